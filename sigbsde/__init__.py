@@ -1,0 +1,40 @@
+"""Forward-backward SDEs and path-dependent PDEs, solved with path signatures."""
+
+from sigbsde import problems
+from sigbsde.paths._brownian import BrownianMotion, GeometricBrownianMotion
+from sigbsde.paths._functionals import (
+    running_average,
+    running_integral,
+    running_maximum,
+    running_minimum,
+)
+from sigbsde.paths._heston import Heston
+from sigbsde.paths._paths import Paths
+from sigbsde.paths._rough_bergomi import RoughBergomi
+from sigbsde.paths._sde import SDE
+from sigbsde.problems._fbsde import FBSDE
+from sigbsde.signatures._segments import Segments
+from sigbsde.signatures._transformer import SignatureTransformer
+
+__version__ = "0.1.0"
+__all__ = [
+    "FBSDE",
+    "SDE",
+    "BrownianMotion",
+    "GeometricBrownianMotion",
+    "Heston",
+    "Paths",
+    "RoughBergomi",
+    "Segments",
+    "SignatureTransformer",
+    "problems",
+    "running_average",
+    "running_integral",
+    "running_maximum",
+    "running_minimum",
+]
+
+# A pickle names things by __module__. It must record their public home, which will not move.
+for _name in __all__:
+    if callable(globals()[_name]):
+        globals()[_name].__module__ = __name__

@@ -1,0 +1,80 @@
+"""Checks of arguments and arrays, with errors that name the cause."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import psutil
+
+from sigbsde._types import Array, RandomState
+
+
+class TooLargeError(MemoryError, ValueError):
+    """An argument asks for more memory than there is."""
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def check_between(name: str, value: Any, low: float = 0.0, high: float = np.inf) -> float:
+    if not isinstance(value, Real) or not low < float(value) < high:
+        limit = "" if high == np.inf else f" and below {high:g}"
+        raise ValueError(f"{name} must be a finite number above {low:g}{limit}, got {value!r}.")
+    return float(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def as_real(name: str, values: Any) -> Array:
+    """View `values` as an array of real numbers, copying neither floats nor integers."""
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked values. Fill or drop them first.")
+    try:
+        array = np.asanyarray(values) if isinstance(values, np.memmap) else np.asarray(values)
+        if array.dtype.kind == "O":
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be an array of numbers whose rows have equal lengths: {error}"
+        ) from error
+    if array.dtype.kind not in "fiub":
+        raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}.")
+    return array
+
+
+def check_finite(name: str, values: Array, rows: Array | None = None) -> None:
+    """Refuse NaN and infinity. `rows` gives the caller's number for each row of `values`."""
+    finite = np.isfinite(values)
+    if finite.all():
+        return
+    first = np.unravel_index(np.argmin(finite), values.shape)
+    what = "NaN" if np.isnan(values[first]) else "an infinite value"
+    index = [int(i) for i in first]
+    if rows is not None:
+        index[0] = int(rows[index[0]])
+    raise ValueError(f"{name} contains {what} at index {index}; all values must be finite.")
+
+
+def check_memory(what: str, n_bytes: int, cure: str) -> None:
+    available = psutil.virtual_memory().available
+    if n_bytes > 0.9 * available:
+        size = f"{n_bytes / 1e9:,.1f} GB" if n_bytes < 10**21 else "over 10^12 GB"
+        raise TooLargeError(
+            f"{what} would take {size} of memory, and {available / 1e9:,.1f} GB is free. {cure}"
+        )
+
+
+def as_seed(random_state: RandomState) -> int:
+    """Turn `random_state` into a seed, without reading the global generators."""
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**63))
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    return check_count("random_state", random_state, minimum=0)

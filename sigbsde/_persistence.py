@@ -1,0 +1,53 @@
+"""The saved format: plain containers, NumPy arrays and users' callables, under a version."""
+
+import pickle
+import sys
+import warnings
+from typing import Any, NoReturn
+
+import cloudpickle
+
+FORMAT_VERSION = 1
+_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
+
+
+def check_format(state: dict[str, Any], owner: str) -> None:
+    version = state.get("format_version")
+    if not isinstance(version, int):
+        raise ValueError(f"This saved {owner} has no format version, so sigbsde did not write it.")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"This {owner} was saved in format version {version}, which is newer than this "
+            f"sigbsde reads (up to {FORMAT_VERSION}). Upgrade sigbsde to load it."
+        )
+
+
+def pack(value: Any) -> dict[str, Any]:
+    """Serialise a value that may hold lambdas, which `pickle` alone refuses."""
+    if isinstance(value, _Unloadable):
+        return value.packed
+    payload = cloudpickle.dumps(value)
+    # Code stored by value is bytecode, which only the same minor version of Python can run.
+    return {"pickle": payload, "python": _PYTHON if b"cloudpickle" in payload else None}
+
+
+def unpack(packed: dict[str, Any], name: str) -> Any:
+    if packed["python"] in (None, _PYTHON):
+        return pickle.loads(packed["pickle"])
+    stand_in = _Unloadable(packed, name)
+    warnings.warn(stand_in.reason, stacklevel=2)
+    return stand_in
+
+
+class _Unloadable:
+    """Stands in for another Python's bytecode, so that the weights beside it still load."""
+
+    def __init__(self, packed: dict[str, Any], name: str) -> None:
+        self.packed = packed
+        self.reason = (
+            f"The saved {name} holds bytecode of Python {packed['python']}, which Python "
+            f"{_PYTHON} cannot run. Supply it again, or load the file in the Python that saved it."
+        )
+
+    def __call__(self, *args: Any) -> NoReturn:
+        raise RuntimeError(self.reason)

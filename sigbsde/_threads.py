@@ -1,0 +1,37 @@
+"""Work on chunks of paths in threads; NumPy and the signature kernels release the GIL."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from numbers import Integral
+
+import joblib
+from tqdm import tqdm
+
+from sigbsde._types import Array
+
+
+def thread_count(n_jobs: int | None) -> int:
+    """Read `n_jobs` as joblib does, except that None means this process's share of the cores."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None or a non-zero integer, got {n_jobs!r}.")
+    if n_jobs is not None and n_jobs > 0:
+        return n_jobs
+    # joblib's and Dask's workers are told their share of the cores through this variable.
+    share = os.environ.get("OMP_NUM_THREADS", "")
+    cores = min(int(share), joblib.cpu_count()) if share.isdigit() else joblib.cpu_count()
+    return max(1, cores + 1 + (n_jobs or -1))
+
+
+def for_each_chunk(
+    work: Callable[[Array], None], chunks: Sequence[Array], n_jobs: int | None, bar: tqdm
+) -> None:
+    n_threads = min(thread_count(n_jobs), len(chunks))
+    pool = ThreadPoolExecutor(max(n_threads, 1))
+    try:
+        results = pool.map(work, chunks) if n_threads > 1 else map(work, chunks)
+        for chunk, _ in zip(chunks, results, strict=True):
+            bar.update(len(chunk))
+    finally:
+        pool.shutdown(cancel_futures=True)
+        bar.close()

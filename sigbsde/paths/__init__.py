@@ -1,0 +1,1 @@
+"""Paths, the models that generate them, and running functionals."""

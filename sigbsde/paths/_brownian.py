@@ -1,0 +1,99 @@
+"""Brownian motion and its exponential, both exact on any grid."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sigbsde._checks import as_real
+from sigbsde._types import Array
+from sigbsde.paths._model import Model, Start
+
+
+class BrownianMotion(Model):
+    """X = x0 + σ W, with an independent W for each state.
+
+    Parameters
+    ----------
+    x0 : float, array of shape (n_states,), or sampler
+        As for `SDE`.
+    sigma : float or array of shape (n_states,)
+        The volatilities.
+    names : sequence of str, optional
+        The states' names.
+    """
+
+    def __init__(
+        self, x0: Start = 0.0, sigma: ArrayLike = 1.0, *, names: Sequence[str] | None = None
+    ) -> None:
+        super().__init__(x0, names)
+        self.sigma = self._per_state("sigma", sigma)
+        self.n_brownian = self.n_states
+
+    def diffusion(self, t: float, x: Array) -> Array:
+        """The diagonal diffusion, of shape (n, n_states)."""
+        return np.broadcast_to(self.sigma, x.shape)
+
+    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
+        states = brownian * self.sigma
+        states += starts[:, None]
+        return states
+
+
+class GeometricBrownianMotion(Model):
+    """dX = X (rate dt + σ dB), with exact steps.
+
+    Parameters
+    ----------
+    x0 : float, array of shape (n_states,), or sampler
+        As for `SDE`.
+    rate, sigma : float or array of shape (n_states,)
+        The growth rates (net of dividends) and the volatilities.
+    correlation : array of shape (n_states, n_states), optional
+        The correlation of B = L W, with L its Cholesky factor. By default B = W.
+    names : sequence of str, optional
+        The states' names.
+    """
+
+    def __init__(
+        self,
+        x0: Start,
+        rate: ArrayLike,
+        sigma: ArrayLike,
+        *,
+        correlation: ArrayLike | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        super().__init__(x0, names)
+        self.rate, self.sigma = self._per_state("rate", rate), self._per_state("sigma", sigma)
+        self.n_brownian = self.n_states
+        self._factor = None if correlation is None else _cholesky(correlation, self.n_states)
+
+    def diffusion(self, t: float, x: Array) -> Array:
+        """The diffusion, of shape (n, n_states), with a third axis if correlated."""
+        diagonal = self.sigma * x
+        return diagonal if self._factor is None else diagonal[:, :, None] * self._factor
+
+    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
+        if self._factor is not None:
+            brownian = np.einsum("ntd,sd->nts", brownian, self._factor)
+        states = brownian * np.tile(self.sigma, (len(times), 1))
+        states += np.outer(times, self.rate - self.sigma**2 / 2)
+        np.exp(states, out=states)
+        states *= starts[:, None]
+        return states
+
+
+def _cholesky(correlation: ArrayLike, n_states: int) -> Array:
+    matrix = as_real("correlation", correlation)
+    if (
+        matrix.shape != (n_states, n_states)
+        or not np.allclose(matrix, matrix.T)
+        or not np.allclose(np.diag(matrix), 1)
+        or np.linalg.eigvalsh(matrix)[0] <= 0
+    ):
+        raise ValueError(
+            f"correlation must be a symmetric, positive definite {n_states} × {n_states} matrix "
+            "with ones on its diagonal."
+        )
+    return np.linalg.cholesky(matrix)

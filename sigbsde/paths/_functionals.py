@@ -1,0 +1,84 @@
+"""Running functionals: summaries of each state's past, at every point of the grid.
+
+Each takes `times` ``(n_steps + 1,)`` and `states` ``(n_paths, n_steps + 1, n_states)``.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sigbsde._checks import as_real, check_finite
+from sigbsde._types import Array, PathFunction
+
+
+def running_minimum(times: Array, states: Array) -> Array:
+    """The least value of each state so far, in the shape of `states`."""
+    return np.minimum.accumulate(states, axis=1)
+
+
+def running_maximum(times: Array, states: Array) -> Array:
+    """The greatest value of each state so far, in the shape of `states`."""
+    return np.maximum.accumulate(states, axis=1)
+
+
+def running_integral(times: Array, states: Array) -> Array:
+    """The time integral of each state so far, by the trapezoid rule, in the shape of `states`."""
+    integral = np.zeros(states.shape)
+    areas = (states[:, 1:] + states[:, :-1]) * _along_time(np.diff(times) / 2, states)
+    np.cumsum(areas, axis=1, out=integral[:, 1:])
+    return integral
+
+
+def running_average(times: Array, states: Array) -> Array:
+    """The time average of each state so far, by the trapezoid rule, in the shape of `states`."""
+    average = running_integral(times, states)
+    average[:, 1:] /= _along_time(times[1:] - times[0], states)
+    average[:, 0] = states[:, 0]
+    return average
+
+
+def _along_time(values: Array, states: Array) -> Array:
+    return values.reshape(-1, *[1] * (states.ndim - 2))
+
+
+def as_functionals(functionals: Sequence[PathFunction] | PathFunction) -> tuple[PathFunction, ...]:
+    result = (functionals,) if callable(functionals) else tuple(functionals)
+    if not all(map(callable, result)):
+        raise TypeError("functionals must be callables (times, states) -> values along the path.")
+    return result
+
+
+def with_functionals(
+    functionals: Sequence[PathFunction], times: Array, states: Array, points: Array
+) -> Array:
+    """The states and then the functionals, at the grid's `points`."""
+    columns = [states[:, points]]
+    for position, functional in enumerate(functionals):
+        name = f"functionals[{position}]"
+        values = as_real(name, functional(times, states))
+        if values.shape[:2] != states.shape[:2] or values.ndim > 3:
+            raise ValueError(
+                f"{name} returned shape {values.shape}, expected {states.shape[:2]} with an "
+                "optional third axis: a value for each path at each time."
+            )
+        columns.append(np.atleast_3d(values[:, points]))
+        check_finite(f"The result of {name}", columns[-1])
+    return np.concatenate(columns, axis=2)
+
+
+def check_non_anticipating(
+    functionals: Sequence[PathFunction], times: Array, states: Array
+) -> None:
+    """Freeze some paths at a few times, and see that no functional changes before then."""
+    n_steps = len(times) - 1
+    for position, functional in enumerate(functionals):
+        whole = np.asarray(functional(times, states))
+        for stop in {n_steps // 4, n_steps // 2, n_steps - 1}:
+            frozen = states[:, np.minimum(np.arange(n_steps + 1), stop)]
+            before = np.asarray(functional(times, frozen))[:, : stop + 1]
+            slack = 1e-9 * np.abs(np.nan_to_num(whole)).max()
+            if not np.allclose(before, whole[:, : stop + 1], rtol=0, atol=slack, equal_nan=True):
+                raise ValueError(
+                    f"functionals[{position}] looks ahead: its values up to t = {times[stop]:g} "
+                    "change when the path changes after that. Use only the path so far."
+                )

@@ -1,0 +1,76 @@
+"""What every forward model shares: where it starts, and simulation from a seed."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sigbsde._checks import as_real, as_seed, check_between, check_count, check_finite
+from sigbsde._types import Array, PathFunction, RandomState
+from sigbsde.paths._paths import Paths, as_names
+from sigbsde.paths._sources import CACHE_VALUES, Recipe
+
+Start = ArrayLike | Callable[[np.random.Generator, int], ArrayLike]
+# A Python loop over the steps pays for itself only on many paths at a time.
+STEPWISE_VALUES = 2**22
+
+
+class Model(ABC):
+    """A forward process, driven by independent standard Brownian motions."""
+
+    n_brownian: int
+    diffusion: Callable[[float, Array], Array]
+    _chunk_values = CACHE_VALUES
+
+    def __init__(self, x0: Start, names: Sequence[str] | None) -> None:
+        self.x0 = x0
+        self.n_states = self._starts(np.random.default_rng(0), 3).shape[1]
+        self.names = as_names(names, self.n_states)
+
+    def simulate(
+        self,
+        n_paths: int,
+        n_steps: int,
+        random_state: RandomState = None,
+        *,
+        horizon: float = 1.0,
+        functionals: Sequence[PathFunction] = (),
+    ) -> Paths:
+        """Return `Paths` on an even grid over [0, horizon], to be generated when read."""
+        n_paths, n_steps = check_count("n_paths", n_paths), check_count("n_steps", n_steps)
+        times = np.linspace(0.0, check_between("horizon", horizon), n_steps + 1)
+        return Paths._from_recipe(Recipe(self, times, as_seed(random_state)), n_paths, functionals)
+
+    def _starts(self, rng: np.random.Generator, n_paths: int) -> Array:
+        if callable(self.x0):
+            starts = as_real("x0", self.x0(rng, n_paths))
+            if starts.ndim not in (1, 2) or len(starts) != n_paths:
+                raise ValueError(
+                    f"x0(rng, {n_paths}) returned shape {starts.shape}, expected ({n_paths},) or "
+                    f"({n_paths}, n_states)."
+                )
+        else:
+            point = np.atleast_1d(as_real("x0", self.x0))
+            if point.ndim != 1 or not point.size:
+                raise ValueError(
+                    f"x0 has shape {point.shape}. Pass a number, one number for each state, or a "
+                    "sampler (rng, n_paths) -> starts."
+                )
+            starts = np.broadcast_to(point, (n_paths, len(point)))
+        check_finite("x0", starts)
+        return starts.reshape(n_paths, -1).astype(np.float64)
+
+    def _per_state(self, name: str, value: ArrayLike) -> Array:
+        array = np.atleast_1d(as_real(name, value)).astype(np.float64)
+        if array.shape not in ((1,), (self.n_states,)):
+            raise ValueError(
+                f"{name} has shape {array.shape}, but x0 has {self.n_states} states. Pass one "
+                "number, or one for each state."
+            )
+        check_finite(name, array)
+        return np.resize(array, self.n_states)
+
+    @abstractmethod
+    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
+        """The states, given W's increments and values. No path may affect another."""

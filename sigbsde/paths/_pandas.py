@@ -1,0 +1,152 @@
+"""From a pandas object to times and values."""
+
+from collections.abc import Mapping, Sequence
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from sigbsde._checks import check_choice
+from sigbsde._types import Array
+
+_DAYS_A_YEAR = {"act/365": 365, "act/360": 360, "bus/252": 252}
+
+
+def read_pandas(
+    data: Any, day_count: str, start: Any, columns: Sequence[Any] | Mapping[Any, str] | None
+) -> tuple[Array, Array, list[str] | None]:
+    """Return the times, the values ``(n_times, n_states)`` and the states' names, if any."""
+    check_choice("day_count", day_count, _DAYS_A_YEAR)
+    frame = _select(data, columns)
+    frame = pd.DataFrame(
+        {name: _as_numbers(frame[name]) for name in frame.columns}, index=_as_index(frame.index)
+    ).dropna(how="all")
+    if frame.empty:
+        raise ValueError("data has no values.")
+    if frame.index.hasnans:
+        raise ValueError(f"The row with values {frame[frame.index.isna()].iloc[0].tolist()} has "
+                         "no date or time in the index.")
+    frame = _merge_repeats(frame).ffill()
+
+    dated = isinstance(frame.index, pd.DatetimeIndex)
+    if dated:
+        times = _year_fractions(frame.index, day_count, start)
+    else:
+        times = frame.index.to_numpy(dtype=np.float64) - (0.0 if start is None else float(start))
+    # Of the rows before the start only the last matters: it is the price in force at time 0.
+    first = 0 if start is None else max(int(np.searchsorted(times, 0, side="right")) - 1, 0)
+    frame, times = frame.iloc[first:], times[first:]
+    if start is not None:
+        if times[0] > 0 or times[-1] < 0:
+            raise ValueError(
+                f"start = {start} is outside the data, which have no row at or around that time."
+            )
+        times[0] = 0.0
+    if (missing := frame.columns[frame.iloc[0].isna()]).size:
+        raise ValueError(
+            f"Column {missing[0]!r} has no value at the first row, {frame.index[0]}, and a later "
+            "price cannot stand in for it. Pass a later start."
+        )
+    kept = np.diff(times, prepend=-np.inf) > 0  # Business time stands still over a weekend.
+    named = all(isinstance(name, str) for name in frame.columns)
+    return times[kept], frame.to_numpy()[kept], list(frame.columns) if named else None
+
+
+def _select(data: Any, columns: Sequence[Any] | Mapping[Any, str] | None) -> pd.DataFrame:
+    if not isinstance(data, pd.Series | pd.DataFrame):
+        raise TypeError(f"data must be a pandas Series or DataFrame, got {type(data).__name__}.")
+    frame = data.to_frame() if isinstance(data, pd.Series) else data
+    if columns is not None:
+        wanted = [columns] if isinstance(columns, str) else list(columns)
+        if absent := [name for name in wanted if name not in frame.columns]:
+            raise ValueError(f"data has no column {absent[0]!r}; it has {list(frame.columns)}.")
+        frame = frame[wanted]
+        if isinstance(columns, Mapping):
+            frame = frame.rename(columns=columns)
+    if frame.columns.has_duplicates:
+        raise ValueError(f"Column {frame.columns[frame.columns.duplicated()][0]!r} is repeated.")
+    return frame
+
+
+def _as_numbers(column: pd.Series) -> Array:
+    if column.dtype.kind in "mMbc":
+        raise ValueError(
+            f"Column {column.name!r} holds {column.dtype}, not prices. Move dates to the index "
+            "with set_index, or choose the states with columns=."
+        )
+    numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(
+        dtype=np.float64, na_value=np.nan
+    )
+    if (bad := np.flatnonzero(~np.isfinite(numbers) & column.notna().to_numpy())).size:
+        raise ValueError(
+            f"Column {column.name!r} has {column.iloc[bad[0]]!r} at row {column.index[bad[0]]}, "
+            "which is not a finite number. Clean it, or choose the states with columns=."
+        )
+    return numbers
+
+
+def _as_index(index: pd.Index) -> pd.Index:
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex) or types.is_any_real_numeric_dtype(index):
+        return index
+    for position, label in enumerate(index):
+        if not isinstance(label, date) and not pd.isna([label]).all():
+            raise ValueError(
+                f"The index has {label!r} at row {position}, which is neither a parsed date nor a "
+                "number. Parse dates with pandas.to_datetime, stating their format."
+            )
+    return pd.to_datetime(index, utc=any(getattr(label, "tzinfo", None) for label in index))
+
+
+def _merge_repeats(frame: pd.DataFrame) -> pd.DataFrame:
+    """Sort by time, with one row for each."""
+    groups = frame.groupby(level=0, sort=True)
+    rows, columns = np.nonzero((counts := groups.nunique()).to_numpy() > 1)
+    if rows.size:
+        raise ValueError(
+            f"The timestamp {counts.index[rows[0]]} is repeated with different values in column "
+            f"{counts.columns[columns[0]]!r}. Keep one of them."
+        )
+    return groups.first()
+
+
+def _year_fractions(index: pd.DatetimeIndex, day_count: str, start: Any) -> Array:
+    origin = index[0] if start is None else pd.Timestamp(start)
+    if index.tz is not None:
+        zone = _clock_zone(index, day_count)
+        if origin.tz is None:
+            origin = origin.tz_localize(index.tz)
+        index, origin = (x.tz_convert(zone).tz_localize(None) for x in (index, origin))
+    elif origin.tz is not None:
+        raise ValueError(f"start = {start} has a time zone, and the data's index has none.")
+    stamps = index.insert(0, origin)
+    dates = stamps.normalize()
+    fractions = np.array((stamps - dates) / pd.Timedelta(days=1))
+    if _is_daily(index) and start is not None and origin == origin.normalize():
+        fractions[0] = fractions[1]  # A bare start date means that day's observation.
+    days = dates.to_numpy().astype("datetime64[D]")
+    if day_count == "bus/252":
+        # A weekend's rows count as Friday's last moment, or as Friday's own row in daily data.
+        weekend = ~np.is_busday(days)
+        fractions[weekend] = fractions[1] if _is_daily(index) else 1 - 1e-9
+        days = np.busday_offset(days, 0, roll="backward")
+        elapsed = np.busday_count(days.min(), days) + fractions
+    else:
+        elapsed = (days - days[0]).astype(np.float64) + fractions
+    return (elapsed[1:] - elapsed[0]) / _DAYS_A_YEAR[day_count]
+
+
+def _clock_zone(index: pd.DatetimeIndex, day_count: str) -> Any:
+    """The zone whose clock counts the days, so that summer time does not stretch daily data."""
+    utc = index.tz_convert("UTC")
+    if (utc == utc.normalize()).all():
+        return "UTC"
+    local = _is_daily(index.tz_localize(None)) or (day_count == "bus/252" and not _is_daily(utc))
+    return index.tz if local else "UTC"
+
+
+def _is_daily(index: pd.DatetimeIndex) -> bool:
+    return (index - index.normalize()).nunique() == 1

@@ -1,0 +1,59 @@
+"""The rough Bergomi model."""
+
+import numpy as np
+from scipy.signal import fftconvolve
+
+from sigbsde._checks import check_between
+from sigbsde._types import Array
+from sigbsde.paths._heston import log_euler_price
+from sigbsde.paths._model import Model
+
+
+class RoughBergomi(Model):
+    """Rough Bergomi at a zero rate, with the states "price" and "log_variance".
+
+    ::
+
+        dS = √V S (ρ dW¹ + √(1 − ρ²) dW²)
+        V_t = ξ exp(η √(2H) ∫_0^t (t − s)^(H − ½) dW¹_s − η² t^(2H) / 2)
+
+    The integral follows the hybrid scheme: exact over the latest step, and with the kernel's
+    average over each earlier one. The part of the latest step that is independent of W¹'s
+    increment comes from a third Brownian motion. log S takes Euler steps.
+
+    Parameters
+    ----------
+    spot, forward_variance : float
+        S at time 0, and the flat forward variance ξ.
+    hurst, eta, rho : float
+        H in (0, ½), η and ρ.
+    """
+
+    n_brownian = 3
+
+    def __init__(
+        self, spot: float, forward_variance: float, *, hurst: float, eta: float, rho: float
+    ) -> None:
+        start = [
+            check_between("spot", spot),
+            np.log(check_between("forward_variance", forward_variance)),
+        ]
+        super().__init__(start, ("price", "log_variance"))
+        self.hurst = check_between("hurst", hurst, 0, 0.5)
+        self.eta, self.rho = check_between("eta", eta), check_between("rho", rho, -1, 1)
+
+    def diffusion(self, t: float, x: Array) -> Array:
+        """The diffusion, of shape (n, 2, 3). The variance is too rough to have one: it is NaN."""
+        price = np.outer(x[:, 0] * np.exp(x[:, 1] / 2), [self.rho, np.sqrt(1 - self.rho**2), 0])
+        return np.stack([price, np.full_like(price, np.nan)], axis=1)
+
+    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
+        n_steps, dt, power = len(times) - 1, np.diff(times), self.hurst + 0.5
+        kernel = np.diff(np.arange(n_steps + 1) ** power) / power
+        remainder = np.sqrt(1 / (2 * self.hurst) - kernel[0] ** 2)
+        integral = fftconvolve(steps[:, :, 0], kernel[None], axes=1)[:, :n_steps]
+        integral += remainder * steps[:, :, 2]
+        log_variance = starts[:, 1:] - self.eta**2 / 2 * times ** (2 * self.hurst)
+        log_variance[:, 1:] += self.eta * np.sqrt(2 * self.hurst) * dt ** (power - 1) * integral
+        price = log_euler_price(starts[:, 0], np.exp(log_variance), 0.0, self.rho, dt, steps)
+        return np.stack([price, log_variance], axis=2)

@@ -1,0 +1,71 @@
+"""What the catalogue's problems share."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, Literal, ParamSpec
+
+from sigbsde._checks import check_choice
+from sigbsde.problems._fbsde import FBSDE
+
+Side = Literal["ask", "bid"]
+P = ParamSpec("P")
+
+
+def sign_of(side: Side) -> float:
+    check_choice("side", side, ("ask", "bid"))
+    return 1.0 if side == "ask" else -1.0
+
+
+def catalogued(factory: Callable[P, FBSDE]) -> Callable[P, FBSDE]:
+    """Have a problem's callables saved as the public call that made them.
+
+    Saved as bytecode, they would be tied to one Python version and to this package's private names.
+    """
+
+    @functools.wraps(factory)
+    def build(*args: P.args, **kwargs: P.kwargs) -> FBSDE:
+        problem = factory(*args, **kwargs)
+        origin, label = _Call(functools.partial(build, *args, **kwargs)), factory.__name__
+        pieces: dict[str, Any] = {
+            name: _Piece(function, f"{name} of {label}", getattr, origin, name)
+            for name in ("terminal", "driver", "solution", "obstacle", "control")
+            if (function := getattr(problem, name)) is not None
+        }
+        listed = _Call(getattr, origin, "functionals")
+        functionals = [
+            _Piece(function, f"functional {i} of {label}", operator.getitem, listed, i)
+            for i, function in enumerate(problem.functionals)
+        ]
+        return dataclasses.replace(problem, functionals=functionals, **pieces)
+
+    build.__module__ = "sigbsde.problems"
+    return build
+
+
+class _Call:
+    """Pickles as the result of a call that is made on loading."""
+
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        self._function, self._args = function, args
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._function, self._args
+
+
+class _Piece(_Call):
+    """One of a problem's callables."""
+
+    def __init__(self, run: Callable[..., Any], label: str, *recipe: Any) -> None:
+        super().__init__(*recipe)
+        self._run, self._label = run, label
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self._run(*args, **kwargs)
+
+    def __deepcopy__(self, memo: Any) -> "_Piece":
+        return self
+
+    def __repr__(self) -> str:
+        return f"<{self._label}>"

@@ -1,0 +1,88 @@
+"""The floating-strike lookback call."""
+
+from typing import Literal
+
+import numpy as np
+from scipy.special import ndtr
+
+from sigbsde._checks import check_between, check_choice
+from sigbsde._types import Array
+from sigbsde.paths._brownian import GeometricBrownianMotion
+from sigbsde.paths._functionals import running_minimum
+from sigbsde.problems._black_scholes import time_left
+from sigbsde.problems._catalogue import catalogued
+from sigbsde.problems._fbsde import FBSDE
+
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+# A bridge dips this many standard deviations of a step below its ends with probability 2e-8.
+_REACH = 3.0
+
+
+@catalogued
+def lookback_call(
+    sigma: float = 1.0,
+    horizon: float = 1.0,
+    monitoring: Literal["continuous", "discrete"] = "continuous",
+    *,
+    spot: float = 1.0,
+    rate: float = 0.01,
+) -> FBSDE:
+    """Floating-strike lookback call under Black–Scholes: g = X_T − min X, f = −r y.
+
+    With "discrete" monitoring the minimum is over the grid, and there is no reference. With
+    "continuous" it is the mean of the true minimum given the grid's values, between which log X
+    is a Brownian bridge. The driver is linear, so that mean gives the exact continuous price on
+    any grid, and the price is the only state.
+    """
+    check_choice("monitoring", monitoring, ("continuous", "discrete"))
+    check_between("sigma", sigma)
+    check_between("spot", spot)
+    continuous = monitoring == "continuous"
+
+    def terminal(times: Array, states: Array) -> Array:
+        prices = states[:, :, 0]
+        low = _mean_minimum(times, prices, sigma) if continuous else prices.min(axis=1)
+        return prices[:, -1] - low
+
+    def solution(times: Array, x: Array) -> tuple[Array, Array]:
+        value, delta = _closed_form(x[..., 0], x[..., 1], time_left(horizon, times), rate, sigma)
+        return value, (sigma * x[..., 0] * delta)[..., None]
+
+    return FBSDE(
+        forward=GeometricBrownianMotion(spot, rate, sigma),
+        terminal=terminal,
+        driver=lambda t, x, y, z: -rate * y,
+        horizon=horizon,
+        functionals=(running_minimum,),
+        reference=solution(np.zeros(1), np.full((1, 1, 2), spot))[0].item() if continuous else None,
+        solution=solution if continuous else None,
+    )
+
+
+def _mean_minimum(times: Array, prices: Array, sigma: float) -> Array:
+    """E[min X | grid] = m − ∫ m e^(−u) P(min log X < log m − u) du, with m the grid's minimum."""
+    variances = sigma**2 * np.diff(times)
+    reach = _REACH * np.sqrt(variances.max())
+    low = prices.min(axis=1)
+    near = prices < (low * np.exp(reach))[:, None]
+    path, step = np.nonzero(near[:, :-1] | near[:, 1:])
+    left, right = (np.log(prices[path, step + end] / low[path]) for end in (0, 1))
+    depths = (_POINTS[:, None] + 1) * reach / 2
+    stays_above = 1 - np.exp((left + depths) * (right + depths) * (-2 / variances[step]))
+    firsts = np.searchsorted(path, np.arange(len(prices)))
+    dips = 1 - np.multiply.reduceat(stays_above, firsts, axis=1)
+    return low * (1 - np.sum(_WEIGHTS[:, None] * np.exp(-depths) * dips, axis=0) * reach / 2)
+
+
+def _closed_form(
+    price: Array, low: Array, tau: Array, rate: float, sigma: float
+) -> tuple[Array, Array]:
+    """The value and the delta."""
+    # The formula divides by the rate, and has a finite limit at zero.
+    rate = rate if abs(rate) > 1e-8 * sigma**2 else 1e-8 * sigma**2
+    spread, power, discount = sigma * np.sqrt(tau), 2 * rate / sigma**2, np.exp(-rate * tau)
+    a1 = (np.log(price / low) + rate * tau) / spread + spread / 2
+    reflected = discount * (low / price) ** power * ndtr(power * spread - a1)
+    premium = (reflected - ndtr(-a1)) / power
+    value = price * (ndtr(a1) + premium) - low * discount * ndtr(a1 - spread)
+    return value, ndtr(a1) + premium - reflected

@@ -1,0 +1,1 @@
+"""From paths to the signatures of their segments."""

@@ -1,0 +1,64 @@
+"""Reading observed paths on the grid and in the columns that were fitted."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.paths._paths import Paths
+from sigbsde.signatures._grid import Grid
+
+
+class Alignment:
+    """Takes, for each fitted time, the last observation at or before it.
+
+    The network and the functionals then see paths of the kind that they were trained on, and no
+    later price reaches an earlier time.
+    """
+
+    def __init__(
+        self, paths: Paths, grid: Grid, n_states: int, names: Sequence[str] | None
+    ) -> None:
+        times = paths.times
+        self.columns = _match_columns(paths, n_states, names)
+        if times[0] > grid.times[0] + grid.slack:
+            raise ValueError(
+                f"The paths start at t = {times[0]:g}, after the fitted grid's start at "
+                f"{grid.times[0]:g}. Measure times from the start of the contract."
+            )
+        if times[-1] < grid.times[0] - grid.slack:
+            raise ValueError(f"The paths end at t = {times[-1]:g}, before the fitted grid starts.")
+        if times[-1] > grid.times[-1] + grid.lengths[-1]:
+            warnings.warn(
+                f"The paths run to t = {times[-1]:g}, beyond the fitted horizon of "
+                f"{grid.times[-1]:g}; the rest is ignored. Check the unit of their times.",
+                stacklevel=2,
+            )
+        points = np.searchsorted(times, grid.times + grid.slack, side="right") - 1
+        self.points = None if np.array_equal(points, np.arange(len(times))) else points
+        self.n_reached = int(np.sum(grid.node_times <= times[-1] + grid.slack))
+        # A stale value of W would not be a Brownian motion on the fitted grid.
+        complete = np.allclose(times[points], grid.times, rtol=0, atol=grid.slack)
+        self.n_brownian = paths._source.n_brownian if complete else 0
+
+    def resample(self, values: Array) -> Array:
+        return values if self.points is None else np.take(values, self.points, axis=1)
+
+    def states(self, values: Array) -> Array:
+        return self.resample(values if self.columns is None else values[:, :, self.columns])
+
+
+def _match_columns(paths: Paths, n_states: int, names: Sequence[str] | None) -> list[int] | None:
+    if names and paths.names and not n_states == paths.shape[2] == 1:
+        if absent := [name for name in names if name not in paths.names]:
+            raise ValueError(
+                f"The paths have the channels {list(paths.names)}, without the fitted {absent}. "
+                "Rename or select the columns."
+            )
+        return None if tuple(names) == paths.names else [paths.names.index(n) for n in names]
+    if paths.shape[2] != n_states:
+        raise ValueError(
+            f"The paths have {paths.shape[2]} channels (states), but {n_states} were fitted."
+        )
+    return None

@@ -1,0 +1,39 @@
+"""Back ends: each maps streams (n, length, n_channels) to terms (n, n_terms), in float64."""
+
+import threading
+from collections.abc import Callable
+
+import esig
+import numpy as np
+import pysiglib
+
+from sigbsde._types import Array
+from sigbsde.signatures._terms import Terms, hall_coordinates
+
+# esig's contexts are shared between threads, and it does not say that they may be.
+_ESIG_LOCK = threading.Lock()
+
+
+def _batched(streams: Array, terms: Terms) -> Array:
+    if terms.kind == "signature" or terms.order == 1:
+        return np.asarray(pysiglib.sig(streams, terms.order))
+    logarithm = pysiglib.log_sig(streams, terms.order, method=0)
+    with _ESIG_LOCK:
+        to_hall = hall_coordinates(terms)
+    return (to_hall @ logarithm.T).T
+
+
+def _esig(streams: Array, terms: Terms) -> Array:
+    # esig indexes steps by a floating-point arange, which has one entry too many at some lengths.
+    # Repeating the last point moves on to another length and leaves the signature unchanged.
+    n_steps = streams.shape[1] - 1
+    while len(np.arange(0.0, 1.0, 1.0 / n_steps)) != n_steps:
+        n_steps += 1
+    padded = streams[:, np.minimum(np.arange(n_steps + 1), streams.shape[1] - 1)]
+    with _ESIG_LOCK:
+        if terms.kind == "signature":
+            return np.array([esig.stream2sig(stream, terms.order)[1:] for stream in padded])
+        return np.array([esig.stream2logsig(stream, terms.order) for stream in padded])
+
+
+BACKENDS: dict[str, Callable[[Array, Terms], Array]] = {"auto": _batched, "esig": _esig}
