@@ -15,15 +15,19 @@ from sigbsde.paths._sde import SDE
 from sigbsde.problems._fbsde import FBSDE
 from sigbsde.signatures._segments import Segments
 from sigbsde.signatures._transformer import SignatureTransformer
+from sigbsde.solver._prediction import Prediction
+from sigbsde.solver._regressor import BSDESolverRegressor
 
 __version__ = "0.1.0"
 __all__ = [
     "FBSDE",
     "SDE",
+    "BSDESolverRegressor",
     "BrownianMotion",
     "GeometricBrownianMotion",
     "Heston",
     "Paths",
+    "Prediction",
     "RoughBergomi",
     "Segments",
     "SignatureTransformer",

@@ -26,8 +26,10 @@ def read_pandas(
     if frame.empty:
         raise ValueError("data has no values.")
     if frame.index.hasnans:
-        raise ValueError(f"The row with values {frame[frame.index.isna()].iloc[0].tolist()} has "
-                         "no date or time in the index.")
+        raise ValueError(
+            f"The row with values {frame[frame.index.isna()].iloc[0].tolist()} has "
+            "no date or time in the index."
+        )
     frame = _merge_repeats(frame).ffill()
 
     dated = isinstance(frame.index, pd.DatetimeIndex)

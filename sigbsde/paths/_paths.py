@@ -63,7 +63,8 @@ class Paths:
             raise ValueError(
                 f"The lengths of states and brownian differ: (n_paths, n_steps + 1) is "
                 f"{values.shape[:2]} and {noise.shape[:2]}."
-                + " Pass the values of W from 0 on, not its increments." * one_short
+                + " Pass the values of W from 0 on, not its increments."
+                * one_short
             )
         for name, array in (("states", values), ("brownian", noise)):
             if array is not None and not isinstance(array, np.memmap):  # Checked as it is read.

@@ -43,9 +43,11 @@ class RoughBergomi(Model):
         self.eta, self.rho = check_between("eta", eta), check_between("rho", rho, -1, 1)
 
     def diffusion(self, t: float, x: Array) -> Array:
-        """The diffusion, of shape (n, 2, 3). The variance is too rough to have one: it is NaN."""
-        price = np.outer(x[:, 0] * np.exp(x[:, 1] / 2), [self.rho, np.sqrt(1 - self.rho**2), 0])
-        return np.stack([price, np.full_like(price, np.nan)], axis=1)
+        """Refused: the spot variance says too little about the segment that follows it."""
+        raise ValueError(
+            "A rough variance moves too much within a segment for Z / σ to be a hedge. Solve for "
+            "the price itself as a second column of y, and project one Z on the other."
+        )
 
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
         n_steps, dt, power = len(times) - 1, np.diff(times), self.hurst + 0.5

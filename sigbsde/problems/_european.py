@@ -26,7 +26,9 @@ def european_call(
     """
 
     def solution(times: Array, x: Array) -> tuple[Array, Array]:
-        value, delta = black_scholes(x[..., 0], strike, time_left(horizon, times), rate, rate, sigma)
+        value, delta = black_scholes(
+            x[..., 0], strike, time_left(horizon, times), rate, rate, sigma
+        )
         return value, sigma * x * delta[..., None]
 
     x0: Start

@@ -15,7 +15,9 @@ def hjb(dim: int = 100, *, horizon: float = 1.0) -> FBSDE:
 
     By the Cole–Hopf transform Y0 = −log E[exp(−g)], an integral over a chi-square.
     """
-    squared_radius = stats.chi2(check_count("dim", dim), scale=2 * check_between("horizon", horizon))
+    squared_radius = stats.chi2(
+        check_count("dim", dim), scale=2 * check_between("horizon", horizon)
+    )
     return FBSDE(
         forward=BrownianMotion(np.zeros(dim), np.sqrt(2)),
         terminal=lambda times, states: np.log((1 + np.sum(states[:, -1] ** 2, axis=1)) / 2),

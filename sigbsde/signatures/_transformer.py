@@ -129,7 +129,9 @@ class SignatureTransformer(TransformerMixin, BaseEstimator):
         matrix = channel_matrix(self.channels, self.projection, sample, paths.names)
         n_channels = paths.shape[2] if matrix is None else matrix.shape[1]
         terms = Terms(self.kind, n_channels + bool(self.time_augment), order)
-        _check_size(terms, len(paths), n_segments, 4 if paths is X else paths._source.dtype.itemsize)
+        _check_size(
+            terms, len(paths), n_segments, 4 if paths is X else paths._source.dtype.itemsize
+        )
         with_functionals(paths.functionals, grid.times, sample, grid.nodes)
         check_non_anticipating(paths.functionals, grid.times, sample)
 
@@ -188,8 +190,10 @@ class SignatureTransformer(TransformerMixin, BaseEstimator):
         return hasattr(self, "_fitted") and self._fitted["on_paths"]
 
     def _check_array(self, X: Any, min_points: int = 1) -> Array:
-        if hasattr(X, "iloc") and (X.ndim == 1 or X.index.dtype.kind == "M") and (
-            self._fitted_on_paths() or X.ndim == 1
+        if (
+            hasattr(X, "iloc")
+            and (X.ndim == 1 or X.index.dtype.kind == "M")
+            and (self._fitted_on_paths() or X.ndim == 1)
         ):
             raise ValueError("Rows are read as paths. For a time series, use Paths.from_pandas(X).")
         if isinstance(X, np.memmap) or np.ma.is_masked(X):

@@ -1,0 +1,107 @@
+"""From `Segments` to batches of standardised tensors, a whole batch at a time."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from sigbsde._types import Array
+from sigbsde.signatures._segments import Segments
+
+Batch = dict[str, Tensor]
+_EVALUATION_VALUES = 2**22
+
+
+def held_out_mask(n_paths: int, fraction: float) -> Array:
+    """Which paths are kept from training.
+
+    Multiples of the golden ratio spread evenly over data that are sorted or periodic, and give a
+    path the same role however many follow it, so a warm start never tests on a training path.
+    """
+    return (np.arange(1, n_paths + 1) * (math.sqrt(5) - 1) / 2) % 1 < fraction
+
+
+class SegmentDataset(Dataset[tuple[Batch, Tensor]]):
+    """Some rows of `Segments`, with their targets if known. It copies only what is indexed."""
+
+    def __init__(
+        self,
+        segments: Segments,
+        targets: Array | None,
+        scales: dict[str, Array],
+        rows: Array | None = None,
+    ) -> None:
+        self.segments, self.targets, self.scales = segments, targets, scales
+        self.rows = np.arange(len(segments)) if rows is None else rows
+        self._signature_centre = torch.tensor(scales["signature_centre"]).float()
+        self._signature_gain = torch.tensor(scales["signature_gain"]).float()
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, positions: Any) -> tuple[Batch, Tensor]:
+        rows, scales = self.rows[positions], self.scales
+        arrays = {name: np.take(field, rows, 0) for name, field in self.segments._fields.items()}
+        # Centred before it is rounded to float32, which would lose small moves of a large price.
+        arrays["state"] = (arrays["x"] - scales["x_centre"]) * scales["x_gain"]
+        if self.targets is not None:
+            arrays["target"] = (self.targets[rows] - scales["level"]) / scales["scale"]
+        batch = {name: torch.from_numpy(array).float() for name, array in arrays.items()}
+        # The higher terms have heavy tails, whose outliers would dominate the gradient.
+        terms = batch["signature"].sub_(self._signature_centre).mul_(self._signature_gain)
+        terms.mul_(terms.abs().mul_(0.25).add_(1).reciprocal_())
+        return batch, batch.get("target", torch.empty(0))
+
+
+class Sweep:
+    """Every row once, in order, in batches of a bounded size."""
+
+    def __init__(self, dataset: SegmentDataset, batch_size: int | None = None) -> None:
+        x, signature = (dataset.segments._fields[name] for name in ("x", "signature"))
+        k = len(dataset.scales["level"])
+        node_values = 200 + signature.shape[2] + k * (k + 8) * x.shape[2]
+        self.dataset, self.size = dataset, max(16, _EVALUATION_VALUES // (x.shape[1] * node_values))
+
+    def __len__(self) -> int:
+        return math.ceil(len(self.dataset) / self.size)
+
+    def __iter__(self) -> Iterator[tuple[Batch, Tensor]]:
+        for first in range(0, len(self.dataset), self.size):
+            yield self.dataset[first : first + self.size]
+
+
+class Shuffled:
+    """One epoch's training batches, from an endless sequence of shuffled passes over the rows.
+
+    They depend on the seed and on the length of `history` alone, so a resumed fit sees the
+    batches that it would have seen.
+    """
+
+    def __init__(
+        self,
+        dataset: SegmentDataset,
+        batch_size: int,
+        n_batches: int,
+        seed: int,
+        history: list[Any],
+    ) -> None:
+        self.dataset, self.batch_size = dataset, min(batch_size, len(dataset))
+        self.n_batches, self.seed, self.history = n_batches, seed, history
+        self._pass, self._order = -1, np.empty(0, dtype=np.intp)
+
+    def __len__(self) -> int:
+        return self.n_batches
+
+    def __iter__(self) -> Iterator[tuple[Batch, Tensor]]:
+        first = max(len(self.history) - 1, 0) * self.n_batches
+        for step in range(first, first + self.n_batches):
+            number, position = divmod(step, len(self.dataset) // self.batch_size)
+            if number != self._pass:
+                rng = np.random.default_rng([self.seed, number])
+                self._pass, self._order = number, rng.permutation(len(self.dataset))
+            start = position * self.batch_size
+            yield self.dataset[self._order[start : start + self.batch_size]]

@@ -1,0 +1,73 @@
+"""Saving a fit after each epoch, so that it survives being killed."""
+
+import os
+import pickle
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from skorch.callbacks import Callback
+
+from sigbsde._persistence import FORMAT_VERSION, check_format
+
+
+class Checkpoint(Callback):
+    """Writes the weights, the optimiser and the history to one file, atomically.
+
+    `identity` says what is being fitted, and a file with another identity is refused.
+    """
+
+    def __init__(self, folder: Any, identity: dict[str, Any]) -> None:
+        self.file, self.identity = Path(folder) / "checkpoint.pt", identity
+        self.seed: int | None = None
+
+    def read(self) -> dict[str, Any] | None:
+        self.file.parent.mkdir(parents=True, exist_ok=True)
+        if not self.file.exists():
+            return None
+        cure = "Delete it, or choose another checkpoint_dir."
+        try:
+            saved: dict[str, Any] = torch.load(self.file, map_location="cpu", weights_only=True)
+            identity = saved["identity"]
+        except (RuntimeError, EOFError, OSError, LookupError, pickle.UnpicklingError) as error:
+            raise ValueError(f"The checkpoint {self.file} cannot be read. {cure}") from error
+        check_format(saved, "checkpoint")
+        if changed := [
+            name for name, value in self.identity.items() if identity.get(name) != value
+        ]:
+            raise ValueError(
+                f"The checkpoint {self.file} is from a fit with other data or settings "
+                f"({', '.join(changed)}). {cure}"
+            )
+        return saved
+
+    def on_epoch_end(self, net: Any, **kwargs: Any) -> None:
+        state = {
+            "format_version": FORMAT_VERSION,
+            "identity": self.identity,
+            "seed": self.seed,
+            "weights": net.module_.state_dict(),
+            "optimizer": net.optimizer_.state_dict(),
+            "history": plain(list(net.history)),
+        }
+        handle, name = tempfile.mkstemp(dir=self.file.parent, suffix=".partial")
+        try:
+            with os.fdopen(handle, "wb") as stream:
+                torch.save(state, stream)
+                stream.flush()
+                os.fsync(stream.fileno())
+            os.replace(name, self.file)
+        finally:
+            Path(name).unlink(missing_ok=True)
+
+
+def plain(value: Any) -> Any:
+    """A history in built-in types alone, whatever users' callbacks have recorded in it."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return value if isinstance(value, bool | int | float | str | None) else repr(value)

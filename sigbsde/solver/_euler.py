@@ -1,0 +1,65 @@
+"""Algorithm 1 of Feng, Luo and Zhang: Y steps forward by −f Δt + Z ΔW, a segment at a time."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from sigbsde.solver._batches import Batch
+from sigbsde.solver._scheme import Scheme, Setting, Step
+
+# The algorithm has no Y at the nodes without W. A value head follows it, at a weight too small to
+# pull the shared layers from their task.
+_VALUE_WEIGHT = 0.1
+
+
+class EulerScheme(Scheme):
+    order = 1
+    allows_exercise = False
+    optimizer = torch.optim.Adam
+    learning_rate = 0.003
+    anneals = False
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self.network = setting.make_network(self.k * (1 + setting.n_brownian))
+        self.z_size = 1 / math.sqrt(setting.grid.lengths.sum() * setting.n_brownian)
+
+    def solution(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        values, outputs = self._outputs(batch)
+        return values, outputs * self.z_size
+
+    def forward(self, **batch: Tensor) -> Step:
+        values, z = self.solution(batch)
+        y = self._roll_out(batch, values[:, 0], z)
+        residual = batch["target"] - y[:, -1]
+        lag = (values[:, 1:] - y.detach()).square().mean()
+        loss = residual.square().mean() + _VALUE_WEIGHT * lag
+        return Step(loss, values[:, 0], residual, batch["target"])
+
+    def evaluate(self, batch: Batch) -> dict[str, Tensor]:
+        values, z = self.solution(batch)
+        start = values[:, 0].detach().requires_grad_()
+        with torch.enable_grad():
+            final = self._roll_out(batch, start, z)[:, -1]
+            slopes = [torch.autograd.grad(y.sum(), start, retain_graph=True)[0] for y in final.T]
+        residual = batch["target"] - final.detach()
+        return {
+            "start": start.detach(),
+            # The move of the start that would bring each path to its terminal value.
+            "correction": torch.linalg.solve(torch.stack(slopes, dim=1), residual),
+            "residual": residual,
+        }
+
+    def _roll_out(self, batch: Batch, start: Tensor, z: Tensor) -> Tensor:
+        """Y at the end of each segment."""
+        gains = (z * batch["increment"][:, :, None] * self.roots).sum(dim=3)
+        if not self.equation.has_driver:
+            return start[:, None] + gains.cumsum(dim=1)
+        y, path = start[:, None], []
+        columns = (part.split(1, dim=1) for part in (batch["x"][:, :-1], z, gains))
+        times = self.equation.node_times[:-1].split(1)
+        for t, length, x, z_now, gain in zip(times, self.lengths, *columns, strict=True):
+            y = y - self.equation.drift(t, x, y, z_now) * length + gain
+            path.append(y)
+        return torch.cat(path, dim=1)

@@ -1,0 +1,66 @@
+"""Running a trained scheme over paths, and turning its output back into the user's units."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sigbsde._types import Array
+from sigbsde.signatures._segments import Segments
+from sigbsde.solver._batches import Batch, SegmentDataset, Sweep
+from sigbsde.solver._equation import float_tensor
+from sigbsde.solver._prediction import Prediction
+from sigbsde.solver._scheme import Scheme
+
+
+def batches(scheme: Scheme, dataset: SegmentDataset) -> Iterator[Batch]:
+    scheme.eval()
+    for batch, _ in Sweep(dataset):
+        yield {name: values.to(scheme.trend.device) for name, values in batch.items()}
+
+
+def _join(parts: list[Tensor]) -> Array:
+    return torch.cat(parts).cpu().numpy()
+
+
+@torch.no_grad()
+def evaluate(scheme: Scheme, dataset: SegmentDataset) -> dict[str, Array]:
+    """`Scheme.evaluate` on every row, still standardised."""
+    parts = [scheme.evaluate(batch) for batch in batches(scheme, dataset)]
+    return {name: _join([part[name] for part in parts]).astype(np.float64) for name in parts[0]}
+
+
+@torch.no_grad()
+def replicate(scheme: Scheme, dataset: SegmentDataset) -> tuple[Array, Array]:
+    """Each row's payoff and replication error, still standardised."""
+    steps = [scheme(**batch) for batch in batches(scheme, dataset)]
+    return _join([step.payoff for step in steps]), _join([step.residual for step in steps])
+
+
+@torch.no_grad()
+def predict(scheme: Scheme, segments: Segments, fitted: dict[str, Any]) -> Prediction:
+    scales, equation = fitted["scales"], scheme.equation
+    shift = float_tensor(fitted["start_shift"]).to(scheme.trend.device)
+    parts = []
+    for batch in batches(scheme, SegmentDataset(segments, None, scales)):
+        holding, z = scheme.solution(batch)
+        holding[:, 0] += shift
+        exercise_values = equation.exercise_values(batch["x"])
+        stops = equation.exercises(exercise_values, holding)
+        if scheme.lengths.shape[0] in equation.dates:
+            # At maturity there is no holding on: exercise unless the contract clearly pays more.
+            stops[:, -1] = equation.exercises(exercise_values[:, -1], holding[:, -1] - 0.05)
+        values = torch.where(stops, exercise_values, torch.maximum(holding, exercise_values))
+        parts.append((values, z, stops))
+    y, z, exercise = (_join(list(column)) for column in zip(*parts, strict=True))
+    y, z = scales["level"] + scales["scale"] * y, scales["scale"][:, None] * z
+    x = segments._fields["x"].astype(np.float64)
+    if fitted["y0"] is not None:  # Exactly y0_, not its image in float32.
+        y[(x[:, 0] == scales["x_low"][0]).all(axis=1), 0] = fitted["y0"]
+    for array, blank in ((y, np.nan), (z, np.nan), (x, np.nan), (exercise, False)):
+        array[:, segments._n_reached :] = blank
+    if not fitted["is_system"]:
+        y, z, exercise = y[:, :, 0], z[:, :, 0], exercise[:, :, 0]
+    return Prediction(y, z, segments._grid.node_times.copy(), x, exercise)

@@ -1,0 +1,53 @@
+"""What `predict` returns."""
+
+from typing import Any, Self
+
+from sigbsde._types import Array
+
+
+class Prediction(tuple[Array, Array]):
+    """Y and Z along paths. It unpacks as ``y0, z``.
+
+    Values at ``times[i]`` use the path up to then and nothing later, and are NaN at nodes that a
+    path has not reached. For k equations, `y0`, `z`, `y` and `exercise` have an axis of k after
+    those for paths and nodes.
+
+    Attributes
+    ----------
+    y0 : ndarray of shape (n_paths,)
+        Y at time 0.
+    z : ndarray of shape (n_paths, n_segments, n_brownian)
+        Z at the start of each segment.
+    y : ndarray of shape (n_paths, n_segments + 1)
+        Y at the nodes, for a contract that is not yet exercised.
+    times : ndarray of shape (n_segments + 1,)
+        The nodes.
+    x : ndarray of shape (n_paths, n_segments + 1, n_states + n_functionals)
+        The states and functionals at the nodes.
+    exercise : bool ndarray of shape (n_paths, n_segments + 1)
+        Where exercising beats holding on. A holder exercises at the first True.
+    """
+
+    y: Array
+    times: Array
+    x: Array
+    exercise: Array
+
+    def __new__(cls, y: Array, z: Array, times: Array, x: Array, exercise: Array) -> Self:
+        self = super().__new__(cls, (y[:, 0].copy(), z))
+        self.y, self.times, self.x, self.exercise = y, times, x, exercise
+        return self
+
+    @property
+    def y0(self) -> Array:
+        return self[0]
+
+    @property
+    def z(self) -> Array:
+        return self[1]
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.y, self.z, self.times, self.x, self.exercise
+
+    def __repr__(self) -> str:
+        return f"Prediction(y0: {self.y0.shape}, z: {self.z.shape}, y: {self.y.shape})"

@@ -1,0 +1,308 @@
+"""The scikit-learn estimator."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from sigbsde._checks import as_seed, check_between, check_choice, check_count
+from sigbsde._types import Array, RandomState, Verbose
+from sigbsde.signatures._segments import Segments
+from sigbsde.solver import _inference, _saving, _validation
+from sigbsde.solver._assembly import SCHEMES, unscaled_equation
+from sigbsde.solver._batches import SegmentDataset, held_out_mask
+from sigbsde.solver._equation import Function, exercise_nodes
+from sigbsde.solver._estimate import estimate
+from sigbsde.solver._networks import NETWORKS
+from sigbsde.solver._prediction import Prediction
+from sigbsde.solver._scaling import measure_scales
+from sigbsde.solver._training import train
+
+_MIN_PATHS = 4
+# What a warm start cannot change.
+_STRUCTURE = (
+    "scheme", "network", "lstm_size", "hidden_layer_sizes", "validation_fraction", "is_system",
+    "n_equations", "dates",
+)  # fmt: skip
+
+
+class BSDESolverRegressor(RegressorMixin, BaseEstimator):
+    """Solve Y_t = g + ∫_t^T f(s, X, Y_s, Z_s) ds − ∫_t^T Z_s dW_s on `Segments`.
+
+    Parameters
+    ----------
+    driver : callable, optional
+        f, row by row on float32 torch tensors: `t` (n,), `x` (n, n_states + n_functionals), `y`
+        (n,) and `z` (n, n_brownian) give (n,). With k equations, `y`, `z` and the result have an
+        axis of k after the first. None means f = 0.
+    scheme : {"chaos", "euler"}
+        "euler" is the algorithm of Feng, Luo and Zhang, kept as a baseline.
+    network : {"lstm", "mlp"}
+        "mlp" is a separate feed-forward network at each node, which does not see the signatures.
+    obstacle : callable, optional
+        What early exercise pays: `t` and `x`, as for the driver, give (n,) or (n, k).
+    exercise_times : array of float, optional
+        When exercise is allowed. Each time must be a node.
+    lstm_size : int
+        The number of LSTM units.
+    hidden_layer_sizes : tuple of int
+        The layers after the LSTM, or those of each feed-forward network.
+    max_epochs, batches_per_epoch, batch_size : int
+        The training budget. An epoch is a number of batches, however many paths there are.
+    lr : float, optional
+        The learning rate: by default a peak of 0.015 for "chaos", and a steady 0.003 for "euler".
+    tol : float
+        "chaos" winds down once five epochs lower the held-out loss by less than this fraction.
+        "euler" stops once the squared held-out residual is below this fraction of the variance of
+        g. With 0, all epochs run.
+    validation_fraction : float
+        The share of the paths that is kept from training, to give Y0 and its standard error.
+    warm_start : bool
+        Whether `fit` trains the fitted network for up to `max_epochs` more.
+    checkpoint_dir : path, optional
+        A folder in which the fit is saved after each epoch, and from which the same fit resumes.
+    callbacks : list of skorch callbacks, optional
+        An ``LRScheduler`` among them replaces the built-in schedule.
+    device : str or torch.device
+        Where skorch trains.
+    verbose : bool or "auto"
+        Whether to show progress. "auto" shows it in a terminal or a notebook.
+    random_state : int, Generator or RandomState, optional
+        Seeds the weights and the batches.
+
+    Attributes
+    ----------
+    net_ : skorch.NeuralNet
+        The net that ran the training.
+    n_features_in_ : int
+        The width of the matrix of signatures.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sigbsde import BSDESolverRegressor, SignatureTransformer, problems
+    >>> problem = problems.good_deal_call()
+    >>> X, y = problem.simulate(n_paths=10_000, n_steps=50, random_state=0)
+    >>> solver = BSDESolverRegressor(problem.driver, max_epochs=8, random_state=0)
+    >>> pipe = make_pipeline(SignatureTransformer(), solver).fit(X, y)
+    >>> round(solver.y0_, 1), round(problem.reference, 1)
+    (25.5, 25.5)
+    """
+
+    def __init__(
+        self,
+        driver: Function | None = None,
+        scheme: str = "chaos",
+        network: str = "lstm",
+        *,
+        obstacle: Function | None = None,
+        exercise_times: Any = None,
+        lstm_size: int = 32,
+        hidden_layer_sizes: Sequence[int] = (64, 64),
+        max_epochs: int = 20,
+        batches_per_epoch: int = 50,
+        batch_size: int = 256,
+        lr: float | None = None,
+        tol: float = 1e-3,
+        validation_fraction: float = 0.4,
+        warm_start: bool = False,
+        checkpoint_dir: Any = None,
+        callbacks: Sequence[Any] | None = None,
+        device: Any = "cpu",
+        verbose: Verbose = "auto",
+        random_state: RandomState = None,
+    ) -> None:
+        self.driver = driver
+        self.scheme = scheme
+        self.network = network
+        self.obstacle = obstacle
+        self.exercise_times = exercise_times
+        self.lstm_size = lstm_size
+        self.hidden_layer_sizes = hidden_layer_sizes
+        self.max_epochs = max_epochs
+        self.batches_per_epoch = batches_per_epoch
+        self.batch_size = batch_size
+        self.lr = lr
+        self.tol = tol
+        self.validation_fraction = validation_fraction
+        self.warm_start = warm_start
+        self.checkpoint_dir = checkpoint_dir
+        self.callbacks = callbacks
+        self.device = device
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def fit(self, X: Segments, y: Any) -> Self:
+        """Solve for the terminal values `y`, of shape (n_paths,) or (n_paths, k).
+
+        Ctrl-C propagates, and leaves the solver unfitted, or after a warm start as it was.
+        """
+        warm = self.warm_start and self.__sklearn_is_fitted__()
+        if not warm:
+            # A pipeline has refitted the transformer by now, so the old fit no longer matches it.
+            for name in ("_fitted", "net_", "n_features_in_"):
+                vars(self).pop(name, None)
+        self._check_parameters()
+        segments = _validation.check_segments(X, need_brownian=True)
+        targets = _validation.check_targets(y, len(segments))
+        fitted = self._describe(segments, targets)
+        targets = targets.reshape(len(targets), -1)
+        held_out = held_out_mask(len(segments), self.validation_fraction)
+        if min(held_out.sum(), (~held_out).sum()) < _MIN_PATHS:
+            raise ValueError(
+                f"{len(segments)} paths are too few: with validation_fraction="
+                f"{self.validation_fraction}, under {_MIN_PATHS} are left to train or to hold out."
+            )
+        _validation.check_brownian(segments)
+        equation = unscaled_equation(fitted, self.driver, self.obstacle)
+        fitted["scales"] = measure_scales(segments, targets, np.flatnonzero(~held_out), equation)
+        if warm:
+            self._continue(segments, fitted)
+
+        try:
+            previous = self.net_ if warm else None
+            net, residuals = train(self, fitted, segments, targets, held_out, previous)
+            unseen = SegmentDataset(segments, targets, fitted["scales"], np.flatnonzero(held_out))
+            fitted |= estimate(net.module_, unseen, residuals)
+        except KeyboardInterrupt:
+            if warm:
+                message = "Training stopped early. The solver keeps its previous fit."
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            raise
+        vars(self).update(net_=net, n_features_in_=segments.shape[1], _fitted=fitted)
+        return self
+
+    def predict(self, X: Segments) -> Prediction:
+        """Return Y and Z along the paths, which need no Brownian path."""
+        check_is_fitted(self)
+        segments = _validation.check_segments(X, need_brownian=False)
+        _validation.check_layout(segments, self._fitted)
+        _validation.warn_if_unfamiliar(segments, self._fitted["scales"])
+        return _inference.predict(self.net_.module_, segments, self._fitted)
+
+    def score(self, X: Segments, y: Any, sample_weight: Any = None) -> float:
+        """Return the R² of the replicated terminal value, or of the payoff at exercise."""
+        payoff, error = self._replicate(X, y)
+        return float(r2_score(payoff, payoff - error, sample_weight=sample_weight))
+
+    @property
+    def y0_(self) -> Any:
+        """Y at time 0: a float, or an array for k equations."""
+        return self._at_start("y0")
+
+    @property
+    def y0_stderr_(self) -> Any:
+        """The Monte Carlo standard error of `y0_`.
+
+        It does not cover the bias of the time grid, for which see
+        `sigbsde.metrics.segment_bias`, or that of an under-trained network.
+        """
+        return self._at_start("y0_stderr")
+
+    @property
+    def y0_bounds_(self) -> Any:
+        """With early exercise and a linear driver, (lower, upper) bounds on Y0; else None."""
+        return self._at_start("y0_bounds")
+
+    @property
+    def y0_bounds_stderr_(self) -> Any:
+        """The standard errors of `y0_bounds_`."""
+        return self._at_start("y0_bounds_stderr")
+
+    @property
+    def history_(self) -> Any:
+        """skorch's history. Each epoch also has "y0" and "residual", from held-out paths."""
+        check_is_fitted(self)
+        return self.net_.history
+
+    def _at_start(self, name: str) -> Any:
+        check_is_fitted(self)
+        if self._fitted["y0"] is None:
+            raise AttributeError(
+                f"There is no single {name}_, because the paths start at different points. "
+                "predict(X).y0 gives each path its own."
+            )
+        value = self._fitted[name]
+        unwrap = np.array if self._fitted["is_system"] else np.ndarray.item
+        if isinstance(value, tuple):
+            return tuple(map(unwrap, value))
+        return None if value is None else unwrap(value)
+
+    def _replicate(self, X: Segments, y: Any) -> tuple[Array, Array]:
+        """What is paid on each path, and how far the replication falls short of it."""
+        check_is_fitted(self)
+        fitted, scales = self._fitted, self._fitted["scales"]
+        segments = _validation.check_segments(X, need_brownian=True)
+        _validation.check_layout(segments, fitted)
+        targets = _validation.check_targets(y, len(segments))
+        columns = targets.reshape(len(targets), -1)
+        if columns.shape[1] != fitted["n_equations"]:
+            raise ValueError(f"y has {columns.shape[1]} columns, not {fitted['n_equations']}.")
+        dataset = SegmentDataset(segments, columns, scales)
+        payoff, error = _inference.replicate(self.net_.module_, dataset)
+        payoff = scales["level"] + scales["scale"] * payoff
+        error = scales["scale"] * (error - fitted["start_shift"])
+        return payoff.reshape(targets.shape), error.reshape(targets.shape)
+
+    def _check_parameters(self) -> None:
+        check_choice("scheme", self.scheme, SCHEMES)
+        check_choice("network", self.network, NETWORKS)
+        for name in ("lstm_size", "max_epochs", "batches_per_epoch", "batch_size"):
+            check_count(name, getattr(self, name))
+        check_between("validation_fraction", self.validation_fraction, 0, 1)
+        if self.lr is not None:
+            check_between("lr", self.lr)
+        if self.tol != 0:
+            check_between("tol", self.tol)
+        for name in ("driver", "obstacle"):
+            if (function := getattr(self, name)) is not None and not callable(function):
+                raise TypeError(f"{name} must be a callable or None, got {function!r}.")
+        if self.obstacle is not None and not SCHEMES[self.scheme].allows_exercise:
+            raise ValueError(f"scheme={self.scheme!r} has no early exercise. Use 'chaos'.")
+
+    def _describe(self, segments: Segments, targets: Array) -> dict[str, Any]:
+        """All that is needed to build the network again, in plain values."""
+        sizes = np.atleast_1d(np.asarray(self.hidden_layer_sizes, dtype=object))
+        return {
+            "scheme": self.scheme,
+            "network": self.network,
+            "lstm_size": int(self.lstm_size),
+            "hidden_layer_sizes": tuple(check_count("hidden_layer_sizes", n) for n in sizes),
+            "validation_fraction": float(self.validation_fraction),
+            "seed": as_seed(self.random_state),
+            "times": segments._grid.times,
+            "n_segments": segments._grid.n_segments,
+            "n_brownian": segments._n_brownian,
+            "layout": dict(segments._layout),
+            "is_system": targets.ndim == 2,
+            "n_equations": targets[0].size,
+            "dates": exercise_nodes(self.obstacle, self.exercise_times, segments._grid),
+        }
+
+    def _continue(self, segments: Segments, fitted: dict[str, Any]) -> None:
+        """Keep the units that the weights were trained in, and take the new data's ranges."""
+        _validation.check_layout(segments, self._fitted)
+        if changed := [name for name in _STRUCTURE if fitted[name] != self._fitted[name]]:
+            raise ValueError(f"warm_start cannot continue with another {', '.join(changed)}.")
+        renewed = {name: fitted["scales"][name] for name in ("x_low", "x_high", "floor")}
+        fitted["scales"] = self._fitted["scales"] | renewed
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fitted" in vars(self)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _saving.to_state(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A setting that is newer than the saved state takes its default.
+        vars(self).update(vars(BSDESolverRegressor()) | _saving.from_state(state))

@@ -1,0 +1,82 @@
+"""What a time-stepping scheme provides. All values are in standardised units."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from sigbsde._types import Array
+from sigbsde.signatures._grid import Grid
+from sigbsde.solver._batches import Batch
+from sigbsde.solver._equation import Equation, float_tensor
+
+
+class Step(NamedTuple):
+    """A batch's loss; per path (n, k) the value at time 0, the replication's error and its aim."""
+
+    loss: Tensor
+    start: Tensor
+    residual: Tensor
+    payoff: Tensor
+
+
+class Setting(NamedTuple):
+    grid: Grid
+    n_brownian: int
+    equation: Equation
+    trend: Array
+    make_network: Callable[[int], nn.Module]
+    generator: torch.Generator
+
+
+class Scheme(nn.Module, ABC):
+    """A network, with the rule that turns its outputs into Y, Z and a loss."""
+
+    #: The power of the segment length at which the bias of Y0 falls.
+    order: ClassVar[int]
+    allows_exercise: ClassVar[bool]
+    optimizer: ClassVar[type[torch.optim.Optimizer]]
+    learning_rate: ClassVar[float]
+    #: Whether the rate falls to zero, sooner if the loss stalls; else it is held to the end.
+    anneals: ClassVar[bool]
+
+    network: nn.Module
+    trend: Tensor
+    lengths: Tensor
+    roots: Tensor
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__()
+        self.equation, self.k = setting.equation, setting.trend.shape[1]
+        lengths = setting.grid.lengths[:, None]
+        self._constants(trend=setting.trend, lengths=lengths, roots=np.sqrt(lengths)[:, None])
+
+    def _constants(self, **arrays: Array) -> None:
+        for name, values in arrays.items():
+            self.register_buffer(name, float_tensor(values), persistent=False)
+
+    def _outputs(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The value of holding on at each node, and the other outputs for each segment."""
+        outputs = self.network(batch["state"], batch["signature"]).unflatten(2, (self.k, -1))
+        return outputs[..., 0] + self.trend, outputs[:, :-1, :, 1:]
+
+    @abstractmethod
+    def forward(self, **batch: Tensor) -> Step: ...
+
+    @abstractmethod
+    def solution(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The value of holding on (n, n_nodes, k), and Z (n, n_segments, k, n_brownian)."""
+
+    @abstractmethod
+    def evaluate(self, batch: Batch) -> dict[str, Tensor]:
+        """Per path (n, k), for paths that were not trained on:
+
+        start : the network's value at time 0.
+        correction : a draw whose mean is that value's error.
+        residual : the replication's error.
+        upper : with exercise, a draw whose mean is at least that value's error.
+        tilt, stiffness : optionally ∫|∂f/∂z|² dt, and the largest |∂f/∂y| Δt.
+        """

@@ -1,0 +1,129 @@
+"""Checks of the solver's input."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from sigbsde._checks import as_real, check_finite
+from sigbsde._types import Array
+from sigbsde.signatures._segments import Segments
+
+# In standard errors: true Brownian paths fail one of the tests below about once in 10^8 tries.
+_TOLERANCE = 7.0
+_SAMPLE_VALUES = 2**22
+
+
+def check_segments(X: Any, *, need_brownian: bool) -> Segments:
+    if not isinstance(X, Segments):
+        raise TypeError(
+            f"The solver takes Segments, got {type(X).__name__}. Put a SignatureTransformer in "
+            "front of it, and fit on Paths(states, brownian, times): a plain array has no "
+            "Brownian path."
+        )
+    if not len(X):
+        raise ValueError("X holds no paths.")
+    if need_brownian and not X._n_brownian:
+        raise ValueError(
+            "These paths have no Brownian path at the times of the transformer's grid, which "
+            "fitting and scoring need. Pass Paths(states, brownian=..., times=...)."
+        )
+    return X
+
+
+def check_targets(y: Any, n_paths: int) -> Array:
+    if y is None:
+        raise ValueError("The solver requires y to be passed, but the target y is None.")
+    targets = np.array(as_real("y", y), dtype=np.float64)
+    if targets.ndim not in (1, 2) or not targets.size:
+        raise ValueError(f"y has shape {targets.shape}, expected ({n_paths},) or ({n_paths}, k).")
+    if len(targets) != n_paths:
+        raise ValueError(f"The lengths of X and y differ: {n_paths} paths, {len(targets)} values.")
+    check_finite("y", targets)
+    return targets
+
+
+def check_brownian(segments: Segments) -> None:
+    """The expansion's terms have zero mean, and Y0 no bias, only if W is as it should be."""
+    fields, grid = segments._fields, segments._grid
+    stride = max(1, fields["increment"].size // _SAMPLE_VALUES)
+    steps = fields["increment"][::stride].astype(np.float64)
+    n_paths, n_segments, n_brownian = steps.shape
+    n_draws = n_paths * n_segments
+
+    memory = np.mean(steps[:, 1:] * steps[:, :-1]) if n_segments > 1 else 0.0
+    power = np.mean(steps**2)
+    variation = fields["variation"].mean(axis=0, dtype=np.float64)
+    zigzags = memory < -_TOLERANCE * power / np.sqrt(n_draws * n_brownian)
+    if zigzags or power < 0.5 * variation.mean() * (1 - _TOLERANCE * np.sqrt(2 / n_draws)):
+        raise ValueError(
+            "brownian looks like increments rather than a Brownian path: its steps undo each "
+            "other, so its variance does not grow with times. Pass their cumulative sum, from 0."
+        )
+    _check_variance(variation, len(segments) * (len(grid.times) - 1), "of its steps, in channel")
+    _check_variance(np.mean(steps**2, axis=(0, 2)), n_paths * n_brownian, "in segment")
+
+    flat = steps.reshape(n_draws, n_brownian)
+    drift = (steps * np.sqrt(grid.lengths / grid.lengths.sum())[:, None]).sum(axis=1).mean(axis=0)
+    if np.abs(drift).max() > _TOLERANCE / np.sqrt(n_paths):
+        raise ValueError(
+            f"brownian has a drift in channel {np.abs(drift).argmax()}. Pass the standard Brownian "
+            "motion, on paths that were not selected by their outcome."
+        )
+    correlation = np.triu(flat.T @ flat / n_draws, 1)
+    j, k = np.unravel_index(np.abs(correlation).argmax(), correlation.shape)
+    if abs(correlation[j, k]) > _TOLERANCE / np.sqrt(n_draws) + 10 / n_draws:
+        raise ValueError(
+            f"Channels {j} and {k} of brownian have correlation {correlation[j, k]:.2f}. Pass the "
+            "independent Brownian motions, and put the correlation in the diffusion."
+        )
+
+
+def _check_variance(ratios: Array, n_draws: int, where: str) -> None:
+    # The cube root of a chi-square is close to normal.
+    excess = np.abs(np.cbrt(ratios) - 1)
+    if excess.max() > _TOLERANCE * np.sqrt(2 / (9 * n_draws)) + 1e-4:
+        worst = excess.argmax()
+        raise ValueError(
+            f"The variance of brownian does not fit times: the variance {where} {worst} is "
+            f"{ratios[worst]:.4g} times the elapsed time. Pass the true times (the default spans "
+            "[0, 1]) and a standard Brownian motion, not scaled by a volatility."
+        )
+
+
+def check_layout(segments: Segments, fitted: dict[str, Any]) -> None:
+    found = segments._layout | {"segments": segments._grid.n_segments}
+    expected = fitted["layout"] | {"segments": fitted["n_segments"]}
+    if segments._n_brownian:
+        found["Brownian motions"] = segments._n_brownian
+        expected["Brownian motions"] = fitted["n_brownian"]
+    if changed := [f"{n} {found[n]}, not {v}" for n, v in expected.items() if found[n] != v]:
+        raise ValueError(f"X has other channels than were fitted: {'; '.join(changed)}.")
+    times, grid = fitted["times"], segments._grid
+    if times.shape != grid.times.shape or np.abs(times - grid.times).max() > grid.slack:
+        raise ValueError(
+            "X was cut on other times than were fitted. Use the transformer that was fitted with "
+            "this solver: it reads paths on any grid."
+        )
+
+
+def warn_if_unfamiliar(segments: Segments, scales: dict[str, Array]) -> None:
+    low, high = scales["x_low"], scales["x_high"]
+    widths = high - low
+    # Far means a whole range beyond the range. At the start, where the network has often seen one
+    # point alone, it means less.
+    margins = widths + 1e-6 * np.abs(high)
+    margins[0] += 0.02 * widths[1] - 0.75 * widths[0]
+    reached = segments._n_reached
+    x = segments._fields["x"][:, :reached]
+    outside = (x < (low - margins)[:reached]) | (x > (high + margins)[:reached])
+    if outside.any():
+        path, node, channel = np.unravel_index(outside.argmax(), outside.shape)
+        warnings.warn(
+            f"{outside.any(axis=(1, 2)).sum()} of {len(x)} paths lie far outside the range that "
+            f"the solver was trained on, so their Y and Z are unreliable: path {path} has "
+            f"{x[path, node, channel]:.6g} in channel {channel} at t = "
+            f"{segments._grid.node_times[node]:g}, where training saw {low[node, channel]:.6g} to "
+            f"{high[node, channel]:.6g}. Rescale the prices, or train around them.",
+            stacklevel=3,
+        )
