@@ -1,6 +1,6 @@
 """Forward-backward SDEs and path-dependent PDEs, solved with path signatures."""
 
-from sigbsde import problems
+from sigbsde import hedging, metrics, plotting, problems
 from sigbsde.paths._brownian import BrownianMotion, GeometricBrownianMotion
 from sigbsde.paths._functionals import (
     running_average,
@@ -31,6 +31,9 @@ __all__ = [
     "RoughBergomi",
     "Segments",
     "SignatureTransformer",
+    "hedging",
+    "metrics",
+    "plotting",
     "problems",
     "running_average",
     "running_integral",

@@ -26,10 +26,9 @@ def thread_count(n_jobs: int | None) -> int:
 def for_each_chunk(
     work: Callable[[Array], None], chunks: Sequence[Array], n_jobs: int | None, bar: tqdm
 ) -> None:
-    n_threads = min(thread_count(n_jobs), len(chunks))
-    pool = ThreadPoolExecutor(max(n_threads, 1))
+    pool = ThreadPoolExecutor(thread_count(n_jobs))
     try:
-        results = pool.map(work, chunks) if n_threads > 1 else map(work, chunks)
+        results = pool.map(work, chunks) if len(chunks) > 1 else map(work, chunks)
         for chunk, _ in zip(chunks, results, strict=True):
             bar.update(len(chunk))
     finally:

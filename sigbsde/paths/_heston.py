@@ -28,6 +28,7 @@ class Heston(Model):
 
     n_brownian = 2
     _chunk_values = STEPWISE_VALUES
+    _n_traded = 1
 
     def __init__(
         self,

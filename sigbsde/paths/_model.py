@@ -22,6 +22,8 @@ class Model(ABC):
     n_brownian: int
     diffusion: Callable[[float, Array], Array]
     _chunk_values = CACHE_VALUES
+    # How many of the leading states are prices that can be traded; None for all.
+    _n_traded: int | None = None
 
     def __init__(self, x0: Start, names: Sequence[str] | None) -> None:
         self.x0 = x0

@@ -302,14 +302,14 @@ class SignatureTransformer(TransformerMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {**vars(self), "format_version": FORMAT_VERSION}
+        state = {**self.__dict__, "format_version": FORMAT_VERSION}
         if "_functionals" in state:
             state["_functionals"] = [pack(f) for f in self._functionals]
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state, "SignatureTransformer")
-        vars(self).update({k: v for k, v in state.items() if k != "format_version"})
+        self.__dict__.update({k: v for k, v in state.items() if k != "format_version"})
         if "_functionals" in state:
             self._functionals = tuple(unpack(f, "functional") for f in state["_functionals"])
 

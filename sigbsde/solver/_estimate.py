@@ -77,7 +77,8 @@ def _doubts(draws: dict[str, Array], residuals: list[float]) -> list[str]:
     if last > 1.5 * residuals[0] + 0.05 or (last > 1.05 * residuals[0] and last > 0.5):
         doubts.append(
             f"Training diverged or overfitted: the held-out residual rose from {residuals[0]:.3g} "
-            f"to {last:.3g} times the spread of g. Do not trust Y0 or Z. Lower lr, or use more paths."
+            f"to {last:.3g} times the spread of g. Do not trust Y0 or Z. Lower lr, or use more "
+            "paths."
         )
     elif last < before * max(0.88**span, 0.5) and last > 0.02:
         doubts.append(

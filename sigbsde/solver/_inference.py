@@ -45,7 +45,7 @@ def predict(scheme: Scheme, segments: Segments, fitted: dict[str, Any]) -> Predi
     shift = float_tensor(fitted["start_shift"]).to(scheme.trend.device)
     parts = []
     for batch in batches(scheme, SegmentDataset(segments, None, scales)):
-        holding, z = scheme.solution(batch)
+        holding, hedges = scheme.solution(batch)
         holding[:, 0] += shift
         exercise_values = equation.exercise_values(batch["x"])
         stops = equation.exercises(exercise_values, holding)
@@ -53,7 +53,7 @@ def predict(scheme: Scheme, segments: Segments, fitted: dict[str, Any]) -> Predi
             # At maturity there is no holding on: exercise unless the contract clearly pays more.
             stops[:, -1] = equation.exercises(exercise_values[:, -1], holding[:, -1] - 0.05)
         values = torch.where(stops, exercise_values, torch.maximum(holding, exercise_values))
-        parts.append((values, z, stops))
+        parts.append((values, hedges, stops))
     y, z, exercise = (_join(list(column)) for column in zip(*parts, strict=True))
     y, z = scales["level"] + scales["scale"] * y, scales["scale"][:, None] * z
     x = segments._fields["x"].astype(np.float64)

@@ -146,7 +146,7 @@ class BSDESolverRegressor(RegressorMixin, BaseEstimator):
         if not warm:
             # A pipeline has refitted the transformer by now, so the old fit no longer matches it.
             for name in ("_fitted", "net_", "n_features_in_"):
-                vars(self).pop(name, None)
+                self.__dict__.pop(name, None)
         self._check_parameters()
         segments = _validation.check_segments(X, need_brownian=True)
         targets = _validation.check_targets(y, len(segments))
@@ -174,7 +174,7 @@ class BSDESolverRegressor(RegressorMixin, BaseEstimator):
                 message = "Training stopped early. The solver keeps its previous fit."
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
             raise
-        vars(self).update(net_=net, n_features_in_=segments.shape[1], _fitted=fitted)
+        self.__dict__.update(net_=net, n_features_in_=segments.shape[1], _fitted=fitted)
         return self
 
     def predict(self, X: Segments) -> Prediction:
@@ -228,7 +228,7 @@ class BSDESolverRegressor(RegressorMixin, BaseEstimator):
                 "predict(X).y0 gives each path its own."
             )
         value = self._fitted[name]
-        unwrap = np.array if self._fitted["is_system"] else np.ndarray.item
+        unwrap: Any = np.array if self._fitted["is_system"] else np.ndarray.item
         if isinstance(value, tuple):
             return tuple(map(unwrap, value))
         return None if value is None else unwrap(value)
@@ -293,7 +293,7 @@ class BSDESolverRegressor(RegressorMixin, BaseEstimator):
         fitted["scales"] = self._fitted["scales"] | renewed
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "_fitted" in vars(self)
+        return "_fitted" in self.__dict__
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -301,8 +301,8 @@ class BSDESolverRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return _saving.to_state(vars(self))
+        return _saving.to_state(self.__dict__)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A setting that is newer than the saved state takes its default.
-        vars(self).update(vars(BSDESolverRegressor()) | _saving.from_state(state))
+        self.__dict__.update(vars(BSDESolverRegressor()) | _saving.from_state(state))

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-
 # Short memories, since the gradients shrink a hundredfold within a few hundred steps.
 _MOMENTUM, _MEMORY = 0.85, 0.9
 _REFRESH_STEPS = 15

@@ -22,7 +22,7 @@ from sigbsde.solver._scheme import Scheme
 if TYPE_CHECKING:
     from sigbsde.solver._regressor import BSDESolverRegressor
 
-_N_MONITORED = 2048
+_N_MONITORED = 1024
 # The settings that have no bearing on the answer, or that are compared by what they compute.
 _NOT_IDENTITY = {
     "callbacks", "checkpoint_dir", "device", "driver", "obstacle", "verbose", "warm_start",
