@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# One or more of the parts that examples/benchmarks/run.py lists; empty for all.
+PART ?=
+
+.PHONY: demo test lint docs bench clean
+
+demo: $(VENV)/.demo
+	$(BIN)/python examples/lookback_pipeline.py
+
+test: lint
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+
+bench: $(VENV)/.dev
+	$(BIN)/python examples/benchmarks/run.py $(PART)
+
+clean:
+	rm -rf build dist output docs/_build *.egg-info
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.demo: EXTRA = plot
+$(VENV)/.dev: EXTRA = dev
+$(VENV)/.demo $(VENV)/.dev: setup.cfg constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install -q -c constraints.txt -e ".[$(EXTRA)]"
+	touch $@

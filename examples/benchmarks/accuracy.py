@@ -1,0 +1,65 @@
+"""The paper's five problems at the default settings, and the coverage of the error bar."""
+
+import numpy as np
+from harness import SEEDS, on_both_cores, percent, publish, rms, solve
+
+from sigbsde import problems
+
+N_PATHS = 200_000
+TWENTY = {"n_segments": 20}
+# The problem, its steps, the transformer's settings, and the paper's error in per cent.
+CASES = {
+    "Heston bid": (problems.heston_uncertain_call("bid"), 2_000, TWENTY, "1.4"),
+    "Heston ask": (problems.heston_uncertain_call("ask"), 2_000, TWENTY, "1.7"),
+    "good-deal ask": (problems.good_deal_call("ask"), 200, TWENTY, "0.30"),
+    "good-deal bid": (problems.good_deal_call("bid"), 200, TWENTY, None),
+    "lookback, T = 1": (problems.lookback_call(), 1_000, TWENTY, "0.6"),
+    "lookback, T = 10": (problems.lookback_call(0.05, 10.0), 5_000, TWENTY, "0.62"),
+    "squared integral": (
+        problems.squared_integral(),
+        100,
+        {"n_segments": 5, "order": 2, "kind": "logsignature"},
+        "1.0",
+    ),
+    "game": (problems.zero_sum_game(), 1_000, TWENTY, "0.18"),
+}
+
+
+def _errors(name, seed):
+    problem, n_steps, signature, _ = CASES[name]
+    pipe = solve(problem, N_PATHS, n_steps, seed, signature)
+    errors = [pipe[-1].y0_ / problem.reference - 1, pipe[-1].y0_stderr_ / problem.reference]
+    if problem.solution is None:
+        return [*errors, np.nan, np.nan]
+    fresh = pipe.predict(problem.simulate(10_000, n_steps, 1_000 + seed)[0])
+    y, z = problem.solution(fresh.times, fresh.x)
+    return [*errors, rms(fresh.y - y) / rms(y), rms(fresh.z - z[:, :-1]) / rms(z[:, :-1])]
+
+
+def prices_and_hedges():
+    results = on_both_cores(_errors, [(name, seed) for name in CASES for seed in SEEDS])
+    rows = []
+    for name, runs in zip(CASES, np.reshape(results, (len(CASES), -1, 4)), strict=True):
+        problem, n_steps, signature, paper = CASES[name]
+        along = ["" if np.isnan(worst) else percent(worst, 2) for worst in runs[:, 2:].max(axis=0)]
+        at_start = [percent(rms(column), 4) for column in runs[:, :2].T]
+        size = f"{n_steps:,} / {signature['n_segments']}"
+        rows.append([name, size, f"{problem.reference:.6g}", f"{paper} %" if paper else ""])
+        rows[-1] += at_start + along
+    header = ["problem", "steps / segments", "true Y0", "paper's error", "error of Y0"]
+    publish("accuracy", [*header, "standard error", "error of `y`", "error of `z`"], rows)
+
+
+def _standard_score(seed):
+    problem = problems.european_call()
+    solver = solve(problem, 5_000, 50, seed, {})[-1]
+    return (solver.y0_ - problem.reference) / solver.y0_stderr_
+
+
+def error_bar():
+    scores = np.array(on_both_cores(_standard_score, [(seed,) for seed in range(1, 41)]))
+    publish(
+        "error-bar",
+        ["seeds", "within 2 standard errors", "mean of error / s.e.", "s.d. of error / s.e."],
+        [[len(scores), np.sum(np.abs(scores) <= 2), f"{scores.mean():.2f}", f"{scores.std():.2f}"]],
+    )

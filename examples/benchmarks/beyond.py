@@ -1,0 +1,151 @@
+"""Early exercise, a hundred dimensions, a surface, a book, rough volatility and real prices."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import oracles
+from harness import SEEDS, in_new_process, on_both_cores, percent, publish, rms, solve, timed
+
+from sigbsde import Paths, problems
+
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+import hedge_sp500
+import rough_volatility
+
+N_PATHS = 100_000
+
+
+def _bounds(problem, seed):
+    n_segments = 2 * len(problem.exercise_times)
+    solver = solve(problem, N_PATHS, 10 * n_segments, seed, {"n_segments": n_segments})[-1]
+    return *solver.y0_bounds_, *solver.y0_bounds_stderr_
+
+
+def early_exercise():
+    cases = {
+        "put": problems.bermudan_put(),
+        "max-call": problems.bermudan_max_call(),
+        "Asian put": problems.bermudan_asian_put(),
+    }
+    results = on_both_cores(_bounds, [(p, seed) for p in cases.values() for seed in SEEDS])
+    rows = []
+    for (name, problem), runs in zip(cases.items(), np.reshape(results, (3, -1, 4)), strict=True):
+        known = problem.reference is not None
+        truth, noise = (
+            (problem.reference, 0) if known else oracles.bermudan_asian_put(4_000_000, 20, 1)
+        )
+        lower, upper, lower_error, upper_error = runs.T
+        holds = (lower - 2 * np.hypot(lower_error, noise) <= truth) & (
+            truth <= upper + 2 * np.hypot(upper_error, noise)
+        )
+        rows.append([
+            name,
+            f"{truth:g}" if known else f"{truth:.4f} ± {noise:.4f}",
+            f"{lower.mean():.4f} to {upper.mean():.4f}",
+            percent(rms(lower / truth - 1)),
+            percent(rms(lower_error / truth)),
+            percent(np.max(upper - lower) / truth, 2),
+            f"{holds.sum()} of {len(holds)}",
+        ])  # fmt: skip
+    header = ["Bermudan", "reference", "mean bounds", "error of Y0", "standard error"]
+    publish("exercise", [*header, "widest gap", "bounds ± 2 s.e. hold it"], rows)
+
+
+def _ours(problem, seed):
+    solver = solve(problem, N_PATHS, 10, seed, {"order": 2, "projection": 2})[-1]
+    return [solver.y0_ / problem.reference - 1]
+
+
+def _feed_forward(problem, seed, n_iterations, lr):
+    """The settings of Han, Jentzen and E. The paths are enough for nearly every batch to be new."""
+    solver = solve(
+        problem,
+        N_PATHS,
+        20,
+        seed,
+        {"order": 1, "n_segments": 20, "channels": [0]},
+        scheme="euler",
+        network="mlp",
+        hidden_layer_sizes=(110, 110),
+        batch_size=64,
+        batches_per_epoch=200,
+        max_epochs=n_iterations // 200,
+        lr=lr,
+        tol=0,
+    )[-1]
+    return [y0 / problem.reference - 1 for y0 in (solver.y0_, solver.history_[-1, "y0"])]
+
+
+def hundred_dimensions():
+    rows = []
+    for name, problem, settings in (
+        ("HJB", problems.hjb(), (2_000, 1e-2)),
+        ("Allen–Cahn", problems.allen_cahn(), (4_000, 5e-4)),
+    ):
+        for method, runs in (
+            ("defaults", [in_new_process(_ours, problem, seed) for seed in SEEDS]),
+            ("feed-forward", [in_new_process(_feed_forward, problem, SEEDS[0], *settings)]),
+        ):
+            seconds, peaks, errors = zip(*runs, strict=True)
+            held_out, *trained = (percent(rms(column)) for column in np.transpose(errors))
+            error = held_out + "".join(f" (trained Y0: {value})" for value in trained)
+            rows.append([name, method, len(runs), error, f"{np.mean(seconds):.0f} s"])
+            rows[-1].append(f"{max(peaks):.1f} GB")
+    publish(
+        "dimensions", ["problem", "method", "seeds", "error of Y0", "time", "peak memory"], rows
+    )
+
+
+def _surface_error(seed):
+    problem = problems.european_call((80, 120))
+    pipe = solve(problem, N_PATHS, 100, seed, {"n_segments": 10})
+    prediction = pipe.predict(Paths(np.linspace(80, 120, 161)[:, None], times=[0.0]))
+    exact = problem.solution(prediction.times, prediction.x)[0][:, 0]
+    return np.abs(prediction.y0 - exact).max() / problems.european_call().reference
+
+
+def price_surface():
+    errors = on_both_cores(_surface_error, [(seed,) for seed in SEEDS])
+    header = ["spots", "largest error, over the at-the-money price"]
+    publish("surface", header, [["80 to 120", percent(max(errors), 2)]])
+
+
+def book():
+    strikes = np.linspace(80, 120, 9)
+    exact = np.array([oracles.geometric_asian_call(strike) for strike in strikes])
+    seconds, errors = np.zeros(2), np.zeros(2)
+    for seed in SEEDS:
+        for i, chosen in enumerate((slice(4, 5), slice(None))):
+            problem = problems.asian_book(strikes[chosen])
+            elapsed, pipe = timed(solve, problem, N_PATHS, 200, seed, {"n_segments": 10})
+            seconds[i] += elapsed
+            errors[i] = max(errors[i], np.abs(pipe[-1].y0_ - exact[chosen]).max() / exact[4])
+    rows = [
+        [n, percent(error), f"{elapsed / seconds[0]:.2f}×"]
+        for n, error, elapsed in zip((1, 9), errors, seconds, strict=True)
+    ]
+    publish("book", ["strikes", "largest error, over the at-the-money price", "time"], rows)
+
+
+def rough():
+    truth, noise = oracles.rough_bergomi_call(2_000_000, rough_volatility.N_STEPS, 1)
+    orders = (1, 2, 3, 4)
+    results = on_both_cores(rough_volatility.solve, [(n, 200_000, 20, 1) for n in orders])
+    rows = [
+        [n, f"{y0:.5f} ± {error:.5f}", f"{abs(y0 - truth) / np.hypot(error, noise):.1f}"]
+        + [percent(share, 1) for share in left]
+        for n, (y0, error, *left) in zip(orders, results, strict=True)
+    ]
+    distance = f"standard errors from {truth:.5f} ± {noise:.5f}"
+    publish("rough", ["order", "Y0", distance, "left by shares", "left by ∫Z dW"], rows)
+
+
+def sp500():
+    profits = hedge_sp500.main(seed=SEEDS[0])
+    exact = profits["closed form"]
+    rows = [
+        [name, *(percent(v, 2) for v in (p.mean(), p.std(), (p - exact).std()))]
+        for name, p in profits.items()
+    ]
+    publish("sp500", ["hedge", "mean", "s.d.", "s.d. of the gap to the closed form"], rows)

@@ -1,0 +1,33 @@
+"""Regenerate the docs' tables and figures: all parts, or those named. Run nothing beside it."""
+
+import sys
+
+import accuracy
+import beyond
+import heston_pde
+import paper
+import scale
+import speed
+
+PARTS = {
+    "accuracy": accuracy.prices_and_hedges,
+    "error-bar": accuracy.error_bar,
+    "heston-pde": heston_pde.main,
+    "exercise": beyond.early_exercise,
+    "dimensions": beyond.hundred_dimensions,
+    "surface": beyond.price_surface,
+    "book": beyond.book,
+    "rough": beyond.rough,
+    "sp500": beyond.sp500,
+    "paper-tables": paper.tables,
+    "paper-lookback": paper.lookback_study,
+    "stages": speed.stages,
+    "end-to-end": speed.end_to_end,
+    "scale": scale.main,
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"No part {', '.join(sorted(unknown))}. The parts are: {', '.join(PARTS)}.")
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()
