@@ -17,7 +17,13 @@ def _run(n_paths):
 def main():
     runs = {n_paths: in_new_process(_run, n_paths) for n_paths in (100_000, 1_000_000)}
     rows = [
-        [f"{n:,}", f"{seconds / runs[100_000][0]:.1f}×", f"{peak:.2f} GB", f"{features:.2f} GB", percent(abs(error))]
+        [
+            f"{n:,}",
+            f"{seconds / runs[100_000][0]:.1f}×",
+            f"{peak:.2f} GB",
+            f"{features:.2f} GB",
+            percent(abs(error)),
+        ]
         for n, (seconds, peak, (features, error)) in runs.items()
     ]
     publish("scale", ["paths", "time", "peak memory", "of which features", "error of Y0"], rows)

@@ -10,15 +10,14 @@ from pandas.api import types
 
 from sigbsde._checks import check_choice
 from sigbsde._types import Array
-
-_DAYS_A_YEAR = {"act/365": 365, "act/360": 360, "bus/252": 252}
+from sigbsde.paths._day_count import DAYS_A_YEAR, year_fractions
 
 
 def read_pandas(
     data: Any, day_count: str, start: Any, columns: Sequence[Any] | Mapping[Any, str] | None
 ) -> tuple[Array, Array, list[str] | None]:
     """Return the times, the values ``(n_times, n_states)`` and the states' names, if any."""
-    check_choice("day_count", day_count, _DAYS_A_YEAR)
+    check_choice("day_count", day_count, DAYS_A_YEAR)
     frame = _select(data, columns)
     frame = pd.DataFrame(
         {name: _as_numbers(frame[name]) for name in frame.columns}, index=_as_index(frame.index)
@@ -32,9 +31,8 @@ def read_pandas(
         )
     frame = _merge_repeats(frame).ffill()
 
-    dated = isinstance(frame.index, pd.DatetimeIndex)
-    if dated:
-        times = _year_fractions(frame.index, day_count, start)
+    if isinstance(frame.index, pd.DatetimeIndex):
+        times = year_fractions(frame, day_count, start)
     else:
         times = frame.index.to_numpy(dtype=np.float64) - (0.0 if start is None else float(start))
     # Of the rows before the start only the last matters: it is the price in force at time 0.
@@ -113,42 +111,3 @@ def _merge_repeats(frame: pd.DataFrame) -> pd.DataFrame:
             f"{counts.columns[columns[0]]!r}. Keep one of them."
         )
     return groups.first()
-
-
-def _year_fractions(index: pd.DatetimeIndex, day_count: str, start: Any) -> Array:
-    origin = index[0] if start is None else pd.Timestamp(start)
-    if index.tz is not None:
-        zone = _clock_zone(index, day_count)
-        if origin.tz is None:
-            origin = origin.tz_localize(index.tz)
-        index, origin = (x.tz_convert(zone).tz_localize(None) for x in (index, origin))
-    elif origin.tz is not None:
-        raise ValueError(f"start = {start} has a time zone, and the data's index has none.")
-    stamps = index.insert(0, origin)
-    dates = stamps.normalize()
-    fractions = np.array((stamps - dates) / pd.Timedelta(days=1))
-    if _is_daily(index) and start is not None and origin == origin.normalize():
-        fractions[0] = fractions[1]  # A bare start date means that day's observation.
-    days = dates.to_numpy().astype("datetime64[D]")
-    if day_count == "bus/252":
-        # A weekend's rows count as Friday's last moment, or as Friday's own row in daily data.
-        weekend = ~np.is_busday(days)
-        fractions[weekend] = fractions[1] if _is_daily(index) else 1 - 1e-9
-        days = np.busday_offset(days, 0, roll="backward")
-        elapsed = np.busday_count(days.min(), days) + fractions
-    else:
-        elapsed = (days - days[0]).astype(np.float64) + fractions
-    return (elapsed[1:] - elapsed[0]) / _DAYS_A_YEAR[day_count]
-
-
-def _clock_zone(index: pd.DatetimeIndex, day_count: str) -> Any:
-    """The zone whose clock counts the days, so that summer time does not stretch daily data."""
-    utc = index.tz_convert("UTC")
-    if (utc == utc.normalize()).all():
-        return "UTC"
-    local = _is_daily(index.tz_localize(None)) or (day_count == "bus/252" and not _is_daily(utc))
-    return index.tz if local else "UTC"
-
-
-def _is_daily(index: pd.DatetimeIndex) -> bool:
-    return (index - index.normalize()).nunique() == 1

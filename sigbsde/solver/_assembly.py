@@ -53,4 +53,4 @@ def build_scheme(
     setting = Setting(
         grid, fitted["n_brownian"], equation, scales["trend"], make_network, generator
     )
-    return SCHEMES[fitted["scheme"]](setting)
+    return SCHEMES[fitted["scheme"]](setting).float()

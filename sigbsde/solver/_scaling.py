@@ -30,7 +30,7 @@ def measure_scales(
 
     raw = equation(level=np.zeros(k), scale=np.ones(k), floor=np.full(k, -np.inf))
     x, terminal = float_tensor(fields["x"][sample]), targets[rows]
-    z = torch.zeros(*x.shape[:2], k, segments._n_brownian)
+    z = x.new_zeros(*x.shape[:2], k, segments._n_brownian)
     level = terminal.mean(axis=0)
     with torch.no_grad():
         trend, running = _without_noise(raw, x, z, level)
@@ -58,7 +58,7 @@ def _without_noise(
     """A first guess: y' = −mean f(t, X, y, 0) from y(T) = mean g, and each path's ∫f along it."""
     times = raw.node_times
     y = float_tensor(level)
-    trend, running = [y], torch.zeros(len(x), len(level))
+    trend, running = [y], x.new_zeros(len(x), len(level))
     for i in reversed(range(len(times) - 1)):
         for _ in range(_ODE_STEPS):
             rate = raw.drift(times[i : i + 1], x[:, i, None], y.expand(len(x), 1, -1), z[:, :1])

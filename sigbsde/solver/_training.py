@@ -132,7 +132,7 @@ def _identity(
     equation = build_scheme(fitted, solver.driver, solver.obstacle).equation
     x, generator = data[:64][0]["x"], torch.Generator().manual_seed(0)
     shape = (*x.shape[:2], len(equation.level), 1 + fitted["n_brownian"])
-    point = 0.1 * torch.randn(shape, generator=generator)
+    point = 0.1 * torch.randn(shape, generator=generator, dtype=x.dtype)
     parts["driver"] = equation.drift(equation.node_times, x, point[..., 0], point[..., 1:]).numpy()
     parts["obstacle"] = equation.exercise_values(x).numpy()
     parts["paths"] = (fitted["times"], dict(sorted(data.segments._fields.items())))

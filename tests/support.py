@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+from sklearn.pipeline import Pipeline
+
+from sigbsde import BSDESolverRegressor, SignatureTransformer
+
+BRIEF = {"max_epochs": 2, "batches_per_epoch": 5, "batch_size": 64}
+undertrained = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+
+
+def pipeline(problem, n_segments=5, order=3, signature=None, **solver):
+    settings = {name: getattr(problem, name) for name in ("driver", "obstacle", "exercise_times")}
+    return Pipeline(
+        [
+            ("sig", SignatureTransformer(order, n_segments, **signature or {})),
+            ("bsde", BSDESolverRegressor(**settings | {"random_state": 0} | solver)),
+        ]
+    )
+
+
+def fit(problem, X, y, **settings):
+    return pipeline(problem, **settings).fit(X, y)
+
+
+def solve(problem, n_paths, n_steps, max_epochs=8, **settings):
+    return fit(problem, *problem.simulate(n_paths, n_steps, 21), max_epochs=max_epochs, **settings)
+
+
+def relative_error(found, exact):
+    return np.linalg.norm(found - exact) / np.linalg.norm(exact)

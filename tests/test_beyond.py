@@ -1,0 +1,129 @@
+"""Early exercise, many dimensions, surfaces, books and rough volatility, at small sizes."""
+
+from dataclasses import replace
+
+import numpy as np
+import oracles
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support import BRIEF, fit, solve, undertrained
+
+from sigbsde import FBSDE, BrownianMotion, Paths, hedging, problems
+
+
+def check_bounds(solver, truth, gap, noise=0.0):
+    (lower, upper), errors = solver.y0_bounds_, np.hypot(solver.y0_bounds_stderr_, noise)
+    assert lower - 3 * errors[0] < truth < upper + 3 * errors[1]
+    assert 0 < upper - lower < gap * truth
+    assert abs(solver.y0_ - truth) < 2e-3 * truth + 2 * errors[0]
+
+
+def test_bermudan_put():
+    problem = problems.bermudan_put()
+    pipe = solve(problem, 20_000, 50, n_segments=10)
+    check_bounds(pipe[-1], problem.reference, 0.005)
+
+    X, y = problem.simulate(20_000, 50, 1)
+    prediction = pipe.predict(X)
+    paid = np.maximum(40 - prediction.x[..., 0], 0)
+    assert (prediction.y[:, 1:] >= paid[:, 1:] - 1e-4).all()
+    assert not prediction.exercise[:, 0].any()
+    assert_array_equal(prediction.exercise[:, -1], y > 1e-4)
+    assert (paid[prediction.exercise] > 0).all()
+    # The advised rule, paid out path by path, earns the price.
+    first = prediction.exercise.argmax(axis=1)
+    cash = (paid * np.exp(-0.06 * prediction.times))[np.arange(len(y)), first]
+    cash *= prediction.exercise.any(axis=1)
+    assert cash.mean() == pytest.approx(4.44253, abs=0.07)
+    shares = hedging.hedge_ratio(prediction, problem.forward)
+    profit = hedging.backtest(prediction, shares, y, rate=0.06)
+    assert abs(profit.mean()) < 0.02
+    assert profit.std() < 0.3 * cash.std()
+    assert pipe.score(X, y) > 0.995
+
+
+def test_bermudan_max_call():
+    problem = problems.bermudan_max_call()
+    check_bounds(solve(problem, 20_000, 45, n_segments=9)[-1], problem.reference, 0.015)
+
+
+def test_bermudan_asian_against_longstaff_schwartz():
+    truth, noise = oracles.bermudan_asian_put(300_000, 5, 0)
+    check_bounds(
+        solve(problems.bermudan_asian_put(), 20_000, 50, n_segments=10)[-1], truth, 0.01, noise
+    )
+
+
+@undertrained
+def test_exercise_at_once():
+    problem = replace(problems.bermudan_put(spot=20), exercise_times=np.linspace(0, 1, 6))
+    pipe = solve(problem, 2_000, 10, max_epochs=2)
+    assert pipe[-1].y0_ == pytest.approx(20, rel=1e-6)
+    assert pipe.predict(problem.simulate(3, 10, 1)[0]).exercise[:, 0].all()
+
+
+def test_a_running_cost_makes_it_right_to_walk_away_for_nothing():
+    problem = FBSDE(
+        BrownianMotion(),
+        terminal=lambda times, states: 0.01 * states[:, -1, 0] ** 2,
+        driver=lambda t, x, y, z: -1 + 0 * t,
+        obstacle=lambda t, x: 0 * t,
+        exercise_times=[0.4],
+    )
+    assert solve(problem, 2_000, 10, max_epochs=4)[-1].y0_ == pytest.approx(-0.4, abs=1e-3)
+
+
+@undertrained
+def test_bounds_need_an_obstacle_and_a_linear_driver(small):
+    put = problems.bermudan_put(n_dates=5)
+    nonlinear = replace(put, driver=lambda t, x, y, z: 0.1 * z.norm(dim=-1))
+    assert solve(nonlinear, 600, 10, **BRIEF)[-1].y0_bounds_ is None
+    assert fit(*small, **BRIEF)[-1].y0_bounds_ is None
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"n_segments": 4}, r"exercise_times \[0.1, 0.2.* are not nodes"),
+        ({"exercise_times": [1.5]}, "not nodes"),
+        ({"exercise_times": None}, "go together"),
+        ({"obstacle": None}, "go together"),
+        ({"obstacle": lambda t, x: x}, "obstacle returned shape"),
+        ({"scheme": "euler"}, "no early exercise"),
+    ],
+)
+def test_bad_contracts(settings, message):
+    with pytest.raises(ValueError, match=message):
+        solve(problems.bermudan_put(), 100, 20, **{"n_segments": 10} | settings)
+
+
+@pytest.mark.parametrize(
+    ("problem", "limit"), [(problems.hjb(), 5e-4), (problems.allen_cahn(), 2e-3)]
+)
+def test_a_hundred_dimensions(problem, limit):
+    pipe = solve(problem, 20_000, 10, order=2, signature={"projection": 2})
+    assert pipe[-1].y0_ == pytest.approx(problem.reference, rel=limit)
+
+
+def test_a_price_surface_has_no_single_price():
+    problem = problems.european_call((80, 120))
+    pipe = solve(problem, 30_000, 20, max_epochs=12)
+    prediction = pipe.predict(Paths(np.linspace(80, 120, 41)[:, None], times=[0.0]))
+    exact = problem.solution(prediction.times, prediction.x)[0][:, 0]
+    assert_allclose(prediction.y0, exact, atol=0.005 * problems.european_call().reference)
+    for name in ("y0_", "y0_stderr_", "y0_bounds_"):
+        with pytest.raises(AttributeError, match="start at different points"):
+            getattr(pipe[-1], name)
+
+
+def test_a_book_of_asians():
+    exact = [oracles.geometric_asian_call(strike) for strike in range(80, 121, 5)]
+    solver = solve(problems.asian_book(), 20_000, 100)[-1]
+    assert_allclose(solver.y0_, exact, atol=2e-3 * exact[4])
+    assert solver.y0_stderr_.shape == (9,)
+
+
+def test_rough_bergomi_against_conditional_monte_carlo():
+    truth, noise = oracles.rough_bergomi_call(200_000, 20, 0)
+    solver = solve(problems.rough_bergomi_call(), 60_000, 20, n_segments=10, order=2)[-1]
+    assert abs(solver.y0_ - truth) < 3 * np.hypot(solver.y0_stderr_, noise) < 0.025 * truth

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+import torch
+
+from sigbsde import BrownianMotion
+from sigbsde.signatures._grid import Grid
+from sigbsde.signatures._noise import noise_terms
+from sigbsde.solver._expansion import Expansion
+
+
+def setting(n_paths, n_steps, d):
+    X, generator = BrownianMotion(np.zeros(d)).simulate(n_paths, n_steps, 0), torch.Generator()
+    grid = Grid(X.times, 1)
+    batch = {name: torch.tensor(v).float() for name, v in noise_terms(grid, X.brownian).items()}
+    expansion = Expansion(grid, d, generator.manual_seed(0)).requires_grad_(False)
+    coefficients = torch.randn(1, 1, 1, expansion.n_terms, generator=generator)
+    return X, grid, batch, expansion, coefficients
+
+
+@pytest.mark.parametrize("d", [1, 2, 3, 6])
+def test_the_martingale_is_the_ito_integral_of_its_z(d):
+    X, grid, batch, expansion, coefficients = setting(30, 8_000, d)
+    W = torch.tensor(X.brownian).float()
+    steps = W.diff(dim=1)
+    tilts = steps * torch.tensor(grid.tilts).float()[:, None]
+    u = torch.tensor(X.times[:-1]).float()[:, None, None]
+    z = expansion._integrand(
+        coefficients, u, W[:, :-1, None], (tilts.cumsum(1) - tilts)[:, :, None]
+    )
+    exact = expansion.martingale(coefficients, batch).ravel()
+    assert ((z[:, :, 0] * steps).sum(dim=(1, 2)) - exact).norm() < 0.05 * exact.norm()
+    torch.testing.assert_close(z[:1, :1], expansion.at_start(coefficients))
+
+
+@pytest.mark.parametrize("n_steps", [1, 2, 7])
+def test_the_martingale_has_zero_mean_on_coarse_grids(n_steps):
+    _, _, batch, expansion, coefficients = setting(200_000, n_steps, 3)
+    values = expansion.martingale(coefficients.abs(), batch)
+    assert values.mean().abs() < 4 * values.std() / len(values) ** 0.5
