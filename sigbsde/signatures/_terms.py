@@ -34,6 +34,11 @@ class Terms(NamedTuple):
         return sum(brackets)
 
     @property
+    def expanded_size(self) -> int:
+        """How many there are in the tensor algebra."""
+        return self._replace(kind="signature").size
+
+    @property
     def names(self) -> list[str]:
         if self.kind == "signature":
             return list(esig.sigkeys(self.n_channels, self.order).split()[1:])
@@ -58,7 +63,7 @@ def hall_coordinates(terms: Terms) -> sparse.csr_array:
         rows += [position for position in brackets for _ in words]
         columns += [_word_index(word, terms.n_channels) for word in words] * len(brackets)
         values += inverse.ravel().tolist()
-    shape = (terms.size, terms._replace(kind="signature").size)
+    shape = (terms.size, terms.expanded_size)
     return sparse.csr_array((values, (rows, columns)), shape=shape)
 
 

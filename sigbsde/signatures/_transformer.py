@@ -9,23 +9,16 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from sigbsde._checks import check_choice, check_count, check_memory
+from sigbsde._checks import check_choice, check_count
 from sigbsde._persistence import FORMAT_VERSION, check_format, pack, unpack
 from sigbsde._types import Array, Verbose
 from sigbsde.paths._functionals import check_non_anticipating, with_functionals
 from sigbsde.paths._paths import Paths
-from sigbsde.signatures._alignment import Alignment
 from sigbsde.signatures._backends import BACKENDS
+from sigbsde.signatures._extraction import Extraction, check_size
 from sigbsde.signatures._grid import Grid
-from sigbsde.signatures._noise import noise_shapes, noise_terms
 from sigbsde.signatures._projection import channel_matrix
-from sigbsde.signatures._segments import Segments
 from sigbsde.signatures._terms import KINDS, Terms
-
-# The solver works in float32, so float64 is kept only where it is cheap.
-_MAX_FLOAT64_TERMS = 2**24
-_MAX_FLOAT64_CHANNELS = 8
-_CHUNK_TERMS = 2**20
 
 
 def _segments_skip_set_output(cls: type) -> type:
@@ -129,9 +122,7 @@ class SignatureTransformer(TransformerMixin, BaseEstimator):
         matrix = channel_matrix(self.channels, self.projection, sample, paths.names)
         n_channels = paths.shape[2] if matrix is None else matrix.shape[1]
         terms = Terms(self.kind, n_channels + bool(self.time_augment), order)
-        _check_size(
-            terms, len(paths), n_segments, 4 if paths is X else paths._source.dtype.itemsize
-        )
+        check_size(terms, len(paths), n_segments, 4 if paths is X else paths._source.dtype.itemsize)
         with_functionals(paths.functionals, grid.times, sample, grid.nodes)
         check_non_anticipating(paths.functionals, grid.times, sample)
 
@@ -158,7 +149,12 @@ class SignatureTransformer(TransformerMixin, BaseEstimator):
         """Return `Segments` if `X` is `Paths` or `fit` was given `Paths`, and else a matrix."""
         check_is_fitted(self)
         if isinstance(X, Paths):
-            return self._segments(X)
+            if len(X.functionals) not in (0, len(self._functionals)):
+                raise ValueError(
+                    f"The paths have {len(X.functionals)} functionals, but "
+                    f"{len(self._functionals)} were fitted, so the channels would differ."
+                )
+            return self._extraction(X).segments(self._functionals)
         array = self._check_array(X)
         if not self._fitted_on_paths():
             validate_data(self, X, reset=False, skip_check_array=True)
@@ -168,8 +164,10 @@ class SignatureTransformer(TransformerMixin, BaseEstimator):
                 f"has {self.n_features_in_}. For another grid, or a path that ends early, pass "
                 "Paths(X, times=...)."
             )
-        paths = Paths._unchecked(array, self._fitted["times"])
-        return self._segments(paths) if self._fitted_on_paths() else self._matrix(paths)
+        extraction = self._extraction(Paths._unchecked(array, self._fitted["times"]))
+        if self._fitted_on_paths():
+            return extraction.segments(self._functionals)
+        return extraction.matrix()
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Names such as ``seg0_(1,2)``: the segment, then esig's key, whose channels start at 1."""
@@ -207,93 +205,8 @@ class SignatureTransformer(TransformerMixin, BaseEstimator):
             estimator=self,
         )
 
-    def _prepare(self, paths: Paths) -> tuple[Grid, Terms, Alignment]:
-        fitted = self._fitted
-        grid = Grid(fitted["times"], fitted["n_segments"])
-        alignment = Alignment(paths, grid, fitted["n_states"], fitted["names"])
-        return grid, Terms(*fitted["terms"]), alignment
-
-    def _signatures(self, grid: Grid, terms: Terms, states: Array) -> Array:
-        if (matrix := self._fitted["channel_matrix"]) is not None:
-            states = np.einsum("nts,sc->ntc", states, matrix)
-        streams = grid.cut(states, self._fitted["time_augment"])
-        return BACKENDS[self.backend](streams, terms).reshape(len(states), grid.n_segments, -1)
-
-    def _visit(self, paths: Paths, visitor: Callable[..., None], grid: Grid, terms: Terms) -> None:
-        path_values = grid.n_segments * terms._replace(kind="signature").size
-        if not np.array_equal(paths.times, grid.times):  # Resampling may enlarge a chunk.
-            path_values += len(grid.times) * paths.shape[2] // 4
-        paths._visit(
-            visitor,
-            label="signatures",
-            verbose=self.verbose,
-            n_jobs=self.n_jobs,
-            max_chunk=max(1, _CHUNK_TERMS // path_values),
-        )
-
-    def _matrix(self, paths: Paths) -> Array:
-        grid, terms, _ = self._prepare(paths)
-        _check_size(terms, len(paths), grid.n_segments, paths._source.dtype.itemsize)
-        result = np.empty((len(paths), grid.n_segments, terms.size), paths._source.dtype)
-
-        def store(positions: Array, states: Array, brownian: None) -> None:
-            result[positions] = _in_range(self._signatures(grid, terms, states), result.dtype)
-
-        self._visit(paths, store, grid, terms)
-        return result.reshape(len(paths), -1)
-
-    def _segments(self, paths: Paths) -> Segments:
-        grid, terms, alignment = self._prepare(paths)
-        n_paths, n_segments = len(paths), grid.n_segments
-        functionals = self._functionals if self._fitted_on_paths() else paths.functionals
-        if len(paths.functionals) not in (0, len(functionals)):
-            raise ValueError(
-                f"The paths have {len(paths.functionals)} functionals, but {len(functionals)} "
-                "were fitted, so the solver's channels would differ."
-            )
-        if not n_paths:
-            raise ValueError("X holds no paths.")
-        _check_size(terms, n_paths, n_segments, 4)
-        probe = alignment.states(paths[:1].states.astype(np.float64))
-        n_x = with_functionals(functionals, grid.times, probe, grid.nodes).shape[2]
-
-        small = n_paths * n_segments * terms.size <= _MAX_FLOAT64_TERMS
-        x_type = np.float64 if n_x <= _MAX_FLOAT64_CHANNELS else np.float32
-        plan: dict[str, tuple[tuple[int, ...], Any]] = {
-            "signature": ((n_segments, terms.size), np.float64 if small else np.float32),
-            "x": ((n_segments + 1, n_x), x_type),
-        }
-        if alignment.n_brownian:
-            plan["x_middle"] = ((n_segments, n_x), x_type)
-            for name, shape in noise_shapes(n_segments, alignment.n_brownian).items():
-                plan[name] = (shape, np.float32)
-        check_memory(
-            f"{n_paths:,} paths of {n_segments} segments and {n_x} channels",
-            n_paths * sum(math.prod(s) * np.dtype(t).itemsize for s, t in plan.values()),
-            "Use fewer paths or segments.",
-        )
-        fields = {name: np.empty((n_paths, *s), t) for name, (s, t) in plan.items()}
-        points = np.concatenate([grid.nodes, grid.middles])
-
-        def store(positions: Array, states: Array, brownian: Array) -> None:
-            states = alignment.states(states)
-            x = with_functionals(functionals, grid.times, states, points)
-            values = {"x": x[:, : n_segments + 1], "x_middle": x[:, n_segments + 1 :]}
-            values["signature"] = _in_range(self._signatures(grid, terms, states), np.float32)
-            if alignment.n_brownian:
-                values |= noise_terms(grid, alignment.resample(brownian))
-            for name, field in fields.items():
-                field[positions] = values[name]
-
-        self._visit(paths, store, grid, terms)
-        layout = {
-            "states": self._fitted["n_states"],
-            "states and functionals": n_x,
-            "signature kind": terms.kind,
-            "signature channels": terms.n_channels,
-            "signature order": terms.order,
-        }
-        return Segments(fields, grid, layout, alignment.n_reached)
+    def _extraction(self, paths: Paths) -> Extraction:
+        return Extraction(paths, self._fitted, self.backend, self.n_jobs, self.verbose)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -312,22 +225,3 @@ class SignatureTransformer(TransformerMixin, BaseEstimator):
         self.__dict__.update({k: v for k, v in state.items() if k != "format_version"})
         if "_functionals" in state:
             self._functionals = tuple(unpack(f, "functional") for f in state["_functionals"])
-
-
-def _check_size(terms: Terms, n_paths: int, n_segments: int, item_size: int) -> None:
-    # A log-signature passes through the full signature, of which one path is held at the least.
-    working = 4 * 8 * terms._replace(kind="signature").size
-    check_memory(
-        f"The {terms.kind} of order {terms.order} on {terms.n_channels} channels "
-        f"({terms.size:,} terms), for {n_paths:,} paths of {n_segments} segments,",
-        n_segments * (n_paths * terms.size * item_size + working),
-        "Lower the order, or reduce the channels with channels= or projection=.",
-    )
-
-
-def _in_range(signatures: Array, dtype: Any) -> Array:
-    if not max(signatures.max(), -signatures.min()) <= np.finfo(dtype).max:
-        raise ValueError(
-            f"The signature overflows {np.dtype(dtype)}. Lower the order, or rescale the states."
-        )
-    return signatures

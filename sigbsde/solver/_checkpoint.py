@@ -15,11 +15,13 @@ from sigbsde._persistence import FORMAT_VERSION, check_format
 class Checkpoint(Callback):
     """Writes the weights, the optimiser and the history to one file, atomically.
 
-    `identity` says what is being fitted, and a file with another identity is refused.
+    `identity` says what is being fitted, and a file with another identity is refused. A warm start
+    is a fit of its own, with its own file.
     """
 
-    def __init__(self, folder: Any, identity: dict[str, Any]) -> None:
-        self.file, self.identity = Path(folder) / "checkpoint.pt", identity
+    def __init__(self, folder: Any, identity: dict[str, Any], first_epoch: int) -> None:
+        name = f"checkpoint-after-{first_epoch}.pt" if first_epoch else "checkpoint.pt"
+        self.file, self.identity = Path(folder) / name, identity
         self.seed: int | None = None
 
     def read(self) -> dict[str, Any] | None:

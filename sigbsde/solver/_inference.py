@@ -48,12 +48,10 @@ def predict(scheme: Scheme, segments: Segments, fitted: dict[str, Any]) -> Predi
         holding, hedges = scheme.solution(batch)
         holding[:, 0] += shift
         exercise_values = equation.exercise_values(batch["x"])
+        if scales["ends_on_obstacle"]:
+            holding[:, -1] = exercise_values[:, -1]
         stops = equation.exercises(exercise_values, holding)
-        if scheme.lengths.shape[0] in equation.dates:
-            # At maturity there is no holding on: exercise unless the contract clearly pays more.
-            stops[:, -1] = equation.exercises(exercise_values[:, -1], holding[:, -1] - 0.05)
-        values = torch.where(stops, exercise_values, torch.maximum(holding, exercise_values))
-        parts.append((values, hedges, stops))
+        parts.append((torch.maximum(holding, exercise_values), hedges, stops))
     y, z, exercise = (_join(list(column)) for column in zip(*parts, strict=True))
     y, z = scales["level"] + scales["scale"] * y, scales["scale"][:, None] * z
     x = segments._fields["x"].astype(np.float64)

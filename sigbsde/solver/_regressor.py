@@ -289,8 +289,8 @@ class BSDESolverRegressor(RegressorMixin, BaseEstimator):
         _validation.check_layout(segments, self._fitted)
         if changed := [name for name in _STRUCTURE if fitted[name] != self._fitted[name]]:
             raise ValueError(f"warm_start cannot continue with another {', '.join(changed)}.")
-        renewed = {name: fitted["scales"][name] for name in ("x_low", "x_high", "floor")}
-        fitted["scales"] = self._fitted["scales"] | renewed
+        renewed = ("x_low", "x_high", "floor", "ends_on_obstacle")
+        fitted["scales"] = self._fitted["scales"] | {n: fitted["scales"][n] for n in renewed}
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in self.__dict__

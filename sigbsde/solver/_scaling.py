@@ -36,9 +36,9 @@ def measure_scales(
         trend, running = _without_noise(raw, x, z, level)
         spread = np.hypot(terminal.std(axis=0), running.std(axis=0))
         spread = np.maximum(spread, 0.1 * np.abs(trend - level).max(axis=0))
+        payoffs = raw.exercise_values(x).double().numpy()
         if raw.dates:
-            payoffs = raw.exercise_values(x)[:, raw.dates].double().numpy()
-            spread = np.maximum(spread, np.maximum(payoffs, level).std(axis=(0, 1)))
+            spread = np.maximum(spread, np.maximum(payoffs[:, raw.dates], level).std(axis=(0, 1)))
         # By the comparison theorem, Y stays above min g if f does not pull it down from there.
         low = targets.min(axis=0)
         pull = raw.drift(raw.node_times, x, float_tensor(low).expand(z.shape[:3]), z)
@@ -48,6 +48,8 @@ def measure_scales(
         "level": level,
         "scale": scale,
         "trend": (trend - level) / scale,
+        # Whether exercise at maturity is never worse than g, so that no estimate is needed there.
+        "ends_on_obstacle": np.asarray(np.all(payoffs[:, -1] >= targets[sample] - 1e-4 * scale)),
         "floor": np.where(pull.amin(dim=(0, 1)).numpy() >= 0, low, -np.inf),
     }
 

@@ -68,7 +68,8 @@ def train(
 
     checkpoint, saved = None, None
     if solver.checkpoint_dir is not None:
-        checkpoint = Checkpoint(solver.checkpoint_dir, _identity(solver, fitted, training, history))
+        identity = _identity(solver, fitted, training, history)
+        checkpoint = Checkpoint(solver.checkpoint_dir, identity, first_epoch)
         if (saved := checkpoint.read()) is not None:
             fitted["seed"], history = saved["seed"], saved["history"]
         checkpoint.seed = fitted["seed"]
