@@ -87,7 +87,7 @@ def test_grid_search_in_parallel_with_a_cache_picks_more_segments(tmp_path):
 
 
 def test_scorers(small):
-    problem, X, y = small
+    _, X, y = small
     pipe = fit(*small, **BRIEF)
     rmse = -metrics.neg_replication_rmse(pipe, X, y)
     assert 1 - rmse**2 / y.var() == pytest.approx(pipe.score(X, y))
