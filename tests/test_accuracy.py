@@ -149,7 +149,7 @@ def test_errors_in_z_do_not_bias_y0_under_a_linear_driver():
     problem = FBSDE(
         BrownianMotion(), lambda t, s: np.exp(s[:, -1, 0] / 2), lambda t, x, y, z: z[:, 0] / 2
     )
-    solver = solve(problem, 100_000, 10, max_epochs=1, batches_per_epoch=2)[-1]
+    solver = solve(problem, 200_000, 10, max_epochs=1, batches_per_epoch=2)[-1]
     assert solver.history_[-1, "residual"] > 0.3
     assert abs(solver.y0_ - np.exp(1 / 4 + 1 / 8)) < 3.5 * solver.y0_stderr_ < 0.02
 

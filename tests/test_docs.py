@@ -55,8 +55,8 @@ def test_the_manual_builds_without_warnings(tmp_path):
     assert "y0_stderr_" in (tmp_path / "api.html").read_text("utf-8")
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
-def test_the_readme_runs_from_an_installed_copy(route, tmp_path):
+@pytest.mark.parametrize(("route", "limit"), [("wheel", 1e-3), ("git", 1e-2)])
+def test_the_readme_runs_from_an_installed_copy(route, limit, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "sigbsde", source / "sigbsde", ignore=shutil.ignore_patterns("*.pyc"))
     for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
@@ -73,7 +73,10 @@ def test_the_readme_runs_from_an_installed_copy(route, tmp_path):
     run(sys.executable, "-m", "pip", "install", *options, package)
 
     check = "\nimport sigbsde; print(pipe[-1].y0_ / problem.reference - 1, sigbsde.__file__)"
-    printed = run(sys.executable, "-c", code_in(ROOT / "README.md") + check, cwd=site)
+    code = code_in(ROOT / "README.md")
+    if route == "git":  # One run at full size is enough.
+        code = code.replace("100_000", "10_000").replace("(driver=", "(max_epochs=3, driver=")
+    printed = run(sys.executable, "-c", code + check, cwd=site)
     error, location = printed.splitlines()[-1].split(maxsplit=1)
     assert Path(location).is_relative_to(site)
-    assert abs(float(error)) < 1e-3
+    assert abs(float(error)) < limit

@@ -79,6 +79,7 @@ def test_intraday_times_are_elapsed_time():
         (pd.concat([CLEAN, CLEAN[1:2] + 1]), {}, "2024-03-04.* repeated .* column 'close'"),
         (CLEAN.set_axis(DAYS.strftime("%d/%m/%Y")), {}, "'01/03/2024' at row 0.*to_datetime"),
         (CLEAN.set_axis(DAYS.where(DAYS[4] != DAYS)), {}, "no date"),
+        (CLEAN.set_axis(DAYS.strftime("%Y%m%d").astype(int)), {}, "20240301 .* unparsed date"),
         (CLEAN.reset_index(), {}, "Column 'index' holds datetime"),
         (CLEAN.to_frame().assign(late=CLEAN[1:]), {}, "'late' has no value at the first row"),
         (CLEAN * np.nan, {}, "no values"),

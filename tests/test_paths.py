@@ -3,6 +3,7 @@ import tracemalloc
 
 import joblib
 import numpy as np
+import psutil
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import train_test_split
@@ -103,6 +104,19 @@ def test_a_memory_map_is_read_in_chunks(tmp_path):
     file[12_345, 6] = np.nan
     with pytest.raises(ValueError, match=r"NaN at index \[12345, 6"):
         transformer.fit_transform(Paths(file))
+
+
+@pytest.mark.parametrize("mode", ["r", "c"])
+def test_a_memory_map_leaves_resident_memory_and_keeps_its_changes(tmp_path, mode):
+    np.save(tmp_path / "x.npy", np.ones((16_000, 1_001)))
+    file = np.load(tmp_path / "x.npy", mmap_mode=mode)
+    if mode == "c":
+        file[:, -1] = 3
+    moves = sigbsde.SignatureTransformer(1, 1).fit_transform(file)[:, 1]
+    assert_allclose(moves, 2 if mode == "c" else 0)
+    if mode == "r":
+        (mapped,) = (m for m in psutil.Process().memory_maps() if m.path == str(file.filename))
+        assert mapped.rss < file.nbytes / 2
 
 
 def test_a_model_that_changes_after_simulate_is_refused():

@@ -88,6 +88,12 @@ def _as_numbers(column: pd.Series) -> Array:
 
 
 def _as_index(index: pd.Index) -> pd.Index:
+    index = index.infer_objects() if index.dtype == object else index
+    if index.dtype.kind in "iu" and len(index) and 1e7 < index.min() <= index.max() < 3e7:
+        raise ValueError(
+            f"The index has {index[0]} at row 0, which looks like an unparsed date. Parse dates "
+            "with pandas.to_datetime, stating their format, or pass numeric times as floats."
+        )
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex) or types.is_any_real_numeric_dtype(index):

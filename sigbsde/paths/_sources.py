@@ -1,5 +1,6 @@
 """Where the values of `Paths` come from: arrays, or a recipe that generates them."""
 
+import mmap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from sigbsde.paths._model import Model
 
 CACHE_VALUES = 2**17
+_RELEASE_CHUNKS = 32
 # Part of what a seed means: with another block size, every seed would give other paths.
 _BLOCK_VALUES = 2**15
 
@@ -30,12 +32,25 @@ class Arrays:
         """Arrays are checked as they are read."""
 
     def read(self, rows: Array) -> tuple[Array, Array | None]:
+        if rows[0] // self.chunk_size % _RELEASE_CHUNKS == 0:
+            _release(self.states)
+            _release(self.brownian)
         brownian = None if self.brownian is None else _take("brownian", self.brownian, rows)
         return _take("states", self.states, rows), brownian
 
 
+def _release(values: Any) -> None:
+    """Unmap the pages read from a file, or the whole file would end up in resident memory."""
+    # A copy-on-write map would lose the user's changes.
+    if isinstance(values, np.memmap) and values.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
+        while isinstance(values, np.ndarray):
+            values = values.base
+        if isinstance(values, mmap.mmap):
+            values.madvise(mmap.MADV_DONTNEED)
+
+
 def _take(name: str, values: Array, rows: Array) -> Array:
-    consecutive = len(rows) > 0 and (np.diff(rows) == 1).all()
+    consecutive = (np.diff(rows) == 1).all()
     chunk = values[rows[0] : rows[-1] + 1] if consecutive else values[rows]
     # float32 would lose the small steps of a large price in the sums that follow.
     chunk = np.asarray(chunk, dtype=np.float64).view()

@@ -10,7 +10,7 @@ from sigbsde.problems._fbsde import FBSDE
 
 @catalogued
 def allen_cahn(dim: int = 100, *, horizon: float = 0.3) -> FBSDE:
-    """Allen–Cahn: X = √2 W, f = y − y³, g = 1 / (2 + 0.4 |X_T|²).
+    """Allen–Cahn: X = √2 W, f = y − y³, g = 1 / (2 + 0.4 ‖X_T‖²).
 
     The reference, known for the defaults, solves the radial PDE by finite differences.
     """

@@ -11,7 +11,7 @@ from sigbsde.problems._fbsde import FBSDE
 
 @catalogued
 def hjb(dim: int = 100, *, horizon: float = 1.0) -> FBSDE:
-    """Hamilton–Jacobi–Bellman: X = √2 W, f = −|z|² / 2, g = log((1 + |X_T|²) / 2).
+    """Hamilton–Jacobi–Bellman: X = √2 W, f = −‖z‖² / 2, g = log((1 + ‖X_T‖²) / 2).
 
     By the Cole–Hopf transform Y0 = −log E[exp(−g)], an integral over a chi-square.
     """

@@ -60,7 +60,7 @@ class SegmentDataset(Dataset[tuple[Batch, Tensor]]):
 class Sweep:
     """Every row once, in order, in batches of a bounded size."""
 
-    def __init__(self, dataset: SegmentDataset, batch_size: int | None = None) -> None:
+    def __init__(self, dataset: SegmentDataset) -> None:
         x, signature = (dataset.segments._fields[name] for name in ("x", "signature"))
         k = len(dataset.scales["level"])
         node_values = 200 + signature.shape[2] + k * (k + 8) * x.shape[2]

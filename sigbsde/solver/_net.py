@@ -7,6 +7,7 @@ from skorch import NeuralNet
 from skorch.callbacks import EarlyStopping
 from torch import Tensor, nn
 
+from sigbsde.solver._batches import SegmentDataset, Shuffled, Sweep
 from sigbsde.solver._equation import NotFiniteError
 from sigbsde.solver._scheme import Step
 
@@ -27,9 +28,15 @@ class SchemeLoss(nn.Module):
 
 
 class SolverNet(NeuralNet):
-    """Lets Ctrl-C through, which skorch would take for the end of training."""
+    """Takes whole batches, and lets Ctrl-C through, which skorch would take for a normal end."""
 
     interrupted = False
+
+    def get_iterator(self, dataset: SegmentDataset, training: bool = False) -> Shuffled | Sweep:
+        if not training:
+            return Sweep(dataset)
+        options = self.get_params_for("iterator_train")
+        return Shuffled(dataset, self.batch_size, history=self.history, **options)
 
     def fit_loop(self, *args: Any, **kwargs: Any) -> "SolverNet":
         try:

@@ -12,7 +12,7 @@ from skorch.history import History
 from sigbsde._types import Array
 from sigbsde.signatures._segments import Segments
 from sigbsde.solver._assembly import build_scheme
-from sigbsde.solver._batches import SegmentDataset, Shuffled, Sweep
+from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._callbacks import Annealing, Monitor, Progress, Stop, Threshold
 from sigbsde.solver._checkpoint import Checkpoint
 from sigbsde.solver._inference import replicate
@@ -31,19 +31,15 @@ _NOT_IDENTITY = {
 
 def make_net(scheme: Scheme, device: Any, history: list[Any], **options: Any) -> SolverNet:
     """An initialised net around `scheme`, whose history begins with these rows."""
-    rows = History(history)
-    if "iterator_train" in options:
-        options["iterator_train__history"] = rows
     net = SolverNet(
         scheme,
         SchemeLoss,
         optimizer=scheme.optimizer,
-        iterator_valid=Sweep,
         device=device,
         verbose=0,
         **options,
     ).initialize()
-    net.history = rows
+    net.history = History(history)
     return net
 
 
@@ -90,7 +86,6 @@ def train(
         lr=scheme.learning_rate if solver.lr is None else solver.lr,
         max_epochs=first_epoch + solver.max_epochs - len(history),
         batch_size=solver.batch_size,
-        iterator_train=Shuffled,
         iterator_train__n_batches=solver.batches_per_epoch,
         iterator_train__seed=fitted["seed"],
         train_split=predefined_split(monitored),
