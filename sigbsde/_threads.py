@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from numbers import Integral
 
 import joblib
+import numpy as np
 from tqdm import tqdm
 
 from sigbsde._types import Array
@@ -26,6 +27,9 @@ def thread_count(n_jobs: int | None) -> int:
 def for_each_chunk(
     work: Callable[[Array], None], chunks: Sequence[Array], n_jobs: int | None, bar: tqdm
 ) -> None:
+    # Once glibc has seen a block this large freed, it keeps the chunks' scratch memory between
+    # chunks. Otherwise it returns it to the system, and faulting it back doubles the time.
+    np.empty(2**24, dtype=np.uint8)
     pool = ThreadPoolExecutor(thread_count(n_jobs))
     try:
         results = pool.map(work, chunks) if len(chunks) > 1 else map(work, chunks)

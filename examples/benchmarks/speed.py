@@ -79,7 +79,8 @@ def _bare_loop(solver, segments, y):
     for step, (batch, _) in enumerate(
         Shuffled(data, solver.batch_size, n_steps, fitted["seed"], [])
     ):
-        optimizer.param_groups[0]["lr"] = scheme.learning_rate * (1 - step / n_steps)
+        share = min((step + 0.5) / (0.03 * n_steps), 1 - (step + 0.5) / n_steps)
+        optimizer.param_groups[0]["lr"] = scheme.learning_rate * share
         optimizer.zero_grad()
         scheme(**batch).loss.backward()
         optimizer.step()
@@ -99,11 +100,12 @@ def stages():
     steps = [[np.median(_step_times(brief, *pair)) for pair in data[:2]] for _ in range(8)]
     fine, coarse = np.median(steps, axis=0)
     fit, loop = best_times(
-        lambda: solver.fit(*data[2]), lambda: _bare_loop(solver, *data[2]), repeats=3
+        lambda: solver.fit(*data[2]), lambda: _bare_loop(solver, *data[2]), repeats=4
     )
     paths, normals = best_times(
         lambda: LOOKBACK.forward.simulate(20_000, 1_000, 1).states,
         lambda: np.random.default_rng(1).standard_normal((20_000, 1_000)),
+        repeats=20,
     )
     rows = [
         ["a training step at 5,000 steps a path", "at 100 steps", fine / coarse],
