@@ -29,7 +29,7 @@ def for_each_chunk(
 ) -> None:
     # Once glibc has seen a block this large freed, it keeps the chunks' scratch memory between
     # chunks. Otherwise it returns it to the system, and faulting it back doubles the time.
-    np.empty(2**24, dtype=np.uint8)
+    np.empty(2**23, dtype=np.uint8)
     pool = ThreadPoolExecutor(thread_count(n_jobs))
     try:
         results = pool.map(work, chunks) if len(chunks) > 1 else map(work, chunks)

@@ -62,6 +62,11 @@ def test_start(name):
     assert_array_equal(monday.states[0, :, 0], CLEAN["2024-03-11":])
 
 
+def test_a_missing_first_price_does_not_move_the_clock_quietly():
+    with pytest.warns(UserWarning, match="time 0 is 2024-03-04"):
+        Paths.from_pandas(CLEAN.mask(DAYS[0] == DAYS))
+
+
 def test_intraday_times_are_elapsed_time():
     hours = pd.date_range("2024-03-09 20:00", periods=12, freq="h", tz="America/New_York")
     assert_allclose(Paths.from_pandas(pd.Series(1.0, hours)).times * 365 * 24, np.arange(12))

@@ -29,6 +29,7 @@ def test_what_predict_returns(lookback):
     assert_array_equal(y0, pipe[-1].y0_)
     assert_array_equal(result.y[:, 0], y0)
     assert_array_equal(pipe.predict(X[:7].states[:, :, 0]).z, z)
+    assert_allclose(pipe.predict(X[0].states.ravel()).z, z[:1], atol=1e-5)
     assert isinstance(pipe[-1].net_, NeuralNet)
 
 
@@ -158,6 +159,7 @@ def test_bad_data(small, change, message):
         ({"driver": lambda t, x, y, z: (100 - x[:, 0]).log()}, "driver returned NaN .* x = "),
         ({"driver": lambda t, x, y, z: (-z[:, 0]).sqrt()}, "driver returned NaN"),
         ({"driver": lambda t, x, y, z: 0.0}, "expected a torch tensor"),
+        ({"driver": lambda t, x, y, z: torch.tensor(-y.numpy())}, "cannot differentiate"),
         ({"driver": 0.05}, "must be a callable"),
         ({"scheme": "rk4"}, "scheme must be one of"),
         ({"network": "gru"}, "network must be one of"),

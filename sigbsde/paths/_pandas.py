@@ -1,5 +1,6 @@
 """From a pandas object to times and values."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from datetime import date
 from typing import Any
@@ -21,7 +22,8 @@ def read_pandas(
     frame = _select(data, columns)
     frame = pd.DataFrame(
         {name: _as_numbers(frame[name]) for name in frame.columns}, index=_as_index(frame.index)
-    ).dropna(how="all")
+    )
+    earliest, frame = frame.index.min(), frame.dropna(how="all")
     if frame.empty:
         raise ValueError("data has no values.")
     if frame.index.hasnans:
@@ -33,6 +35,12 @@ def read_pandas(
 
     if isinstance(frame.index, pd.DatetimeIndex):
         times = year_fractions(frame, day_count, start)
+        if start is None and earliest < frame.index[0] and earliest.dayofweek < 5:
+            warnings.warn(
+                f"The first row, {earliest}, has no value, so time 0 is {frame.index[0]}. Pass "
+                "start to say when the contract began.",
+                stacklevel=3,
+            )
     else:
         times = frame.index.to_numpy(dtype=np.float64) - (0.0 if start is None else float(start))
     # Of the rows before the start only the last matters: it is the price in force at time 0.
@@ -81,7 +89,7 @@ def _as_numbers(column: pd.Series) -> Array:
     )
     if (bad := np.flatnonzero(~np.isfinite(numbers) & column.notna().to_numpy())).size:
         raise ValueError(
-            f"Column {column.name!r} has {column.iloc[bad[0]]!r} at row {column.index[bad[0]]}, "
+            f"Column {column.name!r} has '{column.iloc[bad[0]]}' at row {column.index[bad[0]]}, "
             "which is not a finite number. Clean it, or choose the states with columns=."
         )
     return numbers

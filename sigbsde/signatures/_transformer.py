@@ -194,6 +194,8 @@ class SignatureTransformer(TransformerMixin, BaseEstimator):
             and (self._fitted_on_paths() or X.ndim == 1)
         ):
             raise ValueError("Rows are read as paths. For a time series, use Paths.from_pandas(X).")
+        if self._fitted_on_paths() and np.ndim(X) == 1:
+            X = np.asanyarray(X)[None]
         if isinstance(X, np.memmap) or np.ma.is_masked(X):
             return X  # Paths checks these, and reads a file only in chunks.
         return check_array(

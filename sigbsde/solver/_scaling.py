@@ -42,6 +42,7 @@ def measure_scales(
         # By the comparison theorem, Y stays above min g if f does not pull it down from there.
         low = targets.min(axis=0)
         pull = raw.drift(raw.node_times, x, float_tensor(low).expand(z.shape[:3]), z)
+    _check_differentiable(raw, x[:4], float_tensor(level).repeat(*z[:4].shape[:2], 1), z[:4])
     scale = np.maximum(spread, 1e-6 * np.abs(level))
     scale = np.where(scale > 0, scale, 1.0)
     return scales | {
@@ -52,6 +53,17 @@ def measure_scales(
         "ends_on_obstacle": np.asarray(np.all(payoffs[:, -1] >= targets[sample] - 1e-4 * scale)),
         "floor": np.where(pull.amin(dim=(0, 1)).numpy() >= 0, low, -np.inf),
     }
+
+
+def _check_differentiable(raw: Equation, x: torch.Tensor, y: torch.Tensor, z: torch.Tensor) -> None:
+    """Y0 needs the driver's derivatives; better to find out before training than after it."""
+    try:
+        raw.jacobians(raw.node_times, x, y, z)
+    except RuntimeError as error:
+        raise TypeError(
+            "Autograd cannot differentiate the driver in y and z. Write it with torch operations "
+            "alone, and change no argument in place."
+        ) from error
 
 
 def _without_noise(
