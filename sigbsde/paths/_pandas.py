@@ -35,7 +35,7 @@ def read_pandas(
 
     if isinstance(frame.index, pd.DatetimeIndex):
         times = year_fractions(frame, day_count, start)
-        if start is None and earliest < frame.index[0] and earliest.dayofweek < 5:
+        if start is None and earliest < frame.index[0] and earliest.weekday() < 5:
             warnings.warn(
                 f"The first row, {earliest}, has no value, so time 0 is {frame.index[0]}. Pass "
                 "start to say when the contract began.",
