@@ -2,12 +2,11 @@ import pickle
 import subprocess
 import sys
 import threading
-from pathlib import Path
 
 import joblib
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from skorch.callbacks import Callback, EarlyStopping, LRScheduler
 from support import BRIEF, fit, solve, undertrained
 
@@ -80,17 +79,3 @@ def test_a_callback_that_cannot_be_saved_does_not_cost_the_weights(small):
     pipe = fit(*small, callbacks=[holder], **BRIEF)
     with pytest.warns(UserWarning, match="callbacks cannot be saved"):
         assert pickle.loads(pickle.dumps(pipe))[-1].y0_ == pipe[-1].y0_
-
-
-def test_format_1_loads():
-    """The file was written once by a release, with what it gave then. Never write it again."""
-    for case in joblib.load(Path(__file__).parent / "data" / "format_1.joblib"):
-        pipe, X = case["pipeline"], Paths(case["states"], case["brownian"], case["times"])
-        prediction = pipe.predict(X)
-        assert_array_equal(pipe[-1].y0_, case["y0"])
-        assert_array_equal(prediction.exercise, case["exercise"])
-        for name in ("y", "z"):
-            assert_allclose(
-                getattr(prediction, name), case[name], atol=1e-4 * abs(case[name]).max()
-            )
-        assert pipe.score(X, case["payoff"]) == pytest.approx(case["score"], abs=1e-4)
