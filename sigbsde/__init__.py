@@ -1,17 +1,17 @@
 """Forward-backward SDEs and path-dependent PDEs, solved with path signatures."""
 
 from sigbsde import hedging, metrics, plotting, problems
-from sigbsde.paths._brownian import BrownianMotion, GeometricBrownianMotion
+from sigbsde.models._brownian import BrownianMotion, GeometricBrownianMotion
+from sigbsde.models._heston import Heston
+from sigbsde.models._rough_bergomi import RoughBergomi
+from sigbsde.models._sde import SDE
 from sigbsde.paths._functionals import (
     running_average,
     running_integral,
     running_maximum,
     running_minimum,
 )
-from sigbsde.paths._heston import Heston
 from sigbsde.paths._paths import Paths
-from sigbsde.paths._rough_bergomi import RoughBergomi
-from sigbsde.paths._sde import SDE
 from sigbsde.problems._fbsde import FBSDE
 from sigbsde.signatures._segments import Segments
 from sigbsde.signatures._transformer import SignatureTransformer

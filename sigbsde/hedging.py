@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from sigbsde._checks import as_real, check_finite
 from sigbsde._types import Array
-from sigbsde.paths._model import Model
-from sigbsde.paths._sde import diffusion_at
+from sigbsde.models._model import Model
+from sigbsde.models._sde import diffusion_at
 from sigbsde.solver._prediction import Prediction
 
 __all__ = ["backtest", "hedge_ratio"]

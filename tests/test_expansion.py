@@ -5,7 +5,7 @@ import torch
 from sigbsde import BrownianMotion
 from sigbsde.signatures._grid import Grid
 from sigbsde.signatures._noise import noise_terms
-from sigbsde.solver._expansion import Expansion
+from sigbsde.solver.schemes._expansion import Expansion
 
 
 def setting(n_paths, n_steps, d):

@@ -1,1 +1,1 @@
-"""Paths, the models that generate them, and running functionals."""
+"""Paths, their sources, and running functionals."""

@@ -126,7 +126,7 @@ class Paths:
         columns : list or dict, optional
             The columns to read, or a mapping from them to the states' names.
         """
-        from sigbsde.paths._pandas import read_pandas  # pandas is optional.
+        from sigbsde.market._pandas import read_pandas  # pandas is optional.
 
         times, values, names = read_pandas(data, day_count, start, columns)
         return cls(values[None], times=times, names=names)

@@ -10,7 +10,7 @@ from sigbsde._persistence import pack, unpack
 from sigbsde._types import Array
 
 if TYPE_CHECKING:
-    from sigbsde.paths._model import Model
+    from sigbsde.models._model import Model
 
 CACHE_VALUES = 2**17
 _RELEASE_CHUNKS = 32

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sigbsde._checks import check_count
-from sigbsde.paths._brownian import BrownianMotion
+from sigbsde.models._brownian import BrownianMotion
 from sigbsde.problems._catalogue import catalogued
 from sigbsde.problems._fbsde import FBSDE
 

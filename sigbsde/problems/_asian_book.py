@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.paths._brownian import GeometricBrownianMotion
+from sigbsde.models._brownian import GeometricBrownianMotion
 from sigbsde.paths._functionals import running_integral
 from sigbsde.problems._black_scholes import black_scholes
 from sigbsde.problems._catalogue import catalogued

@@ -3,8 +3,8 @@
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.paths._brownian import GeometricBrownianMotion
-from sigbsde.paths._model import Start
+from sigbsde.models._brownian import GeometricBrownianMotion
+from sigbsde.models._model import Start
 from sigbsde.problems._black_scholes import black_scholes, time_left
 from sigbsde.problems._catalogue import catalogued
 from sigbsde.problems._fbsde import FBSDE

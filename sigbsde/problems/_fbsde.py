@@ -8,8 +8,8 @@ import numpy as np
 
 from sigbsde._checks import as_real, check_between, check_finite
 from sigbsde._types import Array, PathFunction, RandomState, Verbose
+from sigbsde.models._model import Model
 from sigbsde.paths._functionals import as_functionals
-from sigbsde.paths._model import Model
 from sigbsde.paths._paths import Paths
 
 

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from sigbsde._types import Array
-from sigbsde.paths._brownian import BrownianMotion
+from sigbsde.models._brownian import BrownianMotion
 from sigbsde.paths._functionals import running_integral
 from sigbsde.problems._catalogue import catalogued
 from sigbsde.problems._fbsde import FBSDE

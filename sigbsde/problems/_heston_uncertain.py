@@ -9,7 +9,7 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from sigbsde._checks import check_between
-from sigbsde.paths._heston import Heston
+from sigbsde.models._heston import Heston
 from sigbsde.problems._catalogue import Side, catalogued, sign_of
 from sigbsde.problems._fbsde import FBSDE
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from sigbsde._checks import check_between, check_count
-from sigbsde.paths._brownian import BrownianMotion
+from sigbsde.models._brownian import BrownianMotion
 from sigbsde.problems._catalogue import catalogued
 from sigbsde.problems._fbsde import FBSDE
 

@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from sigbsde._checks import check_between, check_choice
 from sigbsde._types import Array
-from sigbsde.paths._brownian import GeometricBrownianMotion
+from sigbsde.models._brownian import GeometricBrownianMotion
 from sigbsde.paths._functionals import running_minimum
 from sigbsde.problems._black_scholes import time_left
 from sigbsde.problems._catalogue import catalogued

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sigbsde.paths._rough_bergomi import RoughBergomi
+from sigbsde.models._rough_bergomi import RoughBergomi
 from sigbsde.problems._catalogue import catalogued
 from sigbsde.problems._fbsde import FBSDE
 

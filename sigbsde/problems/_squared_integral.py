@@ -4,7 +4,7 @@ import numpy as np
 
 from sigbsde._checks import check_count
 from sigbsde._types import Array
-from sigbsde.paths._brownian import BrownianMotion
+from sigbsde.models._brownian import BrownianMotion
 from sigbsde.paths._functionals import running_integral
 from sigbsde.problems._catalogue import catalogued
 from sigbsde.problems._fbsde import FBSDE

@@ -7,11 +7,11 @@ import torch
 from torch import nn
 
 from sigbsde.signatures._grid import Grid
-from sigbsde.solver._chaos import ChaosScheme
 from sigbsde.solver._equation import Equation, Function
-from sigbsde.solver._euler import EulerScheme
-from sigbsde.solver._networks import NETWORKS, Architecture
-from sigbsde.solver._scheme import Scheme, Setting
+from sigbsde.solver.networks._lstm import NETWORKS, Architecture
+from sigbsde.solver.schemes._chaos import ChaosScheme
+from sigbsde.solver.schemes._euler import EulerScheme
+from sigbsde.solver.schemes._scheme import Scheme, Setting
 
 SCHEMES: dict[str, type[Scheme]] = {"chaos": ChaosScheme, "euler": EulerScheme}
 

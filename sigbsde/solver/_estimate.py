@@ -11,7 +11,7 @@ from sigbsde._types import Array
 from sigbsde.solver._batches import Batch, SegmentDataset
 from sigbsde.solver._equation import Equation, NotFiniteError
 from sigbsde.solver._inference import batches, evaluate
-from sigbsde.solver._scheme import Scheme
+from sigbsde.solver.schemes._scheme import Scheme
 
 # The driver and the network run in float32.
 _ROUNDING = 2e-7

@@ -12,7 +12,7 @@ from sigbsde.signatures._segments import Segments
 from sigbsde.solver._batches import Batch, SegmentDataset, Sweep
 from sigbsde.solver._equation import float_tensor
 from sigbsde.solver._prediction import Prediction
-from sigbsde.solver._scheme import Scheme
+from sigbsde.solver.schemes._scheme import Scheme
 
 
 def batches(scheme: Scheme, dataset: SegmentDataset) -> Iterator[Batch]:

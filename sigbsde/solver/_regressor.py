@@ -13,15 +13,16 @@ from sklearn.utils.validation import check_is_fitted
 from sigbsde._checks import as_seed, check_between, check_choice, check_count
 from sigbsde._types import Array, RandomState, Verbose
 from sigbsde.signatures._segments import Segments
-from sigbsde.solver import _inference, _saving, _validation
+from sigbsde.solver import _inference, _validation
 from sigbsde.solver._assembly import SCHEMES, unscaled_equation
 from sigbsde.solver._batches import SegmentDataset, held_out_mask
 from sigbsde.solver._equation import Function, exercise_nodes
 from sigbsde.solver._estimate import estimate
-from sigbsde.solver._networks import NETWORKS
 from sigbsde.solver._prediction import Prediction
 from sigbsde.solver._scaling import measure_scales
-from sigbsde.solver._training import train
+from sigbsde.solver.networks._lstm import NETWORKS
+from sigbsde.solver.saving import _format
+from sigbsde.solver.training._training import train
 
 _MIN_PATHS = 4
 # What a warm start cannot change.
@@ -301,8 +302,8 @@ class BSDESolverRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return _saving.to_state(self.__dict__)
+        return _format.to_state(self.__dict__)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A setting that is newer than the saved state takes its default.
-        self.__dict__.update(vars(BSDESolverRegressor()) | _saving.from_state(state))
+        self.__dict__.update(vars(BSDESolverRegressor()) | _format.from_state(state))

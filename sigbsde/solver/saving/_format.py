@@ -9,8 +9,8 @@ import torch
 
 from sigbsde._persistence import FORMAT_VERSION, check_format, pack, unpack
 from sigbsde.solver._assembly import build_scheme
-from sigbsde.solver._checkpoint import plain
-from sigbsde.solver._training import make_net
+from sigbsde.solver.training._checkpoint import plain
+from sigbsde.solver.training._training import make_net
 
 _CALLABLES = ("driver", "obstacle")
 

@@ -13,11 +13,11 @@ from sigbsde._types import Array
 from sigbsde.signatures._segments import Segments
 from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._batches import SegmentDataset
-from sigbsde.solver._callbacks import Annealing, Monitor, Progress, Stop, Threshold
-from sigbsde.solver._checkpoint import Checkpoint
 from sigbsde.solver._inference import replicate
-from sigbsde.solver._net import SchemeLoss, SolverNet
-from sigbsde.solver._scheme import Scheme
+from sigbsde.solver.schemes._scheme import Scheme
+from sigbsde.solver.training._callbacks import Annealing, Monitor, Progress, Stop, Threshold
+from sigbsde.solver.training._checkpoint import Checkpoint
+from sigbsde.solver.training._net import SchemeLoss, SolverNet
 
 if TYPE_CHECKING:
     from sigbsde.solver._regressor import BSDESolverRegressor

@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 
 from sigbsde.solver._batches import Batch
-from sigbsde.solver._expansion import Expansion
-from sigbsde.solver._scheme import Scheme, Setting, Step
-from sigbsde.solver._soap import Soap
+from sigbsde.solver.schemes._expansion import Expansion
+from sigbsde.solver.schemes._scheme import Scheme, Setting, Step
+from sigbsde.solver.training._soap import Soap
 
 # The weight of the value at maturity in the loss. Only predictions use it.
 _MATURITY_WEIGHT = 0.3

@@ -4,7 +4,7 @@ import numpy as np
 
 from sigbsde._checks import check_between
 from sigbsde._types import Array
-from sigbsde.paths._model import STEPWISE_VALUES, Model
+from sigbsde.models._model import STEPWISE_VALUES, Model
 
 
 class Heston(Model):

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from sigbsde.solver._batches import SegmentDataset, Shuffled, Sweep
 from sigbsde.solver._equation import NotFiniteError
-from sigbsde.solver._scheme import Step
+from sigbsde.solver.schemes._scheme import Step
 
 _CURE = "Lower lr, or check that the driver is defined for every y and z and not too steep."
 

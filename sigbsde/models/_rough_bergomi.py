@@ -5,8 +5,8 @@ from scipy.signal import fftconvolve
 
 from sigbsde._checks import check_between
 from sigbsde._types import Array
-from sigbsde.paths._heston import log_euler_price
-from sigbsde.paths._model import Model
+from sigbsde.models._heston import log_euler_price
+from sigbsde.models._model import Model
 
 
 class RoughBergomi(Model):

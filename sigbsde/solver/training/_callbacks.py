@@ -8,8 +8,8 @@ from skorch.callbacks import Callback
 
 from sigbsde._progress import progress_bar
 from sigbsde._types import Array, Verbose
-from sigbsde.solver._net import Finished
-from sigbsde.solver._scheme import Step
+from sigbsde.solver.schemes._scheme import Step
+from sigbsde.solver.training._net import Finished
 
 _WARM_UP = 0.03
 _PATIENCE = 5

@@ -11,7 +11,7 @@ from pandas.api import types
 
 from sigbsde._checks import check_choice
 from sigbsde._types import Array
-from sigbsde.paths._day_count import DAYS_A_YEAR, year_fractions
+from sigbsde.market._day_count import DAYS_A_YEAR, year_fractions
 
 
 def read_pandas(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sigbsde.solver._batches import Batch
-from sigbsde.solver._scheme import Scheme, Setting, Step
+from sigbsde.solver.schemes._scheme import Scheme, Setting, Step
 
 # The algorithm has no Y at the nodes without W. A value head follows it, at a weight too small to
 # pull the shared layers from their task.

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from sigbsde._checks import as_real
 from sigbsde._types import Array
-from sigbsde.paths._model import Model, Start
+from sigbsde.models._model import Model, Start
 
 
 class BrownianMotion(Model):

@@ -6,7 +6,7 @@ import numpy as np
 
 from sigbsde._checks import as_real
 from sigbsde._types import Array
-from sigbsde.paths._model import STEPWISE_VALUES, Model, Start
+from sigbsde.models._model import STEPWISE_VALUES, Model, Start
 
 
 class SDE(Model):

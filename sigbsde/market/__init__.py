@@ -1,0 +1,1 @@
+"""Market data: from dated prices to plain times and values."""

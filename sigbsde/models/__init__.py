@@ -1,0 +1,1 @@
+"""Forward models, one a file."""

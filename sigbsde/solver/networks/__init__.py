@@ -1,0 +1,1 @@
+"""Networks, which map the path so far to numbers at every node."""

@@ -1,0 +1,1 @@
+"""The saved format of the solver, and its migrations."""

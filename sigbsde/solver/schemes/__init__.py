@@ -1,0 +1,1 @@
+"""Time-stepping schemes, and the terms in which they expand the noise."""

@@ -1,0 +1,1 @@
+"""Training a scheme with skorch."""
