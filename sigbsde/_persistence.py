@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import cloudpickle
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from sigbsde._checks import as_real, check_finite
 from sigbsde._types import Array
-from sigbsde.models._model import Model
+from sigbsde.models._model import Model, n_traded
 from sigbsde.models._sde import diffusion_at
 from sigbsde.solver._prediction import Prediction
 
@@ -44,7 +44,7 @@ def hedge_ratio(
             f"forward has {n_states} states and {forward.n_brownian} Brownian motions, so it is "
             f"not the model behind a z of shape {z.shape}."
         )
-    traded = _positions(assets, forward._n_traded or n_states, n_states)
+    traded = _positions(assets, n_traded(forward), n_states)
     shares = np.full((*z.shape[:-1], len(traded)), np.nan)
     for i in range(min(_n_reached(prediction), z.shape[1])):
         sigma = diffusion_at(forward, prediction.times[i], prediction.x[:, i, :n_states])

@@ -12,6 +12,7 @@ from sklearn.pipeline import Pipeline
 from sigbsde._pipelines import best_of, solver_input, solver_of
 from sigbsde._types import Array
 from sigbsde.signatures._transformer import SignatureTransformer
+from sigbsde.solver._regressor import fitted_state, replication
 
 __all__ = [
     "SegmentBias",
@@ -28,7 +29,7 @@ def replication_error(estimator: Any, X: Any, y: Any) -> Array:
     `estimator` is a fitted pipeline, solver or search, and `X` needs its Brownian path. Z moves
     within each segment as the scheme has it; `sigbsde.hedging.backtest` trades at the nodes alone.
     """
-    return solver_of(estimator)._replicate(solver_input(estimator, X), y)[1]
+    return replication(solver_of(estimator), solver_input(estimator, X), y)[1]
 
 
 def replication_r2(estimator: Any, X: Any, y: Any) -> float:
@@ -64,7 +65,9 @@ def segment_bias(pipeline: Any, X: Any, y: Any) -> SegmentBias:
     if not names:
         raise TypeError("segment_bias needs the Pipeline, with its SignatureTransformer.")
     y0, stderr = solver.y0_, solver.y0_stderr_
-    finer = clone(model).set_params(**{f"{names[0]}__n_segments": 2 * solver._fitted["n_segments"]})
+    finer = clone(model).set_params(
+        **{f"{names[0]}__n_segments": 2 * fitted_state(solver).design.grid.n_segments}
+    )
     finer[-1].set_params(checkpoint_dir=None)
     refined = finer.fit(X, y)[-1]
     gain = 1 / (1 - 2.0**-solver.net_.module_.order)

@@ -6,13 +6,14 @@ from sigbsde import BrownianMotion
 from sigbsde.signatures._grid import Grid
 from sigbsde.signatures._noise import noise_terms
 from sigbsde.solver.schemes._expansion import Expansion
+from sigbsde.solver.schemes._terms import TERMS
 
 
 def setting(n_paths, n_steps, d):
     X, generator = BrownianMotion(np.zeros(d)).simulate(n_paths, n_steps, 0), torch.Generator()
     grid = Grid(X.times, 1)
     batch = {name: torch.tensor(v).float() for name, v in noise_terms(grid, X.brownian).items()}
-    expansion = Expansion(grid, d, generator.manual_seed(0)).requires_grad_(False)
+    expansion = Expansion(tuple(TERMS), grid, d, generator.manual_seed(0)).requires_grad_(False)
     coefficients = torch.randn(1, 1, 1, expansion.n_terms, generator=generator)
     return X, grid, batch, expansion, coefficients
 
@@ -24,9 +25,7 @@ def test_the_martingale_is_the_ito_integral_of_its_z(d):
     steps = W.diff(dim=1)
     tilts = steps * torch.tensor(grid.tilts).float()[:, None]
     u = torch.tensor(X.times[:-1]).float()[:, None, None]
-    z = expansion._integrand(
-        coefficients, u, W[:, :-1, None], (tilts.cumsum(1) - tilts)[:, :, None]
-    )
+    z = expansion.integrand(coefficients, expansion.noise(u, W[:, :-1], tilts.cumsum(1) - tilts))
     exact = expansion.martingale(coefficients, batch).ravel()
     assert ((z[:, :, 0] * steps).sum(dim=(1, 2)) - exact).norm() < 0.05 * exact.norm()
     torch.testing.assert_close(z[:1, :1], expansion.at_start(coefficients))

@@ -31,7 +31,7 @@ def test_a_path_is_the_same_in_any_company(model):
         assert_array_equal(X[key].brownian, brownian[key])
     assert_array_equal(model.simulate(50, 200, 0).states, states[:50])
     assert_array_equal(pickle.loads(pickle.dumps(X)).states, states)
-    X._source.chunk_size = 13
+    X._selection.source.chunk_size = 13
     assert_array_equal(X.states, states)
     assert not np.array_equal(model.simulate(50, 200, 1).states, states[:50])
 

@@ -57,7 +57,7 @@ def test_no_training_data_is_saved():
 def test_a_newer_format_is_refused(cls):
     state = cls().__getstate__()
     state["format_version"] += 1
-    with pytest.raises(ValueError, match=r"format version 2, which is newer.*Upgrade sigbsde"):
+    with pytest.raises(ValueError, match=r"format version 3, which is newer.*Upgrade sigbsde"):
         cls().__setstate__(state)
 
 
@@ -65,7 +65,7 @@ def test_another_pythons_lambda_does_not_cost_the_weights(small):
     _, X, y = small
     pipe = fit(*small, driver=lambda t, x, y, z: -y, **BRIEF)
     state, loaded, segments = pipe[-1].__getstate__(), BSDESolverRegressor(), pipe[0].transform(X)
-    state["driver"]["python"] = state["network_state"]["driver"]["python"] = "3.0"
+    state["driver"]["python"] = state["fit"]["contract"]["driver"]["python"] = "3.0"
     with pytest.warns(UserWarning, match="bytecode of Python 3.0"):
         loaded.__setstate__(state)
     assert_array_equal(loaded.predict(segments).z, pipe.predict(X).z)

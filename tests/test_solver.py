@@ -124,7 +124,9 @@ def test_nothing_is_tied_to_the_cpu(small):
         from sigbsde.solver._inference import batches
 
         module = pipe[-1].net_.module_.to("meta")
-        data = SegmentDataset(pipe[0].transform(X), y[:, None], pipe[-1]._fitted["scales"])
+        data = SegmentDataset(
+            pipe[0].transform(X)._features, y[:, None], pipe[-1]._fitted.design.scales
+        )
         assert module(**next(batches(module, data))).loss.device.type == "meta"
 
 
@@ -182,7 +184,7 @@ def test_true_brownian_paths_pass_the_checks_at_any_size():
         n_paths, n_steps, d = rng.integers(8, 60), rng.integers(1, 12), rng.integers(1, 6)
         X = BrownianMotion(np.zeros(d)).simulate(n_paths, n_steps, seed)
         segments = SignatureTransformer(1, rng.integers(1, n_steps + 1)).fit_transform(X)
-        assert check_brownian(segments) is None
+        assert check_brownian(segments._features) is None
 
 
 def test_a_driver_whose_slope_is_infinite_at_zero(small):

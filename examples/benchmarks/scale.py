@@ -11,7 +11,7 @@ def _run(n_paths):
     transformer, solver = pipeline(problem, 1, {"n_segments": 20})
     segments = transformer.fit_transform(X)
     error = solver.fit(segments, y).y0_ / problem.reference - 1
-    return sum(field.nbytes for field in segments._fields.values()) / 1e9, error
+    return sum(field.nbytes for field in segments._features.arrays.values()) / 1e9, error
 
 
 def main():

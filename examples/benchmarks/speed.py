@@ -16,6 +16,7 @@ from skorch.callbacks import Callback
 from sigbsde import SignatureTransformer, plotting, problems
 from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._batches import SegmentDataset, Shuffled, held_out_mask
+from sigbsde.solver.training._training import OPTIMIZERS
 
 LOOKBACK, TWENTY = problems.lookback_call(), {"n_segments": 20}
 
@@ -71,14 +72,12 @@ def _transform_rows(n_states, order, n_paths=20_000, n_steps=1_000, n_segments=2
 
 def _bare_loop(solver, segments, y):
     """The same module, optimiser and batches as the fitted `solver`, and nothing else."""
-    fitted, n_steps = solver._fitted, len(solver.history_) * solver.batches_per_epoch
-    scheme = build_scheme(fitted, solver.driver, None)
-    optimizer = scheme.optimizer(scheme.parameters(), lr=scheme.learning_rate)
+    design, n_steps = solver._fitted.design, len(solver.history_) * solver.batches_per_epoch
+    scheme = build_scheme(design)
+    optimizer = OPTIMIZERS[scheme.optimizer](scheme.parameters(), lr=scheme.learning_rate)
     rows = np.flatnonzero(~held_out_mask(len(y), solver.validation_fraction))
-    data = SegmentDataset(segments, y[:, None], fitted["scales"], rows)
-    for step, (batch, _) in enumerate(
-        Shuffled(data, solver.batch_size, n_steps, fitted["seed"], [])
-    ):
+    data = SegmentDataset(segments._features, y[:, None], design.scales, rows)
+    for step, (batch, _) in enumerate(Shuffled(data, solver.batch_size, n_steps, design.seed, [])):
         share = min((step + 0.5) / (0.03 * n_steps), 1 - (step + 0.5) / n_steps)
         optimizer.param_groups[0]["lr"] = scheme.learning_rate * share
         optimizer.zero_grad()

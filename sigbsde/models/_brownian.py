@@ -78,7 +78,7 @@ class GeometricBrownianMotion(Model):
         if self._factor is not None:
             brownian = np.einsum("ntd,sd->nts", brownian, self._factor)
         states = brownian * np.tile(self.sigma, (len(times), 1))
-        states += np.outer(times, self.rate - self.sigma**2 / 2)
+        states += np.outer(times - times[0], self.rate - self.sigma**2 / 2)
         np.exp(states, out=states)
         states *= starts[:, None]
         return states

@@ -4,7 +4,8 @@ import numpy as np
 
 from sigbsde._checks import check_between
 from sigbsde._types import Array
-from sigbsde.models._model import STEPWISE_VALUES, Model
+from sigbsde.models._model import Model
+from sigbsde.paths._dynamics import STEPWISE_VALUES
 
 
 class Heston(Model):

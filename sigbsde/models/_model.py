@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from sigbsde._checks import as_real, as_seed, check_between, check_count, check_finite
 from sigbsde._types import Array, PathFunction, RandomState
-from sigbsde.paths._paths import Paths, as_names
-from sigbsde.paths._sources import CACHE_VALUES, Recipe
+from sigbsde.paths._dynamics import CACHE_VALUES, Dynamics
+from sigbsde.paths._paths import Paths, as_names, paths_from
+from sigbsde.paths._selection import Selection
+from sigbsde.paths._sources import Recipe
 
 Start = ArrayLike | Callable[[np.random.Generator, int], ArrayLike]
-# A Python loop over the steps pays for itself only on many paths at a time.
-STEPWISE_VALUES = 2**22
 
 
 class Model(ABC):
@@ -22,6 +22,7 @@ class Model(ABC):
     n_brownian: int
     diffusion: Callable[[float, Array], Array]
     _chunk_values = CACHE_VALUES
+    _is_markov = True
     # How many of the leading states are prices that can be traded; None for all.
     _n_traded: int | None = None
 
@@ -42,7 +43,19 @@ class Model(ABC):
         """Return `Paths` on an even grid over [0, horizon], to be generated when read."""
         n_paths, n_steps = check_count("n_paths", n_paths), check_count("n_steps", n_steps)
         times = np.linspace(0.0, check_between("horizon", horizon), n_steps + 1)
-        return Paths._from_recipe(Recipe(self, times, as_seed(random_state)), n_paths, functionals)
+        recipe = Recipe(self._dynamics, times, as_seed(random_state))
+        return paths_from(Selection(recipe, range(n_paths)), functionals, self.names)
+
+    @property
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(
+            self.n_states,
+            self.n_brownian,
+            self._starts,
+            self._integrate,
+            self._chunk_values,
+            self._is_markov,
+        )
 
     def _starts(self, rng: np.random.Generator, n_paths: int) -> Array:
         if callable(self.x0):
@@ -76,3 +89,7 @@ class Model(ABC):
     @abstractmethod
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
         """The states, given W's increments and values. No path may affect another."""
+
+
+def n_traded(model: Model) -> int:
+    return model._n_traded or model.n_states  # noqa: SLF001

@@ -30,6 +30,7 @@ class RoughBergomi(Model):
     """
 
     n_brownian = 3
+    _is_markov = False
 
     def __init__(
         self, spot: float, forward_variance: float, *, hurst: float, eta: float, rho: float

@@ -6,7 +6,8 @@ import numpy as np
 
 from sigbsde._checks import as_real
 from sigbsde._types import Array
-from sigbsde.models._model import STEPWISE_VALUES, Model, Start
+from sigbsde.models._model import Model, Start
+from sigbsde.paths._dynamics import STEPWISE_VALUES
 
 
 class SDE(Model):

@@ -1,20 +1,19 @@
 """The container of paths."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from sigbsde._checks import as_real, check_finite, check_memory
+from sigbsde._checks import as_real, check_finite
 from sigbsde._persistence import pack, unpack
-from sigbsde._progress import progress_bar
-from sigbsde._threads import for_each_chunk
-from sigbsde._types import Array, PathFunction, Verbose
+from sigbsde._types import Array, PathFunction
 from sigbsde.paths._functionals import as_functionals
 from sigbsde.paths._indexing import row_selector
-from sigbsde.paths._sources import Arrays, Recipe
+from sigbsde.paths._selection import Selection
+from sigbsde.paths._sources import Arrays
 
 
 class Paths:
@@ -70,36 +69,9 @@ class Paths:
             if array is not None and not isinstance(array, np.memmap):  # Checked as it is read.
                 check_finite(name, array)
         grid = _as_times(times, values.shape[1])
-        self._set_up(Arrays(values, noise), len(values), grid, functionals, names)
-
-    @classmethod
-    def _from_recipe(
-        cls, recipe: Recipe, n_paths: int, functionals: Sequence[PathFunction]
-    ) -> Self:
-        paths = cls.__new__(cls)
-        paths._set_up(recipe, n_paths, recipe.times, functionals, recipe.model.names)
-        return paths
-
-    @classmethod
-    def _unchecked(cls, states: ArrayLike, times: Array) -> Self:
-        """Skip the scan for NaN, for paths that are about to be read, which scans them too."""
-        paths, values = cls.__new__(cls), _as_path_array("X", states)
-        paths._set_up(Arrays(values, None), len(values), times, (), None)
-        return paths
-
-    def _set_up(
-        self,
-        source: Arrays | Recipe,
-        n_paths: int,
-        times: Array,
-        functionals: Sequence[PathFunction],
-        names: Sequence[str] | None,
-    ) -> None:
-        self._source = source
-        self._rows: range | Array = range(n_paths)
-        self._times = times
+        self._selection = Selection(Arrays(values, noise, grid), range(len(values)))
         self.functionals = as_functionals(functionals)
-        self.names = as_names(names, source.n_states)
+        self.names = as_names(names, values.shape[2])
 
     @classmethod
     def from_pandas(
@@ -134,42 +106,45 @@ class Paths:
     @property
     def times(self) -> Array:
         """The grid, of shape (n_steps + 1,)."""
-        return self._times.copy()
+        return self._selection.source.times.copy()
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """(n_paths, n_steps + 1, n_states)."""
-        return len(self), len(self._times), self._source.n_states
+        return len(self), len(self._selection.source.times), self._selection.source.n_states
 
     @property
     def states(self) -> Array:
         """The values of X, as a new 3-D array at each access."""
-        return self._gather(lambda states, _: states, self.shape[2], self._source.dtype)
+        return self._selection.gather(
+            lambda states, _: states, self.shape[2], self._selection.source.dtype
+        )
 
     @property
     def brownian(self) -> Array | None:
         """The values of W, as a new 3-D array at each access, or None."""
-        width = self._source.n_brownian
-        return self._gather(lambda _, brownian: brownian, width, np.float64) if width else None
+        width = self._selection.source.n_brownian
+        return (
+            self._selection.gather(lambda _, brownian: brownian, width, np.float64)
+            if width
+            else None
+        )
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self._selection)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.asarray(self.states, dtype=dtype)
 
     def __getitem__(self, key: Any) -> Self:
-        selector = row_selector(key, len(self))
         subset = copy.copy(self)
-        subset._rows = (
-            self._rows[selector] if isinstance(selector, slice) else self._row_array()[selector]
-        )
+        vars(subset).update(_selection=self._selection.take(row_selector(key, len(self))))
         return subset
 
     def __repr__(self) -> str:
         return (
             f"Paths(n_paths={len(self)}, n_steps={self.shape[1] - 1}, n_states={self.shape[2]}, "
-            f"n_brownian={self._source.n_brownian})"
+            f"n_brownian={self._selection.source.n_brownian})"
         )
 
     def __copy__(self) -> Self:
@@ -181,48 +156,32 @@ class Paths:
         return {**vars(self), "functionals": [pack(f) for f in self.functionals]}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_source" in state:  # From format 1, where a saved callable may hold paths.
+            source = state.pop("_source")
+            source.times = state.pop("_times")
+            state["_selection"] = Selection(source, state.pop("_rows"))
         functionals = tuple(unpack(f, "functional") for f in state["functionals"])
         vars(self).update(state, functionals=functionals)
 
-    def _row_array(self) -> Array:
-        rows = self._rows
-        return np.arange(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
 
-    def _visit(
-        self,
-        visitor: Callable[[Array, Array, Any], None],
-        *,
-        label: str = "",
-        verbose: Verbose = False,
-        n_jobs: int | None = None,
-        max_chunk: int | None = None,
-    ) -> None:
-        """Call ``visitor(positions, states, brownian)`` on float64 chunks, in threads."""
-        self._source.verify()
-        rows = self._row_array()
-        order = np.argsort(rows, kind="stable")  # Sources read neighbouring rows fastest.
-        size = min(self._source.chunk_size, max_chunk or self._source.chunk_size)
-        for_each_chunk(
-            lambda positions: visitor(positions, *self._source.read(rows[positions])),
-            [order[first : first + size] for first in range(0, len(self), size)],
-            n_jobs,
-            progress_bar(label, len(self), "path", verbose),
-        )
+def selection_of(paths: Paths) -> Selection:
+    return paths._selection  # noqa: SLF001
 
-    def _gather(self, pick: Callable[[Array, Any], Array], width: int, dtype: DTypeLike) -> Array:
-        shape = (*self.shape[:2], width)
-        check_memory(
-            f"An array of shape {shape}",
-            shape[0] * shape[1] * width * np.dtype(dtype).itemsize,
-            "Select fewer paths first; the estimators read Paths in chunks.",
-        )
-        result = np.empty(shape, dtype)
 
-        def store(positions: Array, states: Array, brownian: Array | None) -> None:
-            result[positions] = pick(states, brownian)
+def paths_from(
+    selection: Selection,
+    functionals: Sequence[PathFunction] = (),
+    names: Sequence[str] | None = None,
+) -> Paths:
+    paths = Paths.__new__(Paths)
+    vars(paths).update(_selection=selection, functionals=as_functionals(functionals), names=names)
+    return paths
 
-        self._visit(store)
-        return result
+
+def unchecked_paths(states: ArrayLike, times: Array) -> Paths:
+    """Skip the scan for NaN, for paths that are about to be read, which scans them too."""
+    values = _as_path_array("X", states)
+    return paths_from(Selection(Arrays(values, None, times), range(len(values))))
 
 
 def _as_path_array(name: str, values: ArrayLike) -> Array:

@@ -1,31 +1,64 @@
 """Where the values of `Paths` come from: arrays, or a recipe that generates them."""
 
 import mmap
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
 from sigbsde._checks import check_finite
 from sigbsde._persistence import pack, unpack
 from sigbsde._types import Array
+from sigbsde.paths._dynamics import CACHE_VALUES, Dynamics
 
-if TYPE_CHECKING:
-    from sigbsde.models._model import Model
-
-CACHE_VALUES = 2**17
 _RELEASE_CHUNKS = 32
 # Part of what a seed means: with another block size, every seed would give other paths.
 _BLOCK_VALUES = 2**15
 
 
+@dataclass(frozen=True)
+class Variation:
+    """A request for other paths than those at hand.
+
+    seed : gives fresh paths; None keeps the Brownian paths.
+    refinement : into how many steps each is cut. W keeps its values at the old times.
+    dynamics : maps the dynamics to others, such as `Dynamics.with_drift` makes, or ones whose
+        steps read a solution.
+    """
+
+    seed: int | None = None
+    refinement: int = 1
+    dynamics: Callable[[Dynamics], Dynamics] | None = None
+
+
+class Source(Protocol):
+    """Numbered paths on one grid."""
+
+    times: Array
+    n_states: int
+    n_brownian: int
+    dtype: np.dtype[Any]
+    chunk_size: int
+
+    def verify(self) -> None:
+        """Raise if the paths are no longer what they were."""
+
+    def read(self, rows: Array) -> tuple[Array, Array | None]:
+        """The states and W, in float64, of the paths with these sorted numbers."""
+
+    def varied(self, variation: Variation) -> "Source | None":
+        """Other paths, or None if this source cannot make any."""
+
+
 class Arrays:
     """Paths in memory or in a memory map."""
 
-    def __init__(self, states: Array, brownian: Array | None) -> None:
-        self.states, self.brownian = states, brownian
+    def __init__(self, states: Array, brownian: Array | None, times: Array) -> None:
+        self.states, self.brownian, self.times = states, brownian, times
         self.n_states = states.shape[2]
         self.n_brownian = 0 if brownian is None else brownian.shape[2]
-        self.dtype = np.dtype(np.float32 if states.dtype == np.float32 else np.float64)
+        self.dtype: np.dtype[Any] = np.dtype(np.float32 if states.dtype == np.float32 else float)
         self.chunk_size = max(1, CACHE_VALUES // (states.shape[1] * self.n_states))
 
     def verify(self) -> None:
@@ -37,6 +70,9 @@ class Arrays:
             _release(self.brownian)
         brownian = None if self.brownian is None else _take("brownian", self.brownian, rows)
         return _take("states", self.states, rows), brownian
+
+    def varied(self, variation: Variation) -> None:
+        return None
 
 
 def _release(values: Any) -> None:
@@ -62,19 +98,25 @@ def _take(name: str, values: Array, rows: Array) -> Array:
 class Recipe:
     """Paths generated when read.
 
-    Path numbers fall into blocks of a fixed size, each with its own random stream, so a path is
-    the same in whatever company it is read.
+    Path numbers fall into blocks of a fixed size, each with its own random streams, so a path is
+    the same in whatever company it is read. W is drawn on `times`, and each of `refinements` then
+    cuts every step into that many with a Brownian bridge.
     """
 
-    dtype = np.dtype(np.float64)
+    dtype: np.dtype[Any] = np.dtype(np.float64)
 
-    def __init__(self, model: "Model", times: Array, seed: int) -> None:
-        self.model, self.times, self.seed = model, times, seed
-        self.n_states, self.n_brownian = model.n_states, model.n_brownian
+    def __init__(
+        self, dynamics: Dynamics, times: Array, seed: int, refinements: tuple[int, ...] = ()
+    ) -> None:
+        self.dynamics, self.seed, self.refinements = dynamics, seed, refinements
+        self.n_states, self.n_brownian = dynamics.n_states, dynamics.n_brownian
         self.block_size = max(1, _BLOCK_VALUES // ((len(times) - 1) * self.n_brownian))
-        path_values = len(times) * max(self.n_states, self.n_brownian)
+        self.factor = int(np.prod(refinements))
+        points = np.arange((len(times) - 1) * self.factor + 1) / self.factor
+        self.times = np.interp(points, np.arange(len(times)), times)
+        path_values = len(self.times) * max(self.n_states, self.n_brownian)
         self.chunk_size = self.block_size * max(
-            1, model._chunk_values // (path_values * self.block_size)
+            1, dynamics.chunk_values // (path_values * self.block_size)
         )
         self.witness = self._first_path_ends()
 
@@ -90,26 +132,21 @@ class Recipe:
                 "of its own. Simulate again."
             )
 
+    def varied(self, variation: Variation) -> "Recipe":
+        finer = (variation.refinement,) if variation.refinement > 1 else ()
+        return Recipe(
+            self.dynamics if variation.dynamics is None else variation.dynamics(self.dynamics),
+            self.times[:: self.factor],
+            self.seed if variation.seed is None else variation.seed,
+            self.refinements + finer,
+        )
+
     def read(self, rows: Array) -> tuple[Array, Array]:
-        """Generate the paths with these numbers, which must be sorted."""
-        n_steps, size = len(self.times) - 1, self.block_size
-        starts = np.empty((len(rows), self.n_states))
-        steps = np.empty((len(rows), n_steps, self.n_brownian))
-        blocks, firsts = np.unique(rows // size, return_index=True)
-        for block, first, last in zip(blocks, firsts, [*firsts[1:], len(rows)], strict=True):
-            stream = np.random.SeedSequence(self.seed, spawn_key=(int(block),))
-            rng = np.random.Generator(np.random.SFC64(stream))
-            wanted = rows[first:last] % size
-            starts[first:last] = self.model._starts(rng, size)[wanted]
-            if np.array_equal(wanted, np.arange(len(wanted))):
-                rng.standard_normal(out=steps[first:last])
-            else:
-                steps[first:last] = rng.standard_normal((wanted[-1] + 1, *steps.shape[1:]))[wanted]
-        steps *= np.repeat(np.sqrt(np.diff(self.times))[:, None], self.n_brownian, axis=1)
-        brownian = np.empty((len(rows), n_steps + 1, self.n_brownian))
+        starts, steps = self._draw(rows)
+        brownian = np.empty((len(rows), len(self.times), self.n_brownian))
         brownian[:, 0] = 0
         np.cumsum(steps, axis=1, out=brownian[:, 1:])
-        states = self.model._integrate(self.times, starts, steps, brownian)
+        states = self.dynamics.integrate(self.times, starts, steps, brownian)
         try:
             check_finite("The simulation", states, rows)
         except ValueError as error:
@@ -119,8 +156,43 @@ class Recipe:
             ) from None
         return states, brownian
 
+    def _draw(self, rows: Array) -> tuple[Array, Array]:
+        """The starts, and W's increments."""
+        size, n_steps = self.block_size, (len(self.times) - 1) // self.factor
+        starts = np.empty((len(rows), self.n_states))
+        levels = [
+            np.empty((len(rows), n_steps * cuts, self.n_brownian))
+            for cuts in np.cumprod([1, *self.refinements])
+        ]
+        blocks, firsts = np.unique(rows // size, return_index=True)
+        for block, first, last in zip(blocks, firsts, [*firsts[1:], len(rows)], strict=True):
+            wanted = rows[first:last] % size
+            for level, normals in enumerate(levels):
+                key = (int(block), level) if level else (int(block),)
+                stream = np.random.SeedSequence(self.seed, spawn_key=key)
+                rng = np.random.Generator(np.random.SFC64(stream))
+                if not level:
+                    starts[first:last] = self.dynamics.starts(rng, size)[wanted]
+                if np.array_equal(wanted, np.arange(len(wanted))):
+                    rng.standard_normal(out=normals[first:last])
+                else:
+                    shape = (wanted[-1] + 1, *normals.shape[1:])
+                    normals[first:last] = rng.standard_normal(shape)[wanted]
+        steps = levels[0]
+        for cuts, normals in zip(self.refinements, levels[1:], strict=True):
+            parts = normals.reshape(len(rows), -1, cuts, self.n_brownian)
+            parts += steps[:, :, None] / np.sqrt(cuts) - parts.mean(axis=2, keepdims=True)
+            steps = normals
+        steps *= np.repeat(np.sqrt(np.diff(self.times))[:, None], self.n_brownian, axis=1)
+        return starts, steps
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "model": pack(self.model)}
+        return {**vars(self), "dynamics": pack(self.dynamics)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, model=unpack(state["model"], "model"))
+        if "model" in state:  # From format 1, where a saved callable may hold paths.
+            model = unpack(state.pop("model"), "model")
+            dynamics = getattr(model, "_dynamics", model)
+            vars(self).update(state, refinements=(), factor=1, dynamics=dynamics)
+        else:
+            vars(self).update(state, dynamics=unpack(state["dynamics"], "model"))

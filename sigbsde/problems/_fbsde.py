@@ -10,7 +10,7 @@ from sigbsde._checks import as_real, check_between, check_finite
 from sigbsde._types import Array, PathFunction, RandomState, Verbose
 from sigbsde.models._model import Model
 from sigbsde.paths._functionals import as_functionals
-from sigbsde.paths._paths import Paths
+from sigbsde.paths._paths import Paths, selection_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +92,7 @@ class FBSDE:
         def store(positions: Array, states: Array, brownian: Array) -> None:
             values[positions] = self._terminal_values(times, states)
 
-        paths._visit(store, label="simulation", verbose=verbose, n_jobs=n_jobs)
+        selection_of(paths).visit(store, label="simulation", verbose=verbose, n_jobs=n_jobs)
         check_finite("The result of terminal", values)
         return paths, values
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.paths._paths import Paths
+from sigbsde.paths._paths import Paths, selection_of
 from sigbsde.signatures._grid import Grid
 
 
@@ -40,7 +40,7 @@ class Alignment:
         self.n_reached = int(np.sum(grid.node_times <= times[-1] + grid.slack))
         # A stale value of W would not be a Brownian motion on the fitted grid.
         complete = np.allclose(times[points], grid.times, rtol=0, atol=grid.slack)
-        self.n_brownian = paths._source.n_brownian if complete else 0
+        self.n_brownian = selection_of(paths).source.n_brownian if complete else 0
 
     def resample(self, values: Array) -> Array:
         return values if self.points is None else np.take(values, self.points, axis=1)

@@ -1,20 +1,20 @@
 """One pass over paths, in chunks, that computes their signatures and all that goes with them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from sigbsde._checks import check_memory
-from sigbsde._types import Array, PathFunction, Verbose
+from sigbsde._types import Array, Verbose
 from sigbsde.paths._functionals import with_functionals
-from sigbsde.paths._paths import Paths
+from sigbsde.paths._paths import Paths, selection_of
 from sigbsde.signatures._alignment import Alignment
 from sigbsde.signatures._backends import BACKENDS
-from sigbsde.signatures._grid import Grid
+from sigbsde.signatures._cut import Cut
+from sigbsde.signatures._features import Features, Layout
 from sigbsde.signatures._noise import noise_shapes, noise_terms
-from sigbsde.signatures._segments import Segments
 from sigbsde.signatures._terms import Terms
 
 # The solver works in float32, so float64 is kept only where it is cheap.
@@ -27,22 +27,21 @@ class Extraction:
     """Applies a transformer's fitted state to `paths`."""
 
     def __init__(
-        self,
-        paths: Paths,
-        fitted: dict[str, Any],
-        backend: str,
-        n_jobs: int | None,
-        verbose: Verbose,
+        self, paths: Paths, cut: Cut, backend: str, n_jobs: int | None, verbose: Verbose
     ) -> None:
         if not len(paths):
             raise ValueError("X holds no paths.")
-        self.paths, self.fitted = paths, fitted
+        self.paths, self.selection = paths, selection_of(paths)
+        self.cut, self.grid, self.terms = cut, cut.grid, cut.terms
         self.backend, self.n_jobs, self.verbose = BACKENDS[backend], n_jobs, verbose
-        self.grid, self.terms = Grid(fitted["times"], fitted["n_segments"]), Terms(*fitted["terms"])
-        self.alignment = Alignment(paths, self.grid, fitted["n_states"], fitted["names"])
+        self.alignment = Alignment(paths, cut.grid, cut.n_states, cut.names)
 
     def matrix(self) -> Array:
-        n_paths, n_segments, dtype = len(self.paths), self.grid.n_segments, self.paths._source.dtype
+        n_paths, n_segments, dtype = (
+            len(self.paths),
+            self.grid.n_segments,
+            self.selection.source.dtype,
+        )
         check_size(self.terms, n_paths, n_segments, dtype.itemsize)
         result = np.empty((n_paths, n_segments, self.terms.size), dtype)
 
@@ -52,8 +51,8 @@ class Extraction:
         self._visit(store)
         return result.reshape(n_paths, -1)
 
-    def segments(self, functionals: Sequence[PathFunction]) -> Segments:
-        grid, alignment = self.grid, self.alignment
+    def features(self) -> Features:
+        grid, alignment, functionals = self.grid, self.alignment, self.cut.functionals
         probe = alignment.states(self.paths[:1].states.astype(np.float64))
         n_x = with_functionals(functionals, grid.times, probe, grid.nodes).shape[2]
         fields, points = self._allocate(n_x), np.concatenate([grid.nodes, grid.middles])
@@ -69,14 +68,9 @@ class Extraction:
                 field[positions] = values[name]
 
         self._visit(store)
-        layout = {
-            "states": self.fitted["n_states"],
-            "states and functionals": n_x,
-            "signature kind": self.terms.kind,
-            "signature channels": self.terms.n_channels,
-            "signature order": self.terms.order,
-        }
-        return Segments(fields, grid, layout, alignment.n_reached)
+        layout = Layout(self.cut.n_states, n_x, *self.terms)
+        signature, x = fields.pop("signature"), fields.pop("x")
+        return Features(grid, layout, alignment.n_reached, signature, x, fields)
 
     def _allocate(self, n_x: int) -> dict[str, Array]:
         n_paths, n_segments, n_terms = len(self.paths), self.grid.n_segments, self.terms.size
@@ -99,9 +93,9 @@ class Extraction:
         return {name: np.empty((n_paths, *shape), dtype) for name, (shape, dtype) in plan.items()}
 
     def _signatures(self, states: Array, must_fit: Any) -> Array:
-        if (matrix := self.fitted["channel_matrix"]) is not None:
+        if (matrix := self.cut.channel_matrix) is not None:
             states = np.einsum("nts,sc->ntc", states, matrix)
-        terms = self.backend(self.grid.cut(states, self.fitted["time_augment"]), self.terms)
+        terms = self.backend(self.grid.cut(states, self.cut.time_augment), self.terms)
         if not max(terms.max(), -terms.min()) <= np.finfo(must_fit).max:
             raise ValueError(
                 f"The signature overflows {np.dtype(must_fit)}. Lower the order, or rescale the "
@@ -113,7 +107,7 @@ class Extraction:
         path_values = self.grid.n_segments * self.terms.expanded_size
         if self.alignment.points is not None:  # Resampling may enlarge a chunk.
             path_values += len(self.grid.times) * self.paths.shape[2]
-        self.paths._visit(
+        self.selection.visit(
             visitor,
             label="signatures",
             verbose=self.verbose,

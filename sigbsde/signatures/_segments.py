@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike
 
 from sigbsde._types import Array
 from sigbsde.paths._indexing import row_selector
-from sigbsde.signatures._grid import Grid
+from sigbsde.signatures._features import Features
 
 
 class Segments:
@@ -18,42 +18,32 @@ class Segments:
     running contract has not finished.
     """
 
-    def __init__(
-        self, fields: dict[str, Array], grid: Grid, layout: dict[str, Any], n_reached: int
-    ) -> None:
-        # A row a path: "signature", "x" at the nodes and, if W is known, "x_middle" and the
-        # terms of noise_terms.
-        self._fields = fields
-        self._grid = grid
-        # What the columns mean, as plain values that a fitted solver keeps and compares.
-        self._layout = layout
-        self._n_reached = n_reached
+    def __init__(self, features: Features) -> None:
+        self._features = features
 
     @property
     def shape(self) -> tuple[int, int]:
         """(n_paths, n_segments * n_terms)."""
-        n_paths, n_segments, n_terms = self._fields["signature"].shape
+        n_paths, n_segments, n_terms = self._features.signature.shape
         return n_paths, n_segments * n_terms
-
-    @property
-    def _n_brownian(self) -> int:
-        return self._fields["increment"].shape[2] if "increment" in self._fields else 0
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, key: Any) -> Self:
-        selector = row_selector(key, len(self))
-        fields = {name: values[selector] for name, values in self._fields.items()}
-        return type(self)(fields, self._grid, self._layout, self._n_reached)
+        return type(self)(self._features.take(row_selector(key, len(self))))
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
-        signatures = self._fields["signature"]
-        if self._n_reached <= self._grid.n_segments:
+        signatures, n_reached = self._features.signature, self._features.n_reached
+        if n_reached <= signatures.shape[1]:
             signatures = signatures.copy()
-            signatures[:, self._n_reached - 1 :] = np.nan
+            signatures[:, n_reached - 1 :] = np.nan
         return np.array(signatures.reshape(self.shape), dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
-        n_paths, n_segments, n_terms = self._fields["signature"].shape
+        n_paths, n_segments, n_terms = self._features.signature.shape
         return f"Segments(n_paths={n_paths}, n_segments={n_segments}, n_terms={n_terms})"
+
+
+def features_of(segments: Segments) -> Features:
+    return segments._features  # noqa: SLF001

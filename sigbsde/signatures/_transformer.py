@@ -10,14 +10,15 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from sigbsde._checks import check_choice, check_count
-from sigbsde._persistence import FORMAT_VERSION, check_format, pack, unpack
 from sigbsde._types import Array, Verbose
 from sigbsde.paths._functionals import check_non_anticipating, with_functionals
-from sigbsde.paths._paths import Paths
+from sigbsde.paths._paths import Paths, selection_of, unchecked_paths
 from sigbsde.signatures._backends import BACKENDS
+from sigbsde.signatures._cut import Cut, from_state, to_state
 from sigbsde.signatures._extraction import Extraction, check_size
 from sigbsde.signatures._grid import Grid
 from sigbsde.signatures._projection import channel_matrix
+from sigbsde.signatures._segments import Segments
 from sigbsde.signatures._terms import KINDS, Terms
 
 
@@ -122,23 +123,27 @@ class SignatureTransformer(TransformerMixin, BaseEstimator):
         matrix = channel_matrix(self.channels, self.projection, sample, paths.names)
         n_channels = paths.shape[2] if matrix is None else matrix.shape[1]
         terms = Terms(self.kind, n_channels + bool(self.time_augment), order)
-        check_size(terms, len(paths), n_segments, 4 if paths is X else paths._source.dtype.itemsize)
+        check_size(
+            terms,
+            len(paths),
+            n_segments,
+            4 if paths is X else selection_of(paths).source.dtype.itemsize,
+        )
         with_functionals(paths.functionals, grid.times, sample, grid.nodes)
         check_non_anticipating(paths.functionals, grid.times, sample)
 
         validate_data(self, paths if paths is X else X, skip_check_array=True)
         self.n_features_in_ = paths.shape[1]
-        self._functionals = paths.functionals
-        self._fitted: dict[str, Any] = {
-            "on_paths": paths is X,
-            "times": grid.times,
-            "n_segments": n_segments,
-            "n_states": paths.shape[2],
-            "names": paths.names,
-            "channel_matrix": matrix,
-            "time_augment": bool(self.time_augment),
-            "terms": tuple(terms),
-        }
+        self._cut = Cut(
+            on_paths=paths is X,
+            grid=grid,
+            n_states=paths.shape[2],
+            names=paths.names,
+            functionals=paths.functionals,
+            channel_matrix=matrix,
+            time_augment=bool(self.time_augment),
+            terms=terms,
+        )
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
@@ -149,12 +154,12 @@ class SignatureTransformer(TransformerMixin, BaseEstimator):
         """Return `Segments` if `X` is `Paths` or `fit` was given `Paths`, and else a matrix."""
         check_is_fitted(self)
         if isinstance(X, Paths):
-            if len(X.functionals) not in (0, len(self._functionals)):
+            if len(X.functionals) not in (0, len(self._cut.functionals)):
                 raise ValueError(
                     f"The paths have {len(X.functionals)} functionals, but "
-                    f"{len(self._functionals)} were fitted, so the channels would differ."
+                    f"{len(self._cut.functionals)} were fitted, so the channels would differ."
                 )
-            return self._extraction(X).segments(self._functionals)
+            return Segments(self._extraction(X).features())
         array = self._check_array(X)
         if not self._fitted_on_paths():
             validate_data(self, X, reset=False, skip_check_array=True)
@@ -164,9 +169,9 @@ class SignatureTransformer(TransformerMixin, BaseEstimator):
                 f"has {self.n_features_in_}. For another grid, or a path that ends early, pass "
                 "Paths(X, times=...)."
             )
-        extraction = self._extraction(Paths._unchecked(array, self._fitted["times"]))
+        extraction = self._extraction(unchecked_paths(array, self._cut.grid.times))
         if self._fitted_on_paths():
-            return extraction.segments(self._functionals)
+            return Segments(extraction.features())
         return extraction.matrix()
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
@@ -180,12 +185,12 @@ class SignatureTransformer(TransformerMixin, BaseEstimator):
                 )
             if list(input_features) != list(getattr(self, "feature_names_in_", input_features)):
                 raise ValueError("input_features is not equal to feature_names_in_.")
-        keys = Terms(*self._fitted["terms"]).names
-        names = [f"seg{i}_{key}" for i in range(self._fitted["n_segments"]) for key in keys]
+        keys = self._cut.terms.names
+        names = [f"seg{i}_{key}" for i in range(self._cut.grid.n_segments) for key in keys]
         return np.array(names, dtype=object)
 
     def _fitted_on_paths(self) -> bool:
-        return hasattr(self, "_fitted") and self._fitted["on_paths"]
+        return hasattr(self, "_cut") and self._cut.on_paths
 
     def _check_array(self, X: Any, min_points: int = 1) -> Array:
         if (
@@ -208,7 +213,7 @@ class SignatureTransformer(TransformerMixin, BaseEstimator):
         )
 
     def _extraction(self, paths: Paths) -> Extraction:
-        return Extraction(paths, self._fitted, self.backend, self.n_jobs, self.verbose)
+        return Extraction(paths, self._cut, self.backend, self.n_jobs, self.verbose)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -217,13 +222,7 @@ class SignatureTransformer(TransformerMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {**self.__dict__, "format_version": FORMAT_VERSION}
-        if "_functionals" in state:
-            state["_functionals"] = [pack(f) for f in self._functionals]
-        return state
+        return to_state(self.__dict__)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(state, "SignatureTransformer")
-        self.__dict__.update({k: v for k, v in state.items() if k != "format_version"})
-        if "_functionals" in state:
-            self._functionals = tuple(unpack(f, "functional") for f in state["_functionals"])
+        self.__dict__.update(from_state(state))

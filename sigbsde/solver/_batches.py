@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from sigbsde._types import Array
-from sigbsde.signatures._segments import Segments
+from sigbsde.signatures._features import Features
+from sigbsde.solver._state import Scales
 
 Batch = dict[str, Tensor]
 _EVALUATION_VALUES = 2**22
@@ -26,30 +27,30 @@ def held_out_mask(n_paths: int, fraction: float) -> Array:
 
 
 class SegmentDataset(Dataset[tuple[Batch, Tensor]]):
-    """Some rows of `Segments`, with their targets if known. It copies only what is indexed."""
+    """Some rows of the features, with their targets if known. It copies only what is indexed."""
 
     def __init__(
         self,
-        segments: Segments,
+        features: Features,
         targets: Array | None,
-        scales: dict[str, Array],
+        scales: Scales,
         rows: Array | None = None,
     ) -> None:
-        self.segments, self.targets, self.scales = segments, targets, scales
-        self.rows = np.arange(len(segments)) if rows is None else rows
-        self._signature_centre = torch.tensor(scales["signature_centre"]).float()
-        self._signature_gain = torch.tensor(scales["signature_gain"]).float()
+        self.features, self.targets, self.scales = features, targets, scales
+        self.rows = np.arange(len(features)) if rows is None else rows
+        self._signature_centre = torch.tensor(scales.signature_centre).float()
+        self._signature_gain = torch.tensor(scales.signature_gain).float()
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, positions: Any) -> tuple[Batch, Tensor]:
         rows, scales = self.rows[positions], self.scales
-        arrays = {name: np.take(field, rows, 0) for name, field in self.segments._fields.items()}
+        arrays = {name: np.take(field, rows, 0) for name, field in self.features.arrays.items()}
         # Centred before it is rounded to float32, which would lose small moves of a large price.
-        arrays["state"] = (arrays["x"] - scales["x_centre"]) * scales["x_gain"]
+        arrays["state"] = (arrays["x"] - scales.x_centre) * scales.x_gain
         if self.targets is not None:
-            arrays["target"] = (self.targets[rows] - scales["level"]) / scales["scale"]
+            arrays["target"] = (self.targets[rows] - scales.level) / scales.scale
         batch = {name: torch.from_numpy(array).float() for name, array in arrays.items()}
         # The higher terms have heavy tails, whose outliers would dominate the gradient.
         terms = batch["signature"].sub_(self._signature_centre).mul_(self._signature_gain)
@@ -61,8 +62,8 @@ class Sweep:
     """Every row once, in order, in batches of a bounded size."""
 
     def __init__(self, dataset: SegmentDataset) -> None:
-        x, signature = (dataset.segments._fields[name] for name in ("x", "signature"))
-        k = len(dataset.scales["level"])
+        x, signature = dataset.features.x, dataset.features.signature
+        k = len(dataset.scales.level)
         node_values = 200 + signature.shape[2] + k * (k + 8) * x.shape[2]
         self.dataset, self.size = dataset, max(16, _EVALUATION_VALUES // (x.shape[1] * node_values))
 

@@ -1,6 +1,5 @@
 """The user's driver and obstacle, in the solver's standardised units."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,26 +9,19 @@ from torch import Tensor, nn
 from sigbsde._checks import as_real, check_finite
 from sigbsde._types import Array
 from sigbsde.signatures._grid import Grid
-
-Function = Callable[..., Any]
+from sigbsde.solver._state import Contract, Function
+from sigbsde.solver._tensors import add_constants
 
 
 class NotFiniteError(ValueError):
     """The driver or the obstacle returned NaN or infinity."""
 
 
-def float_tensor(values: Any) -> Tensor:
-    return torch.tensor(np.asarray(values), dtype=torch.float32)
-
-
 class Equation(nn.Module):
     """Evaluates f and the obstacle on blocks (n_paths, n_times, k, ...) of (Y − level) / scale.
 
-    Parameters
-    ----------
-    is_system : whether the user's y has an axis of k.
-    dates : the nodes at which exercise is allowed.
-    floor : a value that holding on is known to be worth at the least, or −inf.
+    By default the units are the user's own. `floor` is a value that holding on is known to be worth
+    at the least.
     """
 
     level: Tensor
@@ -39,23 +31,18 @@ class Equation(nn.Module):
 
     def __init__(
         self,
-        driver: Function | None,
-        obstacle: Function | None,
-        *,
-        is_system: bool,
+        contract: Contract,
         node_times: Array,
-        dates: list[int],
-        level: Array,
-        scale: Array,
-        floor: Array,
+        level: Array | float = 0.0,
+        scale: Array | float = 1.0,
+        floor: Array | float = -np.inf,
     ) -> None:
         super().__init__()
-        # In a dict, or a driver that is itself a torch module would be trained with the network.
-        self.functions = {"driver": driver, "obstacle": obstacle}
-        self.is_system, self.dates, self.has_driver = is_system, dates, driver is not None
-        buffers = {"level": level, "scale": scale, "floor": floor, "node_times": node_times}
-        for name, values in buffers.items():
-            self.register_buffer(name, float_tensor(values), persistent=False)
+        self.contract, self.dates = contract, list(contract.dates)
+        self.is_system, self.has_driver = contract.is_system, contract.driver is not None
+        units = {"level": level, "scale": scale, "floor": floor}
+        units = {name: np.full(contract.n_equations, value) for name, value in units.items()}
+        add_constants(self, node_times=node_times, **units)
 
     def drift(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         """f, for t (m,), x (n, m, n_x), y (n, m, k) and z (n, m, k, n_brownian)."""
@@ -97,9 +84,7 @@ class Equation(nn.Module):
     def _call(self, name: str, t: Tensor, x: Tensor, *unknowns: Tensor) -> Tensor:
         n_rows, k = len(x) * len(t), len(self.level)
         times = t.repeat(len(x))
-        function = self.functions[name]
-        assert function is not None
-        result = function(times, x.flatten(0, 1), *unknowns)
+        result = getattr(self.contract, name)(times, x.flatten(0, 1), *unknowns)
         expected = (n_rows, k) if self.is_system else (n_rows,)
         if not isinstance(result, Tensor):
             raise TypeError(
@@ -123,7 +108,7 @@ def _brief(values: Tensor) -> str:
     return np.array2string(values.detach().cpu().numpy(), precision=4, threshold=6)
 
 
-def exercise_nodes(obstacle: Function | None, exercise_times: Any, grid: Grid) -> list[int]:
+def exercise_nodes(obstacle: Function | None, exercise_times: Any, grid: Grid) -> tuple[int, ...]:
     """The nodes of the contract's exercise dates."""
     if (obstacle is None) != (exercise_times is None):
         raise ValueError(
@@ -131,7 +116,7 @@ def exercise_nodes(obstacle: Function | None, exercise_times: Any, grid: Grid) -
             "second when it is allowed."
         )
     if obstacle is None:
-        return []
+        return ()
     dates = np.atleast_1d(as_real("exercise_times", exercise_times))
     if dates.ndim != 1 or not dates.size:
         raise ValueError(f"exercise_times must be a list of times, got shape {dates.shape}.")
@@ -143,4 +128,4 @@ def exercise_nodes(obstacle: Function | None, exercise_times: Any, grid: Grid) -
             f"{grid.n_segments} segments on [{grid.times[0]:g}, {grid.times[-1]:g}]. For even "
             "dates, make n_segments a multiple of their number, and n_steps one of n_segments."
         )
-    return sorted(set(distances.argmin(axis=1).tolist()))
+    return tuple(sorted(set(distances.argmin(axis=1).tolist())))

@@ -1,7 +1,6 @@
 """Y0, its standard error and its bounds from held-out paths, with warnings where they mislead."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,13 +10,14 @@ from sigbsde._types import Array
 from sigbsde.solver._batches import Batch, SegmentDataset
 from sigbsde.solver._equation import Equation, NotFiniteError
 from sigbsde.solver._inference import batches, evaluate
+from sigbsde.solver._state import Estimate
 from sigbsde.solver.schemes._scheme import Scheme
 
 # The driver and the network run in float32.
 _ROUNDING = 2e-7
 
 
-def estimate(scheme: Scheme, held_out: SegmentDataset, residuals: list[float]) -> dict[str, Any]:
+def estimate(scheme: Scheme, held_out: SegmentDataset, residuals: list[float]) -> Estimate:
     """`residuals` has the held-out residual before training and after each epoch."""
     draws, scales = evaluate(scheme, held_out), held_out.scales
     if not all(np.isfinite(values).all() for values in draws.values()):
@@ -28,10 +28,9 @@ def estimate(scheme: Scheme, held_out: SegmentDataset, residuals: list[float]) -
     for doubt in _doubts(draws, residuals):
         warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
 
-    result: dict[str, Any] = dict.fromkeys(["y0", "y0_stderr", "y0_bounds", "y0_bounds_stderr"])
-    result["start_shift"] = draws["correction"].mean(axis=0)
-    if not np.array_equal(scales["x_low"][0], scales["x_high"][0]):
-        return result
+    shift, starts = draws["correction"].mean(axis=0), held_out.features.x[:, 0]
+    if (starts != starts[0]).any():
+        return Estimate(shift)
 
     batch = next(batches(scheme, held_out))
     with torch.no_grad():
@@ -39,15 +38,15 @@ def estimate(scheme: Scheme, held_out: SegmentDataset, residuals: list[float]) -
 
     def summary(corrections: Array) -> tuple[Array, Array]:
         values = draws["start"] + corrections
-        mean = scales["level"] + scales["scale"] * np.maximum(values.mean(axis=0), at_once)
-        error = scales["scale"] * values.std(axis=0, ddof=1) / np.sqrt(len(values))
+        mean = scales.level + scales.scale * np.maximum(values.mean(axis=0), at_once)
+        error = scales.scale * values.std(axis=0, ddof=1) / np.sqrt(len(values))
         return mean, np.hypot(error, _ROUNDING * mean)
 
-    result["y0"], result["y0_stderr"] = lower = summary(draws["correction"])
+    y0, stderr = summary(draws["correction"])
     if scheme.equation.dates and _is_linear(scheme.equation, batch):
-        pairs = zip(lower, summary(draws["upper"]), strict=True)
-        result["y0_bounds"], result["y0_bounds_stderr"] = pairs
-    return result
+        upper, upper_stderr = summary(draws["upper"])
+        return Estimate(shift, starts[0].copy(), y0, stderr, (y0, upper), (stderr, upper_stderr))
+    return Estimate(shift, starts[0].copy(), y0, stderr)
 
 
 @torch.no_grad()

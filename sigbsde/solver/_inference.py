@@ -1,17 +1,17 @@
 """Running a trained scheme over paths, and turning its output back into the user's units."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from sigbsde._types import Array
-from sigbsde.signatures._segments import Segments
+from sigbsde.signatures._features import Features
 from sigbsde.solver._batches import Batch, SegmentDataset, Sweep
-from sigbsde.solver._equation import float_tensor
 from sigbsde.solver._prediction import Prediction
+from sigbsde.solver._state import Fitted
+from sigbsde.solver._tensors import float_tensor
 from sigbsde.solver.schemes._scheme import Scheme
 
 
@@ -40,25 +40,26 @@ def replicate(scheme: Scheme, dataset: SegmentDataset) -> tuple[Array, Array]:
 
 
 @torch.no_grad()
-def predict(scheme: Scheme, segments: Segments, fitted: dict[str, Any]) -> Prediction:
-    scales, equation = fitted["scales"], scheme.equation
-    shift = float_tensor(fitted["start_shift"]).to(scheme.trend.device)
+def predict(scheme: Scheme, features: Features, fitted: Fitted) -> Prediction:
+    design, estimate = fitted.design, fitted.estimate
+    scales, equation = design.scales, scheme.equation
+    shift = float_tensor(estimate.start_shift).to(scheme.trend.device)
     parts = []
-    for batch in batches(scheme, SegmentDataset(segments, None, scales)):
+    for batch in batches(scheme, SegmentDataset(features, None, scales)):
         holding, hedges = scheme.solution(batch)
         holding[:, 0] += shift
         exercise_values = equation.exercise_values(batch["x"])
-        if scales["ends_on_obstacle"]:
+        if design.bounds.ends_on_obstacle:
             holding[:, -1] = exercise_values[:, -1]
         stops = equation.exercises(exercise_values, holding)
         parts.append((torch.maximum(holding, exercise_values), hedges, stops))
     y, z, exercise = (_join(list(column)) for column in zip(*parts, strict=True))
-    y, z = scales["level"] + scales["scale"] * y, scales["scale"][:, None] * z
-    x = segments._fields["x"].astype(np.float64)
-    if fitted["y0"] is not None:  # Exactly y0_, not its image in float32.
-        y[(x[:, 0] == scales["x_low"][0]).all(axis=1), 0] = fitted["y0"]
+    y, z = scales.level + scales.scale * y, scales.scale[:, None] * z
+    x = features.x.astype(np.float64)
+    if estimate.y0 is not None:  # Exactly y0_, not its image in float32.
+        y[(x[:, 0] == estimate.start).all(axis=1), 0] = estimate.y0
     for array, blank in ((y, np.nan), (z, np.nan), (x, np.nan), (exercise, False)):
-        array[:, segments._n_reached :] = blank
-    if not fitted["is_system"]:
+        array[:, features.n_reached :] = blank
+    if not design.contract.is_system:
         y, z, exercise = y[:, :, 0], z[:, :, 0], exercise[:, :, 0]
-    return Prediction(y, z, segments._grid.node_times.copy(), x, exercise)
+    return Prediction(y, z, features.grid.node_times.copy(), x, exercise)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,24 +13,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from sigbsde._checks import as_seed, check_between, check_choice, check_count
 from sigbsde._types import Array, RandomState, Verbose
+from sigbsde.signatures._features import Features
 from sigbsde.signatures._segments import Segments
 from sigbsde.solver import _inference, _validation
-from sigbsde.solver._assembly import SCHEMES, unscaled_equation
+from sigbsde.solver._assembly import SCHEMES
 from sigbsde.solver._batches import SegmentDataset, held_out_mask
-from sigbsde.solver._equation import Function, exercise_nodes
+from sigbsde.solver._equation import Equation, exercise_nodes
 from sigbsde.solver._estimate import estimate
 from sigbsde.solver._prediction import Prediction
 from sigbsde.solver._scaling import measure_scales
-from sigbsde.solver.networks._lstm import NETWORKS
+from sigbsde.solver._state import Contract, Design, Familiar, Fitted, Function
+from sigbsde.solver.networks._registry import NETWORKS, newest
 from sigbsde.solver.saving import _format
-from sigbsde.solver.training._training import train
+from sigbsde.solver.training._training import Plan, train
 
 _MIN_PATHS = 4
-# What a warm start cannot change.
-_STRUCTURE = (
-    "scheme", "network", "lstm_size", "hidden_layer_sizes", "validation_fraction", "is_system",
-    "n_equations", "dates",
-)  # fmt: skip
 
 
 class BSDESolverRegressor(RegressorMixin, BaseEstimator):
@@ -95,6 +93,8 @@ class BSDESolverRegressor(RegressorMixin, BaseEstimator):
     (25.5, 25.5)
     """
 
+    _fitted: Fitted
+
     def __init__(
         self,
         driver: Function | None = None,
@@ -149,46 +149,47 @@ class BSDESolverRegressor(RegressorMixin, BaseEstimator):
             for name in ("_fitted", "net_", "n_features_in_"):
                 self.__dict__.pop(name, None)
         self._check_parameters()
-        segments = _validation.check_segments(X, need_brownian=True)
-        targets = _validation.check_targets(y, len(segments))
-        fitted = self._describe(segments, targets)
-        targets = targets.reshape(len(targets), -1)
-        held_out = held_out_mask(len(segments), self.validation_fraction)
+        features = _validation.check_segments(X, need_brownian=True)
+        targets = _validation.check_targets(y, len(features))
+        held_out = held_out_mask(len(features), self.validation_fraction)
         if min(held_out.sum(), (~held_out).sum()) < _MIN_PATHS:
             raise ValueError(
-                f"{len(segments)} paths are too few: with validation_fraction="
+                f"{len(features)} paths are too few: with validation_fraction="
                 f"{self.validation_fraction}, under {_MIN_PATHS} are left to train or to hold out."
             )
-        _validation.check_brownian(segments)
-        equation = unscaled_equation(fitted, self.driver, self.obstacle)
-        fitted["scales"] = measure_scales(segments, targets, np.flatnonzero(~held_out), equation)
+        _validation.check_brownian(features)
+        design = self._design(features, targets, np.flatnonzero(~held_out))
+        targets = targets.reshape(len(targets), -1)
         if warm:
-            self._continue(segments, fitted)
+            _validation.check_layout(features, self._fitted.design)
+            design = _continued(self._fitted.design, design)
 
+        plan = Plan(**{field.name: getattr(self, field.name) for field in fields(Plan)})
         try:
             previous = self.net_ if warm else None
-            net, residuals = train(self, fitted, segments, targets, held_out, previous)
-            unseen = SegmentDataset(segments, targets, fitted["scales"], np.flatnonzero(held_out))
-            fitted |= estimate(net.module_, unseen, residuals)
+            net, design, residuals = train(plan, design, features, targets, held_out, previous)
+            unseen = SegmentDataset(features, targets, design.scales, np.flatnonzero(held_out))
+            familiar = Familiar(features.x.min(axis=0), features.x.max(axis=0))
+            fitted = Fitted(design, familiar, estimate(net.module_, unseen, residuals))
         except KeyboardInterrupt:
             if warm:
                 message = "Training stopped early. The solver keeps its previous fit."
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
             raise
-        self.__dict__.update(net_=net, n_features_in_=segments.shape[1], _fitted=fitted)
+        self.__dict__.update(net_=net, n_features_in_=X.shape[1], _fitted=fitted)
         return self
 
     def predict(self, X: Segments) -> Prediction:
         """Return Y and Z along the paths, which need no Brownian path."""
         check_is_fitted(self)
-        segments = _validation.check_segments(X, need_brownian=False)
-        _validation.check_layout(segments, self._fitted)
-        _validation.warn_if_unfamiliar(segments, self._fitted["scales"])
-        return _inference.predict(self.net_.module_, segments, self._fitted)
+        features = _validation.check_segments(X, need_brownian=False)
+        _validation.check_layout(features, self._fitted.design)
+        _validation.warn_if_unfamiliar(features, self._fitted.familiar)
+        return _inference.predict(self.net_.module_, features, self._fitted)
 
     def score(self, X: Segments, y: Any, sample_weight: Any = None) -> float:
         """Return the R² of the replicated terminal value, or of the payoff at exercise."""
-        payoff, error = self._replicate(X, y)
+        payoff, error = replication(self, X, y)
         return float(r2_score(payoff, payoff - error, sample_weight=sample_weight))
 
     @property
@@ -223,36 +224,20 @@ class BSDESolverRegressor(RegressorMixin, BaseEstimator):
 
     def _at_start(self, name: str) -> Any:
         check_is_fitted(self)
-        if self._fitted["y0"] is None:
+        if self._fitted.estimate.y0 is None:
             raise AttributeError(
                 f"There is no single {name}_, because the paths start at different points. "
                 "predict(X).y0 gives each path its own."
             )
-        value = self._fitted[name]
-        unwrap: Any = np.array if self._fitted["is_system"] else np.ndarray.item
+        value = getattr(self._fitted.estimate, name)
+        unwrap: Any = np.array if self._fitted.design.contract.is_system else np.ndarray.item
         if isinstance(value, tuple):
             return tuple(map(unwrap, value))
         return None if value is None else unwrap(value)
 
-    def _replicate(self, X: Segments, y: Any) -> tuple[Array, Array]:
-        """What is paid on each path, and how far the replication falls short of it."""
-        check_is_fitted(self)
-        fitted, scales = self._fitted, self._fitted["scales"]
-        segments = _validation.check_segments(X, need_brownian=True)
-        _validation.check_layout(segments, fitted)
-        targets = _validation.check_targets(y, len(segments))
-        columns = targets.reshape(len(targets), -1)
-        if columns.shape[1] != fitted["n_equations"]:
-            raise ValueError(f"y has {columns.shape[1]} columns, not {fitted['n_equations']}.")
-        dataset = SegmentDataset(segments, columns, scales)
-        payoff, error = _inference.replicate(self.net_.module_, dataset)
-        payoff = scales["level"] + scales["scale"] * payoff
-        error = scales["scale"] * (error - fitted["start_shift"])
-        return payoff.reshape(targets.shape), error.reshape(targets.shape)
-
     def _check_parameters(self) -> None:
         check_choice("scheme", self.scheme, SCHEMES)
-        check_choice("network", self.network, NETWORKS)
+        check_choice("network", self.network, dict.fromkeys(name for name, _ in NETWORKS))
         for name in ("lstm_size", "max_epochs", "batches_per_epoch", "batch_size"):
             check_count(name, getattr(self, name))
         check_between("validation_fraction", self.validation_fraction, 0, 1)
@@ -266,32 +251,28 @@ class BSDESolverRegressor(RegressorMixin, BaseEstimator):
         if self.obstacle is not None and not SCHEMES[self.scheme].allows_exercise:
             raise ValueError(f"scheme={self.scheme!r} has no early exercise. Use 'chaos'.")
 
-    def _describe(self, segments: Segments, targets: Array) -> dict[str, Any]:
-        """All that is needed to build the network again, in plain values."""
-        sizes = np.atleast_1d(np.asarray(self.hidden_layer_sizes, dtype=object))
-        return {
-            "scheme": self.scheme,
-            "network": self.network,
-            "lstm_size": int(self.lstm_size),
-            "hidden_layer_sizes": tuple(check_count("hidden_layer_sizes", n) for n in sizes),
-            "validation_fraction": float(self.validation_fraction),
-            "seed": as_seed(self.random_state),
-            "times": segments._grid.times,
-            "n_segments": segments._grid.n_segments,
-            "n_brownian": segments._n_brownian,
-            "layout": dict(segments._layout),
-            "is_system": targets.ndim == 2,
-            "n_equations": targets[0].size,
-            "dates": exercise_nodes(self.obstacle, self.exercise_times, segments._grid),
-        }
-
-    def _continue(self, segments: Segments, fitted: dict[str, Any]) -> None:
-        """Keep the units that the weights were trained in, and take the new data's ranges."""
-        _validation.check_layout(segments, self._fitted)
-        if changed := [name for name in _STRUCTURE if fitted[name] != self._fitted[name]]:
-            raise ValueError(f"warm_start cannot continue with another {', '.join(changed)}.")
-        renewed = ("x_low", "x_high", "floor", "ends_on_obstacle")
-        fitted["scales"] = self._fitted["scales"] | {n: fitted["scales"][n] for n in renewed}
+    def _design(self, features: Features, targets: Array, training_rows: Array) -> Design:
+        dates = exercise_nodes(self.obstacle, self.exercise_times, features.grid)
+        contract = Contract(self.driver, self.obstacle, dates, targets[0].size, targets.ndim == 2)
+        raw = Equation(contract, features.grid.node_times)
+        columns = targets.reshape(len(targets), -1)
+        scales, bounds = measure_scales(features, columns, training_rows, raw)
+        layers = np.atleast_1d(np.asarray(self.hidden_layer_sizes, dtype=object))
+        sizes: dict[str, Any] = {"lstm_size": int(self.lstm_size)} if self.network == "lstm" else {}
+        sizes["hidden_layer_sizes"] = tuple(check_count("hidden_layer_sizes", n) for n in layers)
+        return Design(
+            scheme=self.scheme,
+            noise_terms=SCHEMES[self.scheme].noise_terms,
+            network=newest(self.network, **sizes),
+            seed=as_seed(self.random_state),
+            validation_fraction=float(self.validation_fraction),
+            grid=features.grid,
+            layout=features.layout,
+            n_brownian=features.n_brownian,
+            contract=contract,
+            scales=scales,
+            bounds=bounds,
+        )
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in self.__dict__
@@ -307,3 +288,33 @@ class BSDESolverRegressor(RegressorMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A setting that is newer than the saved state takes its default.
         self.__dict__.update(vars(BSDESolverRegressor()) | _format.from_state(state))
+
+
+def fitted_state(solver: BSDESolverRegressor) -> Fitted:
+    check_is_fitted(solver)
+    return solver._fitted  # noqa: SLF001
+
+
+def replication(solver: BSDESolverRegressor, X: Segments, y: Any) -> tuple[Array, Array]:
+    """What is paid on each path, and how far the replication falls short of it."""
+    fitted = fitted_state(solver)
+    scales, k = fitted.design.scales, fitted.design.contract.n_equations
+    features = _validation.check_segments(X, need_brownian=True)
+    _validation.check_layout(features, fitted.design)
+    targets = _validation.check_targets(y, len(features))
+    columns = targets.reshape(len(targets), -1)
+    if columns.shape[1] != k:
+        raise ValueError(f"y has {columns.shape[1]} columns, not {k}.")
+    dataset = SegmentDataset(features, columns, scales)
+    payoff, error = _inference.replicate(solver.net_.module_, dataset)
+    payoff = scales.level + scales.scale * payoff
+    error = scales.scale * (error - fitted.estimate.start_shift)
+    return payoff.reshape(targets.shape), error.reshape(targets.shape)
+
+
+def _continued(old: Design, new: Design) -> Design:
+    """The design of a warm start, which keeps all that gives the weights their meaning."""
+    before, after = old.structure, new.structure
+    if changed := [name for name in before if name in after and before[name] != after[name]]:
+        raise ValueError(f"warm_start cannot continue with another {', '.join(changed)}.")
+    return replace(new, noise_terms=old.noise_terms, network=old.network, scales=old.scales)

@@ -1,36 +1,26 @@
 """Measuring the data's units, so that one set of defaults serves prices of any size."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 
 from sigbsde._types import Array
-from sigbsde.signatures._segments import Segments
-from sigbsde.solver._equation import Equation, float_tensor
+from sigbsde.signatures._features import Features
+from sigbsde.solver._equation import Equation
+from sigbsde.solver._state import Bounds, Scales
+from sigbsde.solver._tensors import float_tensor
 
 _SAMPLE_VALUES = 2**21
 _ODE_STEPS = 4
 
 
 def measure_scales(
-    segments: Segments, targets: Array, rows: Array, equation: Callable[..., Equation]
-) -> dict[str, Array]:
+    features: Features, targets: Array, rows: Array, raw: Equation
+) -> tuple[Scales, Bounds]:
     """Centres and spreads of the inputs and of Y, from some of the training `rows`."""
-    fields, k = segments._fields, targets.shape[1]
-    n_sampled = max(256, _SAMPLE_VALUES // max(fields["x"][0].size, fields["signature"][0].size))
+    n_sampled = max(256, _SAMPLE_VALUES // max(features.x[0].size, features.signature[0].size))
     sample = rows[:: max(1, len(rows) // min(n_sampled, 2**13))]
-    scales = {"x_low": fields["x"].min(axis=0), "x_high": fields["x"].max(axis=0)}
-    for name in ("x", "signature"):
-        values = fields[name][sample].astype(np.float64)
-        centre, spread = values.mean(axis=(0, 1)), values.std(axis=(0, 1))
-        varies = spread > np.abs(centre) * (1e-12 if name == "x" else 1e-6)
-        scales[f"{name}_centre"] = centre
-        scales[f"{name}_gain"] = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
-
-    raw = equation(level=np.zeros(k), scale=np.ones(k), floor=np.full(k, -np.inf))
-    x, terminal = float_tensor(fields["x"][sample]), targets[rows]
-    z = x.new_zeros(*x.shape[:2], k, segments._n_brownian)
+    x, terminal = float_tensor(features.x[sample]), targets[rows]
+    z = x.new_zeros(*x.shape[:2], targets.shape[1], features.n_brownian)
     level = terminal.mean(axis=0)
     with torch.no_grad():
         trend, running = _without_noise(raw, x, z, level)
@@ -45,14 +35,22 @@ def measure_scales(
     _check_differentiable(raw, x[:4], float_tensor(level).repeat(*z[:4].shape[:2], 1), z[:4])
     scale = np.maximum(spread, 1e-6 * np.abs(level))
     scale = np.where(scale > 0, scale, 1.0)
-    return scales | {
-        "level": level,
-        "scale": scale,
-        "trend": (trend - level) / scale,
-        # Whether exercise at maturity is never worse than g, so that no estimate is needed there.
-        "ends_on_obstacle": np.asarray(np.all(payoffs[:, -1] >= targets[sample] - 1e-4 * scale)),
-        "floor": np.where(pull.amin(dim=(0, 1)).numpy() >= 0, low, -np.inf),
-    }
+    scales = Scales(
+        *_centre_and_gain(features.x[sample], 1e-12),
+        *_centre_and_gain(features.signature[sample], 1e-6),
+        level,
+        scale,
+        (trend - level) / scale,
+    )
+    floor = np.where(pull.amin(dim=(0, 1)).numpy() >= 0, low, -np.inf)
+    return scales, Bounds(floor, bool(np.all(payoffs[:, -1] >= targets[sample] - 1e-4 * scale)))
+
+
+def _centre_and_gain(sample: Array, rounding: float) -> tuple[Array, Array]:
+    values = sample.astype(np.float64)
+    centre, spread = values.mean(axis=(0, 1)), values.std(axis=(0, 1))
+    varies = spread > np.abs(centre) * rounding
+    return centre, np.divide(1, spread, out=np.zeros_like(spread), where=varies)
 
 
 def _check_differentiable(raw: Equation, x: torch.Tensor, y: torch.Tensor, z: torch.Tensor) -> None:

@@ -7,14 +7,16 @@ import numpy as np
 
 from sigbsde._checks import as_real, check_finite
 from sigbsde._types import Array
-from sigbsde.signatures._segments import Segments
+from sigbsde.signatures._features import Features
+from sigbsde.signatures._segments import Segments, features_of
+from sigbsde.solver._state import Design, Familiar
 
 # In standard errors: true Brownian paths fail one of the tests below about once in 10^8 tries.
 _TOLERANCE = 7.0
 _SAMPLE_VALUES = 2**22
 
 
-def check_segments(X: Any, *, need_brownian: bool) -> Segments:
+def check_segments(X: Any, *, need_brownian: bool) -> Features:
     if not isinstance(X, Segments):
         raise TypeError(
             f"The solver takes Segments, got {type(X).__name__}. Put a SignatureTransformer in "
@@ -23,12 +25,12 @@ def check_segments(X: Any, *, need_brownian: bool) -> Segments:
         )
     if not len(X):
         raise ValueError("X holds no paths.")
-    if need_brownian and not X._n_brownian:
+    if need_brownian and not features_of(X).n_brownian:
         raise ValueError(
             "These paths have no Brownian path at the times of the transformer's grid, which "
             "fitting and scoring need. Pass Paths(states, brownian=..., times=...)."
         )
-    return X
+    return features_of(X)
 
 
 def check_targets(y: Any, n_paths: int) -> Array:
@@ -43,9 +45,9 @@ def check_targets(y: Any, n_paths: int) -> Array:
     return targets
 
 
-def check_brownian(segments: Segments) -> None:
+def check_brownian(features: Features) -> None:
     """The expansion's terms have zero mean, and Y0 no bias, only if W is as it should be."""
-    fields, grid = segments._fields, segments._grid
+    fields, grid = features.noise, features.grid
     stride = max(1, fields["increment"].size // _SAMPLE_VALUES)
     steps = fields["increment"][::stride].astype(np.float64)
     n_paths, n_segments, n_brownian = steps.shape
@@ -60,7 +62,7 @@ def check_brownian(segments: Segments) -> None:
             "brownian looks like increments rather than a Brownian path: its steps undo each "
             "other, so its variance does not grow with times. Pass their cumulative sum, from 0."
         )
-    _check_variance(variation, len(segments) * (len(grid.times) - 1), "of its steps, in channel")
+    _check_variance(variation, len(features) * (len(grid.times) - 1), "of its steps, in channel")
     _check_variance(np.mean(steps**2, axis=(0, 2)), n_paths * n_brownian, "in segment")
 
     flat = steps.reshape(n_draws, n_brownian)
@@ -91,15 +93,13 @@ def _check_variance(ratios: Array, n_draws: int, where: str) -> None:
         )
 
 
-def check_layout(segments: Segments, fitted: dict[str, Any]) -> None:
-    found = segments._layout | {"segments": segments._grid.n_segments}
-    expected = fitted["layout"] | {"segments": fitted["n_segments"]}
-    if segments._n_brownian:
-        found["Brownian motions"] = segments._n_brownian
-        expected["Brownian motions"] = fitted["n_brownian"]
+def check_layout(features: Features, design: Design) -> None:
+    found, expected = _channels(features), _channels(design)
+    if not features.n_brownian:
+        del expected["Brownian motions"]
     if changed := [f"{n} {found[n]}, not {v}" for n, v in expected.items() if found[n] != v]:
         raise ValueError(f"X has other channels than were fitted: {'; '.join(changed)}.")
-    times, grid = fitted["times"], segments._grid
+    times, grid = design.grid.times, features.grid
     if times.shape != grid.times.shape or np.abs(times - grid.times).max() > grid.slack:
         raise ValueError(
             "X was cut on other times than were fitted. Use the transformer that was fitted with "
@@ -107,15 +107,28 @@ def check_layout(segments: Segments, fitted: dict[str, Any]) -> None:
         )
 
 
-def warn_if_unfamiliar(segments: Segments, scales: dict[str, Array]) -> None:
-    low, high = scales["x_low"], scales["x_high"]
+def _channels(holder: Features | Design) -> dict[str, Any]:
+    layout = holder.layout
+    return {
+        "states": layout.n_states,
+        "states and functionals": layout.n_x,
+        "signature kind": layout.signature_kind,
+        "signature channels": layout.signature_channels,
+        "signature order": layout.signature_order,
+        "segments": holder.grid.n_segments,
+        "Brownian motions": holder.n_brownian,
+    }
+
+
+def warn_if_unfamiliar(features: Features, familiar: Familiar) -> None:
+    low, high = familiar.low, familiar.high
     widths = high - low
     # Far means a whole range beyond the range. At the start, where the network has often seen one
     # point alone, it means less.
     margins = widths + 1e-6 * np.abs(high)
     margins[0] += 0.02 * widths[1] - 0.75 * widths[0]
-    reached = segments._n_reached
-    x = segments._fields["x"][:, :reached]
+    reached = features.n_reached
+    x = features.x[:, :reached]
     outside = (x < (low - margins)[:reached]) | (x > (high + margins)[:reached])
     if outside.any():
         path, node, channel = np.unravel_index(outside.argmax(), outside.shape)
@@ -123,7 +136,7 @@ def warn_if_unfamiliar(segments: Segments, scales: dict[str, Array]) -> None:
             f"{outside.any(axis=(1, 2)).sum()} of {len(x)} paths lie far outside the range that "
             f"the solver was trained on, so their Y and Z are unreliable: path {path} has "
             f"{x[path, node, channel]:.6g} in channel {channel} at t = "
-            f"{segments._grid.node_times[node]:g}, where training saw {low[node, channel]:.6g} to "
+            f"{features.grid.node_times[node]:g}, where training saw {low[node, channel]:.6g} to "
             f"{high[node, channel]:.6g}. Rescale the prices, or train around them.",
             stacklevel=3,
         )

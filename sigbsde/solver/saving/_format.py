@@ -1,4 +1,4 @@
-"""The solver's saved state: its settings, what it measured, and its weights as NumPy arrays."""
+"""The solver's saved state: plain containers, NumPy arrays and packed callables."""
 
 import copy
 import pickle
@@ -8,43 +8,98 @@ from typing import Any
 import torch
 
 from sigbsde._persistence import FORMAT_VERSION, check_format, pack, unpack
+from sigbsde.signatures._features import Layout
+from sigbsde.signatures._grid import Grid
 from sigbsde.solver._assembly import build_scheme
+from sigbsde.solver._state import (
+    Architecture,
+    Bounds,
+    Contract,
+    Design,
+    Estimate,
+    Familiar,
+    Fitted,
+    Scales,
+)
+from sigbsde.solver.saving._migrations import State, migrate
 from sigbsde.solver.training._checkpoint import plain
 from sigbsde.solver.training._training import make_net
 
 _CALLABLES = ("driver", "obstacle")
 
 
-def to_state(attributes: dict[str, Any]) -> dict[str, Any]:
+def to_state(attributes: dict[str, Any]) -> State:
     state = {**attributes, "format_version": FORMAT_VERSION}
     state.update({name: pack(state[name]) for name in _CALLABLES})
     state["callbacks"] = _pack_callbacks(state["callbacks"])
-    if (net := state.pop("net_", None)) is not None:
-        weights = net.module_.state_dict()
-        # The parameters may have been set anew since the fit.
-        functions = net.module_.equation.functions
-        state["network_state"] = {
-            "weights": {name: tensor.cpu().numpy().copy() for name, tensor in weights.items()},
-            "history": plain(list(net.history)),
-            **{name: pack(functions[name]) for name in _CALLABLES},
-        }
+    if (fitted := state.pop("_fitted", None)) is not None:
+        net = state.pop("net_")
+        weights = {name: w.cpu().numpy().copy() for name, w in net.module_.state_dict().items()}
+        state["fit"] = _write(fitted) | {"weights": weights, "history": plain(list(net.history))}
     return state
 
 
-def from_state(state: dict[str, Any]) -> dict[str, Any]:
+def from_state(state: State) -> dict[str, Any]:
     check_format(state, "BSDESolverRegressor")
+    state = migrate(state)
     attributes = {name: value for name, value in state.items() if name != "format_version"}
     attributes.update({name: unpack(state[name], name) for name in _CALLABLES})
     attributes["callbacks"] = _unpack_callbacks(state["callbacks"])
-    if (saved := attributes.pop("network_state", None)) is not None:
-        driver, obstacle = (
-            attributes[name] if saved[name] == state[name] else unpack(saved[name], name)
-            for name in _CALLABLES
-        )
-        scheme = build_scheme(state["_fitted"], driver, obstacle)
+    if (saved := attributes.pop("fit", None)) is not None:
+        # The parameters may have been set anew since the fit.
+        callables = {
+            name: attributes[name] if packed == state[name] else unpack(packed, name)
+            for name, packed in saved["contract"].items()
+            if name in _CALLABLES
+        }
+        attributes["_fitted"] = fitted = _read(saved, callables)
+        scheme = build_scheme(fitted.design)
         scheme.load_state_dict({name: torch.tensor(w) for name, w in saved["weights"].items()})
         attributes["net_"] = make_net(scheme, _usable(state["device"]), saved["history"])
     return attributes
+
+
+def _write(fitted: Fitted) -> State:
+    design, contract = fitted.design, fitted.design.contract
+    return {
+        "scheme": design.scheme,
+        "noise_terms": list(design.noise_terms),
+        "network": _fields(design.network),
+        "seed": design.seed,
+        "validation_fraction": design.validation_fraction,
+        "times": design.grid.times,
+        "n_segments": design.grid.n_segments,
+        "layout": design.layout._asdict(),
+        "n_brownian": design.n_brownian,
+        "contract": _fields(contract) | {n: pack(getattr(contract, n)) for n in _CALLABLES},
+        "scales": _fields(design.scales),
+        "bounds": _fields(design.bounds),
+        "familiar": _fields(fitted.familiar),
+        "estimate": _fields(fitted.estimate),
+    }
+
+
+def _read(saved: State, callables: dict[str, Any]) -> Fitted:
+    contract = saved["contract"] | callables | {"dates": tuple(saved["contract"]["dates"])}
+    design = Design(
+        scheme=saved["scheme"],
+        noise_terms=tuple(saved["noise_terms"]),
+        network=Architecture(**saved["network"]),
+        seed=saved["seed"],
+        validation_fraction=saved["validation_fraction"],
+        grid=Grid(saved["times"], saved["n_segments"]),
+        layout=Layout(**saved["layout"]),
+        n_brownian=saved["n_brownian"],
+        contract=Contract(**contract),
+        scales=Scales(**saved["scales"]),
+        bounds=Bounds(**saved["bounds"]),
+    )
+    return Fitted(design, Familiar(**saved["familiar"]), Estimate(**saved["estimate"]))
+
+
+def _fields(record: Any) -> State:
+    """A flat record under its own names. To rename one, map it back to the saved name here."""
+    return dict(vars(record))
 
 
 def _usable(device: Any) -> Any:

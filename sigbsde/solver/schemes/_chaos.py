@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 
 from sigbsde.solver._batches import Batch
+from sigbsde.solver._tensors import add_constants
 from sigbsde.solver.schemes._expansion import Expansion
 from sigbsde.solver.schemes._scheme import Scheme, Setting, Step
-from sigbsde.solver.training._soap import Soap
 
 # The weight of the value at maturity in the loss. Only predictions use it.
 _MATURITY_WEIGHT = 0.3
@@ -37,7 +37,11 @@ class _Pass(NamedTuple):
 class ChaosScheme(Scheme):
     order = 2
     allows_exercise = True
-    optimizer = Soap
+    noise_terms = (
+        "increment", "tilt", "hermite2", "hermite3", "hermite4", "product", "tilt_square",
+        "axis_square", "area",
+    )  # fmt: skip
+    optimizer = "soap"
     learning_rate = 0.015
     anneals = True
 
@@ -48,8 +52,8 @@ class ChaosScheme(Scheme):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        grid = setting.grid
-        self.expansion = Expansion(grid, setting.n_brownian, setting.generator)
+        design, grid = setting.design, setting.design.grid
+        self.expansion = Expansion(design.noise_terms, grid, design.n_brownian, setting.generator)
         self.network = setting.make_network(self.k * (1 + self.expansion.n_terms))
 
         # Simpson's rule around the middle point; the trapezoid rule if that is far off centre.
@@ -59,7 +63,8 @@ class ChaosScheme(Scheme):
         # A segment's target takes in the later residuals, fading over the horizon. None would pass
         # on the value head's errors, and all would pass on all of their noise.
         lags = np.arange(grid.n_segments) - np.arange(grid.n_segments)[:, None]
-        self._constants(
+        add_constants(
+            self,
             middle_times=grid.times[grid.middles],
             fractions=u[:, None],
             simpson=weights[..., None],

@@ -16,14 +16,16 @@ _VALUE_WEIGHT = 0.1
 class EulerScheme(Scheme):
     order = 1
     allows_exercise = False
-    optimizer = torch.optim.Adam
+    noise_terms = ("increment",)
+    optimizer = "adam"
     learning_rate = 0.003
     anneals = False
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self.network = setting.make_network(self.k * (1 + setting.n_brownian))
-        self.z_size = 1 / math.sqrt(setting.grid.lengths.sum() * setting.n_brownian)
+        design = setting.design
+        self.network = setting.make_network(self.k * (1 + design.n_brownian))
+        self.z_size = 1 / math.sqrt(design.grid.lengths.sum() * design.n_brownian)
 
     def solution(self, batch: Batch) -> tuple[Tensor, Tensor]:
         values, outputs = self._outputs(batch)

@@ -1,134 +1,103 @@
-"""A segment's martingale ∫Z dW, as a sum of zero-mean, unit-variance iterated integrals.
-
-Each segment is rescaled to u in [0, 1]. With the standard normal vectors P = ΔW and
-Q = ∫slope (u − ½) dW, and their components p and q along a few directions, the terms are
-
-    P, Q | H₂(p), H₃(p), H₄(p), p q, H₂(q) | H₂ of each P_j | Lévy areas
-
-with Hₙ the normalised Hermite polynomials. Each is a known stochastic integral, so the
-coefficients also give Z at any point of the segment.
-"""
+"""A segment's martingale ∫Z dW, as a sum of terms whose coefficients the network gives."""
 
 import math
+import operator
+from collections.abc import Iterable, Sequence
+from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from sigbsde.signatures._grid import Grid
-from sigbsde.signatures._noise import area_pairs
 from sigbsde.solver._batches import Batch
-from sigbsde.solver._equation import float_tensor
+from sigbsde.solver._tensors import add_constants
+from sigbsde.solver.schemes._terms import TERMS, Noise, Term
 
 _N_LEARNED_DIRECTIONS = 4
-_ROOT_2, _ROOT_6, _ROOT_24 = math.sqrt(2), math.sqrt(6), math.sqrt(24)
+
+
+def _total(parts: Iterable[Tensor]) -> Tensor:
+    return reduce(operator.add, parts)
 
 
 class Expansion(nn.Module):
-    """Coefficients have shape (n, n_segments, k, n_terms)."""
+    """Coefficients have shape (n, n_segments, k, n_terms), and Z (n, n_segments, k, n_brownian)."""
 
     slopes: Tensor
     fractions: Tensor
     sizes: Tensor
-    rotations: Tensor
     directions: Tensor
 
-    def __init__(self, grid: Grid, n_brownian: int, generator: torch.Generator) -> None:
+    def __init__(
+        self, names: Sequence[str], grid: Grid, n_brownian: int, generator: torch.Generator
+    ) -> None:
         super().__init__()
-        d, pairs = n_brownian, area_pairs(n_brownian)
-        if d <= 2:  # These directions span every polynomial in P up to the third degree.
+        d = n_brownian
+        if d <= 2:  # These directions span every polynomial in ΔW up to the third degree.
             angles = torch.arange(d * d) * math.pi / 4
             spokes = torch.stack([angles.cos(), angles.sin()], dim=1)[:, :d]
             self.register_buffer("directions", spokes, persistent=False)
         else:
             spokes = torch.randn(_N_LEARNED_DIRECTIONS, d, generator=generator) / math.sqrt(d)
             self.directions = nn.Parameter(spokes)
-        self.widths = [d, d, *[len(spokes)] * 5, d if d > 2 else 0, len(pairs)]
+        self.terms = [TERMS[name] for name in names if TERMS[name].width(d, len(spokes))]
+        self.widths = [term.width(d, len(spokes)) for term in self.terms]
         self.n_terms = sum(self.widths)
+        sizes = np.repeat([term.size for term in self.terms], self.widths)
+        add_constants(
+            self,
+            slopes=grid.slopes[:, None, None],
+            fractions=grid.fractions[:, None, None],
+            sizes=sizes / math.sqrt(grid.n_segments * d),  # For a standardised Y.
+        )
 
-        rotations = torch.zeros(len(pairs), d, d)
-        for position, (j, k) in enumerate(pairs):
-            rotations[position, j, k], rotations[position, k, j] = 1, -1
-        # What a coefficient's size is likely to be, for a standardised Y.
-        first = 1 / math.sqrt(grid.n_segments * d)
-        sizes = torch.full((self.n_terms,), first * 0.3)
-        sizes[:d] = first
-        buffers = {
-            "slopes": float_tensor(grid.slopes)[:, None, None],
-            "fractions": float_tensor(grid.fractions)[:, None, None],
-            "sizes": sizes,
-            "rotations": rotations,
-        }
-        for name, values in buffers.items():
-            self.register_buffer(name, values, persistent=False)
-
-    def _unit_directions(self) -> Tensor:
-        return nn.functional.normalize(self.directions, dim=1)
+    def noise(self, u: Tensor | float, increment: Tensor, tilt: Tensor) -> Noise:
+        directions = nn.functional.normalize(self.directions, dim=1)
+        return Noise(u, increment[:, :, None], tilt[:, :, None], self.slopes, directions)
 
     def martingale(self, coefficients: Tensor, batch: Batch) -> Tensor:
         """∫Z dW over each segment, (n, n_segments, k)."""
-        increment, tilt, directions = batch["increment"], batch["tilt"], self._unit_directions().T
-        p, q = increment @ directions, tilt @ directions
-        square = p * p
-        terms = [
-            increment,
-            tilt,
-            (square - 1) / _ROOT_2,
-            p * (square - 3) / _ROOT_6,
-            (square * (square - 6) + 3) / _ROOT_24,
-            p * q,
-            (q * q - self.slopes[:, 0].sign()) / _ROOT_2,  # Q is 0 on a segment of one step.
-            (increment[..., : self.widths[7]].square() - 1) / _ROOT_2,
-            batch["area"],
-        ]
-        return (coefficients * torch.cat(terms, dim=2)[:, :, None]).sum(dim=3)
+        noise = self._whole(batch)
+        values = torch.cat([term.values(noise, batch) for term in self.terms], dim=3)
+        return (coefficients * values).sum(dim=3)
+
+    def integrand(self, coefficients: Tensor, noise: Noise) -> Tensor:
+        """Z at the point that `noise` has reached."""
+        shares = [(term, term.z(c, noise)) for term, c in self._split(coefficients)]
+        parts = [share for term, share in shares if term.is_linear]
+        if directed := [share for term, share in shares if term.is_directed]:
+            parts.append(_total(directed) @ noise.directions)
+        parts += [share for term, share in shares if not term.is_linear and not term.is_directed]
+        return _total(parts)
 
     def at_start(self, coefficients: Tensor) -> Tensor:
-        """Z at u = 0, (n, n_segments, k, n_brownian), where only the first-order terms count."""
-        level, tilt = coefficients.split(self.widths, dim=3)[:2]
-        return level - tilt * (self.slopes / 2)
+        zero = coefficients.new_zeros(1, 1, 1, self.directions.shape[1])
+        noise = Noise(0, zero, zero, self.slopes, self.directions)
+        return _total(term.z(c, noise) for term, c in self._split(coefficients) if term.is_linear)
 
     def at_middle(self, coefficients: Tensor, batch: Batch) -> Tensor:
-        return self._integrand(coefficients, self.fractions, *self._up_to_middle(batch))
+        return self.integrand(coefficients, self._first_part(batch))
 
     def at_end(self, coefficients: Tensor, batch: Batch) -> Tensor:
-        return self._integrand(coefficients, 1, *self._up_to_end(batch))
+        return self.integrand(coefficients, self._whole(batch))
 
     def bridge(self, coefficients: Tensor, batch: Batch) -> Tensor:
-        """How far the first-order terms are from a straight line, at the middle point."""
-        parts = zip(
-            coefficients.split(self.widths, dim=3),
-            self._up_to_middle(batch),
-            self._up_to_end(batch),
-            strict=False,
-        )
-        first, second = ((c * (part - self.fractions * whole)) for c, part, whole in parts)
-        return (first + second).sum(dim=3)
+        """How far the linear terms are from a straight line, at the middle point."""
+        part, whole = self._first_part(batch), self._whole(batch)
+        return _total(
+            c * (term.values(part, batch) - self.fractions * term.values(whole, batch))
+            for term, c in self._split(coefficients)
+            if term.is_linear
+        ).sum(dim=3)
 
-    def _up_to_middle(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """P so far, and the mean of Q so far given that."""
-        partial = batch["partial"][:, :, None]
-        return partial, partial * (self.slopes * (self.fractions - 1) / 2)
+    def _split(self, coefficients: Tensor) -> Iterable[tuple[Term, Tensor]]:
+        return zip(self.terms, coefficients.split(self.widths, dim=3), strict=True)
 
-    def _up_to_end(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        return batch["increment"][:, :, None], batch["tilt"][:, :, None]
+    def _first_part(self, batch: Batch) -> Noise:
+        """ΔW up to the middle point, and the mean of the tilt so far given that."""
+        lean = (self.slopes * (self.fractions - 1) / 2)[:, 0]
+        return self.noise(self.fractions, batch["partial"], batch["partial"] * lean)
 
-    def _integrand(
-        self, coefficients: Tensor, u: Tensor | float, increment: Tensor, tilt: Tensor
-    ) -> Tensor:
-        level, lean, h2, h3, h4, pq, qq, diagonal, area = coefficients.split(self.widths, dim=3)
-        directions, weight = self._unit_directions(), self.slopes * (u - 0.5)
-        p, q = increment @ directions.T, tilt @ directions.T
-        square = p * p
-        along = (
-            h2 * p * _ROOT_2
-            + h3 * (square - u) * (3 / _ROOT_6)
-            + h4 * p * (square - 3 * u) * (4 / _ROOT_24)
-            + pq * (q + weight * p)
-            + qq * q * (weight * _ROOT_2)
-        )
-        z = level + lean * weight + along @ directions
-        if diagonal.shape[3]:
-            z += diagonal * increment * _ROOT_2
-        for position, rotation in enumerate(self.rotations):
-            z += area[..., position, None] * (increment @ rotation)
-        return z
+    def _whole(self, batch: Batch) -> Noise:
+        return self.noise(1, batch["increment"], batch["tilt"])

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from sigbsde._types import Array
-from sigbsde.signatures._grid import Grid
 from sigbsde.solver._batches import Batch
-from sigbsde.solver._equation import Equation, float_tensor
+from sigbsde.solver._equation import Equation
+from sigbsde.solver._state import Design
+from sigbsde.solver._tensors import add_constants
 
 
 class Step(NamedTuple):
@@ -24,10 +24,8 @@ class Step(NamedTuple):
 
 
 class Setting(NamedTuple):
-    grid: Grid
-    n_brownian: int
+    design: Design
     equation: Equation
-    trend: Array
     make_network: Callable[[int], nn.Module]
     generator: torch.Generator
 
@@ -38,7 +36,10 @@ class Scheme(nn.Module, ABC):
     #: The power of the segment length at which the bias of Y0 falls.
     order: ClassVar[int]
     allows_exercise: ClassVar[bool]
-    optimizer: ClassVar[type[torch.optim.Optimizer]]
+    #: The entries of `TERMS` that a new fit expands ∫Z dW in.
+    noise_terms: ClassVar[tuple[str, ...]]
+    #: An entry of `OPTIMIZERS`.
+    optimizer: ClassVar[str]
     learning_rate: ClassVar[float]
     #: Whether the rate falls to zero, sooner if the loss stalls; else it is held to the end.
     anneals: ClassVar[bool]
@@ -50,13 +51,11 @@ class Scheme(nn.Module, ABC):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__()
-        self.equation, self.k = setting.equation, setting.trend.shape[1]
-        lengths = setting.grid.lengths[:, None]
-        self._constants(trend=setting.trend, lengths=lengths, roots=np.sqrt(lengths)[:, None])
-
-    def _constants(self, **arrays: Array) -> None:
-        for name, values in arrays.items():
-            self.register_buffer(name, float_tensor(values), persistent=False)
+        design = setting.design
+        self.equation, self.k = setting.equation, design.contract.n_equations
+        lengths = design.grid.lengths[:, None]
+        roots = np.sqrt(lengths)[:, None]
+        add_constants(self, trend=design.scales.trend, lengths=lengths, roots=roots)
 
     def _outputs(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The value of holding on at each node, and the other outputs for each segment."""

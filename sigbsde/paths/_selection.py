@@ -1,0 +1,76 @@
+"""The record behind `Paths`, which the rest of the package reads them through."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from sigbsde._checks import check_memory
+from sigbsde._progress import progress_bar
+from sigbsde._threads import for_each_chunk
+from sigbsde._types import Array, Verbose
+from sigbsde.paths._sources import Source, Variation
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Some of a source's paths, in some order."""
+
+    source: Source
+    rows: range | Array
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, selector: slice | Array) -> Self:
+        rows = self.rows[selector] if isinstance(selector, slice) else self._row_array()[selector]
+        return replace(self, rows=rows)
+
+    def varied(self, variation: Variation, n_paths: int | None = None) -> Self | None:
+        """The same rows, or the first `n_paths`, of other paths; None if they are arrays."""
+        if (source := self.source.varied(variation)) is None:
+            return None
+        return replace(self, source=source, rows=self.rows if n_paths is None else range(n_paths))
+
+    def visit(
+        self,
+        visitor: Callable[[Array, Array, Any], None],
+        *,
+        label: str = "",
+        verbose: Verbose = False,
+        n_jobs: int | None = None,
+        max_chunk: int | None = None,
+    ) -> None:
+        """Call ``visitor(positions, states, brownian)`` on float64 chunks, in threads."""
+        self.source.verify()
+        rows = self._row_array()
+        order = np.argsort(rows, kind="stable")  # Sources read neighbouring rows fastest.
+        size = min(self.source.chunk_size, max_chunk or self.source.chunk_size)
+        for_each_chunk(
+            lambda positions: visitor(positions, *self.source.read(rows[positions])),
+            [order[first : first + size] for first in range(0, len(self), size)],
+            n_jobs,
+            progress_bar(label, len(self), "path", verbose),
+        )
+
+    def gather(self, pick: Callable[[Array, Any], Array], width: int, dtype: DTypeLike) -> Array:
+        """``pick(states, brownian)`` of every path, as one array."""
+        shape = (len(self), len(self.source.times), width)
+        check_memory(
+            f"An array of shape {shape}",
+            shape[0] * shape[1] * width * np.dtype(dtype).itemsize,
+            "Select fewer paths first; the estimators read Paths in chunks.",
+        )
+        result = np.empty(shape, dtype)
+
+        def store(positions: Array, states: Array, brownian: Array | None) -> None:
+            result[positions] = pick(states, brownian)
+
+        self.visit(store)
+        return result
+
+    def _row_array(self) -> Array:
+        rows = self.rows
+        return np.arange(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows

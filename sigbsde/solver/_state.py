@@ -1,0 +1,126 @@
+"""What a fit knows, as frozen records. `saving` turns them into plain values and back."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sigbsde._types import Array
+from sigbsde.signatures._features import Layout
+from sigbsde.signatures._grid import Grid
+
+Function = Callable[..., Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Contract:
+    """The equation, apart from its terminal values.
+
+    dates : the nodes at which exercise is allowed.
+    is_system : whether the user's y has an axis of k.
+    """
+
+    driver: Function | None
+    obstacle: Function | None
+    dates: tuple[int, ...]
+    n_equations: int
+    is_system: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """The network's units: inputs are (value − centre) × gain, and Y is level + scale × output.
+
+    trend : a first guess of the standardised Y at each node, which the network adds to.
+    """
+
+    x_centre: Array
+    x_gain: Array
+    signature_centre: Array
+    signature_gain: Array
+    level: Array
+    scale: Array
+    trend: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """What the equation implies of Y.
+
+    floor : for each equation, a value that Y never falls below, or −inf.
+    ends_on_obstacle : whether exercise at maturity is never worse than g.
+    """
+
+    floor: Array
+    ends_on_obstacle: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Familiar:
+    """The range of the states and functionals in training, (n_nodes, n_x)."""
+
+    low: Array
+    high: Array
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """An entry of `NETWORKS`, and the options that it is built with."""
+
+    name: str
+    version: int
+    options: Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """All that is needed to build the torch module, up to its trained weights.
+
+    noise_terms : the entries of `TERMS` that the scheme expands ∫Z dW in.
+    """
+
+    scheme: str
+    noise_terms: tuple[str, ...]
+    network: Architecture
+    seed: int
+    validation_fraction: float
+    grid: Grid
+    layout: Layout
+    n_brownian: int
+    contract: Contract
+    scales: Scales
+    bounds: Bounds
+
+    @property
+    def structure(self) -> dict[str, Any]:
+        """The settings that trained weights are tied to, by the names that a user knows."""
+        return {
+            "scheme": self.scheme,
+            "network": self.network.name,
+            **self.network.options,
+            "validation_fraction": self.validation_fraction,
+            "shape of y": (self.contract.is_system, self.contract.n_equations),
+            "exercise_times": self.contract.dates,
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What held-out paths say of time 0. There is no `y0` if the paths start at different points.
+
+    start_shift : the correction to the network's standardised value at time 0.
+    start : the states and functionals that `y0` belongs to.
+    """
+
+    start_shift: Array
+    start: Array | None = None
+    y0: Array | None = None
+    y0_stderr: Array | None = None
+    y0_bounds: tuple[Array, Array] | None = None
+    y0_bounds_stderr: tuple[Array, Array] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    design: Design
+    familiar: Familiar
+    estimate: Estimate

@@ -1,0 +1,31 @@
+"""What a network is built from.
+
+A network maps `state` (n, n_nodes, n_x) and `signature` (n, n_nodes − 1, n_terms), both
+standardised, to (n, n_nodes, n_outputs), using at each node only what is known by then.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from sigbsde._types import Array
+from sigbsde.solver._tensors import float_tensor
+
+
+class Shape(NamedTuple):
+    node_times: Array
+    n_x: int
+    n_terms: int
+    n_outputs: int
+
+
+def clock(times: Array) -> Tensor:
+    """Two standardised measures of the time left, (n_times, 2)."""
+    left = (times[-1] - times) / (times[-1] - times[0])
+    # Near maturity, values change on the scale of the root of the time left.
+    return torch.stack([float_tensor(3 * left - 1.5), float_tensor(4 * left**0.5 - 2.5)], 1)
+
+
+def normal(generator: torch.Generator, *shape: int, deviation: float) -> nn.Parameter:
+    return nn.Parameter(torch.randn(*shape, generator=generator) * deviation)

@@ -1,0 +1,52 @@
+"""From each released format to the next. A migration sees plain values alone."""
+
+from typing import Any
+
+import numpy as np
+
+State = dict[str, Any]
+
+
+def _from_1(state: State) -> State:
+    """Format 1 kept one dict, and left the network's version and the noise terms implicit."""
+    state = dict(state)
+    if (old := state.pop("_fitted", None)) is None:
+        return state
+    trained, scales, layout = state.pop("network_state"), old["scales"], old["layout"]
+    chaos = "increment tilt hermite2 hermite3 hermite4 product tilt_square axis_square area"
+    sizes = ["hidden_layer_sizes"] + ["lstm_size"] * (old["network"] == "lstm")
+    units = "x_centre x_gain signature_centre signature_gain level scale trend"
+    state["fit"] = {
+        **_only(old, "scheme seed validation_fraction times n_segments n_brownian"),
+        **_only(trained, "weights history"),
+        "noise_terms": chaos.split() if old["scheme"] == "chaos" else ["increment"],
+        "network": {"name": old["network"], "version": 1, "options": {n: old[n] for n in sizes}},
+        "layout": {
+            "n_states": layout["states"],
+            "n_x": layout["states and functionals"],
+            "signature_kind": layout["signature kind"],
+            "signature_channels": layout["signature channels"],
+            "signature_order": layout["signature order"],
+        },
+        "contract": _only(old, "dates n_equations is_system") | _only(trained, "driver obstacle"),
+        "scales": _only(scales, units),
+        "bounds": {"floor": scales["floor"], "ends_on_obstacle": bool(scales["ends_on_obstacle"])},
+        "familiar": {"low": scales["x_low"], "high": scales["x_high"]},
+        "estimate": _only(old, "start_shift y0 y0_stderr y0_bounds y0_bounds_stderr")
+        | {"start": None if old["y0"] is None else np.array(scales["x_low"][0])},
+    }
+    return state
+
+
+def _only(values: State, names: str) -> State:
+    return {name: values[name] for name in names.split()}
+
+
+_MIGRATIONS = {1: _from_1}
+
+
+def migrate(state: State) -> State:
+    """The state in the present format."""
+    while (version := state["format_version"]) in _MIGRATIONS:
+        state = _MIGRATIONS[version](state) | {"format_version": version + 1}
+    return state

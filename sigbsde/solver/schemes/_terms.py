@@ -1,0 +1,203 @@
+"""The zero-mean, unit-variance iterated integrals that ∫Z dW is expanded in.
+
+Each segment is rescaled to u in [0, 1]. P = ΔW and Q = ∫slope (u − ½) dW are standard normal
+vectors, p and q their components along a few directions, and Hₙ the normalised Hermite polynomials.
+Each term is a known stochastic integral, so it knows its value and its share of Z.
+
+Saved weights follow the terms that their design lists, so a released term never changes.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from sigbsde.signatures._noise import area_pairs
+
+_ROOT_2, _ROOT_6, _ROOT_24 = math.sqrt(2), math.sqrt(6), math.sqrt(24)
+
+
+@dataclass
+class Noise:
+    """The Brownian path up to the point u of each segment.
+
+    increment, tilt : P and Q so far, (n, n_segments, 1, n_brownian).
+    slopes : the slope in Q, which is 0 on a segment of one step.
+    directions : unit vectors, (n_directions, n_brownian).
+    """
+
+    u: Tensor | float
+    increment: Tensor
+    tilt: Tensor
+    slopes: Tensor
+    directions: Tensor
+
+    @cached_property
+    def weight(self) -> Tensor:
+        """dQ / dW."""
+        return self.slopes * (self.u - 0.5)
+
+    @cached_property
+    def p(self) -> Tensor:
+        return self.increment @ self.directions.T
+
+    @cached_property
+    def q(self) -> Tensor:
+        return self.tilt @ self.directions.T
+
+    @cached_property
+    def square(self) -> Tensor:
+        return self.p * self.p
+
+
+class Term(ABC):
+    """One kind of term. There are `width` of them, each with a coefficient."""
+
+    #: Whether there is one for each direction, with its share of Z along that direction.
+    is_directed: ClassVar[bool] = False
+    #: Whether it is linear in W. Only such terms have a share of Z at u = 0.
+    is_linear: ClassVar[bool] = False
+    #: What a coefficient's size is likely to be, beside one of P.
+    size: ClassVar[float] = 0.3
+
+    def width(self, n_brownian: int, n_directions: int) -> int:
+        return n_directions if self.is_directed else n_brownian
+
+    @abstractmethod
+    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
+        """Its values on whole segments, (n, n_segments, 1, width); if linear, up to any u."""
+
+    @abstractmethod
+    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+        """Its share of Z at u, by Brownian motion or by direction."""
+
+
+class Increment(Term):
+    """P."""
+
+    is_linear, size = True, 1.0
+
+    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
+        return noise.increment
+
+    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+        return coefficients
+
+
+class Tilt(Term):
+    """Q."""
+
+    is_linear = True
+
+    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
+        return noise.tilt
+
+    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+        return coefficients * noise.weight
+
+
+class Hermite2(Term):
+    """H₂(p)."""
+
+    is_directed = True
+
+    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
+        return (noise.square - 1) / _ROOT_2
+
+    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+        return coefficients * noise.p * _ROOT_2
+
+
+class Hermite3(Term):
+    """H₃(p)."""
+
+    is_directed = True
+
+    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
+        return noise.p * (noise.square - 3) / _ROOT_6
+
+    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+        return coefficients * (noise.square - noise.u) * (3 / _ROOT_6)
+
+
+class Hermite4(Term):
+    """H₄(p)."""
+
+    is_directed = True
+
+    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
+        return (noise.square * (noise.square - 6) + 3) / _ROOT_24
+
+    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+        return coefficients * noise.p * (noise.square - 3 * noise.u) * (4 / _ROOT_24)
+
+
+class Product(Term):
+    """p q."""
+
+    is_directed = True
+
+    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
+        return noise.p * noise.q
+
+    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+        return coefficients * (noise.q + noise.weight * noise.p)
+
+
+class TiltSquare(Term):
+    """H₂(q)."""
+
+    is_directed = True
+
+    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
+        return (noise.q * noise.q - noise.slopes.sign()) / _ROOT_2
+
+    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+        return coefficients * noise.q * (noise.weight * _ROOT_2)
+
+
+class AxisSquare(Term):
+    """H₂ of each P_j. In two dimensions or fewer, the directions span these already."""
+
+    def width(self, n_brownian: int, n_directions: int) -> int:
+        return n_brownian if n_brownian > 2 else 0
+
+    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
+        return (noise.increment.square() - 1) / _ROOT_2
+
+    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+        return coefficients * noise.increment * _ROOT_2
+
+
+class Area(Term):
+    """The Lévy areas ∫ W^j dW^k − W^k dW^j."""
+
+    def width(self, n_brownian: int, n_directions: int) -> int:
+        return len(area_pairs(n_brownian))
+
+    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
+        return batch["area"][:, :, None]
+
+    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+        path = noise.increment.unbind(-1)
+        shares: list[Tensor | float] = [0.0] * len(path)
+        for (j, k), area in zip(area_pairs(len(path)), coefficients.unbind(-1), strict=True):
+            shares[k], shares[j] = shares[k] + area * path[j], shares[j] - area * path[k]
+        return torch.stack([torch.as_tensor(share) for share in shares], dim=-1)
+
+
+TERMS: dict[str, Term] = {
+    "increment": Increment(),
+    "tilt": Tilt(),
+    "hermite2": Hermite2(),
+    "hermite3": Hermite3(),
+    "hermite4": Hermite4(),
+    "product": Product(),
+    "tilt_square": TiltSquare(),
+    "axis_square": AxisSquare(),
+    "area": Area(),
+}

@@ -1,0 +1,48 @@
+"""Asking a source for other paths than it has."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from sigbsde import BrownianMotion, GeometricBrownianMotion, Paths, problems
+from sigbsde.paths._paths import paths_from, selection_of
+from sigbsde.paths._sources import Variation
+
+GBM = GeometricBrownianMotion([1.0, 2.0], 0.1, 0.3)
+
+
+def varied(X, n_paths=None, **request):
+    return paths_from(selection_of(X).varied(Variation(**request), n_paths))
+
+
+def test_arrays_cannot_be_asked():
+    assert selection_of(Paths(np.ones((3, 4)))).varied(Variation(seed=1)) is None
+
+
+def test_fresh_paths_are_those_of_their_seed():
+    assert_array_equal(
+        varied(GBM.simulate(5, 8, 0), 9, seed=1).states, GBM.simulate(9, 8, 1).states
+    )
+
+
+def test_finer_steps_fill_in_the_same_brownian_path():
+    X = GBM.simulate(20_000, 4, 0)
+    finer = varied(X, refinement=3)
+    finest = varied(finer, refinement=2)
+    assert_allclose(finer.states[:, ::3], X.states)
+    assert_allclose(finest.brownian[:, ::2], finer.brownian, atol=1e-12)
+    assert_array_equal(finest[[9_000, 3]].states, finest.states[[9_000, 3]])
+    steps = np.diff(finest.brownian, axis=1).reshape(len(X), -1) * 24**0.5
+    assert_allclose(steps.T @ steps / len(X), np.eye(48), atol=0.04)
+
+
+def test_a_changed_drift():
+    def drifted(X, theta):
+        return varied(X, dynamics=lambda dynamics: dynamics.with_drift(theta)).states
+
+    faster = GeometricBrownianMotion([1.0, 2.0], 0.1 + 0.3 * 0.5, 0.3).simulate(50, 8, 0)
+    assert_allclose(drifted(GBM.simulate(50, 8, 0), lambda t, x: 0.5 + 0 * x), faster.states)
+    pulled = drifted(BrownianMotion().simulate(20_000, 100, 0), lambda t, x: -x)
+    assert pulled[:, -1].var() == pytest.approx((1 - np.exp(-2)) / 2, rel=0.04)
+    with pytest.raises(ValueError, match="remembers its past"):
+        drifted(problems.rough_bergomi_call().forward.simulate(5, 8, 0), lambda t, x: x)
