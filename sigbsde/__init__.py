@@ -1,5 +1,7 @@
 """Forward-backward SDEs and path-dependent PDEs, solved with path signatures."""
 
+from types import FunctionType as _FunctionType
+
 from sigbsde import hedging, metrics, plotting, problems
 from sigbsde.models._brownian import BrownianMotion, GeometricBrownianMotion
 from sigbsde.models._heston import Heston
@@ -41,7 +43,7 @@ __all__ = [
     "running_minimum",
 ]
 
-# A pickle names things by __module__. It must record their public home, which will not move.
+# A pickle names a function by __module__. It must record the public home, which will not move.
 for _name in __all__:
-    if callable(globals()[_name]):
+    if isinstance(globals()[_name], _FunctionType):
         globals()[_name].__module__ = __name__

@@ -1,11 +1,15 @@
 """The saved format: plain containers, NumPy arrays and users' callables, under a version."""
 
+import contextlib
+import io
 import pickle
 import sys
 import warnings
 from typing import Any, NoReturn
 
 import cloudpickle
+
+from sigbsde._public import by_public_name
 
 FORMAT_VERSION = 2
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
@@ -22,11 +26,19 @@ def check_format(state: dict[str, Any], owner: str) -> None:
         )
 
 
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        name = by_public_name(value) if isinstance(value, type) else None
+        return super().reducer_override(value) if name is None else name.__reduce__()
+
+
 def pack(value: Any) -> dict[str, Any]:
     """Serialise a value that may hold lambdas, which `pickle` alone refuses."""
     if isinstance(value, _Unloadable):
         return value.packed
-    payload = cloudpickle.dumps(value)
+    stream = io.BytesIO()
+    _Pickler(stream).dump(value)
+    payload = stream.getvalue()
     # Code stored by value is bytecode, which only the same minor version of Python can run.
     return {"pickle": payload, "python": _PYTHON if b"cloudpickle" in payload else None}
 
@@ -34,6 +46,15 @@ def pack(value: Any) -> dict[str, Any]:
 def unpack(packed: dict[str, Any], name: str) -> Any:
     if packed["python"] in (None, _PYTHON):
         return pickle.loads(packed["pickle"])
+    if packed.get("by_name"):
+        with contextlib.suppress(ImportError, AttributeError):
+            imported = pickle.loads(packed["by_name"])
+            warnings.warn(
+                f"The saved {name} holds bytecode of Python {packed['python']}, so it is imported "
+                "from its module, whose code and variables must be as they were at the fit.",
+                stacklevel=2,
+            )
+            return imported
     stand_in = _Unloadable(packed, name)
     warnings.warn(stand_in.reason, stacklevel=2)
     return stand_in
@@ -49,5 +70,5 @@ class _Unloadable:
             f"{_PYTHON} cannot run. Supply it again, or load the file in the Python that saved it."
         )
 
-    def __call__(self, *args: Any) -> NoReturn:
+    def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise RuntimeError(self.reason)

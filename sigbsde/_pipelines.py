@@ -2,18 +2,26 @@
 
 from typing import Any
 
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from sigbsde.solver._regressor import BSDESolverRegressor
 
 
-def best_of(estimator: Any) -> Any:
-    return getattr(estimator, "best_estimator_", estimator)
+def steps_of(estimator: Any) -> list[Any]:
+    """The estimators that data pass through, from within pipelines, searches and frozen models."""
+    if isinstance(estimator, FrozenEstimator):
+        return steps_of(estimator.estimator)
+    if isinstance(estimator, Pipeline):
+        steps = [step for _, step in estimator.steps if step not in (None, "passthrough")]
+        return [inner for step in steps for inner in steps_of(step)]
+    if hasattr(estimator, "best_estimator_"):
+        return steps_of(estimator.best_estimator_)
+    return [estimator]
 
 
 def solver_of(estimator: Any) -> BSDESolverRegressor:
-    model = best_of(estimator)
-    solver = model[-1] if isinstance(model, Pipeline) else model
+    solver = steps_of(estimator)[-1]
     if not isinstance(solver, BSDESolverRegressor):
         raise TypeError(
             "Expected a BSDESolverRegressor, a Pipeline that ends in one, or a fitted search over "
@@ -23,5 +31,6 @@ def solver_of(estimator: Any) -> BSDESolverRegressor:
 
 
 def solver_input(estimator: Any, X: Any) -> Any:
-    model = best_of(estimator)
-    return model[:-1].transform(X) if isinstance(model, Pipeline) and len(model) > 1 else X
+    for step in steps_of(estimator)[:-1]:
+        X = step.transform(X)
+    return X

@@ -3,15 +3,17 @@
 scikit-learn's string scorers, such as "r2", expect one array from `predict` and so do not apply.
 """
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.pipeline import Pipeline
+from sklearn.pipeline import make_pipeline
 
-from sigbsde._pipelines import best_of, solver_input, solver_of
+from sigbsde._pipelines import solver_input, solver_of, steps_of
 from sigbsde._types import Array
-from sigbsde.signatures._transformer import SignatureTransformer
+from sigbsde.paths._paths import Paths
+from sigbsde.signatures._transformer import SignatureTransformer, cut_of
 from sigbsde.solver._regressor import fitted_state, replication
 
 __all__ = [
@@ -59,16 +61,21 @@ def segment_bias(pipeline: Any, X: Any, y: Any) -> SegmentBias:
     `pipeline` is fitted on `X` and `y`, and is left as it is. The difference of the two Y0 is
     extrapolated at the scheme's order. The bias of the simulation's own steps is not included.
     """
-    solver, model = solver_of(pipeline), best_of(pipeline)
-    steps = model.steps if isinstance(model, Pipeline) else []
-    names = [name for name, step in steps if isinstance(step, SignatureTransformer)]
-    if not names:
+    solver, steps = solver_of(pipeline), steps_of(pipeline)
+    positions = [i for i, step in enumerate(steps) if isinstance(step, SignatureTransformer)]
+    if not positions:
         raise TypeError("segment_bias needs the Pipeline, with its SignatureTransformer.")
     y0, stderr = solver.y0_, solver.y0_stderr_
-    finer = clone(model).set_params(
-        **{f"{names[0]}__n_segments": 2 * fitted_state(solver).design.grid.n_segments}
-    )
-    finer[-1].set_params(checkpoint_dir=None)
+    design, finer = fitted_state(solver).design, make_pipeline(*map(clone, steps))
+    finer[positions[0]].set_params(n_segments=2 * design.grid.n_segments)
+    # The equation that was fitted, whatever its variables hold by now.
+    contract = design.contract
+    finer[-1].set_params(driver=contract.driver, obstacle=contract.obstacle, checkpoint_dir=None)
+    if contract.dates:
+        finer[-1].set_params(exercise_times=design.grid.node_times[list(contract.dates)])
+    if isinstance(X, Paths):
+        X = copy.copy(X)
+        X.functionals = cut_of(steps[positions[0]]).functionals
     refined = finer.fit(X, y)[-1]
     gain = 1 / (1 - 2.0**-solver.net_.module_.order)
     # The two fits share paths, so adding their variances errs on the safe side.

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sigbsde._checks import as_real, as_seed, check_between, check_count, check_finite
+from sigbsde._public import Public
 from sigbsde._types import Array, PathFunction, RandomState
 from sigbsde.paths._dynamics import CACHE_VALUES, Dynamics
 from sigbsde.paths._paths import Paths, as_names, paths_from
@@ -16,7 +17,7 @@ from sigbsde.paths._sources import Recipe
 Start = ArrayLike | Callable[[np.random.Generator, int], ArrayLike]
 
 
-class Model(ABC):
+class Model(Public, ABC):
     """A forward process, driven by independent standard Brownian motions."""
 
     n_brownian: int

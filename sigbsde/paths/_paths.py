@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from sigbsde._checks import as_real, check_finite
 from sigbsde._persistence import pack, unpack
+from sigbsde._public import Public
 from sigbsde._types import Array, PathFunction
 from sigbsde.paths._functionals import as_functionals
 from sigbsde.paths._indexing import row_selector
@@ -16,7 +17,7 @@ from sigbsde.paths._selection import Selection
 from sigbsde.paths._sources import Arrays
 
 
-class Paths:
+class Paths(Public):
     """Paths on one time grid.
 
     It has `len`, `shape` and ``np.asarray``, and selects paths by slice, mask or index array, so

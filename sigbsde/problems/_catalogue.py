@@ -2,11 +2,14 @@
 
 import dataclasses
 import functools
+import inspect
 import operator
 from collections.abc import Callable
-from typing import Any, Literal, ParamSpec
+from typing import Any, Literal, ParamSpec, cast
 
 from sigbsde._checks import check_choice
+from sigbsde._public import Deferred
+from sigbsde.callables._snapshot import snapshot
 from sigbsde.problems._fbsde import FBSDE
 
 Side = Literal["ask", "bid"]
@@ -26,14 +29,21 @@ def catalogued(factory: Callable[P, FBSDE]) -> Callable[P, FBSDE]:
 
     @functools.wraps(factory)
     def build(*args: P.args, **kwargs: P.kwargs) -> FBSDE:
-        problem = factory(*args, **kwargs)
-        origin, label = _Call(functools.partial(build, *args, **kwargs)), factory.__name__
+        # With the defaults written out and arrays copied, the call always means the same problem.
+        try:
+            call = inspect.signature(factory).bind(*args, **kwargs)
+        except TypeError as error:
+            raise TypeError(f"{factory.__name__}() {error}") from None
+        call.apply_defaults()
+        arguments = snapshot(dict(call.arguments))
+        problem = cast(Callable[..., FBSDE], factory)(**snapshot(arguments))
+        origin, label = Deferred(functools.partial(build, **arguments)), factory.__name__
         pieces: dict[str, Any] = {
             name: _Piece(function, f"{name} of {label}", getattr, origin, name)
             for name in ("terminal", "driver", "solution", "obstacle", "control")
             if (function := getattr(problem, name)) is not None
         }
-        listed = _Call(getattr, origin, "functionals")
+        listed = Deferred(getattr, origin, "functionals")
         functionals = [
             _Piece(function, f"functional {i} of {label}", operator.getitem, listed, i)
             for i, function in enumerate(problem.functionals)
@@ -44,17 +54,7 @@ def catalogued(factory: Callable[P, FBSDE]) -> Callable[P, FBSDE]:
     return build
 
 
-class _Call:
-    """Pickles as the result of a call that is made on loading."""
-
-    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
-        self._function, self._args = function, args
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self._function, self._args
-
-
-class _Piece(_Call):
+class _Piece(Deferred):
     """One of a problem's callables."""
 
     def __init__(self, run: Callable[..., Any], label: str, *recipe: Any) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sigbsde._checks import as_real, check_between, check_finite
+from sigbsde._public import Public
 from sigbsde._types import Array, PathFunction, RandomState, Verbose
 from sigbsde.models._model import Model
 from sigbsde.paths._functionals import as_functionals
@@ -14,7 +15,7 @@ from sigbsde.paths._paths import Paths, selection_of
 
 
 @dataclass(frozen=True, eq=False)
-class FBSDE:
+class FBSDE(Public):
     """A forward model X with Y_t = g(X) + ∫_t^T f(s, X, Y_s, Z_s) ds − ∫_t^T Z_s dW_s.
 
     Parameters

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from sigbsde._persistence import FORMAT_VERSION, check_format, pack, unpack
-from sigbsde._types import Array, PathFunction
+from sigbsde._persistence import FORMAT_VERSION, check_format
+from sigbsde._types import Array
+from sigbsde.callables._captured import Captured
 from sigbsde.signatures._grid import Grid
 from sigbsde.signatures._terms import Terms
 
@@ -21,7 +22,7 @@ class Cut:
     grid: Grid
     n_states: int
     names: tuple[str, ...] | None
-    functionals: tuple[PathFunction, ...]
+    functionals: tuple[Captured, ...]
     channel_matrix: Array | None
     time_augment: bool
     terms: Terms
@@ -34,7 +35,7 @@ def to_state(attributes: dict[str, Any]) -> dict[str, Any]:
     """A transformer's attributes as plain values. Every format so far has these keys."""
     state = {**attributes, "format_version": FORMAT_VERSION}
     if (cut := state.pop("_cut", None)) is not None:
-        state["_functionals"] = [pack(functional) for functional in cut.functionals]
+        state["_functionals"] = [functional.packed() for functional in cut.functionals]
         state["_fitted"] = {name: getattr(cut, name) for name in _PLAIN} | {
             "times": cut.grid.times,
             "n_segments": cut.grid.n_segments,
@@ -49,7 +50,9 @@ def from_state(state: dict[str, Any]) -> dict[str, Any]:
     if (saved := attributes.pop("_fitted", None)) is not None:
         attributes["_cut"] = Cut(
             grid=Grid(saved["times"], saved["n_segments"]),
-            functionals=tuple(unpack(f, "functional") for f in attributes.pop("_functionals")),
+            functionals=tuple(
+                Captured.unpacked(f, "functional") for f in attributes.pop("_functionals")
+            ),
             terms=Terms(*saved["terms"]),
             **{name: saved[name] for name in _PLAIN},
         )

@@ -5,12 +5,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
+from sigbsde._public import Public
 from sigbsde._types import Array
 from sigbsde.paths._indexing import row_selector
 from sigbsde.signatures._features import Features
 
 
-class Segments:
+class Segments(Public):
     """The signatures of the segments of `Paths`, with all else that the solver needs.
 
     `SignatureTransformer` makes it. It selects paths as `Paths` does, and ``np.asarray`` gives

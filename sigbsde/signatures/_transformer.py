@@ -10,7 +10,9 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from sigbsde._checks import check_choice, check_count
+from sigbsde._public import Public
 from sigbsde._types import Array, Verbose
+from sigbsde.callables._captured import Captured
 from sigbsde.paths._functionals import check_non_anticipating, with_functionals
 from sigbsde.paths._paths import Paths, selection_of, unchecked_paths
 from sigbsde.signatures._backends import BACKENDS
@@ -40,7 +42,7 @@ def _segments_skip_set_output(cls: type) -> type:
 
 
 @_segments_skip_set_output
-class SignatureTransformer(TransformerMixin, BaseEstimator):
+class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
     """Cut each path into segments, and take each segment's signature.
 
     `Paths` give `Segments`, for `BSDESolverRegressor`. A plain array of shape
@@ -129,8 +131,9 @@ class SignatureTransformer(TransformerMixin, BaseEstimator):
             n_segments,
             4 if paths is X else selection_of(paths).source.dtype.itemsize,
         )
-        with_functionals(paths.functionals, grid.times, sample, grid.nodes)
-        check_non_anticipating(paths.functionals, grid.times, sample)
+        functionals = tuple(Captured(functional, "functional") for functional in paths.functionals)
+        with_functionals(functionals, grid.times, sample, grid.nodes)
+        check_non_anticipating(functionals, grid.times, sample)
 
         validate_data(self, paths if paths is X else X, skip_check_array=True)
         self.n_features_in_ = paths.shape[1]
@@ -139,7 +142,7 @@ class SignatureTransformer(TransformerMixin, BaseEstimator):
             grid=grid,
             n_states=paths.shape[2],
             names=paths.names,
-            functionals=paths.functionals,
+            functionals=functionals,
             channel_matrix=matrix,
             time_augment=bool(self.time_augment),
             terms=terms,
@@ -226,3 +229,8 @@ class SignatureTransformer(TransformerMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(from_state(state))
+
+
+def cut_of(transformer: SignatureTransformer) -> Cut:
+    check_is_fitted(transformer)
+    return transformer._cut  # noqa: SLF001

@@ -2,10 +2,11 @@
 
 from typing import Any, Self
 
+from sigbsde._public import Public
 from sigbsde._types import Array
 
 
-class Prediction(tuple[Array, Array]):
+class Prediction(Public, tuple[Array, Array]):
     """Y and Z along paths. It unpacks as ``y0, z``.
 
     Values at ``times[i]`` use the path up to then and nothing later, and are NaN at nodes that a

@@ -12,7 +12,9 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from sigbsde._checks import as_seed, check_between, check_choice, check_count
+from sigbsde._public import Public
 from sigbsde._types import Array, RandomState, Verbose
+from sigbsde.callables._captured import capture
 from sigbsde.signatures._features import Features
 from sigbsde.signatures._segments import Segments
 from sigbsde.solver import _inference, _validation
@@ -30,7 +32,7 @@ from sigbsde.solver.training._training import Plan, train
 _MIN_PATHS = 4
 
 
-class BSDESolverRegressor(RegressorMixin, BaseEstimator):
+class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
     """Solve Y_t = g + ∫_t^T f(s, X, Y_s, Z_s) ds − ∫_t^T Z_s dW_s on `Segments`.
 
     Parameters
@@ -253,7 +255,8 @@ class BSDESolverRegressor(RegressorMixin, BaseEstimator):
 
     def _design(self, features: Features, targets: Array, training_rows: Array) -> Design:
         dates = exercise_nodes(self.obstacle, self.exercise_times, features.grid)
-        contract = Contract(self.driver, self.obstacle, dates, targets[0].size, targets.ndim == 2)
+        callables = capture(self.driver, "driver"), capture(self.obstacle, "obstacle")
+        contract = Contract(*callables, dates, targets[0].size, targets.ndim == 2)
         raw = Equation(contract, features.grid.node_times)
         columns = targets.reshape(len(targets), -1)
         scales, bounds = measure_scales(features, columns, training_rows, raw)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sigbsde._types import Array
+from sigbsde.callables._captured import Captured
 from sigbsde.signatures._features import Layout
 from sigbsde.signatures._grid import Grid
 
@@ -19,8 +20,8 @@ class Contract:
     is_system : whether the user's y has an axis of k.
     """
 
-    driver: Function | None
-    obstacle: Function | None
+    driver: Captured | None
+    obstacle: Captured | None
     dates: tuple[int, ...]
     n_equations: int
     is_system: bool

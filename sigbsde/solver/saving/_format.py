@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from sigbsde._persistence import FORMAT_VERSION, check_format, pack, unpack
+from sigbsde.callables._captured import Captured
 from sigbsde.signatures._features import Layout
 from sigbsde.signatures._grid import Grid
 from sigbsde.solver._assembly import build_scheme
@@ -46,13 +47,7 @@ def from_state(state: State) -> dict[str, Any]:
     attributes.update({name: unpack(state[name], name) for name in _CALLABLES})
     attributes["callbacks"] = _unpack_callbacks(state["callbacks"])
     if (saved := attributes.pop("fit", None)) is not None:
-        # The parameters may have been set anew since the fit.
-        callables = {
-            name: attributes[name] if packed == state[name] else unpack(packed, name)
-            for name, packed in saved["contract"].items()
-            if name in _CALLABLES
-        }
-        attributes["_fitted"] = fitted = _read(saved, callables)
+        attributes["_fitted"] = fitted = _read(saved)
         scheme = build_scheme(fitted.design)
         scheme.load_state_dict({name: torch.tensor(w) for name, w in saved["weights"].items()})
         attributes["net_"] = make_net(scheme, _usable(state["device"]), saved["history"])
@@ -61,6 +56,7 @@ def from_state(state: State) -> dict[str, Any]:
 
 def _write(fitted: Fitted) -> State:
     design, contract = fitted.design, fitted.design.contract
+    callables = {name: (f := getattr(contract, name)) and f.packed() for name in _CALLABLES}
     return {
         "scheme": design.scheme,
         "noise_terms": list(design.noise_terms),
@@ -71,7 +67,7 @@ def _write(fitted: Fitted) -> State:
         "n_segments": design.grid.n_segments,
         "layout": design.layout._asdict(),
         "n_brownian": design.n_brownian,
-        "contract": _fields(contract) | {n: pack(getattr(contract, n)) for n in _CALLABLES},
+        "contract": _fields(contract) | callables,
         "scales": _fields(design.scales),
         "bounds": _fields(design.bounds),
         "familiar": _fields(fitted.familiar),
@@ -79,7 +75,12 @@ def _write(fitted: Fitted) -> State:
     }
 
 
-def _read(saved: State, callables: dict[str, Any]) -> Fitted:
+def _read(saved: State) -> Fitted:
+    callables = {
+        name: packed and Captured.unpacked(packed, name)
+        for name, packed in saved["contract"].items()
+        if name in _CALLABLES
+    }
     contract = saved["contract"] | callables | {"dates": tuple(saved["contract"]["dates"])}
     design = Design(
         scheme=saved["scheme"],

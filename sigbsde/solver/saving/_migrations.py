@@ -1,10 +1,12 @@
 """From each released format to the next. A migration sees plain values alone."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 State = dict[str, Any]
+_PICKLED_NONE = rb"\x80.N\."
 
 
 def _from_1(state: State) -> State:
@@ -16,6 +18,10 @@ def _from_1(state: State) -> State:
     chaos = "increment tilt hermite2 hermite3 hermite4 product tilt_square axis_square area"
     sizes = ["hidden_layer_sizes"] + ["lstm_size"] * (old["network"] == "lstm")
     units = "x_centre x_gain signature_centre signature_gain level scale trend"
+    callables = {
+        name: None if re.fullmatch(_PICKLED_NONE, packed["pickle"]) else packed
+        for name, packed in _only(trained, "driver obstacle").items()
+    }
     state["fit"] = {
         **_only(old, "scheme seed validation_fraction times n_segments n_brownian"),
         **_only(trained, "weights history"),
@@ -28,7 +34,7 @@ def _from_1(state: State) -> State:
             "signature_channels": layout["signature channels"],
             "signature_order": layout["signature order"],
         },
-        "contract": _only(old, "dates n_equations is_system") | _only(trained, "driver obstacle"),
+        "contract": _only(old, "dates n_equations is_system") | callables,
         "scales": _only(scales, units),
         "bounds": {"floor": scales["floor"], "ends_on_obstacle": bool(scales["ends_on_obstacle"])},
         "familiar": {"low": scales["x_low"], "high": scales["x_high"]},

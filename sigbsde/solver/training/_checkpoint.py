@@ -35,6 +35,11 @@ class Checkpoint(Callback):
         except (RuntimeError, EOFError, OSError, LookupError, pickle.UnpicklingError) as error:
             raise ValueError(f"The checkpoint {self.file} cannot be read. {cure}") from error
         check_format(saved, "checkpoint")
+        if saved["format_version"] == 1:
+            raise ValueError(
+                f"The checkpoint {self.file} is from sigbsde 0.1, which did not record enough to "
+                f"tell whether it is of this equation. {cure}"
+            )
         if changed := [
             name for name, value in self.identity.items() if identity.get(name) != value
         ]:

@@ -137,13 +137,16 @@ def _identity(
     """Hashes of all that decides a fit's answer."""
     names = ("max_epochs", "batches_per_epoch", "batch_size", "lr", "tol", "random_state")
     parts = {name: getattr(plan, name) for name in names} | design.structure
-    # A function is known by its values, since its code may read variables that have changed.
+    # A callable is known by its code and variables, and by some values in case it reads a file.
     equation = build_scheme(design).equation
     x, generator = data[:64][0]["x"], torch.Generator().manual_seed(0)
     shape = (*x.shape[:2], len(equation.level), 1 + design.n_brownian)
     point = 0.1 * torch.randn(shape, generator=generator, dtype=x.dtype)
     parts["driver"] = equation.drift(equation.node_times, x, point[..., 0], point[..., 1:]).numpy()
     parts["obstacle"] = equation.exercise_values(x).numpy()
+    for name in ("driver", "obstacle"):
+        function = getattr(design.contract, name)
+        parts[name] = parts[name], function and function.fingerprint()
     parts["paths"] = (design.grid.times, dict(sorted(data.features.arrays.items())))
     parts["y"] = data.targets
     parts["earlier training"] = [row.get("valid_loss") for row in history]

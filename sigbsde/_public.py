@@ -1,0 +1,50 @@
+"""Pickling public classes under their public names, which will not move.
+
+Setting ``__module__`` would do that too, but would hide their source from `inspect` and IPython.
+"""
+
+import functools
+import pkgutil
+import sys
+from collections.abc import Callable
+from typing import Any, SupportsIndex
+
+
+class Deferred:
+    """Pickles as the result of a call that is made on loading."""
+
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        self._function, self._args = function, args
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._function, self._args
+
+
+def by_public_name(cls: type) -> Deferred | None:
+    """A stand-in for a class that ``sigbsde`` exports."""
+    if cls.__module__.startswith("sigbsde.") and (
+        getattr(sys.modules["sigbsde"], cls.__name__, None) is cls
+    ):
+        return Deferred(pkgutil.resolve_name, f"sigbsde:{cls.__name__}")
+    return None
+
+
+class _New(Deferred):
+    """``cls.__new__``, both here and once loaded."""
+
+    def __init__(self, cls: type, name: Deferred) -> None:
+        super().__init__(functools.partial, Deferred(getattr, name, "__new__"), name)
+        self._class: Any = cls
+
+    def __call__(self, *args: Any) -> Any:
+        return self._class.__new__(self._class, *args)
+
+
+class Public:
+    __slots__ = ()
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        parts: Any = super().__reduce_ex__(2)
+        if (name := by_public_name(type(self))) is None:
+            return parts
+        return _New(type(self), name), parts[1][1:], *parts[2:]

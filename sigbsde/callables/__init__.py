@@ -1,0 +1,1 @@
+"""Users' callables: fixing them as they are, and telling them apart."""

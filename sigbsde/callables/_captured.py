@@ -1,0 +1,74 @@
+"""A user's callable, as it was at a fit."""
+
+import pickle
+import warnings
+from typing import Any, Self
+
+from sigbsde._persistence import pack, unpack
+from sigbsde.callables._fingerprint import fingerprint
+from sigbsde.callables._snapshot import snapshot
+
+
+class Captured:
+    """Calls a copy of `function`, made with its globals, closure, arrays and attributes.
+
+    `name` is what messages call it.
+    """
+
+    def __init__(self, function: Any, name: str) -> None:
+        self.name, self._by_name = name, _by_name(function)
+        try:
+            self.function = snapshot(function)
+        except Exception as error:  # Copying runs the user's own code.
+            self.function = function
+            warnings.warn(
+                f"The {name} cannot be copied ({error!r}), so this fit will follow any later "
+                "change to the variables that it reads.",
+                stacklevel=2,
+            )
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.function(*args, **kwargs)
+
+    def fingerprint(self) -> str:
+        return fingerprint(self.function)
+
+    def packed(self) -> dict[str, Any]:
+        """Its code and variables, and its importable name for where that code cannot be used."""
+        try:
+            packed = pack(self.function)
+        except (TypeError, pickle.PicklingError) as error:
+            if self._by_name is None:
+                raise
+            warnings.warn(
+                f"The {self.name} reads something that cannot be saved ({error}). It is saved by "
+                "name, and will read its module's variables as they are on loading.",
+                stacklevel=2,
+            )
+            return {"pickle": self._by_name, "python": None}
+        return packed | {"by_name": self._by_name} if packed["python"] and self._by_name else packed
+
+    @classmethod
+    def unpacked(cls, packed: dict[str, Any], name: str) -> Self:
+        captured = cls(unpack(packed, name), name)
+        vars(captured).update(_by_name=packed.get("by_name"))
+        return captured
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.unpacked, (self.packed(), self.name)
+
+
+def capture(function: Any, name: str) -> Captured | None:
+    return None if function is None else Captured(function, name)
+
+
+def _by_name(function: Any) -> bytes | None:
+    try:
+        payload = pickle.dumps(function)
+    except Exception:  # A lambda, or any of the many things that refuse.
+        return None
+    # In another process, __main__ is another script.
+    return None if b"__main__" in payload else payload

@@ -1,0 +1,92 @@
+"""What a function, a class or an object is made of, and whose it is."""
+
+import copyreg
+import dis
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from types import CodeType, FunctionType, GetSetDescriptorType, MemberDescriptorType
+from typing import Any
+
+_LIBRARIES = {"numpy", "pandas", "scipy", "sigbsde", "sklearn", "torch", *sys.stdlib_module_names}
+_BUILT_WITH_THE_CLASS = (GetSetDescriptorType, MemberDescriptorType)
+
+
+def is_library(module_name: str | None) -> bool:
+    """Whether a module is installed, so that its code and variables can be trusted to stay."""
+    package = (module_name or "__main__").partition(".")[0]
+    if package == "__main__":
+        return False
+    file = getattr(sys.modules.get(package), "__file__", None) or ""
+    installed = not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
+    return installed or package in _LIBRARIES
+
+
+def is_named_by_library(value: FunctionType | type) -> bool:
+    is_closure = isinstance(value, FunctionType) and "<locals>" in value.__qualname__
+    return is_library(value.__module__) and not is_closure
+
+
+def is_tensor(value: Any) -> bool:
+    return "torch" in sys.modules and type(value) is sys.modules["torch"].Tensor
+
+
+def nested_code(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from nested_code(constant)
+
+
+def globals_read(function: FunctionType) -> dict[str, Any]:
+    """The user's globals that a function may read."""
+    scope = function.__globals__
+    if is_library(scope.get("__name__")):
+        return {}
+    names = {
+        instruction.argval
+        for code in nested_code(function.__code__)
+        for instruction in dis.get_instructions(code)
+        if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+    }
+    if not names.isdisjoint({"eval", "globals"}):
+        names |= {name for name in scope if not name.startswith("_")}
+    return {name: scope[name] for name in sorted(names) if name in scope}
+
+
+def cell_values(function: FunctionType) -> dict[int, Any]:
+    """The closure's variables that have a value, by position."""
+    values = {}
+    for position, cell in enumerate(function.__closure__ or ()):
+        try:
+            values[position] = cell.cell_contents
+        except ValueError:
+            continue
+    return values
+
+
+def class_body(cls: type) -> dict[str, Any]:
+    return {
+        name: value
+        for name, value in vars(cls).items()
+        if name not in ("_abc_impl", "__slotnames__")
+        and not isinstance(value, _BUILT_WITH_THE_CLASS)
+    }
+
+
+def is_bookkeeping(name: str, value: Any) -> bool:
+    """Whether a class attribute is Python's own record, such as annotations or a line number."""
+    return name.startswith("__") and not callable(value)
+
+
+def reduced(value: Any) -> tuple[Any, ...] | None:
+    """(build, arguments, state, items, pairs) as pickle sees them; None for a lock or the like."""
+    try:
+        reducer = copyreg.dispatch_table.get(type(value))
+        parts = reducer(value) if reducer else value.__reduce_ex__(4)
+    except Exception:  # Each library refuses with an exception of its own.
+        return None
+    if isinstance(parts, str):
+        return None
+    build, arguments, state, items, pairs = (*parts, None, None, None)[:5]
+    return build, arguments, state, list(items or ()), list(pairs or ())
