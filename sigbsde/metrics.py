@@ -15,6 +15,7 @@ from sigbsde._types import Array
 from sigbsde.paths._paths import Paths
 from sigbsde.signatures._transformer import SignatureTransformer, cut_of
 from sigbsde.solver._regressor import fitted_state, replication
+from sigbsde.solver.training._net import SolverNet
 
 __all__ = [
     "SegmentBias",
@@ -31,11 +32,15 @@ def replication_error(estimator: Any, X: Any, y: Any) -> Array:
     `estimator` is a fitted pipeline, solver or search, and `X` needs its Brownian path. Z moves
     within each segment as the scheme has it; `sigbsde.hedging.backtest` trades at the nodes alone.
     """
+    if isinstance(estimator, SolverNet):  # From a scoring callback.
+        return y - estimator.predict(X)
     return replication(solver_of(estimator), solver_input(estimator, X), y)[1]
 
 
 def replication_r2(estimator: Any, X: Any, y: Any) -> float:
     """Scorer: the R² of the replicated terminal value, as the solver's `score` gives it."""
+    if isinstance(estimator, SolverNet):
+        return estimator.score(X, y)
     return solver_of(estimator).score(solver_input(estimator, X), y)
 
 

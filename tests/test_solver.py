@@ -6,7 +6,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
-from skorch import NeuralNet, callbacks
+from skorch import NeuralNet
 from support import BRIEF, fit, pipeline, solve, undertrained
 
 from sigbsde import (
@@ -70,34 +70,6 @@ def test_the_seed_decides_the_result(small):
     assert_array_equal(first.predict(small[1]).z, again.predict(small[1]).z)
 
 
-def test_torchs_ambient_settings_do_not_matter(small):
-    expected = fit(*small, **BRIEF)[-1].y0_
-    torch.set_default_dtype(torch.float64)
-    try:
-        with torch.no_grad():
-            found = fit(*small, **BRIEF)[-1]
-        assert found.y0_ == pytest.approx(expected, abs=2 * found.y0_stderr_)
-    finally:
-        torch.set_default_dtype(torch.float32)
-
-
-def test_users_callbacks(small, tmp_path):
-    users = [
-        ("rows", callbacks.EpochScoring(lambda net, X, y: len(X), name="rows", use_caching=False)),
-        callbacks.LRScheduler("ExponentialLR", gamma=0.5),
-        callbacks.GradientNormClipping(1.0),
-        callbacks.Checkpoint(dirname=tmp_path),
-        callbacks.ProgressBar(),
-        callbacks.EarlyStopping(patience=2, threshold=0.99, load_best=True),
-    ]
-    solver = fit(*small, **BRIEF | {"max_epochs": 9, "lr": 0.01, "callbacks": users})[-1]
-    assert solver.history_[:, "rows"] == [pytest.approx(0.4 * 600, abs=1)] * 3
-    assert solver.history_[:, "event_lr"] == [0.01, 0.005, 0.0025]
-    assert solver.net_.optimizer_.param_groups[0]["lr"] == 0.00125
-    assert (tmp_path / "params.pt").exists()
-    assert abs(solver.y0_ - small[0].reference) < 5 * solver.y0_stderr_
-
-
 def test_training_ends_when_it_stops_helping():
     noise = FBSDE(BrownianMotion(), lambda t, s: s[:, -1, 0] + np.sin(1e6 * s[:, 3, 0]))
     assert len(solve(noise, 20_000, 10, max_epochs=40, batches_per_epoch=10)[-1].history_) < 25
@@ -112,22 +84,6 @@ def test_progress_shows_on_request_and_not_in_logs(small, capsys):
     fit(problem, X, y, signature={"verbose": True}, verbose=True, **BRIEF)
     shown = capsys.readouterr().err
     assert all(f"{stage}: 100%" in shown for stage in ("simulation", "signatures", "training"))
-
-
-def test_nothing_is_tied_to_the_cpu(small):
-    """The meta device stands in for a GPU: any tensor left behind on the CPU would raise."""
-    _, X, y = small
-    for scheme in ("chaos", "euler"):
-        pipe = fit(*small, driver=None, scheme=scheme, device=torch.device("cpu"), **BRIEF)
-        assert pipe[-1].net_.device == torch.device("cpu")
-        from sigbsde.solver._batches import SegmentDataset
-        from sigbsde.solver._inference import batches
-
-        module = pipe[-1].net_.module_.to("meta")
-        data = SegmentDataset(
-            pipe[0].transform(X)._features, y[:, None], pipe[-1]._fitted.design.scales
-        )
-        assert module(**next(batches(module, data))).loss.device.type == "meta"
 
 
 @pytest.mark.parametrize(

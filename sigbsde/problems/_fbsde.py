@@ -101,12 +101,16 @@ class FBSDE(Public):
         """The optimal control along a `Prediction`, of shape (n_paths, n_segments, ...)."""
         import torch
 
+        from sigbsde.callables._precision import call_in_precision
+
         if self.control is None:
             raise ValueError("This problem has no control.")
         shape = prediction.z.shape[:2]
         t = np.broadcast_to(prediction.times[:-1], shape)
         arguments = (t, prediction.x[:, :-1], prediction.y[:, :-1], prediction.z)
-        rows = self.control(*(torch.tensor(a).flatten(0, 1) for a in arguments))
+        rows = call_in_precision(
+            self.control, *(torch.from_numpy(np.array(a)).flatten(0, 1) for a in arguments)
+        )
         return np.asarray(rows.unflatten(0, shape))
 
     def _terminal_values(self, times: Array, states: Array) -> Array:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from skorch.dataset import Dataset
 from torch import Tensor
-from torch.utils.data import Dataset
 
 from sigbsde._types import Array
 from sigbsde.signatures._features import Features
@@ -26,8 +26,11 @@ def held_out_mask(n_paths: int, fraction: float) -> Array:
     return (np.arange(1, n_paths + 1) * (math.sqrt(5) - 1) / 2) % 1 < fraction
 
 
-class SegmentDataset(Dataset[tuple[Batch, Tensor]]):
-    """Some rows of the features, with their targets if known. It copies only what is indexed."""
+class SegmentDataset(Dataset):
+    """Some rows of the features, with their targets if known. It copies only what is indexed.
+
+    A batch is standardised. The targets beside it, for scoring callbacks, are the user's own.
+    """
 
     def __init__(
         self,
@@ -41,6 +44,14 @@ class SegmentDataset(Dataset[tuple[Batch, Tensor]]):
         self._signature_centre = torch.tensor(scales.signature_centre).float()
         self._signature_gain = torch.tensor(scales.signature_gain).float()
 
+    @property
+    def X(self) -> "SegmentDataset":
+        return self
+
+    @property
+    def y(self) -> Array | None:
+        return None if self.targets is None else self.targets[self.rows]
+
     def __len__(self) -> int:
         return len(self.rows)
 
@@ -49,13 +60,14 @@ class SegmentDataset(Dataset[tuple[Batch, Tensor]]):
         arrays = {name: np.take(field, rows, 0) for name, field in self.features.arrays.items()}
         # Centred before it is rounded to float32, which would lose small moves of a large price.
         arrays["state"] = (arrays["x"] - scales.x_centre) * scales.x_gain
+        targets = np.empty(0) if self.targets is None else self.targets[rows]
         if self.targets is not None:
-            arrays["target"] = (self.targets[rows] - scales.level) / scales.scale
+            arrays["target"] = (targets.reshape(len(rows), -1) - scales.level) / scales.scale
         batch = {name: torch.from_numpy(array).float() for name, array in arrays.items()}
         # The higher terms have heavy tails, whose outliers would dominate the gradient.
         terms = batch["signature"].sub_(self._signature_centre).mul_(self._signature_gain)
         terms.mul_(terms.abs().mul_(0.25).add_(1).reciprocal_())
-        return batch, batch.get("target", torch.empty(0))
+        return batch, torch.from_numpy(targets)
 
 
 class Sweep:

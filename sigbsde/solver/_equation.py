@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from sigbsde._checks import as_real, check_finite
 from sigbsde._types import Array
+from sigbsde.callables._precision import call_in_precision
 from sigbsde.signatures._grid import Grid
 from sigbsde.solver._state import Contract, Function
 from sigbsde.solver._tensors import add_constants
@@ -84,7 +85,7 @@ class Equation(nn.Module):
     def _call(self, name: str, t: Tensor, x: Tensor, *unknowns: Tensor) -> Tensor:
         n_rows, k = len(x) * len(t), len(self.level)
         times = t.repeat(len(x))
-        result = getattr(self.contract, name)(times, x.flatten(0, 1), *unknowns)
+        result = call_in_precision(getattr(self.contract, name), times, x.flatten(0, 1), *unknowns)
         expected = (n_rows, k) if self.is_system else (n_rows,)
         if not isinstance(result, Tensor):
             raise TypeError(

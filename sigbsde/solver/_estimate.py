@@ -26,7 +26,7 @@ def estimate(scheme: Scheme, held_out: SegmentDataset, residuals: list[float]) -
             "segments if the driver is steep."
         )
     for doubt in _doubts(draws, residuals):
-        warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
+        warnings.warn(doubt, ConvergenceWarning, stacklevel=4)
 
     shift, starts = draws["correction"].mean(axis=0), held_out.features.x[:, 0]
     if (starts != starts[0]).any():

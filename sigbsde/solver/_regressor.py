@@ -22,14 +22,16 @@ from sigbsde.solver._assembly import SCHEMES
 from sigbsde.solver._batches import SegmentDataset, held_out_mask
 from sigbsde.solver._equation import Equation, exercise_nodes
 from sigbsde.solver._estimate import estimate
+from sigbsde.solver._modes import own_modes
 from sigbsde.solver._prediction import Prediction
 from sigbsde.solver._scaling import measure_scales
 from sigbsde.solver._state import Contract, Design, Familiar, Fitted, Function
-from sigbsde.solver.networks._registry import NETWORKS, newest
+from sigbsde.solver.networks._registry import choose_network
 from sigbsde.solver.saving import _format
 from sigbsde.solver.training._training import Plan, train
 
 _MIN_PATHS = 4
+_NETWORK = "network__"
 
 
 class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
@@ -43,8 +45,10 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         axis of k after the first. None means f = 0.
     scheme : {"chaos", "euler"}
         "euler" is the algorithm of Feng, Luo and Zhang, kept as a baseline.
-    network : {"lstm", "mlp"}
+    network : {"lstm", "mlp"} or torch module
         "mlp" is a separate feed-forward network at each node, which does not see the signatures.
+        A module class is built with `n_inputs` and `n_outputs`, and maps (n, n_nodes, n_inputs) to
+        (n, n_nodes, n_outputs) without looking ahead. An instance is copied.
     obstacle : callable, optional
         What early exercise pays: `t` and `x`, as for the driver, give (n,) or (n, k).
     exercise_times : array of float, optional
@@ -75,6 +79,8 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         Whether to show progress. "auto" shows it in a terminal or a notebook.
     random_state : int, Generator or RandomState, optional
         Seeds the weights and the batches.
+    **network_params
+        ``network__width=64`` passes ``width=64`` to a module of your own.
 
     Attributes
     ----------
@@ -101,7 +107,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         self,
         driver: Function | None = None,
         scheme: str = "chaos",
-        network: str = "lstm",
+        network: Any = "lstm",
         *,
         obstacle: Function | None = None,
         exercise_times: Any = None,
@@ -119,6 +125,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         device: Any = "cpu",
         verbose: Verbose = "auto",
         random_state: RandomState = None,
+        **network_params: Any,
     ) -> None:
         self.driver = driver
         self.scheme = scheme
@@ -139,7 +146,23 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         self.device = device
         self.verbose = verbose
         self.random_state = random_state
+        for name, value in network_params.items():
+            if not name.startswith(_NETWORK):
+                raise TypeError(f"BSDESolverRegressor got an unexpected keyword argument {name!r}.")
+            setattr(self, name, value)
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, with those of a user's own network."""
+        return super().get_params(deep) | _network_params(self.__dict__)
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. Any name that begins with ``network__`` goes to a user's own network."""
+        own = _network_params(params)
+        super().set_params(**{name: value for name, value in params.items() if name not in own})
+        self.__dict__.update(own)
+        return self
+
+    @own_modes()
     def fit(self, X: Segments, y: Any) -> Self:
         """Solve for the terminal values `y`, of shape (n_paths,) or (n_paths, k).
 
@@ -161,7 +184,6 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
             )
         _validation.check_brownian(features)
         design = self._design(features, targets, np.flatnonzero(~held_out))
-        targets = targets.reshape(len(targets), -1)
         if warm:
             _validation.check_layout(features, self._fitted.design)
             design = _continued(self._fitted.design, design)
@@ -176,11 +198,12 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         except KeyboardInterrupt:
             if warm:
                 message = "Training stopped early. The solver keeps its previous fit."
-                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+                warnings.warn(message, ConvergenceWarning, stacklevel=3)
             raise
         self.__dict__.update(net_=net, n_features_in_=X.shape[1], _fitted=fitted)
         return self
 
+    @own_modes()
     def predict(self, X: Segments) -> Prediction:
         """Return Y and Z along the paths, which need no Brownian path."""
         check_is_fitted(self)
@@ -239,7 +262,6 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
 
     def _check_parameters(self) -> None:
         check_choice("scheme", self.scheme, SCHEMES)
-        check_choice("network", self.network, dict.fromkeys(name for name, _ in NETWORKS))
         for name in ("lstm_size", "max_epochs", "batches_per_epoch", "batch_size"):
             check_count(name, getattr(self, name))
         check_between("validation_fraction", self.validation_fraction, 0, 1)
@@ -261,12 +283,15 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         columns = targets.reshape(len(targets), -1)
         scales, bounds = measure_scales(features, columns, training_rows, raw)
         layers = np.atleast_1d(np.asarray(self.hidden_layer_sizes, dtype=object))
-        sizes: dict[str, Any] = {"lstm_size": int(self.lstm_size)} if self.network == "lstm" else {}
-        sizes["hidden_layer_sizes"] = tuple(check_count("hidden_layer_sizes", n) for n in layers)
+        sizes = {
+            "lstm_size": int(self.lstm_size),
+            "hidden_layer_sizes": tuple(check_count("hidden_layer_sizes", n) for n in layers),
+        }
+        own = {name.removeprefix(_NETWORK): v for name, v in _network_params(self.__dict__).items()}
         return Design(
             scheme=self.scheme,
             noise_terms=SCHEMES[self.scheme].noise_terms,
-            network=newest(self.network, **sizes),
+            network=choose_network(self.network, sizes, own),
             seed=as_seed(self.random_state),
             validation_fraction=float(self.validation_fraction),
             grid=features.grid,
@@ -298,6 +323,7 @@ def fitted_state(solver: BSDESolverRegressor) -> Fitted:
     return solver._fitted  # noqa: SLF001
 
 
+@own_modes()
 def replication(solver: BSDESolverRegressor, X: Segments, y: Any) -> tuple[Array, Array]:
     """What is paid on each path, and how far the replication falls short of it."""
     fitted = fitted_state(solver)
@@ -305,10 +331,9 @@ def replication(solver: BSDESolverRegressor, X: Segments, y: Any) -> tuple[Array
     features = _validation.check_segments(X, need_brownian=True)
     _validation.check_layout(features, fitted.design)
     targets = _validation.check_targets(y, len(features))
-    columns = targets.reshape(len(targets), -1)
-    if columns.shape[1] != k:
-        raise ValueError(f"y has {columns.shape[1]} columns, not {k}.")
-    dataset = SegmentDataset(features, columns, scales)
+    if targets[0].size != k:
+        raise ValueError(f"y has {targets[0].size} columns, not {k}.")
+    dataset = SegmentDataset(features, targets, scales)
     payoff, error = _inference.replicate(solver.net_.module_, dataset)
     payoff = scales.level + scales.scale * payoff
     error = scales.scale * (error - fitted.estimate.start_shift)
@@ -321,3 +346,7 @@ def _continued(old: Design, new: Design) -> Design:
     if changed := [name for name in before if name in after and before[name] != after[name]]:
         raise ValueError(f"warm_start cannot continue with another {', '.join(changed)}.")
     return replace(new, noise_terms=old.noise_terms, network=old.network, scales=old.scales)
+
+
+def _network_params(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if name.startswith(_NETWORK)}

@@ -97,7 +97,10 @@ class Design:
         return {
             "scheme": self.scheme,
             "network": self.network.name,
-            **self.network.options,
+            **{
+                name: value.fingerprint() if isinstance(value, Captured) else value
+                for name, value in self.network.options.items()
+            },
             "validation_fraction": self.validation_fraction,
             "shape of y": (self.contract.is_system, self.contract.n_equations),
             "exercise_times": self.contract.dates,

@@ -138,5 +138,5 @@ def warn_if_unfamiliar(features: Features, familiar: Familiar) -> None:
             f"{x[path, node, channel]:.6g} in channel {channel} at t = "
             f"{features.grid.node_times[node]:g}, where training saw {low[node, channel]:.6g} to "
             f"{high[node, channel]:.6g}. Rescale the prices, or train around them.",
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -12,6 +12,7 @@ from sigbsde.callables._captured import Captured
 from sigbsde.signatures._features import Layout
 from sigbsde.signatures._grid import Grid
 from sigbsde.solver._assembly import build_scheme
+from sigbsde.solver._modes import own_modes
 from sigbsde.solver._state import (
     Architecture,
     Bounds,
@@ -23,8 +24,7 @@ from sigbsde.solver._state import (
     Scales,
 )
 from sigbsde.solver.saving._migrations import State, migrate
-from sigbsde.solver.training._checkpoint import plain
-from sigbsde.solver.training._training import make_net
+from sigbsde.solver.training._net import make_net, plain
 
 _CALLABLES = ("driver", "obstacle")
 
@@ -32,6 +32,9 @@ _CALLABLES = ("driver", "obstacle")
 def to_state(attributes: dict[str, Any]) -> State:
     state = {**attributes, "format_version": FORMAT_VERSION}
     state.update({name: pack(state[name]) for name in _CALLABLES})
+    own = {name: state.pop(name) for name in list(state) if name.startswith("network__")}
+    if own or not isinstance(state["network"], str):
+        state["own_network"] = pack(own | {"network": state.pop("network")})
     state["callbacks"] = _pack_callbacks(state["callbacks"])
     if (fitted := state.pop("_fitted", None)) is not None:
         net = state.pop("net_")
@@ -40,11 +43,15 @@ def to_state(attributes: dict[str, Any]) -> State:
     return state
 
 
+@own_modes()
 def from_state(state: State) -> dict[str, Any]:
     check_format(state, "BSDESolverRegressor")
     state = migrate(state)
     attributes = {name: value for name, value in state.items() if name != "format_version"}
     attributes.update({name: unpack(state[name], name) for name in _CALLABLES})
+    if "own_network" in state:
+        own = unpack(attributes.pop("own_network"), "network")
+        attributes.update({"network": own} if callable(own) else own)
     attributes["callbacks"] = _unpack_callbacks(state["callbacks"])
     if (saved := attributes.pop("fit", None)) is not None:
         attributes["_fitted"] = fitted = _read(saved)
@@ -57,10 +64,13 @@ def from_state(state: State) -> dict[str, Any]:
 def _write(fitted: Fitted) -> State:
     design, contract = fitted.design, fitted.design.contract
     callables = {name: (f := getattr(contract, name)) and f.packed() for name in _CALLABLES}
+    options = dict(design.network.options)
+    if "module" in options:
+        options["module"] = options["module"].packed()
     return {
         "scheme": design.scheme,
         "noise_terms": list(design.noise_terms),
-        "network": _fields(design.network),
+        "network": _fields(design.network) | {"options": options},
         "seed": design.seed,
         "validation_fraction": design.validation_fraction,
         "times": design.grid.times,
@@ -82,10 +92,13 @@ def _read(saved: State) -> Fitted:
         if name in _CALLABLES
     }
     contract = saved["contract"] | callables | {"dates": tuple(saved["contract"]["dates"])}
+    options = dict(saved["network"]["options"])
+    if "module" in options:
+        options["module"] = Captured.unpacked(options["module"], "network")
     design = Design(
         scheme=saved["scheme"],
         noise_terms=tuple(saved["noise_terms"]),
-        network=Architecture(**saved["network"]),
+        network=Architecture(**saved["network"] | {"options": options}),
         seed=saved["seed"],
         validation_fraction=saved["validation_fraction"],
         grid=Grid(saved["times"], saved["n_segments"]),

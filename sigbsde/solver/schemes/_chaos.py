@@ -90,7 +90,7 @@ class ChaosScheme(Scheme):
         weights = (1 + batch["state"].square().mean(dim=2, keepdim=True)).rsqrt()
         at_maturity = (batch["target"] - run.holding[:, -1]).square() * weights[:, -1]
         loss = (errors.square() * weights[:, :-1]).sum(dim=1) + _MATURITY_WEIGHT * at_maturity
-        return Step(loss.mean(), run.holding[:, 0], *self._replication(run))
+        return Step(loss.mean(), run.holding[:, 0], *self._replication(run), batch["target"])
 
     def evaluate(self, batch: Batch) -> dict[str, Tensor]:
         run = self._run(batch)

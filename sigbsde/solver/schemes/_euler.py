@@ -37,7 +37,7 @@ class EulerScheme(Scheme):
         residual = batch["target"] - y[:, -1]
         lag = (values[:, 1:] - y.detach()).square().mean()
         loss = residual.square().mean() + _VALUE_WEIGHT * lag
-        return Step(loss, values[:, 0], residual, batch["target"])
+        return Step(loss, values[:, 0], residual, batch["target"], batch["target"])
 
     def evaluate(self, batch: Batch) -> dict[str, Tensor]:
         values, z = self.solution(batch)

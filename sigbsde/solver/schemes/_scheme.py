@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -14,13 +15,23 @@ from sigbsde.solver._state import Design
 from sigbsde.solver._tensors import add_constants
 
 
-class Step(NamedTuple):
-    """A batch's loss; per path (n, k) the value at time 0, the replication's error and its aim."""
+@dataclass
+class Step:
+    """A batch's loss, and for each path (n, k):
+
+    start : the value at time 0.
+    residual, payoff : the replication's error, and what is paid at exercise or maturity.
+    target : the terminal value.
+    """
 
     loss: Tensor
     start: Tensor
     residual: Tensor
     payoff: Tensor
+    target: Tensor
+
+    def to(self, device: Any) -> "Step":
+        return Step(*(tensor.to(device) for tensor in vars(self).values()))
 
 
 class Setting(NamedTuple):

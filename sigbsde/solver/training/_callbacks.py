@@ -41,13 +41,12 @@ class Monitor(Callback):
 class Annealing(Callback):
     """Warms the rate up and lowers it linearly to zero, ending early once the loss stalls."""
 
-    def __init__(self, first_epoch: int, n_epochs: int, n_batches: int, tol: float) -> None:
-        self.first_epoch, self.n_epochs = first_epoch, n_epochs
-        self.n_batches, self.tol = n_batches, tol
+    def __init__(self, n_epochs: int, n_batches: int, tol: float) -> None:
+        self.n_epochs, self.n_batches, self.tol = n_epochs, n_batches, tol
 
     def _plan(self, net: Any) -> tuple[int, int, int]:
         """The epochs done, and those at which the cool-down begins and ends."""
-        rows = [row for row in list(net.history)[self.first_epoch :] if "valid_loss" in row]
+        rows = [row for row in net.own_rows() if "valid_loss" in row]
         losses = [row["valid_loss"] for row in rows]
         for done in range(_PATIENCE + 1, min(len(rows) + 1, self.n_epochs - _COOL_DOWN)):
             recent, earlier = losses[done - _PATIENCE : done], losses[: done - _PATIENCE]
@@ -81,12 +80,19 @@ class Annealing(Callback):
 class Threshold(Callback):
     """Holds the rate, and ends once the held-out mean squared residual is below `tol`."""
 
-    def __init__(self, first_epoch: int, n_epochs: int, n_batches: int, tol: float) -> None:
-        self.first_epoch, self.n_epochs, self.tol = first_epoch, n_epochs, tol
+    def __init__(self, n_epochs: int, n_batches: int, tol: float) -> None:
+        self.n_epochs, self.tol = n_epochs, tol
 
     def is_finished(self, net: Any) -> bool:
-        done = len(net.history) - self.first_epoch
+        done = len(net.own_rows())
         return done >= self.n_epochs or (done > 0 and net.history[-1]["residual"] ** 2 < self.tol)
+
+
+class Reseed(Callback):
+    """Ties dropout and the like to the epoch, so that a resumed fit draws what it would have."""
+
+    def on_epoch_begin(self, net: Any, **kwargs: Any) -> None:
+        torch.default_generator.manual_seed((net.seed + len(net.history)) % 2**63)
 
 
 class Stop(Callback):
@@ -103,12 +109,12 @@ class Stop(Callback):
 class Progress(Callback):
     """One bar for the whole fit."""
 
-    def __init__(self, first_epoch: int, n_epochs: int, verbose: Verbose) -> None:
-        self.first_epoch, self.n_epochs, self.verbose = first_epoch, n_epochs, verbose
+    def __init__(self, n_epochs: int, verbose: Verbose) -> None:
+        self.n_epochs, self.verbose = n_epochs, verbose
         self.bar_: Any = None
 
     def on_train_begin(self, net: Any, **kwargs: Any) -> None:
-        done = len(net.history) - self.first_epoch
+        done = len(net.own_rows())
         self.bar_ = progress_bar("training", self.n_epochs, "epoch", self.verbose, done)
 
     def on_epoch_end(self, net: Any, **kwargs: Any) -> None:

@@ -10,28 +10,30 @@ import torch
 from skorch.callbacks import Callback
 
 from sigbsde._persistence import FORMAT_VERSION, check_format
+from sigbsde.solver.training._net import SolverNet, plain
+from sigbsde.solver.training._users import stopping_states
 
 
 class Checkpoint(Callback):
     """Writes the weights, the optimiser and the history to one file, atomically.
 
-    `identity` says what is being fitted, and a file with another identity is refused. A warm start
-    is a fit of its own, with its own file.
+    A file with another identity is refused. A warm start is a fit of its own, with its own file.
     """
 
-    def __init__(self, folder: Any, identity: dict[str, Any], first_epoch: int) -> None:
-        name = f"checkpoint-after-{first_epoch}.pt" if first_epoch else "checkpoint.pt"
-        self.file, self.identity = Path(folder) / name, identity
-        self.seed: int | None = None
+    def __init__(self, folder: Any) -> None:
+        self.folder = folder
 
-    def read(self) -> dict[str, Any] | None:
+    def open(self, identity: dict[str, Any], first_epoch: int) -> dict[str, Any] | None:
+        """Say what is being fitted, and return what is saved of it."""
+        name = f"checkpoint-after-{first_epoch}.pt" if first_epoch else "checkpoint.pt"
+        self.file, self.identity = Path(self.folder) / name, identity
         self.file.parent.mkdir(parents=True, exist_ok=True)
         if not self.file.exists():
             return None
         cure = "Delete it, or choose another checkpoint_dir."
         try:
             saved: dict[str, Any] = torch.load(self.file, map_location="cpu", weights_only=True)
-            identity = saved["identity"]
+            found = saved["identity"]
         except (RuntimeError, EOFError, OSError, LookupError, pickle.UnpicklingError) as error:
             raise ValueError(f"The checkpoint {self.file} cannot be read. {cure}") from error
         check_format(saved, "checkpoint")
@@ -40,22 +42,26 @@ class Checkpoint(Callback):
                 f"The checkpoint {self.file} is from sigbsde 0.1, which did not record enough to "
                 f"tell whether it is of this equation. {cure}"
             )
-        if changed := [
-            name for name, value in self.identity.items() if identity.get(name) != value
-        ]:
+        if changed := [name for name, value in self.identity.items() if found.get(name) != value]:
             raise ValueError(
                 f"The checkpoint {self.file} is from a fit with other data or settings "
                 f"({', '.join(changed)}). {cure}"
             )
         return saved
 
-    def on_epoch_end(self, net: Any, **kwargs: Any) -> None:
+    def on_epoch_end(self, net: SolverNet, **kwargs: Any) -> None:
+        self.write(net, finished=False)
+
+    def write(self, net: SolverNet, *, finished: bool) -> None:
+        optimizer = net.optimizer_.state_dict()
         state = {
             "format_version": FORMAT_VERSION,
             "identity": self.identity,
-            "seed": self.seed,
+            "finished": finished,
+            "seed": net.seed,
+            "stopping": stopping_states(net),
             "weights": net.module_.state_dict(),
-            "optimizer": net.optimizer_.state_dict(),
+            "optimizer": optimizer | {"param_groups": plain(optimizer["param_groups"])},
             "history": plain(list(net.history)),
         }
         handle, name = tempfile.mkstemp(dir=self.file.parent, suffix=".partial")
@@ -67,14 +73,3 @@ class Checkpoint(Callback):
             os.replace(name, self.file)
         finally:
             Path(name).unlink(missing_ok=True)
-
-
-def plain(value: Any) -> Any:
-    """A history in built-in types alone, whatever users' callbacks have recorded in it."""
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if hasattr(value, "tolist"):
-        return value.tolist()
-    return value if isinstance(value, bool | int | float | str | None) else repr(value)

@@ -1,16 +1,25 @@
 """The skorch net that trains a scheme."""
 
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from types import TracebackType
 from typing import Any
 
+import torch
+from sklearn.metrics import r2_score
 from skorch import NeuralNet
 from skorch.callbacks import EarlyStopping
+from skorch.history import History
 from torch import Tensor, nn
 
+from sigbsde._types import Array
 from sigbsde.solver._batches import SegmentDataset, Shuffled, Sweep
 from sigbsde.solver._equation import NotFiniteError
-from sigbsde.solver.schemes._scheme import Step
+from sigbsde.solver.schemes._scheme import Scheme, Step
+from sigbsde.solver.training._soap import Soap
 
+OPTIMIZERS = {"soap": Soap, "adam": torch.optim.Adam}
 _CURE = "Lower lr, or check that the driver is defined for every y and z and not too steep."
 
 
@@ -31,12 +40,40 @@ class SolverNet(NeuralNet):
     """Takes whole batches, and lets Ctrl-C through, which skorch would take for a normal end."""
 
     interrupted = False
+    #: How many of the history's rows are from earlier fits.
+    first_epoch = 0
+    #: Decides the batches.
+    seed = 0
+
+    def own_rows(self) -> list[dict[str, Any]]:
+        return list(self.history)[self.first_epoch :]
+
+    def reset_rates(self) -> None:
+        """Undo what a schedule did to a loaded optimiser, and keep what it has learned."""
+        for group in self.optimizer_.param_groups:
+            group.pop("initial_lr", None)
+            group.update(lr=self.lr, betas=self.optimizer_.defaults["betas"])
+
+    def forward_iter(self, X: Any, training: bool = False, device: Any = "cpu") -> Iterator[Step]:
+        if isinstance(X, Mapping):  # One batch, from BatchScoring.
+            return iter([self.evaluation_step((X, None), training).to(device)])
+        return super().forward_iter(X, training, device)
+
+    def predict(self, X: Any) -> Array:
+        """The terminal values less the errors of their replication, for scoring callbacks."""
+        equation = self.module_.equation
+        values = torch.cat([step.target - step.residual for step in self.forward_iter(X)]).detach()
+        values = (equation.level + equation.scale * values.to(equation.level)).cpu().numpy()
+        return values if equation.is_system else values[:, 0]
+
+    def score(self, X: Any, y: Any) -> float:
+        return float(r2_score(y, self.predict(X)))
 
     def get_iterator(self, dataset: SegmentDataset, training: bool = False) -> Shuffled | Sweep:
         if not training:
             return Sweep(dataset)
         options = self.get_params_for("iterator_train")
-        return Shuffled(dataset, self.batch_size, history=self.history, **options)
+        return Shuffled(dataset, self.batch_size, seed=self.seed, history=self.history, **options)
 
     def fit_loop(self, *args: Any, **kwargs: Any) -> "SolverNet":
         try:
@@ -63,3 +100,31 @@ def _raised_by_early_stopping(traceback: TracebackType | None) -> bool:
     return traceback is not None and isinstance(
         traceback.tb_frame.f_locals.get("self"), EarlyStopping
     )
+
+
+def make_net(scheme: Scheme, device: Any, history: list[Any], **options: Any) -> SolverNet:
+    """An initialised net around `scheme`, whose history begins with copies of these rows."""
+    settings = {"verbose": 0, "callbacks__print_log": None} | options
+    optimizer = OPTIMIZERS[scheme.optimizer]
+    net = SolverNet(scheme, SchemeLoss, optimizer=optimizer, device=device, **settings).initialize()
+    net.history = History(map(dict, history))
+    return net
+
+
+@contextmanager
+def unstepped() -> Iterator[None]:
+    """For moving a scheduler on without the optimiser, which torch takes for a mistake."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Detected call of `lr_scheduler.step")
+        yield
+
+
+def plain(value: Any) -> Any:
+    """A history in built-in types alone, whatever users' callbacks have recorded in it."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return value if isinstance(value, bool | int | float | str | None) else repr(value)

@@ -20,7 +20,9 @@ class Soap(torch.optim.Optimizer):
     """On these small regressions it reaches a far lower loss than Adam in the same time."""
 
     def __init__(self, params: Iterable[Any], lr: float) -> None:
-        super().__init__(params, {"lr": lr, "count": 0, "usual_norm": 0.0})
+        super().__init__(
+            params, {"lr": lr, "betas": (_MOMENTUM, _MEMORY), "count": 0, "usual_norm": 0.0}
+        )
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
@@ -38,26 +40,29 @@ class Soap(torch.optim.Optimizer):
                 parameter.grad.mul_(limit / norm)
         group["usual_norm"] = 0.9 * (group["usual_norm"] or norm) + 0.1 * min(norm, limit)
         group["count"] = count = group["count"] + 1
-        debias = math.sqrt(1 - _MEMORY**count) / (1 - _MOMENTUM**count)
+        betas = group["betas"]  # Named as in Adam, since schedulers cycle the first.
+        debias = math.sqrt(1 - betas[1] ** count) / (1 - betas[0] ** count)
         for parameter in parameters:
-            move = _direction(self.state[parameter], parameter.grad, count, 3 / debias)
+            move = _direction(self.state[parameter], parameter.grad, betas, count, 3 / debias)
             parameter.add_(move, alpha=-group["lr"] * debias)
 
 
-def _direction(state: dict[str, Any], gradient: Tensor, count: int, bound: float) -> Tensor:
+def _direction(
+    state: dict[str, Any], gradient: Tensor, betas: tuple[float, float], count: int, bound: float
+) -> Tensor:
     if not state:
         state.update(mean=torch.zeros_like(gradient), power=torch.zeros_like(gradient))
     if gradient.ndim > 1:
         _track(state, "left", gradient, count)
         _track(state, "right", gradient.mT, count)
-    mean = state["mean"].lerp_(gradient, 1 - _MOMENTUM)
+    mean = state["mean"].lerp_(gradient, 1 - betas[0])
     left, right = state.get("left_basis"), state.get("right_basis")
     if left is not None:
         gradient, mean = left.mT @ gradient, left.mT @ mean
     if right is not None:
         gradient, mean = gradient @ right, mean @ right
     # The floor keeps the powers of idle weights from decaying into slow subnormal numbers.
-    power = state["power"].lerp_(gradient.square(), 1 - _MEMORY).clamp_(min=1e-24)
+    power = state["power"].lerp_(gradient.square(), 1 - betas[1]).clamp_(min=1e-24)
     move = power.rsqrt().mul_(mean).clamp_(-bound, bound)
     move = move if left is None else left @ move
     return move if right is None else move @ right.mT

@@ -1,12 +1,13 @@
 """Setting skorch up for one fit."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
 import joblib
 import numpy as np
 import torch
-from skorch.callbacks import LRScheduler
+from skorch.callbacks import LoadInitState, LRScheduler, PrintLog
 from skorch.helper import predefined_split
 from skorch.history import History
 
@@ -16,14 +17,15 @@ from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._inference import replicate
 from sigbsde.solver._state import Design
+from sigbsde.solver.networks._own import OwnNetwork, seeded
 from sigbsde.solver.schemes._scheme import Scheme
-from sigbsde.solver.training._callbacks import Annealing, Monitor, Progress, Stop, Threshold
+from sigbsde.solver.training import _users
+from sigbsde.solver.training._callbacks import Annealing, Monitor, Progress, Reseed, Stop, Threshold
 from sigbsde.solver.training._checkpoint import Checkpoint
-from sigbsde.solver.training._net import SchemeLoss, SolverNet
-from sigbsde.solver.training._soap import Soap
+from sigbsde.solver.training._net import SolverNet, make_net
+from sigbsde.solver.training._refusals import check_callbacks
 
 _N_MONITORED = 1024
-OPTIMIZERS = {"soap": Soap, "adam": torch.optim.Adam}
 
 
 @dataclass(frozen=True)
@@ -42,20 +44,6 @@ class Plan:
     random_state: Any
 
 
-def make_net(scheme: Scheme, device: Any, history: list[Any], **options: Any) -> SolverNet:
-    """An initialised net around `scheme`, whose history begins with these rows."""
-    net = SolverNet(
-        scheme,
-        SchemeLoss,
-        optimizer=OPTIMIZERS[scheme.optimizer],
-        device=device,
-        verbose=0,
-        **options,
-    ).initialize()
-    net.history = History(history)
-    return net
-
-
 def train(
     plan: Plan,
     design: Design,
@@ -72,78 +60,83 @@ def train(
     training = SegmentDataset(features, targets, scales, np.flatnonzero(~held_out))
     rows = np.flatnonzero(held_out)
     monitored = SegmentDataset(features, targets, scales, rows[:: -(-len(rows) // _N_MONITORED)])
-    history = [] if previous is None else list(previous.history)
-    first_epoch = len(history)
-
-    checkpoint, saved = None, None
-    if plan.checkpoint_dir is not None:
-        identity = _identity(plan, design, training, history)
-        checkpoint = Checkpoint(plan.checkpoint_dir, identity, first_epoch)
-        if (saved := checkpoint.read()) is not None:
-            design, history = replace(design, seed=saved["seed"]), saved["history"]
-        checkpoint.seed = design.seed
-
     scheme = build_scheme(design)
     untrained = float(np.sqrt(np.mean(replicate(scheme, monitored)[1] ** 2)))
+    users, already_loaded = _users.named(plan.callbacks), []
     if previous is not None:
         scheme.load_state_dict(previous.module_.state_dict())
+        already_loaded = _users.of_kind(previous.callbacks_, LoadInitState)
 
-    schedule = (Annealing if scheme.anneals else Threshold)(
-        first_epoch, plan.max_epochs, plan.batches_per_epoch, plan.tol
-    )
-    users = list(plan.callbacks or [])
-    net = make_net(
-        scheme,
-        plan.device,
-        history,
-        lr=scheme.learning_rate if plan.lr is None else plan.lr,
-        max_epochs=first_epoch + plan.max_epochs - len(history),
-        batch_size=plan.batch_size,
-        iterator_train__n_batches=plan.batches_per_epoch,
-        iterator_train__seed=design.seed,
-        train_split=predefined_split(monitored),
-        callbacks=[
-            ("sigbsde_monitor", Monitor(scales.level, scales.scale)),
-            *([] if _sets_the_rate(users) else [("sigbsde_schedule", schedule)]),
-            ("sigbsde_progress", Progress(first_epoch, plan.max_epochs, plan.verbose)),
-            *([("sigbsde_checkpoint", checkpoint)] if checkpoint else []),
-            *users,
-            ("sigbsde_stop", Stop(schedule)),
-        ],
-    )
-    if saved is not None:
-        net.module_.load_state_dict(saved["weights"])
-        net.optimizer_.load_state_dict(saved["optimizer"])
-    try:
-        if not schedule.is_finished(net):
-            with torch.enable_grad():
-                net.partial_fit(training, None)
-    finally:
-        net.train_split = None  # It holds the data.
+    kind = Annealing if scheme.anneals else Threshold
+    schedule = kind(plan.max_epochs, plan.batches_per_epoch, plan.tol)
+    checkpoint = None if plan.checkpoint_dir is None else Checkpoint(plan.checkpoint_dir)
+    catch_up, is_own = _users.CatchUp(), isinstance(scheme.network, OwnNetwork)
+    callbacks = [
+        ("sigbsde_monitor", Monitor(scales.level, scales.scale)),
+        ("sigbsde_schedule", None if _users.of_kind(users, LRScheduler) else schedule),
+        ("sigbsde_reseed", Reseed() if is_own else None),
+        ("sigbsde_progress", Progress(plan.max_epochs, plan.verbose)),
+        *users,
+        ("sigbsde_catch_up", catch_up),
+        ("sigbsde_checkpoint", checkpoint),
+        ("sigbsde_stop", Stop(schedule)),
+    ]
+    with _users.any_torch_scheduler(users), seeded(design.seed) if is_own else nullcontext():
+        net = make_net(
+            scheme,
+            plan.device,
+            [] if previous is None else previous.history,
+            lr=scheme.learning_rate if plan.lr is None else plan.lr,
+            max_epochs=plan.max_epochs,
+            batch_size=plan.batch_size,
+            iterator_train__n_batches=plan.batches_per_epoch,
+            train_split=predefined_split(monitored),
+            callbacks=callbacks,
+            verbose=int(bool(_users.of_kind(users, PrintLog))),
+        )
+        try:
+            check_callbacks(net, users, monitored, plan.batches_per_epoch)
+            _users.load_initial_state(net, already_loaded)
+            net.first_epoch, net.seed, saved = len(net.history), design.seed, None
+            if checkpoint is not None:
+                identity = _identity(plan, design, scheme, training, net.history)
+                saved = checkpoint.open(identity, net.first_epoch)
+            if saved is not None:
+                net.module_.load_state_dict(saved["weights"])
+                net.optimizer_.load_state_dict(saved["optimizer"])
+                net.history, net.seed = History(saved["history"]), saved["seed"]
+                catch_up.stopping = saved["stopping"]
+            if saved is None or not saved["finished"]:
+                net.reset_rates()
+                left = 0 if schedule.is_finished(net) else plan.max_epochs - len(net.own_rows())
+                net.partial_fit(training, None, epochs=left)
+                if checkpoint is not None:  # Callbacks may have gone back to better weights.
+                    checkpoint.write(net, finished=True)
+        finally:
+            net.train_split = None  # It holds the data.
+    if isinstance(scheme.network, OwnNetwork):
+        scheme.network.check_causal()  # Weights that began at zero hid it until now.
     residuals = [row["residual"] for row in list(net.history) if "residual" in row]
-    return net, design, [untrained, *residuals]
-
-
-def _sets_the_rate(callbacks: list[Any]) -> bool:
-    return any(
-        isinstance(c[1] if isinstance(c, tuple | list) else c, LRScheduler) for c in callbacks
-    )
+    return net, replace(design, seed=net.seed), [untrained, *residuals]
 
 
 @torch.no_grad()
 def _identity(
-    plan: Plan, design: Design, data: SegmentDataset, history: list[Any]
+    plan: Plan, design: Design, scheme: Scheme, data: SegmentDataset, history: list[Any]
 ) -> dict[str, Any]:
     """Hashes of all that decides a fit's answer."""
     names = ("max_epochs", "batches_per_epoch", "batch_size", "lr", "tol", "random_state")
     parts = {name: getattr(plan, name) for name in names} | design.structure
     # A callable is known by its code and variables, and by some values in case it reads a file.
-    equation = build_scheme(design).equation
+    equation = scheme.equation
     x, generator = data[:64][0]["x"], torch.Generator().manual_seed(0)
     shape = (*x.shape[:2], len(equation.level), 1 + design.n_brownian)
     point = 0.1 * torch.randn(shape, generator=generator, dtype=x.dtype)
-    parts["driver"] = equation.drift(equation.node_times, x, point[..., 0], point[..., 1:]).numpy()
-    parts["obstacle"] = equation.exercise_values(x).numpy()
+    x, point = x.to(equation.level), point.to(equation.level)
+    parts["driver"] = (
+        equation.drift(equation.node_times, x, point[..., 0], point[..., 1:]).cpu().numpy()
+    )
+    parts["obstacle"] = equation.exercise_values(x).cpu().numpy()
     for name in ("driver", "obstacle"):
         function = getattr(design.contract, name)
         parts[name] = parts[name], function and function.fingerprint()

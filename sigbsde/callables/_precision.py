@@ -1,0 +1,40 @@
+"""Calling a user's torch function whose constants have another precision than its arguments."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+
+class _CastOnMismatch(TorchFunctionMode):
+    """Products of matrices refuse mixed types, where other operations promote them."""
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.dtype = dtype
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        try:
+            return function(*args, **kwargs)
+        except RuntimeError:
+            return function(*self._cast(args), **{k: self._cast(v) for k, v in kwargs.items()})
+
+    def _cast(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._cast, value))
+        is_float = isinstance(value, Tensor) and value.is_floating_point()
+        return value.to(self.dtype) if is_float else value
+
+
+def call_in_precision(function: Callable[..., Any], *tensors: Tensor) -> Any:
+    """Call `function`, casting to the tensors' type wherever torch refuses to mix two."""
+    try:
+        return function(*tensors)
+    except RuntimeError:
+        with _CastOnMismatch(tensors[0].dtype):
+            return function(*tensors)
