@@ -1,3 +1,5 @@
+from datetime import datetime
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,6 +27,9 @@ MESSY = {
     "local midnight in UTC": CLEAN.tz_localize("Europe/Paris").tz_convert("UTC"),
     "date objects": CLEAN.set_axis(DAYS.date),
     "periods": CLEAN.to_period("D"),
+    "mixed offsets": CLEAN.set_axis(
+        [datetime.fromisoformat(day.isoformat()) for day in DAYS.tz_localize("Europe/Paris")]
+    ),
     "seconds": CLEAN.set_axis(DAYS.as_unit("s")),
 }
 
@@ -53,13 +58,57 @@ def test_a_gap_takes_the_price_before_it():
     assert (paths.names, paths.times.tolist()) == (("price", "variance"), [0, 0.1, 0.4])
 
 
-@pytest.mark.parametrize("name", ["frame", "local close", "converted", "close in UTC"])
+@pytest.mark.parametrize(
+    "name", ["frame", "local close", "converted", "close in UTC", "mixed offsets", "periods"]
+)
 def test_start(name):
     saturday = Paths.from_pandas(MESSY[name], start="2024-03-09")
     assert_allclose(saturday.times[:3] * 365, [0, 2, 3])
     assert_array_equal(saturday.states[0, :, 0], CLEAN["2024-03-08":])
     monday = Paths.from_pandas(MESSY[name], start="2024-03-11", day_count="bus/252")
     assert_array_equal(monday.states[0, :, 0], CLEAN["2024-03-11":])
+
+
+@pytest.mark.parametrize(
+    ("freq", "first", "day_count", "days"),
+    [
+        ("M", "2024-12", "act/365", [0, 31, 59]),
+        ("M", "2025-04", "bus/252", [0, 22, 43]),  # May ends on a Saturday.
+        ("Q", "2024Q4", "act/365", [0, 90, 181]),
+        ("Y", "2023", "act/365", [0, 366, 731]),
+        ("W", "2025-01-06", "bus/252", [0, 5, 10]),
+        ("h", "2025-01-06 10:00", "act/365", [0, 1 / 24, 2 / 24]),
+    ],
+)
+def test_a_periods_close_belongs_to_its_end(freq, first, day_count, days):
+    closes = pd.Series([100.0, 101, 102], pd.period_range(first, periods=3, freq=freq))
+    last_day = closes.index[0].end_time
+    for start in (None, closes.index[0], last_day.ceil("h") if freq == "h" else last_day.date()):
+        paths = Paths.from_pandas(closes, day_count=day_count, start=start)
+        assert_allclose(paths.times * int(day_count[-3:]), days)
+        assert_array_equal(paths.states.ravel(), closes)
+    with pytest.raises(ValueError, match="outside the data"):
+        Paths.from_pandas(closes, start=closes.index[0].start_time)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("week", ["Sun Mon Tue Wed Thu", "Tue Wed Thu Fri Sat"])
+@pytest.mark.parametrize(("zone", "hour"), [("Asia/Riyadh", 0), ("Asia/Riyadh", 15), ("UTC", 0)])
+def test_a_zone_does_not_move_the_dates_of_another_week(week, zone, hour):
+    closes = CLEAN.set_axis(pd.bdate_range("2025-01-05", periods=30, freq="C", weekmask=week))
+    zoned = closes.shift(hour, freq="h").tz_localize(zone)
+    paths = Paths.from_pandas(zoned, start="2025-01-08")
+    assert_array_equal(paths.states.ravel(), closes["2025-01-08":])
+
+
+def test_dates_that_may_have_been_converted_stand_with_a_warning():
+    with pytest.warns(UserWarning, match="as they stand in UTC.*tz_convert"):
+        paths = Paths.from_pandas(MESSY["local midnight in UTC"], start="2024-03-11")
+    assert paths.states[0, 0, 0] == CLEAN["2024-03-12"]
+
+
+def test_a_start_late_in_the_day_does_not_take_the_next_close():
+    assert Paths.from_pandas(CLEAN, start="2024-03-11 23:00").states[0, 0, 0] == CLEAN["2024-03-11"]
 
 
 def test_a_missing_first_price_does_not_move_the_clock_quietly():
@@ -85,6 +134,10 @@ def test_intraday_times_are_elapsed_time():
         (CLEAN.set_axis(DAYS.strftime("%d/%m/%Y")), {}, "'01/03/2024' at row 0.*to_datetime"),
         (CLEAN.set_axis(DAYS.where(DAYS[4] != DAYS)), {}, "no date"),
         (CLEAN.set_axis(DAYS.strftime("%Y%m%d").astype(int)), {}, "20240301 .* unparsed date"),
+        (CLEAN.set_axis(pd.to_datetime(20240301 + np.arange(30))), {}, "read as nanoseconds"),
+        (CLEAN.set_axis(pd.to_datetime(DAYS.as_unit("ms").asi8)), {}, "read as nanoseconds"),
+        (CLEAN.set_axis(pd.to_datetime(DAYS.as_unit("us").asi8)), {}, "read as nanoseconds"),
+        (CLEAN, {"start": 20240304}, "is a number"),
         (CLEAN.reset_index(), {}, "Column 'index' holds datetime"),
         (CLEAN.to_frame().assign(late=CLEAN[1:]), {}, "'late' has no value at the first row"),
         (CLEAN * np.nan, {}, "no values"),

@@ -1,5 +1,7 @@
 """From dates to years."""
 
+import warnings
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,7 @@ def year_fractions(frame: pd.DataFrame, day_count: str, start: Any) -> Array:
     Under "bus/252" a weekend row, which must repeat the row before it, gets that row's time.
     """
     index = frame.index
-    origin = index[0] if start is None else pd.Timestamp(start)
+    origin = index[0] if start is None else _as_stamp(start)
     bare_date = start is not None and origin.tz is None and origin == origin.normalize()
     if origin.tz is not None and index.tz is None:
         raise ValueError(f"start = {start} has a time zone, and the data's index has none.")
@@ -35,8 +37,11 @@ def year_fractions(frame: pd.DataFrame, day_count: str, start: Any) -> Array:
     whole = np.round(elapsed[1:])
     if np.abs(elapsed[1:] - whole).max() <= _DAILY_JITTER and (np.diff(whole) > 0).all():
         # Daily data count in whole days: a close that came an hour late would miss its node.
-        first = _first_date(dates[1], whole.astype(int), index.tz is not None)
-        opening = (dates[0] - first).astype(int) if bare_date else elapsed[0] + _DAILY_JITTER
+        days = whole.astype(int)
+        first = dates[1] + _days_behind(index, dates[1] + days, start is not None)
+        # Against bare dates, a start counts by its date whatever its hour.
+        by_date = bare_date or not fractions[1:].any()
+        opening = (dates[0] - first).astype(int) if by_date else elapsed[0] + _DAILY_JITTER
         elapsed = np.floor([opening, *whole])
         dates, fractions = first + elapsed.astype(int), np.zeros(len(stamps))
 
@@ -56,9 +61,41 @@ def year_fractions(frame: pd.DataFrame, day_count: str, start: Any) -> Array:
     return (elapsed[1:] - elapsed[0]) / DAYS_A_YEAR[day_count]
 
 
-def _first_date(shown: np.datetime64, days: Array, zoned: bool) -> np.datetime64:
-    """Converting a time zone can move every date by one; the empty weekends show which way."""
-    for shift in (0, 1, -1) if zoned else ():
-        if np.is_busday(shown + shift + days).all():
-            return shown + shift
-    return shown
+def period_ends(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
+    """When each period's close is known: on its last day, or at its end if it is shorter."""
+    ends = periods.to_timestamp(how="end")
+    if (ends - periods.to_timestamp() > _DAY * 0.999).any():
+        return ends.normalize()
+    return (periods + 1).to_timestamp()
+
+
+def _as_stamp(start: Any) -> pd.Timestamp:
+    if isinstance(start, pd.Period):
+        return period_ends(pd.PeriodIndex([start]))[0]
+    if isinstance(start, Real):
+        raise ValueError(f"start = {start} is a number, and the data's index holds dates.")
+    return pd.Timestamp(start)
+
+
+def _days_behind(index: pd.DatetimeIndex, shown: Array, is_anchored: bool) -> int:
+    """How many days the trading dates lie after those `shown` in the index's own zone.
+
+    Converting a zone can move every date by one. But Sunday to Thursday is also a real week, so
+    where a `start` anchors the dates, a full weekend is not enough to move them.
+    """
+    if index.tz is None or (index == index.normalize()).all() or np.is_busday(shown).all():
+        return 0
+    shift = next((s for s in (1, -1) if np.is_busday(shown + s).all()), 0)
+    in_utc = index.tz_convert("UTC")
+    # Without a start only the days between rows count, and those are the same on both readings.
+    if not is_anchored or (shift == 1 and (in_utc == in_utc.normalize()).all()):
+        return shift
+    is_local_close = index[0].utcoffset() and 9 <= index[0].hour < 18
+    if shift and not is_local_close:
+        warnings.warn(
+            f"The dates are read as they stand in {index.tz}, where some fall on weekends, as in "
+            f"{index[np.argmin(np.is_busday(shown))]}. If they were converted, bring them back to "
+            "the market's zone with tz_convert; if not, drop the zone with tz_localize(None).",
+            stacklevel=5,
+        )
+    return 0

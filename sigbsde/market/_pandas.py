@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from datetime import date
+from datetime import date, datetime, timedelta, timezone
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from pandas.api import types
 
 from sigbsde._checks import check_choice
 from sigbsde._types import Array
-from sigbsde.market._day_count import DAYS_A_YEAR, year_fractions
+from sigbsde.market._day_count import DAYS_A_YEAR, period_ends, year_fractions
 
 
 def read_pandas(
@@ -21,7 +21,8 @@ def read_pandas(
     check_choice("day_count", day_count, DAYS_A_YEAR)
     frame = _select(data, columns)
     frame = pd.DataFrame(
-        {name: _as_numbers(frame[name]) for name in frame.columns}, index=_as_index(frame.index)
+        {name: _as_numbers(frame[name]) for name in frame.columns},
+        index=_as_index(frame.index, day_count),
     )
     earliest, frame = frame.index.min(), frame.dropna(how="all")
     if frame.empty:
@@ -95,7 +96,7 @@ def _as_numbers(column: pd.Series) -> Array:
     return numbers
 
 
-def _as_index(index: pd.Index) -> pd.Index:
+def _as_index(index: pd.Index, day_count: str) -> pd.Index:
     index = index.infer_objects() if index.dtype == object else index
     if index.dtype.kind in "iu" and len(index) and 1e7 < index.min() <= index.max() < 3e7:
         raise ValueError(
@@ -103,8 +104,15 @@ def _as_index(index: pd.Index) -> pd.Index:
             "with pandas.to_datetime, stating their format, or pass numeric times as floats."
         )
     if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
-    if isinstance(index, pd.DatetimeIndex) or types.is_any_real_numeric_dtype(index):
+        ends = period_ends(index)
+        if day_count == "bus/252" and (ends - index.to_timestamp()).max().days > 1:
+            # A week's or a month's close is that of its last trading day.
+            ends -= pd.to_timedelta(np.maximum(ends.day_of_week - 4, 0), unit="D")
+        return ends
+    if isinstance(index, pd.DatetimeIndex):
+        _refuse_misread_numbers(index)
+        return index
+    if types.is_any_real_numeric_dtype(index):
         return index
     for position, label in enumerate(index):
         if not isinstance(label, date) and not pd.isna([label]).all():
@@ -112,11 +120,32 @@ def _as_index(index: pd.Index) -> pd.Index:
                 f"The index has {label!r} at row {position}, which is neither a parsed date nor a "
                 "number. Parse dates with pandas.to_datetime, stating their format."
             )
-    return pd.to_datetime(index, utc=any(getattr(label, "tzinfo", None) for label in index))
+    zoned = [label for label in index if isinstance(label, datetime) and label.tzinfo]
+    if not zoned:
+        return pd.to_datetime(index)
+    if len(zoned) < index.notna().sum():
+        raise ValueError("Some of the index's dates have a time zone, and some have none.")
+    # Mixed offsets, as summer time gives. The least advanced would put midnights a day early.
+    offset = max(label.utcoffset() or timedelta() for label in zoned)
+    return pd.to_datetime(index, utc=True).tz_convert(timezone(offset))
+
+
+def _refuse_misread_numbers(index: pd.DatetimeIndex) -> None:
+    """`pandas.to_datetime` reads a number as nanoseconds, which lands just after 1970 begins."""
+    stamps = index.dropna()
+    if len(stamps) and ((stamps.year == 1970) & (stamps.month == 1)).all():
+        is_crowded = stamps.max() - stamps.min() < pd.Timedelta(hours=len(stamps) - 1) / 4
+        if is_crowded or (stamps != stamps.floor("s")).any():
+            raise ValueError(
+                f"The index begins at {stamps[0]}, which looks like a number that was read as "
+                "nanoseconds. Give pandas.to_datetime the format, such as '%Y%m%d', or the unit."
+            )
 
 
 def _merge_repeats(frame: pd.DataFrame) -> pd.DataFrame:
     """Sort by time, with one row for each."""
+    if isinstance(frame.index, pd.DatetimeIndex):  # pandas 2 trips over a negative frequency.
+        frame = frame.set_axis(pd.DatetimeIndex(frame.index, freq=None))
     groups = frame.groupby(level=0, sort=True)
     rows, columns = np.nonzero((counts := groups.nunique()).to_numpy() > 1)
     if rows.size:
