@@ -22,8 +22,8 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
 
 def check_between(name: str, value: Any, low: float = 0.0, high: float = np.inf) -> float:
     if not isinstance(value, Real) or not low < float(value) < high:
-        limit = "" if high == np.inf else f" and below {high:g}"
-        raise ValueError(f"{name} must be a finite number above {low:g}{limit}, got {value!r}.")
+        limits = [f" above {low:g}"] * (low > -np.inf) + [f" below {high:g}"] * (high < np.inf)
+        raise ValueError(f"{name} must be a finite number{' and'.join(limits)}, got {value!r}.")
     return float(value)
 
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sigbsde import problems
+from sigbsde import Heston, problems
 
 
 @pytest.mark.parametrize(
@@ -40,6 +40,13 @@ def test_references_against_quantlib():
     )
 
 
+def test_the_max_call_and_allen_cahn_references():
+    value = oracles.bermudan_max_call(100, 45)
+    assert problems.bermudan_max_call().reference == pytest.approx(value, rel=2e-3)
+    value = heston_pde.extrapolate(oracles.allen_cahn(200), oracles.allen_cahn(400))
+    assert problems.allen_cahn().reference == pytest.approx(value, rel=1e-5)
+
+
 @pytest.mark.parametrize("rate", [0.05, -0.02, 0.0])
 def test_the_lookback_value_and_hedge_against_quantlib(rate):
     y, z = problems.lookback_call(0.3, rate=rate).solution(
@@ -69,6 +76,30 @@ def test_heston_paths_price_the_call_as_quantlib_does():
     assert states[:, :, 1].min() > 0
     hedged = np.exp(-0.05) * y - 0.65 * (np.exp(-0.05) * states[:, -1, 0] - 100)
     assert abs(hedged.mean() - heston_pde.quantlib_price()) < 3.5 * stats.sem(hedged)
+
+
+@pytest.mark.parametrize(
+    ("variance", "kappa", "theta", "sigma", "rho", "years"),
+    [
+        (0.0175, 1.5768, 0.0398, 0.5751, -0.5711, 1),
+        (0.04, 0.5, 0.04, 1.0, -0.9, 10),
+        (0.09, 0.3, 0.01, 2.0, 0.3, 1),
+        (0.04, 1.0, 0.0625, 0.5, 0.0, 1),
+    ],
+)
+def test_heston_whose_variance_reaches_zero(variance, kappa, theta, sigma, rho, years):
+    settings = {"rate": 0.03, "kappa": kappa, "theta": theta, "sigma": sigma, "rho": rho}
+    states = Heston(100, variance, **settings).simulate(100_000, 40, 0, horizon=years).states
+    assert states[..., 1].min() == 0
+    final, discount = states[:, -1], np.exp(-0.03 * years)
+    put = discount * np.maximum(100 - final[:, 0], 0)
+    call = oracles.heston_call(100.0, variance, 360 * years, **settings)
+    for draws, mean in (
+        (put, call - 100 * (1 - discount)),
+        (discount * final[:, 0], 100),
+        (final[:, 1], theta + (variance - theta) * np.exp(-kappa * years)),
+    ):
+        assert abs(draws.mean() - mean) < 3.5 * stats.sem(draws)
 
 
 @pytest.mark.parametrize(("side", "sign"), [("bid", -1), ("ask", 1)])

@@ -4,13 +4,13 @@ import itertools
 
 import numpy as np
 import QuantLib as ql
-from scipy import integrate, stats
+from scipy import integrate, sparse, stats
 
 
-def _black_scholes_process(spot, rate, sigma):
+def _black_scholes_process(spot, rate, sigma, dividend=0.0):
     today = ql.Settings.instance().evaluationDate = ql.Date(1, 1, 2025)
     days = ql.Actual360()
-    curves = [ql.YieldTermStructureHandle(ql.FlatForward(today, r, days)) for r in (0, rate)]
+    curves = [ql.YieldTermStructureHandle(ql.FlatForward(today, r, days)) for r in (dividend, rate)]
     volatility = ql.BlackConstantVol(today, ql.NullCalendar(), sigma, days)
     quote = ql.QuoteHandle(ql.SimpleQuote(spot))
     return today, ql.BlackScholesMertonProcess(
@@ -47,6 +47,57 @@ def bermudan_put(spot=36.0, strike=40.0, rate=0.06, sigma=0.2, n_dates=10):
         ql.PlainVanillaPayoff(ql.Option.Put, strike), ql.BermudanExercise(dates)
     )
     option.setPricingEngine(ql.FdBlackScholesVanillaEngine(process, 1_000, 1_000))
+    return option.NPV()
+
+
+def bermudan_max_call(n_points, n_steps, rate=0.05, dividend=0.1, sigma=0.2, n_dates=9):
+    """QuantLib's finite differences on two independent assets, at S = K = 100 over three years."""
+    today, process = _black_scholes_process(100.0, rate, sigma, dividend)
+    dates = [today + 1_080 * i // n_dates for i in range(1, n_dates + 1)]
+    payoff = ql.MaxBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, 100.0))
+    option = ql.BasketOption(payoff, ql.BermudanExercise(dates))
+    option.setPricingEngine(
+        ql.Fd2dBlackScholesVanillaEngine(process, process, 0.0, n_points, n_points, n_steps)
+    )
+    return option.NPV()
+
+
+def allen_cahn(n_points, dim=100, horizon=0.3):
+    """u(0, 0), from u_τ = u_rr + (dim − 1) u_r / r + u − u³ in the radius r and the time left τ.
+
+    In s = r² the operator is 4 s u_ss + 2 dim u_s, which needs no condition at s = 0. Differences
+    are of second order, and one-sided at 0. Paths do not reach the far end.
+    """
+    far = 2 * horizon * stats.chi2(dim).isf(1e-14)
+    s, h = np.linspace(0, far, n_points + 1, retstep=True)
+    shape = (len(s), len(s))
+    first = sparse.diags_array([-0.5, 0.5], offsets=[-1, 1], shape=shape).tolil()
+    second = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=shape).tolil()
+    first[0, :3], first[-1, -2:], second[-1] = [-1.5, 2, -0.5], 0, 0
+    operator = (sparse.diags_array(4 * s / h**2) @ second + 2 * dim / h * first).tocsc()
+    solution = integrate.solve_ivp(
+        lambda tau, u: operator @ u + u - u**3,
+        (0, horizon),
+        1 / (2 + 0.4 * s),
+        "Radau",
+        jac=lambda tau, u: operator + sparse.diags_array(1 - 3 * u**2),
+        rtol=1e-9,
+        atol=1e-12,
+    )
+    return solution.y[0, -1]
+
+
+def heston_call(spot, variance, days, *, rate, kappa, theta, sigma, rho, strike=100.0):
+    """QuantLib's analytic price, on a year of 360 days."""
+    today = ql.Settings.instance().evaluationDate = ql.Date(1, 1, 2025)
+    curves = [
+        ql.YieldTermStructureHandle(ql.FlatForward(today, r, ql.Actual360())) for r in (rate, 0.0)
+    ]
+    quote = ql.QuoteHandle(ql.SimpleQuote(spot))
+    process = ql.HestonProcess(*curves, quote, variance, kappa, theta, sigma, rho)
+    payoff = ql.PlainVanillaPayoff(ql.Option.Call, strike)
+    option = ql.VanillaOption(payoff, ql.EuropeanExercise(today + days))
+    option.setPricingEngine(ql.AnalyticHestonEngine(ql.HestonModel(process)))
     return option.NPV()
 
 

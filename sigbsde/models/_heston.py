@@ -1,11 +1,15 @@
 """Heston's stochastic volatility."""
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from sigbsde._checks import check_between
 from sigbsde._types import Array
 from sigbsde.models._model import Model
 from sigbsde.paths._dynamics import STEPWISE_VALUES
+
+# Andersen's choice of the variance over the squared mean at which the step changes its law.
+_SWITCH = 1.5
 
 
 class Heston(Model):
@@ -16,8 +20,9 @@ class Heston(Model):
         dS = rate S dt + √V S (ρ dW¹ + √(1 − ρ²) dW²)
         dV = κ (θ − V) dt + σ √V dW¹
 
-    log S takes Euler steps. V takes drift-implicit Milstein steps, which stay positive because
-    4κθ > σ² is required.
+    Where 4κθ > σ², V takes drift-implicit Milstein steps, which stay positive, and log S takes
+    Euler steps. Otherwise V spends time at zero, and both take the quadratic-exponential
+    steps of Andersen (2008), with his martingale correction.
 
     Parameters
     ----------
@@ -44,14 +49,9 @@ class Heston(Model):
     ) -> None:
         start = [check_between("spot", spot), check_between("variance", variance)]
         super().__init__(start, ("price", "variance"))
-        self.rate, self.rho = rate, check_between("rho", rho, -1, 1)
+        self.rate, self.rho = check_between("rate", rate, -np.inf), check_between("rho", rho, -1, 1)
         self.kappa, self.theta = check_between("kappa", kappa), check_between("theta", theta)
         self.sigma = check_between("sigma", sigma)
-        if 4 * kappa * theta <= sigma**2:
-            raise ValueError(
-                f"The Milstein variance stays positive only if 4 kappa theta > sigma², but "
-                f"{4 * kappa * theta:g} ≤ {sigma**2:g}. Write an SDE with truncated steps instead."
-            )
 
     def diffusion(self, t: float, x: Array) -> Array:
         """The diffusion, of shape (n, 2, 2)."""
@@ -60,16 +60,63 @@ class Heston(Model):
         return sizes[:, :, None] * loadings
 
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
-        dt = np.diff(times)
+        reaches_zero = 4 * self.kappa * self.theta <= self.sigma**2
+        scheme = self._quadratic_exponential if reaches_zero else self._milstein
+        return np.stack(scheme(np.diff(times), starts, steps), axis=2)
+
+    def _milstein(self, dt: Array, starts: Array, steps: Array) -> tuple[Array, Array]:
         inflow, damping = (self.kappa * self.theta - self.sigma**2 / 4) * dt, 1 + self.kappa * dt
         shocks = np.multiply(steps[:, :, 0].T, self.sigma / 2, order="C")
-        by_time = np.empty((len(times), len(starts)))
+        by_time = np.empty((len(dt) + 1, len(starts)))
         by_time[0] = starts[:, 1]
         for i in range(len(dt)):
             by_time[i + 1] = ((np.sqrt(by_time[i]) + shocks[i]) ** 2 + inflow[i]) / damping[i]
         variance = np.ascontiguousarray(by_time.T)
-        price = log_euler_price(starts[:, 0], variance, self.rate, self.rho, dt, steps)
-        return np.stack([price, variance], axis=2)
+        return log_euler_price(starts[:, 0], variance, self.rate, self.rho, dt, steps), variance
+
+    def _quadratic_exponential(self, dt: Array, starts: Array, steps: Array) -> tuple[Array, Array]:
+        rho, normals = self.rho, np.divide(steps.T, np.sqrt(dt)[:, None], order="C")
+        variance, returns = np.empty((2, len(dt) + 1, len(starts)))
+        variance[0], returns[0] = starts[:, 1], 0
+        for i, length in enumerate(dt):
+            # ∫√V dW¹ is read from the move of V, so log S loads on the new V with this weight.
+            weight = rho / self.sigma * (1 + self.kappa * length / 2) - rho**2 * length / 4
+            variance[i + 1], drift = self._variance_step(variance[i], normals[0, i], length, weight)
+            own = (1 - rho**2) * (variance[i] + variance[i + 1]) * (length / 2)
+            returns[i + 1] = weight * variance[i + 1] - drift + self.rate * length
+            returns[i + 1] += np.sqrt(own) * normals[1, i] - own / 2
+        return starts[:, :1] * np.exp(returns.cumsum(axis=0).T), variance.T
+
+    def _variance_step(
+        self, now: Array, normal: Array, length: float, weight: float
+    ) -> tuple[Array, Array]:
+        """The next V, with its exact mean and variance, and log E exp(weight V)."""
+        gained = -np.expm1(-self.kappa * length)
+        mean = now + (self.theta - now) * gained
+        spread = self.sigma**2 * gained / self.kappa * (mean - self.theta * gained / 2)
+        psi = spread / mean**2
+
+        inverse = 2 / np.minimum(psi, _SWITCH)
+        centre = inverse - 1 + np.sqrt(inverse * (inverse - 1))
+        size = mean / (1 + centre)
+        following = size * (np.sqrt(centre) + normal) ** 2
+
+        # Near zero: an atom at zero, and an exponential tail.
+        near = np.flatnonzero(psi > _SWITCH)
+        moving = 2 / (psi[near] + 1)
+        tail = mean[near] / moving
+        following[near] = tail * np.maximum(np.log(moving) - log_ndtr(-normal[near]), 0)
+
+        size[near] = 0
+        room, tail_room = 1 - 2 * weight * size, 1 - weight * tail
+        if min(room.min(), tail_room.min(initial=1)) <= 0:
+            raise ValueError(
+                f"Heston's steps of {length:g} are too long for so large a rho sigma: the price "
+                "would have no mean. Use more steps."
+            )
+        drift = weight * centre * size / room - np.log(room) / 2
+        drift[near] = np.log1p(moving * (1 / tail_room - 1))
+        return following, drift
 
 
 def log_euler_price(

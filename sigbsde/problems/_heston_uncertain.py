@@ -45,6 +45,11 @@ def heston_uncertain_call(
     sign, chi = sign_of(side), float(chdtri(3, 1 - check_between("confidence", confidence, 0, 1)))
     if len(uncertainty) != 3 or min(uncertainty) < 0:
         raise ValueError(f"uncertainty must be three variances, got {uncertainty}.")
+    if 4 * kappa * theta <= sigma**2:
+        raise ValueError(
+            "This driver divides Z by √V, so it needs 4 kappa theta > sigma², which keeps the "
+            f"variance mostly away from zero; but {4 * kappa * theta:g} ≤ {sigma**2:g}."
+        )
     deviations = np.sqrt(uncertainty).tolist()
 
     def exposures(x: Tensor, y: Tensor, z: Tensor) -> Tensor:
