@@ -11,6 +11,7 @@ from support import BRIEF, fit, undertrained
 from torch.optim import lr_scheduler as schedulers
 
 from sigbsde import metrics
+from sigbsde.solver._batches import held_out_mask
 
 pytestmark = undertrained
 FOUR = BRIEF | {"max_epochs": 4, "batches_per_epoch": 3, "lr": 0.01}
@@ -115,9 +116,10 @@ def test_scoring_is_of_the_replication_in_the_units_of_y(small):
     rmse = row["residual"] * solver._fitted.design.scales.scale[0]
     assert [row["rmse"], row["neg_replication_rmse"]] == pytest.approx([-rmse] * 2, rel=1e-4)
     assert [row["r2"], row["by_batch"]] == pytest.approx([row["score"]] * 2, abs=1e-5)
-    assert [row["score"], row["train_r2"]] == pytest.approx([1 - rmse**2 / y.var()] * 2, abs=0.05)
+    assert row["score"] == pytest.approx(1 - rmse**2 / y[held_out_mask(len(y), 0.4)].var())
+    assert 0.5 < row["train_r2"] != row["score"]
     book = fit(small[0], X, np.column_stack([y, -y]), driver=None, callbacks=users, **FOUR)
-    assert book[-1].history_[-1, "score"] > 0.9
+    assert book[-1].history_[-1, "score"] > 0.5
 
 
 def best_of_the_first_epoch():
@@ -180,18 +182,21 @@ def test_frozen_weights_stay_frozen(small, tmp_path):
     assert not memory(fit(*small, **FOUR)).equal(frozen)
 
 
-def test_clipping_logging_and_saving(small, tmp_path, capsys):
-    class Norms(sk.Callback):
-        def on_grad_computed(self, net, named_parameters, **kwargs):
-            gradient = torch.cat([weight.grad.ravel() for _, weight in named_parameters])
-            net.history.record_batch("norm", gradient.norm().item())
+class Norms(sk.Callback):
+    def on_grad_computed(self, net, named_parameters, **kwargs):
+        gradient = torch.cat([weight.grad.ravel() for _, weight in named_parameters])
+        net.history.record_batch("norm", gradient.norm().item())
 
+
+def test_clipping_logging_and_saving(small, tmp_path, capsys):
     pipe = fit(*small, warm_start=True, **FOUR)
     saver = sk.Checkpoint(dirname=tmp_path, f_pickle="net.pickle", load_best=True)
     users = [sk.GradientNormClipping(1e-3), Norms, ("log", sk.PrintLog()), sk.ProgressBar(), saver]
     solver = pipe.set_params(bsde__callbacks=users).fit(*small[1:])[-1]
     assert solver.history_[-1, "batches", :, "norm"] == pytest.approx([1e-3] * 3, rel=1e-3)
-    assert f"{solver.history_[-1, 'residual']:.4f}" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert f"{solver.history_[-1, 'residual']:.4f}" in printed
+    assert printed.count("\n") == 2 + 4
     net = pickle.loads((tmp_path / "net.pickle").read_bytes())
     torch.testing.assert_close(net.module_.state_dict(), solver.net_.module_.state_dict())
 

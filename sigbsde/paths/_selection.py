@@ -16,10 +16,14 @@ from sigbsde.paths._sources import Source, Variation
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Some of a source's paths, in some order."""
+    """Some of a source's paths, in some order.
+
+    has_obstacle : whether they were simulated from a problem with early exercise.
+    """
 
     source: Source
     rows: range | Array
+    has_obstacle: bool = False
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -1,7 +1,7 @@
 """A forward-backward problem."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from sigbsde._public import Public
 from sigbsde._types import Array, PathFunction, RandomState, Verbose
 from sigbsde.models._model import Model
 from sigbsde.paths._functionals import as_functionals
-from sigbsde.paths._paths import Paths, selection_of
+from sigbsde.paths._paths import Paths, paths_from, selection_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +86,7 @@ class FBSDE(Public):
         paths = self.forward.simulate(
             n_paths, n_steps, random_state, horizon=self.horizon, functionals=self.functionals
         )
+        selection = replace(selection_of(paths), has_obstacle=self.obstacle is not None)
         times = paths.times
         n_columns = self._terminal_values(times, paths[:2].states).shape[1:]
         values = np.empty((n_paths, *n_columns))
@@ -93,9 +94,9 @@ class FBSDE(Public):
         def store(positions: Array, states: Array, brownian: Array) -> None:
             values[positions] = self._terminal_values(times, states)
 
-        selection_of(paths).visit(store, label="simulation", verbose=verbose, n_jobs=n_jobs)
+        selection.visit(store, label="simulation", verbose=verbose, n_jobs=n_jobs)
         check_finite("The result of terminal", values)
-        return paths, values
+        return paths_from(selection, paths.functionals, paths.names), values
 
     def controls(self, prediction: Any) -> Array:
         """The optimal control along a `Prediction`, of shape (n_paths, n_segments, ...)."""

@@ -37,6 +37,7 @@ class Alignment:
             )
         points = np.searchsorted(times, grid.times + grid.slack, side="right") - 1
         self.points = None if np.array_equal(points, np.arange(len(times))) else points
+        self.observed_times = times[points]
         self.n_reached = int(np.sum(grid.node_times <= times[-1] + grid.slack))
         # A stale value of W would not be a Brownian motion on the fitted grid.
         complete = np.allclose(times[points], grid.times, rtol=0, atol=grid.slack)

@@ -14,6 +14,7 @@ from sigbsde.signatures._alignment import Alignment
 from sigbsde.signatures._backends import BACKENDS
 from sigbsde.signatures._cut import Cut
 from sigbsde.signatures._features import Features, Layout
+from sigbsde.signatures._moves import Moves
 from sigbsde.signatures._noise import noise_shapes, noise_terms
 from sigbsde.signatures._terms import Terms
 
@@ -56,6 +57,7 @@ class Extraction:
         probe = alignment.states(self.paths[:1].states.astype(np.float64))
         n_x = with_functionals(functionals, grid.times, probe, grid.nodes).shape[2]
         fields, points = self._allocate(n_x), np.concatenate([grid.nodes, grid.middles])
+        moves = Moves.empty(grid, alignment.observed_times, len(self.paths), self.cut.n_states)
 
         def store(positions: Array, states: Array, brownian: Array) -> None:
             states = alignment.states(states)
@@ -66,11 +68,21 @@ class Extraction:
                 values |= noise_terms(grid, alignment.resample(brownian))
             for name, field in fields.items():
                 field[positions] = values[name]
+            moves.record(grid, positions, states)
 
         self._visit(store)
         layout = Layout(self.cut.n_states, n_x, *self.terms)
         signature, x = fields.pop("signature"), fields.pop("x")
-        return Features(grid, layout, alignment.n_reached, signature, x, fields)
+        return Features(
+            grid,
+            layout,
+            alignment.n_reached,
+            signature,
+            x,
+            fields,
+            moves,
+            self.selection.has_obstacle,
+        )
 
     def _allocate(self, n_x: int) -> dict[str, Array]:
         n_paths, n_segments, n_terms = len(self.paths), self.grid.n_segments, self.terms.size

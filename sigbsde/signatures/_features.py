@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 from sigbsde._types import Array
 from sigbsde.signatures._grid import Grid
+from sigbsde.signatures._moves import Moves
 
 
 class Layout(NamedTuple):
@@ -25,6 +26,7 @@ class Features:
     signature : (n, n_segments, n_terms).
     x : the states and functionals at the nodes, (n, n_segments + 1, n_x).
     noise : what `noise_terms` gives, and "x_middle" at the segments' middles. Empty without W.
+    has_obstacle : whether they were simulated from a problem with early exercise.
     """
 
     grid: Grid
@@ -33,6 +35,8 @@ class Features:
     signature: Array
     x: Array
     noise: dict[str, Array]
+    moves: Moves
+    has_obstacle: bool
 
     def __len__(self) -> int:
         return len(self.x)
@@ -48,4 +52,5 @@ class Features:
 
     def take(self, selector: slice | Array) -> Self:
         noise = {name: values[selector] for name, values in self.noise.items()}
-        return replace(self, signature=self.signature[selector], x=self.x[selector], noise=noise)
+        signature, x, moves = self.signature[selector], self.x[selector], self.moves.take(selector)
+        return replace(self, signature=signature, x=x, noise=noise, moves=moves)

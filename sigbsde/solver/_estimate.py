@@ -10,14 +10,16 @@ from sigbsde._types import Array
 from sigbsde.solver._batches import Batch, SegmentDataset
 from sigbsde.solver._equation import Equation, NotFiniteError
 from sigbsde.solver._inference import batches, evaluate
-from sigbsde.solver._state import Estimate
+from sigbsde.solver._state import Bounds, Estimate
 from sigbsde.solver.schemes._scheme import Scheme
 
 # The driver and the network run in float32.
 _ROUNDING = 2e-7
 
 
-def estimate(scheme: Scheme, held_out: SegmentDataset, residuals: list[float]) -> Estimate:
+def estimate(
+    scheme: Scheme, held_out: SegmentDataset, bounds: Bounds, residuals: list[float]
+) -> Estimate:
     """`residuals` has the held-out residual before training and after each epoch."""
     draws, scales = evaluate(scheme, held_out), held_out.scales
     if not all(np.isfinite(values).all() for values in draws.values()):
@@ -40,7 +42,7 @@ def estimate(scheme: Scheme, held_out: SegmentDataset, residuals: list[float]) -
         values = draws["start"] + corrections
         mean = scales.level + scales.scale * np.maximum(values.mean(axis=0), at_once)
         error = scales.scale * values.std(axis=0, ddof=1) / np.sqrt(len(values))
-        return mean, np.hypot(error, _ROUNDING * mean)
+        return bounds.clip(mean), np.hypot(error, _ROUNDING * mean)
 
     y0, stderr = summary(draws["correction"])
     if scheme.equation.dates and _is_linear(scheme.equation, batch):

@@ -55,6 +55,7 @@ def predict(scheme: Scheme, features: Features, fitted: Fitted) -> Prediction:
         parts.append((torch.maximum(holding, exercise_values), hedges, stops))
     y, z, exercise = (_join(list(column)) for column in zip(*parts, strict=True))
     y, z = scales.level + scales.scale * y, scales.scale[:, None] * z
+    y = design.bounds.clip(y)
     x = features.x.astype(np.float64)
     if estimate.y0 is not None:  # Exactly y0_, not its image in float32.
         y[(x[:, 0] == estimate.start).all(axis=1), 0] = estimate.y0

@@ -17,15 +17,16 @@ from sigbsde._types import Array, RandomState, Verbose
 from sigbsde.callables._captured import capture
 from sigbsde.signatures._features import Features
 from sigbsde.signatures._segments import Segments
-from sigbsde.solver import _inference, _validation
+from sigbsde.solver import _familiar, _inference, _validation
 from sigbsde.solver._assembly import SCHEMES
 from sigbsde.solver._batches import SegmentDataset, held_out_mask
+from sigbsde.solver._bounds import implied_bounds
 from sigbsde.solver._equation import Equation, exercise_nodes
 from sigbsde.solver._estimate import estimate
 from sigbsde.solver._modes import own_modes
 from sigbsde.solver._prediction import Prediction
 from sigbsde.solver._scaling import measure_scales
-from sigbsde.solver._state import Contract, Design, Familiar, Fitted, Function
+from sigbsde.solver._state import Contract, Design, Fitted, Function
 from sigbsde.solver.networks._registry import choose_network
 from sigbsde.solver.saving import _format
 from sigbsde.solver.training._training import Plan, train
@@ -183,6 +184,13 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
                 f"{self.validation_fraction}, under {_MIN_PATHS} are left to train or to hold out."
             )
         _validation.check_brownian(features)
+        if features.has_obstacle and self.obstacle is None:
+            warnings.warn(
+                "These paths come from a problem with early exercise, and the solver has no "
+                "obstacle, so it prices the contract without that right. Pass "
+                "obstacle=problem.obstacle and exercise_times=problem.exercise_times.",
+                stacklevel=3,
+            )
         design = self._design(features, targets, np.flatnonzero(~held_out))
         if warm:
             _validation.check_layout(features, self._fitted.design)
@@ -193,8 +201,8 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
             previous = self.net_ if warm else None
             net, design, residuals = train(plan, design, features, targets, held_out, previous)
             unseen = SegmentDataset(features, targets, design.scales, np.flatnonzero(held_out))
-            familiar = Familiar(features.x.min(axis=0), features.x.max(axis=0))
-            fitted = Fitted(design, familiar, estimate(net.module_, unseen, residuals))
+            at_start = estimate(net.module_, unseen, design.bounds, residuals)
+            fitted = Fitted(design, _familiar.learn(features), at_start)
         except KeyboardInterrupt:
             if warm:
                 message = "Training stopped early. The solver keeps its previous fit."
@@ -209,7 +217,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         features = _validation.check_segments(X, need_brownian=False)
         _validation.check_layout(features, self._fitted.design)
-        _validation.warn_if_unfamiliar(features, self._fitted.familiar)
+        _familiar.warn_if_unfamiliar(features, self._fitted.familiar, stacklevel=3)
         return _inference.predict(self.net_.module_, features, self._fitted)
 
     def score(self, X: Segments, y: Any, sample_weight: Any = None) -> float:
@@ -281,7 +289,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         contract = Contract(*callables, dates, targets[0].size, targets.ndim == 2)
         raw = Equation(contract, features.grid.node_times)
         columns = targets.reshape(len(targets), -1)
-        scales, bounds = measure_scales(features, columns, training_rows, raw)
+        scales = measure_scales(features, columns, training_rows, raw)
         layers = np.atleast_1d(np.asarray(self.hidden_layer_sizes, dtype=object))
         sizes = {
             "lstm_size": int(self.lstm_size),
@@ -299,7 +307,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
             n_brownian=features.n_brownian,
             contract=contract,
             scales=scales,
-            bounds=bounds,
+            bounds=implied_bounds(features, columns, raw, scales),
         )
 
     def __sklearn_is_fitted__(self) -> bool:

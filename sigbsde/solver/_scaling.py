@@ -6,16 +6,14 @@ import torch
 from sigbsde._types import Array
 from sigbsde.signatures._features import Features
 from sigbsde.solver._equation import Equation
-from sigbsde.solver._state import Bounds, Scales
+from sigbsde.solver._state import Scales
 from sigbsde.solver._tensors import float_tensor
 
 _SAMPLE_VALUES = 2**21
 _ODE_STEPS = 4
 
 
-def measure_scales(
-    features: Features, targets: Array, rows: Array, raw: Equation
-) -> tuple[Scales, Bounds]:
+def measure_scales(features: Features, targets: Array, rows: Array, raw: Equation) -> Scales:
     """Centres and spreads of the inputs and of Y, from some of the training `rows`."""
     n_sampled = max(256, _SAMPLE_VALUES // max(features.x[0].size, features.signature[0].size))
     sample = rows[:: max(1, len(rows) // min(n_sampled, 2**13))]
@@ -29,21 +27,16 @@ def measure_scales(
         payoffs = raw.exercise_values(x).double().numpy()
         if raw.dates:
             spread = np.maximum(spread, np.maximum(payoffs[:, raw.dates], level).std(axis=(0, 1)))
-        # By the comparison theorem, Y stays above min g if f does not pull it down from there.
-        low = targets.min(axis=0)
-        pull = raw.drift(raw.node_times, x, float_tensor(low).expand(z.shape[:3]), z)
     _check_differentiable(raw, x[:4], float_tensor(level).repeat(*z[:4].shape[:2], 1), z[:4])
     scale = np.maximum(spread, 1e-6 * np.abs(level))
     scale = np.where(scale > 0, scale, 1.0)
-    scales = Scales(
+    return Scales(
         *_centre_and_gain(features.x[sample], 1e-12),
         *_centre_and_gain(features.signature[sample], 1e-6),
         level,
         scale,
         (trend - level) / scale,
     )
-    floor = np.where(pull.amin(dim=(0, 1)).numpy() >= 0, low, -np.inf)
-    return scales, Bounds(floor, bool(np.all(payoffs[:, -1] >= targets[sample] - 1e-4 * scale)))
 
 
 def _centre_and_gain(sample: Array, rounding: float) -> tuple[Array, Array]:

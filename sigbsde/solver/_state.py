@@ -47,20 +47,56 @@ class Scales:
 class Bounds:
     """What the equation implies of Y.
 
-    floor : for each equation, a value that Y never falls below, or −inf.
+    floor, ceiling : for each equation, values that Y never passes, or infinities.
     ends_on_obstacle : whether exercise at maturity is never worse than g.
+    are_enforced : whether results are held within them. Else the floor only guards exercise.
     """
 
     floor: Array
+    ceiling: Array
     ends_on_obstacle: bool
+    are_enforced: bool = True
+
+    def clip(self, y: Array) -> Array:
+        return y.clip(self.floor, self.ceiling) if self.are_enforced else y
+
+
+@dataclass(frozen=True, eq=False)
+class MoveLimits:
+    """How far the states' moves may go, as logarithms (n_segments, n_states) of `Moves`' sizes.
+
+    power, least_level : sizes are divided by max(level, least_level) ** power, for each state.
+    diffuses : whether a state's sizes are the same on a coarser grid.
+    counts : the steps in each segment.
+    typical : the root mean square in training.
+    largest, burst : the limits of one move, and of one segment's volatility.
+    high, low : those of the volatility from the start to each segment's end.
+    """
+
+    power: Array
+    least_level: Array
+    diffuses: Array
+    counts: Array
+    typical: Array
+    largest: Array
+    burst: Array
+    high: Array
+    low: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Familiar:
-    """The range of the states and functionals in training, (n_nodes, n_x)."""
+    """What the training paths were like.
+
+    low, high : the range of the states and functionals, (n_nodes, n_x).
+    lowest, highest : the limits beyond which a path is unlike them.
+    """
 
     low: Array
     high: Array
+    lowest: Array
+    highest: Array
+    moves: MoveLimits | None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Checks of the solver's input."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from sigbsde._checks import as_real, check_finite
 from sigbsde._types import Array
 from sigbsde.signatures._features import Features
 from sigbsde.signatures._segments import Segments, features_of
-from sigbsde.solver._state import Design, Familiar
+from sigbsde.solver._state import Design
 
 # In standard errors: true Brownian paths fail one of the tests below about once in 10^8 tries.
 _TOLERANCE = 7.0
@@ -118,25 +117,3 @@ def _channels(holder: Features | Design) -> dict[str, Any]:
         "segments": holder.grid.n_segments,
         "Brownian motions": holder.n_brownian,
     }
-
-
-def warn_if_unfamiliar(features: Features, familiar: Familiar) -> None:
-    low, high = familiar.low, familiar.high
-    widths = high - low
-    # Far means a whole range beyond the range. At the start, where the network has often seen one
-    # point alone, it means less.
-    margins = widths + 1e-6 * np.abs(high)
-    margins[0] += 0.02 * widths[1] - 0.75 * widths[0]
-    reached = features.n_reached
-    x = features.x[:, :reached]
-    outside = (x < (low - margins)[:reached]) | (x > (high + margins)[:reached])
-    if outside.any():
-        path, node, channel = np.unravel_index(outside.argmax(), outside.shape)
-        warnings.warn(
-            f"{outside.any(axis=(1, 2)).sum()} of {len(x)} paths lie far outside the range that "
-            f"the solver was trained on, so their Y and Z are unreliable: path {path} has "
-            f"{x[path, node, channel]:.6g} in channel {channel} at t = "
-            f"{features.grid.node_times[node]:g}, where training saw {low[node, channel]:.6g} to "
-            f"{high[node, channel]:.6g}. Rescale the prices, or train around them.",
-            stacklevel=4,
-        )

@@ -21,6 +21,7 @@ from sigbsde.solver._state import (
     Estimate,
     Familiar,
     Fitted,
+    MoveLimits,
     Scales,
 )
 from sigbsde.solver.saving._migrations import State, migrate
@@ -64,7 +65,7 @@ def from_state(state: State) -> dict[str, Any]:
 def _write(fitted: Fitted) -> State:
     design, contract = fitted.design, fitted.design.contract
     callables = {name: (f := getattr(contract, name)) and f.packed() for name in _CALLABLES}
-    options = dict(design.network.options)
+    moves, options = fitted.familiar.moves, dict(design.network.options)
     if "module" in options:
         options["module"] = options["module"].packed()
     return {
@@ -80,7 +81,7 @@ def _write(fitted: Fitted) -> State:
         "contract": _fields(contract) | callables,
         "scales": _fields(design.scales),
         "bounds": _fields(design.bounds),
-        "familiar": _fields(fitted.familiar),
+        "familiar": _fields(fitted.familiar) | {"moves": moves and _fields(moves)},
         "estimate": _fields(fitted.estimate),
     }
 
@@ -108,7 +109,9 @@ def _read(saved: State) -> Fitted:
         scales=Scales(**saved["scales"]),
         bounds=Bounds(**saved["bounds"]),
     )
-    return Fitted(design, Familiar(**saved["familiar"]), Estimate(**saved["estimate"]))
+    moves = saved["familiar"]["moves"]
+    familiar = Familiar(**saved["familiar"] | {"moves": moves and MoveLimits(**moves)})
+    return Fitted(design, familiar, Estimate(**saved["estimate"]))
 
 
 def _fields(record: Any) -> State:

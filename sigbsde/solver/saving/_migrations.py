@@ -36,12 +36,27 @@ def _from_1(state: State) -> State:
         },
         "contract": _only(old, "dates n_equations is_system") | callables,
         "scales": _only(scales, units),
-        "bounds": {"floor": scales["floor"], "ends_on_obstacle": bool(scales["ends_on_obstacle"])},
-        "familiar": {"low": scales["x_low"], "high": scales["x_high"]},
+        # Its floor was the least g in the sample, which fresh paths may pass.
+        "bounds": {
+            "floor": scales["floor"],
+            "ceiling": np.full_like(scales["floor"], np.inf),
+            "ends_on_obstacle": bool(scales["ends_on_obstacle"]),
+            "are_enforced": False,
+        },
+        "familiar": _familiar_from_1(scales["x_low"], scales["x_high"]),
         "estimate": _only(old, "start_shift y0 y0_stderr y0_bounds y0_bounds_stderr")
         | {"start": None if old["y0"] is None else np.array(scales["x_low"][0])},
     }
     return state
+
+
+def _familiar_from_1(low: Any, high: Any) -> State:
+    """It knew levels alone, and allowed a whole range beyond the range, or less at the start."""
+    widths = high - low
+    margins = widths + 1e-6 * np.abs(high)
+    margins[0] += 0.02 * widths[1] - 0.75 * widths[0]
+    limits = {"lowest": low - margins, "highest": high + margins}
+    return {"low": low, "high": high, **limits, "moves": None}
 
 
 def _only(values: State, names: str) -> State:

@@ -9,7 +9,6 @@ from skorch.callbacks import Callback
 from sigbsde._progress import progress_bar
 from sigbsde._types import Array, Verbose
 from sigbsde.solver.schemes._scheme import Step
-from sigbsde.solver.training._net import Finished
 
 _WARM_UP = 0.03
 _PATIENCE = 5
@@ -93,17 +92,6 @@ class Reseed(Callback):
 
     def on_epoch_begin(self, net: Any, **kwargs: Any) -> None:
         torch.default_generator.manual_seed((net.seed + len(net.history)) % 2**63)
-
-
-class Stop(Callback):
-    """Ends training when the schedule says so. It runs last, so the others see every epoch."""
-
-    def __init__(self, schedule: Annealing | Threshold) -> None:
-        self.schedule = schedule
-
-    def on_epoch_end(self, net: Any, **kwargs: Any) -> None:
-        if self.schedule.is_finished(net):
-            raise Finished
 
 
 class Progress(Callback):

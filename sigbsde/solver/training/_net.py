@@ -1,7 +1,7 @@
 """The skorch net that trains a scheme."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from types import TracebackType
 from typing import Any
@@ -23,8 +23,8 @@ OPTIMIZERS = {"soap": Soap, "adam": torch.optim.Adam}
 _CURE = "Lower lr, or check that the driver is defined for every y and z and not too steep."
 
 
-class Finished(Exception):
-    """Raised by a callback when more training would not help."""
+class _Finished(Exception):
+    """Leaves skorch's loop."""
 
 
 class SchemeLoss(nn.Module):
@@ -44,6 +44,13 @@ class SolverNet(NeuralNet):
     first_epoch = 0
     #: Decides the batches.
     seed = 0
+    #: Says after each epoch whether more training would not help.
+    is_finished: Callable[["SolverNet"], bool]
+
+    def notify(self, method_name: str, **kwargs: Any) -> None:
+        super().notify(method_name, **kwargs)
+        if method_name == "on_epoch_end" and self.is_finished(self):
+            raise _Finished
 
     def own_rows(self) -> list[dict[str, Any]]:
         return list(self.history)[self.first_epoch :]
@@ -78,7 +85,7 @@ class SolverNet(NeuralNet):
     def fit_loop(self, *args: Any, **kwargs: Any) -> "SolverNet":
         try:
             super().fit_loop(*args, **kwargs)
-        except Finished:
+        except _Finished:
             pass
         except KeyboardInterrupt as interrupt:
             self.interrupted = not _raised_by_early_stopping(interrupt.__traceback__)

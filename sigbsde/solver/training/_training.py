@@ -20,7 +20,7 @@ from sigbsde.solver._state import Design
 from sigbsde.solver.networks._own import OwnNetwork, seeded
 from sigbsde.solver.schemes._scheme import Scheme
 from sigbsde.solver.training import _users
-from sigbsde.solver.training._callbacks import Annealing, Monitor, Progress, Reseed, Stop, Threshold
+from sigbsde.solver.training._callbacks import Annealing, Monitor, Progress, Reseed, Threshold
 from sigbsde.solver.training._checkpoint import Checkpoint
 from sigbsde.solver.training._net import SolverNet, make_net
 from sigbsde.solver.training._refusals import check_callbacks
@@ -79,7 +79,6 @@ def train(
         *users,
         ("sigbsde_catch_up", catch_up),
         ("sigbsde_checkpoint", checkpoint),
-        ("sigbsde_stop", Stop(schedule)),
     ]
     with _users.any_torch_scheduler(users), seeded(design.seed) if is_own else nullcontext():
         net = make_net(
@@ -94,6 +93,7 @@ def train(
             callbacks=callbacks,
             verbose=int(bool(_users.of_kind(users, PrintLog))),
         )
+        net.is_finished = schedule.is_finished
         try:
             check_callbacks(net, users, monitored, plan.batches_per_epoch)
             _users.load_initial_state(net, already_loaded)

@@ -1,0 +1,76 @@
+"""What the comparison theorem says of Y.
+
+If g ≥ c and f(t, x, c, 0) ≥ 0, then Y ≥ c, and likewise from above. Only a sample of g is known,
+and fresh paths pass its least value, so c is that value only if many paths share it, and else zero.
+"""
+
+import numpy as np
+import torch
+
+from sigbsde._types import Array
+from sigbsde.signatures._features import Features
+from sigbsde.solver._equation import Equation, NotFiniteError
+from sigbsde.solver._state import Bounds, Scales
+from sigbsde.solver._tensors import float_tensor
+
+_SAMPLE_VALUES = 2**21
+_MIN_TIES = 5
+
+
+@torch.no_grad()
+def implied_bounds(features: Features, targets: Array, raw: Equation, scales: Scales) -> Bounds:
+    """`raw` is the equation in the user's units, and `targets` is (n, k)."""
+    values = features.x[0].size + features.x.shape[1] * targets.shape[1] * features.n_brownian
+    rows = slice(None, None, max(1, len(features) // max(256, _SAMPLE_VALUES // values)))
+    sample = features.take(rows)
+    payoffs = raw.exercise_values(float_tensor(sample.x)).double().numpy()
+    # Exercise can only raise Y, so a ceiling must hold for the obstacle too.
+    paid = np.concatenate([targets, payoffs.max(axis=1)])
+    floor, ceiling = (
+        side * _floor(side, side * outcomes, sample, raw, scales)
+        for side, outcomes in ((1, targets), (-1, paid))
+    )
+    ends_on_obstacle = np.all(payoffs[:, -1] >= targets[rows] - 1e-4 * scales.scale)
+    return Bounds(floor, ceiling, bool(ends_on_obstacle))
+
+
+def _floor(side: int, outcomes: Array, sample: Features, raw: Equation, scales: Scales) -> Array:
+    """The floor of side × Y, given side × g."""
+    least = outcomes.min(axis=0)
+    is_shared = (outcomes == least).sum(axis=0) >= max(_MIN_TIES, 1e-3 * len(outcomes))
+    floor = np.full(len(least), -np.inf)
+    for level, applies in ((np.zeros_like(least), least >= 0), (least, is_shared)):
+        applies = applies & (level > floor)
+        # Each equation's bound assumes those of the others, so one that fails may undo another.
+        while applies.any():
+            assumed = np.where(applies, level, floor)
+            holds = applies & _holds_up(side, assumed, sample, raw, scales)
+            if np.array_equal(holds, applies):
+                floor = assumed
+                break
+            applies = holds
+    return floor
+
+
+def _holds_up(side: int, floor: Array, sample: Features, raw: Equation, scales: Scales) -> Array:
+    """Whether f never pulls an equation through its floor, wherever the others may be."""
+    grid, k, bounded = sample.grid, len(floor), np.isfinite(floor)
+    t = float_tensor(np.concatenate([grid.node_times, grid.times[grid.middles]]))
+    x = float_tensor(np.concatenate([sample.x, sample.noise["x_middle"]], axis=1))
+    # The other equations are drawn near their floors and far from them, with any Z.
+    generator = torch.Generator().manual_seed(0)
+    draws = torch.randn(*x.shape[:2], k, 2 + sample.n_brownian, generator=generator)
+    sizes = float_tensor(scales.scale) * (2 * draws[..., 0]).exp().clamp(max=10)
+    base = float_tensor(np.where(bounded, floor, side * scales.level))
+    y = base + sizes * torch.where(torch.from_numpy(bounded), draws[..., 1].abs(), draws[..., 1])
+    z = sizes[..., None] * draws[..., 2:]
+    holds = bounded.copy()
+    for i in np.flatnonzero(bounded):
+        rows = slice(i, None, k) if len(x) > 256 * k else slice(None)
+        at_floor, still = y[rows].clone(), z[rows].clone()
+        at_floor[..., i], still[:, :, i] = base[i], 0
+        try:
+            holds[i] = (side * raw.drift(t, x[rows], side * at_floor, still)[..., i] >= 0).all()
+        except NotFiniteError:
+            holds[i] = False
+    return holds
