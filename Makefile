@@ -1,16 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST ?= .venv-oldest
 # One or more of the parts that examples/benchmarks/run.py lists; empty for all.
 PART ?=
 
-.PHONY: demo test lint docs bench clean
+.PHONY: demo test test-oldest lint docs bench clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/lookback_pipeline.py
 
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+# The tests, with each dependency at the least version that setup.cfg allows.
+test-oldest: $(OLDEST)/.dev
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -34,4 +39,10 @@ $(VENV)/.demo: EXTRA = plot
 $(VENV)/.dev: EXTRA = dev
 $(VENV)/.demo $(VENV)/.dev: setup.cfg constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install -q -c constraints.txt -e ".[$(EXTRA)]"
+	touch $@
+
+$(OLDEST)/.dev: setup.cfg
+	$(PYTHON) -m venv $(OLDEST)
+	sed -nE 's/^ +([A-Za-z_-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' setup.cfg > $(OLDEST)/oldest.txt
+	$(OLDEST)/bin/python -m pip install -q -c $(OLDEST)/oldest.txt -e ".[dev]"
 	touch $@

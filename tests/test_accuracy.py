@@ -155,6 +155,17 @@ def test_errors_in_z_do_not_bias_y0_under_a_linear_driver():
 
 
 @undertrained
+def test_y0_corrects_errors_in_y_under_a_random_discount_rate():
+    problem = FBSDE(
+        BrownianMotion(), lambda t, s: np.ones(len(s)), lambda t, x, y, z: -(1 + x[:, 0]) * y
+    )
+    solver = solve(problem, 100_000, 20, n_segments=10, max_epochs=1, batches_per_epoch=1)[-1]
+    assert solver.history_[-1, "residual"] > 0.3
+    # The weights hold the rate over each segment, which leaves 0.011 of the network's 0.067.
+    assert solver.y0_ == pytest.approx(np.exp(-1 + 1 / 6), abs=0.016)
+
+
+@undertrained
 def test_segment_bias_finds_the_bias_of_euler():
     problem = FBSDE(BrownianMotion(), lambda t, s: 1 + 0.01 * s[:, -1, 0], lambda t, x, y, z: -y)
     X, y = problem.simulate(2_000, 20, 0)

@@ -98,11 +98,14 @@ def test_bad_contracts(settings, message):
 
 
 @pytest.mark.parametrize(
-    ("problem", "limit"), [(problems.hjb(), 5e-4), (problems.allen_cahn(), 2e-3)]
+    ("problem", "limit"), [(problems.hjb(), 5e-4), (problems.allen_cahn(), 1e-3)]
 )
 def test_a_hundred_dimensions(problem, limit):
-    pipe = solve(problem, 20_000, 10, order=2, signature={"projection": 2})
+    pipe = solve(problem, 20_000, 10, max_epochs=6, order=2, signature={"projection": 2})
     assert pipe[-1].y0_ == pytest.approx(problem.reference, rel=limit)
+    # Y0 alone would pass with no training, since it is then plain Monte Carlo.
+    X, y = problem.simulate(2_000, 10, 1)
+    assert pipe.score(X, y) > 0.8
 
 
 def test_a_price_surface_has_no_single_price():

@@ -5,7 +5,9 @@ import sys
 import accuracy
 import beyond
 import heston_pde
+import optimizers
 import paper
+import references
 import scale
 import speed
 
@@ -13,6 +15,7 @@ PARTS = {
     "accuracy": accuracy.prices_and_hedges,
     "error-bar": accuracy.error_bar,
     "heston-pde": heston_pde.main,
+    "references": references.main,
     "exercise": beyond.early_exercise,
     "dimensions": beyond.hundred_dimensions,
     "surface": beyond.price_surface,
@@ -22,6 +25,7 @@ PARTS = {
     "paper-tables": paper.tables,
     "paper-lookback": paper.lookback_study,
     "stages": speed.stages,
+    "optimizers": optimizers.main,
     "end-to-end": speed.end_to_end,
     "scale": scale.main,
 }

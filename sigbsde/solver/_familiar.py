@@ -27,7 +27,7 @@ _HALF_PRECISION = 0.05
 
 def learn(features: Features) -> Familiar:
     """From paths that are complete, and on the fitted grid."""
-    low, high = features.x.min(axis=0), features.x.max(axis=0)
+    low, high = features.x.min(axis=0).astype(float), features.x.max(axis=0).astype(float)
     n_states, start = features.layout.n_states, 0.25 * (high[0] - low[0])
     sample = features.take(slice(None, None, max(1, features.x.size // _SAMPLE_VALUES)))
     moves, x = _move_limits(sample), sample.x.astype(np.float64)
