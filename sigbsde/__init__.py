@@ -3,6 +3,7 @@
 from types import FunctionType as _FunctionType
 
 from sigbsde import hedging, metrics, plotting, problems
+from sigbsde.market._prices import read_prices
 from sigbsde.models._brownian import BrownianMotion, GeometricBrownianMotion
 from sigbsde.models._heston import Heston
 from sigbsde.models._rough_bergomi import RoughBergomi
@@ -37,6 +38,7 @@ __all__ = [
     "metrics",
     "plotting",
     "problems",
+    "read_prices",
     "running_average",
     "running_integral",
     "running_maximum",

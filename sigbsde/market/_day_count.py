@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sigbsde._types import Array
+from sigbsde.market._calendars import trading_days
 
 DAYS_A_YEAR = {"act/365": 365, "act/360": 360, "bus/252": 252}
 _DAY = pd.Timedelta(days=1)
@@ -15,10 +16,10 @@ _DAY = pd.Timedelta(days=1)
 _DAILY_JITTER = 4.01 / 24
 
 
-def year_fractions(frame: pd.DataFrame, day_count: str, start: Any) -> Array:
+def year_fractions(frame: pd.DataFrame, day_count: str, start: Any, calendar: str | None) -> Array:
     """The times of a frame that is sorted by date, from `start` or its first row.
 
-    Under "bus/252" a weekend row, which must repeat the row before it, gets that row's time.
+    Under "bus/252" a row on a closed day, which must repeat the row before it, gets its time.
     """
     index = frame.index
     origin = index[0] if start is None else _as_stamp(start)
@@ -30,6 +31,7 @@ def year_fractions(frame: pd.DataFrame, day_count: str, start: Any) -> Array:
 
     # The origin is the first entry of each of these.
     stamps = index.insert(0, origin)
+    week = trading_days(calendar, stamps)
     elapsed = np.array((stamps - index[0]) / _DAY)
     clock = stamps.tz_localize(None)
     dates = clock.to_numpy().astype("datetime64[D]")
@@ -38,7 +40,7 @@ def year_fractions(frame: pd.DataFrame, day_count: str, start: Any) -> Array:
     if np.abs(elapsed[1:] - whole).max() <= _DAILY_JITTER and (np.diff(whole) > 0).all():
         # Daily data count in whole days: a close that came an hour late would miss its node.
         days = whole.astype(int)
-        first = dates[1] + _days_behind(index, dates[1] + days, start is not None)
+        first = dates[1] + _days_behind(index, dates[1] + days, week, start is not None)
         # Against bare dates, a start counts by its date whatever its hour.
         by_date = bare_date or not fractions[1:].any()
         opening = (dates[0] - first).astype(int) if by_date else elapsed[0] + _DAILY_JITTER
@@ -46,17 +48,20 @@ def year_fractions(frame: pd.DataFrame, day_count: str, start: Any) -> Array:
         dates, fractions = first + elapsed.astype(int), np.zeros(len(stamps))
 
     if day_count == "bus/252":
-        weekend = ~np.is_busday(dates)
+        closed = ~np.is_busday(dates, busdaycal=week)
         moved = frame.diff().fillna(0).to_numpy().any(axis=1)
-        if (rows := np.flatnonzero(weekend[1:] & moved)).size:
+        if (rows := np.flatnonzero(closed[1:] & moved)).size:
+            when = "on a weekend" if calendar is None else f"on a day that {calendar} is closed"
             raise ValueError(
-                f"The row {index[rows[0]]} has new values on a weekend, when 'bus/252' counts no "
-                "time. Drop it, or use 'act/365'."
+                f"The row {index[rows[0]]} has new values {when}, when 'bus/252' counts no time. "
+                "Drop it, pass the market's own calendar, or use 'act/365'."
             )
-        elapsed = np.busday_count(dates.min(), dates) + np.where(weekend, 0, fractions)
-        elapsed[1:] = np.maximum.accumulate(np.where(weekend[1:], -np.inf, elapsed[1:]))
+        elapsed = np.busday_count(dates.min(), dates, busdaycal=week) + np.where(
+            closed, 0, fractions
+        )
+        elapsed[1:] = np.maximum.accumulate(np.where(closed[1:], -np.inf, elapsed[1:]))
         elapsed[1:] = np.maximum(elapsed[1:], 0)
-        if weekend[0] and not fractions.any():  # A weekend's start is Friday's close.
+        if closed[0] and not fractions.any():  # It starts from the last close.
             elapsed[0] = max(elapsed[0] - 1, 0) if start is not None else 0
     return (elapsed[1:] - elapsed[0]) / DAYS_A_YEAR[day_count]
 
@@ -77,15 +82,18 @@ def _as_stamp(start: Any) -> pd.Timestamp:
     return pd.Timestamp(start)
 
 
-def _days_behind(index: pd.DatetimeIndex, shown: Array, is_anchored: bool) -> int:
+def _days_behind(
+    index: pd.DatetimeIndex, shown: Array, week: np.busdaycalendar, is_anchored: bool
+) -> int:
     """How many days the trading dates lie after those `shown` in the index's own zone.
 
     Converting a zone can move every date by one. But Sunday to Thursday is also a real week, so
     where a `start` anchors the dates, a full weekend is not enough to move them.
     """
-    if index.tz is None or (index == index.normalize()).all() or np.is_busday(shown).all():
+    is_open = np.is_busday(shown, busdaycal=week)
+    if index.tz is None or (index == index.normalize()).all() or is_open.all():
         return 0
-    shift = next((s for s in (1, -1) if np.is_busday(shown + s).all()), 0)
+    shift = next((s for s in (1, -1) if np.is_busday(shown + s, busdaycal=week).all()), 0)
     in_utc = index.tz_convert("UTC")
     # Without a start only the days between rows count, and those are the same on both readings.
     if not is_anchored or (shift == 1 and (in_utc == in_utc.normalize()).all()):
@@ -94,7 +102,7 @@ def _days_behind(index: pd.DatetimeIndex, shown: Array, is_anchored: bool) -> in
     if shift and not is_local_close:
         warnings.warn(
             f"The dates are read as they stand in {index.tz}, where some fall on weekends, as in "
-            f"{index[np.argmin(np.is_busday(shown))]}. If they were converted, bring them back to "
+            f"{index[np.argmin(is_open)]}. If they were converted, bring them back to "
             "the market's zone with tz_convert; if not, drop the zone with tz_localize(None).",
             stacklevel=5,
         )

@@ -11,18 +11,25 @@ from pandas.api import types
 
 from sigbsde._checks import check_choice
 from sigbsde._types import Array
+from sigbsde.market._calendars import trading_days
 from sigbsde.market._day_count import DAYS_A_YEAR, period_ends, year_fractions
 
 
 def read_pandas(
-    data: Any, day_count: str, start: Any, columns: Sequence[Any] | Mapping[Any, str] | None
+    data: Any,
+    day_count: str,
+    start: Any,
+    columns: Sequence[Any] | Mapping[Any, str] | None,
+    calendar: str | None,
 ) -> tuple[Array, Array, list[str] | None]:
     """Return the times, the values ``(n_times, n_states)`` and the states' names, if any."""
     check_choice("day_count", day_count, DAYS_A_YEAR)
+    if calendar is not None and day_count != "bus/252":
+        raise ValueError(f"calendar is for day_count='bus/252'; {day_count!r} counts every day.")
     frame = _select(data, columns)
     frame = pd.DataFrame(
         {name: _as_numbers(frame[name]) for name in frame.columns},
-        index=_as_index(frame.index, day_count),
+        index=_as_index(frame.index, day_count, calendar),
     )
     earliest, frame = frame.index.min(), frame.dropna(how="all")
     if frame.empty:
@@ -35,13 +42,15 @@ def read_pandas(
     frame = _merge_repeats(frame).ffill()
 
     if isinstance(frame.index, pd.DatetimeIndex):
-        times = year_fractions(frame, day_count, start)
+        times = year_fractions(frame, day_count, start, calendar)
         if start is None and earliest < frame.index[0] and earliest.weekday() < 5:
             warnings.warn(
                 f"The first row, {earliest}, has no value, so time 0 is {frame.index[0]}. Pass "
                 "start to say when the contract began.",
                 stacklevel=3,
             )
+    elif calendar is not None:
+        raise ValueError("calendar is for dates, and the data's index holds numbers.")
     else:
         times = frame.index.to_numpy(dtype=np.float64) - (0.0 if start is None else float(start))
     # Of the rows before the start only the last matters: it is the price in force at time 0.
@@ -96,7 +105,7 @@ def _as_numbers(column: pd.Series) -> Array:
     return numbers
 
 
-def _as_index(index: pd.Index, day_count: str) -> pd.Index:
+def _as_index(index: pd.Index, day_count: str, calendar: str | None) -> pd.Index:
     index = index.infer_objects() if index.dtype == object else index
     if index.dtype.kind in "iu" and len(index) and 1e7 < index.min() <= index.max() < 3e7:
         raise ValueError(
@@ -107,7 +116,8 @@ def _as_index(index: pd.Index, day_count: str) -> pd.Index:
         ends = period_ends(index)
         if day_count == "bus/252" and (ends - index.to_timestamp()).max().days > 1:
             # A week's or a month's close is that of its last trading day.
-            ends -= pd.to_timedelta(np.maximum(ends.day_of_week - 4, 0), unit="D")
+            days, week = ends.to_numpy().astype("datetime64[D]"), trading_days(calendar, ends)
+            return pd.DatetimeIndex(np.busday_offset(days, 0, "backward", busdaycal=week))
         return ends
     if isinstance(index, pd.DatetimeIndex):
         _refuse_misread_numbers(index)

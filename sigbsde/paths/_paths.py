@@ -11,6 +11,7 @@ from sigbsde._checks import as_real, check_finite
 from sigbsde._persistence import pack, unpack
 from sigbsde._public import Public
 from sigbsde._types import Array, PathFunction
+from sigbsde.market._pandas import read_pandas
 from sigbsde.paths._functionals import as_functionals
 from sigbsde.paths._indexing import row_selector
 from sigbsde.paths._selection import Selection
@@ -82,6 +83,7 @@ class Paths(Public):
         day_count: str = "act/365",
         start: Any = None,
         columns: Sequence[Any] | Mapping[Any, str] | None = None,
+        calendar: str | None = None,
     ) -> Self:
         """Make one observed path from a Series, or a DataFrame with a column for each state.
 
@@ -93,15 +95,16 @@ class Paths(Public):
         data : pandas.Series or pandas.DataFrame
             Indexed by dates, or by numeric times in the model's own unit.
         day_count : {"act/365", "act/360", "bus/252"}
-            How dates become years. "bus/252" counts Monday to Friday, holidays included.
+            How dates become years. "bus/252" counts the days of `calendar`.
         start : date or number, optional
             The contract's time 0. By default the first date; numeric times stay as they are.
         columns : list or dict, optional
             The columns to read, or a mapping from them to the states' names.
+        calendar : str, optional
+            An exchange's code, such as "XNYS", for "bus/252". By default every day from Monday to
+            Friday counts, holidays too.
         """
-        from sigbsde.market._pandas import read_pandas  # pandas is optional.
-
-        times, values, names = read_pandas(data, day_count, start, columns)
+        times, values, names = read_pandas(data, day_count, start, columns, calendar)
         return cls(values[None], times=times, names=names)
 
     @property

@@ -1,0 +1,58 @@
+"""What exports call their columns."""
+
+import re
+
+_DATES = {
+    "date", "datetime", "day", "time", "timestamp", "data", "dato", "datum", "fecha", "tarih",
+    "дата", "日期", "日付", "날짜", "일자",
+}  # fmt: skip
+_TIMES = {"time", "hora", "heure", "ora", "uhrzeit", "zeit", "время", "时间", "時刻"}
+# From the plainest to the least plain.
+_CLOSES = (
+    {
+        "close", "closing", "chiusura", "cierre", "clôture", "cloture", "fechamento", "kapanış",
+        "schluss", "schlusskurs", "slot", "slotkoers", "stängning", "zamknięcie", "zamkniecie",
+        "закрытие", "收盘", "收盘价", "收盤價", "終値", "종가",
+    },
+    {
+        "last", "settle", "settlement", "dernier", "letzter", "ultimo", "último", "zuletzt",
+        "ostatnio",
+    },
+    {"price", "cours", "kurs", "precio", "preço", "prezzo", "цена"},
+)  # fmt: skip
+_ADJUSTED = {"adj", "adjusted"}
+# A name with one of these is of something else than the day's close.
+_OTHER = {
+    "ask", "average", "avg", "bid", "change", "chg", "date", "high", "low", "open", "opening",
+    "pre", "prev", "previous", "prior", "quantity", "return", "size", "time", "volume",
+}  # fmt: skip
+
+
+def words(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+
+
+def names_a_date(name: str) -> bool:
+    return not _DATES.isdisjoint(words(name))
+
+
+def names_a_time(name: str) -> bool:
+    return not _TIMES.isdisjoint(words(name))
+
+
+def rank_as_close(name: str) -> int | None:
+    """How plainly a column is named as the close: 0 is the plainest, and None not at all."""
+    found = set(words(name))
+    if "%" in name or found & _OTHER:
+        return None
+    for rank, known in enumerate(_CLOSES):
+        # "Price" must stand alone, or beside a currency, as there are prices of many things.
+        if found & known and (rank < 2 or all(len(word) <= 3 for word in found - known)):
+            return 2 * rank + bool(found & _ADJUSTED)
+    return None
+
+
+def has_known_word(text: str) -> bool:
+    """Whether a text has a known name with letters beyond ASCII, which shows it well decoded."""
+    known = _DATES.union(*_CLOSES)
+    return any(word in known and not word.isascii() for word in words(text))
