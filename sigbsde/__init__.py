@@ -3,6 +3,7 @@
 from types import FunctionType as _FunctionType
 
 from sigbsde import hedging, metrics, plotting, problems
+from sigbsde._valuation import Valuation, value_at
 from sigbsde.market._prices import read_prices
 from sigbsde.models._brownian import BrownianMotion, GeometricBrownianMotion
 from sigbsde.models._heston import Heston
@@ -34,6 +35,7 @@ __all__ = [
     "RoughBergomi",
     "Segments",
     "SignatureTransformer",
+    "Valuation",
     "hedging",
     "metrics",
     "plotting",
@@ -43,6 +45,7 @@ __all__ = [
     "running_integral",
     "running_maximum",
     "running_minimum",
+    "value_at",
 ]
 
 # A pickle names a function by __module__. It must record the public home, which will not move.

@@ -1,31 +1,35 @@
-"""From Z, which is exposure to W, to shares of the underlying and their profit and loss."""
+"""Shares of the underlying that hedge a contract, and the profit and loss of holding them."""
 
+import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sigbsde._checks import as_real, check_finite
+from sigbsde._checks import as_real, check_between, check_finite
 from sigbsde._types import Array
+from sigbsde._valuation import Valuation
 from sigbsde.models._model import Model, n_traded
 from sigbsde.models._sde import diffusion_at
 from sigbsde.solver._prediction import Prediction
 
-__all__ = ["backtest", "hedge_ratio"]
+__all__ = ["Ledger", "backtest", "hedge_ratio", "ledger"]
 
 
 def hedge_ratio(
-    prediction: Prediction, forward: Model, assets: Sequence[int] | None = None
+    prediction: Prediction | Valuation, forward: Model, assets: Sequence[int] | None = None
 ) -> Array:
-    """Return the units of each asset to hold from each node, against one contract sold.
+    """Return the units of each asset to hold from each time, against one contract sold.
 
     They solve Z = Δ σ(t, X). Where the assets do not span Z, as under stochastic volatility, they
-    leave the least variance.
+    leave the least variance. From a `Valuation` they are its delta, plus a hedge of the states that
+    cannot be traded.
 
     Parameters
     ----------
-    prediction : Prediction
-        From `predict`.
+    prediction : Prediction or Valuation
+        From `predict` or `value_at`.
     forward : forward model
         The model that the solver was trained on, for its diffusion σ.
     assets : list of int, optional
@@ -33,7 +37,7 @@ def hedge_ratio(
 
     Returns
     -------
-    ndarray of shape (n_paths, n_segments[, k], n_assets)
+    ndarray of shape (n_paths, n_segments or n_times[, k], n_assets)
         NaN at nodes that a path has not reached.
     """
     if not isinstance(forward, Model):
@@ -45,79 +49,182 @@ def hedge_ratio(
             f"not the model behind a z of shape {z.shape}."
         )
     traded = _positions(assets, n_traded(forward), n_states)
-    shares = np.full((*z.shape[:-1], len(traded)), np.nan)
+    others = [state for state in range(n_states) if state not in traded]
+    shares, is_doubtful = np.full((*z.shape[:-1], len(traded)), np.nan), False
     for i in range(min(_n_reached(prediction), z.shape[1])):
-        sigma = diffusion_at(forward, prediction.times[i], prediction.x[:, i, :n_states])
-        check_finite("The diffusion", sigma)
-        loadings = sigma[:, :, None] * np.eye(n_states) if sigma.ndim == 2 else sigma
-        shares[:, i] = np.einsum("n...d,nda->n...a", z[:, i], np.linalg.pinv(loadings[:, traded]))
+        t, x = prediction.times[i], prediction.x[:, i, :n_states]
+        loadings = _loadings(forward, t, x)
+        check_finite("The diffusion", loadings)
+        if isinstance(prediction, Valuation):
+            delta = prediction.delta[:, i]
+            exposure = np.einsum("n...s,nsd->n...d", delta[..., others], loadings[:, others])
+            shares[:, i] = delta[..., traded]
+        else:
+            exposure, shares[:, i] = z[:, i], 0
+            is_doubtful |= _nearly_vanishes(forward, t, x, prediction.times[i + 1] - t, traded)
+        shares[:, i] += np.einsum("n...d,nda->n...a", exposure, np.linalg.pinv(loadings[:, traded]))
+    if is_doubtful:
+        warnings.warn(
+            "The diffusion nearly vanishes at some nodes, where Z / σ can be far from any hedge. "
+            "Pass value_at(...) in place of the prediction: its hedge comes from delta.",
+            stacklevel=2,
+        )
     return shares
 
 
-def backtest(
-    prediction: Prediction,
-    shares: ArrayLike,
+def _loadings(forward: Model, t: float, x: Array) -> Array:
+    sigma = diffusion_at(forward, t, x)
+    return sigma[:, :, None] * np.eye(x.shape[1]) if sigma.ndim == 2 else sigma
+
+
+def _nearly_vanishes(forward: Model, t: float, x: Array, length: float, traded: list[int]) -> bool:
+    """Whether an asset's diffusion is zero, or triples with one usual move of the states."""
+    sizes = np.linalg.norm(_loadings(forward, t, x), axis=2)
+    with np.errstate(all="ignore"):
+        moved = np.linalg.norm(_loadings(forward, t, x + sizes * np.sqrt(length)), axis=2)
+    return bool((moved > 3 * sizes)[:, traded].any() or not sizes[:, traded].any(axis=1).all())
+
+
+class Ledger(NamedTuple):
+    """The result of `ledger`. Money is discounted to the first time."""
+
+    times: Array
+    """(m,)."""
+    shares: Array
+    """(n_paths, m[, k], n_assets): what is held from each time on, and so zero at the last."""
+    costs: Array
+    """(n_paths, m[, k]): the trading costs so far."""
+    profit: Array
+    """(n_paths, m[, k]): the premium and the gains so far, less costs and the contract's value."""
+
+
+def ledger(
+    prediction: Prediction | Valuation,
+    shares: ArrayLike | None = None,
     payoff: ArrayLike | None = None,
     *,
     rate: float = 0.0,
     dividend: float = 0.0,
     assets: Sequence[int] | None = None,
-) -> Array:
-    """Return each path's profit from selling at Y0 and trading at the nodes, discounted to time 0.
+    cost: float = 0.0,
+    band: float = 0.0,
+) -> Ledger:
+    """Return the holdings, costs and profit of `backtest` at every time. It takes the same."""
+    for name, value in (("cost", cost), ("band", band)):
+        if value != 0:
+            check_between(name, value)
+    n_times = _n_reached(prediction)
+    times = prediction.times[:n_times]
+    if (np.diff(times) <= 0).any():
+        raise ValueError("A back-test needs the valuation's times in increasing order.")
+    aims, traded = _aims(prediction, shares, assets)
+    check_finite("shares", aims[:, : n_times - 1])
+    values, stops = _owed(prediction, payoff, n_times)
+    alive = stops.cumsum(axis=1) == 0
 
-    Trading is free of costs. With early exercise, the holder exercises as `prediction` says.
+    held = np.zeros((*values.shape, len(traded)))
+    for i in range(n_times - 1):
+        aim = aims[:, i].reshape(held[:, i].shape)
+        held[:, i] = np.clip(held[:, i - 1], aim - band, aim + band) * alive[:, i, :, None]
+    discounts = np.exp(-rate * (times - times[0]))[:, None]
+    prices = prediction.x[:, :n_times, traded] * discounts
+    moves = prices[:, 1:] * np.exp(dividend * np.diff(times))[:, None] - prices[:, :-1]
+    gains = np.zeros(values.shape)
+    gains[:, 1:] = np.einsum("nska,nsa->nsk", held[:, :-1], moves).cumsum(axis=1)
+    trades = np.abs(np.diff(held, axis=1, prepend=0))
+    costs = cost * np.einsum("nska,nsa->nsk", trades, np.abs(prices)).cumsum(axis=1)
+    settled = np.minimum(np.arange(n_times)[:, None], alive.sum(axis=1, keepdims=True))
+    profit = values[:, :1] + gains - costs - np.take_along_axis(values * discounts, settled, axis=1)
+    shape = prediction.y[:, :n_times].shape
+    return Ledger(times, held.reshape(*shape, -1), costs.reshape(shape), profit.reshape(shape))
+
+
+def backtest(
+    prediction: Prediction | Valuation,
+    shares: ArrayLike | None = None,
+    payoff: ArrayLike | None = None,
+    *,
+    rate: float = 0.0,
+    dividend: float = 0.0,
+    assets: Sequence[int] | None = None,
+    cost: float = 0.0,
+    band: float = 0.0,
+) -> Array:
+    """Return each path's profit from selling at the first value and hedging, discounted to then.
+
+    It trades at a prediction's nodes, or at every time of a valuation. With early exercise, the
+    holder exercises as the solver says.
 
     Parameters
     ----------
-    prediction : Prediction
-        From `predict`; it has the prices at the nodes.
-    shares : array of shape (n_paths, n_segments[, k], n_assets)
-        From `hedge_ratio`, or any other strategy.
+    prediction : Prediction or Valuation
+        From `predict` or `value_at`; it has the prices.
+    shares : array of shape (n_paths, n_segments or n_times[, k], n_assets), optional
+        From `hedge_ratio`, or any other strategy. By default a valuation's delta.
     payoff : array of shape (n_paths[, k]), optional
         What the contract paid at maturity. Without it, the contract is bought back at the
-        solver's value at the last node reached.
+        solver's value at the last time reached.
     rate, dividend : float
         The interest on cash and the assets' yield, continuously compounded.
     assets : list of int, optional
         The states that `shares` refers to. By default the first ones.
+    cost : float
+        The cost of a trade as a share of its value, the first and the closing trade included.
+    band : float
+        A holding within this many units of `shares` is left alone, and any other is brought to the
+        band's nearer edge.
 
     Returns
     -------
     ndarray of shape (n_paths[, k])
     """
-    held, shape = as_real("shares", shares), prediction.z.shape[:-1]
-    if held.shape[:-1] != shape:
-        raise ValueError(f"shares has shape {held.shape}, expected {shape} and an axis of assets.")
-    traded = _positions(assets, held.shape[-1], prediction.x.shape[2])
-    if len(traded) != held.shape[-1]:
-        raise ValueError(f"shares has {held.shape[-1]} assets, and assets lists {len(traded)}.")
-    n_nodes = _n_reached(prediction)
-    check_finite("shares", held[:, : n_nodes - 1])
-    values = np.atleast_3d(prediction.y)[:, :n_nodes].copy()
-    stops = np.atleast_3d(prediction.exercise)[:, :n_nodes].copy()
+    terms = {"rate": rate, "dividend": dividend, "cost": cost, "band": band}
+    return ledger(prediction, shares, payoff, assets=assets, **terms).profit[:, -1]
+
+
+def _aims(
+    prediction: Prediction | Valuation, shares: ArrayLike | None, assets: Sequence[int] | None
+) -> tuple[Array, list[int]]:
+    """The holdings that the strategy asks for, and the states that they are of."""
+    if shares is None:
+        if not isinstance(prediction, Valuation):
+            raise TypeError("A Prediction has no delta. Pass shares, as hedge_ratio gives them.")
+        n_states = prediction.delta.shape[-1]
+        if assets is None and n_states > 1:
+            raise ValueError("There are several states. Say which can be traded with assets=.")
+        traded = _positions(assets, 1, n_states)
+        return prediction.delta[..., traded], traded
+    aims, shape = as_real("shares", shares), prediction.z.shape[:-1]
+    # Nothing is held from the last time on, so its row may be left out.
+    if aims.shape[:-1] not in (shape, prediction.y[:, :-1].shape):
+        raise ValueError(f"shares has shape {aims.shape}, expected {shape} and an axis of assets.")
+    traded = _positions(assets, aims.shape[-1], prediction.x.shape[2])
+    if len(traded) != aims.shape[-1]:
+        raise ValueError(f"shares has {aims.shape[-1]} assets, and assets lists {len(traded)}.")
+    return aims, traded
+
+
+def _owed(
+    prediction: Prediction | Valuation, payoff: ArrayLike | None, n_times: int
+) -> tuple[Array, Array]:
+    """The contract's value (n, m, k), and where it is settled."""
+    values = np.atleast_3d(prediction.y)[:, :n_times].copy()
+    stops = np.atleast_3d(prediction.exercise)[:, :n_times].copy()
     if payoff is not None:
-        paid = as_real("payoff", payoff)
-        if n_nodes < len(prediction.times):
+        paid, shape = as_real("payoff", payoff), prediction.y[:, 0].shape
+        horizon = getattr(prediction, "horizon", prediction.times[-1])
+        if not np.isclose(prediction.times[n_times - 1], horizon, rtol=1e-6, atol=0):
             raise ValueError("These paths end before maturity, so there is no payoff yet. Omit it.")
-        if paid.shape != prediction.y0.shape:
-            raise ValueError(f"payoff has shape {paid.shape}, expected {prediction.y0.shape}.")
+        if paid.shape != shape:
+            raise ValueError(f"payoff has shape {paid.shape}, expected {shape}.")
         check_finite("payoff", paid)
         paid = paid.reshape(len(paid), -1)
         values[:, -1] = np.where(stops[:, -1], np.maximum(paid, values[:, -1]), paid)
     stops[:, -1] = True
-
-    elapsed = prediction.times[:n_nodes] - prediction.times[0]
-    discounts = np.exp(-rate * elapsed)[:, None]
-    prices = prediction.x[:, :n_nodes, traded] * discounts
-    moves = prices[:, 1:] * np.exp(dividend * np.diff(elapsed))[:, None] - prices[:, :-1]
-    positions = held.reshape(*shape[:2], -1, len(traded))[:, : n_nodes - 1]
-    alive = stops.cumsum(axis=1)[:, :-1] == 0
-    gains = np.einsum("nsk,nska,nsa->nk", alive, positions, moves)
-    owed = np.take_along_axis(values * discounts, alive.sum(axis=1, keepdims=True), axis=1)[:, 0]
-    return prediction.y0 + (gains - owed).reshape(prediction.y0.shape)
+    return values, stops
 
 
-def _n_reached(prediction: Prediction) -> int:
+def _n_reached(prediction: Prediction | Valuation) -> int:
     return int(np.isfinite(prediction.x[0, :, 0]).sum())
 
 

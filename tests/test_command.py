@@ -1,8 +1,12 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
+import any_day
 import joblib
+import numpy as np
+import pandas as pd
 import pytest
 from support import undertrained
 
@@ -59,4 +63,65 @@ def test_a_bad_argument_gives_one_line(arguments, cause, capsys):
         _main(arguments.split())
     printed, (line,) = (text.splitlines() for text in capsys.readouterr())
     assert cause in line
+    assert not printed
+
+
+@pytest.fixture
+def desk(call, tmp_path, monkeypatch):
+    """A saved call and a German export of its first 40 sessions, in the working folder."""
+    monkeypatch.chdir(tmp_path)
+    joblib.dump(call[3], "call.joblib")
+    days = pd.bdate_range("2025-03-03", periods=41).drop("2025-04-18")
+    closes = pd.Series(call[0].simulate(1, 252, 4)[0].states[0, :40, 0], days).round(2)
+    frame = pd.DataFrame({"=1+1": closes, "$\\x1b[2J$": 7.0}).rename_axis("Datum")
+    frame.to_csv("$\\x$.csv", sep=";", decimal=",", date_format="%d.%m.%Y")
+    return closes, ["value", "call.joblib", "$\\x$.csv"]
+
+
+def test_value_a_price_file(desk, capsys):
+    closes, arguments = desk
+    arguments += ["--column", "=1+1", "--calendar", "XNYS"]
+    _main([*arguments, "--json", "--csv", "all.csv", "--plot", "all.png"])
+    printed, warned = capsys.readouterr()
+    exact = any_day.call(np.array(39 / 252), closes.to_numpy()[-1:], 0.05, 0.2)
+    assert not warned
+    assert json.loads(printed) == {
+        "date": "2025-04-28",
+        "time": pytest.approx(39 / 252),
+        **{
+            n: pytest.approx(v, rel=0.05)
+            for n, v in zip(("value", "delta", "gamma"), exact, strict=True)
+        },
+    }
+    written = pd.read_csv("all.csv", index_col="date", parse_dates=True)
+    assert list(written.index) == list(closes.index)
+    assert written.value.iloc[-1] == pytest.approx(json.loads(printed)["value"])
+    assert "=" not in Path("all.csv").read_text()
+    assert Path("all.png").read_bytes().startswith(b"\x89PNG")
+    _main([*arguments, "--start", "2025-03-03"])
+    assert capsys.readouterr().out.splitlines()[-1].split()[:3] == [
+        "2025-04-28", f"{39 / 252:.6g}", f"{written.value.iloc[-1]:.6g}"
+    ]  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda a: a, "--column with one of '=1+1'"),
+        (lambda a: [a[0], "none.joblib", a[2]], "none.joblib"),
+        (lambda a: [a[0], a[2], a[2]], "cannot be loaded"),
+        (lambda a: [*a[:2], a[1]], "Cannot read prices"),
+        (lambda a: [*a, "--column", "=1+1", "--start", "2024-01-01"], "outside the data"),
+        (lambda a: [*a, "--start", "03/04/2025"], "YYYY-MM-DD"),
+        (lambda a: [*a, "--column", "=1+1", "--calendar", "\x1b[2J"], "exchange's code"),
+        (lambda a: [*a, "--column", "a", "--column", "b"], "1 states"),
+        (lambda a: [*a, "--csv", a[2]], "overwritten"),
+    ],
+)
+def test_value_fails_in_one_line(desk, change, cause, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        _main(change(desk[1]))
+    printed, (line,) = (text.splitlines() for text in capsys.readouterr())
+    assert cause in line
+    assert line.isprintable()
     assert not printed

@@ -3,6 +3,7 @@
 import sys
 
 import accuracy
+import any_day
 import beyond
 import heston_pde
 import optimizers
@@ -16,6 +17,8 @@ PARTS = {
     "error-bar": accuracy.error_bar,
     "heston-pde": heston_pde.main,
     "references": references.main,
+    "any-day": any_day.main,
+    "lookback-delta": any_day.lookback_at_its_minimum,
     "exercise": beyond.early_exercise,
     "dimensions": beyond.hundred_dimensions,
     "surface": beyond.price_surface,

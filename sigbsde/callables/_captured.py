@@ -8,6 +8,8 @@ from sigbsde._persistence import pack, unpack
 from sigbsde.callables._fingerprint import fingerprint
 from sigbsde.callables._snapshot import snapshot
 
+_LIGHT_BYTES = 2**20
+
 
 class Captured:
     """Calls a copy of `function`, made with its globals, closure, arrays and attributes.
@@ -63,6 +65,15 @@ class Captured:
 
 def capture(function: Any, name: str) -> Captured | None:
     return None if function is None else Captured(function, name)
+
+
+def capture_if_light(function: Any, name: str) -> Captured | None:
+    """For a callable that is good to have, but must never stop a save or fill a file with data."""
+    try:
+        captured = Captured(function, name)
+        return captured if len(pack(captured.function)["pickle"]) < _LIGHT_BYTES else None
+    except Exception:  # Pickling runs the user's own code.
+        return None
 
 
 def _by_name(function: Any) -> bytes | None:

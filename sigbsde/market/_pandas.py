@@ -21,8 +21,8 @@ def read_pandas(
     start: Any,
     columns: Sequence[Any] | Mapping[Any, str] | None,
     calendar: str | None,
-) -> tuple[Array, Array, list[str] | None]:
-    """Return the times, the values ``(n_times, n_states)`` and the states' names, if any."""
+) -> tuple[Array, pd.Index | None, Array, list[str] | None]:
+    """Return the times, any dates, the values ``(n_times, n_states)`` and any states' names."""
     check_choice("day_count", day_count, DAYS_A_YEAR)
     if calendar is not None and day_count != "bus/252":
         raise ValueError(f"calendar is for day_count='bus/252'; {day_count!r} counts every day.")
@@ -69,7 +69,8 @@ def read_pandas(
         )
     kept = np.diff(times, prepend=-np.inf) > 0  # Business time stands still over a weekend.
     named = all(isinstance(name, str) for name in frame.columns)
-    return times[kept], frame.to_numpy()[kept], list(frame.columns) if named else None
+    dates = frame.index[kept] if isinstance(frame.index, pd.DatetimeIndex) else None
+    return times[kept], dates, frame.to_numpy()[kept], list(frame.columns) if named else None
 
 
 def _select(data: Any, columns: Sequence[Any] | Mapping[Any, str] | None) -> pd.DataFrame:

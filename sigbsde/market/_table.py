@@ -98,7 +98,8 @@ class Table:
             for column, position in zip(columns, positions, strict=True):
                 column.append(_at(cells, position))
         while dates and _is_note(dates[-1], [column[-1] for column in columns]):
-            for values in (lines, dates, *columns):
+            lines.pop()
+            for values in (dates, *columns):
                 values.pop()
         for row, cells in uneven.items():
             is_long = "".join(cells[width:]).strip()

@@ -46,8 +46,8 @@ class RoughBergomi(Model):
     def diffusion(self, t: float, x: Array) -> Array:
         """Refused: the spot variance says too little about the segment that follows it."""
         raise ValueError(
-            "A rough variance moves too much within a segment for Z / σ to be a hedge. Solve for "
-            "the price itself as a second column of y, and project one Z on the other."
+            "A rough variance moves too much within a segment for Z / σ to be a hedge. Take "
+            "value_at(...).delta, which needs no diffusion."
         )
 
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:

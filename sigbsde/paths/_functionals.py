@@ -52,7 +52,19 @@ def with_functionals(
     functionals: Sequence[PathFunction], times: Array, states: Array, points: Array
 ) -> Array:
     """The states and then the functionals, at the grid's `points`."""
-    columns = [states[:, points]]
+    return gather_points(along_paths(functionals, times, states), points)
+
+
+def gather_points(columns: list[Array], points: Array) -> Array:
+    chosen = [column[:, points] for column in columns]
+    for position, values in enumerate(chosen[1:]):
+        check_finite(f"The result of functionals[{position}]", values)
+    return np.concatenate(chosen, axis=2)
+
+
+def along_paths(functionals: Sequence[PathFunction], times: Array, states: Array) -> list[Array]:
+    """The states and then each functional, as (n_paths, n_steps + 1, width)."""
+    columns = [states]
     for position, functional in enumerate(functionals):
         name = f"functionals[{position}]"
         values = as_real(name, functional(times, states))
@@ -61,9 +73,8 @@ def with_functionals(
                 f"{name} returned shape {values.shape}, expected {states.shape[:2]} with an "
                 "optional third axis: a value for each path at each time."
             )
-        columns.append(np.atleast_3d(values[:, points]))
-        check_finite(f"The result of {name}", columns[-1])
-    return np.concatenate(columns, axis=2)
+        columns.append(np.atleast_3d(values))
+    return columns
 
 
 def check_non_anticipating(

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -104,8 +105,10 @@ class Paths(Public):
             An exchange's code, such as "XNYS", for "bus/252". By default every day from Monday to
             Friday counts, holidays too.
         """
-        times, values, names = read_pandas(data, day_count, start, columns, calendar)
-        return cls(values[None], times=times, names=names)
+        times, dates, values, names = read_pandas(data, day_count, start, columns, calendar)
+        paths = cls(values[None], times=times, names=names)
+        vars(paths).update(_selection=replace(selection_of(paths), dates=dates))
+        return paths
 
     @property
     def times(self) -> Array:

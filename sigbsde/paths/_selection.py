@@ -11,7 +11,8 @@ from sigbsde._checks import check_memory
 from sigbsde._progress import progress_bar
 from sigbsde._threads import for_each_chunk
 from sigbsde._types import Array, Verbose
-from sigbsde.paths._sources import Source, Variation
+from sigbsde.callables._captured import Captured
+from sigbsde.paths._sources import Arrays, Source, Variation
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,11 +20,15 @@ class Selection:
     """Some of a source's paths, in some order.
 
     has_obstacle : whether they were simulated from a problem with early exercise.
+    terminal : that problem's g.
+    dates : a pandas index with the date of each time, if they came from dated prices.
     """
 
     source: Source
     rows: range | Array
     has_obstacle: bool = False
+    terminal: Captured | None = None
+    dates: Any = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -37,6 +42,14 @@ class Selection:
         if (source := self.source.varied(variation)) is None:
             return None
         return replace(self, source=source, rows=self.rows if n_paths is None else range(n_paths))
+
+    def frozen(self) -> Self:
+        """The same states, safe from changes to the user's arrays. A file is not copied."""
+        source = self.source
+        if not isinstance(source, Arrays) or isinstance(source.states, np.memmap):
+            return self
+        copy = Arrays(source.states[self._row_array()], None, source.times)
+        return replace(self, source=copy, rows=range(len(self)))
 
     def visit(
         self,

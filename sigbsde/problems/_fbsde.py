@@ -9,6 +9,7 @@ import numpy as np
 from sigbsde._checks import as_real, check_between, check_finite
 from sigbsde._public import Public
 from sigbsde._types import Array, PathFunction, RandomState, Verbose
+from sigbsde.callables._captured import capture_if_light
 from sigbsde.models._model import Model
 from sigbsde.paths._functionals import as_functionals
 from sigbsde.paths._paths import Paths, paths_from, selection_of
@@ -86,7 +87,11 @@ class FBSDE(Public):
         paths = self.forward.simulate(
             n_paths, n_steps, random_state, horizon=self.horizon, functionals=self.functionals
         )
-        selection = replace(selection_of(paths), has_obstacle=self.obstacle is not None)
+        selection = replace(
+            selection_of(paths),
+            has_obstacle=self.obstacle is not None,
+            terminal=capture_if_light(self.terminal, "terminal"),
+        )
         times = paths.times
         n_columns = self._terminal_values(times, paths[:2].states).shape[1:]
         values = np.empty((n_paths, *n_columns))

@@ -20,7 +20,8 @@ class Alignment:
     def __init__(
         self, paths: Paths, grid: Grid, n_states: int, names: Sequence[str] | None
     ) -> None:
-        times = paths.times
+        self.times, self.slack = paths.times, grid.slack
+        times = self.times
         self.columns = _match_columns(paths, n_states, names)
         if times[0] > grid.times[0] + grid.slack:
             raise ValueError(
@@ -35,7 +36,7 @@ class Alignment:
                 f"{grid.times[-1]:g}; the rest is ignored. Check the unit of their times.",
                 stacklevel=2,
             )
-        points = np.searchsorted(times, grid.times + grid.slack, side="right") - 1
+        points = self._latest(grid.times)
         self.points = None if np.array_equal(points, np.arange(len(times))) else points
         self.observed_times = times[points]
         self.n_reached = int(np.sum(grid.node_times <= times[-1] + grid.slack))
@@ -47,7 +48,17 @@ class Alignment:
         return values if self.points is None else np.take(values, self.points, axis=1)
 
     def states(self, values: Array) -> Array:
-        return self.resample(values if self.columns is None else values[:, :, self.columns])
+        return self.resample(self._ordered(values))
+
+    def at(self, values: Array, times: Array) -> Array:
+        """The states that are in force at any times."""
+        return np.take(self._ordered(values), self._latest(times), axis=1)
+
+    def _ordered(self, values: Array) -> Array:
+        return values if self.columns is None else values[:, :, self.columns]
+
+    def _latest(self, times: Array) -> Array:
+        return np.searchsorted(self.times, times + self.slack, side="right") - 1
 
 
 def _match_columns(paths: Paths, n_states: int, names: Sequence[str] | None) -> list[int] | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sigbsde._checks import check_memory
 from sigbsde._types import Array, Verbose
-from sigbsde.paths._functionals import with_functionals
+from sigbsde.paths._functionals import along_paths, gather_points, with_functionals
 from sigbsde.paths._paths import Paths, selection_of
 from sigbsde.signatures._alignment import Alignment
 from sigbsde.signatures._backends import BACKENDS
@@ -16,6 +16,8 @@ from sigbsde.signatures._cut import Cut
 from sigbsde.signatures._features import Features, Layout
 from sigbsde.signatures._moves import Moves
 from sigbsde.signatures._noise import noise_shapes, noise_terms
+from sigbsde.signatures._origin import Origin
+from sigbsde.signatures._probes import Probes
 from sigbsde.signatures._terms import Terms
 
 # The solver works in float32, so float64 is kept only where it is cheap.
@@ -53,36 +55,57 @@ class Extraction:
         return result.reshape(n_paths, -1)
 
     def features(self) -> Features:
-        grid, alignment, functionals = self.grid, self.alignment, self.cut.functionals
-        probe = alignment.states(self.paths[:1].states.astype(np.float64))
-        n_x = with_functionals(functionals, grid.times, probe, grid.nodes).shape[2]
+        cut, grid, alignment, n_paths = self.cut, self.grid, self.alignment, len(self.paths)
+        first = alignment.states(self.paths[:1].states.astype(np.float64))
+        n_x = with_functionals(cut.functionals, grid.times, first, grid.nodes).shape[2]
         fields, points = self._allocate(n_x), np.concatenate([grid.nodes, grid.middles])
-        moves = Moves.empty(grid, alignment.observed_times, len(self.paths), self.cut.n_states)
+        moves = Moves.empty(grid, alignment.observed_times, n_paths, cut.n_states)
+        payoff, probes = self._payoff(first), None
+        if payoff is not None:
+            payoff = np.empty((n_paths, payoff.shape[1]))
+        if alignment.n_brownian:
+            n_past = 2 * cut.past_channels(first).shape[2]
+            probes = Probes.empty(grid, n_paths, n_x, n_past, alignment.n_brownian)
 
         def store(positions: Array, states: Array, brownian: Array) -> None:
             states = alignment.states(states)
-            x = with_functionals(functionals, grid.times, states, points)
+            columns = along_paths(cut.functionals, grid.times, states)
+            x = gather_points(columns, points)
             values = {"x": x[:, : len(grid.nodes)], "x_middle": x[:, len(grid.nodes) :]}
             values["signature"] = self._signatures(states, np.float32)
-            if alignment.n_brownian:
-                values |= noise_terms(grid, alignment.resample(brownian))
+            if probes is not None:
+                brownian = alignment.resample(brownian)
+                values |= noise_terms(grid, brownian)
+                probes.record(grid, positions, columns, cut.past_channels(states), brownian)
             for name, field in fields.items():
                 field[positions] = values[name]
             moves.record(grid, positions, states)
+            if payoff is not None:
+                paid = self._payoff(states)
+                payoff[positions] = np.nan if paid is None else paid
 
         self._visit(store)
-        layout = Layout(self.cut.n_states, n_x, *self.terms)
-        signature, x = fields.pop("signature"), fields.pop("x")
         return Features(
-            grid,
-            layout,
-            alignment.n_reached,
-            signature,
-            x,
-            fields,
-            moves,
-            self.selection.has_obstacle,
+            grid=grid,
+            layout=Layout(cut.n_states, n_x, *self.terms),
+            n_reached=alignment.n_reached,
+            signature=fields.pop("signature"),
+            x=fields.pop("x"),
+            noise=fields,
+            moves=moves,
+            has_obstacle=self.selection.has_obstacle,
+            payoff=payoff if payoff is not None and np.isfinite(payoff).all() else None,
+            probes=probes,
+            origin=Origin(self.selection, cut, alignment),
         )
+
+    def _payoff(self, states: Array) -> Array | None:
+        if self.cut.terminal is None or self.alignment.n_reached <= self.grid.n_segments:
+            return None
+        try:
+            return np.reshape(self.cut.terminal(self.grid.times, states), (len(states), -1))
+        except Exception:  # Predicting does not need g, and warns that it lacks it.
+            return None
 
     def _allocate(self, n_x: int) -> dict[str, Array]:
         n_paths, n_segments, n_terms = len(self.paths), self.grid.n_segments, self.terms.size
@@ -105,9 +128,8 @@ class Extraction:
         return {name: np.empty((n_paths, *shape), dtype) for name, (shape, dtype) in plan.items()}
 
     def _signatures(self, states: Array, must_fit: Any) -> Array:
-        if (matrix := self.cut.channel_matrix) is not None:
-            states = np.einsum("nts,sc->ntc", states, matrix)
-        terms = self.backend(self.grid.cut(states, self.cut.time_augment), self.terms)
+        streams = self.grid.cut(self.cut.channels(states), self.cut.time_augment)
+        terms = self.backend(streams, self.terms)
         if not max(terms.max(), -terms.min()) <= np.finfo(must_fit).max:
             raise ValueError(
                 f"The signature overflows {np.dtype(must_fit)}. Lower the order, or rescale the "

@@ -6,6 +6,8 @@ from typing import NamedTuple, Self
 from sigbsde._types import Array
 from sigbsde.signatures._grid import Grid
 from sigbsde.signatures._moves import Moves
+from sigbsde.signatures._origin import Origin
+from sigbsde.signatures._probes import Probes
 
 
 class Layout(NamedTuple):
@@ -27,6 +29,8 @@ class Features:
     x : the states and functionals at the nodes, (n, n_segments + 1, n_x).
     noise : what `noise_terms` gives, and "x_middle" at the segments' middles. Empty without W.
     has_obstacle : whether they were simulated from a problem with early exercise.
+    payoff : the fitted problem's g, (n, k), if it is known and the paths are complete.
+    probes : points between the nodes, if W is known.
     """
 
     grid: Grid
@@ -37,6 +41,9 @@ class Features:
     noise: dict[str, Array]
     moves: Moves
     has_obstacle: bool
+    payoff: Array | None
+    probes: Probes | None
+    origin: Origin | None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -51,6 +58,13 @@ class Features:
         return {"signature": self.signature, "x": self.x, **self.noise}
 
     def take(self, selector: slice | Array) -> Self:
-        noise = {name: values[selector] for name, values in self.noise.items()}
-        signature, x, moves = self.signature[selector], self.x[selector], self.moves.take(selector)
-        return replace(self, signature=signature, x=x, noise=noise, moves=moves)
+        return replace(
+            self,
+            signature=self.signature[selector],
+            x=self.x[selector],
+            noise={name: values[selector] for name, values in self.noise.items()},
+            moves=self.moves.take(selector),
+            payoff=None if self.payoff is None else self.payoff[selector],
+            probes=self.probes and self.probes.take(selector),
+            origin=self.origin and self.origin.take(selector),
+        )

@@ -46,6 +46,15 @@ class Grid:
     def spans(self) -> list[tuple[int, int]]:
         return list(zip(self.nodes[:-1].tolist(), self.nodes[1:].tolist(), strict=True))
 
+    def segment_of(self, points: Array) -> Array:
+        """The segment that goes on from each point, or the last one at the end."""
+        return np.minimum(np.searchsorted(self.nodes, points, "right") - 1, self.n_segments - 1)
+
+    def locate(self, times: Array) -> tuple[Array, Array]:
+        """The last point at or before each time, and its segment."""
+        points = np.searchsorted(self.times, times + self.slack, side="right") - 1
+        return points, self.segment_of(points)
+
     def cut(self, states: Array, with_time: bool) -> Array:
         """The segments as streams (n_paths × n_segments, length, n_channels), in float64.
 

@@ -146,6 +146,7 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
             channel_matrix=matrix,
             time_augment=bool(self.time_augment),
             terms=terms,
+            terminal=selection_of(paths).terminal,
         )
         return self
 

@@ -1,5 +1,6 @@
 """Running a trained scheme over paths, and turning its output back into the user's units."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -39,15 +40,28 @@ def replicate(scheme: Scheme, dataset: SegmentDataset) -> tuple[Array, Array]:
     return _join([step.payoff for step in steps]), _join([step.residual for step in steps])
 
 
-@torch.no_grad()
 def predict(scheme: Scheme, features: Features, fitted: Fitted) -> Prediction:
+    y, z, x, exercise = at_nodes(scheme, features, fitted)
+    if not fitted.design.contract.is_system:
+        y, z, exercise = y[:, :, 0], z[:, :, 0], exercise[:, :, 0]
+    return Prediction(y, z, features.grid.node_times.copy(), x, exercise)
+
+
+@torch.no_grad()
+def at_nodes(scheme: Scheme, features: Features, fitted: Fitted) -> tuple[Array, ...]:
+    """Y, Z, x and where to exercise, with an axis of k."""
     design, estimate = fitted.design, fitted.estimate
     scales, equation = design.scales, scheme.equation
     shift = float_tensor(estimate.start_shift).to(scheme.trend.device)
-    parts = []
-    for batch in batches(scheme, SegmentDataset(features, None, scales)):
+    payoff, parts = features.payoff if design.knows_payoff else None, []
+    if design.knows_payoff and payoff is None and features.n_reached > design.grid.n_segments:
+        message = "The payoff fails on these paths, so the values at maturity are estimates."
+        warnings.warn(message, stacklevel=6)
+    for batch in batches(scheme, SegmentDataset(features, payoff, scales)):
         holding, hedges = scheme.solution(batch)
         holding[:, 0] += shift
+        if payoff is not None:
+            holding[:, -1] = batch["target"]
         exercise_values = equation.exercise_values(batch["x"])
         if design.bounds.ends_on_obstacle:
             holding[:, -1] = exercise_values[:, -1]
@@ -56,11 +70,12 @@ def predict(scheme: Scheme, features: Features, fitted: Fitted) -> Prediction:
     y, z, exercise = (_join(list(column)) for column in zip(*parts, strict=True))
     y, z = scales.level + scales.scale * y, scales.scale[:, None] * z
     y = design.bounds.clip(y)
+    if payoff is not None:  # Exactly, and not its image in float32.
+        is_better = exercise[:, -1] & (y[:, -1] > payoff + 1e-4 * scales.scale)
+        y[:, -1] = np.where(is_better, y[:, -1], payoff)
     x = features.x.astype(np.float64)
     if estimate.y0 is not None:  # Exactly y0_, not its image in float32.
         y[(x[:, 0] == estimate.start).all(axis=1), 0] = estimate.y0
     for array, blank in ((y, np.nan), (z, np.nan), (x, np.nan), (exercise, False)):
         array[:, features.n_reached :] = blank
-    if not design.contract.is_system:
-        y, z, exercise = y[:, :, 0], z[:, :, 0], exercise[:, :, 0]
-    return Prediction(y, z, features.grid.node_times.copy(), x, exercise)
+    return y, z, x, exercise

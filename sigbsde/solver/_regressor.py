@@ -27,6 +27,7 @@ from sigbsde.solver._modes import own_modes
 from sigbsde.solver._prediction import Prediction
 from sigbsde.solver._scaling import measure_scales
 from sigbsde.solver._state import Contract, Design, Fitted, Function
+from sigbsde.solver.between._fitting import fit_bridge
 from sigbsde.solver.networks._registry import choose_network
 from sigbsde.solver.saving import _format
 from sigbsde.solver.training._training import Plan, train
@@ -202,7 +203,15 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
             net, design, residuals = train(plan, design, features, targets, held_out, previous)
             unseen = SegmentDataset(features, targets, design.scales, np.flatnonzero(held_out))
             at_start = estimate(net.module_, unseen, design.bounds, residuals)
-            fitted = Fitted(design, _familiar.learn(features), at_start)
+            bridging = fit_bridge(
+                net.module_,
+                design,
+                SegmentDataset(features, targets, design.scales),
+                held_out,
+                len(net.own_rows()) * self.batches_per_epoch,
+                self._fitted.bridging if warm else None,
+            )
+            fitted = Fitted(design, _familiar.learn(features), at_start, bridging)
         except KeyboardInterrupt:
             if warm:
                 message = "Training stopped early. The solver keeps its previous fit."
@@ -214,10 +223,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
     @own_modes()
     def predict(self, X: Segments) -> Prediction:
         """Return Y and Z along the paths, which need no Brownian path."""
-        check_is_fitted(self)
-        features = _validation.check_segments(X, need_brownian=False)
-        _validation.check_layout(features, self._fitted.design)
-        _familiar.warn_if_unfamiliar(features, self._fitted.familiar, stacklevel=3)
+        features = readable(self, X, stacklevel=3)
         return _inference.predict(self.net_.module_, features, self._fitted)
 
     def score(self, X: Segments, y: Any, sample_weight: Any = None) -> float:
@@ -308,6 +314,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
             contract=contract,
             scales=scales,
             bounds=implied_bounds(features, columns, raw, scales),
+            knows_payoff=_is_payoff(features.payoff, columns),
         )
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -329,6 +336,22 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
 def fitted_state(solver: BSDESolverRegressor) -> Fitted:
     check_is_fitted(solver)
     return solver._fitted  # noqa: SLF001
+
+
+def readable(solver: BSDESolverRegressor, X: Segments, stacklevel: int) -> Features:
+    """The features of paths to be valued, with a warning if they are unlike the training paths."""
+    fitted = fitted_state(solver)
+    features = _validation.check_segments(X, need_brownian=False)
+    _validation.check_layout(features, fitted.design)
+    _familiar.warn_if_unfamiliar(features, fitted.familiar, stacklevel + 1)
+    return features
+
+
+def _is_payoff(payoff: Array | None, targets: Array) -> bool:
+    """A user may fit another contract on a problem's paths."""
+    if payoff is None or payoff.shape != targets.shape:
+        return False
+    return bool((np.abs(payoff - targets) <= 1e-6 * targets.std(axis=0)).all())
 
 
 @own_modes()

@@ -113,6 +113,7 @@ class Design:
     """All that is needed to build the torch module, up to its trained weights.
 
     noise_terms : the entries of `TERMS` that the scheme expands ∫Z dW in.
+    knows_payoff : whether y was the payoff that the transformer gives with complete paths.
     """
 
     scheme: str
@@ -126,6 +127,7 @@ class Design:
     contract: Contract
     scales: Scales
     bounds: Bounds
+    knows_payoff: bool
 
     @property
     def structure(self) -> dict[str, Any]:
@@ -160,7 +162,24 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False)
+class Bridging:
+    """The network for times between the nodes: an entry of `BRIDGES`, its units and its weights.
+
+    past_rate, past_gain : an integral over a time s enters as (integral − rate × s) × gain.
+    gap : how far it misses the nodes' values on held-out paths, as a share of the spread of g.
+    """
+
+    version: int
+    n_memory: int
+    past_rate: Array
+    past_gain: Array
+    weights: dict[str, Array]
+    gap: float
+
+
+@dataclass(frozen=True, eq=False)
 class Fitted:
     design: Design
     familiar: Familiar
     estimate: Estimate
+    bridging: Bridging | None

@@ -60,13 +60,20 @@ class LSTMNetwork(nn.Module):
         self.direct = nn.Parameter(torch.zeros(shape.n_outputs, shape.n_x))
         self.gate = nn.Parameter(torch.zeros(shape.n_outputs, sizes[-1]))
 
-    def forward(self, state: Tensor, signature: Tensor) -> Tensor:
+    def recall(self, state: Tensor, signature: Tensor) -> Tensor:
+        return self._read(state, signature)[0]
+
+    def _read(self, state: Tensor, signature: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         weights = self.radii.exp() / state.shape[2]
         radii = (linear(state.square(), weights) + 1).sqrt() * 2 - 3
         # Every weight moves at the same rate, so wide inputs are shrunk to keep their noise down.
         state, signature = state * state.shape[2] ** -0.25, signature * signature.shape[2] ** -0.5
         present = torch.cat([self.clock.expand(len(state), -1, -1), state, radii], dim=2)
         memory, _ = self.lstm(torch.cat([present, pad(signature, (0, 0, 1, 0))], dim=2))
+        return memory, present, state
+
+    def forward(self, state: Tensor, signature: Tensor) -> Tensor:
+        memory, present, state = self._read(state, signature)
         hidden = torch.cat([memory, present], dim=2)
         for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             hidden = linear(hidden, weight, bias)

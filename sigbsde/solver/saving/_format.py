@@ -16,6 +16,7 @@ from sigbsde.solver._modes import own_modes
 from sigbsde.solver._state import (
     Architecture,
     Bounds,
+    Bridging,
     Contract,
     Design,
     Estimate,
@@ -81,6 +82,8 @@ def _write(fitted: Fitted) -> State:
         "contract": _fields(contract) | callables,
         "scales": _fields(design.scales),
         "bounds": _fields(design.bounds),
+        "knows_payoff": design.knows_payoff,
+        "bridging": fitted.bridging and _fields(fitted.bridging),
         "familiar": _fields(fitted.familiar) | {"moves": moves and _fields(moves)},
         "estimate": _fields(fitted.estimate),
     }
@@ -108,10 +111,12 @@ def _read(saved: State) -> Fitted:
         contract=Contract(**contract),
         scales=Scales(**saved["scales"]),
         bounds=Bounds(**saved["bounds"]),
+        knows_payoff=saved["knows_payoff"],
     )
     moves = saved["familiar"]["moves"]
     familiar = Familiar(**saved["familiar"] | {"moves": moves and MoveLimits(**moves)})
-    return Fitted(design, familiar, Estimate(**saved["estimate"]))
+    bridging = saved["bridging"] and Bridging(**saved["bridging"])
+    return Fitted(design, familiar, Estimate(**saved["estimate"]), bridging)
 
 
 def _fields(record: Any) -> State:

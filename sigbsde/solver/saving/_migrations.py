@@ -43,6 +43,8 @@ def _from_1(state: State) -> State:
             "ends_on_obstacle": bool(scales["ends_on_obstacle"]),
             "are_enforced": False,
         },
+        "knows_payoff": False,
+        "bridging": None,
         "familiar": _familiar_from_1(scales["x_low"], scales["x_high"]),
         "estimate": _only(old, "start_shift y0 y0_stderr y0_bounds y0_bounds_stderr")
         | {"start": None if old["y0"] is None else np.array(scales["x_low"][0])},

@@ -58,9 +58,12 @@ class Expansion(nn.Module):
 
     def martingale(self, coefficients: Tensor, batch: Batch) -> Tensor:
         """∫Z dW over each segment, (n, n_segments, k)."""
+        return (coefficients * self.values(batch)).sum(dim=3)
+
+    def values(self, batch: Batch) -> Tensor:
+        """The terms themselves, (n, n_segments, 1, n_terms)."""
         noise = self._whole(batch)
-        values = torch.cat([term.values(noise, batch) for term in self.terms], dim=3)
-        return (coefficients * values).sum(dim=3)
+        return torch.cat([term.values(noise, batch) for term in self.terms], dim=3)
 
     def integrand(self, coefficients: Tensor, noise: Noise) -> Tensor:
         """Z at the point that `noise` has reached."""

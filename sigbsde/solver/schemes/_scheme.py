@@ -73,6 +73,10 @@ class Scheme(nn.Module, ABC):
         outputs = self.network(batch["state"], batch["signature"]).unflatten(2, (self.k, -1))
         return outputs[..., 0] + self.trend, outputs[:, :-1, :, 1:]
 
+    def memory(self, batch: Batch) -> Tensor:
+        """What the network keeps of the past at each node, or else its outputs there."""
+        return getattr(self.network, "recall", self.network)(batch["state"], batch["signature"])
+
     @abstractmethod
     def forward(self, **batch: Tensor) -> Step: ...
 

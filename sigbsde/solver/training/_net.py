@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from sigbsde._types import Array
 from sigbsde.solver._batches import SegmentDataset, Shuffled, Sweep
 from sigbsde.solver._equation import NotFiniteError
-from sigbsde.solver.schemes._scheme import Scheme, Step
+from sigbsde.solver.schemes._scheme import Step
 from sigbsde.solver.training._soap import Soap
 
 OPTIMIZERS = {"soap": Soap, "adam": torch.optim.Adam}
@@ -45,11 +45,11 @@ class SolverNet(NeuralNet):
     #: Decides the batches.
     seed = 0
     #: Says after each epoch whether more training would not help.
-    is_finished: Callable[["SolverNet"], bool]
+    is_finished: Callable[["SolverNet"], bool] | None = None
 
     def notify(self, method_name: str, **kwargs: Any) -> None:
         super().notify(method_name, **kwargs)
-        if method_name == "on_epoch_end" and self.is_finished(self):
+        if method_name == "on_epoch_end" and self.is_finished and self.is_finished(self):
             raise _Finished
 
     def own_rows(self) -> list[dict[str, Any]]:
@@ -109,7 +109,7 @@ def _raised_by_early_stopping(traceback: TracebackType | None) -> bool:
     )
 
 
-def make_net(scheme: Scheme, device: Any, history: list[Any], **options: Any) -> SolverNet:
+def make_net(scheme: Any, device: Any, history: list[Any], **options: Any) -> SolverNet:
     """An initialised net around `scheme`, whose history begins with copies of these rows."""
     settings = {"verbose": 0, "callbacks__print_log": None} | options
     optimizer = OPTIMIZERS[scheme.optimizer]

@@ -1,0 +1,158 @@
+"""Value, delta and gamma on every day, against closed forms and QuantLib."""
+
+from unittest import mock
+
+import numpy as np
+import oracles
+from harness import SEEDS, percent, pipeline, publish, rms, timed
+from scipy.stats import norm
+
+from sigbsde import (
+    FBSDE,
+    GeometricBrownianMotion,
+    Heston,
+    Paths,
+    hedging,
+    problems,
+    running_integral,
+    value_at,
+)
+from sigbsde.signatures._probes import Probes
+
+N_PATHS, N_STEPS, N_FRESH, TEN = 100_000, 250, 2_000, {"n_segments": 10}
+HESTON = {"rate": 0.0, "kappa": 1.5768, "theta": 0.0398, "sigma": 0.5751, "rho": -0.5711}
+BENCHOP_HESTON = {"rate": 0.03, "kappa": 2.0, "theta": 0.0225, "sigma": 0.25, "rho": -0.5}
+
+
+def call(times, states, rate=0.03, sigma=0.15):
+    """The value, delta and gamma at S = K = 100 and T = 1."""
+    price, left = states[..., 0], np.maximum(1 - times, 1e-14)
+    spread = sigma * np.sqrt(left)
+    d1 = (np.log(price / 100) + rate * left) / spread + spread / 2
+    value = price * norm.cdf(d1) - 100 * np.exp(-rate * left) * norm.cdf(d1 - spread)
+    return value, norm.cdf(d1), norm.pdf(d1) / (price * spread)
+
+
+def asian(times, states, rate=0.05, sigma=0.2):
+    """The same of a call on the geometric average, which is lognormal given the path so far."""
+    price, left = states[..., 0], np.maximum(1 - times, 1e-9)
+    mean = running_integral(times, np.log(price)) + left * np.log(price)
+    mean += (rate - sigma**2 / 2) * left**2 / 2
+    spread = sigma * np.sqrt(left**3 / 3)
+    d2 = (mean - np.log(100)) / spread
+    gain = np.exp(mean + spread**2 / 2 - rate * left) * norm.cdf(d2 + spread)
+    return gain - 100 * np.exp(-rate * left) * norm.cdf(d2), gain * left / price, None
+
+
+def asian_problem():
+    def terminal(times, states):
+        return np.maximum(np.exp(running_integral(times, np.log(states))[:, -1, 0]) - 100, 0)
+
+    return FBSDE(GeometricBrownianMotion(100, 0.05, 0.2), terminal, lambda t, x, y, z: -0.05 * y)
+
+
+def heston_problem(variance, model):
+    return FBSDE(
+        Heston(100, variance, **model),
+        lambda times, states: np.maximum(states[:, -1, 0] - 100, 0),
+        lambda t, x, y, z: -model["rate"] * y,
+    )
+
+
+def heston(model, n_points=5_000):
+    """QuantLib's value and delta at random points, and NaN at the others."""
+
+    def truth(times, states):
+        (value, delta), rng = np.full((2, *states.shape[:2]), np.nan), np.random.default_rng(0)
+        n_steps = len(times) - 1
+        pace = 360 / n_steps  # QuantLib counts whole days, so time is rescaled to a step a day.
+        scaled = {name: v if name == "rho" else v * pace for name, v in model.items()}
+        for i, j in rng.integers([len(states), n_steps], size=(n_points, 2)).tolist():
+            price, variance = states[i, j]
+            low, high = (
+                oracles.heston_call(price + h, max(variance, 1e-9) * pace, n_steps - j, **scaled)
+                for h in (-0.01, 0.01)
+            )
+            value[i, j], delta[i, j] = (low + high) / 2, (high - low) / 0.02
+        return value, delta, None
+
+    return truth
+
+
+def errors(valuation, exact):
+    """Of the value over Y0, of delta, and of gamma up to 0.9 T, relative."""
+    value, delta, gamma = exact
+    known, early = np.isfinite(value), valuation.times <= 0.9
+    found = [
+        rms((valuation.y - value)[known]) / valuation.y[0, 0],
+        rms((valuation.delta[..., 0] - delta)[known]),
+    ]
+    if gamma is None:
+        return [*found, np.nan]
+    return [*found, rms((valuation.gamma[..., 0, 0] - gamma)[:, early]) / rms(gamma[:, early])]
+
+
+# The problem, its truth, and whether it is fitted from plain arrays.
+CASES = {
+    "call": (problems.european_call(rate=0.03, sigma=0.15), call, False),
+    "geometric Asian, from arrays": (asian_problem(), asian, True),
+    "Heston call, BENCHOP's": (
+        heston_problem(0.0225, BENCHOP_HESTON),
+        heston(BENCHOP_HESTON),
+        False,
+    ),
+    "Heston call, reaching zero": (heston_problem(0.0175, HESTON), heston(HESTON), False),
+}
+
+
+def _run(problem, truth, from_arrays, seed):
+    X, y = problem.simulate(N_PATHS, N_STEPS, seed, verbose=False)
+    if from_arrays:
+        X = Paths(X.states, X.brownian, X.times)
+    with (
+        mock.patch("sigbsde.solver._regressor.fit_bridge", return_value=None),
+        mock.patch.object(Probes, "record"),
+        mock.patch("sigbsde.signatures._extraction.Extraction._payoff", return_value=None),
+    ):
+        without, _ = timed(pipeline(problem, seed, TEN).fit, X, y)
+    seconds, pipe = timed(pipeline(problem, seed, TEN).fit, X, y)
+    fresh = problem.forward.simulate(N_FRESH, N_STEPS, 1_000 + seed)
+    return *errors(value_at(pipe, fresh), truth(fresh.times, fresh.states)), seconds, without
+
+
+def main(seeds=SEEDS):
+    rows = []
+    for name, case in CASES.items():
+        runs = np.array([_run(*case, seed) for seed in seeds])
+        value, delta, gamma = runs[:, :3].max(axis=0)
+        added = percent(runs[:, 3].sum() / runs[:, 4].sum() - 1, 0)
+        gamma = "" if np.isnan(gamma) else percent(gamma, 1)
+        rows.append([name, percent(value, 2), f"{delta:.4f}", gamma, added])
+    publish("any-day", ["problem", "value, over Y0", "delta", "gamma", "time added"], rows)
+
+
+def lookback_at_its_minimum():
+    rows = []
+    for sigma, horizon, n_segments in ((1.0, 1.0, 5), (1.0, 1.0, 20), (0.05, 10.0, 20)):
+        problem, runs = problems.lookback_call(sigma, horizon), []
+        for seed in SEEDS:
+            X, y = problem.simulate(N_PATHS, 1_000, seed, verbose=False)
+            pipe = pipeline(problem, seed, {"n_segments": n_segments}).fit(X, y)
+            fresh = problem.forward.simulate(N_FRESH, 1_000, 1_000 + seed, horizon=horizon)
+            prediction = pipe.predict(fresh)
+            times, x = prediction.times[:-1], prediction.x[:, :-1]
+            exact = problem.solution(times, x)[1][..., 0] / (sigma * x[..., 0])
+            near = x[..., 0] < x[..., 1] * np.exp(0.1 * sigma * np.sqrt(times[1]))
+            near[:, 0] = False
+            hedges = (
+                hedging.hedge_ratio(prediction, problem.forward),
+                value_at(pipe, fresh, times).delta,
+            )
+            runs.append([
+                *(hedge[0, 0, 0] / exact[0, 0] - 1 for hedge in hedges),
+                *(hedge[near].mean() / exact[near].mean() - 1 for hedge in hedges),
+            ])  # fmt: skip
+        rows.append([f"{sigma:g}, {horizon:g}, {n_segments}"])
+        rows[-1] += [f"{100 * error:+.1f} %" for error in np.mean(runs, axis=0)]
+    header = ["σ, T, segments", "Z at time 0", "delta at time 0", "Z later", "delta later"]
+    publish("lookback-delta", header, rows)

@@ -1,0 +1,185 @@
+"""Value, delta and gamma at any moment of a contract's life."""
+
+import itertools
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sigbsde._checks import as_real, check_finite
+from sigbsde._pipelines import solver_input, solver_of
+from sigbsde._public import Public
+from sigbsde._types import Array
+from sigbsde.signatures._features import Features
+from sigbsde.solver._regressor import fitted_state, readable
+from sigbsde.solver.between._evaluation import Evaluation
+
+
+class Valuation(Public):
+    """What `value_at` returns, for n paths at m times.
+
+    Each entry uses the path up to its time and nothing later, for a contract that is not yet
+    exercised. For k equations, all but `times`, `dates` and `x` have an axis of k after m.
+
+    Attributes
+    ----------
+    times : ndarray of shape (m,)
+        In the model's unit.
+    dates : pandas.DatetimeIndex or None
+        Their dates, if the path came from dated prices.
+    y : ndarray of shape (n, m)
+        The value.
+    z : ndarray of shape (n, m, n_brownian)
+        The exposure to W.
+    x : ndarray of shape (n, m, n_states + n_functionals)
+        The states and functionals.
+    exercise : bool ndarray of shape (n, m)
+        Where exercise is allowed, and beats holding on.
+    horizon : float
+        The contract's maturity.
+    sensitivities : dict
+        For each parameter that was trained over a range, the derivative of `y`.
+    """
+
+    def __init__(self, evaluation: Evaluation, dates: Any, names: tuple[str, ...] | None) -> None:
+        self._evaluation, self.times, self.dates = evaluation, evaluation.times, dates
+        design = evaluation.design
+        self._names = names or tuple(map(str, range(design.layout.n_states)))
+        self._has_exercise = bool(design.contract.dates)
+        self.y, self.z = self._shaped(evaluation.y), self._shaped(evaluation.z)
+        self.x, self.exercise = evaluation.x, self._shaped(evaluation.exercise.copy())
+        self.horizon = float(design.grid.times[-1])
+        self.sensitivities: dict[str, Array] = {}
+
+    @cached_property
+    def delta(self) -> Array:
+        """The value's derivatives in the present states, (n, m, n_states). The past stays."""
+        return self._shaped(self._evaluation.derivative(1))
+
+    @cached_property
+    def gamma(self) -> Array:
+        """Its second derivatives, (n, m, n_states, n_states)."""
+        return self._shaped(self._evaluation.derivative(2))
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each date or time, with the columns "value", "delta" and "gamma".
+
+        Several states have "delta_<state>" and "gamma_<state>_<state>". Several paths, or a book,
+        add a level "path" or "contract" to the index.
+        """
+        names, columns = self._names, {"value": self.y}
+        suffixes = [f"_{name}" for name in names] if len(names) > 1 else [""]
+        for i, suffix in enumerate(suffixes):
+            columns[f"delta{suffix}"] = self.delta[..., i]
+        for i, j in itertools.combinations_with_replacement(range(len(names)), 2):
+            columns[f"gamma{suffixes[i]}{suffixes[j]}"] = self.gamma[..., i, j]
+        if self._has_exercise:
+            columns["exercise"] = self.exercise
+
+        levels = [pd.Index(self.times, name="time")]
+        if self.dates is not None:
+            levels = [self.dates.rename("date")]
+            times = self.times.reshape(-1, *[1] * (self.y.ndim - 2))
+            columns = {"time": np.broadcast_to(times, self.y.shape), **columns}
+        if len(self.y) > 1:
+            levels.insert(0, pd.RangeIndex(len(self.y), name="path"))
+        if self.y.ndim > 2:
+            levels.append(pd.RangeIndex(self.y.shape[2], name="contract"))
+        index = pd.MultiIndex.from_product(levels) if len(levels) > 1 else levels[0]
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+    def _shaped(self, values: Array) -> Array:
+        return values if self._evaluation.design.contract.is_system else values[:, :, 0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The arrays, all computed, without the solver and the paths."""
+        state = self.__dict__ | {"delta": self.delta, "gamma": self.gamma}
+        return {name: value for name, value in state.items() if name != "_evaluation"}
+
+    def __repr__(self) -> str:
+        return f"Valuation(y: {self.y.shape}, t from {self.times[0]:g} to {self.times[-1]:g})"
+
+
+def value_at(
+    estimator: Any, X: Any, times: Any = None, *, parameters: Mapping[str, Any] | None = None
+) -> Valuation:
+    """Value a contract along paths, at any times up to its maturity.
+
+    At the nodes the value and Z are those of `predict`. At maturity the value is the payoff, if
+    the solver was fitted to a problem's own paths and payoffs; otherwise it is an estimate.
+
+    Parameters
+    ----------
+    estimator : fitted Pipeline, solver or search
+        An ordinary fit.
+    X : Paths or array
+        What its `predict` takes. The paths may end before maturity.
+    times : float or array of float, optional
+        By default every time at which `X` is observed, up to maturity. Between two observations
+        the earlier one holds. A path from dated prices also takes its dates.
+    parameters : dict, optional
+        Values for the parameters that were trained over a range.
+
+    Returns
+    -------
+    Valuation
+    """
+    solver = solver_of(estimator)
+    fitted = fitted_state(solver)
+    if parameters:
+        raise ValueError(
+            f"parameters has {list(parameters)}, but this solver was trained over no range of "
+            "parameters."
+        )
+    features = readable(solver, solver_input(estimator, X), stacklevel=2)
+    chosen, dates = _choose_times(features, times)
+    if (origin := features.origin) is not None:
+        # Delta and gamma come later, when the user's arrays may have changed.
+        features = replace(features, origin=replace(origin, selection=origin.selection.frozen()))
+    evaluation = Evaluation(solver.net_.module_, fitted, features, chosen)
+    return Valuation(evaluation, dates, origin.cut.names if origin else None)
+
+
+def _choose_times(features: Features, times: Any) -> tuple[Array, Any]:
+    grid, origin = features.grid, features.origin
+    start, horizon = grid.times[0], grid.times[-1]
+    observed = origin.selection.source.times if origin else grid.node_times[: features.n_reached]
+    dates = origin.selection.dates if origin else None
+    if times is None:
+        if observed[-1] > horizon + grid.slack:
+            warnings.warn(
+                f"The contract expired at t = {horizon:g}, and the paths run to {observed[-1]:g}. "
+                "There are no values after it.",
+                stacklevel=3,
+            )
+        times = observed[(observed >= start - grid.slack) & (observed <= horizon + grid.slack)]
+    elif dates is not None and np.asarray(times).dtype.kind not in "fiu":
+        days = pd.DatetimeIndex(pd.to_datetime(np.atleast_1d(times)))
+        known = dates.tz_localize(None) if days.tz is None else dates
+        if (days == days.normalize()).all() and known.normalize().is_unique:
+            known = known.normalize()
+        if ((rows := known.get_indexer(days)) < 0).any():
+            raise ValueError(f"The path has no price for {days[rows.argmin()]}.")
+        times = observed[rows]
+
+    chosen = np.atleast_1d(as_real("times", times)).astype(np.float64)
+    if chosen.ndim != 1 or not chosen.size:
+        raise ValueError(f"times must be a time or a list of times, got shape {chosen.shape}.")
+    check_finite("times", chosen)
+    if chosen.max() > horizon + grid.slack:
+        raise ValueError(
+            f"The contract has expired by t = {chosen.max():g}: its maturity is {horizon:g}."
+        )
+    if chosen.min() < start - grid.slack:
+        raise ValueError(f"t = {chosen.min():g} is before the contract's start at {start:g}.")
+    if chosen.max() > observed[-1] + grid.slack:
+        raise ValueError(
+            f"The paths end at t = {observed[-1]:g}, so there is no value yet for {chosen.max():g}."
+        )
+    rows = np.searchsorted(observed, chosen + grid.slack, side="right") - 1
+    is_dated = dates is not None and np.abs(observed[rows] - chosen).max() <= grid.slack
+    return chosen, dates[rows] if is_dated else None

@@ -1,0 +1,114 @@
+"""Solve a problem from the catalogue."""
+
+import argparse
+import ast
+import json
+from typing import Any
+
+import joblib
+import numpy as np
+from sklearn.pipeline import Pipeline
+
+from sigbsde import plotting, problems
+from sigbsde.command._arguments import Parser, new_figure, new_file
+from sigbsde.problems._fbsde import FBSDE
+from sigbsde.signatures._transformer import SignatureTransformer
+from sigbsde.solver._regressor import BSDESolverRegressor
+
+_CATALOGUE = {name.replace("_", "-"): getattr(problems, name) for name in problems.__all__}
+
+
+def _count(text: str) -> int:
+    if not text.replace("_", "").isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"expected a positive whole number, got {text!r}")
+    return int(text)
+
+
+def _keyword(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
+    try:
+        return name, ast.literal_eval(value)
+    except (SyntaxError, ValueError):
+        return name, value
+
+
+def parser() -> Parser:
+    parser = Parser(
+        prog="sigbsde",
+        description=__doc__,
+        epilog="To value a price file with a saved solver, see sigbsde value --help.",
+    )
+    add = parser.add_argument
+    add("problem", nargs="?", help="a name from --list")
+    add("--list", action="store_true", help="list the problems")
+    add("--set", type=_keyword, action="append", default=[], metavar="NAME=VALUE",
+        help="a parameter of the problem, such as sigma=0.3; may be repeated")  # fmt: skip
+    add("--paths", type=_count, default=100_000, help="default: %(default)s")
+    add("--steps", type=_count, help="default: 50 a segment, or 10 with many states")
+    add("--segments", type=_count, help="default: about 20, or 5 with many states")
+    add("--order", type=_count, help="default: 3, or 1 with many states")
+    add("--epochs", type=_count, default=BSDESolverRegressor().max_epochs, help="at the most")
+    add("--seed", type=int, default=0, help="default: %(default)s")
+    add("--plot", type=new_file, metavar="FILE", help="write a picture of the fit")
+    add("--save", type=new_file, metavar="FILE", help="save the pipeline with joblib")
+    add("--json", action="store_true", help="print the result as JSON")
+    return parser
+
+
+def _solve(problem: FBSDE, args: argparse.Namespace) -> tuple[Pipeline, Any]:
+    many = problem.forward.n_states > 4
+    n_dates = 1 if problem.exercise_times is None else len(problem.exercise_times)
+    n_segments = args.segments or n_dates * max(1, (5 if many else 20) // n_dates)
+    n_steps = args.steps or n_segments * (10 if many else 50)
+    X, y = problem.simulate(args.paths, n_steps, args.seed)
+    solver = BSDESolverRegressor(
+        problem.driver,
+        obstacle=problem.obstacle,
+        exercise_times=problem.exercise_times,
+        max_epochs=args.epochs,
+        random_state=args.seed,
+    )
+    transformer = SignatureTransformer(args.order or (1 if many else 3), n_segments)
+    return Pipeline([("sig", transformer), ("bsde", solver)]).fit(X, y), X
+
+
+def _report(problem: FBSDE, solver: BSDESolverRegressor, args: argparse.Namespace) -> str:
+    names = ("y0", "y0_stderr", "y0_bounds")
+    result: dict[str, Any] = {name: getattr(solver, f"{name}_", None) for name in names}
+    if args.json:
+        result = {"problem": args.problem, **result, "reference": problem.reference}
+        return json.dumps({name: np.asarray(value).tolist() for name, value in result.items()})
+    if result["y0"] is None:
+        return "The paths start at different points: use --save, and predict a Y0 for each."
+    lines = []
+    for i, (y0, stderr) in enumerate(np.broadcast(result["y0"], result["y0_stderr"])):
+        known = problem.reference is not None
+        note = f"  (reference {np.ravel(np.asarray(problem.reference))[i]:.7g})" if known else ""
+        lines.append(f"Y0 = {y0:.7g} ± {stderr:.2g}{note}")
+    if result["y0_bounds"] is not None:
+        lines.append("bounds: {:.7g} to {:.7g}".format(*result["y0_bounds"]))
+    return "\n".join(lines)
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.list:
+        about = {name: factory.__doc__.splitlines()[0] for name, factory in _CATALOGUE.items()}
+        table = "\n".join(f"{name:22} {line}" for name, line in about.items())
+        print(json.dumps(about) if args.json else table)
+        return
+    if args.problem not in _CATALOGUE:
+        wrong = f"there is no problem {args.problem!r}" if args.problem else "name a problem"
+        raise ValueError(f"{wrong}; see --list.")
+    figure = new_figure(args.plot) if args.plot else None
+    problem = _CATALOGUE[args.problem](**dict(args.set))
+    pipe, X = _solve(problem, args)
+    print(_report(problem, pipe[-1], args), flush=True)
+    if args.save:
+        joblib.dump(pipe, args.save)
+    if figure is not None:
+        top, bottom = figure.subplots(2, 2)
+        plotting.TrainingDisplay.from_estimator(pipe, reference=problem.reference, ax=top)
+        plotting.SolutionDisplay.from_estimator(pipe, X, solution=problem.solution, ax=bottom)
+        figure.savefig(args.plot)

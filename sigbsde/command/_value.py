@@ -1,0 +1,117 @@
+"""Value a contract on each date of a price file, with a saved solver."""
+
+import argparse
+import json
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import joblib
+import pandas as pd
+
+from sigbsde._pipelines import solver_of, steps_of
+from sigbsde._valuation import Valuation, value_at
+from sigbsde.command._arguments import Parser, new_figure, new_file, printable
+from sigbsde.market._day_count import DAYS_A_YEAR
+from sigbsde.market._prices import read_prices
+from sigbsde.paths._paths import Paths
+from sigbsde.plotting import ValuationDisplay
+from sigbsde.signatures._cut import Cut
+from sigbsde.signatures._transformer import SignatureTransformer, cut_of
+
+_N_SHOWN = 5
+
+
+def parser() -> Parser:
+    parser = Parser(prog="sigbsde value", description=__doc__)
+    add = parser.add_argument
+    add("saved", metavar="SAVED", help="a fitted pipeline from joblib.dump; loading it runs code")
+    add("file", metavar="FILE", help="dated prices in CSV, text or xlsx")
+    add("--column", action="append", help="by default the close; repeat it for several states")
+    add("--start", metavar="YYYY-MM-DD", help="the contract's first date; by default the file's")
+    add("--day-count", choices=DAYS_A_YEAR, help="default: act/365, or bus/252 with --calendar")
+    add("--calendar", metavar="CODE", help="an exchange whose holidays take no time, such as XNYS")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="how to read 01/02/2025")
+    add("--plot", type=new_file, metavar="FILE", help="draw all dates")
+    add("--csv", type=new_file, metavar="FILE", help="write all dates")
+    add("--json", action="store_true", help="print the last date as JSON")
+    return parser
+
+
+def run(args: argparse.Namespace) -> None:
+    for output in filter(None, (args.csv, args.plot)):
+        if output.exists() and any(map(output.samefile, (args.saved, args.file))):
+            raise ValueError(f"{output} is an input, and would be overwritten.")
+    if args.start and not re.match(r"\d{4}-?\d\d-?\d\d($|[T ])", args.start):
+        raise ValueError(f"--start must be written YYYY-MM-DD, got {args.start!r}.")
+    figure = new_figure(args.plot) if args.plot else None
+    pipe, cut = _load(args.saved)
+    prices = _read(args, cut)
+    day_count = args.day_count or ("bus/252" if args.calendar else "act/365")
+    paths = Paths.from_pandas(prices, day_count=day_count, start=args.start, calendar=args.calendar)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The paths run to")  # value_at says that it has expired.
+        valuation = value_at(pipe, paths)
+    frame = valuation.to_frame()
+
+    if args.csv:
+        frame.to_csv(args.csv)  # Names come only behind "delta_" or "gamma_", so none is a formula.
+    if figure is not None:
+        ValuationDisplay(valuation).plot(figure.subplots(3, sharex=True))
+        figure.suptitle(printable(Path(args.file).name), parse_math=False)
+        figure.savefig(args.plot)
+    if args.json:
+        print(json.dumps(_last(valuation)))
+    else:
+        rows = frame.tail(_N_SHOWN * valuation.y[0, 0].size).rename(columns=printable)
+        print(
+            f"From {_day(valuation.dates[0])}, by {day_count}, to a maturity of {valuation.horizon:g}:"
+        )
+        print(rows.reset_index().to_string(index=False, float_format="{:.6g}".format))
+
+
+def _load(file: str) -> tuple[Any, Cut]:
+    try:
+        pipe = joblib.load(file)
+    except OSError:
+        raise
+    except Exception as error:  # Unpickling another kind of file can raise anything.
+        raise ValueError(f"{file} cannot be loaded as a saved pipeline: {error}") from error
+    solver_of(pipe)
+    if not isinstance(first := steps_of(pipe)[0], SignatureTransformer):
+        raise ValueError(f"{file} must hold the whole pipeline, with its SignatureTransformer.")
+    return pipe, cut_of(first)
+
+
+def _read(args: argparse.Namespace, cut: Cut) -> pd.DataFrame:
+    """A column for each state. Those that are named as the states go by name, else by position."""
+    columns = args.column or (list(cut.names or ()) if cut.n_states > 1 else [None])
+    if len(columns) != cut.n_states:
+        raise ValueError(f"The solver has {cut.n_states} states, so give --column that many times.")
+    try:
+        prices = read_prices(args.file, columns, dayfirst=args.dayfirst)
+    except ValueError as error:
+        message = str(error).replace("Pass column= with", "Pass --column with")
+        message = message.replace("dayfirst=True or dayfirst=False", "--dayfirst or --no-dayfirst")
+        raise ValueError(message) from None
+    is_named = cut.names is not None and set(columns) == set(cut.names)
+    return prices if is_named else prices.set_axis(range(len(columns)), axis=1)
+
+
+def _day(stamp: pd.Timestamp) -> str:
+    return (stamp.date() if stamp == stamp.normalize() else stamp).isoformat()
+
+
+def _last(valuation: Valuation) -> dict[str, Any]:
+    """With one state, delta and gamma lose their axes of states."""
+    delta, gamma = valuation.delta[0, -1], valuation.gamma[0, -1]
+    if delta.shape[-1] == 1:
+        delta, gamma = delta[..., 0], gamma[..., 0, 0]
+    numbers = {
+        "time": valuation.times[-1],
+        "value": valuation.y[0, -1],
+        "delta": delta,
+        "gamma": gamma,
+    }
+    return {"date": _day(valuation.dates[-1])} | {name: v.tolist() for name, v in numbers.items()}

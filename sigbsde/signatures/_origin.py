@@ -1,0 +1,40 @@
+"""The paths that some features came from, for what lies between their nodes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.paths._selection import Selection
+from sigbsde.signatures._alignment import Alignment
+from sigbsde.signatures._cut import Cut
+from sigbsde.signatures._moments import Moments
+
+_CHUNK_VALUES = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    selection: Selection
+    cut: Cut
+    alignment: Alignment
+
+    def take(self, selector: slice | Array) -> Self:
+        return replace(self, selection=self.selection.take(selector))
+
+    def moments(self, times: Array, most: int) -> Iterator[tuple[slice, Moments]]:
+        """The paths at `times`, in chunks of `most` paths at the most."""
+        source = self.selection.source
+        length = max(len(source.times), len(self.cut.grid.times))
+        size = max(1, min(most, _CHUNK_VALUES // (length * source.n_states)))
+        for first in range(0, len(self.selection), size):
+            rows = slice(first, first + size)
+            chunk = self.selection.take(rows)
+            observed = chunk.gather(lambda states, _: states, source.n_states, np.float64)
+            yield rows, Moments(self.cut, self.alignment, observed, times)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickles as None: caches and workers are sent features so as not to be sent paths."""
+        return type(None), ()

@@ -1,0 +1,95 @@
+"""Points inside the segments, from which a solver learns its values between the nodes."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.signatures._grid import Grid
+
+_MAX_PATHS, _PER_PATH, _MAX_VALUES = 36_000, 10, 2**24
+# Values bend most just before maturity, so this share of the points crowds into the last tenth.
+_LATE = 0.15
+
+
+def past_at(
+    times: Array,
+    channels: Array,
+    rows: Array,
+    nodes: Array,
+    points: Array,
+    extra: Array | float = 0,
+) -> Array:
+    """The time integrals of `channels` up to `points`, from the start and from `nodes`.
+
+    These are the terms of the signature that a bump of the present state leaves alone. `extra` is
+    the integral over any time beyond the points.
+    """
+    integral = np.zeros(channels.shape)
+    areas = (channels[:, 1:] + channels[:, :-1]) * (np.diff(times) / 2)[:, None]
+    np.cumsum(areas, axis=1, out=integral[:, 1:])
+    whole = integral[rows, points] + extra
+    return np.concatenate([whole, whole - integral[rows, nodes]], axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """A few random points of the grid on each of some paths. Tables are (n_probed, n_points, ...).
+
+    slots : for each path, its row in the tables, or −1.
+    segments, points : where the probes are. A segment has both its ends.
+    tables : "x" and "past" at each, and "increment" and "tilt" from there to the segment's end.
+    """
+
+    slots: Array
+    segments: Array
+    points: Array
+    tables: dict[str, Array]
+
+    @classmethod
+    def empty(cls, grid: Grid, n_paths: int, n_x: int, n_past: int, n_brownian: int) -> Self:
+        widths = {"x": n_x, "past": n_past, "increment": n_brownian, "tilt": n_brownian}
+        most = max(64, _MAX_VALUES // (_PER_PATH * sum(widths.values())))
+        n_probed = min(n_paths, _MAX_PATHS, most)
+        rng, shape = np.random.default_rng(0), (n_probed, _PER_PATH)
+        # Not every so many, which would fall in step with data that are periodic.
+        slots = np.full(n_paths, -1, dtype=np.int32)
+        slots[rng.choice(n_paths, n_probed, replace=False)] = np.arange(n_probed)
+
+        segments = rng.integers(grid.n_segments, size=shape)
+        points = rng.integers(grid.nodes[segments], grid.nodes[segments + 1], endpoint=True)
+        late = rng.random(shape) < _LATE
+        n_steps = len(grid.times) - 1
+        points[late] = n_steps - ((1 + n_steps / 10) * rng.random(late.sum()) ** 2).astype(int)
+        segments[late] = grid.segment_of(points[late])
+        tables = {name: np.empty((*shape, width)) for name, width in widths.items()}
+        return cls(slots, segments, points, tables)
+
+    def record(
+        self, grid: Grid, positions: Array, x: list[Array], channels: Array, brownian: Array
+    ) -> None:
+        """`x` has the states and then each functional, on the whole grid."""
+        rows = np.flatnonzero(self.slots[positions] >= 0)
+        slots = self.slots[positions[rows]]
+        points, segments = self.points[slots], self.segments[slots]
+        ends, each, times = grid.nodes[segments + 1], np.arange(len(rows))[:, None], grid.times
+
+        brownian = brownian[rows]
+        increment = brownian[each, ends] - brownian[each, points]
+        area = past_at(times, brownian, each, points, ends)[..., brownian.shape[2] :]
+        left = np.where(ends > points, times[ends] - times[points], np.inf)[..., None]
+        mean = (brownian[each, ends] + brownian[each, points]) / 2
+        values = {
+            "x": np.concatenate([part[rows[:, None], points] for part in x], axis=2),
+            "past": past_at(times, channels[rows], each, grid.nodes[segments], points),
+            "increment": increment / np.sqrt(left),
+            # ∫(s − centre) dW by parts, with a variance near 1.
+            "tilt": (mean - area / left) * math.sqrt(12) / np.sqrt(left),
+        }
+        for name, table in self.tables.items():
+            table[slots] = values[name]
+
+    def take(self, selector: slice | Array) -> Self:
+        return replace(self, slots=self.slots[selector])

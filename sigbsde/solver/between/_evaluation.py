@@ -1,0 +1,176 @@
+"""A fitted solver's Y, Z, delta and gamma at any times."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sigbsde._checks import check_memory
+from sigbsde._types import Array
+from sigbsde.callables._precision import call_in_precision
+from sigbsde.signatures._features import Features
+from sigbsde.signatures._moments import Moments, Reading
+from sigbsde.solver import _inference
+from sigbsde.solver._batches import SegmentDataset
+from sigbsde.solver._modes import own_modes
+from sigbsde.solver._state import Fitted
+from sigbsde.solver.between._bridge import Bridge, Inputs, load_bridge
+from sigbsde.solver.schemes._scheme import Scheme
+
+_CHUNK_VALUES = 2**21
+# Of a state's spread in training. Users' functions are bumped in float64.
+_BUMP = 1e-4
+# Of the spread of g: how far the bridge may miss the nodes' values without a warning.
+_MAX_GAP = 0.05
+_REFIT = (
+    "This solver has values at its nodes alone, and no delta or gamma: it was saved by sigbsde "
+    "0.1, or its fit said why. Refit it, or ask for y and z with times= among its nodes, {}."
+)
+
+
+class Evaluation:
+    """Arrays are in the user's units, (n, m, k, ...), whether or not the equations are a system."""
+
+    @own_modes()
+    def __init__(self, scheme: Scheme, fitted: Fitted, features: Features, times: Array) -> None:
+        self.fitted, self.design, self.times = fitted, fitted.design, times
+        self.origin, grid = features.origin, features.grid
+        distances = np.abs(times[:, None] - grid.node_times)
+        self.nodes = np.where(distances.min(axis=1) <= grid.slack, distances.argmin(axis=1), -1)
+        self.knows_payoff = fitted.design.knows_payoff and features.payoff is not None
+        if (self.nodes < 0).any():
+            self._require_bridge()
+
+        y, z, x, exercise = _inference.at_nodes(scheme, features, fitted)
+        z = np.concatenate([z, np.full_like(z[:, :1], np.nan)], axis=1)
+        self.y, self.z, self.x = y[:, self.nodes], z[:, self.nodes], x[:, self.nodes]
+        self.exercise = exercise[:, self.nodes] & (self.nodes >= 0)[:, None]
+        if fitted.bridging is not None and self.origin is not None:
+            with torch.no_grad():
+                data = SegmentDataset(features, None, self.design.scales)
+                memory = [scheme.memory(batch) for batch in _inference.batches(scheme, data)]
+                self.memory = torch.cat(memory).cpu().numpy()
+                self._fill_between()
+
+    @cached_property
+    def bridge(self) -> Bridge:
+        assert self.fitted.bridging is not None
+        return load_bridge(self.design, self.fitted.bridging).double().requires_grad_(False)
+
+    def _require_bridge(self) -> None:
+        if (bridging := self.fitted.bridging) is None:
+            nodes = np.array2string(self.design.grid.node_times, precision=4, threshold=8)
+            raise ValueError(_REFIT.format(nodes))
+        if self.origin is None:
+            raise ValueError(
+                "Segments that were pickled keep nothing between their nodes. Pass the pipeline "
+                "and the paths."
+            )
+        if bridging.gap > _MAX_GAP:
+            warnings.warn(
+                f"Values between the nodes, delta and gamma are rough: they miss the nodes' values "
+                f"by {bridging.gap:.0%} of the spread of g. Raise max_epochs, use more paths, or "
+                "declare what the payoff remembers as functionals.",
+                stacklevel=5,
+            )
+
+    def _chunks(self, width: int) -> Iterator[tuple[slice, Moments, Array, Inputs]]:
+        assert self.origin is not None
+        assert self.fitted.bridging is not None
+        size = max(1, _CHUNK_VALUES // (len(self.times) * (100 + width)))
+        for rows, moments in self.origin.moments(self.times, size):
+            x, n = moments.x(), len(moments.present)
+            arrays = x, moments.past(), self.memory[rows][:, moments.segments]
+            inputs = self.bridge.inputs(
+                self.fitted.bridging,
+                np.tile(self.times, n),
+                np.tile(moments.segments, n),
+                *(array.reshape(n * len(self.times), -1) for array in arrays),
+            )
+            yield rows, moments, x, inputs
+
+    def _fill_between(self) -> None:
+        scales, between = self.design.scales, self.nodes < 0
+        no_z = between | (self.nodes == self.design.grid.n_segments)
+        if not no_z.any():
+            return
+        for rows, _, x, inputs in self._chunks(self.z[0, 0].size):
+            value, coefficients = self.bridge(*inputs)
+            y = value.numpy().reshape(self.y[rows].shape) + self.bridge.trend(self.times)
+            z = self.bridge.z(coefficients).numpy().reshape(self.z[rows].shape)
+            y = self.design.bounds.clip(scales.level + scales.scale * y)
+            self.y[rows, between], self.x[rows, between] = y[:, between], x[:, between]
+            self.z[rows, no_z] = scales.scale[:, None] * z[:, no_z]
+
+    @own_modes()
+    def derivative(self, order: int) -> Array:
+        """Delta or gamma."""
+        if self.fitted.bridging is None or self.origin is None or (self.nodes >= 0).all():
+            self._require_bridge()
+        d, scales = self.design.layout.n_states, self.design.scales
+        shape = (*self.y.shape, *[d] * order)
+        check_memory(f"An array of shape {shape}", 8 * int(np.prod(shape)), "Ask for fewer times.")
+        result = np.empty(shape)
+        spread = np.divide(
+            1, scales.x_gain, out=np.ones(len(scales.x_gain)), where=scales.x_gain > 0
+        )
+        sizes = _BUMP * spread[:d]
+        for rows, moments, _, inputs in self._chunks(self.x.shape[2] * d ** (order - 1)):
+            found = self._of_bridge(moments, inputs, order, sizes)
+            result[rows] = found.reshape(result[rows].shape)
+            # Where the contract pays, the payment itself has the derivatives.
+            exact = moments.slopes if order == 1 else moments.bends
+            for i, node in enumerate(self.nodes):
+                if node == self.design.grid.n_segments and self.knows_payoff:
+                    result[rows, i] = exact(self._payoff(moments), i, sizes)
+                if (stops := self.exercise[rows, i]).any():
+                    result[rows, i][stops] = exact(self._obstacle(moments), i, sizes)[stops]
+        return result
+
+    def _of_bridge(self, moments: Moments, inputs: Inputs, order: int, sizes: Array) -> Array:
+        """By autograd in a bump of the states, which the functionals follow to this order."""
+        d, scales, times = len(sizes), self.design.scales, range(len(self.times))
+        bump = inputs.state.new_zeros(len(inputs.state), d, requires_grad=True)
+        moved = bump
+        if self.x.shape[2] > d:
+
+            def stacked(derivative: Callable[[Reading, int, Array], Array]) -> Tensor:
+                parts = [derivative(moments.x_of, i, sizes)[:, d:] for i in times]
+                return torch.from_numpy(np.stack(parts, axis=1)).flatten(0, 1)
+
+            follow = torch.einsum("nfs,ns->nf", stacked(moments.slopes), bump)
+            if order == 2:
+                follow = (
+                    follow + torch.einsum("nfst,ns,nt->nf", stacked(moments.bends), bump, bump) / 2
+                )
+            moved = torch.cat([bump, follow], dim=1)
+        state = inputs.state + moved * torch.tensor(scales.x_gain)
+        found = self.bridge(inputs.clock, state, inputs.memory)[0] * torch.tensor(scales.scale)
+        for step in range(order):
+            columns = [
+                torch.autograd.grad(
+                    part.sum(), bump, retain_graph=True, create_graph=step + 1 < order
+                )[0]
+                for part in found.T
+            ]
+            found = torch.cat(columns, dim=1)
+        return found.numpy()
+
+    def _payoff(self, moments: Moments) -> Reading:
+        terminal = moments.cut.terminal
+        assert terminal is not None
+        return lambda times, paths, _: np.reshape(terminal(times, paths), (len(paths), -1))
+
+    def _obstacle(self, moments: Moments) -> Reading:
+        obstacle = self.design.contract.obstacle
+        assert obstacle is not None
+
+        def reading(times: Array, paths: Array, point: int) -> Array:
+            x = torch.from_numpy(moments.x_of(times, paths, point))
+            paid = call_in_precision(obstacle, x.new_full((len(x),), times[point]), x)
+            return np.asarray(paid.detach()).reshape(len(x), -1)
+
+        return reading

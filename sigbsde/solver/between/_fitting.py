@@ -1,0 +1,161 @@
+"""Training the bridge on the probes, against the trained network's values at the nodes."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.exceptions import ConvergenceWarning
+from skorch.dataset import Dataset
+from torch import Tensor, nn
+
+from sigbsde._types import Array
+from sigbsde.signatures._features import Features
+from sigbsde.solver._batches import Batch, SegmentDataset
+from sigbsde.solver._equation import Equation
+from sigbsde.solver._inference import batches
+from sigbsde.solver._state import Bridging, Design
+from sigbsde.solver._tensors import float_tensor
+from sigbsde.solver.between._bridge import BRIDGES, Bridge, load_bridge, spans
+from sigbsde.solver.schemes._expansion import Expansion
+from sigbsde.solver.schemes._scheme import Scheme, Step
+from sigbsde.solver.training._callbacks import Annealing
+from sigbsde.solver.training._net import make_net
+
+_BATCH_SIZE, _RATE = 512, 0.015
+_N_CHECKED = 1_000
+
+
+class _Regression(nn.Module):
+    optimizer = "soap"
+
+    def __init__(self, bridge: Bridge, equation: Equation) -> None:
+        super().__init__()
+        self.bridge, self.equation = bridge, equation
+
+    def forward(self, **batch: Tensor) -> Step:
+        value, coefficients = self.bridge(batch["clock"], batch["state"], batch["memory"])
+        value, target = value + batch["trend"], batch["target"]
+        if self.equation.has_driver:
+            with torch.no_grad():  # As in the chaos scheme, no gradient passes through f.
+                point = batch["x"][None], value[None], self.bridge.z(coefficients)[None]
+                target = target + self.equation.drift(batch["t"], *point)[0] * batch["left"] / 2
+        residual = target - value - (coefficients * batch["terms"]).sum(dim=3)[:, 0]
+        return Step((residual.square() * batch["weight"]).mean(), value, residual, target, target)
+
+
+class _Rows(Dataset):
+    def __init__(self, tensors: Batch) -> None:
+        self.tensors = tensors
+
+    def __len__(self) -> int:
+        return len(self.tensors["t"])
+
+    def __getitem__(self, positions: Any) -> tuple[Batch, Tensor]:
+        index = torch.from_numpy(positions)
+        batch = {name: values.index_select(0, index) for name, values in self.tensors.items()}
+        return batch, batch["target"]
+
+
+def fit_bridge(
+    scheme: Scheme,
+    design: Design,
+    data: SegmentDataset,
+    held_out: Array,
+    n_main_steps: int,
+    previous: Bridging | None,
+) -> Bridging | None:
+    """`data` has all paths. Its training takes a share of the time that the main network's did."""
+    probes = data.features.probes
+    rows = np.flatnonzero(probes.slots >= 0) if probes else np.empty(0, dtype=int)
+    share = min(0.7, 0.2 + 0.025 * design.grid.n_segments)
+    n_steps = max(1, round(share * n_main_steps))
+    training = rows[~held_out[rows]][: max(16, n_steps * _BATCH_SIZE // 10)]
+    checked = rows[held_out[rows]][: min(_N_CHECKED, len(training))]
+    if not len(checked):
+        return None
+
+    arrays = _at_probes(scheme, data, training)
+    bridging = previous or _measure(design, arrays)
+    if previous is None:
+        bridge = BRIDGES[bridging.version](design, bridging.n_memory)
+        if isinstance(learned := getattr(scheme, "expansion", None), Expansion):
+            bridge.expansion.directions.copy_(learned.directions.detach())
+    else:
+        bridge = load_bridge(design, previous)
+    regression, dataset = (
+        _Regression(bridge, scheme.equation),
+        _Rows(_batch(bridge, bridging, arrays)),
+    )
+    check = _batch(bridge, bridging, _at_probes(scheme, data, checked))
+    net = make_net(
+        regression,
+        scheme.trend.device,
+        [],
+        lr=_RATE,
+        max_epochs=1,
+        batch_size=_BATCH_SIZE,
+        iterator_train__n_batches=n_steps,
+        train_split=None,
+        callbacks=[Annealing(1, n_steps, 0)],
+    )
+    net.seed = design.seed
+    try:
+        net.partial_fit(dataset, None)
+        errors = net.evaluation_step((check, None)).residual.cpu()[check["left"][:, 0] == 0]
+    except (FloatingPointError, ValueError) as error:
+        message = f"The fit stands at its nodes, but has no values between them. {error}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        return None
+    weights = {name: w.cpu().numpy().copy() for name, w in bridge.state_dict().items()}
+    gap = errors.square().mean(dim=0).sqrt().max().item() if len(errors) else 0.0
+    return replace(bridging, weights=weights, gap=gap)
+
+
+@torch.no_grad()
+def _at_probes(scheme: Scheme, data: SegmentDataset, rows: Array) -> dict[str, Array]:
+    """A row for each probe of these paths, with what the main network says at the nodes around."""
+    features: Features = data.features
+    probes, grid, equation = features.probes, features.grid, scheme.equation
+    assert probes is not None
+    parts = []
+    for batch in batches(scheme, SegmentDataset(features, data.targets, data.scales, rows)):
+        values, z = scheme.solution(batch)
+        values[:, -1] = batch["target"]
+        paid = equation.exercise_values(batch["x"])
+        values = torch.where(equation.exercises(paid, values), paid, values)[:, 1:]
+        z = torch.cat([z[:, 1:], z[:, -1:]], dim=1)
+        drift = equation.drift(equation.node_times[1:], batch["x"][:, 1:], values, z)
+        parts.append((scheme.memory(batch), values, drift))
+    memory, later, rates = (torch.cat(part).cpu().numpy() for part in zip(*parts, strict=True))
+
+    slots = probes.slots[rows]
+    segments, times = probes.segments[slots], grid.times[probes.points[slots]]
+    at, left = (np.arange(len(rows))[:, None], segments), grid.node_times[segments + 1] - times
+    arrays = {name: table[slots] for name, table in probes.tables.items()}
+    arrays |= {"segments": segments, "t": times, "left": left[..., None], "memory": memory[at]}
+    arrays["target"] = later[at] + rates[at] * left[..., None] / 2
+    return {name: array.reshape(segments.size, *array.shape[2:]) for name, array in arrays.items()}
+
+
+def _measure(design: Design, arrays: dict[str, Array]) -> Bridging:
+    past = arrays["past"]
+    elapsed = spans(design.grid.node_times, arrays["t"], arrays["segments"], past)
+    rate = past.sum(axis=0) / np.maximum(elapsed.sum(axis=0), 1e-300)
+    spread = (past - rate * elapsed).std(axis=0)
+    varies = spread > 1e-10 * np.abs(past).max(axis=0, initial=0)
+    gain = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
+    return Bridging(max(BRIDGES), arrays["memory"].shape[1] + past.shape[1], rate, gain, {}, 0.0)
+
+
+def _batch(bridge: Bridge, units: Bridging, arrays: dict[str, Array]) -> Batch:
+    inputs = bridge.inputs(units, *(arrays[n] for n in ("t", "segments", "x", "past", "memory")))
+    batch = {name: float_tensor(arrays[name]) for name in ("t", "x", "left", "target")}
+    noise = {name: float_tensor(arrays[name])[:, None] for name in ("increment", "tilt")}
+    share = (batch["left"] / bridge.design.grid.lengths.sum()).sqrt()[..., None, None]
+    return batch | inputs._asdict() | {
+        "trend": float_tensor(bridge.trend(arrays["t"])),
+        "terms": bridge.expansion.values(noise) * bridge.expansion.sizes * share,
+        "weight": (1 + inputs.state.square().mean(dim=1, keepdim=True)).rsqrt(),
+    }  # fmt: skip
