@@ -38,11 +38,11 @@ $(BIN)/python:
 $(VENV)/.demo: EXTRA = plot
 $(VENV)/.dev: EXTRA = dev
 $(VENV)/.demo $(VENV)/.dev: setup.cfg constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install -q -c constraints.txt -e ".[$(EXTRA)]"
+	$(BIN)/python -m pip install -q --no-compile -c constraints.txt -e ".[$(EXTRA)]"
 	touch $@
 
 $(OLDEST)/.dev: setup.cfg
 	$(PYTHON) -m venv $(OLDEST)
 	sed -nE 's/^ +([A-Za-z_-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' setup.cfg > $(OLDEST)/oldest.txt
-	$(OLDEST)/bin/python -m pip install -q -c $(OLDEST)/oldest.txt -e ".[dev]"
+	$(OLDEST)/bin/python -m pip install -q --no-compile -c $(OLDEST)/oldest.txt -e ".[dev]"
 	touch $@

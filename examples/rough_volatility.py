@@ -3,16 +3,9 @@
 import numpy as np
 from sklearn.pipeline import make_pipeline
 
-from sigbsde import BSDESolverRegressor, SignatureTransformer, hedging, metrics, problems
+from sigbsde import BSDESolverRegressor, SignatureTransformer, hedging, metrics, problems, value_at
 
 N_STEPS = 200
-
-
-def with_price(problem, n_paths, seed):
-    """Paths, with the call's payoff and the price itself as two columns of y."""
-    X, payoff = problem.simulate(n_paths, N_STEPS, seed)
-    _, price = problems.rough_bergomi_call(strike=0).simulate(n_paths, N_STEPS, seed)
-    return X, np.column_stack([payoff, price])
 
 
 def solve(order, n_paths, max_epochs=20, seed=0):
@@ -20,17 +13,13 @@ def solve(order, n_paths, max_epochs=20, seed=0):
     problem = problems.rough_bergomi_call()
     solver = BSDESolverRegressor(max_epochs=max_epochs, random_state=seed)
     pipe = make_pipeline(SignatureTransformer(order, n_segments=20), solver)
-    pipe.fit(*with_price(problem, n_paths, seed))
+    pipe.fit(*problem.simulate(n_paths, N_STEPS, seed))
 
-    X, y = with_price(problem, n_paths // 2, seed + 1)
-    prediction = pipe.predict(X)
-    # The spot variance says little about the next segment, so Z / σ is no hedge. The price's own
-    # Z stands in for σ.
-    call, price = prediction.z[:, :, 0], prediction.z[:, :, 1]
-    ratio = np.sum(call * price, axis=2) / np.sum(price**2, axis=2)
-    shares = np.stack([ratio.clip(0, 1), np.ones_like(ratio)], axis=2)[..., None]
-    errors = hedging.backtest(prediction, shares, y), metrics.replication_error(pipe, X, y)
-    return solver.y0_[0], solver.y0_stderr_[0], *(e[:, 0].std() / y[:, 0].std() for e in errors)
+    X, y = problem.simulate(n_paths // 4, N_STEPS, seed + 1)
+    # The spot variance says little about the next segment, so Z / σ is no hedge. Delta is one.
+    valuation = value_at(pipe, X, np.linspace(0, 1, 21))
+    errors = hedging.backtest(valuation, assets=[0]), metrics.replication_error(pipe, X, y)
+    return solver.y0_, solver.y0_stderr_, *(error.std() / y.std() for error in errors)
 
 
 def main(n_paths=100_000, max_epochs=20):

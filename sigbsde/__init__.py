@@ -22,7 +22,7 @@ from sigbsde.signatures._transformer import SignatureTransformer
 from sigbsde.solver._prediction import Prediction
 from sigbsde.solver._regressor import BSDESolverRegressor
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "FBSDE",
     "SDE",

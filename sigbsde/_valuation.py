@@ -181,5 +181,6 @@ def _choose_times(features: Features, times: Any) -> tuple[Array, Any]:
             f"The paths end at t = {observed[-1]:g}, so there is no value yet for {chosen.max():g}."
         )
     rows = np.searchsorted(observed, chosen + grid.slack, side="right") - 1
-    is_dated = dates is not None and np.abs(observed[rows] - chosen).max() <= grid.slack
-    return chosen, dates[rows] if is_dated else None
+    if dates is None or np.abs(observed[rows] - chosen).max() > grid.slack:
+        return chosen, None
+    return chosen, dates[rows]

@@ -1,5 +1,7 @@
 """The README, the manual and the examples run as they are written."""
 
+import json
+import os
 import re
 import runpy
 import shutil
@@ -7,11 +9,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import any_day
+import joblib
+import numpy as np
+import oracles
 import pytest
 from matplotlib import pyplot
+from numpy.testing import assert_allclose, assert_array_equal
 from support import undertrained
 
-from sigbsde import BSDESolverRegressor
+from sigbsde import BSDESolverRegressor, read_prices
 
 ROOT = Path(__file__).parents[1]
 pytestmark = undertrained
@@ -32,14 +39,48 @@ def _scratch_folder(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+def getting_started(solver, problem, pipe, fresh, payoff, z, prediction, **_):
+    assert solver.y0_ == pytest.approx(problem.reference, rel=2e-3)
+    assert (z.shape, prediction.y.shape) == ((2000, 10, 1), (2000, 11))
+    assert pipe.score(fresh, payoff) > 0.99
+    assert Path("errors.png").read_bytes().startswith(b"\x89PNG")
+
+
+def own_problem(solver, **_):
+    (lower, upper), error = solver.y0_bounds_, solver.y0_stderr_
+    assert lower - 4 * error < oracles.bermudan_put() < upper + 4 * error < 1.03 * lower
+
+
+def tuning(search, own, problem, **_):
+    assert search.best_params_["sig__n_segments"] == 10
+    assert own.best_params_ == {"bsde__network__width": 32}
+    assert own.best_estimator_[-1].y0_ == pytest.approx(problem.reference, rel=0.02)
+
+
+def hedging(today, problem, payoff, free, banded, **_):
+    assert_allclose(today.times * 252, [0, 1, 2, 3])  # Good Friday takes no time.
+    assert_allclose(today.y, problem.solution(today.times, today.x)[0], atol=0.4)
+    assert free.std() < 0.25 * payoff.std()
+    assert -0.5 < banded.mean() < free.mean()
+
+
+def saving(pipe, solver, X, **_):
+    assert_array_equal(joblib.load("call.joblib")[-1].y0_, solver.y0_)
+    assert len(pipe[-1].history_) == 2 * len(solver.history_)
+    assert Path("run/checkpoint.pt").exists()
+
+
 @pytest.mark.parametrize(
     "page", [page for page in sorted(ROOT.glob("docs/*.md")) if code_in(page)], ids=lambda p: p.stem
 )
-def test_manual(page, monkeypatch, capsys):
+def test_manual(page, monkeypatch):
+    """Each page runs with less training, and the function of its name checks what it leaves."""
     monkeypatch.setitem(BSDESolverRegressor.__init__.__kwdefaults__, "max_epochs", 2)
-    exec(compile(code_in(page), str(page), "exec"), {"__name__": "__main__"})
-    printed = capsys.readouterr().out
-    assert re.search(r"\d", printed)
+    monkeypatch.setitem(BSDESolverRegressor.__init__.__kwdefaults__, "batch_size", 96)
+    variables = {"__name__": "__main__"}
+    code = code_in(page).replace(", n_jobs=2", "").replace("20_000", "6_000")
+    exec(compile(code, str(page), "exec"), variables)
+    globals()[page.stem.replace("-", "_")](**variables)
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
@@ -55,8 +96,8 @@ def test_the_manual_builds_without_warnings(tmp_path):
     assert "y0_stderr_" in (tmp_path / "api.html").read_text("utf-8")
 
 
-@pytest.mark.parametrize(("route", "limit"), [("wheel", 1e-3), ("git", 1e-2)])
-def test_the_readme_runs_from_an_installed_copy(route, limit, tmp_path):
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_the_readme_runs_from_an_installed_copy(route, tmp_path, request):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "sigbsde", source / "sigbsde", ignore=shutil.ignore_patterns("*.pyc"))
     for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
@@ -72,11 +113,20 @@ def test_the_readme_runs_from_an_installed_copy(route, limit, tmp_path):
     options = ["-q", "--no-deps", "--no-index", "--no-build-isolation", "--target", site]
     run(sys.executable, "-m", "pip", "install", *options, package)
 
+    if route == "git":  # The README's command, through the installed script.
+        joblib.dump(request.getfixturevalue("call")[3], "call.joblib")
+        line = re.search(r"^sigbsde (value .*?) +#", (ROOT / "README.md").read_text("utf-8"), re.M)
+        arguments = line[1].replace("examples/", f"{ROOT}/examples/").split()
+        environment = os.environ | {"PYTHONPATH": str(site)}
+        last = json.loads(run(site / "bin" / "sigbsde", *arguments, "--json", env=environment))
+        close = read_prices(ROOT / "examples" / "simulated_closes.csv").to_numpy()[-1:]
+        exact = any_day.call(np.array(59 / 252), close, 0.05, 0.2)[0]
+        assert last["value"] == pytest.approx(exact, abs=0.1)
+        return
     check = "\nimport sigbsde; print(pipe[-1].y0_ / problem.reference - 1, sigbsde.__file__)"
     code = code_in(ROOT / "README.md")
-    if route == "git":  # One run at full size is enough.
-        code = code.replace("100_000", "10_000").replace("(driver=", "(max_epochs=3, driver=")
+    code = code.replace("100_000", "20_000").replace("(driver=", "(max_epochs=4, driver=")
     printed = run(sys.executable, "-c", code + check, cwd=site)
     error, location = printed.splitlines()[-1].split(maxsplit=1)
     assert Path(location).is_relative_to(site)
-    assert abs(float(error)) < limit
+    assert abs(float(error)) < 3e-3

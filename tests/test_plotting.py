@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GridSearchCV
 from support import BRIEF, fit, pipeline, undertrained
 
-from sigbsde import metrics, plotting
+from sigbsde import hedging, metrics, plotting, value_at
 
 pytestmark = undertrained
 
@@ -60,3 +60,15 @@ def test_grid_search(small):
     assert (display.orders, display.n_segments) == ([1, 2], [1, 2, 4])
     cell = best["sig__order"] - 1, [1, 2, 4].index(best["sig__n_segments"])
     assert display.im_.get_array()[cell] == search.best_score_
+
+
+def test_valuation(call):
+    _, X, _, pipe = call
+    valuation = value_at(pipe, X[:2])
+    value, delta, gamma = plotting.ValuationDisplay.from_estimator(pipe, X).lines_
+    assert_allclose(value.get_xydata(), np.column_stack([X.times, valuation.y[0]]), atol=1e-4)
+    assert_allclose(delta.get_ydata(), valuation.delta[0].ravel(), atol=1e-4)
+    assert_allclose(gamma.get_ydata(), valuation.gamma[0].ravel(), atol=1e-4)
+    ledger = hedging.ledger(valuation, cost=0.01)
+    display = plotting.ValuationDisplay(valuation, ledger, path=1).plot(pyplot.subplots()[1])
+    assert_array_equal(display.lines_[2].get_ydata(), ledger.profit[1])

@@ -74,8 +74,8 @@ def test_fit_keeps_the_parameters_and_predict_the_state(small):
 
 def test_grid_search_in_parallel_with_a_cache_picks_more_segments(tmp_path):
     problem = problems.lookback_call()
-    X, y = problem.simulate(6_000, 100, 0)
-    pipe = pipeline(problem, driver=lambda t, x, y, z: -0.01 * y, max_epochs=4)
+    X, y = problem.simulate(4_000, 40, 0)
+    pipe = pipeline(problem, driver=lambda t, x, y, z: -0.01 * y, max_epochs=4, batch_size=128)
     grid = {"sig__order": [2, 3], "sig__n_segments": [2, 20]}
     folds = KFold(2, shuffle=True, random_state=0)
     search = GridSearchCV(pipe.set_params(memory=str(tmp_path)), grid, cv=folds, n_jobs=2)

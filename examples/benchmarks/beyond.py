@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import oracles
-from harness import SEEDS, in_new_process, on_both_cores, percent, publish, rms, solve, timed
+from harness import DOCS, SEEDS, in_new_process, on_both_cores, percent, publish, rms, solve, timed
 
 from sigbsde import Paths, problems
 
@@ -142,10 +142,10 @@ def rough():
 
 
 def sp500():
-    profits = hedge_sp500.main(seed=SEEDS[0])
-    exact = profits["closed form"]
+    profits = hedge_sp500.main(seed=SEEDS[0], picture=DOCS / "figures" / "sp500.png")
+    exact = profits["Black–Scholes"]
     rows = [
         [name, *(percent(v, 2) for v in (p.mean(), p.std(), (p - exact).std()))]
         for name, p in profits.items()
     ]
-    publish("sp500", ["hedge", "mean", "s.d.", "s.d. of the gap to the closed form"], rows)
+    publish("sp500", ["hedge", "mean", "s.d.", "s.d. of the gap to Black–Scholes"], rows)

@@ -65,9 +65,7 @@ def run(args: argparse.Namespace) -> None:
         print(json.dumps(_last(valuation)))
     else:
         rows = frame.tail(_N_SHOWN * valuation.y[0, 0].size).rename(columns=printable)
-        print(
-            f"From {_day(valuation.dates[0])}, by {day_count}, to a maturity of {valuation.horizon:g}:"
-        )
+        print(f"From {_day(valuation.dates[0])} by {day_count}, maturing at {valuation.horizon:g}:")
         print(rows.reset_index().to_string(index=False, float_format="{:.6g}".format))
 
 

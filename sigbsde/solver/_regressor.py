@@ -81,7 +81,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         Whether to show progress. "auto" shows it in a terminal or a notebook.
     random_state : int, Generator or RandomState, optional
         Seeds the weights and the batches.
-    **network_params
+    **network__params
         ``network__width=64`` passes ``width=64`` to a module of your own.
 
     Attributes
@@ -127,7 +127,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         device: Any = "cpu",
         verbose: Verbose = "auto",
         random_state: RandomState = None,
-        **network_params: Any,
+        **network__params: Any,
     ) -> None:
         self.driver = driver
         self.scheme = scheme
@@ -148,7 +148,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         self.device = device
         self.verbose = verbose
         self.random_state = random_state
-        for name, value in network_params.items():
+        for name, value in network__params.items():
             if not name.startswith(_NETWORK):
                 raise TypeError(f"BSDESolverRegressor got an unexpected keyword argument {name!r}.")
             setattr(self, name, value)
