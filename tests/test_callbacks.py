@@ -180,6 +180,8 @@ def test_frozen_weights_stay_frozen(small, tmp_path):
     assert memory(interrupted(small, tmp_path, make, 3, **FOUR)[0]).equal(frozen)
     assert memory(pickle.loads(pickle.dumps(pipe)).fit(*small[1:])).equal(frozen)
     assert not memory(fit(*small, **FOUR)).equal(frozen)
+    with pytest.raises(ValueError, match="frozen every weight"):
+        fit(*small, callbacks=[sk.Freezer("*")], **FOUR)
 
 
 class Norms(sk.Callback):

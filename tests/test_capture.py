@@ -42,6 +42,7 @@ KINDS = {
     "nested": ("c = {'k': [{2}]}\nf = lambda x: max(c['k'][0]) * x", "c['k'][0].add(3)"),
     "partial": ("a = np.array(2.0)\nf = functools.partial(np.multiply, a)", "a += 1"),
     "decorated": ("k = 2\n@torch.no_grad()\ndef f(x): return k * x", "k = 3"),
+    "cached": ("k = 2\n@functools.cache\ndef f(x): return k * x", "k = 3"),
     "other module": ("f = lambda x: desk_settings.k * x", "desk_settings.k = 3"),
     "imported": ("f = desk_settings.scaled", "desk_settings.k = 3"),
     "getattr": ("n = 'k'\nf = lambda x: getattr(desk_settings, n) * x", "desk_settings.k = 3"),

@@ -70,6 +70,7 @@ LAYOUTS = {
     "comments": export("# From the desk\nDate,Close", end="# The end"),
     "footer": export(end='Total,25000\n\n"Provided as is,\nsince 1999"\nDownloaded 2024-04-06'),
     "missing marks": export(end="\n".join(f"2024-03-29,{m}" for m in [".", "#N/A", "null", ""])),
+    "rows in quotes": export('"Date,Close"', '"{d},""{p}"""', price="{:,.2f}".format),
     "sep line": export("sep=;\nDatum;Schlusskurs", "{d};{p}", "%d.%m.%Y", german),
 }
 

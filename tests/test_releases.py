@@ -4,6 +4,8 @@ import hashlib
 import inspect
 import json
 import operator
+import pickle
+import warnings
 from pathlib import Path
 
 import joblib
@@ -11,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sigbsde
-from sigbsde import Paths
+from sigbsde import Paths, value_at
 
 DATA = Path(__file__).parent / "data"
 # Each public name of the first release, with its parameters as [name, kind, default].
@@ -21,6 +23,10 @@ FREE_DEFAULTS = {
     "batch_size", "batches_per_epoch", "hidden_layer_sizes", "lstm_size", "max_epochs", "tol",
     "validation_fraction",
 }  # fmt: skip
+DIGESTS = {
+    "format_1.joblib": "f22fec5aa0c6203bd1381c132e36712da6201bff92796e6ecb5c9a638800595b",
+    "format_2.joblib": "f7f10adb489c44036f2d8a28b9e93a0c72a8fbf016fe87af8c6e1775c8711c97",
+}
 
 
 @pytest.mark.parametrize("name", RELEASED)
@@ -41,14 +47,16 @@ def test_a_released_call_still_binds(name):
             assert repr(signature.parameters[parameter].default) == default[0]
 
 
-def test_the_released_file_is_as_it_was_written():
-    digest = hashlib.sha256((DATA / "format_1.joblib").read_bytes()).hexdigest()
-    assert digest == "f22fec5aa0c6203bd1381c132e36712da6201bff92796e6ecb5c9a638800595b"
+@pytest.mark.parametrize(("name", "digest"), DIGESTS.items())
+def test_a_pinned_file_is_as_it_was_written(name, digest):
+    assert hashlib.sha256((DATA / name).read_bytes()).hexdigest() == digest
 
 
-def test_format_1_loads():
-    """The file was written once by a release, with what it gave then. Never write it again."""
-    for case in joblib.load(DATA / "format_1.joblib"):
+@pytest.mark.parametrize("file", DIGESTS)
+@pytest.mark.filterwarnings("ignore:Values between the nodes")
+def test_a_saved_format_loads(file):
+    """Each file holds pipelines with what they gave when it was written."""
+    for case in joblib.load(DATA / file):
         pipe, X = case["pipeline"], Paths(case["states"], case["brownian"], case["times"])
         prediction = pipe.predict(X)
         assert_array_equal(pipe[-1].y0_, case["y0"])
@@ -58,3 +66,17 @@ def test_format_1_loads():
                 getattr(prediction, name), case[name], atol=1e-4 * abs(case[name]).max()
             )
         assert pipe.score(X, case["payoff"]) == pytest.approx(case["score"], abs=1e-4)
+        for name, expected in case.get("valuation", {}).items():
+            found = getattr(value_at(pipe, X), name)
+            assert_allclose(found, expected, atol=1e-4 * abs(expected).max())
+
+
+def test_a_solver_of_format_1_is_saved_again_whole_and_trains_on():
+    case = joblib.load(DATA / "format_1.joblib")[0]
+    pipe = pickle.loads(pickle.dumps(case["pipeline"]))
+    assert_array_equal(pipe.predict(case["states"]).y, case["pipeline"].predict(case["states"]).y)
+    X, y = sigbsde.problems.lookback_call().simulate(400, 9, 0)
+    with warnings.catch_warnings(action="ignore"):
+        pipe.set_params(bsde__warm_start=True).fit(X, y)
+        assert_array_equal(value_at(pipe, X).y[:, -1], y)
+    assert len(pipe[-1].history_) == 4

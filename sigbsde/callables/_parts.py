@@ -2,6 +2,7 @@
 
 import copyreg
 import dis
+import functools
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,6 +10,7 @@ from types import CodeType, FunctionType, GetSetDescriptorType, MemberDescriptor
 from typing import Any
 
 _LIBRARIES = {"numpy", "pandas", "scipy", "sigbsde", "sklearn", "torch", *sys.stdlib_module_names}
+_CACHED: Any = type(functools.cache(len))
 _BUILT_WITH_THE_CLASS = (GetSetDescriptorType, MemberDescriptorType)
 
 
@@ -29,6 +31,11 @@ def is_named_by_library(value: FunctionType | type) -> bool:
 
 def is_tensor(value: Any) -> bool:
     return "torch" in sys.modules and type(value) is sys.modules["torch"].Tensor
+
+
+def is_cached(value: Any) -> bool:
+    """Whether it is a function of the user's behind `functools.lru_cache`."""
+    return type(value) is _CACHED and not is_library(value.__module__)
 
 
 def nested_code(code: CodeType) -> Iterator[CodeType]:

@@ -77,6 +77,8 @@ class _Copier:
             return property(*map(self.copy, (value.fget, value.fset, value.fdel)))
         if type(value) is tuple:
             return tuple(map(self.copy, value))
+        if _parts.is_cached(value):  # A cache would be saved by its name, so the copy has none.
+            return self.copy(value.__wrapped__)
         if _parts.is_tensor(value):
             return value.detach().clone()
         if hasattr(type(value), "__deepcopy__") and _parts.is_library(type(value).__module__):

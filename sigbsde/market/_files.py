@@ -68,8 +68,12 @@ def read_sheets(file: Any) -> list[Sheet]:
         raise ValueError("it is empty.")
     text = unicodedata.normalize("NFKC", text).replace("\r\n", "\n").replace("\r", "\n")
     lines = text.split("\n")
-    best = max((_text(lines, separator) for separator in _SEPARATORS), key=_n_dated)
-    return [best] if _n_dated(best) else []
+    for _ in ("as it is", "as a spreadsheet saves rows that it did not split: each in quotes"):
+        best = max((_text(lines, separator) for separator in _SEPARATORS), key=_n_dated)
+        if _n_dated(best):
+            return [best]
+        lines = [line.removeprefix('"').removesuffix('"').replace('""', '"') for line in lines]
+    return []
 
 
 def _check_size(n_bytes: int) -> None:

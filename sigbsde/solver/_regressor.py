@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any, Self
 
 import numpy as np
@@ -11,29 +11,28 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from sigbsde._checks import as_seed, check_between, check_choice, check_count
 from sigbsde._public import Public
 from sigbsde._types import Array, RandomState, Verbose
-from sigbsde.callables._captured import capture
 from sigbsde.signatures._features import Features
 from sigbsde.signatures._segments import Segments
 from sigbsde.solver import _familiar, _inference, _validation
-from sigbsde.solver._assembly import SCHEMES
 from sigbsde.solver._batches import SegmentDataset, held_out_mask
-from sigbsde.solver._bounds import implied_bounds
-from sigbsde.solver._equation import Equation, exercise_nodes
+from sigbsde.solver._designing import (
+    NETWORK_PREFIX,
+    check_parameters,
+    continued,
+    network_params,
+    new_design,
+)
 from sigbsde.solver._estimate import estimate
 from sigbsde.solver._modes import own_modes
 from sigbsde.solver._prediction import Prediction
-from sigbsde.solver._scaling import measure_scales
-from sigbsde.solver._state import Contract, Design, Fitted, Function
+from sigbsde.solver._state import Fitted, Function
 from sigbsde.solver.between._fitting import fit_bridge
-from sigbsde.solver.networks._registry import choose_network
 from sigbsde.solver.saving import _format
 from sigbsde.solver.training._training import Plan, train
 
 _MIN_PATHS = 4
-_NETWORK = "network__"
 
 
 class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
@@ -149,17 +148,17 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         self.verbose = verbose
         self.random_state = random_state
         for name, value in network__params.items():
-            if not name.startswith(_NETWORK):
+            if not name.startswith(NETWORK_PREFIX):
                 raise TypeError(f"BSDESolverRegressor got an unexpected keyword argument {name!r}.")
             setattr(self, name, value)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters, with those of a user's own network."""
-        return super().get_params(deep) | _network_params(self.__dict__)
+        return super().get_params(deep) | network_params(self.__dict__)
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. Any name that begins with ``network__`` goes to a user's own network."""
-        own = _network_params(params)
+        own = network_params(params)
         super().set_params(**{name: value for name, value in params.items() if name not in own})
         self.__dict__.update(own)
         return self
@@ -175,7 +174,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
             # A pipeline has refitted the transformer by now, so the old fit no longer matches it.
             for name in ("_fitted", "net_", "n_features_in_"):
                 self.__dict__.pop(name, None)
-        self._check_parameters()
+        check_parameters(self)
         features = _validation.check_segments(X, need_brownian=True)
         targets = _validation.check_targets(y, len(features))
         held_out = held_out_mask(len(features), self.validation_fraction)
@@ -185,17 +184,10 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
                 f"{self.validation_fraction}, under {_MIN_PATHS} are left to train or to hold out."
             )
         _validation.check_brownian(features)
-        if features.has_obstacle and self.obstacle is None:
-            warnings.warn(
-                "These paths come from a problem with early exercise, and the solver has no "
-                "obstacle, so it prices the contract without that right. Pass "
-                "obstacle=problem.obstacle and exercise_times=problem.exercise_times.",
-                stacklevel=3,
-            )
-        design = self._design(features, targets, np.flatnonzero(~held_out))
+        design = new_design(self, features, targets, np.flatnonzero(~held_out))
         if warm:
             _validation.check_layout(features, self._fitted.design)
-            design = _continued(self._fitted.design, design)
+            design = continued(self._fitted.design, design)
 
         plan = Plan(**{field.name: getattr(self, field.name) for field in fields(Plan)})
         try:
@@ -274,49 +266,6 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
             return tuple(map(unwrap, value))
         return None if value is None else unwrap(value)
 
-    def _check_parameters(self) -> None:
-        check_choice("scheme", self.scheme, SCHEMES)
-        for name in ("lstm_size", "max_epochs", "batches_per_epoch", "batch_size"):
-            check_count(name, getattr(self, name))
-        check_between("validation_fraction", self.validation_fraction, 0, 1)
-        if self.lr is not None:
-            check_between("lr", self.lr)
-        if self.tol != 0:
-            check_between("tol", self.tol)
-        for name in ("driver", "obstacle"):
-            if (function := getattr(self, name)) is not None and not callable(function):
-                raise TypeError(f"{name} must be a callable or None, got {function!r}.")
-        if self.obstacle is not None and not SCHEMES[self.scheme].allows_exercise:
-            raise ValueError(f"scheme={self.scheme!r} has no early exercise. Use 'chaos'.")
-
-    def _design(self, features: Features, targets: Array, training_rows: Array) -> Design:
-        dates = exercise_nodes(self.obstacle, self.exercise_times, features.grid)
-        callables = capture(self.driver, "driver"), capture(self.obstacle, "obstacle")
-        contract = Contract(*callables, dates, targets[0].size, targets.ndim == 2)
-        raw = Equation(contract, features.grid.node_times)
-        columns = targets.reshape(len(targets), -1)
-        scales = measure_scales(features, columns, training_rows, raw)
-        layers = np.atleast_1d(np.asarray(self.hidden_layer_sizes, dtype=object))
-        sizes = {
-            "lstm_size": int(self.lstm_size),
-            "hidden_layer_sizes": tuple(check_count("hidden_layer_sizes", n) for n in layers),
-        }
-        own = {name.removeprefix(_NETWORK): v for name, v in _network_params(self.__dict__).items()}
-        return Design(
-            scheme=self.scheme,
-            noise_terms=SCHEMES[self.scheme].noise_terms,
-            network=choose_network(self.network, sizes, own),
-            seed=as_seed(self.random_state),
-            validation_fraction=float(self.validation_fraction),
-            grid=features.grid,
-            layout=features.layout,
-            n_brownian=features.n_brownian,
-            contract=contract,
-            scales=scales,
-            bounds=implied_bounds(features, columns, raw, scales),
-            knows_payoff=_is_payoff(features.payoff, columns),
-        )
-
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in self.__dict__
 
@@ -347,13 +296,6 @@ def readable(solver: BSDESolverRegressor, X: Segments, stacklevel: int) -> Featu
     return features
 
 
-def _is_payoff(payoff: Array | None, targets: Array) -> bool:
-    """A user may fit another contract on a problem's paths."""
-    if payoff is None or payoff.shape != targets.shape:
-        return False
-    return bool((np.abs(payoff - targets) <= 1e-6 * targets.std(axis=0)).all())
-
-
 @own_modes()
 def replication(solver: BSDESolverRegressor, X: Segments, y: Any) -> tuple[Array, Array]:
     """What is paid on each path, and how far the replication falls short of it."""
@@ -369,15 +311,3 @@ def replication(solver: BSDESolverRegressor, X: Segments, y: Any) -> tuple[Array
     payoff = scales.level + scales.scale * payoff
     error = scales.scale * (error - fitted.estimate.start_shift)
     return payoff.reshape(targets.shape), error.reshape(targets.shape)
-
-
-def _continued(old: Design, new: Design) -> Design:
-    """The design of a warm start, which keeps all that gives the weights their meaning."""
-    before, after = old.structure, new.structure
-    if changed := [name for name in before if name in after and before[name] != after[name]]:
-        raise ValueError(f"warm_start cannot continue with another {', '.join(changed)}.")
-    return replace(new, noise_terms=old.noise_terms, network=old.network, scales=old.scales)
-
-
-def _network_params(values: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if name.startswith(_NETWORK)}

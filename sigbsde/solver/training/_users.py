@@ -135,6 +135,10 @@ class CatchUp(sk.Callback):
             for callback in schedulers:
                 callback.on_epoch_end(net)
 
+    def on_epoch_begin(self, net: SolverNet, **kwargs: Any) -> None:
+        if not any(weight.requires_grad for weight in net.module_.parameters()):
+            raise ValueError("The callbacks have frozen every weight, so nothing can be trained.")
+
     def on_batch_end(self, net: SolverNet, **kwargs: Any) -> None:
         _use_plain_floats(net)
 

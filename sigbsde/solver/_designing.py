@@ -1,0 +1,91 @@
+"""From a solver's parameters and its data to a `Design`."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sigbsde._checks import as_seed, check_between, check_choice, check_count
+from sigbsde._types import Array
+from sigbsde.callables._captured import capture
+from sigbsde.signatures._features import Features
+from sigbsde.solver._assembly import SCHEMES
+from sigbsde.solver._bounds import implied_bounds
+from sigbsde.solver._equation import Equation, exercise_nodes
+from sigbsde.solver._scaling import measure_scales
+from sigbsde.solver._state import Contract, Design
+from sigbsde.solver.networks._registry import choose_network
+
+NETWORK_PREFIX = "network__"
+
+
+def check_parameters(solver: Any) -> None:
+    check_choice("scheme", solver.scheme, SCHEMES)
+    for name in ("lstm_size", "max_epochs", "batches_per_epoch", "batch_size"):
+        check_count(name, getattr(solver, name))
+    check_between("validation_fraction", solver.validation_fraction, 0, 1)
+    if solver.lr is not None:
+        check_between("lr", solver.lr)
+    if solver.tol != 0:
+        check_between("tol", solver.tol)
+    for name in ("driver", "obstacle"):
+        if (function := getattr(solver, name)) is not None and not callable(function):
+            raise TypeError(f"{name} must be a callable or None, got {function!r}.")
+    if solver.obstacle is not None and not SCHEMES[solver.scheme].allows_exercise:
+        raise ValueError(f"scheme={solver.scheme!r} has no early exercise. Use 'chaos'.")
+
+
+def new_design(solver: Any, features: Features, targets: Array, training_rows: Array) -> Design:
+    if features.has_obstacle and solver.obstacle is None:
+        warnings.warn(
+            "These paths come from a problem with early exercise, and the solver has no "
+            "obstacle, so it prices the contract without that right. Pass "
+            "obstacle=problem.obstacle and exercise_times=problem.exercise_times.",
+            stacklevel=4,
+        )
+    dates = exercise_nodes(solver.obstacle, solver.exercise_times, features.grid)
+    callables = capture(solver.driver, "driver"), capture(solver.obstacle, "obstacle")
+    contract = Contract(*callables, dates, targets[0].size, targets.ndim == 2)
+    raw = Equation(contract, features.grid.node_times)
+    columns = targets.reshape(len(targets), -1)
+    scales = measure_scales(features, columns, training_rows, raw)
+    layers = np.atleast_1d(np.asarray(solver.hidden_layer_sizes, dtype=object))
+    sizes = {
+        "lstm_size": int(solver.lstm_size),
+        "hidden_layer_sizes": tuple(check_count("hidden_layer_sizes", n) for n in layers),
+    }
+    own = {name.removeprefix(NETWORK_PREFIX): v for name, v in network_params(vars(solver)).items()}
+    return Design(
+        scheme=solver.scheme,
+        noise_terms=SCHEMES[solver.scheme].noise_terms,
+        network=choose_network(solver.network, sizes, own),
+        seed=as_seed(solver.random_state),
+        validation_fraction=float(solver.validation_fraction),
+        grid=features.grid,
+        layout=features.layout,
+        n_brownian=features.n_brownian,
+        contract=contract,
+        scales=scales,
+        bounds=implied_bounds(features, columns, raw, scales),
+        knows_payoff=_is_payoff(features.payoff, columns),
+    )
+
+
+def continued(old: Design, new: Design) -> Design:
+    """The design of a warm start, which keeps all that gives the weights their meaning."""
+    before, after = old.structure, new.structure
+    if changed := [name for name in before if name in after and before[name] != after[name]]:
+        raise ValueError(f"warm_start cannot continue with another {', '.join(changed)}.")
+    return replace(new, noise_terms=old.noise_terms, network=old.network, scales=old.scales)
+
+
+def network_params(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if name.startswith(NETWORK_PREFIX)}
+
+
+def _is_payoff(payoff: Array | None, targets: Array) -> bool:
+    """A user may fit another contract on a problem's paths."""
+    if payoff is None or payoff.shape != targets.shape:
+        return False
+    return bool((np.abs(payoff - targets) <= 1e-6 * targets.std(axis=0)).all())
