@@ -108,7 +108,7 @@ def stages():
     )
     rows = [
         ["a training step at 5,000 steps a path", "at 100 steps", fine / coarse],
-        ["all of `fit`", "a bare torch loop over the same module and batches", fit / loop],
+        ["all of `fit`, with the bridge", "a bare torch loop over the main network", fit / loop],
         ["20,000 GBM paths of 1,000 steps", "as many normals from NumPy", paths / normals],
     ]
     publish("stages", ["work", "beside", "time"], [[*row[:2], f"{row[2]:.2f}×"] for row in rows])
