@@ -17,7 +17,11 @@ _MAX_GROWTH = 1.5
 
 
 class Soap(torch.optim.Optimizer):
-    """On these small regressions it reaches a far lower loss than Adam in the same time."""
+    """On these small regressions it reaches a lower loss than Adam in as many steps.
+
+    It does not beat pytorch-optimizer's SOAP: once that is tuned, the two tie in loss and in time.
+    See docs/performance.md.
+    """
 
     def __init__(self, params: Iterable[Any], lr: float) -> None:
         super().__init__(
