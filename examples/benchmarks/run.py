@@ -6,7 +6,6 @@ import accuracy
 import any_day
 import beyond
 import heston_pde
-import optimizers
 import paper
 import references
 import scale
@@ -28,7 +27,6 @@ PARTS = {
     "paper-tables": paper.tables,
     "paper-lookback": paper.lookback_study,
     "stages": speed.stages,
-    "optimizers": optimizers.main,
     "end-to-end": speed.end_to_end,
     "scale": scale.main,
 }

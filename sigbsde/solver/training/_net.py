@@ -3,10 +3,12 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from types import TracebackType
 from typing import Any
 
 import torch
+from pytorch_optimizer import SOAP
 from sklearn.metrics import r2_score
 from skorch import NeuralNet
 from skorch.callbacks import EarlyStopping
@@ -17,9 +19,15 @@ from sigbsde._types import Array
 from sigbsde.solver._batches import SegmentDataset, Shuffled, Sweep
 from sigbsde.solver._equation import NotFiniteError
 from sigbsde.solver.schemes._scheme import Step
-from sigbsde.solver.training._soap import Soap
 
-OPTIMIZERS = {"soap": Soap, "adam": torch.optim.Adam}
+OPTIMIZERS = {
+    # It leaves a smaller residual than Adam, most of all with many states. Its memories are short,
+    # since the gradients shrink a hundredfold within a few hundred steps.
+    "soap": partial(
+        SOAP, betas=(0.85, 0.9), precondition_frequency=15, max_precondition_dim=160, weight_decay=0
+    ),
+    "adam": torch.optim.Adam,
+}
 _CURE = "Lower lr, or check that the driver is defined for every y and z and not too steep."
 
 
