@@ -21,6 +21,7 @@ from sigbsde.signatures._segments import Segments
 from sigbsde.signatures._transformer import SignatureTransformer
 from sigbsde.solver._prediction import Prediction
 from sigbsde.solver._regressor import BSDESolverRegressor
+from sigbsde.solving._solve import solve
 
 __version__ = "0.2.0"
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "running_integral",
     "running_maximum",
     "running_minimum",
+    "solve",
     "value_at",
 ]
 

@@ -18,7 +18,9 @@ def _someone_is_watching() -> bool:
     return not in_worker and (on_terminal or "ipykernel" in sys.modules)
 
 
-def progress_bar(label: str, total: int, unit: str, verbose: Verbose, initial: int = 0) -> tqdm:
+def progress_bar(
+    label: str, total: int | None, unit: str, verbose: Verbose, initial: int = 0
+) -> tqdm:
     """Open a bar. With ``"auto"`` it shows only to a person, and only for work that takes time."""
     if isinstance(verbose, str) and verbose != "auto":
         raise ValueError(f"verbose must be True, False or 'auto', got {verbose!r}.")

@@ -94,3 +94,7 @@ class Model(Public, ABC):
 
 def n_traded(model: Model) -> int:
     return model._n_traded or model.n_states  # noqa: SLF001
+
+
+def is_markov(model: Model) -> bool:
+    return model._is_markov  # noqa: SLF001

@@ -11,6 +11,7 @@ from sigbsde._checks import check_finite
 from sigbsde._persistence import pack, unpack
 from sigbsde._types import Array
 from sigbsde.paths._dynamics import CACHE_VALUES, Dynamics
+from sigbsde.paths._steering import Steering
 
 _RELEASE_CHUNKS = 32
 # Part of what a seed means: with another block size, every seed would give other paths.
@@ -25,11 +26,13 @@ class Variation:
     refinement : into how many steps each is cut. W keeps its values at the old times.
     dynamics : maps the dynamics to others, such as `Dynamics.with_drift` makes, or ones whose
         steps read a solution.
+    steering : a law to draw W from, in place of the present one.
     """
 
     seed: int | None = None
     refinement: int = 1
     dynamics: Callable[[Dynamics], Dynamics] | None = None
+    steering: Steering | None = None
 
 
 class Source(Protocol):
@@ -40,6 +43,7 @@ class Source(Protocol):
     n_brownian: int
     dtype: np.dtype[Any]
     chunk_size: int
+    steering: Steering | None
 
     def verify(self) -> None:
         """Raise if the paths are no longer what they were."""
@@ -53,6 +57,8 @@ class Source(Protocol):
 
 class Arrays:
     """Paths in memory or in a memory map."""
+
+    steering: Steering | None = None
 
     def __init__(self, states: Array, brownian: Array | None, times: Array) -> None:
         self.states, self.brownian, self.times = states, brownian, times
@@ -104,10 +110,17 @@ class Recipe:
     """
 
     dtype: np.dtype[Any] = np.dtype(np.float64)
+    steering: Steering | None = None
 
     def __init__(
-        self, dynamics: Dynamics, times: Array, seed: int, refinements: tuple[int, ...] = ()
+        self,
+        dynamics: Dynamics,
+        times: Array,
+        seed: int,
+        refinements: tuple[int, ...] = (),
+        steering: Steering | None = None,
     ) -> None:
+        self.steering = steering
         self.dynamics, self.seed, self.refinements = dynamics, seed, refinements
         self.n_states, self.n_brownian = dynamics.n_states, dynamics.n_brownian
         self.block_size = max(1, _BLOCK_VALUES // ((len(times) - 1) * self.n_brownian))
@@ -139,6 +152,7 @@ class Recipe:
             self.times[:: self.factor],
             self.seed if variation.seed is None else variation.seed,
             self.refinements + finer,
+            variation.steering or self.steering,
         )
 
     def read(self, rows: Array) -> tuple[Array, Array]:
@@ -159,7 +173,7 @@ class Recipe:
     def _draw(self, rows: Array) -> tuple[Array, Array]:
         """The starts, and W's increments."""
         size, n_steps = self.block_size, (len(self.times) - 1) // self.factor
-        starts = np.empty((len(rows), self.n_states))
+        starts, uniforms = np.empty((len(rows), self.n_states)), np.empty(len(rows))
         levels = [
             np.empty((len(rows), n_steps * cuts, self.n_brownian))
             for cuts in np.cumprod([1, *self.refinements])
@@ -173,6 +187,8 @@ class Recipe:
                 rng = np.random.Generator(np.random.SFC64(stream))
                 if not level:
                     starts[first:last] = self.dynamics.starts(rng, size)[wanted]
+                    if self.steering is not None:
+                        uniforms[first:last] = rng.random(size)[wanted]
                 if np.array_equal(wanted, np.arange(len(wanted))):
                     rng.standard_normal(out=normals[first:last])
                 else:
@@ -184,6 +200,8 @@ class Recipe:
             parts += steps[:, :, None] / np.sqrt(cuts) - parts.mean(axis=2, keepdims=True)
             steps = normals
         steps *= np.repeat(np.sqrt(np.diff(self.times))[:, None], self.n_brownian, axis=1)
+        if self.steering is not None:
+            self.steering.steer(self.times, steps, uniforms)
         return starts, steps
 
     def __getstate__(self) -> dict[str, Any]:

@@ -84,24 +84,8 @@ class FBSDE(Public):
         The paths are a recipe, so only the terminal values take memory. `n_jobs` and `verbose`
         are as for `SignatureTransformer`.
         """
-        paths = self.forward.simulate(
-            n_paths, n_steps, random_state, horizon=self.horizon, functionals=self.functionals
-        )
-        selection = replace(
-            selection_of(paths),
-            has_obstacle=self.obstacle is not None,
-            terminal=capture_if_light(self.terminal, "terminal"),
-        )
-        times = paths.times
-        n_columns = self._terminal_values(times, paths[:2].states).shape[1:]
-        values = np.empty((n_paths, *n_columns))
-
-        def store(positions: Array, states: Array, brownian: Array) -> None:
-            values[positions] = self._terminal_values(times, states)
-
-        selection.visit(store, label="simulation", verbose=verbose, n_jobs=n_jobs)
-        check_finite("The result of terminal", values)
-        return paths_from(selection, paths.functionals, paths.names), values
+        paths = problem_paths(self, n_paths, n_steps, random_state)
+        return paths, terminal_values(self, paths, n_jobs, verbose)
 
     def controls(self, prediction: Any) -> Array:
         """The optimal control along a `Prediction`, of shape (n_paths, n_segments, ...)."""
@@ -119,12 +103,36 @@ class FBSDE(Public):
         )
         return np.asarray(rows.unflatten(0, shape))
 
-    def _terminal_values(self, times: Array, states: Array) -> Array:
-        values = as_real("terminal", self.terminal(times, states))
-        if values.ndim not in (1, 2) or len(values) != len(states):
-            raise ValueError(
-                f"terminal returned shape {values.shape}, expected ({len(states)},) or "
-                f"({len(states)}, k). states is (n_paths, n_steps + 1, n_states), so the first "
-                "state's last value is states[:, -1, 0]."
-            )
-        return values
+
+def problem_paths(problem: FBSDE, n_paths: int, n_steps: int, random_state: RandomState) -> Paths:
+    """Paths that know the problem's payoff, and whether it has an obstacle."""
+    paths = problem.forward.simulate(n_paths, n_steps, random_state, horizon=problem.horizon)
+    selection = replace(
+        selection_of(paths),
+        has_obstacle=problem.obstacle is not None,
+        terminal=capture_if_light(problem.terminal, "terminal"),
+    )
+    return paths_from(selection, problem.functionals, paths.names)
+
+
+def terminal_values(problem: FBSDE, paths: Paths, n_jobs: int | None, verbose: Verbose) -> Array:
+    times = paths.times
+    values = np.empty((len(paths), *_payoff(problem, times, paths[:2].states).shape[1:]))
+
+    def store(positions: Array, states: Array, brownian: Array) -> None:
+        values[positions] = _payoff(problem, times, states)
+
+    selection_of(paths).visit(store, label="simulation", verbose=verbose, n_jobs=n_jobs)
+    check_finite("The result of terminal", values)
+    return values
+
+
+def _payoff(problem: FBSDE, times: Array, states: Array) -> Array:
+    values = as_real("terminal", problem.terminal(times, states))
+    if values.ndim not in (1, 2) or len(values) != len(states):
+        raise ValueError(
+            f"terminal returned shape {values.shape}, expected ({len(states)},) or "
+            f"({len(states)}, k). states is (n_paths, n_steps + 1, n_states), so the first "
+            "state's last value is states[:, -1, 0]."
+        )
+    return values

@@ -13,6 +13,7 @@ from sigbsde.paths._paths import Paths, selection_of
 from sigbsde.signatures._alignment import Alignment
 from sigbsde.signatures._backends import BACKENDS
 from sigbsde.signatures._cut import Cut
+from sigbsde.signatures._detail import Detail
 from sigbsde.signatures._features import Features, Layout
 from sigbsde.signatures._moves import Moves
 from sigbsde.signatures._noise import noise_shapes, noise_terms
@@ -54,16 +55,22 @@ class Extraction:
         self._visit(store)
         return result.reshape(n_paths, -1)
 
-    def features(self) -> Features:
+    def features(self, n_detailed: int | None = None, *, is_probed: bool = True) -> Features:
+        """Paths with W get a `Detail` of up to `n_detailed` of them, and `Probes`.
+
+        Without `is_probed` they serve for Y0 alone, and have no `Moves` either.
+        """
         cut, grid, alignment, n_paths = self.cut, self.grid, self.alignment, len(self.paths)
         first = alignment.states(self.paths[:1].states.astype(np.float64))
         n_x = with_functionals(cut.functionals, grid.times, first, grid.nodes).shape[2]
         fields, points = self._allocate(n_x), np.concatenate([grid.nodes, grid.middles])
-        moves = Moves.empty(grid, alignment.observed_times, n_paths, cut.n_states)
-        payoff, probes = self._payoff(first), None
+        moves = Moves.empty(grid, alignment.observed_times, n_paths * is_probed, cut.n_states)
+        payoff, probes, detail = self._payoff(first), None, None
         if payoff is not None:
             payoff = np.empty((n_paths, payoff.shape[1]))
-        if alignment.n_brownian:
+        if alignment.n_brownian and n_detailed != 0:
+            detail = Detail.empty(grid, n_paths, n_detailed, n_x, alignment.n_brownian)
+        if alignment.n_brownian and is_probed:
             n_past = 2 * cut.past_channels(first).shape[2]
             probes = Probes.empty(grid, n_paths, n_x, n_past, alignment.n_brownian)
 
@@ -73,13 +80,19 @@ class Extraction:
             x = gather_points(columns, points)
             values = {"x": x[:, : len(grid.nodes)], "x_middle": x[:, len(grid.nodes) :]}
             values["signature"] = self._signatures(states, np.float32)
-            if probes is not None:
+            if alignment.n_brownian:
                 brownian = alignment.resample(brownian)
                 values |= noise_terms(grid, brownian)
+            if (steering := self.selection.source.steering) is not None:
+                values["likelihood"] = np.exp(np.diff(steering.log_likelihood(values["increment"])))
+            if probes is not None:
                 probes.record(grid, positions, columns, cut.past_channels(states), brownian)
+            if detail is not None:
+                detail.record(grid, positions, columns, brownian)
             for name, field in fields.items():
                 field[positions] = values[name]
-            moves.record(grid, positions, states)
+            if is_probed:
+                moves.record(grid, positions, states)
             if payoff is not None:
                 paid = self._payoff(states)
                 payoff[positions] = np.nan if paid is None else paid
@@ -96,6 +109,7 @@ class Extraction:
             has_obstacle=self.selection.has_obstacle,
             payoff=payoff if payoff is not None and np.isfinite(payoff).all() else None,
             probes=probes,
+            detail=detail,
             origin=Origin(self.selection, cut, alignment),
         )
 
@@ -120,6 +134,8 @@ class Extraction:
             plan["x_middle"] = ((n_segments, n_x), x_type)
             for name, shape in noise_shapes(n_segments, self.alignment.n_brownian).items():
                 plan[name] = (shape, np.float32)
+        if self.selection.source.steering is not None:
+            plan["likelihood"] = ((n_segments,), np.float32)
         check_memory(
             f"{n_paths:,} paths of {n_segments} segments and {n_x} channels",
             n_paths * sum(math.prod(s) * np.dtype(t).itemsize for s, t in plan.values()),

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 from sigbsde._types import Array
+from sigbsde.signatures._detail import Detail
 from sigbsde.signatures._grid import Grid
 from sigbsde.signatures._moves import Moves
 from sigbsde.signatures._origin import Origin
@@ -28,9 +29,10 @@ class Features:
     signature : (n, n_segments, n_terms).
     x : the states and functionals at the nodes, (n, n_segments + 1, n_x).
     noise : what `noise_terms` gives, and "x_middle" at the segments' middles. Empty without W.
+        Steered paths add each segment's "likelihood" ratio.
     has_obstacle : whether they were simulated from a problem with early exercise.
     payoff : the fitted problem's g, (n, k), if it is known and the paths are complete.
-    probes : points between the nodes, if W is known.
+    probes, detail : some paths between the nodes, if W is known.
     """
 
     grid: Grid
@@ -43,6 +45,7 @@ class Features:
     has_obstacle: bool
     payoff: Array | None
     probes: Probes | None
+    detail: Detail | None
     origin: Origin | None
 
     def __len__(self) -> int:
@@ -66,5 +69,6 @@ class Features:
             moves=self.moves.take(selector),
             payoff=None if self.payoff is None else self.payoff[selector],
             probes=self.probes and self.probes.take(selector),
+            detail=self.detail and self.detail.take(selector),
             origin=self.origin and self.origin.take(selector),
         )

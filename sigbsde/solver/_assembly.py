@@ -3,6 +3,7 @@
 import torch
 from torch import nn
 
+from sigbsde._types import Array
 from sigbsde.solver._equation import Equation
 from sigbsde.solver._state import Design
 from sigbsde.solver.networks._registry import build_network
@@ -19,8 +20,10 @@ def build_scheme(design: Design) -> Scheme:
     times, scales = design.grid.node_times, design.scales
     generator = torch.Generator().manual_seed(design.seed % 2**63)
 
-    def make_network(n_outputs: int) -> nn.Module:
+    def make_network(n_outputs: int, axial: Array | None = None) -> nn.Module:
         shape = Shape(times, design.layout.n_x, len(scales.signature_centre), n_outputs)
+        if axial is not None:
+            shape = shape._replace(peers=design.peers, axial=axial)
         return build_network(design.network, shape, generator)
 
     equation = Equation(design.contract, times, scales.level, scales.scale, design.bounds.floor)

@@ -13,9 +13,10 @@ from sigbsde.signatures._features import Features
 from sigbsde.solver._assembly import SCHEMES
 from sigbsde.solver._bounds import implied_bounds
 from sigbsde.solver._equation import Equation, exercise_nodes
+from sigbsde.solver._peers import find_peers
 from sigbsde.solver._scaling import measure_scales
 from sigbsde.solver._state import Contract, Design
-from sigbsde.solver.networks._registry import choose_network
+from sigbsde.solver.networks._registry import SHARING, choose_network
 
 NETWORK_PREFIX = "network__"
 
@@ -42,7 +43,7 @@ def new_design(solver: Any, features: Features, targets: Array, training_rows: A
             "These paths come from a problem with early exercise, and the solver has no "
             "obstacle, so it prices the contract without that right. Pass "
             "obstacle=problem.obstacle and exercise_times=problem.exercise_times.",
-            stacklevel=4,
+            stacklevel=5,
         )
     dates = exercise_nodes(solver.obstacle, solver.exercise_times, features.grid)
     callables = capture(solver.driver, "driver"), capture(solver.obstacle, "obstacle")
@@ -56,10 +57,14 @@ def new_design(solver: Any, features: Features, targets: Array, training_rows: A
         "hidden_layer_sizes": tuple(check_count("hidden_layer_sizes", n) for n in layers),
     }
     own = {name.removeprefix(NETWORK_PREFIX): v for name, v in network_params(vars(solver)).items()}
+    scheme = SCHEMES[solver.scheme]
+    peers = find_peers(features, columns, training_rows, scales) if scheme.shared_terms else None
+    network = choose_network(solver.network, sizes, own, peers is not None)
+    shares = (network.name, network.version) in SHARING
     return Design(
         scheme=solver.scheme,
-        noise_terms=SCHEMES[solver.scheme].noise_terms,
-        network=choose_network(solver.network, sizes, own),
+        noise_terms=scheme.noise_terms + scheme.shared_terms * shares,
+        network=network,
         seed=as_seed(solver.random_state),
         validation_fraction=float(solver.validation_fraction),
         grid=features.grid,
@@ -69,15 +74,27 @@ def new_design(solver: Any, features: Features, targets: Array, training_rows: A
         scales=scales,
         bounds=implied_bounds(features, columns, raw, scales),
         knows_payoff=_is_payoff(features.payoff, columns),
+        peers=peers if shares else None,
     )
 
 
 def continued(old: Design, new: Design) -> Design:
     """The design of a warm start, which keeps all that gives the weights their meaning."""
-    before, after = old.structure, new.structure
+    before, after, scales = old.structure, new.structure, old.scales
+    if old.grid.n_segments != new.grid.n_segments:  # As `solve` refines them.
+        del before["exercise_times"]
+        trend = (
+            new.scales.level + new.scales.scale * new.scales.trend - scales.level
+        ) / scales.scale
+        signature = new.scales.signature_centre, new.scales.signature_gain
+        scales = replace(
+            scales, trend=trend, signature_centre=signature[0], signature_gain=signature[1]
+        )
     if changed := [name for name in before if name in after and before[name] != after[name]]:
         raise ValueError(f"warm_start cannot continue with another {', '.join(changed)}.")
-    return replace(new, noise_terms=old.noise_terms, network=old.network, scales=old.scales)
+    return replace(
+        new, noise_terms=old.noise_terms, network=old.network, scales=scales, peers=old.peers
+    )
 
 
 def network_params(values: dict[str, Any]) -> dict[str, Any]:

@@ -56,6 +56,12 @@ class Equation(nn.Module):
 
     def jacobians(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         """∂f/∂y (n, m, k, k) and ∂f/∂z (n, m, k, k, n_brownian)."""
+        return self.linearised(t, x, y, z)[1:]
+
+    def linearised(
+        self, t: Tensor, x: Tensor, y: Tensor, z: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """f, and its `jacobians`."""
         y, z = y.detach().requires_grad_(), z.detach().requires_grad_()
         with torch.enable_grad():
             f = self.drift(t, x, y, z)
@@ -67,7 +73,7 @@ class Equation(nn.Module):
             ]
         # At a kink such as √(z²) autograd gives NaN, where zero is a valid slope.
         by_y, by_z = (torch.stack(s, dim=2).nan_to_num(0, 0, 0) for s in zip(*rows, strict=True))
-        return by_y, by_z
+        return f.detach(), by_y, by_z
 
     def exercise_values(self, x: Tensor) -> Tensor:
         """The obstacle at the nodes, (n, n_nodes, k), and −inf where there is no exercise."""

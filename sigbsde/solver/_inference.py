@@ -40,6 +40,21 @@ def replicate(scheme: Scheme, dataset: SegmentDataset) -> tuple[Array, Array]:
     return _join([step.payoff for step in steps]), _join([step.residual for step in steps])
 
 
+@torch.no_grad()
+def z_slopes(scheme: Scheme, dataset: SegmentDataset) -> Array:
+    """∂f/∂z √Δt at the segments' starts, (n, n_segments, n_brownian), averaged over equations."""
+    equation, parts = scheme.equation, []
+    for batch in batches(scheme, dataset):
+        holding, z = scheme.solution(batch)
+        if scheme.region is not None:
+            holding = holding.clamp(*scheme.region.to(holding))
+        slopes = equation.jacobians(
+            equation.node_times[:-1], batch["x"][:, :-1], holding[:, :-1], z
+        )
+        parts.append(slopes[1].diagonal(0, 2, 3).mean(dim=3) * scheme.roots[:, 0])
+    return _join(parts).astype(np.float64)
+
+
 def predict(scheme: Scheme, features: Features, fitted: Fitted) -> Prediction:
     y, z, x, exercise = at_nodes(scheme, features, fitted)
     if not fitted.design.contract.is_system:

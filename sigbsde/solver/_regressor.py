@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import fields
 from typing import Any, Self
 
 import numpy as np
@@ -16,23 +15,20 @@ from sigbsde._types import Array, RandomState, Verbose
 from sigbsde.signatures._features import Features
 from sigbsde.signatures._segments import Segments
 from sigbsde.solver import _familiar, _inference, _validation
-from sigbsde.solver._batches import SegmentDataset, held_out_mask
+from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._designing import (
     NETWORK_PREFIX,
-    check_parameters,
-    continued,
     network_params,
-    new_design,
 )
-from sigbsde.solver._estimate import estimate
+from sigbsde.solver._fitting import train_network
 from sigbsde.solver._modes import own_modes
 from sigbsde.solver._prediction import Prediction
 from sigbsde.solver._state import Fitted, Function
-from sigbsde.solver.between._fitting import fit_bridge
+from sigbsde.solver.error._doubts import check_converged, doubts
+from sigbsde.solver.error._estimate import estimate
+from sigbsde.solver.error._evidence import Evidence
 from sigbsde.solver.saving import _format
-from sigbsde.solver.training._training import Plan, train
-
-_MIN_PATHS = 4
+from sigbsde.solver.training._net import SolverNet
 
 
 class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
@@ -174,42 +170,26 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
             # A pipeline has refitted the transformer by now, so the old fit no longer matches it.
             for name in ("_fitted", "net_", "n_features_in_"):
                 self.__dict__.pop(name, None)
-        check_parameters(self)
         features = _validation.check_segments(X, need_brownian=True)
-        targets = _validation.check_targets(y, len(features))
-        held_out = held_out_mask(len(features), self.validation_fraction)
-        if min(held_out.sum(), (~held_out).sum()) < _MIN_PATHS:
-            raise ValueError(
-                f"{len(features)} paths are too few: with validation_fraction="
-                f"{self.validation_fraction}, under {_MIN_PATHS} are left to train or to hold out."
-            )
-        _validation.check_brownian(features)
-        design = new_design(self, features, targets, np.flatnonzero(~held_out))
         if warm:
             _validation.check_layout(features, self._fitted.design)
-            design = continued(self._fitted.design, design)
-
-        plan = Plan(**{field.name: getattr(self, field.name) for field in fields(Plan)})
         try:
-            previous = self.net_ if warm else None
-            net, design, residuals = train(plan, design, features, targets, held_out, previous)
-            unseen = SegmentDataset(features, targets, design.scales, np.flatnonzero(held_out))
-            at_start = estimate(net.module_, unseen, design.bounds, residuals)
-            bridging = fit_bridge(
-                net.module_,
-                design,
-                SegmentDataset(features, targets, design.scales),
-                held_out,
-                len(net.own_rows()) * self.batches_per_epoch,
-                self._fitted.bridging if warm else None,
-            )
-            fitted = Fitted(design, _familiar.learn(features), at_start, bridging)
+            previous = (self.net_, self._fitted.design) if warm else None
+            trained = train_network(self, features, y, previous)
+            check_converged(trained.residuals)
+            design, evidence = trained.design, Evidence(trained.net.module_)
+            draws = evidence.add(trained.unseen)
+            at_start = estimate(evidence, evidence.budget(), trained.unseen, design.bounds)
+            for doubt in doubts(evidence, draws, trained.residuals, design.scales):
+                warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
+            n_steps = len(trained.net.own_rows()) * self.batches_per_epoch
+            fitted = trained.completed(at_start, n_steps, self._fitted.bridging if warm else None)
         except KeyboardInterrupt:
             if warm:
                 message = "Training stopped early. The solver keeps its previous fit."
                 warnings.warn(message, ConvergenceWarning, stacklevel=3)
             raise
-        self.__dict__.update(net_=net, n_features_in_=X.shape[1], _fitted=fitted)
+        install(self, trained.net, fitted)
         return self
 
     @own_modes()
@@ -230,12 +210,19 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
 
     @property
     def y0_stderr_(self) -> Any:
-        """The Monte Carlo standard error of `y0_`.
-
-        It does not cover the bias of the time grid, for which see
-        `sigbsde.metrics.segment_bias`, or that of an under-trained network.
-        """
+        """The Monte Carlo standard error of `y0_`. For an error bar, take `y0_error_`."""
         return self._at_start("y0_stderr")
+
+    @property
+    def y0_error_(self) -> Any:
+        """The half-width of a 95 % interval for Y0.
+
+        It covers the sampling noise, and the bias of the segments, the network and the exercise
+        rule. After `sigbsde.solve` it also covers that of the simulation's steps.
+        """
+        if (error := self._at_start("y0_error")) is None:
+            raise AttributeError("This solver was fitted by sigbsde 0.1. Refit it for y0_error_.")
+        return error
 
     @property
     def y0_bounds_(self) -> Any:
@@ -280,6 +267,11 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A setting that is newer than the saved state takes its default.
         self.__dict__.update(vars(BSDESolverRegressor()) | _format.from_state(state))
+
+
+def install(solver: BSDESolverRegressor, net: SolverNet, fitted: Fitted) -> None:
+    width = fitted.design.grid.n_segments * len(fitted.design.scales.signature_centre)
+    vars(solver).update(net_=net, n_features_in_=width, _fitted=fitted)
 
 
 def fitted_state(solver: BSDESolverRegressor) -> Fitted:

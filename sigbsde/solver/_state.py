@@ -44,6 +44,24 @@ class Scales:
 
 
 @dataclass(frozen=True, eq=False)
+class Peers:
+    """The states that share weights. Standardised state × gain + offset is a level on one scale.
+
+    drifts, spreads : the mean and the standard deviation of each level's move up to maturity.
+    extremes : the means of the highest and of the lowest level.
+    axes : the direction in W of each one's noise, then more until they span W. None for W's own.
+    """
+
+    columns: Array
+    gain: Array
+    offset: Array
+    drifts: Array
+    spreads: Array
+    extremes: Array
+    axes: Array | None
+
+
+@dataclass(frozen=True, eq=False)
 class Bounds:
     """What the equation implies of Y.
 
@@ -128,6 +146,7 @@ class Design:
     scales: Scales
     bounds: Bounds
     knows_payoff: bool
+    peers: Peers | None
 
     @property
     def structure(self) -> dict[str, Any]:
@@ -157,6 +176,7 @@ class Estimate:
     start: Array | None = None
     y0: Array | None = None
     y0_stderr: Array | None = None
+    y0_error: Array | None = None
     y0_bounds: tuple[Array, Array] | None = None
     y0_bounds_stderr: tuple[Array, Array] | None = None
 

@@ -106,7 +106,7 @@ def fit_bridge(
         errors = net.evaluation_step((check, None)).residual.cpu()[check["left"][:, 0] == 0]
     except (FloatingPointError, ValueError) as error:
         message = f"The fit stands at its nodes, but has no values between them. {error}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
         return None
     weights = {name: w.cpu().numpy().copy() for name, w in bridge.state_dict().items()}
     gap = errors.square().mean(dim=0).sqrt().max().item() if len(errors) else 0.0

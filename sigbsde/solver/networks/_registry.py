@@ -17,16 +17,22 @@ from sigbsde.solver.networks._lstm import LSTMNetwork
 from sigbsde.solver.networks._mlp import MLPNetwork
 from sigbsde.solver.networks._own import OwnNetwork
 from sigbsde.solver.networks._shape import Shape
+from sigbsde.solver.networks._shared import SharedNetwork
 
 _OWN = "own"
 NETWORKS: dict[tuple[str, int], Callable[..., nn.Module]] = {
     ("lstm", 1): LSTMNetwork,
+    ("lstm", 2): SharedNetwork,
     ("mlp", 1): MLPNetwork,
     (_OWN, 1): OwnNetwork,
 }
+# These need `Peers`. Without them a fit takes an earlier version.
+SHARING = {("lstm", 2)}
 
 
-def choose_network(network: Any, sizes: dict[str, Any], parameters: dict[str, Any]) -> Architecture:
+def choose_network(
+    network: Any, sizes: dict[str, Any], parameters: dict[str, Any], has_peers: bool
+) -> Architecture:
     """The newest version of a network, with those of the solver's `sizes` that it takes.
 
     `parameters` are for a user's own module.
@@ -42,7 +48,8 @@ def choose_network(network: Any, sizes: dict[str, Any], parameters: dict[str, An
             f"network__{next(iter(parameters))} is for a module of your own. Size {network!r} with "
             "lstm_size and hidden_layer_sizes."
         )
-    version = max(version for name, version in NETWORKS if name == network)
+    usable = set(NETWORKS) - (set() if has_peers else SHARING)
+    version = max(version for name, version in usable if name == network)
     accepted = inspect.signature(NETWORKS[network, version]).parameters
     return Architecture(network, version, {n: v for n, v in sizes.items() if n in accepted})
 

@@ -7,18 +7,24 @@ a method `recall` of the same arguments, values between the nodes read that as i
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from sigbsde._types import Array
+from sigbsde.solver._state import Peers
 from sigbsde.solver._tensors import float_tensor
 
 
 class Shape(NamedTuple):
+    """`axial` has rows of outputs, each a coefficient along the noise of every one of `peers`."""
+
     node_times: Array
     n_x: int
     n_terms: int
     n_outputs: int
+    peers: Peers | None = None
+    axial: Array = np.empty((0, 0), dtype=int)
 
 
 def clock(times: Array) -> Tensor:

@@ -23,6 +23,7 @@ from sigbsde.solver._state import (
     Familiar,
     Fitted,
     MoveLimits,
+    Peers,
     Scales,
 )
 from sigbsde.solver.saving._migrations import State, migrate
@@ -83,6 +84,7 @@ def _write(fitted: Fitted) -> State:
         "scales": _fields(design.scales),
         "bounds": _fields(design.bounds),
         "knows_payoff": design.knows_payoff,
+        "peers": design.peers and _fields(design.peers),
         "bridging": fitted.bridging and _fields(fitted.bridging),
         "familiar": _fields(fitted.familiar) | {"moves": moves and _fields(moves)},
         "estimate": _fields(fitted.estimate),
@@ -112,6 +114,7 @@ def _read(saved: State) -> Fitted:
         scales=Scales(**saved["scales"]),
         bounds=Bounds(**saved["bounds"]),
         knows_payoff=saved["knows_payoff"],
+        peers=saved["peers"] and Peers(**saved["peers"]),
     )
     moves = saved["familiar"]["moves"]
     familiar = Familiar(**saved["familiar"] | {"moves": moves and MoveLimits(**moves)})

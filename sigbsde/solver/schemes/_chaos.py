@@ -9,16 +9,19 @@ residuals, weighted by the driver's linearisation, so its bias is second order i
 both V and Z.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sigbsde.solver._batches import Batch
 from sigbsde.solver._tensors import add_constants
+from sigbsde.solver.schemes._adjoint import Adjoint
 from sigbsde.solver.schemes._expansion import Expansion
-from sigbsde.solver.schemes._scheme import Scheme, Setting, Step
+from sigbsde.solver.schemes._scheme import Inside, Scheme, Setting, Step
 
 # The weight of the value at maturity in the loss. Only predictions use it.
 _MATURITY_WEIGHT = 0.3
@@ -33,6 +36,11 @@ class _Pass(NamedTuple):
     values: Tensor
     residuals: Tensor
 
+    @property
+    def alive(self) -> Tensor:
+        """Whether each segment comes before exercise."""
+        return self.stops[:, :-1].cumsum(dim=1) == self.stops[:, :1]
+
 
 class ChaosScheme(Scheme):
     order = 2
@@ -41,34 +49,36 @@ class ChaosScheme(Scheme):
         "increment", "tilt", "hermite2", "hermite3", "hermite4", "product", "tilt_square",
         "axis_square", "area",
     )  # fmt: skip
+    shared_terms = ("axis_cube", "own2", "own3")
     optimizer = "soap"
     learning_rate = 0.015
-    anneals = True
+    anneals = is_corrected = True
 
     middle_times: Tensor
     fractions: Tensor
     simpson: Tensor
-    fading: Tensor
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         design, grid = setting.design, setting.design.grid
-        self.expansion = Expansion(design.noise_terms, grid, design.n_brownian, setting.generator)
-        self.network = setting.make_network(self.k * (1 + self.expansion.n_terms))
+        peers, names = design.peers, design.noise_terms
+        axes = peers and peers.axes
+        self.expansion = Expansion(names, grid, design.n_brownian, setting.generator, axes)
+        width, axial = 1 + self.expansion.n_terms, None
+        if peers is not None:
+            firsts = np.add.outer(width * np.arange(self.k) + 1, self.expansion.axial_starts)
+            axial = firsts.reshape(-1, 1) + np.arange(len(peers.columns))
+        self.network = setting.make_network(self.k * width, axial)
 
         # Simpson's rule around the middle point; the trapezoid rule if that is far off centre.
         u = grid.fractions
         middle = np.where(np.abs(u - 0.5) < 0.25, 1 / (6 * np.maximum(u * (1 - u), 0.1)), 0)
         weights = np.stack([0.5 - middle * (1 - u), middle, 0.5 - middle * u]) * grid.lengths
-        # A segment's target takes in the later residuals, fading over the horizon. None would pass
-        # on the value head's errors, and all would pass on all of their noise.
-        lags = np.arange(grid.n_segments) - np.arange(grid.n_segments)[:, None]
         add_constants(
             self,
             middle_times=grid.times[grid.middles],
             fractions=u[:, None],
             simpson=weights[..., None],
-            fading=np.triu(np.exp(-lags / grid.n_segments)),
         )
 
     def solution(self, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -79,35 +89,33 @@ class ChaosScheme(Scheme):
         run = self._run(batch)
         # The residuals again, with gradients for the martingale and for the value being fitted.
         residuals = run.residuals - (run.martingale - run.martingale.detach())
-        if self.equation.dates:  # Nothing counts beyond the next exercise.
-            spell = run.stops[:, :-1].cumsum(dim=1)
-            reach = (spell[:, :, None] == spell[:, None]) * self.fading[..., None]
-            errors = (reach * residuals[:, None]).sum(dim=2)
-        else:
-            errors = (residuals.mT @ self.fading.T).mT
-        errors = errors - (run.holding - run.holding.detach())[:, :-1]
+        # A segment's target takes in the later residuals up to the next exercise, fading over the
+        # horizon. None would pass on the value head's errors, and all, all of their noise.
+        errors = _faded_sums(residuals, math.exp(-1 / len(self.lengths)) * ~run.stops[:, :-1])
+        errors = errors - (run.holding - self._trusted_value(run.holding.detach()))[:, :-1]
         # Outlying states count less. A weight that is known at a segment's start adds no bias.
         weights = (1 + batch["state"].square().mean(dim=2, keepdim=True)).rsqrt()
         at_maturity = (batch["target"] - run.holding[:, -1]).square() * weights[:, -1]
         loss = (errors.square() * weights[:, :-1]).sum(dim=1) + _MATURITY_WEIGHT * at_maturity
         return Step(loss.mean(), run.holding[:, 0], *self._replication(run), batch["target"])
 
+    def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:
+        run = self._run(batch)
+        z = self.expansion.along(run.coefficients, u, parts) / self.roots[..., None]
+        return Inside(run.holding, run.exercise_values, run.stops, run.values, run.martingale, z)
+
     def evaluate(self, batch: Batch) -> dict[str, Tensor]:
         run = self._run(batch)
         residual, _ = self._replication(run)
-        z = self.expansion.at_start(run.coefficients) / self.roots
-        by_y, by_z = self.equation.jacobians(
-            self.equation.node_times[:-1], batch["x"][:, :-1], run.holding[:, :-1], z
-        )
-        by_y, by_z = by_y * self.lengths[..., None], by_z * self.roots[..., None]
-        weights = _Adjoint(by_y, by_z, batch["increment"])
+        by_y, by_z = self._slopes(batch, run)
+        weights = Adjoint(by_y, by_z, batch["increment"], likelihood=batch.get("likelihood"))
 
         lower = upper = torch.zeros_like(residual)
-        for i in reversed(range(z.shape[1])):
+        for i in reversed(range(by_y.shape[1])):
             lower = weights.step(i, run.residuals[:, i], lower * ~run.stops[:, i + 1])
             if self.equation.dates:
                 # The dual: stop wherever it pays in hindsight, against the learned martingale.
-                if i + 1 < z.shape[1]:
+                if i + 1 < by_y.shape[1]:
                     best = torch.maximum(
                         run.holding[:, i + 1] + upper, run.exercise_values[:, i + 1]
                     )
@@ -117,10 +125,42 @@ class ChaosScheme(Scheme):
             "start": run.holding[:, 0],
             "correction": lower,
             "upper": upper,
+            "controls": self._controls(batch, run, weights),
             "residual": residual,
             "tilt": by_z.square().sum(dim=(1, 3, 4)),
             "stiffness": by_y.abs().sum(dim=3).amax(dim=1),
         }
+
+    def _slopes(self, batch: Batch, run: _Pass) -> tuple[Tensor, Tensor]:
+        """∂f/∂y Δt and ∂f/∂z √Δt at the segments' starts."""
+        z = self.expansion.at_start(run.coefficients) / self.roots
+        by_y, by_z = self.equation.jacobians(
+            self.equation.node_times[:-1],
+            batch["x"][:, :-1],
+            *self._trusted(run.holding[:, :-1], z),
+        )
+        return by_y * self.lengths[..., None], by_z * self.roots[..., None]
+
+    def _controls(self, batch: Batch, run: _Pass, weights: Adjoint) -> Tensor:
+        """What the network adds to plain Monte Carlo: its martingale, and V times the weights'."""
+        ratio = batch["likelihood"][..., None] if "likelihood" in batch else 1.0
+        moves = weights.tilt - 1
+        parts = torch.stack([ratio * run.martingale, moves * run.holding[:, :-1], moves], dim=3)
+        return (parts * (weights.at_starts() * run.alive)[..., None]).sum(dim=1)
+
+    def _trusted_value(self, y: Tensor) -> Tensor:
+        if not self.training or self.region is None:
+            return y
+        return y.clamp(*self.region.to(y))
+
+    def _trusted(self, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.training or self.region is None:
+            return y, z
+        longest = self.region.to(y).diff(dim=0).T / 2 / self.roots
+        return self._trusted_value(y), z * (longest / z.norm(dim=3, keepdim=True)).clamp(max=1)
+
+    def _drift(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return self.equation.drift(t, x, *self._trusted(y, z))
 
     def _run(self, batch: Batch) -> _Pass:
         holding, outputs = self._outputs(batch)
@@ -130,26 +170,34 @@ class ChaosScheme(Scheme):
         # through it and bias Y0.
         with torch.no_grad():
             exercise_values = self.equation.exercise_values(batch["x"])
-            values = torch.cat([holding[:, :-1], batch["target"][:, None]], dim=1)
+            held = self._trusted_value(holding[:, :-1])
+            values = torch.cat([held, batch["target"][:, None]], dim=1)
             stops = self.equation.exercises(exercise_values, values)
             values = torch.where(stops, exercise_values, values)
-            residuals = values[:, 1:] - martingale - holding[:, :-1]
+            residuals = values[:, 1:] - martingale - held
             if self.equation.has_driver:
-                residuals += self._driver_integral(
-                    batch, holding[:, :-1], values[:, 1:], coefficients
-                )
+                residuals += self._driver_integral(batch, held, values[:, 1:], coefficients)
         return _Pass(holding, martingale, coefficients, exercise_values, stops, values, residuals)
 
     def _driver_integral(
         self, batch: Batch, y_start: Tensor, y_end: Tensor, coefficients: Tensor
     ) -> Tensor:
-        drift, times, x = self.equation.drift, self.equation.node_times, batch["x"]
+        drift, times, x = self._drift, self.equation.node_times, batch["x"]
         expansion, u = self.expansion, self.fractions
-        start = drift(times[:-1], x[:, :-1], y_start, expansion.at_start(coefficients) / self.roots)
-        end = drift(times[1:], x[:, 1:], y_end, expansion.at_end(coefficients, batch) / self.roots)
+        z_start = expansion.at_start(coefficients) / self.roots
+        z_middle = expansion.at_middle(coefficients, batch) / self.roots
+        z_end = expansion.at_end(coefficients, batch) / self.roots
+        if self.training and self.region is not None:
+            # Through a driver that is steep in z, Z's moves within a segment would feed on
+            # themselves. There Z is held at its start.
+            slopes = self.equation.jacobians(times[1:], x[:, 1:], *self._trusted(y_end, z_end))[1]
+            steepness = slopes.square().sum(dim=(3, 4))[..., None] * self.roots.square()
+            share = steepness.clamp(min=1).reciprocal()
+            z_middle, z_end = (torch.lerp(z_start, z, share) for z in (z_middle, z_end))
+        start = drift(times[:-1], x[:, :-1], y_start, z_start)
+        end = drift(times[1:], x[:, 1:], y_end, z_end)
         y_middle = torch.lerp(y_start, y_end, u) + expansion.bridge(coefficients, batch)
         y_middle += (end - start) * (u * (1 - u) * self.lengths / 2)
-        z_middle = expansion.at_middle(coefficients, batch) / self.roots
         middle = drift(self.middle_times, batch["x_middle"], y_middle, z_middle)
         return self.simpson[0] * start + self.simpson[1] * middle + self.simpson[2] * end
 
@@ -157,32 +205,19 @@ class ChaosScheme(Scheme):
         """The residual up to exercise or maturity, and what is paid then."""
         if not self.equation.dates:
             return run.residuals.sum(dim=1), run.values[:, -1]
-        alive = run.stops[:, :-1].cumsum(dim=1) == run.stops[:, :1]
+        alive = run.alive
         payoff = run.values.gather(1, alive.sum(dim=1, keepdim=True))[:, 0]
         return (run.residuals * alive).sum(dim=1), payoff
 
 
-class _Adjoint:
-    """Carries an error in Y back over a segment, through dΓ = Γ (∂f/∂y dt + ∂f/∂z dW)."""
+def _faded_sums(residuals: Tensor, fading: Tensor) -> Tensor:
+    """e_i = r_i + fading_{i+1} e_{i+1}, by doubling the reach at each pass."""
 
-    def __init__(self, by_y: Tensor, by_z: Tensor, increment: Tensor) -> None:
-        diagonal_y, diagonal_z = by_y.diagonal(0, 2, 3), by_z.diagonal(0, 2, 3)
-        self.coupled = bool(
-            by_y.count_nonzero() + by_z.count_nonzero()
-            > diagonal_y.count_nonzero() + diagonal_z.count_nonzero()
-        )
-        if self.coupled:
-            tilt = torch.einsum("nsabd,nsd->nsab", by_z, increment)
-            tilt -= torch.einsum("nsabd,nsbcd->nsac", by_z, by_z) / 2
-            self.half_step = torch.matrix_exp((by_y / 2).contiguous())
-            self.measure = torch.matrix_exp(tilt.contiguous())
-        else:
-            self.half_step = (diagonal_y / 2).exp()
-            self.measure = (diagonal_z * (increment[..., None] - diagonal_z / 2)).sum(dim=2).exp()
+    def ahead(values: Tensor, lag: int) -> Tensor:
+        return pad(values[:, lag:], (0, 0, 0, lag))
 
-    def step(self, i: int, residual: Tensor, later: Tensor) -> Tensor:
-        error = residual + self._apply(self.half_step[:, i], later)
-        return self._apply(self.half_step[:, i], self._apply(self.measure[:, i], error))
-
-    def _apply(self, weight: Tensor, error: Tensor) -> Tensor:
-        return (weight @ error[..., None])[..., 0] if self.coupled else weight * error
+    links, lag = ahead(fading, 1), 1
+    while lag < residuals.shape[1]:
+        residuals = torch.addcmul(residuals, links, ahead(residuals, lag))
+        links, lag = links * ahead(links, lag), 2 * lag
+    return residuals

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sigbsde.solver._batches import Batch
-from sigbsde.solver.schemes._scheme import Scheme, Setting, Step
+from sigbsde.solver.schemes._scheme import Inside, Scheme, Setting, Step
 
 # The algorithm has no Y at the nodes without W. A value head follows it, at a weight too small to
 # pull the shared layers from their task.
@@ -20,6 +20,7 @@ class EulerScheme(Scheme):
     optimizer = "adam"
     learning_rate = 0.003
     anneals = False
+    is_corrected = False  # It is the paper's algorithm, as a baseline.
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
@@ -38,6 +39,14 @@ class EulerScheme(Scheme):
         lag = (values[:, 1:] - y.detach()).square().mean()
         loss = residual.square().mean() + _VALUE_WEIGHT * lag
         return Step(loss, values[:, 0], residual, batch["target"], batch["target"])
+
+    def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:
+        holding, z = self.solution(batch)
+        values = torch.cat([holding[:, :-1], batch["target"][:, None]], dim=1)
+        never = self.equation.exercise_values(batch["x"])
+        gains = (z * batch["increment"][:, :, None] * self.roots).sum(dim=3)
+        z = z[:, :, None].expand(-1, -1, u.shape[1], -1, -1)
+        return Inside(holding, never, never > values, values, gains, z)
 
     def evaluate(self, batch: Batch) -> dict[str, Tensor]:
         values, z = self.solution(batch)

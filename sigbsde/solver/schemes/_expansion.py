@@ -3,15 +3,17 @@
 import math
 import operator
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from sigbsde._types import Array
 from sigbsde.signatures._grid import Grid
 from sigbsde.solver._batches import Batch
-from sigbsde.solver._tensors import add_constants
+from sigbsde.solver._tensors import add_constants, float_tensor
 from sigbsde.solver.schemes._terms import TERMS, Noise, Term
 
 _N_LEARNED_DIRECTIONS = 4
@@ -28,9 +30,15 @@ class Expansion(nn.Module):
     fractions: Tensor
     sizes: Tensor
     directions: Tensor
+    axes: Tensor | None
 
     def __init__(
-        self, names: Sequence[str], grid: Grid, n_brownian: int, generator: torch.Generator
+        self,
+        names: Sequence[str],
+        grid: Grid,
+        n_brownian: int,
+        generator: torch.Generator,
+        axes: Array | None = None,
     ) -> None:
         super().__init__()
         d = n_brownian
@@ -41,10 +49,19 @@ class Expansion(nn.Module):
         else:
             spokes = torch.randn(_N_LEARNED_DIRECTIONS, d, generator=generator) / math.sqrt(d)
             self.directions = nn.Parameter(spokes)
-        self.terms = [TERMS[name] for name in names if TERMS[name].width(d, len(spokes))]
-        self.widths = [term.width(d, len(spokes)) for term in self.terms]
-        self.n_terms = sum(self.widths)
-        sizes = np.repeat([term.size for term in self.terms], self.widths)
+        self.register_buffer("axes", None if axes is None else float_tensor(axes), persistent=False)
+        counts = d, len(spokes), d if axes is None else len(axes)
+        self.terms = [TERMS[name] for name in names if TERMS[name].width(*counts)]
+        self.widths = [term.width(*counts) for term in self.terms]
+        self.n_terms, self.follows_z = sum(self.widths), any(t.follows_z for t in self.terms)
+        if self.follows_z and d > 2:  # The sum of the states is where most payoffs bend.
+            self.directions.data[0] = nn.functional.normalize(
+                self._from_axes(torch.ones(counts[2])), dim=0
+            )
+        starts = np.cumsum([0, *self.widths[:-1]])
+        self.axial_starts = starts[[term.is_axial for term in self.terms]]
+        # A term along Z takes the whole of a curvature that the others share between d of them.
+        sizes = np.repeat([t.size * d ** (t.follows_z / 2) for t in self.terms], self.widths)
         add_constants(
             self,
             slopes=grid.slopes[:, None, None],
@@ -52,38 +69,58 @@ class Expansion(nn.Module):
             sizes=sizes / math.sqrt(grid.n_segments * d),  # For a standardised Y.
         )
 
-    def noise(self, u: Tensor | float, increment: Tensor, tilt: Tensor) -> Noise:
-        directions = nn.functional.normalize(self.directions, dim=1)
-        return Noise(u, increment[:, :, None], tilt[:, :, None], self.slopes, directions)
+    def noise(
+        self, u: Tensor | float, increment: Tensor, tilt: Tensor, coefficients: Tensor | None = None
+    ) -> Noise:
+        directions, own = nn.functional.normalize(self.directions, dim=1), None
+        if self.follows_z and coefficients is not None:
+            mean = self._from_axes(coefficients.detach()[..., : self.widths[0]])
+            own = nn.functional.normalize(mean, dim=3, eps=1e-6)
+        paths = increment[:, :, None], tilt[:, :, None]
+        return Noise(u, *paths, self.slopes, directions, self.axes, own)
 
     def martingale(self, coefficients: Tensor, batch: Batch) -> Tensor:
         """∫Z dW over each segment, (n, n_segments, k)."""
-        return (coefficients * self.values(batch)).sum(dim=3)
+        return (coefficients * self.values(batch, coefficients)).sum(dim=3)
 
-    def values(self, batch: Batch) -> Tensor:
-        """The terms themselves, (n, n_segments, 1, n_terms)."""
-        noise = self._whole(batch)
-        return torch.cat([term.values(noise, batch) for term in self.terms], dim=3)
+    def values(self, batch: Batch, coefficients: Tensor | None = None) -> Tensor:
+        """The terms themselves, (n, n_segments, 1 or k, n_terms)."""
+        noise = self._whole(batch, coefficients)
+        parts = [term.values(noise, batch) for term in self.terms]
+        k = max(part.shape[2] for part in parts)
+        return torch.cat([part.expand(-1, -1, k, -1) for part in parts], dim=3)
 
     def integrand(self, coefficients: Tensor, noise: Noise) -> Tensor:
         """Z at the point that `noise` has reached."""
         shares = [(term, term.z(c, noise)) for term, c in self._split(coefficients)]
-        parts = [share for term, share in shares if term.is_linear]
+        parts = [self._from_axes(_total(share for term, share in shares if term.is_axial))]
         if directed := [share for term, share in shares if term.is_directed]:
             parts.append(_total(directed) @ noise.directions)
-        parts += [share for term, share in shares if not term.is_linear and not term.is_directed]
+        parts += [share for term, share in shares if not term.is_axial and not term.is_directed]
         return _total(parts)
 
     def at_start(self, coefficients: Tensor) -> Tensor:
         zero = coefficients.new_zeros(1, 1, 1, self.directions.shape[1])
         noise = Noise(0, zero, zero, self.slopes, self.directions)
-        return _total(term.z(c, noise) for term, c in self._split(coefficients) if term.is_linear)
+        shares = (term.z(c, noise) for term, c in self._split(coefficients) if term.is_linear)
+        return self._from_axes(_total(shares))
 
     def at_middle(self, coefficients: Tensor, batch: Batch) -> Tensor:
-        return self.integrand(coefficients, self._first_part(batch))
+        return self.integrand(coefficients, self._first_part(batch, coefficients))
 
     def at_end(self, coefficients: Tensor, batch: Batch) -> Tensor:
-        return self.integrand(coefficients, self._whole(batch))
+        return self.integrand(coefficients, self._whole(batch, coefficients))
+
+    def along(self, coefficients: Tensor, u: Tensor, parts: Tensor) -> Tensor:
+        """Z at the fractions `u` (n_segments, m + 1), between which W moves by `parts`."""
+        leans = self.slopes * ((u[:, 1:] + u[:, :-1]) / 2 - 0.5)[..., None]
+        increments, tilts = parts.cumsum(dim=2), (parts * leans).cumsum(dim=2)
+        noise, points = self.noise(0, parts[:, :, 0], parts[:, :, 0], coefficients), []
+        for j in range(parts.shape[2]):
+            so_far = {"increment": increments[:, :, j, None], "tilt": tilts[:, :, j, None]}
+            reached = replace(noise, u=u[:, j + 1, None, None], **so_far)
+            points.append(self.integrand(coefficients, reached))
+        return torch.stack([self.at_start(coefficients), *points], dim=2)
 
     def bridge(self, coefficients: Tensor, batch: Batch) -> Tensor:
         """How far the linear terms are from a straight line, at the middle point."""
@@ -97,10 +134,13 @@ class Expansion(nn.Module):
     def _split(self, coefficients: Tensor) -> Iterable[tuple[Term, Tensor]]:
         return zip(self.terms, coefficients.split(self.widths, dim=3), strict=True)
 
-    def _first_part(self, batch: Batch) -> Noise:
+    def _from_axes(self, shares: Tensor) -> Tensor:
+        return shares if self.axes is None else shares @ self.axes
+
+    def _first_part(self, batch: Batch, coefficients: Tensor | None = None) -> Noise:
         """ΔW up to the middle point, and the mean of the tilt so far given that."""
         lean = (self.slopes * (self.fractions - 1) / 2)[:, 0]
-        return self.noise(self.fractions, batch["partial"], batch["partial"] * lean)
+        return self.noise(self.fractions, batch["partial"], batch["partial"] * lean, coefficients)
 
-    def _whole(self, batch: Batch) -> Noise:
-        return self.noise(1, batch["increment"], batch["tilt"])
+    def _whole(self, batch: Batch, coefficients: Tensor | None = None) -> Noise:
+        return self.noise(1, batch["increment"], batch["tilt"], coefficients)

@@ -34,10 +34,25 @@ class Step:
         return Step(*(tensor.to(device) for tensor in vars(self).values()))
 
 
+class Inside(NamedTuple):
+    """A scheme's answer in full. Each is (n, n_nodes or n_segments, k), apart from `z`.
+
+    values : what a path is worth at each node, with exercise where `stops` says, and g at the end.
+    z : at some points of each segment, (n, n_segments, n_points, k, n_brownian).
+    """
+
+    holding: Tensor
+    exercise_values: Tensor
+    stops: Tensor
+    values: Tensor
+    martingale: Tensor
+    z: Tensor
+
+
 class Setting(NamedTuple):
     design: Design
     equation: Equation
-    make_network: Callable[[int], nn.Module]
+    make_network: Callable[..., nn.Module]
     generator: torch.Generator
 
 
@@ -49,11 +64,18 @@ class Scheme(nn.Module, ABC):
     allows_exercise: ClassVar[bool]
     #: The entries of `TERMS` that a new fit expands ∫Z dW in.
     noise_terms: ClassVar[tuple[str, ...]]
+    #: More of them, for a network whose states share weights. Without any, none do.
+    shared_terms: ClassVar[tuple[str, ...]] = ()
     #: An entry of `OPTIMIZERS`.
     optimizer: ClassVar[str]
     learning_rate: ClassVar[float]
     #: Whether the rate falls to zero, sooner if the loss stalls; else it is held to the end.
     anneals: ClassVar[bool]
+    #: Whether a measured bias is taken off Y0. Else it only widens the error bar.
+    is_corrected: ClassVar[bool]
+
+    #: The least and greatest Y that the driver may see in training, (2, k).
+    region: Tensor | None = None
 
     network: nn.Module
     trend: Tensor
@@ -85,6 +107,10 @@ class Scheme(nn.Module, ABC):
         """The value of holding on (n, n_nodes, k), and Z (n, n_segments, k, n_brownian)."""
 
     @abstractmethod
+    def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:
+        """With Z at the fractions `u` (n_segments, m + 1), between which W moves by `parts`."""
+
+    @abstractmethod
     def evaluate(self, batch: Batch) -> dict[str, Tensor]:
         """Per path (n, k), for paths that were not trained on:
 
@@ -92,5 +118,6 @@ class Scheme(nn.Module, ABC):
         correction : a draw whose mean is that value's error.
         residual : the replication's error.
         upper : with exercise, a draw whose mean is at least that value's error.
+        controls : optionally draws of zero mean, (n, k, n_controls).
         tilt, stiffness : optionally ∫|∂f/∂z|² dt, and the largest |∂f/∂y| Δt.
         """

@@ -28,6 +28,8 @@ class Noise:
     increment, tilt : P and Q so far, (n, n_segments, 1, n_brownian).
     slopes : the slope in Q, which is 0 on a segment of one step.
     directions : unit vectors, (n_directions, n_brownian).
+    axes : unit vectors that span W, (n_axes, n_brownian), or None for W's own.
+    own : the direction of the segment's mean Z, (n, n_segments, k, n_brownian), or zero.
     """
 
     u: Tensor | float
@@ -35,6 +37,22 @@ class Noise:
     tilt: Tensor
     slopes: Tensor
     directions: Tensor
+    axes: Tensor | None = None
+    own: Tensor | None = None
+
+    def along_axes(self, values: Tensor) -> Tensor:
+        return values if self.axes is None else values @ self.axes.T
+
+    @cached_property
+    def axial(self) -> Tensor:
+        return self.along_axes(self.increment)
+
+    @cached_property
+    def along_own(self) -> tuple[Tensor, Tensor, Tensor]:
+        """That direction, P along it, and its squared length."""
+        assert self.own is not None
+        p, length = ((self.own * v).sum(dim=3, keepdim=True) for v in (self.increment, self.own))
+        return self.own, p, length
 
     @cached_property
     def weight(self) -> Tensor:
@@ -59,13 +77,17 @@ class Term(ABC):
 
     #: Whether there is one for each direction, with its share of Z along that direction.
     is_directed: ClassVar[bool] = False
+    #: Whether there is one for each axis, with its share of Z along that axis.
+    is_axial: ClassVar[bool] = False
+    #: Whether it lies along the segment's own Z, which the coefficients of P give.
+    follows_z: ClassVar[bool] = False
     #: Whether it is linear in W. Only such terms have a share of Z at u = 0.
     is_linear: ClassVar[bool] = False
     #: What a coefficient's size is likely to be, beside one of P.
     size: ClassVar[float] = 0.3
 
-    def width(self, n_brownian: int, n_directions: int) -> int:
-        return n_directions if self.is_directed else n_brownian
+    def width(self, n_brownian: int, n_directions: int, n_axes: int) -> int:
+        return n_directions if self.is_directed else n_axes if self.is_axial else 1
 
     @abstractmethod
     def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
@@ -73,16 +95,16 @@ class Term(ABC):
 
     @abstractmethod
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
-        """Its share of Z at u, by Brownian motion or by direction."""
+        """Its share of Z at u, by Brownian motion, by axis or by direction."""
 
 
 class Increment(Term):
     """P."""
 
-    is_linear, size = True, 1.0
+    is_axial, is_linear, size = True, True, 1.0
 
     def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
-        return noise.increment
+        return noise.axial
 
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
         return coefficients
@@ -91,10 +113,10 @@ class Increment(Term):
 class Tilt(Term):
     """Q."""
 
-    is_linear = True
+    is_axial = is_linear = True
 
     def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
-        return noise.tilt
+        return noise.along_axes(noise.tilt)
 
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
         return coefficients * noise.weight
@@ -161,22 +183,64 @@ class TiltSquare(Term):
 
 
 class AxisSquare(Term):
-    """H₂ of each P_j. In two dimensions or fewer, the directions span these already."""
+    """H₂ of P along each axis. In two dimensions or fewer, the directions span these already."""
 
-    def width(self, n_brownian: int, n_directions: int) -> int:
-        return n_brownian if n_brownian > 2 else 0
+    is_axial = True
+
+    def width(self, n_brownian: int, n_directions: int, n_axes: int) -> int:
+        return n_axes if n_brownian > 2 else 0
 
     def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
-        return (noise.increment.square() - 1) / _ROOT_2
+        return (noise.axial.square() - 1) / _ROOT_2
 
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
-        return coefficients * noise.increment * _ROOT_2
+        return coefficients * noise.axial * _ROOT_2
+
+
+class AxisCube(Term):
+    """H₃ of P along each axis."""
+
+    is_axial, size = True, 0.15
+
+    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
+        return noise.axial * (noise.axial.square() - 3) / _ROOT_6
+
+    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+        return coefficients * (noise.axial.square() - noise.u) * (3 / _ROOT_6)
+
+
+class OwnSquare(Term):
+    """H₂ of P along Z. With the axes' squares it spans the Hessian of a soft maximum."""
+
+    follows_z = True
+
+    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
+        _, p, length = noise.along_own
+        return (p * p - length) / _ROOT_2
+
+    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+        own, p, _ = noise.along_own
+        return own * (coefficients * p * _ROOT_2)
+
+
+class OwnCube(Term):
+    """H₃ of P along Z."""
+
+    follows_z, size = True, 0.15
+
+    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
+        _, p, length = noise.along_own
+        return p * (p * p - 3 * length) / _ROOT_6
+
+    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+        own, p, length = noise.along_own
+        return own * (coefficients * (p * p - noise.u * length) * (3 / _ROOT_6))
 
 
 class Area(Term):
     """The Lévy areas ∫ W^j dW^k − W^k dW^j."""
 
-    def width(self, n_brownian: int, n_directions: int) -> int:
+    def width(self, n_brownian: int, n_directions: int, n_axes: int) -> int:
         return len(area_pairs(n_brownian))
 
     def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
@@ -200,4 +264,7 @@ TERMS: dict[str, Term] = {
     "tilt_square": TiltSquare(),
     "axis_square": AxisSquare(),
     "area": Area(),
+    "axis_cube": AxisCube(),
+    "own2": OwnSquare(),
+    "own3": OwnCube(),
 }

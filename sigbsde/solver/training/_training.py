@@ -17,6 +17,7 @@ from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._inference import replicate
 from sigbsde.solver._state import Design
+from sigbsde.solver._trust import trust_region
 from sigbsde.solver.networks._own import OwnNetwork, seeded
 from sigbsde.solver.schemes._scheme import Scheme
 from sigbsde.solver.training import _users
@@ -62,9 +63,10 @@ def train(
     monitored = SegmentDataset(features, targets, scales, rows[:: -(-len(rows) // _N_MONITORED)])
     scheme = build_scheme(design)
     untrained = float(np.sqrt(np.mean(replicate(scheme, monitored)[1] ** 2)))
+    scheme.region = trust_region(scheme.equation, training)
     users, already_loaded = _users.named(plan.callbacks), []
     if previous is not None:
-        scheme.load_state_dict(previous.module_.state_dict())
+        scheme.load_state_dict(_stretched(previous.module_.state_dict(), scheme.state_dict()))
         already_loaded = _users.of_kind(previous.callbacks_, LoadInitState)
 
     kind = Annealing if scheme.anneals else Threshold
@@ -118,6 +120,16 @@ def train(
         scheme.network.check_causal()  # Weights that began at zero hid it until now.
     residuals = [row["residual"] for row in list(net.history) if "residual" in row]
     return net, replace(design, seed=net.seed), [untrained, *residuals]
+
+
+def _stretched(weights: dict[str, Any], like: dict[str, Any]) -> dict[str, Any]:
+    """Weights with a row for each node, repeated for a grid with more nodes."""
+    result = dict(weights)
+    for name, old in weights.items():
+        if isinstance(old, torch.Tensor) and old.shape != like[name].shape:
+            rows = torch.linspace(0, len(old) - 1, len(like[name]))
+            result[name] = old[(rows + 1e-3).long()]
+    return result
 
 
 @torch.no_grad()

@@ -1,0 +1,73 @@
+"""The stages of a fit, which `fit` runs once and `sigbsde.solve` runs in rounds."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.signatures._features import Features
+from sigbsde.solver import _familiar, _validation
+from sigbsde.solver._batches import SegmentDataset, held_out_mask
+from sigbsde.solver._designing import check_parameters, continued, new_design
+from sigbsde.solver._state import Bridging, Design, Estimate, Fitted
+from sigbsde.solver.between._fitting import fit_bridge
+from sigbsde.solver.training._net import SolverNet
+from sigbsde.solver.training._training import Plan, train
+
+_MIN_PATHS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """A trained network and its data.
+
+    residuals : the held-out residual before training and after each epoch.
+    """
+
+    net: SolverNet
+    design: Design
+    residuals: list[float]
+    data: SegmentDataset
+    held_out: Array
+
+    @property
+    def unseen(self) -> SegmentDataset:
+        data = self.data
+        return SegmentDataset(
+            data.features, data.targets, data.scales, np.flatnonzero(self.held_out)
+        )
+
+    def completed(self, estimate: Estimate, n_steps: int, previous: Bridging | None) -> Fitted:
+        """With the values between the nodes, given the main network's steps of training."""
+        scheme = self.net.module_
+        bridging = fit_bridge(scheme, self.design, self.data, self.held_out, n_steps, previous)
+        return Fitted(self.design, _familiar.learn(self.data.features), estimate, bridging)
+
+
+def train_network(
+    solver: Any, features: Features, y: Any, previous: tuple[SolverNet, Design] | None
+) -> Trained:
+    """Train with a solver's settings, from the start or from `previous`, which is left as it is.
+
+    `previous` may be from another grid.
+    """
+    check_parameters(solver)
+    targets = _validation.check_targets(y, len(features))
+    held_out = held_out_mask(len(features), solver.validation_fraction)
+    if min(held_out.sum(), (~held_out).sum()) < _MIN_PATHS:
+        raise ValueError(
+            f"{len(features)} paths are too few: with validation_fraction="
+            f"{solver.validation_fraction}, under {_MIN_PATHS} are left to train or to hold out."
+        )
+    if "likelihood" not in features.noise:  # Steered paths have a drift on purpose.
+        _validation.check_brownian(features)
+    design = new_design(solver, features, targets, np.flatnonzero(~held_out))
+    if previous is not None:
+        design = continued(previous[1], design)
+
+    plan = Plan(**{field.name: getattr(solver, field.name) for field in fields(Plan)})
+    earlier = None if previous is None else previous[0]
+    net, design, residuals = train(plan, design, features, targets, held_out, earlier)
+    data = SegmentDataset(features, targets, design.scales)
+    return Trained(net, design, residuals, data, held_out)

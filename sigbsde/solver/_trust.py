@@ -1,0 +1,49 @@
+"""A trust region for the Y and Z that the driver sees in training.
+
+A steep driver turns an error in Y or Z into a larger error in its target, and training runs away.
+By the comparison theorem Y lies between the solutions of two ODEs, from the least and the greatest
+payoff, and its moves bound Z. A network that has converged is inside, and Y0 never uses the region.
+"""
+
+import numpy as np
+import torch
+
+from sigbsde.solver._batches import SegmentDataset
+from sigbsde.solver._equation import Equation, NotFiniteError
+
+_N_PATHS, _ODE_STEPS = 256, 8
+_MARGIN = 0.02
+
+
+@torch.no_grad()
+def trust_region(equation: Equation, data: SegmentDataset) -> torch.Tensor | None:
+    """The least and greatest standardised Y, (2, k). None where the theorem does not apply."""
+    if not equation.has_driver or data.y is None:
+        return None
+    batch = data[np.unique(np.linspace(0, len(data) - 1, _N_PATHS).astype(int))][0]
+    x, times, d = batch["x"], equation.node_times, data.features.n_brownian
+    outcomes = (data.y.reshape(len(data), -1) - data.scales.level) / data.scales.scale
+    ends = torch.tensor(np.stack([outcomes.min(axis=0), outcomes.max(axis=0)])).to(x)
+    ends[1] = torch.maximum(ends[1], equation.exercise_values(x).amax(dim=(0, 1)))
+    z, path = x.new_zeros(len(x), 2, ends.shape[1], d), [ends]
+    try:
+        if _is_coupled(equation, x[:16], d):
+            return None
+        for i in reversed(range(len(times) - 1)):
+            for node in np.repeat([i + 1, i], _ODE_STEPS // 2):
+                y = path[-1].expand(len(x), -1, -1)
+                rates = equation.drift(times[[node, node]], x[:, [node, node]], y, z)
+                rates = torch.stack([rates[:, 0].amin(dim=0), rates[:, 1].amax(dim=0)])
+                path.append(path[-1] + rates * (times[i + 1] - times[i]) / _ODE_STEPS)
+    except NotFiniteError:
+        return None
+    low, high = torch.cat(path).aminmax(dim=0)
+    margin = _MARGIN * (high - low).clamp(min=1)
+    return torch.stack([low - margin, high + margin])
+
+
+def _is_coupled(equation: Equation, x: torch.Tensor, n_brownian: int) -> bool:
+    shape = (*x.shape[:2], len(equation.level), 1 + n_brownian)
+    point = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(x)
+    slopes = equation.jacobians(equation.node_times, x, point[..., 0], point[..., 1:])
+    return any(s.count_nonzero() > s.diagonal(0, 2, 3).count_nonzero() for s in slopes)

@@ -1,0 +1,59 @@
+"""Y0, its error bar and its bounds, in the user's units."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from sigbsde._types import Array
+from sigbsde.solver._batches import Batch, SegmentDataset
+from sigbsde.solver._equation import Equation, NotFiniteError
+from sigbsde.solver._inference import batches
+from sigbsde.solver._state import Bounds, Estimate
+from sigbsde.solver.error._evidence import Budget, Evidence
+
+# The driver and the network run in float32.
+_ROUNDING = 2e-7
+
+
+def estimate(evidence: Evidence, budget: Budget, data: SegmentDataset, bounds: Bounds) -> Estimate:
+    """`data` has some of the paths behind the `evidence`."""
+    scheme, tallies, scales = evidence.scheme, evidence.tallies, data.scales
+    shift, starts = tallies["correction"].mean + budget.shift, data.features.x[:, 0]
+    if (starts != starts[0]).any():
+        return Estimate(shift)
+
+    batch = next(batches(scheme, data))
+    with torch.no_grad():
+        at_once = scheme.equation.exercise_values(batch["x"][:1])[0, 0].cpu().numpy()
+
+    def summary(mean: Array, *errors: Array) -> tuple[Array, ...]:
+        value = scales.level + scales.scale * np.maximum(mean + budget.shift, at_once)
+        sizes = (np.hypot(scales.scale * error, _ROUNDING * value) for error in errors)
+        return bounds.clip(value), *sizes
+
+    y0, stderr, error = summary(tallies["value"].mean, budget.stderr, budget.total)
+    result = Estimate(shift, starts[0].copy(), y0, stderr, np.maximum(error, 2 * stderr))
+    if scheme.equation.dates and _is_linear(scheme.equation, batch):
+        upper, upper_stderr = summary(tallies["upper"].mean, tallies["upper"].stderr)
+        return replace(result, y0_bounds=(y0, upper), y0_bounds_stderr=(stderr, upper_stderr))
+    return result
+
+
+@torch.no_grad()
+def _is_linear(equation: Equation, batch: Batch) -> bool:
+    """Whether each equation's f is affine in its own y and z, and free of the others'."""
+    x, generator = batch["x"], torch.Generator().manual_seed(0)
+    shape = (*x.shape[:2], len(equation.level), 1 + batch["increment"].shape[2])
+    points = 3 * torch.randn(2, *shape, generator=generator).to(x)
+    try:
+        first, second = (
+            torch.cat([by_y[..., None], by_z], dim=4)
+            for by_y, by_z in (
+                equation.jacobians(equation.node_times, x, p[..., 0], p[..., 1:]) for p in points
+            )
+        )
+    except NotFiniteError:
+        return False
+    uncoupled = first.count_nonzero() == first.diagonal(0, 2, 3).count_nonzero()
+    return bool(uncoupled) and torch.allclose(first, second, rtol=1e-4, atol=1e-7)

@@ -1,0 +1,143 @@
+"""What paths that were not trained on say of Y0 and of its error."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from sigbsde._types import Array
+from sigbsde.solver._batches import SegmentDataset, Sweep
+from sigbsde.solver._equation import NotFiniteError
+from sigbsde.solver._inference import evaluate
+from sigbsde.solver._tensors import float_tensor
+from sigbsde.solver.error._audit import audit
+from sigbsde.solver.error._tally import Tally
+from sigbsde.solver.schemes._scheme import Scheme
+
+Draws = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The parts of Y0's error, (k,), in standardised units.
+
+    shift : what is added to the mean of the scheme's own draws.
+    stderr, noise : the standard error of their sum, and the half-width of its 95 % interval.
+    segments, network, steps : the biases that may remain.
+    """
+
+    shift: Array
+    stderr: Array
+    noise: Array
+    segments: Array
+    network: Array
+    steps: Array
+
+    @property
+    def bias(self) -> Array:
+        return self.segments + self.network + self.steps
+
+    @property
+    def total(self) -> Array:
+        return self.noise + self.bias
+
+
+class Evidence:
+    """Tallies of a trained scheme's draws. More paths can be added at any time."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        # Y is a difference from its usual level, in float32.
+        self.rounding = 1e-7 * (scheme.equation.level / scheme.equation.scale).abs().cpu().numpy()
+        self.scheme, self.tallies = scheme, defaultdict[str, Tally](Tally)
+        self.loadings: Array | None = None
+
+    def draws(self, dataset: SegmentDataset, scheme: Scheme | None = None) -> Draws:
+        """`Scheme.evaluate`, with "value" a draw of Y0. `scheme` may be this one on finer steps."""
+        draws = evaluate(scheme or self.scheme, dataset)
+        if not all(np.isfinite(values).all() for values in draws.values()):
+            raise FloatingPointError(
+                "Training diverged: the held-out residuals are not finite. Lower lr, or use more "
+                "segments if the driver is steep."
+            )
+        if (controls := draws.pop("controls", None)) is not None:
+            if self.loadings is None:
+                self.loadings = _loadings(draws["correction"], controls)
+            draws["correction"] -= (controls * self.loadings).sum(axis=2)
+        draws["value"] = draws["start"] + draws["correction"]
+        return draws
+
+    def add(self, dataset: SegmentDataset) -> Draws:
+        draws = self.draws(dataset)
+        for name in ("value", "correction"):
+            self.tallies[name].add(draws[name])
+        if "upper" in draws:
+            self.tallies["upper"].add(draws["start"] + draws["upper"])
+        self._audit(dataset)
+        return draws
+
+    def budget(self) -> Budget:
+        value = self.tallies["value"]
+        zero = np.zeros_like(value.mean)
+        if "gain" not in self.tallies:
+            return Budget(zero, value.stderr, value.half_width, zero, self.rounding, zero)
+        gain, curvature = self.tallies["gain"], self.tallies["curvature"]
+        # A gain that noise could explain would only add that noise to Y0.
+        is_taken = (np.abs(gain.mean) > 2 * gain.stderr) & self.scheme.is_corrected
+        # The second-order term has the sign of its estimate, and is mostly the smaller of the two.
+        bend = curvature.mean / 2 * self.scheme.is_corrected
+        return Budget(
+            shift=gain.mean * is_taken + bend,
+            stderr=np.hypot(value.stderr, gain.stderr * is_taken),
+            noise=np.hypot(value.half_width, gain.half_width),
+            segments=gain.significant * ~is_taken + self.tallies["remainder"].significant / 2,
+            network=np.abs(curvature.mean - bend) + self.tallies["doubt"].mean + self.rounding,
+            steps=zero,
+        )
+
+    @torch.no_grad()
+    def _audit(self, dataset: SegmentDataset) -> None:
+        scheme, features, detail = self.scheme, dataset.features, dataset.features.detail
+        if detail is None or not (scheme.equation.has_driver or scheme.equation.dates):
+            return
+        rows = dataset.rows[detail.slots[dataset.rows] >= 0]
+        detailed = SegmentDataset(features, dataset.targets, dataset.scales, rows)
+        size = max(64, 2 * Sweep(detailed).size // detail.parts.shape[2])
+        times, parts = float_tensor(features.grid.times[detail.points]).to(scheme.trend), []
+        for first in range(0, len(rows) if len(rows) > 1 else 0, size):
+            slots = detail.slots[rows[first : first + size]]
+            batch = detailed[first : first + size][0]
+            batch |= {
+                "x_parts": float_tensor(detail.x[slots]),
+                "parts": float_tensor(detail.parts[slots]),
+            }
+            batch = {name: values.to(times) for name, values in batch.items()}
+            try:
+                draws = audit(scheme, batch, times)
+            except NotFiniteError as error:
+                raise ValueError(
+                    f"{error} Y0's error bar needs the driver near the solution."
+                ) from None
+            draws["gain"] = draws.pop("finer") - scheme.evaluate(batch)["correction"]
+            parts.append(draws)
+        for name in parts[0] if parts else ():
+            self.tallies[name].add(torch.cat([part[name] for part in parts]).cpu().double().numpy())
+
+
+def _loadings(draws: Array, controls: Array) -> Array:
+    """How much of each zero-mean control to take off, (k, n_controls).
+
+    A good network leaves nothing to take. A poor one, or one that cannot resolve a rare event's
+    small value, adds noise that this removes. It must show a gain out of sample.
+    """
+    loadings = np.zeros(controls.shape[1:])
+    for i in range(draws.shape[1]):
+        y, x = draws[:, i], np.column_stack([np.ones(len(draws)), controls[:, i]])
+        halves = slice(0, None, 2), slice(1, None, 2)
+        fits = [np.linalg.lstsq(x[half], y[half], rcond=1e-7)[0] for half in halves]
+        errors = [y[half] - x[half] @ fit for half, fit in zip(halves, fits[::-1], strict=True)]
+        if all(
+            error.var() < 0.7 * y[half].var() for error, half in zip(errors, halves, strict=True)
+        ):
+            loadings[i] = np.linalg.lstsq(x, y, rcond=1e-7)[0][1:]
+    return loadings

@@ -1,0 +1,53 @@
+"""The weights Γ with which an error in Y reaches time 0: dΓ = Γ (∂f/∂y dt + ∂f/∂z dW)."""
+
+import torch
+from torch import Tensor
+
+
+class Adjoint:
+    """Carries an error in Y back over a step.
+
+    `by_y` (n, n_steps, k, k) is ∂f/∂y Δt, and `by_z` is ∂f/∂z in the units of `increment`, whose
+    variance is `variance`. `likelihood` (n, n_steps) is each step's ratio dP/dQ.
+    """
+
+    def __init__(
+        self,
+        by_y: Tensor,
+        by_z: Tensor,
+        increment: Tensor,
+        variance: Tensor | float = 1.0,
+        likelihood: Tensor | None = None,
+    ) -> None:
+        diagonal_y, diagonal_z = by_y.diagonal(0, 2, 3), by_z.diagonal(0, 2, 3)
+        self.coupled = bool(
+            by_y.count_nonzero() + by_z.count_nonzero()
+            > diagonal_y.count_nonzero() + diagonal_z.count_nonzero()
+        )
+        ratio = 1.0 if likelihood is None else likelihood[..., None]
+        square = diagonal_z.square().sum(dim=2) * variance
+        #: The factors of each equation on its own. The second has a mean of exactly 1.
+        self.growth = diagonal_y.exp()
+        self.tilt = ((diagonal_z * increment[..., None]).sum(dim=2) - square / 2).exp() * ratio
+        if self.coupled:
+            squares = torch.einsum("nsabd,nsbcd->nsac", by_z, by_z)
+            tilt = torch.einsum("nsabd,nsd->nsab", by_z, increment)
+            tilt -= squares * torch.as_tensor(variance).to(squares)[..., None] / 2
+            self.half_step = torch.matrix_exp((by_y / 2).contiguous())
+            self.measure = torch.matrix_exp(tilt.contiguous())
+            self.measure *= torch.as_tensor(ratio).to(tilt)[..., None]
+        else:
+            self.half_step, self.measure = (diagonal_y / 2).exp(), self.tilt
+
+    def step(self, i: int, residual: Tensor, later: Tensor) -> Tensor:
+        """`residual` arises halfway through step i, and `later` at its end."""
+        error = residual + self._apply(self.half_step[:, i], later)
+        return self._apply(self.half_step[:, i], self._apply(self.measure[:, i], error))
+
+    def at_starts(self) -> Tensor:
+        """Each equation's own Γ at the start of each step, (n, n_steps, k)."""
+        ends = (self.growth * self.tilt).cumprod(dim=1)
+        return torch.cat([torch.ones_like(ends[:, :1]), ends[:, :-1]], dim=1)
+
+    def _apply(self, weight: Tensor, error: Tensor) -> Tensor:
+        return (weight @ error[..., None])[..., 0] if self.coupled else weight * error

@@ -1,0 +1,112 @@
+"""Steering paths towards a rare payoff, by the cross-entropy method."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from sklearn.cluster import KMeans
+
+from sigbsde._types import Array
+from sigbsde.paths._paths import selection_of
+from sigbsde.paths._steering import Steering
+from sigbsde.problems._fbsde import terminal_values
+from sigbsde.signatures._grid import Grid
+from sigbsde.solving._sampler import Sampler
+
+ORDINARY_SHARE = 0.3
+_N_PATHS, _N_ROUNDS = 8_000, 3
+# A payoff is rare if its variance is this many times its squared mean size.
+_RARE = 30
+_MIN_HITS, _MAX_AXES = 20, 8
+
+
+def towards_rare_payoffs(sampler: Sampler, grid: Grid) -> Steering | None:
+    """None if the payoff is not rare, or if no drift of W makes it much less so."""
+    d, steering, best = sampler.problem.forward.n_brownian, None, None
+    trial = _Trial(sampler, grid, None)
+    typical = np.median(trial.payoffs, axis=0)
+    sizes = np.abs(trial.payoffs - typical)
+    if (np.mean(sizes**2, axis=0) < _RARE * sizes.mean(axis=0) ** 2).all():
+        return None
+    if np.count_nonzero(sizes, axis=0).min() < _MIN_HITS:
+        trial = _Trial(sampler, grid, _scouts(grid, d))
+    for attempt in range(_N_ROUNDS):
+        if attempt:
+            trial = _Trial(sampler, grid, steering)
+        sizes = np.abs(trial.payoffs - typical)
+        means = (sizes * trial.ratios[:, None]).mean(axis=0)
+        if not means.any():
+            break
+        sizes = np.linalg.norm(sizes[:, means > 0] / means[means > 0], axis=1)
+        options = [trial.fitted(sizes, n_laws) for n_laws in (1, 2, 4)]
+        moments = [trial.second_moment(sizes, option) * 1.1**i for i, option in enumerate(options)]
+        steering = options[int(np.argmin(moments))]
+        best = steering if min(moments) < trial.second_moment(sizes, None) / 3 else None
+    return best
+
+
+def _shapes(grid: Grid) -> Array:
+    """A steady drift and one that changes linearly, as orthonormal shifts (2, n_segments)."""
+    centres = (grid.node_times[1:] + grid.node_times[:-1]) / 2
+    columns = np.sqrt(grid.lengths)[:, None] * np.vander(centres, 2, increasing=True)
+    return np.linalg.qr(columns)[0].T
+
+
+def _scouts(grid: Grid, d: int) -> Steering:
+    """Steady drifts of several sizes, along each axis if they are few, and along all at once."""
+    directions = np.full((1, d), d**-0.5)
+    if 1 < d <= _MAX_AXES:
+        directions = np.concatenate([directions, np.eye(d)])
+    ends = np.concatenate([size * directions for size in (-7, -5, -3, 3, 5, 7)])
+    shifts = ends[:, None] * _shapes(grid)[0][:, None]
+    return Steering(grid.node_times, np.full(len(ends) + 1, 1 / (len(ends) + 1)), shifts, None)
+
+
+class _Trial:
+    """Paths under one steering: their payoffs, W's increments and likelihood ratios."""
+
+    def __init__(self, sampler: Sampler, grid: Grid, steering: Steering | None) -> None:
+        paths = replace(sampler, steering=steering).paths(_N_PATHS, len(grid.times) - 1)
+        self.grid = grid
+        self.payoffs = terminal_values(sampler.problem, paths, None, False).reshape(_N_PATHS, -1)
+        self.selection, self.steering = selection_of(paths), steering
+
+    @cached_property
+    def increments(self) -> Array:
+        grid = self.grid
+        values = np.empty((_N_PATHS, grid.n_segments, self.selection.source.n_brownian))
+
+        def store(positions: Array, states: Array, brownian: Array) -> None:
+            values[positions] = np.diff(brownian[:, grid.nodes], axis=1)
+
+        self.selection.visit(store)
+        return values / np.sqrt(grid.lengths)[:, None]
+
+    @cached_property
+    def ratios(self) -> Array:
+        return self._ratios(self.steering)
+
+    def second_moment(self, sizes: Array, steering: Steering | None) -> float:
+        """That of the weighted payoff, were paths drawn under `steering`."""
+        return float(np.mean(sizes**2 * self.ratios * self._ratios(steering)))
+
+    def fitted(self, sizes: Array, n_laws: int) -> Steering:
+        """A law for each cluster of the paths that pay, whose drift is the cluster's mean."""
+        weights, shapes = sizes * self.ratios, _shapes(self.grid)
+        points = (shapes @ self.increments[weights > 0]).reshape(np.count_nonzero(weights), -1)
+        weights = weights[weights > 0] / weights.sum()
+        clusters = KMeans(min(n_laws, len(points)), n_init=2, random_state=0)
+        labels = clusters.fit_predict(points, sample_weight=weights)
+        masses = np.bincount(labels, weights)
+        # James and Stein's shrinkage, or in many dimensions the means would be mostly noise.
+        noise = max(points.shape[1] - 2, 0) * np.bincount(labels, weights**2) / masses**2
+        centres = clusters.cluster_centers_
+        centres = centres * np.maximum(1 - noise / (centres**2).sum(axis=1), 0)[:, None]
+        shifts = shapes.T @ centres.reshape(len(centres), len(shapes), -1)
+        shares = (1 - ORDINARY_SHARE) * (masses + 1 / len(masses)) / 2
+        return Steering(self.grid.node_times, np.append(ORDINARY_SHARE, shares), shifts, None)
+
+    def _ratios(self, steering: Steering | None) -> Array:
+        if steering is None:
+            return np.ones(_N_PATHS)
+        return np.exp(steering.log_likelihood(self.increments)[:, -1])

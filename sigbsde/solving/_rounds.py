@@ -1,0 +1,155 @@
+"""Train, measure, and spend where the error is largest."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from sigbsde._types import Array
+from sigbsde.signatures._grid import Grid
+from sigbsde.solver._fitting import train_network
+from sigbsde.solving._clock import Clock
+from sigbsde.solving._measurement import Measurement
+from sigbsde.solving._rare import towards_rare_payoffs
+from sigbsde.solving._sampler import Sampler
+from sigbsde.solving._settings import Settings
+from sigbsde.solving._steps import possible_orders
+from sigbsde.solving._tilt import Tilt, along_the_driver
+
+# The share of the tolerance that bias may take.
+_BIAS_SHARE = 0.6
+# Beyond this mean of ∫|∂f/∂z − θ|² dt, a few thousand paths miss those that carry the weight.
+_MAX_MISS = 2.5
+_MAX_ROUNDS = 14
+_BRIDGE_COST = 6e6
+
+
+class Rounds:
+    """`latest` is the newest network's measurement, and `pipeline` has its settings."""
+
+    latest: Measurement
+    tilt: Tilt
+
+    def __init__(
+        self,
+        template: Pipeline,
+        sampler: Sampler,
+        settings: Settings,
+        tolerances: tuple[float, float],
+        clock: Clock,
+        report: Callable[["Rounds"], None],
+    ) -> None:
+        self.pipeline, self.sampler, self.clock, self.report = template, sampler, clock, report
+        self.rtol, self.atol = tolerances
+        self.settings, self.residuals = settings, list[tuple[int, float]]()
+        grid = self._grid(settings)
+        self.rare = towards_rare_payoffs(sampler, grid)
+        steered = replace(sampler, steering=self.rare)
+        is_free = "n_steps" not in settings.fixed
+        self.orders = possible_orders(steered, settings.n_steps) if is_free else ()
+
+    @property
+    def tolerance(self) -> Array:
+        latest = self.latest
+        return np.maximum(self.atol / latest.scales.scale + self.rtol * np.abs(latest.y0), 1e-30)
+
+    @property
+    def is_reliable(self) -> bool:
+        return self.tilt.miss < _MAX_MISS
+
+    @property
+    def is_met(self) -> bool:
+        return self.is_reliable and bool((self.latest.budget.total <= self.tolerance).all())
+
+    def run(self) -> None:
+        self._train(self.settings)
+        while not self.is_met:
+            left = self.clock.work_left() - _BRIDGE_COST
+            budget, tolerance = self.latest.budget, self.tolerance
+            room = tolerance - budget.bias
+            sampling = self.latest.cost_to_reach(room)
+            settings = self._improved() if len(self.residuals) < _MAX_ROUNDS else None
+            if settings is not None and self._must_train(sampling, settings):
+                # Half of what is left stays for the paths that give Y0.
+                n_epochs = min(
+                    settings.n_epochs, settings.n_epochs * 0.55 * left / settings.round_cost
+                )
+                if n_epochs >= 0.5 * settings.n_epochs:
+                    self._train(replace(settings, n_epochs=max(1, int(n_epochs))))
+                    continue
+            is_hopeless = sampling > left and self.clock.max_time is None
+            if (
+                left <= 0
+                or is_hopeless
+                or (budget.noise < budget.bias / 10).all() & (room < 0).any()
+            ):
+                return
+            noise = np.maximum(room, tolerance / 10)
+            self.clock.work += self.latest.sample_where_best(noise, left / 2)
+            self.report(self)
+
+    def _must_train(self, sampling: float, settings: Settings) -> bool:
+        budget = self.latest.budget
+        # A bias that is measured on few paths is mostly their noise.
+        sure = budget.bias - np.minimum(budget.segments + budget.steps, budget.noise / 2)
+        is_biased = (sure > _BIAS_SHARE * self.tolerance).any()
+        return not self.is_reliable or bool(is_biased) or sampling > 2.5 * settings.round_cost
+
+    def _improved(self) -> Settings | None:
+        """The settings that would most lower the error, if any may change."""
+        settings, budget = self.settings, self.latest.budget
+        i = int(np.argmax(budget.total / self.tolerance))
+        if not self.is_reliable and self.tilt.next_miss < self.tilt.miss / 2:
+            return settings
+        if self.latest.is_plain and budget.bias[i] < budget.noise[i] / 10:
+            return None
+        largest = max(budget.segments[i], budget.network[i], budget.noise[i] / 2)
+        if budget.steps[i] > max(largest, self.tolerance[i] / 4):
+            return settings.with_more_steps()
+        training, segments = settings.with_more_training(), settings.with_more_segments()
+        # Training helps until it stops lowering the residual. What is left then is the segments'.
+        recent = [residual for n, residual in self.residuals[-2:] if n == settings.n_segments]
+        has_stalled = len(recent) == 2 and recent[1] > 0.8 * recent[0]
+        if has_stalled or budget.segments[i] == largest:
+            return segments or training
+        return training or segments
+
+    def _train(self, settings: Settings) -> None:
+        is_first = not self.residuals
+        steering = self.rare if is_first else self.tilt.steering
+        if steering is not None:
+            steering = steering.on(self._grid(settings).node_times)
+        self.rare = self.rare and self.rare.on(self._grid(settings).node_times)
+        sampler = replace(self.sampler, steering=steering)
+        pipeline = clone(self.pipeline).set_params(
+            sig__n_segments=settings.n_segments, bsde__max_epochs=settings.n_epochs
+        )
+        paths = sampler.paths(settings.n_training_paths, settings.n_steps)
+        transformer, solver = pipeline[0].fit(paths), clone(pipeline[-1])
+        solver.set_params(
+            verbose=False, callbacks=[*(solver.callbacks or ()), self.clock.deadline(0.7)]
+        )
+        previous = None
+        if not is_first:
+            # A network whose scales came from other paths than these is better begun anew.
+            if steering is None or self.latest.sampler.steering is not None:
+                previous = self.latest.trained.net, self.latest.trained.design
+            del self.latest  # Its paths take memory.
+        trained = train_network(solver, *sampler.read(paths, transformer, is_probed=True), previous)
+        self.pipeline, self.settings = pipeline, settings
+        self.latest = Measurement(trained, transformer, sampler, settings, self.orders)
+        if self.rare is not None and not trained.design.contract.dates:
+            plain = Measurement(trained, transformer, sampler, settings, self.orders, True)
+            if (plain.budget.total / self.latest.budget.total).prod() < 1:
+                self.latest = plain
+        self.tilt = along_the_driver(trained, steering, self.rare)
+        self.residuals.append((settings.n_segments, trained.residuals[-1]))
+        spent = sum(stream.n * stream.cost for stream in self.latest.streams.values())
+        self.clock.work += settings.round_cost + spent
+        self.report(self)
+
+    def _grid(self, settings: Settings) -> Grid:
+        times = np.linspace(0, self.sampler.problem.horizon, settings.n_steps + 1)
+        return Grid(times, settings.n_segments)

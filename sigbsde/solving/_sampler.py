@@ -1,0 +1,59 @@
+"""Fresh paths of a problem, as the solver reads them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.paths._paths import Paths, paths_from, selection_of
+from sigbsde.paths._sources import Variation
+from sigbsde.paths._steering import Steering
+from sigbsde.problems._fbsde import FBSDE, problem_paths, terminal_values
+from sigbsde.signatures._extraction import Extraction
+from sigbsde.signatures._features import Features
+from sigbsde.signatures._grid import Grid
+from sigbsde.signatures._transformer import SignatureTransformer, cut_of
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """`y_shape` is that of one path's terminal value."""
+
+    problem: FBSDE
+    y_shape: tuple[int, ...]
+    seeds: Iterator[int]
+    steering: Steering | None = None
+
+    def paths(self, n_paths: int, n_steps: int) -> Paths:
+        paths = problem_paths(self.problem, n_paths, n_steps, next(self.seeds))
+        return varied(paths, Variation(steering=self.steering))
+
+    def read(
+        self,
+        paths: Paths,
+        transformer: SignatureTransformer,
+        n_detailed: int = 0,
+        *,
+        is_probed: bool = False,
+    ) -> tuple[Features, Array]:
+        """The features on the paths' own grid, and the terminal values."""
+        cut = cut_of(transformer)
+        cut = replace(cut, grid=Grid(paths.times, cut.grid.n_segments))
+        extraction = Extraction(paths, cut, transformer.backend, transformer.n_jobs, False)
+        features = extraction.features(n_detailed, is_probed=is_probed)
+        if features.payoff is None:  # g has failed, or is too large to be kept with the paths.
+            return features, terminal_values(self.problem, paths, transformer.n_jobs, False)
+        return features, features.payoff.reshape(len(paths), *self.y_shape)
+
+
+def varied(paths: Paths, variation: Variation) -> Paths:
+    selection = selection_of(paths).varied(variation)
+    assert selection is not None
+    return paths_from(selection, paths.functionals, paths.names)
+
+
+def seed_stream(seed: int) -> Iterator[int]:
+    rng = np.random.default_rng(seed)
+    while True:
+        yield int(rng.integers(2**62))

@@ -1,0 +1,145 @@
+"""The sizes that `solve` chooses, and what work at those sizes costs.
+
+Costs are in nominal microseconds and come from the sizes alone. A clock would make the choices,
+and so the answer, differ from run to run.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from sigbsde._checks import as_real, check_count, check_finite
+from sigbsde.problems._fbsde import FBSDE
+
+_FIRST_SEGMENTS, _MAX_SEGMENTS = 10, 160
+_FIRST_EPOCHS, _MAX_EPOCHS = 3, 48
+_MAX_STEP_VALUES, _MAX_DATA_VALUES = 2**16, 2 * 10**8
+_MANY_STATES = 8
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`fixed` names those of n_steps, n_segments and n_epochs that the user has set."""
+
+    n_steps: int
+    n_segments: int
+    n_epochs: int
+    n_states: int
+    n_brownian: int
+    n_equations: int
+    batch_size: int
+    batches_per_epoch: int
+    fixed: frozenset[str]
+
+    @property
+    def n_training_paths(self) -> int:
+        """Enough for each to be seen about four times."""
+        wanted = self.n_epochs * self.batches_per_epoch * self.batch_size // 4
+        return max(4_000, min(wanted, self.most_paths))
+
+    @property
+    def most_paths(self) -> int:
+        """How many are held at a time."""
+        width = 50 + 2 * self.n_states + 3 * self.n_brownian
+        return max(1_000, _MAX_DATA_VALUES // (width * self.n_segments))
+
+    @property
+    def simulation_cost(self) -> float:
+        return self.n_steps * (0.1 + 0.02 * (self.n_states + self.n_brownian))
+
+    @property
+    def network_cost(self) -> float:
+        """Of evaluating one path."""
+        return self.n_segments * (1.3 + 0.1 * (1 + self.n_equations) * self.n_states)
+
+    @property
+    def path_cost(self) -> float:
+        return self.simulation_cost + self.network_cost
+
+    @property
+    def round_cost(self) -> float:
+        batch = 10_000 + 2.5 * self.batch_size * self.network_cost
+        data = self.n_training_paths * self.simulation_cost
+        return self.n_epochs * self.batches_per_epoch * batch + data
+
+    def with_more_training(self) -> Self | None:
+        if "n_epochs" in self.fixed:
+            return None
+        return replace(self, n_epochs=min(2 * self.n_epochs, _MAX_EPOCHS))
+
+    def with_more_segments(self) -> Self | None:
+        n_segments = 2 * self.n_segments
+        if "n_segments" in self.fixed or n_segments > _MAX_SEGMENTS:
+            return None
+        if "n_steps" in self.fixed:
+            return replace(self, n_segments=n_segments) if n_segments <= self.n_steps else None
+        least = n_segments * _least_steps(self.n_states)
+        return replace(self, n_segments=n_segments, n_steps=max(self.n_steps, least))
+
+    def with_more_steps(self) -> Self | None:
+        if "n_steps" in self.fixed or 4 * self.n_steps * self.n_states > _MAX_STEP_VALUES:
+            return None
+        return replace(self, n_steps=4 * self.n_steps)
+
+
+def first_settings(
+    problem: FBSDE, n_equations: int, n_steps: int | None, given: dict[str, Any]
+) -> Settings:
+    """`given` has the pipeline's parameters that the user has set."""
+    forward, unit = problem.forward, _least_segments(problem)
+    is_wide = forward.n_states > _MANY_STATES
+    n_segments = unit * math.ceil((_FIRST_SEGMENTS - 1) / unit) if unit > 1 else _FIRST_SEGMENTS
+    if n_steps is not None:
+        if check_count("n_steps", n_steps) % unit:
+            raise ValueError(
+                f"The exercise times are not all on a grid of n_steps={n_steps}. Pass a multiple "
+                f"of {unit}."
+            )
+        n_segments = min(n_segments, n_steps)
+    n_segments = check_count("n_segments", given.get("sig__n_segments", n_segments))
+    names = {"n_segments": "sig__n_segments", "n_epochs": "bsde__max_epochs"}
+    fixed = {name for name, parameter in names.items() if parameter in given}
+    return Settings(
+        n_steps=n_steps or n_segments * _least_steps(forward.n_states) * (1 if is_wide else 2),
+        n_segments=n_segments,
+        n_epochs=check_count("max_epochs", given.get("bsde__max_epochs", _FIRST_EPOCHS)),
+        n_states=forward.n_states,
+        n_brownian=forward.n_brownian,
+        n_equations=n_equations,
+        batch_size=check_count(
+            "batch_size", given.get("bsde__batch_size", 128 if is_wide else 256)
+        ),
+        batches_per_epoch=check_count(
+            "batches_per_epoch", given.get("bsde__batches_per_epoch", 50)
+        ),
+        fixed=frozenset(fixed | ({"n_steps"} if n_steps else set())),
+    )
+
+
+def signature_settings(n_states: int) -> dict[str, Any]:
+    """About a hundred terms at the most. Of many states, the signature is their mean's."""
+    if n_states > _MANY_STATES:
+        return {"order": 2, "projection": np.full((n_states, 1), 1 / n_states)}
+    return {"order": 3 if n_states <= 3 else 2}
+
+
+def _least_steps(n_states: int) -> int:
+    """In a segment. A multiple of four, so that the grid can be halved twice."""
+    return 4 if n_states > _MANY_STATES else 8
+
+
+def _least_segments(problem: FBSDE) -> int:
+    """The fewest even segments that have a node at every exercise time."""
+    if problem.exercise_times is None:
+        return 1
+    times = np.ravel(as_real("exercise_times", problem.exercise_times)) / problem.horizon
+    check_finite("exercise_times", times)
+    for n in range(1, 1_001):
+        if np.abs(times * n - np.round(times * n)).max(initial=0) < 1e-6 * n:
+            return n
+    raise ValueError(
+        "The exercise times are on no even grid of up to 1,000 segments. Round them, for instance "
+        "to whole days."
+    )
