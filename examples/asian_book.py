@@ -12,7 +12,7 @@ def main(n_paths=100_000, max_epochs=20):
     X, y = problem.simulate(n_paths, n_steps=200, random_state=0)  # y has a column a strike.
     solver = BSDESolverRegressor(problem.driver, max_epochs=max_epochs, random_state=0)
     make_pipeline(SignatureTransformer(n_segments=10), solver).fit(X, y)
-    for row in zip(strikes, solver.y0_, solver.y0_stderr_, problem.reference, strict=True):
+    for row in zip(strikes, solver.y0_, solver.y0_error_, problem.reference, strict=True):
         print("strike {:3.0f}: {:8.4f} ± {:.4f}   closed form {:8.4f}".format(*row))
 
 

@@ -21,7 +21,7 @@ def main(n_paths=100_000, max_epochs=20):
         lower, upper = solver.y0_bounds_
         early = pipe.predict(X[:2_000]).exercise[:, :-1].any(axis=1).mean()
         print(
-            f"{make.__name__}: {lower:.4f} to {upper:.4f} (± {solver.y0_stderr_:.4f}), "
+            f"{make.__name__}: {lower:.4f} to {upper:.4f} (± {solver.y0_error_:.4f}), "
             f"reference {problem.reference}; {early:.0%} of paths exercise early"
         )
 

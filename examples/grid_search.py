@@ -1,19 +1,34 @@
-"""Choose the order and the segments by cross-validation."""
+"""Choose the order by cross-validation, for a payoff that only the signature can see."""
 
 from pathlib import Path
 
+import numpy as np
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline
 
-from sigbsde import BSDESolverRegressor, SignatureTransformer, plotting, problems
+from sigbsde import FBSDE, BrownianMotion, BSDESolverRegressor, SignatureTransformer, plotting
+
+
+def levy_area(times, states):
+    """The signed area that a path in the plane has swept, at each time."""
+    x, y = states[..., 0], states[..., 1]
+    swept = (x[:, :-1] * y[:, 1:] - y[:, :-1] * x[:, 1:]) / 2
+    return np.pad(swept.cumsum(axis=1), ((0, 0), (1, 0)))
+
+
+# The area is not declared as a functional. Lévy's formula gives Y0.
+PROBLEM = FBSDE(
+    BrownianMotion([0.0, 0.0]),
+    lambda times, states: np.cos(2 * levy_area(times, states)[:, -1]),
+    reference=1 / np.cosh(1),
+)
 
 
 def main(n_paths=30_000, max_epochs=8):
-    problem = problems.lookback_call()
-    X, y = problem.simulate(n_paths, n_steps=200, random_state=0)
-    solver = BSDESolverRegressor(problem.driver, max_epochs=max_epochs, random_state=0)
+    X, y = PROBLEM.simulate(n_paths, n_steps=200, random_state=0)
+    solver = BSDESolverRegressor(max_epochs=max_epochs, random_state=0)
     pipe = Pipeline([("sig", SignatureTransformer()), ("bsde", solver)])
-    grid = {"sig__order": [1, 3], "sig__n_segments": [2, 5, 20]}
+    grid = {"sig__order": [1, 2, 3], "sig__n_segments": [2, 10]}
     search = GridSearchCV(pipe, grid, cv=2, n_jobs=2).fit(X, y)
     print(f"best {search.best_params_}, R² {search.best_score_:.5f}")
 

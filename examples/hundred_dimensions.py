@@ -15,7 +15,7 @@ def main(n_paths=100_000, max_epochs=20):
         solver = BSDESolverRegressor(problem.driver, max_epochs=max_epochs, random_state=0)
         make_pipeline(transformer, solver).fit(X, y)
         print(
-            f"{make.__name__}: Y0 = {solver.y0_:.7f} ± {solver.y0_stderr_:.7f}, "
+            f"{make.__name__}: Y0 = {solver.y0_:.7f} ± {solver.y0_error_:.7f}, "
             f"reference {problem.reference:.7f}"
         )
 

@@ -18,7 +18,7 @@ def main(n_paths=100_000, max_epochs=20):
         problem.driver, max_epochs=max_epochs, verbose=True, random_state=0
     )
     pipe = Pipeline([("sig", transformer), ("bsde", solver)]).fit(X, y)
-    print(f"Y0 = {solver.y0_:.6f} ± {solver.y0_stderr_:.6f}   closed form {problem.reference:.6f}")
+    print(f"Y0 = {solver.y0_:.6f} ± {solver.y0_error_:.6f}   closed form {problem.reference:.6f}")
 
     output = Path("output")
     output.mkdir(exist_ok=True)

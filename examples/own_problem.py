@@ -24,7 +24,7 @@ def main(n_paths=50_000, max_epochs=10):
     X, y = problem.simulate(n_paths, n_steps=1_000, random_state=0)
     solver = BSDESolverRegressor(problem.driver, max_epochs=max_epochs, random_state=0)
     pipe = make_pipeline(SignatureTransformer(order=2, n_segments=10), solver).fit(X, y)
-    print(f"Y0 = {solver.y0_:.6f} ± {solver.y0_stderr_:.6f}   closed form {closed_form():.6f}")
+    print(f"Y0 = {solver.y0_:.6f} ± {solver.y0_error_:.6f}   closed form {closed_form():.6f}")
     bias = metrics.segment_bias(pipe, X, y)
     print(f"bias of the segments: {bias.bias:.1e} ± {bias.stderr:.1e}")
 

@@ -9,7 +9,7 @@ N_STEPS = 200
 
 
 def solve(order, n_paths, max_epochs=20, seed=0):
-    """Y0, its standard error, and on fresh paths two errors relative to the payoff's spread."""
+    """Y0, its error bar, and on fresh paths two errors relative to the payoff's spread."""
     problem = problems.rough_bergomi_call()
     solver = BSDESolverRegressor(max_epochs=max_epochs, random_state=seed)
     pipe = make_pipeline(SignatureTransformer(order, n_segments=20), solver)
@@ -19,14 +19,14 @@ def solve(order, n_paths, max_epochs=20, seed=0):
     # The spot variance says little about the next segment, so Z / σ is no hedge. Delta is one.
     valuation = value_at(pipe, X, np.linspace(0, 1, 21))
     errors = hedging.backtest(valuation, assets=[0]), metrics.replication_error(pipe, X, y)
-    return solver.y0_, solver.y0_stderr_, *(error.std() / y.std() for error in errors)
+    return solver.y0_, solver.y0_error_, *(error.std() / y.std() for error in errors)
 
 
 def main(n_paths=100_000, max_epochs=20):
     for order in (1, 2, 3, 4):
-        y0, stderr, traded, replicated = solve(order, n_paths, max_epochs)
+        y0, error, traded, replicated = solve(order, n_paths, max_epochs)
         print(
-            f"order {order}: Y0 = {y0:.5f} ± {stderr:.5f}; of the payoff's spread, trading shares "
+            f"order {order}: Y0 = {y0:.5f} ± {error:.5f}; of the payoff's spread, trading shares "
             f"leaves {traded:.1%} and ∫Z dW leaves {replicated:.1%}"
         )
 

@@ -27,6 +27,18 @@ def test_solve_plot_and_save(tmp_path):
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_solve_to_a_tolerance(tmp_path, capsys):
+    saved, picture = tmp_path / "solver.joblib", tmp_path / "out.png"
+    arguments = ["european-call", "--rtol", "0.01", "--segments", "4", "--epochs", "1"]
+    _main([*arguments, "--save", str(saved), "--plot", str(picture)])
+    pipe = joblib.load(saved)
+    y0, error = pipe[-1].y0_, pipe[-1].y0_error_
+    assert capsys.readouterr().out.startswith(f"Y0 = {y0:.7g} ± {error:.2g}")
+    assert abs(y0 - problems.european_call().reference) < 2 * error < 0.02 * y0
+    assert pipe[0].n_segments == 4
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
 @pytest.mark.parametrize(("name", "n_lines"), [("asian-book", 9), ("bermudan-put", 2), ("hjb", 1)])
 def test_other_kinds_of_problem(name, n_lines, capsys):
     _main([name, "--paths", "200", "--epochs", "1"])
@@ -51,6 +63,9 @@ def test_list_and_help(capsys):
         ("lookback", "no problem 'lookback'"),
         ("hjb --paths -5", "--paths"),
         ("hjb --paths many", "--paths"),
+        ("hjb --rtol -1", "rtol"),
+        ("hjb --rtol 0.1 --paths 50", "not allowed with"),
+        ("hjb --max-time 5", "needs --rtol"),
         ("hjb --seed -1", "random_state"),
         ("hjb --set colour=1", "colour"),
         ("hjb --save no/such/file", "--save"),

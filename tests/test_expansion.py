@@ -9,23 +9,28 @@ from sigbsde.solver.schemes._expansion import Expansion
 from sigbsde.solver.schemes._terms import TERMS
 
 
-def setting(n_paths, n_steps, d):
+def setting(n_paths, n_steps, d, axes=None):
     X, generator = BrownianMotion(np.zeros(d)).simulate(n_paths, n_steps, 0), torch.Generator()
     grid = Grid(X.times, 1)
     batch = {name: torch.tensor(v).float() for name, v in noise_terms(grid, X.brownian).items()}
-    expansion = Expansion(tuple(TERMS), grid, d, generator.manual_seed(0)).requires_grad_(False)
+    expansion = Expansion(tuple(TERMS), grid, d, generator.manual_seed(0), axes)
+    expansion.requires_grad_(False)
     coefficients = torch.randn(1, 1, 1, expansion.n_terms, generator=generator)
     return X, grid, batch, expansion, coefficients
 
 
 @pytest.mark.parametrize("d", [1, 2, 3, 6])
-def test_the_martingale_is_the_ito_integral_of_its_z(d):
-    X, grid, batch, expansion, coefficients = setting(30, 8_000, d)
+@pytest.mark.parametrize("is_skewed", [False, True])
+def test_the_martingale_is_the_ito_integral_of_its_z(d, is_skewed):
+    axes = np.random.default_rng(0).normal(size=(d + 1, d))
+    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+    X, grid, batch, expansion, coefficients = setting(30, 8_000, d, axes if is_skewed else None)
     W = torch.tensor(X.brownian).float()
     steps = W.diff(dim=1)
     tilts = steps * torch.tensor(grid.tilts).float()[:, None]
     u = torch.tensor(X.times[:-1]).float()[:, None, None]
-    z = expansion.integrand(coefficients, expansion.noise(u, W[:, :-1], tilts.cumsum(1) - tilts))
+    noise = expansion.noise(u, W[:, :-1], tilts.cumsum(1) - tilts, coefficients)
+    z = expansion.integrand(coefficients, noise)
     exact = expansion.martingale(coefficients, batch).ravel()
     assert ((z[:, :, 0] * steps).sum(dim=(1, 2)) - exact).norm() < 0.05 * exact.norm()
     torch.testing.assert_close(z[:1, :1], expansion.at_start(coefficients))

@@ -25,6 +25,8 @@ def test_training(call):
     assert_array_equal(axes[0].lines[0].get_ydata(), history[:, "y0"])
     assert axes[0].lines[1].get_ydata()[0] == problem.reference
     assert_array_equal(axes[1].lines[1].get_ydata(), history[:, "valid_loss"])
+    (bar,) = axes[0].collections[0].get_segments()
+    assert_allclose(bar[:, 1] - pipe[-1].y0_, [-pipe[-1].y0_error_, pipe[-1].y0_error_])
 
 
 def test_solution_within_one_axes(call):

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sigbsde import BrownianMotion, GeometricBrownianMotion, Paths, problems
 from sigbsde.paths._paths import paths_from, selection_of
 from sigbsde.paths._sources import Variation
+from sigbsde.paths._steering import Steering
 
 GBM = GeometricBrownianMotion([1.0, 2.0], 0.1, 0.3)
 
@@ -46,3 +47,18 @@ def test_a_changed_drift():
     assert pulled[:, -1].var() == pytest.approx((1 - np.exp(-2)) / 2, rel=0.04)
     with pytest.raises(ValueError, match="remembers its past"):
         drifted(problems.rough_bergomi_call().forward.simulate(5, 8, 0), lambda t, x: x)
+
+
+@pytest.mark.parametrize("has_feedback", [False, True])
+def test_the_likelihood_undoes_any_steering(has_feedback):
+    rng, nodes = np.random.default_rng(0), np.array([0, 0.25, 0.5, 1])
+    feedback = 0.3 * rng.normal(size=(3, 2, 2)) if has_feedback else None
+    steering = Steering(nodes, np.array([0.3, 0.3, 0.4]), rng.random((2, 3, 2)), feedback)
+    X = varied(GBM.simulate(100_000, 8, 0), steering=steering)
+    increments = np.diff(X.brownian[:, [0, 2, 4, 8]], axis=1) / np.sqrt(np.diff(nodes))[:, None]
+    ratios = np.exp(steering.log_likelihood(increments))
+    assert_allclose(ratios.mean(axis=0), 1, atol=0.01)
+    assert ratios.max() <= 1 / 0.3
+    grown = X.states[:, -1] / [1, 2] / np.exp(0.1)
+    assert grown.mean() > 1.1
+    assert_allclose(ratios[:, -1] @ grown / len(X), 1, atol=0.01)

@@ -133,11 +133,10 @@ def rough():
     orders = (1, 2, 3, 4)
     results = on_both_cores(rough_volatility.solve, [(n, 200_000, 20, 1) for n in orders])
     rows = [
-        [n, f"{y0:.5f} ± {error:.5f}", f"{abs(y0 - truth) / np.hypot(error, noise):.1f}"]
-        + [percent(share, 1) for share in left]
+        [n, f"{y0:.5f} ± {error:.5f}", f"{y0 - truth:+.5f}"] + [percent(share, 1) for share in left]
         for n, (y0, error, *left) in zip(orders, results, strict=True)
     ]
-    distance = f"standard errors from {truth:.5f} ± {noise:.5f}"
+    distance = f"less {truth:.5f} ± {noise:.5f}"
     publish("rough", ["order", "Y0", distance, "left by shares", "left by ∫Z dW"], rows)
 
 

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import QuantLib as ql
 from scipy import integrate, sparse, stats
+from sklearn.preprocessing import PolynomialFeatures
 
 
 def _black_scholes_process(spot, rate, sigma, dividend=0.0):
@@ -134,6 +135,35 @@ def bermudan_asian_put(n_paths, steps_a_date, seed, rate=0.06, sigma=0.3, n_date
             )
     cash -= np.polyfit(control, cash, 1)[0] * (control - 1)
     return 100 * cash.mean(), 100 * stats.sem(cash)
+
+
+def max_call_by_regression(dim, n_paths, seed, n_dates=9):
+    """Longstaff–Schwartz on the catalogue's max-call: a lower bound, and its standard error.
+
+    The assets are alike, so the regression is on cubics of the five highest prices, sorted.
+    """
+    rng, dt, rules = np.random.default_rng(seed), 3 / n_dates, {}
+    cubics = PolynomialFeatures(3)
+
+    def payments(n):
+        logs, dates = np.zeros((n, dim), np.float32), []
+        for _ in range(n_dates):
+            logs += 0.2 * dt**0.5 * rng.standard_normal(logs.shape, np.float32) - 0.07 * dt
+            dates.append(np.exp(np.sort(logs)[:, :-6:-1], dtype=float))
+        cash = np.maximum(dates[-1][:, 0] - 1, 0)
+        for date in reversed(range(n_dates - 1)):
+            cash *= np.exp(-0.05 * dt)
+            rows = np.flatnonzero(dates[date][:, 0] > 1)
+            basis, paid = cubics.fit_transform(dates[date][rows] - 1), dates[date][rows, 0] - 1
+            if date not in rules:
+                rules[date] = np.linalg.lstsq(basis, cash[rows])[0]
+            stop = paid > basis @ rules[date]
+            cash[rows[stop]] = paid[stop]
+        return 100 * np.exp(-0.05 * dt) * cash
+
+    payments(300_000)  # This fits the rule.
+    cash = np.concatenate([payments(100_000) for _ in range(n_paths // 100_000)])
+    return cash.mean(), stats.sem(cash)
 
 
 def rough_bergomi_call(n_paths, n_steps, seed, hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2):

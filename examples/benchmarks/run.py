@@ -10,10 +10,17 @@ import paper
 import references
 import scale
 import speed
+import stopping
+import to_tolerance
+import unaided
 
 PARTS = {
     "accuracy": accuracy.prices_and_hedges,
     "error-bar": accuracy.error_bar,
+    "published": to_tolerance.published_problems,
+    "coverage": to_tolerance.coverage,
+    "signatures": unaided.main,
+    "stopping": stopping.main,
     "heston-pde": heston_pde.main,
     "references": references.main,
     "any-day": any_day.main,

@@ -12,10 +12,12 @@ from sklearn.pipeline import Pipeline
 from sigbsde import plotting, problems
 from sigbsde.command._arguments import Parser, new_figure, new_file
 from sigbsde.problems._fbsde import FBSDE
-from sigbsde.signatures._transformer import SignatureTransformer
+from sigbsde.signatures._transformer import SignatureTransformer, cut_of
 from sigbsde.solver._regressor import BSDESolverRegressor
+from sigbsde.solving._solve import solve
 
 _CATALOGUE = {name.replace("_", "-"): getattr(problems, name) for name in problems.__all__}
+_N_PATHS, _N_PLOTTED = 100_000, 100
 
 
 def _count(text: str) -> int:
@@ -45,11 +47,14 @@ def parser() -> Parser:
     add("--list", action="store_true", help="list the problems")
     add("--set", type=_keyword, action="append", default=[], metavar="NAME=VALUE",
         help="a parameter of the problem, such as sigma=0.3; may be repeated")  # fmt: skip
-    add("--paths", type=_count, default=100_000, help="default: %(default)s")
+    size = parser.add_mutually_exclusive_group().add_argument
+    size("--rtol", type=float, help="solve to this relative accuracy, choosing what is not given")
+    size("--paths", type=_count, help=f"default: {_N_PATHS}")
+    add("--max-time", type=float, metavar="SECONDS", help="with --rtol, when to give up")
     add("--steps", type=_count, help="default: 50 a segment, or 10 with many states")
     add("--segments", type=_count, help="default: about 20, or 5 with many states")
     add("--order", type=_count, help="default: 3, or 1 with many states")
-    add("--epochs", type=_count, default=BSDESolverRegressor().max_epochs, help="at the most")
+    add("--epochs", type=_count, help=f"at the most; default: {BSDESolverRegressor().max_epochs}")
     add("--seed", type=int, default=0, help="default: %(default)s")
     add("--plot", type=new_file, metavar="FILE", help="write a picture of the fit")
     add("--save", type=new_file, metavar="FILE", help="save the pipeline with joblib")
@@ -58,16 +63,28 @@ def parser() -> Parser:
 
 
 def _solve(problem: FBSDE, args: argparse.Namespace) -> tuple[Pipeline, Any]:
+    given = {"sig__n_segments": args.segments, "sig__order": args.order}
+    given["bsde__max_epochs"] = args.epochs
+    params = {name: value for name, value in given.items() if value is not None}
+    params |= {"max_time": args.max_time, "n_steps": args.steps, "random_state": args.seed}
+    pipe = solve(problem, args.rtol, **params)
+    n_steps = len(cut_of(pipe[0]).grid.times) - 1
+    return pipe, problem.simulate(_N_PLOTTED, n_steps, args.seed, verbose=False)[0]
+
+
+def _fit(problem: FBSDE, args: argparse.Namespace) -> tuple[Pipeline, Any]:
+    if args.max_time is not None:
+        raise ValueError("--max-time needs --rtol.")
     many = problem.forward.n_states > 4
     n_dates = 1 if problem.exercise_times is None else len(problem.exercise_times)
     n_segments = args.segments or n_dates * max(1, (5 if many else 20) // n_dates)
     n_steps = args.steps or n_segments * (10 if many else 50)
-    X, y = problem.simulate(args.paths, n_steps, args.seed)
+    X, y = problem.simulate(args.paths or _N_PATHS, n_steps, args.seed)
     solver = BSDESolverRegressor(
         problem.driver,
         obstacle=problem.obstacle,
         exercise_times=problem.exercise_times,
-        max_epochs=args.epochs,
+        max_epochs=args.epochs or BSDESolverRegressor().max_epochs,
         random_state=args.seed,
     )
     transformer = SignatureTransformer(args.order or (1 if many else 3), n_segments)
@@ -75,7 +92,7 @@ def _solve(problem: FBSDE, args: argparse.Namespace) -> tuple[Pipeline, Any]:
 
 
 def _report(problem: FBSDE, solver: BSDESolverRegressor, args: argparse.Namespace) -> str:
-    names = ("y0", "y0_stderr", "y0_bounds")
+    names = ("y0", "y0_error", "y0_stderr", "y0_bounds")
     result: dict[str, Any] = {name: getattr(solver, f"{name}_", None) for name in names}
     if args.json:
         result = {"problem": args.problem, **result, "reference": problem.reference}
@@ -83,10 +100,10 @@ def _report(problem: FBSDE, solver: BSDESolverRegressor, args: argparse.Namespac
     if result["y0"] is None:
         return "The paths start at different points: use --save, and predict a Y0 for each."
     lines = []
-    for i, (y0, stderr) in enumerate(np.broadcast(result["y0"], result["y0_stderr"])):
+    for i, (y0, error) in enumerate(np.broadcast(result["y0"], result["y0_error"])):
         known = problem.reference is not None
         note = f"  (reference {np.ravel(np.asarray(problem.reference))[i]:.7g})" if known else ""
-        lines.append(f"Y0 = {y0:.7g} ± {stderr:.2g}{note}")
+        lines.append(f"Y0 = {y0:.7g} ± {error:.2g}{note}")
     if result["y0_bounds"] is not None:
         lines.append("bounds: {:.7g} to {:.7g}".format(*result["y0_bounds"]))
     return "\n".join(lines)
@@ -103,7 +120,7 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"{wrong}; see --list.")
     figure = new_figure(args.plot) if args.plot else None
     problem = _CATALOGUE[args.problem](**dict(args.set))
-    pipe, X = _solve(problem, args)
+    pipe, X = (_fit if args.rtol is None else _solve)(problem, args)
     print(_report(problem, pipe[-1], args), flush=True)
     if args.save:
         joblib.dump(pipe, args.save)

@@ -20,6 +20,8 @@ class TrainingDisplay:
         The final Y0 and its standard error.
     reference : float, optional
         The true Y0.
+    error : float, optional
+        The half-width of the final Y0's bar. By default, two standard errors.
     """
 
     def __init__(
@@ -30,9 +32,10 @@ class TrainingDisplay:
         *,
         estimate: tuple[float, float] | None = None,
         reference: float | None = None,
+        error: float | None = None,
     ) -> None:
         self.y0, self.train_loss, self.valid_loss = map(np.asarray, (y0, train_loss, valid_loss))
-        self.estimate, self.reference = estimate, reference
+        self.estimate, self.reference, self.error = estimate, reference, error
 
     @classmethod
     def from_estimator(
@@ -40,15 +43,18 @@ class TrainingDisplay:
     ) -> Self:
         """Draw the history of a fitted pipeline or solver."""
         solver = solver_of(estimator)
-        history, estimate = solver.history_, None
+        history, estimate, error = solver.history_, None, None
         if hasattr(solver, "y0_"):
             estimate = np.ravel(solver.y0_)[column], np.ravel(solver.y0_stderr_)[column]
+        if hasattr(solver, "y0_error_"):  # A solver saved by release 0.1 has none.
+            error = np.ravel(solver.y0_error_)[column]
         return cls(
             [np.ravel(value)[column] for value in history[:, "y0"]],
             history[:, "train_loss"],
             history[:, "valid_loss"],
             estimate=estimate,
             reference=np.ravel(reference)[column] if np.ndim(reference) else reference,
+            error=error,
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
@@ -61,8 +67,10 @@ class TrainingDisplay:
             self.lines_.append(value.axhline(self.reference, color="k", ls="--", label="exact"))
         if self.estimate is not None:
             y0, stderr = self.estimate
-            label = "held out, ± 2 s.e."
-            value.errorbar(epochs[-1], y0, 2 * stderr, fmt="D", color="C3", capsize=4, label=label)
+            error, label = self.error, "held out, 95 %"
+            if error is None:
+                error, label = 2 * stderr, "held out, ± 2 s.e."
+            value.errorbar(epochs[-1], y0, error, fmt="D", color="C3", capsize=4, label=label)
         self.lines_ += loss.semilogy(epochs, self.train_loss, label="training")
         self.lines_ += loss.semilogy(epochs, self.valid_loss, label="held out")
         for panel, name in ((value, "$Y_0$" if self.estimate else "mean $Y_0$"), (loss, "loss")):

@@ -106,16 +106,11 @@ def solve(
         def report(rounds: Rounds) -> None:
             bar.set_postfix_str(_status(rounds), refresh=False)
             bar.update(len(rounds.residuals) - bar.n)
-            if DEBUG:
-                DEBUG(rounds)
 
         sampler = Sampler(problem, y.shape[1:], seeds)
         rounds = Rounds(template, sampler, settings, (rtol, atol), clock, report)
         rounds.run()
     return _finished(rounds)
-
-
-DEBUG = None
 
 
 def _check(problem: Any, rtol: float, atol: float, params: dict[str, Any]) -> None:
