@@ -34,7 +34,10 @@ def test_it_repeats_and_gives_an_ordinary_pipeline():
     assert list(pipe.named_steps) == ["sig", "bsde"]
     assert pipe[0].order == 2
 
-    X, y = problem.simulate(500, 250, 1)
+    n_steps = pipe[0].n_features_in_ - 1
+    with pytest.raises(ValueError, match=f"a multiple of the grid's {n_steps} steps"):
+        pipe.score(*problem.simulate(500, 250, 1))
+    X, y = problem.simulate(500, n_steps, 1)
     loaded = pickle.loads(pickle.dumps(pipe))
     assert loaded[-1].y0_error_ == pipe[-1].y0_error_
     assert loaded.score(X, y) > 0.99

@@ -53,8 +53,8 @@ def _run(problem, rtol, n_steps, seed, max_time=None):
         seconds, pipe = timed(solve, problem, rtol, random_state=seed, **options)
         left = np.nan
         if max_time is not None:
-            n_segments = pipe[0].n_segments
-            fresh = problem.simulate(10_000, n_steps or 4 * n_segments, 1_000 + seed, verbose=False)
+            n_steps = pipe[0].n_features_in_ - 1
+            fresh = problem.simulate(10_000, n_steps, 1_000 + seed, verbose=False)
             left = np.sqrt(1 - pipe.score(*fresh))
     solver = pipe[-1]
     return solver.y0_ / problem.reference - 1, solver.y0_error_ / problem.reference, seconds, left

@@ -1,4 +1,4 @@
-"""Path-dependent problems with no functionals, so that the past is known by its signatures alone."""
+"""Path-dependent problems with no functionals, whose past is known by its signatures alone."""
 
 import sys
 from dataclasses import replace

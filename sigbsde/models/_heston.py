@@ -20,9 +20,9 @@ class Heston(Model):
         dS = rate S dt + √V S (ρ dW¹ + √(1 − ρ²) dW²)
         dV = κ (θ − V) dt + σ √V dW¹
 
-    Where 4κθ > σ², V takes drift-implicit Milstein steps, which stay positive, and log S takes
-    Euler steps. Otherwise V spends time at zero, and both take the quadratic-exponential
-    steps of Andersen (2008), with his martingale correction.
+    Where 4κθ > σ², both take Milstein steps, with the Lévy area left out. V's are implicit in the
+    drift, and stay positive. Otherwise V spends time at zero, and both take the
+    quadratic-exponential steps of Andersen (2008). Either way the discounted S is a martingale.
 
     Parameters
     ----------
@@ -72,7 +72,16 @@ class Heston(Model):
         for i in range(len(dt)):
             by_time[i + 1] = ((np.sqrt(by_time[i]) + shocks[i]) ** 2 + inflow[i]) / damping[i]
         variance = np.ascontiguousarray(by_time.T)
-        return log_euler_price(starts[:, 0], variance, self.rate, self.rho, dt, steps), variance
+
+        rho, first, now = self.rho, steps[:, :, 0], variance[:, :-1]
+        room = _with_a_mean(1 - rho * self.sigma * dt / 2, dt.max())
+        volatility = np.sqrt(now) + self.sigma / 4 * first  # Its mean over the step.
+        own = np.sqrt(1 - rho**2) * volatility
+        returns = own * (steps[:, :, 1] - own * (dt / 2)) + rho * volatility * first
+        returns += self.rate * dt + np.log(room) / 2 - now * (rho**2 * dt / (2 * room))
+        logs = np.zeros_like(variance)
+        np.cumsum(returns, axis=1, out=logs[:, 1:])
+        return starts[:, :1] * np.exp(logs, out=logs), variance
 
     def _quadratic_exponential(self, dt: Array, starts: Array, steps: Array) -> tuple[Array, Array]:
         rho, normals = self.rho, np.divide(steps.T, np.sqrt(dt)[:, None], order="C")
@@ -108,26 +117,16 @@ class Heston(Model):
         following[near] = tail * np.maximum(np.log(moving) - log_ndtr(-normal[near]), 0)
 
         size[near] = 0
-        room, tail_room = 1 - 2 * weight * size, 1 - weight * tail
-        if min(room.min(), tail_room.min(initial=1)) <= 0:
-            raise ValueError(
-                f"Heston's steps of {length:g} are too long for so large a rho sigma: the price "
-                "would have no mean. Use more steps."
-            )
+        room, tail_room = (_with_a_mean(1 - weight * v, length) for v in (2 * size, tail))
         drift = weight * centre * size / room - np.log(room) / 2
         drift[near] = np.log1p(moving * (1 / tail_room - 1))
         return following, drift
 
 
-def log_euler_price(
-    spot: Array, variance: Array, rate: float, rho: float, dt: Array, steps: Array
-) -> Array:
-    """The price under a given variance, whose noise is the first of the Brownian `steps`."""
-    returns = rho * steps[:, :, 0] + np.sqrt(1 - rho**2) * steps[:, :, 1]
-    returns *= np.sqrt(variance[:, :-1])
-    returns += (rate - variance[:, :-1] / 2) * dt
-    price = np.zeros_like(variance)
-    np.cumsum(returns, axis=1, out=price[:, 1:])
-    np.exp(price, out=price)
-    price *= spot[:, None]
-    return price
+def _with_a_mean(room: Array, length: float) -> Array:
+    if room.min(initial=1) <= 0:
+        raise ValueError(
+            f"Heston's steps of {length:g} are too long for so large a rho sigma: the price "
+            "would have no mean. Use more steps."
+        )
+    return room

@@ -5,7 +5,6 @@ from scipy.signal import fftconvolve
 
 from sigbsde._checks import check_between
 from sigbsde._types import Array
-from sigbsde.models._heston import log_euler_price
 from sigbsde.models._model import Model
 
 
@@ -58,5 +57,19 @@ class RoughBergomi(Model):
         integral += remainder * steps[:, :, 2]
         log_variance = starts[:, 1:] - self.eta**2 / 2 * times ** (2 * self.hurst)
         log_variance[:, 1:] += self.eta * np.sqrt(2 * self.hurst) * dt ** (power - 1) * integral
-        price = log_euler_price(starts[:, 0], np.exp(log_variance), 0.0, self.rho, dt, steps)
+        price = _log_euler_price(starts[:, 0], np.exp(log_variance), 0.0, self.rho, dt, steps)
         return np.stack([price, log_variance], axis=2)
+
+
+def _log_euler_price(
+    spot: Array, variance: Array, rate: float, rho: float, dt: Array, steps: Array
+) -> Array:
+    """The price under a given variance, whose noise is the first of the Brownian `steps`."""
+    returns = rho * steps[:, :, 0] + np.sqrt(1 - rho**2) * steps[:, :, 1]
+    returns *= np.sqrt(variance[:, :-1])
+    returns += (rate - variance[:, :-1] / 2) * dt
+    price = np.zeros_like(variance)
+    np.cumsum(returns, axis=1, out=price[:, 1:])
+    np.exp(price, out=price)
+    price *= spot[:, None]
+    return price

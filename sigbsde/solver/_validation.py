@@ -27,7 +27,8 @@ def check_segments(X: Any, *, need_brownian: bool) -> Features:
     if need_brownian and not features_of(X).n_brownian:
         raise ValueError(
             "These paths have no Brownian path at the times of the transformer's grid, which "
-            "fitting and scoring need. Pass Paths(states, brownian=..., times=...)."
+            "fitting and scoring need. Pass Paths(states, brownian=..., times=...), or simulate "
+            f"with a multiple of the grid's {len(features_of(X).grid.times) - 1} steps."
         )
     return features_of(X)
 

@@ -22,8 +22,10 @@ from sigbsde.solving._tilt import Tilt, along_the_driver
 _BIAS_SHARE = 0.6
 # Beyond this mean of ∫|∂f/∂z − θ|² dt, a few thousand paths miss those that carry the weight.
 _MAX_MISS = 2.5
-_MAX_ROUNDS = 14
-_BRIDGE_COST = 6e6
+_MAX_ROUNDS, _ENOUGH_EPOCHS = 14, 6
+_BRIDGE_COST, _CHEAP_ROUND = 6e6, 25e6
+# A hedge that leaves more of g's spread than this gets up to two more rounds, of so many epochs.
+_ROUGH_HEDGE, _HEDGE_EPOCHS = 0.15, 8
 
 
 class Rounds:
@@ -65,6 +67,8 @@ class Rounds:
 
     def run(self) -> None:
         self._train(self.settings)
+        while (settings := self._for_the_hedge()) is not None:
+            self._train(settings)
         while not self.is_met:
             left = self.clock.work_left() - _BRIDGE_COST
             budget, tolerance = self.latest.budget, self.tolerance
@@ -90,6 +94,18 @@ class Rounds:
             self.clock.work += self.latest.sample_where_best(noise, left / 2)
             self.report(self)
 
+    def _for_the_hedge(self) -> Settings | None:
+        """Y0 can meet its tolerance long before Z is of any use."""
+        residuals = [np.inf, *(residual for _, residual in self.residuals)]
+        is_gaining = _ROUGH_HEDGE < residuals[-1] < 0.9 * residuals[-2]
+        if not is_gaining or len(self.residuals) > 2 or "n_epochs" in self.settings.fixed:
+            return None
+        settings = replace(self.settings, n_epochs=_HEDGE_EPOCHS)
+        if settings == self.settings and self.is_reliable:
+            settings = settings.with_more_segments() or settings
+        is_affordable = settings.round_cost < 0.6 * self.clock.work_left()
+        return settings if is_affordable and not self.latest.is_plain else None
+
     def _must_train(self, sampling: float, settings: Settings) -> bool:
         budget = self.latest.budget
         # A bias that is measured on few paths is mostly their noise.
@@ -109,10 +125,17 @@ class Rounds:
         if budget.steps[i] > max(largest, self.tolerance[i] / 4):
             return settings.with_more_steps()
         training, segments = settings.with_more_training(), settings.with_more_segments()
+        # Bias falls at least as fast as the segments' length, so go most of the way at once.
+        excess = (budget.segments[i] + budget.network[i]) / (_BIAS_SHARE * self.tolerance[i])
+        leap = segments and segments.with_more_segments()
+        leap = leap and (leap.with_more_training() or leap)
+        if self.is_reliable and excess > 4 and leap and leap.round_cost < _CHEAP_ROUND:
+            return leap
         # Training helps until it stops lowering the residual. What is left then is the segments'.
         recent = [residual for n, residual in self.residuals[-2:] if n == settings.n_segments]
         has_stalled = len(recent) == 2 and recent[1] > 0.8 * recent[0]
-        if has_stalled or budget.segments[i] == largest:
+        is_trained = settings.n_epochs >= _ENOUGH_EPOCHS and budget.network[i] == largest
+        if has_stalled or is_trained or budget.segments[i] == largest:
             return segments or training
         return training or segments
 

@@ -13,7 +13,7 @@ from sigbsde.solving._rare import ORDINARY_SHARE
 
 _N_PATHS = 3_000
 # With ∫|∂f/∂z|² dt below this, the weights vary too little to be worth it.
-_WORTHWHILE = 1.0
+_WORTHWHILE = 0.4
 
 
 class Tilt(NamedTuple):

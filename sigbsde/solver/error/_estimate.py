@@ -33,7 +33,8 @@ def estimate(evidence: Evidence, budget: Budget, data: SegmentDataset, bounds: B
         return bounds.clip(value), *sizes
 
     y0, stderr, error = summary(tallies["value"].mean, budget.stderr, budget.total)
-    result = Estimate(shift, starts[0].copy(), y0, stderr, np.maximum(error, 2 * stderr))
+    error = np.maximum(error, 2 * stderr)  # Rounding counts twice, like any standard error.
+    result = Estimate(shift, starts[0].copy(), y0, stderr, error)
     if scheme.equation.dates and _is_linear(scheme.equation, batch):
         upper, upper_stderr = summary(tallies["upper"].mean, tallies["upper"].stderr)
         return replace(result, y0_bounds=(y0, upper), y0_bounds_stderr=(stderr, upper_stderr))

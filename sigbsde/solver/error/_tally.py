@@ -41,7 +41,8 @@ class Tally:
     def half_width(self) -> Array:
         """Of a 95 % interval: Student's, plus the first Cornish–Fisher term for a skewed mean."""
         skew = np.abs(self._sums[2]) / (self._sums[1] + 1e-300) / self.n
-        return stdtrit(2 * self.n_effective + 1, 0.975) * self.stderr + 1.45 * skew
+        quantile = np.maximum(stdtrit(2 * self.n_effective + 1, 0.975), 2)
+        return quantile * self.stderr + 1.45 * skew
 
     @property
     def significant(self) -> Array:
