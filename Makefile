@@ -4,6 +4,8 @@ BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
 # One or more of the parts that examples/benchmarks/run.py lists; empty for all.
 PART ?=
+# Without cached bytecode, each process that a test starts would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-oldest lint docs bench clean
 

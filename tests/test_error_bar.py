@@ -11,7 +11,7 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 from support import BRIEF, solve, undertrained
 
-from sigbsde import plotting, problems
+from sigbsde import FBSDE, BrownianMotion, plotting, problems
 from sigbsde.solver.error._tally import Tally
 from sigbsde.solving._steps import StepBias
 
@@ -30,8 +30,13 @@ def test_it_covers_the_bias_of_long_segments_and_names_the_cure():
 
 @undertrained
 def test_it_covers_the_bias_of_the_euler_scheme():
-    problem = problems.good_deal_call(horizon=5.0)
-    solver = solve(problem, 20_000, 16, n_segments=2, scheme="euler", max_epochs=4)[-1]
+    problem = FBSDE(
+        BrownianMotion(1.0, 0.3),
+        lambda times, states: states[:, -1, 0],
+        lambda t, x, y, z: x[:, 0] ** 2 + t**2,
+        reference=2 + 0.3**2 / 2 + 1 / 3,
+    )
+    solver = solve(problem, 10_000, 32, n_segments=4, scheme="euler", max_epochs=2)[-1]
     error = abs(solver.y0_ - problem.reference)
     assert 4 * solver.y0_stderr_ < error < 1.2 * solver.y0_error_ < 5 * error
 
@@ -45,9 +50,9 @@ def test_it_covers_a_poor_network_under_a_quadratic_driver():
 
 @undertrained
 def test_a_steep_driver_converges():
-    problem = published.burgers(1, 8.0)
-    solver = solve(problem, 10_000, 40, n_segments=10, max_epochs=6)[-1]
-    assert abs(solver.y0_ - 0.5) < solver.y0_error_ < 0.5
+    problem = published.burgers(8, 1.0)
+    solver = solve(problem, 10_000, 40, n_segments=10, order=1, max_epochs=6)[-1]
+    assert abs(solver.y0_ - 0.5) < solver.y0_error_ < 0.15
 
 
 def test_a_rare_payoff_gets_a_warning():

@@ -26,6 +26,7 @@ FREE_DEFAULTS = {
 DIGESTS = {
     "format_1.joblib": "f22fec5aa0c6203bd1381c132e36712da6201bff92796e6ecb5c9a638800595b",
     "format_2.joblib": "f7f10adb489c44036f2d8a28b9e93a0c72a8fbf016fe87af8c6e1775c8711c97",
+    "format_2_shared.joblib": "8a65c9a11aa8bfce86247ca885fe809b13243c95befb57c8c240629aa4ce940e",
 }
 
 
@@ -60,6 +61,7 @@ def test_a_saved_format_loads(file):
         pipe, X = case["pipeline"], Paths(case["states"], case["brownian"], case["times"])
         prediction = pipe.predict(X)
         assert_array_equal(pipe[-1].y0_, case["y0"])
+        assert getattr(pipe[-1], "y0_error_", None) == case.get("y0_error")
         assert_array_equal(prediction.exercise, case["exercise"])
         for name in ("y", "z"):
             assert_allclose(

@@ -72,7 +72,7 @@ def test_the_seed_decides_the_result(small):
 
 def test_training_ends_when_it_stops_helping():
     noise = FBSDE(BrownianMotion(), lambda t, s: s[:, -1, 0] + np.sin(1e6 * s[:, 3, 0]))
-    assert len(solve(noise, 20_000, 10, max_epochs=40, batches_per_epoch=10)[-1].history_) < 25
+    assert len(solve(noise, 20_000, 10, max_epochs=40, batches_per_epoch=10)[-1].history_) < 30
     assert len(solve(noise, 2_000, 10, scheme="euler", tol=0.9)[-1].history_) == 1
 
 

@@ -28,7 +28,8 @@ CASES = {
 def _errors(name, seed):
     problem, n_steps, signature, _ = CASES[name]
     pipe = solve(problem, N_PATHS, n_steps, seed, signature)
-    errors = [pipe[-1].y0_ / problem.reference - 1, pipe[-1].y0_stderr_ / problem.reference]
+    solver, truth = pipe[-1], problem.reference
+    errors = [solver.y0_ / truth - 1, solver.y0_stderr_ / truth, solver.y0_error_ / truth]
     if problem.solution is None:
         return [*errors, np.nan, np.nan]
     fresh = pipe.predict(problem.simulate(10_000, n_steps, 1_000 + seed)[0])
@@ -39,27 +40,28 @@ def _errors(name, seed):
 def prices_and_hedges():
     results = on_both_cores(_errors, [(name, seed) for name in CASES for seed in SEEDS])
     rows = []
-    for name, runs in zip(CASES, np.reshape(results, (len(CASES), -1, 4)), strict=True):
+    for name, runs in zip(CASES, np.reshape(results, (len(CASES), -1, 5)), strict=True):
         problem, n_steps, signature, paper = CASES[name]
-        along = ["" if np.isnan(worst) else percent(worst, 2) for worst in runs[:, 2:].max(axis=0)]
-        at_start = [percent(rms(column), 4) for column in runs[:, :2].T]
+        along = ["" if np.isnan(worst) else percent(worst, 2) for worst in runs[:, 3:].max(axis=0)]
+        at_start = [percent(rms(column), 4) for column in runs[:, :3].T]
         size = f"{n_steps:,} / {signature['n_segments']}"
         rows.append([name, size, f"{problem.reference:.6g}", f"{paper} %" if paper else ""])
         rows[-1] += at_start + along
     header = ["problem", "steps / segments", "true Y0", "paper's error", "error of Y0"]
-    publish("accuracy", [*header, "standard error", "error of `y`", "error of `z`"], rows)
+    header += ["standard error", "`y0_error_`", "error of `y`", "error of `z`"]
+    publish("accuracy", header, rows)
 
 
-def _standard_score(seed):
+def _standard_scores(seed):
     problem = problems.european_call()
     solver = solve(problem, 5_000, 50, seed, {})[-1]
-    return (solver.y0_ - problem.reference) / solver.y0_stderr_
+    return (solver.y0_ - problem.reference) / np.array([solver.y0_stderr_, solver.y0_error_])
 
 
 def error_bar():
-    scores = np.array(on_both_cores(_standard_score, [(seed,) for seed in range(1, 41)]))
+    scores, shares = np.transpose(on_both_cores(_standard_scores, [(s,) for s in range(1, 41)]))
     publish(
         "error-bar",
-        ["seeds", "within 2 standard errors", "mean of error / s.e.", "s.d. of error / s.e."],
-        [[len(scores), np.sum(np.abs(scores) <= 2), f"{scores.mean():.2f}", f"{scores.std():.2f}"]],
+        ["seeds", "within `y0_error_`", "mean of error / s.e.", "s.d. of error / s.e."],
+        [[len(scores), np.sum(np.abs(shares) <= 1), f"{scores.mean():.2f}", f"{scores.std():.2f}"]],
     )

@@ -221,7 +221,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         rule. After `sigbsde.solve` it also covers that of the simulation's steps.
         """
         if (error := self._at_start("y0_error")) is None:
-            raise AttributeError("This solver was fitted by sigbsde 0.1. Refit it for y0_error_.")
+            raise AttributeError("An older sigbsde fitted this solver. Refit it for y0_error_.")
         return error
 
     @property
@@ -271,7 +271,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
 
 def install(solver: BSDESolverRegressor, net: SolverNet, fitted: Fitted) -> None:
     width = fitted.design.grid.n_segments * len(fitted.design.scales.signature_centre)
-    vars(solver).update(net_=net, n_features_in_=width, _fitted=fitted)
+    solver.__dict__.update(net_=net, n_features_in_=width, _fitted=fitted)
 
 
 def fitted_state(solver: BSDESolverRegressor) -> Fitted:

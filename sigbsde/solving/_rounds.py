@@ -97,14 +97,16 @@ class Rounds:
     def _for_the_hedge(self) -> Settings | None:
         """Y0 can meet its tolerance long before Z is of any use."""
         residuals = [np.inf, *(residual for _, residual in self.residuals)]
-        is_gaining = _ROUGH_HEDGE < residuals[-1] < 0.9 * residuals[-2]
+        # Steering to a rare payoff widens its spread, and so flatters the residual.
+        rough = _ROUGH_HEDGE if self.rare is None else 0
+        is_gaining = rough < residuals[-1] < 0.9 * residuals[-2]
         if not is_gaining or len(self.residuals) > 2 or "n_epochs" in self.settings.fixed:
             return None
         settings = replace(self.settings, n_epochs=_HEDGE_EPOCHS)
         if settings == self.settings and self.is_reliable:
             settings = settings.with_more_segments() or settings
         is_affordable = settings.round_cost < 0.6 * self.clock.work_left()
-        return settings if is_affordable and not self.latest.is_plain else None
+        return settings if is_affordable else None
 
     def _must_train(self, sampling: float, settings: Settings) -> bool:
         budget = self.latest.budget

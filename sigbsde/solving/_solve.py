@@ -28,7 +28,7 @@ _REFUSED = {
     "bsde__warm_start": "solve always begins anew.",
     "bsde__random_state": "Pass random_state.",
 }
-_BRIDGE_STEPS = 1_000
+_BRIDGE_EPOCHS, _BRIDGE_STEPS = 10, 1_000
 
 
 @own_modes()
@@ -150,7 +150,8 @@ def _finished(rounds: Rounds) -> Pipeline:
     if doubt := of_rare_paths(latest.evidence, latest.scales, "Allow more time."):
         warnings.warn(doubt, ConvergenceWarning, stacklevel=4)
     solver = rounds.pipeline[-1]
-    n_steps = min(_BRIDGE_STEPS, len(trained.net.history) * solver.batches_per_epoch)
+    n_epochs = max(len(trained.net.history), _BRIDGE_EPOCHS)
+    n_steps = min(_BRIDGE_STEPS, n_epochs * solver.batches_per_epoch)
     install(solver, trained.net, trained.completed(latest.estimate(), n_steps, None))
     return rounds.pipeline
 

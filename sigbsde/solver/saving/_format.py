@@ -114,7 +114,7 @@ def _read(saved: State) -> Fitted:
         scales=Scales(**saved["scales"]),
         bounds=Bounds(**saved["bounds"]),
         knows_payoff=saved["knows_payoff"],
-        peers=saved["peers"] and Peers(**saved["peers"]),
+        peers=Peers(**saved["peers"]) if saved.get("peers") else None,
     )
     moves = saved["familiar"]["moves"]
     familiar = Familiar(**saved["familiar"] | {"moves": moves and MoveLimits(**moves)})

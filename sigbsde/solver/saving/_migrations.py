@@ -44,7 +44,6 @@ def _from_1(state: State) -> State:
             "are_enforced": False,
         },
         "knows_payoff": False,
-        "peers": None,
         "bridging": None,
         "familiar": _familiar_from_1(scales["x_low"], scales["x_high"]),
         "estimate": _only(old, "start_shift y0 y0_stderr y0_bounds y0_bounds_stderr")

@@ -62,7 +62,7 @@ class ChaosScheme(Scheme):
         super().__init__(setting)
         design, grid = setting.design, setting.design.grid
         peers, names = design.peers, design.noise_terms
-        axes = peers and peers.axes
+        axes = None if peers is None else peers.axes
         self.expansion = Expansion(names, grid, design.n_brownian, setting.generator, axes)
         width, axial = 1 + self.expansion.n_terms, None
         if peers is not None:
