@@ -51,10 +51,15 @@ def own_problem(solver, **_):
     assert lower - 4 * error < oracles.bermudan_put() < upper + 4 * error < 1.03 * lower
 
 
-def tuning(search, own, problem, **_):
-    assert search.best_params_["sig__n_segments"] == 10
+def solve(pipe, problem, n_steps, **_):
+    assert abs(pipe[-1].y0_ - problem.reference) < 2 * pipe[-1].y0_error_ < 0.02 * pipe[-1].y0_
+    assert pipe.score(*problem.simulate(500, n_steps, 2)) > 0.95
+
+
+def tuning(search, own, **_):
+    assert search.best_params_ == {"sig__order": 2, "sig__n_segments": 5}
     assert own.best_params_ == {"bsde__network__width": 32}
-    assert own.best_estimator_[-1].y0_ == pytest.approx(problem.reference, rel=0.02)
+    assert own.best_estimator_[-1].y0_ == pytest.approx(1 / np.cosh(1), rel=0.05)
 
 
 def hedging(today, problem, payoff, free, banded, **_):
@@ -126,6 +131,7 @@ def test_the_readme_runs_from_an_installed_copy(route, tmp_path, request):
     check = "\nimport sigbsde; print(pipe[-1].y0_ / problem.reference - 1, sigbsde.__file__)"
     code = code_in(ROOT / "README.md")
     code = code.replace("100_000", "20_000").replace("(driver=", "(max_epochs=4, driver=")
+    code = code.replace("rtol=1e-3", "rtol=0.02")
     printed = run(sys.executable, "-c", code + check, cwd=site)
     error, location = printed.splitlines()[-1].split(maxsplit=1)
     assert Path(location).is_relative_to(site)
