@@ -9,6 +9,7 @@ import numpy as np
 import published
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import ndtr
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from support import relative_error
@@ -54,6 +55,25 @@ def test_a_rare_payoff_and_values_along_ordinary_paths():
         prediction = pipe.predict(problem.simulate(200, 40, 1)[0])
     assert_allclose(prediction.y0, pipe[-1].y0_)
     assert np.median(prediction.y[:, 5]) < 0.02
+
+
+def test_a_rare_event_beside_a_common_payoff():
+    """One path in 300,000 brings a quarter of the value."""
+    problem = FBSDE(
+        BrownianMotion(),
+        lambda times, states: 1 + 0.2 * states[:, -1, 0] + 1e5 * (states[:, -1, 0] < -4.5),
+        reference=1 + 1e5 * ndtr(-4.5),
+    )
+    checked(problem, 0.03)
+
+
+def test_a_payoff_that_is_undefined_far_from_the_ordinary_paths():
+    problem = FBSDE(
+        BrownianMotion(7.0),
+        lambda times, states: np.sqrt(states[:, -1, 0]) ** 2,
+        reference=7.0,
+    )
+    checked(problem, 1e-3, bsde__max_epochs=1)
 
 
 def test_a_driver_so_steep_that_its_weights_rest_on_rare_paths():

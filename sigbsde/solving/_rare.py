@@ -1,5 +1,6 @@
 """Steering paths towards a rare payoff, by the cross-entropy method."""
 
+import warnings
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,12 +12,14 @@ from sigbsde.paths._paths import selection_of
 from sigbsde.paths._steering import Steering
 from sigbsde.problems._fbsde import terminal_values
 from sigbsde.signatures._grid import Grid
-from sigbsde.solving._sampler import Sampler
+from sigbsde.solving._sampler import Sampler, seed_stream
 
 ORDINARY_SHARE = 0.3
 _N_PATHS, _N_ROUNDS = 8_000, 3
 # A payoff is rare if its variance is this many times its squared mean size.
 _RARE = 30
+# Its tail is hidden if scouts find this many times the variance that ordinary paths show.
+_HIDDEN = 5
 _MIN_HITS, _MAX_AXES = 20, 8
 
 
@@ -26,9 +29,12 @@ def towards_rare_payoffs(sampler: Sampler, grid: Grid) -> Steering | None:
     trial = _Trial(sampler, grid, None)
     typical = np.median(trial.payoffs, axis=0)
     sizes = np.abs(trial.payoffs - typical)
-    if (np.mean(sizes**2, axis=0) < _RARE * sizes.mean(axis=0) ** 2).all():
-        return None
-    if np.count_nonzero(sizes, axis=0).min() < _MIN_HITS:
+    variance = np.mean(sizes**2, axis=0)
+    if (variance < _RARE * sizes.mean(axis=0) ** 2).all():
+        if (scouted := _with_a_hidden_tail(sampler, grid, typical, variance)) is None:
+            return None
+        trial = scouted
+    elif np.count_nonzero(sizes, axis=0).min() < _MIN_HITS:
         trial = _Trial(sampler, grid, _scouts(grid, d))
     for attempt in range(_N_ROUNDS):
         if attempt:
@@ -43,6 +49,21 @@ def towards_rare_payoffs(sampler: Sampler, grid: Grid) -> Steering | None:
         steering = options[int(np.argmin(moments))]
         best = steering if min(moments) < trial.second_moment(sizes, None) / 3 else None
     return best
+
+
+def _with_a_hidden_tail(
+    sampler: Sampler, grid: Grid, typical: Array, variance: Array
+) -> "_Trial | None":
+    """Scouts, if they find that most of the variance lies where ordinary paths do not go."""
+    scouts = _scouts(grid, sampler.problem.forward.n_brownian)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            # With their own seed, scouts that find nothing leave no trace in the answer.
+            trial = _Trial(replace(sampler, seeds=seed_stream(0)), grid, scouts)
+    except (ValueError, ArithmeticError):  # A problem need not be defined that far out.
+        return None
+    found = np.mean((trial.payoffs - typical) ** 2 * trial.ratios[:, None], axis=0)
+    return trial if (found > _HIDDEN * variance).any() else None
 
 
 def _shapes(grid: Grid) -> Array:
