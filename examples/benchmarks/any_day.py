@@ -110,7 +110,7 @@ def _run(problem, truth, from_arrays, seed):
     if from_arrays:
         X = Paths(X.states, X.brownian, X.times)
     with (
-        mock.patch("sigbsde.solver._regressor.fit_bridge", return_value=None),
+        mock.patch("sigbsde.solver._fitting.fit_bridge", return_value=None),
         mock.patch.object(Probes, "record"),
         mock.patch("sigbsde.signatures._extraction.Extraction._payoff", return_value=None),
     ):
