@@ -2,19 +2,21 @@
 
 from types import FunctionType as _FunctionType
 
-from sigbsde import hedging, metrics, plotting, problems
+from sigbsde import hedging, metrics, plotting, problems, risk
 from sigbsde._valuation import Valuation, value_at
 from sigbsde.market._prices import read_prices
 from sigbsde.models._brownian import BrownianMotion, GeometricBrownianMotion
 from sigbsde.models._heston import Heston
 from sigbsde.models._rough_bergomi import RoughBergomi
 from sigbsde.models._sde import SDE
+from sigbsde.models._uniform import Uniform
 from sigbsde.paths._functionals import (
     running_average,
     running_integral,
     running_maximum,
     running_minimum,
 )
+from sigbsde.paths._knock_out import KnockOut
 from sigbsde.paths._paths import Paths
 from sigbsde.problems._fbsde import FBSDE
 from sigbsde.signatures._segments import Segments
@@ -31,17 +33,20 @@ __all__ = [
     "BrownianMotion",
     "GeometricBrownianMotion",
     "Heston",
+    "KnockOut",
     "Paths",
     "Prediction",
     "RoughBergomi",
     "Segments",
     "SignatureTransformer",
+    "Uniform",
     "Valuation",
     "hedging",
     "metrics",
     "plotting",
     "problems",
     "read_prices",
+    "risk",
     "running_average",
     "running_integral",
     "running_maximum",

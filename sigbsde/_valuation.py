@@ -11,12 +11,16 @@ import numpy as np
 import pandas as pd
 
 from sigbsde._checks import as_real, check_finite
-from sigbsde._pipelines import solver_input, solver_of
+from sigbsde._pipelines import solver_input, solver_of, steps_of
 from sigbsde._public import Public
 from sigbsde._types import Array
+from sigbsde.paths._paths import Paths, paths_from, selection_of
+from sigbsde.paths._ranges import as_parameters
 from sigbsde.signatures._features import Features
+from sigbsde.signatures._transformer import SignatureTransformer, as_paths
 from sigbsde.solver._regressor import fitted_state, readable
 from sigbsde.solver.between._evaluation import Evaluation
+from sigbsde.solver.between._sensitivities import sensitivities
 
 
 class Valuation(Public):
@@ -35,25 +39,35 @@ class Valuation(Public):
         The value.
     z : ndarray of shape (n, m, n_brownian)
         The exposure to W.
-    x : ndarray of shape (n, m, n_states + n_functionals)
-        The states and functionals.
+    x : ndarray of shape (n, m, n_x)
+        The states, functionals and parameters.
     exercise : bool ndarray of shape (n, m)
         Where exercise is allowed, and beats holding on.
+    knocked_out : bool ndarray of shape (n, m)
+        Where a knock-out has been seen by then. `y` is the rebate at its time and zero after it,
+        and all derivatives are zero.
+    rebate : ndarray of shape (n,)
+        What the knock-out paid, or zero.
     horizon : float
         The contract's maturity.
-    sensitivities : dict
-        For each parameter that was trained over a range, the derivative of `y`.
     """
 
     def __init__(self, evaluation: Evaluation, dates: Any, names: tuple[str, ...] | None) -> None:
         self._evaluation, self.times, self.dates = evaluation, evaluation.times, dates
         design = evaluation.design
         self._names = names or tuple(map(str, range(design.layout.n_states)))
-        self._has_exercise = bool(design.contract.dates)
+        self._has_exercise, self._has_exits = bool(design.contract.dates), evaluation.has_exits
         self.y, self.z = self._shaped(evaluation.y), self._shaped(evaluation.z)
         self.x, self.exercise = evaluation.x, self._shaped(evaluation.exercise.copy())
         self.horizon = float(design.grid.times[-1])
-        self.sensitivities: dict[str, Array] = {}
+        self.knocked_out = self._shaped(evaluation.ended.copy())
+        self.rebate = self._shaped(evaluation.rebate[:, None])[:, 0]
+
+    @cached_property
+    def sensitivities(self) -> dict[str, Array]:
+        """For each parameter that was trained over a range, the derivative of `y`, (n, m)."""
+        found = sensitivities(*self._evaluation.arguments)
+        return {name: self._shaped(values) for name, values in found.items()}
 
     @cached_property
     def delta(self) -> Array:
@@ -69,7 +83,7 @@ class Valuation(Public):
         """A row for each date or time, with the columns "value", "delta" and "gamma".
 
         Several states have "delta_<state>" and "gamma_<state>_<state>". Several paths, or a book,
-        add a level "path" or "contract" to the index.
+        add a level "path" or "contract" to the index. Sensitivities are "d_<parameter>".
         """
         names, columns = self._names, {"value": self.y}
         suffixes = [f"_{name}" for name in names] if len(names) > 1 else [""]
@@ -77,6 +91,9 @@ class Valuation(Public):
             columns[f"delta{suffix}"] = self.delta[..., i]
         for i, j in itertools.combinations_with_replacement(range(len(names)), 2):
             columns[f"gamma{suffixes[i]}{suffixes[j]}"] = self.gamma[..., i, j]
+        columns |= {f"d_{name}": values for name, values in self.sensitivities.items()}
+        if self._has_exits:
+            columns["knocked_out"] = self.knocked_out
         if self._has_exercise:
             columns["exercise"] = self.exercise
 
@@ -97,7 +114,7 @@ class Valuation(Public):
 
     def __getstate__(self) -> dict[str, Any]:
         """The arrays, all computed, without the solver and the paths."""
-        state = self.__dict__ | {"delta": self.delta, "gamma": self.gamma}
+        state = self.__dict__ | {n: getattr(self, n) for n in ("delta", "gamma", "sensitivities")}
         return {name: value for name, value in state.items() if name != "_evaluation"}
 
     def __repr__(self) -> str:
@@ -122,7 +139,8 @@ def value_at(
         By default every time at which `X` is observed, up to maturity. Between two observations
         the earlier one holds. A path from dated prices also takes its dates.
     parameters : dict, optional
-        Values for the parameters that were trained over a range.
+        Values for the parameters that were trained over a range: a number, or one for each path.
+        A single path is valued at each of several values. Simulated paths bring their own.
 
     Returns
     -------
@@ -131,10 +149,7 @@ def value_at(
     solver = solver_of(estimator)
     fitted = fitted_state(solver)
     if parameters:
-        raise ValueError(
-            f"parameters has {list(parameters)}, but this solver was trained over no range of "
-            "parameters."
-        )
+        X = _with_parameters(estimator, X, parameters)
     features = readable(solver, solver_input(estimator, X), stacklevel=2)
     chosen, dates = _choose_times(features, times)
     if (origin := features.origin) is not None:
@@ -142,6 +157,17 @@ def value_at(
         features = replace(features, origin=replace(origin, selection=origin.selection.frozen()))
     evaluation = Evaluation(solver.net_.module_, fitted, features, chosen)
     return Valuation(evaluation, dates, origin.cut.names if origin else None)
+
+
+def _with_parameters(estimator: Any, X: Any, parameters: Mapping[str, Any]) -> Paths:
+    if not isinstance(first := steps_of(estimator)[0], SignatureTransformer):
+        raise TypeError("parameters needs the whole pipeline and paths, and not their Segments.")
+    paths = as_paths(first, X)
+    if len(paths) == 1 and isinstance(parameters, Mapping):
+        paths = paths[np.zeros(max(1, *map(np.size, parameters.values())), int)]
+    selection = selection_of(paths)
+    given = selection.given | as_parameters(parameters, len(paths))
+    return paths_from(replace(selection, given=given), paths.functionals, paths.names)
 
 
 def _choose_times(features: Features, times: Any) -> tuple[Array, Any]:

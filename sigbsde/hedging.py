@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from sigbsde._checks import as_real, check_between, check_finite
 from sigbsde._types import Array
 from sigbsde._valuation import Valuation
-from sigbsde.models._model import Model, n_traded
-from sigbsde.models._sde import diffusion_at
+from sigbsde.models._model import Model, diffusion_at, n_traded, ranges_of
 from sigbsde.solver._prediction import Prediction
 
 __all__ = ["Ledger", "backtest", "hedge_ratio", "ledger"]
@@ -52,7 +51,7 @@ def hedge_ratio(
     others = [state for state in range(n_states) if state not in traded]
     shares, is_doubtful = np.full((*z.shape[:-1], len(traded)), np.nan), False
     for i in range(min(_n_reached(prediction), z.shape[1])):
-        t, x = prediction.times[i], prediction.x[:, i, :n_states]
+        t, x = prediction.times[i], prediction.x[:, i]
         loadings = _loadings(forward, t, x)
         check_finite("The diffusion", loadings)
         if isinstance(prediction, Valuation):
@@ -73,15 +72,19 @@ def hedge_ratio(
 
 
 def _loadings(forward: Model, t: float, x: Array) -> Array:
-    sigma = diffusion_at(forward, t, x)
-    return sigma[:, :, None] * np.eye(x.shape[1]) if sigma.ndim == 2 else sigma
+    """`x` begins with the states, and ends with the parameters."""
+    names = list(ranges_of(forward).parameters)
+    parameters = {name: x[:, i - len(names)] for i, name in enumerate(names)}
+    sigma = diffusion_at(forward, t, x[:, : forward.n_states], parameters)
+    return sigma[:, :, None] * np.eye(forward.n_states) if sigma.ndim == 2 else sigma
 
 
 def _nearly_vanishes(forward: Model, t: float, x: Array, length: float, traded: list[int]) -> bool:
     """Whether an asset's diffusion is zero, or triples with one usual move of the states."""
     sizes = np.linalg.norm(_loadings(forward, t, x), axis=2)
     with np.errstate(all="ignore"):
-        moved = np.linalg.norm(_loadings(forward, t, x + sizes * np.sqrt(length)), axis=2)
+        step = np.pad(sizes * np.sqrt(length), [(0, 0), (0, x.shape[1] - forward.n_states)])
+        moved = np.linalg.norm(_loadings(forward, t, x + step), axis=2)
     return bool((moved > 3 * sizes)[:, traded].any() or not sizes[:, traded].any(axis=1).all())
 
 
@@ -153,7 +156,7 @@ def backtest(
     """Return each path's profit from selling at the first value and hedging, discounted to then.
 
     It trades at a prediction's nodes, or at every time of a valuation. With early exercise, the
-    holder exercises as the solver says.
+    holder exercises as the solver says. A knock-out is settled at the next of those times.
 
     Parameters
     ----------
@@ -220,8 +223,9 @@ def _owed(
         check_finite("payoff", paid)
         paid = paid.reshape(len(paid), -1)
         values[:, -1] = np.where(stops[:, -1], np.maximum(paid, values[:, -1]), paid)
+    ended = np.atleast_3d(prediction.knocked_out)[:, :n_times]
     stops[:, -1] = True
-    return values, stops
+    return np.where(ended, prediction.rebate.reshape(len(values), 1, -1), values), stops | ended
 
 
 def _n_reached(prediction: Prediction | Valuation) -> int:

@@ -76,7 +76,7 @@ def segment_bias(pipeline: Any, X: Any, y: Any) -> SegmentBias:
     # The equation that was fitted, whatever its variables hold by now.
     contract = design.contract
     finer[-1].set_params(driver=contract.driver, obstacle=contract.obstacle, checkpoint_dir=None)
-    if contract.dates:
+    if contract.dates and not contract.is_american:
         finer[-1].set_params(exercise_times=design.grid.node_times[list(contract.dates)])
     if isinstance(X, Paths):
         X = copy.copy(X)

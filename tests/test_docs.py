@@ -56,6 +56,20 @@ def solve(pipe, problem, n_steps, **_):
     assert pipe.score(*problem.simulate(500, n_steps, 2)) > 0.95
 
 
+def early_ends(today, seen, **_):
+    assert today.exercise.tolist() == [[False, False, True]]
+    assert (today.y[0, -1], seen.y[0, 2:].tolist()) == (21, [2, 0])
+
+
+def ranges(today, **_):
+    assert today.y.item() == pytest.approx(7.485088, rel=0.05)
+    assert today.sensitivities["sigma"].item() == pytest.approx(38.41389, rel=0.2)
+
+
+def exposure(profile, book, **_):
+    assert profile.epe[0] == pytest.approx(book.reference @ [1, -2], rel=0.02)
+
+
 def tuning(search, own, **_):
     assert search.best_params_ == {"sig__order": 2, "sig__n_segments": 5}
     assert own.best_params_ == {"bsde__network__width": 32}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sigbsde import BrownianMotion, GeometricBrownianMotion, Paths, problems
+from sigbsde import GeometricBrownianMotion, Paths
 from sigbsde.paths._paths import paths_from, selection_of
 from sigbsde.paths._sources import Variation
 from sigbsde.paths._steering import Steering
@@ -35,18 +35,6 @@ def test_finer_steps_fill_in_the_same_brownian_path():
     assert_array_equal(finest[[9_000, 3]].states, finest.states[[9_000, 3]])
     steps = np.diff(finest.brownian, axis=1).reshape(len(X), -1) * 24**0.5
     assert_allclose(steps.T @ steps / len(X), np.eye(48), atol=0.04)
-
-
-def test_a_changed_drift():
-    def drifted(X, theta):
-        return varied(X, dynamics=lambda dynamics: dynamics.with_drift(theta)).states
-
-    faster = GeometricBrownianMotion([1.0, 2.0], 0.1 + 0.3 * 0.5, 0.3).simulate(50, 8, 0)
-    assert_allclose(drifted(GBM.simulate(50, 8, 0), lambda t, x: 0.5 + 0 * x), faster.states)
-    pulled = drifted(BrownianMotion().simulate(20_000, 100, 0), lambda t, x: -x)
-    assert pulled[:, -1].var() == pytest.approx((1 - np.exp(-2)) / 2, rel=0.04)
-    with pytest.raises(ValueError, match="remembers its past"):
-        drifted(problems.rough_bergomi_call().forward.simulate(5, 8, 0), lambda t, x: x)
 
 
 @pytest.mark.parametrize("has_feedback", [False, True])

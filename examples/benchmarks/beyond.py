@@ -7,7 +7,7 @@ import numpy as np
 import oracles
 from harness import DOCS, SEEDS, in_new_process, on_both_cores, percent, publish, rms, solve, timed
 
-from sigbsde import Paths, problems
+from sigbsde import problems
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 import hedge_sp500
@@ -95,20 +95,6 @@ def hundred_dimensions():
     publish(
         "dimensions", ["problem", "method", "seeds", "error of Y0", "time", "peak memory"], rows
     )
-
-
-def _surface_error(seed):
-    problem = problems.european_call((80, 120))
-    pipe = solve(problem, N_PATHS, 100, seed, {"n_segments": 10})
-    prediction = pipe.predict(Paths(np.linspace(80, 120, 161)[:, None], times=[0.0]))
-    exact = problem.solution(prediction.times, prediction.x)[0][:, 0]
-    return np.abs(prediction.y0 - exact).max() / problems.european_call().reference
-
-
-def price_surface():
-    errors = on_both_cores(_surface_error, [(seed,) for seed in SEEDS])
-    header = ["spots", "largest error, over the at-the-money price"]
-    publish("surface", header, [["80 to 120", percent(max(errors), 2)]])
 
 
 def book():

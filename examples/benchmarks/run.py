@@ -5,6 +5,7 @@ import sys
 import accuracy
 import any_day
 import beyond
+import desk
 import heston_pde
 import paper
 import references
@@ -27,7 +28,10 @@ PARTS = {
     "lookback-delta": any_day.lookback_at_its_minimum,
     "exercise": beyond.early_exercise,
     "dimensions": beyond.hundred_dimensions,
-    "surface": beyond.price_surface,
+    "early-ends": desk.early_ends,
+    "surface": desk.ranges,
+    "calibration": desk.calibration,
+    "exposure": desk.exposure,
     "book": beyond.book,
     "rough": beyond.rough,
     "sp500": beyond.sp500,

@@ -11,13 +11,14 @@ from sklearn.pipeline import Pipeline
 
 from sigbsde import plotting, problems
 from sigbsde.command._arguments import Parser, new_figure, new_file
+from sigbsde.paths._knock_out import dates_of
 from sigbsde.problems._fbsde import FBSDE
 from sigbsde.signatures._transformer import SignatureTransformer, cut_of
 from sigbsde.solver._regressor import BSDESolverRegressor
 from sigbsde.solving._solve import solve
 
 _CATALOGUE = {name.replace("_", "-"): getattr(problems, name) for name in problems.__all__}
-_N_PATHS, _N_PLOTTED = 100_000, 100
+_N_PATHS, _N_PLOTTED, _N_AMERICAN = 100_000, 100, 40
 
 
 def _count(text: str) -> int:
@@ -76,9 +77,11 @@ def _fit(problem: FBSDE, args: argparse.Namespace) -> tuple[Pipeline, Any]:
     if args.max_time is not None:
         raise ValueError("--max-time needs --rtol.")
     many = problem.forward.n_states > 4
-    n_dates = 1 if problem.exercise_times is None else len(problem.exercise_times)
+    dates, watched = problem.exercise_times, dates_of(problem.knock_out)
+    n_dates = 1 if dates is None else _N_AMERICAN if isinstance(dates, str) else len(dates)
     n_segments = args.segments or n_dates * max(1, (5 if many else 20) // n_dates)
-    n_steps = args.steps or n_segments * (10 if many else 50)
+    unit = 1 if watched is None else len(watched)
+    n_steps = args.steps or unit * -(-n_segments * (10 if many else 50) // unit)
     X, y = problem.simulate(args.paths or _N_PATHS, n_steps, args.seed)
     solver = BSDESolverRegressor(
         problem.driver,

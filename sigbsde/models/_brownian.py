@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from sigbsde._checks import as_real
 from sigbsde._types import Array
-from sigbsde.models._model import Model, Start
+from sigbsde.models._model import Model, Ranged, Start, by_path
 
 
 class BrownianMotion(Model):
@@ -18,13 +18,13 @@ class BrownianMotion(Model):
     x0 : float, array of shape (n_states,), or sampler
         As for `SDE`.
     sigma : float or array of shape (n_states,)
-        The volatilities.
+        The volatilities. One `Uniform` is shared by all states; in a list, each has its own.
     names : sequence of str, optional
         The states' names.
     """
 
     def __init__(
-        self, x0: Start = 0.0, sigma: ArrayLike = 1.0, *, names: Sequence[str] | None = None
+        self, x0: Start = 0.0, sigma: Ranged = 1.0, *, names: Sequence[str] | None = None
     ) -> None:
         super().__init__(x0, names)
         self.sigma = self._per_state("sigma", sigma)
@@ -35,7 +35,7 @@ class BrownianMotion(Model):
         return np.broadcast_to(self.sigma, x.shape)
 
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
-        states = brownian * self.sigma
+        states = brownian * by_path(self.sigma)
         states += starts[:, None]
         return states
 
@@ -48,7 +48,8 @@ class GeometricBrownianMotion(Model):
     x0 : float, array of shape (n_states,), or sampler
         As for `SDE`.
     rate, sigma : float or array of shape (n_states,)
-        The growth rates (net of dividends) and the volatilities.
+        The growth rates (net of dividends) and the volatilities. One `Uniform` is shared by all
+        states; in a list, each has its own.
     correlation : array of shape (n_states, n_states), optional
         The correlation of B = L W, with L its Cholesky factor. By default B = W.
     names : sequence of str, optional
@@ -58,8 +59,8 @@ class GeometricBrownianMotion(Model):
     def __init__(
         self,
         x0: Start,
-        rate: ArrayLike,
-        sigma: ArrayLike,
+        rate: Ranged,
+        sigma: Ranged,
         *,
         correlation: ArrayLike | None = None,
         names: Sequence[str] | None = None,
@@ -77,8 +78,8 @@ class GeometricBrownianMotion(Model):
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
         if self._factor is not None:
             brownian = np.einsum("ntd,sd->nts", brownian, self._factor)
-        states = brownian * np.tile(self.sigma, (len(times), 1))
-        states += np.outer(times - times[0], self.rate - self.sigma**2 / 2)
+        states = brownian * np.repeat(by_path(self.sigma), len(times), axis=-2)
+        states += (times - times[0])[:, None] * by_path(self.rate - self.sigma**2 / 2)
         np.exp(states, out=states)
         states *= starts[:, None]
         return states

@@ -1,7 +1,9 @@
 """What every forward model shares: where it starts, and simulation from a seed."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,16 +11,22 @@ from numpy.typing import ArrayLike
 from sigbsde._checks import as_real, as_seed, check_between, check_count, check_finite
 from sigbsde._public import Public
 from sigbsde._types import Array, PathFunction, RandomState
+from sigbsde.models._uniform import Uniform, check_range, split_ranges
 from sigbsde.paths._dynamics import CACHE_VALUES, Dynamics
 from sigbsde.paths._paths import Paths, as_names, paths_from
+from sigbsde.paths._ranges import Parameters, Ranges, rows_of
 from sigbsde.paths._selection import Selection
 from sigbsde.paths._sources import Recipe
 
-Start = ArrayLike | Callable[[np.random.Generator, int], ArrayLike]
+Ranged = ArrayLike | Uniform | Sequence[float | Uniform]
+Start = Ranged | Callable[[np.random.Generator, int], ArrayLike]
 
 
 class Model(Public, ABC):
-    """A forward process, driven by independent standard Brownian motions."""
+    """A forward process, driven by independent standard Brownian motions.
+
+    A parameter that has a range holds NaN, until `_at` gives it a row for each path.
+    """
 
     n_brownian: int
     diffusion: Callable[[float, Array], Array]
@@ -26,6 +34,10 @@ class Model(Public, ABC):
     _is_markov = True
     # How many of the leading states are prices that can be traded; None for all.
     _n_traded: int | None = None
+    # Whether the diffusion ignores the time.
+    _is_homogeneous = True
+    # For each parameter that has a range: its attribute, its columns there, and the range.
+    _ranged: Mapping[str, tuple[str, Any, Uniform]] = {}
 
     def __init__(self, x0: Start, names: Sequence[str] | None) -> None:
         self.x0 = x0
@@ -53,10 +65,42 @@ class Model(Public, ABC):
             self.n_states,
             self.n_brownian,
             self._starts,
-            self._integrate,
+            self._integrate_at,
             self._chunk_values,
-            self._is_markov,
+            self._loadings,
+            Ranges(
+                {name: (r.low, r.high) for name, (_, _, r) in self._ranged.items()},
+                {i: (r.low, r.high) for i, r in split_ranges(self.x0)[1].items()},
+            ),
         )
+
+    def _at(self, parameters: Parameters) -> Self:
+        """A twin in which each attribute that has a range is (n_paths, 1 or n_states)."""
+        if not self._ranged:
+            return self
+        twin = copy.copy(self)
+        for name, (attribute, columns, _) in self._ranged.items():
+            values = parameters[name][:, None]
+            table = getattr(twin, attribute) + np.zeros_like(values)
+            table[:, columns] = values
+            setattr(twin, attribute, table)
+        return twin
+
+    def _integrate_at(
+        self, times: Array, starts: Array, steps: Array, brownian: Array, parameters: Parameters
+    ) -> Array:
+        return type(self)._integrate(self._at(parameters), times, starts, steps, brownian)  # noqa: SLF001
+
+    def _loadings(self, times: Array, x: Array, parameters: Parameters) -> Array:
+        """The diffusion, with a time for each row."""
+        if self._is_homogeneous or not len(x):
+            return diffusion_at(self, 0.0, x, parameters)
+        groups = [np.flatnonzero(times == t) for t in np.unique(times)]
+        parts = [diffusion_at(self, times[g[0]], x[g], rows_of(parameters, g)) for g in groups]
+        return np.concatenate(parts)[np.argsort(np.concatenate(groups))]
+
+    def _diffusion(self, t: float, x: Array) -> Array:
+        return self.diffusion(t, x)
 
     def _starts(self, rng: np.random.Generator, n_paths: int) -> Array:
         if callable(self.x0):
@@ -67,7 +111,7 @@ class Model(Public, ABC):
                     f"({n_paths}, n_states)."
                 )
         else:
-            point = np.atleast_1d(as_real("x0", self.x0))
+            point = np.atleast_1d(as_real("x0", split_ranges(self.x0)[0]))
             if point.ndim != 1 or not point.size:
                 raise ValueError(
                     f"x0 has shape {point.shape}. Pass a number, one number for each state, or a "
@@ -77,7 +121,17 @@ class Model(Public, ABC):
         check_finite("x0", starts)
         return starts.reshape(n_paths, -1).astype(np.float64)
 
-    def _per_state(self, name: str, value: ArrayLike) -> Array:
+    def _number(self, name: str, value: Any, low: float = 0.0, high: float = np.inf) -> Any:
+        if not isinstance(value := check_range(name, value, low, high), Uniform):
+            return value
+        self._ranged = {**self._ranged, name: (name, slice(None), value)}
+        return np.nan
+
+    def _per_state(self, name: str, value: Ranged) -> Array:
+        """One `Uniform` is shared by all states. In a list, each is named as in "sigma_0"."""
+        if isinstance(value, Uniform):
+            return np.full(self.n_states, self._number(name, value, -np.inf))
+        value, ranges = split_ranges(value)
         array = np.atleast_1d(as_real(name, value)).astype(np.float64)
         if array.shape not in ((1,), (self.n_states,)):
             raise ValueError(
@@ -85,6 +139,9 @@ class Model(Public, ABC):
                 "number, or one for each state."
             )
         check_finite(name, array)
+        for i, item in ranges.items():
+            array[i], columns = np.nan, [i] if len(array) > 1 else slice(None)
+            self._ranged = {**self._ranged, f"{name}_{i}": (name, columns, item)}
         return np.resize(array, self.n_states)
 
     @abstractmethod
@@ -98,3 +155,34 @@ def n_traded(model: Model) -> int:
 
 def is_markov(model: Model) -> bool:
     return model._is_markov  # noqa: SLF001
+
+
+def ranges_of(model: Model) -> Ranges:
+    return model._dynamics.ranges  # noqa: SLF001
+
+
+def diffusion_at(model: Model, t: float, x: Array, parameters: Parameters) -> Array:
+    """A model's diffusion, as (n, n_states) when diagonal and else (n, n_states, n_brownian)."""
+    sigma = as_real("diffusion", model._at(parameters)._diffusion(t, x))  # noqa: SLF001
+    if sigma.ndim == 3 and sigma.shape[:2] in (x.shape, (1, x.shape[1])):
+        return np.broadcast_to(sigma, (*x.shape, sigma.shape[2]))
+    return like_states("diffusion", sigma, x, f" or ({len(x)}, {x.shape[1]}, n_brownian)")
+
+
+def by_path(values: Array) -> Array:
+    """A value for each state, in a shape that multiplies (n_paths, n_times, n_states)."""
+    return values[..., None, :]
+
+
+def like_states(name: str, result: Array, x: Array, alternative: str = "") -> Array:
+    values = as_real(name, result)
+    if values.shape == x.shape:
+        return values
+    if values.shape in ((), x.shape[1:]):
+        return np.broadcast_to(values, x.shape)
+    if values.shape == (x.size,) and x.shape[1] == 1:
+        return values[:, None]
+    raise ValueError(
+        f"{name} returned shape {values.shape}, expected {x.shape}{alternative}: a row for each "
+        "path and a column for each state."
+    )

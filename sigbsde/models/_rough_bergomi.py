@@ -3,9 +3,10 @@
 import numpy as np
 from scipy.signal import fftconvolve
 
-from sigbsde._checks import check_between
 from sigbsde._types import Array
 from sigbsde.models._model import Model
+from sigbsde.models._uniform import Uniform, check_range
+from sigbsde.paths._ranges import Parameters
 
 
 class RoughBergomi(Model):
@@ -22,9 +23,9 @@ class RoughBergomi(Model):
 
     Parameters
     ----------
-    spot, forward_variance : float
-        S at time 0, and the flat forward variance ξ.
-    hurst, eta, rho : float
+    spot, forward_variance : float or Uniform
+        S at time 0, and the flat forward variance ξ. A range of ξ is uniform in its logarithm.
+    hurst, eta, rho : float or Uniform
         H in (0, ½), η and ρ.
     """
 
@@ -32,15 +33,19 @@ class RoughBergomi(Model):
     _is_markov = False
 
     def __init__(
-        self, spot: float, forward_variance: float, *, hurst: float, eta: float, rho: float
+        self,
+        spot: float | Uniform,
+        forward_variance: float | Uniform,
+        *,
+        hurst: float | Uniform,
+        eta: float | Uniform,
+        rho: float | Uniform,
     ) -> None:
-        start = [
-            check_between("spot", spot),
-            np.log(check_between("forward_variance", forward_variance)),
-        ]
-        super().__init__(start, ("price", "log_variance"))
-        self.hurst = check_between("hurst", hurst, 0, 0.5)
-        self.eta, self.rho = check_between("eta", eta), check_between("rho", rho, -1, 1)
+        xi = check_range("forward_variance", forward_variance)
+        log_xi = Uniform(np.log(xi.low), np.log(xi.high)) if isinstance(xi, Uniform) else np.log(xi)
+        super().__init__([check_range("spot", spot), log_xi], ("price", "log_variance"))
+        self.hurst = self._number("hurst", hurst, 0, 0.5)
+        self.eta, self.rho = self._number("eta", eta), self._number("rho", rho, -1, 1)
 
     def diffusion(self, t: float, x: Array) -> Array:
         """Refused: the spot variance says too little about the segment that follows it."""
@@ -49,27 +54,26 @@ class RoughBergomi(Model):
             "value_at(...).delta, which needs no diffusion."
         )
 
+    def _loadings(self, times: Array, x: Array, parameters: Parameters) -> Array:
+        """The price's alone: a rough variance has none that is finite."""
+        rho, loadings = self._at(parameters).rho, np.zeros((len(x), 2, 3))
+        size = x[:, :1] * np.exp(x[:, 1:] / 2)
+        loadings[:, 0, :2] = np.hstack([size * rho, size * np.sqrt(1 - rho**2)])
+        return loadings
+
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
         n_steps, dt, power = len(times) - 1, np.diff(times), self.hurst + 0.5
-        kernel = np.diff(np.arange(n_steps + 1) ** power) / power
-        remainder = np.sqrt(1 / (2 * self.hurst) - kernel[0] ** 2)
-        integral = fftconvolve(steps[:, :, 0], kernel[None], axes=1)[:, :n_steps]
+        kernel = np.atleast_2d(np.diff(np.arange(n_steps + 1) ** power) / power)
+        remainder = np.sqrt(1 / (2 * self.hurst) - kernel[:, :1] ** 2)
+        integral = fftconvolve(steps[:, :, 0], kernel, axes=1)[:, :n_steps]
         integral += remainder * steps[:, :, 2]
         log_variance = starts[:, 1:] - self.eta**2 / 2 * times ** (2 * self.hurst)
         log_variance[:, 1:] += self.eta * np.sqrt(2 * self.hurst) * dt ** (power - 1) * integral
-        price = _log_euler_price(starts[:, 0], np.exp(log_variance), 0.0, self.rho, dt, steps)
-        return np.stack([price, log_variance], axis=2)
 
-
-def _log_euler_price(
-    spot: Array, variance: Array, rate: float, rho: float, dt: Array, steps: Array
-) -> Array:
-    """The price under a given variance, whose noise is the first of the Brownian `steps`."""
-    returns = rho * steps[:, :, 0] + np.sqrt(1 - rho**2) * steps[:, :, 1]
-    returns *= np.sqrt(variance[:, :-1])
-    returns += (rate - variance[:, :-1] / 2) * dt
-    price = np.zeros_like(variance)
-    np.cumsum(returns, axis=1, out=price[:, 1:])
-    np.exp(price, out=price)
-    price *= spot[:, None]
-    return price
+        variance = np.exp(log_variance[:, :-1])
+        returns = self.rho * steps[:, :, 0] + np.sqrt(1 - self.rho**2) * steps[:, :, 1]
+        returns *= np.sqrt(variance)
+        returns -= variance / 2 * dt
+        logs = np.zeros_like(log_variance)
+        np.cumsum(returns, axis=1, out=logs[:, 1:])
+        return np.stack([starts[:, :1] * np.exp(logs, out=logs), log_variance], axis=2)

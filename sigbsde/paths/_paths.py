@@ -15,6 +15,8 @@ from sigbsde._types import Array, PathFunction
 from sigbsde.market._pandas import read_pandas
 from sigbsde.paths._functionals import as_functionals
 from sigbsde.paths._indexing import row_selector
+from sigbsde.paths._knock_out import KnockOut, check_knock_out
+from sigbsde.paths._ranges import as_parameters
 from sigbsde.paths._selection import Selection
 from sigbsde.paths._sources import Arrays
 
@@ -40,6 +42,11 @@ class Paths(Public):
         The driver's and the network's `x` is the states followed by these.
     names : sequence of str, optional
         The states' names, by which columns are matched when predicting.
+    parameters : dict, optional
+        For each parameter that varies between paths, one value or one for each path. They follow
+        the functionals in `x`.
+    knock_out : KnockOut, optional
+        What ends the contract early. Predicting uses the one that was fitted.
 
     Examples
     --------
@@ -57,7 +64,10 @@ class Paths(Public):
         functionals: Sequence[PathFunction] = (),
         *,
         names: Sequence[str] | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
+        knock_out: KnockOut | None = None,
     ) -> None:
+        check_knock_out(knock_out)
         values = _as_path_array("states", states)
         noise = None if brownian is None else _as_path_array("brownian", brownian)
         if noise is not None and noise.shape[:2] != values.shape[:2]:
@@ -72,7 +82,12 @@ class Paths(Public):
             if array is not None and not isinstance(array, np.memmap):  # Checked as it is read.
                 check_finite(name, array)
         grid = _as_times(times, values.shape[1])
-        self._selection = Selection(Arrays(values, noise, grid), range(len(values)))
+        self._selection = Selection(
+            Arrays(values, noise, grid),
+            range(len(values)),
+            knock_out=knock_out,
+            given=as_parameters(parameters, len(values)),
+        )
         self.functionals = as_functionals(functionals)
         self.names = as_names(names, values.shape[2])
 
@@ -136,6 +151,11 @@ class Paths(Public):
             if width
             else None
         )
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """Each path's value of the parameters that vary, by name."""
+        return {name: values.copy() for name, values in self._selection.parameters().items()}
 
     def __len__(self) -> int:
         return len(self._selection)

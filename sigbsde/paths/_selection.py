@@ -1,7 +1,7 @@
 """The record behind `Paths`, which the rest of the package reads them through."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +12,8 @@ from sigbsde._progress import progress_bar
 from sigbsde._threads import for_each_chunk
 from sigbsde._types import Array, Verbose
 from sigbsde.callables._captured import Captured
+from sigbsde.paths._knock_out import KnockOut
+from sigbsde.paths._ranges import Parameters, Ranges, rows_of
 from sigbsde.paths._sources import Arrays, Source, Variation
 
 
@@ -22,6 +24,7 @@ class Selection:
     has_obstacle : whether they were simulated from a problem with early exercise.
     terminal : that problem's g.
     dates : a pandas index with the date of each time, if they came from dated prices.
+    given : the user's values of parameters, for each of these paths.
     """
 
     source: Source
@@ -29,13 +32,23 @@ class Selection:
     has_obstacle: bool = False
     terminal: Captured | None = None
     dates: Any = None
+    knock_out: KnockOut | None = None
+    given: Parameters = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def take(self, selector: slice | Array) -> Self:
-        rows = self.rows[selector] if isinstance(selector, slice) else self._row_array()[selector]
-        return replace(self, rows=rows)
+        rows = self.rows[selector] if isinstance(selector, slice) else self.numbers()[selector]
+        return replace(self, rows=rows, given=rows_of(self.given, selector))
+
+    def parameters(self) -> Parameters:
+        return self.source.parameters(self.numbers()) | self.given
+
+    def ranges(self) -> Ranges:
+        """The source's, and the span of each parameter that is given."""
+        spans = {name: (v.min().item(), v.max().item()) for name, v in self.given.items()}
+        return replace(self.source.ranges, parameters=self.source.ranges.parameters | spans)
 
     def varied(self, variation: Variation, n_paths: int | None = None) -> Self | None:
         """The same rows, or the first `n_paths`, of other paths; None if they are arrays."""
@@ -48,7 +61,7 @@ class Selection:
         source = self.source
         if not isinstance(source, Arrays) or isinstance(source.states, np.memmap):
             return self
-        copy = Arrays(source.states[self._row_array()], None, source.times)
+        copy = Arrays(source.states[self.numbers()], None, source.times)
         return replace(self, source=copy, rows=range(len(self)))
 
     def visit(
@@ -62,7 +75,7 @@ class Selection:
     ) -> None:
         """Call ``visitor(positions, states, brownian)`` on float64 chunks, in threads."""
         self.source.verify()
-        rows = self._row_array()
+        rows = self.numbers()
         order = np.argsort(rows, kind="stable")  # Sources read neighbouring rows fastest.
         size = min(self.source.chunk_size, max_chunk or self.source.chunk_size)
         for_each_chunk(
@@ -88,6 +101,7 @@ class Selection:
         self.visit(store)
         return result
 
-    def _row_array(self) -> Array:
+    def numbers(self) -> Array:
+        """The paths' numbers in the source."""
         rows = self.rows
         return np.arange(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows

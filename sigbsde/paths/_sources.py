@@ -1,7 +1,6 @@
 """Where the values of `Paths` come from: arrays, or a recipe that generates them."""
 
 import mmap
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -11,11 +10,13 @@ from sigbsde._checks import check_finite
 from sigbsde._persistence import pack, unpack
 from sigbsde._types import Array
 from sigbsde.paths._dynamics import CACHE_VALUES, Dynamics
+from sigbsde.paths._ranges import Parameters, Ranges
 from sigbsde.paths._steering import Steering
 
 _RELEASE_CHUNKS = 32
 # Part of what a seed means: with another block size, every seed would give other paths.
-_BLOCK_VALUES = 2**15
+_BLOCK_VALUES, _UNIFORM_BLOCK = 2**15, 2**10
+_RANGE_STREAM, _CROSSING_STREAM = 2**16, 2**16 + 1
 
 
 @dataclass(frozen=True)
@@ -24,15 +25,14 @@ class Variation:
 
     seed : gives fresh paths; None keeps the Brownian paths.
     refinement : into how many steps each is cut. W keeps its values at the old times.
-    dynamics : maps the dynamics to others, such as `Dynamics.with_drift` makes, or ones whose
-        steps read a solution.
     steering : a law to draw W from, in place of the present one.
+    repeats : how many paths in a row share each draw from the ranges.
     """
 
     seed: int | None = None
     refinement: int = 1
-    dynamics: Callable[[Dynamics], Dynamics] | None = None
     steering: Steering | None = None
+    repeats: int = 1
 
 
 class Source(Protocol):
@@ -44,6 +44,13 @@ class Source(Protocol):
     dtype: np.dtype[Any]
     chunk_size: int
     steering: Steering | None
+
+    @property
+    def ranges(self) -> Ranges:
+        """What varies from path to path."""
+
+    def parameters(self, rows: Array) -> Parameters:
+        """The values of the parameters that have a range."""
 
     def verify(self) -> None:
         """Raise if the paths are no longer what they were."""
@@ -59,6 +66,7 @@ class Arrays:
     """Paths in memory or in a memory map."""
 
     steering: Steering | None = None
+    ranges = Ranges()
 
     def __init__(self, states: Array, brownian: Array | None, times: Array) -> None:
         self.states, self.brownian, self.times = states, brownian, times
@@ -66,6 +74,9 @@ class Arrays:
         self.n_brownian = 0 if brownian is None else brownian.shape[2]
         self.dtype: np.dtype[Any] = np.dtype(np.float32 if states.dtype == np.float32 else float)
         self.chunk_size = max(1, CACHE_VALUES // (states.shape[1] * self.n_states))
+
+    def parameters(self, rows: Array) -> Parameters:
+        return {}
 
     def verify(self) -> None:
         """Arrays are checked as they are read."""
@@ -111,6 +122,7 @@ class Recipe:
 
     dtype: np.dtype[Any] = np.dtype(np.float64)
     steering: Steering | None = None
+    repeats = 1
 
     def __init__(
         self,
@@ -119,8 +131,9 @@ class Recipe:
         seed: int,
         refinements: tuple[int, ...] = (),
         steering: Steering | None = None,
+        repeats: int = 1,
     ) -> None:
-        self.steering = steering
+        self.steering, self.repeats = steering, repeats
         self.dynamics, self.seed, self.refinements = dynamics, seed, refinements
         self.n_states, self.n_brownian = dynamics.n_states, dynamics.n_brownian
         self.block_size = max(1, _BLOCK_VALUES // ((len(times) - 1) * self.n_brownian))
@@ -132,6 +145,36 @@ class Recipe:
             1, dynamics.chunk_values // (path_values * self.block_size)
         )
         self.witness = self._first_path_ends()
+
+    @property
+    def ranges(self) -> Ranges:
+        return self.dynamics.ranges
+
+    def parameters(self, rows: Array) -> Parameters:
+        return self._from_ranges(rows)[0]
+
+    def crossing_draws(self, rows: Array) -> Array:
+        """A uniform for each path, which decides what it touches between the grid's points."""
+        return self._uniforms(_CROSSING_STREAM, rows, 1)
+
+    def _from_ranges(self, rows: Array) -> tuple[Parameters, dict[int, Array]]:
+        if not self.ranges:
+            return {}, {}
+        draws = self._uniforms(_RANGE_STREAM, rows // self.repeats, len(self.ranges))
+        return self.ranges.place(draws)
+
+    def _uniforms(self, stream: int, rows: Array, width: int) -> Array:
+        """They depend on the seed and the path's number alone, and not on the grid."""
+        blocks, which = np.unique(rows // _UNIFORM_BLOCK, return_inverse=True)
+        draws = np.empty((len(blocks), _UNIFORM_BLOCK, width))
+        for block, out in zip(blocks, draws, strict=True):
+            self._generator(int(block), stream).random(out=out)
+        return draws[which, rows % _UNIFORM_BLOCK]
+
+    def _generator(self, *key: int) -> np.random.Generator:
+        return np.random.Generator(
+            np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=key))
+        )
 
     def _first_path_ends(self) -> Array:
         return self.read(np.arange(min(self.block_size, 4)))[0][:, -1]
@@ -148,11 +191,12 @@ class Recipe:
     def varied(self, variation: Variation) -> "Recipe":
         finer = (variation.refinement,) if variation.refinement > 1 else ()
         return Recipe(
-            self.dynamics if variation.dynamics is None else variation.dynamics(self.dynamics),
+            self.dynamics,
             self.times[:: self.factor],
             self.seed if variation.seed is None else variation.seed,
             self.refinements + finer,
             variation.steering or self.steering,
+            variation.repeats,
         )
 
     def read(self, rows: Array) -> tuple[Array, Array]:
@@ -160,7 +204,10 @@ class Recipe:
         brownian = np.empty((len(rows), len(self.times), self.n_brownian))
         brownian[:, 0] = 0
         np.cumsum(steps, axis=1, out=brownian[:, 1:])
-        states = self.dynamics.integrate(self.times, starts, steps, brownian)
+        parameters, drawn = self._from_ranges(rows)
+        for state, values in drawn.items():
+            starts[:, state] = values
+        states = self.dynamics.integrate(self.times, starts, steps, brownian, parameters)
         try:
             check_finite("The simulation", states, rows)
         except ValueError as error:
@@ -182,9 +229,7 @@ class Recipe:
         for block, first, last in zip(blocks, firsts, [*firsts[1:], len(rows)], strict=True):
             wanted = rows[first:last] % size
             for level, normals in enumerate(levels):
-                key = (int(block), level) if level else (int(block),)
-                stream = np.random.SeedSequence(self.seed, spawn_key=key)
-                rng = np.random.Generator(np.random.SFC64(stream))
+                rng = self._generator(int(block), level) if level else self._generator(int(block))
                 if not level:
                     starts[first:last] = self.dynamics.starts(rng, size)[wanted]
                     if self.steering is not None:

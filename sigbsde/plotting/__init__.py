@@ -4,6 +4,8 @@ Each display is made by ``from_estimator``, which draws it, and keeps ``figure_`
 artists. For k equations, `column` picks one.
 """
 
+from sigbsde.plotting._exercise import ExerciseDisplay
+from sigbsde.plotting._exposure import ExposureDisplay
 from sigbsde.plotting._grid_search import GridSearchDisplay
 from sigbsde.plotting._hedging_error import HedgingErrorDisplay
 from sigbsde.plotting._solution import SolutionDisplay
@@ -11,6 +13,8 @@ from sigbsde.plotting._training import TrainingDisplay
 from sigbsde.plotting._valuation import ValuationDisplay
 
 __all__ = [
+    "ExerciseDisplay",
+    "ExposureDisplay",
     "GridSearchDisplay",
     "HedgingErrorDisplay",
     "SolutionDisplay",

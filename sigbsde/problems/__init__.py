@@ -1,7 +1,9 @@
 """A catalogue of problems. Each function returns an `FBSDE`."""
 
 from sigbsde.problems._allen_cahn import allen_cahn
+from sigbsde.problems._american import american_put
 from sigbsde.problems._asian_book import asian_book
+from sigbsde.problems._barrier import barrier_call
 from sigbsde.problems._bermudan import bermudan_asian_put, bermudan_max_call, bermudan_put
 from sigbsde.problems._european import european_call
 from sigbsde.problems._game import zero_sum_game
@@ -14,7 +16,9 @@ from sigbsde.problems._squared_integral import squared_integral
 
 __all__ = [
     "allen_cahn",
+    "american_put",
     "asian_book",
+    "barrier_call",
     "bermudan_asian_put",
     "bermudan_max_call",
     "bermudan_put",

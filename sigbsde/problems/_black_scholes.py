@@ -1,5 +1,7 @@
 """The Black–Scholes formula."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
@@ -13,7 +15,7 @@ def time_left(horizon: float, times: ArrayLike) -> Array:
 
 
 def black_scholes(
-    spot: ArrayLike, strike: ArrayLike, tau: ArrayLike, rate: float, growth: float, sigma: float
+    spot: ArrayLike, strike: ArrayLike, tau: ArrayLike, rate: Any, growth: Any, sigma: Any
 ) -> tuple[Array, Array]:
     """A call's value and delta, on an asset that grows at `growth`, discounted at `rate`."""
     spot, strike, tau = np.asarray(spot), np.asarray(strike), np.asarray(tau)

@@ -21,6 +21,11 @@ def sign_of(side: Side) -> float:
     return 1.0 if side == "ask" else -1.0
 
 
+def discounting(rate: Any) -> Callable[..., Any]:
+    """The driver f = −r y. If the model's rate has a range, it takes each path's own."""
+    return lambda t, x, y, z, rate=rate: -rate * y
+
+
 def catalogued(factory: Callable[P, FBSDE]) -> Callable[P, FBSDE]:
     """Have a problem's callables saved as the public call that made them.
 
@@ -48,6 +53,14 @@ def catalogued(factory: Callable[P, FBSDE]) -> Callable[P, FBSDE]:
             _Piece(function, f"functional {i} of {label}", operator.getitem, listed, i)
             for i, function in enumerate(problem.functionals)
         ]
+        if (knock_out := problem.knock_out) is not None:
+            holder = Deferred(getattr, origin, "knock_out")
+            parts: dict[str, Any] = {
+                name: _Piece(function, f"{name} of {label}", getattr, holder, name)
+                for name, function in vars(knock_out).items()
+                if callable(function)
+            }
+            pieces["knock_out"] = dataclasses.replace(knock_out, **parts)
         return dataclasses.replace(problem, functionals=functionals, **pieces)
 
     build.__module__ = "sigbsde.problems"
@@ -63,6 +76,10 @@ class _Piece(Deferred):
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self._run(*args, **kwargs)
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(self._run)
 
     def __deepcopy__(self, memo: Any) -> "_Piece":
         return self

@@ -10,9 +10,12 @@ from sigbsde._checks import as_real, check_between, check_finite
 from sigbsde._public import Public
 from sigbsde._types import Array, PathFunction, RandomState, Verbose
 from sigbsde.callables._captured import capture_if_light
+from sigbsde.callables._keywords import call_with
 from sigbsde.models._model import Model
 from sigbsde.paths._functionals import as_functionals
+from sigbsde.paths._knock_out import KnockOut, check_knock_out
 from sigbsde.paths._paths import Paths, paths_from, selection_of
+from sigbsde.paths._ranges import Parameters, rows_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +28,8 @@ class FBSDE(Public):
         The process X.
     terminal : callable
         g: maps ``(times, states)``, with states of shape (n, n_steps + 1, n_states), to (n,), or
-        to (n, k) for k equations. It runs on chunks of paths, in several threads.
+        to (n, k) for k equations. It runs on chunks of paths, in several threads. Like the
+        other callables, it gets any parameter with a range that it has a keyword for, as (n,).
     driver : callable, optional
         f, as `BSDESolverRegressor` takes it.
     horizon : float
@@ -38,6 +42,9 @@ class FBSDE(Public):
         The true Y and Z, where known: maps times (m,) and `x` (n, m, n_x) to the pair (y, z).
     obstacle, exercise_times : optional
         For early exercise, as `BSDESolverRegressor` takes them.
+    knock_out : KnockOut, optional
+        What ends the contract early. The simulated paths carry it to the solver, and their
+        terminal values are what is paid if it does not come.
     control : callable, optional
         The optimal control behind the driver: takes the driver's arguments, and gives (n, ...).
 
@@ -59,7 +66,8 @@ class FBSDE(Public):
     reference: float | Array | None = None
     solution: Callable[[Array, Array], tuple[Array, Array]] | None = field(default=None, repr=False)
     obstacle: Callable[..., Any] | None = field(default=None, repr=False)
-    exercise_times: Array | None = field(default=None, repr=False)
+    exercise_times: Array | str | None = field(default=None, repr=False)
+    knock_out: KnockOut | None = field(default=None, repr=False)
     control: Callable[..., Any] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -68,6 +76,7 @@ class FBSDE(Public):
         if not callable(self.terminal):
             raise TypeError("terminal must be a callable (times, states) -> values.")
         check_between("horizon", self.horizon)
+        check_knock_out(self.knock_out)
         object.__setattr__(self, "functionals", as_functionals(self.functionals))
 
     def simulate(
@@ -105,10 +114,11 @@ class FBSDE(Public):
 
 
 def problem_paths(problem: FBSDE, n_paths: int, n_steps: int, random_state: RandomState) -> Paths:
-    """Paths that know the problem's payoff, and whether it has an obstacle."""
+    """Paths that know the problem's payoff, its knock-out, and whether it has an obstacle."""
     paths = problem.forward.simulate(n_paths, n_steps, random_state, horizon=problem.horizon)
     selection = replace(
         selection_of(paths),
+        knock_out=problem.knock_out,
         has_obstacle=problem.obstacle is not None,
         terminal=capture_if_light(problem.terminal, "terminal"),
     )
@@ -116,19 +126,20 @@ def problem_paths(problem: FBSDE, n_paths: int, n_steps: int, random_state: Rand
 
 
 def terminal_values(problem: FBSDE, paths: Paths, n_jobs: int | None, verbose: Verbose) -> Array:
-    times = paths.times
-    values = np.empty((len(paths), *_payoff(problem, times, paths[:2].states).shape[1:]))
+    times, parameters = paths.times, paths.parameters
+    first = payoff_of(problem, times, paths[:2].states, rows_of(parameters, slice(2)))
+    values = np.empty((len(paths), *first.shape[1:]))
 
     def store(positions: Array, states: Array, brownian: Array) -> None:
-        values[positions] = _payoff(problem, times, states)
+        values[positions] = payoff_of(problem, times, states, rows_of(parameters, positions))
 
     selection_of(paths).visit(store, label="simulation", verbose=verbose, n_jobs=n_jobs)
     check_finite("The result of terminal", values)
     return values
 
 
-def _payoff(problem: FBSDE, times: Array, states: Array) -> Array:
-    values = as_real("terminal", problem.terminal(times, states))
+def payoff_of(problem: FBSDE, times: Array, states: Array, parameters: Parameters) -> Array:
+    values = as_real("terminal", call_with(problem.terminal, parameters, times, states))
     if values.ndim not in (1, 2) or len(values) != len(states):
         raise ValueError(
             f"terminal returned shape {values.shape}, expected ({len(states)},) or "

@@ -7,6 +7,7 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.paths._paths import Paths, selection_of
+from sigbsde.paths._ranges import Parameters, Ranges
 from sigbsde.signatures._grid import Grid
 
 
@@ -59,6 +60,34 @@ class Alignment:
 
     def _latest(self, times: Array) -> Array:
         return np.searchsorted(self.times, times + self.slack, side="right") - 1
+
+
+def match_parameters(values: Parameters, ranges: Ranges) -> Parameters:
+    """In the fitted order."""
+    names = list(ranges.parameters)
+    if unknown := [name for name in values if name not in names]:
+        fitted = f"ranges of {names}" if names else "no range of parameters"
+        hint = " A start is read from the paths." * bool(ranges.starts)
+        raise ValueError(f"parameters has {unknown}, but this fit is over {fitted}.{hint}")
+    if missing := [name for name in names if name not in values]:
+        raise ValueError(
+            f"This fit is over ranges of {names}, and has no value for {missing}. Pass "
+            f"parameters={{{missing[0]!r}: ...}} to value_at or to Paths."
+        )
+    return {name: values[name] for name in names}
+
+
+def warn_if_outside(parameters: Parameters, starts: Array, ranges: Ranges) -> None:
+    found = [(name, parameters[name], ends) for name, ends in ranges.parameters.items()]
+    found += [(f"The start of state {i}", starts[:, i], ends) for i, ends in ranges.starts.items()]
+    for name, values, (low, high) in found:
+        excess = np.maximum(low - values, values - high)
+        if excess.max() > 1e-6 * max(high - low, abs(high)):
+            warnings.warn(
+                f"{name} = {values[excess.argmax()]:g} is outside the range from {low:g} to "
+                f"{high:g} that was fitted, so the results there are unreliable.",
+                stacklevel=2,
+            )
 
 
 def _match_columns(paths: Paths, n_states: int, names: Sequence[str] | None) -> list[int] | None:

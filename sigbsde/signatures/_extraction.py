@@ -2,23 +2,27 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sigbsde._checks import check_memory
 from sigbsde._types import Array, Verbose
-from sigbsde.paths._functionals import along_paths, gather_points, with_functionals
+from sigbsde.paths._functionals import along_paths, gather_points
 from sigbsde.paths._paths import Paths, selection_of
-from sigbsde.signatures._alignment import Alignment
+from sigbsde.paths._ranges import Parameters, as_columns, rows_of
+from sigbsde.signatures._alignment import Alignment, match_parameters, warn_if_outside
 from sigbsde.signatures._backends import BACKENDS
 from sigbsde.signatures._cut import Cut
 from sigbsde.signatures._detail import Detail
+from sigbsde.signatures._exits import Exits
 from sigbsde.signatures._features import Features, Layout
 from sigbsde.signatures._moves import Moves
 from sigbsde.signatures._noise import noise_shapes, noise_terms
 from sigbsde.signatures._origin import Origin
 from sigbsde.signatures._probes import Probes
+from sigbsde.signatures._stopped import Stopping
 from sigbsde.signatures._terms import Terms
 
 # The solver works in float32, so float64 is kept only where it is cheap.
@@ -61,32 +65,47 @@ class Extraction:
         Without `is_probed` they serve for Y0 alone, and have no `Moves` either.
         """
         cut, grid, alignment, n_paths = self.cut, self.grid, self.alignment, len(self.paths)
-        first = alignment.states(self.paths[:1].states.astype(np.float64))
-        n_x = with_functionals(cut.functionals, grid.times, first, grid.nodes).shape[2]
+        parameters = match_parameters(self.selection.parameters(), cut.ranges)
+        watch, stopping = cut.watch(), None
+        observed = self.paths[:1].states.astype(np.float64)
+        first, own = alignment.states(observed), rows_of(parameters, slice(1))
+        columns = along_paths(cut.functionals, grid.times, first) + as_columns(own, first.shape)
+        n_x, n_stops = sum(column.shape[2] for column in columns), 1
         fields, points = self._allocate(n_x), np.concatenate([grid.nodes, grid.middles])
         moves = Moves.empty(grid, alignment.observed_times, n_paths * is_probed, cut.n_states)
-        payoff, probes, detail = self._payoff(first), None, None
+        payoff, probes, detail = self._payoff(first, own), None, None
         if payoff is not None:
             payoff = np.empty((n_paths, payoff.shape[1]))
+        if watch is not None:
+            stopping = Stopping(watch, self.selection, alignment)
+            still = np.zeros((*first.shape[:2], d)) if (d := alignment.n_brownian) else None
+            seen, _, stopped = stopping.read(np.arange(1), observed, columns, still)
+            stopped |= {"seen_times": seen.times, "seen_paid": seen.paid}
+            fields |= {n: np.empty((n_paths, *v.shape[1:]), v.dtype) for n, v in stopped.items()}
+            n_stops = seen.times.shape[1]
         if alignment.n_brownian and n_detailed != 0:
             detail = Detail.empty(grid, n_paths, n_detailed, n_x, alignment.n_brownian)
         if alignment.n_brownian and is_probed:
             n_past = 2 * cut.past_channels(first).shape[2]
-            probes = Probes.empty(grid, n_paths, n_x, n_past, alignment.n_brownian)
+            probes = Probes.empty(grid, n_paths, n_x, n_past, (n_stops, alignment.n_brownian))
 
-        def store(positions: Array, states: Array, brownian: Array) -> None:
-            states = alignment.states(states)
+        def store(positions: Array, observed: Array, brownian: Any) -> None:
+            states, own, stops = alignment.states(observed), rows_of(parameters, positions), None
             columns = along_paths(cut.functionals, grid.times, states)
+            columns += as_columns(own, states.shape)
             x = gather_points(columns, points)
             values = {"x": x[:, : len(grid.nodes)], "x_middle": x[:, len(grid.nodes) :]}
             values["signature"] = self._signatures(states, np.float32)
-            if alignment.n_brownian:
-                brownian = alignment.resample(brownian)
+            brownian = alignment.resample(brownian) if alignment.n_brownian else None
+            if brownian is not None:
                 values |= noise_terms(grid, brownian)
             if (steering := self.selection.source.steering) is not None:
                 values["likelihood"] = np.exp(np.diff(steering.log_likelihood(values["increment"])))
+            if stopping is not None:
+                seen, stops, stopped = stopping.read(positions, observed, columns, brownian)
+                values |= stopped | {"seen_times": seen.times, "seen_paid": seen.paid}
             if probes is not None:
-                probes.record(grid, positions, columns, cut.past_channels(states), brownian)
+                probes.record(grid, positions, columns, cut.past_channels(states), brownian, stops)
             if detail is not None:
                 detail.record(grid, positions, columns, brownian)
             for name, field in fields.items():
@@ -94,30 +113,33 @@ class Extraction:
             if is_probed:
                 moves.record(grid, positions, states)
             if payoff is not None:
-                paid = self._payoff(states)
+                paid = self._payoff(states, own)
                 payoff[positions] = np.nan if paid is None else paid
 
         self._visit(store)
+        warn_if_outside(parameters, fields["x"][:, 0], cut.ranges)
         return Features(
             grid=grid,
-            layout=Layout(cut.n_states, n_x, *self.terms),
+            layout=Layout(cut.n_states, n_x, *self.terms, tuple(parameters)),
             n_reached=alignment.n_reached,
             signature=fields.pop("signature"),
             x=fields.pop("x"),
+            exits=Exits(fields.pop("seen_times"), fields.pop("seen_paid")) if stopping else None,
+            events=() if watch is None else watch.nodes(),
             noise=fields,
             moves=moves,
             has_obstacle=self.selection.has_obstacle,
             payoff=payoff if payoff is not None and np.isfinite(payoff).all() else None,
             probes=probes,
             detail=detail,
-            origin=Origin(self.selection, cut, alignment),
+            origin=Origin(replace(self.selection, given=parameters), cut, alignment),
         )
 
-    def _payoff(self, states: Array) -> Array | None:
+    def _payoff(self, states: Array, parameters: Parameters) -> Array | None:
         if self.cut.terminal is None or self.alignment.n_reached <= self.grid.n_segments:
             return None
         try:
-            return np.reshape(self.cut.terminal(self.grid.times, states), (len(states), -1))
+            return self.cut.payoff(self.grid.times, states, parameters)
         except Exception:  # Predicting does not need g, and warns that it lacks it.
             return None
 

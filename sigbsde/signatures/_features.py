@@ -3,8 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from sigbsde._types import Array
 from sigbsde.signatures._detail import Detail
+from sigbsde.signatures._exits import Exits
 from sigbsde.signatures._grid import Grid
 from sigbsde.signatures._moves import Moves
 from sigbsde.signatures._origin import Origin
@@ -12,13 +15,14 @@ from sigbsde.signatures._probes import Probes
 
 
 class Layout(NamedTuple):
-    """What the columns mean. `n_x` counts the states and the functionals."""
+    """What the columns mean. `n_x` counts the states, functionals and `parameters`."""
 
     n_states: int
     n_x: int
     signature_kind: str
     signature_channels: int
     signature_order: int
+    parameters: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +33,12 @@ class Features:
     signature : (n, n_segments, n_terms).
     x : the states and functionals at the nodes, (n, n_segments + 1, n_x).
     noise : what `noise_terms` gives, and "x_middle" at the segments' middles. Empty without W.
-        Steered paths add each segment's "likelihood" ratio.
+        Steered paths add each segment's "likelihood" ratio, and a knock-out what `Stopping` gives.
     has_obstacle : whether they were simulated from a problem with early exercise.
     payoff : the fitted problem's g, (n, k), if it is known and the paths are complete.
     probes, detail : some paths between the nodes, if W is known.
+    exits : the knock-outs that were seen.
+    events : the nodes at which a knock-out is monitored, if it is at nodes alone.
     """
 
     grid: Grid
@@ -47,6 +53,8 @@ class Features:
     probes: Probes | None
     detail: Detail | None
     origin: Origin | None
+    exits: Exits | None = None
+    events: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.x)
@@ -60,6 +68,16 @@ class Features:
         """What a scheme reads, by name."""
         return {"signature": self.signature, "x": self.x, **self.noise}
 
+    def settled(self, targets: Array) -> Array:
+        """What training takes to be paid: the rebate in place of g, where a path exits."""
+        if "exit_paid" not in self.noise:
+            return targets
+        paid, k = self.noise["exit_paid"], targets[0].size
+        if paid.shape[1] not in (1, k):
+            raise ValueError(f"The knock-out has {paid.shape[1]} columns, and y has {k}.")
+        exits = self.noise["exit_segment"] < self.grid.n_segments
+        return np.where(exits, paid, targets.reshape(len(paid), k)).reshape(targets.shape)
+
     def take(self, selector: slice | Array) -> Self:
         return replace(
             self,
@@ -71,4 +89,5 @@ class Features:
             probes=self.probes and self.probes.take(selector),
             detail=self.detail and self.detail.take(selector),
             origin=self.origin and self.origin.take(selector),
+            exits=self.exits and self.exits.take(selector),
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.paths._functionals import with_functionals
+from sigbsde.paths._ranges import Parameters, as_columns
 from sigbsde.signatures._alignment import Alignment
 from sigbsde.signatures._cut import Cut
 from sigbsde.signatures._probes import past_at
@@ -24,19 +25,22 @@ class Moments:
     present : the states at each time, (n, m, n_states).
     """
 
-    def __init__(self, cut: Cut, alignment: Alignment, observed: Array, times: Array) -> None:
+    def __init__(
+        self, cut: Cut, alignment: Alignment, observed: Array, times: Array, parameters: Parameters
+    ) -> None:
         grid = cut.grid
-        self.cut, self.times = cut, times
+        self.cut, self.times, self.parameters = cut, times, parameters
         self.points, self.segments = grid.locate(times)
         self.beyond = np.where(times - grid.times[self.points] > grid.slack, 1, 0)
         self.paths = np.array(alignment.states(observed))
         self.present = alignment.at(observed, times)
 
     def x(self) -> Array:
-        """The states and functionals, (n, m, n_x)."""
+        """The states, functionals and parameters, (n, m, n_x)."""
         if not self.cut.functionals:
-            return self.present
+            return self._with_parameters(self.present)
         x = with_functionals(self.cut.functionals, self.cut.grid.times, self.paths, self.points)
+        x = self._with_parameters(x)
         for i in np.flatnonzero(self.beyond).tolist():
             x[:, i] = self.read(self.x_of, i)
         return x
@@ -50,7 +54,11 @@ class Moments:
         return past_at(grid.times, channels, rows, grid.nodes[self.segments], self.points, extra)
 
     def x_of(self, times: Array, paths: Array, point: int) -> Array:
-        return with_functionals(self.cut.functionals, times, paths, np.array([point]))[:, 0]
+        x = with_functionals(self.cut.functionals, times, paths, np.array([point]))
+        return self._with_parameters(x)[:, 0]
+
+    def _with_parameters(self, x: Array) -> Array:
+        return np.concatenate([x, *as_columns(self.parameters, x.shape)], axis=2)
 
     def read(self, reading: Reading, i: int, bump: Array | float = 0.0) -> Array:
         """`reading` at the i-th time, with the present state moved by `bump`.

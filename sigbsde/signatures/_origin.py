@@ -33,7 +33,7 @@ class Origin:
             rows = slice(first, first + size)
             chunk = self.selection.take(rows)
             observed = chunk.gather(lambda states, _: states, source.n_states, np.float64)
-            yield rows, Moments(self.cut, self.alignment, observed, times)
+            yield rows, Moments(self.cut, self.alignment, observed, times, chunk.given)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickles as None: caches and workers are sent features so as not to be sent paths."""

@@ -40,7 +40,9 @@ class Probes:
 
     slots : for each path, its row in the tables, or −1.
     segments, points : where the probes are. A segment has both its ends.
-    tables : "x" and "past" at each, and "increment" and "tilt" from there to the segment's end.
+    tables : "x" and "past" at each. For each of a knock-out's stops, or just once: "increment"
+        and "tilt" from there to the segment's end or the stop, and the share "lived" until then,
+        which is −1 after the stop.
     """
 
     slots: Array
@@ -49,9 +51,11 @@ class Probes:
     tables: dict[str, Array]
 
     @classmethod
-    def empty(cls, grid: Grid, n_paths: int, n_x: int, n_past: int, n_brownian: int) -> Self:
-        widths = {"x": n_x, "past": n_past, "increment": n_brownian, "tilt": n_brownian}
-        most = max(64, _MAX_VALUES // (_PER_PATH * sum(widths.values())))
+    def empty(cls, grid: Grid, n_paths: int, n_x: int, n_past: int, noise: tuple[int, int]) -> Self:
+        """`noise` is the number of stops and of Brownian motions."""
+        widths = {"x": (n_x,), "past": (n_past,), "increment": noise, "tilt": noise}
+        most = max(64, _MAX_VALUES // (_PER_PATH * sum(map(math.prod, widths.values()))))
+        widths["lived"] = noise[:1]
         n_probed = min(n_paths, _MAX_PATHS, most)
         rng, shape = np.random.default_rng(0), (n_probed, _PER_PATH)
         # Not every so many, which would fall in step with data that are periodic.
@@ -64,29 +68,39 @@ class Probes:
         n_steps = len(grid.times) - 1
         points[late] = n_steps - ((1 + n_steps / 10) * rng.random(late.sum()) ** 2).astype(int)
         segments[late] = grid.segment_of(points[late])
-        tables = {name: np.empty((*shape, width)) for name, width in widths.items()}
+        tables = {name: np.empty((*shape, *width)) for name, width in widths.items()}
         return cls(slots, segments, points, tables)
 
     def record(
-        self, grid: Grid, positions: Array, x: list[Array], channels: Array, brownian: Array
+        self,
+        grid: Grid,
+        positions: Array,
+        x: list[Array],
+        channels: Array,
+        brownian: Array,
+        stops: Array | None,
     ) -> None:
         """`x` has the states and then each functional, on the whole grid."""
         rows = np.flatnonzero(self.slots[positions] >= 0)
-        slots = self.slots[positions[rows]]
+        slots, each, times = self.slots[positions[rows]], np.arange(len(rows))[:, None], grid.times
         points, segments = self.points[slots], self.segments[slots]
-        ends, each, times = grid.nodes[segments + 1], np.arange(len(rows))[:, None], grid.times
-
-        brownian = brownian[rows]
-        increment = brownian[each, ends] - brownian[each, points]
-        area = past_at(times, brownian, each, points, ends)[..., brownian.shape[2] :]
-        left = np.where(ends > points, times[ends] - times[points], np.inf)[..., None]
-        mean = (brownian[each, ends] + brownian[each, points]) / 2
         values = {
             "x": np.concatenate([part[rows[:, None], points] for part in x], axis=2),
             "past": past_at(times, channels[rows], each, grid.nodes[segments], points),
-            "increment": increment / np.sqrt(left),
-            # ∫(s − centre) dW by parts, with a variance near 1.
-            "tilt": (mean - area / left) * math.sqrt(12) / np.sqrt(left),
+        }
+        starts, ends = points[..., None], grid.nodes[segments + 1, None]
+        stops = ends + 1 if stops is None else stops[rows, None]
+        lasts, each, brownian = stops.clip(starts, ends), each[..., None], brownian[rows]
+        left = np.where(ends > starts, times[ends] - times[starts], np.inf)
+        lived = (times[lasts] - times[starts]) / left
+        first, last, roots = brownian[each, starts], brownian[each, lasts], np.sqrt(left)[..., None]
+        area = past_at(times, brownian, each, starts, lasts)[..., brownian.shape[2] :]
+        # ∫(s − centre) dW by parts, with a variance near 1.
+        tilt = last * (lived[..., None] - 0.5) + first / 2 - area / left[..., None]
+        values |= {
+            "increment": (last - first) / roots,
+            "tilt": np.where(lasts[..., None] > starts[..., None], tilt, 0) * math.sqrt(12) / roots,
+            "lived": np.where(stops > starts, lived, -1),
         }
         for name, table in self.tables.items():
             table[slots] = values[name]

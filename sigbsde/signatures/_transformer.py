@@ -14,9 +14,12 @@ from sigbsde._public import Public
 from sigbsde._types import Array, Verbose
 from sigbsde.callables._captured import Captured
 from sigbsde.paths._functionals import check_non_anticipating, with_functionals
+from sigbsde.paths._knock_out import is_continuous
 from sigbsde.paths._paths import Paths, selection_of, unchecked_paths
+from sigbsde.paths._sources import Arrays
 from sigbsde.signatures._backends import BACKENDS
-from sigbsde.signatures._cut import Cut, from_state, to_state
+from sigbsde.signatures._cut import Cut, captured, from_state, to_state
+from sigbsde.signatures._exits import Watch
 from sigbsde.signatures._extraction import Extraction, check_size
 from sigbsde.signatures._grid import Grid
 from sigbsde.signatures._projection import channel_matrix
@@ -111,7 +114,7 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
         self.verbose = verbose
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Record the grid, the channels and the functionals of `X`."""
+        """Record the grid, the channels, the functionals and the knock-out of `X`."""
         order, n_segments = (check_count(n, getattr(self, n)) for n in ("order", "n_segments"))
         check_choice("kind", self.kind, KINDS)
         check_choice("backend", self.backend, BACKENDS)
@@ -135,6 +138,14 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
         with_functionals(functionals, grid.times, sample, grid.nodes)
         check_non_anticipating(functionals, grid.times, sample)
 
+        selection = selection_of(paths)
+        if (knock_out := selection.knock_out) is not None:
+            Watch(knock_out, grid, ())  # It checks the dates.
+            if is_continuous(knock_out) and isinstance(selection.source, Arrays):
+                raise ValueError(
+                    "Continuous monitoring needs the model, to know what a path touches between "
+                    "its points. Simulate an FBSDE, or pass monitoring='discrete'."
+                )
         validate_data(self, paths if paths is X else X, skip_check_array=True)
         self.n_features_in_ = paths.shape[1]
         self._cut = Cut(
@@ -146,7 +157,9 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
             channel_matrix=matrix,
             time_augment=bool(self.time_augment),
             terms=terms,
-            terminal=selection_of(paths).terminal,
+            terminal=selection.terminal,
+            ranges=selection.ranges(),
+            knock_out=captured(knock_out),
         )
         return self
 
@@ -163,17 +176,10 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
                     f"The paths have {len(X.functionals)} functionals, but "
                     f"{len(self._cut.functionals)} were fitted, so the channels would differ."
                 )
+            if selection_of(X).knock_out is not None and self._cut.knock_out is None:
+                raise ValueError("The paths have a knock-out, but none was fitted.")
             return Segments(self._extraction(X).features())
-        array = self._check_array(X)
-        if not self._fitted_on_paths():
-            validate_data(self, X, reset=False, skip_check_array=True)
-        if array.shape[1] != self.n_features_in_:
-            raise ValueError(
-                f"The lengths differ: X has {array.shape[1]} points a path, and the fitted grid "
-                f"has {self.n_features_in_}. For another grid, or a path that ends early, pass "
-                "Paths(X, times=...)."
-            )
-        extraction = self._extraction(unchecked_paths(array, self._cut.grid.times))
+        extraction = self._extraction(self._on_the_grid(X))
         if self._fitted_on_paths():
             return Segments(extraction.features())
         return extraction.matrix()
@@ -192,6 +198,18 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
         keys = self._cut.terms.names
         names = [f"seg{i}_{key}" for i in range(self._cut.grid.n_segments) for key in keys]
         return np.array(names, dtype=object)
+
+    def _on_the_grid(self, X: Any) -> Paths:
+        array = self._check_array(X)
+        if not self._fitted_on_paths():
+            validate_data(self, X, reset=False, skip_check_array=True)
+        if array.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"The lengths differ: X has {array.shape[1]} points a path, and the fitted grid "
+                f"has {self.n_features_in_}. For another grid, or a path that ends early, pass "
+                "Paths(X, times=...)."
+            )
+        return unchecked_paths(array, self._cut.grid.times)
 
     def _fitted_on_paths(self) -> bool:
         return hasattr(self, "_cut") and self._cut.on_paths
@@ -235,3 +253,9 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
 def cut_of(transformer: SignatureTransformer) -> Cut:
     check_is_fitted(transformer)
     return transformer._cut  # noqa: SLF001
+
+
+def as_paths(transformer: SignatureTransformer, X: Any) -> Paths:
+    """`X` as a fitted transformer reads it."""
+    check_is_fitted(transformer)
+    return X if isinstance(X, Paths) else transformer._on_the_grid(X)  # noqa: SLF001

@@ -16,6 +16,7 @@ from sigbsde.solver._equation import Equation, exercise_nodes
 from sigbsde.solver._peers import find_peers
 from sigbsde.solver._scaling import measure_scales
 from sigbsde.solver._state import Contract, Design
+from sigbsde.solver._tensors import float_tensor
 from sigbsde.solver.networks._registry import SHARING, choose_network
 
 NETWORK_PREFIX = "network__"
@@ -33,7 +34,7 @@ def check_parameters(solver: Any) -> None:
     for name in ("driver", "obstacle"):
         if (function := getattr(solver, name)) is not None and not callable(function):
             raise TypeError(f"{name} must be a callable or None, got {function!r}.")
-    if solver.obstacle is not None and not SCHEMES[solver.scheme].allows_exercise:
+    if solver.obstacle is not None and not SCHEMES[solver.scheme].allows_stopping:
         raise ValueError(f"scheme={solver.scheme!r} has no early exercise. Use 'chaos'.")
 
 
@@ -47,7 +48,15 @@ def new_design(solver: Any, features: Features, targets: Array, training_rows: A
         )
     dates = exercise_nodes(solver.obstacle, solver.exercise_times, features.grid)
     callables = capture(solver.driver, "driver"), capture(solver.obstacle, "obstacle")
-    contract = Contract(*callables, dates, targets[0].size, targets.ndim == 2)
+    contract = Contract(
+        *callables,
+        dates,
+        targets[0].size,
+        targets.ndim == 2,
+        is_american=isinstance(solver.exercise_times, str),
+        events=features.events,
+        parameters=features.layout.parameters,
+    )
     raw = Equation(contract, features.grid.node_times)
     columns = targets.reshape(len(targets), -1)
     scales = measure_scales(features, columns, training_rows, raw)
@@ -56,6 +65,12 @@ def new_design(solver: Any, features: Features, targets: Array, training_rows: A
         "lstm_size": int(solver.lstm_size),
         "hidden_layer_sizes": tuple(check_count("hidden_layer_sizes", n) for n in layers),
     }
+    if features.exits is not None:
+        _check_exits(
+            solver,
+            features,
+            Equation(contract, features.grid.node_times, scales.level, scales.scale),
+        )
     own = {name.removeprefix(NETWORK_PREFIX): v for name, v in network_params(vars(solver)).items()}
     scheme = SCHEMES[solver.scheme]
     peers = find_peers(features, columns, training_rows, scales) if scheme.shared_terms else None
@@ -73,7 +88,7 @@ def new_design(solver: Any, features: Features, targets: Array, training_rows: A
         contract=contract,
         scales=scales,
         bounds=implied_bounds(features, columns, raw, scales),
-        knows_payoff=_is_payoff(features.payoff, columns),
+        knows_payoff=_is_payoff(features, columns),
         peers=peers if shares else None,
     )
 
@@ -101,8 +116,26 @@ def network_params(values: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if name.startswith(NETWORK_PREFIX)}
 
 
-def _is_payoff(payoff: Array | None, targets: Array) -> bool:
+def _check_exits(solver: Any, features: Features, equation: Equation) -> None:
+    segments = features.noise["exit_segment"]
+    if not SCHEMES[solver.scheme].allows_stopping:
+        raise ValueError(f"scheme={solver.scheme!r} has no knock-out. Use 'chaos'.")
+    if (segments < 0).all():
+        raise ValueError(
+            "Every path starts at or beyond the barrier, so the contract is knocked out at once "
+            f"and pays {features.noise['exit_paid'][0].squeeze()}. distance must be positive while "
+            "it lives."
+        )
+    x = float_tensor(features.x[:16])
+    if (segments != segments[:, :1]).any() and equation.is_coupled(x, features.n_brownian):
+        raise ValueError(
+            "The driver couples equations that are knocked out at different times. Give them one "
+            "distance, or solve them apart."
+        )
+
+
+def _is_payoff(features: Features, targets: Array) -> bool:
     """A user may fit another contract on a problem's paths."""
-    if payoff is None or payoff.shape != targets.shape:
+    if (payoff := features.payoff) is None or payoff.shape != targets.shape:
         return False
-    return bool((np.abs(payoff - targets) <= 1e-6 * targets.std(axis=0)).all())
+    return bool((np.abs(features.settled(payoff) - targets) <= 1e-6 * targets.std(axis=0)).all())

@@ -1,17 +1,21 @@
 """The user's driver and obstacle, in the solver's standardised units."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from sigbsde._checks import as_real, check_finite
+from sigbsde._checks import as_real, check_choice, check_finite
 from sigbsde._types import Array
+from sigbsde.callables._keywords import call_with
 from sigbsde.callables._precision import call_in_precision
 from sigbsde.signatures._grid import Grid
 from sigbsde.solver._state import Contract, Function
 from sigbsde.solver._tensors import add_constants
+
+_MIN_AMERICAN_SEGMENTS = 5
 
 
 class NotFiniteError(ValueError):
@@ -75,6 +79,13 @@ class Equation(nn.Module):
         by_y, by_z = (torch.stack(s, dim=2).nan_to_num(0, 0, 0) for s in zip(*rows, strict=True))
         return f.detach(), by_y, by_z
 
+    def is_coupled(self, x: Tensor, n_brownian: int) -> bool:
+        """Whether one equation's f reads another's y or z, at some random point above `x`."""
+        shape = (*x.shape[:2], len(self.level), 1 + n_brownian)
+        point = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(x)
+        slopes = self.jacobians(self.node_times, x, point[..., 0], point[..., 1:])
+        return any(s.count_nonzero() > s.diagonal(0, 2, 3).count_nonzero() for s in slopes)
+
     def exercise_values(self, x: Tensor) -> Tensor:
         """The obstacle at the nodes, (n, n_nodes, k), and −inf where there is no exercise."""
         values = x.new_full((*x.shape[:2], len(self.level)), -torch.inf)
@@ -91,7 +102,7 @@ class Equation(nn.Module):
     def _call(self, name: str, t: Tensor, x: Tensor, *unknowns: Tensor) -> Tensor:
         n_rows, k = len(x) * len(t), len(self.level)
         times = t.repeat(len(x))
-        result = call_in_precision(getattr(self.contract, name), times, x.flatten(0, 1), *unknowns)
+        result = call_on_rows(self.contract, name, times, x.flatten(0, 1), *unknowns)
         expected = (n_rows, k) if self.is_system else (n_rows,)
         if not isinstance(result, Tensor):
             raise TypeError(
@@ -111,6 +122,20 @@ class Equation(nn.Module):
         return result.to(x.dtype).reshape(len(x), len(t), k)
 
 
+def call_on_rows(contract: Contract, name: str, t: Tensor, x: Tensor, *unknowns: Tensor) -> Any:
+    """The user's driver or obstacle, in the precision of its arguments."""
+    names = contract.parameters
+    values = {name: x[:, i - len(names)] for i, name in enumerate(names)}
+    return call_in_precision(partial(call_with, getattr(contract, name), values), t, x, *unknowns)
+
+
+def obstacle_at(contract: Contract, times: Array, x: Array) -> Array:
+    """In float64, (n, m, k), for x (n, m, n_x)."""
+    rows = np.tile(times, len(x)), np.array(x).reshape(-1, x.shape[2])
+    paid = call_on_rows(contract, "obstacle", *map(torch.from_numpy, rows))
+    return np.asarray(paid.detach()).reshape(*x.shape[:2], -1)
+
+
 def _brief(values: Tensor) -> str:
     return np.array2string(values.detach().cpu().numpy(), precision=4, threshold=6)
 
@@ -124,6 +149,14 @@ def exercise_nodes(obstacle: Function | None, exercise_times: Any, grid: Grid) -
         )
     if obstacle is None:
         return ()
+    if isinstance(exercise_times, str):
+        check_choice("exercise_times, if not a list of times,", exercise_times, ("continuous",))
+        if grid.n_segments < _MIN_AMERICAN_SEGMENTS:
+            raise ValueError(
+                f"Exercise at any time needs at least {_MIN_AMERICAN_SEGMENTS} segments, and does "
+                "well with 40. Raise n_segments."
+            )
+        return tuple(range(grid.n_segments + 1))
     dates = np.atleast_1d(as_real("exercise_times", exercise_times))
     if dates.ndim != 1 or not dates.size:
         raise ValueError(f"exercise_times must be a list of times, got shape {dates.shape}.")

@@ -53,7 +53,7 @@ def train_network(
     `previous` may be from another grid.
     """
     check_parameters(solver)
-    targets = _validation.check_targets(y, len(features))
+    targets = features.settled(_validation.check_targets(y, len(features)))
     held_out = held_out_mask(len(features), solver.validation_fraction)
     if min(held_out.sum(), (~held_out).sum()) < _MIN_PATHS:
         raise ValueError(

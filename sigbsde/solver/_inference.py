@@ -10,9 +10,11 @@ from torch import Tensor
 from sigbsde._types import Array
 from sigbsde.signatures._features import Features
 from sigbsde.solver._batches import Batch, SegmentDataset, Sweep
+from sigbsde.solver._equation import obstacle_at
 from sigbsde.solver._prediction import Prediction
 from sigbsde.solver._state import Fitted
 from sigbsde.solver._tensors import float_tensor
+from sigbsde.solver.schemes._life import life_of
 from sigbsde.solver.schemes._scheme import Scheme
 
 
@@ -51,30 +53,49 @@ def z_slopes(scheme: Scheme, dataset: SegmentDataset) -> Array:
         slopes = equation.jacobians(
             equation.node_times[:-1], batch["x"][:, :-1], holding[:, :-1], z
         )
-        parts.append(slopes[1].diagonal(0, 2, 3).mean(dim=3) * scheme.roots[:, 0])
+        alive = 1.0 if (life := life_of(batch)) is None else life.lived[:, :, None]
+        parts.append((slopes[1].diagonal(0, 2, 3) * alive).mean(dim=3) * scheme.roots[:, 0])
     return _join(parts).astype(np.float64)
 
 
 def predict(scheme: Scheme, features: Features, fitted: Fitted) -> Prediction:
     y, z, x, exercise = at_nodes(scheme, features, fitted)
-    if not fitted.design.contract.is_system:
-        y, z, exercise = y[:, :, 0], z[:, :, 0], exercise[:, :, 0]
-    return Prediction(y, z, features.grid.node_times.copy(), x, exercise)
+    times, n_reached = features.grid.node_times.copy(), features.n_reached
+    ended, rebate = knock_out(features, times, y, z, exercise)
+    y[:, n_reached:], z[:, n_reached:] = np.nan, np.nan
+    k = slice(None) if fitted.design.contract.is_system else 0
+    prediction = Prediction(y[:, :, k], z[:, :, k], times, x, exercise[:, :, k])
+    prediction.knocked_out, prediction.rebate = ended[:, :, k], rebate[:, k]
+    return prediction
+
+
+def knock_out(
+    features: Features, times: Array, y: Array, z: Array, exercise: Array
+) -> tuple[Array, Array]:
+    """End the contract in these arrays. Return where it has ended (n, m, k), and the rebates."""
+    ended, rebate = np.zeros(y.shape, bool), np.zeros(y[:, 0].shape)
+    if features.exits is not None:
+        ended[:], due = features.exits.by(times, features.grid.slack)
+        rebate[:] = features.exits.paid
+        np.copyto(y, due, where=ended)
+        z[ended[:, : z.shape[1]]], exercise[ended] = 0, False
+    return ended, rebate
 
 
 @torch.no_grad()
 def at_nodes(scheme: Scheme, features: Features, fitted: Fitted) -> tuple[Array, ...]:
-    """Y, Z, x and where to exercise, with an axis of k."""
+    """Y, Z, x and where to exercise, with an axis of k, as if there were no knock-out."""
     design, estimate = fitted.design, fitted.estimate
     scales, equation = design.scales, scheme.equation
-    shift = float_tensor(estimate.start_shift).to(scheme.trend.device)
+    shifts, first = float_tensor(estimate.shifts(features.x[:, 0])).to(scheme.trend.device), 0
     payoff, parts = features.payoff if design.knows_payoff else None, []
     if design.knows_payoff and payoff is None and features.n_reached > design.grid.n_segments:
         message = "The payoff fails on these paths, so the values at maturity are estimates."
         warnings.warn(message, stacklevel=6)
     for batch in batches(scheme, SegmentDataset(features, payoff, scales)):
         holding, hedges = scheme.solution(batch)
-        holding[:, 0] += shift
+        holding[:, 0] += shifts[first : first + len(holding)]
+        first += len(holding)
         if payoff is not None:
             holding[:, -1] = batch["target"]
         exercise_values = equation.exercise_values(batch["x"])
@@ -91,6 +112,10 @@ def at_nodes(scheme: Scheme, features: Features, fitted: Fitted) -> tuple[Array,
     x = features.x.astype(np.float64)
     if estimate.y0 is not None:  # Exactly y0_, not its image in float32.
         y[(x[:, 0] == estimate.start).all(axis=1), 0] = estimate.y0
+    if design.contract.is_american:  # Exactly, and not its image in float32.
+        paid = obstacle_at(design.contract, design.grid.node_times, x)
+        y = np.where(exercise & (np.arange(x.shape[1]) < x.shape[1] - 1)[:, None], paid, y)
+        y = np.maximum(y, paid)
     for array, blank in ((y, np.nan), (z, np.nan), (x, np.nan), (exercise, False)):
         array[:, features.n_reached :] = blank
     return y, z, x, exercise

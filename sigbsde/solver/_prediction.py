@@ -2,6 +2,8 @@
 
 from typing import Any, Self
 
+import numpy as np
+
 from sigbsde._public import Public
 from sigbsde._types import Array
 
@@ -10,7 +12,7 @@ class Prediction(Public, tuple[Array, Array]):
     """Y and Z along paths. It unpacks as ``y0, z``.
 
     Values at ``times[i]`` use the path up to then and nothing later, and are NaN at nodes that a
-    path has not reached. For k equations, `y0`, `z`, `y` and `exercise` have an axis of k after
+    path has not reached. For k equations, all but `times` and `x` have an axis of k after
     those for paths and nodes.
 
     Attributes
@@ -23,20 +25,27 @@ class Prediction(Public, tuple[Array, Array]):
         Y at the nodes, for a contract that is not yet exercised.
     times : ndarray of shape (n_segments + 1,)
         The nodes.
-    x : ndarray of shape (n_paths, n_segments + 1, n_states + n_functionals)
-        The states and functionals at the nodes.
+    x : ndarray of shape (n_paths, n_segments + 1, n_x)
+        The states, functionals and parameters at the nodes.
     exercise : bool ndarray of shape (n_paths, n_segments + 1)
         Where exercising beats holding on. A holder exercises at the first True.
+    knocked_out : bool ndarray of shape (n_paths, n_segments + 1)
+        Where a knock-out has been seen by then. `z` is zero there, and so is `y` after its time.
+    rebate : ndarray of shape (n_paths,)
+        What the knock-out paid, or zero.
     """
 
     y: Array
     times: Array
     x: Array
     exercise: Array
+    knocked_out: Array
+    rebate: Array
 
     def __new__(cls, y: Array, z: Array, times: Array, x: Array, exercise: Array) -> Self:
         self = super().__new__(cls, (y[:, 0].copy(), z))
         self.y, self.times, self.x, self.exercise = y, times, x, exercise
+        self.knocked_out, self.rebate = np.zeros(y.shape, bool), np.zeros(self.y0.shape)
         return self
 
     @property

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -25,7 +26,7 @@ from sigbsde.solver._modes import own_modes
 from sigbsde.solver._prediction import Prediction
 from sigbsde.solver._state import Fitted, Function
 from sigbsde.solver.error._doubts import check_converged, doubts
-from sigbsde.solver.error._estimate import estimate
+from sigbsde.solver.error._estimate import estimate, start_surface
 from sigbsde.solver.error._evidence import Evidence
 from sigbsde.solver.saving import _format
 from sigbsde.solver.training._net import SolverNet
@@ -37,9 +38,10 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
     Parameters
     ----------
     driver : callable, optional
-        f, row by row on float32 torch tensors: `t` (n,), `x` (n, n_states + n_functionals), `y`
+        f, row by row on float32 torch tensors: `t` (n,), `x` (n, n_x), `y`
         (n,) and `z` (n, n_brownian) give (n,). With k equations, `y`, `z` and the result have an
-        axis of k after the first. None means f = 0.
+        axis of k after the first. None means f = 0. `x` has the states, the functionals
+        and the parameters that have a range; it also gets any of those that it has a keyword for.
     scheme : {"chaos", "euler"}
         "euler" is the algorithm of Feng, Luo and Zhang, kept as a baseline.
     network : {"lstm", "mlp"} or torch module
@@ -48,8 +50,9 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         (n, n_nodes, n_outputs) without looking ahead. An instance is copied.
     obstacle : callable, optional
         What early exercise pays: `t` and `x`, as for the driver, give (n,) or (n, k).
-    exercise_times : array of float, optional
-        When exercise is allowed. Each time must be a node.
+    exercise_times : array of float or "continuous", optional
+        When exercise is allowed. Each time must be a node. "continuous" exercises at every node,
+        and carries Y0 to the limit of exercise at any time.
     lstm_size : int
         The number of LSTM units.
     hidden_layer_sizes : tuple of int
@@ -180,6 +183,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
             design, evidence = trained.design, Evidence(trained.net.module_)
             draws = evidence.add(trained.unseen)
             at_start = estimate(evidence, evidence.budget(), trained.unseen, design.bounds)
+            at_start = replace(at_start, surface=start_surface(evidence, trained.data))
             for doubt in doubts(evidence, draws, trained.residuals, design.scales):
                 warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
             n_steps = len(trained.net.own_rows()) * self.batches_per_epoch
@@ -218,7 +222,8 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         """The half-width of a 95 % interval for Y0.
 
         It covers the sampling noise, and the bias of the segments, the network and the exercise
-        rule. After `sigbsde.solve` it also covers that of the simulation's steps.
+        rule. After `sigbsde.solve` it also covers that of the simulation's steps. After `solve`
+        over ranges, it bounds the root mean square error of `predict`'s Y0 over them.
         """
         if (error := self._at_start("y0_error")) is None:
             raise AttributeError("An older sigbsde fitted this solver. Refit it for y0_error_.")
@@ -242,12 +247,12 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
 
     def _at_start(self, name: str) -> Any:
         check_is_fitted(self)
-        if self._fitted.estimate.y0 is None:
-            raise AttributeError(
-                f"There is no single {name}_, because the paths start at different points. "
-                "predict(X).y0 gives each path its own."
-            )
         value = getattr(self._fitted.estimate, name)
+        if self._fitted.estimate.y0 is None and value is None:
+            raise AttributeError(
+                f"There is no single {name}_, because the paths start at different points or "
+                "parameters. predict(X).y0 gives each path its own."
+            )
         unwrap: Any = np.array if self._fitted.design.contract.is_system else np.ndarray.item
         if isinstance(value, tuple):
             return tuple(map(unwrap, value))
@@ -298,8 +303,8 @@ def replication(solver: BSDESolverRegressor, X: Segments, y: Any) -> tuple[Array
     targets = _validation.check_targets(y, len(features))
     if targets[0].size != k:
         raise ValueError(f"y has {targets[0].size} columns, not {k}.")
-    dataset = SegmentDataset(features, targets, scales)
+    dataset = SegmentDataset(features, features.settled(targets), scales)
     payoff, error = _inference.replicate(solver.net_.module_, dataset)
     payoff = scales.level + scales.scale * payoff
-    error = scales.scale * (error - fitted.estimate.start_shift)
+    error = scales.scale * (error - fitted.estimate.shifts(features.x[:, 0]))
     return payoff.reshape(targets.shape), error.reshape(targets.shape)

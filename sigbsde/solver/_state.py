@@ -4,10 +4,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from sigbsde._types import Array
 from sigbsde.callables._captured import Captured
 from sigbsde.signatures._features import Layout
 from sigbsde.signatures._grid import Grid
+from sigbsde.solver._start import Surface
 
 Function = Callable[..., Any]
 
@@ -18,6 +21,9 @@ class Contract:
 
     dates : the nodes at which exercise is allowed.
     is_system : whether the user's y has an axis of k.
+    is_american : whether exercise is allowed at any time, for which the nodes stand in.
+    events : the nodes at which a knock-out is monitored, if it is at nodes alone.
+    parameters : the names of x's last columns, which the callables may take as keywords.
     """
 
     driver: Captured | None
@@ -25,6 +31,9 @@ class Contract:
     dates: tuple[int, ...]
     n_equations: int
     is_system: bool
+    is_american: bool = False
+    events: tuple[int, ...] = ()
+    parameters: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +178,9 @@ class Estimate:
     """What held-out paths say of time 0. There is no `y0` if the paths start at different points.
 
     start_shift : the correction to the network's standardised value at time 0.
+    surface : what is added to it, where the starts or parameters vary.
     start : the states and functionals that `y0` belongs to.
+    y0_error : without `y0`, a bound on the root mean square error over the ranges, if measured.
     """
 
     start_shift: Array
@@ -179,6 +190,12 @@ class Estimate:
     y0_error: Array | None = None
     y0_bounds: tuple[Array, Array] | None = None
     y0_bounds_stderr: tuple[Array, Array] | None = None
+    surface: Surface | None = None
+
+    def shifts(self, starts: Array) -> Array:
+        """The whole correction, (n, k), for the states and functionals at time 0."""
+        shifts = np.tile(self.start_shift, (len(starts), 1))
+        return shifts if self.surface is None else shifts + self.surface(starts)
 
 
 @dataclass(frozen=True, eq=False)

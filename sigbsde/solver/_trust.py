@@ -27,7 +27,7 @@ def trust_region(equation: Equation, data: SegmentDataset) -> torch.Tensor | Non
     ends[1] = torch.maximum(ends[1], equation.exercise_values(x).amax(dim=(0, 1)))
     z, path = x.new_zeros(len(x), 2, ends.shape[1], d), [ends]
     try:
-        if _is_coupled(equation, x[:16], d):
+        if equation.is_coupled(x[:16], d):
             return None
         for i in reversed(range(len(times) - 1)):
             for node in np.repeat([i + 1, i], _ODE_STEPS // 2):
@@ -40,10 +40,3 @@ def trust_region(equation: Equation, data: SegmentDataset) -> torch.Tensor | Non
     low, high = torch.cat(path).aminmax(dim=0)
     margin = _MARGIN * (high - low).clamp(min=1)
     return torch.stack([low - margin, high + margin])
-
-
-def _is_coupled(equation: Equation, x: torch.Tensor, n_brownian: int) -> bool:
-    shape = (*x.shape[:2], len(equation.level), 1 + n_brownian)
-    point = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(x)
-    slopes = equation.jacobians(equation.node_times, x, point[..., 0], point[..., 1:])
-    return any(s.count_nonzero() > s.diagonal(0, 2, 3).count_nonzero() for s in slopes)

@@ -112,6 +112,7 @@ def _channels(holder: Features | Design) -> dict[str, Any]:
     return {
         "states": layout.n_states,
         "states and functionals": layout.n_x,
+        "parameters": layout.parameters,
         "signature kind": layout.signature_kind,
         "signature channels": layout.signature_channels,
         "signature order": layout.signature_order,

@@ -8,6 +8,7 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from sigbsde._types import Array
+from sigbsde.models._model import ranges_of
 from sigbsde.signatures._grid import Grid
 from sigbsde.solver._fitting import train_network
 from sigbsde.solving._clock import Clock
@@ -16,6 +17,7 @@ from sigbsde.solving._rare import towards_rare_payoffs
 from sigbsde.solving._sampler import Sampler
 from sigbsde.solving._settings import Settings
 from sigbsde.solving._steps import possible_orders
+from sigbsde.solving._surface import SurfaceMeasurement
 from sigbsde.solving._tilt import Tilt, along_the_driver
 
 # The share of the tolerance that bias may take.
@@ -111,7 +113,9 @@ class Rounds:
     def _must_train(self, sampling: float, settings: Settings) -> bool:
         budget = self.latest.budget
         # A bias that is measured on few paths is mostly their noise.
-        sure = budget.bias - np.minimum(budget.segments + budget.steps, budget.noise / 2)
+        sure = budget.bias - np.minimum(
+            budget.segments + budget.steps + budget.fit, budget.noise / 2
+        )
         is_biased = (sure > _BIAS_SHARE * self.tolerance).any()
         return not self.is_reliable or bool(is_biased) or sampling > 2.5 * settings.round_cost
 
@@ -124,6 +128,9 @@ class Rounds:
         if self.latest.is_plain and budget.bias[i] < budget.noise[i] / 10:
             return None
         largest = max(budget.segments[i], budget.network[i], budget.noise[i] / 2)
+        fit = np.broadcast_to(budget.fit, budget.noise.shape)[i]
+        if fit > max(largest, budget.steps[i]):
+            return settings.with_more_training()
         if budget.steps[i] > max(largest, self.tolerance[i] / 4):
             return settings.with_more_steps()
         training, segments = settings.with_more_training(), settings.with_more_segments()
@@ -164,8 +171,10 @@ class Rounds:
             del self.latest  # Its paths take memory.
         trained = train_network(solver, *sampler.read(paths, transformer, is_probed=True), previous)
         self.pipeline, self.settings = pipeline, settings
-        self.latest = Measurement(trained, transformer, sampler, settings, self.orders)
-        if self.rare is not None and not trained.design.contract.dates:
+        kind = SurfaceMeasurement if ranges_of(sampler.problem.forward) else Measurement
+        self.latest = kind(trained, transformer, sampler, settings, self.orders)
+        ends_early = trained.design.contract.dates or trained.data.features.exits
+        if self.rare is not None and not ends_early and kind is Measurement:
             plain = Measurement(trained, transformer, sampler, settings, self.orders, True)
             if (plain.budget.total / self.latest.budget.total).prod() < 1:
                 self.latest = plain

@@ -25,9 +25,9 @@ class Sampler:
     seeds: Iterator[int]
     steering: Steering | None = None
 
-    def paths(self, n_paths: int, n_steps: int) -> Paths:
+    def paths(self, n_paths: int, n_steps: int, repeats: int = 1) -> Paths:
         paths = problem_paths(self.problem, n_paths, n_steps, next(self.seeds))
-        return varied(paths, Variation(steering=self.steering))
+        return varied(paths, Variation(steering=self.steering, repeats=repeats))
 
     def read(
         self,
@@ -37,14 +37,15 @@ class Sampler:
         *,
         is_probed: bool = False,
     ) -> tuple[Features, Array]:
-        """The features on the paths' own grid, and the terminal values."""
+        """The features on the paths' own grid, and what is paid on each."""
         cut = cut_of(transformer)
         cut = replace(cut, grid=Grid(paths.times, cut.grid.n_segments))
         extraction = Extraction(paths, cut, transformer.backend, transformer.n_jobs, False)
         features = extraction.features(n_detailed, is_probed=is_probed)
         if features.payoff is None:  # g has failed, or is too large to be kept with the paths.
-            return features, terminal_values(self.problem, paths, transformer.n_jobs, False)
-        return features, features.payoff.reshape(len(paths), *self.y_shape)
+            payoff = terminal_values(self.problem, paths, transformer.n_jobs, False)
+            return features, features.settled(payoff)
+        return features, features.settled(features.payoff.reshape(len(paths), *self.y_shape))
 
 
 def varied(paths: Paths, variation: Variation) -> Paths:

@@ -11,12 +11,13 @@ from typing import Any, Self
 import numpy as np
 
 from sigbsde._checks import as_real, check_count, check_finite
+from sigbsde.paths._knock_out import dates_of
 from sigbsde.problems._fbsde import FBSDE
 
 _FIRST_SEGMENTS, _MAX_SEGMENTS = 10, 160
 _FIRST_EPOCHS, _MAX_EPOCHS = 3, 48
 _MAX_STEP_VALUES, _MAX_DATA_VALUES = 2**16, 2 * 10**8
-_MANY_STATES = 8
+_MANY_STATES, _MAX_DATES_AS_NODES = 8, 26
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,9 @@ class Settings:
         if "n_steps" in self.fixed:
             return replace(self, n_segments=n_segments) if n_segments <= self.n_steps else None
         least = n_segments * _least_steps(self.n_states)
-        return replace(self, n_segments=n_segments, n_steps=max(self.n_steps, least))
+        return replace(
+            self, n_segments=n_segments, n_steps=self.n_steps * math.ceil(least / self.n_steps)
+        )
 
     def with_more_steps(self) -> Self | None:
         if "n_steps" in self.fixed or 4 * self.n_steps * self.n_states > _MAX_STEP_VALUES:
@@ -88,21 +91,27 @@ def first_settings(
     problem: FBSDE, n_equations: int, n_steps: int | None, given: dict[str, Any]
 ) -> Settings:
     """`given` has the pipeline's parameters that the user has set."""
-    forward, unit = problem.forward, _least_segments(problem)
-    is_wide = forward.n_states > _MANY_STATES
+    forward, is_american = problem.forward, isinstance(problem.exercise_times, str)
+    unit = 1 if is_american else _even_grid("exercise", problem.exercise_times, problem.horizon)
+    step_unit = _even_grid("monitoring", dates_of(problem.knock_out), problem.horizon)
+    step_unit, is_wide = math.lcm(unit, step_unit), forward.n_states > _MANY_STATES
+    if n_steps is not None and check_count("n_steps", n_steps) % step_unit:
+        raise ValueError(
+            f"The exercise times or monitoring dates are not all on a grid of n_steps={n_steps}. "
+            f"Pass a multiple of {step_unit}."
+        )
+    unit = step_unit if step_unit <= _MAX_DATES_AS_NODES else unit
     n_segments = unit * math.ceil((_FIRST_SEGMENTS - 1) / unit) if unit > 1 else _FIRST_SEGMENTS
-    if n_steps is not None:
-        if check_count("n_steps", n_steps) % unit:
-            raise ValueError(
-                f"The exercise times are not all on a grid of n_steps={n_steps}. Pass a multiple "
-                f"of {unit}."
-            )
-        n_segments = min(n_segments, n_steps)
+    n_segments *= 1 + is_american
+    n_segments = min(n_segments, n_steps or n_segments)
     n_segments = check_count("n_segments", given.get("sig__n_segments", n_segments))
+    least = n_segments * _least_steps(forward.n_states) * (1 if is_wide or is_american else 2)
+    # The dates stay on the grid when it is halved twice.
+    step_unit = math.lcm(4 * step_unit, unit)
     names = {"n_segments": "sig__n_segments", "n_epochs": "bsde__max_epochs"}
     fixed = {name for name, parameter in names.items() if parameter in given}
     return Settings(
-        n_steps=n_steps or n_segments * _least_steps(forward.n_states) * (1 if is_wide else 2),
+        n_steps=n_steps or step_unit * math.ceil(least / step_unit),
         n_segments=n_segments,
         n_epochs=check_count("max_epochs", given.get("bsde__max_epochs", _FIRST_EPOCHS)),
         n_states=forward.n_states,
@@ -130,16 +139,16 @@ def _least_steps(n_states: int) -> int:
     return 4 if n_states > _MANY_STATES else 8
 
 
-def _least_segments(problem: FBSDE) -> int:
-    """The fewest even segments that have a node at every exercise time."""
-    if problem.exercise_times is None:
+def _even_grid(kind: str, dates: Any, horizon: float) -> int:
+    """The fewest even parts of the horizon that have an end at every date."""
+    if dates is None:
         return 1
-    times = np.ravel(as_real("exercise_times", problem.exercise_times)) / problem.horizon
-    check_finite("exercise_times", times)
+    times = np.ravel(as_real(f"{kind}_times", dates)) / horizon
+    check_finite(f"{kind}_times", times)
     for n in range(1, 1_001):
         if np.abs(times * n - np.round(times * n)).max(initial=0) < 1e-6 * n:
             return n
     raise ValueError(
-        "The exercise times are on no even grid of up to 1,000 segments. Round them, for instance "
-        "to whole days."
+        f"The {kind} times are on no even grid of up to 1,000 parts. Round them, for instance to "
+        "whole days."
     )

@@ -50,7 +50,7 @@ def solve(
     Parameters
     ----------
     problem : FBSDE
-        With one starting point.
+        If its model has ranges, both Y0 and its error are root mean squares over them.
     rtol, atol : float
         The accuracy, as the half-width of a 95 % interval. A Y0 near zero needs `atol`.
     max_time : float, optional
@@ -81,9 +81,9 @@ def solve(
     clock = Clock(None if max_time is None else check_between("max_time", max_time))
     seeds = seed_stream(as_seed(random_state))
     X, y = problem.simulate(8, n_steps or 40, next(seeds), verbose=False)
-    if np.ptp(X.states[:, 0], axis=0).any():
+    if callable(problem.forward.x0) and np.ptp(X.states[:, 0], axis=0).any():
         raise ValueError(
-            "solve needs one starting point, since its accuracy is that of Y0. For a range of "
+            "solve needs one starting point, or a Uniform for each that varies. For a sampler of "
             "starts, fit a Pipeline."
         )
     settings = first_settings(problem, y[0].size, n_steps, params)
@@ -160,8 +160,8 @@ def _shortfall(rounds: Rounds) -> str:
     latest, max_time = rounds.latest, rounds.clock.max_time
     budget = latest.budget
     i = int(np.argmax(budget.total / rounds.tolerance))
-    sources = ("noise", "segments", "network", "steps")
-    largest = max(sources, key=lambda name: getattr(budget, name)[i])
+    sources = ("noise", "segments", "network", "steps", "fit")
+    largest = max(sources, key=lambda name: np.resize(getattr(budget, name), i + 1)[i])
     is_late = max_time is not None and rounds.clock.elapsed > max_time / 2
     when = f"in max_time={max_time:g}" if is_late else "with any settings that it may choose"
     message = (

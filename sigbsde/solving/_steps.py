@@ -11,8 +11,10 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.models._model import is_markov
+from sigbsde.paths._knock_out import dates_of, is_continuous
 from sigbsde.paths._paths import Paths
 from sigbsde.paths._sources import Variation
+from sigbsde.problems._fbsde import payoff_of
 from sigbsde.solver.error._evidence import Budget
 from sigbsde.solver.error._tally import Tally
 from sigbsde.solving._sampler import Sampler, varied
@@ -34,13 +36,14 @@ def possible_orders(sampler: Sampler, n_steps: int) -> tuple[float, ...]:
     coarse, _, fine = ladder(
         sampler, min(_N_PROBED, max(64, 2**22 // (n_steps * problem.forward.n_states))), n_steps
     )
-    states, times = fine.states, fine.times
-    reads_grid = bool(problem.functionals) or not _same(
-        problem.terminal(times, states), problem.terminal(times[::4], states[:, ::4])
-    )
+    states, times, knock_out = fine.states, fine.times, problem.knock_out
+    payoffs = (payoff_of(problem, times[::i], states[:, ::i], fine.parameters) for i in (1, 4))
+    reads_grid = bool(problem.functionals) or not _same(*payoffs)
+    is_watched = knock_out is not None and dates_of(knock_out) is None
+    reads_grid |= is_watched and not (knock_out and is_continuous(knock_out))
     if reads_grid or not is_markov(problem.forward):
         return 1.0, 0.5, 2.0  # A running extreme converges at ½, and a trapezoid sum at 2.
-    return () if _same(states[:, ::4], coarse.states) else (1.0,)
+    return () if _same(states[:, ::4], coarse.states) and not is_watched else (1.0,)
 
 
 def _same(first: Array, second: Array) -> bool:

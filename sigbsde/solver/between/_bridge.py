@@ -69,7 +69,7 @@ class Bridge(nn.Module):
         self, units: Bridging, times: Array, segments: Array, x: Array, past: Array, memory: Array
     ) -> Inputs:
         design, nodes = self.design, self.design.grid.node_times
-        horizon, ends = nodes[-1] - nodes[0], np.union1d(design.contract.dates, [len(nodes) - 1])
+        horizon, ends = nodes[-1] - nodes[0], _events(design)
         left = np.maximum(nodes[-1] - times, 0) / horizon
         to_event = nodes[ends[np.searchsorted(ends, segments, side="right")].astype(int)] - times
         through = (times - nodes[segments]) / design.grid.lengths[segments]
@@ -111,6 +111,13 @@ class Bridge(nn.Module):
     def trend(self, times: Array) -> Array:
         nodes, trend = self.design.grid.node_times, self.design.scales.trend
         return np.stack([np.interp(times, nodes, column) for column in trend.T], axis=1)
+
+
+def _events(design: Design) -> Array:
+    """The nodes at which the value has a kink or a jump."""
+    contract = design.contract
+    dates = () if contract.is_american else contract.dates
+    return np.unique([*dates, *contract.events, design.grid.n_segments])
 
 
 def spans(nodes: Array, times: Array, segments: Array, past: Array) -> Array:

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from sigbsde._checks import check_memory
 from sigbsde._types import Array
-from sigbsde.callables._precision import call_in_precision
 from sigbsde.signatures._features import Features
 from sigbsde.signatures._moments import Moments, Reading
 from sigbsde.solver import _inference
 from sigbsde.solver._batches import SegmentDataset
+from sigbsde.solver._equation import obstacle_at
 from sigbsde.solver._modes import own_modes
 from sigbsde.solver._state import Fitted
 from sigbsde.solver.between._bridge import Bridge, Inputs, load_bridge
@@ -37,6 +37,7 @@ class Evaluation:
     @own_modes()
     def __init__(self, scheme: Scheme, fitted: Fitted, features: Features, times: Array) -> None:
         self.fitted, self.design, self.times = fitted, fitted.design, times
+        self.arguments, self.has_exits = (scheme, fitted, features, times), bool(features.exits)
         self.origin, grid = features.origin, features.grid
         distances = np.abs(times[:, None] - grid.node_times)
         self.nodes = np.where(distances.min(axis=1) <= grid.slack, distances.argmin(axis=1), -1)
@@ -54,6 +55,9 @@ class Evaluation:
                 memory = [scheme.memory(batch) for batch in _inference.batches(scheme, data)]
                 self.memory = torch.cat(memory).cpu().numpy()
                 self._fill_between()
+        self.ended, self.rebate = _inference.knock_out(
+            features, times, self.y, self.z, self.exercise
+        )
 
     @cached_property
     def bridge(self) -> Bridge:
@@ -79,31 +83,56 @@ class Evaluation:
 
     def _chunks(self, width: int) -> Iterator[tuple[slice, Moments, Array, Inputs]]:
         assert self.origin is not None
-        assert self.fitted.bridging is not None
         size = max(1, _CHUNK_VALUES // (len(self.times) * (100 + width)))
         for rows, moments in self.origin.moments(self.times, size):
-            x, n = moments.x(), len(moments.present)
-            arrays = x, moments.past(), self.memory[rows][:, moments.segments]
-            inputs = self.bridge.inputs(
-                self.fitted.bridging,
-                np.tile(self.times, n),
-                np.tile(moments.segments, n),
-                *(array.reshape(n * len(self.times), -1) for array in arrays),
-            )
-            yield rows, moments, x, inputs
+            x = moments.x()
+            yield rows, moments, x, self._inputs(rows, moments, self.times, x, moments.past())
+
+    def _inputs(self, rows: slice, moments: Moments, times: Array, x: Array, past: Array) -> Inputs:
+        assert self.fitted.bridging is not None
+        arrays = x, past, self.memory[rows][:, moments.segments]
+        return self.bridge.inputs(
+            self.fitted.bridging,
+            np.tile(times, len(x)),
+            np.tile(moments.segments, len(x)),
+            *(array.reshape(len(x) * len(times), -1) for array in arrays),
+        )
 
     def _fill_between(self) -> None:
         scales, between = self.design.scales, self.nodes < 0
         no_z = between | (self.nodes == self.design.grid.n_segments)
         if not no_z.any():
             return
-        for rows, _, x, inputs in self._chunks(self.z[0, 0].size):
+        for rows, moments, x, inputs in self._chunks(self.z[0, 0].size):
             value, coefficients = self.bridge(*inputs)
             y = value.numpy().reshape(self.y[rows].shape) + self.bridge.trend(self.times)
             z = self.bridge.z(coefficients).numpy().reshape(self.z[rows].shape)
             y = self.design.bounds.clip(scales.level + scales.scale * y)
+            if self.design.contract.is_american and between.any():
+                y, stops = self._with_exercise(rows, moments, x, y)
+                self.exercise[rows, between] = stops[:, between]
             self.y[rows, between], self.x[rows, between] = y[:, between], x[:, between]
             self.z[rows, no_z] = scales.scale[:, None] * z[:, no_z]
+
+    def _with_exercise(
+        self, rows: slice, moments: Moments, x: Array, holding: Array
+    ) -> tuple[Array, Array]:
+        """The value between the nodes, and where to exercise.
+
+        Just before a node, waiting for it costs less than the bridge's error. So the present state
+        is also put to the last node's rule, which weighs a whole segment's wait.
+        """
+        design, scales = self.design, self.design.scales
+        earlier = design.grid.node_times[moments.segments]
+        past = moments.past()
+        whole, since = np.split(past, 2, axis=2)
+        past = np.concatenate([whole - since, 0 * since], axis=2)
+        waiting = self.bridge(*self._inputs(rows, moments, earlier, x, past))[0].numpy()
+        waiting = waiting.reshape(holding.shape) + self.bridge.trend(earlier)
+        paid, paid_earlier = (obstacle_at(design.contract, t, x) for t in (self.times, earlier))
+        stops = (paid >= holding) | (paid_earlier >= scales.level + scales.scale * waiting)
+        stops &= paid > design.bounds.floor + 1e-6 * scales.scale
+        return np.where(stops, paid, np.maximum(holding, paid)), stops
 
     @own_modes()
     def derivative(self, order: int) -> Array:
@@ -128,14 +157,15 @@ class Evaluation:
                     result[rows, i] = exact(self._payoff(moments), i, sizes)
                 if (stops := self.exercise[rows, i]).any():
                     result[rows, i][stops] = exact(self._obstacle(moments), i, sizes)[stops]
+        result[self.ended] = 0
         return result
 
     def _of_bridge(self, moments: Moments, inputs: Inputs, order: int, sizes: Array) -> Array:
         """By autograd in a bump of the states, which the functionals follow to this order."""
         d, scales, times = len(sizes), self.design.scales, range(len(self.times))
         bump = inputs.state.new_zeros(len(inputs.state), d, requires_grad=True)
-        moved = bump
-        if self.x.shape[2] > d:
+        moved = torch.nn.functional.pad(bump, (0, self.x.shape[2] - d))
+        if moments.cut.functionals:
 
             def stacked(derivative: Callable[[Reading, int, Array], Array]) -> Tensor:
                 parts = [derivative(moments.x_of, i, sizes)[:, d:] for i in times]
@@ -160,17 +190,11 @@ class Evaluation:
         return found.numpy()
 
     def _payoff(self, moments: Moments) -> Reading:
-        terminal = moments.cut.terminal
-        assert terminal is not None
-        return lambda times, paths, _: np.reshape(terminal(times, paths), (len(paths), -1))
+        return lambda times, paths, _: moments.cut.payoff(times, paths, moments.parameters)
 
     def _obstacle(self, moments: Moments) -> Reading:
-        obstacle = self.design.contract.obstacle
-        assert obstacle is not None
-
         def reading(times: Array, paths: Array, point: int) -> Array:
-            x = torch.from_numpy(moments.x_of(times, paths, point))
-            paid = call_in_precision(obstacle, x.new_full((len(x),), times[point]), x)
-            return np.asarray(paid.detach()).reshape(len(x), -1)
+            x = moments.x_of(times, paths, point)[:, None]
+            return obstacle_at(self.design.contract, times[[point]], x)[:, 0]
 
         return reading

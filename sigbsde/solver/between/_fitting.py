@@ -1,5 +1,6 @@
 """Training the bridge on the probes, against the trained network's values at the nodes."""
 
+import math
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -19,6 +20,7 @@ from sigbsde.solver._state import Bridging, Design
 from sigbsde.solver._tensors import float_tensor
 from sigbsde.solver.between._bridge import BRIDGES, Bridge, load_bridge, spans
 from sigbsde.solver.schemes._expansion import Expansion
+from sigbsde.solver.schemes._life import life_of
 from sigbsde.solver.schemes._scheme import Scheme, Step
 from sigbsde.solver.training._callbacks import Annealing
 from sigbsde.solver.training._net import make_net
@@ -40,8 +42,9 @@ class _Regression(nn.Module):
         if self.equation.has_driver:
             with torch.no_grad():  # As in the chaos scheme, no gradient passes through f.
                 point = batch["x"][None], value[None], self.bridge.z(coefficients)[None]
-                target = target + self.equation.drift(batch["t"], *point)[0] * batch["left"] / 2
+                target = target + self.equation.drift(batch["t"], *point)[0] * batch["lived"] / 2
         residual = target - value - (coefficients * batch["terms"]).sum(dim=3)[:, 0]
+        residual = residual * batch["alive"]
         return Step((residual.square() * batch["weight"]).mean(), value, residual, target, target)
 
 
@@ -124,8 +127,11 @@ def _at_probes(scheme: Scheme, data: SegmentDataset, rows: Array) -> dict[str, A
         values, z = scheme.solution(batch)
         values[:, -1] = batch["target"]
         paid = equation.exercise_values(batch["x"])
-        values = torch.where(equation.exercises(paid, values), paid, values)[:, 1:]
-        z = torch.cat([z[:, 1:], z[:, -1:]], dim=1)
+        values = torch.where(equation.exercises(paid, values), paid, values)
+        if (life := life_of(batch)) is not None:
+            values = torch.where(life.ended, batch["target"][:, None], values)
+            z = z * ~life.ended[:, :-1, :, None]
+        values, z = values[:, 1:], torch.cat([z[:, 1:], z[:, -1:]], dim=1)
         drift = equation.drift(equation.node_times[1:], batch["x"][:, 1:], values, z)
         parts.append((scheme.memory(batch), values, drift))
     memory, later, rates = (torch.cat(part).cpu().numpy() for part in zip(*parts, strict=True))
@@ -135,7 +141,7 @@ def _at_probes(scheme: Scheme, data: SegmentDataset, rows: Array) -> dict[str, A
     at, left = (np.arange(len(rows))[:, None], segments), grid.node_times[segments + 1] - times
     arrays = {name: table[slots] for name, table in probes.tables.items()}
     arrays |= {"segments": segments, "t": times, "left": left[..., None], "memory": memory[at]}
-    arrays["target"] = later[at] + rates[at] * left[..., None] / 2
+    arrays["target"] = later[at] + rates[at] * left[..., None] * arrays["lived"].clip(0) / 2
     return {name: array.reshape(segments.size, *array.shape[2:]) for name, array in arrays.items()}
 
 
@@ -152,10 +158,21 @@ def _measure(design: Design, arrays: dict[str, Array]) -> Bridging:
 def _batch(bridge: Bridge, units: Bridging, arrays: dict[str, Array]) -> Batch:
     inputs = bridge.inputs(units, *(arrays[n] for n in ("t", "segments", "x", "past", "memory")))
     batch = {name: float_tensor(arrays[name]) for name in ("t", "x", "left", "target")}
-    noise = {name: float_tensor(arrays[name])[:, None] for name in ("increment", "tilt")}
+    increment, tilt, lived = (
+        float_tensor(arrays[n])[:, None] for n in ("increment", "tilt", "lived")
+    )
+    u = lived[..., None].clamp(min=0)
+    noise = replace(
+        bridge.expansion.noise(u, increment[:, :, 0], tilt[:, :, 0]),
+        increment=increment,
+        tilt=tilt,
+        covariance=math.sqrt(3) * u * (u - 1),
+    )
     share = (batch["left"] / bridge.design.grid.lengths.sum()).sqrt()[..., None, None]
     return batch | inputs._asdict() | {
+        "alive": lived[:, 0] >= 0,
+        "lived": u[:, 0, :, 0] * batch["left"],
         "trend": float_tensor(bridge.trend(arrays["t"])),
-        "terms": bridge.expansion.values(noise) * bridge.expansion.sizes * share,
+        "terms": bridge.expansion.values_of(noise) * bridge.expansion.sizes * share,
         "weight": (1 + inputs.state.square().mean(dim=1, keepdim=True)).rsqrt(),
     }  # fmt: skip

@@ -15,6 +15,7 @@ from torch.nn.functional import normalize, pad
 
 from sigbsde.solver._batches import Batch
 from sigbsde.solver.schemes._adjoint import Adjoint
+from sigbsde.solver.schemes._life import life_of
 from sigbsde.solver.schemes._scheme import Inside, Scheme
 
 # The network's error in Y, as a share of a segment's residual, which is mostly the error of Z.
@@ -51,21 +52,31 @@ def audit(scheme: Scheme, batch: Batch, times: Tensor) -> dict[str, Tensor]:
     flat = (times.flatten(), *(values.flatten(1, 2) for values in points[1:]))
     f, by_y, by_z = (v.unflatten(1, times.shape) for v in equation.linearised(*flat))
     defects = f - rate[:, :, None]
-    jumps = inside.values[:, 1:] - start - inside.martingale + rate * scheme.lengths
+    life = life_of(batch)
+    lived = scheme.lengths * (torch.ones_like(start[..., :1]) if life is None else life.lived)
+    jumps = inside.values[:, 1:] - start - inside.martingale + rate * lived
+    # The time from each point to the knock-out or to the segment's end, (n, n_segments, m + 1, ·).
+    left = lived[:, :, None] - (times - times[:, :1])[..., None]
+    is_reached = left > -1e-5 * scheme.lengths[..., None]
+
+    def trapezoids(stride: int, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Each part's integral, by its two ends. An end beyond a knock-out has no share."""
+        spans = -left[:, :, ::stride].clamp(min=0).diff(dim=2)
+        after = spans * is_reached[:, :, stride::stride] / 2
+        before, after = (w.view(*w.shape, *[1] * (values.ndim - 4)) for w in (spans - after, after))
+        return values[:, :, :-1:stride] * before, values[:, :, stride::stride] * after
 
     def newton(stride: int, defects: Tensor, jumps: Tensor) -> tuple[Tensor, Adjoint]:
         spans = times[:, ::stride].diff(dim=1)
-        m, slopes = spans.shape[1], by_y[:, :, ::stride]
-        likelihood = batch.get("likelihood")
+        m, likelihood = spans.shape[1], batch.get("likelihood")
         weights = Adjoint(
-            ((slopes[:, :, 1:] + slopes[:, :, :-1]) * spans[..., None, None] / 2).flatten(1, 2),
+            torch.add(*trapezoids(stride, by_y)).flatten(1, 2),
             by_z[:, :, :-1:stride].flatten(1, 2),
             (parts.unflatten(2, (m, stride)).sum(dim=3) * scheme.roots).flatten(1, 2),
             spans.reshape(-1, 1),
             likelihood if likelihood is None else _at_first_parts(likelihood, m),
         )
-        halves = spans[..., None] / 2
-        before, after = defects[:, :, :-1:stride] * halves, defects[:, :, stride::stride] * halves
+        before, after = trapezoids(stride, defects)
         after[:, :, -1] += jumps
         error = nothing = torch.zeros_like(jumps[:, 0])
         for i in reversed(range(len(times))):
@@ -83,8 +94,8 @@ def audit(scheme: Scheme, batch: Batch, times: Tensor) -> dict[str, Tensor]:
         remainder = (finer - newton(1, 0 * defects, jumps)[0]) * (2 / len(times))
 
     alive = inside.stops[:, :-1].cumsum(dim=1) == inside.stops[:, :1]
-    reach = weights.at_starts().unflatten(1, (-1, m)) * alive[:, :, None]
-    residuals = jumps + torch.trapezoid(defects, times[..., None], dim=2)
+    reach = weights.at_starts().unflatten(1, (-1, m)) * alive[:, :, None] * (left[:, :, :-1] > 0)
+    residuals = jumps + torch.add(*trapezoids(1, defects)).sum(dim=2)
     return {"finer": finer, "remainder": remainder} | _second_order(
         scheme, batch, inside, points, f, residuals, reach
     )
@@ -103,7 +114,7 @@ def _second_order(
     residuals: Tensor,
     reach: Tensor,
 ) -> dict[str, Tensor]:
-    """`reach` is Γ at the start of each part, and zero after exercise."""
+    """`reach` is Γ at the start of each part, and zero once the contract has ended."""
     middle = reach.shape[2] // 2
     t, x, y, z = points.t[:, middle], *(values[:, :, middle] for values in points[1:])
     weights, centre = reach[:, :, middle], f[:, :, middle]

@@ -9,23 +9,28 @@ from sigbsde._types import Array
 from sigbsde.solver._batches import Batch, SegmentDataset
 from sigbsde.solver._equation import Equation, NotFiniteError
 from sigbsde.solver._inference import batches
+from sigbsde.solver._start import Surface, fit_surface
 from sigbsde.solver._state import Bounds, Estimate
 from sigbsde.solver.error._evidence import Budget, Evidence
 
 # The driver and the network run in float32.
 _ROUNDING = 2e-7
+_MAX_SURFACE_PATHS = 150_000
 
 
 def estimate(evidence: Evidence, budget: Budget, data: SegmentDataset, bounds: Bounds) -> Estimate:
     """`data` has some of the paths behind the `evidence`."""
     scheme, tallies, scales = evidence.scheme, evidence.tallies, data.scales
-    shift, starts = tallies["correction"].mean + budget.shift, data.features.x[:, 0]
+    shift = tallies["correction"].mean + budget.shift + evidence.date_gain
+    starts = data.features.x[:, 0]
     if (starts != starts[0]).any():
         return Estimate(shift)
 
     batch = next(batches(scheme, data))
     with torch.no_grad():
         at_once = scheme.equation.exercise_values(batch["x"][:1])[0, 0].cpu().numpy()
+        if "exit_segment" in batch:
+            at_once = np.where(batch["exit_segment"][0].cpu().numpy() < 0, -np.inf, at_once)
 
     def summary(mean: Array, *errors: Array) -> tuple[Array, ...]:
         value = scales.level + scales.scale * np.maximum(mean + budget.shift, at_once)
@@ -36,9 +41,22 @@ def estimate(evidence: Evidence, budget: Budget, data: SegmentDataset, bounds: B
     error = np.maximum(error, 2 * stderr)  # Rounding counts twice, like any standard error.
     result = Estimate(shift, starts[0].copy(), y0, stderr, error)
     if scheme.equation.dates and _is_linear(scheme.equation, batch):
-        upper, upper_stderr = summary(tallies["upper"].mean, tallies["upper"].stderr)
-        return replace(result, y0_bounds=(y0, upper), y0_bounds_stderr=(stderr, upper_stderr))
+        gain, upper = evidence.date_gain, tallies["upper"]
+        (lower,) = summary(tallies["value"].mean - gain)
+        most, upper_stderr = summary(upper.mean + gain + evidence.date_bias, upper.stderr)
+        return replace(result, y0_bounds=(lower, most), y0_bounds_stderr=(stderr, upper_stderr))
     return result
+
+
+def start_surface(evidence: Evidence, data: SegmentDataset) -> Surface | None:
+    """How the Newton step varies with the start. It has no error bar, so all paths may serve."""
+    layout, rows = data.features.layout, data.rows[:_MAX_SURFACE_PATHS]
+    starts, n_parameters = data.features.x[rows, 0], len(layout.parameters)
+    columns = np.r_[: layout.n_states, layout.n_x - n_parameters : layout.n_x]
+    if not (columns := columns[np.ptp(starts[:, columns], axis=0) > 0]).size:
+        return None
+    draws = evidence.draws(SegmentDataset(data.features, data.targets, data.scales, rows))
+    return fit_surface(starts, columns, draws["value"] - draws["start"])
 
 
 @torch.no_grad()

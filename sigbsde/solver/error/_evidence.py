@@ -12,6 +12,7 @@ from sigbsde.solver._equation import NotFiniteError
 from sigbsde.solver._inference import evaluate
 from sigbsde.solver._tensors import float_tensor
 from sigbsde.solver.error._audit import audit
+from sigbsde.solver.error._dates import date_bias, date_draws
 from sigbsde.solver.error._tally import Tally
 from sigbsde.solver.schemes._scheme import Scheme
 
@@ -25,6 +26,7 @@ class Budget:
     shift : what is added to the mean of the scheme's own draws.
     stderr, noise : the standard error of their sum, and the half-width of its 95 % interval.
     segments, network, steps : the biases that may remain.
+    fit : over ranges of starts or parameters, the error of the network's own value.
     """
 
     shift: Array
@@ -33,10 +35,11 @@ class Budget:
     segments: Array
     network: Array
     steps: Array
+    fit: Array | float = 0.0
 
     @property
     def bias(self) -> Array:
-        return self.segments + self.network + self.steps
+        return self.segments + self.network + self.steps + self.fit
 
     @property
     def total(self) -> Array:
@@ -65,16 +68,31 @@ class Evidence:
                 self.loadings = _loadings(draws["correction"], controls)
             draws["correction"] -= (controls * self.loadings).sum(axis=2)
         draws["value"] = draws["start"] + draws["correction"]
+        if "thinned" in draws:
+            draws |= date_draws(draws.pop("thinned"))
+            draws["value"] += draws["dates"]
         return draws
 
     def add(self, dataset: SegmentDataset) -> Draws:
         draws = self.draws(dataset)
-        for name in ("value", "correction"):
+        for name in {"value", "correction", "dates", "dates_gap"} & set(draws):
             self.tallies[name].add(draws[name])
         if "upper" in draws:
             self.tallies["upper"].add(draws["start"] + draws["upper"])
         self._audit(dataset)
         return draws
+
+    @property
+    def date_gain(self) -> Array | float:
+        """What exercise between the nodes adds. It is part of "value", and not of "correction"."""
+        return self.tallies["dates"].mean if "dates" in self.tallies else 0.0
+
+    @property
+    def date_bias(self) -> Array | float:
+        if "dates" not in self.tallies:
+            return 0.0
+        gap = self.tallies["dates_gap"]
+        return date_bias(self.tallies["dates"].mean, np.sign(gap.mean) * gap.significant)
 
     def budget(self) -> Budget:
         value = self.tallies["value"]
@@ -90,7 +108,9 @@ class Evidence:
             shift=gain.mean * is_taken + bend,
             stderr=np.hypot(value.stderr, gain.stderr * is_taken),
             noise=np.hypot(value.half_width, gain.half_width),
-            segments=gain.significant * ~is_taken + self.tallies["remainder"].significant / 2,
+            segments=gain.significant * ~is_taken
+            + self.tallies["remainder"].significant / 2
+            + self.date_bias,
             network=np.abs(curvature.mean - bend) + self.tallies["doubt"].mean + self.rounding,
             steps=zero,
         )

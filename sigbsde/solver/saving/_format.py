@@ -13,6 +13,7 @@ from sigbsde.signatures._features import Layout
 from sigbsde.signatures._grid import Grid
 from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._modes import own_modes
+from sigbsde.solver._start import Surface
 from sigbsde.solver._state import (
     Architecture,
     Bounds,
@@ -67,6 +68,7 @@ def from_state(state: State) -> dict[str, Any]:
 def _write(fitted: Fitted) -> State:
     design, contract = fitted.design, fitted.design.contract
     callables = {name: (f := getattr(contract, name)) and f.packed() for name in _CALLABLES}
+    surface = fitted.estimate.surface
     moves, options = fitted.familiar.moves, dict(design.network.options)
     if "module" in options:
         options["module"] = options["module"].packed()
@@ -87,7 +89,7 @@ def _write(fitted: Fitted) -> State:
         "peers": design.peers and _fields(design.peers),
         "bridging": fitted.bridging and _fields(fitted.bridging),
         "familiar": _fields(fitted.familiar) | {"moves": moves and _fields(moves)},
-        "estimate": _fields(fitted.estimate),
+        "estimate": _fields(fitted.estimate) | {"surface": surface and _fields(surface)},
     }
 
 
@@ -119,7 +121,9 @@ def _read(saved: State) -> Fitted:
     moves = saved["familiar"]["moves"]
     familiar = Familiar(**saved["familiar"] | {"moves": moves and MoveLimits(**moves)})
     bridging = saved["bridging"] and Bridging(**saved["bridging"])
-    return Fitted(design, familiar, Estimate(**saved["estimate"]), bridging)
+    surface = saved["estimate"].get("surface")
+    estimate = Estimate(**saved["estimate"] | {"surface": surface and Surface(**surface)})
+    return Fitted(design, familiar, estimate, bridging)
 
 
 def _fields(record: Any) -> State:

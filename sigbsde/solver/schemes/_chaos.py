@@ -21,7 +21,8 @@ from sigbsde.solver._batches import Batch
 from sigbsde.solver._tensors import add_constants
 from sigbsde.solver.schemes._adjoint import Adjoint
 from sigbsde.solver.schemes._expansion import Expansion
-from sigbsde.solver.schemes._scheme import Inside, Scheme, Setting, Step
+from sigbsde.solver.schemes._life import Life, life_of
+from sigbsde.solver.schemes._scheme import STRIDES, Inside, Scheme, Setting, Step
 
 # The weight of the value at maturity in the loss. Only predictions use it.
 _MATURITY_WEIGHT = 0.3
@@ -44,7 +45,7 @@ class _Pass(NamedTuple):
 
 class ChaosScheme(Scheme):
     order = 2
-    allows_exercise = True
+    allows_stopping = True
     noise_terms = (
         "increment", "tilt", "hermite2", "hermite3", "hermite4", "product", "tilt_square",
         "axis_square", "area",
@@ -95,6 +96,7 @@ class ChaosScheme(Scheme):
         errors = errors - (run.holding - self._trusted_value(run.holding.detach()))[:, :-1]
         # Outlying states count less. A weight that is known at a segment's start adds no bias.
         weights = (1 + batch["state"].square().mean(dim=2, keepdim=True)).rsqrt()
+        weights[:, 0] *= self.start_weight
         at_maturity = (batch["target"] - run.holding[:, -1]).square() * weights[:, -1]
         loss = (errors.square() * weights[:, :-1]).sum(dim=1) + _MATURITY_WEIGHT * at_maturity
         return Step(loss.mean(), run.holding[:, 0], *self._replication(run), batch["target"])
@@ -121,7 +123,7 @@ class ChaosScheme(Scheme):
                     )
                     upper = best - run.values[:, i + 1]
                 upper = weights.step(i, run.residuals[:, i], upper)
-        return {
+        draws = {
             "start": run.holding[:, 0],
             "correction": lower,
             "upper": upper,
@@ -130,6 +132,10 @@ class ChaosScheme(Scheme):
             "tilt": by_z.square().sum(dim=(1, 3, 4)),
             "stiffness": by_y.abs().sum(dim=3).amax(dim=1),
         }
+        if self.equation.contract.is_american:
+            losses = [lower - _thinned(run, weights, stride) for stride in STRIDES]
+            draws["thinned"] = torch.stack(losses, dim=2)
+        return draws
 
     def _slopes(self, batch: Batch, run: _Pass) -> tuple[Tensor, Tensor]:
         """∂f/∂y Δt and ∂f/∂z √Δt at the segments' starts."""
@@ -139,7 +145,8 @@ class ChaosScheme(Scheme):
             batch["x"][:, :-1],
             *self._trusted(run.holding[:, :-1], z),
         )
-        return by_y * self.lengths[..., None], by_z * self.roots[..., None]
+        lived = 1.0 if (life := life_of(batch)) is None else life.lived
+        return by_y * (self.lengths * lived)[..., None], by_z * self.roots[..., None]
 
     def _controls(self, batch: Batch, run: _Pass, weights: Adjoint) -> Tensor:
         """What the network adds to plain Monte Carlo: its martingale, and V times the weights'."""
@@ -164,23 +171,28 @@ class ChaosScheme(Scheme):
 
     def _run(self, batch: Batch) -> _Pass:
         holding, outputs = self._outputs(batch)
-        coefficients = outputs * self.expansion.sizes
+        coefficients, life = outputs * self.expansion.sizes, life_of(batch)
+        if life is not None:  # Y stays at the rebate, so the later segments leave no residual.
+            holding = torch.where(life.ended, batch["target"][:, None], holding)
+            coefficients = coefficients * ~life.ended[:, :-1, :, None]
         martingale = self.expansion.martingale(coefficients, batch)
         # No gradient passes through the driver, or the optimiser would bend Z to cancel noise
         # through it and bias Y0.
         with torch.no_grad():
             exercise_values = self.equation.exercise_values(batch["x"])
+            if life is not None:
+                exercise_values.masked_fill_(life.ended, -torch.inf)
             held = self._trusted_value(holding[:, :-1])
             values = torch.cat([held, batch["target"][:, None]], dim=1)
             stops = self.equation.exercises(exercise_values, values)
             values = torch.where(stops, exercise_values, values)
             residuals = values[:, 1:] - martingale - held
             if self.equation.has_driver:
-                residuals += self._driver_integral(batch, held, values[:, 1:], coefficients)
+                residuals += self._driver_integral(batch, held, values[:, 1:], coefficients, life)
         return _Pass(holding, martingale, coefficients, exercise_values, stops, values, residuals)
 
     def _driver_integral(
-        self, batch: Batch, y_start: Tensor, y_end: Tensor, coefficients: Tensor
+        self, batch: Batch, y_start: Tensor, y_end: Tensor, coefficients: Tensor, life: Life | None
     ) -> Tensor:
         drift, times, x = self._drift, self.equation.node_times, batch["x"]
         expansion, u = self.expansion, self.fractions
@@ -199,7 +211,10 @@ class ChaosScheme(Scheme):
         y_middle = torch.lerp(y_start, y_end, u) + expansion.bridge(coefficients, batch)
         y_middle += (end - start) * (u * (1 - u) * self.lengths / 2)
         middle = drift(self.middle_times, batch["x_middle"], y_middle, z_middle)
-        return self.simpson[0] * start + self.simpson[1] * middle + self.simpson[2] * end
+        whole = self.simpson[0] * start + self.simpson[1] * middle + self.simpson[2] * end
+        if life is None:
+            return whole
+        return torch.where(life.lived < 1, life.lived * self.lengths * (start + end) / 2, whole)
 
     def _replication(self, run: _Pass) -> tuple[Tensor, Tensor]:
         """The residual up to exercise or maturity, and what is paid then."""
@@ -208,6 +223,18 @@ class ChaosScheme(Scheme):
         alive = run.alive
         payoff = run.values.gather(1, alive.sum(dim=1, keepdim=True))[:, 0]
         return (run.residuals * alive).sum(dim=1), payoff
+
+
+def _thinned(run: _Pass, weights: Adjoint, stride: int) -> Tensor:
+    """The correction to V_0, were the rule to act at every `stride`-th node before maturity."""
+    n_segments, error = run.residuals.shape[1], torch.zeros_like(run.residuals[:, 0])
+    for i in reversed(range(n_segments)):
+        forgone = error + run.holding[:, i + 1] - run.values[:, i + 1]
+        stopped = forgone if (n_segments - i - 1) % stride else 0.0
+        error = weights.step(
+            i, run.residuals[:, i], torch.where(run.stops[:, i + 1], stopped, error)
+        )
+    return error
 
 
 def _faded_sums(residuals: Tensor, fading: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ _VALUE_WEIGHT = 0.1
 
 class EulerScheme(Scheme):
     order = 1
-    allows_exercise = False
+    allows_stopping = False
     noise_terms = ("increment",)
     optimizer = "adam"
     learning_rate = 0.003

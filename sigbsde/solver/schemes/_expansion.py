@@ -9,11 +9,13 @@ from functools import reduce
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from sigbsde._types import Array
 from sigbsde.signatures._grid import Grid
 from sigbsde.solver._batches import Batch
 from sigbsde.solver._tensors import add_constants, float_tensor
+from sigbsde.solver.schemes._life import life_of
 from sigbsde.solver.schemes._terms import TERMS, Noise, Term
 
 _N_LEARNED_DIRECTIONS = 4
@@ -85,8 +87,10 @@ class Expansion(nn.Module):
 
     def values(self, batch: Batch, coefficients: Tensor | None = None) -> Tensor:
         """The terms themselves, (n, n_segments, 1 or k, n_terms)."""
-        noise = self._whole(batch, coefficients)
-        parts = [term.values(noise, batch) for term in self.terms]
+        return self.values_of(self._whole(batch, coefficients))
+
+    def values_of(self, noise: Noise) -> Tensor:
+        parts = [term.values(noise) for term in self.terms]
         k = max(part.shape[2] for part in parts)
         return torch.cat([part.expand(-1, -1, k, -1) for part in parts], dim=3)
 
@@ -126,7 +130,7 @@ class Expansion(nn.Module):
         """How far the linear terms are from a straight line, at the middle point."""
         part, whole = self._first_part(batch), self._whole(batch)
         return _total(
-            c * (term.values(part, batch) - self.fractions * term.values(whole, batch))
+            c * (term.values(part) - self.fractions * term.values(whole))
             for term, c in self._split(coefficients)
             if term.is_linear
         ).sum(dim=3)
@@ -143,4 +147,15 @@ class Expansion(nn.Module):
         return self.noise(self.fractions, batch["partial"], batch["partial"] * lean, coefficients)
 
     def _whole(self, batch: Batch, coefficients: Tensor | None = None) -> Noise:
-        return self.noise(1, batch["increment"], batch["tilt"], coefficients)
+        noise = self.noise(1, batch["increment"], batch["tilt"], coefficients)
+        noise.area = batch["area"][:, :, None]
+        if (life := life_of(batch)) is None:
+            return noise
+        whole = pad(self.slopes.sign(), (2, 0))
+        whole[..., 0] = 1
+        u, covariance, variance = life.stopped(whole, batch["exit_clock"]).split(1, dim=3)
+        paths = {
+            name: life.stopped(getattr(noise, name), batch[f"exit_{name}"])
+            for name in ("increment", "tilt", "area")
+        }
+        return replace(noise, u=u, covariance=covariance, variance=variance, **paths)

@@ -14,6 +14,8 @@ from sigbsde.solver._equation import Equation
 from sigbsde.solver._state import Design
 from sigbsde.solver._tensors import add_constants
 
+STRIDES = (2, 4)
+
 
 @dataclass
 class Step:
@@ -61,7 +63,8 @@ class Scheme(nn.Module, ABC):
 
     #: The power of the segment length at which the bias of Y0 falls.
     order: ClassVar[int]
-    allows_exercise: ClassVar[bool]
+    #: Whether it can end a contract early, by exercise or by a knock-out.
+    allows_stopping: ClassVar[bool]
     #: The entries of `TERMS` that a new fit expands ∫Z dW in.
     noise_terms: ClassVar[tuple[str, ...]]
     #: More of them, for a network whose states share weights. Without any, none do.
@@ -76,6 +79,8 @@ class Scheme(nn.Module, ABC):
 
     #: The least and greatest Y that the driver may see in training, (2, k).
     region: Tensor | None = None
+    #: How many times the first node counts in the loss.
+    start_weight = 1.0
 
     network: nn.Module
     trend: Tensor
@@ -118,6 +123,7 @@ class Scheme(nn.Module, ABC):
         correction : a draw whose mean is that value's error.
         residual : the replication's error.
         upper : with exercise, a draw whose mean is at least that value's error.
+        thinned : with exercise at any time, what the rule loses at each of `STRIDES`, (n, k, 2).
         controls : optionally draws of zero mean, (n, k, n_controls).
         tilt, stiffness : optionally ∫|∂f/∂z|² dt, and the largest |∂f/∂y| Δt.
         """

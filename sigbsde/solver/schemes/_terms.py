@@ -30,6 +30,8 @@ class Noise:
     directions : unit vectors, (n_directions, n_brownian).
     axes : unit vectors that span W, (n_axes, n_brownian), or None for W's own.
     own : the direction of the segment's mean Z, (n, n_segments, k, n_brownian), or zero.
+    area : the Lévy areas, if they are known.
+    covariance, variance : that of P with Q, and Q's own, where a knock-out has stopped them.
     """
 
     u: Tensor | float
@@ -39,6 +41,9 @@ class Noise:
     directions: Tensor
     axes: Tensor | None = None
     own: Tensor | None = None
+    area: Tensor | None = None
+    covariance: Tensor | float = 0.0
+    variance: Tensor | None = None
 
     def along_axes(self, values: Tensor) -> Tensor:
         return values if self.axes is None else values @ self.axes.T
@@ -90,8 +95,8 @@ class Term(ABC):
         return n_directions if self.is_directed else n_axes if self.is_axial else 1
 
     @abstractmethod
-    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
-        """Its values on whole segments, (n, n_segments, 1, width); if linear, up to any u."""
+    def values(self, noise: Noise) -> Tensor:
+        """Its values up to u, (n, n_segments, 1 or k, width)."""
 
     @abstractmethod
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
@@ -103,7 +108,7 @@ class Increment(Term):
 
     is_axial, is_linear, size = True, True, 1.0
 
-    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
+    def values(self, noise: Noise) -> Tensor:
         return noise.axial
 
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
@@ -115,7 +120,7 @@ class Tilt(Term):
 
     is_axial = is_linear = True
 
-    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
+    def values(self, noise: Noise) -> Tensor:
         return noise.along_axes(noise.tilt)
 
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
@@ -127,8 +132,8 @@ class Hermite2(Term):
 
     is_directed = True
 
-    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
-        return (noise.square - 1) / _ROOT_2
+    def values(self, noise: Noise) -> Tensor:
+        return (noise.square - noise.u) / _ROOT_2
 
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
         return coefficients * noise.p * _ROOT_2
@@ -139,8 +144,8 @@ class Hermite3(Term):
 
     is_directed = True
 
-    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
-        return noise.p * (noise.square - 3) / _ROOT_6
+    def values(self, noise: Noise) -> Tensor:
+        return noise.p * (noise.square - 3 * noise.u) / _ROOT_6
 
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
         return coefficients * (noise.square - noise.u) * (3 / _ROOT_6)
@@ -151,8 +156,8 @@ class Hermite4(Term):
 
     is_directed = True
 
-    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
-        return (noise.square * (noise.square - 6) + 3) / _ROOT_24
+    def values(self, noise: Noise) -> Tensor:
+        return (noise.square * (noise.square - 6 * noise.u) + 3 * noise.u**2) / _ROOT_24
 
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
         return coefficients * noise.p * (noise.square - 3 * noise.u) * (4 / _ROOT_24)
@@ -163,8 +168,8 @@ class Product(Term):
 
     is_directed = True
 
-    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
-        return noise.p * noise.q
+    def values(self, noise: Noise) -> Tensor:
+        return noise.p * noise.q - noise.covariance
 
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
         return coefficients * (noise.q + noise.weight * noise.p)
@@ -175,8 +180,9 @@ class TiltSquare(Term):
 
     is_directed = True
 
-    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
-        return (noise.q * noise.q - noise.slopes.sign()) / _ROOT_2
+    def values(self, noise: Noise) -> Tensor:
+        variance = noise.slopes.sign() if noise.variance is None else noise.variance
+        return (noise.q * noise.q - variance) / _ROOT_2
 
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
         return coefficients * noise.q * (noise.weight * _ROOT_2)
@@ -190,8 +196,8 @@ class AxisSquare(Term):
     def width(self, n_brownian: int, n_directions: int, n_axes: int) -> int:
         return n_axes if n_brownian > 2 else 0
 
-    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
-        return (noise.axial.square() - 1) / _ROOT_2
+    def values(self, noise: Noise) -> Tensor:
+        return (noise.axial.square() - noise.u) / _ROOT_2
 
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
         return coefficients * noise.axial * _ROOT_2
@@ -202,8 +208,8 @@ class AxisCube(Term):
 
     is_axial, size = True, 0.15
 
-    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
-        return noise.axial * (noise.axial.square() - 3) / _ROOT_6
+    def values(self, noise: Noise) -> Tensor:
+        return noise.axial * (noise.axial.square() - 3 * noise.u) / _ROOT_6
 
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
         return coefficients * (noise.axial.square() - noise.u) * (3 / _ROOT_6)
@@ -214,9 +220,9 @@ class OwnSquare(Term):
 
     follows_z = True
 
-    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
+    def values(self, noise: Noise) -> Tensor:
         _, p, length = noise.along_own
-        return (p * p - length) / _ROOT_2
+        return (p * p - noise.u * length) / _ROOT_2
 
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
         own, p, _ = noise.along_own
@@ -228,9 +234,9 @@ class OwnCube(Term):
 
     follows_z, size = True, 0.15
 
-    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
+    def values(self, noise: Noise) -> Tensor:
         _, p, length = noise.along_own
-        return p * (p * p - 3 * length) / _ROOT_6
+        return p * (p * p - 3 * noise.u * length) / _ROOT_6
 
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
         own, p, length = noise.along_own
@@ -243,8 +249,9 @@ class Area(Term):
     def width(self, n_brownian: int, n_directions: int, n_axes: int) -> int:
         return len(area_pairs(n_brownian))
 
-    def values(self, noise: Noise, batch: dict[str, Tensor]) -> Tensor:
-        return batch["area"][:, :, None]
+    def values(self, noise: Noise) -> Tensor:
+        assert noise.area is not None
+        return noise.area
 
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
         path = noise.increment.unbind(-1)

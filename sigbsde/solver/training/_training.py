@@ -64,6 +64,8 @@ def train(
     scheme = build_scheme(design)
     untrained = float(np.sqrt(np.mean(replicate(scheme, monitored)[1] ** 2)))
     scheme.region = trust_region(scheme.equation, training)
+    if np.ptp(features.x[:, 0], axis=0).any():  # Then Y0 is the network's own value.
+        scheme.start_weight = design.grid.n_segments
     users, already_loaded = _users.named(plan.callbacks), []
     if previous is not None:
         scheme.load_state_dict(_stretched(previous.module_.state_dict(), scheme.state_dict()))

@@ -1,0 +1,191 @@
+"""What a counterparty may come to owe, and the price of its default."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sigbsde._checks import as_real, check_between, check_finite
+from sigbsde._pipelines import solver_of, steps_of
+from sigbsde._public import Public
+from sigbsde._types import Array
+from sigbsde._valuation import value_at
+from sigbsde.signatures._transformer import SignatureTransformer, as_paths
+from sigbsde.solver._regressor import fitted_state
+
+__all__ = ["Adjustment", "Exposure", "exposure"]
+
+_CHUNK_VALUES = 2**22
+# Standard errors come from the means of this many groups of paths.
+_N_GROUPS = 512
+
+Curve = float | Callable[[Array], ArrayLike]
+
+
+class Adjustment(NamedTuple):
+    """A valuation adjustment, as a positive amount at the first time."""
+
+    value: float
+    """The expected discounted loss."""
+    stderr: float
+    """Its sampling error. The solver's own error comes on top."""
+
+
+class Exposure(Public):
+    """What `exposure` returns, for m times. Nothing in it is discounted.
+
+    Attributes
+    ----------
+    times : ndarray of shape (m,)
+        In the model's unit.
+    epe, ene : ndarray of shape (m,)
+        The means of max(Y, 0) and of max(−Y, 0), so neither is negative.
+    epe_stderr, ene_stderr : ndarray of shape (m,)
+        Their sampling errors.
+    pfe : ndarray of shape (m,)
+        The `quantile` of max(Y, 0).
+    quantile : float
+        As it was asked for.
+    """
+
+    def __init__(
+        self, times: Array, sums: Array, counts: Array, pfe: Array, quantile: float
+    ) -> None:
+        self.times, self.pfe, self.quantile = times, pfe, quantile
+        self._sums, self._counts = sums, counts
+        self.epe, self.epe_stderr = self._mean(sums[0])
+        self.ene, self.ene_stderr = self._mean(sums[1])
+
+    def cva(self, hazard: Curve, recovery: float = 0.4, *, rate: Curve = 0.0) -> Adjustment:
+        """The expected loss from the counterparty's default, which is independent of the paths.
+
+        Parameters
+        ----------
+        hazard : float or callable
+            The default's intensity, or a function that gives it for an array of times.
+        recovery : float
+            The share of the exposure that is recovered.
+        rate : float or callable
+            The short rate, for discounting.
+        """
+        return self._adjustment(self._sums[0], hazard, recovery, rate)
+
+    def dva(self, hazard: Curve, recovery: float = 0.4, *, rate: Curve = 0.0) -> Adjustment:
+        """The counterparty's expected loss from your own default. It takes what `cva` does."""
+        return self._adjustment(self._sums[1], hazard, recovery, rate)
+
+    def _adjustment(self, sums: Array, hazard: Curve, recovery: float, rate: Curve) -> Adjustment:
+        if not 0 <= check_between("recovery", recovery, -np.inf) <= 1:
+            raise ValueError(f"recovery must be between 0 and 1, got {recovery!r}.")
+        if len(self.times) < 2:
+            raise ValueError("An adjustment needs the exposure at two times or more.")
+        if ((intensity := _on_steps("hazard", hazard, self.times)) < 0).any():
+            raise ValueError(f"hazard must not be negative, got {intensity.min():g}.")
+        survival, discounts = (
+            np.exp(-np.append(0, np.cumsum(values * np.diff(self.times))))
+            for values in (intensity, _on_steps("rate", rate, self.times))
+        )
+        defaults = -np.diff(survival)
+        weights = (1 - recovery) * discounts * (np.append(defaults, 0) + np.append(0, defaults)) / 2
+        value, stderr = self._mean(sums @ weights[:, None])
+        return Adjustment(value.item(), stderr.item())
+
+    def _mean(self, sums: Array) -> tuple[Array, Array]:
+        counts, n_paths = self._counts[:, None], self._counts.sum()
+        mean = sums.sum(axis=0) / n_paths
+        if len(counts) == 1:
+            return mean, np.full_like(mean, np.nan)
+        variance = ((sums - counts * mean) ** 2 / counts).sum(axis=0) / (len(counts) - 1)
+        return mean, np.sqrt(variance / n_paths)
+
+    def __repr__(self) -> str:
+        return f"Exposure({len(self.times)} times, peak epe {self.epe.max():g})"
+
+
+def _on_steps(name: str, curve: Curve, times: Array) -> Array:
+    middles = (times[1:] + times[:-1]) / 2
+    values = as_real(name, curve(middles) if callable(curve) else curve)
+    if values.shape not in ((), middles.shape if callable(curve) else ()):
+        raise ValueError(f"{name} must be a number, or a function with a value for each time.")
+    check_finite(name, np.atleast_1d(values))
+    return np.broadcast_to(values, middles.shape)
+
+
+def exposure(
+    estimator: Any,
+    X: Any,
+    times: ArrayLike | None = None,
+    *,
+    quantile: float = 0.95,
+    positions: ArrayLike = 1.0,
+) -> Exposure:
+    """Return the exposure of a contract, or of a netted book, over the paths `X`.
+
+    A contract counts up to the time of its exercise or knock-out, and is zero after it. The paths
+    are valued in chunks, and may come from another law than the one fitted, such as a real-world
+    drift.
+
+    Parameters
+    ----------
+    estimator : fitted Pipeline, solver or search
+        As for `sigbsde.value_at`.
+    X : Paths or array
+        What its `predict` takes.
+    times : array of float, optional
+        By default every time at which `X` is observed, up to maturity.
+    quantile : float
+        The level of `pfe`.
+    positions : float or array of shape (k,)
+        The units held of each contract; negative if sold.
+
+    Returns
+    -------
+    Exposure
+    """
+    check_between("quantile", quantile, 0, 1)
+    design = fitted_state(solver_of(estimator)).design
+    weights = _positions(positions, design.contract.n_equations)
+    if isinstance(first := steps_of(estimator)[0], SignatureTransformer):
+        X = as_paths(first, X)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(?!The contract expired)")  # The chunks give the others.
+        times = np.unique(value_at(estimator, X[:1], times).times)
+    # An exercise between the times that were asked for ends the contract too.
+    dates = design.grid.node_times[list(design.contract.dates)]
+    is_missed = np.abs(dates[:, None] - times).min(axis=1) > design.grid.slack
+    valued = np.union1d(times, dates[is_missed & (dates < times[-1])])
+    n_paths, chosen = len(X), np.searchsorted(valued, times)
+    n_groups, n_largest = min(n_paths, _N_GROUPS), n_paths - math.floor((n_paths - 1) * quantile)
+    sums, largest = np.zeros((2, n_groups, len(times))), np.empty((0, len(times)))
+    width = (len(valued) + design.grid.n_segments) * (design.layout.n_x + design.n_brownian + 6)
+    size = n_groups * max(1, _CHUNK_VALUES // (width * len(weights) * n_groups))
+    for start in range(0, n_paths, size):
+        netted = _outstanding(estimator, X[start : start + size], valued)[:, chosen] @ weights
+        grouped = np.pad(netted, [(0, -len(netted) % n_groups), (0, 0)])
+        grouped = grouped.reshape(-1, n_groups, len(times))
+        sums += [grouped.clip(min=0).sum(axis=0), (-grouped).clip(min=0).sum(axis=0)]
+        largest = np.concatenate([largest, netted.clip(min=0)])
+        if len(largest) > 2 * n_largest:
+            largest = np.partition(largest, -n_largest, axis=0)[-n_largest:]
+    low, high = np.sort(largest, axis=0)[[-n_largest, min(1 - n_largest, -1)]]
+    pfe = low + (high - low) * ((n_paths - 1) * quantile % 1)
+    counts = n_paths // n_groups + (np.arange(n_groups) < n_paths % n_groups)
+    return Exposure(times, sums, counts, pfe, quantile)
+
+
+def _positions(positions: ArrayLike, k: int) -> Array:
+    weights = np.atleast_1d(as_real("positions", positions)).astype(np.float64)
+    if weights.shape not in ((1,), (k,)):
+        raise ValueError(f"positions has shape {weights.shape}, for a book of {k} contracts.")
+    check_finite("positions", weights)
+    return np.resize(weights, k)
+
+
+def _outstanding(estimator: Any, X: Any, times: Array) -> Array:
+    """Y (n, m, k), and zero after exercise."""
+    valuation = value_at(estimator, X, times)
+    exercise = np.atleast_3d(valuation.exercise)
+    return np.atleast_3d(valuation.y) * (exercise.cumsum(axis=1) == exercise)

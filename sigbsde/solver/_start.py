@@ -1,0 +1,69 @@
+"""A Newton step for Y0 that varies with the starts and parameters.
+
+The network shares its weights between all nodes, so its value at the first has a small, smooth
+error. The step's draws have that error for their mean, and are regressed on Legendre polynomials.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy.linalg import solve_triangular
+
+from sigbsde._types import Array
+
+_MAX_DEGREE, _MAX_TERMS, _PATHS_A_TERM = 8, 130, 300
+# No path may decide more than this share of the fit at its own point, as one in a tail would.
+_MAX_LEVERAGE = 0.1
+_MARGIN = 1.05
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """`powers` (n_terms, n_columns) and `coefficients` (n_terms, k), on a box of x's `columns`."""
+
+    columns: Array
+    low: Array
+    high: Array
+    powers: Array
+    coefficients: Array
+
+    def basis(self, starts: Array) -> Array:
+        unit = 2 * (starts[:, self.columns] - self.low) / (self.high - self.low) - 1
+        values = legvander(unit.clip(-_MARGIN, _MARGIN), self.powers.max())
+        basis = np.ones((len(starts), len(self.powers)))
+        for column, powers in enumerate(self.powers.T):
+            basis *= values[:, column, powers]
+        return basis
+
+    def __call__(self, starts: Array) -> Array:
+        return self.basis(starts) @ self.coefficients
+
+
+def fit_surface(starts: Array, columns: Array, draws: Array) -> Surface | None:
+    """For the draws (n, k) less their mean. None if the paths are too few for so many columns."""
+    box = starts[:, columns].astype(np.float64)
+    for degree in range(_MAX_DEGREE, 0, -1):
+        if math.comb(len(columns) + degree, degree) > min(_MAX_TERMS, len(box) / _PATHS_A_TERM):
+            continue
+        surface = Surface(
+            columns, box.min(axis=0), box.max(axis=0), _powers(box, degree), draws[:0]
+        )
+        basis = surface.basis(starts)
+        root = np.linalg.cholesky(basis.T @ basis + 1e-8 * len(box) * np.eye(basis.shape[1]))
+        orthonormal = solve_triangular(root, basis.T, lower=True)
+        squares, centred = orthonormal**2, draws - draws.mean(axis=0)
+        if squares.sum(axis=0).max() <= _MAX_LEVERAGE:
+            found, noise = orthonormal @ centred, squares @ centred**2
+            # Each term is shrunk by the share of it that noise would give.
+            found *= np.maximum(1 - 1.5 * noise / (found**2 + 1e-300), 0)
+            return replace(surface, coefficients=solve_triangular(root.T, found))
+    return None
+
+
+def _powers(box: Array, degree: int) -> Array:
+    d = box.shape[1]
+    picks = (itertools.combinations_with_replacement(range(d), n) for n in range(degree + 1))
+    return np.array([np.bincount(np.array(p, int), minlength=d) for p in itertools.chain(*picks)])

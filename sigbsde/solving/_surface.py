@@ -1,0 +1,87 @@
+"""The error of Y0 over the ranges of a model's starts and parameters.
+
+There Y0 is the network's own value. Its error at a point is the mean of the Newton step's draws
+there, so the product of two draws at one point has the squared error for its mean.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.solver._start import Surface
+from sigbsde.solver._state import Estimate
+from sigbsde.solver.error._estimate import start_surface
+from sigbsde.solver.error._evidence import Budget
+from sigbsde.solver.error._tally import Tally
+from sigbsde.solving._measurement import Measurement, Stream
+
+_REPEATS, _LEAST_POINTS = 64, 200
+# Of a round's cost, for the first look at its error.
+_SHARE = 0.15
+
+
+class SurfaceMeasurement(Measurement):
+    """Y0 and the parts of its error are root mean squares over the ranges."""
+
+    @cached_property
+    def surface(self) -> Surface | None:
+        return start_surface(self.evidence, self.trained.data)
+
+    @cached_property
+    def squares(self) -> Tally:
+        squares, settings = Tally(), self.settings
+        n_paths = min(_SHARE * settings.round_cost / settings.path_cost, settings.most_paths // 3)
+        squares.add(self._at_points(max(_LEAST_POINTS, int(n_paths) // _REPEATS)))
+        return squares
+
+    @property
+    def errors(self) -> tuple[Array, Array]:
+        """The network's, and how much more it may be."""
+        square = np.maximum(self.squares.mean, 0)
+        return np.sqrt(square), np.sqrt(square + self.squares.half_width) - np.sqrt(square)
+
+    @property
+    def budget(self) -> Budget:
+        budget, (error, noise) = super().budget, self.errors
+        others = [stream.width for name, stream in self.streams.items() if name != "value"]
+        return replace(
+            budget,
+            noise=np.linalg.norm([noise, *others], axis=0),
+            fit=error,
+            # A bias is measured, and taken off, as one number for all points.
+            segments=budget.segments + np.abs(budget.shift + self.evidence.date_gain) / 2,
+        )
+
+    @property
+    def y0(self) -> Array:
+        tallies = self.evidence.tallies
+        spread = np.maximum(tallies["value"].variance - tallies["correction"].variance, 0)
+        return np.sqrt(super().y0 ** 2 + spread)
+
+    @property
+    def streams(self) -> dict[str, Stream]:
+        value = Stream(self.squares.n * _REPEATS, self.errors[1], self.settings.path_cost)
+        return super().streams | {"value": value}
+
+    def sample(self, stream: str, n_paths: int) -> None:
+        if stream == "value":
+            self.squares.add(self._at_points(max(2, n_paths // _REPEATS)))
+        else:
+            super().sample(stream, n_paths)
+
+    def estimate(self) -> Estimate:
+        error = self.scales.scale * self.budget.total
+        return replace(super().estimate(), y0_error=error, surface=self.surface)
+
+    def _at_points(self, n_points: int) -> Array:
+        paths = self.sampler.paths(n_points * _REPEATS, self.settings.n_steps, _REPEATS)
+        evidence, dataset = self.evidence, self._dataset(paths, 0)
+        found = evidence.add(dataset)
+        draws = found["value"] - found["start"]
+        draws -= evidence.tallies["correction"].mean + evidence.date_gain
+        if self.surface is not None:
+            draws -= self.surface(dataset.features.x[:, 0])
+        draws = draws.reshape(n_points, _REPEATS, -1)
+        return draws.mean(axis=1) ** 2 - draws.var(axis=1, ddof=1) / _REPEATS

@@ -1,0 +1,58 @@
+"""Exposure, and the adjustments for default."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+
+from sigbsde import risk, value_at
+
+
+@pytest.fixture(scope="module")
+def profile(call):
+    _, X, _, pipe = call
+    return risk.exposure(pipe, X, np.linspace(0, 1, 21))
+
+
+def test_a_calls_discounted_exposure_is_flat_and_its_quantile_is_the_prices(call, profile):
+    problem, times = call[0], profile.times
+    misses = profile.epe - problem.reference * np.exp(0.05 * times)
+    assert (np.abs(misses) < 3.5 * profile.epe_stderr + 0.02).all()
+    assert not profile.ene.any()
+    spots = 100 * np.exp(0.03 * times + 0.2 * np.sqrt(times) * norm.ppf(0.95))
+    assert_allclose(profile.pfe, problem.solution(times, spots[None, :, None])[0][0], rtol=0.02)
+
+
+@pytest.mark.parametrize(("n_paths", "quantile"), [(1, 0.5), (7, 0.99), (1_300, 0.9), (1_300, 0.1)])
+def test_chunks_give_the_plain_statistics(call, n_paths, quantile, monkeypatch):
+    monkeypatch.setattr(risk, "_CHUNK_VALUES", 1)
+    X, pipe, times = call[1][:n_paths], call[3], [0, 0.25, 1]
+    values = 2 * value_at(pipe, X, times).y
+    bought, sold = (risk.exposure(pipe, X, times, quantile=quantile, positions=n) for n in (2, -2))
+    assert_allclose([bought.epe, sold.ene], [values.mean(axis=0)] * 2, rtol=1e-5)
+    assert_allclose(bought.pfe, np.quantile(values, quantile, axis=0), rtol=1e-5)
+    assert bought.cva(0.1).value == sold.dva(0.1).value
+    if n_paths > 1_000:
+        assert_allclose(bought.epe_stderr[1:], values.std(axis=0)[1:] / n_paths**0.5, rtol=0.15)
+
+
+@pytest.mark.parametrize("hazard", [0.1, lambda t: 0.2 * t])
+def test_a_calls_cva_is_its_price_times_the_expected_loss(call, profile, hazard):
+    value, stderr = profile.cva(hazard, 0.25, rate=0.05)
+    assert abs(value - 0.75 * call[0].reference * -np.expm1(-0.1)) < 3 * stderr < 0.03 * value
+    assert profile.dva(hazard).value == 0
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [((-0.01,), "hazard must not be negative"), ((0.1, 1.2), "recovery"), (([1, 2],), "hazard")],
+)
+def test_bad_credit_terms(profile, terms, message):
+    with pytest.raises(ValueError, match=message):
+        profile.cva(*terms)
+
+
+@pytest.mark.parametrize("options", [{"quantile": 95}, {"positions": [1, 2]}])
+def test_bad_options(call, options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        risk.exposure(call[3], call[1], **options)
