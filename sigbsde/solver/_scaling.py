@@ -28,6 +28,8 @@ def measure_scales(features: Features, targets: Array, rows: Array, raw: Equatio
         if raw.dates:
             spread = np.maximum(spread, np.maximum(payoffs[:, raw.dates], level).std(axis=(0, 1)))
     _check_differentiable(raw, x[:4], float_tensor(level).repeat(*z[:4].shape[:2], 1), z[:4])
+    if len(level) > 1:
+        spread = np.maximum(spread, _inherited(raw, x[:64], trend, z[:64], spread))
     scale = np.maximum(spread, 1e-6 * np.abs(level))
     scale = np.where(scale > 0, scale, 1.0)
     return Scales(
@@ -37,6 +39,17 @@ def measure_scales(features: Features, targets: Array, rows: Array, raw: Equatio
         scale,
         (trend - level) / scale,
     )
+
+
+def _inherited(
+    raw: Equation, x: torch.Tensor, trend: Array, z: torch.Tensor, spread: Array
+) -> Array:
+    """The spread that an equation takes from the others through f, as an adjustment does."""
+    times = raw.node_times
+    by_y, by_z = raw.jacobians(times, x, float_tensor(trend).repeat(len(x), 1, 1), z)
+    horizon = times[-1] - times[0]
+    links = (by_y.abs() * horizon + by_z.norm(dim=4) * horizon.sqrt()).mean(dim=(0, 1))
+    return links.fill_diagonal_(0).double().numpy() @ spread / 3
 
 
 def _centre_and_gain(sample: Array, rounding: float) -> tuple[Array, Array]:
