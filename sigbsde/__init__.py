@@ -6,7 +6,9 @@ from sigbsde import hedging, metrics, plotting, problems, risk
 from sigbsde._valuation import Valuation, value_at
 from sigbsde.market._prices import read_prices
 from sigbsde.models._brownian import BrownianMotion, GeometricBrownianMotion
+from sigbsde.models._coupled import CoupledSDE
 from sigbsde.models._heston import Heston
+from sigbsde.models._merton import Merton
 from sigbsde.models._rough_bergomi import RoughBergomi
 from sigbsde.models._sde import SDE
 from sigbsde.models._uniform import Uniform
@@ -16,6 +18,7 @@ from sigbsde.paths._functionals import (
     running_maximum,
     running_minimum,
 )
+from sigbsde.paths._jumps import Jumps
 from sigbsde.paths._knock_out import KnockOut
 from sigbsde.paths._paths import Paths
 from sigbsde.problems._fbsde import FBSDE
@@ -23,6 +26,7 @@ from sigbsde.signatures._segments import Segments
 from sigbsde.signatures._transformer import SignatureTransformer
 from sigbsde.solver._prediction import Prediction
 from sigbsde.solver._regressor import BSDESolverRegressor
+from sigbsde.solving._simulate import simulate
 from sigbsde.solving._solve import solve
 
 __version__ = "0.2.0"
@@ -31,9 +35,12 @@ __all__ = [
     "SDE",
     "BSDESolverRegressor",
     "BrownianMotion",
+    "CoupledSDE",
     "GeometricBrownianMotion",
     "Heston",
+    "Jumps",
     "KnockOut",
+    "Merton",
     "Paths",
     "Prediction",
     "RoughBergomi",
@@ -51,6 +58,7 @@ __all__ = [
     "running_integral",
     "running_maximum",
     "running_minimum",
+    "simulate",
     "solve",
     "value_at",
 ]

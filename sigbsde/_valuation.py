@@ -39,6 +39,8 @@ class Valuation(Public):
         The value.
     z : ndarray of shape (n, m, n_brownian)
         The exposure to W.
+    u : ndarray of shape (n, m, n_marks), or None
+        Under jumps, what the value would gain by one, at each of the solver's `marks_`.
     x : ndarray of shape (n, m, n_x)
         The states, functionals and parameters.
     exercise : bool ndarray of shape (n, m)
@@ -57,7 +59,8 @@ class Valuation(Public):
         design = evaluation.design
         self._names = names or tuple(map(str, range(design.layout.n_states)))
         self._has_exercise, self._has_exits = bool(design.contract.dates), evaluation.has_exits
-        self.y, self.z = self._shaped(evaluation.y), self._shaped(evaluation.z)
+        self.y = self._shaped(evaluation.y)
+        self.z, self.u = design.contract.split(self._shaped(evaluation.z))
         self.x, self.exercise = evaluation.x, self._shaped(evaluation.exercise.copy())
         self.horizon = float(design.grid.times[-1])
         self.knocked_out = self._shaped(evaluation.ended.copy())

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sigbsde._checks import as_real, check_between, check_finite
 from sigbsde._types import Array
 from sigbsde._valuation import Valuation
-from sigbsde.models._model import Model, diffusion_at, n_traded, ranges_of
+from sigbsde.models._model import Model, diffusion_at, jumps_at, n_traded, ranges_of
 from sigbsde.solver._prediction import Prediction
 
 __all__ = ["Ledger", "backtest", "hedge_ratio", "ledger"]
@@ -21,9 +21,9 @@ def hedge_ratio(
 ) -> Array:
     """Return the units of each asset to hold from each time, against one contract sold.
 
-    They solve Z = Δ σ(t, X). Where the assets do not span Z, as under stochastic volatility, they
-    leave the least variance. From a `Valuation` they are its delta, plus a hedge of the states that
-    cannot be traded.
+    They solve Z = Δ σ(t, X). Where the assets do not span Z, as under stochastic volatility or
+    jumps, they leave the least variance. From a `Valuation` they are its delta, plus a hedge of the
+    jumps and of the states that cannot be traded.
 
     Parameters
     ----------
@@ -47,6 +47,10 @@ def hedge_ratio(
             f"forward has {n_states} states and {forward.n_brownian} Brownian motions, so it is "
             f"not the model behind a z of shape {z.shape}."
         )
+    if (prediction.u is None) != (forward.jumps is None):
+        raise ValueError(
+            "forward is not the model behind these values: only one of them has jumps."
+        )
     traded = _positions(assets, n_traded(forward), n_states)
     others = [state for state in range(n_states) if state not in traded]
     shares, is_doubtful = np.full((*z.shape[:-1], len(traded)), np.nan), False
@@ -61,6 +65,13 @@ def hedge_ratio(
         else:
             exposure, shares[:, i] = z[:, i], 0
             is_doubtful |= _nearly_vanishes(forward, t, x, prediction.times[i + 1] - t, traded)
+        if prediction.u is not None:  # Each mark is one more source of variance.
+            moves, rates = jumps_at(forward, t, *_states_and_parameters(forward, x))
+            left = prediction.u[:, i] - np.einsum(
+                "n...a,naq->n...q", shares[:, i], moves[:, traded]
+            )
+            exposure = np.append(exposure, np.einsum("n...q,nq->n...q", left, rates**0.5), axis=-1)
+            loadings = np.append(loadings, moves * rates[:, None] ** 0.5, axis=2)
         shares[:, i] += np.einsum("n...d,nda->n...a", exposure, np.linalg.pinv(loadings[:, traded]))
     if is_doubtful:
         warnings.warn(
@@ -71,11 +82,13 @@ def hedge_ratio(
     return shares
 
 
-def _loadings(forward: Model, t: float, x: Array) -> Array:
-    """`x` begins with the states, and ends with the parameters."""
+def _states_and_parameters(forward: Model, x: Array) -> tuple[Array, dict[str, Array]]:
     names = list(ranges_of(forward).parameters)
-    parameters = {name: x[:, i - len(names)] for i, name in enumerate(names)}
-    sigma = diffusion_at(forward, t, x[:, : forward.n_states], parameters)
+    return x[:, : forward.n_states], {name: x[:, i - len(names)] for i, name in enumerate(names)}
+
+
+def _loadings(forward: Model, t: float, x: Array) -> Array:
+    sigma = diffusion_at(forward, t, *_states_and_parameters(forward, x))
     return sigma[:, :, None] * np.eye(forward.n_states) if sigma.ndim == 2 else sigma
 
 

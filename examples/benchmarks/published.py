@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy import integrate, special, stats
 
-from sigbsde import FBSDE, BrownianMotion, GeometricBrownianMotion
+from sigbsde import FBSDE, SDE, BrownianMotion, CoupledSDE, GeometricBrownianMotion, Jumps
 
 
 def burgers(dim=50, horizon=0.2):
@@ -106,4 +106,75 @@ def unequal_best_of(dim=30, correlation=0.4, strike=1.3):
         lambda times, states: np.maximum((states[:, -1] / spots).max(axis=1) - strike, 0),
         lambda t, x, y, z: -0.03 * y,
         reference=np.exp(-0.03) * integrate.quad(exceeds, strike, 20, limit=200)[0],
+    )
+
+
+def exponential_utility(intensity=1.0):
+    """f = ½z² + ∫(exp(U) − 1 − U) dν, so Y0 = log E exp(g). X is W plus normal jumps."""
+
+    def driver(t, x, y, z, u, nu):
+        return z.square().sum(dim=1) / 2 + ((u.exp() - 1 - u) * nu).sum(dim=1)
+
+    def g(x):
+        return np.sqrt(1 + x**2) - np.tanh(x)
+
+    normals, weights = np.polynomial.hermite_e.hermegauss(150)
+    counts = np.arange(40)[:, None]
+    ends = -0.3 * counts + np.sqrt(0.25 + 0.16 * counts) * normals
+    means = np.exp(g(ends)) @ weights / weights.sum()
+    return FBSDE(
+        SDE(0.0, lambda t, x: 0, lambda t, x: 0.5, jumps=Jumps(intensity, stats.norm(-0.3, 0.4))),
+        lambda times, states: g(states[:, -1, 0]),
+        driver,
+        reference=np.log(stats.poisson.pmf(counts[:, 0], intensity) @ means),
+    )
+
+
+def bender_zhang(dim=4, sigma=0.3, rate=0.0, size=0.1):
+    """dX = σ Y dW from π / 2, and u = D exp(−r (1 − t)) Σ sin x (Bender and Zhang, 2008)."""
+
+    def driver(t, x, y, z):
+        cube = (size * x.sin().sum(dim=1)) ** 3
+        return -rate * y + sigma**2 / 2 * torch.exp(-3 * rate * (1 - t)) * cube
+
+    return FBSDE(
+        CoupledSDE(
+            np.full(dim, np.pi / 2), lambda t, x, y, z: 0, lambda t, x, y, z: sigma * y[:, None]
+        ),
+        lambda times, states: size * np.sin(states[:, -1]).sum(axis=1),
+        driver,
+        reference=size * dim * np.exp(-rate),
+    )
+
+
+def linear_quadratic(dim=20, sigma=0.5):
+    """Least E[∫½(|a|² + X·QX) dt + ½|X_T|²] for dX = (AX + a) dt + σ dW. The best a is −Z / σ.
+
+    A ties each state to the next. The value is ½ x·Px + c, from Riccati's equation.
+    """
+    links = 0.3 * np.roll(np.eye(dim), 1, axis=1) - 0.2 * np.eye(dim)
+    costs, start = np.linspace(0.5, 2.5, dim), np.linspace(-1, 1, dim)
+
+    def riccati(left, values):
+        p = values[1:].reshape(dim, dim)
+        change = links.T @ p + p @ links - p @ p + np.diag(costs)
+        return np.append(sigma**2 * np.trace(p) / 2, change)
+
+    ode = integrate.solve_ivp(
+        riccati, (0, 1), np.append(0, np.eye(dim)), rtol=1e-10, atol=1e-12, dense_output=True
+    )
+
+    def solution(times, x):
+        values = ode.sol(1 - times).T
+        slopes = np.einsum("tij,ntj->nti", values[:, 1:].reshape(-1, dim, dim), x)
+        return values[:, 0] + (slopes * x).sum(axis=2) / 2, sigma * slopes
+
+    weights = torch.tensor(costs).float()
+    return FBSDE(
+        CoupledSDE(start, lambda t, x, y, z: x @ links.T - z / sigma, lambda t, x, y, z: sigma),
+        lambda times, states: (states[:, -1] ** 2).sum(axis=1) / 2,
+        lambda t, x, y, z: ((z / sigma).square().sum(dim=1) + x.square() @ weights) / 2,
+        reference=solution(np.zeros(1), start[None, None])[0].item(),
+        solution=solution,
+        control=lambda t, x, y, z: -z / sigma,
     )

@@ -12,7 +12,8 @@ from sigbsde._checks import as_real, as_seed, check_between, check_count, check_
 from sigbsde._public import Public
 from sigbsde._types import Array, PathFunction, RandomState
 from sigbsde.models._uniform import Uniform, check_range, split_ranges
-from sigbsde.paths._dynamics import CACHE_VALUES, Dynamics
+from sigbsde.paths._dynamics import CACHE_VALUES, Chunk, Draws, Dynamics
+from sigbsde.paths._jumps import Jumps, intensity_at, marks_of
 from sigbsde.paths._paths import Paths, as_names, paths_from
 from sigbsde.paths._ranges import Parameters, Ranges, rows_of
 from sigbsde.paths._selection import Selection
@@ -30,6 +31,7 @@ class Model(Public, ABC):
 
     n_brownian: int
     diffusion: Callable[[float, Array], Array]
+    jumps: Jumps | None = None
     _chunk_values = CACHE_VALUES
     _is_markov = True
     # How many of the leading states are prices that can be traded; None for all.
@@ -72,6 +74,7 @@ class Model(Public, ABC):
                 {name: (r.low, r.high) for name, (_, _, r) in self._ranged.items()},
                 {i: (r.low, r.high) for i, r in split_ranges(self.x0)[1].items()},
             ),
+            self.jumps,
         )
 
     def _at(self, parameters: Parameters) -> Self:
@@ -87,9 +90,25 @@ class Model(Public, ABC):
         return twin
 
     def _integrate_at(
-        self, times: Array, starts: Array, steps: Array, brownian: Array, parameters: Parameters
-    ) -> Array:
-        return type(self)._integrate(self._at(parameters), times, starts, steps, brownian)  # noqa: SLF001
+        self,
+        times: Array,
+        starts: Array,
+        steps: Array,
+        brownian: Array,
+        draws: Draws,
+        parameters: Parameters,
+    ) -> Chunk:
+        return self._at(parameters)._run(times, starts, steps, brownian, draws)  # noqa: SLF001
+
+    def _run(
+        self, times: Array, starts: Array, steps: Array, brownian: Array, draws: Draws
+    ) -> Chunk:
+        """A model that has more to tell than its states overrides this."""
+        return Chunk(self._integrate(times, starts, steps, brownian), brownian)
+
+    def _jump_sizes(self, t: float, x: Array, marks: Array) -> Array:
+        """The states' moves, for a model that has `jumps`."""
+        raise NotImplementedError
 
     def _loadings(self, times: Array, x: Array, parameters: Parameters) -> Array:
         """The diffusion, with a time for each row."""
@@ -163,10 +182,23 @@ def ranges_of(model: Model) -> Ranges:
 
 def diffusion_at(model: Model, t: float, x: Array, parameters: Parameters) -> Array:
     """A model's diffusion, as (n, n_states) when diagonal and else (n, n_states, n_brownian)."""
-    sigma = as_real("diffusion", model._at(parameters)._diffusion(t, x))  # noqa: SLF001
+    return as_diffusion(model._at(parameters)._diffusion(t, x), x)  # noqa: SLF001
+
+
+def as_diffusion(result: Any, x: Array) -> Array:
+    sigma = as_real("diffusion", result)
     if sigma.ndim == 3 and sigma.shape[:2] in (x.shape, (1, x.shape[1])):
         return np.broadcast_to(sigma, (*x.shape, sigma.shape[2]))
     return like_states("diffusion", sigma, x, f" or ({len(x)}, {x.shape[1]}, n_brownian)")
+
+
+def jumps_at(model: Model, t: float, x: Array, parameters: Parameters) -> tuple[Array, Array]:
+    """At the marks of the law's quadrature: the moves (n, n_states, n_marks), and their rates."""
+    assert model.jumps is not None
+    marks, weights = marks_of(model.jumps).quadrature
+    sizes = model._at(parameters)._jump_sizes  # noqa: SLF001
+    moves = np.stack([sizes(t, x, np.tile(mark, (len(x), 1))) for mark in marks], axis=2)
+    return moves, intensity_at(model.jumps.intensity, t, x, parameters)[:, None] * weights
 
 
 def by_path(values: Array) -> Array:
@@ -178,7 +210,7 @@ def like_states(name: str, result: Array, x: Array, alternative: str = "") -> Ar
     values = as_real(name, result)
     if values.shape == x.shape:
         return values
-    if values.shape in ((), x.shape[1:]):
+    if values.shape in ((), x.shape[1:], (len(x), 1)):
         return np.broadcast_to(values, x.shape)
     if values.shape == (x.size,) and x.shape[1] == 1:
         return values[:, None]

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -9,14 +10,16 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.callables._keywords import named_by
-from sigbsde.models._model import Model, Start, diffusion_at, like_states
+from sigbsde.models._arrivals import Arrivals
+from sigbsde.models._model import Model, Start, diffusion_at, jumps_at, like_states
 from sigbsde.models._uniform import Uniform, check_range
-from sigbsde.paths._dynamics import STEPWISE_VALUES
-from sigbsde.paths._ranges import Parameters
+from sigbsde.paths._dynamics import STEPWISE_VALUES, Chunk, Draws
+from sigbsde.paths._jumps import Jumps, check_jumps, intensity_at, marks_of
+from sigbsde.paths._ranges import Parameters, rows_of
 
 
 class SDE(Model):
-    """dX = drift(t, X) dt + diffusion(t, X) dW, stepped by the Euler–Maruyama scheme.
+    """dX = drift(t, X) dt + diffusion(t, X) dW, with any jumps, stepped by the Euler scheme.
 
     Parameters
     ----------
@@ -32,6 +35,8 @@ class SDE(Model):
     parameters : dict, optional
         A number or a `Uniform` for each name. The callables get those that they have a keyword
         for, as in ``lambda t, x, kappa: -kappa * x``. One that has a range comes as (n, 1).
+    jumps : Jumps, optional
+        Those within a step come first, one after another, and then the step's diffusion.
 
     Notes
     -----
@@ -57,6 +62,7 @@ class SDE(Model):
         *,
         names: Sequence[str] | None = None,
         parameters: Mapping[str, float | Uniform] | None = None,
+        jumps: Jumps | None = None,
     ) -> None:
         super().__init__(x0, names)
         if not callable(drift) or not callable(diffusion):
@@ -68,6 +74,18 @@ class SDE(Model):
         lows = {n: np.full(len(probe), r.low) for n, (_, _, r) in self._ranged.items()}
         like_states("drift", self._at(lows)._bound(drift)(0.0, probe), probe)  # noqa: SLF001
         self.n_brownian = diffusion_at(self, 0.0, probe, lows).shape[-1]
+        check_jumps(jumps)
+        if jumps is not None:
+            self.jumps = replace(jumps, intensity=self._with_constants(jumps.intensity))
+            jumps_at(self, 0.0, probe, lows)
+
+    def _with_constants(self, intensity: Any) -> Any:
+        """The paths carry only the parameters that have a range."""
+        constants = {name: v for name, v in self._values.items() if name not in self._ranged}
+        if not callable(intensity):
+            return constants.get(intensity, intensity)
+        named = {name: constants[name] for name in named_by(intensity, 2) if name in constants}
+        return partial(intensity, **named) if named else intensity
 
     def _declare(self, parameters: Mapping[str, Any]) -> None:
         for name in parameters:
@@ -83,11 +101,11 @@ class SDE(Model):
         vars(twin).update(_values={**self._values, **columns})
         return twin
 
-    def _bound(self, function: Callable[..., Array]) -> Callable[..., Array]:
+    def _bound(self, function: Callable[..., Array], n_fixed: int = 2) -> Callable[..., Array]:
         """With the parameters that it names filled in."""
         if not self._values:
             return function
-        named = named_by(function, 2)
+        named = named_by(function, n_fixed)
         if unknown := [n for n, is_needed in named.items() if is_needed and n not in self._values]:
             raise TypeError(f"{function} takes {unknown}, but parameters has {list(self._values)}.")
         return partial(function, **{n: v for n, v in self._values.items() if n in named})
@@ -95,11 +113,52 @@ class SDE(Model):
     def _diffusion(self, t: float, x: Array) -> Array:
         return self._bound(self.diffusion)(t, x)
 
-    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
+    def _jump_sizes(self, t: float, x: Array, marks: Array) -> Array:
+        assert self.jumps is not None
+        if self.jumps.size is not None:
+            return like_states("size", self._bound(self.jumps.size, 3)(t, x, marks), x)
+        if marks.shape[1] not in (1, x.shape[1]):
+            raise ValueError("jumps needs a size, unless it has one mark or one for each state.")
+        return np.broadcast_to(marks, x.shape)
+
+    def _run(
+        self, times: Array, starts: Array, steps: Array, brownian: Array, draws: Draws
+    ) -> Chunk:
+        if self.jumps is None:
+            return super()._run(times, starts, steps, brownian, draws)
+        arrivals = Arrivals(draws, marks_of(self.jumps), len(starts))
+        states = self._integrate(times, starts, steps, brownian, partial(self._jump, arrivals))
+        return Chunk(states, brownian, arrivals.events())
+
+    def _jump(self, arrivals: Arrivals, t: float, end: float, x: Array) -> None:
+        """Move `x` by the jumps up to `end`."""
+        assert self.jumps is not None
+        intensity, values = self.jumps.intensity, {n: self._values[n][:, 0] for n in self._ranged}
+
+        def on_jump(rows: Array, marks: Array) -> Array:
+            own = rows_of(values, rows)
+            x[rows] += self._at(own)._jump_sizes(t, x[rows], marks)  # noqa: SLF001
+            return intensity_at(intensity, t, x[rows], own)
+
+        arrivals.advance(t, end, intensity_at(intensity, t, x, values), on_jump)
+
+    def _integrate(
+        self,
+        times: Array,
+        starts: Array,
+        steps: Array,
+        brownian: Array,
+        jump: Callable[[float, float, Array], None] | None = None,
+    ) -> Array:
         states, drift = np.empty((len(starts), len(times), self.n_states)), self._bound(self.drift)
-        states[:, 0] = x = starts
+        states[:, 0] = x = starts.copy()
         for i, dt in enumerate(np.diff(times)):
-            sigma, dw = diffusion_at(self, times[i], x, {}), steps[:, i]
-            shock = sigma * dw if sigma.ndim == 2 else np.einsum("nsd,nd->ns", sigma, dw)
+            if jump is not None:
+                jump(times[i], times[i + 1], x)
+            shock = shocks(diffusion_at(self, times[i], x, {}), steps[:, i])
             states[:, i + 1] = x = x + like_states("drift", drift(times[i], x), x) * dt + shock
         return states
+
+
+def shocks(sigma: Array, steps: Array) -> Array:
+    return sigma * steps if sigma.ndim == 2 else np.einsum("nsd,nd->ns", sigma, steps)

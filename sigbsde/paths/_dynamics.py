@@ -2,15 +2,33 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.paths._jumps import Events, Jumps
 from sigbsde.paths._ranges import Parameters, Ranges
 
 CACHE_VALUES = 2**17
 # A Python loop over the steps pays for itself only on many paths at a time.
 STEPWISE_VALUES = 2**22
+
+# Maps the number of a jump and a width to uniforms for it on each path, (n, width).
+Draws = Callable[[int, int], Array]
+
+
+class Chunk(NamedTuple):
+    """Some paths, in float64.
+
+    brownian : W, or None.
+    policy : for a coupled model, the Y and Z that it followed, side by side at each time.
+    """
+
+    states: Array
+    brownian: Any
+    events: Events | None = None
+    policy: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -18,7 +36,7 @@ class Dynamics:
     """How states follow from Brownian paths.
 
     starts : maps a generator and a number of paths to (n, n_states).
-    integrate : maps times, starts, W's increments and values, and the parameters to the states.
+    integrate : maps times, starts, W's increments and values, draws and parameters to the paths.
     chunk_values : how many values to generate at a time.
     loadings : maps a time, states and parameters for each row to the diffusion there, as
         (n, n_states) when diagonal and else (n, n_states, n_brownian).
@@ -27,7 +45,8 @@ class Dynamics:
     n_states: int
     n_brownian: int
     starts: Callable[[np.random.Generator, int], Array]
-    integrate: Callable[[Array, Array, Array, Array, Parameters], Array]
+    integrate: Callable[[Array, Array, Array, Array, Draws, Parameters], Chunk]
     chunk_values: int
     loadings: Callable[[Array, Array, Parameters], Array]
     ranges: Ranges = field(default_factory=Ranges)
+    jumps: Jumps | None = None

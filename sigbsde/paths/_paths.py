@@ -13,8 +13,10 @@ from sigbsde._persistence import pack, unpack
 from sigbsde._public import Public
 from sigbsde._types import Array, PathFunction
 from sigbsde.market._pandas import read_pandas
+from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._functionals import as_functionals
 from sigbsde.paths._indexing import row_selector
+from sigbsde.paths._jumps import Events, Jumps, as_events, check_jumps, marks_of
 from sigbsde.paths._knock_out import KnockOut, check_knock_out
 from sigbsde.paths._ranges import as_parameters
 from sigbsde.paths._selection import Selection
@@ -47,6 +49,10 @@ class Paths(Public):
         the functionals in `x`.
     knock_out : KnockOut, optional
         What ends the contract early. Predicting uses the one that was fitted.
+    jumps : Jumps, optional
+        The law of the paths' jumps. Fitting and scoring use them; predicting does not.
+    jump_events : tuple of arrays, optional
+        For each jump: the number of its path, its time, and its marks if the law has any.
 
     Examples
     --------
@@ -66,8 +72,11 @@ class Paths(Public):
         names: Sequence[str] | None = None,
         parameters: Mapping[str, ArrayLike] | None = None,
         knock_out: KnockOut | None = None,
+        jumps: Jumps | None = None,
+        jump_events: Sequence[ArrayLike] | None = None,
     ) -> None:
         check_knock_out(knock_out)
+        check_jumps(jumps)
         values = _as_path_array("states", states)
         noise = None if brownian is None else _as_path_array("brownian", brownian)
         if noise is not None and noise.shape[:2] != values.shape[:2]:
@@ -83,7 +92,7 @@ class Paths(Public):
                 check_finite(name, array)
         grid = _as_times(times, values.shape[1])
         self._selection = Selection(
-            Arrays(values, noise, grid),
+            Arrays(values, noise, grid, jumps, as_events(jump_events, jumps, len(values), grid)),
             range(len(values)),
             knock_out=knock_out,
             given=as_parameters(parameters, len(values)),
@@ -156,6 +165,20 @@ class Paths(Public):
     def parameters(self) -> dict[str, Array]:
         """Each path's value of the parameters that vary, by name."""
         return {name: values.copy() for name, values in self._selection.parameters().items()}
+
+    @property
+    def jump_events(self) -> tuple[Array, Array, Array] | None:
+        """For each jump, the number of its path, its time and its marks; or None."""
+        if (jumps := self._selection.source.jumps) is None:
+            return None
+        parts = []
+
+        def store(positions: Array, chunk: Chunk) -> None:
+            assert chunk.events is not None
+            parts.append((positions[chunk.events.paths], *chunk.events[1:]))
+
+        self._selection.visit(store)
+        return Events.joined(parts, len(marks_of(jumps)))[:]
 
     def __len__(self) -> int:
         return len(self._selection)

@@ -12,6 +12,7 @@ from sigbsde._progress import progress_bar
 from sigbsde._threads import for_each_chunk
 from sigbsde._types import Array, Verbose
 from sigbsde.callables._captured import Captured
+from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._knock_out import KnockOut
 from sigbsde.paths._ranges import Parameters, Ranges, rows_of
 from sigbsde.paths._sources import Arrays, Source, Variation
@@ -66,20 +67,20 @@ class Selection:
 
     def visit(
         self,
-        visitor: Callable[[Array, Array, Any], None],
+        visitor: Callable[[Array, Chunk], None],
         *,
         label: str = "",
         verbose: Verbose = False,
         n_jobs: int | None = None,
         max_chunk: int | None = None,
     ) -> None:
-        """Call ``visitor(positions, states, brownian)`` on float64 chunks, in threads."""
+        """Call ``visitor(positions, chunk)`` on all paths, in threads."""
         self.source.verify()
         rows = self.numbers()
         order = np.argsort(rows, kind="stable")  # Sources read neighbouring rows fastest.
         size = min(self.source.chunk_size, max_chunk or self.source.chunk_size)
         for_each_chunk(
-            lambda positions: visitor(positions, *self.source.read(rows[positions])),
+            lambda positions: visitor(positions, self.source.read(rows[positions])),
             [order[first : first + size] for first in range(0, len(self), size)],
             n_jobs,
             progress_bar(label, len(self), "path", verbose),
@@ -95,8 +96,8 @@ class Selection:
         )
         result = np.empty(shape, dtype)
 
-        def store(positions: Array, states: Array, brownian: Array | None) -> None:
-            result[positions] = pick(states, brownian)
+        def store(positions: Array, chunk: Chunk) -> None:
+            result[positions] = pick(chunk.states, chunk.brownian)
 
         self.visit(store)
         return result

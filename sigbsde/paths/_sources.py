@@ -9,14 +9,15 @@ import numpy as np
 from sigbsde._checks import check_finite
 from sigbsde._persistence import pack, unpack
 from sigbsde._types import Array
-from sigbsde.paths._dynamics import CACHE_VALUES, Dynamics
+from sigbsde.paths._dynamics import CACHE_VALUES, Chunk, Dynamics
+from sigbsde.paths._jumps import Events, Jumps
 from sigbsde.paths._ranges import Parameters, Ranges
 from sigbsde.paths._steering import Steering
 
 _RELEASE_CHUNKS = 32
 # Part of what a seed means: with another block size, every seed would give other paths.
 _BLOCK_VALUES, _UNIFORM_BLOCK = 2**15, 2**10
-_RANGE_STREAM, _CROSSING_STREAM = 2**16, 2**16 + 1
+_RANGE_STREAM, _CROSSING_STREAM, _FIRST_JUMP_STREAM = 2**16, 2**16 + 1, 2**17
 
 
 @dataclass(frozen=True)
@@ -49,14 +50,18 @@ class Source(Protocol):
     def ranges(self) -> Ranges:
         """What varies from path to path."""
 
+    @property
+    def jumps(self) -> Jumps | None:
+        """The law of the paths' jumps."""
+
     def parameters(self, rows: Array) -> Parameters:
         """The values of the parameters that have a range."""
 
     def verify(self) -> None:
         """Raise if the paths are no longer what they were."""
 
-    def read(self, rows: Array) -> tuple[Array, Array | None]:
-        """The states and W, in float64, of the paths with these sorted numbers."""
+    def read(self, rows: Array) -> Chunk:
+        """The paths with these sorted numbers."""
 
     def varied(self, variation: Variation) -> "Source | None":
         """Other paths, or None if this source cannot make any."""
@@ -67,8 +72,18 @@ class Arrays:
 
     steering: Steering | None = None
     ranges = Ranges()
+    jumps: Jumps | None = None
+    events: Events | None = None
 
-    def __init__(self, states: Array, brownian: Array | None, times: Array) -> None:
+    def __init__(
+        self,
+        states: Array,
+        brownian: Array | None,
+        times: Array,
+        jumps: Jumps | None = None,
+        events: Events | None = None,
+    ) -> None:
+        self.jumps, self.events = jumps, events
         self.states, self.brownian, self.times = states, brownian, times
         self.n_states = states.shape[2]
         self.n_brownian = 0 if brownian is None else brownian.shape[2]
@@ -81,12 +96,14 @@ class Arrays:
     def verify(self) -> None:
         """Arrays are checked as they are read."""
 
-    def read(self, rows: Array) -> tuple[Array, Array | None]:
+    def read(self, rows: Array) -> Chunk:
         if rows[0] // self.chunk_size % _RELEASE_CHUNKS == 0:
             _release(self.states)
             _release(self.brownian)
         brownian = None if self.brownian is None else _take("brownian", self.brownian, rows)
-        return _take("states", self.states, rows), brownian
+        return Chunk(
+            _take("states", self.states, rows), brownian, self.events and self.events.of(rows)
+        )
 
     def varied(self, variation: Variation) -> None:
         return None
@@ -150,6 +167,10 @@ class Recipe:
     def ranges(self) -> Ranges:
         return self.dynamics.ranges
 
+    @property
+    def jumps(self) -> Jumps | None:
+        return self.dynamics.jumps
+
     def parameters(self, rows: Array) -> Parameters:
         return self._from_ranges(rows)[0]
 
@@ -199,7 +220,7 @@ class Recipe:
             variation.repeats,
         )
 
-    def read(self, rows: Array) -> tuple[Array, Array]:
+    def read(self, rows: Array) -> Chunk:
         starts, steps = self._draw(rows)
         brownian = np.empty((len(rows), len(self.times), self.n_brownian))
         brownian[:, 0] = 0
@@ -207,15 +228,19 @@ class Recipe:
         parameters, drawn = self._from_ranges(rows)
         for state, values in drawn.items():
             starts[:, state] = values
-        states = self.dynamics.integrate(self.times, starts, steps, brownian, parameters)
+
+        def draws(jump: int, width: int) -> Array:
+            return self._uniforms(_FIRST_JUMP_STREAM + jump, rows, width)
+
+        chunk = self.dynamics.integrate(self.times, starts, steps, brownian, draws, parameters)
         try:
-            check_finite("The simulation", states, rows)
+            check_finite("The simulation", chunk.states, rows)
         except ValueError as error:
             raise ValueError(
                 f"{error} The index is [path, step, state]. Use more steps, or keep the drift and "
                 "diffusion defined wherever a step can land (such as below zero)."
             ) from None
-        return states, brownian
+        return chunk
 
     def _draw(self, rows: Array) -> tuple[Array, Array]:
         """The starts, and W's increments."""

@@ -11,6 +11,7 @@ from sigbsde.problems._good_deal import good_deal_call
 from sigbsde.problems._heston_uncertain import heston_uncertain_call
 from sigbsde.problems._hjb import hjb
 from sigbsde.problems._lookback import lookback_call
+from sigbsde.problems._merton import merton_call
 from sigbsde.problems._rough_call import rough_bergomi_call
 from sigbsde.problems._squared_integral import squared_integral
 
@@ -27,6 +28,7 @@ __all__ = [
     "heston_uncertain_call",
     "hjb",
     "lookback_call",
+    "merton_call",
     "rough_bergomi_call",
     "squared_integral",
     "zero_sum_game",

@@ -12,6 +12,7 @@ from sigbsde._types import Array, PathFunction, RandomState, Verbose
 from sigbsde.callables._captured import capture_if_light
 from sigbsde.callables._keywords import call_with
 from sigbsde.models._model import Model
+from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._functionals import as_functionals
 from sigbsde.paths._knock_out import KnockOut, check_knock_out
 from sigbsde.paths._paths import Paths, paths_from, selection_of
@@ -130,8 +131,8 @@ def terminal_values(problem: FBSDE, paths: Paths, n_jobs: int | None, verbose: V
     first = payoff_of(problem, times, paths[:2].states, rows_of(parameters, slice(2)))
     values = np.empty((len(paths), *first.shape[1:]))
 
-    def store(positions: Array, states: Array, brownian: Array) -> None:
-        values[positions] = payoff_of(problem, times, states, rows_of(parameters, positions))
+    def store(positions: Array, chunk: Chunk) -> None:
+        values[positions] = payoff_of(problem, times, chunk.states, rows_of(parameters, positions))
 
     selection_of(paths).visit(store, label="simulation", verbose=verbose, n_jobs=n_jobs)
     check_finite("The result of terminal", values)

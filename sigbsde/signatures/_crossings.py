@@ -45,11 +45,12 @@ class Crossings:
         stays[path, step] = -np.expm1(-2 * scaled[path, step] * scaled[path, step + 1] / dt[step])
         return np.minimum(seen, first_true(stays.cumprod(axis=1) < draws[:, None]) + 1)
 
-    def places(self, rows: Array, stops: Array) -> tuple[Array, Array]:
-        """The t and x of the touch, with x on the barrier and not beyond it."""
+    def places(self, rows: Array, stops: Array, has_jumped: Array) -> tuple[Array, Array]:
+        """The t and x of the touch, with x on the barrier unless a jump took it beyond."""
         before = np.maximum(stops - 1, 0)
         far, near = np.abs(self.distances[rows, before]), np.abs(self.distances[rows, stops])
         is_inside = np.isfinite(far + near) & (stops > 0)
+        is_inside &= ~has_jumped[rows, before] | (self.distances[rows, stops] > 0)
         share = np.divide(far, far + near, out=np.ones(len(rows)), where=is_inside)
         t = self.times[before] + share * (self.times[stops] - self.times[before])
         x = self.x[rows, before] + share[:, None] * (self.x[rows, stops] - self.x[rows, before])

@@ -1,18 +1,19 @@
 """A fitted transformer's state, and its saved form."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sigbsde._persistence import FORMAT_VERSION, check_format
-from sigbsde._types import Array
+from sigbsde._types import Array, PathFunction
 from sigbsde.callables._captured import Captured
 from sigbsde.callables._keywords import call_with
 from sigbsde.paths._knock_out import KnockOut
 from sigbsde.paths._ranges import Parameters, Ranges
+from sigbsde.signatures._compensated import intensities
 from sigbsde.signatures._exits import Watch
 from sigbsde.signatures._grid import Grid
 from sigbsde.signatures._terms import Terms
@@ -26,6 +27,8 @@ class Cut:
     channel_matrix : takes the states to the signature's channels; None for all of them.
     terminal : g, if the paths were simulated from a problem.
     knock_out : with its callables as they were at the fit.
+    intensity : that of the jumps, if it is a function. It follows the functionals in x.
+    coupling : the arguments of the `CoupledSDE` that was solved.
     """
 
     on_paths: bool
@@ -39,6 +42,13 @@ class Cut:
     terminal: Captured | None
     ranges: Ranges
     knock_out: KnockOut | None
+    intensity: Captured | None
+    coupling: dict[str, Any] | None = None
+
+    def columns(self, parameters: Parameters) -> list[PathFunction]:
+        """What x has between the states and the parameters, for paths with these."""
+        found: list[PathFunction] = [partial(call_with, f, parameters) for f in self.functionals]
+        return found + [partial(intensities, self.intensity, parameters)] * bool(self.intensity)
 
     def watch(self) -> Watch | None:
         names = tuple(self.ranges.parameters)
@@ -62,7 +72,7 @@ _PLAIN = ("on_paths", "n_states", "names", "channel_matrix", "time_augment")
 
 
 def to_state(attributes: dict[str, Any]) -> dict[str, Any]:
-    """A transformer's attributes as plain values. Format 1 had no terminal, ranges or knock-out."""
+    """A transformer's attributes as plain values. Format 1 had none of the optional ones."""
     state = {**attributes, "format_version": FORMAT_VERSION}
     if (cut := state.pop("_cut", None)) is not None:
         state["_functionals"] = [functional.packed() for functional in cut.functionals]
@@ -71,8 +81,10 @@ def to_state(attributes: dict[str, Any]) -> dict[str, Any]:
             "n_segments": cut.grid.n_segments,
             "terms": tuple(cut.terms),
             "terminal": cut.terminal and cut.terminal.packed(),
+            "intensity": cut.intensity and cut.intensity.packed(),
             "ranges": dict(vars(cut.ranges)),
-            "knock_out": cut.knock_out and _each_callable(cut.knock_out, lambda f, _: f.packed()),
+            "knock_out": cut.knock_out and _packed(vars(cut.knock_out)),
+            "coupling": cut.coupling and _packed(cut.coupling),
         }
     return state
 
@@ -88,8 +100,10 @@ def from_state(state: dict[str, Any]) -> dict[str, Any]:
             ),
             terms=Terms(*saved["terms"]),
             terminal=_terminal(saved.get("terminal")),
+            intensity=(packed := saved.get("intensity")) and Captured.unpacked(packed, "intensity"),
             ranges=Ranges(**saved.get("ranges", {})),
-            knock_out=_knock_out(saved.get("knock_out")),
+            knock_out=(packed := saved.get("knock_out")) and KnockOut(**_unpacked(packed)),
+            coupling=(packed := saved.get("coupling")) and _unpacked(packed),
             **{name: saved[name] for name in _PLAIN},
         )
     return attributes
@@ -105,15 +119,15 @@ def _terminal(packed: dict[str, Any] | None) -> Captured | None:
 
 
 def captured(knock_out: KnockOut | None) -> KnockOut | None:
-    return knock_out and KnockOut(**_each_callable(knock_out, Captured))
-
-
-def _each_callable(knock_out: KnockOut, change: Callable[[Any, str], Any]) -> dict[str, Any]:
-    return {name: change(v, name) if callable(v) else v for name, v in vars(knock_out).items()}
-
-
-def _knock_out(saved: dict[str, Any] | None) -> KnockOut | None:
-    if saved is None:
+    if knock_out is None:
         return None
-    packed = {name: value for name, value in saved.items() if isinstance(value, dict)}
-    return KnockOut(**saved | {name: Captured.unpacked(v, name) for name, v in packed.items()})
+    parts = {name: Captured(f, name) for name, f in vars(knock_out).items() if callable(f)}
+    return replace(knock_out, **parts)
+
+
+def _packed(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: v.packed() if isinstance(v, Captured) else v for name, v in values.items()}
+
+
+def _unpacked(saved: dict[str, Any]) -> dict[str, Any]:
+    return {n: Captured.unpacked(v, n) if isinstance(v, dict) else v for n, v in saved.items()}

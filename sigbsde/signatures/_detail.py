@@ -19,7 +19,8 @@ class Detail:
     slots : for each path, its row in the tables, or −1.
     points : the grid's indices of the parts' ends, (n_segments, m + 1).
     x : the states and functionals there, (n_detailed, n_segments, m + 1, n_x).
-    parts : W's increments, over the root of the segment's length, (n_detailed, n_segments, m, d).
+    parts : the increments of W and then of the jumps' sums, over the root of the segment's length,
+        (n_detailed, n_segments, m, n_noises).
     """
 
     slots: Array
@@ -28,26 +29,26 @@ class Detail:
     parts: Array
 
     @classmethod
-    def empty(cls, grid: Grid, n_paths: int, most: int | None, n_x: int, n_brownian: int) -> Self:
+    def empty(cls, grid: Grid, n_paths: int, most: int | None, n_x: int, n_noises: int) -> Self:
         """For `most` of the paths. By default, for as many as cost little."""
         counts = np.diff(grid.nodes)
         m = min(_MAX_PARTS, 2 ** (int(counts.min()).bit_length() - 1))
         points = grid.nodes[:-1, None] + counts[:, None] * np.arange(m + 1) // m
         if most is None:
-            most = np.clip(_MAX_VALUES // (points.size * (n_x + n_brownian)), 256, _MAX_PATHS)
+            most = np.clip(_MAX_VALUES // (points.size * (n_x + n_noises)), 256, _MAX_PATHS)
         n = min(n_paths, most)
         slots = np.full(n_paths, -1, dtype=np.int32)
         slots[np.random.default_rng(1).choice(n_paths, n, replace=False)] = np.arange(n)
-        shapes = (n, *points.shape, n_x), (n, grid.n_segments, m, n_brownian)
+        shapes = (n, *points.shape, n_x), (n, grid.n_segments, m, n_noises)
         return cls(slots, points, *(np.empty(shape, np.float32) for shape in shapes))
 
-    def record(self, grid: Grid, positions: Array, x: list[Array], brownian: Array) -> None:
+    def record(self, grid: Grid, positions: Array, x: list[Array], noises: list[Array]) -> None:
         """`x` has the states and then each functional, on the whole grid."""
         rows = np.flatnonzero(self.slots[positions] >= 0)
         slots, at = self.slots[positions[rows]], np.ix_(rows, self.points.ravel())
         values = gather_points([part[at] for part in x], np.arange(self.points.size))
         self.x[slots] = values.reshape(len(rows), *self.x.shape[1:])
-        path = brownian[rows[:, None, None], self.points]
+        path = np.concatenate([v[rows[:, None, None], self.points] for v in noises], axis=3)
         self.parts[slots] = np.diff(path, axis=2) / np.sqrt(grid.lengths)[:, None, None]
 
     def take(self, selector: slice | Array) -> Self:

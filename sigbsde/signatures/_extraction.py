@@ -1,25 +1,27 @@
 """One pass over paths, in chunks, that computes their signatures and all that goes with them."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sigbsde._checks import check_memory
 from sigbsde._types import Array, Verbose
+from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._functionals import along_paths, gather_points
+from sigbsde.paths._jumps import intensity_at
 from sigbsde.paths._paths import Paths, selection_of
 from sigbsde.paths._ranges import Parameters, as_columns, rows_of
 from sigbsde.signatures._alignment import Alignment, match_parameters, warn_if_outside
 from sigbsde.signatures._backends import BACKENDS
+from sigbsde.signatures._compensated import PAIRS, JumpLaw, compensated, jump_terms, law_of
 from sigbsde.signatures._cut import Cut
 from sigbsde.signatures._detail import Detail
 from sigbsde.signatures._exits import Exits
 from sigbsde.signatures._features import Features, Layout
 from sigbsde.signatures._moves import Moves
-from sigbsde.signatures._noise import noise_shapes, noise_terms
+from sigbsde.signatures._noise import noise_terms
 from sigbsde.signatures._origin import Origin
 from sigbsde.signatures._probes import Probes
 from sigbsde.signatures._stopped import Stopping
@@ -31,18 +33,46 @@ _MAX_FLOAT64_CHANNELS = 8
 _CHUNK_TERMS = 2**20
 
 
+class _Reading(NamedTuple):
+    """A chunk's rows of the features, and what it is on the whole grid.
+
+    columns, policy : the parts of x, and any policy that a coupled model followed.
+    noises : W and the jumps' sums, as far as they are known.
+    stops : where a knock-out stops them.
+    """
+
+    fields: dict[str, Array]
+    columns: list[Array]
+    policy: list[Array]
+    noises: list[Array]
+    stops: Array | None
+
+
 class Extraction:
-    """Applies a transformer's fitted state to `paths`."""
+    """Applies a transformer's fitted state to `paths`.
+
+    With `keeps_policy`, the noise of coupled paths has what they followed, for the driver.
+    """
 
     def __init__(
-        self, paths: Paths, cut: Cut, backend: str, n_jobs: int | None, verbose: Verbose
+        self,
+        paths: Paths,
+        cut: Cut,
+        backend: str,
+        n_jobs: int | None,
+        verbose: Verbose,
+        *,
+        keeps_policy: bool = False,
     ) -> None:
         if not len(paths):
             raise ValueError("X holds no paths.")
-        self.paths, self.selection = paths, selection_of(paths)
+        self.paths, self.selection, self.keeps_policy = paths, selection_of(paths), keeps_policy
         self.cut, self.grid, self.terms = cut, cut.grid, cut.terms
         self.backend, self.n_jobs, self.verbose = BACKENDS[backend], n_jobs, verbose
         self.alignment = Alignment(paths, cut.grid, cut.n_states, cut.names)
+        self.parameters = match_parameters(self.selection.parameters(), cut.ranges)
+        watch = cut.watch()
+        self.stopping = None if watch is None else Stopping(watch, self.selection, self.alignment)
 
     def matrix(self) -> Array:
         n_paths, n_segments, dtype = (
@@ -53,8 +83,8 @@ class Extraction:
         check_size(self.terms, n_paths, n_segments, dtype.itemsize)
         result = np.empty((n_paths, n_segments, self.terms.size), dtype)
 
-        def store(positions: Array, states: Array, brownian: None) -> None:
-            result[positions] = self._signatures(states, dtype)
+        def store(positions: Array, chunk: Chunk) -> None:
+            result[positions] = self._signatures(chunk.states, dtype)
 
         self._visit(store)
         return result.reshape(n_paths, -1)
@@ -65,75 +95,99 @@ class Extraction:
         Without `is_probed` they serve for Y0 alone, and have no `Moves` either.
         """
         cut, grid, alignment, n_paths = self.cut, self.grid, self.alignment, len(self.paths)
-        parameters = match_parameters(self.selection.parameters(), cut.ranges)
-        watch, stopping = cut.watch(), None
-        observed = self.paths[:1].states.astype(np.float64)
-        first, own = alignment.states(observed), rows_of(parameters, slice(1))
-        columns = along_paths(cut.functionals, grid.times, first) + as_columns(own, first.shape)
-        n_x, n_stops = sum(column.shape[2] for column in columns), 1
-        fields, points = self._allocate(n_x), np.concatenate([grid.nodes, grid.middles])
+        first = self._read(np.arange(1), self.selection.source.read(self.selection.numbers()[:1]))
+        fields, n_x, d = (
+            self._allocate(first.fields),
+            first.fields["x"].shape[2],
+            alignment.n_brownian,
+        )
+        law, probes, detail = self._law(n_x), None, None
+        n_basis = law.n_basis if law else 0
         moves = Moves.empty(grid, alignment.observed_times, n_paths * is_probed, cut.n_states)
-        payoff, probes, detail = self._payoff(first, own), None, None
-        if payoff is not None:
-            payoff = np.empty((n_paths, payoff.shape[1]))
-        if watch is not None:
-            stopping = Stopping(watch, self.selection, alignment)
-            still = np.zeros((*first.shape[:2], d)) if (d := alignment.n_brownian) else None
-            seen, _, stopped = stopping.read(np.arange(1), observed, columns, still)
-            stopped |= {"seen_times": seen.times, "seen_paid": seen.paid}
-            fields |= {n: np.empty((n_paths, *v.shape[1:]), v.dtype) for n, v in stopped.items()}
-            n_stops = seen.times.shape[1]
-        if alignment.n_brownian and n_detailed != 0:
-            detail = Detail.empty(grid, n_paths, n_detailed, n_x, alignment.n_brownian)
-        if alignment.n_brownian and is_probed:
-            n_past = 2 * cut.past_channels(first).shape[2]
-            probes = Probes.empty(grid, n_paths, n_x, n_past, (n_stops, alignment.n_brownian))
+        if d and n_detailed != 0:
+            width = sum(column.shape[2] for column in first.columns + first.policy)
+            detail = Detail.empty(grid, n_paths, n_detailed, width, d + n_basis)
+        if d and is_probed:
+            n_past = 2 * cut.past_channels(first.columns[0]).shape[2]
+            n_stops = 1 if first.stops is None else first.stops.shape[1]
+            probes = Probes.empty(grid, n_paths, n_x, n_past, (n_stops, d), n_basis)
 
-        def store(positions: Array, observed: Array, brownian: Any) -> None:
-            states, own, stops = alignment.states(observed), rows_of(parameters, positions), None
-            columns = along_paths(cut.functionals, grid.times, states)
-            columns += as_columns(own, states.shape)
-            x = gather_points(columns, points)
-            values = {"x": x[:, : len(grid.nodes)], "x_middle": x[:, len(grid.nodes) :]}
-            values["signature"] = self._signatures(states, np.float32)
-            brownian = alignment.resample(brownian) if alignment.n_brownian else None
-            if brownian is not None:
-                values |= noise_terms(grid, brownian)
-            if (steering := self.selection.source.steering) is not None:
-                values["likelihood"] = np.exp(np.diff(steering.log_likelihood(values["increment"])))
-            if stopping is not None:
-                seen, stops, stopped = stopping.read(positions, observed, columns, brownian)
-                values |= stopped | {"seen_times": seen.times, "seen_paid": seen.paid}
-            if probes is not None:
-                probes.record(grid, positions, columns, cut.past_channels(states), brownian, stops)
-            if detail is not None:
-                detail.record(grid, positions, columns, brownian)
+        def store(positions: Array, chunk: Chunk) -> None:
+            values, columns, policy, noises, stops = self._read(positions, chunk)
             for name, field in fields.items():
-                field[positions] = values[name]
+                field[positions] = values.get(name, np.nan)  # g may fail on some paths.
+            if probes is not None:
+                probes.record(
+                    grid, positions, columns, cut.past_channels(columns[0]), noises, stops
+                )
+            if detail is not None:
+                detail.record(grid, positions, columns + policy, noises)
             if is_probed:
-                moves.record(grid, positions, states)
-            if payoff is not None:
-                paid = self._payoff(states, own)
-                payoff[positions] = np.nan if paid is None else paid
+                moves.record(grid, positions, columns[0])
 
         self._visit(store)
-        warn_if_outside(parameters, fields["x"][:, 0], cut.ranges)
+        warn_if_outside(self.parameters, fields["x"][:, 0], cut.ranges)
+        payoff, exits = fields.pop("payoff", None), None
+        if self.stopping is not None:
+            exits = Exits(fields.pop("seen_times"), fields.pop("seen_paid"))
         return Features(
             grid=grid,
-            layout=Layout(cut.n_states, n_x, *self.terms, tuple(parameters)),
+            layout=Layout(cut.n_states, n_x, *self.terms, tuple(self.parameters)),
             n_reached=alignment.n_reached,
             signature=fields.pop("signature"),
             x=fields.pop("x"),
-            exits=Exits(fields.pop("seen_times"), fields.pop("seen_paid")) if stopping else None,
-            events=() if watch is None else watch.nodes(),
             noise=fields,
             moves=moves,
             has_obstacle=self.selection.has_obstacle,
             payoff=payoff if payoff is not None and np.isfinite(payoff).all() else None,
             probes=probes,
             detail=detail,
-            origin=Origin(replace(self.selection, given=parameters), cut, alignment),
+            origin=Origin(replace(self.selection, given=self.parameters), cut, alignment),
+            exits=exits,
+            events=self.stopping.watch.nodes() if self.stopping else (),
+            jumps=law,
         )
+
+    def _read(self, positions: Array, chunk: Chunk) -> _Reading:
+        grid, alignment, source = self.grid, self.alignment, self.selection.source
+        states, own = alignment.states(chunk.states), rows_of(self.parameters, positions)
+        columns = along_paths(self.cut.columns(own), grid.times, states)
+        columns += as_columns(own, states.shape)
+        fields = {"signature": self._signatures(states, np.float32)}
+        fields["x"], noises, policy, stops = gather_points(columns, grid.nodes), [], [], None
+        if (payoff := self._payoff(states, own)) is not None:
+            fields["payoff"] = payoff
+        if alignment.n_brownian:
+            noises.append(alignment.resample(chunk.brownian))
+            fields |= noise_terms(grid, noises[0])
+            fields["x_middle"] = gather_points(columns, grid.middles)
+        if self.keeps_policy and chunk.policy is not None:
+            policy.append(alignment.resample(chunk.policy))
+            fields["policy"], fields["policy_middle"] = (
+                policy[0][:, points] for points in (grid.nodes, grid.middles)
+            )
+        if alignment.n_brownian and source.jumps is not None and chunk.events is not None:
+            rates = columns[-1 - bool(own)][..., 0]
+            if self.cut.intensity is None:
+                rates = intensity_at(source.jumps.intensity, 0.0, states[:, 0], own)[:, None]
+            rates = np.broadcast_to(rates, states.shape[:2])
+            sums = compensated(source.jumps, chunk.events, grid.times, rates)
+            noises.append(sums[..., : -len(PAIRS)])
+            fields |= jump_terms(grid, sums)
+        if source.steering is not None:
+            fields["likelihood"] = np.exp(
+                np.diff(source.steering.log_likelihood(fields["increment"]))
+            )
+        if self.stopping is not None:
+            whole = [noises[0], sums] if len(noises) > 1 else noises
+            seen, stops, stopped = self.stopping.read(positions, chunk, columns, whole)
+            fields |= stopped | {"seen_times": seen.times, "seen_paid": seen.paid}
+        return _Reading(fields, columns, policy, noises, stops)
+
+    def _law(self, n_x: int) -> JumpLaw | None:
+        if (jumps := self.selection.source.jumps) is None or not self.alignment.n_brownian:
+            return None
+        return law_of(jumps, n_x, tuple(self.parameters))
 
     def _payoff(self, states: Array, parameters: Parameters) -> Array | None:
         if self.cut.terminal is None or self.alignment.n_reached <= self.grid.n_segments:
@@ -143,27 +197,20 @@ class Extraction:
         except Exception:  # Predicting does not need g, and warns that it lacks it.
             return None
 
-    def _allocate(self, n_x: int) -> dict[str, Array]:
-        n_paths, n_segments, n_terms = len(self.paths), self.grid.n_segments, self.terms.size
+    def _allocate(self, first: dict[str, Array]) -> dict[str, Array]:
+        """Room for all paths, given one."""
+        n_paths, n_segments, n_x = len(self.paths), self.grid.n_segments, first["x"].shape[2]
         check_size(self.terms, n_paths, n_segments, 4)
-        small = n_paths * n_segments * n_terms <= _MAX_FLOAT64_TERMS
-        x_type = np.float64 if n_x <= _MAX_FLOAT64_CHANNELS else np.float32
-        plan: dict[str, tuple[tuple[int, ...], Any]] = {
-            "signature": ((n_segments, n_terms), np.float64 if small else np.float32),
-            "x": ((n_segments + 1, n_x), x_type),
-        }
-        if self.alignment.n_brownian:
-            plan["x_middle"] = ((n_segments, n_x), x_type)
-            for name, shape in noise_shapes(n_segments, self.alignment.n_brownian).items():
-                plan[name] = (shape, np.float32)
-        if self.selection.source.steering is not None:
-            plan["likelihood"] = ((n_segments,), np.float32)
+        exact = {"payoff", "exit_paid", "seen_times", "seen_paid"}
+        exact |= {"x", "x_middle"} if n_x <= _MAX_FLOAT64_CHANNELS else set()
+        exact |= {"signature"} if n_paths * first["signature"].size <= _MAX_FLOAT64_TERMS else set()
+        types = {name: np.dtype(np.float64 if name in exact else np.float32) for name in first}
         check_memory(
             f"{n_paths:,} paths of {n_segments} segments and {n_x} channels",
-            n_paths * sum(math.prod(s) * np.dtype(t).itemsize for s, t in plan.values()),
+            n_paths * sum(first[name].size * dtype.itemsize for name, dtype in types.items()),
             "Use fewer paths or segments.",
         )
-        return {name: np.empty((n_paths, *shape), dtype) for name, (shape, dtype) in plan.items()}
+        return {name: np.empty((n_paths, *first[name].shape[1:]), t) for name, t in types.items()}
 
     def _signatures(self, states: Array, must_fit: Any) -> Array:
         streams = self.grid.cut(self.cut.channels(states), self.cut.time_augment)

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.signatures._compensated import JumpLaw
 from sigbsde.signatures._detail import Detail
 from sigbsde.signatures._exits import Exits
 from sigbsde.signatures._grid import Grid
@@ -39,6 +40,7 @@ class Features:
     probes, detail : some paths between the nodes, if W is known.
     exits : the knock-outs that were seen.
     events : the nodes at which a knock-out is monitored, if it is at nodes alone.
+    jumps : their law, if `noise` has their `jump_terms`.
     """
 
     grid: Grid
@@ -55,6 +57,7 @@ class Features:
     origin: Origin | None
     exits: Exits | None = None
     events: tuple[int, ...] = ()
+    jumps: JumpLaw | None = None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -62,6 +65,11 @@ class Features:
     @property
     def n_brownian(self) -> int:
         return self.noise["increment"].shape[2] if self.noise else 0
+
+    @property
+    def n_noises(self) -> int:
+        """The width of Z inside the solver, where U's coordinates follow it."""
+        return self.n_brownian + (self.jumps.n_basis if self.jumps else 0)
 
     @property
     def arrays(self) -> dict[str, Array]:

@@ -30,6 +30,7 @@ class Moments:
     ) -> None:
         grid = cut.grid
         self.cut, self.times, self.parameters = cut, times, parameters
+        self.columns = cut.columns(parameters)
         self.points, self.segments = grid.locate(times)
         self.beyond = np.where(times - grid.times[self.points] > grid.slack, 1, 0)
         self.paths = np.array(alignment.states(observed))
@@ -37,9 +38,9 @@ class Moments:
 
     def x(self) -> Array:
         """The states, functionals and parameters, (n, m, n_x)."""
-        if not self.cut.functionals:
+        if not self.columns:
             return self._with_parameters(self.present)
-        x = with_functionals(self.cut.functionals, self.cut.grid.times, self.paths, self.points)
+        x = with_functionals(self.columns, self.cut.grid.times, self.paths, self.points)
         x = self._with_parameters(x)
         for i in np.flatnonzero(self.beyond).tolist():
             x[:, i] = self.read(self.x_of, i)
@@ -54,7 +55,7 @@ class Moments:
         return past_at(grid.times, channels, rows, grid.nodes[self.segments], self.points, extra)
 
     def x_of(self, times: Array, paths: Array, point: int) -> Array:
-        x = with_functionals(self.cut.functionals, times, paths, np.array([point]))
+        x = with_functionals(self.columns, times, paths, np.array([point]))
         return self._with_parameters(x)[:, 0]
 
     def _with_parameters(self, x: Array) -> Array:

@@ -14,13 +14,6 @@ def area_pairs(n_brownian: int) -> list[tuple[int, int]]:
     return [(j, k) for j in range(dimension) for k in range(j + 1, dimension)]
 
 
-def noise_shapes(n_segments: int, n_brownian: int) -> dict[str, tuple[int, ...]]:
-    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(
-        ("increment", "partial", "tilt"), (n_segments, n_brownian)
-    )
-    return shapes | {"area": (n_segments, len(area_pairs(n_brownian))), "variation": (n_brownian,)}
-
-
 def noise_terms(grid: Grid, brownian: Array) -> dict[str, Array]:
     """Summarise W, with each segment rescaled to unit length.
 

@@ -40,9 +40,9 @@ class Probes:
 
     slots : for each path, its row in the tables, or −1.
     segments, points : where the probes are. A segment has both its ends.
-    tables : "x" and "past" at each. For each of a knock-out's stops, or just once: "increment"
-        and "tilt" from there to the segment's end or the stop, and the share "lived" until then,
-        which is −1 after the stop.
+    tables : "x" and "past" at each. For each of a knock-out's stops, or just once: "increment",
+        "tilt" and any "jump" from there to the segment's end or the stop, and the share "lived"
+        until then, which is −1 after the stop.
     """
 
     slots: Array
@@ -51,9 +51,12 @@ class Probes:
     tables: dict[str, Array]
 
     @classmethod
-    def empty(cls, grid: Grid, n_paths: int, n_x: int, n_past: int, noise: tuple[int, int]) -> Self:
+    def empty(
+        cls, grid: Grid, n_paths: int, n_x: int, n_past: int, noise: tuple[int, int], n_basis: int
+    ) -> Self:
         """`noise` is the number of stops and of Brownian motions."""
         widths = {"x": (n_x,), "past": (n_past,), "increment": noise, "tilt": noise}
+        widths |= {"jump": (noise[0], n_basis)} if n_basis else {}
         most = max(64, _MAX_VALUES // (_PER_PATH * sum(map(math.prod, widths.values()))))
         widths["lived"] = noise[:1]
         n_probed = min(n_paths, _MAX_PATHS, most)
@@ -77,7 +80,7 @@ class Probes:
         positions: Array,
         x: list[Array],
         channels: Array,
-        brownian: Array,
+        noises: list[Array],
         stops: Array | None,
     ) -> None:
         """`x` has the states and then each functional, on the whole grid."""
@@ -90,7 +93,7 @@ class Probes:
         }
         starts, ends = points[..., None], grid.nodes[segments + 1, None]
         stops = ends + 1 if stops is None else stops[rows, None]
-        lasts, each, brownian = stops.clip(starts, ends), each[..., None], brownian[rows]
+        lasts, each, brownian = stops.clip(starts, ends), each[..., None], noises[0][rows]
         left = np.where(ends > starts, times[ends] - times[starts], np.inf)
         lived = (times[lasts] - times[starts]) / left
         first, last, roots = brownian[each, starts], brownian[each, lasts], np.sqrt(left)[..., None]
@@ -102,6 +105,8 @@ class Probes:
             "tilt": np.where(lasts[..., None] > starts[..., None], tilt, 0) * math.sqrt(12) / roots,
             "lived": np.where(stops > starts, lived, -1),
         }
+        for sums in noises[1:]:
+            values["jump"] = sums[rows[each], lasts] - sums[rows[each], starts]
         for name, table in self.tables.items():
             table[slots] = values[name]
 

@@ -7,6 +7,7 @@ its exits include those between the grid's points, which no observer sees.
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._knock_out import is_continuous
 from sigbsde.paths._selection import Selection
 from sigbsde.paths._sources import Recipe
@@ -27,11 +28,12 @@ class Stopping:
             self.draws = source.crossing_draws(selection.numbers())[:, 0]
 
     def read(
-        self, positions: Array, observed: Array, columns: list[Array], brownian: Array | None
+        self, positions: Array, chunk: Chunk, columns: list[Array], noises: list[Array]
     ) -> tuple[Exits, Array | None, dict[str, Array]]:
         """What was seen; and given W, the grid's point of each stop and what a scheme reads.
 
-        `observed` has the states on their own grid, and `columns` has x on the fitted one.
+        `chunk` is on its own grid. `columns` has x on the fitted one, and `noises` has W and the
+        jumps' sums there, as far as they are known.
         """
         watch, times = self.watch, self.grid.times[self.watch.points]
         x = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=2)
@@ -39,21 +41,26 @@ class Stopping:
         distances = watch.distances(times, watched)
         seen = on_grid = watch.seen(times, watched, distances)
         if self.alignment.points is not None:
-            seen = self._observed(observed, x, on_grid)
-        if brownian is None:
+            seen = self._observed(chunk.states, x, on_grid)
+        if not noises:
             return seen, None, {}
         if self.dynamics is None:
             stops = np.append(watch.points, x.shape[1])[first_true(distances <= 0)]
-            return seen, stops, _noise(self.grid, brownian, stops, on_grid)
+            return seen, stops, _noise(self.grid, noises, stops, on_grid)
         stops, when, exits = np.empty(seen.times.shape, int), np.full(seen.times.shape, np.inf), []
+        has_jumped = np.zeros(x.shape[:2], bool)
+        if chunk.events is not None:
+            has_jumped[chunk.events.paths, chunk.events.steps(times).clip(max=len(times) - 1)] = (
+                True
+            )
         for j in range(distances.shape[2]):
             crossings = Crossings(watch, self.dynamics, j, x, distances[..., j])
             stops[:, j] = crossings.stops(self.draws[positions])
             rows = np.flatnonzero(stops[:, j] < x.shape[1])
-            exits.append((rows, *crossings.places(rows, stops[rows, j])))
+            exits.append((rows, *crossings.places(rows, stops[rows, j], has_jumped)))
             when[rows, j] = exits[-1][1]
         drawn = Exits(when, watch.paid(exits, x[:, 0]))
-        return seen, stops, _noise(self.grid, brownian, stops, drawn)
+        return seen, stops, _noise(self.grid, noises, stops, drawn)
 
     def _observed(self, observed: Array, x: Array, on_grid: Exits) -> Exits:
         """On another grid. A date still to come cannot knock out, and any observation can."""
@@ -68,12 +75,13 @@ class Stopping:
         return self.watch.seen(times, x, self.watch.distances(times, x))
 
 
-def _noise(grid: Grid, brownian: Array, stops: Array, exits: Exits) -> dict[str, Array]:
+def _noise(grid: Grid, noises: list[Array], stops: Array, exits: Exits) -> dict[str, Array]:
     """For each path and distance:
 
     exit_segment : the segment of the exit; −1 at the start, and n_segments if there is none.
     exit_lived : the share of that segment before it.
     exit_increment, exit_tilt, exit_area : that segment's `noise_terms`, with W stopped.
+    exit_jump : the same of its `jump_terms`.
     exit_clock : the stopped increment's variance, its covariance with the tilt, and the tilt's.
     exit_paid : the rebate.
     """
@@ -81,9 +89,11 @@ def _noise(grid: Grid, brownian: Array, stops: Array, exits: Exits) -> dict[str,
     segments = np.searchsorted(grid.nodes, stops) - 1
     rows, columns = np.nonzero((stops > 0) & (stops < n_points))
     at, stop = segments[rows, columns], stops[rows, columns]
-    stopped = brownian[rows[:, None], np.minimum(np.arange(n_points), stop[:, None])]
+    stopped = noises[0][rows[:, None], np.minimum(np.arange(n_points), stop[:, None])]
     terms = noise_terms(grid, stopped)
     found = {name: terms[name][np.arange(len(rows)), at] for name in ("increment", "tilt", "area")}
+    for sums in noises[1:]:
+        found["jump"] = sums[rows, stop] - sums[rows, grid.nodes[at]]
     weights = np.repeat(grid.lengths, np.diff(grid.nodes)) ** -0.5
     rates = np.column_stack([weights**2, weights * grid.tilts, grid.tilts**2]) * dt[:, None]
     clock = np.pad(rates.cumsum(axis=0), [(1, 0), (0, 0)])

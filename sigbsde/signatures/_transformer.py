@@ -13,6 +13,7 @@ from sigbsde._checks import check_choice, check_count
 from sigbsde._public import Public
 from sigbsde._types import Array, Verbose
 from sigbsde.callables._captured import Captured
+from sigbsde.callables._keywords import call_with
 from sigbsde.paths._functionals import check_non_anticipating, with_functionals
 from sigbsde.paths._knock_out import is_continuous
 from sigbsde.paths._paths import Paths, selection_of, unchecked_paths
@@ -135,10 +136,11 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
             4 if paths is X else selection_of(paths).source.dtype.itemsize,
         )
         functionals = tuple(Captured(functional, "functional") for functional in paths.functionals)
-        with_functionals(functionals, grid.times, sample, grid.nodes)
-        check_non_anticipating(functionals, grid.times, sample)
-
+        bound = [functools.partial(call_with, f, paths[:n_sampled].parameters) for f in functionals]
+        with_functionals(bound, grid.times, sample, grid.nodes)
+        check_non_anticipating(bound, grid.times, sample)
         selection = selection_of(paths)
+        intensity = getattr(selection.source.jumps, "intensity", None)
         if (knock_out := selection.knock_out) is not None:
             Watch(knock_out, grid, ())  # It checks the dates.
             if is_continuous(knock_out) and isinstance(selection.source, Arrays):
@@ -160,6 +162,7 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
             terminal=selection.terminal,
             ranges=selection.ranges(),
             knock_out=captured(knock_out),
+            intensity=Captured(intensity, "intensity") if callable(intensity) else None,
         )
         return self
 

@@ -26,6 +26,11 @@ def held_out_mask(n_paths: int, fraction: float) -> Array:
     return (np.arange(1, n_paths + 1) * (math.sqrt(5) - 1) / 2) % 1 < fraction
 
 
+def squashed(terms: Tensor) -> Tensor:
+    """In place. The higher terms have heavy tails, whose outliers would dominate the gradient."""
+    return terms.mul_(terms.abs().mul_(0.25).add_(1).reciprocal_())
+
+
 class SegmentDataset(Dataset):
     """Some rows of the features, with their targets if known. It copies only what is indexed.
 
@@ -64,9 +69,10 @@ class SegmentDataset(Dataset):
         if self.targets is not None:
             arrays["target"] = (targets.reshape(len(rows), -1) - scales.level) / scales.scale
         batch = {name: torch.from_numpy(array).float() for name, array in arrays.items()}
-        # The higher terms have heavy tails, whose outliers would dominate the gradient.
-        terms = batch["signature"].sub_(self._signature_centre).mul_(self._signature_gain)
-        terms.mul_(terms.abs().mul_(0.25).add_(1).reciprocal_())
+        squashed(batch["signature"].sub_(self._signature_centre).mul_(self._signature_gain))
+        if "policy" in batch:  # The driver reads what coupled paths followed; the network does not.
+            for name, policy in (("x", "policy"), ("x_middle", "policy_middle")):
+                batch[name] = torch.cat([batch[name], batch.pop(policy)], dim=2)
         return batch, torch.from_numpy(targets)
 
 

@@ -20,7 +20,7 @@ _MIN_TIES = 5
 @torch.no_grad()
 def implied_bounds(features: Features, targets: Array, raw: Equation, scales: Scales) -> Bounds:
     """`raw` is the equation in the user's units, and `targets` is (n, k)."""
-    values = features.x[0].size + features.x.shape[1] * targets.shape[1] * features.n_brownian
+    values = features.x[0].size + features.x.shape[1] * targets.shape[1] * features.n_noises
     rows = slice(None, None, max(1, len(features) // max(256, _SAMPLE_VALUES // values)))
     sample = features.take(rows)
     payoffs = raw.exercise_values(float_tensor(sample.x)).double().numpy()
@@ -59,7 +59,7 @@ def _holds_up(side: int, floor: Array, sample: Features, raw: Equation, scales: 
     x = float_tensor(np.concatenate([sample.x, sample.noise["x_middle"]], axis=1))
     # The other equations are drawn near their floors and far from them, with any Z.
     generator = torch.Generator().manual_seed(0)
-    draws = torch.randn(*x.shape[:2], k, 2 + sample.n_brownian, generator=generator)
+    draws = torch.randn(*x.shape[:2], k, 2 + sample.n_noises, generator=generator)
     sizes = float_tensor(scales.scale) * (2 * draws[..., 0]).exp().clamp(max=10)
     base = float_tensor(np.where(bounded, floor, side * scales.level))
     y = base + sizes * torch.where(torch.from_numpy(bounded), draws[..., 1].abs(), draws[..., 1])

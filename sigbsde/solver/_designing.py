@@ -46,6 +46,8 @@ def new_design(solver: Any, features: Features, targets: Array, training_rows: A
             "obstacle=problem.obstacle and exercise_times=problem.exercise_times.",
             stacklevel=5,
         )
+    if features.jumps is not None and not SCHEMES[solver.scheme].jump_terms:
+        raise ValueError(f"scheme={solver.scheme!r} has no jumps. Use 'chaos'.")
     dates = exercise_nodes(solver.obstacle, solver.exercise_times, features.grid)
     callables = capture(solver.driver, "driver"), capture(solver.obstacle, "obstacle")
     contract = Contract(
@@ -56,6 +58,8 @@ def new_design(solver: Any, features: Features, targets: Array, training_rows: A
         is_american=isinstance(solver.exercise_times, str),
         events=features.events,
         parameters=features.layout.parameters,
+        jumps=features.jumps,
+        jump_rate=_jump_rate(features),
     )
     raw = Equation(contract, features.grid.node_times)
     columns = targets.reshape(len(targets), -1)
@@ -78,7 +82,9 @@ def new_design(solver: Any, features: Features, targets: Array, training_rows: A
     shares = (network.name, network.version) in SHARING
     return Design(
         scheme=solver.scheme,
-        noise_terms=scheme.noise_terms + scheme.shared_terms * shares,
+        noise_terms=scheme.noise_terms
+        + scheme.shared_terms * shares
+        + scheme.jump_terms * bool(features.jumps),
         network=network,
         seed=as_seed(solver.random_state),
         validation_fraction=float(solver.validation_fraction),
@@ -107,6 +113,7 @@ def continued(old: Design, new: Design) -> Design:
         )
     if changed := [name for name in before if name in after and before[name] != after[name]]:
         raise ValueError(f"warm_start cannot continue with another {', '.join(changed)}.")
+    new = replace(new, contract=replace(new.contract, jump_rate=old.contract.jump_rate))
     return replace(
         new, noise_terms=old.noise_terms, network=old.network, scales=scales, peers=old.peers
     )
@@ -114,6 +121,12 @@ def continued(old: Design, new: Design) -> Design:
 
 def network_params(values: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if name.startswith(NETWORK_PREFIX)}
+
+
+def _jump_rate(features: Features) -> float:
+    if features.jumps is None:
+        return 1.0
+    return float(max(features.jumps.rates(features.x).mean(), 1 / features.grid.lengths.sum()))
 
 
 def _check_exits(solver: Any, features: Features, equation: Equation) -> None:
@@ -127,7 +140,7 @@ def _check_exits(solver: Any, features: Features, equation: Equation) -> None:
             "it lives."
         )
     x = float_tensor(features.x[:16])
-    if (segments != segments[:, :1]).any() and equation.is_coupled(x, features.n_brownian):
+    if (segments != segments[:, :1]).any() and equation.is_coupled(x, features.n_noises):
         raise ValueError(
             "The driver couples equations that are knocked out at different times. Give them one "
             "distance, or solve them apart."

@@ -9,13 +9,14 @@ from torch import Tensor, nn
 
 from sigbsde._checks import as_real, check_choice, check_finite
 from sigbsde._types import Array
-from sigbsde.callables._keywords import call_with
+from sigbsde.callables._keywords import call_with, named_by
 from sigbsde.callables._precision import call_in_precision
 from sigbsde.signatures._grid import Grid
 from sigbsde.solver._state import Contract, Function
 from sigbsde.solver._tensors import add_constants
 
 _MIN_AMERICAN_SEGMENTS = 5
+_JUMP_NAMES = {"u", "nu", "marks"}
 
 
 class NotFiniteError(ValueError):
@@ -33,6 +34,9 @@ class Equation(nn.Module):
     scale: Tensor
     floor: Tensor
     node_times: Tensor
+    marks: Tensor
+    weights: Tensor
+    basis: Tensor
 
     def __init__(
         self,
@@ -48,18 +52,28 @@ class Equation(nn.Module):
         units = {"level": level, "scale": scale, "floor": floor}
         units = {name: np.full(contract.n_equations, value) for name, value in units.items()}
         add_constants(self, node_times=node_times, **units)
+        if (law := contract.jumps) is not None:
+            basis = law.basis.T / contract.jump_rate**0.5
+            add_constants(self, marks=law.marks, weights=law.weights, basis=basis)
 
     def drift(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        """f, for t (m,), x (n, m, n_x), y (n, m, k) and z (n, m, k, n_brownian)."""
+        """f, for t (m,), x (n, m, n_x), y (n, m, k) and z (n, m, k, n_noises)."""
         if not self.has_driver:
             return torch.zeros_like(y)
         y = torch.addcmul(self.level, y, self.scale).flatten(0, 1)
         z = (z * self.scale[:, None]).flatten(0, 1)
         unknowns = (y, z) if self.is_system else (y[:, 0], z[:, 0])
-        return self._call("driver", t, x, *unknowns) / self.scale
+        if (law := self.contract.jumps) is None:
+            return self._call("driver", t, x, *unknowns) / self.scale
+        z, u = unknowns[1].split([z.shape[-1] - law.n_basis, law.n_basis], dim=-1)
+        jumps = {}
+        if _JUMP_NAMES & set(named_by(self.contract.driver, 4)):  # type: ignore[arg-type]
+            nu = law.rates(x).reshape(-1, *[1] * (u.ndim - 1)) * self.weights
+            jumps = {"u": u @ self.basis, "nu": nu, "marks": self.marks}
+        return self._call("driver", t, x, unknowns[0], z, **jumps) / self.scale
 
     def jacobians(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        """∂f/∂y (n, m, k, k) and ∂f/∂z (n, m, k, k, n_brownian)."""
+        """∂f/∂y (n, m, k, k) and ∂f/∂z (n, m, k, k, n_noises)."""
         return self.linearised(t, x, y, z)[1:]
 
     def linearised(
@@ -79,9 +93,16 @@ class Equation(nn.Module):
         by_y, by_z = (torch.stack(s, dim=2).nan_to_num(0, 0, 0) for s in zip(*rows, strict=True))
         return f.detach(), by_y, by_z
 
-    def is_coupled(self, x: Tensor, n_brownian: int) -> bool:
+    def for_weights(self, x: Tensor, moves: Tensor) -> Tensor:
+        """The noises' moves from `x` on, each over its variance in a unit of time."""
+        if (law := self.contract.jumps) is None:
+            return moves
+        variance = (law.rates(x) / self.contract.jump_rate).clamp(min=1e-6)[..., None]
+        return torch.cat([moves[..., : -law.n_basis], moves[..., -law.n_basis :] / variance], -1)
+
+    def is_coupled(self, x: Tensor, n_noises: int) -> bool:
         """Whether one equation's f reads another's y or z, at some random point above `x`."""
-        shape = (*x.shape[:2], len(self.level), 1 + n_brownian)
+        shape = (*x.shape[:2], len(self.level), 1 + n_noises)
         point = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(x)
         slopes = self.jacobians(self.node_times, x, point[..., 0], point[..., 1:])
         return any(s.count_nonzero() > s.diagonal(0, 2, 3).count_nonzero() for s in slopes)
@@ -99,10 +120,10 @@ class Equation(nn.Module):
         floor = (self.floor - self.level) / self.scale + 1e-6
         return (exercise_values >= continuation) & (exercise_values > floor)
 
-    def _call(self, name: str, t: Tensor, x: Tensor, *unknowns: Tensor) -> Tensor:
+    def _call(self, name: str, t: Tensor, x: Tensor, *unknowns: Tensor, **more: Tensor) -> Tensor:
         n_rows, k = len(x) * len(t), len(self.level)
         times = t.repeat(len(x))
-        result = call_on_rows(self.contract, name, times, x.flatten(0, 1), *unknowns)
+        result = call_on_rows(self.contract, name, times, x.flatten(0, 1), *unknowns, **more)
         expected = (n_rows, k) if self.is_system else (n_rows,)
         if not isinstance(result, Tensor):
             raise TypeError(
@@ -122,10 +143,12 @@ class Equation(nn.Module):
         return result.to(x.dtype).reshape(len(x), len(t), k)
 
 
-def call_on_rows(contract: Contract, name: str, t: Tensor, x: Tensor, *unknowns: Tensor) -> Any:
+def call_on_rows(
+    contract: Contract, name: str, t: Tensor, x: Tensor, *unknowns: Tensor, **more: Tensor
+) -> Any:
     """The user's driver or obstacle, in the precision of its arguments."""
     names = contract.parameters
-    values = {name: x[:, i - len(names)] for i, name in enumerate(names)}
+    values = more | {name: x[:, i - len(names)] for i, name in enumerate(names)}
     return call_in_precision(partial(call_with, getattr(contract, name), values), t, x, *unknowns)
 
 

@@ -62,6 +62,7 @@ def train_network(
         )
     if "likelihood" not in features.noise:  # Steered paths have a drift on purpose.
         _validation.check_brownian(features)
+    _validation.check_jumps(features)
     design = new_design(solver, features, targets, np.flatnonzero(~held_out))
     if previous is not None:
         design = continued(previous[1], design)

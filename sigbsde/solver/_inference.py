@@ -54,7 +54,8 @@ def z_slopes(scheme: Scheme, dataset: SegmentDataset) -> Array:
             equation.node_times[:-1], batch["x"][:, :-1], holding[:, :-1], z
         )
         alive = 1.0 if (life := life_of(batch)) is None else life.lived[:, :, None]
-        parts.append((slopes[1].diagonal(0, 2, 3) * alive).mean(dim=3) * scheme.roots[:, 0])
+        by_w = slopes[1][..., : dataset.features.n_brownian]
+        parts.append((by_w.diagonal(0, 2, 3) * alive).mean(dim=3) * scheme.roots[:, 0])
     return _join(parts).astype(np.float64)
 
 
@@ -64,7 +65,9 @@ def predict(scheme: Scheme, features: Features, fitted: Fitted) -> Prediction:
     ended, rebate = knock_out(features, times, y, z, exercise)
     y[:, n_reached:], z[:, n_reached:] = np.nan, np.nan
     k = slice(None) if fitted.design.contract.is_system else 0
-    prediction = Prediction(y[:, :, k], z[:, :, k], times, x, exercise[:, :, k])
+    z, u = fitted.design.contract.split(z[:, :, k])
+    prediction = Prediction(y[:, :, k], z, times, x, exercise[:, :, k])
+    prediction.u = u
     prediction.knocked_out, prediction.rebate = ended[:, :, k], rebate[:, k]
     return prediction
 

@@ -33,6 +33,8 @@ class Prediction(Public, tuple[Array, Array]):
         Where a knock-out has been seen by then. `z` is zero there, and so is `y` after its time.
     rebate : ndarray of shape (n_paths,)
         What the knock-out paid, or zero.
+    u : ndarray of shape (n_paths, n_segments, n_marks), or None
+        Under jumps, what Y would gain by one, at each of the solver's `marks_`.
     """
 
     y: Array
@@ -41,6 +43,7 @@ class Prediction(Public, tuple[Array, Array]):
     exercise: Array
     knocked_out: Array
     rebate: Array
+    u: Array | None = None
 
     def __new__(cls, y: Array, z: Array, times: Array, x: Array, exercise: Array) -> Self:
         self = super().__new__(cls, (y[:, 0].copy(), z))

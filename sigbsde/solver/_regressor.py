@@ -42,6 +42,8 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         (n,) and `z` (n, n_brownian) give (n,). With k equations, `y`, `z` and the result have an
         axis of k after the first. None means f = 0. `x` has the states, the functionals
         and the parameters that have a range; it also gets any of those that it has a keyword for.
+        Under jumps it may also take `u`, U at some `marks`, and `nu`, their rates: ∫h(U) dν is
+        ``(h(u) * nu).sum(-1)``.
     scheme : {"chaos", "euler"}
         "euler" is the algorithm of Feng, Luo and Zhang, kept as a baseline.
     network : {"lstm", "mlp"} or torch module
@@ -240,6 +242,14 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         return self._at_start("y0_bounds_stderr")
 
     @property
+    def marks_(self) -> Array:
+        """Under jumps, the marks (n_marks, n_components) at which U is given."""
+        check_is_fitted(self)
+        if (law := self._fitted.design.contract.jumps) is None:
+            raise AttributeError("There are no marks_, since the paths had no jumps.")
+        return law.marks.copy()
+
+    @property
     def history_(self) -> Any:
         """skorch's history. Each epoch also has "y0" and "residual", from held-out paths."""
         check_is_fitted(self)
@@ -300,6 +310,7 @@ def replication(solver: BSDESolverRegressor, X: Segments, y: Any) -> tuple[Array
     scales, k = fitted.design.scales, fitted.design.contract.n_equations
     features = _validation.check_segments(X, need_brownian=True)
     _validation.check_layout(features, fitted.design)
+    _validation.check_same_jumps(features, fitted.design)
     targets = _validation.check_targets(y, len(features))
     if targets[0].size != k:
         raise ValueError(f"y has {targets[0].size} columns, not {k}.")

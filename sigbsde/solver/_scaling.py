@@ -18,7 +18,7 @@ def measure_scales(features: Features, targets: Array, rows: Array, raw: Equatio
     n_sampled = max(256, _SAMPLE_VALUES // max(features.x[0].size, features.signature[0].size))
     sample = rows[:: max(1, len(rows) // min(n_sampled, 2**13))]
     x, terminal = float_tensor(features.x[sample]), targets[rows]
-    z = x.new_zeros(*x.shape[:2], targets.shape[1], features.n_brownian)
+    z = x.new_zeros(*x.shape[:2], targets.shape[1], features.n_noises)
     level = terminal.mean(axis=0)
     with torch.no_grad():
         trend, running = _without_noise(raw, x, z, level)

@@ -8,6 +8,7 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.callables._captured import Captured
+from sigbsde.signatures._compensated import JumpLaw
 from sigbsde.signatures._features import Layout
 from sigbsde.signatures._grid import Grid
 from sigbsde.solver._start import Surface
@@ -24,6 +25,8 @@ class Contract:
     is_american : whether exercise is allowed at any time, for which the nodes stand in.
     events : the nodes at which a knock-out is monitored, if it is at nodes alone.
     parameters : the names of x's last columns, which the callables may take as keywords.
+    jumps : their law. Z is then followed by U's coordinates, times the root of `jump_rate`.
+    jump_rate : their usual intensity, or one over the horizon if that is more.
     """
 
     driver: Captured | None
@@ -34,6 +37,20 @@ class Contract:
     is_american: bool = False
     events: tuple[int, ...] = ()
     parameters: tuple[str, ...] = ()
+    jumps: JumpLaw | None = None
+    jump_rate: float = 1.0
+
+    @property
+    def n_basis(self) -> int:
+        return self.jumps.n_basis if self.jumps else 0
+
+    def split(self, z: Array) -> tuple[Array, Array | None]:
+        """Z alone, and U at the marks of the law's quadrature."""
+        if self.jumps is None:
+            return z, None
+        return z[..., : -self.n_basis], z[
+            ..., -self.n_basis :
+        ] @ self.jumps.basis.T / self.jump_rate**0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +186,7 @@ class Design:
             },
             "validation_fraction": self.validation_fraction,
             "shape of y": (self.contract.is_system, self.contract.n_equations),
+            "law of the jumps": (law := self.contract.jumps) and law.marks.round(9).tolist(),
             "exercise_times": self.contract.dates,
         }
 

@@ -21,7 +21,7 @@ def trust_region(equation: Equation, data: SegmentDataset) -> torch.Tensor | Non
     if not equation.has_driver or data.y is None:
         return None
     batch = data[np.unique(np.linspace(0, len(data) - 1, _N_PATHS).astype(int))][0]
-    x, times, d = batch["x"], equation.node_times, data.features.n_brownian
+    x, times, d = batch["x"], equation.node_times, data.features.n_noises
     outcomes = (data.y.reshape(len(data), -1) - data.scales.level) / data.scales.scale
     ends = torch.tensor(np.stack([outcomes.min(axis=0), outcomes.max(axis=0)])).to(x)
     ends[1] = torch.maximum(ends[1], equation.exercise_values(x).amax(dim=(0, 1)))

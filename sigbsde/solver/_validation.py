@@ -81,6 +81,51 @@ def check_brownian(features: Features) -> None:
         )
 
 
+def check_jumps(features: Features) -> None:
+    """The jumps' terms have zero mean only if the intensity and the marks' law are as stated."""
+    if (law := features.jumps) is None:
+        return
+    sums, rates = features.noise["jump"], law.rates(features.x)
+    counts, squares = sums[..., 0].astype(np.float64), sums[..., law.n_basis]
+    expected = (rates[:, :-1] + rates[:, 1:]) / 2 * features.grid.lengths
+    if abs(counts.sum()) > _limit(max(expected.sum(), squares.sum())):
+        raise ValueError(
+            f"The paths have {counts.sum():+.0f} jumps beside the {expected.sum():.0f} that their "
+            "intensity gives. Pass every jump, and the intensity in the unit of times."
+        )
+    trends = {
+        "over time": np.linspace(-1, 1, counts.shape[1]) + 0 * counts,
+        "with the states": np.sign(rates[:, :-1] - np.median(rates)),
+        "with earlier jumps": np.tanh(counts.cumsum(axis=1) - counts),
+    }
+    for name, trend in trends.items():
+        if abs((counts * trend).sum()) > _limit((np.maximum(expected, squares) * trend**2).sum()):
+            raise ValueError(f"The jumps do not fit their intensity: their rate varies {name}.")
+    marks = sums[..., 1 : law.n_basis].astype(np.float64)
+    variances = np.maximum((marks**2).sum(axis=(0, 1)), expected.sum())
+    if (np.abs(marks.sum(axis=(0, 1))) > _limit(variances)).any():
+        raise ValueError(
+            "The jumps' marks do not fit their stated law. Check its location, its scale and its "
+            "tails, and that the marks are in its units."
+        )
+
+
+def _limit(variance: Any) -> Any:
+    """Bernstein's, so that a few jumps are not taken for a normal sum."""
+    return (_TOLERANCE - 1) * np.sqrt(variance) + 6
+
+
+def check_same_jumps(features: Features, design: Design) -> None:
+    found, fitted = (
+        law and law.marks.round(9).tolist() for law in (features.jumps, design.contract.jumps)
+    )
+    if found != fitted:
+        raise ValueError(
+            "Scoring needs paths with the jumps that were fitted: from the same model, or "
+            "Paths(..., jumps=..., jump_events=...)."
+        )
+
+
 def _check_variance(ratios: Array, n_draws: int, where: str) -> None:
     # The cube root of a chi-square is close to normal.
     excess = np.abs(np.cbrt(ratios) - 1)

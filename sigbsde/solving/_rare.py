@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.cluster import KMeans
 
 from sigbsde._types import Array
+from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._paths import selection_of
 from sigbsde.paths._steering import Steering
 from sigbsde.problems._fbsde import terminal_values
@@ -97,8 +98,8 @@ class _Trial:
         grid = self.grid
         values = np.empty((_N_PATHS, grid.n_segments, self.selection.source.n_brownian))
 
-        def store(positions: Array, states: Array, brownian: Array) -> None:
-            values[positions] = np.diff(brownian[:, grid.nodes], axis=1)
+        def store(positions: Array, chunk: Chunk) -> None:
+            values[positions] = np.diff(chunk.brownian[:, grid.nodes], axis=1)
 
         self.selection.visit(store)
         return values / np.sqrt(grid.lengths)[:, None]

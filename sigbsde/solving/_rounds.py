@@ -9,8 +9,12 @@ from sklearn.pipeline import Pipeline
 
 from sigbsde._types import Array
 from sigbsde.models._model import ranges_of
+from sigbsde.paths._steering import Steering
 from sigbsde.signatures._grid import Grid
-from sigbsde.solver._fitting import train_network
+from sigbsde.signatures._transformer import SignatureTransformer
+from sigbsde.solver._fitting import Trained, train_network
+from sigbsde.solver._state import Fitted
+from sigbsde.solver.training._net import SolverNet
 from sigbsde.solving._clock import Clock
 from sigbsde.solving._measurement import Measurement
 from sigbsde.solving._rare import towards_rare_payoffs
@@ -24,7 +28,7 @@ from sigbsde.solving._tilt import Tilt, along_the_driver
 _BIAS_SHARE = 0.6
 # Beyond this mean of ∫|∂f/∂z − θ|² dt, a few thousand paths miss those that carry the weight.
 _MAX_MISS = 2.5
-_MAX_ROUNDS, _ENOUGH_EPOCHS = 14, 6
+_ENOUGH_EPOCHS = 6
 _BRIDGE_COST, _CHEAP_ROUND = 6e6, 25e6
 # A hedge that leaves more of g's spread than this gets up to two more rounds, of so many epochs.
 _ROUGH_HEDGE, _HEDGE_EPOCHS = 0.15, 8
@@ -35,6 +39,7 @@ class Rounds:
 
     latest: Measurement
     tilt: Tilt
+    max_rounds = 14
 
     def __init__(
         self,
@@ -49,7 +54,7 @@ class Rounds:
         self.rtol, self.atol = tolerances
         self.settings, self.residuals = settings, list[tuple[int, float]]()
         grid = self._grid(settings)
-        self.rare = towards_rare_payoffs(sampler, grid)
+        self.rare = self._rare(grid)
         steered = replace(sampler, steering=self.rare)
         is_free = "n_steps" not in settings.fixed
         self.orders = possible_orders(steered, settings.n_steps) if is_free else ()
@@ -64,6 +69,11 @@ class Rounds:
         return self.tilt.miss < _MAX_MISS
 
     @property
+    def doubt(self) -> str:
+        """Why it is not reliable."""
+        return "The driver is too steep in z for the paths to follow, so even that is in doubt."
+
+    @property
     def is_met(self) -> bool:
         return self.is_reliable and bool((self.latest.budget.total <= self.tolerance).all())
 
@@ -76,7 +86,7 @@ class Rounds:
             budget, tolerance = self.latest.budget, self.tolerance
             room = tolerance - budget.bias
             sampling = self.latest.cost_to_reach(room)
-            settings = self._improved() if len(self.residuals) < _MAX_ROUNDS else None
+            settings = self._improved() if len(self.residuals) < self.max_rounds else None
             if settings is not None and self._must_train(sampling, settings):
                 # Half of what is left stays for the paths that give Y0.
                 n_epochs = min(
@@ -96,6 +106,11 @@ class Rounds:
             self.clock.work += self.latest.sample_where_best(noise, left / 2)
             self.report(self)
 
+    def finished(self, n_steps: int) -> tuple[SolverNet, Fitted]:
+        """With a bridge that is trained as after so many steps of the main network."""
+        trained = self.latest.trained
+        return trained.net, trained.completed(self.latest.estimate(), n_steps, None)
+
     def _for_the_hedge(self) -> Settings | None:
         """Y0 can meet its tolerance long before Z is of any use."""
         residuals = [np.inf, *(residual for _, residual in self.residuals)]
@@ -114,7 +129,7 @@ class Rounds:
         budget = self.latest.budget
         # A bias that is measured on few paths is mostly their noise.
         sure = budget.bias - np.minimum(
-            budget.segments + budget.steps + budget.fit, budget.noise / 2
+            budget.segments + budget.steps + budget.fit + budget.coupling, budget.noise / 2
         )
         is_biased = (sure > _BIAS_SHARE * self.tolerance).any()
         return not self.is_reliable or bool(is_biased) or sampling > 2.5 * settings.round_cost
@@ -171,18 +186,34 @@ class Rounds:
             del self.latest  # Its paths take memory.
         trained = train_network(solver, *sampler.read(paths, transformer, is_probed=True), previous)
         self.pipeline, self.settings = pipeline, settings
-        kind = SurfaceMeasurement if ranges_of(sampler.problem.forward) else Measurement
-        self.latest = kind(trained, transformer, sampler, settings, self.orders)
-        ends_early = trained.design.contract.dates or trained.data.features.exits
-        if self.rare is not None and not ends_early and kind is Measurement:
-            plain = Measurement(trained, transformer, sampler, settings, self.orders, True)
-            if (plain.budget.total / self.latest.budget.total).prod() < 1:
-                self.latest = plain
-        self.tilt = along_the_driver(trained, steering, self.rare)
+        self.latest = self._measure(trained, transformer, sampler, settings)
+        self.tilt = self._tilt(trained, steering)
         self.residuals.append((settings.n_segments, trained.residuals[-1]))
         spent = sum(stream.n * stream.cost for stream in self.latest.streams.values())
         self.clock.work += settings.round_cost + spent
         self.report(self)
+
+    def _measure(
+        self,
+        trained: Trained,
+        transformer: SignatureTransformer,
+        sampler: Sampler,
+        settings: Settings,
+    ) -> Measurement:
+        arguments = trained, transformer, sampler, settings, self.orders
+        if ranges_of(sampler.problem.forward):
+            return SurfaceMeasurement(*arguments)
+        latest = Measurement(*arguments)
+        if self.rare is None or trained.design.contract.dates or trained.data.features.exits:
+            return latest
+        plain = Measurement(*arguments, True)
+        return plain if (plain.budget.total / latest.budget.total).prod() < 1 else latest
+
+    def _rare(self, grid: Grid) -> Steering | None:
+        return towards_rare_payoffs(self.sampler, grid)
+
+    def _tilt(self, trained: Trained, steering: Steering | None) -> Tilt:
+        return along_the_driver(trained, steering, self.rare)
 
     def _grid(self, settings: Settings) -> Grid:
         times = np.linspace(0, self.sampler.problem.horizon, settings.n_steps + 1)

@@ -24,6 +24,7 @@ class Sampler:
     y_shape: tuple[int, ...]
     seeds: Iterator[int]
     steering: Steering | None = None
+    keeps_policy: bool = False
 
     def paths(self, n_paths: int, n_steps: int, repeats: int = 1) -> Paths:
         paths = problem_paths(self.problem, n_paths, n_steps, next(self.seeds))
@@ -40,7 +41,14 @@ class Sampler:
         """The features on the paths' own grid, and what is paid on each."""
         cut = cut_of(transformer)
         cut = replace(cut, grid=Grid(paths.times, cut.grid.n_segments))
-        extraction = Extraction(paths, cut, transformer.backend, transformer.n_jobs, False)
+        extraction = Extraction(
+            paths,
+            cut,
+            transformer.backend,
+            transformer.n_jobs,
+            False,
+            keeps_policy=self.keeps_policy,
+        )
         features = extraction.features(n_detailed, is_probed=is_probed)
         if features.payoff is None:  # g has failed, or is too large to be kept with the paths.
             payoff = terminal_values(self.problem, paths, transformer.n_jobs, False)

@@ -11,12 +11,14 @@ from typing import Any, Self
 import numpy as np
 
 from sigbsde._checks import as_real, check_count, check_finite
+from sigbsde.models._coupled import Following
 from sigbsde.paths._knock_out import dates_of
 from sigbsde.problems._fbsde import FBSDE
 
 _FIRST_SEGMENTS, _MAX_SEGMENTS = 10, 160
 _FIRST_EPOCHS, _MAX_EPOCHS = 3, 48
 _MAX_STEP_VALUES, _MAX_DATA_VALUES = 2**16, 2 * 10**8
+_POLICY_COST = 1.2
 _MANY_STATES, _MAX_DATES_AS_NODES = 8, 26
 
 
@@ -33,6 +35,7 @@ class Settings:
     batch_size: int
     batches_per_epoch: int
     fixed: frozenset[str]
+    step_cost: float
 
     @property
     def n_training_paths(self) -> int:
@@ -48,7 +51,7 @@ class Settings:
 
     @property
     def simulation_cost(self) -> float:
-        return self.n_steps * (0.1 + 0.02 * (self.n_states + self.n_brownian))
+        return self.n_steps * self.step_cost
 
     @property
     def network_cost(self) -> float:
@@ -105,7 +108,9 @@ def first_settings(
     n_segments *= 1 + is_american
     n_segments = min(n_segments, n_steps or n_segments)
     n_segments = check_count("n_segments", given.get("sig__n_segments", n_segments))
-    least = n_segments * _least_steps(forward.n_states) * (1 if is_wide or is_american else 2)
+    is_coupled, n_channels = isinstance(forward, Following), forward.n_states + forward.n_brownian
+    per_segment = 8 if is_coupled or is_american else 16
+    least = n_segments * (4 if is_wide and not is_coupled else per_segment)
     # The dates stay on the grid when it is halved twice.
     step_unit = math.lcm(4 * step_unit, unit)
     names = {"n_segments": "sig__n_segments", "n_epochs": "bsde__max_epochs"}
@@ -123,6 +128,7 @@ def first_settings(
         batches_per_epoch=check_count(
             "batches_per_epoch", given.get("bsde__batches_per_epoch", 50)
         ),
+        step_cost=(_POLICY_COST if is_coupled else 0.1) + 0.02 * n_channels * (1 + 2 * is_coupled),
         fixed=frozenset(fixed | ({"n_steps"} if n_steps else set())),
     )
 

@@ -10,12 +10,14 @@ from sklearn.pipeline import Pipeline
 from sigbsde._checks import as_seed, check_between
 from sigbsde._progress import progress_bar
 from sigbsde._types import RandomState
+from sigbsde.models._coupled import CoupledSDE
 from sigbsde.problems._fbsde import FBSDE
 from sigbsde.signatures._transformer import SignatureTransformer
 from sigbsde.solver._modes import own_modes
 from sigbsde.solver._regressor import BSDESolverRegressor, install
 from sigbsde.solver.error._doubts import check_converged, of_rare_paths
 from sigbsde.solving._clock import Clock
+from sigbsde.solving._coupling import CoupledRounds, at_first_guess
 from sigbsde.solving._rounds import Rounds
 from sigbsde.solving._sampler import Sampler, seed_stream
 from sigbsde.solving._settings import first_settings, signature_settings
@@ -50,7 +52,8 @@ def solve(
     Parameters
     ----------
     problem : FBSDE
-        If its model has ranges, both Y0 and its error are root mean squares over them.
+        If its model has ranges, both Y0 and its error are root mean squares over them. On a
+        `CoupledSDE` it iterates, and raises RuntimeError if that does not contract.
     rtol, atol : float
         The accuracy, as the half-width of a 95 % interval. A Y0 near zero needs `atol`.
     max_time : float, optional
@@ -80,6 +83,8 @@ def solve(
     _check(problem, rtol, atol, params)
     clock = Clock(None if max_time is None else check_between("max_time", max_time))
     seeds = seed_stream(as_seed(random_state))
+    is_coupled = isinstance(problem.forward, CoupledSDE)
+    problem = at_first_guess(problem) if is_coupled else problem
     X, y = problem.simulate(8, n_steps or 40, next(seeds), verbose=False)
     if callable(problem.forward.x0) and np.ptp(X.states[:, 0], axis=0).any():
         raise ValueError(
@@ -108,7 +113,8 @@ def solve(
             bar.update(len(rounds.residuals) - bar.n)
 
         sampler = Sampler(problem, y.shape[1:], seeds)
-        rounds = Rounds(template, sampler, settings, (rtol, atol), clock, report)
+        kind = CoupledRounds if is_coupled else Rounds
+        rounds = kind(template, sampler, settings, (rtol, atol), clock, report)
         rounds.run()
     return _finished(rounds)
 
@@ -152,7 +158,7 @@ def _finished(rounds: Rounds) -> Pipeline:
     solver = rounds.pipeline[-1]
     n_epochs = max(len(trained.net.history), _BRIDGE_EPOCHS)
     n_steps = min(_BRIDGE_STEPS, n_epochs * solver.batches_per_epoch)
-    install(solver, trained.net, trained.completed(latest.estimate(), n_steps, None))
+    install(solver, *rounds.finished(n_steps))
     return rounds.pipeline
 
 
@@ -160,7 +166,7 @@ def _shortfall(rounds: Rounds) -> str:
     latest, max_time = rounds.latest, rounds.clock.max_time
     budget = latest.budget
     i = int(np.argmax(budget.total / rounds.tolerance))
-    sources = ("noise", "segments", "network", "steps", "fit")
+    sources = ("noise", "segments", "network", "steps", "fit", "coupling")
     largest = max(sources, key=lambda name: np.resize(getattr(budget, name), i + 1)[i])
     is_late = max_time is not None and rounds.clock.elapsed > max_time / 2
     when = f"in max_time={max_time:g}" if is_late else "with any settings that it may choose"
@@ -169,9 +175,7 @@ def _shortfall(rounds: Rounds) -> str:
         f"error is from the {largest}."
     )
     if not rounds.is_reliable:
-        message += (
-            " The driver is too steep in z for the paths to follow, so even that is in doubt."
-        )
+        message += f" {rounds.doubt}"
     if abs(latest.y0[i]) < 3 * budget.total[i]:
         message += " For a Y0 near zero, pass atol."
     return message

@@ -24,7 +24,17 @@ from sigbsde.solver._tensors import add_constants
 from sigbsde.solver.networks._shape import normal
 from sigbsde.solver.schemes._expansion import Expansion
 
-_TERMS = ("increment", "tilt", "hermite2", "hermite3", "hermite4", "product", "axis_square")
+_TERMS = (
+    "increment",
+    "tilt",
+    "hermite2",
+    "hermite3",
+    "hermite4",
+    "product",
+    "axis_square",
+    "jump",
+    "jump_cross",
+)
 _LAYERS = (64, 64)
 _N_CLOCKS, _N_RADII = 5, 2
 # The past comes in at this scale and from zero weights, so only as far as it proves useful.
@@ -49,7 +59,9 @@ class Bridge(nn.Module):
         generator = torch.Generator().manual_seed(design.seed % 2**63)
         self.design, self.k, n_x = design, design.contract.n_equations, design.layout.n_x
         unit = Grid(np.linspace(0, 1, 257), 1)
-        self.expansion = Expansion(_TERMS, unit, design.n_brownian, generator).requires_grad_(False)
+        self.expansion = Expansion(
+            _TERMS, unit, design.n_brownian, generator, None, design.contract.n_basis
+        ).requires_grad_(False)
         n_outputs = self.k * (1 + self.expansion.n_terms)
 
         self.radii = normal(generator, _N_RADII, n_x, deviation=0.1) if n_x > 4 else None
@@ -99,18 +111,37 @@ class Bridge(nn.Module):
         hidden = silu(linear(torch.cat([*present, memory], dim=1), self.first) / width) * width
         for weight in self.weights:
             hidden = silu(linear(torch.cat([hidden, ones], dim=1), weight) / width) * width
-        outputs = linear(torch.cat([hidden, ones, narrow], dim=1), self.readout)
-        outputs = outputs.unflatten(1, (self.k, -1))
+        outputs = self._outputs(torch.cat([hidden, ones], dim=1), narrow).unflatten(1, (self.k, -1))
         return outputs[..., 0], outputs[:, None, :, 1:]
 
+    def _outputs(self, hidden: Tensor, state: Tensor) -> Tensor:
+        return linear(torch.cat([hidden, state], dim=1), self.readout)
+
     def z(self, coefficients: Tensor) -> Tensor:
-        """(n, k, n_brownian)."""
+        """(n, k, n_noises)."""
         at_start = self.expansion.at_start(coefficients * self.expansion.sizes)
         return at_start[:, 0] / math.sqrt(self.design.grid.lengths.sum())
 
     def trend(self, times: Array) -> Array:
         nodes, trend = self.design.grid.node_times, self.design.scales.trend
         return np.stack([np.interp(times, nodes, column) for column in trend.T], axis=1)
+
+
+class GatedBridge(Bridge):
+    """Version 2. With many states only the linear route carries them all, so it gets a gate."""
+
+    def __init__(self, design: Design, n_memory: int) -> None:
+        super().__init__(design, n_memory)
+        gate = torch.zeros(len(self.readout), _LAYERS[-1] + 1)
+        self.gate = nn.Parameter(gate) if self.radii is not None else None
+
+    def _outputs(self, hidden: Tensor, state: Tensor) -> Tensor:
+        if self.gate is None:
+            return super()._outputs(hidden, state)
+        dense, direct = self.readout.split([hidden.shape[1], state.shape[1]], dim=1)
+        return torch.addcmul(
+            linear(hidden, dense), linear(state, direct), 1 + linear(hidden, self.gate).tanh()
+        )
 
 
 def _events(design: Design) -> Array:
@@ -126,7 +157,7 @@ def spans(nodes: Array, times: Array, segments: Array, past: Array) -> Array:
     return np.repeat(elapsed, past.shape[1] // 2, axis=1)
 
 
-BRIDGES = {1: Bridge}
+BRIDGES = {1: Bridge, 2: GatedBridge}
 
 
 def load_bridge(design: Design, bridging: Bridging) -> Bridge:

@@ -165,7 +165,7 @@ class Evaluation:
         d, scales, times = len(sizes), self.design.scales, range(len(self.times))
         bump = inputs.state.new_zeros(len(inputs.state), d, requires_grad=True)
         moved = torch.nn.functional.pad(bump, (0, self.x.shape[2] - d))
-        if moments.cut.functionals:
+        if moments.columns:
 
             def stacked(derivative: Callable[[Reading, int, Array], Array]) -> Tensor:
                 parts = [derivative(moments.x_of, i, sizes)[:, d:] for i in times]

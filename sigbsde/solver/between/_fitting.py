@@ -168,6 +168,9 @@ def _batch(bridge: Bridge, units: Bridging, arrays: dict[str, Array]) -> Batch:
         tilt=tilt,
         covariance=math.sqrt(3) * u * (u - 1),
     )
+    if "jump" in arrays:
+        spans = bridge.design.contract.jump_rate * batch["left"].clamp(min=1e-20)
+        noise.jumps = float_tensor(arrays["jump"])[:, None] / spans.sqrt()[..., None, None]
     share = (batch["left"] / bridge.design.grid.lengths.sum()).sqrt()[..., None, None]
     return batch | inputs._asdict() | {
         "alive": lived[:, 0] >= 0,

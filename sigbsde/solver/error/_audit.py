@@ -20,6 +20,7 @@ from sigbsde.solver.schemes._scheme import Inside, Scheme
 
 # The network's error in Y, as a share of a segment's residual, which is mostly the error of Z.
 _VALUE_SHARE = 0.35
+_MAX_U_ERROR = 0.1
 
 
 class _Points(NamedTuple):
@@ -39,7 +40,9 @@ def audit(scheme: Scheme, batch: Batch, times: Tensor) -> dict[str, Tensor]:
     curvature : the second-order term in the error of Z.
     doubt : the size of the other second-order terms, and of the exercise rule's loss.
     """
-    equation, parts = scheme.equation, batch["parts"]
+    equation, parts, n_basis = scheme.equation, batch["parts"], scheme.equation.contract.n_basis
+    if n_basis:
+        parts[..., -n_basis:] *= equation.contract.jump_rate**-0.5
     u = (times - times[:, :1]) / scheme.lengths
     inside = scheme.inside(batch, u, parts)
     start, x = inside.holding[:, :-1], batch["x_parts"]
@@ -69,12 +72,14 @@ def audit(scheme: Scheme, batch: Batch, times: Tensor) -> dict[str, Tensor]:
     def newton(stride: int, defects: Tensor, jumps: Tensor) -> tuple[Tensor, Adjoint]:
         spans = times[:, ::stride].diff(dim=1)
         m, likelihood = spans.shape[1], batch.get("likelihood")
+        moves = parts.unflatten(2, (m, stride)).sum(dim=3) * scheme.roots
         weights = Adjoint(
             torch.add(*trapezoids(stride, by_y)).flatten(1, 2),
             by_z[:, :, :-1:stride].flatten(1, 2),
-            (parts.unflatten(2, (m, stride)).sum(dim=3) * scheme.roots).flatten(1, 2),
+            equation.for_weights(x[:, :, :-1:stride], moves).flatten(1, 2),
             spans.reshape(-1, 1),
             likelihood if likelihood is None else _at_first_parts(likelihood, m),
+            n_basis,
         )
         before, after = trapezoids(stride, defects)
         after[:, :, -1] += jumps
@@ -125,12 +130,21 @@ def _second_order(
     dy = torch.hypot(_VALUE_SHARE * residuals, offset)
     # Z errs in the directions in which it moves. A Z that stands still may err in any.
     moves = points.z[:, :, -1] - points.z[:, :, 0]
-    moves = torch.where(moves.any(dim=3, keepdim=True), moves, batch["increment"][:, :, None])
+    moves = torch.where(
+        moves.any(dim=3, keepdim=True), moves, batch["parts"].sum(dim=2, keepdim=True)
+    )
     dz = residuals[..., None] / scheme.roots * normalize(moves, dim=3)
+
+    # A rare jump's residual stands for a small error in U that lasts, and not for a huge one.
+    share, contract = torch.ones_like(residuals), scheme.equation.contract
+    if contract.n_basis:
+        du = dz[..., -contract.n_basis :].norm(dim=3) / contract.jump_rate**0.5
+        share = (_MAX_U_ERROR / du).clamp(max=1)
+    dy, dz = dy * share, dz * share[..., None]
 
     def moved(dy: Tensor | float, dz: Tensor | float) -> Tensor:
         up, down = (scheme.equation.drift(t, x, y + s * dy, z + s * dz) for s in (1, -1))
-        return ((up + down) / 2 - centre) * weights * scheme.lengths
+        return ((up + down) / 2 - centre) * weights * scheme.lengths / share.square()
 
     in_z, in_y = moved(0, dz), moved(dy, 0)
     in_both = moved(dy, dz) - in_y - in_z
@@ -140,7 +154,7 @@ def _second_order(
         gaps = (inside.holding - inside.exercise_values)[:, :-1].abs()
         matters = scheme.equation.exercises(inside.exercise_values, inside.exercise_values)[:, :-1]
         arrived = torch.cat([reach[:, :1, 0], reach[:, :-1, -1]], dim=1)
-        doubt += (dy - gaps).clamp(min=0) / 2 * matters * arrived
+        doubt += (dy / share - gaps).clamp(min=0) / 2 * matters * arrived
     return {"curvature": in_z.sum(dim=1), "doubt": doubt.sum(dim=1)}
 
 

@@ -63,7 +63,11 @@ def start_surface(evidence: Evidence, data: SegmentDataset) -> Surface | None:
 def _is_linear(equation: Equation, batch: Batch) -> bool:
     """Whether each equation's f is affine in its own y and z, and free of the others'."""
     x, generator = batch["x"], torch.Generator().manual_seed(0)
-    shape = (*x.shape[:2], len(equation.level), 1 + batch["increment"].shape[2])
+    shape = (
+        *x.shape[:2],
+        len(equation.level),
+        1 + batch["increment"].shape[2] + equation.contract.n_basis,
+    )
     points = 3 * torch.randn(2, *shape, generator=generator).to(x)
     try:
         first, second = (

@@ -27,6 +27,7 @@ class Budget:
     stderr, noise : the standard error of their sum, and the half-width of its 95 % interval.
     segments, network, steps : the biases that may remain.
     fit : over ranges of starts or parameters, the error of the network's own value.
+    coupling : what more rounds of a coupled problem may still change.
     """
 
     shift: Array
@@ -36,10 +37,11 @@ class Budget:
     network: Array
     steps: Array
     fit: Array | float = 0.0
+    coupling: Array | float = 0.0
 
     @property
     def bias(self) -> Array:
-        return self.segments + self.network + self.steps + self.fit
+        return self.segments + self.network + self.steps + self.fit + self.coupling
 
     @property
     def total(self) -> Array:

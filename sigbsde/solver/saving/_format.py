@@ -9,6 +9,7 @@ import torch
 
 from sigbsde._persistence import FORMAT_VERSION, check_format, pack, unpack
 from sigbsde.callables._captured import Captured
+from sigbsde.signatures._compensated import JumpLaw
 from sigbsde.signatures._features import Layout
 from sigbsde.signatures._grid import Grid
 from sigbsde.solver._assembly import build_scheme
@@ -82,7 +83,9 @@ def _write(fitted: Fitted) -> State:
         "n_segments": design.grid.n_segments,
         "layout": design.layout._asdict(),
         "n_brownian": design.n_brownian,
-        "contract": _fields(contract) | callables,
+        "contract": _fields(contract)
+        | callables
+        | {"jumps": contract.jumps and _fields(contract.jumps)},
         "scales": _fields(design.scales),
         "bounds": _fields(design.bounds),
         "knows_payoff": design.knows_payoff,
@@ -100,6 +103,7 @@ def _read(saved: State) -> Fitted:
         if name in _CALLABLES
     }
     contract = saved["contract"] | callables | {"dates": tuple(saved["contract"]["dates"])}
+    contract["jumps"] = (law := contract.get("jumps")) and JumpLaw(**law)
     options = dict(saved["network"]["options"])
     if "module" in options:
         options["module"] = Captured.unpacked(options["module"], "network")

@@ -8,7 +8,8 @@ class Adjoint:
     """Carries an error in Y back over a step.
 
     `by_y` (n, n_steps, k, k) is ∂f/∂y Δt, and `by_z` is ∂f/∂z in the units of `increment`, whose
-    variance is `variance`. `likelihood` (n, n_steps) is each step's ratio dP/dQ.
+    variance is `variance`. `likelihood` (n, n_steps) is each step's ratio dP/dQ. The last `n_basis`
+    noises are jumps, by which Γ jumps too.
     """
 
     def __init__(
@@ -18,6 +19,7 @@ class Adjoint:
         increment: Tensor,
         variance: Tensor | float = 1.0,
         likelihood: Tensor | None = None,
+        n_basis: int = 0,
     ) -> None:
         diagonal_y, diagonal_z = by_y.diagonal(0, 2, 3), by_z.diagonal(0, 2, 3)
         self.coupled = bool(
@@ -25,10 +27,16 @@ class Adjoint:
             > diagonal_y.count_nonzero() + diagonal_z.count_nonzero()
         )
         ratio = 1.0 if likelihood is None else likelihood[..., None]
+        leaps, d = None, increment.shape[2] - n_basis
+        if n_basis:
+            leaps = torch.einsum("nsabj,nsj->nsab", by_z[..., d:], increment[..., d:])
+            by_z, diagonal_z, increment = by_z[..., :d], diagonal_z[:, :, :d], increment[..., :d]
         square = diagonal_z.square().sum(dim=2) * variance
         #: The factors of each equation on its own. The second has a mean of exactly 1.
         self.growth = diagonal_y.exp()
         self.tilt = ((diagonal_z * increment[..., None]).sum(dim=2) - square / 2).exp() * ratio
+        if leaps is not None:
+            self.tilt *= 1 + leaps.diagonal(0, 2, 3)
         if self.coupled:
             squares = torch.einsum("nsabd,nsbcd->nsac", by_z, by_z)
             tilt = torch.einsum("nsabd,nsd->nsab", by_z, increment)
@@ -36,6 +44,8 @@ class Adjoint:
             self.half_step = torch.matrix_exp((by_y / 2).contiguous())
             self.measure = torch.matrix_exp(tilt.contiguous())
             self.measure *= torch.as_tensor(ratio).to(tilt)[..., None]
+            if leaps is not None:
+                self.measure += self.measure @ leaps
         else:
             self.half_step, self.measure = (diagonal_y / 2).exp(), self.tilt
 

@@ -51,6 +51,7 @@ class ChaosScheme(Scheme):
         "axis_square", "area",
     )  # fmt: skip
     shared_terms = ("axis_cube", "own2", "own3")
+    jump_terms = ("jump", "jump_cross", "jump_pair")
     optimizer = "soap"
     learning_rate = 0.015
     anneals = is_corrected = True
@@ -64,7 +65,15 @@ class ChaosScheme(Scheme):
         design, grid = setting.design, setting.design.grid
         peers, names = design.peers, design.noise_terms
         axes = None if peers is None else peers.axes
-        self.expansion = Expansion(names, grid, design.n_brownian, setting.generator, axes)
+        self.expansion = Expansion(
+            names,
+            grid,
+            design.n_brownian,
+            setting.generator,
+            axes,
+            design.contract.n_basis,
+            design.contract.jump_rate,
+        )
         width, axial = 1 + self.expansion.n_terms, None
         if peers is not None:
             firsts = np.add.outer(width * np.arange(self.k) + 1, self.expansion.axial_starts)
@@ -110,7 +119,8 @@ class ChaosScheme(Scheme):
         run = self._run(batch)
         residual, _ = self._replication(run)
         by_y, by_z = self._slopes(batch, run)
-        weights = Adjoint(by_y, by_z, batch["increment"], likelihood=batch.get("likelihood"))
+        moves = self.equation.for_weights(batch["x"][:, :-1], self.expansion.moves(batch))
+        weights = Adjoint(by_y, by_z, moves, 1.0, batch.get("likelihood"), self.expansion.n_basis)
 
         lower = upper = torch.zeros_like(residual)
         for i in reversed(range(by_y.shape[1])):
@@ -163,8 +173,13 @@ class ChaosScheme(Scheme):
     def _trusted(self, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         if not self.training or self.region is None:
             return y, z
-        longest = self.region.to(y).diff(dim=0).T / 2 / self.roots
-        return self._trusted_value(y), z * (longest / z.norm(dim=3, keepdim=True)).clamp(max=1)
+        span = self.region.to(y).diff(dim=0).T
+        z = z * (span / 2 / self.roots / z.norm(dim=3, keepdim=True)).clamp(max=1)
+        if n_basis := self.expansion.n_basis:  # No jump moves Y by more than its whole range.
+            largest = (z[..., -n_basis:] @ self.equation.basis).abs().amax(dim=3, keepdim=True)
+            u = z[..., -n_basis:] * (span / largest).clamp(max=1)
+            z = torch.cat([z[..., :-n_basis], u], dim=3)
+        return self._trusted_value(y), z
 
     def _drift(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return self.equation.drift(t, x, *self._trusted(y, z))

@@ -15,8 +15,9 @@ from sigbsde._types import Array
 from sigbsde.signatures._grid import Grid
 from sigbsde.solver._batches import Batch
 from sigbsde.solver._tensors import add_constants, float_tensor
+from sigbsde.solver.schemes._jump_terms import JUMP_TERMS
 from sigbsde.solver.schemes._life import life_of
-from sigbsde.solver.schemes._terms import TERMS, Noise, Term
+from sigbsde.solver.schemes._terms import TERMS, Counts, Noise, Term
 
 _N_LEARNED_DIRECTIONS = 4
 
@@ -26,11 +27,15 @@ def _total(parts: Iterable[Tensor]) -> Tensor:
 
 
 class Expansion(nn.Module):
-    """Coefficients have shape (n, n_segments, k, n_terms), and Z (n, n_segments, k, n_brownian)."""
+    """Coefficients have shape (n, n_segments, k, n_terms), and Z (n, n_segments, k, n_noises).
+
+    Under jumps, `n_basis` coordinates of U follow Z's own.
+    """
 
     slopes: Tensor
     fractions: Tensor
     sizes: Tensor
+    jump_gains: Tensor
     directions: Tensor
     axes: Tensor | None
 
@@ -41,6 +46,8 @@ class Expansion(nn.Module):
         n_brownian: int,
         generator: torch.Generator,
         axes: Array | None = None,
+        n_basis: int = 0,
+        jump_rate: float = 1.0,
     ) -> None:
         super().__init__()
         d = n_brownian
@@ -52,22 +59,27 @@ class Expansion(nn.Module):
             spokes = torch.randn(_N_LEARNED_DIRECTIONS, d, generator=generator) / math.sqrt(d)
             self.directions = nn.Parameter(spokes)
         self.register_buffer("axes", None if axes is None else float_tensor(axes), persistent=False)
-        counts = d, len(spokes), d if axes is None else len(axes)
-        self.terms = [TERMS[name] for name in names if TERMS[name].width(*counts)]
-        self.widths = [term.width(*counts) for term in self.terms]
+        counts = Counts(d, len(spokes), d if axes is None else len(axes), n_basis)
+        self.terms = [
+            term for term in map((TERMS | JUMP_TERMS).__getitem__, names) if term.width(counts)
+        ]
+        self.widths, self.n_basis = [term.width(counts) for term in self.terms], n_basis
         self.n_terms, self.follows_z = sum(self.widths), any(t.follows_z for t in self.terms)
         if self.follows_z and d > 2:  # The sum of the states is where most payoffs bend.
             self.directions.data[0] = nn.functional.normalize(
-                self._from_axes(torch.ones(counts[2])), dim=0
+                self._from_axes(torch.ones(counts.axes)), dim=0
             )
         starts = np.cumsum([0, *self.widths[:-1]])
         self.axial_starts = starts[[term.is_axial for term in self.terms]]
         # A term along Z takes the whole of a curvature that the others share between d of them.
-        sizes = np.repeat([t.size * d ** (t.follows_z / 2) for t in self.terms], self.widths)
+        sizes = np.repeat(
+            [t.size * d ** ((t.follows_z or t.has_jumps) / 2) for t in self.terms], self.widths
+        )
         add_constants(
             self,
             slopes=grid.slopes[:, None, None],
             fractions=grid.fractions[:, None, None],
+            jump_gains=(jump_rate * grid.lengths[:, None, None]) ** -0.5,
             sizes=sizes / math.sqrt(grid.n_segments * d),  # For a standardised Y.
         )
 
@@ -101,13 +113,30 @@ class Expansion(nn.Module):
         if directed := [share for term, share in shares if term.is_directed]:
             parts.append(_total(directed) @ noise.directions)
         parts += [share for term, share in shares if not term.is_axial and not term.is_directed]
-        return _total(parts)
+        return self._with_u(_total(parts), list(self._split(coefficients)), noise)
 
     def at_start(self, coefficients: Tensor) -> Tensor:
         zero = coefficients.new_zeros(1, 1, 1, self.directions.shape[1])
         noise = Noise(0, zero, zero, self.slopes, self.directions)
-        shares = (term.z(c, noise) for term, c in self._split(coefficients) if term.is_linear)
-        return self._from_axes(_total(shares))
+        linear = [(term, c) for term, c in self._split(coefficients) if term.is_linear]
+        z = self._from_axes(_total(term.z(c, noise) for term, c in linear))
+        return self._with_u(z, linear, noise)
+
+    def moves(self, batch: Batch) -> Tensor:
+        """P and then M, whether or not a knock-out stops them, (n, n_segments, n_noises)."""
+        if not self.n_basis:
+            return batch["increment"]
+        jumps = batch["jump"][..., : self.n_basis] * self.jump_gains[:, 0]
+        return torch.cat([batch["increment"], jumps], dim=2)
+
+    def _with_u(self, z: Tensor, parts: list[tuple[Term, Tensor]], noise: Noise) -> Tensor:
+        if not self.n_basis:
+            return z
+        return torch.cat([z, _total(term.u(c, noise) for term, c in parts if term.has_jumps)], 3)
+
+    def _add_jumps(self, noise: Noise, sums: Tensor) -> None:
+        noise.jumps = sums[..., : self.n_basis] * self.jump_gains
+        noise.jump_squares = sums[..., self.n_basis :] * self.jump_gains.square()
 
     def at_middle(self, coefficients: Tensor, batch: Batch) -> Tensor:
         return self.integrand(coefficients, self._first_part(batch, coefficients))
@@ -116,12 +145,15 @@ class Expansion(nn.Module):
         return self.integrand(coefficients, self._whole(batch, coefficients))
 
     def along(self, coefficients: Tensor, u: Tensor, parts: Tensor) -> Tensor:
-        """Z at the fractions `u` (n_segments, m + 1), between which W moves by `parts`."""
+        """Z at the fractions `u` (n_segments, m + 1), between which the noises move by `parts`."""
+        parts, jumps = parts.split([self.directions.shape[1], self.n_basis], dim=3)
+        jumps = jumps.cumsum(dim=2)
         leans = self.slopes * ((u[:, 1:] + u[:, :-1]) / 2 - 0.5)[..., None]
         increments, tilts = parts.cumsum(dim=2), (parts * leans).cumsum(dim=2)
         noise, points = self.noise(0, parts[:, :, 0], parts[:, :, 0], coefficients), []
         for j in range(parts.shape[2]):
             so_far = {"increment": increments[:, :, j, None], "tilt": tilts[:, :, j, None]}
+            so_far["jumps"] = jumps[:, :, j, None]
             reached = replace(noise, u=u[:, j + 1, None, None], **so_far)
             points.append(self.integrand(coefficients, reached))
         return torch.stack([self.at_start(coefficients), *points], dim=2)
@@ -144,12 +176,19 @@ class Expansion(nn.Module):
     def _first_part(self, batch: Batch, coefficients: Tensor | None = None) -> Noise:
         """ΔW up to the middle point, and the mean of the tilt so far given that."""
         lean = (self.slopes * (self.fractions - 1) / 2)[:, 0]
-        return self.noise(self.fractions, batch["partial"], batch["partial"] * lean, coefficients)
+        noise = self.noise(self.fractions, batch["partial"], batch["partial"] * lean, coefficients)
+        if self.n_basis:
+            self._add_jumps(noise, batch["jump_partial"][:, :, None])
+        return noise
 
     def _whole(self, batch: Batch, coefficients: Tensor | None = None) -> Noise:
         noise = self.noise(1, batch["increment"], batch["tilt"], coefficients)
         noise.area = batch["area"][:, :, None]
-        if (life := life_of(batch)) is None:
+        life = life_of(batch)
+        if self.n_basis:
+            sums = batch["jump"][:, :, None]
+            self._add_jumps(noise, sums if life is None else life.stopped(sums, batch["exit_jump"]))
+        if life is None:
             return noise
         whole = pad(self.slopes.sign(), (2, 0))
         whole[..., 0] = 1

@@ -40,7 +40,7 @@ class Inside(NamedTuple):
     """A scheme's answer in full. Each is (n, n_nodes or n_segments, k), apart from `z`.
 
     values : what a path is worth at each node, with exercise where `stops` says, and g at the end.
-    z : at some points of each segment, (n, n_segments, n_points, k, n_brownian).
+    z : at some points of each segment, (n, n_segments, n_points, k, n_noises).
     """
 
     holding: Tensor
@@ -69,6 +69,8 @@ class Scheme(nn.Module, ABC):
     noise_terms: ClassVar[tuple[str, ...]]
     #: More of them, for a network whose states share weights. Without any, none do.
     shared_terms: ClassVar[tuple[str, ...]] = ()
+    #: Those of `JUMP_TERMS`, for paths with jumps. Without any, it takes no such paths.
+    jump_terms: ClassVar[tuple[str, ...]] = ()
     #: An entry of `OPTIMIZERS`.
     optimizer: ClassVar[str]
     learning_rate: ClassVar[float]
@@ -109,11 +111,11 @@ class Scheme(nn.Module, ABC):
 
     @abstractmethod
     def solution(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The value of holding on (n, n_nodes, k), and Z (n, n_segments, k, n_brownian)."""
+        """The value of holding on (n, n_nodes, k), and Z (n, n_segments, k, n_noises)."""
 
     @abstractmethod
     def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:
-        """With Z at the fractions `u` (n_segments, m + 1), between which W moves by `parts`."""
+        """With Z at the fractions `u` (n_segments, m + 1), `parts` of the noises apart."""
 
     @abstractmethod
     def evaluate(self, batch: Batch) -> dict[str, Tensor]:

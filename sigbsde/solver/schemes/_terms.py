@@ -11,7 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,6 +32,7 @@ class Noise:
     own : the direction of the segment's mean Z, (n, n_segments, k, n_brownian), or zero.
     area : the Lévy areas, if they are known.
     covariance, variance : that of P with Q, and Q's own, where a knock-out has stopped them.
+    jumps, jump_squares : M so far, and the covariations of its `PAIRS`.
     """
 
     u: Tensor | float
@@ -44,6 +45,8 @@ class Noise:
     area: Tensor | None = None
     covariance: Tensor | float = 0.0
     variance: Tensor | None = None
+    jumps: Tensor | None = None
+    jump_squares: Tensor | None = None
 
     def along_axes(self, values: Tensor) -> Tensor:
         return values if self.axes is None else values @ self.axes.T
@@ -77,6 +80,15 @@ class Noise:
         return self.p * self.p
 
 
+class Counts(NamedTuple):
+    """How many Brownian motions, directions, axes and functions of the marks there are."""
+
+    brownian: int
+    directions: int
+    axes: int
+    basis: int
+
+
 class Term(ABC):
     """One kind of term. There are `width` of them, each with a coefficient."""
 
@@ -86,13 +98,15 @@ class Term(ABC):
     is_axial: ClassVar[bool] = False
     #: Whether it lies along the segment's own Z, which the coefficients of P give.
     follows_z: ClassVar[bool] = False
-    #: Whether it is linear in W. Only such terms have a share of Z at u = 0.
+    #: Whether it is linear in the noise. Only such terms have a share of Z or U at u = 0.
     is_linear: ClassVar[bool] = False
+    #: Whether it has a share of U.
+    has_jumps: ClassVar[bool] = False
     #: What a coefficient's size is likely to be, beside one of P.
     size: ClassVar[float] = 0.3
 
-    def width(self, n_brownian: int, n_directions: int, n_axes: int) -> int:
-        return n_directions if self.is_directed else n_axes if self.is_axial else 1
+    def width(self, counts: Counts) -> int:
+        return counts.directions if self.is_directed else counts.axes if self.is_axial else 1
 
     @abstractmethod
     def values(self, noise: Noise) -> Tensor:
@@ -101,6 +115,10 @@ class Term(ABC):
     @abstractmethod
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
         """Its share of Z at u, by Brownian motion, by axis or by direction."""
+
+    def u(self, coefficients: Tensor, noise: Noise) -> Tensor:
+        """Its share of U's coordinates, if it `has_jumps`."""
+        raise NotImplementedError
 
 
 class Increment(Term):
@@ -193,8 +211,8 @@ class AxisSquare(Term):
 
     is_axial = True
 
-    def width(self, n_brownian: int, n_directions: int, n_axes: int) -> int:
-        return n_axes if n_brownian > 2 else 0
+    def width(self, counts: Counts) -> int:
+        return counts.axes if counts.brownian > 2 else 0
 
     def values(self, noise: Noise) -> Tensor:
         return (noise.axial.square() - noise.u) / _ROOT_2
@@ -246,8 +264,8 @@ class OwnCube(Term):
 class Area(Term):
     """The Lévy areas ∫ W^j dW^k − W^k dW^j."""
 
-    def width(self, n_brownian: int, n_directions: int, n_axes: int) -> int:
-        return len(area_pairs(n_brownian))
+    def width(self, counts: Counts) -> int:
+        return len(area_pairs(counts.brownian))
 
     def values(self, noise: Noise) -> Tensor:
         assert noise.area is not None

@@ -144,7 +144,7 @@ def _identity(
     # A callable is known by its code and variables, and by some values in case it reads a file.
     equation = scheme.equation
     x, generator = data[:64][0]["x"], torch.Generator().manual_seed(0)
-    shape = (*x.shape[:2], len(equation.level), 1 + design.n_brownian)
+    shape = (*x.shape[:2], len(equation.level), 1 + data.features.n_noises)
     point = 0.1 * torch.randn(shape, generator=generator, dtype=x.dtype)
     x, point = x.to(equation.level), point.to(equation.level)
     parts["driver"] = (

@@ -1,0 +1,117 @@
+"""A forward process that depends on the solution."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn, Protocol
+
+import numpy as np
+
+from sigbsde._checks import check_count
+from sigbsde._types import Array
+from sigbsde.models._model import Model, Start, as_diffusion, like_states
+from sigbsde.models._sde import shocks
+from sigbsde.models._uniform import has_range
+from sigbsde.paths._dynamics import STEPWISE_VALUES, Chunk, Draws
+
+
+class CoupledSDE(Model):
+    """dX = drift(t, X, Y, Z) dt + diffusion(t, X, Y, Z) dW. `sigbsde.solve` solves such a problem.
+
+    Parameters
+    ----------
+    x0 : float or array of shape (n_states,)
+        The start.
+    drift, diffusion : callable
+        As for `SDE`, with two more NumPy arrays: `y` (n,) and `z` (n, n_brownian). For k equations
+        both have an axis of k after the first.
+    names : sequence of str, optional
+        The states' names.
+    n_brownian : int, optional
+        Needed only if the diffusion is a matrix that is not square, and reads `z`.
+
+    Examples
+    --------
+    >>> from sigbsde import CoupledSDE
+    >>> controlled = CoupledSDE([1.0, 1.0], lambda t, x, y, z: -z, lambda t, x, y, z: 1.0)
+    """
+
+    def __init__(
+        self,
+        x0: Start,
+        drift: Callable[..., Array],
+        diffusion: Callable[..., Array],
+        *,
+        names: Sequence[str] | None = None,
+        n_brownian: int | None = None,
+    ) -> None:
+        if callable(x0) or has_range(x0):
+            raise ValueError("A CoupledSDE needs one starting point, and not a range or a sampler.")
+        super().__init__(x0, names)
+        if not callable(drift) or not callable(diffusion):
+            raise TypeError("drift and diffusion must be callables (t, x, y, z) -> array.")
+        self.drift, self.diffusion = drift, diffusion
+        self.n_brownian = check_count("n_brownian", n_brownian or self.n_states)
+
+    def simulate(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refused: there are no paths until there is a solution."""
+        raise ValueError(
+            "A CoupledSDE's paths depend on the solution. Use pipe = sigbsde.solve(problem), and "
+            "then sigbsde.simulate(pipe, n_paths)."
+        )
+
+    def _diffusion(self, t: float, x: Array) -> NoReturn:
+        raise ValueError("A coupled diffusion depends on the solution. Take value_at(...).delta.")
+
+    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> NoReturn:
+        self.simulate()
+
+
+class Policy(Protocol):
+    """A guess at the solution, as a function of the path so far."""
+
+    def along(self, times: Array, states: Array) -> Callable[[int], Array]:
+        """A function that is called for each point in turn, once `states` is filled up to it.
+
+        It gives Y and then Z for each equation, (n, k, 1 + n_brownian).
+        """
+
+
+class Following(Model):
+    """A coupled model under a policy, by Euler steps. `y_shape` is that of one path's Y."""
+
+    _chunk_values = STEPWISE_VALUES
+
+    def __init__(
+        self, model: CoupledSDE, y_shape: tuple[int, ...], n_brownian: int, policy: Policy
+    ) -> None:
+        super().__init__(model.x0, model.names)
+        self.model, self.y_shape, self.n_brownian, self.policy = model, y_shape, n_brownian, policy
+
+    def under(self, policy: Policy) -> "Following":
+        return Following(self.model, self.y_shape, self.n_brownian, policy)
+
+    def drift_at(self, t: float, x: Array, solution: Array) -> Array:
+        return like_states("drift", self.model.drift(t, x, *self._unknowns(solution)), x)
+
+    def diffusion_at(self, t: float, x: Array, solution: Array) -> Array:
+        diffusion: Any = self.model.diffusion
+        return as_diffusion(diffusion(t, x, *self._unknowns(solution)), x)
+
+    def _unknowns(self, solution: Array) -> tuple[Array, Array]:
+        solution = solution.reshape(len(solution), *self.y_shape, -1)
+        return solution[..., 0], solution[..., 1:]
+
+    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> NoReturn:
+        raise NotImplementedError
+
+    def _run(
+        self, times: Array, starts: Array, steps: Array, brownian: Array, draws: Draws
+    ) -> Chunk:
+        states = np.repeat(starts[:, None], len(times), axis=1)
+        solution_at, followed = self.policy.along(times, states), []
+        for i, dt in enumerate(np.diff(times)):
+            x, solution = states[:, i].copy(), solution_at(i)
+            shock = shocks(self.diffusion_at(times[i], x, solution), steps[:, i])
+            states[:, i + 1] = x + self.drift_at(times[i], x, solution) * dt + shock
+            followed.append(solution.reshape(len(x), -1).astype(np.float32))
+        last = solution_at(len(times) - 1).reshape(len(starts), -1).astype(np.float32)
+        return Chunk(states, brownian, policy=np.stack([*followed, last], axis=1))

@@ -1,0 +1,106 @@
+"""The law of a jump's marks: its draws, a quadrature, and an orthonormal basis of functions."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss, hermevander
+from scipy import stats
+from scipy.special import ndtr, ndtri
+
+from sigbsde._types import Array
+
+_N_NODES, _MAX_ATOMS, _MAX_GRID, _N_SOBOL = 12, 32, 150, 128
+_N_FINE, _BOUND = 160, 3.0
+_TAIL, _MAX_SUPPORT = 1e-13, 10**6
+
+
+def _polynomials(scores: Array, degree: int) -> Array:
+    """Bounded, or a driver such as exp(U) would feed on their tails."""
+    return hermevander(_BOUND * np.tanh(scores / _BOUND), degree)
+
+
+class _Component:
+    """One mark. Its basis is the orthonormal polynomials in its normal score, squashed."""
+
+    def __init__(self, law: Any, degree: int) -> None:
+        family = getattr(law, "dist", law)
+        if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+            raise TypeError(
+                f"marks must be a distribution such as scipy.stats.norm(0, 1), or a list of "
+                f"independent ones, got {law!r}."
+            )
+        self.law, self.is_discrete = law, isinstance(family, stats.rv_discrete)
+        if not np.isfinite(ends := law.ppf([_TAIL, 1 - _TAIL])).all():
+            raise ValueError("The law of the marks has no quantiles. Check its parameters.")
+        scores, weights = hermegauss(_N_NODES)
+        self.nodes, self.weights = law.ppf(ndtr(scores)), weights / weights.sum()
+        scores, weights = hermegauss(_N_FINE)
+        weights /= weights.sum()
+        if self.is_discrete:
+            if ends[1] - ends[0] > _MAX_SUPPORT and not hasattr(family, "xk"):
+                raise ValueError("The marks take too many values. Give them a continuous law.")
+            atoms = family.xk if hasattr(family, "xk") else np.arange(ends[0], ends[1] + 1)
+            atoms = atoms[law.pmf(atoms) > 0]
+            scores, weights = self.scores(atoms), law.pmf(atoms)
+            degree = min(degree, int(np.sum(weights > 1e-6)) - 1)
+            if len(atoms) <= _MAX_ATOMS:
+                self.nodes, self.weights = atoms.astype(float), weights
+        polynomials = _polynomials(scores, degree)
+        gram = polynomials.T @ (polynomials * weights[:, None])
+        self.degree, self.mixing = degree, np.linalg.inv(np.linalg.cholesky(gram)).T[:, 1:]
+
+    def scores(self, marks: Array) -> Array:
+        """NaN for a mark that the law does not allow."""
+        below = self.law.cdf(marks)
+        if self.is_discrete:
+            below = below - (density := self.law.pmf(marks)) / 2
+        else:
+            density = self.law.pdf(marks)
+        return np.where(density > 0, ndtri(below.clip(_TAIL, 1 - _TAIL)), np.nan)
+
+    def basis(self, marks: Array) -> Array:
+        return _polynomials(self.scores(marks), self.degree) @ self.mixing
+
+
+class Marks:
+    """Independent components, or none. Marks have the shape (n, n_components)."""
+
+    def __init__(self, laws: Any) -> None:
+        listed = [] if laws is None else laws if isinstance(laws, Sequence) else [laws]
+        self.components = [_Component(law, 4 if len(listed) <= 2 else 2) for law in listed]
+        self.n_basis = 1 + sum(component.degree for component in self.components)
+
+    def __len__(self) -> int:
+        return len(self.components)
+
+    def from_uniforms(self, uniforms: Array) -> Array:
+        marks = np.empty(uniforms.shape)
+        for j, component in enumerate(self.components):
+            marks[:, j] = component.law.ppf(uniforms[:, j].clip(_TAIL, 1 - _TAIL))
+        return marks
+
+    def basis(self, marks: Array) -> Array:
+        """(n, n_basis), orthonormal under the law. The first is 1, so the others have zero mean."""
+        parts = [c.basis(column) for c, column in zip(self.components, marks.T, strict=True)]
+        if any(np.isnan(part).any() for part in parts):
+            row = np.isnan(np.hstack(parts)).any(axis=1).argmax()
+            raise ValueError(
+                f"A jump has the mark {marks[row].squeeze()}, which its law rules out."
+            )
+        return np.hstack([np.ones((len(marks), 1)), *parts])
+
+    @cached_property
+    def quadrature(self) -> tuple[Array, Array]:
+        """Marks and their probabilities: a product of Gauss's rules or atoms, or Sobol's points."""
+        sizes = [len(component.nodes) for component in self.components]
+        if math.prod(sizes) > _MAX_GRID:
+            half = stats.qmc.Sobol(len(self), seed=0).random(_N_SOBOL // 2)
+            return self.from_uniforms(np.vstack([half, 1 - half])), np.full(_N_SOBOL, 1 / _N_SOBOL)
+        marks, weights = np.empty((math.prod(sizes), len(self))), np.ones(math.prod(sizes))
+        for j, picks in enumerate(np.indices(sizes).reshape(len(self), len(weights))):
+            marks[:, j] = self.components[j].nodes[picks]
+            weights *= self.components[j].weights[picks]
+        return marks, weights

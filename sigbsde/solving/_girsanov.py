@@ -1,0 +1,122 @@
+"""The driver that makes up for paths having followed a policy, and not the solution.
+
+With θ = σ⁺ (b(y, z) − b(policy)), the equation with the driver f + z·θ along those paths has the
+coupled equation's solution. So whatever the noise can undo of the drift's error leaves no bias. The
+rest, and a diffusion's, is left to the iteration.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sigbsde._types import Array
+from sigbsde.models._coupled import Following
+
+# Far from the policy that driver is steep. So it sees Y and Z only as far from the policy as keeps
+# θ softly within this, over the root of the horizon. For a control, that is policy iteration.
+_MAX_THETA = 1.0
+_BUMP, _RIDGE = 1e-4, 1e-10
+
+
+class Compensated:
+    """A driver. Where x has `n_x` columns alone, and no policy after them, it is the user's."""
+
+    def __init__(
+        self, driver: Callable[..., Tensor] | None, model: Following, n_x: int, horizon: float
+    ) -> None:
+        self.driver, self.model, self.n_x, self.horizon = driver, model, n_x, horizon
+
+    def __call__(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Any:
+        if x.shape[1] == self.n_x:
+            return self._own(t, x, y, z)
+        solution = torch.cat([y[..., None], z], dim=-1)
+        theta = _Theta.apply(
+            solution.flatten(1), _Mismatch(self.model, _array(t), _array(x), self.n_x)
+        )
+        share = (1 + theta.square().sum(dim=1, keepdim=True) * self.horizon / _MAX_THETA**2).rsqrt()
+        near = torch.lerp(x[:, self.n_x :], solution.flatten(1), share).view(solution.shape)
+        own = self._own(t, x[:, : self.n_x], near[..., 0], near[..., 1:])
+        return own + torch.einsum("n...d,nd->n...", near[..., 1:], theta * share)
+
+    def _own(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return 0 * y if self.driver is None else self.driver(t, x, y, z)
+
+
+def reads_the_solution(model: Following, times: Array, states: Array, followed: Array) -> bool:
+    """Whether the drift does, near what some paths followed."""
+    moved = followed + np.random.default_rng(0).normal(size=followed.shape) * (1 + np.abs(followed))
+    with np.errstate(all="ignore"):
+        return any(
+            np.any(model.drift_at(t, x, old) != model.drift_at(t, x, new))
+            for t, x, old, new in zip(
+                times, *(v.swapaxes(0, 1) for v in (states, followed, moved)), strict=True
+            )
+        )
+
+
+def _array(values: Tensor) -> Array:
+    return values.detach().cpu().double().numpy()
+
+
+class _Mismatch:
+    """θ for some rows. The user's NumPy callables take one time a call, and have no gradients."""
+
+    def __init__(self, model: Following, t: Array, x: Array, n_x: int) -> None:
+        self.model, self.t, self.states, self.followed = (
+            model,
+            t,
+            x[:, : model.n_states],
+            x[:, n_x:],
+        )
+
+    def theta(self, solution: Array) -> Array:
+        theta = np.empty((len(solution), self.model.n_brownian))
+        for rows, t, x, inverse in self._by_time():
+            new, old = (self.model.drift_at(t, x, v[rows]) for v in (solution, self.followed))
+            theta[rows] = _product("nds,ns->nd", inverse, new - old)
+        return theta
+
+    def pullback(self, solution: Array, weights: Array) -> Array:
+        """The gradient of weights·θ, by forward differences."""
+        result, width = np.empty(solution.shape), solution.shape[1]
+        sizes = _BUMP * (np.abs(solution).mean(axis=0) + np.abs(self.followed).mean(axis=0)) + 1e-9
+        bumps = np.vstack([np.zeros(width), np.diag(sizes)])[:, None]
+        for rows, t, x, inverse in self._by_time():
+            moved = (solution[rows] + bumps).reshape(-1, width)
+            drifts = self.model.drift_at(t, np.tile(x, (len(bumps), 1)), moved)
+            by_state = _product("nds,nd->ns", inverse, weights[rows])
+            values = np.einsum("bns,ns->nb", drifts.reshape(len(bumps), *x.shape), by_state)
+            result[rows] = (values[:, 1:] - values[:, :1]) / sizes
+        return result
+
+    def _by_time(self) -> Iterator[tuple[Array, float, Array, Array]]:
+        for t in np.unique(self.t):
+            rows = np.flatnonzero(self.t == t)
+            sigma = self.model.diffusion_at(t, x := self.states[rows], self.followed[rows])
+            ridge = _RIDGE * np.abs(sigma).max() ** 2 + 1e-300
+            if sigma.ndim == 2:
+                yield rows, t, x, sigma / (sigma**2 + ridge)
+                continue
+            sigma = sigma[:1] if (sigma == sigma[0]).all() else sigma
+            gram = sigma.mT @ sigma + ridge * np.eye(sigma.shape[2])
+            yield rows, t, x, np.linalg.solve(gram, sigma.mT)
+
+
+def _product(formula: str, matrices: Array, vectors: Array) -> Array:
+    return matrices * vectors if matrices.ndim == 2 else np.einsum(formula, matrices, vectors)
+
+
+class _Theta(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, solution: Tensor, mismatch: _Mismatch) -> Tensor:
+        ctx.solution, ctx.mismatch = _array(solution), mismatch
+        return torch.from_numpy(mismatch.theta(ctx.solution)).to(solution)
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None]:
+        return torch.from_numpy(ctx.mismatch.pullback(ctx.solution, _array(weights))).to(
+            weights
+        ), None

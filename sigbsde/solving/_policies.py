@@ -1,0 +1,113 @@
+"""Guesses at the solution, for a coupled model to follow."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+
+from sigbsde._types import Array
+from sigbsde.models._coupled import Policy
+from sigbsde.paths._functionals import with_functionals
+from sigbsde.signatures._backends import BACKENDS
+from sigbsde.signatures._cut import Cut
+from sigbsde.signatures._grid import Grid
+from sigbsde.solver._batches import squashed
+from sigbsde.solver._modes import own_modes
+from sigbsde.solver._state import Bridging, Design
+from sigbsde.solver._tensors import float_tensor
+from sigbsde.solver.between._bridge import load_bridge
+from sigbsde.solver.schemes._scheme import Scheme
+
+_LEAST_WEIGHT, _MOST_PARTS = 0.02, 8
+# In standard deviations. Beyond its training, a network could drive the paths ever faster.
+_FARTHEST = 8.0
+
+
+@dataclass(frozen=True, eq=False)
+class Constant:
+    solution: Array
+
+    def along(self, times: Array, states: Array) -> Callable[[int], Array]:
+        return lambda _: np.tile(self.solution, (len(states), 1, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    parts: tuple[tuple[float, Policy], ...]
+
+    def towards(self, policy: Policy, share: float) -> Self:
+        """A damped step. The oldest parts, which weigh least, are dropped."""
+        parts = [(weight * (1 - share), part) for weight, part in self.parts] + [(share, policy)]
+        parts = [pair for pair in parts[-_MOST_PARTS:] if pair[0] >= _LEAST_WEIGHT]
+        total = sum(weight for weight, _ in parts)
+        return type(self)(tuple((weight / total, part) for weight, part in parts))
+
+    def along(self, times: Array, states: Array) -> Callable[[int], Array]:
+        walks = [(weight, part.along(times, states)) for weight, part in self.parts]
+        return lambda i: np.sum([weight * walk(i) for weight, walk in walks], axis=0)
+
+
+class Learned:
+    """A fit's Y and Z between its nodes, as `value_at` gives them."""
+
+    def __init__(self, cut: Cut, scheme: Scheme, design: Design, bridging: Bridging) -> None:
+        self.cut, self.scheme, self.design, self.bridging = cut, scheme.eval(), design, bridging
+        self.bridge = load_bridge(design, bridging).requires_grad_(False)
+
+    def along(self, times: Array, states: Array) -> "_Walk":
+        return _Walk(self, times, states)
+
+
+class _Walk:
+    """It reads each segment's signature as the paths finish it."""
+
+    def __init__(self, policy: Learned, times: Array, states: Array) -> None:
+        self.policy, self.times, self.states = policy, times, states
+        cut, grid = policy.cut, policy.design.grid
+        self.nodes = np.searchsorted(times, grid.node_times[:-1] - grid.slack).tolist()
+        self.state = torch.zeros(len(states), grid.n_segments + 1, policy.design.layout.n_x)
+        self.signature = torch.zeros(len(states), grid.n_segments, cut.terms.size)
+        self.segment, self.channels = 0, cut.past_channels(states[:, :1])[:, 0]
+        self.integral = self.at_node = np.zeros(self.channels.shape)
+
+    @own_modes()
+    @torch.no_grad()
+    def __call__(self, i: int) -> Array:
+        policy, t, n = self.policy, self.times[i : i + 1], len(self.states)
+        cut, bridge, scales = policy.cut, policy.bridge, policy.design.scales
+        x = with_functionals(cut.columns({}), self.times, self.states, np.array([i]))[:, 0]
+        channels = cut.past_channels(self.states[:, i : i + 1])[:, 0]
+        step = t[0] - self.times[max(i - 1, 0)]
+        self.integral, self.channels = (
+            self.integral + (channels + self.channels) * step / 2,
+            channels,
+        )
+        if i in self.nodes:
+            self._reach_node(i, x)
+        past = np.hstack([self.integral, self.integral - self.at_node])
+        moment = np.repeat(t, n), np.full(n, self.segment)
+        clock, *inputs = bridge.inputs(policy.bridging, *moment, x, past, self.memory)
+        value, coefficients = bridge(clock, *(v.clamp(-_FARTHEST, _FARTHEST) for v in inputs))
+        y = policy.design.bounds.clip(
+            scales.level + scales.scale * (value.numpy() + bridge.trend(t))
+        )
+        z = scales.scale[:, None] * bridge.z(coefficients).numpy()
+        return np.concatenate([y[..., None], z], axis=2)
+
+    def _reach_node(self, i: int, x: Array) -> None:
+        cut, scheme, scales = self.policy.cut, self.policy.scheme, self.policy.design.scales
+        self.segment, self.at_node = self.nodes.index(i), self.integral
+        self.state[:, self.segment] = float_tensor((x - scales.x_centre) * scales.x_gain)
+        if self.segment:
+            span = slice(self.nodes[self.segment - 1], i + 1)
+            streams = Grid(self.times[span], 1).cut(
+                cut.channels(self.states[:, span]), cut.time_augment
+            )
+            terms = (
+                BACKENDS["auto"](streams, cut.terms) - scales.signature_centre
+            ) * scales.signature_gain
+            self.signature[:, self.segment - 1] = squashed(float_tensor(terms))
+        batch = {"state": self.state.to(scheme.trend), "signature": self.signature.to(scheme.trend)}
+        self.memory = scheme.memory(batch)[:, self.segment].cpu().numpy()
