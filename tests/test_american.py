@@ -56,7 +56,8 @@ def test_values_are_never_below_the_obstacle_and_the_rule_does_not_flicker(pipe)
     found = value_at(pipe, PUT.forward.simulate(300, 252, 1))
     spots = found.x[..., 0]
     assert (found.y >= (100 - spots).clip(0)).all()
-    assert found.exercise[(spots < 80) & (spots > 70)].mean() > 0.99  # All but the far tail.
+    is_usual = np.log(spots / 100) > -3 * 0.15 * np.sqrt(found.times)  # Training saw few beyond.
+    assert found.exercise[(spots < 80) & is_usual].all()
     assert not found.exercise[:, :200][spots[:, :200] > 93].any()
     assert (found.y == 100 - spots)[found.exercise].all()
     assert np.allclose(found.delta[found.exercise], -1)

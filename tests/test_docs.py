@@ -66,6 +66,17 @@ def ranges(today, **_):
     assert today.sensitivities["sigma"].item() == pytest.approx(38.41389, rel=0.2)
 
 
+def jumps(pipe, put, today, **_):
+    paid = put.simulate(50_000, 100, 0)[1]
+    assert pipe[-1].y0_ == pytest.approx(np.log(np.exp(paid).mean()), rel=0.04)
+    assert today.u.shape == (100, 1, len(pipe[-1].marks_))
+
+
+def coupling(pipe, X, control, **_):
+    assert pipe[-1].y0_ == pytest.approx(0.25 + np.log(2) / 2, rel=0.04)
+    assert np.std(control + X.states / (2 - X.times[:, None])) < 0.1
+
+
 def exposure(profile, book, **_):
     assert profile.epe[0] == pytest.approx(book.reference @ [1, -2], rel=0.02)
 

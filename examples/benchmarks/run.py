@@ -6,6 +6,7 @@ import accuracy
 import any_day
 import beyond
 import desk
+import forward
 import heston_pde
 import paper
 import references
@@ -32,6 +33,8 @@ PARTS = {
     "surface": desk.ranges,
     "calibration": desk.calibration,
     "exposure": desk.exposure,
+    "jumps": forward.jumps,
+    "coupling": forward.coupling,
     "book": beyond.book,
     "rough": beyond.rough,
     "sp500": beyond.sp500,

@@ -43,6 +43,10 @@ LOOSE = {
     "Lévy's area": (LEVY_AREA, 1e-2, None),
     "Bermudan put": (problems.bermudan_put(), 5e-3, None),
     "Bermudan max-call": (problems.bermudan_max_call(), 5e-3, None),
+    "Merton call": (problems.merton_call(), 3e-3, None),
+    "exponential utility under jumps": (published.exponential_utility(), 3e-3, None),
+    "Bender–Zhang, d = 4, σ = 1.5": (published.bender_zhang(4, 1.5), 3e-3, None),
+    "regulator, d = 3": (published.linear_quadratic(3), 5e-3, None),
 }
 
 

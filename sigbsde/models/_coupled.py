@@ -12,6 +12,9 @@ from sigbsde.models._sde import shocks
 from sigbsde.models._uniform import has_range
 from sigbsde.paths._dynamics import STEPWISE_VALUES, Chunk, Draws
 
+# As shares of a state's mean move: the noise below which it is quiet, and how far its starts go.
+_QUIET, _EXPLORED = 0.1, 0.4
+
 
 class CoupledSDE(Model):
     """dX = drift(t, X, Y, Z) dt + diffusion(t, X, Y, Z) dW. `sigbsde.solve` solves such a problem.
@@ -88,6 +91,21 @@ class Following(Model):
 
     def under(self, policy: Policy) -> "Following":
         return Following(self.model, self.y_shape, self.n_brownian, policy)
+
+    def exploring(self, times: Array, some: Chunk) -> "Following":
+        """A twin whose states without noise start anywhere along the first part of their way.
+
+        Else a solution would know one value of them at each time, and could not steer them back.
+        """
+        assert some.policy is not None
+        middle, twin = len(times) // 2, self.under(self.policy)
+        sigma = self.diffusion_at(times[middle], some.states[:, middle], some.policy[:, middle])
+        noise = np.sqrt(np.sum(np.atleast_3d(sigma) ** 2, axis=2).mean(axis=0) * np.ptp(times))
+        start, ways = some.states[0, 0], (some.states[:, -1] - some.states[:, 0]).mean(axis=0)
+        ways *= _EXPLORED * (noise < _QUIET * np.abs(ways))
+        if ways.any():
+            twin.x0 = lambda rng, n: start + ways * rng.uniform(-0.5, 1, (n, len(ways))).clip(0)
+        return twin
 
     def drift_at(self, t: float, x: Array, solution: Array) -> Array:
         return like_states("drift", self.model.drift(t, x, *self._unknowns(solution)), x)

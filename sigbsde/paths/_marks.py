@@ -6,26 +6,28 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss, hermevander
+from numpy.polynomial.hermite_e import hermevander
 from scipy import stats
 from scipy.special import ndtr, ndtri
 
 from sigbsde._types import Array
 
-_N_NODES, _MAX_ATOMS, _MAX_GRID, _N_SOBOL = 12, 32, 150, 128
-_N_FINE, _BOUND = 160, 3.0
+_MAX_ATOMS, _MAX_GRID, _N_SOBOL = 32, 150, 128
+# For one component, two, and more: each one's degree, and its nodes in the quadrature.
+_SIZES = (7, 20), (4, 12), (2, 12)
+_N_FINE, _BOUND, _EDGE, _REACH = 16_001, 3.0, 3.3, 4.7
 _TAIL, _MAX_SUPPORT = 1e-13, 10**6
 
 
 def _polynomials(scores: Array, degree: int) -> Array:
     """Bounded, or a driver such as exp(U) would feed on their tails."""
-    return hermevander(_BOUND * np.tanh(scores / _BOUND), degree)
+    return hermevander(_BOUND * np.tanh(scores.clip(-_EDGE, _EDGE) / _BOUND), degree)
 
 
 class _Component:
     """One mark. Its basis is the orthonormal polynomials in its normal score, squashed."""
 
-    def __init__(self, law: Any, degree: int) -> None:
+    def __init__(self, law: Any, degree: int, n_nodes: int) -> None:
         family = getattr(law, "dist", law)
         if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
             raise TypeError(
@@ -35,9 +37,11 @@ class _Component:
         self.law, self.is_discrete = law, isinstance(family, stats.rv_discrete)
         if not np.isfinite(ends := law.ppf([_TAIL, 1 - _TAIL])).all():
             raise ValueError("The law of the marks has no quantiles. Check its parameters.")
-        scores, weights = hermegauss(_N_NODES)
+        scores = np.linspace(-_REACH, _REACH, n_nodes)
+        weights = np.exp(-(scores**2) / 2)
         self.nodes, self.weights = law.ppf(ndtr(scores)), weights / weights.sum()
-        scores, weights = hermegauss(_N_FINE)
+        scores = np.linspace(-8, 8, _N_FINE)
+        weights = np.exp(-(scores**2) / 2)
         weights /= weights.sum()
         if self.is_discrete:
             if ends[1] - ends[0] > _MAX_SUPPORT and not hasattr(family, "xk"):
@@ -45,7 +49,7 @@ class _Component:
             atoms = family.xk if hasattr(family, "xk") else np.arange(ends[0], ends[1] + 1)
             atoms = atoms[law.pmf(atoms) > 0]
             scores, weights = self.scores(atoms), law.pmf(atoms)
-            degree = min(degree, int(np.sum(weights > 1e-6)) - 1)
+            degree = min(degree, len(set(scores[weights > 1e-4].clip(-_EDGE, _EDGE))) - 1)
             if len(atoms) <= _MAX_ATOMS:
                 self.nodes, self.weights = atoms.astype(float), weights
         polynomials = _polynomials(scores, degree)
@@ -70,7 +74,7 @@ class Marks:
 
     def __init__(self, laws: Any) -> None:
         listed = [] if laws is None else laws if isinstance(laws, Sequence) else [laws]
-        self.components = [_Component(law, 4 if len(listed) <= 2 else 2) for law in listed]
+        self.components = [_Component(law, *_SIZES[min(len(listed), 3) - 1]) for law in listed]
         self.n_basis = 1 + sum(component.degree for component in self.components)
 
     def __len__(self) -> int:
@@ -94,7 +98,7 @@ class Marks:
 
     @cached_property
     def quadrature(self) -> tuple[Array, Array]:
-        """Marks and their probabilities: a product of Gauss's rules or atoms, or Sobol's points."""
+        """Marks and their probabilities: a product of even grids of scores or atoms, or Sobol's."""
         sizes = [len(component.nodes) for component in self.components]
         if math.prod(sizes) > _MAX_GRID:
             half = stats.qmc.Sobol(len(self), seed=0).random(_N_SOBOL // 2)

@@ -14,8 +14,8 @@ from sigbsde.paths._jumps import Events, Jumps, intensity_at, marks_of
 from sigbsde.paths._ranges import Parameters
 from sigbsde.signatures._grid import Grid
 
-# The last channels hold the covariations of these pairs of the martingales.
-PAIRS = (0, 0), (0, 1), (1, 1)
+# The covariations of these pairs of the martingales follow them in `JumpSums.whole`.
+PAIRS = (0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,29 +56,42 @@ def intensities(intensity: Any, parameters: Parameters, times: Array, states: Ar
     return np.stack(rates, axis=1)
 
 
-def compensated(jumps: Jumps, events: Events, times: Array, rates: Array) -> Array:
-    """(n, n_steps + 1, n_basis + len(PAIRS)), given the intensities (n, n_steps + 1)."""
-    law, steps = marks_of(jumps), events.steps(times)
-    counts = (steps < len(times) - 1) & (events.times > times[0])
-    expected = rates[:, :-1] * np.diff(times)
-    if callable(jumps.intensity):
-        counts[1:] &= (np.diff(events.paths) != 0) | (np.diff(steps) != 0)
-        expected = -np.expm1(-expected)
-    moves = np.zeros((len(rates), len(times), law.n_basis + len(PAIRS)))
-    at = events.paths[counts], steps[counts] + 1
-    basis = law.basis(events.marks[counts])
-    first = np.pad(basis, [(0, 0), (0, 1)])
-    np.add.at(moves, at, np.column_stack([basis, *(first[:, i] * first[:, j] for i, j in PAIRS)]))
-    moves[:, 1:, 0] -= expected
-    if callable(jumps.intensity):  # Then the count is no Poisson one, but a sum of coin flips.
-        moves[..., law.n_basis] = moves[..., 0] ** 2
-    return np.cumsum(moves, axis=1, out=moves)
+class JumpSums:
+    """``sums[rows, points]`` has a last axis of n_basis, like W. Only the jumps take memory.
 
+    `rates` are the intensities, (n, n_steps + 1).
+    """
 
-def jump_terms(grid: Grid, sums: Array) -> dict[str, Array]:
-    """Their moves over each segment, and up to its middle point."""
-    starts = sums[:, grid.nodes[:-1]]
-    return {
-        "jump": sums[:, grid.nodes[1:]] - starts,
-        "jump_partial": sums[:, grid.middles] - starts,
-    }
+    def __init__(self, jumps: Jumps, events: Events, times: Array, rates: Array) -> None:
+        law, steps = marks_of(jumps), events.steps(times)
+        counts = (steps < len(times) - 1) & (events.times > times[0])
+        expected = np.pad(rates[:, :-1] * np.diff(times), [(0, 0), (1, 0)])
+        if callable(jumps.intensity):
+            counts[1:] &= (np.diff(events.paths) != 0) | (np.diff(steps) != 0)
+            expected = -np.expm1(-expected)
+        basis, self.n_basis = law.basis(events.marks[counts]), law.n_basis
+        first = np.pad(basis, [(0, 0), (0, 2)])
+        rows = np.column_stack([basis, *(first[:, i] * first[:, j] for i, j in PAIRS)])
+        self.totals = np.pad(rows.cumsum(axis=0), [(1, 0), (0, 0)])
+        places = events.paths[counts] * len(times) + steps[counts] + 1
+        numbers = np.bincount(places, minlength=rates.size).reshape(rates.shape)
+        self.passed, self.expected = numbers.cumsum().reshape(rates.shape), expected.cumsum(axis=1)
+        # Under a function's intensity the count is no Poisson one, but a sum of coin flips.
+        self.flips = ((numbers - expected) ** 2).cumsum(1) if callable(jumps.intensity) else None
+
+    def whole(self, rows: Array, points: Array) -> Array:
+        sums = self.totals[self.passed[rows, points]] - self.totals[self.passed[rows, 0]]
+        sums[..., 0] -= self.expected[rows, points]
+        if self.flips is not None:
+            sums[..., self.n_basis] = self.flips[rows, points]
+        return sums
+
+    def __getitem__(self, key: tuple[Array, Array]) -> Array:
+        return self.whole(*key)[..., : self.n_basis]
+
+    def terms(self, grid: Grid) -> dict[str, Array]:
+        """Their moves over each segment, and up to its middle point."""
+        rows = np.arange(len(self.passed))[:, None]
+        at_nodes = self.whole(rows, grid.nodes)
+        partial = self[rows, grid.middles] - at_nodes[:, :-1, : self.n_basis]
+        return {"jump": np.diff(at_nodes, axis=1), "jump_partial": partial}

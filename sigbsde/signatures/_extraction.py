@@ -15,7 +15,7 @@ from sigbsde.paths._paths import Paths, selection_of
 from sigbsde.paths._ranges import Parameters, as_columns, rows_of
 from sigbsde.signatures._alignment import Alignment, match_parameters, warn_if_outside
 from sigbsde.signatures._backends import BACKENDS
-from sigbsde.signatures._compensated import PAIRS, JumpLaw, compensated, jump_terms, law_of
+from sigbsde.signatures._compensated import JumpLaw, JumpSums, law_of
 from sigbsde.signatures._cut import Cut
 from sigbsde.signatures._detail import Detail
 from sigbsde.signatures._exits import Exits
@@ -44,7 +44,7 @@ class _Reading(NamedTuple):
     fields: dict[str, Array]
     columns: list[Array]
     policy: list[Array]
-    noises: list[Array]
+    noises: list[Any]
     stops: Array | None
 
 
@@ -154,7 +154,8 @@ class Extraction:
         columns = along_paths(self.cut.columns(own), grid.times, states)
         columns += as_columns(own, states.shape)
         fields = {"signature": self._signatures(states, np.float32)}
-        fields["x"], noises, policy, stops = gather_points(columns, grid.nodes), [], [], None
+        fields["x"], policy, stops = gather_points(columns, grid.nodes), [], None
+        noises: list[Any] = []
         if (payoff := self._payoff(states, own)) is not None:
             fields["payoff"] = payoff
         if alignment.n_brownian:
@@ -171,16 +172,14 @@ class Extraction:
             if self.cut.intensity is None:
                 rates = intensity_at(source.jumps.intensity, 0.0, states[:, 0], own)[:, None]
             rates = np.broadcast_to(rates, states.shape[:2])
-            sums = compensated(source.jumps, chunk.events, grid.times, rates)
-            noises.append(sums[..., : -len(PAIRS)])
-            fields |= jump_terms(grid, sums)
+            noises.append(JumpSums(source.jumps, chunk.events, grid.times, rates))
+            fields |= noises[-1].terms(grid)
         if source.steering is not None:
             fields["likelihood"] = np.exp(
                 np.diff(source.steering.log_likelihood(fields["increment"]))
             )
         if self.stopping is not None:
-            whole = [noises[0], sums] if len(noises) > 1 else noises
-            seen, stops, stopped = self.stopping.read(positions, chunk, columns, whole)
+            seen, stops, stopped = self.stopping.read(positions, chunk, columns, noises)
             fields |= stopped | {"seen_times": seen.times, "seen_paid": seen.paid}
         return _Reading(fields, columns, policy, noises, stops)
 

@@ -40,7 +40,7 @@ class Features:
     probes, detail : some paths between the nodes, if W is known.
     exits : the knock-outs that were seen.
     events : the nodes at which a knock-out is monitored, if it is at nodes alone.
-    jumps : their law, if `noise` has their `jump_terms`.
+    jumps : their law, if `noise` has the terms of their `JumpSums`.
     """
 
     grid: Grid

@@ -4,6 +4,8 @@ Training stops W at the exit, so that the martingale stops when Y does. Under co
 its exits include those between the grid's points, which no observer sees.
 """
 
+from typing import Any
+
 import numpy as np
 
 from sigbsde._types import Array
@@ -28,7 +30,7 @@ class Stopping:
             self.draws = source.crossing_draws(selection.numbers())[:, 0]
 
     def read(
-        self, positions: Array, chunk: Chunk, columns: list[Array], noises: list[Array]
+        self, positions: Array, chunk: Chunk, columns: list[Array], noises: list[Any]
     ) -> tuple[Exits, Array | None, dict[str, Array]]:
         """What was seen; and given W, the grid's point of each stop and what a scheme reads.
 
@@ -75,13 +77,13 @@ class Stopping:
         return self.watch.seen(times, x, self.watch.distances(times, x))
 
 
-def _noise(grid: Grid, noises: list[Array], stops: Array, exits: Exits) -> dict[str, Array]:
+def _noise(grid: Grid, noises: list[Any], stops: Array, exits: Exits) -> dict[str, Array]:
     """For each path and distance:
 
     exit_segment : the segment of the exit; −1 at the start, and n_segments if there is none.
     exit_lived : the share of that segment before it.
     exit_increment, exit_tilt, exit_area : that segment's `noise_terms`, with W stopped.
-    exit_jump : the same of its `jump_terms`.
+    exit_jump : the same of its `JumpSums`.
     exit_clock : the stopped increment's variance, its covariance with the tilt, and the tilt's.
     exit_paid : the rebate.
     """
@@ -93,7 +95,7 @@ def _noise(grid: Grid, noises: list[Array], stops: Array, exits: Exits) -> dict[
     terms = noise_terms(grid, stopped)
     found = {name: terms[name][np.arange(len(rows)), at] for name in ("increment", "tilt", "area")}
     for sums in noises[1:]:
-        found["jump"] = sums[rows, stop] - sums[rows, grid.nodes[at]]
+        found["jump"] = sums.whole(rows, stop) - sums.whole(rows, grid.nodes[at])
     weights = np.repeat(grid.lengths, np.diff(grid.nodes)) ** -0.5
     rates = np.column_stack([weights**2, weights * grid.tilts, grid.tilts**2]) * dt[:, None]
     clock = np.pad(rates.cumsum(axis=0), [(1, 0), (0, 0)])

@@ -100,6 +100,13 @@ class Equation(nn.Module):
         variance = (law.rates(x) / self.contract.jump_rate).clamp(min=1e-6)[..., None]
         return torch.cat([moves[..., : -law.n_basis], moves[..., -law.n_basis :] / variance], -1)
 
+    def with_jumps_within(self, z: Tensor, span: Tensor) -> Tensor:
+        """With U shrunk until no jump moves Y by more than `span`, (k, 1)."""
+        if not (n_basis := self.contract.n_basis):
+            return z
+        largest = (z[..., -n_basis:] @ self.basis).abs().amax(dim=-1, keepdim=True)
+        return torch.cat([z[..., :-n_basis], z[..., -n_basis:] * (span / largest).clamp(max=1)], -1)
+
     def is_coupled(self, x: Tensor, n_noises: int) -> bool:
         """Whether one equation's f reads another's y or z, at some random point above `x`."""
         shape = (*x.shape[:2], len(self.level), 1 + n_noises)

@@ -42,6 +42,9 @@ class Trained:
         """With the values between the nodes, given the main network's steps of training."""
         scheme = self.net.module_
         bridging = fit_bridge(scheme, self.design, self.data, self.held_out, n_steps, previous)
+        return self.with_bridging(estimate, bridging)
+
+    def with_bridging(self, estimate: Estimate, bridging: Bridging | None) -> Fitted:
         return Fitted(self.design, _familiar.learn(self.data.features), estimate, bridging)
 
 

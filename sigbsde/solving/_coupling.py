@@ -10,18 +10,21 @@ from sklearn.base import clone
 from sigbsde._types import Array
 from sigbsde.callables._captured import capture
 from sigbsde.models._coupled import CoupledSDE, Following
+from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._functionals import along_paths
-from sigbsde.paths._paths import selection_of
+from sigbsde.paths._paths import Paths, selection_of
 from sigbsde.problems._fbsde import FBSDE, payoff_of
 from sigbsde.signatures._grid import Grid
 from sigbsde.signatures._transformer import SignatureTransformer, cut_of
 from sigbsde.solver._assembly import build_scheme
+from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._state import Bridging, Fitted
 from sigbsde.solver.between._fitting import fit_bridge
 from sigbsde.solver.error._evidence import Budget
 from sigbsde.solver.error._tally import Tally
-from sigbsde.solving._girsanov import Compensated, reads_the_solution
+from sigbsde.solving._damping import SETTLED, Damping
+from sigbsde.solving._girsanov import Compensated, dependence
 from sigbsde.solving._measurement import Measurement, Stream
 from sigbsde.solving._policies import Constant, Learned, Mixture
 from sigbsde.solving._rounds import Rounds
@@ -29,10 +32,10 @@ from sigbsde.solving._sampler import Sampler, seed_stream
 from sigbsde.solving._settings import Settings
 from sigbsde.solving._tilt import Tilt
 
-# The paths have settled once a new solution moves them by less than this share of their travel.
-_SETTLED = 0.05
-_CONTRACTS, _LEAST_SHARE, _PATIENCE = 0.7, 0.2, 5
-_N_PAIRS, _MAX_BRIDGE_STEPS, _ENOUGH_EPOCHS = 1_000, 1_500, 24
+# Beyond these gaps, rounds take coarse steps, and begin with a new network.
+_UNSETTLED, _FAR = 2 * SETTLED, 0.5
+_N_PAIRS, _MAX_BRIDGE_STEPS = 500, 3_000
+_COARSE_EPOCHS, _ENOUGH_EPOCHS = 3, 12
 _ADVICE = (
     "A coupled equation may have no solution over a long horizon. Shorten the horizon or weaken "
     "the coupling to see where it does, bound what the drift and diffusion take from y and z, or "
@@ -68,13 +71,14 @@ def _under(sampler: Sampler, policy: Any) -> Sampler:
 class CoupledMeasurement(Measurement):
     """It adds the stream "coupling": how Y0 moves when the same W follows the newest solution.
 
-    gap : how far that moves the paths, as a share of their travel.
     reach : the multiple of Y0's move that all later rounds may add up to.
+    echo : the share of the steps' bias that may come back through the paths, which the ladder of
+        steps cannot see under one policy.
     floor : a move that the round before leads one to expect, in case this one is small by chance.
     """
 
     policy: Learned
-    gap, reach = np.inf, 1.0
+    reach, echo = 1.0, 1.0
     floor: Array | float = 0.0
 
     @cached_property
@@ -85,8 +89,16 @@ class CoupledMeasurement(Measurement):
     def budget(self) -> Budget:
         budget, moves = super().budget, self.moves
         noise = np.hypot(budget.noise, self.reach * moves.half_width)
+        change = (
+            self.steps.extrapolation()[0] * self.steps.change.significant
+            if self.steps.change.n
+            else 0
+        )
         return replace(
-            budget, noise=noise, coupling=self.reach * np.maximum(moves.significant, self.floor)
+            budget,
+            noise=noise,
+            steps=budget.steps + self.echo * change,
+            coupling=self.reach * np.maximum(moves.significant, self.floor),
         )
 
     @property
@@ -97,9 +109,14 @@ class CoupledMeasurement(Measurement):
         return super().streams | {"coupling": stream}
 
     def sample(self, stream: str, n_paths: int) -> None:
-        if stream != "coupling":
-            return super().sample(stream, n_paths)
-        seed, values, travels = next(self.sampler.seeds), [], []
+        if stream == "coupling":
+            self.compare(n_paths, next(self.sampler.seeds))
+        else:
+            super().sample(stream, n_paths)
+
+    def compare(self, n_paths: int, seed: int) -> list[Array]:
+        """Add to that stream, and return the states' moves under the policy and the solution."""
+        values, travels = [], []
         for sampler in (self.sampler, _under(self.sampler, self.policy)):
             paths = replace(sampler, seeds=seed_stream(seed)).paths(n_paths, self.settings.n_steps)
             dataset = self._dataset(paths, 0)
@@ -107,52 +124,47 @@ class CoupledMeasurement(Measurement):
             states = dataset.features.x[..., : self.settings.n_states].astype(np.float64)
             travels.append(states - states[:, :1])
         self.moves.add(values[1] - values[0])
-        sizes = np.mean(np.square(travels), axis=(0, 1, 2)) + 1e-300
-        self.gap = float(
-            np.sqrt(np.mean((travels[1] - travels[0]) ** 2 / sizes, axis=(0, 1)).max())
-        )
-        return None
+        return travels
+
+    def _at_the_start(self) -> SegmentDataset:
+        return self._dataset(self.sampler.paths(8, self.settings.n_steps), 0)
 
 
 class CoupledRounds(Rounds):
-    """`share` is how much of each new solution goes into the policy."""
+    """`is_near` says whether the next paths will be much like the last, and `move` is Y0's last."""
 
     latest: CoupledMeasurement
     max_rounds = 30
-    share = 1.0
     bridging: Bridging | None = None
     move: Array | float = 0.0
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
-        self.gaps: list[float] = []
+        self.damping, self.seed = Damping(), next(self.sampler.seeds)
+        self.is_coarse, self.is_near = True, False
         self.orders = self.orders or (() if "n_steps" in self.settings.fixed else (1.0,))
-        problem, paths = self.sampler.problem, self.sampler.paths(8, self.settings.n_steps)
-        model, chunk = problem.forward, selection_of(paths).source.read(np.arange(8))
-        assert isinstance(model, Following)
-        assert chunk.policy is not None
-        if reads_the_solution(model, paths.times, chunk.states, chunk.policy):
-            n_x = sum(
-                v.shape[2] for v in along_paths(problem.functionals, paths.times, chunk.states)
-            )
+        problem, (model, times, some) = self.sampler.problem, self._few_paths()
+        if dependence(model, times, some).in_drift:
+            n_x = sum(v.shape[2] for v in along_paths(problem.functionals, times, some.states))
             driver = Compensated(problem.driver, model, n_x, problem.horizon)
             self.pipeline = clone(self.pipeline).set_params(bsde__driver=driver)
             self.sampler = replace(self.sampler, keeps_policy=True)
 
     @property
     def is_reliable(self) -> bool:
-        return super().is_reliable and self.gaps[-1] < _SETTLED
+        is_settled = self.damping.gaps[-1] < (SETTLED if self.latest.echo else _UNSETTLED)
+        return super().is_reliable and is_settled and not self.is_coarse
 
     @property
     def doubt(self) -> str:
-        if self.gaps[-1] < _SETTLED:
+        if not super().is_reliable:
             return super().doubt
-        return f"The iteration has not settled, so even that is in doubt. {self._history()}"
+        return f"The iteration has not settled, so even that is in doubt. {self.damping}"
 
     def finished(self, n_steps: int) -> tuple[Any, Fitted]:
         """With the user's own driver, and a model that the transformer remembers."""
         trained, problem = self.latest.trained, self.sampler.problem
-        fitted = trained.completed(self.latest.estimate(), n_steps, self.bridging)
+        fitted = trained.with_bridging(self.latest.estimate(), self.bridging)
         contract = replace(fitted.design.contract, driver=capture(problem.driver, "driver"))
         design, scheme = replace(fitted.design, contract=contract), trained.net.module_
         scheme.equation = build_scheme(design).equation.to(scheme.trend.device)
@@ -176,31 +188,55 @@ class CoupledRounds(Rounds):
 
     def _improved(self) -> Settings | None:
         settings, budget = self.settings, self.latest.budget
-        if self.gaps[-1] > 4 * _SETTLED:
+        if self.damping.gaps[-1] > _UNSETTLED:
             return settings
+        if self.is_coarse:  # A drift that reads the solution is a control, which is wanted too.
+            is_free = self.sampler.keeps_policy and "n_epochs" not in settings.fixed
+            return replace(settings, n_epochs=_ENOUGH_EPOCHS) if is_free else settings
         # The networks' errors feed back through the paths, so they come before the grid's.
         is_rough = settings.n_epochs < _ENOUGH_EPOCHS or (budget.coupling > budget.total / 3).any()
-        if is_rough or not self.is_reliable:
+        if (is_rough and (budget.steps < budget.total / 2).any()) or not self.is_reliable:
             return settings.with_more_training() or settings
         return super()._improved()
 
     def _train(self, settings: Settings) -> None:
+        damping = self.damping
+        if self.is_coarse:
+            self.is_coarse = not damping.gaps or damping.gaps[-1] > _UNSETTLED
+            if "n_steps" not in settings.fixed:
+                n_steps = (2 if self.is_coarse else 8) * settings.n_segments
+                settings = replace(settings, n_steps=n_steps)
         try:
-            if self.gaps:
+            if damping.gaps:
                 policy = self.sampler.problem.forward.policy  # type: ignore[attr-defined]
-                self.sampler = _under(self.sampler, policy.towards(self.latest.policy, self.share))
-            super()._train(settings)
+                policy = policy.towards(self.latest.policy, damping.share)
+                self.sampler = _under(self.sampler, policy)
+            n_epochs = (
+                min(settings.n_epochs, _COARSE_EPOCHS) if self.is_coarse else settings.n_epochs
+            )
+            super()._train(replace(settings, n_epochs=n_epochs))
+            self.settings = settings
         except (FloatingPointError, ValueError) as error:
-            if self.bridging is None:
+            if not damping.gaps:
                 raise
             raise RuntimeError(f"The iteration does not contract: {error} {_ADVICE}") from error
-        gaps = self.gaps
-        if len(gaps) > 1 and gaps[-1] > max(0.85 * gaps[-2], 2 * _SETTLED):
-            self.share = max(self.share / 2, _LEAST_SHARE)
-        if len(gaps) > _PATIENCE and min(gaps[-_PATIENCE:]) > max(
-            0.8 * min(gaps[:-_PATIENCE]), 2 * _SETTLED
-        ):
-            raise RuntimeError(f"The iteration does not contract. {self._history()} {_ADVICE}")
+        if damping.has_failed:
+            raise RuntimeError(f"The iteration does not contract. {damping} {_ADVICE}")
+
+    def _for_the_hedge(self) -> None:
+        return None
+
+    def _few_paths(self) -> tuple[Any, Array, Chunk]:
+        source = selection_of(self.sampler.paths(32, self.settings.n_segments)).source
+        return self.sampler.problem.forward, source.times, source.read(np.arange(32))
+
+    def _training_paths(self, sampler: Sampler, settings: Settings) -> Paths:
+        model, times, some = self._few_paths()
+        problem = replace(sampler.problem, forward=model.exploring(times, some))
+        return super()._training_paths(replace(sampler, problem=problem), settings)
+
+    def _is_like_the_last(self, steering: Any) -> bool:
+        return self.is_near
 
     def _measure(
         self,
@@ -209,25 +245,26 @@ class CoupledRounds(Rounds):
         sampler: Sampler,
         settings: Settings,
     ) -> CoupledMeasurement:
-        scheme, design = trained.net.module_, trained.design
-        n_steps = min(2 * settings.n_epochs * settings.batches_per_epoch, _MAX_BRIDGE_STEPS)
-        bridging = fit_bridge(
-            scheme, design, trained.data, trained.held_out, n_steps, self.bridging
+        scheme, design, damping = trained.net.module_, trained.design, self.damping
+        n_steps = min(
+            (4 - 2 * self.is_coarse) * settings.n_epochs * settings.batches_per_epoch,
+            _MAX_BRIDGE_STEPS,
         )
+        previous = self.bridging if self.is_near else None
+        bridging = fit_bridge(scheme, design, trained.data, trained.held_out, n_steps, previous)
         if bridging is None:
             raise FloatingPointError("The solution between the nodes could not be fitted.")
-        self.bridging = bridging
-        latest = CoupledMeasurement(trained, transformer, sampler, settings, self.orders)
+        orders, n_first = ((), _N_PAIRS // 2) if self.is_coarse else (self.orders, 2 * _N_PAIRS)
+        latest = CoupledMeasurement(
+            trained, transformer, sampler, settings, orders, n_first=n_first
+        )
         latest.policy = Learned(cut_of(transformer), scheme, design, bridging)
-        latest.sample("coupling", _N_PAIRS)
-        self.gaps.append(latest.gap)
-        ratios = np.divide(self.gaps[1:], np.maximum(self.gaps[:-1], 1e-12))
-        slow = [ratio for ratio, gap in zip(ratios, self.gaps, strict=False) if gap > _SETTLED]
-        latest.reach = 1.2 * max(1, self.share / (1 - min(np.median(slow or 0.5), 0.8)))
-        latest.floor = self.move * min(ratios[-1], 1) / 2 if len(ratios) else 0.0
-        self.move = latest.moves.significant
+        damping.add(*latest.compare(_N_PAIRS, self.seed))
+        rate = min(damping.gaps[-1] / max(damping.gaps[-2:][0], 1e-12), 1)
+        latest.reach, latest.floor = damping.reach, self.move * rate / 2 / design.scales.scale
+        if dependence(*self._few_paths()).is_undone:  # Then only the limit on θ leaves a bias.
+            latest.reach, latest.echo = latest.reach * min(1, 2 * damping.gaps[-1]), 0.0
+        self.bridging, self.move = bridging, latest.moves.significant * design.scales.scale
+        moves = max(damping.gaps[-1], np.abs(latest.moves.mean).max() / 4)
+        self.is_near = damping.share * moves < _FAR
         return latest
-
-    def _history(self) -> str:
-        moves = ", ".join(f"{gap:.0%}" for gap in self.gaps[-8:])
-        return f"Round after round, the new solution moved the paths by {moves} of their travel."

@@ -6,7 +6,7 @@ rest, and a diffusion's, is left to the iteration.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,8 @@ from torch import Tensor
 
 from sigbsde._types import Array
 from sigbsde.models._coupled import Following
+from sigbsde.models._sde import shocks
+from sigbsde.paths._dynamics import Chunk
 
 # Far from the policy that driver is steep. So it sees Y and Z only as far from the policy as keeps
 # θ softly within this, over the root of the horizon. For a control, that is policy iteration.
@@ -45,16 +47,29 @@ class Compensated:
         return 0 * y if self.driver is None else self.driver(t, x, y, z)
 
 
-def reads_the_solution(model: Following, times: Array, states: Array, followed: Array) -> bool:
-    """Whether the drift does, near what some paths followed."""
+class Dependence(NamedTuple):
+    """Whether the drift reads the solution, and whether `Compensated` undoes all that does."""
+
+    in_drift: bool
+    is_undone: bool
+
+
+def dependence(model: Following, times: Array, some: Chunk) -> Dependence:
+    """Near what some paths followed."""
+    assert some.policy is not None
+    followed = some.policy.astype(np.float64)
     moved = followed + np.random.default_rng(0).normal(size=followed.shape) * (1 + np.abs(followed))
+    in_drift, is_undone = False, True
     with np.errstate(all="ignore"):
-        return any(
-            np.any(model.drift_at(t, x, old) != model.drift_at(t, x, new))
-            for t, x, old, new in zip(
-                times, *(v.swapaxes(0, 1) for v in (states, followed, moved)), strict=True
-            )
-        )
+        for i, t in enumerate(times):
+            x, old, new = some.states[:, i], followed[:, i], moved[:, i]
+            change = model.drift_at(t, x, new) - model.drift_at(t, x, old)
+            sigma = model.diffusion_at(t, x, old)
+            theta = _Mismatch(model, np.full(len(x), t), np.hstack([x, old]), x.shape[1]).theta(new)
+            in_drift |= bool(change.any())
+            is_undone &= np.array_equal(sigma, model.diffusion_at(t, x, new))
+            is_undone &= np.allclose(shocks(sigma, theta), change, rtol=1e-3, atol=0)
+    return Dependence(in_drift, is_undone)
 
 
 def _array(values: Tensor) -> Array:

@@ -57,6 +57,7 @@ class Measurement:
         settings: Settings,
         orders: tuple[float, ...],
         is_plain: bool = False,
+        n_first: int = _N_FIRST,
     ) -> None:
         self.trained, self.transformer, self.sampler = trained, transformer, sampler
         self.settings, self.scales, self.is_plain = settings, trained.design.scales, is_plain
@@ -64,9 +65,9 @@ class Measurement:
             scales = self.scales
             self.scales = replace(scales, level=0 * scales.level, trend=0 * scales.trend)
         self.evidence, self.steps = Evidence(self._scheme(trained.design.grid)), StepBias(orders)
-        self.sample("gain", _N_FIRST)
+        self.sample("gain", n_first)
         if orders:
-            self.sample("steps", _N_FIRST)
+            self.sample("steps", n_first)
 
     @property
     def budget(self) -> Budget:
@@ -131,13 +132,17 @@ class Measurement:
 
     def estimate(self) -> Estimate:
         design, unseen = self.trained.design, self.trained.unseen
-        data = SegmentDataset(unseen.features, unseen.targets, self.scales, unseen.rows)
-        result = estimate(self.evidence, self.budget, data, design.bounds)
+        result = estimate(self.evidence, self.budget, self._at_the_start(), design.bounds)
         if not self.is_plain:
             return result
         start = evaluate(self.trained.net.module_, unseen)["start"].mean(axis=0)
         shift = (result.y0 - design.scales.level) / design.scales.scale - start
         return replace(result, start_shift=shift)
+
+    def _at_the_start(self) -> SegmentDataset:
+        """Some paths from where Y0 is measured."""
+        unseen = self.trained.unseen
+        return SegmentDataset(unseen.features, unseen.targets, self.scales, unseen.rows)
 
     def _scheme(self, grid: Grid) -> Scheme:
         trained = self.trained.net.module_

@@ -9,6 +9,7 @@ from sklearn.pipeline import Pipeline
 
 from sigbsde._types import Array
 from sigbsde.models._model import ranges_of
+from sigbsde.paths._paths import Paths
 from sigbsde.paths._steering import Steering
 from sigbsde.signatures._grid import Grid
 from sigbsde.signatures._transformer import SignatureTransformer
@@ -173,15 +174,14 @@ class Rounds:
         pipeline = clone(self.pipeline).set_params(
             sig__n_segments=settings.n_segments, bsde__max_epochs=settings.n_epochs
         )
-        paths = sampler.paths(settings.n_training_paths, settings.n_steps)
+        paths = self._training_paths(sampler, settings)
         transformer, solver = pipeline[0].fit(paths), clone(pipeline[-1])
         solver.set_params(
             verbose=False, callbacks=[*(solver.callbacks or ()), self.clock.deadline(0.7)]
         )
         previous = None
         if not is_first:
-            # A network whose scales came from other paths than these is better begun anew.
-            if steering is None or self.latest.sampler.steering is not None:
+            if self._is_like_the_last(steering):
                 previous = self.latest.trained.net, self.latest.trained.design
             del self.latest  # Its paths take memory.
         trained = train_network(solver, *sampler.read(paths, transformer, is_probed=True), previous)
@@ -192,6 +192,13 @@ class Rounds:
         spent = sum(stream.n * stream.cost for stream in self.latest.streams.values())
         self.clock.work += settings.round_cost + spent
         self.report(self)
+
+    def _training_paths(self, sampler: Sampler, settings: Settings) -> Paths:
+        return sampler.paths(settings.n_training_paths, settings.n_steps)
+
+    def _is_like_the_last(self, steering: Steering | None) -> bool:
+        """A network whose scales came from other paths than the next is better begun anew."""
+        return steering is None or self.latest.sampler.steering is not None
 
     def _measure(
         self,

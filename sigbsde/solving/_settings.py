@@ -36,11 +36,16 @@ class Settings:
     batches_per_epoch: int
     fixed: frozenset[str]
     step_cost: float
+    is_coupled: bool
 
     @property
     def n_training_paths(self) -> int:
-        """Enough for each to be seen about four times."""
-        wanted = self.n_epochs * self.batches_per_epoch * self.batch_size // 4
+        """Enough for each to be seen about four times.
+
+        A policy makes paths dear, but one for many states needs many of them.
+        """
+        n_uses = 4 if not self.is_coupled else 2 if self.n_states > _MANY_STATES else 8
+        wanted = self.n_epochs * self.batches_per_epoch * self.batch_size // n_uses
         return max(4_000, min(wanted, self.most_paths))
 
     @property
@@ -79,7 +84,8 @@ class Settings:
             return None
         if "n_steps" in self.fixed:
             return replace(self, n_segments=n_segments) if n_segments <= self.n_steps else None
-        least = n_segments * _least_steps(self.n_states)
+        # A multiple of four in a segment, so that the grid can be halved twice.
+        least = n_segments * (4 if self.n_states > _MANY_STATES and not self.is_coupled else 8)
         return replace(
             self, n_segments=n_segments, n_steps=self.n_steps * math.ceil(least / self.n_steps)
         )
@@ -129,6 +135,7 @@ def first_settings(
             "batches_per_epoch", given.get("bsde__batches_per_epoch", 50)
         ),
         step_cost=(_POLICY_COST if is_coupled else 0.1) + 0.02 * n_channels * (1 + 2 * is_coupled),
+        is_coupled=is_coupled,
         fixed=frozenset(fixed | ({"n_steps"} if n_steps else set())),
     )
 
@@ -138,11 +145,6 @@ def signature_settings(n_states: int) -> dict[str, Any]:
     if n_states > _MANY_STATES:
         return {"order": 2, "projection": np.full((n_states, 1), 1 / n_states)}
     return {"order": 3 if n_states <= 3 else 2}
-
-
-def _least_steps(n_states: int) -> int:
-    """In a segment. A multiple of four, so that the grid can be halved twice."""
-    return 4 if n_states > _MANY_STATES else 8
 
 
 def _even_grid(kind: str, dates: Any, horizon: float) -> int:

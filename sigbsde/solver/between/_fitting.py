@@ -32,20 +32,28 @@ _N_CHECKED = 1_000
 class _Regression(nn.Module):
     optimizer = "soap"
 
-    def __init__(self, bridge: Bridge, equation: Equation) -> None:
+    def __init__(self, bridge: Bridge, equation: Equation, region: Tensor | None) -> None:
         super().__init__()
-        self.bridge, self.equation = bridge, equation
+        self.bridge, self.equation, self.region = bridge, equation, region
 
     def forward(self, **batch: Tensor) -> Step:
         value, coefficients = self.bridge(batch["clock"], batch["state"], batch["memory"])
         value, target = value + batch["trend"], batch["target"]
+        martingale = (coefficients * batch["terms"]).sum(dim=3)[:, 0] * batch["alive"]
+        lean = torch.zeros_like(value)
         if self.equation.has_driver:
             with torch.no_grad():  # As in the chaos scheme, no gradient passes through f.
-                point = batch["x"][None], value[None], self.bridge.z(coefficients)[None]
-                target = target + self.equation.drift(batch["t"], *point)[0] * batch["lived"] / 2
-        residual = target - value - (coefficients * batch["terms"]).sum(dim=3)[:, 0]
-        residual = residual * batch["alive"]
-        return Step((residual.square() * batch["weight"]).mean(), value, residual, target, target)
+                z = self.bridge.z(coefficients)
+                if self.region is not None:
+                    z = self.equation.with_jumps_within(z, self.region.to(z).diff(dim=0).T)
+                point = batch["x"][None], value[None], z[None]
+                first = self.equation.drift(batch["t"], *point)[0] * batch["lived"] / 2
+                target, lean = target + first + batch["last"], batch["last"] - first
+        residual = (target - value) * batch["alive"] - martingale
+        # The noise at t moves f over all of the time left, where the trapezoid rule counts half of
+        # it. So the coefficients alone are fitted to the rule of the last point.
+        losses = residual.square() - 2 * lean * martingale
+        return Step((losses * batch["weight"]).mean(), value, residual, target, target)
 
 
 class _Rows(Dataset):
@@ -88,7 +96,7 @@ def fit_bridge(
     else:
         bridge = load_bridge(design, previous)
     regression, dataset = (
-        _Regression(bridge, scheme.equation),
+        _Regression(bridge, scheme.equation, scheme.region),
         _Rows(_batch(bridge, bridging, arrays)),
     )
     check = _batch(bridge, bridging, _at_probes(scheme, data, checked))
@@ -141,7 +149,8 @@ def _at_probes(scheme: Scheme, data: SegmentDataset, rows: Array) -> dict[str, A
     at, left = (np.arange(len(rows))[:, None], segments), grid.node_times[segments + 1] - times
     arrays = {name: table[slots] for name, table in probes.tables.items()}
     arrays |= {"segments": segments, "t": times, "left": left[..., None], "memory": memory[at]}
-    arrays["target"] = later[at] + rates[at] * left[..., None] * arrays["lived"].clip(0) / 2
+    arrays["target"] = later[at]
+    arrays["last"] = rates[at] * left[..., None] * arrays["lived"].clip(0) / 2
     return {name: array.reshape(segments.size, *array.shape[2:]) for name, array in arrays.items()}
 
 
@@ -157,7 +166,7 @@ def _measure(design: Design, arrays: dict[str, Array]) -> Bridging:
 
 def _batch(bridge: Bridge, units: Bridging, arrays: dict[str, Array]) -> Batch:
     inputs = bridge.inputs(units, *(arrays[n] for n in ("t", "segments", "x", "past", "memory")))
-    batch = {name: float_tensor(arrays[name]) for name in ("t", "x", "left", "target")}
+    batch = {name: float_tensor(arrays[name]) for name in ("t", "x", "left", "target", "last")}
     increment, tilt, lived = (
         float_tensor(arrays[n])[:, None] for n in ("increment", "tilt", "lived")
     )

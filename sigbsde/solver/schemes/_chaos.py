@@ -175,11 +175,7 @@ class ChaosScheme(Scheme):
             return y, z
         span = self.region.to(y).diff(dim=0).T
         z = z * (span / 2 / self.roots / z.norm(dim=3, keepdim=True)).clamp(max=1)
-        if n_basis := self.expansion.n_basis:  # No jump moves Y by more than its whole range.
-            largest = (z[..., -n_basis:] @ self.equation.basis).abs().amax(dim=3, keepdim=True)
-            u = z[..., -n_basis:] * (span / largest).clamp(max=1)
-            z = torch.cat([z[..., :-n_basis], u], dim=3)
-        return self._trusted_value(y), z
+        return self._trusted_value(y), self.equation.with_jumps_within(z, span)
 
     def _drift(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return self.equation.drift(t, x, *self._trusted(y, z))

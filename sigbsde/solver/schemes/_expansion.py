@@ -91,7 +91,10 @@ class Expansion(nn.Module):
             mean = self._from_axes(coefficients.detach()[..., : self.widths[0]])
             own = nn.functional.normalize(mean, dim=3, eps=1e-6)
         paths = increment[:, :, None], tilt[:, :, None]
-        return Noise(u, *paths, self.slopes, directions, self.axes, own)
+        noise = Noise(u, *paths, self.slopes, directions, self.axes, own)
+        if self.n_basis and coefficients is not None:
+            noise.mean_u = dict(self._split(coefficients.detach()))[JUMP_TERMS["jump"]]
+        return noise
 
     def martingale(self, coefficients: Tensor, batch: Batch) -> Tensor:
         """∫Z dW over each segment, (n, n_segments, k)."""

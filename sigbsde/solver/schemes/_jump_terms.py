@@ -6,7 +6,7 @@ that basis stand beside Z's, as if M were more Brownian motions.
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 from sigbsde.signatures._compensated import PAIRS
 from sigbsde.solver.schemes._terms import Counts, Noise, Term
@@ -59,29 +59,33 @@ class JumpCross(Term):
 
 
 class JumpPair(Term):
-    """Products of the first two of M, less their covariations: a jump changes U."""
+    """The square of M along U, less its variation: a jump changes U, and about in proportion."""
 
     has_jumps, size = True, 0.1
 
     def width(self, counts: Counts) -> int:
-        return sum(j < counts.basis for _, j in PAIRS)
+        return min(counts.basis, 1)
 
     def values(self, noise: Noise) -> Tensor:
         assert noise.jump_squares is not None
-        jumps = _jumps(noise).unbind(3)
-        products = [jumps[i] * jumps[j] for i, j in PAIRS if j < len(jumps)]
-        return torch.stack(products, dim=3) - noise.jump_squares[..., : len(products)]
+        own, along = _along_u(noise)
+        pairs = [own[..., i] * own[..., j] * (1 + (i < j)) for i, j in PAIRS if j < own.shape[3]]
+        variation = torch.stack(pairs, dim=3) * noise.jump_squares[..., : len(pairs)]
+        return along.square() - variation.sum(dim=3, keepdim=True)
 
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
         return coefficients.new_zeros(1)
 
     def u(self, coefficients: Tensor, noise: Noise) -> Tensor:
-        jumps = _jumps(noise).unbind(3)
-        shares = [torch.zeros_like(coefficients[..., 0] * jumps[0])] * len(jumps)
-        for (i, j), coefficient in zip(PAIRS, coefficients.unbind(3), strict=False):
-            shares[i] = shares[i] + coefficient * jumps[j]
-            shares[j] = shares[j] + coefficient * jumps[i]
-        return torch.stack(shares, dim=3)
+        own, along = _along_u(noise)
+        return pad(2 * coefficients * along * own, (0, _jumps(noise).shape[3] - own.shape[3]))
+
+
+def _along_u(noise: Noise) -> tuple[Tensor, Tensor]:
+    """The direction of U's first few coordinates, and M along it."""
+    assert noise.mean_u is not None
+    own = normalize(noise.mean_u[..., :_N_CROSSED], dim=3, eps=1e-6)
+    return own, (own * _jumps(noise)[..., :_N_CROSSED]).sum(dim=3, keepdim=True)
 
 
 JUMP_TERMS: dict[str, Term] = {"jump": Jump(), "jump_cross": JumpCross(), "jump_pair": JumpPair()}

@@ -33,6 +33,7 @@ class Noise:
     area : the Lévy areas, if they are known.
     covariance, variance : that of P with Q, and Q's own, where a knock-out has stopped them.
     jumps, jump_squares : M so far, and the covariations of its `PAIRS`.
+    mean_u : the coefficients of M.
     """
 
     u: Tensor | float
@@ -47,6 +48,7 @@ class Noise:
     variance: Tensor | None = None
     jumps: Tensor | None = None
     jump_squares: Tensor | None = None
+    mean_u: Tensor | None = None
 
     def along_axes(self, values: Tensor) -> Tensor:
         return values if self.axes is None else values @ self.axes.T

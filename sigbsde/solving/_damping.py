@@ -1,0 +1,51 @@
+"""How far a coupled problem's policy moves towards each new solution."""
+
+import numpy as np
+
+from sigbsde._types import Array
+
+# The paths have settled once a new solution moves them by less than this share of their travel.
+SETTLED = 0.05
+_LEAST_SHARE, _PATIENCE = 0.1, 5
+
+
+class Damping:
+    """It follows the same Brownian paths under each round's policy and under its solution.
+
+    gaps : how far apart those are, as a share of their travel, in the state where that is most.
+    share : how much of the newest solution goes into the next policy, by Aitken's secant rule.
+    """
+
+    def __init__(self) -> None:
+        self.gaps: list[float] = []
+        self.share, self.last = 1.0, np.empty(0)
+
+    def add(self, old: Array, new: Array) -> None:
+        """The states' moves from the start, (n, n_nodes, n_states)."""
+        sizes = np.sqrt(np.mean(np.square([old, new]), axis=(0, 1, 2))) + 1e-150
+        gap = (new - old) / sizes
+        self.gaps.append(float(np.sqrt(np.mean(gap**2, axis=(0, 1)).max())))
+        if self.last.shape == gap.shape:
+            last = self.last / sizes
+            # Small gaps are mostly the networks' noise, which has no rate, unless they swing.
+            swings = np.sum(last * gap) < -0.8 * np.linalg.norm(last) * np.linalg.norm(gap)
+            share = self.share * np.sum(last * (last - gap)) / (np.sum((last - gap) ** 2) + 1e-30)
+            share = share if swings or self.gaps[-2] > 2 * SETTLED else 1.5 * self.share
+            self.share = 1.0 if share > 0.7 else max(float(share), _LEAST_SHARE)
+        self.last = new - old
+
+    @property
+    def reach(self) -> float:
+        """The multiple of the newest solution's move that all later rounds may add up to."""
+        pairs = zip(self.gaps, self.gaps[1:], strict=False)
+        rates = [after / before for before, after in pairs if before > SETTLED]
+        return 1.2 * max(1, self.share / (1 - min(float(np.median(rates or 0.5)), 0.8)))
+
+    @property
+    def has_failed(self) -> bool:
+        recent, earlier = self.gaps[-_PATIENCE:], self.gaps[:-_PATIENCE]
+        return bool(earlier) and min(recent) > max(0.8 * min(earlier), 2 * SETTLED)
+
+    def __str__(self) -> str:
+        moves = ", ".join(f"{gap:.0%}" for gap in self.gaps[-8:])
+        return f"Round after round, the new solution moved the paths by {moves} of their travel."

@@ -1,0 +1,104 @@
+"""Forward processes that depend on the solution."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import published
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support import fit, relative_error, undertrained
+
+import sigbsde
+from sigbsde import FBSDE, CoupledSDE, KnockOut, Uniform, value_at
+
+pytestmark = undertrained
+BRIEF = {
+    "random_state": 0,
+    "bsde__max_epochs": 2,
+    "bsde__batches_per_epoch": 30,
+    "sig__n_segments": 4,
+}
+BRIEF |= {"bsde__batch_size": 128, "sig__order": 1}
+
+
+def last(times, states):
+    return states[:, -1, 0]
+
+
+def pushed(strength, sigma=0.3):
+    """dX = strength Y dt + σ dW and g = X, so Y = X / (1 − strength (1 − t))."""
+    return FBSDE(CoupledSDE(1.0, lambda t, x, y, z: strength * y, lambda t, x, y, z: sigma), last)
+
+
+def assert_inside(solver, truth, rtol):
+    assert np.all(np.abs(solver.y0_ - truth) < 1.5 * solver.y0_error_)
+    assert np.all(solver.y0_error_ <= rtol * np.abs(solver.y0_))
+
+
+@pytest.fixture(scope="module")
+def regulator():
+    problem = published.linear_quadratic(2)
+    return problem, sigbsde.solve(problem, 0.01, **BRIEF | {"bsde__max_epochs": 3})
+
+
+def test_a_diffusion_that_reads_y():
+    problem = published.bender_zhang(2, sigma=2.0)
+    assert_inside(sigbsde.solve(problem, 5e-3, **BRIEF)[-1], problem.reference, 5e-3)
+
+
+def test_a_drift_that_reads_z_gives_riccatis_value_and_control(regulator):
+    problem, pipe = regulator
+    assert_inside(pipe[-1], problem.reference, 0.01)
+    found = value_at(pipe, sigbsde.simulate(pipe, 200, random_state=1)[0])
+    assert relative_error(found.z, problem.solution(found.times, found.x)[1]) < 0.1
+
+
+def test_a_loaded_solver_simulates_paths_that_cost_what_it_says(regulator):
+    problem, pipe = regulator
+    loaded = pickle.loads(pickle.dumps(pipe))
+    X, y = sigbsde.simulate(loaded, 2_000, random_state=1)
+    assert_array_equal(y, sigbsde.simulate(pipe, 2_000, random_state=1)[1])
+    found = value_at(loaded, X)
+    rates = 2 * (found.z**2).sum(axis=2) + found.x**2 @ [0.25, 1.25]
+    cost = y + np.trapezoid(rates, found.times)
+    assert cost.mean() == pytest.approx(problem.reference, rel=0.05)
+    assert loaded.score(X, y) == pipe.score(X, y)
+
+
+def test_damping_tames_a_drift_that_the_noise_cannot_undo():
+    """Without noise, each plain round would overshoot by twice the last one's error."""
+    pipe = sigbsde.solve(pushed(-2.0, sigma=0.0), 0.02, n_steps=8, **BRIEF)
+    assert_inside(pipe[-1], 1 / 3, 0.02)
+
+
+def test_a_system_whose_second_equation_steers():
+    forward = CoupledSDE(1.0, lambda t, x, y, z: y[:, 1] / 6, lambda t, x, y, z: 0.3)
+    pipe = sigbsde.solve(FBSDE(forward, lambda t, x: x[:, -1] * [1, 2]), 0.01, **BRIEF)
+    assert_inside(pipe[-1], [1.5, 3.0], 0.01)
+    assert_allclose(sigbsde.simulate(pipe, 2_000, 10, 0)[1].mean(axis=0), [1.5, 3.0], rtol=0.03)
+
+
+def test_an_equation_with_no_solution_says_so():
+    with pytest.raises(RuntimeError, match=r"does not contract.*Shorten the horizon"):
+        sigbsde.solve(pushed(3.0), 0.01, n_steps=8, **BRIEF | {"bsde__max_epochs": 1})
+
+
+@pytest.mark.parametrize(
+    ("action", "message"),
+    [
+        (lambda: pushed(0.5).simulate(10, 10), "sigbsde.solve"),
+        (lambda: CoupledSDE(Uniform(0, 1), abs, abs), "one starting point"),
+        (lambda: CoupledSDE(0.0, 1.0, abs), "callables"),
+        (lambda: sigbsde.solve(replace(pushed(0.5), knock_out=KnockOut(max))), "knock-out"),
+        (lambda: sigbsde.solve(pushed(np.ones((3, 1, 1)))), "drift returned shape"),
+    ],
+)
+def test_bad_input_is_named(action, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        action()
+
+
+def test_an_ordinary_fit_has_no_paths_of_its_own(small):
+    with pytest.raises(ValueError, match=r"problem\.simulate"):
+        sigbsde.simulate(fit(*small, max_epochs=1, batches_per_epoch=2), 10)
