@@ -1,20 +1,24 @@
 """``python -m sigbsde``, which is also installed as ``sigbsde``."""
 
+import importlib
 import sys
 import warnings
 
-from sigbsde.command import _catalogue, _value
 from sigbsde.command._arguments import one_line
+from sigbsde.command._parsers import catalogue_parser, value_parser
 
 __all__: list[str] = []
 
 
 def _main(argv: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if argv is None else argv
-    command = _value if arguments[:1] == ["value"] else _catalogue
-    parser = command.parser()
-    args = parser.parse_args(arguments[1:] if command is _value else arguments)
+    is_value = arguments[:1] == ["value"]
+    parser = value_parser() if is_value else catalogue_parser()
+    args = parser.parse_args(arguments[is_value:])
     try:
+        command = importlib.import_module(
+            f"sigbsde.command._{'value' if is_value else 'catalogue'}"
+        )
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(
                 one_line(f"warning: {message}"), end="", file=sys.stderr

@@ -7,7 +7,15 @@ import functools
 import pkgutil
 import sys
 from collections.abc import Callable
-from typing import Any, SupportsIndex
+from typing import Any, SupportsIndex, TypeVar
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def public(function: _Function) -> _Function:
+    """For a function that ``sigbsde`` exports. A pickle names it by its ``__module__``."""
+    function.__module__ = "sigbsde"
+    return function
 
 
 class Deferred:

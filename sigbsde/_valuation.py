@@ -12,7 +12,7 @@ import pandas as pd
 
 from sigbsde._checks import as_real, check_finite
 from sigbsde._pipelines import solver_input, solver_of, steps_of
-from sigbsde._public import Public
+from sigbsde._public import Public, public
 from sigbsde._types import Array
 from sigbsde.paths._paths import Paths, paths_from, selection_of
 from sigbsde.paths._ranges import as_parameters
@@ -124,6 +124,7 @@ class Valuation(Public):
         return f"Valuation(y: {self.y.shape}, t from {self.times[0]:g} to {self.times[-1]:g})"
 
 
+@public
 def value_at(
     estimator: Any, X: Any, times: Any = None, *, parameters: Mapping[str, Any] | None = None
 ) -> Valuation:

@@ -140,3 +140,18 @@ def test_value_fails_in_one_line(desk, change, cause, capsys):
     assert cause in line
     assert line.isprintable()
     assert not printed
+
+
+def test_help_and_paths_import_no_torch():
+    code = """
+import runpy, sys
+from sigbsde import Heston, Paths, read_prices
+Paths([[1.0, 2.0]]).states
+try:
+    runpy.run_module("sigbsde", run_name="__main__")
+finally:
+    print("torch" in sys.modules)
+"""
+    printed = subprocess.check_output([sys.executable, "-c", code, "--help"], text=True)
+    assert printed.startswith("usage: sigbsde")
+    assert printed.endswith("\nFalse\n")

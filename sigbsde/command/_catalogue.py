@@ -1,7 +1,6 @@
 """Solve a problem from the catalogue."""
 
 import argparse
-import ast
 import json
 from typing import Any
 
@@ -10,7 +9,8 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 
 from sigbsde import plotting, problems
-from sigbsde.command._arguments import Parser, new_figure, new_file
+from sigbsde.command._arguments import new_figure
+from sigbsde.command._parsers import N_PATHS
 from sigbsde.paths._knock_out import dates_of
 from sigbsde.problems._fbsde import FBSDE
 from sigbsde.signatures._transformer import SignatureTransformer, cut_of
@@ -18,49 +18,7 @@ from sigbsde.solver._regressor import BSDESolverRegressor
 from sigbsde.solving._solve import solve
 
 _CATALOGUE = {name.replace("_", "-"): getattr(problems, name) for name in problems.__all__}
-_N_PATHS, _N_PLOTTED, _N_AMERICAN = 100_000, 100, 40
-
-
-def _count(text: str) -> int:
-    if not text.replace("_", "").isdecimal() or not int(text):
-        raise argparse.ArgumentTypeError(f"expected a positive whole number, got {text!r}")
-    return int(text)
-
-
-def _keyword(text: str) -> tuple[str, Any]:
-    name, equals, value = text.partition("=")
-    if not equals:
-        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
-    try:
-        return name, ast.literal_eval(value)
-    except (SyntaxError, ValueError):
-        return name, value
-
-
-def parser() -> Parser:
-    parser = Parser(
-        prog="sigbsde",
-        description=__doc__,
-        epilog="To value a price file with a saved solver, see sigbsde value --help.",
-    )
-    add = parser.add_argument
-    add("problem", nargs="?", help="a name from --list")
-    add("--list", action="store_true", help="list the problems")
-    add("--set", type=_keyword, action="append", default=[], metavar="NAME=VALUE",
-        help="a parameter of the problem, such as sigma=0.3; may be repeated")  # fmt: skip
-    size = parser.add_mutually_exclusive_group().add_argument
-    size("--rtol", type=float, help="solve to this relative accuracy, choosing what is not given")
-    size("--paths", type=_count, help=f"default: {_N_PATHS}")
-    add("--max-time", type=float, metavar="SECONDS", help="with --rtol, when to give up")
-    add("--steps", type=_count, help="default: 50 a segment, or 10 with many states")
-    add("--segments", type=_count, help="default: about 20, or 5 with many states")
-    add("--order", type=_count, help="default: 3, or 1 with many states")
-    add("--epochs", type=_count, help=f"at the most; default: {BSDESolverRegressor().max_epochs}")
-    add("--seed", type=int, default=0, help="default: %(default)s")
-    add("--plot", type=new_file, metavar="FILE", help="write a picture of the fit")
-    add("--save", type=new_file, metavar="FILE", help="save the pipeline with joblib")
-    add("--json", action="store_true", help="print the result as JSON")
-    return parser
+_N_PLOTTED, _N_AMERICAN = 100, 40
 
 
 def _solve(problem: FBSDE, args: argparse.Namespace) -> tuple[Pipeline, Any]:
@@ -82,7 +40,7 @@ def _fit(problem: FBSDE, args: argparse.Namespace) -> tuple[Pipeline, Any]:
     n_segments = args.segments or n_dates * max(1, (5 if many else 20) // n_dates)
     unit = 1 if watched is None else len(watched)
     n_steps = args.steps or unit * -(-n_segments * (10 if many else 50) // unit)
-    X, y = problem.simulate(args.paths or _N_PATHS, n_steps, args.seed)
+    X, y = problem.simulate(args.paths or N_PATHS, n_steps, args.seed)
     solver = BSDESolverRegressor(
         problem.driver,
         obstacle=problem.obstacle,

@@ -12,8 +12,7 @@ import pandas as pd
 
 from sigbsde._pipelines import solver_of, steps_of
 from sigbsde._valuation import Valuation, value_at
-from sigbsde.command._arguments import Parser, new_figure, new_file, printable
-from sigbsde.market._day_count import DAYS_A_YEAR
+from sigbsde.command._arguments import new_figure, printable
 from sigbsde.market._prices import read_prices
 from sigbsde.paths._paths import Paths
 from sigbsde.plotting import ValuationDisplay
@@ -21,22 +20,6 @@ from sigbsde.signatures._cut import Cut
 from sigbsde.signatures._transformer import SignatureTransformer, cut_of
 
 _N_SHOWN = 5
-
-
-def parser() -> Parser:
-    parser = Parser(prog="sigbsde value", description=__doc__)
-    add = parser.add_argument
-    add("saved", metavar="SAVED", help="a fitted pipeline from joblib.dump; loading it runs code")
-    add("file", metavar="FILE", help="dated prices in CSV, text or xlsx")
-    add("--column", action="append", help="by default the close; repeat it for several states")
-    add("--start", metavar="YYYY-MM-DD", help="the contract's first date; by default the file's")
-    add("--day-count", choices=DAYS_A_YEAR, help="default: act/365, or bus/252 with --calendar")
-    add("--calendar", metavar="CODE", help="an exchange whose holidays take no time, such as XNYS")
-    add("--dayfirst", action=argparse.BooleanOptionalAction, help="how to read 01/02/2025")
-    add("--plot", type=new_file, metavar="FILE", help="draw all dates")
-    add("--csv", type=new_file, metavar="FILE", help="write all dates")
-    add("--json", action="store_true", help="print the last date as JSON")
-    return parser
 
 
 def run(args: argparse.Namespace) -> None:

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sigbsde._public import public
 from sigbsde.market._dates import parse_dates
 from sigbsde.market._files import Sheet, read_sheets
 from sigbsde.market._numbers import BadCell, parse_numbers
 from sigbsde.market._table import Table
 
 
+@public
 def read_prices(file: Any, column: Any = None, *, dayfirst: bool | None = None) -> Any:
     """Read dated prices from an export in CSV, text or xlsx.
 

@@ -8,19 +8,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from sigbsde._checks import as_real, check_finite
+from sigbsde._public import public
 from sigbsde._types import Array, PathFunction
 
 
+@public
 def running_minimum(times: Array, states: Array) -> Array:
     """The least value of each state so far, in the shape of `states`."""
     return np.minimum.accumulate(states, axis=1)
 
 
+@public
 def running_maximum(times: Array, states: Array) -> Array:
     """The greatest value of each state so far, in the shape of `states`."""
     return np.maximum.accumulate(states, axis=1)
 
 
+@public
 def running_integral(times: Array, states: Array) -> Array:
     """The time integral of each state so far, by the trapezoid rule, in the shape of `states`."""
     integral = np.zeros(states.shape)
@@ -29,6 +33,7 @@ def running_integral(times: Array, states: Array) -> Array:
     return integral
 
 
+@public
 def running_average(times: Array, states: Array) -> Array:
     """The time average of each state so far, by the trapezoid rule, in the shape of `states`."""
     average = running_integral(times, states)

@@ -4,6 +4,7 @@ from typing import Any
 
 from sigbsde._checks import check_count
 from sigbsde._pipelines import solver_of, steps_of
+from sigbsde._public import public
 from sigbsde._types import Array, RandomState
 from sigbsde.models._coupled import CoupledSDE, Following
 from sigbsde.paths._paths import Paths
@@ -13,6 +14,7 @@ from sigbsde.solver._regressor import fitted_state
 from sigbsde.solving._policies import Learned
 
 
+@public
 def simulate(
     estimator: Any, n_paths: int, n_steps: int | None = None, random_state: RandomState = None
 ) -> tuple[Paths, Array]:

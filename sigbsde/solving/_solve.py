@@ -9,6 +9,7 @@ from sklearn.pipeline import Pipeline
 
 from sigbsde._checks import as_seed, check_between
 from sigbsde._progress import progress_bar
+from sigbsde._public import public
 from sigbsde._types import RandomState
 from sigbsde.models._coupled import CoupledSDE
 from sigbsde.problems._fbsde import FBSDE
@@ -33,6 +34,7 @@ _REFUSED = {
 _BRIDGE_EPOCHS, _BRIDGE_STEPS = 10, 1_000
 
 
+@public
 @own_modes()
 def solve(
     problem: FBSDE,

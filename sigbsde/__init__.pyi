@@ -1,0 +1,60 @@
+from . import hedging, metrics, plotting, problems, risk
+from ._valuation import Valuation, value_at
+from .market._prices import read_prices
+from .models._brownian import BrownianMotion, GeometricBrownianMotion
+from .models._coupled import CoupledSDE
+from .models._heston import Heston
+from .models._merton import Merton
+from .models._rough_bergomi import RoughBergomi
+from .models._sde import SDE
+from .models._uniform import Uniform
+from .paths._functionals import (
+    running_average,
+    running_integral,
+    running_maximum,
+    running_minimum,
+)
+from .paths._jumps import Jumps
+from .paths._knock_out import KnockOut
+from .paths._paths import Paths
+from .problems._fbsde import FBSDE
+from .signatures._segments import Segments
+from .signatures._transformer import SignatureTransformer
+from .solver._prediction import Prediction
+from .solver._regressor import BSDESolverRegressor
+from .solving._simulate import simulate
+from .solving._solve import solve
+
+__version__: str
+__all__ = [
+    "FBSDE",
+    "SDE",
+    "BSDESolverRegressor",
+    "BrownianMotion",
+    "CoupledSDE",
+    "GeometricBrownianMotion",
+    "Heston",
+    "Jumps",
+    "KnockOut",
+    "Merton",
+    "Paths",
+    "Prediction",
+    "RoughBergomi",
+    "Segments",
+    "SignatureTransformer",
+    "Uniform",
+    "Valuation",
+    "hedging",
+    "metrics",
+    "plotting",
+    "problems",
+    "read_prices",
+    "risk",
+    "running_average",
+    "running_integral",
+    "running_maximum",
+    "running_minimum",
+    "simulate",
+    "solve",
+    "value_at",
+]

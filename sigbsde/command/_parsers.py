@@ -1,0 +1,69 @@
+"""The commands' options. Reading them, or ``--help``, imports no solver."""
+
+import argparse
+import ast
+from typing import Any
+
+from sigbsde.command._arguments import Parser, new_file
+from sigbsde.market._day_count import DAYS_A_YEAR
+
+N_PATHS = 100_000
+
+
+def _count(text: str) -> int:
+    if not text.replace("_", "").isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"expected a positive whole number, got {text!r}")
+    return int(text)
+
+
+def _keyword(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
+    try:
+        return name, ast.literal_eval(value)
+    except (SyntaxError, ValueError):
+        return name, value
+
+
+def catalogue_parser() -> Parser:
+    parser = Parser(
+        prog="sigbsde",
+        description="Solve a problem from the catalogue.",
+        epilog="To value a price file with a saved solver, see sigbsde value --help.",
+    )
+    add = parser.add_argument
+    add("problem", nargs="?", help="a name from --list")
+    add("--list", action="store_true", help="list the problems")
+    add("--set", type=_keyword, action="append", default=[], metavar="NAME=VALUE",
+        help="a parameter of the problem, such as sigma=0.3; may be repeated")  # fmt: skip
+    size = parser.add_mutually_exclusive_group().add_argument
+    size("--rtol", type=float, help="solve to this relative accuracy, choosing what is not given")
+    size("--paths", type=_count, help=f"default: {N_PATHS}")
+    add("--max-time", type=float, metavar="SECONDS", help="with --rtol, when to give up")
+    add("--steps", type=_count, help="default: 50 a segment, or 10 with many states")
+    add("--segments", type=_count, help="default: about 20, or 5 with many states")
+    add("--order", type=_count, help="default: 3, or 1 with many states")
+    add("--epochs", type=_count, help="at the most; default: the solver's")
+    add("--seed", type=int, default=0, help="default: %(default)s")
+    add("--plot", type=new_file, metavar="FILE", help="write a picture of the fit")
+    add("--save", type=new_file, metavar="FILE", help="save the pipeline with joblib")
+    add("--json", action="store_true", help="print the result as JSON")
+    return parser
+
+
+def value_parser() -> Parser:
+    about = "Value a contract on each date of a price file, with a saved solver."
+    parser = Parser(prog="sigbsde value", description=about)
+    add = parser.add_argument
+    add("saved", metavar="SAVED", help="a fitted pipeline from joblib.dump; loading it runs code")
+    add("file", metavar="FILE", help="dated prices in CSV, text or xlsx")
+    add("--column", action="append", help="by default the close; repeat it for several states")
+    add("--start", metavar="YYYY-MM-DD", help="the contract's first date; by default the file's")
+    add("--day-count", choices=DAYS_A_YEAR, help="default: act/365, or bus/252 with --calendar")
+    add("--calendar", metavar="CODE", help="an exchange whose holidays take no time, such as XNYS")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="how to read 01/02/2025")
+    add("--plot", type=new_file, metavar="FILE", help="draw all dates")
+    add("--csv", type=new_file, metavar="FILE", help="write all dates")
+    add("--json", action="store_true", help="print the last date as JSON")
+    return parser
