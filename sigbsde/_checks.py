@@ -63,6 +63,8 @@ def check_finite(name: str, values: Array, rows: Array | None = None) -> None:
 
 
 def check_memory(what: str, n_bytes: int, cure: str) -> None:
+    if n_bytes < 2**20:  # Asking the system takes longer than such work.
+        return
     available = psutil.virtual_memory().available
     if n_bytes > 0.9 * available:
         size = f"{n_bytes / 1e9:,.1f} GB" if n_bytes < 10**21 else "over 10^12 GB"

@@ -1,5 +1,6 @@
 """Work on chunks of paths in threads; NumPy and the signature kernels release the GIL."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +12,8 @@ from tqdm import tqdm
 
 from sigbsde._types import Array
 
+_cpu_count = functools.cache(joblib.cpu_count)
+
 
 def thread_count(n_jobs: int | None) -> int:
     """Read `n_jobs` as joblib does, except that None means this process's share of the cores."""
@@ -20,7 +23,7 @@ def thread_count(n_jobs: int | None) -> int:
         return n_jobs
     # joblib's and Dask's workers are told their share of the cores through this variable.
     share = os.environ.get("OMP_NUM_THREADS", "")
-    cores = min(int(share), joblib.cpu_count()) if share.isdigit() else joblib.cpu_count()
+    cores = min(int(share), _cpu_count()) if share.isdigit() else _cpu_count()
     return max(1, cores + 1 + (n_jobs or -1))
 
 

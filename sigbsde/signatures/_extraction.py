@@ -96,11 +96,8 @@ class Extraction:
         """
         cut, grid, alignment, n_paths = self.cut, self.grid, self.alignment, len(self.paths)
         first = self._read(np.arange(1), self.selection.source.read(self.selection.numbers()[:1]))
-        fields, n_x, d = (
-            self._allocate(first.fields),
-            first.fields["x"].shape[2],
-            alignment.n_brownian,
-        )
+        fields, n_x = self._allocate(first.fields), first.fields["x"].shape[2]
+        d = alignment.n_brownian
         law, probes, detail = self._law(n_x), None, None
         n_basis = law.n_basis if law else 0
         moves = Moves.empty(grid, alignment.observed_times, n_paths * is_probed, cut.n_states)
@@ -112,8 +109,8 @@ class Extraction:
             n_stops = 1 if first.stops is None else first.stops.shape[1]
             probes = Probes.empty(grid, n_paths, n_x, n_past, (n_stops, d), n_basis)
 
-        def store(positions: Array, chunk: Chunk) -> None:
-            values, columns, policy, noises, stops = self._read(positions, chunk)
+        def store(positions: Array, reading: _Reading) -> None:
+            values, columns, policy, noises, stops = reading
             for name, field in fields.items():
                 field[positions] = values.get(name, np.nan)  # g may fail on some paths.
             if probes is not None:
@@ -125,7 +122,10 @@ class Extraction:
             if is_probed:
                 moves.record(grid, positions, columns[0])
 
-        self._visit(store)
+        if n_paths == 1 and not d:  # One observed path is read already.
+            store(np.arange(1), first)
+        else:
+            self._visit(lambda positions, chunk: store(positions, self._read(positions, chunk)))
         warn_if_outside(self.parameters, fields["x"][:, 0], cut.ranges)
         payoff, exits = fields.pop("payoff", None), None
         if self.stopping is not None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.paths._selection import Selection
+from sigbsde.paths._sources import Arrays
 from sigbsde.signatures._alignment import Alignment
 from sigbsde.signatures._cut import Cut
 from sigbsde.signatures._moments import Moments
@@ -32,7 +33,10 @@ class Origin:
         for first in range(0, len(self.selection), size):
             rows = slice(first, first + size)
             chunk = self.selection.take(rows)
-            observed = chunk.gather(lambda states, _: states, source.n_states, np.float64)
+            if len(chunk) == 1 and isinstance(source, Arrays):
+                observed = source.read(chunk.numbers()).states
+            else:
+                observed = chunk.gather(lambda states, _: states, source.n_states, np.float64)
             yield rows, Moments(self.cut, self.alignment, observed, times, chunk.given)
 
     def __reduce__(self) -> tuple[Any, ...]:

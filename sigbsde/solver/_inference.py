@@ -19,7 +19,8 @@ from sigbsde.solver.schemes._scheme import Scheme
 
 
 def batches(scheme: Scheme, dataset: SegmentDataset) -> Iterator[Batch]:
-    scheme.eval()
+    if scheme.training:
+        scheme.eval()
     for batch, _ in Sweep(dataset):
         yield {name: values.to(scheme.trend.device) for name, values in batch.items()}
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from sigbsde.solver import _inference
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._equation import obstacle_at
 from sigbsde.solver._modes import own_modes
-from sigbsde.solver._state import Fitted
+from sigbsde.solver._state import Bridging, Fitted
 from sigbsde.solver.between._bridge import Bridge, Inputs, load_bridge
 from sigbsde.solver.schemes._scheme import Scheme
 
@@ -29,6 +29,7 @@ _REFIT = (
     "This solver has values at its nodes alone, and no delta or gamma: it was saved by sigbsde "
     "0.1, or its fit said why. Refit it, or ask for y and z with times= among its nodes, {}."
 )
+_LOADED = WeakKeyDictionary[Bridging, Bridge]()
 
 
 class Evaluation:
@@ -45,10 +46,15 @@ class Evaluation:
         if (self.nodes < 0).any():
             self._require_bridge()
 
-        y, z, x, exercise = _inference.at_nodes(scheme, features, fitted)
-        z = np.concatenate([z, np.full_like(z[:, :1], np.nan)], axis=1)
-        self.y, self.z, self.x = y[:, self.nodes], z[:, self.nodes], x[:, self.nodes]
-        self.exercise = exercise[:, self.nodes] & (self.nodes >= 0)[:, None]
+        shape = len(features), len(times), fitted.design.contract.n_equations
+        n_noises = fitted.design.n_brownian + fitted.design.contract.n_basis
+        self.y, self.z = np.empty(shape), np.full((*shape, n_noises), np.nan)
+        self.x, self.exercise = np.empty((*shape[:2], features.x.shape[2])), np.zeros(shape, bool)
+        if (on_nodes := self.nodes >= 0).any():
+            y, z, x, exercise = _inference.at_nodes(scheme, features, fitted)
+            z = np.concatenate([z, np.full_like(z[:, :1], np.nan)], axis=1)
+            for ours, found in ((self.y, y), (self.z, z), (self.x, x), (self.exercise, exercise)):
+                ours[:, on_nodes] = found[:, self.nodes[on_nodes]]
         if fitted.bridging is not None and self.origin is not None:
             with torch.no_grad():
                 data = SegmentDataset(features, None, self.design.scales)
@@ -59,10 +65,13 @@ class Evaluation:
             features, times, self.y, self.z, self.exercise
         )
 
-    @cached_property
+    @property
     def bridge(self) -> Bridge:
-        assert self.fitted.bridging is not None
-        return load_bridge(self.design, self.fitted.bridging).double().requires_grad_(False)
+        bridging = self.fitted.bridging
+        assert bridging is not None
+        if bridging not in _LOADED:
+            _LOADED[bridging] = load_bridge(self.design, bridging).double().requires_grad_(False)
+        return _LOADED[bridging]
 
     def _require_bridge(self) -> None:
         if (bridging := self.fitted.bridging) is None:
