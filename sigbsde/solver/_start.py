@@ -17,7 +17,7 @@ from sigbsde._types import Array
 _MAX_DEGREE, _MAX_TERMS, _PATHS_A_TERM = 8, 130, 300
 # No path may decide more than this share of the fit at its own point, as one in a tail would.
 _MAX_LEVERAGE = 0.1
-_MARGIN = 1.05
+_MARGIN, _CLEAR = 1.05, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +55,12 @@ def fit_surface(starts: Array, columns: Array, draws: Array) -> Surface | None:
         root = np.linalg.cholesky(basis.T @ basis + 1e-8 * len(box) * np.eye(basis.shape[1]))
         orthonormal = solve_triangular(root, basis.T, lower=True)
         squares, centred = orthonormal**2, draws - draws.mean(axis=0)
-        if squares.sum(axis=0).max() <= _MAX_LEVERAGE:
-            found, noise = orthonormal @ centred, squares @ centred**2
+        found, noise = orthonormal @ centred, squares @ centred**2
+        # The highest terms are the steepest, so their noise would spoil the sensitivities.
+        clarity = (found**2 / (noise + 1e-300))[surface.powers.sum(axis=1) == degree].mean(axis=0)
+        if squares.sum(axis=0).max() <= _MAX_LEVERAGE and (degree <= 2 or clarity.max() > _CLEAR):
             # Each term is shrunk by the share of it that noise would give.
-            found *= np.maximum(1 - 1.5 * noise / (found**2 + 1e-300), 0)
+            found *= np.maximum(1 - 2 * noise / (found**2 + 1e-300), 0)
             return replace(surface, coefficients=solve_triangular(root.T, found))
     return None
 

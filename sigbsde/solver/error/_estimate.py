@@ -15,7 +15,7 @@ from sigbsde.solver.error._evidence import Budget, Evidence
 
 # The driver and the network run in float32.
 _ROUNDING = 2e-7
-_MAX_SURFACE_PATHS = 150_000
+_MAX_SURFACE_PATHS = 300_000
 
 
 def estimate(evidence: Evidence, budget: Budget, data: SegmentDataset, bounds: Bounds) -> Estimate:
