@@ -36,7 +36,7 @@ SOLVED = ["problem", "true Y0", "`rtol`", "`y0_error_`", "error", "time"]
 
 def early_ends():
     spots, note = (90, 100, 110), example("autocallable")
-    cases = [(f"American put at {s}", problems.american_put(spot=s), 4e-4) for s in spots]
+    cases = [(f"American put at {s}", problems.american_put(spot=s), 5e-4) for s in spots]
     cases += [(f"up-and-out call at {s}", problems.barrier_call(spot=s), 1.5e-3) for s in spots]
     truth = np.mean([note.monte_carlo(2_000_000, seed)[0] for seed in range(10)])
     cases += [("autocallable note", note.NOTE, 5e-4, truth)]
@@ -64,7 +64,6 @@ def ranges():
         )
 
     ways = {
-        "100,000 paths, 20 epochs": fit(100_000, 20),
         "300,000 paths, 40 epochs": fit(300_000, 40),
         "`solve`": lambda seed: sigbsde.solve(problem, random_state=seed, bsde__verbose=False),
     }

@@ -18,8 +18,9 @@ _BETA = 0.5826
 _STRIDES = np.array(STRIDES)
 _EXTRA = _STRIDES * (1 + 4 * _BETA**2 * (1 - _STRIDES**-0.5) ** 2) - 1
 # How far apart the two estimates are, and what may then be left, both as shares of the first. They
-# are a third apart at a jump in the obstacle, where the loss falls only as √Δt.
-_APART, _LEFT = (-1.0, -0.1, 0.15, 0.3), (1.0, 0.1, 0.1, 3.0)
+# are a third apart at a jump in the obstacle, where the loss falls only as √Δt. Even where they
+# agree, both move in proportion to an error in the rule's boundary.
+_APART, _LEFT = (-1.0, -0.1, 0.15, 0.3), (1.0, 0.2, 0.2, 3.0)
 
 
 def date_draws(losses: Array) -> dict[str, Array]:
