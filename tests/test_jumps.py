@@ -170,6 +170,13 @@ def test_a_jump_beyond_the_barrier_is_paid_where_it_lands():
     assert_inside(solve(FBSDE(forward, last, knock_out=knock_out), 6_000, 80, 3)[-1], 1.0, 0.01)
 
 
+def test_an_asian_on_a_basket_with_common_jumps_has_the_plain_price():
+    forward = Merton([100.0] * 3, **MERTON | {"jump_mean": [-0.5, -0.2, 0.1]})
+    basket = replace(CALL, forward=forward, terminal=lambda t, x: (x.mean((1, 2)) - 100).clip(0))
+    paid = np.exp(-0.03) * basket.simulate(200_000, 10, 0)[1]
+    assert_inside(solve(basket, 8_000, 10, 3)[-1], paid.mean(), 0.03)
+
+
 def test_a_book_over_a_range_of_intensities():
     forward = Merton(100.0, **MERTON | {"intensity": Uniform(0.1, 0.7)})
     book = replace(CALL, forward=forward, terminal=lambda t, x: np.maximum(x[:, -1] - [100, 0], 0))

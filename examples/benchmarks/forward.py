@@ -38,8 +38,8 @@ def jumps():
     cases = [(f"call at {s}", problems.merton_call(spot=s), 5e-4, None) for s in (90, 100, 110)]
     cases += [
         ("exponential utility", published.exponential_utility(), 1e-3, None),
-        ("Asian on 40 dates", _with_plain_price(asian, 30_000_000, 40), 2e-3, 40),
-        ("basket of 20", _with_plain_price(basket, 30_000_000, 1), 2e-3, None),
+        ("Asian on 40 dates", _with_plain_price(asian, 8_000_000, 40), 2e-3, 40),
+        ("basket of 20", _with_plain_price(basket, 8_000_000, 1), 2e-3, None),
     ]
     rows = []
     for name, problem, rtol, n_steps in cases:

@@ -165,10 +165,10 @@ class Expansion(nn.Module):
         """How far the linear terms are from a straight line, at the middle point."""
         part, whole = self._first_part(batch), self._whole(batch)
         return _total(
-            c * (term.values(part) - self.fractions * term.values(whole))
+            (c * (term.values(part) - self.fractions * term.values(whole))).sum(dim=3)
             for term, c in self._split(coefficients)
             if term.is_linear
-        ).sum(dim=3)
+        )
 
     def _split(self, coefficients: Tensor) -> Iterable[tuple[Term, Tensor]]:
         return zip(self.terms, coefficients.split(self.widths, dim=3), strict=True)
