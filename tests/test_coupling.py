@@ -11,6 +11,7 @@ from support import fit, relative_error, undertrained
 
 import sigbsde
 from sigbsde import FBSDE, CoupledSDE, KnockOut, Uniform, value_at
+from sigbsde.paths._paths import selection_of
 
 pytestmark = undertrained
 BRIEF = {
@@ -38,7 +39,7 @@ def assert_inside(solver, truth, rtol):
 
 @pytest.fixture(scope="module")
 def regulator():
-    problem = published.linear_quadratic(2)
+    problem = published.linear_quadratic(3)
     return problem, sigbsde.solve(problem, 0.01, **BRIEF | {"bsde__max_epochs": 3})
 
 
@@ -60,7 +61,9 @@ def test_a_loaded_solver_simulates_paths_that_cost_what_it_says(regulator):
     X, y = sigbsde.simulate(loaded, 2_000, random_state=1)
     assert_array_equal(y, sigbsde.simulate(pipe, 2_000, random_state=1)[1])
     found = value_at(loaded, X)
-    rates = 2 * (found.z**2).sum(axis=2) + found.x**2 @ [0.25, 1.25]
+    followed = selection_of(X).source.read(np.arange(50)).policy
+    assert_allclose(followed[:, 1::2, 1:], found.z[:50, 1::2], atol=1e-4)
+    rates = 2 * (found.z**2).sum(axis=2) + found.x**2 @ [0.25, 0.75, 1.25]
     cost = y + np.trapezoid(rates, found.times)
     assert cost.mean() == pytest.approx(problem.reference, rel=0.05)
     assert loaded.score(X, y) == pipe.score(X, y)

@@ -63,7 +63,7 @@ def coupling():
     found = value_at(pipe, simulate(pipe, 500, random_state=1_000)[0])
     z = regulator.solution(found.times, found.x)[1]
     rows.append([*row, percent(rms(found.z - z) / rms(z), 1)])
-    rows.append([*solved_row("optimal execution", execution.EXECUTION, 1e-2, None, 180)[0], ""])
+    rows.append([*solved_row("optimal execution", execution.EXECUTION, 2e-2, None, 180)[0], ""])
     publish("coupling", [*SOLVED, "control"], rows)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         execution.main()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from threadpoolctl import threadpool_limits
 
 from sigbsde._types import Array
 from sigbsde.callables._captured import capture
@@ -161,6 +162,11 @@ class CoupledRounds(Rounds):
             return super().doubt
         return f"The iteration has not settled, so even that is in doubt. {self.damping}"
 
+    def run(self) -> None:
+        # NumPy's and torch's threads would take turns in every step, each spinning as it waits.
+        with threadpool_limits(1, "blas"):
+            super().run()
+
     def finished(self, n_steps: int) -> tuple[Any, Fitted]:
         """With the user's own driver, and a model that the transformer remembers."""
         trained, problem = self.latest.trained, self.sampler.problem
@@ -190,14 +196,19 @@ class CoupledRounds(Rounds):
         settings, budget = self.settings, self.latest.budget
         if self.damping.gaps[-1] > _UNSETTLED:
             return settings
-        if self.is_coarse:  # A drift that reads the solution is a control, which is wanted too.
-            is_free = self.sampler.keeps_policy and "n_epochs" not in settings.fixed
-            return replace(settings, n_epochs=_ENOUGH_EPOCHS) if is_free else settings
+        if self.is_coarse:
+            return self._for_a_control(settings) if self.sampler.keeps_policy else settings
         # The networks' errors feed back through the paths, so they come before the grid's.
         is_rough = settings.n_epochs < _ENOUGH_EPOCHS or (budget.coupling > budget.total / 3).any()
         if (is_rough and (budget.steps < budget.total / 2).any()) or not self.is_reliable:
             return settings.with_more_training() or settings
         return super()._improved()
+
+    def _for_a_control(self, settings: Settings) -> Settings:
+        """A drift that reads the solution is wanted for itself, and needs more than Y0 does."""
+        settings = (settings.is_wide and settings.with_more_segments()) or settings
+        is_free = "n_epochs" not in settings.fixed
+        return replace(settings, n_epochs=_ENOUGH_EPOCHS) if is_free else settings
 
     def _train(self, settings: Settings) -> None:
         damping = self.damping
@@ -263,7 +274,7 @@ class CoupledRounds(Rounds):
         rate = min(damping.gaps[-1] / max(damping.gaps[-2:][0], 1e-12), 1)
         latest.reach, latest.floor = damping.reach, self.move * rate / 2 / design.scales.scale
         if dependence(*self._few_paths()).is_undone:  # Then only the limit on θ leaves a bias.
-            latest.reach, latest.echo = latest.reach * min(1, 2 * damping.gaps[-1]), 0.0
+            latest.reach, latest.echo = latest.reach * min(1, 20 * damping.gaps[-1] ** 2), 0.0
         self.bridging, self.move = bridging, latest.moves.significant * design.scales.scale
         moves = max(damping.gaps[-1], np.abs(latest.moves.mean).max() / 4)
         self.is_near = damping.share * moves < _FAR

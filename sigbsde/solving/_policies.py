@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -70,6 +70,7 @@ class _Walk:
         self.state = torch.zeros(len(states), grid.n_segments + 1, policy.design.layout.n_x)
         self.signature = torch.zeros(len(states), grid.n_segments, cut.terms.size)
         self.segment, self.channels = 0, cut.past_channels(states[:, :1])[:, 0]
+        self.carry: Any = None
         self.integral = self.at_node = np.zeros(self.channels.shape)
 
     @own_modes()
@@ -109,5 +110,12 @@ class _Walk:
                 BACKENDS["auto"](streams, cut.terms) - scales.signature_centre
             ) * scales.signature_gain
             self.signature[:, self.segment - 1] = squashed(float_tensor(terms))
-        batch = {"state": self.state.to(scheme.trend), "signature": self.signature.to(scheme.trend)}
-        self.memory = scheme.memory(batch)[:, self.segment].cpu().numpy()
+        state, signature = self.state.to(scheme.trend), self.signature.to(scheme.trend)
+        network: Any = scheme.network
+        if hasattr(network, "recall_next"):
+            # The last row is still zero at the start, as the signature before it is.
+            rows = state[:, self.segment, None], signature[:, self.segment - 1, None]
+            memory, self.carry = network.recall_next(*rows, self.segment, self.carry)
+        else:
+            memory = scheme.memory({"state": state, "signature": signature})[:, self.segment, None]
+        self.memory = memory[:, 0].cpu().numpy()

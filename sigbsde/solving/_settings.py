@@ -39,12 +39,16 @@ class Settings:
     is_coupled: bool
 
     @property
+    def is_wide(self) -> bool:
+        return self.n_states > _MANY_STATES
+
+    @property
     def n_training_paths(self) -> int:
         """Enough for each to be seen about four times.
 
         A policy makes paths dear, but one for many states needs many of them.
         """
-        n_uses = 4 if not self.is_coupled else 2 if self.n_states > _MANY_STATES else 8
+        n_uses = 4 if not self.is_coupled else 2 if self.is_wide else 8
         wanted = self.n_epochs * self.batches_per_epoch * self.batch_size // n_uses
         return max(4_000, min(wanted, self.most_paths))
 
@@ -85,7 +89,7 @@ class Settings:
         if "n_steps" in self.fixed:
             return replace(self, n_segments=n_segments) if n_segments <= self.n_steps else None
         # A multiple of four in a segment, so that the grid can be halved twice.
-        least = n_segments * (4 if self.n_states > _MANY_STATES and not self.is_coupled else 8)
+        least = n_segments * (4 if self.is_wide and not self.is_coupled else 8)
         return replace(
             self, n_segments=n_segments, n_steps=self.n_steps * math.ceil(least / self.n_steps)
         )

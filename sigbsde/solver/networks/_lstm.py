@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -61,19 +62,28 @@ class LSTMNetwork(nn.Module):
         self.gate = nn.Parameter(torch.zeros(shape.n_outputs, sizes[-1]))
 
     def recall(self, state: Tensor, signature: Tensor) -> Tensor:
-        return self._read(state, signature)[0]
+        return self._read(state, pad(signature, (0, 0, 1, 0)))[0]
 
-    def _read(self, state: Tensor, signature: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def recall_next(
+        self, state: Tensor, ended: Tensor, node: int, carry: Any
+    ) -> tuple[Tensor, Any]:
+        memory, _, _, carry = self._read(state, ended, slice(node, node + 1), carry)
+        return memory, carry
+
+    def _read(
+        self, state: Tensor, signature: Tensor, nodes: slice = slice(None), carry: Any = None
+    ) -> tuple[Tensor, Tensor, Tensor, Any]:
+        """`signature` is that of the segment before each of the `nodes`."""
         weights = self.radii.exp() / state.shape[2]
         radii = (linear(state.square(), weights) + 1).sqrt() * 2 - 3
         # Every weight moves at the same rate, so wide inputs are shrunk to keep their noise down.
         state, signature = state * state.shape[2] ** -0.25, signature * signature.shape[2] ** -0.5
-        present = torch.cat([self.clock.expand(len(state), -1, -1), state, radii], dim=2)
-        memory, _ = self.lstm(torch.cat([present, pad(signature, (0, 0, 1, 0))], dim=2))
-        return memory, present, state
+        present = torch.cat([self.clock[nodes].expand(len(state), -1, -1), state, radii], dim=2)
+        memory, carry = self.lstm(torch.cat([present, signature], dim=2), carry)
+        return memory, present, state, carry
 
     def forward(self, state: Tensor, signature: Tensor) -> Tensor:
-        memory, present, state = self._read(state, signature)
+        memory, present, state, _ = self._read(state, pad(signature, (0, 0, 1, 0)))
         hidden = torch.cat([memory, present], dim=2)
         for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             hidden = linear(hidden, weight, bias)

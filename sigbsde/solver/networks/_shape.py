@@ -2,7 +2,8 @@
 
 A network maps `state` (n, n_nodes, n_x) and `signature` (n, n_nodes − 1, n_terms), both
 standardised, to (n, n_nodes, n_outputs), using at each node only what is known by then. If it has
-a method `recall` of the same arguments, values between the nodes read that as its memory.
+a method `recall` of the same arguments, values between the nodes read that as its memory. With
+`recall_next` too, a coupled simulation gets that memory a node at a time.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -92,6 +93,12 @@ class SharedNetwork(nn.Module):
     def recall(self, state: Tensor, signature: Tensor) -> Tensor:
         return self.core.recall(self._read(state)[0], signature)
 
+    def recall_next(
+        self, state: Tensor, ended: Tensor, node: int, carry: Any
+    ) -> tuple[Tensor, Any]:
+        summaries = self._read(state, slice(node, node + 1))[0]
+        return self.core.recall_next(summaries, ended, node, carry)
+
     def forward(self, state: Tensor, signature: Tensor) -> Tensor:
         summaries, soft, ranked, own, mixed = self._read(state)
         outputs = self.core(summaries, signature)
@@ -104,18 +111,22 @@ class SharedNetwork(nn.Module):
         parts = [outputs[..., : self.n_dense], (shared * self.sizes.exp()).flatten(2)]
         return torch.cat(parts, dim=2).index_select(2, self.placing)
 
-    def _read(self, state: Tensor) -> tuple[Tensor, ...]:
+    def _read(self, state: Tensor, nodes: slice = slice(None)) -> tuple[Tensor, ...]:
         own = state.index_select(2, self.columns)
         p = own.shape[2]
         stretch, shift, radial = self.tuning.view(3, p) * 0.3
-        ahead = torch.addcmul(self.drifts + self.offset + shift, own, self.gain * stretch.exp())
+        ahead = torch.addcmul(
+            self.drifts[nodes] + self.offset + shift, own, self.gain * stretch.exp()
+        )
 
         top, leaders = ahead.topk(self.n_ranks, dim=2)
         bottom, laggards = ahead.topk(self.n_ranks, dim=2, largest=False)
         ranks = torch.stack([top, bottom], dim=2)
-        gaps = (ranks.diff(dim=3).abs() / self.widths).tanh() * 2 - 1
+        gaps = (ranks.diff(dim=3).abs() / self.widths[nodes]).tanh() * 2 - 1
         with torch.no_grad():  # Their gradients would double the time, for little.
-            soft = torch.addcmul(self.head_starts, ahead[:, :, None], self.slopes).softmax(dim=3)
+            soft = torch.addcmul(self.head_starts, ahead[:, :, None], self.slopes[nodes]).softmax(
+                dim=3
+            )
             means = (ahead[:, :, None] @ soft.mT)[:, :, 0].unflatten(2, (2, -1)) - ranks[..., :1]
             crowds = torch.linalg.vector_norm(soft, dim=3) * 4 - 2
 
