@@ -35,8 +35,8 @@ EXECUTION = sigbsde.FBSDE(
 )
 
 
-def main(n_paths=2_500, max_epochs=6):
-    pipe = sigbsde.solve(EXECUTION, 1 / n_paths**0.5, random_state=0, bsde__max_epochs=max_epochs)
+def main(rtol=0.02, max_epochs=6):
+    pipe = sigbsde.solve(EXECUTION, rtol, random_state=0, bsde__max_epochs=max_epochs)
     print(f"{pipe[-1].y0_:.4f} ± {pipe[-1].y0_error_:.4f}, Riccati {EXECUTION.reference:.4f}")
 
     found = sigbsde.value_at(pipe, sigbsde.simulate(pipe, n_paths=6, random_state=1)[0])

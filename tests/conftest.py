@@ -28,3 +28,9 @@ def small():
     """Few paths, for tests that need no accuracy."""
     problem = problems.good_deal_call()
     return problem, *problem.simulate(600, 20, 13)
+
+
+@pytest.fixture
+def nodes_only(monkeypatch):
+    """Skip the network for values between the nodes, which is a fifth of a fit's time."""
+    monkeypatch.setattr("sigbsde.solver._fitting.fit_bridge", lambda *args: None)

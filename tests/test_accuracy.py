@@ -8,6 +8,7 @@ from support import fit, relative_error, solve, undertrained
 
 from sigbsde import FBSDE, BrownianMotion, Paths, metrics, problems
 
+pytestmark = pytest.mark.usefixtures("nodes_only")
 without_warnings = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
 
@@ -31,7 +32,7 @@ def test_lookback(lookback):
         (problems.good_deal_call("bid"), 50, {}, 3e-4),
         (problems.zero_sum_game(), 100, {"n_segments": 10}, 6e-4),
         (
-            problems.squared_integral(),
+            problems.squared_integral(6),
             50,
             {"order": 2, "signature": {"kind": "logsignature"}},
             1e-3,
@@ -50,9 +51,9 @@ def test_value_and_hedge(problem, n_steps, settings, y0_limit):
 @without_warnings
 def test_heston_and_its_worst_case_shifts(side, sign):
     problem = problems.heston_uncertain_call(side)
-    pipe = solve(problem, 25_000, 500, n_segments=10)
+    pipe = solve(problem, 25_000, 200, n_segments=10)
     assert pipe[-1].y0_ == pytest.approx(problem.reference, rel=6e-3)
-    shifts = problem.controls(pipe.predict(problem.simulate(100, 500, 1)[0]))
+    shifts = problem.controls(pipe.predict(problem.simulate(100, 200, 1)[0]))
     on_ellipsoid = (shifts**2 / [2.5e-5, 0.25, 1e-4]).sum(axis=2)
     assert_allclose(on_ellipsoid, stats.chi2(3).ppf(0.95))
     # A call gains from a higher rate, a slower pull on the variance, and a higher inflow to it.

@@ -10,6 +10,8 @@ from support import BRIEF, fit, solve, undertrained
 
 from sigbsde import FBSDE, BrownianMotion, Paths, hedging, problems
 
+pytestmark = pytest.mark.usefixtures("nodes_only")
+
 
 def check_bounds(solver, truth, gap, noise=0.0):
     (lower, upper), errors = solver.y0_bounds_, np.hypot(solver.y0_bounds_stderr_, noise)

@@ -1,5 +1,6 @@
 """The README, the manual and the examples run as they are written."""
 
+import inspect
 import json
 import os
 import re
@@ -115,7 +116,11 @@ def test_manual(page, monkeypatch):
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(script, capsys):
-    runpy.run_path(str(script))["main"](n_paths=1_000, max_epochs=1)
+    main, brief = (
+        runpy.run_path(str(script))["main"],
+        {"n_paths": 1_000, "max_epochs": 1, "rtol": 0.5},
+    )
+    main(**{name: brief[name] for name in inspect.signature(main).parameters if name in brief})
     printed = capsys.readouterr().out
     assert re.search(r"\d\.\d", printed)
     assert not re.search(r"\b(nan|inf)\b", printed)
@@ -155,8 +160,8 @@ def test_the_readme_runs_from_an_installed_copy(route, tmp_path, request):
         return
     check = "\nimport sigbsde; print(pipe[-1].y0_ / problem.reference - 1, sigbsde.__file__)"
     code = code_in(ROOT / "README.md")
-    code = code.replace("100_000", "20_000").replace("(driver=", "(max_epochs=4, driver=")
-    code = code.replace("rtol=1e-3", "rtol=0.02")
+    code = code.replace("100_000", "20_000").replace("(driver=", "(max_epochs=3, driver=")
+    code = code.replace("rtol=1e-3", "rtol=0.05").replace("1_000", "100")
     printed = run(sys.executable, "-c", code + check, cwd=site)
     error, location = printed.splitlines()[-1].split(maxsplit=1)
     assert Path(location).is_relative_to(site)

@@ -15,6 +15,8 @@ from sigbsde import FBSDE, BrownianMotion, plotting, problems
 from sigbsde.solver.error._tally import Tally
 from sigbsde.solving._steps import StepBias
 
+pytestmark = pytest.mark.usefixtures("nodes_only")
+
 
 def test_under_a_linear_driver_it_is_the_noise(call):
     solver = call[3][-1]

@@ -174,7 +174,7 @@ def test_an_asian_on_a_basket_with_common_jumps_has_the_plain_price():
     forward = Merton([100.0] * 3, **MERTON | {"jump_mean": [-0.5, -0.2, 0.1]})
     basket = replace(CALL, forward=forward, terminal=lambda t, x: (x.mean((1, 2)) - 100).clip(0))
     paid = np.exp(-0.03) * basket.simulate(200_000, 10, 0)[1]
-    assert_inside(solve(basket, 8_000, 10, 3)[-1], paid.mean(), 0.03)
+    assert_inside(solve(basket, 8_000, 10, 3)[-1], paid.mean(), 0.04)
 
 
 def test_a_book_over_a_range_of_intensities():

@@ -10,7 +10,7 @@ from support import solve, undertrained
 
 from sigbsde import FBSDE, GeometricBrownianMotion
 
-pytestmark = undertrained
+pytestmark = [undertrained, pytest.mark.usefixtures("nodes_only")]
 WORST_OF = FBSDE(
     GeometricBrownianMotion(np.full(40, 100.0), 0.0, 0.2),
     lambda times, states: states[:, -1].min(axis=1),
