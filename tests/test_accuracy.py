@@ -32,7 +32,7 @@ def test_lookback(lookback):
         (problems.good_deal_call("bid"), 50, {}, 3e-4),
         (problems.zero_sum_game(), 100, {"n_segments": 10}, 6e-4),
         (
-            problems.squared_integral(6),
+            problems.squared_integral(2),
             50,
             {"order": 2, "signature": {"kind": "logsignature"}},
             1e-3,

@@ -82,6 +82,7 @@ class Following(Model):
     """A coupled model under a policy, by Euler steps. `y_shape` is that of one path's Y."""
 
     _chunk_values = STEPWISE_VALUES
+    _may_change = False  # `solve` reads its paths at once, and `simulate` has a copy of the model.
 
     def __init__(
         self, model: CoupledSDE, y_shape: tuple[int, ...], n_brownian: int, policy: Policy

@@ -33,7 +33,7 @@ class Model(Public, ABC):
     diffusion: Callable[[float, Array], Array]
     jumps: Jumps | None = None
     _chunk_values = CACHE_VALUES
-    _is_markov = True
+    _is_markov = _may_change = True
     # How many of the leading states are prices that can be traded; None for all.
     _n_traded: int | None = None
     # Whether the diffusion ignores the time.
@@ -75,6 +75,7 @@ class Model(Public, ABC):
                 {i: (r.low, r.high) for i, r in split_ranges(self.x0)[1].items()},
             ),
             self.jumps,
+            self._may_change,
         )
 
     def _at(self, parameters: Parameters) -> Self:

@@ -40,6 +40,7 @@ class Dynamics:
     chunk_values : how many values to generate at a time.
     loadings : maps a time, states and parameters for each row to the diffusion there, as
         (n, n_states) when diagonal and else (n, n_states, n_brownian).
+    may_change : whether a user's variables may alter the paths between two readings.
     """
 
     n_states: int
@@ -50,3 +51,4 @@ class Dynamics:
     loadings: Callable[[Array, Array, Parameters], Array]
     ranges: Ranges = field(default_factory=Ranges)
     jumps: Jumps | None = None
+    may_change: bool = True

@@ -198,6 +198,8 @@ class Recipe:
         )
 
     def _first_path_ends(self) -> Array:
+        if not self.dynamics.may_change:
+            return np.empty(0)
         return self.read(np.arange(min(self.block_size, 4)))[0][:, -1]
 
     def verify(self) -> None:
