@@ -58,21 +58,17 @@ def _surface_errors(pipe):
 def ranges():
     problem = problems.european_call(Uniform(80, 120), rate=0.03, sigma=Uniform(0.1, 0.3))
 
-    def fit(n_paths, n_epochs):
-        return lambda seed: solve(
-            problem, n_paths, 100, seed, {"n_segments": 10}, max_epochs=n_epochs
-        )
-
+    options = {"max_time": MAX_TIME, "random_state": SEEDS[0], "bsde__verbose": False}
     ways = {
-        "300,000 paths, 40 epochs": fit(300_000, 40),
-        "`solve`": lambda seed: sigbsde.solve(problem, random_state=seed, bsde__verbose=False),
+        "300,000 paths, 40 epochs": lambda: solve(
+            problem, 300_000, 100, SEEDS[0], {"n_segments": 10}, max_epochs=40
+        ),
+        "`solve`": lambda: sigbsde.solve(problem, **options),
     }
     rows = []
     for name, way in ways.items():
-        runs = [
-            (seconds, *_surface_errors(pipe)) for seconds, pipe in (timed(way, s) for s in SEEDS)
-        ]
-        seconds, price, vega = np.max(runs, axis=0)
+        seconds, pipe = timed(way)
+        price, vega = _surface_errors(pipe)
         rows.append([name, percent(price), percent(vega, 1), f"{seconds:.0f} s"])
     publish("surface", ["fit", "price", "vega", "time"], rows)
 
