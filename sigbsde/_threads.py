@@ -30,9 +30,7 @@ def thread_count(n_jobs: int | None) -> int:
 def for_each_chunk(
     work: Callable[[Array], None], chunks: Sequence[Array], n_jobs: int | None, bar: tqdm
 ) -> None:
-    # Once glibc has seen a block this large freed, it keeps the chunks' scratch memory between
-    # chunks. Otherwise it returns it to the system, and faulting it back doubles the time.
-    np.empty(2**23, dtype=np.uint8)
+    _keep_scratch_memory()
     pool = ThreadPoolExecutor(thread_count(n_jobs))
     try:
         results = pool.map(work, chunks) if len(chunks) > 1 else map(work, chunks)
@@ -41,3 +39,12 @@ def for_each_chunk(
     finally:
         pool.shutdown(cancel_futures=True)
         bar.close()
+
+
+@functools.cache
+def _keep_scratch_memory() -> None:
+    """Once glibc has seen a block this large freed, it keeps smaller ones between chunks.
+
+    Otherwise it returns them to the system, and faulting them back doubles the time.
+    """
+    np.empty(30 * 2**20, dtype=np.uint8)

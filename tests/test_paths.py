@@ -94,6 +94,7 @@ def test_a_memory_map_is_read_in_chunks(tmp_path):
     file = np.lib.format.open_memmap(tmp_path / "x.npy", "w+", np.float32, (20_000, 1_001))
     file[:] = np.linspace(0, 2, 1_001)
     transformer = sigbsde.SignatureTransformer(order=1, n_segments=2, n_jobs=2)
+    transformer.fit_transform(file[:10])  # The first call in a process loads the kernels.
     for X in (lambda: file, lambda: Paths(file)[::-1]):
         tracemalloc.start()
         matrix = np.asarray(transformer.fit_transform(X()))

@@ -76,6 +76,7 @@ class Model(Public, ABC):
             ),
             self.jumps,
             self._may_change,
+            callable(self.x0),
         )
 
     def _at(self, parameters: Parameters) -> Self:

@@ -10,7 +10,7 @@ from sigbsde._types import Array
 from sigbsde.paths._jumps import Events, Jumps
 from sigbsde.paths._ranges import Parameters, Ranges
 
-CACHE_VALUES = 2**17
+CACHE_VALUES = 2**19
 # A Python loop over the steps pays for itself only on many paths at a time.
 STEPWISE_VALUES = 2**22
 
@@ -41,6 +41,7 @@ class Dynamics:
     loadings : maps a time, states and parameters for each row to the diffusion there, as
         (n, n_states) when diagonal and else (n, n_states, n_brownian).
     may_change : whether a user's variables may alter the paths between two readings.
+    draws_starts : whether `starts` reads its generator.
     """
 
     n_states: int
@@ -52,3 +53,4 @@ class Dynamics:
     ranges: Ranges = field(default_factory=Ranges)
     jumps: Jumps | None = None
     may_change: bool = True
+    draws_starts: bool = True

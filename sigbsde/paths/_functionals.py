@@ -3,6 +3,7 @@
 Each takes `times` ``(n_steps + 1,)`` and `states` ``(n_paths, n_steps + 1, n_states)``.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,27 +11,28 @@ import numpy as np
 from sigbsde._checks import as_real, check_finite
 from sigbsde._public import public
 from sigbsde._types import Array, PathFunction
+from sigbsde.paths._running import extremes, trapezoid_sums
 
 
 @public
 def running_minimum(times: Array, states: Array) -> Array:
     """The least value of each state so far, in the shape of `states`."""
-    return np.minimum.accumulate(states, axis=1)
+    return _extremes(states, -1.0)
 
 
 @public
 def running_maximum(times: Array, states: Array) -> Array:
     """The greatest value of each state so far, in the shape of `states`."""
-    return np.maximum.accumulate(states, axis=1)
+    return _extremes(states, 1.0)
 
 
 @public
 def running_integral(times: Array, states: Array) -> Array:
     """The time integral of each state so far, by the trapezoid rule, in the shape of `states`."""
-    integral = np.zeros(states.shape)
-    areas = (states[:, 1:] + states[:, :-1]) * _along_time(np.diff(times) / 2, states)
-    np.cumsum(areas, axis=1, out=integral[:, 1:])
-    return integral
+    if np.shape(times) != states.shape[1:2]:
+        raise ValueError(f"times has shape {np.shape(times)}, for states of shape {states.shape}.")
+    lengths = np.diff(times).astype(np.float64)
+    return trapezoid_sums(lengths, _with_channels(states)).reshape(states.shape)
 
 
 @public
@@ -40,6 +42,17 @@ def running_average(times: Array, states: Array) -> Array:
     average[:, 1:] /= _along_time(times[1:] - times[0], states)
     average[:, 0] = states[:, 0]
     return average
+
+
+def _extremes(states: Array, side: float) -> Array:
+    states = np.asarray(states)
+    found = extremes(_with_channels(states), side)
+    return found.reshape(states.shape).astype(states.dtype, copy=False)
+
+
+def _with_channels(states: Array) -> Array:
+    shape = (*states.shape[:2], math.prod(states.shape[2:]))
+    return np.asarray(states, np.float64).reshape(shape)
 
 
 def _along_time(values: Array, states: Array) -> Array:

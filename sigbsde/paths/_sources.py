@@ -1,6 +1,7 @@
 """Where the values of `Paths` come from: arrays, or a recipe that generates them."""
 
 import mmap
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -9,12 +10,15 @@ import numpy as np
 from sigbsde._checks import check_finite
 from sigbsde._persistence import pack, unpack
 from sigbsde._types import Array
-from sigbsde.paths._dynamics import CACHE_VALUES, Chunk, Dynamics
+from sigbsde.paths._dynamics import Chunk, Dynamics
 from sigbsde.paths._jumps import Events, Jumps
+from sigbsde.paths._keeping import Keeper, shared
+from sigbsde.paths._normals import normals
 from sigbsde.paths._ranges import Parameters, Ranges
+from sigbsde.paths._running import sums_from_zero
 from sigbsde.paths._steering import Steering
 
-_RELEASE_CHUNKS = 32
+_READ_VALUES, _RELEASE_CHUNKS = 2**17, 32
 # Part of what a seed means: with another block size, every seed would give other paths.
 _BLOCK_VALUES, _UNIFORM_BLOCK = 2**15, 2**10
 _RANGE_STREAM, _CROSSING_STREAM, _FIRST_JUMP_STREAM = 2**16, 2**16 + 1, 2**17
@@ -37,7 +41,10 @@ class Variation:
 
 
 class Source(Protocol):
-    """Numbered paths on one grid."""
+    """Numbered paths on one grid.
+
+    paid : for each, the terminal value of the problem that they were simulated from, if known.
+    """
 
     times: Array
     n_states: int
@@ -45,6 +52,7 @@ class Source(Protocol):
     dtype: np.dtype[Any]
     chunk_size: int
     steering: Steering | None
+    paid: Array | None
 
     @property
     def ranges(self) -> Ranges:
@@ -60,6 +68,9 @@ class Source(Protocol):
     def verify(self) -> None:
         """Raise if the paths are no longer what they were."""
 
+    def note_fit(self) -> None:
+        """Learn that a transformer is being fitted to some of the paths."""
+
     def read(self, rows: Array) -> Chunk:
         """The paths with these sorted numbers."""
 
@@ -71,6 +82,7 @@ class Arrays:
     """Paths in memory or in a memory map."""
 
     steering: Steering | None = None
+    paid: Array | None = None
     ranges = Ranges()
     jumps: Jumps | None = None
     events: Events | None = None
@@ -88,13 +100,16 @@ class Arrays:
         self.n_states = states.shape[2]
         self.n_brownian = 0 if brownian is None else brownian.shape[2]
         self.dtype: np.dtype[Any] = np.dtype(np.float32 if states.dtype == np.float32 else float)
-        self.chunk_size = max(1, CACHE_VALUES // (states.shape[1] * self.n_states))
+        self.chunk_size = max(1, _READ_VALUES // (states.shape[1] * self.n_states))
 
     def parameters(self, rows: Array) -> Parameters:
         return {}
 
     def verify(self) -> None:
         """Arrays are checked as they are read."""
+
+    def note_fit(self) -> None:
+        """They are at hand already."""
 
     def read(self, rows: Array) -> Chunk:
         if rows[0] // self.chunk_size % _RELEASE_CHUNKS == 0:
@@ -139,6 +154,7 @@ class Recipe:
 
     dtype: np.dtype[Any] = np.dtype(np.float64)
     steering: Steering | None = None
+    paid: Array | None = None
     repeats = 1
 
     def __init__(
@@ -161,6 +177,7 @@ class Recipe:
         self.chunk_size = self.block_size * max(
             1, dynamics.chunk_values // (path_values * self.block_size)
         )
+        self.keeper = self._new_keeper()
         self.witness = self._first_path_ends()
 
     @property
@@ -200,7 +217,7 @@ class Recipe:
     def _first_path_ends(self) -> Array:
         if not self.dynamics.may_change:
             return np.empty(0)
-        return self.read(np.arange(min(self.block_size, 4)))[0][:, -1]
+        return self._generate(np.arange(min(self.block_size, 4)))[0][:, -1]
 
     def verify(self) -> None:
         """Refuse to regenerate other paths than those that the terminal values came from."""
@@ -222,11 +239,20 @@ class Recipe:
             variation.repeats,
         )
 
+    def note_fit(self) -> None:
+        self.keeper.note_fit()
+
     def read(self, rows: Array) -> Chunk:
+        if (chunk := self.keeper.recall(rows)) is None:
+            self.keeper.keep(rows, chunk := self._generate(rows))
+        return chunk
+
+    def _new_keeper(self) -> Keeper:
+        return Keeper((len(self.times), self.n_states), (len(self.times), self.n_brownian))
+
+    def _generate(self, rows: Array) -> Chunk:
         starts, steps = self._draw(rows)
-        brownian = np.empty((len(rows), len(self.times), self.n_brownian))
-        brownian[:, 0] = 0
-        np.cumsum(steps, axis=1, out=brownian[:, 1:])
+        brownian = sums_from_zero(steps)
         parameters, drawn = self._from_ranges(rows)
         for state, values in drawn.items():
             starts[:, state] = values
@@ -246,43 +272,43 @@ class Recipe:
 
     def _draw(self, rows: Array) -> tuple[Array, Array]:
         """The starts, and W's increments."""
-        size, n_steps = self.block_size, (len(self.times) - 1) // self.factor
-        starts, uniforms = np.empty((len(rows), self.n_states)), np.empty(len(rows))
-        levels = [
-            np.empty((len(rows), n_steps * cuts, self.n_brownian))
-            for cuts in np.cumprod([1, *self.refinements])
-        ]
-        blocks, firsts = np.unique(rows // size, return_index=True)
-        for block, first, last in zip(blocks, firsts, [*firsts[1:], len(rows)], strict=True):
-            wanted = rows[first:last] % size
-            for level, normals in enumerate(levels):
-                rng = self._generator(int(block), level) if level else self._generator(int(block))
-                if not level:
-                    starts[first:last] = self.dynamics.starts(rng, size)[wanted]
-                    if self.steering is not None:
-                        uniforms[first:last] = rng.random(size)[wanted]
-                if np.array_equal(wanted, np.arange(len(wanted))):
-                    rng.standard_normal(out=normals[first:last])
-                else:
-                    shape = (wanted[-1] + 1, *normals.shape[1:])
-                    normals[first:last] = rng.standard_normal(shape)[wanted]
-        steps = levels[0]
-        for cuts, normals in zip(self.refinements, levels[1:], strict=True):
-            parts = normals.reshape(len(rows), -1, cuts, self.n_brownian)
-            parts += steps[:, :, None] / np.sqrt(cuts) - parts.mean(axis=2, keepdims=True)
-            steps = normals
-        steps *= np.repeat(np.sqrt(np.diff(self.times))[:, None], self.n_brownian, axis=1)
+        size, d = self.block_size, self.n_brownian
+        blocks, which = np.unique(rows // size, return_inverse=True)
+        generators, places = [self._generator(block) for block in blocks.tolist()], rows % size
+
+        def of_each_block(draw: Callable[[np.random.Generator, int], Array]) -> Array:
+            return np.stack([draw(rng, size) for rng in generators])[which, places]
+
+        if self.dynamics.draws_starts:
+            starts = of_each_block(self.dynamics.starts)
+        else:
+            starts = self.dynamics.starts(generators[0], len(rows))
+        uniforms = of_each_block(np.random.Generator.random) if self.steering else np.empty(0)
+        roots = np.sqrt(np.diff(self.times))[:: self.factor]  # A refined step has equal parts.
+        steps = normals(generators, which, places, np.repeat(roots, d))
+        for level, cuts in enumerate(self.refinements, start=1):
+            generators = [self._generator(block, level) for block in blocks.tolist()]
+            roots = np.repeat(roots, cuts)
+            parts = normals(generators, which, places, np.repeat(roots, d))
+            parts = parts.reshape(len(rows), -1, cuts, d)
+            parts -= parts.mean(axis=2, keepdims=True)
+            parts += steps.reshape(len(rows), -1, 1, d) / np.sqrt(cuts)
+            steps = parts
+        steps = steps.reshape(len(rows), -1, d)
         if self.steering is not None:
             self.steering.steer(self.times, steps, uniforms)
         return starts, steps
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "dynamics": pack(self.dynamics)}
+        state = {name: v for name, v in vars(self).items() if name not in ("keeper", "paid")}
+        return state | {"dynamics": pack(self.dynamics)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "model" in state:  # From format 1, where a saved callable may hold paths.
             model = unpack(state.pop("model"), "model")
             dynamics = getattr(model, "_dynamics", model)
             vars(self).update(state, refinements=(), factor=1, dynamics=dynamics)
+            self.keeper = Keeper()
         else:
             vars(self).update(state, dynamics=unpack(state["dynamics"], "model"))
+            self.keeper = shared(state, self._new_keeper())

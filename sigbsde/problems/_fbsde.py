@@ -95,7 +95,9 @@ class FBSDE(Public):
         are as for `SignatureTransformer`.
         """
         paths = problem_paths(self, n_paths, n_steps, random_state)
-        return paths, terminal_values(self, paths, n_jobs, verbose)
+        values = terminal_values(self, paths, n_jobs, verbose)
+        selection_of(paths).source.paid = values.copy()
+        return paths, values
 
     def controls(self, prediction: Any) -> Array:
         """The optimal control along a `Prediction`, of shape (n_paths, n_segments, ...)."""

@@ -65,7 +65,7 @@ def _mean_minimum(times: Array, prices: Array, sigma: float) -> Array:
     reach = _REACH * np.sqrt(variances.max())
     low = prices.min(axis=1)
     near = prices < (low * np.exp(reach))[:, None]
-    path, step = np.nonzero(near[:, :-1] | near[:, 1:])
+    path, step = np.divmod(np.flatnonzero(near[:, :-1] | near[:, 1:]), len(variances))
     left, right = (np.log(prices[path, step + end] / low[path]) for end in (0, 1))
     depths = (_POINTS[:, None] + 1) * reach / 2
     stays_above = 1 - np.exp((left + depths) * (right + depths) * (-2 / variances[step]))

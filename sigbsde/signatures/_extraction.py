@@ -68,11 +68,23 @@ class Extraction:
             raise ValueError("X holds no paths.")
         self.paths, self.selection, self.keeps_policy = paths, selection_of(paths), keeps_policy
         self.cut, self.grid, self.terms = cut, cut.grid, cut.terms
-        self.backend, self.n_jobs, self.verbose = BACKENDS[backend], n_jobs, verbose
+        self.backend, self.n_jobs, self.verbose = backend, n_jobs, verbose
         self.alignment = Alignment(paths, cut.grid, cut.n_states, cut.names)
         self.parameters = match_parameters(self.selection.parameters(), cut.ranges)
+        self.paid, selection = None, self.selection
+        is_as_simulated = self.alignment.points is None and not selection.given
+        if (
+            is_as_simulated
+            and cut.terminal is selection.terminal
+            and selection.source.paid is not None
+        ):
+            self.paid = selection.source.paid[selection.numbers()]
         watch = cut.watch()
         self.stopping = None if watch is None else Stopping(watch, self.selection, self.alignment)
+
+    def of(self, rows: slice) -> "Extraction":
+        options = self.backend, self.n_jobs, self.verbose
+        return Extraction(self.paths[rows], self.cut, *options, keeps_policy=self.keeps_policy)
 
     def matrix(self) -> Array:
         n_paths, n_segments, dtype = (
@@ -156,7 +168,7 @@ class Extraction:
         fields = {"signature": self._signatures(states, np.float32)}
         fields["x"], policy, stops = gather_points(columns, grid.nodes), [], None
         noises: list[Any] = []
-        if (payoff := self._payoff(states, own)) is not None:
+        if (payoff := self._payoff(positions, states, own)) is not None:
             fields["payoff"] = payoff
         if alignment.n_brownian:
             noises.append(alignment.resample(chunk.brownian))
@@ -188,9 +200,11 @@ class Extraction:
             return None
         return law_of(jumps, n_x, tuple(self.parameters))
 
-    def _payoff(self, states: Array, parameters: Parameters) -> Array | None:
+    def _payoff(self, positions: Array, states: Array, parameters: Parameters) -> Array | None:
         if self.cut.terminal is None or self.alignment.n_reached <= self.grid.n_segments:
             return None
+        if self.paid is not None:
+            return self.paid[positions].reshape(len(positions), -1)
         try:
             return self.cut.payoff(self.grid.times, states, parameters)
         except Exception:  # Predicting does not need g, and warns that it lacks it.
@@ -213,7 +227,7 @@ class Extraction:
 
     def _signatures(self, states: Array, must_fit: Any) -> Array:
         streams = self.grid.cut(self.cut.channels(states), self.cut.time_augment)
-        terms = self.backend(streams, self.terms)
+        terms = BACKENDS[self.backend](streams, self.terms)
         if not max(terms.max(), -terms.min()) <= np.finfo(must_fit).max:
             raise ValueError(
                 f"The signature overflows {np.dtype(must_fit)}. Lower the order, or rescale the "

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sigbsde._kernels import kernel
 from sigbsde._types import Array
 
 
@@ -60,21 +61,21 @@ class Grid:
 
         Shorter segments repeat their last point, which leaves their signatures unchanged.
         """
-        n_paths, _, n_states = states.shape
-        length = int(np.diff(self.nodes).max()) + 1
-        points = np.minimum(self.nodes[:-1, None] + np.arange(length), self.nodes[1:, None])
-        streams = np.empty((n_paths * self.n_segments, length, with_time + n_states))
-        by_path = streams.reshape(n_paths, self.n_segments, length, -1)
-        if with_time:
-            by_path[..., 0] = self.times[points]
-        if (len(self.times) - 1) % self.n_segments:
-            windows = np.take(states, points, axis=1)
-        else:
-            windows = np.lib.stride_tricks.sliding_window_view(states, length, axis=1)
-            windows = windows[:, :: length - 1].swapaxes(2, 3)
-        if n_states > 4:
-            by_path[..., int(with_time) :] = windows
-        else:  # NumPy copies slowly along a very short last axis.
-            for state in range(n_states):
-                by_path[..., with_time + state] = windows[..., state]
+        shape = len(states) * self.n_segments, np.diff(self.nodes).max() + 1
+        streams = np.empty((*shape, with_time + states.shape[2]))
+        _fill_streams(self.times, states, self.nodes, out=streams)
         return streams
+
+
+@kernel
+def _fill_streams(times: Array, states: Array, nodes: Array, out: Array) -> None:
+    n_clocks = out.shape[2] - states.shape[2]
+    for row in range(len(out)):
+        i, segment = divmod(row, len(nodes) - 1)
+        span = slice(nodes[segment], nodes[segment + 1] + 1)
+        for j in range(out.shape[2]):
+            values = times[span] if j < n_clocks else states[i, span, j - n_clocks]
+            for point in range(len(values)):
+                out[row, point, j] = values[point]
+            for point in range(len(values), out.shape[1]):
+                out[row, point, j] = values[-1]

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from sigbsde._kernels import kernel
 from sigbsde._types import Array
 from sigbsde.signatures._grid import Grid
 
@@ -36,22 +37,29 @@ class Moves:
         return np.add.reduceat(np.diff(self.times) > 0, grid.nodes[:-1], dtype=int)
 
     def record(self, grid: Grid, positions: Array, states: Array) -> None:
-        elapsed, starts = np.diff(self.times), grid.nodes[:-1]
-        squares = np.diff(np.ascontiguousarray(states.transpose(0, 2, 1)))
-        np.square(squares, out=squares)
-        squares *= np.divide(1, elapsed, out=np.zeros_like(elapsed), where=elapsed > 0)
-        usual = np.add.reduceat(squares, starts, axis=2) / np.maximum(self.counts(grid), 1)
-        if len(elapsed) % grid.n_segments:
-            steps = starts[:, None] + np.arange(np.diff(grid.nodes).max())
-            windows = np.take(squares, np.minimum(steps, grid.nodes[1:, None] - 1), axis=2)
-        else:
-            windows = squares.reshape(*usual.shape, -1)
-        where = windows.argmax(axis=3)
-        largest = np.take_along_axis(windows, where[..., None], axis=3)[..., 0]
-        self.where[positions] = where.swapaxes(1, 2)
+        elapsed = np.diff(self.times)
+        rates = np.divide(1, elapsed, out=np.zeros_like(elapsed), where=elapsed > 0)
+        sums, largest, self.where[positions] = _squared_sizes(states, rates, grid.nodes)
+        usual = sums / np.maximum(self.counts(grid), 1)[:, None]
         for field, values in ((self.usual, usual), (self.largest, largest)):
-            field[positions] = np.log(values + _STILL).swapaxes(1, 2) / 2
+            field[positions] = np.log(values + _STILL) / 2
 
     def take(self, selector: slice | Array) -> Self:
         rows = {name: getattr(self, name)[selector] for name in ("usual", "largest", "where")}
         return replace(self, **rows)
+
+
+@kernel
+def _squared_sizes(states: Array, rates: Array, nodes: Array) -> tuple[Array, Array, Array]:
+    """In each segment: their sum, the largest, and its step."""
+    shape = (len(states), len(nodes) - 1, states.shape[2])
+    sums, largest, where = np.empty(shape), np.empty(shape), np.empty(shape, np.intp)
+    for i, segment, j in np.ndindex(shape):
+        first, last = nodes[segment], nodes[segment + 1]
+        values, weights = states[i, first : last + 1, j], rates[first:last]
+        total, most, at = 0.0, 0.0, 0
+        for step in range(len(weights)):
+            square = (values[step + 1] - values[step]) ** 2 * weights[step]
+            total, at, most = total + square, step if square > most else at, max(most, square)
+        sums[i, segment, j], largest[i, segment, j], where[i, segment, j] = total, most, at
+    return sums, largest, where

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sigbsde._kernels import kernel
 from sigbsde._types import Array
 from sigbsde.signatures._grid import Grid
 
@@ -23,25 +24,41 @@ def noise_terms(grid: Grid, brownian: Array) -> dict[str, Array]:
     area : ∫ W^j dW^k − W^k dW^j for each pair, with a variance near 1.
     variation : the mean of ΔW² / Δt over the whole path's steps, which should be near 1.
     """
-    starts, roots = grid.nodes[:-1], np.sqrt(grid.lengths)
-    by_channel = np.ascontiguousarray(brownian.transpose(0, 2, 1))
-    steps = np.diff(by_channel)
-    at_start = by_channel[:, :, starts]
-    increment = by_channel[:, :, grid.nodes[1:]] - at_start
-
-    pairs = area_pairs(brownian.shape[2])
-    area = np.empty((len(brownian), len(pairs), grid.n_segments))
-    for position, (j, k) in enumerate(pairs):
-        swept = by_channel[:, j, :-1] * steps[:, k] - by_channel[:, k, :-1] * steps[:, j]
-        shift = at_start[:, j] * increment[:, k] - at_start[:, k] * increment[:, j]
-        area[:, position] = (np.add.reduceat(swept, starts, axis=1) - shift) / grid.lengths
-
-    terms = {
-        "increment": increment / roots,
-        "partial": (by_channel[:, :, grid.middles] - at_start) / roots,
-        "tilt": np.add.reduceat(steps * grid.tilts, starts, axis=2),
-        "area": area,
+    pairs = np.array(area_pairs(brownian.shape[2]), np.intp).reshape(-1, 2)
+    weights = 1 / (np.diff(grid.times) * len(grid.tilts))
+    tilt, variation, area = _sums(brownian, grid.nodes, grid.tilts, weights, pairs)
+    at_nodes, lengths = np.take(brownian, grid.nodes, axis=1), grid.lengths[:, None]
+    return {
+        "increment": np.diff(at_nodes, axis=1) / np.sqrt(lengths),
+        "partial": (np.take(brownian, grid.middles, axis=1) - at_nodes[:, :-1]) / np.sqrt(lengths),
+        "tilt": tilt,
+        "area": area / lengths,
+        "variation": variation,
     }
-    weights = 1 / (np.diff(grid.times) * steps.shape[2])
-    variation = np.einsum("ndt,t->nd", np.square(steps, out=steps), weights)
-    return {name: term.swapaxes(1, 2) for name, term in terms.items()} | {"variation": variation}
+
+
+@kernel
+def _sums(
+    brownian: Array, nodes: Array, tilts: Array, weights: Array, pairs: Array
+) -> tuple[Array, Array, Array]:
+    """Σ tilt ΔW in each segment, Σ weight ΔW² over the path, and each segment's areas."""
+    n_paths, n_segments, d = len(brownian), len(nodes) - 1, brownian.shape[2]
+    tilt, area = np.empty((n_paths, n_segments, d)), np.empty((n_paths, n_segments, len(pairs)))
+    variation = np.zeros((n_paths, d))
+    for i, segment in np.ndindex((n_paths, n_segments)):
+        first, last = nodes[segment], nodes[segment + 1]
+        w, leans, shares = brownian[i, first : last + 1], tilts[first:last], weights[first:last]
+        for j in range(d):
+            linear = square = 0.0
+            for step in range(len(leans)):
+                move = w[step + 1, j] - w[step, j]
+                linear, square = linear + move * leans[step], square + move * move * shares[step]
+            tilt[i, segment, j] = linear
+            variation[i, j] += square
+        for pair in range(len(pairs)):
+            a, b, swept = w[:, pairs[pair, 0]], w[:, pairs[pair, 1]], 0.0
+            for step in range(len(leans)):
+                swept += (a[step] - a[0]) * (b[step + 1] - b[step])
+                swept -= (b[step] - b[0]) * (a[step + 1] - a[step])
+            area[i, segment, pair] = swept
+    return tilt, variation, area

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.paths._functionals import running_integral
 from sigbsde.signatures._grid import Grid
 
 _MAX_PATHS, _PER_PATH, _MAX_VALUES = 36_000, 10, 2**24
@@ -27,9 +28,7 @@ def past_at(
     These are the terms of the signature that a bump of the present state leaves alone. `extra` is
     the integral over any time beyond the points.
     """
-    integral = np.zeros(channels.shape)
-    areas = (channels[:, 1:] + channels[:, :-1]) * (np.diff(times) / 2)[:, None]
-    np.cumsum(areas, axis=1, out=integral[:, 1:])
+    integral = running_integral(times, channels)
     whole = integral[rows, points] + extra
     return np.concatenate([whole, whole - integral[rows, nodes]], axis=-1)
 

@@ -1,0 +1,46 @@
+"""Sums and extremes along the second axis of (n_paths, n_points, n_channels)."""
+
+import numpy as np
+
+from sigbsde._kernels import kernel
+from sigbsde._types import Array
+
+
+@kernel
+def sums_from_zero(steps: Array) -> Array:
+    """It has one point more than `steps`."""
+    n_paths, n_steps, n_channels = steps.shape
+    sums = np.empty((n_paths, n_steps + 1, n_channels))
+    for i in range(n_paths):
+        for j in range(n_channels):
+            sums[i, 0, j] = total = 0.0
+            for step in range(n_steps):
+                sums[i, step + 1, j] = total = total + steps[i, step, j]
+    return sums
+
+
+@kernel
+def trapezoid_sums(lengths: Array, values: Array) -> Array:
+    """`lengths` are those of the steps."""
+    sums = np.empty(values.shape)
+    for i in range(len(values)):
+        for j in range(values.shape[2]):
+            sums[i, 0, j] = total = 0.0
+            for step in range(len(lengths)):
+                total += (values[i, step + 1, j] + values[i, step, j]) * (lengths[step] / 2)
+                sums[i, step + 1, j] = total
+    return sums
+
+
+@kernel
+def extremes(values: Array, side: float) -> Array:
+    """The greatest so far for a `side` of 1, and the least for −1. A NaN stays, as in NumPy."""
+    result = np.empty(values.shape)
+    for i in range(len(values)):
+        for j in range(values.shape[2]):
+            best, has_nan = -np.inf, False
+            for point in range(values.shape[1]):
+                value = side * values[i, point, j]
+                best, has_nan = value if value > best else best, has_nan | np.isnan(value)
+                result[i, point, j] = np.nan if has_nan else side * best
+    return result
