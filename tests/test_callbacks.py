@@ -116,7 +116,8 @@ def test_scoring_is_of_the_replication_in_the_units_of_y(small):
     rmse = row["residual"] * solver._fitted.design.scales.scale[0]
     assert [row["rmse"], row["neg_replication_rmse"]] == pytest.approx([-rmse] * 2, rel=1e-4)
     assert [row["r2"], row["by_batch"]] == pytest.approx([row["score"]] * 2, abs=1e-5)
-    assert row["score"] == pytest.approx(1 - rmse**2 / y[held_out_mask(len(y), 0.4)].var())
+    held_out = held_out_mask(len(y), solver.validation_fraction)
+    assert row["score"] == pytest.approx(1 - rmse**2 / y[held_out].var())
     assert 0.5 < row["train_r2"] != row["score"]
     book = fit(small[0], X, np.column_stack([y, -y]), driver=None, callbacks=users, **FOUR)
     assert book[-1].history_[-1, "score"] > 0.5

@@ -16,7 +16,7 @@ from skorch.callbacks import Callback
 from sigbsde import SignatureTransformer, plotting, problems
 from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._batches import SegmentDataset, Shuffled, held_out_mask
-from sigbsde.solver.training._net import OPTIMIZERS
+from sigbsde.solver.training._optimizers import OPTIMIZERS
 
 LOOKBACK, TWENTY = problems.lookback_call(), {"n_segments": 20}
 

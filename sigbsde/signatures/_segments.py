@@ -1,5 +1,6 @@
 """What passes from the transformer to the solver."""
 
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +9,11 @@ from numpy.typing import DTypeLike
 from sigbsde._public import Public
 from sigbsde._types import Array
 from sigbsde.paths._indexing import row_selector
+from sigbsde.paths._sources import Recipe
+from sigbsde.signatures._extraction import Extraction
 from sigbsde.signatures._features import Features
+
+MOST_HELD, _FIRST_BLOCK, _BLOCK = 300_000, 200_000, 25_000
 
 
 class Segments(Public):
@@ -19,13 +24,25 @@ class Segments(Public):
     running contract has not finished.
     """
 
-    def __init__(self, features: Features) -> None:
-        self._features = features
+    def __init__(self, features: Features | Extraction) -> None:
+        self._held = features
+
+    @property
+    def _features(self) -> Features:
+        if isinstance(self._held, Extraction):
+            self._held = self._held.features()
+        return self._held
+
+    @property
+    def _sizes(self) -> tuple[int, ...]:
+        if isinstance(held := self._held, Extraction):
+            return len(held.paths), held.grid.n_segments, held.terms.size
+        return held.signature.shape
 
     @property
     def shape(self) -> tuple[int, int]:
         """(n_paths, n_segments * n_terms)."""
-        n_paths, n_segments, n_terms = self._features.signature.shape
+        n_paths, n_segments, n_terms = self._sizes
         return n_paths, n_segments * n_terms
 
     def __len__(self) -> int:
@@ -42,9 +59,32 @@ class Segments(Public):
         return np.array(signatures.reshape(self.shape), dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
-        n_paths, n_segments, n_terms = self._features.signature.shape
+        n_paths, n_segments, n_terms = self._sizes
         return f"Segments(n_paths={n_paths}, n_segments={n_segments}, n_terms={n_terms})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_held": self._features}
+
+
+def segments_of(extraction: Extraction) -> Segments:
+    """Those of very many simulated paths wait until they are read, as a fit does in blocks."""
+    selection = extraction.selection
+    # Rows that the user has picked may be sorted, so the first would not stand for the rest.
+    is_fresh = isinstance(selection.source, Recipe) and isinstance(selection.rows, range)
+    waits = is_fresh and not selection.given and len(selection) > MOST_HELD
+    return Segments(extraction if waits else extraction.features())
 
 
 def features_of(segments: Segments) -> Features:
     return segments._features  # noqa: SLF001
+
+
+def in_blocks(segments: Segments, n_first: int) -> Iterator[Features]:
+    """At least `n_first` paths, and then any that were waiting, with just what Y0 needs."""
+    held, n_paths = segments._held, len(segments)  # noqa: SLF001
+    if not isinstance(held, Extraction) or (n_first := max(n_first, _FIRST_BLOCK)) >= n_paths:
+        yield features_of(segments)
+        return
+    yield held.of(slice(n_first)).features()
+    for first in range(n_first, n_paths, _BLOCK):
+        yield held.of(slice(first, first + _BLOCK)).features(0, is_probed=False)

@@ -24,7 +24,7 @@ from sigbsde.signatures._exits import Watch
 from sigbsde.signatures._extraction import Extraction, check_size
 from sigbsde.signatures._grid import Grid
 from sigbsde.signatures._projection import channel_matrix
-from sigbsde.signatures._segments import Segments
+from sigbsde.signatures._segments import MOST_HELD, Segments, segments_of
 from sigbsde.signatures._terms import KINDS, Terms
 
 
@@ -131,7 +131,9 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
         terms = Terms(self.kind, n_channels + bool(self.time_augment), order)
         check_size(
             terms,
-            len(paths),
+            len(paths)
+            if isinstance(selection_of(paths).source, Arrays)
+            else min(len(paths), MOST_HELD),
             n_segments,
             4 if paths is X else selection_of(paths).source.dtype.itemsize,
         )
@@ -149,6 +151,7 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
                     "its points. Simulate an FBSDE, or pass monitoring='discrete'."
                 )
         validate_data(self, paths if paths is X else X, skip_check_array=True)
+        selection.source.note_fit()
         self.n_features_in_ = paths.shape[1]
         self._cut = Cut(
             on_paths=paths is X,
@@ -181,7 +184,7 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
                 )
             if selection_of(X).knock_out is not None and self._cut.knock_out is None:
                 raise ValueError("The paths have a knock-out, but none was fitted.")
-            return Segments(self._extraction(X).features())
+            return segments_of(self._extraction(X))
         extraction = self._extraction(self._on_the_grid(X))
         if self._fitted_on_paths():
             return Segments(extraction.features())

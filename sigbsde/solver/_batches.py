@@ -14,7 +14,8 @@ from sigbsde.signatures._features import Features
 from sigbsde.solver._state import Scales
 
 Batch = dict[str, Tensor]
-_EVALUATION_VALUES = 2**22
+_EVALUATION_VALUES = 2**23
+BATCH_SIZE, _SEGMENTS = 256, 25
 
 
 def held_out_mask(n_paths: int, fraction: float) -> Array:
@@ -29,6 +30,11 @@ def held_out_mask(n_paths: int, fraction: float) -> Array:
 def squashed(terms: Tensor) -> Tensor:
     """In place. The higher terms have heavy tails, whose outliers would dominate the gradient."""
     return terms.mul_(terms.abs().mul_(0.25).add_(1).reciprocal_())
+
+
+def paths_a_batch(batch_size: int | None, n_segments: int) -> int:
+    """Each segment of a path is a sample of its own, so with many of them fewer paths will do."""
+    return batch_size or round(BATCH_SIZE * min(1, _SEGMENTS / n_segments) ** 0.7)
 
 
 class SegmentDataset(Dataset):
@@ -97,7 +103,7 @@ class Shuffled:
     """One epoch's training batches, from an endless sequence of shuffled passes over the rows.
 
     They depend on the seed and on the length of `history` alone, so a resumed fit sees the
-    batches that it would have seen.
+    batches that it would have seen. Those of the first `n_halved` epochs are half as large.
     """
 
     def __init__(
@@ -107,8 +113,9 @@ class Shuffled:
         n_batches: int,
         seed: int,
         history: list[Any],
+        n_halved: int = 0,
     ) -> None:
-        self.dataset, self.batch_size = dataset, min(batch_size, len(dataset))
+        self.dataset, self.batch_size, self.n_halved = dataset, batch_size, n_halved
         self.n_batches, self.seed, self.history = n_batches, seed, history
         self._pass, self._order = -1, np.empty(0, dtype=np.intp)
 
@@ -116,11 +123,11 @@ class Shuffled:
         return self.n_batches
 
     def __iter__(self) -> Iterator[tuple[Batch, Tensor]]:
-        first = max(len(self.history) - 1, 0) * self.n_batches
-        for step in range(first, first + self.n_batches):
-            number, position = divmod(step, len(self.dataset) // self.batch_size)
+        epoch = max(len(self.history) - 1, 0)
+        size = min(-(-self.batch_size // (1 + (epoch < self.n_halved))), len(self.dataset))
+        for step in range(epoch * self.n_batches, (epoch + 1) * self.n_batches):
+            number, position = divmod(step, len(self.dataset) // size)
             if number != self._pass:
                 rng = np.random.default_rng([self.seed, number])
                 self._pass, self._order = number, rng.permutation(len(self.dataset))
-            start = position * self.batch_size
-            yield self.dataset[self._order[start : start + self.batch_size]]
+            yield self.dataset[self._order[position * size : (position + 1) * size]]

@@ -24,9 +24,11 @@ NETWORK_PREFIX = "network__"
 
 def check_parameters(solver: Any) -> None:
     check_choice("scheme", solver.scheme, SCHEMES)
-    for name in ("lstm_size", "max_epochs", "batches_per_epoch", "batch_size"):
+    for name in ("lstm_size", "max_epochs", "batches_per_epoch"):
         check_count(name, getattr(solver, name))
     check_between("validation_fraction", solver.validation_fraction, 0, 1)
+    if solver.batch_size is not None:
+        check_count("batch_size", solver.batch_size)
     if solver.lr is not None:
         check_between("lr", solver.lr)
     if solver.tol != 0:

@@ -109,10 +109,32 @@ class Equation(nn.Module):
 
     def is_coupled(self, x: Tensor, n_noises: int) -> bool:
         """Whether one equation's f reads another's y or z, at some random point above `x`."""
-        shape = (*x.shape[:2], len(self.level), 1 + n_noises)
-        point = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(x)
-        slopes = self.jacobians(self.node_times, x, point[..., 0], point[..., 1:])
-        return any(s.count_nonzero() > s.diagonal(0, 2, 3).count_nonzero() for s in slopes)
+        return _has_links(self.jacobians(self.node_times, x, *self._points(x, n_noises, 1.0)[0]))
+
+    def is_linear(self, x: Tensor, n_noises: int) -> bool:
+        """Whether each equation's f is affine in its own y and z, and free of the others'."""
+        try:
+            first, second = (
+                self.jacobians(self.node_times, x, *p) for p in self._points(x, n_noises, 3.0)
+            )
+        except NotFiniteError:
+            return False
+        pairs = zip(first, second, strict=True)
+        return not _has_links(first) and all(torch.allclose(*p, 1e-4, 1e-7) for p in pairs)
+
+    @torch.no_grad()
+    def reads_z(self, x: Tensor, n_noises: int) -> bool:
+        (y, z), (_, other) = self._points(x, n_noises, 1.0)
+        try:
+            return not torch.equal(*(self.drift(self.node_times, x, y, v) for v in (z, other)))
+        except NotFiniteError:
+            return True
+
+    def _points(self, x: Tensor, n_noises: int, size: float) -> list[tuple[Tensor, Tensor]]:
+        """Two random pairs of y and z above each `x`."""
+        shape = (2, *x.shape[:2], len(self.level), 1 + n_noises)
+        points = size * torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(x)
+        return [(point[..., 0], point[..., 1:]) for point in points]
 
     def exercise_values(self, x: Tensor) -> Tensor:
         """The obstacle at the nodes, (n, n_nodes, k), and −inf where there is no exercise."""
@@ -148,6 +170,10 @@ class Equation(nn.Module):
             where = ", ".join(f"{symbol} = {_brief(values[row])}" for symbol, values in point)
             raise NotFiniteError(f"{name} returned NaN or an infinite value at {where}.")
         return result.to(x.dtype).reshape(len(x), len(t), k)
+
+
+def _has_links(slopes: tuple[Tensor, Tensor]) -> bool:
+    return any(s.count_nonzero() > s.diagonal(0, 2, 3).count_nonzero() for s in slopes)
 
 
 def call_on_rows(

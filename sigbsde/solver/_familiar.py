@@ -54,7 +54,9 @@ def learn(features: Features) -> Familiar:
 def _tail(values: Array) -> Array:
     """Hill's estimate, along the first axis, of the value that is exceeded as rarely as allowed."""
     n_top = max(1, min(len(values) - 1, round(1.5 * math.sqrt(len(values)))))
-    top = np.partition(values, -n_top - 1, axis=0)[-n_top - 1 :]
+    rows = np.moveaxis(values, 0, -1).copy()  # Selection is far faster along the last axis.
+    rows.partition(-n_top - 1)
+    top = np.moveaxis(rows[..., -n_top - 1 :], -1, 0)
     slope = (top[1:] - top[0]).mean(axis=0) * (1 + 1 / math.sqrt(n_top))
     limit = top[0] + slope * math.log(n_top / len(values) / _RARITY)
     return np.maximum(limit, top.max(axis=0) + 2 * slope)

@@ -1,5 +1,7 @@
 """The stages of a fit, which `fit` runs once and `sigbsde.solve` runs in rounds."""
 
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -8,7 +10,7 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.signatures._features import Features
 from sigbsde.solver import _familiar, _validation
-from sigbsde.solver._batches import SegmentDataset, held_out_mask
+from sigbsde.solver._batches import BATCH_SIZE, SegmentDataset, held_out_mask
 from sigbsde.solver._designing import check_parameters, continued, new_design
 from sigbsde.solver._state import Bridging, Design, Estimate, Fitted
 from sigbsde.solver.between._fitting import fit_bridge
@@ -38,14 +40,34 @@ class Trained:
             data.features, data.targets, data.scales, np.flatnonzero(self.held_out)
         )
 
+    def unseen_in(
+        self, blocks: Iterable[Features], targets: Array, is_warm: bool
+    ) -> Iterator[SegmentDataset]:
+        """The `blocks` follow its own paths. An earlier fit may have trained on some of them."""
+        first = len(self.data)
+        mask = held_out_mask(len(targets), self.design.validation_fraction if is_warm else 1)
+        for block in blocks:
+            rows = slice(first, first := first + len(block))
+            if len(kept := np.flatnonzero(mask[rows])):
+                yield SegmentDataset(block, block.settled(targets[rows]), self.data.scales, kept)
+
     def completed(self, estimate: Estimate, n_steps: int, previous: Bridging | None) -> Fitted:
         """With the values between the nodes, given the main network's steps of training."""
-        scheme = self.net.module_
-        bridging = fit_bridge(scheme, self.design, self.data, self.held_out, n_steps, previous)
-        return self.with_bridging(estimate, bridging)
+        scheme, design, data = self.net.module_, self.design, self.data
+        with ThreadPoolExecutor(1) as pool:  # The bridge's small steps leave a core idle.
+            familiar = pool.submit(_familiar.learn, data.features)
+            bridging = fit_bridge(scheme, design, data, self.held_out, n_steps, previous)
+        return Fitted(design, familiar.result(), estimate, bridging)
 
     def with_bridging(self, estimate: Estimate, bridging: Bridging | None) -> Fitted:
         return Fitted(self.design, _familiar.learn(self.data.features), estimate, bridging)
+
+
+def paths_for_training(solver: Any) -> int:
+    """With this many, the held-out ones included, none is seen more than three times."""
+    check_parameters(solver)
+    n_views = solver.max_epochs * solver.batches_per_epoch * (solver.batch_size or BATCH_SIZE)
+    return round(n_views / 3 / (1 - solver.validation_fraction))
 
 
 def train_network(

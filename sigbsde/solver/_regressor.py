@@ -14,14 +14,14 @@ from sklearn.utils.validation import check_is_fitted
 from sigbsde._public import Public
 from sigbsde._types import Array, RandomState, Verbose
 from sigbsde.signatures._features import Features
-from sigbsde.signatures._segments import Segments
+from sigbsde.signatures._segments import Segments, in_blocks
 from sigbsde.solver import _familiar, _inference, _validation
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._designing import (
     NETWORK_PREFIX,
     network_params,
 )
-from sigbsde.solver._fitting import train_network
+from sigbsde.solver._fitting import paths_for_training, train_network
 from sigbsde.solver._modes import own_modes
 from sigbsde.solver._prediction import Prediction
 from sigbsde.solver._state import Fitted, Function
@@ -59,16 +59,20 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         The number of LSTM units.
     hidden_layer_sizes : tuple of int
         The layers after the LSTM, or those of each feed-forward network.
-    max_epochs, batches_per_epoch, batch_size : int
+    max_epochs, batches_per_epoch : int
         The training budget. An epoch is a number of batches, however many paths there are.
+    batch_size : int, optional
+        By default 256 paths, or fewer if they have over 25 segments.
     lr : float, optional
-        The learning rate: by default a peak of 0.015 for "chaos", and a steady 0.003 for "euler".
+        The learning rate: by default a peak of 0.02 for "chaos", and a steady 0.003 for "euler".
     tol : float
-        "chaos" winds down once five epochs lower the held-out loss by less than this fraction.
+        "chaos" winds down once five epochs lower the held-out loss by less than this fraction, and
+        ends after a short trial if that leaves little to gain.
         "euler" stops once the squared held-out residual is below this fraction of the variance of
         g. With 0, all epochs run.
     validation_fraction : float
-        The share of the paths that is kept from training, to give Y0 and its standard error.
+        The share of the paths that is kept from training, to give Y0 and its standard error. Of
+        over 300,000 simulated paths, all that training has no use for give Y0 too.
     warm_start : bool
         Whether `fit` trains the fitted network for up to `max_epochs` more.
     checkpoint_dir : path, optional
@@ -114,13 +118,13 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         obstacle: Function | None = None,
         exercise_times: Any = None,
         lstm_size: int = 32,
-        hidden_layer_sizes: Sequence[int] = (64, 64),
+        hidden_layer_sizes: Sequence[int] = (48, 48, 48),
         max_epochs: int = 20,
         batches_per_epoch: int = 50,
-        batch_size: int = 256,
+        batch_size: int | None = None,
         lr: float | None = None,
         tol: float = 1e-3,
-        validation_fraction: float = 0.4,
+        validation_fraction: float = 0.5,
         warm_start: bool = False,
         checkpoint_dir: Any = None,
         callbacks: Sequence[Any] | None = None,
@@ -175,15 +179,19 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
             # A pipeline has refitted the transformer by now, so the old fit no longer matches it.
             for name in ("_fitted", "net_", "n_features_in_"):
                 self.__dict__.pop(name, None)
-        features = _validation.check_segments(X, need_brownian=True)
+        blocks = in_blocks(_validation.as_segments(X), paths_for_training(self))
+        features = _validation.with_brownian(next(blocks))
+        targets = _validation.check_targets(y, len(X))
         if warm:
             _validation.check_layout(features, self._fitted.design)
         try:
             previous = (self.net_, self._fitted.design) if warm else None
-            trained = train_network(self, features, y, previous)
+            trained = train_network(self, features, targets[: len(features)], previous)
             check_converged(trained.residuals)
             design, evidence = trained.design, Evidence(trained.net.module_)
             draws = evidence.add(trained.unseen)
+            for dataset in trained.unseen_in(blocks, targets, is_warm=warm):
+                evidence.add(dataset)
             at_start = estimate(evidence, evidence.budget(), trained.unseen, design.bounds)
             at_start = replace(at_start, surface=start_surface(evidence, trained.data))
             for doubt in doubts(evidence, draws, trained.residuals, design.scales):

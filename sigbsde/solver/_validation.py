@@ -16,6 +16,11 @@ _SAMPLE_VALUES = 2**22
 
 
 def check_segments(X: Any, *, need_brownian: bool) -> Features:
+    features = features_of(as_segments(X))
+    return with_brownian(features) if need_brownian else features
+
+
+def as_segments(X: Any) -> Segments:
     if not isinstance(X, Segments):
         raise TypeError(
             f"The solver takes Segments, got {type(X).__name__}. Put a SignatureTransformer in "
@@ -24,13 +29,17 @@ def check_segments(X: Any, *, need_brownian: bool) -> Features:
         )
     if not len(X):
         raise ValueError("X holds no paths.")
-    if need_brownian and not features_of(X).n_brownian:
+    return X
+
+
+def with_brownian(features: Features) -> Features:
+    if not features.n_brownian:
         raise ValueError(
             "These paths have no Brownian path at the times of the transformer's grid, which "
             "fitting and scoring need. Pass Paths(states, brownian=..., times=...), or simulate "
-            f"with a multiple of the grid's {len(features_of(X).grid.times) - 1} steps."
+            f"with a multiple of the grid's {len(features.grid.times) - 1} steps."
         )
-    return features_of(X)
+    return features
 
 
 def check_targets(y: Any, n_paths: int) -> Array:

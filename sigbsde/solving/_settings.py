@@ -133,7 +133,7 @@ def first_settings(
         n_brownian=forward.n_brownian,
         n_equations=n_equations,
         batch_size=check_count(
-            "batch_size", given.get("bsde__batch_size", 128 if is_wide else 256)
+            "batch_size", given.get("bsde__batch_size") or (128 if is_wide else 256)
         ),
         batches_per_epoch=check_count(
             "batches_per_epoch", given.get("bsde__batches_per_epoch", 50)

@@ -22,8 +22,8 @@ from sigbsde.solver.between._bridge import BRIDGES, Bridge, load_bridge, spans
 from sigbsde.solver.schemes._expansion import Expansion
 from sigbsde.solver.schemes._life import life_of
 from sigbsde.solver.schemes._scheme import Scheme, Step
-from sigbsde.solver.training._callbacks import Annealing
 from sigbsde.solver.training._net import make_net
+from sigbsde.solver.training._schedule import Annealing
 
 _BATCH_SIZE, _RATE = 512, 0.015
 _N_CHECKED = 1_000

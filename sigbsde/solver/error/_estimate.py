@@ -6,8 +6,7 @@ import numpy as np
 import torch
 
 from sigbsde._types import Array
-from sigbsde.solver._batches import Batch, SegmentDataset
-from sigbsde.solver._equation import Equation, NotFiniteError
+from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._inference import batches
 from sigbsde.solver._start import Surface, fit_surface
 from sigbsde.solver._state import Bounds, Estimate
@@ -40,7 +39,7 @@ def estimate(evidence: Evidence, budget: Budget, data: SegmentDataset, bounds: B
     y0, stderr, error = summary(tallies["value"].mean, budget.stderr, budget.total)
     error = np.maximum(error, 2 * stderr)  # Rounding counts twice, like any standard error.
     result = Estimate(shift, starts[0].copy(), y0, stderr, error)
-    if scheme.equation.dates and _is_linear(scheme.equation, batch):
+    if scheme.equation.dates and scheme.equation.is_linear(batch["x"], data.features.n_noises):
         gain, upper = evidence.date_gain, tallies["upper"]
         (lower,) = summary(tallies["value"].mean - gain)
         most, upper_stderr = summary(upper.mean + gain + evidence.date_bias, upper.stderr)
@@ -57,26 +56,3 @@ def start_surface(evidence: Evidence, data: SegmentDataset) -> Surface | None:
         return None
     draws = evidence.draws(SegmentDataset(data.features, data.targets, data.scales, rows))
     return fit_surface(starts, columns, draws["value"] - draws["start"])
-
-
-@torch.no_grad()
-def _is_linear(equation: Equation, batch: Batch) -> bool:
-    """Whether each equation's f is affine in its own y and z, and free of the others'."""
-    x, generator = batch["x"], torch.Generator().manual_seed(0)
-    shape = (
-        *x.shape[:2],
-        len(equation.level),
-        1 + batch["increment"].shape[2] + equation.contract.n_basis,
-    )
-    points = 3 * torch.randn(2, *shape, generator=generator).to(x)
-    try:
-        first, second = (
-            torch.cat([by_y[..., None], by_z], dim=4)
-            for by_y, by_z in (
-                equation.jacobians(equation.node_times, x, p[..., 0], p[..., 1:]) for p in points
-            )
-        )
-    except NotFiniteError:
-        return False
-    uncoupled = first.count_nonzero() == first.diagonal(0, 2, 3).count_nonzero()
-    return bool(uncoupled) and torch.allclose(first, second, rtol=1e-4, atol=1e-7)

@@ -17,6 +17,7 @@ from sigbsde.solver.error._tally import Tally
 from sigbsde.solver.schemes._scheme import Scheme
 
 Draws = dict[str, Array]
+_LEAST_AUDITED = 600
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ class Evidence:
         rows = dataset.rows[detail.slots[dataset.rows] >= 0]
         detailed = SegmentDataset(features, dataset.targets, dataset.scales, rows)
         size = max(64, 2 * Sweep(detailed).size // detail.parts.shape[2])
-        times, parts = float_tensor(features.grid.times[detail.points]).to(scheme.trend), []
+        times = float_tensor(features.grid.times[detail.points]).to(scheme.trend)
         for first in range(0, len(rows) if len(rows) > 1 else 0, size):
             slots = detail.slots[rows[first : first + size]]
             batch = detailed[first : first + size][0]
@@ -141,9 +142,16 @@ class Evidence:
                     f"{error} Y0's error bar needs the driver near the solution."
                 ) from None
             draws["gain"] = draws.pop("finer") - scheme.evaluate(batch)["correction"]
-            parts.append(draws)
-        for name in parts[0] if parts else ():
-            self.tallies[name].add(torch.cat([part[name] for part in parts]).cpu().double().numpy())
+            for name, values in draws.items():
+                self.tallies[name].add(values.cpu().double().numpy())
+            if first + size >= _LEAST_AUDITED and self._is_bias_negligible():
+                return
+
+    def _is_bias_negligible(self) -> bool:
+        """Whether more of the audit could hardly change the bar."""
+        parts = (self.tallies[name] for name in ("gain", "remainder", "curvature", "doubt"))
+        widths = sum(part.half_width for part in parts)
+        return bool(np.all(widths < self.tallies["value"].half_width / 6))
 
 
 def _loadings(draws: Array, controls: Array) -> Array:

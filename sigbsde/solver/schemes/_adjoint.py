@@ -54,6 +54,16 @@ class Adjoint:
         error = residual + self._apply(self.half_step[:, i], later)
         return self._apply(self.half_step[:, i], self._apply(self.measure[:, i], error))
 
+    def total(self, residuals: Tensor, stops: Tensor) -> Tensor:
+        """What reaches time 0 of the `residuals` before the first later node that `stops`."""
+        if not self.coupled:
+            shares = self.at_starts() * self.half_step * self.measure * residuals
+            return torch.where(stops[:, :-1].cumsum(dim=1) == stops[:, :1], shares, 0).sum(dim=1)
+        error = torch.zeros_like(residuals[:, 0])
+        for i in reversed(range(residuals.shape[1])):
+            error = self.step(i, residuals[:, i], error * ~stops[:, i + 1])
+        return error
+
     def at_starts(self) -> Tensor:
         """Each equation's own Γ at the start of each step, (n, n_steps, k)."""
         ends = (self.growth * self.tilt).cumprod(dim=1)

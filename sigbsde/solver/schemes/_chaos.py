@@ -26,6 +26,8 @@ from sigbsde.solver.schemes._scheme import STRIDES, Inside, Scheme, Setting, Ste
 
 # The weight of the value at maturity in the loss. Only predictions use it.
 _MATURITY_WEIGHT = 0.3
+# That of each segment's own residual, and the share of the martingale at which it is halved.
+_LOCAL_WEIGHT, _LOCAL_LIMIT = 60.0, 0.04
 
 
 class _Pass(NamedTuple):
@@ -53,7 +55,7 @@ class ChaosScheme(Scheme):
     shared_terms = ("axis_cube", "own2", "own3")
     jump_terms = ("jump", "jump_cross", "jump_pair")
     optimizer = "soap"
-    learning_rate = 0.015
+    learning_rate = 0.02
     anneals = is_corrected = True
 
     middle_times: Tensor
@@ -108,7 +110,21 @@ class ChaosScheme(Scheme):
         weights[:, 0] *= self.start_weight
         at_maturity = (batch["target"] - run.holding[:, -1]).square() * weights[:, -1]
         loss = (errors.square() * weights[:, :-1]).sum(dim=1) + _MATURITY_WEIGHT * at_maturity
+        if self.training:
+            loss = loss + (self._local_pull(run, residuals) * weights[:, :-1]).sum(dim=1)
         return Step(loss.mean(), run.holding[:, 0], *self._replication(run), batch["target"])
+
+    def _local_pull(self, run: _Pass, residuals: Tensor) -> Tensor:
+        """Zero, with the gradient of each segment's own squared residual, through both of its ends.
+
+        It has none of the other segments' noise, and lets Z teach V its slope. But it also bends V
+        away from what the martingale cannot follow, so it fades unless that is very little.
+        """
+        values = pad(run.holding[:, :-1], (0, 0, 0, 1))
+        moves = residuals + values[:, 1:] * ~run.stops[:, 1:] - values[:, :-1]
+        left, taken = (v.detach().square().mean(dim=(0, 1)) for v in (residuals, run.martingale))
+        weight = 2 * _LOCAL_WEIGHT * taken / (taken + left / _LOCAL_LIMIT**2 + 1e-30)
+        return (moves - moves.detach()) * (weight * run.residuals)
 
     def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:
         run = self._run(batch)
@@ -122,26 +138,17 @@ class ChaosScheme(Scheme):
         moves = self.equation.for_weights(batch["x"][:, :-1], self.expansion.moves(batch))
         weights = Adjoint(by_y, by_z, moves, 1.0, batch.get("likelihood"), self.expansion.n_basis)
 
-        lower = upper = torch.zeros_like(residual)
-        for i in reversed(range(by_y.shape[1])):
-            lower = weights.step(i, run.residuals[:, i], lower * ~run.stops[:, i + 1])
-            if self.equation.dates:
-                # The dual: stop wherever it pays in hindsight, against the learned martingale.
-                if i + 1 < by_y.shape[1]:
-                    best = torch.maximum(
-                        run.holding[:, i + 1] + upper, run.exercise_values[:, i + 1]
-                    )
-                    upper = best - run.values[:, i + 1]
-                upper = weights.step(i, run.residuals[:, i], upper)
+        lower = weights.total(run.residuals, run.stops)
         draws = {
             "start": run.holding[:, 0],
             "correction": lower,
-            "upper": upper,
             "controls": self._controls(batch, run, weights),
             "residual": residual,
             "tilt": by_z.square().sum(dim=(1, 3, 4)),
             "stiffness": by_y.abs().sum(dim=3).amax(dim=1),
         }
+        if self.equation.dates:
+            draws["upper"] = _dual(run, weights)
         if self.equation.contract.is_american:
             losses = [lower - _thinned(run, weights, stride) for stride in STRIDES]
             draws["thinned"] = torch.stack(losses, dim=2)
@@ -173,6 +180,8 @@ class ChaosScheme(Scheme):
     def _trusted(self, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         if not self.training or self.region is None:
             return y, z
+        if not self.reads_z:
+            return self._trusted_value(y), z
         span = self.region.to(y).diff(dim=0).T
         z = z * (span / 2 / self.roots / z.norm(dim=3, keepdim=True)).clamp(max=1)
         return self._trusted_value(y), self.equation.with_jumps_within(z, span)
@@ -208,9 +217,11 @@ class ChaosScheme(Scheme):
         drift, times, x = self._drift, self.equation.node_times, batch["x"]
         expansion, u = self.expansion, self.fractions
         z_start = expansion.at_start(coefficients) / self.roots
-        z_middle = expansion.at_middle(coefficients, batch) / self.roots
-        z_end = expansion.at_end(coefficients, batch) / self.roots
-        if self.training and self.region is not None:
+        z_middle = z_end = z_start
+        if self.reads_z or not self.training:
+            z_middle = expansion.at_middle(coefficients, batch) / self.roots
+            z_end = expansion.at_end(coefficients, batch) / self.roots
+        if self.training and self.reads_z and self.region is not None:
             # Through a driver that is steep in z, Z's moves within a segment would feed on
             # themselves. There Z is held at its start.
             slopes = self.equation.jacobians(times[1:], x[:, 1:], *self._trusted(y_end, z_end))[1]
@@ -234,6 +245,17 @@ class ChaosScheme(Scheme):
         alive = run.alive
         payoff = run.values.gather(1, alive.sum(dim=1, keepdim=True))[:, 0]
         return (run.residuals * alive).sum(dim=1), payoff
+
+
+def _dual(run: _Pass, weights: Adjoint) -> Tensor:
+    """The correction to V_0, were one to stop with hindsight against the learned martingale."""
+    n_segments, upper = run.residuals.shape[1], torch.zeros_like(run.residuals[:, 0])
+    for i in reversed(range(n_segments)):
+        if i + 1 < n_segments:
+            best = torch.maximum(run.holding[:, i + 1] + upper, run.exercise_values[:, i + 1])
+            upper = best - run.values[:, i + 1]
+        upper = weights.step(i, run.residuals[:, i], upper)
+    return upper
 
 
 def _thinned(run: _Pass, weights: Adjoint, stride: int) -> Tensor:

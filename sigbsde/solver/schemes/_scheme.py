@@ -81,6 +81,8 @@ class Scheme(nn.Module, ABC):
 
     #: The least and greatest Y that the driver may see in training, (2, k).
     region: Tensor | None = None
+    #: Whether the driver does. If not, training spares itself Z's moves within a segment.
+    reads_z = True
     #: How many times the first node counts in the loss.
     start_weight = 1.0
 

@@ -1,18 +1,13 @@
-"""The callbacks that every fit runs. They keep their state in the history, so fits can resume."""
+"""The callbacks that every fit runs, beside its schedule."""
 
 from typing import Any
 
-import numpy as np
 import torch
 from skorch.callbacks import Callback
 
 from sigbsde._progress import progress_bar
 from sigbsde._types import Array, Verbose
 from sigbsde.solver.schemes._scheme import Step
-
-_WARM_UP = 0.03
-_PATIENCE = 5
-_COOL_DOWN = 3
 
 
 class Monitor(Callback):
@@ -35,56 +30,6 @@ class Monitor(Callback):
         net.history.record("y0", y0.item() if y0.size == 1 else y0.tolist())
         net.history.record("residual", residual.square().mean().sqrt().item())
         self.steps_ = []
-
-
-class Annealing(Callback):
-    """Warms the rate up and lowers it linearly to zero, ending early once the loss stalls."""
-
-    def __init__(self, n_epochs: int, n_batches: int, tol: float) -> None:
-        self.n_epochs, self.n_batches, self.tol = n_epochs, n_batches, tol
-
-    def _plan(self, net: Any) -> tuple[int, int, int]:
-        """The epochs done, and those at which the cool-down begins and ends."""
-        rows = [row for row in net.own_rows() if "valid_loss" in row]
-        losses = [row["valid_loss"] for row in rows]
-        for done in range(_PATIENCE + 1, min(len(rows) + 1, self.n_epochs - _COOL_DOWN)):
-            recent, earlier = losses[done - _PATIENCE : done], losses[: done - _PATIENCE]
-            stalled = self.tol > 0 and min(recent) > (1 - self.tol) * min(earlier)
-            # A loss that jumps about is held up by the rate, and will fall when that does.
-            steady = max(recent) < 1.1 * min(recent)
-            overfitted = min(recent) > 2 * rows[done - 1]["train_loss"]
-            if stalled and (steady or overfitted):
-                return len(rows), done, done + _COOL_DOWN
-        return len(rows), self.n_epochs, self.n_epochs
-
-    def on_epoch_begin(self, net: Any, **kwargs: Any) -> None:
-        done, stall, end = self._plan(net)
-        epochs = done + (np.arange(self.n_batches) + 0.5) / self.n_batches
-        shares = np.minimum(epochs / (_WARM_UP * self.n_epochs), 1 - epochs / self.n_epochs)
-        if end > stall:
-            shares *= np.minimum(1, (end - epochs) / (end - stall))
-        self.rates_ = (net.lr * shares).tolist()
-
-    def on_batch_begin(self, net: Any, training: bool, **kwargs: Any) -> None:
-        if training:
-            rate = self.rates_.pop(0)
-            for group in net.optimizer_.param_groups:
-                group["lr"] = rate
-
-    def is_finished(self, net: Any) -> bool:
-        done, _, end = self._plan(net)
-        return done >= end
-
-
-class Threshold(Callback):
-    """Holds the rate, and ends once the held-out mean squared residual is below `tol`."""
-
-    def __init__(self, n_epochs: int, n_batches: int, tol: float) -> None:
-        self.n_epochs, self.tol = n_epochs, tol
-
-    def is_finished(self, net: Any) -> bool:
-        done = len(net.own_rows())
-        return done >= self.n_epochs or (done > 0 and net.history[-1]["residual"] ** 2 < self.tol)
 
 
 class Reseed(Callback):

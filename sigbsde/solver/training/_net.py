@@ -3,12 +3,10 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
 from types import TracebackType
 from typing import Any
 
 import torch
-from pytorch_optimizer import SOAP
 from sklearn.metrics import r2_score
 from skorch import NeuralNet
 from skorch.callbacks import EarlyStopping
@@ -19,15 +17,8 @@ from sigbsde._types import Array
 from sigbsde.solver._batches import SegmentDataset, Shuffled, Sweep
 from sigbsde.solver._equation import NotFiniteError
 from sigbsde.solver.schemes._scheme import Step
+from sigbsde.solver.training._optimizers import OPTIMIZERS
 
-OPTIMIZERS = {
-    # It leaves a smaller residual than Adam, most of all with many states. Its memories are short,
-    # since the gradients shrink a hundredfold within a few hundred steps.
-    "soap": partial(
-        SOAP, betas=(0.85, 0.9), precondition_frequency=15, max_precondition_dim=160, weight_decay=0
-    ),
-    "adam": torch.optim.Adam,
-}
 _CURE = "Lower lr, or check that the driver is defined for every y and z and not too steep."
 
 
@@ -52,6 +43,8 @@ class SolverNet(NeuralNet):
     first_epoch = 0
     #: Decides the batches.
     seed = 0
+    #: How many of the first epochs take half of each batch.
+    n_trial = 0
     #: Says after each epoch whether more training would not help.
     is_finished: Callable[["SolverNet"], bool] | None = None
 
@@ -88,7 +81,8 @@ class SolverNet(NeuralNet):
         if not training:
             return Sweep(dataset)
         options = self.get_params_for("iterator_train")
-        return Shuffled(dataset, self.batch_size, seed=self.seed, history=self.history, **options)
+        options |= {"seed": self.seed, "history": self.history, "n_halved": self.n_trial}
+        return Shuffled(dataset, self.batch_size, **options)
 
     def fit_loop(self, *args: Any, **kwargs: Any) -> "SolverNet":
         try:

@@ -14,17 +14,19 @@ from skorch.history import History
 from sigbsde._types import Array, Verbose
 from sigbsde.signatures._features import Features
 from sigbsde.solver._assembly import build_scheme
-from sigbsde.solver._batches import SegmentDataset
+from sigbsde.solver._batches import SegmentDataset, paths_a_batch
 from sigbsde.solver._inference import replicate
 from sigbsde.solver._state import Design
 from sigbsde.solver._trust import trust_region
 from sigbsde.solver.networks._own import OwnNetwork, seeded
 from sigbsde.solver.schemes._scheme import Scheme
 from sigbsde.solver.training import _users
-from sigbsde.solver.training._callbacks import Annealing, Monitor, Progress, Reseed, Threshold
+from sigbsde.solver.training._callbacks import Monitor, Progress, Reseed
 from sigbsde.solver.training._checkpoint import Checkpoint
 from sigbsde.solver.training._net import SolverNet, make_net
 from sigbsde.solver.training._refusals import check_callbacks
+from sigbsde.solver.training._schedule import Annealing, Threshold
+from sigbsde.solver.training._trial import trial_epochs
 
 _N_MONITORED = 1024
 
@@ -35,7 +37,7 @@ class Plan:
 
     max_epochs: int
     batches_per_epoch: int
-    batch_size: int
+    batch_size: int | None
     lr: float | None
     tol: float
     checkpoint_dir: Any
@@ -64,6 +66,7 @@ def train(
     scheme = build_scheme(design)
     untrained = float(np.sqrt(np.mean(replicate(scheme, monitored)[1] ** 2)))
     scheme.region = trust_region(scheme.equation, training)
+    scheme.reads_z = scheme.equation.reads_z(monitored[:64][0]["x"], features.n_noises)
     if np.ptp(features.x[:, 0], axis=0).any():  # Then Y0 is the network's own value.
         scheme.start_weight = design.grid.n_segments
     users, already_loaded = _users.named(plan.callbacks), []
@@ -71,13 +74,18 @@ def train(
         scheme.load_state_dict(_stretched(previous.module_.state_dict(), scheme.state_dict()))
         already_loaded = _users.of_kind(previous.callbacks_, LoadInitState)
 
-    kind = Annealing if scheme.anneals else Threshold
-    schedule = kind(plan.max_epochs, plan.batches_per_epoch, plan.tol)
+    batch_size, n_trial = paths_a_batch(plan.batch_size, design.grid.n_segments), 0
+    is_scheduled = not _users.of_kind(users, LRScheduler)
+    schedule: Annealing | Threshold = Threshold(plan.max_epochs, plan.tol)
+    if scheme.anneals:
+        if is_scheduled and plan.tol > 0 and previous is None:
+            n_trial = trial_epochs(scheme, training, plan.max_epochs, plan.batches_per_epoch)
+        schedule = Annealing(plan.max_epochs, plan.batches_per_epoch, plan.tol, n_trial)
     checkpoint = None if plan.checkpoint_dir is None else Checkpoint(plan.checkpoint_dir)
     catch_up, is_own = _users.CatchUp(), isinstance(scheme.network, OwnNetwork)
     callbacks = [
         ("sigbsde_monitor", Monitor(scales.level, scales.scale)),
-        ("sigbsde_schedule", None if _users.of_kind(users, LRScheduler) else schedule),
+        ("sigbsde_schedule", schedule if is_scheduled else None),
         ("sigbsde_reseed", Reseed() if is_own else None),
         ("sigbsde_progress", Progress(plan.max_epochs, plan.verbose)),
         *users,
@@ -91,13 +99,13 @@ def train(
             [] if previous is None else previous.history,
             lr=scheme.learning_rate if plan.lr is None else plan.lr,
             max_epochs=plan.max_epochs,
-            batch_size=plan.batch_size,
+            batch_size=batch_size,
             iterator_train__n_batches=plan.batches_per_epoch,
             train_split=predefined_split(monitored),
             callbacks=callbacks,
             verbose=int(bool(_users.of_kind(users, PrintLog))),
         )
-        net.is_finished = schedule.is_finished
+        net.is_finished, net.n_trial = schedule.is_finished, n_trial
         try:
             check_callbacks(net, users, monitored, plan.batches_per_epoch)
             _users.load_initial_state(net, already_loaded)

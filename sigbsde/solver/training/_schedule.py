@@ -1,0 +1,70 @@
+"""The rate at each step, and when training ends. Both follow from the history, so fits resume."""
+
+from typing import Any
+
+import numpy as np
+from skorch.callbacks import Callback
+
+from sigbsde.solver.training._trial import is_enough
+
+_WARM_UP = 0.03
+_PATIENCE, _COOL_DOWN = 5, 3
+
+
+class Annealing(Callback):
+    """Warms the rate up and lowers it linearly to zero, ending early once the loss stalls.
+
+    The first `n_trial` epochs do so on their own, and may be all that is needed.
+    """
+
+    def __init__(self, n_epochs: int, n_batches: int, tol: float, n_trial: int = 0) -> None:
+        self.n_epochs, self.n_batches, self.tol, self.n_trial = n_epochs, n_batches, tol, n_trial
+
+    def _plan(self, net: Any) -> tuple[int, int, int, int]:
+        """Of this run: the epochs done and planned, and where a cool-down begins and ends."""
+        rows = [row for row in net.own_rows() if "valid_loss" in row]
+        is_at_its_end = len(rows) == self.n_trial > 0
+        if len(rows) < self.n_trial or (
+            is_at_its_end and is_enough(net.module_, net.train_split(None)[1])
+        ):
+            return len(rows), self.n_trial, self.n_trial, self.n_trial
+        rows, n_epochs = rows[self.n_trial :], self.n_epochs - self.n_trial
+        losses = [row["valid_loss"] for row in rows]
+        for done in range(_PATIENCE + 1, min(len(rows) + 1, n_epochs - _COOL_DOWN)):
+            recent, earlier = losses[done - _PATIENCE : done], losses[: done - _PATIENCE]
+            stalled = self.tol > 0 and min(recent) > (1 - self.tol) * min(earlier)
+            # A loss that jumps about is held up by the rate, and will fall when that does.
+            steady = max(recent) < 1.1 * min(recent)
+            overfitted = min(recent) > 2 * rows[done - 1]["train_loss"]
+            if stalled and (steady or overfitted):
+                return len(rows), n_epochs, done, done + _COOL_DOWN
+        return len(rows), n_epochs, n_epochs, n_epochs
+
+    def on_epoch_begin(self, net: Any, **kwargs: Any) -> None:
+        done, n_epochs, stall, end = self._plan(net)
+        epochs = done + (np.arange(self.n_batches) + 0.5) / self.n_batches
+        shares = np.minimum(epochs / (_WARM_UP * n_epochs), 1 - epochs / n_epochs)
+        if end > stall:
+            shares *= np.minimum(1, (end - epochs) / (end - stall))
+        self.rates_ = (net.lr * shares).tolist()
+
+    def on_batch_begin(self, net: Any, training: bool, **kwargs: Any) -> None:
+        if training:
+            rate = self.rates_.pop(0)
+            for group in net.optimizer_.param_groups:
+                group["lr"] = rate
+
+    def is_finished(self, net: Any) -> bool:
+        done, _, _, end = self._plan(net)
+        return done >= end
+
+
+class Threshold(Callback):
+    """Holds the rate, and ends once the held-out mean squared residual is below `tol`."""
+
+    def __init__(self, n_epochs: int, tol: float) -> None:
+        self.n_epochs, self.tol = n_epochs, tol
+
+    def is_finished(self, net: Any) -> bool:
+        done = len(net.own_rows())
+        return done >= self.n_epochs or (done > 0 and net.history[-1]["residual"] ** 2 < self.tol)
