@@ -110,7 +110,7 @@ class ChaosScheme(Scheme):
         weights[:, 0] *= self.start_weight
         at_maturity = (batch["target"] - run.holding[:, -1]).square() * weights[:, -1]
         loss = (errors.square() * weights[:, :-1]).sum(dim=1) + _MATURITY_WEIGHT * at_maturity
-        if self.training:
+        if self.training and not self.equation.dates:  # A bent V would spoil the rule.
             loss = loss + (self._local_pull(run, residuals) * weights[:, :-1]).sum(dim=1)
         return Step(loss.mean(), run.holding[:, 0], *self._replication(run), batch["target"])
 
@@ -123,7 +123,7 @@ class ChaosScheme(Scheme):
         values = pad(run.holding[:, :-1], (0, 0, 0, 1))
         moves = residuals + values[:, 1:] * ~run.stops[:, 1:] - values[:, :-1]
         left, taken = (v.detach().square().mean(dim=(0, 1)) for v in (residuals, run.martingale))
-        weight = 2 * _LOCAL_WEIGHT * taken / (taken + left / _LOCAL_LIMIT**2 + 1e-30)
+        weight = 2 * _LOCAL_WEIGHT / (1 + (left / (taken * _LOCAL_LIMIT**2 + 1e-30)) ** 3)
         return (moves - moves.detach()) * (weight * run.residuals)
 
     def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:
