@@ -52,49 +52,17 @@ def early_exercise():
     publish("exercise", [*header, "widest gap", "bounds ± 2 s.e. hold it"], rows)
 
 
-def _ours(problem, seed):
-    solver = solve(problem, N_PATHS, 10, seed, {"order": 2, "projection": 2})[-1]
-    return [solver.y0_ / problem.reference - 1]
-
-
-def _feed_forward(problem, seed, n_iterations, lr):
-    """The settings of Han, Jentzen and E. The paths are enough for nearly every batch to be new."""
-    solver = solve(
-        problem,
-        N_PATHS,
-        20,
-        seed,
-        {"order": 1, "n_segments": 20, "channels": [0]},
-        scheme="euler",
-        network="mlp",
-        hidden_layer_sizes=(110, 110),
-        batch_size=64,
-        batches_per_epoch=200,
-        max_epochs=n_iterations // 200,
-        lr=lr,
-        tol=0,
-    )[-1]
-    return [y0 / problem.reference - 1 for y0 in (solver.y0_, solver.history_[-1, "y0"])]
+def _wide(problem, seed):
+    return solve(problem, N_PATHS, 10, seed, {"order": 2, "projection": 2})[-1].y0_
 
 
 def hundred_dimensions():
     rows = []
-    for name, problem, settings in (
-        ("HJB", problems.hjb(), (2_000, 1e-2)),
-        ("Allen–Cahn", problems.allen_cahn(), (4_000, 5e-4)),
-    ):
-        for method, runs in (
-            ("defaults", [in_new_process(_ours, problem, seed) for seed in SEEDS]),
-            ("feed-forward", [in_new_process(_feed_forward, problem, SEEDS[0], *settings)]),
-        ):
-            seconds, peaks, errors = zip(*runs, strict=True)
-            held_out, *trained = (percent(rms(column)) for column in np.transpose(errors))
-            error = held_out + "".join(f" (trained Y0: {value})" for value in trained)
-            rows.append([name, method, len(runs), error, f"{np.mean(seconds):.0f} s"])
-            rows[-1].append(f"{max(peaks):.1f} GB")
-    publish(
-        "dimensions", ["problem", "method", "seeds", "error of Y0", "time", "peak memory"], rows
-    )
+    for name, problem in (("HJB", problems.hjb()), ("Allen–Cahn", problems.allen_cahn())):
+        seconds, peaks, y0 = np.transpose([in_new_process(_wide, problem, s) for s in SEEDS])
+        error = percent(rms(y0 / problem.reference - 1))
+        rows.append([name, error, f"{seconds.mean():.0f} s", f"{peaks.max():.1f} GB"])
+    publish("dimensions", ["problem", "error of Y0", "time", "peak memory"], rows)
 
 
 def book():

@@ -8,7 +8,7 @@ from scipy import integrate, sparse, stats
 from sklearn.preprocessing import PolynomialFeatures
 
 
-def _black_scholes_process(spot, rate, sigma, dividend=0.0):
+def black_scholes_process(spot, rate, sigma, dividend=0.0):
     today = ql.Settings.instance().evaluationDate = ql.Date(1, 1, 2025)
     days = ql.Actual360()
     curves = [ql.YieldTermStructureHandle(ql.FlatForward(today, r, days)) for r in (dividend, rate)]
@@ -21,7 +21,7 @@ def _black_scholes_process(spot, rate, sigma, dividend=0.0):
 
 def geometric_asian_call(strike, spot=100.0, rate=0.05, sigma=0.2):
     """QuantLib's closed form for a continuous average over one year."""
-    today, process = _black_scholes_process(spot, rate, sigma)
+    today, process = black_scholes_process(spot, rate, sigma)
     payoff = ql.PlainVanillaPayoff(ql.Option.Call, float(strike))
     option = ql.ContinuousAveragingAsianOption(
         ql.Average.Geometric, payoff, ql.EuropeanExercise(today + 360)
@@ -32,7 +32,7 @@ def geometric_asian_call(strike, spot=100.0, rate=0.05, sigma=0.2):
 
 def floating_lookback_call(spot, low, rate, sigma, days):
     """QuantLib's closed form, on a year of 360 days."""
-    today, process = _black_scholes_process(spot, rate, sigma)
+    today, process = black_scholes_process(spot, rate, sigma)
     option = ql.ContinuousFloatingLookbackOption(
         low, ql.FloatingTypePayoff(ql.Option.Call), ql.EuropeanExercise(today + days)
     )
@@ -42,7 +42,7 @@ def floating_lookback_call(spot, low, rate, sigma, days):
 
 def bermudan_put(spot=36.0, strike=40.0, rate=0.06, sigma=0.2, n_dates=10):
     """QuantLib's finite differences, over one year."""
-    today, process = _black_scholes_process(spot, rate, sigma)
+    today, process = black_scholes_process(spot, rate, sigma)
     dates = [today + 360 * i // n_dates for i in range(1, n_dates + 1)]
     option = ql.VanillaOption(
         ql.PlainVanillaPayoff(ql.Option.Put, strike), ql.BermudanExercise(dates)
@@ -53,7 +53,7 @@ def bermudan_put(spot=36.0, strike=40.0, rate=0.06, sigma=0.2, n_dates=10):
 
 def bermudan_max_call(n_points, n_steps, rate=0.05, dividend=0.1, sigma=0.2, n_dates=9):
     """QuantLib's finite differences on two independent assets, at S = K = 100 over three years."""
-    today, process = _black_scholes_process(100.0, rate, sigma, dividend)
+    today, process = black_scholes_process(100.0, rate, sigma, dividend)
     dates = [today + 1_080 * i // n_dates for i in range(1, n_dates + 1)]
     payoff = ql.MaxBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, 100.0))
     option = ql.BasketOption(payoff, ql.BermudanExercise(dates))

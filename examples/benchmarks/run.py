@@ -6,9 +6,11 @@ import accuracy
 import any_day
 import beyond
 import desk
+import end_to_end
 import forward
 import heston_pde
 import paper
+import race
 import references
 import scale
 import speed
@@ -40,8 +42,10 @@ PARTS = {
     "sp500": beyond.sp500,
     "paper-tables": paper.tables,
     "paper-lookback": paper.lookback_study,
+    "transform": speed.transform,
     "stages": speed.stages,
-    "end-to-end": speed.end_to_end,
+    "end-to-end": end_to_end.main,
+    "race": race.main,
     "scale": scale.main,
 }
 

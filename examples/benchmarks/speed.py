@@ -1,22 +1,23 @@
 """Each stage beside its peer, in one run."""
 
+import subprocess
+import sys
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import esig
 import numpy as np
 import pysiglib
-from harness import DOCS, SEEDS, best_times, percent, pipeline, publish, rms, solve, timed
+from harness import best_times, pipeline, publish, solve, timed
 from joblib import cpu_count
-from matplotlib.figure import Figure
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
 from skorch.callbacks import Callback
 
-from sigbsde import SignatureTransformer, plotting, problems
-from sigbsde.solver._assembly import build_scheme
-from sigbsde.solver._batches import SegmentDataset, Shuffled, held_out_mask
-from sigbsde.solver.training._optimizers import OPTIMIZERS
+from sigbsde import Paths, SignatureTransformer, problems, value_at
 
 LOOKBACK, TWENTY = problems.lookback_call(), {"n_segments": 20}
 
@@ -70,86 +71,86 @@ def _transform_rows(n_states, order, n_paths=20_000, n_steps=1_000, n_segments=2
     return [n_states, order, f"{1 / bare:.2f}×", *slower[:2]]
 
 
-def _bare_loop(solver, segments, y):
-    """The same module, optimiser and batches as the fitted `solver`, and nothing else."""
-    design, n_steps = solver._fitted.design, len(solver.history_) * solver.batches_per_epoch
-    scheme = build_scheme(design)
-    optimizer = OPTIMIZERS[scheme.optimizer](scheme.parameters(), lr=scheme.learning_rate)
-    rows = np.flatnonzero(~held_out_mask(len(y), solver.validation_fraction))
-    data = SegmentDataset(segments._features, y[:, None], design.scales, rows)
-    for step, (batch, _) in enumerate(Shuffled(data, solver.batch_size, n_steps, design.seed, [])):
-        share = min((step + 0.5) / (0.03 * n_steps), 1 - (step + 0.5) / n_steps)
-        optimizer.param_groups[0]["lr"] = scheme.learning_rate * share
-        optimizer.zero_grad()
-        scheme(**batch).loss.backward()
-        optimizer.step()
-
-
-def stages():
+def transform():
     header = ["states", "order", "time over bare pysiglib's", "faster than esig"]
     rows = [_transform_rows(n_states, order) for n_states in (1, 2) for order in (3, 4)]
     publish("transform", [*header, "faster than iisignature"], rows)
 
-    transformer, solver = pipeline(LOOKBACK, 1, TWENTY)
-    data = []
-    for n_paths, n_steps in ((20_000, 5_000), (20_000, 100), (100_000, 100)):
-        X, y = LOOKBACK.simulate(n_paths, n_steps, 1)
-        data.append((transformer.fit_transform(X), y))
-    brief = clone(solver).set_params(max_epochs=1)
-    steps = [[np.median(_step_times(brief, *pair)) for pair in data[:2]] for _ in range(8)]
-    fine, coarse = np.median(steps, axis=0)
-    fit, loop = best_times(
-        lambda: solver.fit(*data[2]), lambda: _bare_loop(solver, *data[2]), repeats=4
-    )
-    paths, normals = best_times(
-        lambda: LOOKBACK.forward.simulate(20_000, 1_000, 1).states,
-        lambda: np.random.default_rng(1).standard_normal((20_000, 1_000)),
-        repeats=20,
-    )
-    rows = [
-        ["a training step at 5,000 steps a path", "at 100 steps", fine / coarse],
-        ["all of `fit`, with the bridge", "a bare torch loop over the main network", fit / loop],
-        ["20,000 GBM paths of 1,000 steps", "as many normals from NumPy", paths / normals],
+
+def _steps():
+    transformer, solver = pipeline(LOOKBACK, 1, TWENTY, max_epochs=1)
+    samples = (LOOKBACK.simulate(10_000, n_steps, 1) for n_steps in (5_000, 100))
+    data = [(transformer.fit_transform(X), y) for X, y in samples]
+    times = [[np.median(_step_times(solver, *pair)) for pair in data] for _ in range(5)]
+    return np.median(times, axis=0)
+
+
+def _segments():
+    call = problems.european_call()
+    fits = (lambda n=n: solve(call, 100_000, 252, 1, {"n_segments": n}) for n in (252, 21))
+    return best_times(*fits, repeats=2)
+
+
+def _paths(n_paths=100_000, n_steps=1_000):
+    def ours():
+        X, _ = LOOKBACK.simulate(n_paths, n_steps, 1, verbose=False)
+        SignatureTransformer(verbose=False, **TWENTY).fit_transform(X)
+
+    def draw(seed):
+        np.random.default_rng(seed).standard_normal((100, n_steps))
+
+    def normals():
+        with ThreadPoolExecutor(cpu_count()) as pool:
+            list(pool.map(draw, range(n_paths // 100)))
+
+    return best_times(ours, normals)
+
+
+def _search():
+    """The whole search, and the part of it that is spent in the solver's `fit`."""
+    X, y = LOOKBACK.simulate(50_000, 1_000, 1, verbose=False)
+    pipe, fits = pipeline(LOOKBACK, 1, {}, max_epochs=5), []
+    search = GridSearchCV(pipe, {"sig__order": [1, 2, 3], "sig__n_segments": [5, 10, 20]}, cv=2)
+    kind = type(pipe[-1])
+
+    def fit(*args, fit=kind.fit):
+        seconds, solver = timed(fit, *args)
+        fits.append(seconds)
+        return solver
+
+    with mock.patch.object(kind, "fit", fit):
+        return timed(search.fit, X, y)[0], sum(fits)
+
+
+def _last_date():
+    pipe = solve(problems.european_call(), 20_000, 252, 1, {"n_segments": 21})
+    X = problems.european_call().forward.simulate(1, 252, 1_001)
+    observed, date = Paths(X.states[:, :200], times=X.times[:200]), X.times[199:200]
+    return np.median([timed(value_at, pipe, observed, date)[0] for _ in range(500)])
+
+
+def _start(*arguments):
+    command = [sys.executable, *arguments]
+    return best_times(lambda: subprocess.run(command, check=True, capture_output=True))[0]
+
+
+def stages():
+    rows = []
+    for work, beside, measure in (
+        ("`simulate` and `transform` of the README's paths", "drawing their normals", _paths),
+        ("a training step at 5,000 steps a path", "at 100 steps", _steps),
+        ("a call with 252 segments, whole job", "with 21", _segments),
+        (
+            "a 3 × 3 search: two folds, 50,000 paths, five epochs",
+            "the solver's fits in it",
+            _search,
+        ),
+    ):
+        ours, other = measure()
+        rows.append([work, f"{ours:.3g} s", beside, f"{ours / other:.1f}×"])
+        print(*rows[-1], sep=" | ", flush=True)
+    rows += [
+        ["`value_at` for the last date of one path", f"{1_000 * _last_date():.1f} ms", "", ""],
+        ["`sigbsde --help`", f"{_start('-m', 'sigbsde', '--help'):.1f} s", "", ""],
     ]
-    publish("stages", ["work", "beside", "time"], [[*row[:2], f"{row[2]:.2f}×"] for row in rows])
-
-
-def end_to_end():
-    X, y = LOOKBACK.simulate(20_000, 100, 1)
-    transformer, paper = pipeline(
-        LOOKBACK,
-        1,
-        TWENTY,
-        scheme="euler",
-        lstm_size=128,
-        hidden_layer_sizes=(),
-        lr=1e-3,
-        batch_size=1_000,
-        max_epochs=1,
-        batches_per_epoch=105,
-    )
-    segments, steps, runs = transformer.fit_transform(X), [], {100_000: [], 40_000: []}
-    for seed in SEEDS:
-        steps += _step_times(paper, segments, y)
-        for n_paths, results in runs.items():
-            seconds, pipe = timed(solve, LOOKBACK, n_paths, 1_000, seed, TWENTY)
-            results.append((seconds, pipe[-1].y0_ - LOOKBACK.reference, pipe[-1].y0_stderr_))
-    baseline = 5_000 * np.mean(steps)
-    rows = [["the paper's configuration, training alone", f"{baseline:.0f} s", "1×", "", ""]]
-    for n_paths, results in runs.items():
-        seconds, errors, stderrs = np.transpose(results)
-        rows.append([f"defaults, {n_paths:,} paths of 1,000 steps", f"{seconds.mean():.1f} s"])
-        rows[-1].append(f"{baseline / seconds.mean():.0f}×")
-        rows[-1] += [percent(rms(e) / LOOKBACK.reference) for e in (errors, stderrs)]
-    # The payoff is exact on any grid, so plain Monte Carlo can take one step a path.
-    for n_paths, n_steps in ((100_000, 1_000), (20_000_000, 1)):
-        seconds, (_, y) = timed(LOOKBACK.simulate, n_paths, n_steps, 1)
-        label = f"plain Monte Carlo, {n_paths:,} paths of {n_steps:,} step{'s' * (n_steps > 1)}"
-        rows.append([label, f"{seconds:.1f} s", "", "", percent(y.std() / y.mean() / n_paths**0.5)])
-    publish("end-to-end", ["", "time", "faster", "error of Y0", "standard error"], rows)
-
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
-    fresh, _ = LOOKBACK.simulate(5, 1_000, 1_001)
-    axes = figure.subplots(1, 2)
-    plotting.SolutionDisplay.from_estimator(pipe, fresh, solution=LOOKBACK.solution, ax=axes)
-    figure.savefig(DOCS / "figures" / "lookback.png", dpi=90)
+    publish("stages", ["work", "time", "beside", "ratio"], rows)

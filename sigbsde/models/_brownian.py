@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from sigbsde._checks import as_real
 from sigbsde._types import Array
+from sigbsde.models._growth import grown
 from sigbsde.models._model import Model, Ranged, Start, by_path
 
 
@@ -78,11 +79,7 @@ class GeometricBrownianMotion(Model):
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
         if self._factor is not None:
             brownian = np.einsum("ntd,sd->nts", brownian, self._factor)
-        states = brownian * np.repeat(by_path(self.sigma), len(times), axis=-2)
-        states += (times - times[0])[:, None] * by_path(self.rate - self.sigma**2 / 2)
-        np.exp(states, out=states)
-        states *= starts[:, None]
-        return states
+        return grown(starts, self.rate - self.sigma**2 / 2, self.sigma, times - times[0], brownian)
 
 
 def _cholesky(correlation: ArrayLike, n_states: int) -> Array:

@@ -1,0 +1,128 @@
+"""Work that a fit spares itself: paths made again, paths held at once, and long training."""
+
+import pickle
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.model_selection import GridSearchCV
+from skorch.callbacks import Callback, EarlyStopping
+from support import BRIEF, fit, pipeline, undertrained
+
+from sigbsde import SignatureTransformer, problems
+from sigbsde.paths._sources import Recipe
+from sigbsde.signatures._extraction import Extraction
+from sigbsde.signatures._segments import features_of
+
+pytestmark = [undertrained, pytest.mark.usefixtures("nodes_only")]
+CALL = problems.european_call()
+
+
+def spy(kind, name):
+    return mock.patch.object(kind, name, autospec=True, side_effect=getattr(kind, name))
+
+
+def test_a_search_makes_each_path_about_twice_and_scores_as_without(monkeypatch):
+    def search():
+        X, y = CALL.simulate(600, 12, 0)
+        grid = {"sig__order": [1, 2], "sig__n_segments": [2, 3]}
+        with spy(Recipe, "_generate") as calls:
+            found = GridSearchCV(pipeline(CALL, **BRIEF), grid, cv=2).fit(X, y)
+        return sum(len(call.args[1]) for call in calls.mock_calls), found.cv_results_
+
+    n_made, results = search()
+    monkeypatch.setattr("sigbsde.paths._keeping._MAX_BYTES", 0)
+    n_without, without = search()
+    assert n_made < 2.5 * 600 < 9 * 600 <= n_without
+    assert_array_equal(results["mean_test_score"], without["mean_test_score"])
+
+
+@pytest.mark.parametrize("problem", [CALL, problems.merton_call()])
+def test_kept_paths_are_the_paths_whatever_fits_in_memory(problem, monkeypatch):
+    monkeypatch.setattr("sigbsde.paths._keeping._MAX_BYTES", 20 * 13 * 16)
+    X, other = (problem.simulate(50, 12, seed)[0] for seed in (0, 1))
+    exact = [features_of(SignatureTransformer().fit_transform(paths)) for paths in (X, other)]
+    for rows in (slice(15), [3, 3, 40, 1], slice(None, None, -1), slice(15)):
+        for paths, whole in zip((X, other), exact, strict=True):
+            for copy in (paths, pickle.loads(pickle.dumps(paths))):
+                found = features_of(SignatureTransformer().fit_transform(copy[rows]))
+                for name, values in found.arrays.items():
+                    assert_allclose(values, whole.arrays[name][rows], atol=1e-12)
+
+
+def test_the_payoff_is_reused_only_where_it_is_the_same():
+    X, y = CALL.simulate(50, 12, 0)
+    exact, transformer = y.copy(), SignatureTransformer(n_segments=2).fit(X)
+    y[:] = 0
+    assert_array_equal(features_of(transformer.transform(X[::-2])).payoff[:, 0], exact[::-2])
+    other = problems.european_call(strike=90).simulate(50, 12, 0)[0]
+    assert_array_equal(features_of(transformer.transform(other)).payoff[:, 0], exact)
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    for name, size in {"MOST_HELD": 1_500, "_FIRST_BLOCK": 1_000, "_BLOCK": 700}.items():
+        monkeypatch.setattr(f"sigbsde.signatures._segments.{name}", size)
+
+
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize(
+    "problem", [CALL, problems.bermudan_put(), problems.barrier_call(), problems.merton_call()]
+)
+def test_very_many_paths_are_read_in_blocks_and_all_give_y0(problem):
+    X, y = problem.simulate(4_500, 20, 0)
+    with spy(Extraction, "features") as calls:
+        solver = fit(problem, X, y, n_segments=10, **BRIEF)[-1]
+    assert [len(call.args[0].paths) for call in calls.mock_calls] == [1_000] + [700] * 5
+    first = fit(problem, X[:1_000], y[:1_000], n_segments=10, **BRIEF)[-1]
+    assert solver.history_[:, "valid_loss"] == first.history_[:, "valid_loss"]
+    assert first.y0_stderr_ / solver.y0_stderr_ == pytest.approx(8**0.5, rel=0.3)
+    assert abs(solver.y0_ - problem.reference) < 1.5 * solver.y0_error_
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_segments_that_wait_are_segments_like_any_other():
+    X, y = CALL.simulate(2_000, 10, 0)
+    transformer = SignatureTransformer(2, 2).fit(X)
+    exact = np.asarray(transformer.transform(X[np.arange(2_000)]))
+    assert transformer.transform(X).shape == exact.shape
+    assert_array_equal(transformer.transform(X)[5:9], exact[5:9])
+    assert_array_equal(pickle.loads(pickle.dumps(transformer.transform(X))), exact)
+    with pytest.raises(ValueError, match=r"1,?999"):
+        fit(CALL, X, y[1:], **BRIEF)
+
+
+FORWARD = replace(CALL, terminal=lambda times, states: states[:, -1, 0])
+TRIED = {"n_segments": 16, "order": 1, "batches_per_epoch": 20, "batch_size": 64}
+
+
+class Crash(Callback):
+    def on_epoch_begin(self, net, **kwargs):
+        if len(net.history) == 3:
+            raise OSError("The power failed.")
+
+
+def test_an_easy_problem_ends_after_the_trial_even_if_resumed(tmp_path):
+    data = FORWARD.simulate(4_000, 32, 0)
+    with pytest.raises(OSError, match="power"):
+        fit(FORWARD, *data, checkpoint_dir=tmp_path, callbacks=[Crash()], **TRIED)
+    solver = fit(FORWARD, *data, checkpoint_dir=tmp_path, **TRIED)[-1]
+    assert len(solver.history_) == 5
+    assert solver.y0_ == fit(FORWARD, *data, **TRIED)[-1].y0_
+    assert abs(solver.y0_ - 100) < 1.5 * solver.y0_error_ < 0.05
+
+
+@pytest.mark.parametrize(
+    ("problem", "settings"),
+    [
+        (FORWARD, {"tol": 0}),
+        (replace(FORWARD, driver=lambda t, x, y, z: 0.01 * z.abs().sum(dim=1)), {}),
+        (replace(CALL, terminal=lambda times, states: 1.0 * (states[:, -1, 0] > 100)), {}),
+    ],
+)
+def test_others_train_on(problem, settings):
+    stop = EarlyStopping("dur", patience=6, threshold=1e9, threshold_mode="abs")
+    solver = fit(problem, *problem.simulate(4_000, 32, 0), callbacks=[stop], **TRIED | settings)[-1]
+    assert len(solver.history_) > 5
