@@ -17,8 +17,8 @@ _LARGEST = 700.0
 def grown(starts: Array, drifts: Array, sigmas: Array, times: Array, brownian: Array) -> Array:
     """starts · exp(drifts · times + sigmas · brownian). `starts` is (n_paths, n_states)."""
     states = np.empty(brownian.shape)
-    each = (np.broadcast_to(values, starts.shape) for values in (starts, drifts, sigmas))
-    _fill(*each, times, brownian, out=states)
+    drifts, sigmas = (np.broadcast_to(values, starts.shape) for values in (drifts, sigmas))
+    _fill(starts, drifts, sigmas, times, brownian, out=states)
     return states
 
 

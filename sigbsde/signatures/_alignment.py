@@ -42,7 +42,7 @@ class Alignment:
         self.observed_times = times[points]
         self.n_reached = int(np.sum(grid.node_times <= times[-1] + grid.slack))
         # A stale value of W would not be a Brownian motion on the fitted grid.
-        complete = np.allclose(times[points], grid.times, rtol=0, atol=grid.slack)
+        complete = np.abs(self.observed_times - grid.times).max() <= grid.slack
         self.n_brownian = selection_of(paths).source.n_brownian if complete else 0
 
     def resample(self, values: Array) -> Array:

@@ -4,6 +4,7 @@ Each limit lies where the tail of the training paths, continued as an exponentia
 leaves one path in 10^8. Markets are wilder than models, so moves get a fixed allowance too.
 """
 
+import functools
 import math
 import warnings
 
@@ -129,7 +130,7 @@ def warn_if_unfamiliar(features: Features, familiar: Familiar, stacklevel: int) 
     size = max(1, _SAMPLE_VALUES // features.x[0].size)
     odd: dict[str, tuple[int, str]] = {}
     for first in range(0, len(features), size):
-        chunk = features.take(slice(first, first + size))
+        chunk = features.take(slice(first, first + size)) if size < len(features) else features
         found = _odd_levels(chunk, familiar)
         if familiar.moves is not None:
             found += _odd_moves(chunk, familiar.moves)
@@ -213,5 +214,11 @@ def _odd_moves(features: Features, limits: MoveLimits) -> list[_Finding]:
 
 def _widening(observed: Array, fitted: Array, exceeded: float) -> Array:
     """How much farther the logarithm of a volatility strays when it comes from fewer moves."""
-    wide, narrow = (chdtri(n, exceeded) / n for n in (np.maximum(observed, 1), fitted))
+    wide, narrow = (_spreads(tuple(n.tolist()), exceeded) for n in (observed, fitted))
     return np.log(wide / narrow)[:, None] / 2 + math.copysign(_HALF_PRECISION, 0.5 - exceeded)
+
+
+@functools.lru_cache(1024)
+def _spreads(counts: tuple[int, ...], exceeded: float) -> Array:
+    n_moves = np.maximum(counts, 1)
+    return chdtri(n_moves, exceeded) / n_moves

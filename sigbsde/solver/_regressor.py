@@ -298,7 +298,8 @@ def install(solver: BSDESolverRegressor, net: SolverNet, fitted: Fitted) -> None
 
 
 def fitted_state(solver: BSDESolverRegressor) -> Fitted:
-    check_is_fitted(solver)
+    if not solver.__sklearn_is_fitted__():  # The full check is slow beside a valuation.
+        check_is_fitted(solver)
     return solver._fitted  # noqa: SLF001
 
 

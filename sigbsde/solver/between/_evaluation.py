@@ -56,11 +56,11 @@ class Evaluation:
             for ours, found in ((self.y, y), (self.z, z), (self.x, x), (self.exercise, exercise)):
                 ours[:, on_nodes] = found[:, self.nodes[on_nodes]]
         if fitted.bridging is not None and self.origin is not None:
-            with torch.no_grad():
+            with torch.inference_mode():
                 data = SegmentDataset(features, None, self.design.scales)
                 memory = [scheme.memory(batch) for batch in _inference.batches(scheme, data)]
                 self.memory = torch.cat(memory).cpu().numpy()
-                self._fill_between()
+            self._fill_between()
         self.ended, self.rebate = _inference.knock_out(
             features, times, self.y, self.z, self.exercise
         )
@@ -113,9 +113,10 @@ class Evaluation:
         if not no_z.any():
             return
         for rows, moments, x, inputs in self._chunks(self.z[0, 0].size):
-            value, coefficients = self.bridge(*inputs)
+            with torch.inference_mode():
+                value, coefficients = self.bridge(*inputs)
+                z = self.bridge.z(coefficients).numpy().reshape(self.z[rows].shape)
             y = value.numpy().reshape(self.y[rows].shape) + self.bridge.trend(self.times)
-            z = self.bridge.z(coefficients).numpy().reshape(self.z[rows].shape)
             y = self.design.bounds.clip(scales.level + scales.scale * y)
             if self.design.contract.is_american and between.any():
                 y, stops = self._with_exercise(rows, moments, x, y)
