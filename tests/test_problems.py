@@ -78,6 +78,14 @@ def test_heston_paths_price_the_call_as_quantlib_does():
     assert abs(hedged.mean() - heston_pde.quantlib_price()) < 3.5 * stats.sem(hedged)
 
 
+@pytest.mark.parametrize("rho", [-0.9, 0.6])
+def test_hestons_price_keeps_its_mean_on_long_steps(rho):
+    model = Heston(100, 0.2, rate=0.03, kappa=2.0, theta=0.2, sigma=0.8, rho=rho)
+    final = model.simulate(400_000, 3, 0).states[:, -1]
+    assert final[:, 1].min() > 0
+    assert abs(final[:, 0].mean() - 100 * np.exp(0.03)) < 3.5 * stats.sem(final[:, 0])
+
+
 @pytest.mark.parametrize(
     ("variance", "kappa", "theta", "sigma", "rho", "years"),
     [

@@ -26,8 +26,9 @@ from sigbsde.solver.schemes._scheme import STRIDES, Inside, Scheme, Setting, Ste
 
 # The weight of the value at maturity in the loss. Only predictions use it.
 _MATURITY_WEIGHT = 0.3
-# That of each segment's own residual, and the share of the martingale at which it is halved.
-_LOCAL_WEIGHT, _LOCAL_LIMIT = 60.0, 0.04
+# That of each segment's own residual, the share of the martingale at which it is halved, and the
+# steps of training after which that share falls.
+_LOCAL_WEIGHT, _LOCAL_LIMIT, _LOCAL_STEPS = 60.0, 0.04, 250
 
 
 class _Pass(NamedTuple):
@@ -118,12 +119,14 @@ class ChaosScheme(Scheme):
         """Zero, with the gradient of each segment's own squared residual, through both of its ends.
 
         It has none of the other segments' noise, and lets Z teach V its slope. But it also bends V
-        away from what the martingale cannot follow, so it fades unless that is very little.
+        away from what the martingale cannot follow, so it fades unless that is little beside
+        what training has still to mend.
         """
         values = pad(run.holding[:, :-1], (0, 0, 0, 1))
         moves = residuals + values[:, 1:] * ~run.stops[:, 1:] - values[:, :-1]
         left, taken = (v.detach().square().mean(dim=(0, 1)) for v in (residuals, run.martingale))
-        weight = 2 * _LOCAL_WEIGHT / (1 + (left / (taken * _LOCAL_LIMIT**2 + 1e-30)) ** 3)
+        limit = _LOCAL_LIMIT * min(1, _LOCAL_STEPS / self.n_steps)
+        weight = 2 * _LOCAL_WEIGHT / (1 + (left / (taken * limit**2 + 1e-30)) ** 3)
         return (moves - moves.detach()) * (weight * run.residuals)
 
     def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:

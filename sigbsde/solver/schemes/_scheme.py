@@ -85,6 +85,8 @@ class Scheme(nn.Module, ABC):
     reads_z = True
     #: How many times the first node counts in the loss.
     start_weight = 1.0
+    #: The steps of training by the end of this epoch, with those of earlier fits.
+    n_steps = 1
 
     network: nn.Module
     trend: Tensor

@@ -81,6 +81,7 @@ class SolverNet(NeuralNet):
         if not training:
             return Sweep(dataset)
         options = self.get_params_for("iterator_train")
+        self.module_.n_steps = max(1, len(self.history)) * options["n_batches"]
         options |= {"seed": self.seed, "history": self.history, "n_halved": self.n_trial}
         return Shuffled(dataset, self.batch_size, **options)
 
