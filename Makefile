@@ -7,12 +7,16 @@ PART ?=
 # Without cached bytecode, each process that a test starts would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest lint docs bench clean
+.PHONY: demo test pytest test-oldest lint docs bench clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/lookback_pipeline.py
 
-test: lint
+# mypy and the tests' start each leave a core idle, so they run side by side.
+test: $(VENV)/.dev
+	$(MAKE) --no-print-directory -j 2 lint pytest
+
+pytest: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 # The tests, with each dependency at the least version that setup.cfg allows.

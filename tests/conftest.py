@@ -1,5 +1,7 @@
+import joblib
 import matplotlib
 import pytest
+from filelock import FileLock
 from support import fit
 
 from sigbsde import problems
@@ -8,19 +10,34 @@ matplotlib.use("agg")
 
 
 @pytest.fixture(scope="session")
-def lookback():
-    """A problem, its paths and payoffs, and a pipeline that tests must leave as it is."""
-    problem = problems.lookback_call()
-    X, y = problem.simulate(20_000, 1_000, 11)
-    return problem, X, y, fit(problem, X, y, n_segments=20, max_epochs=10)
+def trained_once(tmp_path_factory, worker_id):
+    """Parallel workers share a fit through a file."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder if worker_id == "master" else folder.parent
+
+    def trained(name, problem, X, y, **settings):
+        with FileLock(folder / f"{name}.lock"):
+            if not (folder / name).exists():
+                joblib.dump(fit(problem, X, y, **settings), folder / name)
+        return problem, X, y, joblib.load(folder / name)
+
+    return trained
 
 
 @pytest.fixture(scope="session")
-def call():
+def lookback(trained_once):
+    """A problem, its paths and payoffs, and a pipeline that tests must leave as it is."""
+    problem = problems.lookback_call()
+    X, y = problem.simulate(20_000, 1_000, 11)
+    return trained_once("lookback", problem, X, y, n_segments=20, max_epochs=6, batch_size=128)
+
+
+@pytest.fixture(scope="session")
+def call(trained_once):
     """The same for a Black–Scholes call."""
     problem = problems.european_call()
     X, y = problem.simulate(20_000, 100, 12)
-    return problem, X, y, fit(problem, X, y, n_segments=10, max_epochs=10)
+    return trained_once("call", problem, X, y, n_segments=10, max_epochs=10)
 
 
 @pytest.fixture(scope="session")

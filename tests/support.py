@@ -22,7 +22,7 @@ def fit(problem, X, y, **settings):
     return pipeline(problem, **settings).fit(X, y)
 
 
-def solve(problem, n_paths, n_steps, max_epochs=8, **settings):
+def solve(problem, n_paths, n_steps, max_epochs=5, **settings):
     return fit(problem, *problem.simulate(n_paths, n_steps, 21), max_epochs=max_epochs, **settings)
 
 

@@ -42,7 +42,7 @@ def test_lookback(lookback):
 )
 @without_warnings
 def test_value_and_hedge(problem, n_steps, settings, y0_limit):
-    pipe = solve(problem, 20_000, n_steps, max_epochs=16, **settings)
+    pipe = solve(problem, 20_000, n_steps, max_epochs=6, **settings)
     assert pipe[-1].y0_ == pytest.approx(problem.reference, rel=y0_limit)
     check_path(problem, pipe, n_steps, 0.02, 0.03)
 
@@ -51,7 +51,7 @@ def test_value_and_hedge(problem, n_steps, settings, y0_limit):
 @without_warnings
 def test_heston_and_its_worst_case_shifts(side, sign):
     problem = problems.heston_uncertain_call(side)
-    pipe = solve(problem, 25_000, 200, n_segments=10)
+    pipe = solve(problem, 25_000, 200, n_segments=10, batch_size=128)
     assert pipe[-1].y0_ == pytest.approx(problem.reference, rel=6e-3)
     shifts = problem.controls(pipe.predict(problem.simulate(100, 200, 1)[0]))
     on_ellipsoid = (shifts**2 / [2.5e-5, 0.25, 1e-4]).sum(axis=2)
@@ -82,7 +82,7 @@ def test_small_float32_moves_of_a_large_price_on_uneven_times():
     W = W.cumsum(axis=1)
     X = Paths((10_000 + W).astype(np.float32), W.astype(np.float32), times)
     problem = FBSDE(BrownianMotion(), np.add, lambda t, x, y, z: 0.3 * z[:, 0] + t)
-    solver = fit(problem, X, 10_000 + W[:, -1] ** 2, max_epochs=8)[-1]
+    solver = fit(problem, X, 10_000 + W[:, -1] ** 2, max_epochs=5)[-1]
     assert solver.y0_ - 10_000 == pytest.approx(1 + 0.3**2 + 0.5, abs=3e-3)
 
 
@@ -112,7 +112,7 @@ def test_the_signature_carries_a_past_that_the_state_lacks():
     X, y = problem.simulate(12_000, 40, 0)
     first, second = (
         1
-        - fit(problem, X[:10_000], y[:10_000], order=n, max_epochs=8).score(X[10_000:], y[10_000:])
+        - fit(problem, X[:10_000], y[:10_000], order=n, max_epochs=4).score(X[10_000:], y[10_000:])
         for n in (1, 2)
     )
     assert second < first / 5
@@ -133,13 +133,8 @@ def test_the_error_bar_covers_the_truth():
     problem, scores = problems.european_call(), []
     for seed in range(40):
         X, y = problem.simulate(2_000, 8, seed)
-        settings = {
-            "max_epochs": 1,
-            "batches_per_epoch": 30,
-            "batch_size": 64,
-            "random_state": seed,
-        }
-        solver = fit(problem, X, y, n_segments=4, **settings)[-1]
+        settings = {"max_epochs": 1, "batches_per_epoch": 12, "batch_size": 64}
+        solver = fit(problem, X, y, n_segments=4, random_state=seed, **settings)[-1]
         scores.append((solver.y0_ - problem.reference) / solver.y0_stderr_)
     assert np.sum(np.abs(scores) <= 2) >= 35
     assert np.std(scores) > 0.6

@@ -17,7 +17,7 @@ PUT = problems.american_put()
 
 @pytest.fixture(scope="module")
 def pipe():
-    return pickle.loads(pickle.dumps(solve(PUT, 30_000, 48, n_segments=12, order=1)))
+    return pickle.loads(pickle.dumps(solve(PUT, 30_000, 48, 8, n_segments=12, order=1)))
 
 
 def by_quadrature(payoff, n_dates):

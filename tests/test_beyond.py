@@ -103,7 +103,7 @@ def test_bad_contracts(settings, message):
     ("problem", "limit"), [(problems.hjb(), 5e-4), (problems.allen_cahn(), 1e-3)]
 )
 def test_a_hundred_dimensions(problem, limit):
-    pipe = solve(problem, 20_000, 10, max_epochs=6, order=2, signature={"projection": 2})
+    pipe = solve(problem, 12_000, 10, 4, batch_size=128, order=2, signature={"projection": 2})
     assert pipe[-1].y0_ == pytest.approx(problem.reference, rel=limit)
     # Y0 alone would pass with no training, since it is then plain Monte Carlo.
     X, y = problem.simulate(2_000, 10, 1)
@@ -112,7 +112,7 @@ def test_a_hundred_dimensions(problem, limit):
 
 def test_a_price_surface_has_no_single_price():
     problem = problems.european_call((80, 120))
-    pipe = solve(problem, 30_000, 20, max_epochs=12)
+    pipe = solve(problem, 30_000, 20, max_epochs=8)
     prediction = pipe.predict(Paths(np.linspace(80, 120, 41)[:, None], times=[0.0]))
     exact = problem.solution(prediction.times, prediction.x)[0][:, 0]
     assert_allclose(prediction.y0, exact, atol=0.005 * problems.european_call().reference)
@@ -130,5 +130,5 @@ def test_a_book_of_asians():
 
 def test_rough_bergomi_against_conditional_monte_carlo():
     truth, noise = oracles.rough_bergomi_call(200_000, 20, 0)
-    solver = solve(problems.rough_bergomi_call(), 60_000, 20, n_segments=10, order=2)[-1]
+    solver = solve(problems.rough_bergomi_call(), 60_000, 20, 3, n_segments=10, order=2)[-1]
     assert abs(solver.y0_ - truth) < 3 * np.hypot(solver.y0_stderr_, noise) < 0.025 * truth

@@ -8,6 +8,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import any_day
@@ -19,6 +20,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 from support import undertrained
 
+import sigbsde
 from sigbsde import BSDESolverRegressor, read_prices
 
 ROOT = Path(__file__).parents[1]
@@ -104,10 +106,12 @@ def saving(pipe, solver, X, **_):
 @pytest.mark.parametrize(
     "page", [page for page in sorted(ROOT.glob("docs/*.md")) if code_in(page)], ids=lambda p: p.stem
 )
-def test_manual(page, monkeypatch):
+def test_manual(page, monkeypatch, request):
     """Each page runs with less training, and the function of its name checks what it leaves."""
     monkeypatch.setitem(BSDESolverRegressor.__init__.__kwdefaults__, "max_epochs", 2)
     monkeypatch.setitem(BSDESolverRegressor.__init__.__kwdefaults__, "batch_size", 96)
+    if not re.search(r"value_at|risk\.", code_in(page)):
+        request.getfixturevalue("nodes_only")
     variables = {"__name__": "__main__"}
     code = code_in(page).replace(", n_jobs=2", "").replace("20_000", "6_000")
     exec(compile(code, str(page), "exec"), variables)
@@ -115,12 +119,13 @@ def test_manual(page, monkeypatch):
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_example(script, capsys):
-    main, brief = (
-        runpy.run_path(str(script))["main"],
-        {"n_paths": 1_000, "max_epochs": 1, "rtol": 0.5},
-    )
-    main(**{name: brief[name] for name in inspect.signature(main).parameters if name in brief})
+def test_example(script, capsys, monkeypatch):
+    monkeypatch.setitem(BSDESolverRegressor.__init__.__kwdefaults__, "batches_per_epoch", 10)
+    monkeypatch.setattr(sigbsde, "solve", partial(sigbsde.solve, n_steps=10, sig__n_segments=5))
+    main = runpy.run_path(str(script))["main"]
+    brief = {"n_paths": 1_000, "max_epochs": 1, "rtol": 0.5}
+    with joblib.parallel_config(backend="sequential"):
+        main(**{name: brief[name] for name in inspect.signature(main).parameters if name in brief})
     printed = capsys.readouterr().out
     assert re.search(r"\d\.\d", printed)
     assert not re.search(r"\b(nan|inf)\b", printed)
@@ -160,7 +165,7 @@ def test_the_readme_runs_from_an_installed_copy(route, tmp_path, request):
         return
     check = "\nimport sigbsde; print(pipe[-1].y0_ / problem.reference - 1, sigbsde.__file__)"
     code = code_in(ROOT / "README.md")
-    code = code.replace("100_000", "20_000").replace("(driver=", "(max_epochs=3, driver=")
+    code = code.replace("100_000", "20_000").replace("(driver=", "(max_epochs=2, driver=")
     code = code.replace("rtol=1e-3", "rtol=0.05").replace("1_000", "100")
     printed = run(sys.executable, "-c", code + check, cwd=site)
     error, location = printed.splitlines()[-1].split(maxsplit=1)

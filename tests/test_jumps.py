@@ -138,7 +138,7 @@ def test_jumps_that_do_not_fit_their_law_are_refused(merton, jumps, warp, messag
 
 def test_a_driver_that_is_nonlinear_in_u():
     problem = published.exponential_utility()
-    assert_inside(solve(problem, 10_000, 40, 4, n_segments=10)[-1], problem.reference, 0.006)
+    assert_inside(solve(problem, 30_000, 40, 4, n_segments=10)[-1], problem.reference, 0.006)
 
 
 def test_a_default_comes_once_at_a_rate_that_follows_the_state():

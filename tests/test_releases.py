@@ -16,8 +16,12 @@ import sigbsde
 from sigbsde import Paths, value_at
 
 DATA = Path(__file__).parent / "data"
-# Each public name of the first release, with its parameters as [name, kind, default].
-RELEASED = json.loads((DATA / "signatures_1.json").read_text("utf-8"))
+# The public names that each release added or widened, with parameters as [name, kind, default].
+RELEASED = {
+    f"{file.stem[-1]}-{name}": (name, parameters)
+    for file in sorted(DATA.glob("signatures_*.json"))
+    for name, parameters in json.loads(file.read_text("utf-8")).items()
+}
 # These defaults tune a result, and set neither its shape nor its meaning.
 FREE_DEFAULTS = {
     "batch_size", "batches_per_epoch", "hidden_layer_sizes", "lstm_size", "max_epochs", "tol",
@@ -30,9 +34,16 @@ DIGESTS = {
 }
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_released_call_still_binds(name):
-    found, parameters = operator.attrgetter(name)(sigbsde), RELEASED[name]
+def test_every_public_name_is_pinned():
+    names = set(sigbsde.__all__)
+    for module in [name for name in names if inspect.ismodule(getattr(sigbsde, name))]:
+        names ^= {module, *(f"{module}.{name}" for name in getattr(sigbsde, module).__all__)}
+    assert names <= {name for name, _ in RELEASED.values()}
+
+
+@pytest.mark.parametrize(("name", "parameters"), RELEASED.values(), ids=RELEASED)
+def test_a_released_call_still_binds(name, parameters):
+    found = operator.attrgetter(name)(sigbsde)
     if parameters is None:
         return
     signature = inspect.signature(found)

@@ -30,15 +30,13 @@ def by_esig(stream, order, kind="signature"):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("n_channels", range(1, 6))
 def test_both_back_ends_agree_with_esig_at_every_length(kind, n_channels):
-    keys = esig.sigkeys if kind == "signature" else esig.logsigkeys
     for n_steps in range(1, 261):
-        X = walk(n_steps, 1, n_steps + 1, n_channels)
-        top = by_esig(X[0], 4, kind)
-        for order in range(1, 5):
-            expected = top[: len(keys(n_channels, order).replace("()", "").split())]
-            for backend in ("auto", "esig"):
-                found = SignatureTransformer(order, 1, kind, False, backend).fit_transform(X)
-                assert_allclose(found[0], expected, rtol=0, atol=1e-9)
+        # Over the channels, each length meets each order.
+        X, order = walk(n_steps, 1, n_steps + 1, n_channels), 1 + (n_steps + n_channels) % 4
+        expected = by_esig(X[0], order, kind)
+        for backend in ("auto", "esig"):
+            found = SignatureTransformer(order, 1, kind, False, backend).fit_transform(X)
+            assert_allclose(found[0], expected, rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("kind", KINDS)

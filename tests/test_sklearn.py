@@ -75,7 +75,7 @@ def test_fit_keeps_the_parameters_and_predict_the_state(small):
 def test_grid_search_in_parallel_with_a_cache_picks_more_segments(tmp_path):
     problem = problems.lookback_call()
     X, y = problem.simulate(4_000, 40, 0)
-    pipe = pipeline(problem, driver=lambda t, x, y, z: -0.01 * y, max_epochs=4, batch_size=128)
+    pipe = pipeline(problem, driver=lambda t, x, y, z: -0.01 * y, max_epochs=2, batch_size=64)
     grid = {"sig__n_segments": [2, 20]}
     folds = KFold(2, shuffle=True, random_state=0)
     search = GridSearchCV(pipe.set_params(memory=str(tmp_path)), grid, cv=folds, n_jobs=2)
@@ -113,7 +113,7 @@ def test_grid_search_on_dask():
         r2 = estimator.score(X, y)
         return {"r2": r2, "process": os.getpid(), "bytes": len(pickle.dumps(X))}
 
-    pipe = pipeline(problem, max_epochs=1, batch_size=64)
+    pipe = pipeline(problem, max_epochs=1, batches_per_epoch=20, batch_size=64)
     search = GridSearchCV(pipe, {"sig__n_segments": [1, 10]}, cv=2, scoring=scoring, refit="r2")
     serial = clone(search).fit(X, y)
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}

@@ -85,14 +85,14 @@ def test_delta_and_gamma_bump_the_present_state_and_its_functionals():
 def test_an_asian_from_arrays_remembers_the_path_since_the_node():
     problem = any_day.asian_problem()
     X, y = problem.simulate(20_000, 50, 0)
-    pipe, fresh = fit(problem, Paths(X.states, X.brownian), y, max_epochs=16), X[:500].states
+    pipe, fresh = fit(problem, Paths(X.states, X.brownian), y, max_epochs=14), X[:500].states
     errors = any_day.errors(value_at(pipe, fresh), any_day.asian(X.times, fresh))
     assert np.less(errors[:2], [0.02, 0.015]).all()
 
 
 def test_heston_against_quantlib_and_its_hedge_at_zero_variance():
     problem = any_day.heston_problem(0.0175, any_day.HESTON)
-    pipe, (X, y) = solve(problem, 20_000, 50, max_epochs=12), problem.simulate(1_000, 50, 1)
+    pipe, (X, y) = solve(problem, 20_000, 50, max_epochs=8), problem.simulate(1_000, 50, 1)
     found = value_at(pipe, X)
     errors = any_day.errors(found, any_day.heston(any_day.HESTON, 500)(X.times, X.states))
     assert np.less(errors[:2], [0.03, 0.03]).all()
@@ -111,7 +111,7 @@ def test_a_book_from_a_range_of_starts_under_a_nonlinear_driver():
         terminal=lambda t, s: np.maximum(s[:, -1] - strikes, 0),
         driver=lambda t, x, y, z: 0.3 * z.norm(dim=-1) - 0.05 * y,
     )
-    pipe, X = solve(problem, 20_000, 40, max_epochs=10), problem.simulate(200, 40, 1)[0]
+    pipe, X = solve(problem, 20_000, 40, max_epochs=8), problem.simulate(200, 40, 1)[0]
     found, growth = value_at(pipe, X), np.exp(0.06 * (1 - X.times))[:, None]
     assert found.gamma.shape == (200, 41, 2, 1, 1)
     for column, strike in enumerate(strikes):
@@ -125,7 +125,7 @@ def test_a_book_from_a_range_of_starts_under_a_nonlinear_driver():
 
 def test_a_bermudan_between_and_on_its_dates():
     problem = problems.bermudan_put(n_dates=5)
-    pipe, X = solve(problem, 20_000, 50, max_epochs=10), problem.simulate(300, 50, 1)[0]
+    pipe, X = solve(problem, 20_000, 50, max_epochs=8), problem.simulate(300, 50, 1)[0]
     found, prices = value_at(pipe, X), X.states[..., 0]
     assert_array_equal(found.exercise[:, ::10], pipe.predict(X).exercise)
     assert found.exercise.sum() == found.exercise[:, ::10].sum() > 0
@@ -145,7 +145,7 @@ def test_a_bermudan_between_and_on_its_dates():
 
 def test_delta_hedges_under_rough_volatility():
     problem = problems.rough_bergomi_call()
-    pipe, (X, y) = solve(problem, 20_000, 40, order=2), problem.simulate(2_000, 40, 1)
+    pipe, (X, y) = solve(problem, 8_000, 40, 3, order=2), problem.simulate(2_000, 40, 1)
     assert hedging.backtest(value_at(pipe, X), assets=[0]).std() < 0.6 * y.std()
 
 

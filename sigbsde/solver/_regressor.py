@@ -101,7 +101,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
     >>> from sigbsde import BSDESolverRegressor, SignatureTransformer, problems
     >>> problem = problems.good_deal_call()
     >>> X, y = problem.simulate(n_paths=10_000, n_steps=50, random_state=0)
-    >>> solver = BSDESolverRegressor(problem.driver, max_epochs=8, random_state=0)
+    >>> solver = BSDESolverRegressor(problem.driver, max_epochs=4, random_state=0)
     >>> pipe = make_pipeline(SignatureTransformer(), solver).fit(X, y)
     >>> round(solver.y0_, 1), round(problem.reference, 1)
     (25.5, 25.5)
