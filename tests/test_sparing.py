@@ -15,6 +15,7 @@ from sigbsde import SignatureTransformer, problems
 from sigbsde.paths._sources import Recipe
 from sigbsde.signatures._extraction import Extraction
 from sigbsde.signatures._segments import features_of
+from sigbsde.solver.schemes._chaos import ChaosScheme
 
 pytestmark = [undertrained, pytest.mark.usefixtures("nodes_only")]
 CALL = problems.european_call()
@@ -126,3 +127,27 @@ def test_others_train_on(problem, settings):
     stop = EarlyStopping("dur", patience=6, threshold=1e9, threshold_mode="abs")
     solver = fit(problem, *problem.simulate(4_000, 32, 0), callbacks=[stop], **TRIED | settings)[-1]
     assert len(solver.history_) > 5
+
+
+def test_the_local_loss_serves_only_the_first_steps_even_across_fits(monkeypatch):
+    monkeypatch.setattr("sigbsde.solver.schemes._chaos._LOCAL_STEPS", 5)
+    X, y = CALL.simulate(300, 10, 0)
+    with spy(ChaosScheme, "_local_pull") as calls:
+        fit(CALL, X, y, warm_start=True, **BRIEF).fit(X, y)
+    assert calls.call_count == 5
+
+
+@pytest.mark.parametrize(
+    ("lr", "n_batches", "peak"), [(None, 5, 0.02), (None, 6, 0.015), (0.1, 6, 0.1)]
+)
+def test_a_long_run_lowers_only_the_default_rate(lr, n_batches, peak, monkeypatch):
+    monkeypatch.setattr("sigbsde.solver.training._schedule._LONG_STEPS", 10)
+    rates = []
+
+    class Rates(Callback):
+        def on_batch_end(self, net, **kwargs):
+            rates.append(net.optimizer_.param_groups[0]["lr"])
+
+    settings = BRIEF | {"lr": lr, "batches_per_epoch": n_batches, "callbacks": [Rates()]}
+    fit(CALL, *CALL.simulate(300, 10, 0), **settings)
+    assert rates[0] == pytest.approx(peak * (1 - 0.25 / n_batches))

@@ -64,7 +64,8 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
     batch_size : int, optional
         By default 256 paths, or fewer if they have over 25 segments.
     lr : float, optional
-        The learning rate: by default a peak of 0.02 for "chaos", and a steady 0.003 for "euler".
+        The learning rate: by default a steady 0.003 for "euler", and for "chaos" a peak of 0.02,
+        or of 0.015 in a run of over 500 steps.
     tol : float
         "chaos" winds down once five epochs lower the held-out loss by less than this fraction, and
         ends after a short trial if that leaves little to gain.

@@ -27,7 +27,7 @@ from sigbsde.solver.schemes._scheme import STRIDES, Inside, Scheme, Setting, Ste
 # The weight of the value at maturity in the loss. Only predictions use it.
 _MATURITY_WEIGHT = 0.3
 # That of each segment's own residual, the share of the martingale at which it is halved, and the
-# steps of training after which that share falls.
+# steps of training after which it is dropped.
 _LOCAL_WEIGHT, _LOCAL_LIMIT, _LOCAL_STEPS = 60.0, 0.04, 250
 
 
@@ -111,7 +111,8 @@ class ChaosScheme(Scheme):
         weights[:, 0] *= self.start_weight
         at_maturity = (batch["target"] - run.holding[:, -1]).square() * weights[:, -1]
         loss = (errors.square() * weights[:, :-1]).sum(dim=1) + _MATURITY_WEIGHT * at_maturity
-        if self.training and not self.equation.dates:  # A bent V would spoil the rule.
+        is_early = self.training and self.n_steps <= _LOCAL_STEPS
+        if is_early and not self.equation.dates:  # A bent V would spoil the rule.
             loss = loss + (self._local_pull(run, residuals) * weights[:, :-1]).sum(dim=1)
         return Step(loss.mean(), run.holding[:, 0], *self._replication(run), batch["target"])
 
@@ -119,14 +120,13 @@ class ChaosScheme(Scheme):
         """Zero, with the gradient of each segment's own squared residual, through both of its ends.
 
         It has none of the other segments' noise, and lets Z teach V its slope. But it also bends V
-        away from what the martingale cannot follow, so it fades unless that is little beside
-        what training has still to mend.
+        away from what the martingale cannot follow, so it fades where that is much, and serves
+        only while training has more than that to mend.
         """
         values = pad(run.holding[:, :-1], (0, 0, 0, 1))
         moves = residuals + values[:, 1:] * ~run.stops[:, 1:] - values[:, :-1]
         left, taken = (v.detach().square().mean(dim=(0, 1)) for v in (residuals, run.martingale))
-        limit = _LOCAL_LIMIT * min(1, _LOCAL_STEPS / self.n_steps)
-        weight = 2 * _LOCAL_WEIGHT / (1 + (left / (taken * limit**2 + 1e-30)) ** 3)
+        weight = 2 * _LOCAL_WEIGHT / (1 + (left / (taken * _LOCAL_LIMIT**2 + 1e-30)) ** 3)
         return (moves - moves.detach()) * (weight * run.residuals)
 
     def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:

@@ -50,6 +50,8 @@ class SolverNet(NeuralNet):
 
     def notify(self, method_name: str, **kwargs: Any) -> None:
         super().notify(method_name, **kwargs)
+        if method_name == "on_epoch_begin":
+            self.module_.n_steps = len(self.history) * self.iterator_train__n_batches
         if method_name == "on_epoch_end" and self.is_finished and self.is_finished(self):
             raise _Finished
 
@@ -81,7 +83,6 @@ class SolverNet(NeuralNet):
         if not training:
             return Sweep(dataset)
         options = self.get_params_for("iterator_train")
-        self.module_.n_steps = max(1, len(self.history)) * options["n_batches"]
         options |= {"seed": self.seed, "history": self.history, "n_halved": self.n_trial}
         return Shuffled(dataset, self.batch_size, **options)
 

@@ -9,16 +9,21 @@ from sigbsde.solver.training._trial import is_enough
 
 _WARM_UP = 0.03
 _PATIENCE, _COOL_DOWN = 5, 3
+_LONG_STEPS, _LONG_SHARE = 500, 0.75
 
 
 class Annealing(Callback):
     """Warms the rate up and lowers it linearly to zero, ending early once the loss stalls.
 
-    The first `n_trial` epochs do so on their own, and may be all that is needed.
+    The first `n_trial` epochs do so on their own, and may be all that is needed. If the rate
+    `is_free`, a long run takes less of it: it has the time, and ends with less noise.
     """
 
-    def __init__(self, n_epochs: int, n_batches: int, tol: float, n_trial: int = 0) -> None:
+    def __init__(
+        self, n_epochs: int, n_batches: int, tol: float, n_trial: int = 0, is_free: bool = False
+    ) -> None:
         self.n_epochs, self.n_batches, self.tol, self.n_trial = n_epochs, n_batches, tol, n_trial
+        self.is_free = is_free
 
     def _plan(self, net: Any) -> tuple[int, int, int, int]:
         """Of this run: the epochs done and planned, and where a cool-down begins and ends."""
@@ -46,6 +51,8 @@ class Annealing(Callback):
         shares = np.minimum(epochs / (_WARM_UP * n_epochs), 1 - epochs / n_epochs)
         if end > stall:
             shares *= np.minimum(1, (end - epochs) / (end - stall))
+        if self.is_free and n_epochs * self.n_batches > _LONG_STEPS:
+            shares *= _LONG_SHARE
         self.rates_ = (net.lr * shares).tolist()
 
     def on_batch_begin(self, net: Any, training: bool, **kwargs: Any) -> None:

@@ -80,7 +80,9 @@ def train(
     if scheme.anneals:
         if is_scheduled and plan.tol > 0 and previous is None:
             n_trial = trial_epochs(scheme, training, plan.max_epochs, plan.batches_per_epoch)
-        schedule = Annealing(plan.max_epochs, plan.batches_per_epoch, plan.tol, n_trial)
+        schedule = Annealing(
+            plan.max_epochs, plan.batches_per_epoch, plan.tol, n_trial, plan.lr is None
+        )
     checkpoint = None if plan.checkpoint_dir is None else Checkpoint(plan.checkpoint_dir)
     catch_up, is_own = _users.CatchUp(), isinstance(scheme.network, OwnNetwork)
     callbacks = [
