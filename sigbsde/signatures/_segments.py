@@ -13,7 +13,7 @@ from sigbsde.paths._sources import Recipe
 from sigbsde.signatures._extraction import Extraction
 from sigbsde.signatures._features import Features
 
-MOST_HELD, _FIRST_BLOCK, _BLOCK = 300_000, 200_000, 25_000
+MOST_HELD, _FIRST_BLOCK, _BLOCK = 300_000, 200_000, 10_000
 
 
 class Segments(Public):

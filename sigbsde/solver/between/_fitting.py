@@ -130,7 +130,8 @@ def _at_probes(scheme: Scheme, data: SegmentDataset, rows: Array) -> dict[str, A
     features: Features = data.features
     probes, grid, equation = features.probes, features.grid, scheme.equation
     assert probes is not None
-    parts = []
+    slots, parts, first = probes.slots[rows], [], 0
+    segments, times = probes.segments[slots], grid.times[probes.points[slots]]
     for batch in batches(scheme, SegmentDataset(features, data.targets, data.scales, rows)):
         values, z = scheme.solution(batch)
         values[:, -1] = batch["target"]
@@ -141,16 +142,16 @@ def _at_probes(scheme: Scheme, data: SegmentDataset, rows: Array) -> dict[str, A
             z = z * ~life.ended[:, :-1, :, None]
         values, z = values[:, 1:], torch.cat([z[:, 1:], z[:, -1:]], dim=1)
         drift = equation.drift(equation.node_times[1:], batch["x"][:, 1:], values, z)
-        parts.append((scheme.memory(batch), values, drift))
-    memory, later, rates = (torch.cat(part).cpu().numpy() for part in zip(*parts, strict=True))
+        chosen = segments[first : (first := first + len(values))]
+        at = np.arange(len(values))[:, None], chosen
+        parts.append([part.cpu().numpy()[at] for part in (scheme.memory(batch), values, drift)])
+    memory, later, rates = (np.concatenate(part) for part in zip(*parts, strict=True))
 
-    slots = probes.slots[rows]
-    segments, times = probes.segments[slots], grid.times[probes.points[slots]]
-    at, left = (np.arange(len(rows))[:, None], segments), grid.node_times[segments + 1] - times
+    left = grid.node_times[segments + 1] - times
     arrays = {name: table[slots] for name, table in probes.tables.items()}
-    arrays |= {"segments": segments, "t": times, "left": left[..., None], "memory": memory[at]}
-    arrays["target"] = later[at]
-    arrays["last"] = rates[at] * left[..., None] * arrays["lived"].clip(0) / 2
+    arrays |= {"segments": segments, "t": times, "left": left[..., None], "memory": memory}
+    arrays["target"] = later
+    arrays["last"] = rates * left[..., None] * arrays["lived"].clip(0) / 2
     return {name: array.reshape(segments.size, *array.shape[2:]) for name, array in arrays.items()}
 
 
