@@ -15,6 +15,7 @@ from sigbsde import SignatureTransformer, problems
 from sigbsde.paths._sources import Recipe
 from sigbsde.signatures._extraction import Extraction
 from sigbsde.signatures._segments import features_of
+from sigbsde.solver.error._evidence import Evidence
 from sigbsde.solver.schemes._chaos import ChaosScheme
 
 pytestmark = [undertrained, pytest.mark.usefixtures("nodes_only")]
@@ -113,6 +114,22 @@ def test_an_easy_problem_ends_after_the_trial_even_if_resumed(tmp_path):
     assert len(solver.history_) == 5
     assert solver.y0_ == fit(FORWARD, *data, **TRIED)[-1].y0_
     assert abs(solver.y0_ - 100) < 1.5 * solver.y0_error_ < 0.05
+
+
+def test_after_the_trial_y0_takes_more_paths_and_none_that_trained():
+    X, y = FORWARD.simulate(10_000, 32, 0)
+    drawn = set()
+
+    class Record(Callback):
+        def on_batch_end(self, net, batch, training, **kwargs):
+            drawn.update(batch[1].flatten().tolist() if training else ())
+
+    with spy(Evidence, "add") as calls:
+        fit(FORWARD, X, y, callbacks=[Record()], **TRIED)
+    used = set(calls.call_args.args[1].y.flatten().tolist())
+    assert len(drawn) == 5 * 20 * 32
+    assert len(used) == len(y) - len(drawn)
+    assert not used & drawn
 
 
 @pytest.mark.parametrize(

@@ -123,11 +123,14 @@ class Shuffled:
         return self.n_batches
 
     def __iter__(self) -> Iterator[tuple[Batch, Tensor]]:
-        epoch = max(len(self.history) - 1, 0)
+        for positions in self.positions(max(len(self.history) - 1, 0)):
+            yield self.dataset[positions]
+
+    def positions(self, epoch: int) -> Iterator[Array]:
         size = min(-(-self.batch_size // (1 + (epoch < self.n_halved))), len(self.dataset))
         for step in range(epoch * self.n_batches, (epoch + 1) * self.n_batches):
             number, position = divmod(step, len(self.dataset) // size)
             if number != self._pass:
                 rng = np.random.default_rng([self.seed, number])
                 self._pass, self._order = number, rng.permutation(len(self.dataset))
-            yield self.dataset[self._order[position * size : (position + 1) * size]]
+            yield self._order[position * size : (position + 1) * size]

@@ -16,6 +16,7 @@ from sigbsde.solver._state import Bridging, Design, Estimate, Fitted
 from sigbsde.solver.between._fitting import fit_bridge
 from sigbsde.solver.training._net import SolverNet
 from sigbsde.solver.training._training import Plan, train
+from sigbsde.solver.training._trial import spare_rows
 
 _MIN_PATHS = 4
 
@@ -35,10 +36,9 @@ class Trained:
 
     @property
     def unseen(self) -> SegmentDataset:
-        data = self.data
-        return SegmentDataset(
-            data.features, data.targets, data.scales, np.flatnonzero(self.held_out)
-        )
+        arrays = self.data.features, self.data.targets, self.data.scales
+        spare = spare_rows(self.net, SegmentDataset(*arrays, np.flatnonzero(~self.held_out)))
+        return SegmentDataset(*arrays, np.union1d(np.flatnonzero(self.held_out), spare))
 
     def unseen_in(
         self, blocks: Iterable[Features], targets: Array, is_warm: bool

@@ -72,8 +72,9 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         "euler" stops once the squared held-out residual is below this fraction of the variance of
         g. With 0, all epochs run.
     validation_fraction : float
-        The share of the paths that is kept from training, to give Y0 and its standard error. Of
-        over 300,000 simulated paths, all that training has no use for give Y0 too.
+        The share of the paths that is kept from training, to give Y0 and its standard error. Paths
+        that training had no use for give Y0 too: after a short trial, and in a simulation of over
+        300,000.
     warm_start : bool
         Whether `fit` trains the fitted network for up to `max_epochs` more.
     checkpoint_dir : path, optional

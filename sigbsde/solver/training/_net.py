@@ -80,8 +80,9 @@ class SolverNet(NeuralNet):
         return float(r2_score(y, self.predict(X)))
 
     def get_iterator(self, dataset: SegmentDataset, training: bool = False) -> Shuffled | Sweep:
-        if not training:
-            return Sweep(dataset)
+        return self.shuffled(dataset) if training else Sweep(dataset)
+
+    def shuffled(self, dataset: SegmentDataset) -> Shuffled:
         options = self.get_params_for("iterator_train")
         options |= {"seed": self.seed, "history": self.history, "n_halved": self.n_trial}
         return Shuffled(dataset, self.batch_size, **options)

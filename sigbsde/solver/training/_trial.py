@@ -6,10 +6,14 @@ long run gains less than the paths that its time would buy.
 
 import numpy as np
 import torch
+from skorch.callbacks import LoadInitState
 
+from sigbsde._types import Array
 from sigbsde.solver._batches import BATCH_SIZE, SegmentDataset
 from sigbsde.solver._inference import batches
 from sigbsde.solver.schemes._scheme import Scheme
+from sigbsde.solver.training import _users
+from sigbsde.solver.training._net import SolverNet
 
 _SHARE, _LEAST_EPOCHS = 0.25, 5
 # With fewer segments the long run is cheap, and the values between the nodes need it.
@@ -42,3 +46,18 @@ def is_enough(scheme: Scheme, unseen: SegmentDataset) -> bool:
         for batch in batches(scheme, unseen)
     ]
     return bool(torch.cat(residuals).std(dim=0).max() < _GOOD_RESIDUAL)
+
+
+def spare_rows(net: SolverNet, training: SegmentDataset) -> Array:
+    """Paths that no batch drew, if training ended with the trial. They can give Y0 too.
+
+    They are no more than those that it drew, so that their time stays small beside the training's.
+    """
+    is_loaded = _users.of_kind(net.callbacks_, LoadInitState)  # It may have met any path.
+    if is_loaded or not 0 < net.n_trial == len(net.history):
+        return training.rows[:0]
+    is_drawn, shuffled = np.zeros(len(training), bool), net.shuffled(training)
+    for epoch in range(net.n_trial):
+        is_drawn[np.concatenate(list(shuffled.positions(epoch)))] = True
+    spare = training.rows[~is_drawn]
+    return spare[:: max(1, -(-len(spare) // is_drawn.sum()))]
