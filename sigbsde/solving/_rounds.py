@@ -115,8 +115,10 @@ class Rounds:
     def _for_the_hedge(self) -> Settings | None:
         """Y0 can meet its tolerance long before Z is of any use."""
         residuals = [np.inf, *(residual for _, residual in self.residuals)]
-        # Steering to a rare payoff widens its spread, and so flatters the residual.
-        rough = _ROUGH_HEDGE if self.rare is None else 0
+        # Steering to a rare payoff widens its spread, and so flatters the residual. Nor does
+        # the residual show the sensitivities to ranges, which settle later than Y0 too.
+        is_telling = self.rare is None and not ranges_of(self.sampler.problem.forward)
+        rough = _ROUGH_HEDGE if is_telling else 0
         is_gaining = rough < residuals[-1] < 0.9 * residuals[-2]
         if not is_gaining or len(self.residuals) > 2 or "n_epochs" in self.settings.fixed:
             return None
