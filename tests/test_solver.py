@@ -17,6 +17,7 @@ from sigbsde import (
     SignatureTransformer,
     problems,
 )
+from sigbsde.solver.error._doubts import _of_training
 
 pytestmark = undertrained
 
@@ -196,3 +197,10 @@ def test_payoffs_of_other_paths_get_a_warning(small):
     problem, X, y = small
     with pytest.warns(ConvergenceWarning, match="belong together|overfitted"):
         fit(problem, X, y[::-1], max_epochs=2)
+
+
+@pytest.mark.parametrize(("earlier", "warns"), [(0.05, False), (0.12, True)])
+def test_a_fall_from_a_peak_of_the_residual_is_no_reason_to_train_on(earlier, warns):
+    residuals = [1.0, *[0.2] * 10, *[earlier] * 4, 0.1, *[0.04] * 5]
+    doubt = _of_training({"residual": np.full((9, 1), 0.04)}, residuals)
+    assert ("falling fast" in (doubt or "")) == warns

@@ -40,7 +40,8 @@ def _size(evidence: Evidence, scales: Scales) -> Array:
 def _of_training(draws: Draws, residuals: list[float]) -> str | None:
     spread = np.sqrt(np.mean(draws["residual"] ** 2, axis=0))
     span = max(1, (len(residuals) - 1) // 4)
-    before, last = residuals[-1 - span], residuals[-1]
+    # At a high rate the residual jumps about, and a fall from one of its peaks says nothing.
+    before, last = min(residuals[-2 * span : -span]), residuals[-1]
     if last > 1.5 * residuals[0] + 0.05 or (last > 1.05 * residuals[0] and last > 0.5):
         return (
             f"Training diverged or overfitted: the held-out residual rose from {residuals[0]:.3g} "
