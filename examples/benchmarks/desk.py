@@ -6,6 +6,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+from any_day import call
 from harness import SEEDS, percent, publish, rms, solve, timed
 from scipy import stats
 
@@ -91,8 +92,11 @@ def calibration():
 def _flatness():
     problem = problems.european_call(rate=0.01, sigma=0.25)
     pipe = solve(problem, 100_000, 20, SEEDS[0], {"n_segments": 10})
-    profile = risk.exposure(pipe, problem.forward.simulate(2_000_000, 20, 1_000))
-    return np.abs(profile.epe * np.exp(-0.01 * profile.times) / problem.reference - 1).max()
+    paths = problem.forward.simulate(2_000_000, 20, 1_000)
+    profile = risk.exposure(pipe, paths)
+    exact = call(paths.times, paths.states, 0.01, 0.25)[0].mean(axis=0)
+    shares = np.array([profile.epe, exact]) * np.exp(-0.01 * profile.times) / problem.reference
+    return np.abs(shares[0] - 1).max(), np.abs(shares[0] - shares[1]).max()
 
 
 def _nested(states, left, n_inner, rng):
@@ -138,8 +142,10 @@ def exposure():
     forward = example("exposure").FORWARD
     with warnings.catch_warnings(action="ignore"):
         row = solved_row("funding", forward, 2e-3)[0]
+    from_flat, from_exact = _flatness()
     rows = [
-        ["a call's discounted `epe`, at its worst of 21 dates", percent(_flatness())],
+        ["a call's discounted `epe`, at its worst of 21 dates", percent(from_flat)],
+        ["the same, against the closed form on the same paths", percent(from_exact)],
         [f"a forward's funding adjustment, by `solve` in {row[5]}", row[4]],
     ]
     publish("exposure", ["quantity", "error"], rows)
