@@ -191,10 +191,11 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
             trained = train_network(self, features, targets[: len(features)], previous)
             check_converged(trained.residuals)
             design, evidence = trained.design, Evidence(trained.net.module_)
-            draws = evidence.add(trained.unseen)
+            unseen = trained.unseen
+            draws = evidence.add(unseen)
             for dataset in trained.unseen_in(blocks, targets, is_warm=warm):
                 evidence.add(dataset)
-            at_start = estimate(evidence, evidence.budget(), trained.unseen, design.bounds)
+            at_start = estimate(evidence, evidence.budget(), unseen, design.bounds)
             at_start = replace(at_start, surface=start_surface(evidence, trained.data))
             for doubt in doubts(evidence, draws, trained.residuals, design.scales):
                 warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
