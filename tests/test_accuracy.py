@@ -25,6 +25,7 @@ def test_lookback(lookback):
     check_path(problem, pipe, 1_000, 0.02, 0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("problem", "n_steps", "settings", "y0_limit"),
     [
@@ -47,7 +48,9 @@ def test_value_and_hedge(problem, n_steps, settings, y0_limit):
     check_path(problem, pipe, n_steps, 0.02, 0.03)
 
 
-@pytest.mark.parametrize(("side", "sign"), [("ask", 1), ("bid", -1)])
+@pytest.mark.parametrize(
+    ("side", "sign"), [("ask", 1), pytest.param("bid", -1, marks=pytest.mark.long)]
+)
 @without_warnings
 def test_heston_and_its_worst_case_shifts(side, sign):
     problem = problems.heston_uncertain_call(side)
@@ -60,6 +63,7 @@ def test_heston_and_its_worst_case_shifts(side, sign):
     assert_allclose(np.sign(shifts[0, 0]), sign * np.array([1, -1, 1]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("network", ["lstm", "mlp"])
 def test_euler(network):
     problem = problems.good_deal_call()
@@ -69,7 +73,7 @@ def test_euler(network):
     check_path(problem, pipe, 20, 0.1, 0.1)
 
 
-@pytest.mark.parametrize("spot", [0.01, 10_000.0])
+@pytest.mark.parametrize("spot", [pytest.param(0.01, marks=pytest.mark.long), 10_000.0])
 @without_warnings
 def test_the_defaults_serve_any_price_level(spot):
     problem = problems.good_deal_call(spot=spot, strike=0.8 * spot)

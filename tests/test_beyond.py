@@ -44,11 +44,13 @@ def test_bermudan_put():
     assert pipe.score(X, y) > 0.995
 
 
+@pytest.mark.long
 def test_bermudan_max_call():
     problem = problems.bermudan_max_call()
     check_bounds(solve(problem, 20_000, 45, n_segments=9)[-1], problem.reference, 0.015)
 
 
+@pytest.mark.long
 def test_bermudan_asian_against_longstaff_schwartz():
     truth, noise = oracles.bermudan_asian_put(300_000, 5, 0)
     check_bounds(
@@ -99,6 +101,7 @@ def test_bad_contracts(settings, message):
         solve(problems.bermudan_put(), 100, 20, **{"n_segments": 10} | settings)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("problem", "limit"), [(problems.hjb(), 5e-4), (problems.allen_cahn(), 1e-3)]
 )
@@ -121,6 +124,7 @@ def test_a_price_surface_has_no_single_price():
             getattr(pipe[-1], name)
 
 
+@pytest.mark.long
 def test_a_book_of_asians():
     exact = [oracles.geometric_asian_call(strike) for strike in range(80, 121, 5)]
     solver = solve(problems.asian_book(), 20_000, 100)[-1]
@@ -128,6 +132,7 @@ def test_a_book_of_asians():
     assert solver.y0_stderr_.shape == (9,)
 
 
+@pytest.mark.long
 def test_rough_bergomi_against_conditional_monte_carlo():
     truth, noise = oracles.rough_bergomi_call(200_000, 20, 0)
     solver = solve(problems.rough_bergomi_call(), 60_000, 20, 3, n_segments=10, order=2)[-1]

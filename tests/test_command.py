@@ -16,11 +16,12 @@ from sigbsde.__main__ import _main
 pytestmark = undertrained
 
 
-def test_solve_plot_and_save(tmp_path):
+def test_solve_plot_and_save(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
     arguments = "lookback-call --paths 2000 --steps 40 --epochs 2 --set sigma=0.3 --json"
     arguments += " --plot out.png --save solver.joblib"
-    command = [sys.executable, "-m", "sigbsde", *arguments.split()]
-    result = json.loads(subprocess.check_output(command, cwd=tmp_path))
+    _main(arguments.split())
+    result = json.loads(capsys.readouterr().out)
     assert result["reference"] == problems.lookback_call(0.3).reference
     assert abs(result["y0"] - result["reference"]) < 4 * result["y0_stderr"]
     assert joblib.load(tmp_path / "solver.joblib")[-1].y0_ == result["y0"]

@@ -75,6 +75,7 @@ def test_damping_tames_a_drift_that_the_noise_cannot_undo():
     assert_inside(pipe[-1], 1 / 3, 0.02)
 
 
+@pytest.mark.long
 def test_a_system_whose_second_equation_steers():
     forward = CoupledSDE(1.0, lambda t, x, y, z: y[:, 1] / 6, lambda t, x, y, z: 0.3)
     pipe = sigbsde.solve(FBSDE(forward, lambda t, x: x[:, -1] * [1, 2]), 0.01, **BRIEF)

@@ -24,6 +24,7 @@ import sigbsde
 from sigbsde import BSDESolverRegressor, read_prices
 
 ROOT = Path(__file__).parents[1]
+SMALL_BATCHES = {"bsde__batches_per_epoch": 25, "bsde__batch_size": 96}
 pytestmark = undertrained
 
 
@@ -110,6 +111,7 @@ def test_manual(page, monkeypatch, request):
     """Each page runs with less training, and the function of its name checks what it leaves."""
     monkeypatch.setitem(BSDESolverRegressor.__init__.__kwdefaults__, "max_epochs", 2)
     monkeypatch.setitem(BSDESolverRegressor.__init__.__kwdefaults__, "batch_size", 96)
+    monkeypatch.setattr(sigbsde, "solve", partial(sigbsde.solve, **SMALL_BATCHES))
     if not re.search(r"value_at|risk\.", code_in(page)):
         request.getfixturevalue("nodes_only")
     variables = {"__name__": "__main__"}
@@ -166,7 +168,7 @@ def test_the_readme_runs_from_an_installed_copy(route, tmp_path, request):
     check = "\nimport sigbsde; print(pipe[-1].y0_ / problem.reference - 1, sigbsde.__file__)"
     code = code_in(ROOT / "README.md")
     code = code.replace("100_000", "20_000").replace("(driver=", "(max_epochs=2, driver=")
-    code = code.replace("rtol=1e-3", "rtol=0.05").replace("1_000", "100")
+    code = code.replace("rtol=1e-3", "rtol=0.05, bsde__max_epochs=1").replace("1_000", "100")
     printed = run(sys.executable, "-c", code + check, cwd=site)
     error, location = printed.splitlines()[-1].split(maxsplit=1)
     assert Path(location).is_relative_to(site)

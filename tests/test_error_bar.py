@@ -50,6 +50,7 @@ def test_it_covers_a_poor_network_under_a_quadratic_driver():
     assert 4 * solver.y0_stderr_ < abs(solver.y0_ - problem.reference) < solver.y0_error_
 
 
+@pytest.mark.long
 @undertrained
 def test_a_steep_driver_converges():
     problem = published.burgers(8, 1.0)

@@ -136,6 +136,7 @@ def test_jumps_that_do_not_fit_their_law_are_refused(merton, jumps, warp, messag
         fit(CALL, own, y, **BRIEF)
 
 
+@pytest.mark.long
 def test_a_driver_that_is_nonlinear_in_u():
     problem = published.exponential_utility()
     assert_inside(solve(problem, 30_000, 40, 4, n_segments=10)[-1], problem.reference, 0.006)
@@ -170,6 +171,7 @@ def test_a_jump_beyond_the_barrier_is_paid_where_it_lands():
     assert_inside(solve(FBSDE(forward, last, knock_out=knock_out), 6_000, 80, 3)[-1], 1.0, 0.01)
 
 
+@pytest.mark.long
 def test_an_asian_on_a_basket_with_common_jumps_has_the_plain_price():
     forward = Merton([100.0] * 3, **MERTON | {"jump_mean": [-0.5, -0.2, 0.1]})
     basket = replace(CALL, forward=forward, terminal=lambda t, x: (x.mean((1, 2)) - 100).clip(0))
@@ -177,6 +179,7 @@ def test_an_asian_on_a_basket_with_common_jumps_has_the_plain_price():
     assert_inside(solve(basket, 8_000, 10, 3)[-1], paid.mean(), 0.04)
 
 
+@pytest.mark.long
 def test_a_book_over_a_range_of_intensities():
     forward = Merton(100.0, **MERTON | {"intensity": Uniform(0.1, 0.7)})
     book = replace(CALL, forward=forward, terminal=lambda t, x: np.maximum(x[:, -1] - [100, 0], 0))

@@ -18,7 +18,9 @@ WORST_OF = FBSDE(
 
 
 @pytest.mark.parametrize(
-    "problem", [WORST_OF, published.unequal_best_of(12)], ids=["worst", "best"]
+    "problem",
+    [pytest.param(WORST_OF, marks=pytest.mark.long), published.unequal_best_of(12)],
+    ids=["worst", "best"],
 )
 def test_an_extreme_of_many_assets_is_hedged(problem):
     settings = {"max_epochs": 3, "batch_size": 128, "order": 1, "signature": {"channels": [0]}}

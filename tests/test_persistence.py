@@ -36,9 +36,9 @@ joblib.dump((pipe.predict(X.states), pipe.score(X, y), pipe[-1].y0_stderr_), "ou
 @pytest.mark.parametrize("name", problems.__all__)
 def test_a_saved_pipeline_names_nothing_private_and_holds_no_bytecode(name):
     users = [EarlyStopping(load_best=True), LRScheduler("StepLR", step_size=1)]
-    pipe = solve(
-        getattr(problems, name)(), 100, 90, n_segments=90, order=1, callbacks=users, **BRIEF
-    )
+    problem = getattr(problems, name)()
+    n = 10 if problem.exercise_times is None and problem.knock_out is None else 90
+    pipe = solve(problem, 100, n, n_segments=n, order=1, callbacks=users, **BRIEF)
     saved = pickle.dumps(pipe)
     for private in (b"sigbsde._", b"sigbsde.paths", b"sigbsde.s", b"problems._", b"cloudpickle"):
         assert private not in saved

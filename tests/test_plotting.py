@@ -54,10 +54,10 @@ def test_one_column_of_a_book(small):
     assert_array_equal(drawn.z, pipe.predict(X[:5]).z[:, :, 1, 0])
 
 
-def test_grid_search(small):
+def test_grid_search(small, nodes_only):
     problem, X, y = small
     grid = {"sig__order": [2, 1], "sig__n_segments": [4, 1, 2], "bsde__lr": [1e-4, 1e-2]}
-    search = GridSearchCV(pipeline(problem, **BRIEF), grid, cv=2).fit(X, y)
+    search = GridSearchCV(pipeline(problem, **BRIEF | {"max_epochs": 1}), grid, cv=2).fit(X, y)
     display, best = plotting.GridSearchDisplay.from_estimator(search), search.best_params_
     assert (display.orders, display.n_segments) == ([1, 2], [1, 2, 4])
     cell = best["sig__order"] - 1, [1, 2, 4].index(best["sig__n_segments"])

@@ -118,6 +118,18 @@ def test_the_driver_and_the_payoff_read_parameters_and_solve_bounds_their_error(
         pipe[-1].y0_  # noqa: B018
 
 
+def test_solve_trains_on_for_the_sensitivities_after_the_price_is_met(nodes_only):
+    brief = {"sig__n_segments": 4, "bsde__batches_per_epoch": 10, "bsde__batch_size": 128}
+    ranged, single = (
+        sigbsde.solve(problem, 0.5, random_state=0, **brief)[-1]
+        for problem in (
+            FBSDE(BrownianMotion(0.0, sigma), lambda times, states: 10 + states[:, -1, 0])
+            for sigma in (Uniform(1, 1.2), 1.1)
+        )
+    )
+    assert ranged.max_epochs > single.max_epochs
+
+
 @pytest.mark.parametrize(
     ("spot", "sigma", "message"),
     [(100, 0.31, "sigma = 0.31 is outside the range from 0.1"), (121, 0.2, "state 0 = 121 is out")],

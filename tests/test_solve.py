@@ -48,6 +48,7 @@ def test_it_repeats_and_gives_an_ordinary_pipeline():
         assert clone(pipe).fit(X, y)[-1].y0_ == pytest.approx(problem.reference, rel=0.01)
 
 
+@pytest.mark.long
 def test_a_rare_payoff_and_values_along_ordinary_paths():
     problem = published.far_call()
     pipe = checked(problem, 0.03)

@@ -82,6 +82,7 @@ def test_delta_and_gamma_bump_the_present_state_and_its_functionals():
         assert_allclose(found.gamma[..., state], (up.delta - down.delta) / 2e-4, atol=2e-3)
 
 
+@pytest.mark.long
 def test_an_asian_from_arrays_remembers_the_path_since_the_node():
     problem = any_day.asian_problem()
     X, y = problem.simulate(20_000, 50, 0)
@@ -90,6 +91,7 @@ def test_an_asian_from_arrays_remembers_the_path_since_the_node():
     assert np.less(errors[:2], [0.02, 0.015]).all()
 
 
+@pytest.mark.long
 def test_heston_against_quantlib_and_its_hedge_at_zero_variance():
     problem = any_day.heston_problem(0.0175, any_day.HESTON)
     pipe, (X, y) = solve(problem, 20_000, 50, max_epochs=8), problem.simulate(1_000, 50, 1)
@@ -104,6 +106,7 @@ def test_heston_against_quantlib_and_its_hedge_at_zero_variance():
         hedging.hedge_ratio(pipe.predict(X), problem.forward)
 
 
+@pytest.mark.long
 def test_a_book_from_a_range_of_starts_under_a_nonlinear_driver():
     strikes = np.array([95.0, 105.0])
     problem = replace(
