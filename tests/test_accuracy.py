@@ -111,6 +111,7 @@ def test_a_system_coupled_through_y_and_z(scheme):
     assert_allclose(prediction.z[0, 0, :, 0], p, atol=10 * limit)
 
 
+@pytest.mark.long
 def test_the_signature_carries_a_past_that_the_state_lacks():
     problem = FBSDE(BrownianMotion(), lambda t, states: np.trapezoid(states[:, :, 0], t) ** 2)
     X, y = problem.simulate(12_000, 40, 0)
@@ -123,6 +124,7 @@ def test_the_signature_carries_a_past_that_the_state_lacks():
 
 
 @without_warnings
+@pytest.mark.long
 def test_a_terminal_value_without_noise():
     problem = FBSDE(
         BrownianMotion(), lambda t, s: np.zeros(len(s)), lambda t, x, y, z: x[:, 0] ** 2
@@ -133,6 +135,7 @@ def test_a_terminal_value_without_noise():
 
 
 @undertrained
+@pytest.mark.long
 def test_the_error_bar_covers_the_truth():
     problem, scores = problems.european_call(), []
     for seed in range(40):

@@ -113,6 +113,7 @@ def test_a_hundred_dimensions(problem, limit):
     assert pipe.score(X, y) > 0.8
 
 
+@pytest.mark.long
 def test_a_price_surface_has_no_single_price():
     problem = problems.european_call((80, 120))
     pipe = solve(problem, 30_000, 20, max_epochs=8)

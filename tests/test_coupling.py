@@ -45,9 +45,13 @@ def regulator():
 
 def test_a_diffusion_that_reads_y():
     problem = published.bender_zhang(2, sigma=2.0)
-    assert_inside(sigbsde.solve(problem, 5e-3, **BRIEF)[-1], problem.reference, 5e-3)
+    pipe = sigbsde.solve(problem, 5e-3, **BRIEF)
+    assert_inside(pipe[-1], problem.reference, 5e-3)
+    loaded = pickle.loads(pickle.dumps(pipe))
+    assert_array_equal(*(sigbsde.simulate(p, 50, random_state=1)[1] for p in (pipe, loaded)))
 
 
+@pytest.mark.long
 def test_a_drift_that_reads_z_gives_riccatis_value_and_control(regulator):
     problem, pipe = regulator
     assert_inside(pipe[-1], problem.reference, 0.01)
@@ -55,6 +59,7 @@ def test_a_drift_that_reads_z_gives_riccatis_value_and_control(regulator):
     assert relative_error(found.z, problem.solution(found.times, found.x)[1]) < 0.1
 
 
+@pytest.mark.long
 def test_a_loaded_solver_simulates_paths_that_cost_what_it_says(regulator):
     problem, pipe = regulator
     loaded = pickle.loads(pickle.dumps(pipe))

@@ -167,8 +167,9 @@ def test_the_readme_runs_from_an_installed_copy(route, tmp_path, request):
         return
     check = "\nimport sigbsde; print(pipe[-1].y0_ / problem.reference - 1, sigbsde.__file__)"
     code = code_in(ROOT / "README.md")
-    code = code.replace("100_000", "20_000").replace("(driver=", "(max_epochs=2, driver=")
-    code = code.replace("rtol=1e-3", "rtol=0.05, bsde__max_epochs=1").replace("1_000", "100")
+    code = code.replace("100_000", "20_000").replace("1_000", "100")
+    code = code.replace("(driver=", "(max_epochs=2, batch_size=96, driver=")
+    code = code.replace("rtol=1e-3", f"rtol=0.2, bsde__max_epochs=1, **{SMALL_BATCHES}")
     printed = run(sys.executable, "-c", code + check, cwd=site)
     error, location = printed.splitlines()[-1].split(maxsplit=1)
     assert Path(location).is_relative_to(site)

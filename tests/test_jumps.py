@@ -36,9 +36,9 @@ def assert_inside(solver, truth, most):
 
 
 @pytest.fixture(scope="module")
-def merton():
+def merton(trained_once):
     X, y = CALL.simulate(20_000, 40, 3)
-    return X, y, fit(CALL, X, y, n_segments=10, max_epochs=8)
+    return trained_once("merton", CALL, X, y, n_segments=10, max_epochs=8)[1:]
 
 
 @pytest.mark.parametrize(("spot", "value"), [(90, 7.542526), (100, 14.336251), (110, 22.359970)])
@@ -106,8 +106,8 @@ def test_the_hedge_leaves_less_than_delta(merton):
         assert least < 0.75 * plain
 
 
-def test_own_jumps_fit_as_the_models_do_and_a_saved_solver_keeps_them(merton):
-    X, y = merton[0][:2_000], merton[1][:2_000]
+def test_own_jumps_fit_as_the_models_do_and_a_saved_solver_keeps_them():
+    X, y = CALL.simulate(2_000, 40, 3)
     own = Paths(X.states, X.brownian, jumps=Jumps(0.4, stats.norm()), jump_events=X.jump_events)
     first, second = (fit(CALL, paths, y, **BRIEF) for paths in (X, own))
     assert second[-1].y0_ == pytest.approx(first[-1].y0_, rel=1e-6)
@@ -128,8 +128,8 @@ def test_own_jumps_fit_as_the_models_do_and_a_saved_solver_keeps_them(merton):
         (Jumps(0.4, stats.norm()), 2, "over time"),
     ],
 )
-def test_jumps_that_do_not_fit_their_law_are_refused(merton, jumps, warp, message):
-    X, y = merton[0][:4_000], merton[1][:4_000]
+def test_jumps_that_do_not_fit_their_law_are_refused(jumps, warp, message):
+    X, y = CALL.simulate(4_000, 40, 3)
     paths, times, marks = X.jump_events
     own = Paths(X.states, X.brownian, jumps=jumps, jump_events=(paths, times**warp, marks))
     with pytest.raises(ValueError, match=message):
@@ -147,7 +147,7 @@ def test_a_default_comes_once_at_a_rate_that_follows_the_state():
     default = Jumps(lambda t, x: x[:, 0] ** 2 * x[:, 1], size=lambda t, x, e: x * [0, -1])
     forward = SDE([0.0, 1.0], lambda t, x: 0, lambda t, x: [[[1.0], [0.0]]], jumps=default)
     problem = FBSDE(forward, lambda times, states: states[:, -1, 1])
-    pipe = sigbsde.solve(problem, 4e-3, random_state=0, bsde__max_epochs=3)
+    pipe = sigbsde.solve(problem, 4e-3, random_state=0, bsde__max_epochs=3, bsde__batch_size=128)
     assert_inside(pipe[-1], np.cosh(2**0.5) ** -0.5, 4e-3)
     found = pickle.loads(pickle.dumps(pipe)).predict(forward.simulate(200, 20, 1))
     alive = found.x[:, :-1, 1] == 1

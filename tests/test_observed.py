@@ -118,10 +118,12 @@ def test_the_hedge_is_the_black_scholes_delta_and_earns_what_it_should(call):
         hedging.hedge_ratio(prediction, problems.heston_uncertain_call().forward)
 
 
+@pytest.mark.usefixtures("nodes_only")
 def test_forwards_on_correlated_assets_with_dividends_are_hedged_by_the_assets():
     model = GeometricBrownianMotion([50, 100], -0.1, [0.2, 0.3], correlation=[[1, 0.6], [0.6, 1]])
     problem = FBSDE(model, lambda times, states: states[:, -1] @ [[2, 0], [-1, 1]])
-    pipe, (X, y) = solve(problem, 10_000, 20, n_segments=10), problem.simulate(500, 20, 1)
+    pipe = solve(problem, 10_000, 20, n_segments=10, batch_size=128)
+    X, y = problem.simulate(500, 20, 1)
     prediction = pipe.predict(X)
     shares = hedging.hedge_ratio(prediction, model)
     exact = np.exp(-0.1 * (1 - prediction.times[:-1, None, None])) * [[2, -1], [0, 1]]

@@ -72,6 +72,7 @@ def test_fit_keeps_the_parameters_and_predict_the_state(small):
     assert pipe.set_params(sig__n_segments=4).fit(X, y).predict(X).z.shape == (600, 4, 1)
 
 
+@pytest.mark.usefixtures("nodes_only")
 def test_grid_search_in_parallel_with_a_cache_picks_more_segments(tmp_path):
     problem = problems.lookback_call()
     X, y = problem.simulate(4_000, 40, 0)
@@ -105,6 +106,7 @@ def test_parallel_workers_share_the_cores(monkeypatch):
     assert max(counts) <= max(1, joblib.cpu_count() // 2)
 
 
+@pytest.mark.usefixtures("nodes_only")
 def test_grid_search_on_dask():
     problem = problems.lookback_call()
     X, y = problem.simulate(3_000, 1_000, 0)
