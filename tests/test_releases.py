@@ -31,6 +31,7 @@ DIGESTS = {
     "format_1.joblib": "f22fec5aa0c6203bd1381c132e36712da6201bff92796e6ecb5c9a638800595b",
     "format_2.joblib": "f7f10adb489c44036f2d8a28b9e93a0c72a8fbf016fe87af8c6e1775c8711c97",
     "format_2_shared.joblib": "8a65c9a11aa8bfce86247ca885fe809b13243c95befb57c8c240629aa4ce940e",
+    "format_2_contracts.joblib": "d918c774d34a1da97d354482b8569634a6be238b47c65ff766eedd13524a1756",
 }
 
 
@@ -64,7 +65,7 @@ def test_a_pinned_file_is_as_it_was_written(name, digest):
     assert hashlib.sha256((DATA / name).read_bytes()).hexdigest() == digest
 
 
-@pytest.mark.parametrize("file", DIGESTS)
+@pytest.mark.parametrize("file", [name for name in DIGESTS if "contracts" not in name])
 @pytest.mark.filterwarnings("ignore:Values between the nodes")
 def test_a_saved_format_loads(file):
     """Each file holds pipelines with what they gave when it was written."""
@@ -82,6 +83,20 @@ def test_a_saved_format_loads(file):
         for name, expected in case.get("valuation", {}).items():
             found = getattr(value_at(pipe, X), name)
             assert_allclose(found, expected, atol=1e-4 * abs(expected).max())
+
+
+@pytest.mark.parametrize("index", range(4), ids=["american", "knock-out", "ranges", "jumps"])
+@pytest.mark.filterwarnings("ignore:Values between the nodes")
+def test_a_saved_contract_values_observed_paths_as_it_did(index):
+    case = joblib.load(DATA / "format_2_contracts.joblib")[index]
+    pipe, X = case["pipeline"], Paths(case["states"], times=case["times"])
+    for name, expected in case["fitted"].items():
+        assert_array_equal(getattr(pipe[-1], name), expected)
+    found = value_at(pipe, X, parameters=case["parameters"])
+    pairs = [(getattr(found, name), old) for name, old in case["valuation"].items()]
+    pairs += [(found.sensitivities[name], old) for name, old in case["sensitivities"].items()]
+    for new, old in pairs:
+        assert_allclose(new, old, atol=1e-3 * abs(old).max())
 
 
 def test_a_solver_of_format_1_is_saved_again_whole_and_trains_on():
