@@ -1,5 +1,8 @@
 from . import hedging, metrics, plotting, problems, risk
 from ._valuation import Valuation, value_at
+from .contract._knock_out import KnockOut
+from .features._segments import Segments
+from .features._transformer import SignatureTransformer
 from .market._prices import read_prices
 from .models._brownian import BrownianMotion, GeometricBrownianMotion
 from .models._coupled import CoupledSDE
@@ -15,11 +18,8 @@ from .paths._functionals import (
     running_minimum,
 )
 from .paths._jumps import Jumps
-from .paths._knock_out import KnockOut
 from .paths._paths import Paths
 from .problems._fbsde import FBSDE
-from .signatures._segments import Segments
-from .signatures._transformer import SignatureTransformer
 from .solver._prediction import Prediction
 from .solver._regressor import BSDESolverRegressor
 from .solving._simulate import simulate

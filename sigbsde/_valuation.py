@@ -14,13 +14,13 @@ from sigbsde._checks import as_real, check_finite
 from sigbsde._pipelines import solver_input, solver_of, steps_of
 from sigbsde._public import Public, public
 from sigbsde._types import Array
+from sigbsde.features._features import Features
+from sigbsde.features._transformer import SignatureTransformer, as_paths
 from sigbsde.paths._paths import Paths, paths_from, selection_of
 from sigbsde.paths._ranges import as_parameters
-from sigbsde.signatures._features import Features
-from sigbsde.signatures._transformer import SignatureTransformer, as_paths
 from sigbsde.solver._regressor import fitted_state, readable
-from sigbsde.solver.between._evaluation import Evaluation
-from sigbsde.solver.between._sensitivities import sensitivities
+from sigbsde.solver.interpolator._evaluation import Evaluation
+from sigbsde.solver.interpolator._sensitivities import sensitivities
 
 
 class Valuation(Public):
@@ -58,9 +58,9 @@ class Valuation(Public):
         self._evaluation, self.times, self.dates = evaluation, evaluation.times, dates
         design = evaluation.design
         self._names = names or tuple(map(str, range(design.layout.n_states)))
-        self._has_exercise, self._has_exits = bool(design.contract.dates), evaluation.has_exits
+        self._has_exercise, self._has_exits = bool(design.bsde.dates), evaluation.has_exits
         self.y = self._shaped(evaluation.y)
-        self.z, self.u = design.contract.split(self._shaped(evaluation.z))
+        self.z, self.u = design.bsde.split(self._shaped(evaluation.z))
         self.x, self.exercise = evaluation.x, self._shaped(evaluation.exercise.copy())
         self.horizon = float(design.grid.times[-1])
         self.knocked_out = self._shaped(evaluation.ended.copy())
@@ -113,7 +113,7 @@ class Valuation(Public):
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
     def _shaped(self, values: Array) -> Array:
-        return values if self._evaluation.design.contract.is_system else values[:, :, 0]
+        return values if self._evaluation.design.bsde.is_system else values[:, :, 0]
 
     def __getstate__(self) -> dict[str, Any]:
         """The arrays, all computed, without the solver and the paths."""
@@ -160,7 +160,7 @@ def value_at(
         # Delta and gamma come later, when the user's arrays may have changed.
         features = replace(features, origin=replace(origin, selection=origin.selection.frozen()))
     evaluation = Evaluation(solver.net_.module_, fitted, features, chosen)
-    return Valuation(evaluation, dates, origin.cut.names if origin else None)
+    return Valuation(evaluation, dates, origin.segmentation.names if origin else None)
 
 
 def _with_parameters(estimator: Any, X: Any, parameters: Mapping[str, Any]) -> Paths:

@@ -12,8 +12,8 @@ from sklearn.pipeline import make_pipeline
 
 from sigbsde._pipelines import solver_input, solver_of, steps_of
 from sigbsde._types import Array
+from sigbsde.features._transformer import SignatureTransformer, segmentation_of
 from sigbsde.paths._paths import Paths
-from sigbsde.signatures._transformer import SignatureTransformer, cut_of
 from sigbsde.solver._regressor import fitted_state, replication
 from sigbsde.solver.training._net import SolverNet
 
@@ -74,13 +74,13 @@ def segment_bias(pipeline: Any, X: Any, y: Any) -> SegmentBias:
     design, finer = fitted_state(solver).design, make_pipeline(*map(clone, steps))
     finer[positions[0]].set_params(n_segments=2 * design.grid.n_segments)
     # The equation that was fitted, whatever its variables hold by now.
-    contract = design.contract
-    finer[-1].set_params(driver=contract.driver, obstacle=contract.obstacle, checkpoint_dir=None)
-    if contract.dates and not contract.is_american:
-        finer[-1].set_params(exercise_times=design.grid.node_times[list(contract.dates)])
+    bsde = design.bsde
+    finer[-1].set_params(driver=bsde.driver, obstacle=bsde.obstacle, checkpoint_dir=None)
+    if bsde.dates and not bsde.is_american:
+        finer[-1].set_params(exercise_times=design.grid.node_times[list(bsde.dates)])
     if isinstance(X, Paths):
         X = copy.copy(X)
-        X.functionals = cut_of(steps[positions[0]]).functionals
+        X.functionals = segmentation_of(steps[positions[0]]).functionals
     refined = finer.fit(X, y)[-1]
     gain = 1 / (1 - 2.0**-solver.net_.module_.order)
     # The two fits share paths, so adding their variances errs on the safe side.

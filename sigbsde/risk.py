@@ -13,7 +13,7 @@ from sigbsde._pipelines import solver_of, steps_of
 from sigbsde._public import Public
 from sigbsde._types import Array
 from sigbsde._valuation import value_at
-from sigbsde.signatures._transformer import SignatureTransformer, as_paths
+from sigbsde.features._transformer import SignatureTransformer, as_paths
 from sigbsde.solver._regressor import fitted_state
 
 __all__ = ["Adjustment", "Exposure", "exposure"]
@@ -147,14 +147,14 @@ def exposure(
     """
     check_between("quantile", quantile, 0, 1)
     design = fitted_state(solver_of(estimator)).design
-    weights = _positions(positions, design.contract.n_equations)
+    weights = _positions(positions, design.bsde.n_equations)
     if isinstance(first := steps_of(estimator)[0], SignatureTransformer):
         X = as_paths(first, X)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?!The contract expired)")  # The chunks give the others.
         times = np.unique(value_at(estimator, X[:1], times).times)
     # An exercise between the times that were asked for ends the contract too.
-    dates = design.grid.node_times[list(design.contract.dates)]
+    dates = design.grid.node_times[list(design.bsde.dates)]
     is_missed = np.abs(dates[:, None] - times).min(axis=1) > design.grid.slack
     valued = np.union1d(times, dates[is_missed & (dates < times[-1])])
     n_paths, chosen = len(X), np.searchsorted(valued, times)

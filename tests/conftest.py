@@ -50,4 +50,4 @@ def small():
 @pytest.fixture
 def nodes_only(monkeypatch):
     """Skip the network for values between the nodes, which is a fifth of a fit's time."""
-    monkeypatch.setattr("sigbsde.solver._fitting.fit_bridge", lambda *args: None)
+    monkeypatch.setattr("sigbsde.solver._fitting.fit_interpolator", lambda *args: None)

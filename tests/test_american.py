@@ -9,7 +9,7 @@ from scipy.signal import fftconvolve
 from support import fit, solve, undertrained
 
 from sigbsde import Paths, plotting, problems, risk, value_at
-from sigbsde.solver.error._dates import date_bias, date_draws
+from sigbsde.solver.estimation._continuous_exercise import date_bias, date_draws
 
 pytestmark = undertrained
 PUT = problems.american_put()

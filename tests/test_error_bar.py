@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from support import BRIEF, solve, undertrained
 
 from sigbsde import FBSDE, BrownianMotion, plotting, problems
-from sigbsde.solver.error._tally import Tally
+from sigbsde.solver.estimation._running_moments import RunningMoments
 from sigbsde.solving._steps import StepBias
 
 pytestmark = pytest.mark.usefixtures("nodes_only")
@@ -72,7 +72,7 @@ def test_a_solver_of_format_1_has_none_and_is_still_drawn():
 
 
 def test_a_tally_in_pieces_has_the_moments_of_the_whole():
-    draws, tally = 1e6 + np.random.default_rng(0).gamma(2, size=(1_000, 3)), Tally()
+    draws, tally = 1e6 + np.random.default_rng(0).gamma(2, size=(1_000, 3)), RunningMoments()
     for piece in np.split(draws, [1, 10, 400]):
         tally.add(piece)
     assert_allclose(tally.mean, draws.mean(axis=0))
@@ -80,7 +80,7 @@ def test_a_tally_in_pieces_has_the_moments_of_the_whole():
 
 
 def test_the_interval_holds_for_skewed_draws():
-    tally = Tally()
+    tally = RunningMoments()
     tally.add(np.random.default_rng(0).lognormal(sigma=1.5, size=(200, 4_000)))
     errors = np.abs(tally.mean - np.exp(1.5**2 / 2))
     assert np.mean(errors < 1.96 * tally.stderr) < 0.91

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from sigbsde import BrownianMotion
-from sigbsde.signatures._grid import Grid
-from sigbsde.signatures._noise import noise_terms
+from sigbsde.contract._grid import Grid
+from sigbsde.features._noise import noise_terms
 from sigbsde.solver.schemes._expansion import Expansion
 from sigbsde.solver.schemes._terms import TERMS
 

@@ -13,8 +13,8 @@ from support import BRIEF, fit, relative_error, solve, undertrained
 
 import sigbsde
 from sigbsde import FBSDE, SDE, Jumps, KnockOut, Merton, Paths, Uniform, hedging, problems, value_at
+from sigbsde.features._segments import features_of
 from sigbsde.paths._marks import Marks
-from sigbsde.signatures._segments import features_of
 from sigbsde.solver.schemes._expansion import Expansion
 from sigbsde.solver.schemes._jump_terms import JUMP_TERMS
 

@@ -9,7 +9,7 @@ from scipy.integrate import cumulative_trapezoid
 
 import sigbsde
 from sigbsde.models._growth import grown
-from sigbsde.paths._normals import normals
+from sigbsde.sampling._normals import normals
 from sigbsde.solver.schemes._adjoint import Adjoint
 from sigbsde.solver.training._optimizers import OPTIMIZERS
 

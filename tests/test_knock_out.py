@@ -24,7 +24,7 @@ from sigbsde import (
     risk,
     value_at,
 )
-from sigbsde.signatures._segments import features_of
+from sigbsde.features._segments import features_of
 from sigbsde.solver.schemes._expansion import Expansion
 from sigbsde.solver.schemes._terms import TERMS
 

@@ -5,6 +5,7 @@ import inspect
 import json
 import operator
 import pickle
+import sys
 import warnings
 from pathlib import Path
 
@@ -32,6 +33,7 @@ DIGESTS = {
     "format_2.joblib": "f7f10adb489c44036f2d8a28b9e93a0c72a8fbf016fe87af8c6e1775c8711c97",
     "format_2_shared.joblib": "8a65c9a11aa8bfce86247ca885fe809b13243c95befb57c8c240629aa4ce940e",
     "format_2_contracts.joblib": "d918c774d34a1da97d354482b8569634a6be238b47c65ff766eedd13524a1756",
+    "format_2_bytecode.joblib": "d1c9d2b7e22f3ae21e2ab9124f534bc1d9e7e9b64f4f892fd1aad7b885ed23a2",
 }
 
 
@@ -65,7 +67,7 @@ def test_a_pinned_file_is_as_it_was_written(name, digest):
     assert hashlib.sha256((DATA / name).read_bytes()).hexdigest() == digest
 
 
-@pytest.mark.parametrize("file", [name for name in DIGESTS if "contracts" not in name])
+@pytest.mark.parametrize("file", ["format_1.joblib", "format_2.joblib", "format_2_shared.joblib"])
 @pytest.mark.filterwarnings("ignore:Values between the nodes")
 def test_a_saved_format_loads(file):
     """Each file holds pipelines with what they gave when it was written."""
@@ -97,6 +99,17 @@ def test_a_saved_contract_values_observed_paths_as_it_did(index):
     pairs += [(found.sensitivities[name], old) for name, old in case["sensitivities"].items()]
     for new, old in pairs:
         assert_allclose(new, old, atol=1e-3 * abs(old).max())
+
+
+@pytest.mark.skipif(
+    sys.version_info[:2] != (3, 11), reason="The file holds Python 3.11's bytecode."
+)
+def test_saved_callables_that_hold_paths_problems_and_models_still_run():
+    """Their pickles name private modules and classes, which must stay where they are."""
+    closure, coupled = joblib.load(DATA / "format_2_bytecode.joblib").values()
+    assert_allclose(closure["pipeline"].predict(closure["states"]).y, closure["y"], atol=1e-3)
+    found = sigbsde.simulate(coupled["pipeline"], 5, random_state=0)[0]
+    assert_allclose(found.states, coupled["states"], atol=1e-4)
 
 
 def test_a_solver_of_format_1_is_saved_again_whole_and_trains_on():

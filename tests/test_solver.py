@@ -17,7 +17,7 @@ from sigbsde import (
     SignatureTransformer,
     problems,
 )
-from sigbsde.solver.error._doubts import _of_training
+from sigbsde.solver.estimation._diagnostics import _of_training
 
 pytestmark = undertrained
 

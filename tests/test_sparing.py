@@ -12,10 +12,10 @@ from skorch.callbacks import Callback, EarlyStopping
 from support import BRIEF, fit, pipeline, undertrained
 
 from sigbsde import SignatureTransformer, problems
+from sigbsde.features._extraction import Extraction
+from sigbsde.features._segments import features_of
 from sigbsde.paths._sources import Recipe
-from sigbsde.signatures._extraction import Extraction
-from sigbsde.signatures._segments import features_of
-from sigbsde.solver.error._evidence import Evidence
+from sigbsde.solver.estimation._held_out import HeldOutStatistics
 from sigbsde.solver.schemes._chaos import ChaosScheme
 
 pytestmark = [undertrained, pytest.mark.usefixtures("nodes_only")]
@@ -35,7 +35,7 @@ def test_a_search_makes_each_path_about_twice_and_scores_as_without(monkeypatch)
         return sum(len(call.args[1]) for call in calls.mock_calls), found.cv_results_
 
     n_made, results = search()
-    monkeypatch.setattr("sigbsde.paths._keeping._MAX_BYTES", 0)
+    monkeypatch.setattr("sigbsde.paths._cache._MAX_BYTES", 0)
     n_without, without = search()
     assert n_made < 2.5 * 600 < 9 * 600 <= n_without
     assert_array_equal(results["mean_test_score"], without["mean_test_score"])
@@ -43,7 +43,7 @@ def test_a_search_makes_each_path_about_twice_and_scores_as_without(monkeypatch)
 
 @pytest.mark.parametrize("problem", [CALL, problems.merton_call()])
 def test_kept_paths_are_the_paths_whatever_fits_in_memory(problem, monkeypatch):
-    monkeypatch.setattr("sigbsde.paths._keeping._MAX_BYTES", 20 * 13 * 16)
+    monkeypatch.setattr("sigbsde.paths._cache._MAX_BYTES", 20 * 13 * 16)
     X, other = (problem.simulate(50, 12, seed)[0] for seed in (0, 1))
     exact = [features_of(SignatureTransformer().fit_transform(paths)) for paths in (X, other)]
     for rows in (slice(15), [3, 3, 40, 1], slice(None, None, -1), slice(15)):
@@ -66,7 +66,7 @@ def test_the_payoff_is_reused_only_where_it_is_the_same():
 @pytest.fixture
 def small_blocks(monkeypatch):
     for name, size in {"MOST_HELD": 1_500, "_FIRST_BLOCK": 1_000, "_BLOCK": 700}.items():
-        monkeypatch.setattr(f"sigbsde.signatures._segments.{name}", size)
+        monkeypatch.setattr(f"sigbsde.features._segments.{name}", size)
 
 
 @pytest.mark.usefixtures("small_blocks")
@@ -124,7 +124,7 @@ def test_after_the_trial_y0_takes_more_paths_and_none_that_trained():
         def on_batch_end(self, net, batch, training, **kwargs):
             drawn.update(batch[1].flatten().tolist() if training else ())
 
-    with spy(Evidence, "add") as calls:
+    with spy(HeldOutStatistics, "add") as calls:
         fit(FORWARD, X, y, callbacks=[Record()], **TRIED)
     used = set(calls.call_args.args[1].y.flatten().tolist())
     assert len(drawn) == 5 * 20 * 32

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sigbsde import GeometricBrownianMotion, Paths
 from sigbsde.paths._paths import paths_from, selection_of
 from sigbsde.paths._sources import Variation
-from sigbsde.paths._steering import Steering
+from sigbsde.sampling._importance import Proposal
 
 GBM = GeometricBrownianMotion([1.0, 2.0], 0.1, 0.3)
 
@@ -41,10 +41,10 @@ def test_finer_steps_fill_in_the_same_brownian_path():
 def test_the_likelihood_undoes_any_steering(has_feedback):
     rng, nodes = np.random.default_rng(0), np.array([0, 0.25, 0.5, 1])
     feedback = 0.3 * rng.normal(size=(3, 2, 2)) if has_feedback else None
-    steering = Steering(nodes, np.array([0.3, 0.3, 0.4]), rng.random((2, 3, 2)), feedback)
-    X = varied(GBM.simulate(100_000, 8, 0), steering=steering)
+    proposal = Proposal(nodes, np.array([0.3, 0.3, 0.4]), rng.random((2, 3, 2)), feedback)
+    X = varied(GBM.simulate(100_000, 8, 0), proposal=proposal)
     increments = np.diff(X.brownian[:, [0, 2, 4, 8]], axis=1) / np.sqrt(np.diff(nodes))[:, None]
-    ratios = np.exp(steering.log_likelihood(increments))
+    ratios = np.exp(proposal.log_likelihood(increments))
     assert_allclose(ratios.mean(axis=0), 1, atol=0.01)
     assert ratios.max() <= 1 / 0.3
     grown = X.states[:, -1] / [1, 2] / np.exp(0.1)

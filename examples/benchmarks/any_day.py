@@ -17,7 +17,7 @@ from sigbsde import (
     running_integral,
     value_at,
 )
-from sigbsde.signatures._probes import Probes
+from sigbsde.features._interior_points import InteriorPoints
 
 N_PATHS, N_STEPS, N_FRESH, TEN = 100_000, 250, 2_000, {"n_segments": 10}
 HESTON = {"rate": 0.0, "kappa": 1.5768, "theta": 0.0398, "sigma": 0.5751, "rho": -0.5711}
@@ -110,9 +110,9 @@ def _run(problem, truth, from_arrays, seed):
     if from_arrays:
         X = Paths(X.states, X.brownian, X.times)
     with (
-        mock.patch("sigbsde.solver._fitting.fit_bridge", return_value=None),
-        mock.patch.object(Probes, "record"),
-        mock.patch("sigbsde.signatures._extraction.Extraction._payoff", return_value=None),
+        mock.patch("sigbsde.solver._fitting.fit_interpolator", return_value=None),
+        mock.patch.object(InteriorPoints, "record"),
+        mock.patch("sigbsde.features._extraction.Extraction._payoff", return_value=None),
     ):
         without, _ = timed(pipeline(problem, seed, TEN).fit, X, y)
     seconds, pipe = timed(pipeline(problem, seed, TEN).fit, X, y)

@@ -11,9 +11,9 @@ from sklearn.pipeline import Pipeline
 from sigbsde import plotting, problems
 from sigbsde.command._arguments import new_figure
 from sigbsde.command._parsers import N_PATHS
-from sigbsde.paths._knock_out import dates_of
+from sigbsde.contract._knock_out import dates_of
+from sigbsde.features._transformer import SignatureTransformer, segmentation_of
 from sigbsde.problems._fbsde import FBSDE
-from sigbsde.signatures._transformer import SignatureTransformer, cut_of
 from sigbsde.solver._regressor import BSDESolverRegressor
 from sigbsde.solving._solve import solve
 
@@ -27,7 +27,7 @@ def _solve(problem: FBSDE, args: argparse.Namespace) -> tuple[Pipeline, Any]:
     params = {name: value for name, value in given.items() if value is not None}
     params |= {"max_time": args.max_time, "n_steps": args.steps, "random_state": args.seed}
     pipe = solve(problem, args.rtol, **params)
-    n_steps = len(cut_of(pipe[0]).grid.times) - 1
+    n_steps = len(segmentation_of(pipe[0]).grid.times) - 1
     return pipe, problem.simulate(_N_PLOTTED, n_steps, args.seed, verbose=False)[0]
 
 

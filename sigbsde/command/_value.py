@@ -13,11 +13,11 @@ import pandas as pd
 from sigbsde._pipelines import solver_of, steps_of
 from sigbsde._valuation import Valuation, value_at
 from sigbsde.command._arguments import new_figure, printable
+from sigbsde.features._segmentation import Segmentation
+from sigbsde.features._transformer import SignatureTransformer, segmentation_of
 from sigbsde.market._prices import read_prices
 from sigbsde.paths._paths import Paths
 from sigbsde.plotting import ValuationDisplay
-from sigbsde.signatures._cut import Cut
-from sigbsde.signatures._transformer import SignatureTransformer, cut_of
 
 _N_SHOWN = 5
 
@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
         print(rows.reset_index().to_string(index=False, float_format="{:.6g}".format))
 
 
-def _load(file: str) -> tuple[Any, Cut]:
+def _load(file: str) -> tuple[Any, Segmentation]:
     try:
         pipe = joblib.load(file)
     except OSError:
@@ -62,10 +62,10 @@ def _load(file: str) -> tuple[Any, Cut]:
     solver_of(pipe)
     if not isinstance(first := steps_of(pipe)[0], SignatureTransformer):
         raise ValueError(f"{file} must hold the whole pipeline, with its SignatureTransformer.")
-    return pipe, cut_of(first)
+    return pipe, segmentation_of(first)
 
 
-def _read(args: argparse.Namespace, cut: Cut) -> pd.DataFrame:
+def _read(args: argparse.Namespace, cut: Segmentation) -> pd.DataFrame:
     """A column for each state. Those that are named as the states go by name, else by position."""
     columns = args.column or (list(cut.names or ()) if cut.n_states > 1 else [None])
     if len(columns) != cut.n_states:

@@ -10,7 +10,7 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.paths._dynamics import Draws
-from sigbsde.paths._jumps import Events
+from sigbsde.paths._jumps import JumpEvents
 from sigbsde.paths._marks import Marks
 
 _MAX_JUMPS = 10_000
@@ -43,8 +43,8 @@ class Arrivals:
             self.left[rows] = self._next(rows)[:, 0]
             rates = on_jump(rows, marks)
 
-    def events(self) -> Events:
-        return Events.joined(self.found, len(self.marks))
+    def events(self) -> JumpEvents:
+        return JumpEvents.joined(self.found, len(self.marks))
 
     def _next(self, rows: Array) -> Array:
         """The gap before each path's next jump, and the uniforms for that jump's marks."""

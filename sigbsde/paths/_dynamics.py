@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.paths._jumps import Events, Jumps
+from sigbsde.paths._jumps import JumpEvents, Jumps
 from sigbsde.paths._ranges import Parameters, Ranges
 
 CACHE_VALUES = 2**19
@@ -27,7 +27,7 @@ class Chunk(NamedTuple):
 
     states: Array
     brownian: Any
-    events: Events | None = None
+    events: JumpEvents | None = None
     policy: Array | None = None
 
 

@@ -90,7 +90,7 @@ def intensity_at(intensity: Any, t: float, x: Array, parameters: Parameters) -> 
     return np.broadcast_to(rates.ravel(), len(x))
 
 
-class Events(NamedTuple):
+class JumpEvents(NamedTuple):
     """A row for each jump, in the order of the paths and then of the times."""
 
     paths: Array
@@ -117,7 +117,9 @@ class Events(NamedTuple):
         return np.maximum(np.searchsorted(times, self.times - slack) - 1, 0)
 
 
-def as_events(events: Any, jumps: Jumps | None, n_paths: int, times: Array) -> Events | None:
+def as_jump_events(
+    events: Any, jumps: Jumps | None, n_paths: int, times: Array
+) -> JumpEvents | None:
     if (events is None) != (jumps is None):
         raise ValueError("jumps and jump_events go together: the law, and the jumps that came.")
     if jumps is None:
@@ -137,4 +139,4 @@ def as_events(events: Any, jumps: Jumps | None, n_paths: int, times: Array) -> E
         raise ValueError(f"jump_events must number its paths from 0 to {n_paths - 1}.")
     if ((when <= times[0]) | (when > times[-1] + 1e-9 * np.ptp(times))).any():
         raise ValueError(f"jump_events has times outside ({times[0]:g}, {times[-1]:g}].")
-    return Events.joined([(paths.astype(int), when, marks.reshape(len(paths), m))], m)
+    return JumpEvents.joined([(paths.astype(int), when, marks.reshape(len(paths), m))], m)

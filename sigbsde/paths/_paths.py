@@ -12,12 +12,12 @@ from sigbsde._checks import as_real, check_finite
 from sigbsde._persistence import pack, unpack
 from sigbsde._public import Public
 from sigbsde._types import Array, PathFunction
+from sigbsde.contract._knock_out import KnockOut, check_knock_out
 from sigbsde.market._pandas import read_pandas
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._functionals import as_functionals
 from sigbsde.paths._indexing import row_selector
-from sigbsde.paths._jumps import Events, Jumps, as_events, check_jumps, marks_of
-from sigbsde.paths._knock_out import KnockOut, check_knock_out
+from sigbsde.paths._jumps import JumpEvents, Jumps, as_jump_events, check_jumps, marks_of
 from sigbsde.paths._ranges import as_parameters
 from sigbsde.paths._selection import Selection
 from sigbsde.paths._sources import Arrays
@@ -92,7 +92,9 @@ class Paths(Public):
                 check_finite(name, array)
         grid = _as_times(times, values.shape[1])
         self._selection = Selection(
-            Arrays(values, noise, grid, jumps, as_events(jump_events, jumps, len(values), grid)),
+            Arrays(
+                values, noise, grid, jumps, as_jump_events(jump_events, jumps, len(values), grid)
+            ),
             range(len(values)),
             knock_out=knock_out,
             given=as_parameters(parameters, len(values)),
@@ -178,7 +180,7 @@ class Paths(Public):
             parts.append((positions[chunk.events.paths], *chunk.events[1:]))
 
         self._selection.visit(store)
-        return Events.joined(parts, len(marks_of(jumps)))[:]
+        return JumpEvents.joined(parts, len(marks_of(jumps)))[:]
 
     def __len__(self) -> int:
         return len(self._selection)

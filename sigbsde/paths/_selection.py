@@ -12,8 +12,8 @@ from sigbsde._progress import progress_bar
 from sigbsde._threads import for_each_chunk
 from sigbsde._types import Array, Verbose
 from sigbsde.callables._captured import Captured
+from sigbsde.contract._knock_out import KnockOut
 from sigbsde.paths._dynamics import Chunk
-from sigbsde.paths._knock_out import KnockOut
 from sigbsde.paths._ranges import Parameters, Ranges, rows_of
 from sigbsde.paths._sources import Arrays, Source, Variation
 

@@ -10,13 +10,13 @@ import numpy as np
 from sigbsde._checks import check_finite
 from sigbsde._persistence import pack, unpack
 from sigbsde._types import Array
+from sigbsde.paths._cache import PathCache, shared
 from sigbsde.paths._dynamics import Chunk, Dynamics
-from sigbsde.paths._jumps import Events, Jumps
-from sigbsde.paths._keeping import Keeper, shared
-from sigbsde.paths._normals import normals
+from sigbsde.paths._jumps import JumpEvents, Jumps
 from sigbsde.paths._ranges import Parameters, Ranges
 from sigbsde.paths._running import sums_from_zero
-from sigbsde.paths._steering import Steering
+from sigbsde.sampling._importance import Proposal
+from sigbsde.sampling._normals import normals
 
 _READ_VALUES, _RELEASE_CHUNKS = 2**17, 32
 # Part of what a seed means: with another block size, every seed would give other paths.
@@ -30,13 +30,13 @@ class Variation:
 
     seed : gives fresh paths; None keeps the Brownian paths.
     refinement : into how many steps each is cut. W keeps its values at the old times.
-    steering : a law to draw W from, in place of the present one.
+    proposal : a law to draw W from, in place of the present one.
     repeats : how many paths in a row share each draw from the ranges.
     """
 
     seed: int | None = None
     refinement: int = 1
-    steering: Steering | None = None
+    proposal: Proposal | None = None
     repeats: int = 1
 
 
@@ -51,7 +51,7 @@ class Source(Protocol):
     n_brownian: int
     dtype: np.dtype[Any]
     chunk_size: int
-    steering: Steering | None
+    proposal: Proposal | None
     paid: Array | None
 
     @property
@@ -81,11 +81,11 @@ class Source(Protocol):
 class Arrays:
     """Paths in memory or in a memory map."""
 
-    steering: Steering | None = None
+    proposal: Proposal | None = None
     paid: Array | None = None
     ranges = Ranges()
     jumps: Jumps | None = None
-    events: Events | None = None
+    events: JumpEvents | None = None
 
     def __init__(
         self,
@@ -93,7 +93,7 @@ class Arrays:
         brownian: Array | None,
         times: Array,
         jumps: Jumps | None = None,
-        events: Events | None = None,
+        events: JumpEvents | None = None,
     ) -> None:
         self.jumps, self.events = jumps, events
         self.states, self.brownian, self.times = states, brownian, times
@@ -153,7 +153,7 @@ class Recipe:
     """
 
     dtype: np.dtype[Any] = np.dtype(np.float64)
-    steering: Steering | None = None
+    proposal: Proposal | None = None
     paid: Array | None = None
     repeats = 1
 
@@ -163,10 +163,10 @@ class Recipe:
         times: Array,
         seed: int,
         refinements: tuple[int, ...] = (),
-        steering: Steering | None = None,
+        proposal: Proposal | None = None,
         repeats: int = 1,
     ) -> None:
-        self.steering, self.repeats = steering, repeats
+        self.proposal, self.repeats = proposal, repeats
         self.dynamics, self.seed, self.refinements = dynamics, seed, refinements
         self.n_states, self.n_brownian = dynamics.n_states, dynamics.n_brownian
         self.block_size = max(1, _BLOCK_VALUES // ((len(times) - 1) * self.n_brownian))
@@ -177,7 +177,7 @@ class Recipe:
         self.chunk_size = self.block_size * max(
             1, dynamics.chunk_values // (path_values * self.block_size)
         )
-        self.keeper = self._new_keeper()
+        self.cache = self._new_cache()
         self.witness = self._first_path_ends()
 
     @property
@@ -235,20 +235,20 @@ class Recipe:
             self.times[:: self.factor],
             self.seed if variation.seed is None else variation.seed,
             self.refinements + finer,
-            variation.steering or self.steering,
+            variation.proposal or self.proposal,
             variation.repeats,
         )
 
     def note_fit(self) -> None:
-        self.keeper.note_fit()
+        self.cache.note_fit()
 
     def read(self, rows: Array) -> Chunk:
-        if (chunk := self.keeper.recall(rows)) is None:
-            self.keeper.keep(rows, chunk := self._generate(rows))
+        if (chunk := self.cache.recall(rows)) is None:
+            self.cache.keep(rows, chunk := self._generate(rows))
         return chunk
 
-    def _new_keeper(self) -> Keeper:
-        return Keeper((len(self.times), self.n_states), (len(self.times), self.n_brownian))
+    def _new_cache(self) -> PathCache:
+        return PathCache((len(self.times), self.n_states), (len(self.times), self.n_brownian))
 
     def _generate(self, rows: Array) -> Chunk:
         starts, steps = self._draw(rows)
@@ -283,7 +283,7 @@ class Recipe:
             starts = of_each_block(self.dynamics.starts)
         else:
             starts = self.dynamics.starts(generators[0], len(rows))
-        uniforms = of_each_block(np.random.Generator.random) if self.steering else np.empty(0)
+        uniforms = of_each_block(np.random.Generator.random) if self.proposal else np.empty(0)
         roots = np.sqrt(np.diff(self.times))[:: self.factor]  # A refined step has equal parts.
         steps = normals(generators, which, places, np.repeat(roots, d))
         for level, cuts in enumerate(self.refinements, start=1):
@@ -295,8 +295,8 @@ class Recipe:
             parts += steps.reshape(len(rows), -1, 1, d) / np.sqrt(cuts)
             steps = parts
         steps = steps.reshape(len(rows), -1, d)
-        if self.steering is not None:
-            self.steering.steer(self.times, steps, uniforms)
+        if self.proposal is not None:
+            self.proposal.add_drift(self.times, steps, uniforms)
         return starts, steps
 
     def __getstate__(self) -> dict[str, Any]:
@@ -308,7 +308,7 @@ class Recipe:
             model = unpack(state.pop("model"), "model")
             dynamics = getattr(model, "_dynamics", model)
             vars(self).update(state, refinements=(), factor=1, dynamics=dynamics)
-            self.keeper = Keeper()
+            self.cache = PathCache()
         else:
             vars(self).update(state, dynamics=unpack(state["dynamics"], "model"))
-            self.keeper = shared(state, self._new_keeper())
+            self.cache = shared(state, self._new_cache())

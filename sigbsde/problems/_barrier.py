@@ -8,9 +8,9 @@ from scipy.special import ndtr
 
 from sigbsde._checks import check_between, check_count
 from sigbsde._types import Array
+from sigbsde.contract._knock_out import KnockOut, is_continuous
 from sigbsde.models._brownian import GeometricBrownianMotion
 from sigbsde.models._uniform import Uniform, check_range, has_range
-from sigbsde.paths._knock_out import KnockOut, is_continuous
 from sigbsde.problems._black_scholes import black_scholes
 from sigbsde.problems._catalogue import catalogued, discounting
 from sigbsde.problems._fbsde import FBSDE

@@ -11,10 +11,10 @@ from sigbsde._public import Public
 from sigbsde._types import Array, PathFunction, RandomState, Verbose
 from sigbsde.callables._captured import capture_if_light
 from sigbsde.callables._keywords import call_with
+from sigbsde.contract._knock_out import KnockOut, check_knock_out
 from sigbsde.models._model import Model
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._functionals import as_functionals
-from sigbsde.paths._knock_out import KnockOut, check_knock_out
 from sigbsde.paths._paths import Paths, paths_from, selection_of
 from sigbsde.paths._ranges import Parameters, rows_of
 

@@ -1,1 +1,1 @@
-"""From paths to the signatures of their segments."""
+"""Signatures and log-signatures of segments of paths."""

@@ -23,8 +23,8 @@ def build_scheme(design: Design) -> Scheme:
     def make_network(n_outputs: int, axial: Array | None = None) -> nn.Module:
         shape = Shape(times, design.layout.n_x, len(scales.signature_centre), n_outputs)
         if axial is not None:
-            shape = shape._replace(peers=design.peers, axial=axial)
+            shape = shape._replace(exchangeable=design.exchangeable, axial=axial)
         return build_network(design.network, shape, generator)
 
-    equation = Equation(design.contract, times, scales.level, scales.scale, design.bounds.floor)
+    equation = Equation(design.bsde, times, scales.level, scales.scale, design.bounds.floor)
     return SCHEMES[design.scheme](Setting(design, equation, make_network, generator)).float()

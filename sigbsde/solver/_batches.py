@@ -10,7 +10,7 @@ from skorch.dataset import Dataset
 from torch import Tensor
 
 from sigbsde._types import Array
-from sigbsde.signatures._features import Features
+from sigbsde.features._features import Features
 from sigbsde.solver._state import Scales
 
 Batch = dict[str, Tensor]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from sigbsde._types import Array
-from sigbsde.signatures._features import Features
+from sigbsde.features._features import Features
 from sigbsde.solver._equation import Equation, NotFiniteError
 from sigbsde.solver._state import Bounds, Scales
 from sigbsde.solver._tensors import float_tensor

@@ -9,13 +9,13 @@ import numpy as np
 from sigbsde._checks import as_seed, check_between, check_choice, check_count
 from sigbsde._types import Array
 from sigbsde.callables._captured import capture
-from sigbsde.signatures._features import Features
+from sigbsde.features._features import Features
 from sigbsde.solver._assembly import SCHEMES
 from sigbsde.solver._bounds import implied_bounds
 from sigbsde.solver._equation import Equation, exercise_nodes
-from sigbsde.solver._peers import find_peers
+from sigbsde.solver._exchangeable_states import find_exchangeable_states
 from sigbsde.solver._scaling import measure_scales
-from sigbsde.solver._state import Contract, Design
+from sigbsde.solver._state import BSDE, Design
 from sigbsde.solver._tensors import float_tensor
 from sigbsde.solver.networks._registry import SHARING, choose_network
 
@@ -52,7 +52,7 @@ def new_design(solver: Any, features: Features, targets: Array, training_rows: A
         raise ValueError(f"scheme={solver.scheme!r} has no jumps. Use 'chaos'.")
     dates = exercise_nodes(solver.obstacle, solver.exercise_times, features.grid)
     callables = capture(solver.driver, "driver"), capture(solver.obstacle, "obstacle")
-    contract = Contract(
+    bsde = BSDE(
         *callables,
         dates,
         targets[0].size,
@@ -63,7 +63,7 @@ def new_design(solver: Any, features: Features, targets: Array, training_rows: A
         jumps=features.jumps,
         jump_rate=_jump_rate(features),
     )
-    raw = Equation(contract, features.grid.node_times)
+    raw = Equation(bsde, features.grid.node_times)
     columns = targets.reshape(len(targets), -1)
     scales = measure_scales(features, columns, training_rows, raw)
     layers = np.atleast_1d(np.asarray(solver.hidden_layer_sizes, dtype=object))
@@ -75,12 +75,16 @@ def new_design(solver: Any, features: Features, targets: Array, training_rows: A
         _check_exits(
             solver,
             features,
-            Equation(contract, features.grid.node_times, scales.level, scales.scale),
+            Equation(bsde, features.grid.node_times, scales.level, scales.scale),
         )
     own = {name.removeprefix(NETWORK_PREFIX): v for name, v in network_params(vars(solver)).items()}
     scheme = SCHEMES[solver.scheme]
-    peers = find_peers(features, columns, training_rows, scales) if scheme.shared_terms else None
-    network = choose_network(solver.network, sizes, own, peers is not None)
+    exchangeable = (
+        find_exchangeable_states(features, columns, training_rows, scales)
+        if scheme.shared_terms
+        else None
+    )
+    network = choose_network(solver.network, sizes, own, exchangeable is not None)
     shares = (network.name, network.version) in SHARING
     return Design(
         scheme=solver.scheme,
@@ -93,11 +97,11 @@ def new_design(solver: Any, features: Features, targets: Array, training_rows: A
         grid=features.grid,
         layout=features.layout,
         n_brownian=features.n_brownian,
-        contract=contract,
+        bsde=bsde,
         scales=scales,
         bounds=implied_bounds(features, columns, raw, scales),
         knows_payoff=_is_payoff(features, columns),
-        peers=peers if shares else None,
+        exchangeable=exchangeable if shares else None,
     )
 
 
@@ -115,9 +119,13 @@ def continued(old: Design, new: Design) -> Design:
         )
     if changed := [name for name in before if name in after and before[name] != after[name]]:
         raise ValueError(f"warm_start cannot continue with another {', '.join(changed)}.")
-    new = replace(new, contract=replace(new.contract, jump_rate=old.contract.jump_rate))
+    new = replace(new, bsde=replace(new.bsde, jump_rate=old.bsde.jump_rate))
     return replace(
-        new, noise_terms=old.noise_terms, network=old.network, scales=scales, peers=old.peers
+        new,
+        noise_terms=old.noise_terms,
+        network=old.network,
+        scales=scales,
+        exchangeable=old.exchangeable,
     )
 
 

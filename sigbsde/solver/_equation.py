@@ -11,8 +11,8 @@ from sigbsde._checks import as_real, check_choice, check_finite
 from sigbsde._types import Array
 from sigbsde.callables._keywords import call_with, named_by
 from sigbsde.callables._precision import call_in_precision
-from sigbsde.signatures._grid import Grid
-from sigbsde.solver._state import Contract, Function
+from sigbsde.contract._grid import Grid
+from sigbsde.solver._state import BSDE, Function
 from sigbsde.solver._tensors import add_constants
 
 _MIN_AMERICAN_SEGMENTS = 5
@@ -40,20 +40,20 @@ class Equation(nn.Module):
 
     def __init__(
         self,
-        contract: Contract,
+        bsde: BSDE,
         node_times: Array,
         level: Array | float = 0.0,
         scale: Array | float = 1.0,
         floor: Array | float = -np.inf,
     ) -> None:
         super().__init__()
-        self.contract, self.dates = contract, list(contract.dates)
-        self.is_system, self.has_driver = contract.is_system, contract.driver is not None
+        self.bsde, self.dates = bsde, list(bsde.dates)
+        self.is_system, self.has_driver = bsde.is_system, bsde.driver is not None
         units = {"level": level, "scale": scale, "floor": floor}
-        units = {name: np.full(contract.n_equations, value) for name, value in units.items()}
+        units = {name: np.full(bsde.n_equations, value) for name, value in units.items()}
         add_constants(self, node_times=node_times, **units)
-        if (law := contract.jumps) is not None:
-            basis = law.basis.T / contract.jump_rate**0.5
+        if (law := bsde.jumps) is not None:
+            basis = law.basis.T / bsde.jump_rate**0.5
             add_constants(self, marks=law.marks, weights=law.weights, basis=basis)
 
     def drift(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
@@ -63,11 +63,11 @@ class Equation(nn.Module):
         y = torch.addcmul(self.level, y, self.scale).flatten(0, 1)
         z = (z * self.scale[:, None]).flatten(0, 1)
         unknowns = (y, z) if self.is_system else (y[:, 0], z[:, 0])
-        if (law := self.contract.jumps) is None:
+        if (law := self.bsde.jumps) is None:
             return self._call("driver", t, x, *unknowns) / self.scale
         z, u = unknowns[1].split([z.shape[-1] - law.n_basis, law.n_basis], dim=-1)
         jumps = {}
-        if _JUMP_NAMES & set(named_by(self.contract.driver, 4)):  # type: ignore[arg-type]
+        if _JUMP_NAMES & set(named_by(self.bsde.driver, 4)):  # type: ignore[arg-type]
             nu = law.rates(x).reshape(-1, *[1] * (u.ndim - 1)) * self.weights
             jumps = {"u": u @ self.basis, "nu": nu, "marks": self.marks}
         return self._call("driver", t, x, unknowns[0], z, **jumps) / self.scale
@@ -95,14 +95,14 @@ class Equation(nn.Module):
 
     def for_weights(self, x: Tensor, moves: Tensor) -> Tensor:
         """The noises' moves from `x` on, each over its variance in a unit of time."""
-        if (law := self.contract.jumps) is None:
+        if (law := self.bsde.jumps) is None:
             return moves
-        variance = (law.rates(x) / self.contract.jump_rate).clamp(min=1e-6)[..., None]
+        variance = (law.rates(x) / self.bsde.jump_rate).clamp(min=1e-6)[..., None]
         return torch.cat([moves[..., : -law.n_basis], moves[..., -law.n_basis :] / variance], -1)
 
     def with_jumps_within(self, z: Tensor, span: Tensor) -> Tensor:
         """With U shrunk until no jump moves Y by more than `span`, (k, 1)."""
-        if not (n_basis := self.contract.n_basis):
+        if not (n_basis := self.bsde.n_basis):
             return z
         largest = (z[..., -n_basis:] @ self.basis).abs().amax(dim=-1, keepdim=True)
         return torch.cat([z[..., :-n_basis], z[..., -n_basis:] * (span / largest).clamp(max=1)], -1)
@@ -152,7 +152,7 @@ class Equation(nn.Module):
     def _call(self, name: str, t: Tensor, x: Tensor, *unknowns: Tensor, **more: Tensor) -> Tensor:
         n_rows, k = len(x) * len(t), len(self.level)
         times = t.repeat(len(x))
-        result = call_on_rows(self.contract, name, times, x.flatten(0, 1), *unknowns, **more)
+        result = call_on_rows(self.bsde, name, times, x.flatten(0, 1), *unknowns, **more)
         expected = (n_rows, k) if self.is_system else (n_rows,)
         if not isinstance(result, Tensor):
             raise TypeError(
@@ -177,18 +177,18 @@ def _has_links(slopes: tuple[Tensor, Tensor]) -> bool:
 
 
 def call_on_rows(
-    contract: Contract, name: str, t: Tensor, x: Tensor, *unknowns: Tensor, **more: Tensor
+    bsde: BSDE, name: str, t: Tensor, x: Tensor, *unknowns: Tensor, **more: Tensor
 ) -> Any:
     """The user's driver or obstacle, in the precision of its arguments."""
-    names = contract.parameters
+    names = bsde.parameters
     values = more | {name: x[:, i - len(names)] for i, name in enumerate(names)}
-    return call_in_precision(partial(call_with, getattr(contract, name), values), t, x, *unknowns)
+    return call_in_precision(partial(call_with, getattr(bsde, name), values), t, x, *unknowns)
 
 
-def obstacle_at(contract: Contract, times: Array, x: Array) -> Array:
+def obstacle_at(bsde: BSDE, times: Array, x: Array) -> Array:
     """In float64, (n, m, k), for x (n, m, n_x)."""
     rows = np.tile(times, len(x)), np.array(x).reshape(-1, x.shape[2])
-    paid = call_on_rows(contract, "obstacle", *map(torch.from_numpy, rows))
+    paid = call_on_rows(bsde, "obstacle", *map(torch.from_numpy, rows))
     return np.asarray(paid.detach()).reshape(*x.shape[:2], -1)
 
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.signatures._features import Features
-from sigbsde.solver import _familiar, _validation
+from sigbsde.features._features import Features
+from sigbsde.solver import _training_range, _validation
 from sigbsde.solver._batches import BATCH_SIZE, SegmentDataset, held_out_mask
 from sigbsde.solver._designing import check_parameters, continued, new_design
-from sigbsde.solver._state import Bridging, Design, Estimate, Fitted
-from sigbsde.solver.between._fitting import fit_bridge
+from sigbsde.solver._state import Design, Estimate, Fitted, Interpolation
+from sigbsde.solver.interpolator._fitting import fit_interpolator
 from sigbsde.solver.training._net import SolverNet
+from sigbsde.solver.training._pilot_run import spare_rows
 from sigbsde.solver.training._training import Plan, train
-from sigbsde.solver.training._trial import spare_rows
 
 _MIN_PATHS = 4
 
@@ -51,16 +51,18 @@ class Trained:
             if len(kept := np.flatnonzero(mask[rows])):
                 yield SegmentDataset(block, block.settled(targets[rows]), self.data.scales, kept)
 
-    def completed(self, estimate: Estimate, n_steps: int, previous: Bridging | None) -> Fitted:
+    def completed(self, estimate: Estimate, n_steps: int, previous: Interpolation | None) -> Fitted:
         """With the values between the nodes, given the main network's steps of training."""
         scheme, design, data = self.net.module_, self.design, self.data
         with ThreadPoolExecutor(1) as pool:  # The bridge's small steps leave a core idle.
-            familiar = pool.submit(_familiar.learn, data.features)
-            bridging = fit_bridge(scheme, design, data, self.held_out, n_steps, previous)
-        return Fitted(design, familiar.result(), estimate, bridging)
+            training_range = pool.submit(_training_range.learn, data.features)
+            interpolation = fit_interpolator(scheme, design, data, self.held_out, n_steps, previous)
+        return Fitted(design, training_range.result(), estimate, interpolation)
 
-    def with_bridging(self, estimate: Estimate, bridging: Bridging | None) -> Fitted:
-        return Fitted(self.design, _familiar.learn(self.data.features), estimate, bridging)
+    def with_interpolation(self, estimate: Estimate, interpolation: Interpolation | None) -> Fitted:
+        return Fitted(
+            self.design, _training_range.learn(self.data.features), estimate, interpolation
+        )
 
 
 def paths_for_training(solver: Any) -> int:

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from sigbsde._types import Array
-from sigbsde.signatures._features import Features
+from sigbsde.features._features import Features
 from sigbsde.solver._batches import Batch, SegmentDataset, Sweep
 from sigbsde.solver._equation import obstacle_at
 from sigbsde.solver._prediction import Prediction
 from sigbsde.solver._state import Fitted
 from sigbsde.solver._tensors import float_tensor
-from sigbsde.solver.schemes._life import life_of
 from sigbsde.solver.schemes._scheme import Scheme
+from sigbsde.solver.schemes._survival import survival_of
 
 
 def batches(scheme: Scheme, dataset: SegmentDataset) -> Iterator[Batch]:
@@ -48,13 +48,13 @@ def z_slopes(scheme: Scheme, dataset: SegmentDataset) -> Array:
     """∂f/∂z √Δt at the segments' starts, (n, n_segments, n_brownian), averaged over equations."""
     equation, parts = scheme.equation, []
     for batch in batches(scheme, dataset):
-        holding, z = scheme.solution(batch)
+        continuation, z = scheme.solution(batch)
         if scheme.region is not None:
-            holding = holding.clamp(*scheme.region.to(holding))
+            continuation = continuation.clamp(*scheme.region.to(continuation))
         slopes = equation.jacobians(
-            equation.node_times[:-1], batch["x"][:, :-1], holding[:, :-1], z
+            equation.node_times[:-1], batch["x"][:, :-1], continuation[:, :-1], z
         )
-        alive = 1.0 if (life := life_of(batch)) is None else life.lived[:, :, None]
+        alive = 1.0 if (survival := survival_of(batch)) is None else survival.lived[:, :, None]
         by_w = slopes[1][..., : dataset.features.n_brownian]
         parts.append((by_w.diagonal(0, 2, 3) * alive).mean(dim=3) * scheme.roots[:, 0])
     return _join(parts).astype(np.float64)
@@ -65,8 +65,8 @@ def predict(scheme: Scheme, features: Features, fitted: Fitted) -> Prediction:
     times, n_reached = features.grid.node_times.copy(), features.n_reached
     ended, rebate = knock_out(features, times, y, z, exercise)
     y[:, n_reached:], z[:, n_reached:] = np.nan, np.nan
-    k = slice(None) if fitted.design.contract.is_system else 0
-    z, u = fitted.design.contract.split(z[:, :, k])
+    k = slice(None) if fitted.design.bsde.is_system else 0
+    z, u = fitted.design.bsde.split(z[:, :, k])
     prediction = Prediction(y[:, :, k], z, times, x, exercise[:, :, k])
     prediction.u = u
     prediction.knocked_out, prediction.rebate = ended[:, :, k], rebate[:, k]
@@ -97,16 +97,16 @@ def at_nodes(scheme: Scheme, features: Features, fitted: Fitted) -> tuple[Array,
         message = "The payoff fails on these paths, so the values at maturity are estimates."
         warnings.warn(message, stacklevel=6)
     for batch in batches(scheme, SegmentDataset(features, payoff, scales)):
-        holding, hedges = scheme.solution(batch)
-        holding[:, 0] += shifts[first : first + len(holding)]
-        first += len(holding)
+        continuation, hedges = scheme.solution(batch)
+        continuation[:, 0] += shifts[first : first + len(continuation)]
+        first += len(continuation)
         if payoff is not None:
-            holding[:, -1] = batch["target"]
+            continuation[:, -1] = batch["target"]
         exercise_values = equation.exercise_values(batch["x"])
         if design.bounds.ends_on_obstacle:
-            holding[:, -1] = exercise_values[:, -1]
-        stops = equation.exercises(exercise_values, holding)
-        parts.append((torch.maximum(holding, exercise_values), hedges, stops))
+            continuation[:, -1] = exercise_values[:, -1]
+        stops = equation.exercises(exercise_values, continuation)
+        parts.append((torch.maximum(continuation, exercise_values), hedges, stops))
     y, z, exercise = (_join(list(column)) for column in zip(*parts, strict=True))
     y, z = scales.level + scales.scale * y, scales.scale[:, None] * z
     y = design.bounds.clip(y)
@@ -116,8 +116,8 @@ def at_nodes(scheme: Scheme, features: Features, fitted: Fitted) -> tuple[Array,
     x = features.x.astype(np.float64)
     if estimate.y0 is not None:  # Exactly y0_, not its image in float32.
         y[(x[:, 0] == estimate.start).all(axis=1), 0] = estimate.y0
-    if design.contract.is_american:  # Exactly, and not its image in float32.
-        paid = obstacle_at(design.contract, design.grid.node_times, x)
+    if design.bsde.is_american:  # Exactly, and not its image in float32.
+        paid = obstacle_at(design.bsde, design.grid.node_times, x)
         y = np.where(exercise & (np.arange(x.shape[1]) < x.shape[1] - 1)[:, None], paid, y)
         y = np.maximum(y, paid)
     for array, blank in ((y, np.nan), (z, np.nan), (x, np.nan), (exercise, False)):

@@ -13,21 +13,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from sigbsde._public import Public
 from sigbsde._types import Array, RandomState, Verbose
-from sigbsde.signatures._features import Features
-from sigbsde.signatures._segments import Segments, in_blocks
-from sigbsde.solver import _familiar, _inference, _validation
+from sigbsde.features._features import Features
+from sigbsde.features._segments import Segments, in_blocks
+from sigbsde.solver import _inference, _training_range, _validation
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._designing import (
     NETWORK_PREFIX,
     network_params,
 )
 from sigbsde.solver._fitting import paths_for_training, train_network
-from sigbsde.solver._modes import own_modes
 from sigbsde.solver._prediction import Prediction
 from sigbsde.solver._state import Fitted, Function
-from sigbsde.solver.error._doubts import check_converged, doubts
-from sigbsde.solver.error._estimate import estimate, start_surface
-from sigbsde.solver.error._evidence import Evidence
+from sigbsde.solver._torch_modes import own_modes
+from sigbsde.solver.estimation._diagnostics import check_converged, doubts
+from sigbsde.solver.estimation._estimate import estimate, start_surface
+from sigbsde.solver.estimation._held_out import HeldOutStatistics
 from sigbsde.solver.saving import _format
 from sigbsde.solver.training._net import SolverNet
 
@@ -190,17 +190,19 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
             previous = (self.net_, self._fitted.design) if warm else None
             trained = train_network(self, features, targets[: len(features)], previous)
             check_converged(trained.residuals)
-            design, evidence = trained.design, Evidence(trained.net.module_)
+            design, statistics = trained.design, HeldOutStatistics(trained.net.module_)
             unseen = trained.unseen
-            draws = evidence.add(unseen)
+            draws = statistics.add(unseen)
             for dataset in trained.unseen_in(blocks, targets, is_warm=warm):
-                evidence.add(dataset)
-            at_start = estimate(evidence, evidence.budget(), unseen, design.bounds)
-            at_start = replace(at_start, surface=start_surface(evidence, trained.data))
-            for doubt in doubts(evidence, draws, trained.residuals, design.scales):
+                statistics.add(dataset)
+            at_start = estimate(statistics, statistics.budget(), unseen, design.bounds)
+            at_start = replace(at_start, surface=start_surface(statistics, trained.data))
+            for doubt in doubts(statistics, draws, trained.residuals, design.scales):
                 warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
             n_steps = len(trained.net.own_rows()) * self.batches_per_epoch
-            fitted = trained.completed(at_start, n_steps, self._fitted.bridging if warm else None)
+            fitted = trained.completed(
+                at_start, n_steps, self._fitted.interpolation if warm else None
+            )
         except KeyboardInterrupt:
             if warm:
                 message = "Training stopped early. The solver keeps its previous fit."
@@ -256,7 +258,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
     def marks_(self) -> Array:
         """Under jumps, the marks (n_marks, n_components) at which U is given."""
         check_is_fitted(self)
-        if (law := self._fitted.design.contract.jumps) is None:
+        if (law := self._fitted.design.bsde.jumps) is None:
             raise AttributeError("There are no marks_, since the paths had no jumps.")
         return law.marks.copy()
 
@@ -274,7 +276,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
                 f"There is no single {name}_, because the paths start at different points or "
                 "parameters. predict(X).y0 gives each path its own."
             )
-        unwrap: Any = np.array if self._fitted.design.contract.is_system else np.ndarray.item
+        unwrap: Any = np.array if self._fitted.design.bsde.is_system else np.ndarray.item
         if isinstance(value, tuple):
             return tuple(map(unwrap, value))
         return None if value is None else unwrap(value)
@@ -311,7 +313,7 @@ def readable(solver: BSDESolverRegressor, X: Segments, stacklevel: int) -> Featu
     fitted = fitted_state(solver)
     features = _validation.check_segments(X, need_brownian=False)
     _validation.check_layout(features, fitted.design)
-    _familiar.warn_if_unfamiliar(features, fitted.familiar, stacklevel + 1)
+    _training_range.warn_if_out_of_range(features, fitted.training_range, stacklevel + 1)
     return features
 
 
@@ -319,7 +321,7 @@ def readable(solver: BSDESolverRegressor, X: Segments, stacklevel: int) -> Featu
 def replication(solver: BSDESolverRegressor, X: Segments, y: Any) -> tuple[Array, Array]:
     """What is paid on each path, and how far the replication falls short of it."""
     fitted = fitted_state(solver)
-    scales, k = fitted.design.scales, fitted.design.contract.n_equations
+    scales, k = fitted.design.scales, fitted.design.bsde.n_equations
     features = _validation.check_segments(X, need_brownian=True)
     _validation.check_layout(features, fitted.design)
     _validation.check_same_jumps(features, fitted.design)

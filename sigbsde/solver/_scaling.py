@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from sigbsde._types import Array
-from sigbsde.signatures._features import Features
+from sigbsde.features._features import Features
 from sigbsde.solver._equation import Equation
 from sigbsde.solver._state import Scales
 from sigbsde.solver._tensors import float_tensor

@@ -8,16 +8,16 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.callables._captured import Captured
-from sigbsde.signatures._compensated import JumpLaw
-from sigbsde.signatures._features import Layout
-from sigbsde.signatures._grid import Grid
-from sigbsde.solver._start import Surface
+from sigbsde.contract._grid import Grid
+from sigbsde.features._features import Layout
+from sigbsde.features._jump_sums import JumpLaw
+from sigbsde.solver._start_surface import Surface
 
 Function = Callable[..., Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Contract:
+class BSDE:
     """The equation, apart from its terminal values.
 
     dates : the nodes at which exercise is allowed.
@@ -70,7 +70,7 @@ class Scales:
 
 
 @dataclass(frozen=True, eq=False)
-class Peers:
+class ExchangeableStates:
     """The states that share weights. Standardised state × gain + offset is a level on one scale.
 
     drifts, spreads : the mean and the standard deviation of each level's move up to maturity.
@@ -107,7 +107,7 @@ class Bounds:
 
 @dataclass(frozen=True, eq=False)
 class MoveLimits:
-    """How far the states' moves may go, as logarithms (n_segments, n_states) of `Moves`' sizes.
+    """How far the states' moves may go, as logarithms (n_segments, n_states) of `MoveSizes`' sizes.
 
     power, least_level : sizes are divided by max(level, least_level) ** power, for each state.
     diffuses : whether a state's sizes are the same on a coarser grid.
@@ -129,7 +129,7 @@ class MoveLimits:
 
 
 @dataclass(frozen=True, eq=False)
-class Familiar:
+class TrainingRange:
     """What the training paths were like.
 
     low, high : the range of the states and functionals, (n_nodes, n_x).
@@ -168,11 +168,11 @@ class Design:
     grid: Grid
     layout: Layout
     n_brownian: int
-    contract: Contract
+    bsde: BSDE
     scales: Scales
     bounds: Bounds
     knows_payoff: bool
-    peers: Peers | None
+    exchangeable: ExchangeableStates | None
 
     @property
     def structure(self) -> dict[str, Any]:
@@ -185,9 +185,9 @@ class Design:
                 for name, value in self.network.options.items()
             },
             "validation_fraction": self.validation_fraction,
-            "shape of y": (self.contract.is_system, self.contract.n_equations),
-            "law of the jumps": (law := self.contract.jumps) and law.marks.round(9).tolist(),
-            "exercise_times": self.contract.dates,
+            "shape of y": (self.bsde.is_system, self.bsde.n_equations),
+            "law of the jumps": (law := self.bsde.jumps) and law.marks.round(9).tolist(),
+            "exercise_times": self.bsde.dates,
         }
 
 
@@ -217,8 +217,8 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False)
-class Bridging:
-    """The network for times between the nodes: an entry of `BRIDGES`, its units and its weights.
+class Interpolation:
+    """The network between the nodes: an entry of `INTERPOLATORS`, its units and its weights.
 
     past_rate, past_gain : an integral over a time s enters as (integral − rate × s) × gain.
     gap : how far it misses the nodes' values on held-out paths, as a share of the spread of g.
@@ -235,6 +235,6 @@ class Bridging:
 @dataclass(frozen=True, eq=False)
 class Fitted:
     design: Design
-    familiar: Familiar
+    training_range: TrainingRange
     estimate: Estimate
-    bridging: Bridging | None
+    interpolation: Interpolation | None

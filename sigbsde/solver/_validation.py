@@ -6,8 +6,8 @@ import numpy as np
 
 from sigbsde._checks import as_real, check_finite
 from sigbsde._types import Array
-from sigbsde.signatures._features import Features
-from sigbsde.signatures._segments import Segments, features_of
+from sigbsde.features._features import Features
+from sigbsde.features._segments import Segments, features_of
 from sigbsde.solver._state import Design
 
 # In standard errors: true Brownian paths fail one of the tests below about once in 10^8 tries.
@@ -126,7 +126,7 @@ def _limit(variance: Any) -> Any:
 
 def check_same_jumps(features: Features, design: Design) -> None:
     found, fitted = (
-        law and law.marks.round(9).tolist() for law in (features.jumps, design.contract.jumps)
+        law and law.marks.round(9).tolist() for law in (features.jumps, design.bsde.jumps)
     )
     if found != fitted:
         raise ValueError(

@@ -10,32 +10,32 @@ from threadpoolctl import threadpool_limits
 
 from sigbsde._types import Array
 from sigbsde.callables._captured import capture
+from sigbsde.contract._grid import Grid
+from sigbsde.features._transformer import SignatureTransformer, segmentation_of
 from sigbsde.models._coupled import CoupledSDE, Following
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._functionals import along_paths
 from sigbsde.paths._paths import Paths, selection_of
 from sigbsde.problems._fbsde import FBSDE, payoff_of
-from sigbsde.signatures._grid import Grid
-from sigbsde.signatures._transformer import SignatureTransformer, cut_of
 from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._fitting import Trained
-from sigbsde.solver._state import Bridging, Fitted
-from sigbsde.solver.between._fitting import fit_bridge
-from sigbsde.solver.error._evidence import Budget
-from sigbsde.solver.error._tally import Tally
+from sigbsde.solver._state import Fitted, Interpolation
+from sigbsde.solver.estimation._held_out import Budget
+from sigbsde.solver.estimation._running_moments import RunningMoments
+from sigbsde.solver.interpolator._fitting import fit_interpolator
 from sigbsde.solving._damping import SETTLED, Damping
+from sigbsde.solving._driver_drift import DriverDrift
 from sigbsde.solving._girsanov import Compensated, dependence
 from sigbsde.solving._measurement import Measurement, Stream
 from sigbsde.solving._policies import Constant, Learned, Mixture
 from sigbsde.solving._rounds import Rounds
 from sigbsde.solving._sampler import Sampler, seed_stream
 from sigbsde.solving._settings import Settings
-from sigbsde.solving._tilt import Tilt
 
 # Beyond these gaps, rounds take coarse steps, and begin with a new network.
 _UNSETTLED, _FAR = 2 * SETTLED, 0.5
-_N_PAIRS, _MAX_BRIDGE_STEPS = 500, 3_000
+_N_PAIRS, _MAX_INTERPOLATOR_STEPS = 500, 3_000
 _COARSE_EPOCHS, _ENOUGH_EPOCHS = 3, 12
 _ADVICE = (
     "A coupled equation may have no solution over a long horizon. Shorten the horizon or weaken "
@@ -83,8 +83,8 @@ class CoupledMeasurement(Measurement):
     floor: Array | float = 0.0
 
     @cached_property
-    def moves(self) -> Tally:
-        return Tally()
+    def moves(self) -> RunningMoments:
+        return RunningMoments()
 
     @property
     def budget(self) -> Budget:
@@ -121,7 +121,7 @@ class CoupledMeasurement(Measurement):
         for sampler in (self.sampler, _under(self.sampler, self.policy)):
             paths = replace(sampler, seeds=seed_stream(seed)).paths(n_paths, self.settings.n_steps)
             dataset = self._dataset(paths, 0)
-            values.append(self.evidence.draws(dataset)["value"])
+            values.append(self.statistics.draws(dataset)["value"])
             states = dataset.features.x[..., : self.settings.n_states].astype(np.float64)
             travels.append(states - states[:, :1])
         self.moves.add(values[1] - values[0])
@@ -136,7 +136,7 @@ class CoupledRounds(Rounds):
 
     latest: CoupledMeasurement
     max_rounds = 30
-    bridging: Bridging | None = None
+    interpolation: Interpolation | None = None
     move: Array | float = 0.0
 
     def __init__(self, *args: Any) -> None:
@@ -170,9 +170,9 @@ class CoupledRounds(Rounds):
     def finished(self, n_steps: int) -> tuple[Any, Fitted]:
         """With the user's own driver, and a model that the transformer remembers."""
         trained, problem = self.latest.trained, self.sampler.problem
-        fitted = trained.with_bridging(self.latest.estimate(), self.bridging)
-        contract = replace(fitted.design.contract, driver=capture(problem.driver, "driver"))
-        design, scheme = replace(fitted.design, contract=contract), trained.net.module_
+        fitted = trained.with_interpolation(self.latest.estimate(), self.interpolation)
+        bsde = replace(fitted.design.bsde, driver=capture(problem.driver, "driver"))
+        design, scheme = replace(fitted.design, bsde=bsde), trained.net.module_
         scheme.equation = build_scheme(design).equation.to(scheme.trend.device)
         self.pipeline.set_params(bsde__driver=problem.driver)
         forward: Any = problem.forward
@@ -181,16 +181,18 @@ class CoupledRounds(Rounds):
             "drift": capture(forward.model.drift, "drift"),
             "diffusion": capture(forward.model.diffusion, "diffusion"),
         }
-        vars(self.pipeline[0])["_cut"] = replace(cut_of(self.pipeline[0]), coupling=coupling)
+        vars(self.pipeline[0])["_segmentation"] = replace(
+            segmentation_of(self.pipeline[0]), coupling=coupling
+        )
         return trained.net, replace(fitted, design=design)
 
     def _rare(self, grid: Grid) -> None:
         return None
 
-    def _tilt(self, trained: Trained, steering: Any) -> Tilt:
+    def _driver_drift(self, trained: Trained, proposal: Any) -> DriverDrift:
         """The policy steers the paths, and no drift of W does."""
-        miss = super()._tilt(trained, None).miss
-        return Tilt(None, miss, miss)
+        miss = super()._driver_drift(trained, None).miss
+        return DriverDrift(None, miss, miss)
 
     def _improved(self) -> Settings | None:
         settings, budget = self.settings, self.latest.budget
@@ -246,7 +248,7 @@ class CoupledRounds(Rounds):
         problem = replace(sampler.problem, forward=model.exploring(times, some))
         return super()._training_paths(replace(sampler, problem=problem), settings)
 
-    def _is_like_the_last(self, steering: Any) -> bool:
+    def _is_like_the_last(self, proposal: Any) -> bool:
         return self.is_near
 
     def _measure(
@@ -259,23 +261,28 @@ class CoupledRounds(Rounds):
         scheme, design, damping = trained.net.module_, trained.design, self.damping
         n_steps = min(
             (4 - 2 * self.is_coarse) * settings.n_epochs * settings.batches_per_epoch,
-            _MAX_BRIDGE_STEPS,
+            _MAX_INTERPOLATOR_STEPS,
         )
-        previous = self.bridging if self.is_near else None
-        bridging = fit_bridge(scheme, design, trained.data, trained.held_out, n_steps, previous)
-        if bridging is None:
+        previous = self.interpolation if self.is_near else None
+        interpolation = fit_interpolator(
+            scheme, design, trained.data, trained.held_out, n_steps, previous
+        )
+        if interpolation is None:
             raise FloatingPointError("The solution between the nodes could not be fitted.")
         orders, n_first = ((), _N_PAIRS // 2) if self.is_coarse else (self.orders, 2 * _N_PAIRS)
         latest = CoupledMeasurement(
             trained, transformer, sampler, settings, orders, n_first=n_first
         )
-        latest.policy = Learned(cut_of(transformer), scheme, design, bridging)
+        latest.policy = Learned(segmentation_of(transformer), scheme, design, interpolation)
         damping.add(*latest.compare(_N_PAIRS, self.seed))
         rate = min(damping.gaps[-1] / max(damping.gaps[-2:][0], 1e-12), 1)
         latest.reach, latest.floor = damping.reach, self.move * rate / 2 / design.scales.scale
         if dependence(*self._few_paths()).is_undone:  # Then only the limit on θ leaves a bias.
             latest.reach, latest.echo = latest.reach * min(1, 20 * damping.gaps[-1] ** 2), 0.0
-        self.bridging, self.move = bridging, latest.moves.significant * design.scales.scale
+        self.interpolation, self.move = (
+            interpolation,
+            latest.moves.significant * design.scales.scale,
+        )
         moves = max(damping.gaps[-1], np.abs(latest.moves.mean).max() / 4)
         self.is_near = damping.share * moves < _FAR
         return latest

@@ -7,16 +7,16 @@ import numpy as np
 from torch import Tensor, nn
 
 from sigbsde._types import Array
+from sigbsde.contract._grid import Grid
+from sigbsde.features._transformer import SignatureTransformer
 from sigbsde.paths._paths import Paths
-from sigbsde.signatures._grid import Grid
-from sigbsde.signatures._transformer import SignatureTransformer
 from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._inference import evaluate
 from sigbsde.solver._state import Estimate
-from sigbsde.solver.error._estimate import estimate
-from sigbsde.solver.error._evidence import Budget, Evidence
+from sigbsde.solver.estimation._estimate import estimate
+from sigbsde.solver.estimation._held_out import Budget, HeldOutStatistics
 from sigbsde.solver.schemes._scheme import Scheme
 from sigbsde.solving._sampler import Sampler
 from sigbsde.solving._settings import Settings
@@ -64,32 +64,35 @@ class Measurement:
         if is_plain:
             scales = self.scales
             self.scales = replace(scales, level=0 * scales.level, trend=0 * scales.trend)
-        self.evidence, self.steps = Evidence(self._scheme(trained.design.grid)), StepBias(orders)
+        self.statistics, self.steps = (
+            HeldOutStatistics(self._scheme(trained.design.grid)),
+            StepBias(orders),
+        )
         self.sample("gain", n_first)
         if orders:
             self.sample("steps", n_first)
 
     @property
     def budget(self) -> Budget:
-        return self.steps.added_to(self.evidence.budget())
+        return self.steps.added_to(self.statistics.budget())
 
     @property
     def y0(self) -> Array:
         """In standardised units, but from zero."""
-        mean = self.evidence.tallies["value"].mean + self.budget.shift
+        mean = self.statistics.moments["value"].mean + self.budget.shift
         return self.scales.level / self.scales.scale + mean
 
     @property
     def streams(self) -> dict[str, Stream]:
-        tallies, settings = self.evidence.tallies, self.settings
+        moments, settings = self.statistics.moments, self.settings
         costs = {
             "value": settings.path_cost,
             "gain": settings.path_cost + 3 * settings.network_cost,
         }
         streams = {
-            name: Stream(tallies[name].n, tallies[name].half_width, cost)
+            name: Stream(moments[name].n, moments[name].half_width, cost)
             for name, cost in costs.items()
-            if name in tallies
+            if name in moments
         }
         if (change := self.steps.change).n:
             cost = 1.75 * settings.simulation_cost + 3 * settings.network_cost
@@ -121,18 +124,18 @@ class Measurement:
         n_steps = self.settings.n_steps
         if stream != "steps":
             paths = self.sampler.paths(n_paths, n_steps)
-            self.evidence.add(self._dataset(paths, n_paths * (stream == "gain")))
+            self.statistics.add(self._dataset(paths, n_paths * (stream == "gain")))
             return
         values = []
         for paths in ladder(self.sampler, n_paths, n_steps):
             dataset = self._dataset(paths, 0)
             scheme = self._scheme(dataset.features.grid)
-            values.append(self.evidence.draws(dataset, scheme)["value"])
+            values.append(self.statistics.draws(dataset, scheme)["value"])
         self.steps.add(*values)
 
     def estimate(self) -> Estimate:
         design, unseen = self.trained.design, self.trained.unseen
-        result = estimate(self.evidence, self.budget, self._at_the_start(), design.bounds)
+        result = estimate(self.statistics, self.budget, self._at_the_start(), design.bounds)
         if not self.is_plain:
             return result
         start = evaluate(self.trained.net.module_, unseen)["start"].mean(axis=0)
@@ -152,5 +155,5 @@ class Measurement:
             scheme.network = _Silent(scheme.k * (1 + trained.expansion.n_terms))
         return scheme.to(trained.trend.device)
 
-    def _dataset(self, paths: Paths, n_detailed: int) -> SegmentDataset:
-        return SegmentDataset(*self.sampler.read(paths, self.transformer, n_detailed), self.scales)
+    def _dataset(self, paths: Paths, n_refined: int) -> SegmentDataset:
+        return SegmentDataset(*self.sampler.read(paths, self.transformer, n_refined), self.scales)

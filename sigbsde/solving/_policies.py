@@ -8,16 +8,14 @@ import numpy as np
 import torch
 
 from sigbsde._types import Array
+from sigbsde.features._segmentation import Segmentation
 from sigbsde.models._coupled import Policy
 from sigbsde.paths._functionals import with_functionals
-from sigbsde.signatures._backends import BACKENDS
-from sigbsde.signatures._cut import Cut
-from sigbsde.signatures._grid import Grid
 from sigbsde.solver._batches import squashed
-from sigbsde.solver._modes import own_modes
-from sigbsde.solver._state import Bridging, Design
+from sigbsde.solver._state import Design, Interpolation
 from sigbsde.solver._tensors import float_tensor
-from sigbsde.solver.between._bridge import load_bridge
+from sigbsde.solver._torch_modes import own_modes
+from sigbsde.solver.interpolator._network import load_interpolator
 from sigbsde.solver.schemes._scheme import Scheme
 
 _LEAST_WEIGHT, _MOST_PARTS = 0.02, 8
@@ -52,9 +50,20 @@ class Mixture:
 class Learned:
     """A fit's Y and Z between its nodes, as `value_at` gives them."""
 
-    def __init__(self, cut: Cut, scheme: Scheme, design: Design, bridging: Bridging) -> None:
-        self.cut, self.scheme, self.design, self.bridging = cut, scheme.eval(), design, bridging
-        self.bridge = load_bridge(design, bridging).requires_grad_(False)
+    def __init__(
+        self,
+        segmentation: Segmentation,
+        scheme: Scheme,
+        design: Design,
+        interpolation: Interpolation,
+    ) -> None:
+        self.segmentation, self.scheme, self.design, self.interpolation = (
+            segmentation,
+            scheme.eval(),
+            design,
+            interpolation,
+        )
+        self.interpolator = load_interpolator(design, interpolation).requires_grad_(False)
 
     def along(self, times: Array, states: Array) -> "_Walk":
         return _Walk(self, times, states)
@@ -65,11 +74,11 @@ class _Walk:
 
     def __init__(self, policy: Learned, times: Array, states: Array) -> None:
         self.policy, self.times, self.states = policy, times, states
-        cut, grid = policy.cut, policy.design.grid
+        segmentation, grid = policy.segmentation, policy.design.grid
         self.nodes = np.searchsorted(times, grid.node_times[:-1] - grid.slack).tolist()
         self.state = torch.zeros(len(states), grid.n_segments + 1, policy.design.layout.n_x)
-        self.signature = torch.zeros(len(states), grid.n_segments, cut.terms.size)
-        self.segment, self.channels = 0, cut.past_channels(states[:, :1])[:, 0]
+        self.signature = torch.zeros(len(states), grid.n_segments, segmentation.terms.size)
+        self.segment, self.channels = 0, segmentation.past_channels(states[:, :1])[:, 0]
         self.carry: Any = None
         self.integral = self.at_node = np.zeros(self.channels.shape)
 
@@ -77,9 +86,13 @@ class _Walk:
     @torch.no_grad()
     def __call__(self, i: int) -> Array:
         policy, t, n = self.policy, self.times[i : i + 1], len(self.states)
-        cut, bridge, scales = policy.cut, policy.bridge, policy.design.scales
-        x = with_functionals(cut.columns({}), self.times, self.states, np.array([i]))[:, 0]
-        channels = cut.past_channels(self.states[:, i : i + 1])[:, 0]
+        segmentation, interpolator, scales = (
+            policy.segmentation,
+            policy.interpolator,
+            policy.design.scales,
+        )
+        x = with_functionals(segmentation.columns({}), self.times, self.states, np.array([i]))[:, 0]
+        channels = segmentation.past_channels(self.states[:, i : i + 1])[:, 0]
         step = t[0] - self.times[max(i - 1, 0)]
         self.integral, self.channels = (
             self.integral + (channels + self.channels) * step / 2,
@@ -89,26 +102,29 @@ class _Walk:
             self._reach_node(i, x)
         past = np.hstack([self.integral, self.integral - self.at_node])
         moment = np.repeat(t, n), np.full(n, self.segment)
-        clock, *inputs = bridge.inputs(policy.bridging, *moment, x, past, self.memory)
-        value, coefficients = bridge(clock, *(v.clamp(-_FARTHEST, _FARTHEST) for v in inputs))
+        clock, *inputs = interpolator.inputs(policy.interpolation, *moment, x, past, self.memory)
+        value, coefficients = interpolator(clock, *(v.clamp(-_FARTHEST, _FARTHEST) for v in inputs))
         y = policy.design.bounds.clip(
-            scales.level + scales.scale * (value.numpy() + bridge.trend(t))
+            scales.level + scales.scale * (value.numpy() + interpolator.trend(t))
         )
-        z = scales.scale[:, None] * bridge.z(coefficients).numpy()
+        z = scales.scale[:, None] * interpolator.z(coefficients).numpy()
         return np.concatenate([y[..., None], z], axis=2)
 
     def _reach_node(self, i: int, x: Array) -> None:
-        cut, scheme, scales = self.policy.cut, self.policy.scheme, self.policy.design.scales
+        segmentation, scheme, scales = (
+            self.policy.segmentation,
+            self.policy.scheme,
+            self.policy.design.scales,
+        )
         self.segment, self.at_node = self.nodes.index(i), self.integral
         self.state[:, self.segment] = float_tensor((x - scales.x_centre) * scales.x_gain)
         if self.segment:
-            span = slice(self.nodes[self.segment - 1], i + 1)
-            streams = Grid(self.times[span], 1).cut(
-                cut.channels(self.states[:, span]), cut.time_augment
+            nodes = np.array(self.nodes[self.segment - 1 : self.segment + 1])
+            span = slice(nodes[0], i + 1)
+            terms = segmentation.signatures(
+                self.times[span], self.states[:, span], nodes - nodes[0]
             )
-            terms = (
-                BACKENDS["auto"](streams, cut.terms) - scales.signature_centre
-            ) * scales.signature_gain
+            terms = (terms[:, 0] - scales.signature_centre) * scales.signature_gain
             self.signature[:, self.segment - 1] = squashed(float_tensor(terms))
         state, signature = self.state.to(scheme.trend), self.signature.to(scheme.trend)
         network: Any = scheme.network

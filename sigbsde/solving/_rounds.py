@@ -8,29 +8,29 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from sigbsde._types import Array
+from sigbsde.contract._grid import Grid
+from sigbsde.features._transformer import SignatureTransformer
 from sigbsde.models._model import ranges_of
 from sigbsde.paths._paths import Paths
-from sigbsde.paths._steering import Steering
-from sigbsde.signatures._grid import Grid
-from sigbsde.signatures._transformer import SignatureTransformer
+from sigbsde.sampling._importance import Proposal
 from sigbsde.solver._fitting import Trained, train_network
 from sigbsde.solver._state import Fitted
 from sigbsde.solver.training._net import SolverNet
 from sigbsde.solving._clock import Clock
+from sigbsde.solving._cross_entropy import towards_rare_payoffs
+from sigbsde.solving._driver_drift import DriverDrift, along_the_driver
 from sigbsde.solving._measurement import Measurement
-from sigbsde.solving._rare import towards_rare_payoffs
 from sigbsde.solving._sampler import Sampler
 from sigbsde.solving._settings import Settings
 from sigbsde.solving._steps import possible_orders
 from sigbsde.solving._surface import SurfaceMeasurement
-from sigbsde.solving._tilt import Tilt, along_the_driver
 
 # The share of the tolerance that bias may take.
 _BIAS_SHARE = 0.6
 # Beyond this mean of ∫|∂f/∂z − θ|² dt, a few thousand paths miss those that carry the weight.
 _MAX_MISS = 2.5
 _ENOUGH_EPOCHS = 6
-_BRIDGE_COST, _CHEAP_ROUND = 6e6, 25e6
+_INTERPOLATOR_COST, _CHEAP_ROUND = 6e6, 25e6
 # A hedge that leaves more of g's spread than this gets up to two more rounds, of so many epochs.
 _ROUGH_HEDGE, _HEDGE_EPOCHS = 0.15, 8
 
@@ -39,7 +39,7 @@ class Rounds:
     """`latest` is the newest network's measurement, and `pipeline` has its settings."""
 
     latest: Measurement
-    tilt: Tilt
+    drift: DriverDrift
     max_rounds = 14
 
     def __init__(
@@ -56,9 +56,9 @@ class Rounds:
         self.settings, self.residuals = settings, list[tuple[int, float]]()
         grid = self._grid(settings)
         self.rare = self._rare(grid)
-        steered = replace(sampler, steering=self.rare)
+        proposed = replace(sampler, proposal=self.rare)
         is_free = "n_steps" not in settings.fixed
-        self.orders = possible_orders(steered, settings.n_steps) if is_free else ()
+        self.orders = possible_orders(proposed, settings.n_steps) if is_free else ()
 
     @property
     def tolerance(self) -> Array:
@@ -67,7 +67,7 @@ class Rounds:
 
     @property
     def is_reliable(self) -> bool:
-        return self.tilt.miss < _MAX_MISS
+        return self.drift.miss < _MAX_MISS
 
     @property
     def doubt(self) -> str:
@@ -83,7 +83,7 @@ class Rounds:
         while (settings := self._for_the_hedge()) is not None:
             self._train(settings)
         while not self.is_met:
-            left = self.clock.work_left() - _BRIDGE_COST
+            left = self.clock.work_left() - _INTERPOLATOR_COST
             budget, tolerance = self.latest.budget, self.tolerance
             room = tolerance - budget.bias
             sampling = self.latest.cost_to_reach(room)
@@ -141,7 +141,7 @@ class Rounds:
         """The settings that would most lower the error, if any may change."""
         settings, budget = self.settings, self.latest.budget
         i = int(np.argmax(budget.total / self.tolerance))
-        if not self.is_reliable and self.tilt.next_miss < self.tilt.miss / 2:
+        if not self.is_reliable and self.drift.next_miss < self.drift.miss / 2:
             return settings
         if self.latest.is_plain and budget.bias[i] < budget.noise[i] / 10:
             return None
@@ -168,11 +168,11 @@ class Rounds:
 
     def _train(self, settings: Settings) -> None:
         is_first = not self.residuals
-        steering = self.rare if is_first else self.tilt.steering
-        if steering is not None:
-            steering = steering.on(self._grid(settings).node_times)
+        proposal = self.rare if is_first else self.drift.proposal
+        if proposal is not None:
+            proposal = proposal.on(self._grid(settings).node_times)
         self.rare = self.rare and self.rare.on(self._grid(settings).node_times)
-        sampler = replace(self.sampler, steering=steering)
+        sampler = replace(self.sampler, proposal=proposal)
         pipeline = clone(self.pipeline).set_params(
             sig__n_segments=settings.n_segments, bsde__max_epochs=settings.n_epochs
         )
@@ -183,13 +183,15 @@ class Rounds:
         )
         previous = None
         if not is_first:
-            if self._is_like_the_last(steering):
+            if self._is_like_the_last(proposal):
                 previous = self.latest.trained.net, self.latest.trained.design
             del self.latest  # Its paths take memory.
-        trained = train_network(solver, *sampler.read(paths, transformer, is_probed=True), previous)
+        trained = train_network(
+            solver, *sampler.read(paths, transformer, has_interior=True), previous
+        )
         self.pipeline, self.settings = pipeline, settings
         self.latest = self._measure(trained, transformer, sampler, settings)
-        self.tilt = self._tilt(trained, steering)
+        self.drift = self._driver_drift(trained, proposal)
         self.residuals.append((settings.n_segments, trained.residuals[-1]))
         spent = sum(stream.n * stream.cost for stream in self.latest.streams.values())
         self.clock.work += settings.round_cost + spent
@@ -198,9 +200,9 @@ class Rounds:
     def _training_paths(self, sampler: Sampler, settings: Settings) -> Paths:
         return sampler.paths(settings.n_training_paths, settings.n_steps)
 
-    def _is_like_the_last(self, steering: Steering | None) -> bool:
+    def _is_like_the_last(self, proposal: Proposal | None) -> bool:
         """A network whose scales came from other paths than the next is better begun anew."""
-        return steering is None or self.latest.sampler.steering is not None
+        return proposal is None or self.latest.sampler.proposal is not None
 
     def _measure(
         self,
@@ -213,16 +215,16 @@ class Rounds:
         if ranges_of(sampler.problem.forward):
             return SurfaceMeasurement(*arguments)
         latest = Measurement(*arguments)
-        if self.rare is None or trained.design.contract.dates or trained.data.features.exits:
+        if self.rare is None or trained.design.bsde.dates or trained.data.features.exits:
             return latest
         plain = Measurement(*arguments, True)
         return plain if (plain.budget.total / latest.budget.total).prod() < 1 else latest
 
-    def _rare(self, grid: Grid) -> Steering | None:
+    def _rare(self, grid: Grid) -> Proposal | None:
         return towards_rare_payoffs(self.sampler, grid)
 
-    def _tilt(self, trained: Trained, steering: Steering | None) -> Tilt:
-        return along_the_driver(trained, steering, self.rare)
+    def _driver_drift(self, trained: Trained, proposal: Proposal | None) -> DriverDrift:
+        return along_the_driver(trained, proposal, self.rare)
 
     def _grid(self, settings: Settings) -> Grid:
         times = np.linspace(0, self.sampler.problem.horizon, settings.n_steps + 1)

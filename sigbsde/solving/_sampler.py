@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.contract._grid import Grid
+from sigbsde.features._extraction import Extraction
+from sigbsde.features._features import Features
+from sigbsde.features._transformer import SignatureTransformer, segmentation_of
 from sigbsde.paths._paths import Paths, paths_from, selection_of
 from sigbsde.paths._sources import Variation
-from sigbsde.paths._steering import Steering
 from sigbsde.problems._fbsde import FBSDE, problem_paths, terminal_values
-from sigbsde.signatures._extraction import Extraction
-from sigbsde.signatures._features import Features
-from sigbsde.signatures._grid import Grid
-from sigbsde.signatures._transformer import SignatureTransformer, cut_of
+from sigbsde.sampling._importance import Proposal
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,33 +23,33 @@ class Sampler:
     problem: FBSDE
     y_shape: tuple[int, ...]
     seeds: Iterator[int]
-    steering: Steering | None = None
+    proposal: Proposal | None = None
     keeps_policy: bool = False
 
     def paths(self, n_paths: int, n_steps: int, repeats: int = 1) -> Paths:
         paths = problem_paths(self.problem, n_paths, n_steps, next(self.seeds))
-        return varied(paths, Variation(steering=self.steering, repeats=repeats))
+        return varied(paths, Variation(proposal=self.proposal, repeats=repeats))
 
     def read(
         self,
         paths: Paths,
         transformer: SignatureTransformer,
-        n_detailed: int = 0,
+        n_refined: int = 0,
         *,
-        is_probed: bool = False,
+        has_interior: bool = False,
     ) -> tuple[Features, Array]:
         """The features on the paths' own grid, and what is paid on each."""
-        cut = cut_of(transformer)
-        cut = replace(cut, grid=Grid(paths.times, cut.grid.n_segments))
+        segmentation = segmentation_of(transformer)
+        segmentation = replace(segmentation, grid=Grid(paths.times, segmentation.grid.n_segments))
         extraction = Extraction(
             paths,
-            cut,
+            segmentation,
             transformer.backend,
             transformer.n_jobs,
             False,
             keeps_policy=self.keeps_policy,
         )
-        features = extraction.features(n_detailed, is_probed=is_probed)
+        features = extraction.features(n_refined, has_interior=has_interior)
         if features.payoff is None:  # g has failed, or is too large to be kept with the paths.
             payoff = terminal_values(self.problem, paths, transformer.n_jobs, False)
             return features, features.settled(payoff)

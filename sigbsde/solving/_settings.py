@@ -11,8 +11,8 @@ from typing import Any, Self
 import numpy as np
 
 from sigbsde._checks import as_real, check_count, check_finite
+from sigbsde.contract._knock_out import dates_of
 from sigbsde.models._coupled import Following
-from sigbsde.paths._knock_out import dates_of
 from sigbsde.problems._fbsde import FBSDE
 
 _FIRST_SEGMENTS, _MAX_SEGMENTS = 10, 160

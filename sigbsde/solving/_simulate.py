@@ -6,10 +6,10 @@ from sigbsde._checks import check_count
 from sigbsde._pipelines import solver_of, steps_of
 from sigbsde._public import public
 from sigbsde._types import Array, RandomState
+from sigbsde.features._transformer import SignatureTransformer, segmentation_of
 from sigbsde.models._coupled import CoupledSDE, Following
 from sigbsde.paths._paths import Paths
 from sigbsde.problems._fbsde import FBSDE
-from sigbsde.signatures._transformer import SignatureTransformer, cut_of
 from sigbsde.solver._regressor import fitted_state
 from sigbsde.solving._policies import Learned
 
@@ -32,25 +32,30 @@ def simulate(
         Seeds the paths.
     """
     solver, first = solver_of(estimator), steps_of(estimator)[0]
-    fitted, cut = (
+    fitted, segmentation = (
         fitted_state(solver),
-        cut_of(first) if isinstance(first, SignatureTransformer) else None,
+        segmentation_of(first) if isinstance(first, SignatureTransformer) else None,
     )
-    if cut is None or cut.coupling is None:
+    if segmentation is None or segmentation.coupling is None:
         raise ValueError(
             "simulate takes the pipeline that solve returns for a CoupledSDE. Any other problem "
             "has its own problem.simulate."
         )
-    if cut.terminal is None or fitted.bridging is None:
+    if segmentation.terminal is None or fitted.interpolation is None:
         raise ValueError("This pipeline lacks its payoff, or its values between the nodes.")
-    design, times = fitted.design, cut.grid.times
-    policy = Learned(cut, solver.net_.module_, design, fitted.bridging)
-    y_shape = (design.contract.n_equations,) * design.contract.is_system
+    design, times = fitted.design, segmentation.grid.times
+    policy = Learned(segmentation, solver.net_.module_, design, fitted.interpolation)
+    y_shape = (design.bsde.n_equations,) * design.bsde.is_system
     forward = Following(
-        CoupledSDE(**cut.coupling, names=cut.names), y_shape, design.n_brownian, policy
+        CoupledSDE(**segmentation.coupling, names=segmentation.names),
+        y_shape,
+        design.n_brownian,
+        policy,
     )
     n_steps = check_count(
-        "n_steps", len(times) - 1 if n_steps is None else n_steps, cut.grid.n_segments
+        "n_steps", len(times) - 1 if n_steps is None else n_steps, segmentation.grid.n_segments
     )
-    problem = FBSDE(forward, cut.terminal, horizon=times[-1], functionals=cut.functionals)
+    problem = FBSDE(
+        forward, segmentation.terminal, horizon=times[-1], functionals=segmentation.functionals
+    )
     return problem.simulate(n_paths, n_steps, random_state, verbose=first.verbose)

@@ -11,12 +11,12 @@ from sigbsde._checks import as_seed, check_between
 from sigbsde._progress import progress_bar
 from sigbsde._public import public
 from sigbsde._types import RandomState
+from sigbsde.features._transformer import SignatureTransformer
 from sigbsde.models._coupled import CoupledSDE
 from sigbsde.problems._fbsde import FBSDE
-from sigbsde.signatures._transformer import SignatureTransformer
-from sigbsde.solver._modes import own_modes
 from sigbsde.solver._regressor import BSDESolverRegressor, install
-from sigbsde.solver.error._doubts import check_converged, of_rare_paths
+from sigbsde.solver._torch_modes import own_modes
+from sigbsde.solver.estimation._diagnostics import check_converged, of_rare_paths
 from sigbsde.solving._clock import Clock
 from sigbsde.solving._coupling import CoupledRounds, at_first_guess
 from sigbsde.solving._rounds import Rounds
@@ -31,7 +31,7 @@ _REFUSED = {
     "bsde__warm_start": "solve always begins anew.",
     "bsde__random_state": "Pass random_state.",
 }
-_BRIDGE_EPOCHS, _BRIDGE_STEPS = 10, 1_000
+_INTERPOLATOR_EPOCHS, _INTERPOLATOR_STEPS = 10, 1_000
 
 
 @public
@@ -155,11 +155,11 @@ def _finished(rounds: Rounds) -> Pipeline:
     if not rounds.is_met:
         check_converged(trained.residuals)
         warnings.warn(_shortfall(rounds), ConvergenceWarning, stacklevel=4)
-    if doubt := of_rare_paths(latest.evidence, latest.scales, "Allow more time."):
+    if doubt := of_rare_paths(latest.statistics, latest.scales, "Allow more time."):
         warnings.warn(doubt, ConvergenceWarning, stacklevel=4)
     solver = rounds.pipeline[-1]
-    n_epochs = max(len(trained.net.history), _BRIDGE_EPOCHS)
-    n_steps = min(_BRIDGE_STEPS, n_epochs * solver.batches_per_epoch)
+    n_epochs = max(len(trained.net.history), _INTERPOLATOR_EPOCHS)
+    n_steps = min(_INTERPOLATOR_STEPS, n_epochs * solver.batches_per_epoch)
     install(solver, *rounds.finished(n_steps))
     return rounds.pipeline
 

@@ -10,13 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.contract._knock_out import dates_of, is_continuous
 from sigbsde.models._model import is_markov
-from sigbsde.paths._knock_out import dates_of, is_continuous
 from sigbsde.paths._paths import Paths
 from sigbsde.paths._sources import Variation
 from sigbsde.problems._fbsde import payoff_of
-from sigbsde.solver.error._evidence import Budget
-from sigbsde.solver.error._tally import Tally
+from sigbsde.solver.estimation._held_out import Budget
+from sigbsde.solver.estimation._running_moments import RunningMoments
 from sigbsde.solving._sampler import Sampler, varied
 
 _N_PROBED = 1_000
@@ -55,7 +55,11 @@ class StepBias:
     """Tallies of the changes in Y0's draws from grid to grid."""
 
     def __init__(self, orders: tuple[float, ...]) -> None:
-        self.orders, self.change, self.misfits = orders, Tally(), defaultdict[float, Tally](Tally)
+        self.orders, self.change, self.misfits = (
+            orders,
+            RunningMoments(),
+            defaultdict[float, RunningMoments](RunningMoments),
+        )
 
     def add(self, coarse: Array, middle: Array, fine: Array) -> None:
         self.change.add(fine - coarse)

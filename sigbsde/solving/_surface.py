@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.solver._start import Surface
+from sigbsde.solver._start_surface import Surface
 from sigbsde.solver._state import Estimate
-from sigbsde.solver.error._estimate import start_surface
-from sigbsde.solver.error._evidence import Budget
-from sigbsde.solver.error._tally import Tally
+from sigbsde.solver.estimation._estimate import start_surface
+from sigbsde.solver.estimation._held_out import Budget
+from sigbsde.solver.estimation._running_moments import RunningMoments
 from sigbsde.solving._measurement import Measurement, Stream
 
 _REPEATS, _LEAST_POINTS = 64, 200
@@ -27,11 +27,11 @@ class SurfaceMeasurement(Measurement):
 
     @cached_property
     def surface(self) -> Surface | None:
-        return start_surface(self.evidence, self.trained.data)
+        return start_surface(self.statistics, self.trained.data)
 
     @cached_property
-    def squares(self) -> Tally:
-        squares, settings = Tally(), self.settings
+    def squares(self) -> RunningMoments:
+        squares, settings = RunningMoments(), self.settings
         n_paths = min(_SHARE * settings.round_cost / settings.path_cost, settings.most_paths // 3)
         squares.add(self._at_points(max(_LEAST_POINTS, int(n_paths) // _REPEATS)))
         return squares
@@ -51,13 +51,13 @@ class SurfaceMeasurement(Measurement):
             noise=np.linalg.norm([noise, *others], axis=0),
             fit=error,
             # A bias is measured, and taken off, as one number for all points.
-            segments=budget.segments + np.abs(budget.shift + self.evidence.date_gain) / 2,
+            segments=budget.segments + np.abs(budget.shift + self.statistics.date_gain) / 2,
         )
 
     @property
     def y0(self) -> Array:
-        tallies = self.evidence.tallies
-        spread = np.maximum(tallies["value"].variance - tallies["correction"].variance, 0)
+        moments = self.statistics.moments
+        spread = np.maximum(moments["value"].variance - moments["correction"].variance, 0)
         return np.sqrt(super().y0 ** 2 + spread)
 
     @property
@@ -77,10 +77,10 @@ class SurfaceMeasurement(Measurement):
 
     def _at_points(self, n_points: int) -> Array:
         paths = self.sampler.paths(n_points * _REPEATS, self.settings.n_steps, _REPEATS)
-        evidence, dataset = self.evidence, self._dataset(paths, 0)
-        found = evidence.add(dataset)
+        statistics, dataset = self.statistics, self._dataset(paths, 0)
+        found = statistics.add(dataset)
         draws = found["value"] - found["start"]
-        draws -= evidence.tallies["correction"].mean + evidence.date_gain
+        draws -= statistics.moments["correction"].mean + statistics.date_gain
         if self.surface is not None:
             draws -= self.surface(dataset.features.x[:, 0])
         draws = draws.reshape(n_points, _REPEATS, -1)

@@ -26,12 +26,12 @@ NETWORKS: dict[tuple[str, int], Callable[..., nn.Module]] = {
     ("mlp", 1): MLPNetwork,
     (_OWN, 1): OwnNetwork,
 }
-# These need `Peers`. Without them a fit takes an earlier version.
+# These need `ExchangeableStates`. Without them a fit takes an earlier version.
 SHARING = {("lstm", 2)}
 
 
 def choose_network(
-    network: Any, sizes: dict[str, Any], parameters: dict[str, Any], has_peers: bool
+    network: Any, sizes: dict[str, Any], parameters: dict[str, Any], has_exchangeable: bool
 ) -> Architecture:
     """The newest version of a network, with those of the solver's `sizes` that it takes.
 
@@ -48,7 +48,7 @@ def choose_network(
             f"network__{next(iter(parameters))} is for a module of your own. Size {network!r} with "
             "lstm_size and hidden_layer_sizes."
         )
-    usable = set(NETWORKS) - (set() if has_peers else SHARING)
+    usable = set(NETWORKS) - (set() if has_exchangeable else SHARING)
     version = max(version for name, version in usable if name == network)
     accepted = inspect.signature(NETWORKS[network, version]).parameters
     return Architecture(network, version, {n: v for n, v in sizes.items() if n in accepted})

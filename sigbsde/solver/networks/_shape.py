@@ -13,18 +13,18 @@ import torch
 from torch import Tensor, nn
 
 from sigbsde._types import Array
-from sigbsde.solver._state import Peers
+from sigbsde.solver._state import ExchangeableStates
 from sigbsde.solver._tensors import float_tensor
 
 
 class Shape(NamedTuple):
-    """`axial` has rows of outputs, each a coefficient along the noise of every one of `peers`."""
+    """Each row of `axial` lists outputs: a coefficient along each `exchangeable` state's noise."""
 
     node_times: Array
     n_x: int
     n_terms: int
     n_outputs: int
-    peers: Peers | None = None
+    exchangeable: ExchangeableStates | None = None
     axial: Array = np.empty((0, 0), dtype=int)
 
 

@@ -46,34 +46,38 @@ class SharedNetwork(nn.Module):
         hidden_layer_sizes: Sequence[int],
     ) -> None:
         super().__init__()
-        peers, axial, times = shape.peers, shape.axial, shape.node_times
-        assert peers is not None
-        p, left = len(peers.columns), (times[-1] - times) / (times[-1] - times[0])
+        exchangeable, axial, times = shape.exchangeable, shape.axial, shape.node_times
+        assert exchangeable is not None
+        p, left = len(exchangeable.columns), (times[-1] - times) / (times[-1] - times[0])
         self.n_ranks, n_learned = min(_N_RANKS, p // 2), min(p, _N_LEARNED)
         sides = np.repeat([1.0, -1.0], len(_SHARPNESS))
-        others = np.setdiff1d(np.arange(shape.n_x), peers.columns)
+        others = np.setdiff1d(np.arange(shape.n_x), exchangeable.columns)
         dense = np.setdiff1d(np.arange(shape.n_outputs), axial)
         placing = np.argsort(np.concatenate([dense, axial.ravel()]))
-        for name, index in {"columns": peers.columns, "others": others, "placing": placing}.items():
+        for name, index in {
+            "columns": exchangeable.columns,
+            "others": others,
+            "placing": placing,
+        }.items():
             self.register_buffer(name, torch.tensor(index), persistent=False)
-        typical = np.sqrt(np.mean(peers.spreads**2))
+        typical = np.sqrt(np.mean(exchangeable.spreads**2))
         widths = typical * np.sqrt(left + 0.1 / len(times))[:, None, None]
         sharpness = np.tile(_SHARPNESS, 2)[:, None]
         # A state that moves more is likelier to come from behind.
-        reach = math.sqrt(math.log(p)) * (peers.spreads / typical - 1)
+        reach = math.sqrt(math.log(p)) * (exchangeable.spreads / typical - 1)
         add_constants(
             self,
-            gain=peers.gain,
-            offset=peers.offset,
-            extremes=peers.extremes[:, None],
+            gain=exchangeable.gain,
+            offset=exchangeable.offset,
+            extremes=exchangeable.extremes[:, None],
             widths=widths,
             slopes=sharpness * sides[:, None] / widths,
             head_starts=sharpness * reach,
-            drifts=left[:, None] * peers.drifts,
+            drifts=left[:, None] * exchangeable.drifts,
         )
 
         self.tuning = nn.Parameter(torch.zeros(3 * p))
-        self.sizes = nn.Parameter(float_tensor(np.log(peers.spreads / typical)))
+        self.sizes = nn.Parameter(float_tensor(np.log(exchangeable.spreads / typical)))
         bases = torch.eye(p)
         if p > n_learned:
             bases = torch.randn(n_learned, p, generator=generator) / math.sqrt(p)

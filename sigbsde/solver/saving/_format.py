@@ -9,25 +9,25 @@ import torch
 
 from sigbsde._persistence import FORMAT_VERSION, check_format, pack, unpack
 from sigbsde.callables._captured import Captured
-from sigbsde.signatures._compensated import JumpLaw
-from sigbsde.signatures._features import Layout
-from sigbsde.signatures._grid import Grid
+from sigbsde.contract._grid import Grid
+from sigbsde.features._features import Layout
+from sigbsde.features._jump_sums import JumpLaw
 from sigbsde.solver._assembly import build_scheme
-from sigbsde.solver._modes import own_modes
-from sigbsde.solver._start import Surface
+from sigbsde.solver._start_surface import Surface
 from sigbsde.solver._state import (
+    BSDE,
     Architecture,
     Bounds,
-    Bridging,
-    Contract,
     Design,
     Estimate,
-    Familiar,
+    ExchangeableStates,
     Fitted,
+    Interpolation,
     MoveLimits,
-    Peers,
     Scales,
+    TrainingRange,
 )
+from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.saving._migrations import State, migrate
 from sigbsde.solver.training._net import make_net, plain
 
@@ -67,10 +67,10 @@ def from_state(state: State) -> dict[str, Any]:
 
 
 def _write(fitted: Fitted) -> State:
-    design, contract = fitted.design, fitted.design.contract
-    callables = {name: (f := getattr(contract, name)) and f.packed() for name in _CALLABLES}
+    design, bsde = fitted.design, fitted.design.bsde
+    callables = {name: (f := getattr(bsde, name)) and f.packed() for name in _CALLABLES}
     surface = fitted.estimate.surface
-    moves, options = fitted.familiar.moves, dict(design.network.options)
+    moves, options = fitted.training_range.moves, dict(design.network.options)
     if "module" in options:
         options["module"] = options["module"].packed()
     return {
@@ -83,15 +83,13 @@ def _write(fitted: Fitted) -> State:
         "n_segments": design.grid.n_segments,
         "layout": design.layout._asdict(),
         "n_brownian": design.n_brownian,
-        "contract": _fields(contract)
-        | callables
-        | {"jumps": contract.jumps and _fields(contract.jumps)},
+        "contract": _fields(bsde) | callables | {"jumps": bsde.jumps and _fields(bsde.jumps)},
         "scales": _fields(design.scales),
         "bounds": _fields(design.bounds),
         "knows_payoff": design.knows_payoff,
-        "peers": design.peers and _fields(design.peers),
-        "bridging": fitted.bridging and _fields(fitted.bridging),
-        "familiar": _fields(fitted.familiar) | {"moves": moves and _fields(moves)},
+        "peers": design.exchangeable and _fields(design.exchangeable),
+        "bridging": fitted.interpolation and _fields(fitted.interpolation),
+        "familiar": _fields(fitted.training_range) | {"moves": moves and _fields(moves)},
         "estimate": _fields(fitted.estimate) | {"surface": surface and _fields(surface)},
     }
 
@@ -102,8 +100,8 @@ def _read(saved: State) -> Fitted:
         for name, packed in saved["contract"].items()
         if name in _CALLABLES
     }
-    contract = saved["contract"] | callables | {"dates": tuple(saved["contract"]["dates"])}
-    contract["jumps"] = (law := contract.get("jumps")) and JumpLaw(**law)
+    bsde = saved["contract"] | callables | {"dates": tuple(saved["contract"]["dates"])}
+    bsde["jumps"] = (law := bsde.get("jumps")) and JumpLaw(**law)
     options = dict(saved["network"]["options"])
     if "module" in options:
         options["module"] = Captured.unpacked(options["module"], "network")
@@ -116,18 +114,18 @@ def _read(saved: State) -> Fitted:
         grid=Grid(saved["times"], saved["n_segments"]),
         layout=Layout(**saved["layout"]),
         n_brownian=saved["n_brownian"],
-        contract=Contract(**contract),
+        bsde=BSDE(**bsde),
         scales=Scales(**saved["scales"]),
         bounds=Bounds(**saved["bounds"]),
         knows_payoff=saved["knows_payoff"],
-        peers=Peers(**saved["peers"]) if saved.get("peers") else None,
+        exchangeable=ExchangeableStates(**saved["peers"]) if saved.get("peers") else None,
     )
     moves = saved["familiar"]["moves"]
-    familiar = Familiar(**saved["familiar"] | {"moves": moves and MoveLimits(**moves)})
-    bridging = saved["bridging"] and Bridging(**saved["bridging"])
+    training_range = TrainingRange(**saved["familiar"] | {"moves": moves and MoveLimits(**moves)})
+    interpolation = saved["bridging"] and Interpolation(**saved["bridging"])
     surface = saved["estimate"].get("surface")
     estimate = Estimate(**saved["estimate"] | {"surface": surface and Surface(**surface)})
-    return Fitted(design, familiar, estimate, bridging)
+    return Fitted(design, training_range, estimate, interpolation)
 
 
 def _fields(record: Any) -> State:

@@ -21,8 +21,8 @@ from sigbsde.solver._batches import Batch
 from sigbsde.solver._tensors import add_constants
 from sigbsde.solver.schemes._adjoint import Adjoint
 from sigbsde.solver.schemes._expansion import Expansion
-from sigbsde.solver.schemes._life import Life, life_of
 from sigbsde.solver.schemes._scheme import STRIDES, Inside, Scheme, Setting, Step
+from sigbsde.solver.schemes._survival import Survival, survival_of
 
 # The weight of the value at maturity in the loss. Only predictions use it.
 _MATURITY_WEIGHT = 0.3
@@ -32,7 +32,7 @@ _LOCAL_WEIGHT, _LOCAL_LIMIT, _LOCAL_STEPS = 60.0, 0.04, 250
 
 
 class _Pass(NamedTuple):
-    holding: Tensor
+    continuation: Tensor
     martingale: Tensor
     coefficients: Tensor
     exercise_values: Tensor
@@ -66,21 +66,21 @@ class ChaosScheme(Scheme):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         design, grid = setting.design, setting.design.grid
-        peers, names = design.peers, design.noise_terms
-        axes = None if peers is None else peers.axes
+        exchangeable, names = design.exchangeable, design.noise_terms
+        axes = None if exchangeable is None else exchangeable.axes
         self.expansion = Expansion(
             names,
             grid,
             design.n_brownian,
             setting.generator,
             axes,
-            design.contract.n_basis,
-            design.contract.jump_rate,
+            design.bsde.n_basis,
+            design.bsde.jump_rate,
         )
         width, axial = 1 + self.expansion.n_terms, None
-        if peers is not None:
+        if exchangeable is not None:
             firsts = np.add.outer(width * np.arange(self.k) + 1, self.expansion.axial_starts)
-            axial = firsts.reshape(-1, 1) + np.arange(len(peers.columns))
+            axial = firsts.reshape(-1, 1) + np.arange(len(exchangeable.columns))
         self.network = setting.make_network(self.k * width, axial)
 
         # Simpson's rule around the middle point; the trapezoid rule if that is far off centre.
@@ -95,8 +95,8 @@ class ChaosScheme(Scheme):
         )
 
     def solution(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        holding, outputs = self._outputs(batch)
-        return holding, self.expansion.at_start(outputs * self.expansion.sizes) / self.roots
+        continuation, outputs = self._outputs(batch)
+        return continuation, self.expansion.at_start(outputs * self.expansion.sizes) / self.roots
 
     def forward(self, **batch: Tensor) -> Step:
         run = self._run(batch)
@@ -105,16 +105,18 @@ class ChaosScheme(Scheme):
         # A segment's target takes in the later residuals up to the next exercise, fading over the
         # horizon. None would pass on the value head's errors, and all, all of their noise.
         errors = _faded_sums(residuals, math.exp(-1 / len(self.lengths)) * ~run.stops[:, :-1])
-        errors = errors - (run.holding - self._trusted_value(run.holding.detach()))[:, :-1]
+        errors = (
+            errors - (run.continuation - self._trusted_value(run.continuation.detach()))[:, :-1]
+        )
         # Outlying states count less. A weight that is known at a segment's start adds no bias.
         weights = (1 + batch["state"].square().mean(dim=2, keepdim=True)).rsqrt()
         weights[:, 0] *= self.start_weight
-        at_maturity = (batch["target"] - run.holding[:, -1]).square() * weights[:, -1]
+        at_maturity = (batch["target"] - run.continuation[:, -1]).square() * weights[:, -1]
         loss = (errors.square() * weights[:, :-1]).sum(dim=1) + _MATURITY_WEIGHT * at_maturity
         is_early = self.training and self.n_steps <= _LOCAL_STEPS
         if is_early and not self.equation.dates:  # A bent V would spoil the rule.
             loss = loss + (self._local_pull(run, residuals) * weights[:, :-1]).sum(dim=1)
-        return Step(loss.mean(), run.holding[:, 0], *self._replication(run), batch["target"])
+        return Step(loss.mean(), run.continuation[:, 0], *self._replication(run), batch["target"])
 
     def _local_pull(self, run: _Pass, residuals: Tensor) -> Tensor:
         """Zero, with the gradient of each segment's own squared residual, through both of its ends.
@@ -123,7 +125,7 @@ class ChaosScheme(Scheme):
         away from what the martingale cannot follow, so it fades where that is much, and serves
         only while training has more than that to mend.
         """
-        values = pad(run.holding[:, :-1], (0, 0, 0, 1))
+        values = pad(run.continuation[:, :-1], (0, 0, 0, 1))
         moves = residuals + values[:, 1:] * ~run.stops[:, 1:] - values[:, :-1]
         left, taken = (v.detach().square().mean(dim=(0, 1)) for v in (residuals, run.martingale))
         weight = 2 * _LOCAL_WEIGHT / (1 + (left / (taken * _LOCAL_LIMIT**2 + 1e-30)) ** 3)
@@ -132,7 +134,9 @@ class ChaosScheme(Scheme):
     def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:
         run = self._run(batch)
         z = self.expansion.along(run.coefficients, u, parts) / self.roots[..., None]
-        return Inside(run.holding, run.exercise_values, run.stops, run.values, run.martingale, z)
+        return Inside(
+            run.continuation, run.exercise_values, run.stops, run.values, run.martingale, z
+        )
 
     def evaluate(self, batch: Batch) -> dict[str, Tensor]:
         run = self._run(batch)
@@ -143,7 +147,7 @@ class ChaosScheme(Scheme):
 
         lower = weights.total(run.residuals, run.stops)
         draws = {
-            "start": run.holding[:, 0],
+            "start": run.continuation[:, 0],
             "correction": lower,
             "controls": self._controls(batch, run, weights),
             "residual": residual,
@@ -152,7 +156,7 @@ class ChaosScheme(Scheme):
         }
         if self.equation.dates:
             draws["upper"] = _dual(run, weights)
-        if self.equation.contract.is_american:
+        if self.equation.bsde.is_american:
             losses = [lower - _thinned(run, weights, stride) for stride in STRIDES]
             draws["thinned"] = torch.stack(losses, dim=2)
         return draws
@@ -163,16 +167,18 @@ class ChaosScheme(Scheme):
         by_y, by_z = self.equation.jacobians(
             self.equation.node_times[:-1],
             batch["x"][:, :-1],
-            *self._trusted(run.holding[:, :-1], z),
+            *self._trusted(run.continuation[:, :-1], z),
         )
-        lived = 1.0 if (life := life_of(batch)) is None else life.lived
+        lived = 1.0 if (survival := survival_of(batch)) is None else survival.lived
         return by_y * (self.lengths * lived)[..., None], by_z * self.roots[..., None]
 
     def _controls(self, batch: Batch, run: _Pass, weights: Adjoint) -> Tensor:
         """What the network adds to plain Monte Carlo: its martingale, and V times the weights'."""
         ratio = batch["likelihood"][..., None] if "likelihood" in batch else 1.0
         moves = weights.tilt - 1
-        parts = torch.stack([ratio * run.martingale, moves * run.holding[:, :-1], moves], dim=3)
+        parts = torch.stack(
+            [ratio * run.martingale, moves * run.continuation[:, :-1], moves], dim=3
+        )
         return (parts * (weights.at_starts() * run.alive)[..., None]).sum(dim=1)
 
     def _trusted_value(self, y: Tensor) -> Tensor:
@@ -193,29 +199,38 @@ class ChaosScheme(Scheme):
         return self.equation.drift(t, x, *self._trusted(y, z))
 
     def _run(self, batch: Batch) -> _Pass:
-        holding, outputs = self._outputs(batch)
-        coefficients, life = outputs * self.expansion.sizes, life_of(batch)
-        if life is not None:  # Y stays at the rebate, so the later segments leave no residual.
-            holding = torch.where(life.ended, batch["target"][:, None], holding)
-            coefficients = coefficients * ~life.ended[:, :-1, :, None]
+        continuation, outputs = self._outputs(batch)
+        coefficients, survival = outputs * self.expansion.sizes, survival_of(batch)
+        if survival is not None:  # Y stays at the rebate, so the later segments leave no residual.
+            continuation = torch.where(survival.ended, batch["target"][:, None], continuation)
+            coefficients = coefficients * ~survival.ended[:, :-1, :, None]
         martingale = self.expansion.martingale(coefficients, batch)
         # No gradient passes through the driver, or the optimiser would bend Z to cancel noise
         # through it and bias Y0.
         with torch.no_grad():
             exercise_values = self.equation.exercise_values(batch["x"])
-            if life is not None:
-                exercise_values.masked_fill_(life.ended, -torch.inf)
-            held = self._trusted_value(holding[:, :-1])
+            if survival is not None:
+                exercise_values.masked_fill_(survival.ended, -torch.inf)
+            held = self._trusted_value(continuation[:, :-1])
             values = torch.cat([held, batch["target"][:, None]], dim=1)
             stops = self.equation.exercises(exercise_values, values)
             values = torch.where(stops, exercise_values, values)
             residuals = values[:, 1:] - martingale - held
             if self.equation.has_driver:
-                residuals += self._driver_integral(batch, held, values[:, 1:], coefficients, life)
-        return _Pass(holding, martingale, coefficients, exercise_values, stops, values, residuals)
+                residuals += self._driver_integral(
+                    batch, held, values[:, 1:], coefficients, survival
+                )
+        return _Pass(
+            continuation, martingale, coefficients, exercise_values, stops, values, residuals
+        )
 
     def _driver_integral(
-        self, batch: Batch, y_start: Tensor, y_end: Tensor, coefficients: Tensor, life: Life | None
+        self,
+        batch: Batch,
+        y_start: Tensor,
+        y_end: Tensor,
+        coefficients: Tensor,
+        survival: Survival | None,
     ) -> Tensor:
         drift, times, x = self._drift, self.equation.node_times, batch["x"]
         expansion, u = self.expansion, self.fractions
@@ -237,9 +252,11 @@ class ChaosScheme(Scheme):
         y_middle += (end - start) * (u * (1 - u) * self.lengths / 2)
         middle = drift(self.middle_times, batch["x_middle"], y_middle, z_middle)
         whole = self.simpson[0] * start + self.simpson[1] * middle + self.simpson[2] * end
-        if life is None:
+        if survival is None:
             return whole
-        return torch.where(life.lived < 1, life.lived * self.lengths * (start + end) / 2, whole)
+        return torch.where(
+            survival.lived < 1, survival.lived * self.lengths * (start + end) / 2, whole
+        )
 
     def _replication(self, run: _Pass) -> tuple[Tensor, Tensor]:
         """The residual up to exercise or maturity, and what is paid then."""
@@ -255,7 +272,7 @@ def _dual(run: _Pass, weights: Adjoint) -> Tensor:
     n_segments, upper = run.residuals.shape[1], torch.zeros_like(run.residuals[:, 0])
     for i in reversed(range(n_segments)):
         if i + 1 < n_segments:
-            best = torch.maximum(run.holding[:, i + 1] + upper, run.exercise_values[:, i + 1])
+            best = torch.maximum(run.continuation[:, i + 1] + upper, run.exercise_values[:, i + 1])
             upper = best - run.values[:, i + 1]
         upper = weights.step(i, run.residuals[:, i], upper)
     return upper
@@ -265,7 +282,7 @@ def _thinned(run: _Pass, weights: Adjoint, stride: int) -> Tensor:
     """The correction to V_0, were the rule to act at every `stride`-th node before maturity."""
     n_segments, error = run.residuals.shape[1], torch.zeros_like(run.residuals[:, 0])
     for i in reversed(range(n_segments)):
-        forgone = error + run.holding[:, i + 1] - run.values[:, i + 1]
+        forgone = error + run.continuation[:, i + 1] - run.values[:, i + 1]
         stopped = forgone if (n_segments - i - 1) % stride else 0.0
         error = weights.step(
             i, run.residuals[:, i], torch.where(run.stops[:, i + 1], stopped, error)

@@ -41,12 +41,12 @@ class EulerScheme(Scheme):
         return Step(loss, values[:, 0], residual, batch["target"], batch["target"])
 
     def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:
-        holding, z = self.solution(batch)
-        values = torch.cat([holding[:, :-1], batch["target"][:, None]], dim=1)
+        continuation, z = self.solution(batch)
+        values = torch.cat([continuation[:, :-1], batch["target"][:, None]], dim=1)
         never = self.equation.exercise_values(batch["x"])
         gains = (z * batch["increment"][:, :, None] * self.roots).sum(dim=3)
         z = z[:, :, None].expand(-1, -1, u.shape[1], -1, -1)
-        return Inside(holding, never, never > values, values, gains, z)
+        return Inside(continuation, never, never > values, values, gains, z)
 
     def evaluate(self, batch: Batch) -> dict[str, Tensor]:
         values, z = self.solution(batch)

@@ -12,11 +12,11 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from sigbsde._types import Array
-from sigbsde.signatures._grid import Grid
+from sigbsde.contract._grid import Grid
 from sigbsde.solver._batches import Batch
 from sigbsde.solver._tensors import add_constants, float_tensor
 from sigbsde.solver.schemes._jump_terms import JUMP_TERMS
-from sigbsde.solver.schemes._life import life_of
+from sigbsde.solver.schemes._survival import survival_of
 from sigbsde.solver.schemes._terms import TERMS, Counts, Noise, Term
 
 _N_LEARNED_DIRECTIONS = 4
@@ -187,17 +187,19 @@ class Expansion(nn.Module):
     def _whole(self, batch: Batch, coefficients: Tensor | None = None) -> Noise:
         noise = self.noise(1, batch["increment"], batch["tilt"], coefficients)
         noise.area = batch["area"][:, :, None]
-        life = life_of(batch)
+        survival = survival_of(batch)
         if self.n_basis:
             sums = batch["jump"][:, :, None]
-            self._add_jumps(noise, sums if life is None else life.stopped(sums, batch["exit_jump"]))
-        if life is None:
+            self._add_jumps(
+                noise, sums if survival is None else survival.stopped(sums, batch["exit_jump"])
+            )
+        if survival is None:
             return noise
         whole = pad(self.slopes.sign(), (2, 0))
         whole[..., 0] = 1
-        u, covariance, variance = life.stopped(whole, batch["exit_clock"]).split(1, dim=3)
+        u, covariance, variance = survival.stopped(whole, batch["exit_clock"]).split(1, dim=3)
         paths = {
-            name: life.stopped(getattr(noise, name), batch[f"exit_{name}"])
+            name: survival.stopped(getattr(noise, name), batch[f"exit_{name}"])
             for name in ("increment", "tilt", "area")
         }
         return replace(noise, u=u, covariance=covariance, variance=variance, **paths)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from sigbsde.signatures._compensated import PAIRS
+from sigbsde.features._jump_sums import PAIRS
 from sigbsde.solver.schemes._terms import Counts, Noise, Term
 
 _N_CROSSED = 3

@@ -43,7 +43,7 @@ class Inside(NamedTuple):
     z : at some points of each segment, (n, n_segments, n_points, k, n_noises).
     """
 
-    holding: Tensor
+    continuation: Tensor
     exercise_values: Tensor
     stops: Tensor
     values: Tensor
@@ -96,7 +96,7 @@ class Scheme(nn.Module, ABC):
     def __init__(self, setting: Setting) -> None:
         super().__init__()
         design = setting.design
-        self.equation, self.k = setting.equation, design.contract.n_equations
+        self.equation, self.k = setting.equation, design.bsde.n_equations
         lengths = design.grid.lengths[:, None]
         roots = np.sqrt(lengths)[:, None]
         add_constants(self, trend=design.scales.trend, lengths=lengths, roots=roots)

@@ -16,7 +16,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from sigbsde.signatures._noise import area_pairs
+from sigbsde.features._noise import area_pairs
 
 _ROOT_2, _ROOT_6, _ROOT_24 = math.sqrt(2), math.sqrt(6), math.sqrt(24)
 

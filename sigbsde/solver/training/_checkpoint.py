@@ -11,7 +11,7 @@ from skorch.callbacks import Callback
 
 from sigbsde._persistence import FORMAT_VERSION, check_format
 from sigbsde.solver.training._net import SolverNet, plain
-from sigbsde.solver.training._users import stopping_states
+from sigbsde.solver.training._user_callbacks import stopping_states
 
 
 class Checkpoint(Callback):

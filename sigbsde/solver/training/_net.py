@@ -44,7 +44,7 @@ class SolverNet(NeuralNet):
     #: Decides the batches.
     seed = 0
     #: How many of the first epochs take half of each batch.
-    n_trial = 0
+    n_pilot = 0
     #: Says after each epoch whether more training would not help.
     is_finished: Callable[["SolverNet"], bool] | None = None
 
@@ -84,7 +84,7 @@ class SolverNet(NeuralNet):
 
     def shuffled(self, dataset: SegmentDataset) -> Shuffled:
         options = self.get_params_for("iterator_train")
-        options |= {"seed": self.seed, "history": self.history, "n_halved": self.n_trial}
+        options |= {"seed": self.seed, "history": self.history, "n_halved": self.n_pilot}
         return Shuffled(dataset, self.batch_size, **options)
 
     def fit_loop(self, *args: Any, **kwargs: Any) -> "SolverNet":

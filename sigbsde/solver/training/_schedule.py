@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from skorch.callbacks import Callback
 
-from sigbsde.solver.training._trial import is_enough
+from sigbsde.solver.training._pilot_run import is_enough
 
 _WARM_UP = 0.03
 _PATIENCE, _COOL_DOWN = 5, 3
@@ -15,25 +15,25 @@ _LONG_STEPS, _LONG_SHARE = 500, 0.75
 class Annealing(Callback):
     """Warms the rate up and lowers it linearly to zero, ending early once the loss stalls.
 
-    The first `n_trial` epochs do so on their own, and may be all that is needed. If the rate
+    The first `n_pilot` epochs do so on their own, and may be all that is needed. If the rate
     `is_free`, a long run takes less of it: it has the time, and ends with less noise.
     """
 
     def __init__(
-        self, n_epochs: int, n_batches: int, tol: float, n_trial: int = 0, is_free: bool = False
+        self, n_epochs: int, n_batches: int, tol: float, n_pilot: int = 0, is_free: bool = False
     ) -> None:
-        self.n_epochs, self.n_batches, self.tol, self.n_trial = n_epochs, n_batches, tol, n_trial
+        self.n_epochs, self.n_batches, self.tol, self.n_pilot = n_epochs, n_batches, tol, n_pilot
         self.is_free = is_free
 
     def _plan(self, net: Any) -> tuple[int, int, int, int]:
         """Of this run: the epochs done and planned, and where a cool-down begins and ends."""
         rows = [row for row in net.own_rows() if "valid_loss" in row]
-        is_at_its_end = len(rows) == self.n_trial > 0
-        if len(rows) < self.n_trial or (
+        is_at_its_end = len(rows) == self.n_pilot > 0
+        if len(rows) < self.n_pilot or (
             is_at_its_end and is_enough(net.module_, net.train_split(None)[1])
         ):
-            return len(rows), self.n_trial, self.n_trial, self.n_trial
-        rows, n_epochs = rows[self.n_trial :], self.n_epochs - self.n_trial
+            return len(rows), self.n_pilot, self.n_pilot, self.n_pilot
+        rows, n_epochs = rows[self.n_pilot :], self.n_epochs - self.n_pilot
         losses = [row["valid_loss"] for row in rows]
         for done in range(_PATIENCE + 1, min(len(rows) + 1, n_epochs - _COOL_DOWN)):
             recent, earlier = losses[done - _PATIENCE : done], losses[: done - _PATIENCE]

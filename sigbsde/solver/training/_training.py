@@ -12,21 +12,21 @@ from skorch.helper import predefined_split
 from skorch.history import History
 
 from sigbsde._types import Array, Verbose
-from sigbsde.signatures._features import Features
+from sigbsde.features._features import Features
 from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._batches import SegmentDataset, paths_a_batch
 from sigbsde.solver._inference import replicate
 from sigbsde.solver._state import Design
-from sigbsde.solver._trust import trust_region
+from sigbsde.solver._trust_region import trust_region
 from sigbsde.solver.networks._own import OwnNetwork, seeded
 from sigbsde.solver.schemes._scheme import Scheme
-from sigbsde.solver.training import _users
+from sigbsde.solver.training import _user_callbacks
+from sigbsde.solver.training._callback_checks import check_callbacks
 from sigbsde.solver.training._callbacks import Monitor, Progress, Reseed
 from sigbsde.solver.training._checkpoint import Checkpoint
 from sigbsde.solver.training._net import SolverNet, make_net
-from sigbsde.solver.training._refusals import check_callbacks
+from sigbsde.solver.training._pilot_run import pilot_epochs
 from sigbsde.solver.training._schedule import Annealing, Threshold
-from sigbsde.solver.training._trial import trial_epochs
 
 _N_MONITORED = 1024
 
@@ -69,22 +69,22 @@ def train(
     scheme.reads_z = scheme.equation.reads_z(monitored[:64][0]["x"], features.n_noises)
     if np.ptp(features.x[:, 0], axis=0).any():  # Then Y0 is the network's own value.
         scheme.start_weight = design.grid.n_segments
-    users, already_loaded = _users.named(plan.callbacks), []
+    users, already_loaded = _user_callbacks.named(plan.callbacks), []
     if previous is not None:
         scheme.load_state_dict(_stretched(previous.module_.state_dict(), scheme.state_dict()))
-        already_loaded = _users.of_kind(previous.callbacks_, LoadInitState)
+        already_loaded = _user_callbacks.of_kind(previous.callbacks_, LoadInitState)
 
-    batch_size, n_trial = paths_a_batch(plan.batch_size, design.grid.n_segments), 0
-    is_scheduled = not _users.of_kind(users, LRScheduler)
+    batch_size, n_pilot = paths_a_batch(plan.batch_size, design.grid.n_segments), 0
+    is_scheduled = not _user_callbacks.of_kind(users, LRScheduler)
     schedule: Annealing | Threshold = Threshold(plan.max_epochs, plan.tol)
     if scheme.anneals:
         if is_scheduled and plan.tol > 0 and previous is None:
-            n_trial = trial_epochs(scheme, training, plan.max_epochs, plan.batches_per_epoch)
+            n_pilot = pilot_epochs(scheme, training, plan.max_epochs, plan.batches_per_epoch)
         schedule = Annealing(
-            plan.max_epochs, plan.batches_per_epoch, plan.tol, n_trial, plan.lr is None
+            plan.max_epochs, plan.batches_per_epoch, plan.tol, n_pilot, plan.lr is None
         )
     checkpoint = None if plan.checkpoint_dir is None else Checkpoint(plan.checkpoint_dir)
-    catch_up, is_own = _users.CatchUp(), isinstance(scheme.network, OwnNetwork)
+    catch_up, is_own = _user_callbacks.CatchUp(), isinstance(scheme.network, OwnNetwork)
     callbacks = [
         ("sigbsde_monitor", Monitor(scales.level, scales.scale)),
         ("sigbsde_schedule", schedule if is_scheduled else None),
@@ -94,7 +94,10 @@ def train(
         ("sigbsde_catch_up", catch_up),
         ("sigbsde_checkpoint", checkpoint),
     ]
-    with _users.any_torch_scheduler(users), seeded(design.seed) if is_own else nullcontext():
+    with (
+        _user_callbacks.any_torch_scheduler(users),
+        seeded(design.seed) if is_own else nullcontext(),
+    ):
         net = make_net(
             scheme,
             plan.device,
@@ -105,12 +108,12 @@ def train(
             iterator_train__n_batches=plan.batches_per_epoch,
             train_split=predefined_split(monitored),
             callbacks=callbacks,
-            verbose=int(bool(_users.of_kind(users, PrintLog))),
+            verbose=int(bool(_user_callbacks.of_kind(users, PrintLog))),
         )
-        net.is_finished, net.n_trial = schedule.is_finished, n_trial
+        net.is_finished, net.n_pilot = schedule.is_finished, n_pilot
         try:
             check_callbacks(net, users, monitored, plan.batches_per_epoch)
-            _users.load_initial_state(net, already_loaded)
+            _user_callbacks.load_initial_state(net, already_loaded)
             net.first_epoch, net.seed, saved = len(net.history), design.seed, None
             if checkpoint is not None:
                 identity = _identity(plan, design, scheme, training, net.history)
@@ -162,7 +165,7 @@ def _identity(
     )
     parts["obstacle"] = equation.exercise_values(x).cpu().numpy()
     for name in ("driver", "obstacle"):
-        function = getattr(design.contract, name)
+        function = getattr(design.bsde, name)
         parts[name] = parts[name], function and function.fingerprint()
     parts["paths"] = (design.grid.times, dict(sorted(data.features.arrays.items())))
     parts["y"] = data.targets

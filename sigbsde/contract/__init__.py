@@ -1,0 +1,1 @@
+"""What a contract says: its dates and its events. It knows no model and no network."""

@@ -1,0 +1,87 @@
+"""Whether a path touches a barrier between two points of its grid.
+
+Over a step, the distance to the barrier in units of its own volatility is taken for a Brownian
+bridge. From a to b, that touches zero with the probability exp(−2ab / Δt). Drawing those touches
+leaves a bias of order Δt, where looking at the grid alone leaves √Δt (Gobet, 2000).
+"""
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.features._exits import Watch, first_true
+from sigbsde.paths._dynamics import Dynamics
+
+# A step is out of reach if ab is this many times the path's largest squared move.
+_REACH, _MIN_STEPS = 4.0, 16
+_BUMP, _NEWTON_STEPS = 1e-6, 2
+
+
+class Crossings:
+    """For one `column` of the distance. x is (n, n_steps + 1, n_x), and `distances` lacks n_x."""
+
+    def __init__(
+        self, watch: Watch, dynamics: Dynamics, column: int, x: Array, distances: Array
+    ) -> None:
+        self.watch, self.dynamics, self.column = watch, dynamics, column
+        self.times, self.x, self.distances = watch.grid.times, x, distances
+
+    def stops(self, draws: Array) -> Array:
+        """The point that ends the step of the first touch, given a uniform for each path."""
+        distances, dt = self.distances, np.diff(self.times)
+        seen = first_true(distances <= 0)
+        with np.errstate(invalid="ignore"):  # Where there is no barrier, the distance is infinite.
+            moves = np.square(np.diff(distances))
+            products = distances[:, :-1] * distances[:, 1:]
+        largest = np.where(moves < np.inf, moves, 0).max(axis=1, keepdims=True)
+        is_near = products < (_REACH * largest if len(dt) >= _MIN_STEPS else np.inf)
+        is_near &= np.arange(1, len(self.times)) < seen[:, None]
+        if not is_near.any():
+            return seen
+        ends = np.nonzero(np.pad(is_near, [(0, 0), (1, 0)]) | np.pad(is_near, [(0, 0), (0, 1)]))
+        volatility = np.linalg.norm(self._slopes(self.times[ends[1]], self.x[ends])[0], axis=1)
+        scaled, stays = np.empty(distances.shape), np.ones(is_near.shape)
+        scaled[ends] = distances[ends] / np.maximum(volatility, 1e-100)
+        path, step = np.nonzero(is_near)
+        stays[path, step] = -np.expm1(-2 * scaled[path, step] * scaled[path, step + 1] / dt[step])
+        return np.minimum(seen, first_true(stays.cumprod(axis=1) < draws[:, None]) + 1)
+
+    def places(self, rows: Array, stops: Array, has_jumped: Array) -> tuple[Array, Array]:
+        """The t and x of the touch, with x on the barrier unless a jump took it beyond."""
+        before = np.maximum(stops - 1, 0)
+        far, near = np.abs(self.distances[rows, before]), np.abs(self.distances[rows, stops])
+        is_inside = np.isfinite(far + near) & (stops > 0)
+        is_inside &= ~has_jumped[rows, before] | (self.distances[rows, stops] > 0)
+        share = np.divide(far, far + near, out=np.ones(len(rows)), where=is_inside)
+        t = self.times[before] + share * (self.times[stops] - self.times[before])
+        x = self.x[rows, before] + share[:, None] * (self.x[rows, stops] - self.x[rows, before])
+        if callable(self.watch.knock_out.rebate) and is_inside.any():
+            x[is_inside] = self._projected(t[is_inside], x[is_inside], before[is_inside])
+        return t, x
+
+    def _projected(self, t: Array, x: Array, points: Array) -> Array:
+        """Along the likeliest way to the barrier."""
+        for _ in range(_NEWTON_STEPS):
+            slopes, loadings = self._slopes(self.times[points], x)
+            way = (
+                loadings * slopes
+                if loadings.ndim == 2
+                else np.einsum("nsd,nd->ns", loadings, slopes)
+            )
+            length = self.watch.distance(t, x)[:, self.column] / ((slopes**2).sum(axis=1) + 1e-100)
+            x[:, : way.shape[1]] -= way * length[:, None]
+        return x
+
+    def _slopes(self, t: Array, x: Array) -> tuple[Array, Array]:
+        """The distance's loading on each Brownian motion, and the states' own."""
+        watch, n_states = self.watch, self.dynamics.n_states
+        loadings = self.dynamics.loadings(t, x[:, :n_states], watch.parameters(x))
+        size = _BUMP * np.sqrt(self.times[-1] - self.times[0])
+        slopes = np.empty((len(x), loadings.shape[-1]))
+        for j in range(slopes.shape[1]):
+            moved = x.copy()
+            if loadings.ndim == 2:
+                moved[:, j] += size * loadings[:, j]
+            else:
+                moved[:, :n_states] += size * loadings[:, :, j]
+            slopes[:, j] = watch.distance(t, moved)[:, self.column]
+        return (slopes - watch.distance(t, x)[:, self.column, None]) / size, loadings

@@ -1,0 +1,64 @@
+"""What the solver needs of the Brownian path in each segment."""
+
+import numpy as np
+
+from sigbsde._kernels import kernel
+from sigbsde._types import Array
+from sigbsde.contract._grid import Grid
+
+# Beyond this many Brownian motions, the pairs are too many to be worth their memory.
+_MAX_AREA_DIMENSION = 4
+
+
+def area_pairs(n_brownian: int) -> list[tuple[int, int]]:
+    dimension = n_brownian if n_brownian <= _MAX_AREA_DIMENSION else 0
+    return [(j, k) for j in range(dimension) for k in range(j + 1, dimension)]
+
+
+def noise_terms(grid: Grid, brownian: Array) -> dict[str, Array]:
+    """Summarise W, with each segment rescaled to unit length.
+
+    increment : ΔW, a standard normal.
+    partial : the increment up to the segment's middle point.
+    tilt : ∫(s − centre) dW, a standard normal that is independent of ΔW.
+    area : ∫ W^j dW^k − W^k dW^j for each pair, with a variance near 1.
+    variation : the mean of ΔW² / Δt over the whole path's steps, which should be near 1.
+    """
+    pairs = np.array(area_pairs(brownian.shape[2]), np.intp).reshape(-1, 2)
+    weights = 1 / (np.diff(grid.times) * len(grid.tilts))
+    tilt, variation, area = _sums(brownian, grid.nodes, grid.tilts, weights, pairs)
+    at_nodes, lengths = np.take(brownian, grid.nodes, axis=1), grid.lengths[:, None]
+    return {
+        "increment": np.diff(at_nodes, axis=1) / np.sqrt(lengths),
+        "partial": (np.take(brownian, grid.middles, axis=1) - at_nodes[:, :-1]) / np.sqrt(lengths),
+        "tilt": tilt,
+        "area": area / lengths,
+        "variation": variation,
+    }
+
+
+@kernel
+def _sums(
+    brownian: Array, nodes: Array, tilts: Array, weights: Array, pairs: Array
+) -> tuple[Array, Array, Array]:
+    """Σ tilt ΔW in each segment, Σ weight ΔW² over the path, and each segment's areas."""
+    n_paths, n_segments, d = len(brownian), len(nodes) - 1, brownian.shape[2]
+    tilt, area = np.empty((n_paths, n_segments, d)), np.empty((n_paths, n_segments, len(pairs)))
+    variation = np.zeros((n_paths, d))
+    for i, segment in np.ndindex((n_paths, n_segments)):
+        first, last = nodes[segment], nodes[segment + 1]
+        w, leans, shares = brownian[i, first : last + 1], tilts[first:last], weights[first:last]
+        for j in range(d):
+            linear = square = 0.0
+            for step in range(len(leans)):
+                move = w[step + 1, j] - w[step, j]
+                linear, square = linear + move * leans[step], square + move * move * shares[step]
+            tilt[i, segment, j] = linear
+            variation[i, j] += square
+        for pair in range(len(pairs)):
+            a, b, swept = w[:, pairs[pair, 0]], w[:, pairs[pair, 1]], 0.0
+            for step in range(len(leans)):
+                swept += (a[step] - a[0]) * (b[step + 1] - b[step])
+                swept -= (b[step] - b[0]) * (a[step + 1] - a[step])
+            area[i, segment, pair] = swept
+    return tilt, variation, area

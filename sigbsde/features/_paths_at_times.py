@@ -1,0 +1,117 @@
+"""Paths at any times: where they are, where they have been, and how a bump changes that."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.features._alignment import Alignment
+from sigbsde.features._interior_points import past_at
+from sigbsde.features._segmentation import Segmentation
+from sigbsde.paths._functionals import with_functionals
+from sigbsde.paths._ranges import Parameters, as_columns
+
+# Maps times, paths and a position on the grid to (n, width).
+Reading = Callable[[Array, Array, int], Array]
+
+
+class PathsAtTimes:
+    """Observed paths at `times`, each as its past on the fitted grid and its latest observation.
+
+    Attributes
+    ----------
+    points : the last point of the grid that is at or before each time.
+    present : the states at each time, (n, m, n_states).
+    """
+
+    def __init__(
+        self,
+        segmentation: Segmentation,
+        alignment: Alignment,
+        observed: Array,
+        times: Array,
+        parameters: Parameters,
+    ) -> None:
+        grid = segmentation.grid
+        self.segmentation, self.times, self.parameters = segmentation, times, parameters
+        self.columns = segmentation.columns(parameters)
+        self.points, self.segments = grid.locate(times)
+        self.beyond = np.where(times - grid.times[self.points] > grid.slack, 1, 0)
+        self.paths = np.array(alignment.states(observed))
+        self.present = alignment.at(observed, times)
+
+    def x(self) -> Array:
+        """The states, functionals and parameters, (n, m, n_x)."""
+        if not self.columns:
+            return self._with_parameters(self.present)
+        x = with_functionals(self.columns, self.segmentation.grid.times, self.paths, self.points)
+        x = self._with_parameters(x)
+        for i in np.flatnonzero(self.beyond).tolist():
+            x[:, i] = self.read(self.x_of, i)
+        return x
+
+    def past(self) -> Array:
+        segmentation, grid = self.segmentation, self.segmentation.grid
+        channels, present = (
+            segmentation.past_channels(self.paths),
+            segmentation.past_channels(self.present),
+        )
+        since = (self.times - grid.times[self.points])[:, None]
+        extra = (channels[:, self.points] + present) * since / 2
+        rows = np.arange(len(channels))[:, None]
+        return past_at(grid.times, channels, rows, grid.nodes[self.segments], self.points, extra)
+
+    def x_of(self, times: Array, paths: Array, point: int) -> Array:
+        x = with_functionals(self.columns, times, paths, np.array([point]))
+        return self._with_parameters(x)[:, 0]
+
+    def _with_parameters(self, x: Array) -> Array:
+        return np.concatenate([x, *as_columns(self.parameters, x.shape)], axis=2)
+
+    def read(self, reading: Reading, i: int, bump: Array | float = 0.0) -> Array:
+        """`reading` at the i-th time, with the present state moved by `bump`.
+
+        A time between two points of the grid takes the place of the second, so that a user's
+        function always gets paths of the length that it was written for.
+        """
+        point, times = self.points[i] + self.beyond[i], self.segmentation.grid.times.copy()
+        if self.beyond[i]:
+            times[point] = self.times[i]
+        kept = self.paths[:, point].copy()
+        self.paths[:, point] = self.present[:, i] + bump
+        try:
+            return np.array(reading(times, self.paths, point), dtype=np.float64)
+        finally:
+            self.paths[:, point] = kept
+
+    def slopes(self, reading: Reading, i: int, sizes: Array) -> Array:
+        """First derivatives in the present state, (n, width, n_states), by bumps of `sizes`."""
+        return np.stack(
+            [
+                (self.read(reading, i, bump) - self.read(reading, i, -bump)) / (2 * bump.sum())
+                for bump in np.diag(sizes)
+            ],
+            axis=-1,
+        )
+
+    def bends(self, reading: Reading, i: int, sizes: Array) -> Array:
+        """Second derivatives, (n, width, n_states, n_states).
+
+        They are taken upwards and downwards, and the smaller is kept, so a kink gives no spike.
+        """
+        up, down = (self._one_sided(reading, i, side * sizes) for side in (1, -1))
+        middle = self.read(reading, i)
+        result = np.empty((*middle.shape, len(sizes), len(sizes)))
+        for (j, k, first), (_, _, second) in zip(up, down, strict=True):
+            pair = np.array([first + middle, second + middle]) / (sizes[j] * sizes[k])
+            result[..., j, k] = result[..., k, j] = np.median([*pair, 0 * middle], axis=0)
+        return result
+
+    def _one_sided(
+        self, reading: Reading, i: int, sizes: Array
+    ) -> Iterator[tuple[int, int, Array]]:
+        bumps = np.diag(sizes)
+        single = [self.read(reading, i, bump) for bump in bumps]
+        for j, k in itertools.combinations_with_replacement(range(len(sizes)), 2):
+            yield j, k, self.read(reading, i, bumps[j] + bumps[k]) - single[j] - single[k]

@@ -1,0 +1,55 @@
+"""Some paths at several points of each segment, from which a solver measures its own bias."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.contract._grid import Grid
+from sigbsde.paths._functionals import gather_points
+
+_MAX_PARTS, _MAX_PATHS, _MAX_VALUES = 8, 16_000, 2**24
+
+
+@dataclass(frozen=True, eq=False)
+class Subsegments:
+    """Each segment cut into m parts, with m a power of two.
+
+    slots : for each path, its row in the tables, or −1.
+    points : the grid's indices of the parts' ends, (n_segments, m + 1).
+    x : the states and functionals there, (n_detailed, n_segments, m + 1, n_x).
+    parts : the increments of W and then of the jumps' sums, over the root of the segment's length,
+        (n_detailed, n_segments, m, n_noises).
+    """
+
+    slots: Array
+    points: Array
+    x: Array
+    parts: Array
+
+    @classmethod
+    def empty(cls, grid: Grid, n_paths: int, most: int | None, n_x: int, n_noises: int) -> Self:
+        """For `most` of the paths. By default, for as many as cost little."""
+        counts = np.diff(grid.nodes)
+        m = min(_MAX_PARTS, 2 ** (int(counts.min()).bit_length() - 1))
+        points = grid.nodes[:-1, None] + counts[:, None] * np.arange(m + 1) // m
+        if most is None:
+            most = np.clip(_MAX_VALUES // (points.size * (n_x + n_noises)), 256, _MAX_PATHS)
+        n = min(n_paths, most)
+        slots = np.full(n_paths, -1, dtype=np.int32)
+        slots[np.random.default_rng(1).choice(n_paths, n, replace=False)] = np.arange(n)
+        shapes = (n, *points.shape, n_x), (n, grid.n_segments, m, n_noises)
+        return cls(slots, points, *(np.empty(shape, np.float32) for shape in shapes))
+
+    def record(self, grid: Grid, positions: Array, x: list[Array], noises: list[Array]) -> None:
+        """`x` has the states and then each functional, on the whole grid."""
+        rows = np.flatnonzero(self.slots[positions] >= 0)
+        slots, at = self.slots[positions[rows]], np.ix_(rows, self.points.ravel())
+        values = gather_points([part[at] for part in x], np.arange(self.points.size))
+        self.x[slots] = values.reshape(len(rows), *self.x.shape[1:])
+        path = np.concatenate([v[rows[:, None, None], self.points] for v in noises], axis=3)
+        self.parts[slots] = np.diff(path, axis=2) / np.sqrt(grid.lengths)[:, None, None]
+
+    def take(self, selector: slice | Array) -> Self:
+        return replace(self, slots=self.slots[selector])

@@ -1,0 +1,1 @@
+"""Random numbers: normals, and importance sampling."""

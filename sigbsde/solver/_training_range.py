@@ -1,0 +1,226 @@
+"""Learning what the training paths are like, and warning of paths that are not.
+
+Each limit lies where the tail of the training paths, continued as an exponential in the logarithm,
+leaves one path in 10^8. Markets are wilder than models, so moves get a fixed allowance too.
+"""
+
+import functools
+import math
+import warnings
+
+import numpy as np
+from scipy.special import chdtri, polygamma
+
+from sigbsde._types import Array
+from sigbsde.features._features import Features
+from sigbsde.solver._state import MoveLimits, TrainingRange
+
+_RARITY = 1e-8
+_SAMPLE_VALUES = 2**21
+# How many times its usual size a volatility may be: over one segment, and since the start.
+_MAX_BURST, _MAX_VOLATILITY, _MIN_VOLATILITY = 4.0, 2.2, 0.22
+# How many standard deviations one move may be.
+_MAX_JUMP = 9.0
+# Quoted prices can stand still for a few days.
+_MIN_MOVES_FOR_CALM = 8
+_HALF_PRECISION = 0.05
+
+
+def learn(features: Features) -> TrainingRange:
+    """From paths that are complete, and on the fitted grid."""
+    low, high = features.x.min(axis=0).astype(float), features.x.max(axis=0).astype(float)
+    n_states, start = features.layout.n_states, 0.25 * (high[0] - low[0])
+    sample = features.take(slice(None, None, max(1, features.x.size // _SAMPLE_VALUES)))
+    moves, x = _move_limits(sample), sample.x.astype(np.float64)
+
+    # A price that moves in proportion to its level has light tails in its logarithm.
+    in_logs = np.pad(moves.power > 0.75, (0, x.shape[2] - n_states))
+    irregular = ~np.pad(moves.diffuses, (0, x.shape[2] - n_states))
+    middle, limits = np.median(x, axis=0), []
+    for side, seen in ((-1, low), (1, high)):
+        distances = np.log(np.maximum(side * (x - middle), 1e-3 * (high - low) + 1e-300))
+        reach = np.exp(np.minimum(_tail(distances), 80))
+        logs = np.clip(side * _tail(side * np.log(x[..., in_logs])), -80, 80)
+        reach[:, in_logs] = side * (np.exp(logs) - middle[:, in_logs])
+        reach = np.maximum(reach, side * (seen - middle) + 0.1 * (high - low) * ~in_logs)
+        limit = side * middle + reach + 1e-6 * np.abs(seen)
+        # What does not diffuse may jump, as an indicator does, at a node where it never had.
+        limit[:, irregular] = limit[:, irregular].max(axis=0)
+        # At the start the network has often seen one point alone, and knows nothing around it.
+        limit[0] = side * seen[0] + start + 0.02 * (high[1] - low[1]) + 1e-6 * np.abs(seen[0])
+        limits.append(side * limit)
+    return TrainingRange(low, high, limits[0], limits[1], moves)
+
+
+def _tail(values: Array) -> Array:
+    """Hill's estimate, along the first axis, of the value that is exceeded as rarely as allowed."""
+    n_top = max(1, min(len(values) - 1, round(1.5 * math.sqrt(len(values)))))
+    rows = np.moveaxis(values, 0, -1).copy()  # Selection is far faster along the last axis.
+    rows.partition(-n_top - 1)
+    top = np.moveaxis(rows[..., -n_top - 1 :], -1, 0)
+    slope = (top[1:] - top[0]).mean(axis=0) * (1 + 1 / math.sqrt(n_top))
+    limit = top[0] + slope * math.log(n_top / len(values) / _RARITY)
+    return np.maximum(limit, top.max(axis=0) + 2 * slope)
+
+
+def _move_limits(sample: Features) -> MoveLimits:
+    grid, states = sample.grid, sample.x[..., : sample.layout.n_states].astype(np.float64)
+    logs, counts = sample.moves.usual.astype(np.float64), sample.moves.counts(grid)
+    # A diffusion's moves have one size at any frequency. Smooth or rough states' moves do not.
+    by_segment = np.mean(np.diff(states, axis=1) ** 2 / grid.lengths[:, None], axis=(0, 1))
+    ratio = by_segment / np.exp(2 * logs).mean(axis=(0, 1))
+    persistence = _persistence(np.diff(states, axis=1))
+    diffuses = (ratio > 0.6) & (ratio < 1.6) & (np.abs(persistence) < 0.3)
+
+    levels = _levels(states)
+    least = np.maximum(np.quantile(levels, 0.01, axis=(0, 1)), 1e-300)
+    heights = np.log(np.maximum(levels, least))
+    heights -= heights.mean(axis=0)
+    slope = (heights * logs).mean(axis=(0, 1)) / (heights.var(axis=(0, 1)) + 1e-12)
+    power = np.where((states > 0).all(axis=(0, 1)), slope.clip(0, 1), 0)
+
+    largest, usual, so_far = _sizes(sample, power, least)
+    # With a steady volatility, sizes follow chi's law, whose tail is light even before a logarithm.
+    is_steady = usual.var(axis=0).sum(axis=0) < 1.1 * polygamma(1, counts / 2).sum() / 4
+
+    def limit(logs: Array, allowance: Array) -> Array:
+        tails = np.maximum(np.where(is_steady, np.log(_tail(np.exp(logs))), _tail(logs)), allowance)
+        return np.where(diffuses, tails, tails.max(axis=0))
+
+    typical = np.log(np.exp(2 * usual).mean(axis=0)) / 2
+    typical_so_far = _running(typical, counts)
+    return MoveLimits(
+        power=power,
+        least_level=least,
+        diffuses=diffuses,
+        counts=counts,
+        typical=typical,
+        largest=limit(largest, typical + math.log(_MAX_JUMP)),
+        burst=limit(usual, typical + math.log(_MAX_BURST)),
+        high=limit(so_far, typical_so_far + math.log(_MAX_VOLATILITY)),
+        low=np.minimum(-_tail(-so_far), typical_so_far + math.log(_MIN_VOLATILITY)),
+    )
+
+
+def _persistence(moves: Array) -> Array:
+    """The correlation of each state's move with its next, which is near 1 if it is smooth."""
+    moves = moves - moves.mean(axis=0)
+    return (moves[:, 1:] * moves[:, :-1]).sum(axis=(0, 1)) / ((moves**2).sum(axis=(0, 1)) + 1e-300)
+
+
+def _levels(states: Array) -> Array:
+    return (np.abs(states[:, 1:]) + np.abs(states[:, :-1])) / 2
+
+
+def _sizes(features: Features, power: Array, least: Array) -> tuple[Array, Array, Array]:
+    """Logarithms of each segment's largest move and volatility, and of the volatility so far."""
+    levels = _levels(features.x[..., : len(power)].astype(np.float64))
+    scale = power * np.log(np.maximum(levels, least))
+    usual = features.moves.usual - scale
+    so_far = _running(usual, features.moves.counts(features.grid))
+    return features.moves.largest - scale, usual, so_far
+
+
+def _running(logs: Array, counts: Array) -> Array:
+    total = np.cumsum(np.exp(2 * logs) * counts[:, None], axis=-2) + 1e-300
+    return np.log(total / np.maximum(counts.cumsum(), 1)[:, None]) / 2
+
+
+def warn_if_out_of_range(
+    features: Features, training_range: TrainingRange, stacklevel: int
+) -> None:
+    size = max(1, _SAMPLE_VALUES // features.x[0].size)
+    odd: dict[str, tuple[int, str]] = {}
+    for first in range(0, len(features), size):
+        chunk = features.take(slice(first, first + size)) if size < len(features) else features
+        found = _odd_levels(chunk, training_range)
+        if training_range.moves is not None:
+            found += _odd_moves(chunk, training_range.moves)
+        for cause, rows, example in found:
+            count, earlier = odd.get(cause, (0, f"path {first + rows[0]} {example}"))
+            odd[cause] = count + len(rows), earlier
+    if odd:
+        causes = [
+            f"{count} of {len(features)} paths {cause} that the solver was trained on: {example}."
+            for cause, (count, example) in odd.items()
+        ]
+        warnings.warn(
+            f"{' '.join(causes)} Their Y and Z are unreliable from then on. Check the prices' "
+            "scale and unit of time, adjust them for splits, or train on a model closer to them.",
+            stacklevel=stacklevel + 1,
+        )
+
+
+_Finding = tuple[str, Array, str]
+
+
+def _first(mask: Array) -> tuple[Array, tuple[int, int, int]]:
+    """The rows with anything in them, and the earliest place in the first."""
+    path, time, channel = map(int, np.unravel_index(mask.argmax(), mask.shape))
+    return np.flatnonzero(mask.any(axis=(1, 2))), (path, time, channel)
+
+
+def _odd_levels(features: Features, training_range: TrainingRange) -> list[_Finding]:
+    x, seen = features.x, features.moves.times[features.grid.nodes]
+    # A value that was observed before its node may still be like those of an earlier node.
+    earlier = np.searchsorted(features.grid.node_times, seen + features.grid.slack, "right") - 1
+    earlier = np.maximum(earlier, 0)
+    outside = x < np.minimum(training_range.lowest, training_range.lowest[earlier])
+    outside |= x > np.maximum(training_range.highest, training_range.highest[earlier])
+    # The node after a running contract's last holds its latest prices.
+    outside[:, features.n_reached + (seen[-1] > seen[features.n_reached - 1]) :] = False
+    if not outside.any():
+        return []
+    rows, at = _first(outside)
+    example = (
+        f"has {x[at]:.6g} in channel {at[2]} at t = {seen[at[1]]:g}, where training saw "
+        f"{training_range.low[at[1:]]:.6g} to {training_range.high[at[1:]]:.6g}"
+    )
+    return [("lie far outside the range", rows, example)]
+
+
+def _odd_moves(features: Features, limits: MoveLimits) -> list[_Finding]:
+    grid, moves = features.grid, features.moves
+    counts, seen = moves.counts(grid), moves.times[grid.nodes]
+    largest, usual, so_far = _sizes(features, limits.power, limits.least_level)
+    gaps = np.diff(moves.times)
+    is_coarser = bool(np.any(gaps > np.diff(grid.times) + 2 * grid.slack))
+    judged = (counts > 0)[:, None] & (limits.diffuses | (not is_coarser))
+    findings = []
+
+    jumps = judged & (largest > limits.largest + _HALF_PRECISION)
+    if jumps.any():
+        rows, at = _first(jumps)
+        time = moves.times[grid.nodes[at[1]] + int(moves.where[at]) + 1]
+        size = np.exp(largest[at] - limits.typical[at[1:]])
+        example = f"moves by {size:.3g} standard deviations in channel {at[2]} at t = {time:g}"
+        findings.append(("have far larger moves than those", rows, example))
+
+    totals = counts.cumsum(), limits.counts.cumsum()
+    bursts = usual > limits.burst + _widening(counts, limits.counts, _RARITY)
+    wild = so_far > limits.high + _widening(*totals, _RARITY)
+    calm = so_far < limits.low + _widening(*totals, 1 - _RARITY)
+    calm &= (totals[0] >= _MIN_MOVES_FOR_CALM)[:, None]
+    # One jump raises the volatility too, and is told once.
+    odd = judged & (bursts | wild | calm) & ~jumps.any(axis=(1, 2), keepdims=True)
+    if odd.any():
+        rows, at = _first(odd)
+        excess = usual - limits.typical if bursts[at] else so_far - _running(limits.typical, counts)
+        example = (
+            f"has {np.exp(excess[at]):.2g} times the usual volatility in channel {at[2]} from "
+            f"t = {seen[at[1] * bursts[at]]:g} to t = {seen[at[1] + 1]:g}"
+        )
+        findings.append(("have a volatility far from the one", rows, example))
+    return findings
+
+
+def _widening(observed: Array, fitted: Array, exceeded: float) -> Array:
+    """How much farther the logarithm of a volatility strays when it comes from fewer moves."""
+    wide, narrow = (_spreads(tuple(n.tolist()), exceeded) for n in (observed, fitted))
+    return np.log(wide / narrow)[:, None] / 2 + math.copysign(_HALF_PRECISION, 0.5 - exceeded)
+
+
+@functools.lru_cache(1024)
+def _spreads(counts: tuple[int, ...], exceeded: float) -> Array:
+    n_moves = np.maximum(counts, 1)
+    return chdtri(n_moves, exceeded) / n_moves

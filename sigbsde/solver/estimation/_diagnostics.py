@@ -1,0 +1,109 @@
+"""Where a fit's answer would mislead: an error if it has diverged, and else warnings."""
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.solver._state import Scales
+from sigbsde.solver.estimation._held_out import Budget, Draws, HeldOutStatistics
+
+# A bias below this share of Y0, or of the spread of g, is not worth a warning.
+_NEGLIGIBLE = 2e-4
+_FEW_PATHS = 20
+_STEER = "Use sigbsde.solve, which steers paths towards rare events, or more paths."
+
+
+def check_converged(residuals: list[float]) -> None:
+    """`residuals` has the held-out residual before training and after each epoch."""
+    if residuals[-1] > 3 * max(residuals[0], 1):
+        raise FloatingPointError(
+            f"Training diverged: the held-out residual rose from {residuals[0]:.3g} to "
+            f"{residuals[-1]:.3g} times the spread of g. Lower lr, or use more segments if the "
+            "driver is steep."
+        )
+
+
+def doubts(
+    statistics: HeldOutStatistics, draws: Draws, residuals: list[float], scales: Scales
+) -> list[str]:
+    found = [
+        _of_training(draws, residuals) or _of_bias(statistics.budget(), _size(statistics, scales)),
+        _of_weights(draws) or of_rare_paths(statistics, scales, _STEER),
+        _of_stiffness(draws),
+    ]
+    return [doubt for doubt in found if doubt]
+
+
+def _size(statistics: HeldOutStatistics, scales: Scales) -> Array:
+    """|Y0|, in standardised units."""
+    mean = statistics.moments["value"].mean + statistics.budget().shift
+    return np.abs(scales.level / scales.scale + mean)
+
+
+def _of_training(draws: Draws, residuals: list[float]) -> str | None:
+    spread = np.sqrt(np.mean(draws["residual"] ** 2, axis=0))
+    span = max(1, (len(residuals) - 1) // 4)
+    # At a high rate the residual jumps about, and a fall from one of its peaks says nothing.
+    before, last = min(residuals[-2 * span : -span]), residuals[-1]
+    if last > 1.5 * residuals[0] + 0.05 or (last > 1.05 * residuals[0] and last > 0.5):
+        return (
+            f"Training diverged or overfitted: the held-out residual rose from {residuals[0]:.3g} "
+            f"to {last:.3g} times the spread of g. Do not trust Y0 or Z. Lower lr, or use more "
+            "paths."
+        )
+    if last < before * max(0.88**span, 0.5) and last > 0.02:
+        return (
+            f"Training ended while the held-out residual was still falling fast (from {before:.1%} "
+            f"to {last:.1%} of the spread of g). Raise max_epochs."
+        )
+    if spread.max() > 0.7 and len(draws["residual"]) > 1:
+        return (
+            f"The hedge leaves {spread.max():.0%} of the spread of g, so Z is poor, and so is Y0 "
+            "if the driver is nonlinear. Check that states, brownian and y belong together, or "
+            "use more segments, paths or epochs."
+        )
+    return None
+
+
+def _of_bias(budget: Budget, size: Array) -> str | None:
+    excess = budget.bias / np.maximum(budget.noise, _NEGLIGIBLE * np.maximum(size, 1))
+    if excess[i := int(excess.argmax())] <= 1:
+        return None
+    share = f"Bias makes up {budget.bias[i] / budget.total[i]:.0%} of y0_error_"
+    if budget.segments[i] > budget.network[i]:
+        return f"{share}, most of it from the segments' length. Raise n_segments."
+    return (
+        f"{share}, most of it from the errors of Y and Z within the segments. Raise n_segments, "
+        "and then max_epochs."
+    )
+
+
+def _of_weights(draws: Draws) -> str | None:
+    tilt = draws["tilt"].mean(axis=0).max() if "tilt" in draws else 0
+    if tilt <= np.log(max(len(draws["start"]), 100)) / 3:
+        return None
+    return (
+        f"The driver depends so strongly on z (the mean of ∫|∂f/∂z|² dt is {tilt:.3g}) that Y0 "
+        "rests on rare paths, and its error bar is unreliable. Use sigbsde.solve, which steers "
+        "paths there, or move the part of the driver that is linear in z into the forward drift."
+    )
+
+
+def of_rare_paths(statistics: HeldOutStatistics, scales: Scales, cure: str) -> str | None:
+    budget, size = statistics.budget(), _size(statistics, scales)
+    n_effective = statistics.moments["value"].n_effective
+    if ((size == 0) & (budget.noise == 0)).any():
+        return f"Nothing is paid on any path, so Y0 is 0 unless a rarer event pays. {cure}"
+    if (is_rare := (n_effective < _FEW_PATHS) & (budget.noise > 0.2 * size)).any():
+        count = n_effective[is_rare].min()
+        return f"Y0 rests on about {count:.0f} paths, so its error bar is rough. {cure}"
+    return None
+
+
+def _of_stiffness(draws: Draws) -> str | None:
+    stiffness = draws["stiffness"].mean(axis=0).max() if "stiffness" in draws else 0
+    if stiffness <= 1:
+        return None
+    return (
+        f"The segments are too long for this driver: |∂f/∂y| Δt is {stiffness:.3g}, so Y0 may "
+        "have a large bias. Use more segments."
+    )

@@ -1,0 +1,60 @@
+"""Y0, its error bar and its bounds, in the user's units."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from sigbsde._types import Array
+from sigbsde.solver._batches import SegmentDataset
+from sigbsde.solver._inference import batches
+from sigbsde.solver._start_surface import Surface, fit_surface
+from sigbsde.solver._state import Bounds, Estimate
+from sigbsde.solver.estimation._held_out import Budget, HeldOutStatistics
+
+# The driver and the network run in float32.
+_ROUNDING = 2e-7
+_MAX_SURFACE_PATHS = 300_000
+
+
+def estimate(
+    statistics: HeldOutStatistics, budget: Budget, data: SegmentDataset, bounds: Bounds
+) -> Estimate:
+    """`data` has some of the paths behind the `statistics`."""
+    scheme, moments, scales = statistics.scheme, statistics.moments, data.scales
+    shift = moments["correction"].mean + budget.shift + statistics.date_gain
+    starts = data.features.x[:, 0]
+    if (starts != starts[0]).any():
+        return Estimate(shift)
+
+    batch = next(batches(scheme, data))
+    with torch.no_grad():
+        at_once = scheme.equation.exercise_values(batch["x"][:1])[0, 0].cpu().numpy()
+        if "exit_segment" in batch:
+            at_once = np.where(batch["exit_segment"][0].cpu().numpy() < 0, -np.inf, at_once)
+
+    def summary(mean: Array, *errors: Array) -> tuple[Array, ...]:
+        value = scales.level + scales.scale * np.maximum(mean + budget.shift, at_once)
+        sizes = (np.hypot(scales.scale * error, _ROUNDING * value) for error in errors)
+        return bounds.clip(value), *sizes
+
+    y0, stderr, error = summary(moments["value"].mean, budget.stderr, budget.total)
+    error = np.maximum(error, 2 * stderr)  # Rounding counts twice, like any standard error.
+    result = Estimate(shift, starts[0].copy(), y0, stderr, error)
+    if scheme.equation.dates and scheme.equation.is_linear(batch["x"], data.features.n_noises):
+        gain, upper = statistics.date_gain, moments["upper"]
+        (lower,) = summary(moments["value"].mean - gain)
+        most, upper_stderr = summary(upper.mean + gain + statistics.date_bias, upper.stderr)
+        return replace(result, y0_bounds=(lower, most), y0_bounds_stderr=(stderr, upper_stderr))
+    return result
+
+
+def start_surface(statistics: HeldOutStatistics, data: SegmentDataset) -> Surface | None:
+    """How the Newton step varies with the start. It has no error bar, so all paths may serve."""
+    layout, rows = data.features.layout, data.rows[:_MAX_SURFACE_PATHS]
+    starts, n_parameters = data.features.x[rows, 0], len(layout.parameters)
+    columns = np.r_[: layout.n_states, layout.n_x - n_parameters : layout.n_x]
+    if not (columns := columns[np.ptp(starts[:, columns], axis=0) > 0]).size:
+        return None
+    draws = statistics.draws(SegmentDataset(data.features, data.targets, data.scales, rows))
+    return fit_surface(starts, columns, draws["value"] - draws["start"])

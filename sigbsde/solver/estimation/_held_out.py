@@ -1,0 +1,173 @@
+"""What paths that were not trained on say of Y0 and of its error."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from sigbsde._types import Array
+from sigbsde.solver._batches import SegmentDataset, Sweep
+from sigbsde.solver._equation import NotFiniteError
+from sigbsde.solver._inference import evaluate
+from sigbsde.solver._tensors import float_tensor
+from sigbsde.solver.estimation._continuous_exercise import date_bias, date_draws
+from sigbsde.solver.estimation._refinement import refine
+from sigbsde.solver.estimation._running_moments import RunningMoments
+from sigbsde.solver.schemes._scheme import Scheme
+
+Draws = dict[str, Array]
+_LEAST_REFINED = 600
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The parts of Y0's error, (k,), in standardised units.
+
+    shift : what is added to the mean of the scheme's own draws.
+    stderr, noise : the standard error of their sum, and the half-width of its 95 % interval.
+    segments, network, steps : the biases that may remain.
+    fit : over ranges of starts or parameters, the error of the network's own value.
+    coupling : what more rounds of a coupled problem may still change.
+    """
+
+    shift: Array
+    stderr: Array
+    noise: Array
+    segments: Array
+    network: Array
+    steps: Array
+    fit: Array | float = 0.0
+    coupling: Array | float = 0.0
+
+    @property
+    def bias(self) -> Array:
+        return self.segments + self.network + self.steps + self.fit + self.coupling
+
+    @property
+    def total(self) -> Array:
+        return self.noise + self.bias
+
+
+class HeldOutStatistics:
+    """Tallies of a trained scheme's draws. More paths can be added at any time."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        # Y is a difference from its usual level, in float32.
+        self.rounding = 1e-7 * (scheme.equation.level / scheme.equation.scale).abs().cpu().numpy()
+        self.scheme, self.moments = scheme, defaultdict[str, RunningMoments](RunningMoments)
+        self.loadings: Array | None = None
+
+    def draws(self, dataset: SegmentDataset, scheme: Scheme | None = None) -> Draws:
+        """`Scheme.evaluate`, with "value" a draw of Y0. `scheme` may be this one on finer steps."""
+        draws = evaluate(scheme or self.scheme, dataset)
+        if not all(np.isfinite(values).all() for values in draws.values()):
+            raise FloatingPointError(
+                "Training diverged: the held-out residuals are not finite. Lower lr, or use more "
+                "segments if the driver is steep."
+            )
+        if (controls := draws.pop("controls", None)) is not None:
+            if self.loadings is None:
+                self.loadings = _loadings(draws["correction"], controls)
+            draws["correction"] -= (controls * self.loadings).sum(axis=2)
+        draws["value"] = draws["start"] + draws["correction"]
+        if "thinned" in draws:
+            draws |= date_draws(draws.pop("thinned"))
+            draws["value"] += draws["dates"]
+        return draws
+
+    def add(self, dataset: SegmentDataset) -> Draws:
+        draws = self.draws(dataset)
+        for name in {"value", "correction", "dates", "dates_gap"} & set(draws):
+            self.moments[name].add(draws[name])
+        if "upper" in draws:
+            self.moments["upper"].add(draws["start"] + draws["upper"])
+        self._refine(dataset)
+        return draws
+
+    @property
+    def date_gain(self) -> Array | float:
+        """What exercise between the nodes adds. It is part of "value", and not of "correction"."""
+        return self.moments["dates"].mean if "dates" in self.moments else 0.0
+
+    @property
+    def date_bias(self) -> Array | float:
+        if "dates" not in self.moments:
+            return 0.0
+        gap = self.moments["dates_gap"]
+        return date_bias(self.moments["dates"].mean, np.sign(gap.mean) * gap.significant)
+
+    def budget(self) -> Budget:
+        value = self.moments["value"]
+        zero = np.zeros_like(value.mean)
+        if "gain" not in self.moments:
+            return Budget(zero, value.stderr, value.half_width, zero, self.rounding, zero)
+        gain, curvature = self.moments["gain"], self.moments["curvature"]
+        # A gain that noise could explain would only add that noise to Y0.
+        is_taken = (np.abs(gain.mean) > 2 * gain.stderr) & self.scheme.is_corrected
+        # The second-order term has the sign of its estimate, and is mostly the smaller of the two.
+        bend = curvature.mean / 2 * self.scheme.is_corrected
+        return Budget(
+            shift=gain.mean * is_taken + bend,
+            stderr=np.hypot(value.stderr, gain.stderr * is_taken),
+            noise=np.hypot(value.half_width, gain.half_width),
+            segments=gain.significant * ~is_taken
+            + self.moments["remainder"].significant / 2
+            + self.date_bias,
+            network=np.abs(curvature.mean - bend) + self.moments["doubt"].mean + self.rounding,
+            steps=zero,
+        )
+
+    @torch.no_grad()
+    def _refine(self, dataset: SegmentDataset) -> None:
+        scheme, features, subsegments = self.scheme, dataset.features, dataset.features.subsegments
+        if subsegments is None or not (scheme.equation.has_driver or scheme.equation.dates):
+            return
+        rows = dataset.rows[subsegments.slots[dataset.rows] >= 0]
+        refined = SegmentDataset(features, dataset.targets, dataset.scales, rows)
+        size = max(64, 2 * Sweep(refined).size // subsegments.parts.shape[2])
+        times = float_tensor(features.grid.times[subsegments.points]).to(scheme.trend)
+        for first in range(0, len(rows) if len(rows) > 1 else 0, size):
+            slots = subsegments.slots[rows[first : first + size]]
+            batch = refined[first : first + size][0]
+            batch |= {
+                "x_parts": float_tensor(subsegments.x[slots]),
+                "parts": float_tensor(subsegments.parts[slots]),
+            }
+            batch = {name: values.to(times) for name, values in batch.items()}
+            try:
+                draws = refine(scheme, batch, times)
+            except NotFiniteError as error:
+                raise ValueError(
+                    f"{error} Y0's error bar needs the driver near the solution."
+                ) from None
+            draws["gain"] = draws.pop("finer") - scheme.evaluate(batch)["correction"]
+            for name, values in draws.items():
+                self.moments[name].add(values.cpu().double().numpy())
+            if first + size >= _LEAST_REFINED and self._is_bias_negligible():
+                return
+
+    def _is_bias_negligible(self) -> bool:
+        """Whether more of the audit could hardly change the bar."""
+        parts = (self.moments[name] for name in ("gain", "remainder", "curvature", "doubt"))
+        widths = sum(part.half_width for part in parts)
+        return bool(np.all(widths < self.moments["value"].half_width / 6))
+
+
+def _loadings(draws: Array, controls: Array) -> Array:
+    """How much of each zero-mean control to take off, (k, n_controls).
+
+    A good network leaves nothing to take. A poor one, or one that cannot resolve a rare event's
+    small value, adds noise that this removes. It must show a gain out of sample.
+    """
+    loadings = np.zeros(controls.shape[1:])
+    for i in range(draws.shape[1]):
+        y, x = draws[:, i], np.column_stack([np.ones(len(draws)), controls[:, i]])
+        halves = slice(0, None, 2), slice(1, None, 2)
+        fits = [np.linalg.lstsq(x[half], y[half], rcond=1e-7)[0] for half in halves]
+        errors = [y[half] - x[half] @ fit for half, fit in zip(halves, fits[::-1], strict=True)]
+        if all(
+            error.var() < 0.7 * y[half].var() for error, half in zip(errors, halves, strict=True)
+        ):
+            loadings[i] = np.linalg.lstsq(x, y, rcond=1e-7)[0][1:]
+    return loadings

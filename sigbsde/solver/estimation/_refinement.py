@@ -1,0 +1,165 @@
+"""The Newton step for Y0 again, on several parts of each segment, and what it leaves out.
+
+A scheme holds the driver's slopes over a whole segment, and takes ∫f ds from a few points. Here the
+slopes and f follow the path. With m parts the error falls as 1 / m, so m and m / 2 extrapolate.
+
+What remains is second order in the errors of Y and Z. Their sizes are read from the residuals, and
+their effect from the driver itself, moved that far to either side.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, pad
+
+from sigbsde.solver._batches import Batch
+from sigbsde.solver.schemes._adjoint import Adjoint
+from sigbsde.solver.schemes._scheme import Inside, Scheme
+from sigbsde.solver.schemes._survival import survival_of
+
+# The network's error in Y, as a share of a segment's residual, which is mostly the error of Z.
+_VALUE_SHARE = 0.35
+_MAX_U_ERROR = 0.1
+
+
+class _Points(NamedTuple):
+    """The ansatz at the parts' ends, (n, n_segments, m + 1, ...)."""
+
+    t: Tensor
+    x: Tensor
+    y: Tensor
+    z: Tensor
+
+
+def refine(scheme: Scheme, batch: Batch, times: Tensor) -> dict[str, Tensor]:
+    """Per path (n, k), for a batch with the "parts" of `Subsegments` and its "x_parts" at `times`.
+
+    finer : a draw whose mean is the error of the network's value at time 0.
+    remainder : a draw whose mean is the size of the last extrapolation.
+    curvature : the second-order term in the error of Z.
+    doubt : the size of the other second-order terms, and of the exercise rule's loss.
+    """
+    equation, parts, n_basis = scheme.equation, batch["parts"], scheme.equation.bsde.n_basis
+    if n_basis:
+        parts[..., -n_basis:] *= equation.bsde.jump_rate**-0.5
+    u = (times - times[:, :1]) / scheme.lengths
+    inside = scheme.inside(batch, u, parts)
+    start, x = inside.continuation[:, :-1], batch["x_parts"]
+    rate = equation.drift(times[:, 0], x[:, :, 0], start, inside.z[:, :, 0])
+    gains = (inside.z[:, :, :-1] * parts[:, :, :, None]).sum(dim=4) * scheme.roots
+    y = pad(gains.cumsum(dim=2), (0, 0, 1, 0))
+    y += start[:, :, None] - rate[:, :, None] * (times - times[:, :1])[..., None]
+    points = _Points(times, x, y, inside.z)
+
+    flat = (times.flatten(), *(values.flatten(1, 2) for values in points[1:]))
+    f, by_y, by_z = (v.unflatten(1, times.shape) for v in equation.linearised(*flat))
+    defects = f - rate[:, :, None]
+    survival = survival_of(batch)
+    lived = scheme.lengths * (
+        torch.ones_like(start[..., :1]) if survival is None else survival.lived
+    )
+    jumps = inside.values[:, 1:] - start - inside.martingale + rate * lived
+    # The time from each point to the knock-out or to the segment's end, (n, n_segments, m + 1, ·).
+    left = lived[:, :, None] - (times - times[:, :1])[..., None]
+    is_reached = left > -1e-5 * scheme.lengths[..., None]
+
+    def trapezoids(stride: int, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Each part's integral, by its two ends. An end beyond a knock-out has no share."""
+        spans = -left[:, :, ::stride].clamp(min=0).diff(dim=2)
+        after = spans * is_reached[:, :, stride::stride] / 2
+        before, after = (w.view(*w.shape, *[1] * (values.ndim - 4)) for w in (spans - after, after))
+        return values[:, :, :-1:stride] * before, values[:, :, stride::stride] * after
+
+    def newton(stride: int, defects: Tensor, jumps: Tensor) -> tuple[Tensor, Adjoint]:
+        spans = times[:, ::stride].diff(dim=1)
+        m, likelihood = spans.shape[1], batch.get("likelihood")
+        moves = parts.unflatten(2, (m, stride)).sum(dim=3) * scheme.roots
+        weights = Adjoint(
+            torch.add(*trapezoids(stride, by_y)).flatten(1, 2),
+            by_z[:, :, :-1:stride].flatten(1, 2),
+            equation.for_weights(x[:, :, :-1:stride], moves).flatten(1, 2),
+            spans.reshape(-1, 1),
+            likelihood if likelihood is None else _at_first_parts(likelihood, m),
+            n_basis,
+        )
+        before, after = trapezoids(stride, defects)
+        after[:, :, -1] += jumps
+        error = nothing = torch.zeros_like(jumps[:, 0])
+        for i in reversed(range(len(times))):
+            error = error * ~inside.stops[:, i + 1]
+            for j in reversed(range(m)):
+                error = weights.step(i * m + j, nothing, error + after[:, i, j]) + before[:, i, j]
+        return error, weights
+
+    finer, weights = newton(1, defects, jumps)
+    m = parts.shape[2]
+    if m > 1:
+        remainder = finer - newton(2, defects, jumps)[0]
+        finer = finer + remainder
+    else:  # The trapezoid rule's error is about its gain on the left-point rule, over their number.
+        remainder = (finer - newton(1, 0 * defects, jumps)[0]) * (2 / len(times))
+
+    alive = inside.stops[:, :-1].cumsum(dim=1) == inside.stops[:, :1]
+    reach = weights.at_starts().unflatten(1, (-1, m)) * alive[:, :, None] * (left[:, :, :-1] > 0)
+    residuals = jumps + torch.add(*trapezoids(1, defects)).sum(dim=2)
+    return {"finer": finer, "remainder": remainder} | _second_order(
+        scheme, batch, inside, points, f, residuals, reach
+    )
+
+
+def _at_first_parts(likelihood: Tensor, m: int) -> Tensor:
+    return pad(likelihood[..., None], (0, m - 1), value=1.0).flatten(1)
+
+
+def _second_order(
+    scheme: Scheme,
+    batch: Batch,
+    inside: Inside,
+    points: _Points,
+    f: Tensor,
+    residuals: Tensor,
+    reach: Tensor,
+) -> dict[str, Tensor]:
+    """`reach` is Γ at the start of each part, and zero once the contract has ended."""
+    middle = reach.shape[2] // 2
+    t, x, y, z = points.t[:, middle], *(values[:, :, middle] for values in points[1:])
+    weights, centre = reach[:, :, middle], f[:, :, middle]
+
+    # An error that all paths share does not show in a segment's residual, but in the later ones'.
+    later = (residuals * weights).flip(1).cumsum(dim=1).flip(1)
+    offset = _significant_mean(later) / weights.mean(dim=0).clamp(min=1e-3)
+    dy = torch.hypot(_VALUE_SHARE * residuals, offset)
+    # Z errs in the directions in which it moves. A Z that stands still may err in any.
+    moves = points.z[:, :, -1] - points.z[:, :, 0]
+    moves = torch.where(
+        moves.any(dim=3, keepdim=True), moves, batch["parts"].sum(dim=2, keepdim=True)
+    )
+    dz = residuals[..., None] / scheme.roots * normalize(moves, dim=3)
+
+    # A rare jump's residual stands for a small error in U that lasts, and not for a huge one.
+    share, bsde = torch.ones_like(residuals), scheme.equation.bsde
+    if bsde.n_basis:
+        du = dz[..., -bsde.n_basis :].norm(dim=3) / bsde.jump_rate**0.5
+        share = (_MAX_U_ERROR / du).clamp(max=1)
+    dy, dz = dy * share, dz * share[..., None]
+
+    def moved(dy: Tensor | float, dz: Tensor | float) -> Tensor:
+        up, down = (scheme.equation.drift(t, x, y + s * dy, z + s * dz) for s in (1, -1))
+        return ((up + down) / 2 - centre) * weights * scheme.lengths / share.square()
+
+    in_z, in_y = moved(0, dz), moved(dy, 0)
+    in_both = moved(dy, dz) - in_y - in_z
+    doubt = in_y.abs() + _VALUE_SHARE * in_both.abs()
+    if scheme.equation.dates:
+        # The rule errs where holding on and exercise differ by less than the value's error.
+        gaps = (inside.continuation - inside.exercise_values)[:, :-1].abs()
+        matters = scheme.equation.exercises(inside.exercise_values, inside.exercise_values)[:, :-1]
+        arrived = torch.cat([reach[:, :1, 0], reach[:, :-1, -1]], dim=1)
+        doubt += (dy / share - gaps).clamp(min=0) / 2 * matters * arrived
+    return {"curvature": in_z.sum(dim=1), "doubt": doubt.sum(dim=1)}
+
+
+def _significant_mean(draws: Tensor) -> Tensor:
+    mean = draws.mean(dim=0)
+    return (mean.square() - (draws - mean).square().mean(dim=0) / len(draws)).clamp(min=0).sqrt()

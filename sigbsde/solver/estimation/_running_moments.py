@@ -1,0 +1,50 @@
+"""The moments of a stream of draws, in a memory that does not grow."""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from sigbsde._types import Array
+
+
+class RunningMoments:
+    """Draws have a row for each path."""
+
+    def __init__(self) -> None:
+        self.n = 0
+        self._centre: Array = np.zeros(())
+        self._sums: Array = np.zeros(())
+
+    def add(self, draws: Array) -> None:
+        if not self.n:
+            self._centre = draws.mean(axis=0)
+        self.n += len(draws)
+        self._sums = self._sums + [((draws - self._centre) ** p).sum(axis=0) for p in range(1, 5)]
+
+    @property
+    def mean(self) -> Array:
+        return self._centre + self._sums[0] / self.n
+
+    @property
+    def variance(self) -> Array:
+        return np.maximum(self._sums[1] - self._sums[0] ** 2 / self.n, 0) / max(self.n - 1, 1)
+
+    @property
+    def stderr(self) -> Array:
+        return np.sqrt(self.variance / self.n)
+
+    @property
+    def n_effective(self) -> Array:
+        """How many paths the variance rests on."""
+        return np.maximum((self._sums[1] ** 2 + 1e-300) / (self._sums[3] + 1e-300 / self.n), 1)
+
+    @property
+    def half_width(self) -> Array:
+        """Of a 95 % interval: Student's, plus the first Cornish–Fisher term for a skewed mean."""
+        skew = np.abs(self._sums[2]) / (self._sums[1] + 1e-300) / self.n
+        quantile = np.maximum(stdtrit(2 * self.n_effective + 1, 0.975), 2)
+        return quantile * self.stderr + 1.45 * skew
+
+    @property
+    def significant(self) -> Array:
+        """The mean's size, less what noise would give."""
+        return np.sqrt(np.maximum(self.mean**2 - self.stderr**2, 0))

@@ -1,0 +1,202 @@
+"""Training the bridge on the probes, against the trained network's values at the nodes."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.exceptions import ConvergenceWarning
+from skorch.dataset import Dataset
+from torch import Tensor, nn
+
+from sigbsde._types import Array
+from sigbsde.features._features import Features
+from sigbsde.solver._batches import Batch, SegmentDataset
+from sigbsde.solver._equation import Equation
+from sigbsde.solver._inference import batches
+from sigbsde.solver._state import Design, Interpolation
+from sigbsde.solver._tensors import float_tensor
+from sigbsde.solver.interpolator._network import (
+    INTERPOLATORS,
+    Interpolator,
+    load_interpolator,
+    spans,
+)
+from sigbsde.solver.schemes._expansion import Expansion
+from sigbsde.solver.schemes._scheme import Scheme, Step
+from sigbsde.solver.schemes._survival import survival_of
+from sigbsde.solver.training._net import make_net
+from sigbsde.solver.training._schedule import Annealing
+
+_BATCH_SIZE, _RATE = 512, 0.015
+_N_CHECKED = 1_000
+
+
+class _Regression(nn.Module):
+    optimizer = "soap"
+
+    def __init__(
+        self, interpolator: Interpolator, equation: Equation, region: Tensor | None
+    ) -> None:
+        super().__init__()
+        self.interpolator, self.equation, self.region = interpolator, equation, region
+
+    def forward(self, **batch: Tensor) -> Step:
+        value, coefficients = self.interpolator(batch["clock"], batch["state"], batch["memory"])
+        value, target = value + batch["trend"], batch["target"]
+        martingale = (coefficients * batch["terms"]).sum(dim=3)[:, 0] * batch["alive"]
+        lean = torch.zeros_like(value)
+        if self.equation.has_driver:
+            with torch.no_grad():  # As in the chaos scheme, no gradient passes through f.
+                z = self.interpolator.z(coefficients)
+                if self.region is not None:
+                    z = self.equation.with_jumps_within(z, self.region.to(z).diff(dim=0).T)
+                point = batch["x"][None], value[None], z[None]
+                first = self.equation.drift(batch["t"], *point)[0] * batch["lived"] / 2
+                target, lean = target + first + batch["last"], batch["last"] - first
+        residual = (target - value) * batch["alive"] - martingale
+        # The noise at t moves f over all of the time left, where the trapezoid rule counts half of
+        # it. So the coefficients alone are fitted to the rule of the last point.
+        losses = residual.square() - 2 * lean * martingale
+        return Step((losses * batch["weight"]).mean(), value, residual, target, target)
+
+
+class _Rows(Dataset):
+    def __init__(self, tensors: Batch) -> None:
+        self.tensors = tensors
+
+    def __len__(self) -> int:
+        return len(self.tensors["t"])
+
+    def __getitem__(self, positions: Any) -> tuple[Batch, Tensor]:
+        index = torch.from_numpy(positions)
+        batch = {name: values.index_select(0, index) for name, values in self.tensors.items()}
+        return batch, batch["target"]
+
+
+def fit_interpolator(
+    scheme: Scheme,
+    design: Design,
+    data: SegmentDataset,
+    held_out: Array,
+    n_main_steps: int,
+    previous: Interpolation | None,
+) -> Interpolation | None:
+    """`data` has all paths. Its training takes a share of the time that the main network's did."""
+    interior = data.features.interior
+    rows = np.flatnonzero(interior.slots >= 0) if interior else np.empty(0, dtype=int)
+    share = min(0.7, 0.2 + 0.025 * design.grid.n_segments)
+    n_steps = max(1, round(share * n_main_steps))
+    training = rows[~held_out[rows]][: max(16, n_steps * _BATCH_SIZE // 10)]
+    checked = rows[held_out[rows]][: min(_N_CHECKED, len(training))]
+    if not len(checked):
+        return None
+
+    arrays = _at_interior_points(scheme, data, training)
+    interpolation = previous or _measure(design, arrays)
+    if previous is None:
+        interpolator = INTERPOLATORS[interpolation.version](design, interpolation.n_memory)
+        if isinstance(learned := getattr(scheme, "expansion", None), Expansion):
+            interpolator.expansion.directions.copy_(learned.directions.detach())
+    else:
+        interpolator = load_interpolator(design, previous)
+    regression, dataset = (
+        _Regression(interpolator, scheme.equation, scheme.region),
+        _Rows(_batch(interpolator, interpolation, arrays)),
+    )
+    check = _batch(interpolator, interpolation, _at_interior_points(scheme, data, checked))
+    net = make_net(
+        regression,
+        scheme.trend.device,
+        [],
+        lr=_RATE,
+        max_epochs=1,
+        batch_size=_BATCH_SIZE,
+        iterator_train__n_batches=n_steps,
+        train_split=None,
+        callbacks=[Annealing(1, n_steps, 0)],
+    )
+    net.seed = design.seed
+    try:
+        net.partial_fit(dataset, None)
+        errors = net.evaluation_step((check, None)).residual.cpu()[check["left"][:, 0] == 0]
+    except (FloatingPointError, ValueError) as error:
+        message = f"The fit stands at its nodes, but has no values between them. {error}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        return None
+    weights = {name: w.cpu().numpy().copy() for name, w in interpolator.state_dict().items()}
+    gap = errors.square().mean(dim=0).sqrt().max().item() if len(errors) else 0.0
+    return replace(interpolation, weights=weights, gap=gap)
+
+
+@torch.no_grad()
+def _at_interior_points(scheme: Scheme, data: SegmentDataset, rows: Array) -> dict[str, Array]:
+    """A row for each probe of these paths, with what the main network says at the nodes around."""
+    features: Features = data.features
+    interior, grid, equation = features.interior, features.grid, scheme.equation
+    assert interior is not None
+    slots, parts, first = interior.slots[rows], [], 0
+    segments, times = interior.segments[slots], grid.times[interior.points[slots]]
+    for batch in batches(scheme, SegmentDataset(features, data.targets, data.scales, rows)):
+        values, z = scheme.solution(batch)
+        values[:, -1] = batch["target"]
+        paid = equation.exercise_values(batch["x"])
+        values = torch.where(equation.exercises(paid, values), paid, values)
+        if (survival := survival_of(batch)) is not None:
+            values = torch.where(survival.ended, batch["target"][:, None], values)
+            z = z * ~survival.ended[:, :-1, :, None]
+        values, z = values[:, 1:], torch.cat([z[:, 1:], z[:, -1:]], dim=1)
+        drift = equation.drift(equation.node_times[1:], batch["x"][:, 1:], values, z)
+        chosen = segments[first : (first := first + len(values))]
+        at = np.arange(len(values))[:, None], chosen
+        parts.append([part.cpu().numpy()[at] for part in (scheme.memory(batch), values, drift)])
+    memory, later, rates = (np.concatenate(part) for part in zip(*parts, strict=True))
+
+    left = grid.node_times[segments + 1] - times
+    arrays = {name: table[slots] for name, table in interior.tables.items()}
+    arrays |= {"segments": segments, "t": times, "left": left[..., None], "memory": memory}
+    arrays["target"] = later
+    arrays["last"] = rates * left[..., None] * arrays["lived"].clip(0) / 2
+    return {name: array.reshape(segments.size, *array.shape[2:]) for name, array in arrays.items()}
+
+
+def _measure(design: Design, arrays: dict[str, Array]) -> Interpolation:
+    past = arrays["past"]
+    elapsed = spans(design.grid.node_times, arrays["t"], arrays["segments"], past)
+    rate = past.sum(axis=0) / np.maximum(elapsed.sum(axis=0), 1e-300)
+    spread = (past - rate * elapsed).std(axis=0)
+    varies = spread > 1e-10 * np.abs(past).max(axis=0, initial=0)
+    gain = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
+    return Interpolation(
+        max(INTERPOLATORS), arrays["memory"].shape[1] + past.shape[1], rate, gain, {}, 0.0
+    )
+
+
+def _batch(interpolator: Interpolator, units: Interpolation, arrays: dict[str, Array]) -> Batch:
+    inputs = interpolator.inputs(
+        units, *(arrays[n] for n in ("t", "segments", "x", "past", "memory"))
+    )
+    batch = {name: float_tensor(arrays[name]) for name in ("t", "x", "left", "target", "last")}
+    increment, tilt, lived = (
+        float_tensor(arrays[n])[:, None] for n in ("increment", "tilt", "lived")
+    )
+    u = lived[..., None].clamp(min=0)
+    noise = replace(
+        interpolator.expansion.noise(u, increment[:, :, 0], tilt[:, :, 0]),
+        increment=increment,
+        tilt=tilt,
+        covariance=math.sqrt(3) * u * (u - 1),
+    )
+    if "jump" in arrays:
+        spans = interpolator.design.bsde.jump_rate * batch["left"].clamp(min=1e-20)
+        noise.jumps = float_tensor(arrays["jump"])[:, None] / spans.sqrt()[..., None, None]
+    share = (batch["left"] / interpolator.design.grid.lengths.sum()).sqrt()[..., None, None]
+    return batch | inputs._asdict() | {
+        "alive": lived[:, 0] >= 0,
+        "lived": u[:, 0, :, 0] * batch["left"],
+        "trend": float_tensor(interpolator.trend(arrays["t"])),
+        "terms": interpolator.expansion.values_of(noise) * interpolator.expansion.sizes * share,
+        "weight": (1 + inputs.state.square().mean(dim=1, keepdim=True)).rsqrt(),
+    }  # fmt: skip

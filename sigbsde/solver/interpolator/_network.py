@@ -1,0 +1,178 @@
+"""One more chaos step, from any time t to the next node.
+
+With V the next node's value, the network's value B and coefficients are fitted to
+
+    V + ∫f ds = B + (the expansion of ∫Z dW from t to the node).
+
+It reads the main network's memory at the last node, the integrals of the path, and the present
+state. Delta and gamma are B's derivatives in that state.
+"""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear, pad, silu, softplus
+
+from sigbsde._types import Array
+from sigbsde.contract._grid import Grid
+from sigbsde.solver._state import Design, Interpolation
+from sigbsde.solver._tensors import add_constants
+from sigbsde.solver.networks._shape import normal
+from sigbsde.solver.schemes._expansion import Expansion
+
+_TERMS = (
+    "increment",
+    "tilt",
+    "hermite2",
+    "hermite3",
+    "hermite4",
+    "product",
+    "axis_square",
+    "jump",
+    "jump_cross",
+)
+_LAYERS = (64, 64)
+_N_CLOCKS, _N_RADII = 5, 2
+# The past comes in at this scale and from zero weights, so only as far as it proves useful.
+_MEMORY_GAIN, _PAST_GAIN = 0.15, 0.3
+
+
+class Inputs(NamedTuple):
+    """Standardised, with a row for each moment."""
+
+    clock: Tensor
+    state: Tensor
+    memory: Tensor
+
+
+class Interpolator(nn.Module):
+    """Version 1. Saved weights are tied to it, so a better one is a new entry in
+    `INTERPOLATORS`.
+    """
+
+    is_sharp: Tensor
+
+    def __init__(self, design: Design, n_memory: int) -> None:
+        super().__init__()
+        generator = torch.Generator().manual_seed(design.seed % 2**63)
+        self.design, self.k, n_x = design, design.bsde.n_equations, design.layout.n_x
+        unit = Grid(np.linspace(0, 1, 257), 1)
+        self.expansion = Expansion(
+            _TERMS, unit, design.n_brownian, generator, None, design.bsde.n_basis
+        ).requires_grad_(False)
+        n_outputs = self.k * (1 + self.expansion.n_terms)
+
+        self.radii = normal(generator, _N_RADII, n_x, deviation=0.1) if n_x > 4 else None
+        n_present = _N_CLOCKS + n_x + _N_RADII * (n_x > 4)
+        first = torch.randn(_LAYERS[0], n_present, generator=generator) / math.sqrt(n_present)
+        self.first = nn.Parameter(pad(first, (0, n_memory)))
+        # A last column of each weight is its bias, which saves the optimiser half of its work.
+        self.weights = nn.ParameterList(
+            normal(generator, out, into + 1, deviation=into**-0.5)
+            for into, out in pairwise(_LAYERS)
+        )
+        self.readout = nn.Parameter(torch.zeros(n_outputs, _LAYERS[-1] + 1 + n_x))
+        self.widening = nn.Parameter(torch.zeros(n_x))
+        add_constants(self, is_sharp=np.arange(_LAYERS[0]) % 2)
+
+    def inputs(
+        self,
+        units: Interpolation,
+        times: Array,
+        segments: Array,
+        x: Array,
+        past: Array,
+        memory: Array,
+    ) -> Inputs:
+        design, nodes = self.design, self.design.grid.node_times
+        horizon, ends = nodes[-1] - nodes[0], _events(design)
+        left = np.maximum(nodes[-1] - times, 0) / horizon
+        to_event = nodes[ends[np.searchsorted(ends, segments, side="right")].astype(int)] - times
+        through = (times - nodes[segments]) / design.grid.lengths[segments]
+        root = np.sqrt(np.maximum(to_event, 0) / horizon + 1e-3)
+        clock = [root, 3 * left - 1.5, 4 * root - 2.5, _MEMORY_GAIN * through, np.ones_like(left)]
+
+        past = (past - units.past_rate * spans(nodes, times, segments, past)) * units.past_gain
+        past *= _PAST_GAIN * max(1, past.shape[1] / 4) ** -0.5
+        arrays = (
+            np.stack(clock, axis=1),
+            (x - design.scales.x_centre) * design.scales.x_gain,
+            np.hstack([_MEMORY_GAIN * memory, past]),
+        )
+        return Inputs(*(torch.from_numpy(array).to(self.first) for array in arrays))
+
+    def forward(self, clock: Tensor, state: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        """The value (n, k), less the trend, and the coefficients (n, 1, k, n_terms)."""
+        narrow, ones = state * min(1, (state.shape[1] / 2) ** -0.25), clock[:, -1:]
+        present = [clock, narrow]
+        if self.radii is not None:  # The layers are too narrow to build a sum of many squares.
+            squares = linear(state.square(), self.radii.exp() / state.shape[1])
+            present.append((squares + 1).sqrt() * 2 - 3)
+        # Diffusion rounds a payoff's kink over the root of the time left, so half of the units
+        # bend over that width, times a volatility that is learned from the state.
+        volatility = (softplus(1 + 3 * narrow @ self.widening)[:, None] / 1.3 + 0.01).sqrt()
+        width = 1 + self.is_sharp * (clock[:, :1] * volatility - 1)
+        hidden = silu(linear(torch.cat([*present, memory], dim=1), self.first) / width) * width
+        for weight in self.weights:
+            hidden = silu(linear(torch.cat([hidden, ones], dim=1), weight) / width) * width
+        outputs = self._outputs(torch.cat([hidden, ones], dim=1), narrow).unflatten(1, (self.k, -1))
+        return outputs[..., 0], outputs[:, None, :, 1:]
+
+    def _outputs(self, hidden: Tensor, state: Tensor) -> Tensor:
+        return linear(torch.cat([hidden, state], dim=1), self.readout)
+
+    def z(self, coefficients: Tensor) -> Tensor:
+        """(n, k, n_noises)."""
+        at_start = self.expansion.at_start(coefficients * self.expansion.sizes)
+        return at_start[:, 0] / math.sqrt(self.design.grid.lengths.sum())
+
+    def trend(self, times: Array) -> Array:
+        nodes, trend = self.design.grid.node_times, self.design.scales.trend
+        return np.stack([np.interp(times, nodes, column) for column in trend.T], axis=1)
+
+
+class GatedInterpolator(Interpolator):
+    """Version 2. With many states only the linear route carries them all, so it gets a gate."""
+
+    def __init__(self, design: Design, n_memory: int) -> None:
+        super().__init__(design, n_memory)
+        gate = torch.zeros(len(self.readout), _LAYERS[-1] + 1)
+        self.gate = nn.Parameter(gate) if self.radii is not None else None
+
+    def _outputs(self, hidden: Tensor, state: Tensor) -> Tensor:
+        if self.gate is None:
+            return super()._outputs(hidden, state)
+        dense, direct = self.readout.split([hidden.shape[1], state.shape[1]], dim=1)
+        return torch.addcmul(
+            linear(hidden, dense), linear(state, direct), 1 + linear(hidden, self.gate).tanh()
+        )
+
+
+def _events(design: Design) -> Array:
+    """The nodes at which the value has a kink or a jump."""
+    bsde = design.bsde
+    dates = () if bsde.is_american else bsde.dates
+    return np.unique([*dates, *bsde.events, design.grid.n_segments])
+
+
+def spans(nodes: Array, times: Array, segments: Array, past: Array) -> Array:
+    """The time over which each column of `past` is an integral."""
+    elapsed = np.stack([times - nodes[0], times - nodes[segments]], axis=1)
+    return np.repeat(elapsed, past.shape[1] // 2, axis=1)
+
+
+INTERPOLATORS = {1: Interpolator, 2: GatedInterpolator}
+
+
+def load_interpolator(design: Design, interpolation: Interpolation) -> Interpolator:
+    if interpolation.version not in INTERPOLATORS:
+        raise ValueError("This solver's values between the nodes need a newer sigbsde.")
+    interpolator = INTERPOLATORS[interpolation.version](design, interpolation.n_memory)
+    interpolator.load_state_dict(
+        {name: torch.tensor(w) for name, w in interpolation.weights.items()}
+    )
+    return interpolator

@@ -1,0 +1,34 @@
+"""How much of each segment a contract lives through, before it is knocked out."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sigbsde.solver._batches import Batch
+
+
+class Survival(NamedTuple):
+    """The last axis has a column for each equation, or one for all.
+
+    ended : at each node, (n, n_nodes, 1 or k).
+    exits : in each segment.
+    lived : the share of each segment before the exit.
+    """
+
+    ended: Tensor
+    exits: Tensor
+    lived: Tensor
+
+    def stopped(self, whole: Tensor, part: Tensor) -> Tensor:
+        """`part` (n, 1 or k, width) in the exit's segment, and else `whole`."""
+        return torch.where(self.exits[..., None], part[:, None], whole)
+
+
+def survival_of(batch: Batch) -> Survival | None:
+    if "exit_segment" not in batch:
+        return None
+    nodes = torch.arange(batch["x"].shape[1], device=batch["x"].device)
+    ended = nodes[:, None] > batch["exit_segment"][:, None]
+    exits = ended[:, 1:] & ~ended[:, :-1]
+    return Survival(ended, exits, torch.where(exits, batch["exit_lived"][:, None], ~ended[:, 1:]))

@@ -1,0 +1,63 @@
+"""A short run on half batches before the long one, which ends training if the problem is easy.
+
+Without exercise and under a linear driver, a rougher network costs variance and no bias. There the
+long run gains less than the paths that its time would buy.
+"""
+
+import numpy as np
+import torch
+from skorch.callbacks import LoadInitState
+
+from sigbsde._types import Array
+from sigbsde.solver._batches import BATCH_SIZE, SegmentDataset
+from sigbsde.solver._inference import batches
+from sigbsde.solver.schemes._scheme import Scheme
+from sigbsde.solver.training import _user_callbacks
+from sigbsde.solver.training._net import SolverNet
+
+_SHARE, _LEAST_EPOCHS = 0.25, 5
+# With fewer segments the long run is cheap, and the values between the nodes need it.
+_LEAST_SEGMENTS = 16
+_GOOD_RESIDUAL = 0.025
+
+
+def pilot_epochs(scheme: Scheme, data: SegmentDataset, n_epochs: int, n_batches: int) -> int:
+    """Zero for no trial. More paths than it could use are taken as a wish for the best hedge."""
+    n_pilot, features = round(_SHARE * n_epochs), data.features
+    if (
+        n_pilot < _LEAST_EPOCHS
+        or features.grid.n_segments < _LEAST_SEGMENTS
+        or len(data) > n_pilot * n_batches * BATCH_SIZE
+        or scheme.equation.dates
+        or np.ptp(features.x[:, 0], axis=0).any()  # Then Y0 is the network's own value.
+    ):
+        return 0
+    return n_pilot * scheme.equation.is_linear(data[:64][0]["x"], features.n_noises)
+
+
+@torch.no_grad()
+def is_enough(scheme: Scheme, unseen: SegmentDataset) -> bool:
+    """Whether the hedge leaves little of g's spread, even without the signatures.
+
+    What has to be learned from them takes far longer than the present state does.
+    """
+    residuals = [
+        scheme(**batch | {"signature": 0 * batch["signature"]}).residual
+        for batch in batches(scheme, unseen)
+    ]
+    return bool(torch.cat(residuals).std(dim=0).max() < _GOOD_RESIDUAL)
+
+
+def spare_rows(net: SolverNet, training: SegmentDataset) -> Array:
+    """Paths that no batch drew, if training ended with the trial. They can give Y0 too.
+
+    They are no more than those that it drew, so that their time stays small beside the training's.
+    """
+    is_loaded = _user_callbacks.of_kind(net.callbacks_, LoadInitState)  # It may have met any path.
+    if is_loaded or not 0 < net.n_pilot == len(net.history):
+        return training.rows[:0]
+    is_drawn, shuffled = np.zeros(len(training), bool), net.shuffled(training)
+    for epoch in range(net.n_pilot):
+        is_drawn[np.concatenate(list(shuffled.positions(epoch)))] = True
+    spare = training.rows[~is_drawn]
+    return spare[:: max(1, -(-len(spare) // is_drawn.sum()))]

@@ -1,0 +1,134 @@
+"""Steering paths towards a rare payoff, by the cross-entropy method."""
+
+import warnings
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from sklearn.cluster import KMeans
+
+from sigbsde._types import Array
+from sigbsde.contract._grid import Grid
+from sigbsde.paths._dynamics import Chunk
+from sigbsde.paths._paths import selection_of
+from sigbsde.problems._fbsde import terminal_values
+from sigbsde.sampling._importance import Proposal
+from sigbsde.solving._sampler import Sampler, seed_stream
+
+ORDINARY_SHARE = 0.3
+_N_PATHS, _N_ROUNDS = 8_000, 3
+# A payoff is rare if its variance is this many times its squared mean size.
+_RARE = 30
+# Its tail is hidden if scouts find this many times the variance that ordinary paths show.
+_HIDDEN = 5
+_MIN_HITS, _MAX_AXES = 20, 8
+
+
+def towards_rare_payoffs(sampler: Sampler, grid: Grid) -> Proposal | None:
+    """None if the payoff is not rare, or if no drift of W makes it much less so."""
+    d, proposal, best = sampler.problem.forward.n_brownian, None, None
+    pilot = _PilotSample(sampler, grid, None)
+    typical = np.median(pilot.payoffs, axis=0)
+    sizes = np.abs(pilot.payoffs - typical)
+    variance = np.mean(sizes**2, axis=0)
+    if (variance < _RARE * sizes.mean(axis=0) ** 2).all():
+        if (scouted := _with_a_hidden_tail(sampler, grid, typical, variance)) is None:
+            return None
+        pilot = scouted
+    elif np.count_nonzero(sizes, axis=0).min() < _MIN_HITS:
+        pilot = _PilotSample(sampler, grid, _scouts(grid, d))
+    for attempt in range(_N_ROUNDS):
+        if attempt:
+            pilot = _PilotSample(sampler, grid, proposal)
+        sizes = np.abs(pilot.payoffs - typical)
+        means = (sizes * pilot.ratios[:, None]).mean(axis=0)
+        if not means.any():
+            break
+        sizes = np.linalg.norm(sizes[:, means > 0] / means[means > 0], axis=1)
+        options = [pilot.fitted(sizes, n_laws) for n_laws in (1, 2, 4)]
+        moments = [pilot.second_moment(sizes, option) * 1.1**i for i, option in enumerate(options)]
+        proposal = options[int(np.argmin(moments))]
+        best = proposal if min(moments) < pilot.second_moment(sizes, None) / 3 else None
+    return best
+
+
+def _with_a_hidden_tail(
+    sampler: Sampler, grid: Grid, typical: Array, variance: Array
+) -> "_PilotSample | None":
+    """Scouts, if they find that most of the variance lies where ordinary paths do not go."""
+    scouts = _scouts(grid, sampler.problem.forward.n_brownian)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            # With their own seed, scouts that find nothing leave no trace in the answer.
+            pilot = _PilotSample(replace(sampler, seeds=seed_stream(0)), grid, scouts)
+    except (ValueError, ArithmeticError):  # A problem need not be defined that far out.
+        return None
+    found = np.mean((pilot.payoffs - typical) ** 2 * pilot.ratios[:, None], axis=0)
+    return pilot if (found > _HIDDEN * variance).any() else None
+
+
+def _shapes(grid: Grid) -> Array:
+    """A steady drift and one that changes linearly, as orthonormal shifts (2, n_segments)."""
+    centres = (grid.node_times[1:] + grid.node_times[:-1]) / 2
+    columns = np.sqrt(grid.lengths)[:, None] * np.vander(centres, 2, increasing=True)
+    return np.linalg.qr(columns)[0].T
+
+
+def _scouts(grid: Grid, d: int) -> Proposal:
+    """Steady drifts of several sizes, along each axis if they are few, and along all at once."""
+    directions = np.full((1, d), d**-0.5)
+    if 1 < d <= _MAX_AXES:
+        directions = np.concatenate([directions, np.eye(d)])
+    ends = np.concatenate([size * directions for size in (-7, -5, -3, 3, 5, 7)])
+    shifts = ends[:, None] * _shapes(grid)[0][:, None]
+    return Proposal(grid.node_times, np.full(len(ends) + 1, 1 / (len(ends) + 1)), shifts, None)
+
+
+class _PilotSample:
+    """Paths under one steering: their payoffs, W's increments and likelihood ratios."""
+
+    def __init__(self, sampler: Sampler, grid: Grid, proposal: Proposal | None) -> None:
+        paths = replace(sampler, proposal=proposal).paths(_N_PATHS, len(grid.times) - 1)
+        self.grid = grid
+        self.payoffs = terminal_values(sampler.problem, paths, None, False).reshape(_N_PATHS, -1)
+        self.selection, self.proposal = selection_of(paths), proposal
+
+    @cached_property
+    def increments(self) -> Array:
+        grid = self.grid
+        values = np.empty((_N_PATHS, grid.n_segments, self.selection.source.n_brownian))
+
+        def store(positions: Array, chunk: Chunk) -> None:
+            values[positions] = np.diff(chunk.brownian[:, grid.nodes], axis=1)
+
+        self.selection.visit(store)
+        return values / np.sqrt(grid.lengths)[:, None]
+
+    @cached_property
+    def ratios(self) -> Array:
+        return self._ratios(self.proposal)
+
+    def second_moment(self, sizes: Array, proposal: Proposal | None) -> float:
+        """That of the weighted payoff, were paths drawn under `proposal`."""
+        return float(np.mean(sizes**2 * self.ratios * self._ratios(proposal)))
+
+    def fitted(self, sizes: Array, n_laws: int) -> Proposal:
+        """A law for each cluster of the paths that pay, whose drift is the cluster's mean."""
+        weights, shapes = sizes * self.ratios, _shapes(self.grid)
+        points = (shapes @ self.increments[weights > 0]).reshape(np.count_nonzero(weights), -1)
+        weights = weights[weights > 0] / weights.sum()
+        clusters = KMeans(min(n_laws, len(points)), n_init=2, random_state=0)
+        labels = clusters.fit_predict(points, sample_weight=weights)
+        masses = np.bincount(labels, weights)
+        # James and Stein's shrinkage, or in many dimensions the means would be mostly noise.
+        noise = max(points.shape[1] - 2, 0) * np.bincount(labels, weights**2) / masses**2
+        centres = clusters.cluster_centers_
+        centres = centres * np.maximum(1 - noise / (centres**2).sum(axis=1), 0)[:, None]
+        shifts = shapes.T @ centres.reshape(len(centres), len(shapes), -1)
+        shares = (1 - ORDINARY_SHARE) * (masses + 1 / len(masses)) / 2
+        return Proposal(self.grid.node_times, np.append(ORDINARY_SHARE, shares), shifts, None)
+
+    def _ratios(self, proposal: Proposal | None) -> Array:
+        if proposal is None:
+            return np.ones(_N_PATHS)
+        return np.exp(proposal.log_likelihood(self.increments)[:, -1])

@@ -1,0 +1,68 @@
+"""Steering paths along ∂f/∂z, to where the weights Γ put Y0."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.sampling._importance import Proposal
+from sigbsde.solver._batches import SegmentDataset
+from sigbsde.solver._fitting import Trained
+from sigbsde.solver._inference import z_slopes
+from sigbsde.solving._cross_entropy import ORDINARY_SHARE
+
+_N_PATHS = 3_000
+# With ∫|∂f/∂z|² dt below this, the weights vary too little to be worth it.
+_WORTHWHILE = 0.4
+
+
+class DriverDrift(NamedTuple):
+    """The next steering, and the mean of ∫|∂f/∂z − θ|² dt under the last one and under it."""
+
+    proposal: Proposal | None
+    miss: float
+    next_miss: float
+
+
+def along_the_driver(trained: Trained, last: Proposal | None, rare: Proposal | None) -> DriverDrift:
+    """`last` drew the training paths. The laws of `rare` stay beside the new one."""
+    data, grid = trained.data, trained.design.grid
+    rows = np.arange(min(len(data), _N_PATHS))
+    if not trained.net.module_.equation.has_driver:
+        return DriverDrift(rare, 0.0, 0.0)
+    slopes = z_slopes(trained.net.module_, SegmentDataset(data.features, None, data.scales, rows))
+    increments = data.features.noise["increment"][rows].astype(np.float64)
+    moves = increments * np.sqrt(grid.lengths)[:, None]
+    positions = moves.cumsum(axis=1) - moves
+
+    weights, means = np.ones(len(rows)), 0.0
+    if last is not None:
+        # Ordinary paths in the mix are not where the weights are.
+        ratios = data.features.noise["likelihood"][rows].astype(np.float64).prod(axis=1)
+        weights = np.maximum(1 - last.shares[0] * ratios, 1e-3)
+        if last.feedback is not None:
+            means = last.shifts[-1] + np.einsum("nsd,sde->nse", positions, last.feedback)
+
+    def miss(means: Array | float) -> float:
+        return float(np.average(((slopes - means) ** 2).sum(axis=(1, 2)), weights=weights))
+
+    if miss(0.0) < _WORTHWHILE:
+        return DriverDrift(rare, miss(means), miss(0.0))
+    fits = [_regress(positions[:, i], slopes[:, i], weights) for i in range(grid.n_segments)]
+    shifts, feedback = map(np.stack, zip(*fits, strict=True))
+    left = miss(shifts + np.einsum("nsd,sde->nse", positions, feedback))
+    shares = np.array([ORDINARY_SHARE, 1 - ORDINARY_SHARE])
+    laws = shifts[None]
+    if rare is not None:
+        shares = np.concatenate([shares[:1], rare.shares[1:] / 2, shares[1:] / 2])
+        laws = np.concatenate([rare.shifts, laws])
+    return DriverDrift(Proposal(grid.node_times, shares, laws, feedback), miss(means), left)
+
+
+def _regress(positions: Array, slopes: Array, weights: Array) -> tuple[Array, Array]:
+    centre, mean = (np.average(values, axis=0, weights=weights) for values in (positions, slopes))
+    weighted = (positions - centre) * weights[:, None]
+    gram = weighted.T @ (positions - centre)
+    ridge = (1e-3 * np.trace(gram) / len(gram) + 1e-12) * np.eye(len(gram))
+    feedback = np.linalg.solve(gram + ridge, weighted.T @ (slopes - mean))
+    return mean - centre @ feedback, feedback
