@@ -10,6 +10,8 @@ from sklearn.pipeline import Pipeline
 
 from sigbsde import plotting, problems
 from sigbsde.command._arguments import new_figure
+from sigbsde.command._console import show
+from sigbsde.command._files import write_file
 from sigbsde.command._parsers import N_PATHS
 from sigbsde.paths._knock_out import dates_of
 from sigbsde.problems._fbsde import FBSDE
@@ -18,7 +20,10 @@ from sigbsde.solver._regressor import BSDESolverRegressor
 from sigbsde.solving._solve import solve
 
 _CATALOGUE = {name.replace("_", "-"): getattr(problems, name) for name in problems.__all__}
-_N_PLOTTED, _N_AMERICAN = 100, 40
+# Paths simulated for --plot after --rtol. It draws only the first few, so more would waste time.
+_N_PLOTTED = 100
+# Dates that stand for American exercise. More come nearer to its price, and each costs a segment.
+_N_AMERICAN = 40
 
 
 def _solve(problem: FBSDE, args: argparse.Namespace) -> tuple[Pipeline, Any]:
@@ -74,7 +79,7 @@ def run(args: argparse.Namespace) -> None:
     if args.list:
         about = {name: factory.__doc__.splitlines()[0] for name, factory in _CATALOGUE.items()}
         table = "\n".join(f"{name:22} {line}" for name, line in about.items())
-        print(json.dumps(about) if args.json else table)
+        show(json.dumps(about) if args.json else table)
         return
     if args.problem not in _CATALOGUE:
         wrong = f"there is no problem {args.problem!r}" if args.problem else "name a problem"
@@ -82,11 +87,13 @@ def run(args: argparse.Namespace) -> None:
     figure = new_figure(args.plot) if args.plot else None
     problem = _CATALOGUE[args.problem](**dict(args.set))
     pipe, X = (_fit if args.rtol is None else _solve)(problem, args)
-    print(_report(problem, pipe[-1], args), flush=True)
-    if args.save:
-        joblib.dump(pipe, args.save)
-    if figure is not None:
-        top, bottom = figure.subplots(2, 2)
-        plotting.TrainingDisplay.from_estimator(pipe, reference=problem.reference, ax=top)
-        plotting.SolutionDisplay.from_estimator(pipe, X, solution=problem.solution, ax=bottom)
-        figure.savefig(args.plot)
+    try:
+        if args.save:
+            write_file(args.save, lambda draft: joblib.dump(pipe, draft))
+        if figure is not None:
+            top, bottom = figure.subplots(2, 2)
+            plotting.TrainingDisplay.from_estimator(pipe, reference=problem.reference, ax=top)
+            plotting.SolutionDisplay.from_estimator(pipe, X, solution=problem.solution, ax=bottom)
+            write_file(args.plot, figure.savefig)
+    finally:  # A failed file must not cost the printed result, nor a failed print the files.
+        show(_report(problem, pipe[-1], args))

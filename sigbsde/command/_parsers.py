@@ -1,4 +1,4 @@
-"""The commands' options. Reading them, or ``--help``, imports no solver."""
+"""The commands' options. This module imports no solver, so that ``--help`` is quick."""
 
 import argparse
 import ast
@@ -7,6 +7,7 @@ from typing import Any
 from sigbsde.command._arguments import Parser, new_file
 from sigbsde.market._day_count import DAYS_A_YEAR
 
+# The default of --paths. Four times as many halve the standard error, at a cost in time and memory.
 N_PATHS = 100_000
 
 

@@ -12,13 +12,16 @@ import pandas as pd
 
 from sigbsde._pipelines import solver_of, steps_of
 from sigbsde._valuation import Valuation, value_at
-from sigbsde.command._arguments import new_figure, printable
+from sigbsde.command._arguments import new_figure
+from sigbsde.command._console import printable, show
+from sigbsde.command._files import write_file
 from sigbsde.market._prices import read_prices
 from sigbsde.paths._paths import Paths
 from sigbsde.plotting import ValuationDisplay
 from sigbsde.signatures._cut import Cut
 from sigbsde.signatures._transformer import SignatureTransformer, cut_of
 
+# The last dates that are printed. More show the trend, and fill the screen for a book.
 _N_SHOWN = 5
 
 
@@ -39,17 +42,17 @@ def run(args: argparse.Namespace) -> None:
     frame = valuation.to_frame()
 
     if args.csv:
-        frame.to_csv(args.csv)  # Names come only behind "delta_" or "gamma_", so none is a formula.
+        write_file(args.csv, frame.rename(columns=_as_heading).to_csv)
     if figure is not None:
         ValuationDisplay(valuation).plot(figure.subplots(3, sharex=True))
         figure.suptitle(printable(Path(args.file).name), parse_math=False)
-        figure.savefig(args.plot)
+        write_file(args.plot, figure.savefig)
     if args.json:
-        print(json.dumps(_last(valuation)))
+        show(json.dumps(_last(valuation)))
     else:
         rows = frame.tail(_N_SHOWN * valuation.y[0, 0].size).rename(columns=printable)
-        print(f"From {_day(valuation.dates[0])} by {day_count}, maturing at {valuation.horizon:g}:")
-        print(rows.reset_index().to_string(index=False, float_format="{:.6g}".format))
+        show(f"From {_day(valuation.dates[0])} by {day_count}, maturing at {valuation.horizon:g}:")
+        show(rows.reset_index().to_string(index=False, float_format="{:.6g}".format))
 
 
 def _load(file: str) -> tuple[Any, Cut]:
@@ -80,12 +83,24 @@ def _read(args: argparse.Namespace, cut: Cut) -> pd.DataFrame:
     return prices if is_named else prices.set_axis(range(len(columns)), axis=1)
 
 
+def _as_heading(column: str) -> str:
+    """Escape whatever in a user's name could start a row or a formula in a spreadsheet.
+
+    The name follows a prefix such as "delta_", so it must first end that cell: by a control
+    character, or by a semicolon, which separates cells where the decimal mark is a comma.
+    """
+    column = re.sub(
+        r"[\0-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]", lambda c: ascii(c[0])[1:-1], column
+    )
+    return re.sub(r';(?=[\s"]*[-+=@])', ";'", column)
+
+
 def _day(stamp: pd.Timestamp) -> str:
     return (stamp.date() if stamp == stamp.normalize() else stamp).isoformat()
 
 
 def _last(valuation: Valuation) -> dict[str, Any]:
-    """With one state, delta and gamma lose their axes of states."""
+    """Return the last date's numbers for JSON. With one state, the Greeks have no state axis."""
     delta, gamma = valuation.delta[0, -1], valuation.gamma[0, -1]
     if delta.shape[-1] == 1:
         delta, gamma = delta[..., 0], gamma[..., 0, 0]
