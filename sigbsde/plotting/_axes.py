@@ -1,12 +1,18 @@
-"""Where a display draws."""
+"""The Axes that a display draws on, and their legends."""
 
 from typing import Any
 
 import numpy as np
 
+# Matplotlib leaves a label that starts with "_" out of the legend, so this goes before it.
+_ZERO_WIDTH_SPACE = "\u200b"
+
 
 def panels(ax: Any, n_panels: int) -> tuple[Any, Any]:
-    """The figure, and one Axes or an array. One given Axes is split where more are needed."""
+    """Return the figure and `n_panels` Axes: one alone, or several in an array.
+
+    With no `ax` the figure is new. A single `ax` is split into rows if more are needed.
+    """
     if ax is None:
         try:
             from matplotlib import pyplot
@@ -23,3 +29,17 @@ def panels(ax: Any, n_panels: int) -> tuple[Any, Any]:
     if len(axes) != n_panels:
         raise ValueError(f"ax must be one Axes or {n_panels} of them, got {len(axes)}.")
     return figure, axes if n_panels > 1 else axes[0]
+
+
+def literal(name: object) -> str:
+    """Return the label that matplotlib draws as `name`, with no mathematics between dollars."""
+    from matplotlib import rcParams
+
+    label = str(name).replace("$", r"\$") if rcParams["text.parse_math"] else str(name)
+    return _ZERO_WIDTH_SPACE + label if label.startswith("_") else label
+
+
+def show_legend(ax: Any) -> None:
+    """Draw a legend of labels from `literal`, less the zero-width space that some fonts lack."""
+    for text in ax.legend().get_texts():
+        text.set_text(text.get_text().removeprefix(_ZERO_WIDTH_SPACE))

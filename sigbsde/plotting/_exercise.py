@@ -9,14 +9,15 @@ from sigbsde._types import Array
 from sigbsde.plotting._axes import panels
 from sigbsde.solver._regressor import fitted_state
 
+# Paths drawn as points. More show the regions better, but hide the boundary and draw slowly.
 _N_DRAWN = 300
 
 
 class ExerciseDisplay:
     """The exercise boundary over time, among the paths' points. It is in ``line_``.
 
-    At each date the boundary is the level of one state that best parts the paths that exercise
-    from those that hold on. If the rule reads more than that state, the two colours overlap.
+    At each date the boundary is the level of one state that best separates the paths that exercise
+    from those that hold on. If the rule depends on more than that state, the two colours overlap.
 
     Parameters
     ----------
@@ -64,6 +65,7 @@ class ExerciseDisplay:
 
 
 def _parting(levels: Array, exercise: Array) -> float:
+    """Return the level that best separates paths that exercise from those that hold, or NaN."""
     order = np.argsort(levels)[: np.isfinite(levels).sum()]
     levels, exercise = levels[order], exercise[order]
     if exercise.all() or not exercise.any():

@@ -25,7 +25,7 @@ class GridSearchDisplay:
 
     @classmethod
     def from_estimator(cls, search: Any, *, metric: str = "score", ax: Any = None) -> Self:
-        """Draw a fitted search's mean test scores, at the best of any other parameters."""
+        """Draw a fitted search's mean test scores. Each cell is the best over other parameters."""
         results = search.cv_results_
 
         def searched(name: str) -> tuple[Array, Array]:

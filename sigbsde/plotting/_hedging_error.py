@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sigbsde.metrics import replication_error
-from sigbsde.plotting._axes import panels
+from sigbsde.plotting._axes import literal, panels, show_legend
 
 
 class HedgingErrorDisplay:
@@ -25,12 +25,15 @@ class HedgingErrorDisplay:
     def from_estimator(
         cls, estimator: Any, X: Any, y: Any, *, column: int = 0, ax: Any = None
     ) -> Self:
-        """Draw the replication errors on paths that have their Brownian path."""
+        """Draw the replication errors on `X`, which must carry its Brownian motion."""
         errors = replication_error(estimator, X, y)
         return cls(errors.reshape(len(errors), -1)[:, column]).plot(ax, name="replication")
 
     def plot(self, ax: Any = None, *, name: str = "hedge") -> Self:
-        """Draw on one Axes, which may be shared. The outer bins also hold the farthest 1 %."""
+        """Draw on one Axes, which may be shared. `name` is shown in the legend as plain text.
+
+        The farthest 0.5 % on each side count in the outer bins, so as not to stretch the axis.
+        """
         self.figure_, self.ax_ = panels(ax, 1)
         errors = self.errors
         _, _, self.bars_ = self.ax_.hist(
@@ -38,9 +41,9 @@ class HedgingErrorDisplay:
             bins=int(np.clip(2 * np.sqrt(len(errors)), 5, 60)),
             density=True,
             alpha=0.6,
-            label=f"{name}: mean {errors.mean():.2g}, s.d. {errors.std():.2g}",
+            label=f"{literal(name)}: mean {errors.mean():.2g}, s.d. {errors.std():.2g}",
         )
         self.ax_.set(xlabel="hedging error", ylabel="density")
         self.ax_.locator_params(axis="x", nbins=6)
-        self.ax_.legend()
+        show_legend(self.ax_)
         return self

@@ -6,7 +6,7 @@ import numpy as np
 
 from sigbsde._valuation import Valuation, value_at
 from sigbsde.hedging import Ledger
-from sigbsde.plotting._axes import panels
+from sigbsde.plotting._axes import literal, panels, show_legend
 
 
 class ValuationDisplay:
@@ -42,7 +42,7 @@ class ValuationDisplay:
         return cls(value_at(estimator, X[:1]), column=column, state=state).plot(ax)
 
     def plot(self, ax: Any = None, *, name: str | None = None) -> Self:
-        """Draw on three Axes, which may be shared, or within one."""
+        """Draw on three Axes, which may be shared, or within one. `name` is shown as plain text."""
         valuation, ledger, state = self.valuation, self.ledger, self.state
         curves = {"value": valuation.y}
         if ledger is None:
@@ -55,7 +55,7 @@ class ValuationDisplay:
         dates = valuation.dates
         when = valuation.times if dates is None else dates.tz_localize(None).to_numpy()
         self.figure_, self.ax_ = panels(ax, 3)
-        self.lines_ = []
+        self.lines_, name = [], None if name is None else literal(name)
         for panel, (label, values) in zip(self.ax_, curves.items(), strict=True):
             curve = np.atleast_3d(values)[self.path, :, self.column]
             self.lines_ += panel.plot(when[: len(curve)], curve, marker=".", ms=3, label=name)
@@ -67,5 +67,5 @@ class ValuationDisplay:
                     ConciseDateFormatter(panel.xaxis.get_major_locator())
                 )
         if name:
-            self.ax_[-1].legend()
+            show_legend(self.ax_[-1])
         return self
