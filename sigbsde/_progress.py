@@ -8,14 +8,21 @@ from tqdm import tqdm
 
 from sigbsde._types import Verbose
 
+# Seconds before an automatic bar appears. Less makes quick calls flash a bar; more looks stalled.
+_DELAY = 0.3
+
 
 def _someone_is_watching() -> bool:
+    """Return whether this is the main thread, and its stderr a terminal or a notebook's cell."""
     in_worker = (
         multiprocessing.parent_process() is not None
         or threading.current_thread() is not threading.main_thread()
     )
-    on_terminal = sys.stderr is not None and sys.stderr.isatty()
-    return not in_worker and (on_terminal or "ipykernel" in sys.modules)
+    in_notebook = any(cls.__module__.startswith("ipykernel") for cls in type(sys.stderr).__mro__)
+    try:
+        return not in_worker and (in_notebook or sys.stderr.isatty())
+    except (AttributeError, ValueError):  # It is None, closed, or a logger's adapter.
+        return False
 
 
 def progress_bar(
@@ -31,5 +38,5 @@ def progress_bar(
         initial=initial,
         unit=unit,
         disable=not (_someone_is_watching() if automatic else verbose),
-        delay=0.3 if automatic else 0,
+        delay=_DELAY if automatic else 0,
     )
