@@ -1,13 +1,20 @@
 """Checks of arguments and arrays, with errors that name the cause."""
 
+import contextlib
 from collections.abc import Collection
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
 
 from sigbsde._types import Array, RandomState
+
+# The share of free memory that one request may take. More leaves too little for temporary arrays.
+_MAX_SHARE = 0.9
+# Where a container finds its limit on memory, under cgroups v2 and v1.
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -62,15 +69,35 @@ def check_finite(name: str, values: Array, rows: Array | None = None) -> None:
     raise ValueError(f"{name} contains {what} at index {index}; all values must be finite.")
 
 
+def free_memory() -> int:
+    """Return the bytes that this process can still take, under ``ulimit`` and in its container."""
+    process, room = psutil.Process(), [psutil.virtual_memory().available]
+    if psutil.LINUX:
+        used = process.memory_info()
+        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                room.append(limit - taken)
+        for file in _CONTAINER_LIMITS:
+            with contextlib.suppress(OSError, ValueError):  # No such file, or it says "max".
+                # Shared pages are mostly those of files, which the system can take back.
+                room.append(int(Path(file).read_text()) - (used.rss - used.shared))
+    return max(0, min(room))
+
+
 def check_memory(what: str, n_bytes: int, cure: str) -> None:
+    """Refuse `what` before it is allocated, if its `n_bytes` would not fit in memory."""
     if n_bytes < 2**20:  # Asking the system takes longer than such work.
         return
-    available = psutil.virtual_memory().available
-    if n_bytes > 0.9 * available:
-        size = f"{n_bytes / 1e9:,.1f} GB" if n_bytes < 10**21 else "over 10^12 GB"
+    if n_bytes > _MAX_SHARE * (free := free_memory()):
         raise TooLargeError(
-            f"{what} would take {size} of memory, and {available / 1e9:,.1f} GB is free. {cure}"
+            f"{what} would take {_size(n_bytes)} of memory, and {_size(free)} is free. {cure}"
         )
+
+
+def _size(n_bytes: int) -> str:
+    if n_bytes < 10**9:
+        return f"{n_bytes / 1e6:.0f} MB"
+    return f"{n_bytes / 1e9:,.1f} GB" if n_bytes < 10**21 else "over 10^12 GB"
 
 
 def as_seed(random_state: RandomState) -> int:
