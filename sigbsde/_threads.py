@@ -30,6 +30,7 @@ def thread_count(n_jobs: int | None) -> int:
 def for_each_chunk(
     work: Callable[[Array], None], chunks: Sequence[Array], n_jobs: int | None, bar: tqdm
 ) -> None:
+    """Call `work` on each chunk of rows, in threads. An error cancels the chunks not yet begun."""
     _keep_scratch_memory()
     pool = ThreadPoolExecutor(thread_count(n_jobs))
     try:
@@ -43,8 +44,10 @@ def for_each_chunk(
 
 @functools.cache
 def _keep_scratch_memory() -> None:
-    """Once glibc has seen a block this large freed, it keeps smaller ones between chunks.
+    """Allocate and free one large block, so that glibc reuses smaller blocks between chunks.
 
-    Otherwise it returns them to the system, and faulting them back doubles the time.
+    glibc returns a freed block to the system unless it has freed a larger one before, and getting
+    those pages back for each chunk doubles the time.
     """
+    # A larger block keeps more memory in the process, and glibc ignores one above 32 MiB.
     np.empty(30 * 2**20, dtype=np.uint8)

@@ -1,1 +1,1 @@
-"""Users' callables: fixing them as they are, and telling them apart."""
+"""Copying, hashing and calling users' functions, so that later edits do not change a fit."""

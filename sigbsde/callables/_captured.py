@@ -8,6 +8,7 @@ from sigbsde._persistence import pack, unpack
 from sigbsde.callables._fingerprint import fingerprint
 from sigbsde.callables._snapshot import snapshot
 
+# The largest optional callable that is kept. More keeps those that hold data, but swells the file.
 _LIGHT_BYTES = 2**20
 
 
@@ -36,7 +37,10 @@ class Captured:
         return fingerprint(self.function)
 
     def packed(self) -> dict[str, Any]:
-        """Its code and variables, and its importable name for where that code cannot be used."""
+        """Return the function's code and variables for saving, with its importable name if any.
+
+        The name serves where the variables cannot be pickled, or another Python loads the file.
+        """
         try:
             packed = pack(self.function)
         except (TypeError, pickle.PicklingError) as error:
@@ -68,7 +72,10 @@ def capture(function: Any, name: str) -> Captured | None:
 
 
 def capture_if_light(function: Any, name: str) -> Captured | None:
-    """For a callable that is good to have, but must never stop a save or fill a file with data."""
+    """Capture `function` if it pickles to less than `_LIGHT_BYTES`, and otherwise return None.
+
+    This is for an optional callable, which must never stop a save or fill the file with data.
+    """
     try:
         captured = Captured(function, name)
         return captured if len(pack(captured.function)["pickle"]) < _LIGHT_BYTES else None
@@ -77,6 +84,7 @@ def capture_if_light(function: Any, name: str) -> Captured | None:
 
 
 def _by_name(function: Any) -> bytes | None:
+    """Return a pickle that imports `function` by name, or None if no other process could."""
     try:
         payload = pickle.dumps(function)
     except Exception:  # A lambda, or any of the many things that refuse.

@@ -11,7 +11,10 @@ from sigbsde.callables import _parts
 
 
 def fingerprint(value: Any) -> str:
-    """Files and line numbers do not count, so a function may move or its cell be run again."""
+    """Return a hash of `value`, which for a function covers its code and the variables it reads.
+
+    File names and line numbers are left out, so a function may move or its cell be run again.
+    """
     known: dict[int, tuple[Any, str]] = {}
 
     def digest(item: Any) -> str:
@@ -30,6 +33,7 @@ def fingerprint(value: Any) -> str:
 
 
 def _contents(item: Any) -> Any:
+    """Return the parts of `item` that decide how it behaves, to be hashed in turn."""
     if type(item) in (frozenset, list, set, tuple):
         return item
     if type(item) is dict:

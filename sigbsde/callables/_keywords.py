@@ -8,7 +8,7 @@ from sigbsde.callables._captured import Captured
 
 
 def named_by(function: Callable[..., Any], n_fixed: int) -> dict[str, bool]:
-    """The arguments after the first `n_fixed`, and for each whether it is required."""
+    """Map each keyword that `function` takes after `n_fixed` arguments to whether it is needed."""
     while isinstance(function, Captured):
         function = function.function
     try:
@@ -23,7 +23,7 @@ def named_by(function: Callable[..., Any], n_fixed: int) -> dict[str, bool]:
 
 
 def call_with(function: Callable[..., Any], values: Mapping[str, Any], *args: Any) -> Any:
-    """``function(*args)``, with those of `values` that it has a keyword for."""
+    """Call ``function(*args)``, passing by keyword those of `values` that its signature names."""
     if not values:
         return function(*args)
     named = named_by(function, len(args))

@@ -1,4 +1,4 @@
-"""What a function, a class or an object is made of, and whose it is."""
+"""Taking functions, classes and objects apart, and telling a user's from a library's."""
 
 import copyreg
 import dis
@@ -15,7 +15,7 @@ _BUILT_WITH_THE_CLASS = (GetSetDescriptorType, MemberDescriptorType)
 
 
 def is_library(module_name: str | None) -> bool:
-    """Whether a module is installed, so that its code and variables can be trusted to stay."""
+    """Return whether a module is an installed library, which is assumed not to change."""
     package = (module_name or "__main__").partition(".")[0]
     if package == "__main__":
         return False
@@ -25,6 +25,7 @@ def is_library(module_name: str | None) -> bool:
 
 
 def is_named_by_library(value: FunctionType | type) -> bool:
+    """Return whether a library defines `value`, so that its name alone identifies it."""
     is_closure = isinstance(value, FunctionType) and "<locals>" in value.__qualname__
     return is_library(value.__module__) and not is_closure
 
@@ -34,7 +35,7 @@ def is_tensor(value: Any) -> bool:
 
 
 def is_cached(value: Any) -> bool:
-    """Whether it is a function of the user's behind `functools.lru_cache`."""
+    """Return whether `value` is a user's function wrapped by `functools.lru_cache`."""
     return type(value) is _CACHED and not is_library(value.__module__)
 
 
@@ -46,7 +47,7 @@ def nested_code(code: CodeType) -> Iterator[CodeType]:
 
 
 def globals_read(function: FunctionType) -> dict[str, Any]:
-    """The user's globals that a function may read."""
+    """Return the globals that a user's function names, or all if it uses `eval` or `globals`."""
     scope = function.__globals__
     if is_library(scope.get("__name__")):
         return {}
@@ -62,7 +63,7 @@ def globals_read(function: FunctionType) -> dict[str, Any]:
 
 
 def cell_values(function: FunctionType) -> dict[int, Any]:
-    """The closure's variables that have a value, by position."""
+    """Return the closure's variables by position, leaving out those not yet assigned."""
     values = {}
     for position, cell in enumerate(function.__closure__ or ()):
         try:
@@ -73,6 +74,7 @@ def cell_values(function: FunctionType) -> dict[int, Any]:
 
 
 def class_body(cls: type) -> dict[str, Any]:
+    """Return the attributes of `cls`, less those that Python makes anew for each class."""
     return {
         name: value
         for name, value in vars(cls).items()
@@ -82,12 +84,15 @@ def class_body(cls: type) -> dict[str, Any]:
 
 
 def is_bookkeeping(name: str, value: Any) -> bool:
-    """Whether a class attribute is Python's own record, such as annotations or a line number."""
+    """Return whether a class attribute is Python's own, such as annotations or a line number."""
     return name.startswith("__") and not callable(value)
 
 
 def reduced(value: Any) -> tuple[Any, ...] | None:
-    """(build, arguments, state, items, pairs) as pickle sees them; None for a lock or the like."""
+    """Return pickle's recipe for `value`: (constructor, arguments, state, list items, dict items).
+
+    Return None for what pickle saves by name or refuses, such as a lock.
+    """
     try:
         reducer = copyreg.dispatch_table.get(type(value))
         parts = reducer(value) if reducer else value.__reduce_ex__(4)

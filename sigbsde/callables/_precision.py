@@ -9,7 +9,10 @@ from torch.overrides import TorchFunctionMode
 
 
 class _CastOnMismatch(TorchFunctionMode):
-    """Products of matrices refuse mixed types, where other operations promote them."""
+    """Retries a failed torch operation with its floating-point tensors cast to `dtype`.
+
+    Matrix products refuse mixed precisions, which other operations promote.
+    """
 
     def __init__(self, dtype: torch.dtype) -> None:
         super().__init__()

@@ -16,7 +16,7 @@ _MODULE_NAMES = ("__builtins__", "__file__", "__name__", "__package__", "__spec_
 
 
 def snapshot(value: Any) -> Any:
-    """A copy that no later change to the user's variables reaches."""
+    """Return a deep copy of `value` that later changes to the user's variables cannot affect."""
     copier = _Copier()
     result = copier.copy(value)
     copier.fill_modules()
@@ -39,7 +39,10 @@ class _Copier:
         return self.copies[id(value)][1]
 
     def fill_modules(self) -> None:
-        """Give each module's stand-in the attributes that any of the copied code names."""
+        """Copy from each user's module the attributes that the copied code mentions.
+
+        A copied function may mention further attributes, so this repeats until none is missing.
+        """
         while missing := [
             (twin, name, value)
             for module, twin in self.modules
