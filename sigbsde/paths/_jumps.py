@@ -140,3 +140,6 @@ def as_jump_events(
     if ((when <= times[0]) | (when > times[-1] + 1e-9 * np.ptp(times))).any():
         raise ValueError(f"jump_events has times outside ({times[0]:g}, {times[-1]:g}].")
     return JumpEvents.joined([(paths.astype(int), when, marks.reshape(len(paths), m))], m)
+
+
+Events = JumpEvents  # Saved callables that hold paths may use this name.
