@@ -1,5 +1,9 @@
 from . import hedging, metrics, plotting, problems, risk
+from ._fbsde import FBSDE
+from ._pipelines import pipeline_for
 from ._valuation import Valuation, value_at
+from ._warnings import AccuracyWarning
+from .contract._exercise import Exercise
 from .contract._knock_out import KnockOut
 from .features._segments import Segments
 from .features._transformer import SignatureTransformer
@@ -19,7 +23,6 @@ from .paths._functionals import (
 )
 from .paths._jumps import Jumps
 from .paths._paths import Paths
-from .problems._fbsde import FBSDE
 from .solver._prediction import Prediction
 from .solver._regressor import BSDESolverRegressor
 from .solving._simulate import simulate
@@ -29,9 +32,11 @@ __version__: str
 __all__ = [
     "FBSDE",
     "SDE",
+    "AccuracyWarning",
     "BSDESolverRegressor",
     "BrownianMotion",
     "CoupledSDE",
+    "Exercise",
     "GeometricBrownianMotion",
     "Heston",
     "Jumps",
@@ -46,6 +51,7 @@ __all__ = [
     "Valuation",
     "hedging",
     "metrics",
+    "pipeline_for",
     "plotting",
     "problems",
     "read_prices",

@@ -21,17 +21,35 @@ class TooLargeError(MemoryError, ValueError):
     """An argument asks for more memory than there is."""
 
 
+class NotFiniteError(ValueError):
+    """Something is NaN or infinite, which is how divergence shows."""
+
+
 def check_count(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
     return int(value)
 
 
-def check_between(name: str, value: Any, low: float = 0.0, high: float = np.inf) -> float:
-    if not isinstance(value, Real) or not low < float(value) < high:
-        limits = [f" above {low:g}"] * (low > -np.inf) + [f" below {high:g}"] * (high < np.inf)
+def check_between(
+    name: str, value: Any, low: float = 0.0, high: float = np.inf, *, closed: bool = False
+) -> float:
+    """Return a finite number between `low` and `high`, which it may equal if `closed`."""
+    number = float(value) if isinstance(value, Real) else np.nan
+    if not (low < number < high or (closed and number in (low, high) and np.isfinite(number))):
+        above, below = (" of at least", " of at most") if closed else (" above", " below")
+        limits = [f"{above} {low:g}"] * (low > -np.inf) + [f"{below} {high:g}"] * (high < np.inf)
         raise ValueError(f"{name} must be a finite number{' and'.join(limits)}, got {value!r}.")
-    return float(value)
+    return number
+
+
+def as_numbers(name: str, values: Any) -> Array:
+    """Return a number or a list of them as a new, finite, 1-D array of floats."""
+    array = np.atleast_1d(as_real(name, values)).astype(np.float64)
+    if array.ndim != 1 or not array.size:
+        raise ValueError(f"{name} must be a number or a list of them, got shape {array.shape}.")
+    check_finite(name, array)
+    return array
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
@@ -66,7 +84,7 @@ def check_finite(name: str, values: Array, rows: Array | None = None) -> None:
     index = [int(i) for i in first]
     if rows is not None:
         index[0] = int(rows[index[0]])
-    raise ValueError(f"{name} contains {what} at index {index}; all values must be finite.")
+    raise NotFiniteError(f"{name} contains {what} at index {index}; all values must be finite.")
 
 
 def free_memory() -> int:

@@ -1,6 +1,8 @@
 """The saved format: plain containers, NumPy arrays and users' callables, under a version."""
 
 import contextlib
+import copyreg
+import dataclasses
 import io
 import pickle
 import sys
@@ -9,9 +11,9 @@ from typing import Any, NoReturn
 
 import cloudpickle
 
-from sigbsde._public import by_public_name
+from sigbsde._public import Public, by_public_name
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 
@@ -26,8 +28,33 @@ def check_format(state: dict[str, Any], owner: str) -> None:
         )
 
 
+class HoldsCallables(Public):
+    """Base of a frozen dataclass that `pickle` can take even if its fields are lambdas."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: pack(value) for name, value in fields_of(self).items()}
+
+    def __setstate__(self, state: dict[str, Any] | list[tuple[str, Any]]) -> None:
+        if isinstance(state, dict):
+            state = [(name, unpack(packed, name)) for name, packed in state.items()]
+        for name, value in state:
+            object.__setattr__(self, name, value)
+
+
+def fields_of(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+def reduced_plainly(record: HoldsCallables) -> tuple[Any, ...]:
+    """Reduce it with its callables in view, for a copier or pickler that can take them."""
+    build = copyreg.__newobj__  # type: ignore[attr-defined]
+    return build, (type(record),), list(fields_of(record).items())
+
+
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, HoldsCallables):
+            return reduced_plainly(value)
         name = by_public_name(value) if isinstance(value, type) else None
         return super().reducer_override(value) if name is None else name.__reduce__()
 

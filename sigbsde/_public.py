@@ -7,9 +7,10 @@ import functools
 import pkgutil
 import sys
 from collections.abc import Callable
-from typing import Any, SupportsIndex, TypeVar
+from typing import Any, Generic, SupportsIndex, TypeVar
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Record = TypeVar("_Record")
 
 
 def public(function: _Function) -> _Function:
@@ -56,3 +57,20 @@ class Public:
         if (name := by_public_name(type(self))) is None:
             return parts
         return _New(type(self), name), parts[1][1:], *parts[2:]
+
+
+class Facade(Public, Generic[_Record]):
+    """A public class whose working state is one private record, which `record_of` gives.
+
+    The rest of the package reads that record, so the class needs no public name for its sake.
+    """
+
+    _record: _Record
+
+
+def record_of(facade: Facade[_Record]) -> _Record:
+    return facade._record  # noqa: SLF001
+
+
+def set_record(facade: Facade[_Record], record: _Record) -> None:
+    facade._record = record  # noqa: SLF001

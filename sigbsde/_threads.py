@@ -1,5 +1,6 @@
 """Work on chunks of paths in threads; NumPy and the signature kernels release the GIL."""
 
+import contextvars
 import functools
 import os
 from collections.abc import Callable, Sequence
@@ -34,7 +35,9 @@ def for_each_chunk(
     _keep_scratch_memory()
     pool = ThreadPoolExecutor(thread_count(n_jobs))
     try:
-        results = pool.map(work, chunks) if len(chunks) > 1 else map(work, chunks)
+        context = contextvars.copy_context()  # It holds NumPy's errstate.
+        each = pool.map if len(chunks) > 1 else map
+        results = each(lambda chunk: context.copy().run(work, chunk), chunks)
         for chunk, _ in zip(chunks, results, strict=True):
             bar.update(len(chunk))
     finally:

@@ -1,7 +1,6 @@
 """Value, delta and gamma at any moment of a contract's life."""
 
 import itertools
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -12,13 +11,16 @@ import pandas as pd
 
 from sigbsde._checks import as_real, check_finite
 from sigbsde._pipelines import solver_input, solver_of, steps_of
-from sigbsde._public import Public, public
+from sigbsde._public import Public, public, record_of
 from sigbsde._types import Array
+from sigbsde._warnings import warn_of
 from sigbsde.features._features import Features
-from sigbsde.features._transformer import SignatureTransformer, as_paths
-from sigbsde.paths._paths import Paths, paths_from, selection_of
+from sigbsde.features._segments import segments_of
+from sigbsde.features._transformer import SignatureTransformer, as_paths, origin_of
+from sigbsde.paths._paths import Paths, paths_from
 from sigbsde.paths._ranges import as_parameters
-from sigbsde.solver._regressor import fitted_state, readable
+from sigbsde.solver._inference import cash_flows
+from sigbsde.solver._regressor import fitted_state, path_doubts, readable
 from sigbsde.solver.interpolator._evaluation import Evaluation
 from sigbsde.solver.interpolator._sensitivities import sensitivities
 
@@ -27,7 +29,7 @@ class Valuation(Public):
     """What `value_at` returns, for n paths at m times.
 
     Each entry uses the path up to its time and nothing later, for a contract that is not yet
-    exercised. For k equations, all but `times`, `dates` and `x` have an axis of k after m.
+    exercised. For k equations, all but the times, `dates` and `x` have an axis of k after m.
 
     Attributes
     ----------
@@ -36,7 +38,7 @@ class Valuation(Public):
     dates : pandas.DatetimeIndex or None
         Their dates, if the path came from dated prices.
     y : ndarray of shape (n, m)
-        The value.
+        The value, with what is paid at that time.
     z : ndarray of shape (n, m, n_brownian)
         The exposure to W.
     u : ndarray of shape (n, m, n_marks), or None
@@ -50,6 +52,10 @@ class Valuation(Public):
         and all derivatives are zero.
     rebate : ndarray of shape (n,)
         What the knock-out paid, or zero.
+    payment_times : ndarray of shape (p,)
+        The dates of the contract's cash flows as far as the paths go, among `times` or not.
+    payments : ndarray of shape (n, p)
+        What is paid on those dates, unless the holder has exercised.
     horizon : float
         The contract's maturity.
     """
@@ -58,29 +64,35 @@ class Valuation(Public):
         self._evaluation, self.times, self.dates = evaluation, evaluation.times, dates
         design = evaluation.design
         self._names = names or tuple(map(str, range(design.layout.n_states)))
-        self._has_exercise, self._has_exits = bool(design.bsde.dates), evaluation.has_exits
-        self.y = self._shaped(evaluation.y)
+        features, outcome = evaluation.features, evaluation.outcome
+        self._has_exercise, self._has_exits = bool(design.bsde.decisions), bool(features.exits)
+        self.y, self.x = self._shaped(outcome.y), evaluation.x
         self.z, self.u = design.bsde.split(self._shaped(evaluation.z))
-        self.x, self.exercise = evaluation.x, self._shaped(evaluation.exercise.copy())
+        self.exercise = self._shaped(outcome.exercise.copy())
         self.horizon = float(design.grid.times[-1])
-        self.knocked_out = self._shaped(evaluation.ended.copy())
-        self.rebate = self._shaped(evaluation.rebate[:, None])[:, 0]
+        self.knocked_out = self._shaped(outcome.knocked_out.copy())
+        self.rebate = self._shaped(outcome.rebate[:, None])[:, 0]
+        self.payment_times, flows = cash_flows(features, design.bsde.n_equations)
+        self.payments = self._shaped(flows)
 
     @cached_property
     def sensitivities(self) -> dict[str, Array]:
         """For each parameter that was trained over a range, the derivative of `y`, (n, m)."""
-        found = sensitivities(*self._evaluation.arguments)
+        found = sensitivities(self._evaluation)
         return {name: self._shaped(values) for name, values in found.items()}
 
     @cached_property
     def delta(self) -> Array:
-        """The value's derivatives in the present states, (n, m, n_states). The past stays."""
-        return self._shaped(self._evaluation.derivative(1))
+        """The value's derivatives in the present states, (n, m, n_states).
+
+        The past stays as it is, and so does a cash flow that the present fixes.
+        """
+        return self._derivative(1)
 
     @cached_property
     def gamma(self) -> Array:
         """Its second derivatives, (n, m, n_states, n_states)."""
-        return self._shaped(self._evaluation.derivative(2))
+        return self._derivative(2)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each date or time, with the columns "value", "delta" and "gamma".
@@ -111,6 +123,12 @@ class Valuation(Public):
             levels.append(pd.RangeIndex(self.y.shape[2], name="contract"))
         index = pd.MultiIndex.from_product(levels) if len(levels) > 1 else levels[0]
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+    def _derivative(self, order: int) -> Array:
+        found = self._evaluation.derivative(order)
+        if not self._evaluation.is_between.any():  # Else the values have said it.
+            warn_of([self._evaluation.doubt])
+        return self._shaped(found)
 
     def _shaped(self, values: Array) -> Array:
         return values if self._evaluation.design.bsde.is_system else values[:, :, 0]
@@ -150,17 +168,29 @@ def value_at(
     -------
     Valuation
     """
-    solver = solver_of(estimator)
-    fitted = fitted_state(solver)
     if parameters:
         X = _with_parameters(estimator, X, parameters)
-    features = readable(solver, solver_input(estimator, X), stacklevel=2)
-    chosen, dates = _choose_times(features, times)
-    if (origin := features.origin) is not None:
-        # Delta and gamma come later, when the user's arrays may have changed.
-        features = replace(features, origin=replace(origin, selection=origin.selection.frozen()))
+    valuation, doubts = valuation_of(estimator, X, times)
+    warn_of(doubts)
+    return valuation
+
+
+def valuation_of(estimator: Any, X: Any, times: Any) -> tuple[Valuation, list[str | None]]:
+    """Return what `value_at` does, and its doubts, of which the first is about the paths' end."""
+    solver, steps = solver_of(estimator), steps_of(estimator)
+    fitted = fitted_state(solver)
+    if len(steps) == 2 and type(steps[0]) is SignatureTransformer:  # Its transform would warn.
+        features = readable(solver, segments_of(origin_of(steps[0], X)))
+    else:
+        features = readable(solver, solver_input(estimator, X))
+    origin, (chosen, dates, expired) = features.origin, _choose_times(features, times)
+    doubts = [expired or (origin.alignment.doubt if origin else None), *features.doubts]
+    doubts += path_doubts(fitted, features)
+    if origin is not None:  # Delta and gamma come later, when the user's arrays may have changed.
+        features = replace(features, origin=origin.frozen(origin.parameters))
     evaluation = Evaluation(solver.net_.module_, fitted, features, chosen)
-    return Valuation(evaluation, dates, origin.segmentation.names if origin else None)
+    doubts += [evaluation.doubt] * bool(evaluation.is_between.any())
+    return Valuation(evaluation, dates, origin.segmentation.names if origin else None), doubts
 
 
 def _with_parameters(estimator: Any, X: Any, parameters: Mapping[str, Any]) -> Paths:
@@ -169,22 +199,22 @@ def _with_parameters(estimator: Any, X: Any, parameters: Mapping[str, Any]) -> P
     paths = as_paths(first, X)
     if len(paths) == 1 and isinstance(parameters, Mapping):
         paths = paths[np.zeros(max(1, *map(np.size, parameters.values())), int)]
-    selection = selection_of(paths)
+    selection = record_of(paths)
     given = selection.given | as_parameters(parameters, len(paths))
     return paths_from(replace(selection, given=given), paths.functionals, paths.names)
 
 
-def _choose_times(features: Features, times: Any) -> tuple[Array, Any]:
-    grid, origin = features.grid, features.origin
+def _choose_times(features: Features, times: Any) -> tuple[Array, Any, str | None]:
+    """Return the times to value at, their dates, and a doubt if the paths outlast the contract."""
+    grid, origin, expired = features.grid, features.origin, None
     start, horizon = grid.times[0], grid.times[-1]
     observed = origin.selection.source.times if origin else grid.node_times[: features.n_reached]
     dates = origin.selection.dates if origin else None
     if times is None:
         if observed[-1] > horizon + grid.slack:
-            warnings.warn(
+            expired = (
                 f"The contract expired at t = {horizon:g}, and the paths run to {observed[-1]:g}. "
-                "There are no values after it.",
-                stacklevel=3,
+                "There are no values after it."
             )
         times = observed[(observed >= start - grid.slack) & (observed <= horizon + grid.slack)]
     elif dates is not None and np.asarray(times).dtype.kind not in "fiu":
@@ -212,5 +242,5 @@ def _choose_times(features: Features, times: Any) -> tuple[Array, Any]:
         )
     rows = np.searchsorted(observed, chosen + grid.slack, side="right") - 1
     if dates is None or np.abs(observed[rows] - chosen).max() > grid.slack:
-        return chosen, None
-    return chosen, dates[rows]
+        return chosen, None, expired
+    return chosen, dates[rows], expired

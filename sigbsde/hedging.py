@@ -1,6 +1,5 @@
 """Shares of the underlying that hedge a contract, and the profit and loss of holding them."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,12 +7,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sigbsde._checks import as_real, check_between, check_finite
+from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde._valuation import Valuation
-from sigbsde.models._model import Model, diffusion_at, jumps_at, n_traded, ranges_of
+from sigbsde._warnings import warn_of
+from sigbsde.models._model import Model
+from sigbsde.paths._ranges import from_columns
 from sigbsde.solver._prediction import Prediction
 
 __all__ = ["Ledger", "backtest", "hedge_ratio", "ledger"]
+
+_VANISHING = (
+    "The diffusion nearly vanishes at some nodes, where Z / σ can be far from any hedge. Pass "
+    "value_at(...) in place of the prediction: its hedge comes from delta."
+)
 
 
 def hedge_ratio(
@@ -51,7 +58,7 @@ def hedge_ratio(
         raise ValueError(
             "forward is not the model behind these values: only one of them has jumps."
         )
-    traded = _positions(assets, n_traded(forward), n_states)
+    traded = _positions(assets, record_of(forward).n_traded, n_states)
     others = [state for state in range(n_states) if state not in traded]
     shares, is_doubtful = np.full((*z.shape[:-1], len(traded)), np.nan), False
     for i in range(min(_n_reached(prediction), z.shape[1])):
@@ -66,7 +73,7 @@ def hedge_ratio(
             exposure, shares[:, i] = z[:, i], 0
             is_doubtful |= _nearly_vanishes(forward, t, x, prediction.times[i + 1] - t, traded)
         if prediction.u is not None:  # Each mark is one more source of variance.
-            moves, rates = jumps_at(forward, t, *_states_and_parameters(forward, x))
+            moves, rates = record_of(forward).jump_moves(t, *_states_and_parameters(forward, x))
             left = prediction.u[:, i] - np.einsum(
                 "n...a,naq->n...q", shares[:, i], moves[:, traded]
             )
@@ -74,21 +81,16 @@ def hedge_ratio(
             loadings = np.append(loadings, moves * rates[:, None] ** 0.5, axis=2)
         shares[:, i] += np.einsum("n...d,nda->n...a", exposure, np.linalg.pinv(loadings[:, traded]))
     if is_doubtful:
-        warnings.warn(
-            "The diffusion nearly vanishes at some nodes, where Z / σ can be far from any hedge. "
-            "Pass value_at(...) in place of the prediction: its hedge comes from delta.",
-            stacklevel=2,
-        )
+        warn_of([_VANISHING])
     return shares
 
 
 def _states_and_parameters(forward: Model, x: Array) -> tuple[Array, dict[str, Array]]:
-    names = list(ranges_of(forward).parameters)
-    return x[:, : forward.n_states], {name: x[:, i - len(names)] for i, name in enumerate(names)}
+    return x[:, : forward.n_states], from_columns(list(record_of(forward).ranges.parameters), x)
 
 
 def _loadings(forward: Model, t: float, x: Array) -> Array:
-    sigma = diffusion_at(forward, t, *_states_and_parameters(forward, x))
+    sigma = record_of(forward).diffusion(t, *_states_and_parameters(forward, x))
     return sigma[:, :, None] * np.eye(forward.n_states) if sigma.ndim == 2 else sigma
 
 
@@ -111,7 +113,7 @@ class Ledger(NamedTuple):
     costs: Array
     """(n_paths, m[, k]): the trading costs so far."""
     profit: Array
-    """(n_paths, m[, k]): the premium and the gains so far, less costs and the contract's value."""
+    """(n_paths, m[, k]): the premium and the gains so far, less costs and all that is owed."""
 
 
 def ledger(
@@ -135,7 +137,8 @@ def ledger(
         raise ValueError("A back-test needs the valuation's times in increasing order.")
     aims, traded = _aims(prediction, shares, assets)
     check_finite("shares", aims[:, : n_times - 1])
-    values, stops = _owed(prediction, payoff, n_times)
+    flows, paid_so_far = _cash_flows(prediction, times, rate)
+    values, stops = _owed(prediction, payoff, flows)
     alive = stops.cumsum(axis=1) == 0
 
     held = np.zeros((*values.shape, len(traded)))
@@ -150,7 +153,8 @@ def ledger(
     trades = np.abs(np.diff(held, axis=1, prepend=0))
     costs = cost * np.einsum("nska,nsa->nsk", trades, np.abs(prices)).cumsum(axis=1)
     settled = np.minimum(np.arange(n_times)[:, None], alive.sum(axis=1, keepdims=True))
-    profit = values[:, :1] + gains - costs - np.take_along_axis(values * discounts, settled, axis=1)
+    owed = values * discounts + paid_so_far
+    profit = owed[:, :1] + gains - costs - np.take_along_axis(owed, settled, axis=1)
     shape = prediction.y[:, :n_times].shape
     return Ledger(times, held.reshape(*shape, -1), costs.reshape(shape), profit.reshape(shape))
 
@@ -169,7 +173,8 @@ def backtest(
     """Return each path's profit from selling at the first value and hedging, discounted to then.
 
     It trades at a prediction's nodes, or at every time of a valuation. With early exercise, the
-    holder exercises as the solver says. A knock-out is settled at the next of those times.
+    holder exercises as the solver says. A knock-out is settled at the next of those times. Cash
+    flows are paid on their own dates.
 
     Parameters
     ----------
@@ -178,7 +183,7 @@ def backtest(
     shares : array of shape (n_paths, n_segments or n_times[, k], n_assets), optional
         From `hedge_ratio`, or any other strategy. By default a valuation's delta.
     payoff : array of shape (n_paths[, k]), optional
-        What the contract paid at maturity. Without it, the contract is bought back at the
+        The contract's terminal values. Without them, the contract is bought back at the
         solver's value at the last time reached.
     rate, dividend : float
         The interest on cash and the assets' yield, continuously compounded.
@@ -220,11 +225,24 @@ def _aims(
     return aims, traded
 
 
-def _owed(
-    prediction: Prediction | Valuation, payoff: ArrayLike | None, n_times: int
+def _cash_flows(
+    prediction: Prediction | Valuation, times: Array, rate: float
 ) -> tuple[Array, Array]:
-    """The contract's value (n, m, k), and where it is settled."""
-    values = np.atleast_3d(prediction.y)[:, :n_times].copy()
+    """Return what is paid at each time (n, m, k), and the discounted sum of all from the first."""
+    dates, payments = prediction.payment_times, np.atleast_3d(prediction.payments)
+    since, slack = times[:, None] - dates, 1e-7 * np.abs(times).max()
+    is_paid = (since >= -slack) & (since[0] <= slack)
+    weights = np.abs(since) <= slack, is_paid * np.exp(rate * since[0])
+    now, so_far = (np.einsum("mp,npk->nmk", w, payments) for w in weights)
+    return now, so_far
+
+
+def _owed(
+    prediction: Prediction | Valuation, payoff: ArrayLike | None, flows: Array
+) -> tuple[Array, Array]:
+    """Return the contract's value without that time's `flows` (n, m, k), and where it ends."""
+    n_times = flows.shape[1]
+    values = np.atleast_3d(prediction.y)[:, :n_times] - flows
     stops = np.atleast_3d(prediction.exercise)[:, :n_times].copy()
     if payoff is not None:
         paid, shape = as_real("payoff", payoff), prediction.y[:, 0].shape

@@ -74,10 +74,9 @@ def segment_bias(pipeline: Any, X: Any, y: Any) -> SegmentBias:
     design, finer = fitted_state(solver).design, make_pipeline(*map(clone, steps))
     finer[positions[0]].set_params(n_segments=2 * design.grid.n_segments)
     # The equation that was fitted, whatever its variables hold by now.
-    bsde = design.bsde
-    finer[-1].set_params(driver=bsde.driver, obstacle=bsde.obstacle, checkpoint_dir=None)
-    if bsde.dates and not bsde.is_american:
-        finer[-1].set_params(exercise_times=design.grid.node_times[list(bsde.dates)])
+    finer[-1].set_params(driver=design.bsde.driver, checkpoint_dir=None)
+    if (obstacle := design.bsde.obstacle) is not None:
+        finer[-1].set_params(obstacle=obstacle.payoff, exercise_times=obstacle.times)
     if isinstance(X, Paths):
         X = copy.copy(X)
         X.functionals = segmentation_of(steps[positions[0]]).functionals

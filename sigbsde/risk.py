@@ -1,7 +1,6 @@
 """What a counterparty may come to owe, and the price of its default."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +11,8 @@ from sigbsde._checks import as_real, check_between, check_finite
 from sigbsde._pipelines import solver_of, steps_of
 from sigbsde._public import Public
 from sigbsde._types import Array
-from sigbsde._valuation import value_at
+from sigbsde._valuation import Valuation, valuation_of
+from sigbsde._warnings import warn_of
 from sigbsde.features._transformer import SignatureTransformer, as_paths
 from sigbsde.solver._regressor import fitted_state
 
@@ -124,9 +124,9 @@ def exposure(
 ) -> Exposure:
     """Return the exposure of a contract, or of a netted book, over the paths `X`.
 
-    A contract counts up to the time of its exercise or knock-out, and is zero after it. The paths
-    are valued in chunks, and may come from another law than the one fitted, such as a real-world
-    drift.
+    A contract counts up to the time of its exercise or knock-out, and is zero after it. A cash
+    flow counts up to its date. The paths are valued in chunks, and may come from another law than
+    the one fitted, such as a real-world drift.
 
     Parameters
     ----------
@@ -150,11 +150,10 @@ def exposure(
     weights = _positions(positions, design.bsde.n_equations)
     if isinstance(first := steps_of(estimator)[0], SignatureTransformer):
         X = as_paths(first, X)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "(?!The contract expired)")  # The chunks give the others.
-        times = np.unique(value_at(estimator, X[:1], times).times)
+    first_path, (expired, *_) = valuation_of(estimator, X[:1], times)
+    times, doubts = np.unique(first_path.times), [expired]
     # An exercise between the times that were asked for ends the contract too.
-    dates = design.grid.node_times[list(design.bsde.dates)]
+    dates = design.grid.node_times[list(design.bsde.decisions)]
     is_missed = np.abs(dates[:, None] - times).min(axis=1) > design.grid.slack
     valued = np.union1d(times, dates[is_missed & (dates < times[-1])])
     n_paths, chosen = len(X), np.searchsorted(valued, times)
@@ -163,7 +162,8 @@ def exposure(
     width = (len(valued) + design.grid.n_segments) * (design.layout.n_x + design.n_brownian + 6)
     size = n_groups * max(1, _CHUNK_VALUES // (width * len(weights) * n_groups))
     for start in range(0, n_paths, size):
-        netted = _outstanding(estimator, X[start : start + size], valued)[:, chosen] @ weights
+        valuation, (_, *found) = valuation_of(estimator, X[start : start + size], valued)
+        netted, doubts = _outstanding(valuation)[:, chosen] @ weights, doubts + found
         grouped = np.pad(netted, [(0, -len(netted) % n_groups), (0, 0)])
         grouped = grouped.reshape(-1, n_groups, len(times))
         sums += [grouped.clip(min=0).sum(axis=0), (-grouped).clip(min=0).sum(axis=0)]
@@ -173,6 +173,7 @@ def exposure(
     low, high = np.sort(largest, axis=0)[[-n_largest, min(1 - n_largest, -1)]]
     pfe = low + (high - low) * ((n_paths - 1) * quantile % 1)
     counts = n_paths // n_groups + (np.arange(n_groups) < n_paths % n_groups)
+    warn_of(doubts)
     return Exposure(times, sums, counts, pfe, quantile)
 
 
@@ -184,8 +185,7 @@ def _positions(positions: ArrayLike, k: int) -> Array:
     return np.resize(weights, k)
 
 
-def _outstanding(estimator: Any, X: Any, times: Array) -> Array:
-    """Y (n, m, k), and zero after exercise."""
-    valuation = value_at(estimator, X, times)
+def _outstanding(valuation: Valuation) -> Array:
+    """Return Y (n, m, k), and zero after exercise."""
     exercise = np.atleast_3d(valuation.exercise)
     return np.atleast_3d(valuation.y) * (exercise.cumsum(axis=1) == exercise)

@@ -1,5 +1,8 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+import torch
 from sklearn.pipeline import Pipeline
 
 from sigbsde import BSDESolverRegressor, SignatureTransformer
@@ -28,3 +31,8 @@ def solve(problem, n_paths, n_steps, max_epochs=5, **settings):
 
 def relative_error(found, exact):
     return np.linalg.norm(found - exact) / np.linalg.norm(exact)
+
+
+def batch_of(noise):
+    """As much of a batch as an expansion reads."""
+    return SimpleNamespace(noise=noise.map(lambda values: torch.tensor(values).float()))

@@ -88,8 +88,8 @@ def test_bounds_need_an_obstacle_and_a_linear_driver(small):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"n_segments": 4}, r"exercise_times \[0.1, 0.2.* are not nodes"),
-        ({"exercise_times": [1.5]}, "not nodes"),
+        ({"exercise_times": [0.33]}, r"dates \[0.33\] are not on the grid"),
+        ({"exercise_times": [1.5]}, r"dates \[1.5\] lie outside \[0, 1\]"),
         ({"exercise_times": None}, "go together"),
         ({"obstacle": None}, "go together"),
         ({"obstacle": lambda t, x: x}, "obstacle returned shape"),

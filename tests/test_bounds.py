@@ -17,7 +17,7 @@ FINAL, FRESH = X.states[:, -1, 0], CALL.simulate(5_000, 10, 1)[0]
 
 
 def bounds(y, **settings):
-    found = fit(CALL, X, y, **BRIEF | {"max_epochs": 1} | settings)[-1]._fitted.design.bounds
+    found = fit(CALL, X, y, **BRIEF | {"max_epochs": 1} | settings)[-1]._record.design.bounds
     return np.column_stack([found.floor, found.ceiling]).tolist()
 
 

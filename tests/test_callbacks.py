@@ -113,7 +113,7 @@ def test_scoring_is_of_the_replication_in_the_units_of_y(small):
     ]
     solver = fit(*small, callbacks=users, **FOUR)[-1]
     row = solver.history_[-1]
-    rmse = row["residual"] * solver._fitted.design.scales.scale[0]
+    rmse = row["residual"] * solver._record.design.scales.scale[0]
     assert [row["rmse"], row["neg_replication_rmse"]] == pytest.approx([-rmse] * 2, rel=1e-4)
     assert [row["r2"], row["by_batch"]] == pytest.approx([row["score"]] * 2, abs=1e-5)
     held_out = held_out_mask(len(y), solver.validation_fraction)

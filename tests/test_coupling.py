@@ -11,7 +11,7 @@ from support import fit, relative_error, undertrained
 
 import sigbsde
 from sigbsde import FBSDE, CoupledSDE, KnockOut, Uniform, value_at
-from sigbsde.paths._paths import selection_of
+from sigbsde._public import record_of
 
 pytestmark = undertrained
 BRIEF = {
@@ -66,7 +66,7 @@ def test_a_loaded_solver_simulates_paths_that_cost_what_it_says(regulator):
     X, y = sigbsde.simulate(loaded, 2_000, random_state=1)
     assert_array_equal(y, sigbsde.simulate(pipe, 2_000, random_state=1)[1])
     found = value_at(loaded, X)
-    followed = selection_of(X).source.read(np.arange(50)).policy
+    followed = record_of(X).source.read(np.arange(50)).policy
     assert_allclose(followed[:, 1::2, 1:], found.z[:50, 1::2], atol=1e-4)
     rates = 2 * (found.z**2).sum(axis=2) + found.x**2 @ [0.25, 0.75, 1.25]
     cost = y + np.trapezoid(rates, found.times)

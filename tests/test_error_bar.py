@@ -89,6 +89,7 @@ def test_the_interval_holds_for_skewed_draws():
 
 @pytest.mark.parametrize("order", [0.5, 1.0, 2.0])
 def test_the_steps_are_extrapolated_at_their_own_order(order):
-    noise, bias = np.random.default_rng(0).normal(size=(3, 10_000, 1)), StepBias((1.0, 0.5, 2.0))
+    noise = np.random.default_rng(0).normal(size=(3, 10_000, 1))
+    bias = StepBias((1.0, 0.5, 2.0), [np.linspace(0, 1, n + 1) for n in (4, 8, 16)])
     bias.add(*(np.array([4, 2, 1])[:, None, None] ** order + 0.1 * noise))
     assert bias.extrapolation()[0] * bias.change.mean == pytest.approx(-1, abs=0.01)

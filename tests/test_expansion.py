@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from support import batch_of
 
 from sigbsde import BrownianMotion
 from sigbsde.contract._grid import Grid
@@ -11,8 +12,8 @@ from sigbsde.solver.schemes._terms import TERMS
 
 def setting(n_paths, n_steps, d, axes=None):
     X, generator = BrownianMotion(np.zeros(d)).simulate(n_paths, n_steps, 0), torch.Generator()
-    grid = Grid(X.times, 1)
-    batch = {name: torch.tensor(v).float() for name, v in noise_terms(grid, X.brownian).items()}
+    grid = Grid(X.times, np.array([0, n_steps]))
+    batch = batch_of(noise_terms(grid, X.brownian))
     expansion = Expansion(tuple(TERMS), grid, d, generator.manual_seed(0), axes)
     expansion.requires_grad_(False)
     coefficients = torch.randn(1, 1, 1, expansion.n_terms, generator=generator)

@@ -9,7 +9,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from support import BRIEF, fit, relative_error, solve, undertrained
+from support import BRIEF, batch_of, fit, relative_error, solve, undertrained
 
 import sigbsde
 from sigbsde import FBSDE, SDE, Jumps, KnockOut, Merton, Paths, Uniform, hedging, problems, value_at
@@ -77,7 +77,7 @@ def test_every_jump_term_has_zero_mean(intensity):
     generator, n_basis = torch.Generator().manual_seed(0), features.jumps.n_basis
     names = ("increment", *JUMP_TERMS)
     expansion = Expansion(names, features.grid, 1, generator, None, n_basis, 3.0)
-    batch = {name: torch.tensor(values) for name, values in features.noise.items()}
+    batch = batch_of(features.noise)
     values = expansion.values(batch, torch.ones(len(X), 2, 1, expansion.n_terms)).numpy()
     assert np.abs(values.mean(axis=0) / stats.sem(values)).max() < 4
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
-from support import BRIEF, fit, solve, undertrained
+from support import BRIEF, batch_of, fit, solve, undertrained
 
 import sigbsde
 from sigbsde import (
@@ -75,13 +75,13 @@ def test_touches_between_the_steps_have_the_reflection_principles_law(forward, d
     if distance is None:  # Its variance is 0.75 by maturity.
         distance = lambda t, x: 0.75**0.5 - x[:, 0]  # noqa: E731
     found = features(forward, KnockOut(distance), 40_000, 20)
-    assert np.mean(found.noise["exit_segment"] < 2) == pytest.approx(exact, abs=0.008)
+    assert np.mean(found.stopped.segment < 2) == pytest.approx(exact, abs=0.008)
     assert np.isfinite(found.exits.times).mean() < exact - 0.03
 
 
 def test_the_stopped_terms_have_zero_mean():
     found = features(BrownianMotion([0.0] * 3), KnockOut(lambda t, x: 0.5 - x[:, 0]), 60_000, 6, 1)
-    batch = {name: torch.tensor(values).float() for name, values in found.arrays.items()}
+    batch = batch_of(found.noise)
     expansion = Expansion(tuple(TERMS), found.grid, 3, torch.Generator().manual_seed(0))
     terms = expansion.values(batch, torch.ones(1, 1, 1, expansion.n_terms)).detach()
     assert (terms.mean(dim=0).abs() < 4.5 * terms.std(dim=0) / len(terms) ** 0.5).all()
@@ -170,7 +170,7 @@ def test_exercise_comes_before_a_knock_out():
         ({"knock_out": KnockOut(lambda t, x: np.nan * t)}, {}, "distance returned NaN"),
         ({"knock_out": KnockOut(lambda t, x: 1.0)}, {}, r"distance returned shape \(\)"),
         ({"knock_out": KnockOut(lambda t, x: 125 - x, [1, 2])}, {}, "2 columns, and y has 1"),
-        ({"knock_out": KnockOut(lambda t, x: 125 - x, 0, [0.33])}, {}, "not on the grid"),
+        ({"knock_out": KnockOut(lambda t, x: 125 - x, 0, [1.33])}, {}, r"outside \[0, 1\]"),
         ({}, {"scheme": "euler"}, "no knock-out"),
         (
             {

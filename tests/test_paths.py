@@ -31,7 +31,7 @@ def test_a_path_is_the_same_in_any_company(model):
         assert_array_equal(X[key].brownian, brownian[key])
     assert_array_equal(model.simulate(50, 200, 0).states, states[:50])
     assert_array_equal(pickle.loads(pickle.dumps(X)).states, states)
-    X._selection.source.chunk_size = 13
+    X._record.source.chunk_size = 13
     assert_array_equal(X.states, states)
     assert not np.array_equal(model.simulate(50, 200, 1).states, states[:50])
 
@@ -152,7 +152,7 @@ ONES = np.ones((3, 4))
         (lambda: BrownianMotion(lambda rng, n: 1.0), r"x0\(rng, 3\) returned"),
         (lambda: BrownianMotion().simulate(1e3, 5), "n_paths must be an integer"),
         (lambda: GeometricBrownianMotion(1, 0, [1, 2]), "sigma has shape"),
-        (lambda: GeometricBrownianMotion([1, 1], 0, 1, correlation=ONES[:2, :2]), "definite"),
+        (lambda: GeometricBrownianMotion([1, 1], 0, 1, correlation=[[1, 2], [2, 1]]), "definite"),
         (lambda: FBSDE(BrownianMotion(), lambda t, s: s).simulate(5, 5), "terminal returned"),
         (lambda: problems.good_deal_call("mid"), "side must be one of"),
     ],

@@ -118,8 +118,8 @@ def test_brownian_terms_are_standard_and_independent_on_uneven_times():
     times = np.random.default_rng(0).uniform(0.1, 1, 62).cumsum()
     steps = np.random.default_rng(1).normal(size=(20_000, 62, 2))
     W = (steps * np.sqrt(np.diff(times, prepend=0))[:, None]).cumsum(axis=1)
-    fields = SignatureTransformer(1, 2).fit_transform(Paths(W, W, times))._features.noise
-    terms = np.hstack([fields[name][:, 1] for name in ("increment", "tilt", "area")])
+    fields = SignatureTransformer(1, 2).fit_transform(Paths(W, W, times))._record.noise
+    terms = np.hstack([getattr(fields, name)[:, 1] for name in ("increment", "tilt", "area")])
     assert_allclose(terms.T @ terms / len(terms), np.eye(5), atol=0.07)
     areas = SignatureTransformer(2, 2, "logsignature", False).fit_transform(W)[:, 5]
     assert_allclose(terms[:, 4], 2 * areas / (times[61] - times[30]), atol=1e-5)

@@ -141,7 +141,7 @@ def test_it_shows_progress(capsys):
         (problems.european_call(), {"sig__colour": 2}, "colour"),
         (problems.european_call(), {"bsde__driver": None}, "comes from the problem"),
         (problems.european_call(), {"bsde__scheme": "euler"}, "fit a Pipeline"),
-        (problems.bermudan_put(), {"n_steps": 25}, "multiple of 10"),
+        (problems.european_call(), {"sig__problem": None}, "first argument"),
     ],
 )
 def test_bad_arguments(problem, options, message):

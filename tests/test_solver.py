@@ -141,7 +141,7 @@ def test_true_brownian_paths_pass_the_checks_at_any_size():
         n_paths, n_steps, d = rng.integers(8, 60), rng.integers(1, 12), rng.integers(1, 6)
         X = BrownianMotion(np.zeros(d)).simulate(n_paths, n_steps, seed)
         segments = SignatureTransformer(1, rng.integers(1, n_steps + 1)).fit_transform(X)
-        assert check_brownian(segments._features) is None
+        assert check_brownian(segments._record) is None
 
 
 def test_a_driver_whose_slope_is_infinite_at_zero(small):

@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -50,8 +51,7 @@ def test_kept_paths_are_the_paths_whatever_fits_in_memory(problem, monkeypatch):
         for paths, whole in zip((X, other), exact, strict=True):
             for copy in (paths, pickle.loads(pickle.dumps(paths))):
                 found = features_of(SignatureTransformer().fit_transform(copy[rows]))
-                for name, values in found.arrays.items():
-                    assert_allclose(values, whole.arrays[name][rows], atol=1e-12)
+                found.map(partial(assert_allclose, atol=1e-12), whole.take(rows))
 
 
 def test_the_payoff_is_reused_only_where_it_is_the_same():
@@ -77,7 +77,9 @@ def test_very_many_paths_are_read_in_blocks_and_all_give_y0(problem):
     X, y = problem.simulate(4_500, 20, 0)
     with spy(Extraction, "features") as calls:
         solver = fit(problem, X, y, n_segments=10, **BRIEF)[-1]
-    assert [len(call.args[0].paths) for call in calls.mock_calls] == [1_000] + [700] * 5
+    sizes = [len(call.args[0].selection) for call in calls.mock_calls]
+    sizes = [size for size in sizes if size > 100]  # The first few are also looked at alone.
+    assert sizes == [1_000] + [700] * 5
     first = fit(problem, X[:1_000], y[:1_000], n_segments=10, **BRIEF)[-1]
     assert solver.history_[:, "valid_loss"] == first.history_[:, "valid_loss"]
     assert first.y0_stderr_ / solver.y0_stderr_ == pytest.approx(8**0.5, rel=0.3)
@@ -106,7 +108,7 @@ class Crash(Callback):
             raise OSError("The power failed.")
 
 
-def test_an_easy_problem_ends_after_the_trial_even_if_resumed(tmp_path):
+def test_an_easy_problem_ends_after_the_pilot_run_even_if_resumed(tmp_path):
     data = FORWARD.simulate(4_000, 32, 0)
     with pytest.raises(OSError, match="power"):
         fit(FORWARD, *data, checkpoint_dir=tmp_path, callbacks=[Crash()], **TRIED)
@@ -116,7 +118,7 @@ def test_an_easy_problem_ends_after_the_trial_even_if_resumed(tmp_path):
     assert abs(solver.y0_ - 100) < 1.5 * solver.y0_error_ < 0.05
 
 
-def test_after_the_trial_y0_takes_more_paths_and_none_that_trained():
+def test_after_the_pilot_run_y0_takes_more_paths_and_none_that_trained():
     X, y = FORWARD.simulate(10_000, 32, 0)
     drawn = set()
 

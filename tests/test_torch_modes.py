@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 from sigbsde import problems
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._inference import batches
+from sigbsde.solver._regressor import readable
 
 pytestmark = undertrained
 
@@ -96,19 +97,22 @@ def test_nothing_is_tied_to_the_cpu(scheme, network, monkeypatch):
     problem = problems.bermudan_max_call(3, n_dates=5) if scheme == "chaos" else problems.hjb(3)
     pipe = solve(problem, 100, 10, scheme=scheme, network=network, **BRIEF)
     X, y = problem.simulate(7, 10, 0)
-    data = SegmentDataset(pipe[0].transform(X)._features, y, pipe[-1]._fitted.design.scales)
+    data = SegmentDataset(
+        readable(pipe[-1], pipe[0].transform(X)), y, pipe[-1]._record.design.scales
+    )
     module = pipe[-1].net_.module_
     on_cpu = module.solution(next(batches(module, data)))
     batch = next(batches(module.to("meta"), data))
     monkeypatch.setattr(torch.Tensor, "isfinite", lambda self: True)  # It has no values to test.
     module.zero_grad()
     with OneDevice():
-        module(**batch).loss.backward()
+        module(batch).loss.backward()
         found = module.solution(batch)
     assert {weight.grad.device.type for weight in module.parameters()} == {"meta"}
     assert [(t.device.type, t.shape) for t in found] == [("meta", t.shape) for t in on_cpu]
+    batch.noise.increment = torch.zeros(batch.noise.increment.shape)
     with OneDevice(), pytest.raises(AssertionError):
-        module(**batch | {"increment": torch.zeros(batch["increment"].shape)})
+        module(batch)
 
 
 def test_controls_with_float32_constants(small):

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from collections.abc import Mapping
 from typing import Any, Self
 
 from sigbsde._persistence import pack, unpack
@@ -15,11 +16,16 @@ _LIGHT_BYTES = 2**20
 class Captured:
     """Calls a copy of `function`, made with its globals, closure, arrays and attributes.
 
-    `name` is what messages call it.
+    `name` is what messages call it. `constants` are the model's parameters that it takes by
+    keyword, and that `call_with` hands to it.
     """
 
-    def __init__(self, function: Any, name: str) -> None:
-        self.name, self._by_name = name, _by_name(function)
+    constants: Mapping[str, float] = {}
+
+    def __init__(
+        self, function: Any, name: str, constants: Mapping[str, float] | None = None
+    ) -> None:
+        self.name, self.by_name, self.constants = name, _by_name(function), constants or {}
         try:
             self.function = snapshot(function)
         except Exception as error:  # Copying runs the user's own code.
@@ -34,30 +40,31 @@ class Captured:
         return self.function(*args, **kwargs)
 
     def fingerprint(self) -> str:
-        return fingerprint(self.function)
+        return fingerprint((self.function, self.constants) if self.constants else self.function)
 
     def packed(self) -> dict[str, Any]:
         """Return the function's code and variables for saving, with its importable name if any.
 
         The name serves where the variables cannot be pickled, or another Python loads the file.
         """
+        constants = {"constants": dict(self.constants)}
         try:
-            packed = pack(self.function)
+            packed = pack(self.function) | constants
         except (TypeError, pickle.PicklingError) as error:
-            if self._by_name is None:
+            if self.by_name is None:
                 raise
             warnings.warn(
                 f"The {self.name} reads something that cannot be saved ({error}). It is saved by "
                 "name, and will read its module's variables as they are on loading.",
                 stacklevel=2,
             )
-            return {"pickle": self._by_name, "python": None}
-        return packed | {"by_name": self._by_name} if packed["python"] and self._by_name else packed
+            return {"pickle": self.by_name, "python": None} | constants
+        return packed | {"by_name": self.by_name} if packed["python"] and self.by_name else packed
 
     @classmethod
     def unpacked(cls, packed: dict[str, Any], name: str) -> Self:
-        captured = cls(unpack(packed, name), name)
-        vars(captured).update(_by_name=packed.get("by_name"))
+        captured = cls(unpack(packed, name), name, packed.get("constants"))
+        captured.by_name = packed.get("by_name")
         return captured
 
     def __deepcopy__(self, memo: Any) -> Self:
@@ -67,20 +74,18 @@ class Captured:
         return self.unpacked, (self.packed(), self.name)
 
 
-def capture(function: Any, name: str) -> Captured | None:
-    return None if function is None else Captured(function, name)
+def pack_if_light(value: Any) -> dict[str, Any]:
+    """Pack what is good to have, but must never stop a save or fill the file with data.
 
-
-def capture_if_light(function: Any, name: str) -> Captured | None:
-    """Capture `function` if it pickles to less than `_LIGHT_BYTES`, and otherwise return None.
-
-    This is for an optional callable, which must never stop a save or fill the file with data.
+    Raise ValueError, with the reason, if it would.
     """
     try:
-        captured = Captured(function, name)
-        return captured if len(pack(captured.function)["pickle"]) < _LIGHT_BYTES else None
-    except Exception:  # Pickling runs the user's own code.
-        return None
+        packed = pack(value)
+    except Exception as error:  # Pickling runs the user's own code.
+        raise ValueError(f"it cannot be pickled ({error})") from None
+    if len(packed["pickle"]) >= _LIGHT_BYTES:
+        raise ValueError(f"it holds over {_LIGHT_BYTES // 2**20} MB of data")
+    return packed
 
 
 def _by_name(function: Any) -> bytes | None:

@@ -9,6 +9,8 @@ from pathlib import Path
 from types import CodeType, FunctionType, GetSetDescriptorType, MemberDescriptorType
 from typing import Any
 
+from sigbsde._persistence import HoldsCallables, reduced_plainly
+
 _LIBRARIES = {"numpy", "pandas", "scipy", "sigbsde", "sklearn", "torch", *sys.stdlib_module_names}
 _CACHED: Any = type(functools.cache(len))
 _BUILT_WITH_THE_CLASS = (GetSetDescriptorType, MemberDescriptorType)
@@ -94,7 +96,8 @@ def reduced(value: Any) -> tuple[Any, ...] | None:
     Return None for what pickle saves by name or refuses, such as a lock.
     """
     try:
-        reducer = copyreg.dispatch_table.get(type(value))
+        is_ours = isinstance(value, HoldsCallables)
+        reducer: Any = reduced_plainly if is_ours else copyreg.dispatch_table.get(type(value))
         parts = reducer(value) if reducer else value.__reduce_ex__(4)
     except Exception:  # Each library refuses with an exception of its own.
         return None

@@ -9,13 +9,14 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 
 from sigbsde import plotting, problems
+from sigbsde._fbsde import FBSDE, contract_of, is_american
+from sigbsde._pipelines import pipeline_for
 from sigbsde.command._arguments import new_figure
 from sigbsde.command._console import show
 from sigbsde.command._files import write_file
 from sigbsde.command._parsers import N_PATHS
-from sigbsde.contract._knock_out import dates_of
-from sigbsde.features._transformer import SignatureTransformer, segmentation_of
-from sigbsde.problems._fbsde import FBSDE
+from sigbsde.contract._schedule import within
+from sigbsde.features._transformer import segmentation_of
 from sigbsde.solver._regressor import BSDESolverRegressor
 from sigbsde.solving._solve import solve
 
@@ -40,21 +41,22 @@ def _fit(problem: FBSDE, args: argparse.Namespace) -> tuple[Pipeline, Any]:
     if args.max_time is not None:
         raise ValueError("--max-time needs --rtol.")
     many = problem.forward.n_states > 4
-    dates, watched = problem.exercise_times, dates_of(problem.knock_out)
-    n_dates = 1 if dates is None else _N_AMERICAN if isinstance(dates, str) else len(dates)
+    contract, n_dates = contract_of(problem), _N_AMERICAN
+    if not is_american(problem):
+        n_dates = len(within(contract.node_dates, 0, problem.horizon)) - 1
     n_segments = args.segments or n_dates * max(1, (5 if many else 20) // n_dates)
-    unit = 1 if watched is None else len(watched)
+    unit = len(within(contract.dates, 0, problem.horizon)) - 1
     n_steps = args.steps or unit * -(-n_segments * (10 if many else 50) // unit)
     X, y = problem.simulate(args.paths or N_PATHS, n_steps, args.seed)
-    solver = BSDESolverRegressor(
-        problem.driver,
-        obstacle=problem.obstacle,
-        exercise_times=problem.exercise_times,
-        max_epochs=args.epochs or BSDESolverRegressor().max_epochs,
-        random_state=args.seed,
+    pipe = pipeline_for(
+        problem,
+        sig__order=args.order or (1 if many else 3),
+        sig__n_segments=n_segments,
+        sig__projection=None,
+        bsde__max_epochs=args.epochs or BSDESolverRegressor().max_epochs,
+        bsde__random_state=args.seed,
     )
-    transformer = SignatureTransformer(args.order or (1 if many else 3), n_segments)
-    return Pipeline([("sig", transformer), ("bsde", solver)]).fit(X, y), X
+    return pipe.fit(X, y), X
 
 
 def _report(problem: FBSDE, solver: BSDESolverRegressor, args: argparse.Namespace) -> str:

@@ -3,7 +3,6 @@
 import argparse
 import json
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -32,13 +31,11 @@ def run(args: argparse.Namespace) -> None:
     if args.start and not re.match(r"\d{4}-?\d\d-?\d\d($|[T ])", args.start):
         raise ValueError(f"--start must be written YYYY-MM-DD, got {args.start!r}.")
     figure = new_figure(args.plot) if args.plot else None
-    pipe, cut = _load(args.saved)
-    prices = _read(args, cut)
+    pipe, fitted = _load(args.saved)
+    prices = _read(args, fitted)
     day_count = args.day_count or ("bus/252" if args.calendar else "act/365")
     paths = Paths.from_pandas(prices, day_count=day_count, start=args.start, calendar=args.calendar)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The paths run to")  # value_at says that it has expired.
-        valuation = value_at(pipe, paths)
+    valuation = value_at(pipe, paths)
     frame = valuation.to_frame()
 
     if args.csv:
@@ -68,18 +65,20 @@ def _load(file: str) -> tuple[Any, Segmentation]:
     return pipe, segmentation_of(first)
 
 
-def _read(args: argparse.Namespace, cut: Segmentation) -> pd.DataFrame:
+def _read(args: argparse.Namespace, fitted: Segmentation) -> pd.DataFrame:
     """A column for each state. Those that are named as the states go by name, else by position."""
-    columns = args.column or (list(cut.names or ()) if cut.n_states > 1 else [None])
-    if len(columns) != cut.n_states:
-        raise ValueError(f"The solver has {cut.n_states} states, so give --column that many times.")
+    columns = args.column or (list(fitted.names or ()) if fitted.n_states > 1 else [None])
+    if len(columns) != fitted.n_states:
+        raise ValueError(
+            f"The solver has {fitted.n_states} states, so give --column that many times."
+        )
     try:
         prices = read_prices(args.file, columns, dayfirst=args.dayfirst)
     except ValueError as error:
         message = str(error).replace("Pass column= with", "Pass --column with")
         message = message.replace("dayfirst=True or dayfirst=False", "--dayfirst or --no-dayfirst")
         raise ValueError(message) from None
-    is_named = cut.names is not None and set(columns) == set(cut.names)
+    is_named = fitted.names is not None and set(columns) == set(fitted.names)
     return prices if is_named else prices.set_axis(range(len(columns)), axis=1)
 
 

@@ -3,10 +3,11 @@
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.contract._schedule import points_of
 
 
 class Grid:
-    """Times, cut into segments of as nearly equal a number of steps as possible.
+    """The `times` of a grid, and the `nodes` at which it is cut into segments.
 
     Attributes
     ----------
@@ -17,15 +18,9 @@ class Grid:
     slopes : the slope of that weight on a segment of unit length; 0 for a single step.
     """
 
-    def __init__(self, times: Array, n_segments: int) -> None:
-        n_steps = len(times) - 1
-        if n_segments > n_steps:
-            raise ValueError(
-                f"n_segments={n_segments} is more segments than the paths have steps ({n_steps}). "
-                "Use fewer segments, or paths with more steps."
-            )
-        self.times, self.n_segments = times, n_segments
-        self.nodes = np.arange(n_segments + 1) * n_steps // n_segments
+    def __init__(self, times: Array, nodes: Array) -> None:
+        n_steps, n_segments = len(times) - 1, len(nodes) - 1
+        self.times, self.nodes, self.n_segments = times, nodes, n_segments
         self.node_times = times[self.nodes]
         self.lengths = np.diff(self.node_times)
         # Wide enough for a grid that passed through float32, and far below any step.
@@ -45,6 +40,14 @@ class Grid:
 
     def spans(self) -> list[tuple[int, int]]:
         return list(zip(self.nodes[:-1].tolist(), self.nodes[1:].tolist(), strict=True))
+
+    def reached(self, n_reached: int) -> Array:
+        """Return the nodes' times, with NaN after the first `n_reached`."""
+        return np.where(np.arange(len(self.nodes)) < n_reached, self.node_times, np.nan)
+
+    def nodes_at(self, dates: Array) -> Array:
+        """Return the numbers of the nodes that fall on any of the dates."""
+        return np.flatnonzero(np.isin(self.nodes, points_of(self.times, dates)))
 
     def segment_of(self, points: Array) -> Array:
         """The segment that goes on from each point, or the last one at the end."""

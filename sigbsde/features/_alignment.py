@@ -1,13 +1,13 @@
 """Reading observed paths on the grid and in the columns that were fitted."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
-from sigbsde.paths._paths import Paths, selection_of
+from sigbsde.paths._paths import Paths
 from sigbsde.paths._ranges import Parameters, Ranges
 
 
@@ -15,7 +15,7 @@ class Alignment:
     """Takes, for each fitted time, the last observation at or before it.
 
     The network and the functionals then see paths of the kind that they were trained on, and no
-    later price reaches an earlier time.
+    later price reaches an earlier time. `doubt` says if the paths run far beyond the horizon.
     """
 
     def __init__(
@@ -31,11 +31,11 @@ class Alignment:
             )
         if times[-1] < grid.times[0] - grid.slack:
             raise ValueError(f"The paths end at t = {times[-1]:g}, before the fitted grid starts.")
+        self.doubt = None
         if times[-1] > grid.times[-1] + grid.lengths[-1]:
-            warnings.warn(
+            self.doubt = (
                 f"The paths run to t = {times[-1]:g}, beyond the fitted horizon of "
-                f"{grid.times[-1]:g}; the rest is ignored. Check the unit of their times.",
-                stacklevel=2,
+                f"{grid.times[-1]:g}; the rest is ignored. Check the unit of their times."
             )
         points = self._latest(grid.times)
         self.points = None if np.array_equal(points, np.arange(len(times))) else points
@@ -43,7 +43,7 @@ class Alignment:
         self.n_reached = int(np.sum(grid.node_times <= times[-1] + grid.slack))
         # A stale value of W would not be a Brownian motion on the fitted grid.
         complete = np.abs(self.observed_times - grid.times).max() <= grid.slack
-        self.n_brownian = selection_of(paths).source.n_brownian if complete else 0
+        self.n_brownian = record_of(paths).source.n_brownian if complete else 0
 
     def resample(self, values: Array) -> Array:
         return values if self.points is None else np.take(values, self.points, axis=1)
@@ -63,7 +63,7 @@ class Alignment:
 
 
 def match_parameters(values: Parameters, ranges: Ranges) -> Parameters:
-    """In the fitted order."""
+    """Return the values in the fitted order. Refuse any that are unknown or missing."""
     names = list(ranges.parameters)
     if unknown := [name for name in values if name not in names]:
         fitted = f"ranges of {names}" if names else "no range of parameters"
@@ -77,16 +77,16 @@ def match_parameters(values: Parameters, ranges: Ranges) -> Parameters:
     return {name: values[name] for name in names}
 
 
-def warn_if_outside(parameters: Parameters, starts: Array, ranges: Ranges) -> None:
+def range_doubts(parameters: Parameters, starts: Array, ranges: Ranges) -> Iterator[str]:
+    """Name each parameter or start that lies outside the range that was fitted."""
     found = [(name, parameters[name], ends) for name, ends in ranges.parameters.items()]
     found += [(f"The start of state {i}", starts[:, i], ends) for i, ends in ranges.starts.items()]
     for name, values, (low, high) in found:
         excess = np.maximum(low - values, values - high)
         if excess.max() > 1e-6 * max(high - low, abs(high)):
-            warnings.warn(
+            yield (
                 f"{name} = {values[excess.argmax()]:g} is outside the range from {low:g} to "
-                f"{high:g} that was fitted, so the results there are unreliable.",
-                stacklevel=2,
+                f"{high:g} that was fitted, so the results there are unreliable."
             )
 
 

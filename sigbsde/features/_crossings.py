@@ -5,14 +5,19 @@ bridge. From a to b, that touches zero with the probability exp(−2ab / Δt). D
 leaves a bias of order Δt, where looking at the grid alone leaves √Δt (Gobet, 2000).
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.features._exits import Watch, first_true
+from sigbsde.features._barrier import Barrier, first_true
 from sigbsde.paths._dynamics import Dynamics
+from sigbsde.paths._ranges import from_columns
 
 # A step is out of reach if ab is this many times the path's largest squared move.
+# With few steps that move says little, and all are in reach. More reach costs time.
 _REACH, _MIN_STEPS = 4.0, 16
+# The distance's slopes come from a bump of W this large, over the root of the horizon.
 _BUMP, _NEWTON_STEPS = 1e-6, 2
 
 
@@ -20,13 +25,14 @@ class Crossings:
     """For one `column` of the distance. x is (n, n_steps + 1, n_x), and `distances` lacks n_x."""
 
     def __init__(
-        self, watch: Watch, dynamics: Dynamics, column: int, x: Array, distances: Array
+        self, barrier: Barrier, dynamics: Dynamics, column: int, x: Array, distances: Array
     ) -> None:
-        self.watch, self.dynamics, self.column = watch, dynamics, column
-        self.times, self.x, self.distances = watch.grid.times, x, distances
+        self.barrier, self.dynamics, self.column = barrier, dynamics, column
+        self.times, self.x, self.distances = barrier.times, x, distances
 
-    def stops(self, draws: Array) -> Array:
-        """The point that ends the step of the first touch, given a uniform for each path."""
+    @cached_property
+    def survival(self) -> Array:
+        """For each point, the chance of no touch in the step up to it, (n, n_steps + 1)."""
         distances, dt = self.distances, np.diff(self.times)
         seen = first_true(distances <= 0)
         with np.errstate(invalid="ignore"):  # Where there is no barrier, the distance is infinite.
@@ -35,15 +41,17 @@ class Crossings:
         largest = np.where(moves < np.inf, moves, 0).max(axis=1, keepdims=True)
         is_near = products < (_REACH * largest if len(dt) >= _MIN_STEPS else np.inf)
         is_near &= np.arange(1, len(self.times)) < seen[:, None]
+        stays = (distances > 0).astype(np.float64)
         if not is_near.any():
-            return seen
+            return stays
         ends = np.nonzero(np.pad(is_near, [(0, 0), (1, 0)]) | np.pad(is_near, [(0, 0), (0, 1)]))
         volatility = np.linalg.norm(self._slopes(self.times[ends[1]], self.x[ends])[0], axis=1)
-        scaled, stays = np.empty(distances.shape), np.ones(is_near.shape)
+        scaled = np.empty(distances.shape)
         scaled[ends] = distances[ends] / np.maximum(volatility, 1e-100)
         path, step = np.nonzero(is_near)
-        stays[path, step] = -np.expm1(-2 * scaled[path, step] * scaled[path, step + 1] / dt[step])
-        return np.minimum(seen, first_true(stays.cumprod(axis=1) < draws[:, None]) + 1)
+        exponents = -2 * scaled[path, step] * scaled[path, step + 1] / dt[step]
+        stays[path, step + 1] = -np.expm1(exponents)
+        return stays
 
     def places(self, rows: Array, stops: Array, has_jumped: Array) -> tuple[Array, Array]:
         """The t and x of the touch, with x on the barrier unless a jump took it beyond."""
@@ -53,13 +61,14 @@ class Crossings:
         is_inside &= ~has_jumped[rows, before] | (self.distances[rows, stops] > 0)
         share = np.divide(far, far + near, out=np.ones(len(rows)), where=is_inside)
         t = self.times[before] + share * (self.times[stops] - self.times[before])
+        t = np.minimum(t, self.times[stops])
         x = self.x[rows, before] + share[:, None] * (self.x[rows, stops] - self.x[rows, before])
-        if callable(self.watch.knock_out.rebate) and is_inside.any():
+        if callable(self.barrier.event.rebate) and is_inside.any():
             x[is_inside] = self._projected(t[is_inside], x[is_inside], before[is_inside])
         return t, x
 
     def _projected(self, t: Array, x: Array, points: Array) -> Array:
-        """Along the likeliest way to the barrier."""
+        """Move x onto the barrier by Newton's method, along the likeliest way there."""
         for _ in range(_NEWTON_STEPS):
             slopes, loadings = self._slopes(self.times[points], x)
             way = (
@@ -67,14 +76,16 @@ class Crossings:
                 if loadings.ndim == 2
                 else np.einsum("nsd,nd->ns", loadings, slopes)
             )
-            length = self.watch.distance(t, x)[:, self.column] / ((slopes**2).sum(axis=1) + 1e-100)
+            length = self.barrier.distance(t, x)[:, self.column] / (
+                (slopes**2).sum(axis=1) + 1e-100
+            )
             x[:, : way.shape[1]] -= way * length[:, None]
         return x
 
     def _slopes(self, t: Array, x: Array) -> tuple[Array, Array]:
         """The distance's loading on each Brownian motion, and the states' own."""
-        watch, n_states = self.watch, self.dynamics.n_states
-        loadings = self.dynamics.loadings(t, x[:, :n_states], watch.parameters(x))
+        barrier, n_states = self.barrier, self.dynamics.n_states
+        loadings = self.dynamics.loadings(t, x[:, :n_states], from_columns(barrier.names, x))
         size = _BUMP * np.sqrt(self.times[-1] - self.times[0])
         slopes = np.empty((len(x), loadings.shape[-1]))
         for j in range(slopes.shape[1]):
@@ -83,5 +94,5 @@ class Crossings:
                 moved[:, j] += size * loadings[:, j]
             else:
                 moved[:, :n_states] += size * loadings[:, :, j]
-            slopes[:, j] = watch.distance(t, moved)[:, self.column]
-        return (slopes - watch.distance(t, x)[:, self.column, None]) / size, loadings
+            slopes[:, j] = barrier.distance(t, moved)[:, self.column]
+        return (slopes - barrier.distance(t, x)[:, self.column, None]) / size, loadings

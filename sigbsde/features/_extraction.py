@@ -6,29 +6,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sigbsde._checks import check_memory
-from sigbsde._types import Array, Verbose
-from sigbsde.features._alignment import Alignment, match_parameters, warn_if_outside
-from sigbsde.features._exits import Exits
-from sigbsde.features._features import Features, Layout
+from sigbsde._checks import NotFiniteError, check_memory
+from sigbsde._types import Array
+from sigbsde.contract._event import History
+from sigbsde.contract._payments import Payments
+from sigbsde.features._alignment import range_doubts
+from sigbsde.features._features import Features, Layout, PathRows
 from sigbsde.features._interior_points import InteriorPoints
-from sigbsde.features._jump_sums import JumpLaw, JumpSums, law_of
+from sigbsde.features._jump_sums import JumpSums, law_of
 from sigbsde.features._move_sizes import MoveSizes
-from sigbsde.features._noise import noise_terms
+from sigbsde.features._noise import SegmentNoise, noise_terms
 from sigbsde.features._origin import Origin
-from sigbsde.features._segmentation import Segmentation
-from sigbsde.features._stopping import Stopping
+from sigbsde.features._stopping import Stopping, stopped_noise, stops_of
 from sigbsde.features._subsegments import Subsegments
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._functionals import along_paths, gather_points
 from sigbsde.paths._jumps import intensity_at
-from sigbsde.paths._paths import Paths, selection_of
 from sigbsde.paths._ranges import Parameters, as_columns, rows_of
+from sigbsde.paths._sources import Recipe
 from sigbsde.signatures._terms import Terms
 
-# The solver works in float32, so float64 is kept only where it is cheap.
-_MAX_FLOAT64_TERMS = 2**24
-_MAX_FLOAT64_CHANNELS = 8
+# The solver works in float32, so float64 is kept only where its memory is small.
+_MAX_FLOAT64_TERMS, _MAX_FLOAT64_CHANNELS = 2**24, 8
+# The terms that are computed at a time. More is fewer calls, and leaves the processor's cache.
 _CHUNK_TERMS = 2**20
 
 
@@ -40,7 +40,7 @@ class _Reading(NamedTuple):
     stops : where a knock-out stops them.
     """
 
-    fields: dict[str, Array]
+    rows: PathRows
     columns: list[Array]
     policy: list[Array]
     noises: list[Any]
@@ -48,101 +48,67 @@ class _Reading(NamedTuple):
 
 
 class Extraction:
-    """Applies a transformer's fitted state to `paths`.
+    """Reads the paths of an `origin`.
 
     With `keeps_policy`, the noise of coupled paths has what they followed, for the driver.
     """
 
-    def __init__(
-        self,
-        paths: Paths,
-        segmentation: Segmentation,
-        backend: str,
-        n_jobs: int | None,
-        verbose: Verbose,
-        *,
-        keeps_policy: bool = False,
-    ) -> None:
-        if not len(paths):
+    def __init__(self, origin: Origin, *, keeps_policy: bool = False) -> None:
+        if not len(origin.paths):
             raise ValueError("X holds no paths.")
-        self.paths, self.selection, self.keeps_policy = paths, selection_of(paths), keeps_policy
-        self.segmentation, self.grid, self.terms = (
-            segmentation,
-            segmentation.grid,
-            segmentation.terms,
-        )
-        self.backend, self.n_jobs, self.verbose = backend, n_jobs, verbose
-        self.alignment = Alignment(
-            paths, segmentation.grid, segmentation.n_states, segmentation.names
-        )
-        self.parameters = match_parameters(self.selection.parameters(), segmentation.ranges)
-        self.paid, selection = None, self.selection
-        is_as_simulated = self.alignment.points is None and not selection.given
-        if (
-            is_as_simulated
-            and segmentation.terminal is selection.terminal
-            and selection.source.paid is not None
-        ):
-            self.paid = selection.source.paid[selection.numbers()]
-        watch = segmentation.watch()
-        self.stopping = None if watch is None else Stopping(watch, self.selection, self.alignment)
-
-    def of(self, rows: slice) -> "Extraction":
-        options = self.backend, self.n_jobs, self.verbose
-        return Extraction(
-            self.paths[rows], self.segmentation, *options, keeps_policy=self.keeps_policy
-        )
+        self.origin, self.selection, self.keeps_policy = origin, origin.selection, keeps_policy
+        self.segmentation, self.alignment = origin.segmentation, origin.alignment
+        self.grid, self.terms = self.segmentation.grid, self.segmentation.terms
+        self.parameters, self.contract = origin.parameters, self.segmentation.contract
+        self.paid, source = None, self.selection.source
+        is_as_simulated = self.alignment.points is None and not self.selection.given
+        is_same_payoff = self.contract.terminal is self.selection.contract.terminal
+        if is_as_simulated and is_same_payoff and source.paid is not None:
+            self.paid = source.paid[self.selection.numbers()]
+        self.stopping = Stopping(origin) if self.contract.knock_outs else None
 
     def matrix(self) -> Array:
-        n_paths, n_segments, dtype = (
-            len(self.paths),
-            self.grid.n_segments,
-            self.selection.source.dtype,
-        )
-        check_size(self.terms, n_paths, n_segments, dtype.itemsize)
-        result = np.empty((n_paths, n_segments, self.terms.size), dtype)
+        """Return the signatures alone, (n_paths, n_segments * n_terms)."""
+        shape, dtype = (len(self.selection), self.grid.n_segments), self.selection.source.dtype
+        check_size(self.terms, *shape, dtype.itemsize)
+        result = np.empty((*shape, self.terms.size), dtype)
 
         def store(positions: Array, chunk: Chunk) -> None:
             result[positions] = self._signatures(chunk.states, dtype)
 
         self._visit(store)
-        return result.reshape(n_paths, -1)
+        return result.reshape(shape[0], -1)
 
     def features(self, n_refined: int | None = None, *, has_interior: bool = True) -> Features:
-        """Paths with W get a `Subsegments` of up to `n_refined` of them, and `InteriorPoints`.
+        """Return the features. Up to `n_refined` paths with W also get their `Subsegments`.
 
-        Without `has_interior` they serve for Y0 alone, and have no `MoveSizes` either.
+        Without `has_interior` they serve for Y0 alone, and lack `InteriorPoints` and `MoveSizes`.
         """
-        segmentation, grid, alignment, n_paths = (
-            self.segmentation,
-            self.grid,
-            self.alignment,
-            len(self.paths),
-        )
-        first = self._read(np.arange(1), self.selection.source.read(self.selection.numbers()[:1]))
-        fields, n_x = self._allocate(first.fields), first.fields["x"].shape[2]
-        d = alignment.n_brownian
-        law, interior, subsegments = self._law(n_x), None, None
-        n_basis = law.n_basis if law else 0
-        moves = MoveSizes.empty(
-            grid, alignment.observed_times, n_paths * has_interior, segmentation.n_states
-        )
+        fitted, grid, alignment = self.segmentation, self.grid, self.alignment
+        source, n_paths, d = self.selection.source, len(self.selection), alignment.n_brownian
+        first = self._read(np.arange(1), source.read(self.selection.numbers()[:1]))
+        whole, n_x = self._allocate(first.rows), first.rows.x.shape[2]
+        law = law_of(source.jumps, n_x, tuple(self.parameters)) if source.jumps and d else None
+        n_basis, interior, subsegments = law.n_basis if law else 0, None, None
+        n_moving = n_paths * has_interior
+        moves = MoveSizes.empty(grid, alignment.observed_times, n_moving, fitted.n_states)
         if d and n_refined != 0:
             width = sum(column.shape[2] for column in first.columns + first.policy)
             subsegments = Subsegments.empty(grid, n_paths, n_refined, width, d + n_basis)
         if d and has_interior:
-            n_past = 2 * segmentation.past_channels(first.columns[0]).shape[2]
+            n_past = 2 * fitted.past_channels(first.columns[0]).shape[2]
             n_stops = 1 if first.stops is None else first.stops.shape[1]
             interior = InteriorPoints.empty(grid, n_paths, n_x, n_past, (n_stops, d), n_basis)
 
         def store(positions: Array, reading: _Reading) -> None:
-            values, columns, policy, noises, stops = reading
-            for name, field in fields.items():
-                field[positions] = values.get(name, np.nan)  # g may fail on some paths.
+            def put(array: Array, values: Array | None) -> None:
+                array[positions] = np.nan if values is None else values  # g may fail on some.
+
+            rows, columns, policy, noises, stops = reading
+            whole.map(put, rows)
             if interior is not None:
-                interior.record(
-                    grid, positions, columns, segmentation.past_channels(columns[0]), noises, stops
-                )
+                channels = fitted.past_channels(columns[0])
+                interior.record(grid, positions, columns, channels, noises, stops)
             if subsegments is not None:
                 subsegments.record(grid, positions, columns + policy, noises)
             if has_interior:
@@ -152,97 +118,117 @@ class Extraction:
             store(np.arange(1), first)
         else:
             self._visit(lambda positions, chunk: store(positions, self._read(positions, chunk)))
-        warn_if_outside(self.parameters, fields["x"][:, 0], segmentation.ranges)
-        payoff, exits = fields.pop("payoff", None), None
-        if self.stopping is not None:
-            exits = Exits(fields.pop("seen_times"), fields.pop("seen_paid"))
+        if whole.payoff is not None and not np.isfinite(whole.payoff).all():
+            whole = replace(whole, payoff=None)
         return Features(
+            **vars(whole),
             grid=grid,
-            layout=Layout(segmentation.n_states, n_x, *self.terms, tuple(self.parameters)),
+            layout=Layout(fitted.n_states, n_x, *self.terms, tuple(self.parameters)),
+            contract=self.contract,
             n_reached=alignment.n_reached,
-            signature=fields.pop("signature"),
-            x=fields.pop("x"),
-            noise=fields,
             moves=moves,
-            has_obstacle=self.selection.has_obstacle,
-            payoff=payoff if payoff is not None and np.isfinite(payoff).all() else None,
             interior=interior,
             subsegments=subsegments,
-            origin=Origin(replace(self.selection, given=self.parameters), segmentation, alignment),
-            exits=exits,
-            events=self.stopping.watch.nodes() if self.stopping else (),
+            origin=self.origin,
             jumps=law,
+            constants=source.constants,
+            doubts=tuple(range_doubts(self.parameters, whole.x[:, 0], fitted.ranges)),
         )
 
     def _read(self, positions: Array, chunk: Chunk) -> _Reading:
-        grid, alignment, source = self.grid, self.alignment, self.selection.source
+        grid, alignment = self.grid, self.alignment
         states, own = alignment.states(chunk.states), rows_of(self.parameters, positions)
         columns = along_paths(self.segmentation.columns(own), grid.times, states)
         columns += as_columns(own, states.shape)
-        fields = {"signature": self._signatures(states, np.float32)}
-        fields["x"], policy, stops = gather_points(columns, grid.nodes), [], None
+        signature, x = self._signatures(states, np.float32), gather_points(columns, grid.nodes)
         noises: list[Any] = []
-        if (payoff := self._payoff(positions, states, own)) is not None:
-            fields["payoff"] = payoff
+        noise, policy, seen, stops = None, [], None, None
         if alignment.n_brownian:
-            noises.append(alignment.resample(chunk.brownian))
-            fields |= noise_terms(grid, noises[0])
-            fields["x_middle"] = gather_points(columns, grid.middles)
-        if self.keeps_policy and chunk.policy is not None:
-            policy.append(alignment.resample(chunk.policy))
-            fields["policy"], fields["policy_middle"] = (
-                policy[0][:, points] for points in (grid.nodes, grid.middles)
-            )
-        if alignment.n_brownian and source.jumps is not None and chunk.events is not None:
-            rates = columns[-1 - bool(own)][..., 0]
-            if self.segmentation.intensity is None:
-                rates = intensity_at(source.jumps.intensity, 0.0, states[:, 0], own)[:, None]
-            rates = np.broadcast_to(rates, states.shape[:2])
-            noises.append(JumpSums(source.jumps, chunk.events, grid.times, rates))
-            fields |= noises[-1].terms(grid)
-        if source.proposal is not None:
-            fields["likelihood"] = np.exp(
-                np.diff(source.proposal.log_likelihood(fields["increment"]))
-            )
+            noise, noises = self._noise(chunk, columns, own)
+            if self.keeps_policy and chunk.policy is not None:
+                policy = [followed := alignment.resample(chunk.policy)]
+                noise.policy, noise.policy_middle = (
+                    followed[:, grid.nodes],
+                    followed[:, grid.middles],
+                )
         if self.stopping is not None:
-            seen, stops, stopped = self.stopping.read(positions, chunk, columns, noises)
-            fields |= stopped | {"seen_times": seen.times, "seen_paid": seen.paid}
-        return _Reading(fields, columns, policy, noises, stops)
+            along = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=2)
+            seen, exits = self.stopping.exits(positions, chunk, along)
+            if noise is not None:
+                noise.stopped, stops = stopped_noise(grid, noises, exits), stops_of(grid, exits)
+        payments, payoff = self._payments(states, x, own), self._payoff(positions, states, own)
+        rows = PathRows(signature, x, payments, payoff, noise, seen)
+        return _Reading(rows, columns, policy, noises, stops)
 
-    def _law(self, n_x: int) -> JumpLaw | None:
-        if (jumps := self.selection.source.jumps) is None or not self.alignment.n_brownian:
-            return None
-        return law_of(jumps, n_x, tuple(self.parameters))
+    def _noise(
+        self, chunk: Chunk, columns: list[Array], parameters: Parameters
+    ) -> tuple[SegmentNoise, list[Any]]:
+        grid, source, states = self.grid, self.selection.source, columns[0]
+        noises: list[Any] = [self.alignment.resample(chunk.brownian)]
+        noise = noise_terms(grid, noises[0])
+        noise.x_middle = gather_points(columns, grid.middles)
+        if source.jumps is not None and chunk.jumps is not None:
+            rates = columns[-1 - bool(parameters)][..., 0]
+            if self.segmentation.intensity is None:
+                rates = intensity_at(source.jumps.intensity, 0.0, states[:, 0], parameters)[:, None]
+            rates = np.broadcast_to(rates, states.shape[:2])
+            noises.append(JumpSums(source.jumps, chunk.jumps, grid.times, rates))
+            noise.jump, noise.jump_partial = noises[-1].moves(grid)
+        if isinstance(source, Recipe) and (proposal := source.sampling.proposal) is not None:
+            noise.likelihood = np.exp(np.diff(proposal.log_likelihood(noise.increment)))
+        return noise, noises
+
+    def _payments(self, states: Array, x: Array, parameters: Parameters) -> Payments:
+        grid = self.grid
+
+        def history_at(node: int) -> History:
+            known = slice(grid.nodes[node] + 1)
+            return History(grid.times[known], states[:, known], x[:, node], parameters)
+
+        times = grid.reached(self.alignment.n_reached)
+        return Payments.observed(self.contract.events, times, grid.times[-1], len(x), history_at)
 
     def _payoff(self, positions: Array, states: Array, parameters: Parameters) -> Array | None:
-        if self.segmentation.terminal is None or self.alignment.n_reached <= self.grid.n_segments:
+        if self.contract.terminal is None or self.alignment.n_reached <= self.grid.n_segments:
             return None
         if self.paid is not None:
             return self.paid[positions].reshape(len(positions), -1)
         try:
-            return self.segmentation.payoff(self.grid.times, states, parameters)
+            return self.segmentation.payoff(self.grid.times, states, parameters).astype(np.float64)
         except Exception:  # Predicting does not need g, and warns that it lacks it.
             return None
 
-    def _allocate(self, first: dict[str, Array]) -> dict[str, Array]:
-        """Room for all paths, given one."""
-        n_paths, n_segments, n_x = len(self.paths), self.grid.n_segments, first["x"].shape[2]
+    def _allocate(self, first: PathRows) -> PathRows:
+        """Make room for all paths, given the rows of one."""
+        n_paths, n_segments, n_x = len(self.selection), self.grid.n_segments, first.x.shape[2]
         check_size(self.terms, n_paths, n_segments, 4)
-        exact = {"payoff", "exit_paid", "seen_times", "seen_paid"}
-        exact |= {"x", "x_middle"} if n_x <= _MAX_FLOAT64_CHANNELS else set()
-        exact |= {"signature"} if n_paths * first["signature"].size <= _MAX_FLOAT64_TERMS else set()
-        types = {name: np.dtype(np.float64 if name in exact else np.float32) for name in first}
+        noise, stopped = first.noise, first.noise.stopped if first.noise else None
+        exact: list[Any] = [first.payoff, first.payments.amounts]
+        for exits in filter(None, (first.exits, stopped.exits if stopped else None)):
+            exact += [exits.times, exits.paid]
+        exact += [first.x, noise and noise.x_middle] * (n_x <= _MAX_FLOAT64_CHANNELS)
+        exact += [first.signature] * (n_paths * first.signature.size <= _MAX_FLOAT64_TERMS)
+
+        def rounded(row: Array) -> Array:
+            if any(row is other for other in exact):
+                return row.astype(np.float64)
+            return row.astype(np.float32) if row.dtype.kind == "f" else row
+
+        sizes: list[int] = []
+        first = first.map(rounded)
+        first.map(lambda row: sizes.append(row.nbytes))
         check_memory(
             f"{n_paths:,} paths of {n_segments} segments and {n_x} channels",
-            n_paths * sum(first[name].size * dtype.itemsize for name, dtype in types.items()),
+            n_paths * sum(sizes),
             "Use fewer paths or segments.",
         )
-        return {name: np.empty((n_paths, *first[name].shape[1:]), t) for name, t in types.items()}
+        return first.map(lambda row: np.empty((n_paths, *row.shape[1:]), row.dtype))
 
     def _signatures(self, states: Array, must_fit: Any) -> Array:
-        terms = self.segmentation.signatures(self.grid.times, states, self.grid.nodes, self.backend)
+        grid = self.grid
+        terms = self.segmentation.signatures(grid.times, states, grid.nodes, self.origin.backend)
         if not max(terms.max(), -terms.min()) <= np.finfo(must_fit).max:
-            raise ValueError(
+            raise NotFiniteError(
                 f"The signature overflows {np.dtype(must_fit)}. Lower the order, or rescale the "
                 "states."
             )
@@ -251,12 +237,12 @@ class Extraction:
     def _visit(self, visitor: Callable[..., None]) -> None:
         path_values = self.grid.n_segments * self.terms.expanded_size
         if self.alignment.points is not None:  # Resampling may enlarge a chunk.
-            path_values += len(self.grid.times) * self.paths.shape[2]
+            path_values += len(self.grid.times) * self.selection.source.n_states
         self.selection.visit(
             visitor,
             label="signatures",
-            verbose=self.verbose,
-            n_jobs=self.n_jobs,
+            verbose=self.origin.verbose,
+            n_jobs=self.origin.n_jobs,
             max_chunk=max(1, _CHUNK_TERMS // path_values),
         )
 

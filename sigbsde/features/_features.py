@@ -5,12 +5,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from sigbsde._records import Rows
 from sigbsde._types import Array
+from sigbsde.callables._keywords import Constants
+from sigbsde.contract._contract import Contract
 from sigbsde.contract._grid import Grid
-from sigbsde.features._exits import Exits
+from sigbsde.contract._payments import Exits, Payments
 from sigbsde.features._interior_points import InteriorPoints
 from sigbsde.features._jump_sums import JumpLaw
 from sigbsde.features._move_sizes import MoveSizes
+from sigbsde.features._noise import SegmentNoise, StoppedNoise
 from sigbsde.features._origin import Origin
 from sigbsde.features._subsegments import Subsegments
 
@@ -27,75 +31,89 @@ class Layout(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Features:
-    """What is known of some paths, with a row for each in every array.
+class PathRows(Rows):
+    """What is known of each path at the nodes.
+
+    signature : (n, n_segments, n_terms).
+    x : the states, functionals and parameters, (n, n_segments + 1, n_x).
+    payments : what the contract's events offer, as if it were never knocked out.
+    payoff : the fitted problem's g, (n, k), if it is known and the paths are complete.
+    noise : None without W.
+    exits : the knock-outs that were seen.
+    """
+
+    signature: Array
+    x: Array
+    payments: Payments
+    payoff: Array | None
+    noise: SegmentNoise | None
+    exits: Exits | None
+
+
+@dataclass(frozen=True, eq=False)
+class Features(PathRows):
+    """All that the solver reads of some paths.
 
     n_reached : how many of the nodes the paths have reached.
-    signature : (n, n_segments, n_terms).
-    x : the states and functionals at the nodes, (n, n_segments + 1, n_x).
-    noise : what `noise_terms` gives, and "x_middle" at the segments' middles. Empty without W.
-        Steered paths add each segment's "likelihood" ratio, and a knock-out what `Stopping` gives.
-    has_obstacle : whether they were simulated from a problem with early exercise.
-    payoff : the fitted problem's g, (n, k), if it is known and the paths are complete.
-    probes, detail : some paths between the nodes, if W is known.
-    exits : the knock-outs that were seen.
-    events : the nodes at which a knock-out is monitored, if it is at nodes alone.
-    jumps : their law, if `noise` has the terms of their `JumpSums`.
+    interior, subsegments : some paths between the nodes, if W is known.
+    jumps : their law, if `noise` has their terms.
+    constants : the parameters of the paths' model that have no range.
+    doubts : which parameters or starts lie outside the ranges that were fitted.
     """
 
     grid: Grid
     layout: Layout
+    contract: Contract
     n_reached: int
-    signature: Array
-    x: Array
-    noise: dict[str, Array]
     moves: MoveSizes
-    has_obstacle: bool
-    payoff: Array | None
     interior: InteriorPoints | None
     subsegments: Subsegments | None
     origin: Origin | None
-    exits: Exits | None = None
-    events: tuple[int, ...] = ()
-    jumps: JumpLaw | None = None
+    jumps: JumpLaw | None
+    constants: Constants
+    doubts: tuple[str, ...]
 
     def __len__(self) -> int:
         return len(self.x)
 
     @property
+    def driving(self) -> SegmentNoise:
+        """The noise, for code that needs it."""
+        assert self.noise is not None
+        return self.noise
+
+    @property
+    def stopped(self) -> StoppedNoise | None:
+        return self.noise.stopped if self.noise else None
+
+    @property
     def n_brownian(self) -> int:
-        return self.noise["increment"].shape[2] if self.noise else 0
+        return self.noise.increment.shape[2] if self.noise else 0
 
     @property
     def n_noises(self) -> int:
         """The width of Z inside the solver, where U's coordinates follow it."""
         return self.n_brownian + (self.jumps.n_basis if self.jumps else 0)
 
-    @property
-    def arrays(self) -> dict[str, Array]:
-        """What a scheme reads, by name."""
-        return {"signature": self.signature, "x": self.x, **self.noise}
+    def due(self, rows: slice | Array = slice(None)) -> Payments:
+        """Return the payments that training sees: up to each path's exit, and with its rebate."""
+        exits = self.stopped.exits.take(rows) if self.stopped else None
+        return self.payments.take(rows).ended_by(exits, self.grid.node_times, self.grid.slack)
 
     def settled(self, targets: Array) -> Array:
-        """What training takes to be paid: the rebate in place of g, where a path exits."""
-        if "exit_paid" not in self.noise:
+        """Return what training takes to be paid last: g, or the rebate where a path exits."""
+        k, stopped = targets[0].size, self.stopped
+        widths = {"An event": self.payments.amounts.shape[3]}
+        widths["The knock-out"] = stopped.exits.paid.shape[1] if stopped else 1
+        for name, width in widths.items():
+            if width not in (1, k):
+                raise ValueError(f"{name} has {width} columns, and y has {k}.")
+        if stopped is None:
             return targets
-        paid, k = self.noise["exit_paid"], targets[0].size
-        if paid.shape[1] not in (1, k):
-            raise ValueError(f"The knock-out has {paid.shape[1]} columns, and y has {k}.")
-        exits = self.noise["exit_segment"] < self.grid.n_segments
-        return np.where(exits, paid, targets.reshape(len(paid), k)).reshape(targets.shape)
+        exits, columns = stopped.exits, targets.reshape(len(targets), k)
+        return np.where(exits.times < np.inf, exits.paid, columns).reshape(targets.shape)
 
     def take(self, selector: slice | Array) -> Self:
-        return replace(
-            self,
-            signature=self.signature[selector],
-            x=self.x[selector],
-            noise={name: values[selector] for name, values in self.noise.items()},
-            moves=self.moves.take(selector),
-            payoff=None if self.payoff is None else self.payoff[selector],
-            interior=self.interior and self.interior.take(selector),
-            subsegments=self.subsegments and self.subsegments.take(selector),
-            origin=self.origin and self.origin.take(selector),
-            exits=self.exits and self.exits.take(selector),
-        )
+        others = ("moves", "interior", "subsegments", "origin")
+        parts = {name: (part := getattr(self, name)) and part.take(selector) for name in others}
+        return replace(super().take(selector), **parts)

@@ -11,8 +11,7 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
-from sigbsde.paths._jumps import JumpEvents, Jumps, intensity_at, marks_of
-from sigbsde.paths._ranges import Parameters
+from sigbsde.paths._jumps import JumpEvents, Jumps, marks_of
 
 # The covariations of these pairs of the martingales follow them in `JumpSums.whole`.
 PAIRS = (0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2)
@@ -50,12 +49,6 @@ def law_of(jumps: Jumps, n_x: int, names: tuple[str, ...]) -> JumpLaw:
     return JumpLaw(marks, weights, law.basis(marks), constant, column)
 
 
-def intensities(intensity: Any, parameters: Parameters, times: Array, states: Array) -> Array:
-    """A functional."""
-    rates = [intensity_at(intensity, t, states[:, i], parameters) for i, t in enumerate(times)]
-    return np.stack(rates, axis=1)
-
-
 class JumpSums:
     """``sums[rows, points]`` has a last axis of n_basis, like W. Only the jumps take memory.
 
@@ -89,9 +82,9 @@ class JumpSums:
     def __getitem__(self, key: tuple[Array, Array]) -> Array:
         return self.whole(*key)[..., : self.n_basis]
 
-    def terms(self, grid: Grid) -> dict[str, Array]:
-        """Their moves over each segment, and up to its middle point."""
+    def moves(self, grid: Grid) -> tuple[Array, Array]:
+        """Return their moves over each segment, and up to its middle point."""
         rows = np.arange(len(self.passed))[:, None]
         at_nodes = self.whole(rows, grid.nodes)
         partial = self[rows, grid.middles] - at_nodes[:, :-1, : self.n_basis]
-        return {"jump": np.diff(at_nodes, axis=1), "jump_partial": partial}
+        return np.diff(at_nodes, axis=1), partial

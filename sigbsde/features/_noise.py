@@ -1,10 +1,15 @@
 """What the solver needs of the Brownian path in each segment."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
 from sigbsde._kernels import kernel
+from sigbsde._records import Rows
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
+from sigbsde.contract._payments import Exits
 
 # Beyond this many Brownian motions, the pairs are too many to be worth their memory.
 _MAX_AREA_DIMENSION = 4
@@ -15,26 +20,66 @@ def area_pairs(n_brownian: int) -> list[tuple[int, int]]:
     return [(j, k) for j in range(dimension) for k in range(j + 1, dimension)]
 
 
-def noise_terms(grid: Grid, brownian: Array) -> dict[str, Array]:
-    """Summarise W, with each segment rescaled to unit length.
+@dataclass
+class StoppedNoise(Rows):
+    """The segment in which each path is knocked out, with its noise stopped there.
+
+    Arrays are (n, 1 or k, ...), with a column for each of a book's barriers.
+
+    segment : its number; −1 for an exit at the start, and n_segments if there is none.
+    lived : the share of it before the exit.
+    increment, tilt, area, jump : as in `SegmentNoise`.
+    clock : the stopped increment's variance, its covariance with the tilt, and the tilt's variance.
+    exits : those that training uses, which include touches between the grid's points.
+    """
+
+    segment: Any
+    lived: Any
+    increment: Any
+    tilt: Any
+    area: Any
+    clock: Any
+    exits: Exits
+    jump: Any = None
+
+
+@dataclass
+class SegmentNoise(Rows):
+    """What drives the paths in each segment, rescaled to unit length. Most are (n, n_segments, ·).
 
     increment : ΔW, a standard normal.
     partial : the increment up to the segment's middle point.
     tilt : ∫(s − centre) dW, a standard normal that is independent of ΔW.
     area : ∫ W^j dW^k − W^k dW^j for each pair, with a variance near 1.
     variation : the mean of ΔW² / Δt over the whole path's steps, which should be near 1.
+    x_middle : x at the middle point.
+    jump, jump_partial : the moves of the `JumpSums`, over the segment and up to its middle.
+    likelihood : under importance sampling of W, each segment's ratio dP/dQ.
+    policy, policy_middle : the Y and Z that a coupled model followed, at the nodes and middles.
     """
+
+    increment: Any
+    partial: Any
+    tilt: Any
+    area: Any
+    variation: Any
+    x_middle: Any = None
+    jump: Any = None
+    jump_partial: Any = None
+    likelihood: Any = None
+    policy: Any = None
+    policy_middle: Any = None
+    stopped: StoppedNoise | None = None
+
+
+def noise_terms(grid: Grid, brownian: Array) -> SegmentNoise:
     pairs = np.array(area_pairs(brownian.shape[2]), np.intp).reshape(-1, 2)
     weights = 1 / (np.diff(grid.times) * len(grid.tilts))
     tilt, variation, area = _sums(brownian, grid.nodes, grid.tilts, weights, pairs)
     at_nodes, lengths = np.take(brownian, grid.nodes, axis=1), grid.lengths[:, None]
-    return {
-        "increment": np.diff(at_nodes, axis=1) / np.sqrt(lengths),
-        "partial": (np.take(brownian, grid.middles, axis=1) - at_nodes[:, :-1]) / np.sqrt(lengths),
-        "tilt": tilt,
-        "area": area / lengths,
-        "variation": variation,
-    }
+    partial = np.take(brownian, grid.middles, axis=1) - at_nodes[:, :-1]
+    increment, roots = np.diff(at_nodes, axis=1), np.sqrt(lengths)
+    return SegmentNoise(increment / roots, partial / roots, tilt, area / lengths, variation)
 
 
 @kernel

@@ -1,47 +1,75 @@
-"""The paths that some features came from, for what lies between their nodes."""
+"""Paths together with the fitted transformer that reads them, so that they can be read again."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from sigbsde._types import Array
-from sigbsde.features._alignment import Alignment
+from sigbsde._public import record_of
+from sigbsde._types import Array, Verbose
+from sigbsde.contract._grid import Grid
+from sigbsde.features._alignment import Alignment, match_parameters
 from sigbsde.features._paths_at_times import PathsAtTimes
 from sigbsde.features._segmentation import Segmentation
+from sigbsde.paths._paths import Paths, paths_from
+from sigbsde.paths._ranges import Parameters, rows_of
 from sigbsde.paths._selection import Selection
 from sigbsde.paths._sources import Arrays
 
+# The values that are valued at a time. More is fewer calls, and more memory.
 _CHUNK_VALUES = 2**21
 
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    selection: Selection
+    """`backend`, `n_jobs` and `verbose` are the transformer's."""
+
+    paths: Paths
     segmentation: Segmentation
-    alignment: Alignment
+    backend: str
+    n_jobs: int | None
+    verbose: Verbose
+
+    @property
+    def selection(self) -> Selection:
+        return record_of(self.paths)
+
+    @cached_property
+    def alignment(self) -> Alignment:
+        fitted = self.segmentation
+        return Alignment(self.paths, fitted.grid, fitted.n_states, fitted.names)
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        return match_parameters(self.selection.parameters(), self.segmentation.ranges)
 
     def take(self, selector: slice | Array) -> Self:
-        return replace(self, selection=self.selection.take(selector))
+        return replace(self, paths=self.paths[selector])
 
-    def paths(self, times: Array, most: int) -> Iterator[tuple[slice, PathsAtTimes]]:
-        """The paths at `times`, in chunks of `most` paths at the most."""
+    def on(self, grid: Grid) -> Self:
+        return replace(self, segmentation=replace(self.segmentation, grid=grid))
+
+    def frozen(self, parameters: Parameters) -> Self:
+        """Return it with these parameters, and safe from changes to the user's arrays."""
+        selection = replace(self.selection.frozen(), given=parameters)
+        return replace(self, paths=paths_from(selection, (), self.paths.names), verbose=False)
+
+    def at(self, times: Array, most: int) -> Iterator[tuple[slice, PathsAtTimes]]:
+        """Yield the paths at `times`, in chunks of `most` paths at the most."""
         source = self.selection.source
         length = max(len(source.times), len(self.segmentation.grid.times))
         size = max(1, min(most, _CHUNK_VALUES // (length * source.n_states)))
         for first in range(0, len(self.selection), size):
             rows = slice(first, first + size)
-            chunk = self.selection.take(rows)
+            chunk, parameters = self.selection.take(rows), rows_of(self.parameters, rows)
             if len(chunk) == 1 and isinstance(source, Arrays):
                 observed = source.read(chunk.numbers()).states
             else:
                 observed = chunk.gather(lambda states, _: states, source.n_states, np.float64)
-            yield (
-                rows,
-                PathsAtTimes(self.segmentation, self.alignment, observed, times, chunk.given),
-            )
+            yield rows, PathsAtTimes(self.segmentation, self.alignment, observed, times, parameters)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Pickles as None: caches and workers are sent features so as not to be sent paths."""
+        """Pickle as None: caches and workers are sent features so as not to be sent paths."""
         return type(None), ()

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.contract._event import History
 from sigbsde.features._alignment import Alignment
 from sigbsde.features._interior_points import past_at
 from sigbsde.features._segmentation import Segmentation
@@ -65,6 +66,17 @@ class PathsAtTimes:
     def x_of(self, times: Array, paths: Array, point: int) -> Array:
         x = with_functionals(self.columns, times, paths, np.array([point]))
         return self._with_parameters(x)[:, 0]
+
+    def history(self, times: Array, paths: Array, point: int) -> History:
+        x, known = self.x_of(times, paths, point), slice(point + 1)
+        return History(times[known], paths[:, known], x, self.parameters)
+
+    def history_at(self, i: int, x: Array) -> History:
+        """Return the paths up to the i-th time, given x at all the times."""
+        past = slice(self.points[i] + self.beyond[i])
+        states = np.concatenate([self.paths[:, past], self.present[:, i, None]], axis=1)
+        times = np.append(self.segmentation.grid.times[past], self.times[i])
+        return History(times, states, x[:, i], self.parameters)
 
     def _with_parameters(self, x: Array) -> Array:
         return np.concatenate([x, *as_columns(self.parameters, x.shape)], axis=2)

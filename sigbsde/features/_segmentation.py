@@ -1,24 +1,23 @@
 """A fitted transformer's state, and its saved form."""
 
-import warnings
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
-from sigbsde._persistence import FORMAT_VERSION, check_format
 from sigbsde._types import Array, PathFunction
 from sigbsde.callables._captured import Captured
 from sigbsde.callables._keywords import call_with
+from sigbsde.contract._contract import Contract
 from sigbsde.contract._grid import Grid
-from sigbsde.contract._knock_out import KnockOut
-from sigbsde.features._exits import Watch
-from sigbsde.features._jump_sums import intensities
+from sigbsde.features._barrier import Barrier
+from sigbsde.paths._functionals import x_columns
 from sigbsde.paths._ranges import Parameters, Ranges
 from sigbsde.signatures._backends import BACKENDS
 from sigbsde.signatures._streams import streams_of
 from sigbsde.signatures._terms import Terms
+
+_PLAIN = ("on_paths", "n_states", "names", "channel_matrix", "time_augment")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +26,8 @@ class Segmentation:
 
     on_paths : whether it was fitted on `Paths`, and not on a plain array.
     channel_matrix : takes the states to the signature's channels; None for all of them.
-    terminal : g, if the paths were simulated from a problem.
-    knock_out : with its callables as they were at the fit.
     intensity : that of the jumps, if it is a function. It follows the functionals in x.
-    coupling : the arguments of the `CoupledSDE` that was solved.
+    contract : with its callables as they were at the fit.
     """
 
     on_paths: bool
@@ -41,25 +38,22 @@ class Segmentation:
     channel_matrix: Array | None
     time_augment: bool
     terms: Terms
-    terminal: Captured | None
     ranges: Ranges
-    knock_out: KnockOut | None
     intensity: Captured | None
-    coupling: dict[str, Any] | None = None
+    contract: Contract
 
     def columns(self, parameters: Parameters) -> list[PathFunction]:
-        """What x has between the states and the parameters, for paths with these."""
-        found: list[PathFunction] = [partial(call_with, f, parameters) for f in self.functionals]
-        return found + [partial(intensities, self.intensity, parameters)] * bool(self.intensity)
+        return x_columns(self.functionals, self.intensity, parameters)
 
-    def watch(self) -> Watch | None:
-        names = tuple(self.ranges.parameters)
-        return None if self.knock_out is None else Watch(self.knock_out, self.grid, names)
+    def barriers(self) -> list[Barrier]:
+        names, events = tuple(self.ranges.parameters), self.contract.knock_outs
+        return [Barrier(event, i, self.grid.times, names) for i, event in enumerate(events)]
 
     def payoff(self, times: Array, states: Array, parameters: Parameters) -> Array:
-        """g, as (n, k)."""
-        assert self.terminal is not None
-        return np.reshape(call_with(self.terminal, parameters, times, states), (len(states), -1))
+        """Return g, as (n, k)."""
+        terminal = self.contract.terminal
+        assert terminal is not None
+        return np.reshape(call_with(terminal, parameters, times, states), (len(states), -1))
 
     def channels(self, states: Array) -> Array:
         matrix = self.channel_matrix
@@ -71,70 +65,48 @@ class Segmentation:
         return BACKENDS[backend](streams, self.terms).reshape(len(states), len(nodes) - 1, -1)
 
     def past_channels(self, states: Array) -> Array:
-        """Those whose integrals are read between the nodes. Order 1 sees no integrals."""
+        """Return the channels whose time integrals the interpolator reads. Order 1 has none."""
         return self.channels(states) if self.terms.order > 1 else states[..., :0]
 
-
-_PLAIN = ("on_paths", "n_states", "names", "channel_matrix", "time_augment")
-
-
-def to_state(attributes: dict[str, Any]) -> dict[str, Any]:
-    """A transformer's attributes as plain values. Format 1 had none of the optional ones."""
-    state = {**attributes, "format_version": FORMAT_VERSION}
-    if (segmentation := state.pop("_segmentation", None)) is not None:
-        state["_functionals"] = [functional.packed() for functional in segmentation.functionals]
-        state["_fitted"] = {name: getattr(segmentation, name) for name in _PLAIN} | {
-            "times": segmentation.grid.times,
-            "n_segments": segmentation.grid.n_segments,
-            "terms": tuple(segmentation.terms),
-            "terminal": segmentation.terminal and segmentation.terminal.packed(),
-            "intensity": segmentation.intensity and segmentation.intensity.packed(),
-            "ranges": dict(vars(segmentation.ranges)),
-            "knock_out": segmentation.knock_out and _packed(vars(segmentation.knock_out)),
-            "coupling": segmentation.coupling and _packed(segmentation.coupling),
+    def saved(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _PLAIN} | {
+            "times": self.grid.times,
+            "nodes": self.grid.nodes,
+            "functionals": [functional.packed() for functional in self.functionals],
+            "terms": tuple(self.terms),
+            "intensity": self.intensity and self.intensity.packed(),
+            "ranges": dict(vars(self.ranges)),
+            "contract": self.contract.saved(),
         }
-    return state
 
-
-def from_state(state: dict[str, Any]) -> dict[str, Any]:
-    check_format(state, "SignatureTransformer")
-    attributes = {name: value for name, value in state.items() if name != "format_version"}
-    if (saved := attributes.pop("_fitted", None)) is not None:
-        attributes["_segmentation"] = Segmentation(
-            grid=Grid(saved["times"], saved["n_segments"]),
-            functionals=tuple(
-                Captured.unpacked(f, "functional") for f in attributes.pop("_functionals")
-            ),
+    @classmethod
+    def loaded(cls, saved: dict[str, Any]) -> Self:
+        return cls(
+            grid=Grid(saved["times"], saved["nodes"]),
+            functionals=tuple(Captured.unpacked(f, "functional") for f in saved["functionals"]),
             terms=Terms(*saved["terms"]),
-            terminal=_terminal(saved.get("terminal")),
-            intensity=(packed := saved.get("intensity")) and Captured.unpacked(packed, "intensity"),
-            ranges=Ranges(**saved.get("ranges", {})),
-            knock_out=(packed := saved.get("knock_out")) and KnockOut(**_unpacked(packed)),
-            coupling=(packed := saved.get("coupling")) and _unpacked(packed),
+            intensity=saved["intensity"] and Captured.unpacked(saved["intensity"], "intensity"),
+            ranges=Ranges(**saved["ranges"]),
+            contract=Contract.loaded(saved["contract"]),
             **{name: saved[name] for name in _PLAIN},
         )
-    return attributes
 
 
-def _terminal(packed: dict[str, Any] | None) -> Captured | None:
-    try:
-        return Captured.unpacked(packed, "terminal") if packed else None
-    except (ImportError, AttributeError) as error:
-        message = f"The payoff cannot be loaded, so values at maturity are estimates: {error}"
-        warnings.warn(message, stacklevel=2)
-        return None
-
-
-def captured(knock_out: KnockOut | None) -> KnockOut | None:
-    if knock_out is None:
-        return None
-    parts = {name: Captured(f, name) for name, f in vars(knock_out).items() if callable(f)}
-    return replace(knock_out, **parts)
-
-
-def _packed(values: dict[str, Any]) -> dict[str, Any]:
-    return {name: v.packed() if isinstance(v, Captured) else v for name, v in values.items()}
-
-
-def _unpacked(saved: dict[str, Any]) -> dict[str, Any]:
-    return {n: Captured.unpacked(v, n) if isinstance(v, dict) else v for n, v in saved.items()}
+def from_format_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Migrate a transformer's state. Format 1 is format 2 without its optional entries."""
+    state = dict(state)
+    if (old := state.pop("_fitted", None)) is None:
+        return state
+    n_steps, n_segments, knock_out = len(old["times"]) - 1, old["n_segments"], old.get("knock_out")
+    state["fit"] = {name: old[name] for name in (*_PLAIN, "times", "terms")} | {
+        "nodes": np.arange(n_segments + 1) * n_steps // n_segments,
+        "functionals": state.pop("_functionals"),
+        "intensity": old.get("intensity"),
+        "ranges": old.get("ranges", {}),
+        "contract": {
+            "terminal": old.get("terminal"),
+            "events": [("KnockOut", knock_out)] if knock_out else [],
+            "coupling": old.get("coupling"),
+        },
+    }
+    return state

@@ -6,17 +6,22 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from sigbsde._public import Public
+from sigbsde._public import Facade, record_of, set_record
 from sigbsde._types import Array
+from sigbsde.contract._grid import Grid
 from sigbsde.features._extraction import Extraction
 from sigbsde.features._features import Features
+from sigbsde.features._origin import Origin
 from sigbsde.paths._indexing import row_selector
 from sigbsde.paths._sources import Recipe
 
+# More simulated paths than this wait to be read. A fit then trains on a first block, and takes Y0
+# from the rest in small ones. Larger blocks are a little faster, and take more memory.
 MOST_HELD, _FIRST_BLOCK, _BLOCK = 300_000, 200_000, 10_000
+_N_FIRST = 100
 
 
-class Segments(Public):
+class Segments(Facade[Features | Origin]):
     """The signatures of the segments of `Paths`, with all else that the solver needs.
 
     `SignatureTransformer` makes it. It selects paths as `Paths` does, and ``np.asarray`` gives
@@ -24,19 +29,13 @@ class Segments(Public):
     running contract has not finished.
     """
 
-    def __init__(self, features: Features | Extraction) -> None:
-        self._held = features
-
-    @property
-    def _features(self) -> Features:
-        if isinstance(self._held, Extraction):
-            self._held = self._held.features()
-        return self._held
+    def __init__(self, features: Features | Origin) -> None:
+        self._record = features
 
     @property
     def _sizes(self) -> tuple[int, ...]:
-        if isinstance(held := self._held, Extraction):
-            return len(held.paths), held.grid.n_segments, held.terms.size
+        if isinstance(held := self._record, Origin):
+            return len(held.paths), held.segmentation.grid.n_segments, held.segmentation.terms.size
         return held.signature.shape
 
     @property
@@ -49,10 +48,11 @@ class Segments(Public):
         return self.shape[0]
 
     def __getitem__(self, key: Any) -> Self:
-        return type(self)(self._features.take(row_selector(key, len(self))))
+        return type(self)(features_of(self).take(row_selector(key, len(self))))
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
-        signatures, n_reached = self._features.signature, self._features.n_reached
+        features = features_of(self)
+        signatures, n_reached = features.signature, features.n_reached
         if n_reached <= signatures.shape[1]:
             signatures = signatures.copy()
             signatures[:, n_reached - 1 :] = np.nan
@@ -63,28 +63,49 @@ class Segments(Public):
         return f"Segments(n_paths={n_paths}, n_segments={n_segments}, n_terms={n_terms})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_held": self._features}
+        return {"_record": features_of(self)}
 
 
-def segments_of(extraction: Extraction) -> Segments:
-    """Those of very many simulated paths wait until they are read, as a fit does in blocks."""
-    selection = extraction.selection
+def segments_of(origin: Origin) -> Segments:
+    """Read the paths, unless they are very many simulated ones, which a fit reads in blocks."""
+    selection, extraction = origin.selection, Extraction(origin)
     # Rows that the user has picked may be sorted, so the first would not stand for the rest.
     is_fresh = isinstance(selection.source, Recipe) and isinstance(selection.rows, range)
     waits = is_fresh and not selection.given and len(selection) > MOST_HELD
-    return Segments(extraction if waits else extraction.features())
+    return Segments(origin if waits else extraction.features())
 
 
 def features_of(segments: Segments) -> Features:
-    return segments._features  # noqa: SLF001
+    if isinstance(held := record_of(segments), Origin):
+        held = Extraction(held).features()
+        set_record(segments, held)
+    return held
+
+
+def first_features(segments: Segments) -> Features:
+    """Return the features, or those of the first few paths if they are waiting to be read."""
+    if isinstance(held := record_of(segments), Origin):
+        return Extraction(held.take(slice(_N_FIRST))).features(0, has_interior=False)
+    return held
+
+
+def recut(segments: Segments, grid: Grid) -> Segments:
+    """Return the same paths, cut at the nodes of `grid`."""
+    held = record_of(segments)
+    if (origin := held if isinstance(held, Origin) else held.origin) is None:
+        raise ValueError(
+            "The solver needs other nodes than these Segments have, and they were pickled without "
+            "their paths. Use pipeline_for(problem), whose transformer knows the contract's dates."
+        )
+    return segments_of(origin.on(grid))
 
 
 def in_blocks(segments: Segments, n_first: int) -> Iterator[Features]:
-    """At least `n_first` paths, and then any that were waiting, with just what Y0 needs."""
-    held, n_paths = segments._held, len(segments)  # noqa: SLF001
-    if not isinstance(held, Extraction) or (n_first := max(n_first, _FIRST_BLOCK)) >= n_paths:
+    """Yield at least `n_first` paths, and then any that were waiting, with just what Y0 needs."""
+    held, n_paths = record_of(segments), len(segments)
+    if not isinstance(held, Origin) or (n_first := max(n_first, _FIRST_BLOCK)) >= n_paths:
         yield features_of(segments)
         return
-    yield held.of(slice(n_first)).features()
+    yield Extraction(held.take(slice(n_first))).features()
     for first in range(n_first, n_paths, _BLOCK):
-        yield held.of(slice(first, first + _BLOCK)).features(0, has_interior=False)
+        yield Extraction(held.take(slice(first, first + _BLOCK))).features(0, has_interior=False)

@@ -1,108 +1,132 @@
-"""A knock-out along the paths of one extraction: as it was seen, and as a solver trains on it.
+"""Where paths are knocked out: as an observer sees it, and as a solver trains on it.
 
 Training stops W at the exit, so that the martingale stops when Y does. Under continuous monitoring
-its exits include those between the grid's points, which no observer sees.
+its exits include touches between the grid's points, which no observer sees.
 """
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
-from sigbsde.contract._knock_out import is_continuous
-from sigbsde.features._alignment import Alignment
+from sigbsde.contract._payments import Exits, common_width
+from sigbsde.features._barrier import Barrier, first_true
 from sigbsde.features._crossings import Crossings
-from sigbsde.features._exits import Exits, Watch, first_true
-from sigbsde.features._noise import noise_terms
+from sigbsde.features._noise import StoppedNoise, noise_terms
+from sigbsde.features._origin import Origin
 from sigbsde.paths._dynamics import Chunk
-from sigbsde.paths._selection import Selection
 from sigbsde.paths._sources import Recipe
 
 
 class Stopping:
-    def __init__(self, watch: Watch, selection: Selection, alignment: Alignment) -> None:
-        self.watch, self.grid, self.alignment = watch, watch.grid, alignment
-        self.is_continuous, self.dynamics = is_continuous(watch.knock_out), None
-        source = selection.source
-        if self.is_continuous and alignment.n_brownian and isinstance(source, Recipe):
+    """The contract's knock-outs, along the paths of one `origin`."""
+
+    def __init__(self, origin: Origin) -> None:
+        self.grid, self.alignment = origin.segmentation.grid, origin.alignment
+        self.barriers, source = origin.segmentation.barriers(), origin.selection.source
+        self.dynamics = None
+        if self.alignment.n_brownian and isinstance(source, Recipe):
             self.dynamics = source.dynamics
-            self.draws = source.crossing_draws(selection.numbers())[:, 0]
+            self.draws = source.crossing_draws(origin.selection.numbers())
 
-    def read(
-        self, positions: Array, chunk: Chunk, columns: list[Array], noises: list[Any]
-    ) -> tuple[Exits, Array | None, dict[str, Array]]:
-        """What was seen; and given W, the grid's point of each stop and what a scheme reads.
+    def exits(self, positions: Array, chunk: Chunk, x: Array) -> tuple[Exits, Exits]:
+        """Return the exits that are seen, and those for training.
 
-        `chunk` is on its own grid. `columns` has x on the fitted one, and `noises` has W and the
-        jumps' sums there, as far as they are known.
+        `chunk` is on its own grid, and `x` on the fitted one.
         """
-        watch, times = self.watch, self.grid.times[self.watch.points]
-        x = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=2)
-        watched = x if len(times) == x.shape[1] else x[:, watch.points]
-        distances = watch.distances(times, watched)
-        seen = on_grid = watch.seen(times, watched, distances)
-        if self.alignment.points is not None:
-            seen = self._observed(chunk.states, x, on_grid)
-        if not noises:
-            return seen, None, {}
-        if self.dynamics is None:
-            stops = np.append(watch.points, x.shape[1])[first_true(distances <= 0)]
-            return seen, stops, _noise(self.grid, noises, stops, on_grid)
-        stops, when, exits = np.empty(seen.times.shape, int), np.full(seen.times.shape, np.inf), []
-        has_jumped = np.zeros(x.shape[:2], bool)
-        if chunk.events is not None:
-            has_jumped[chunk.events.paths, chunk.events.steps(times).clip(max=len(times) - 1)] = (
-                True
-            )
-        for j in range(distances.shape[2]):
-            crossings = Crossings(watch, self.dynamics, j, x, distances[..., j])
-            stops[:, j] = crossings.stops(self.draws[positions])
-            rows = np.flatnonzero(stops[:, j] < x.shape[1])
-            exits.append((rows, *crossings.places(rows, stops[rows, j], has_jumped)))
-            when[rows, j] = exits[-1][1]
-        drawn = Exits(when, watch.paid(exits, x[:, 0]))
-        return seen, stops, _noise(self.grid, noises, stops, drawn)
+        seen, trained, continuous = [], {}, {}
+        for barrier in self.barriers:
+            times = self.grid.times[barrier.points]
+            watched = x if len(times) == x.shape[1] else x[:, barrier.points]
+            distances = barrier.distances(times, watched)
+            trained[barrier] = on_grid = barrier.first_seen(times, watched, distances)
+            seen.append(self._observed(barrier, chunk.states, x, on_grid))
+            if barrier.event.is_continuous and self.dynamics is not None:
+                continuous[barrier] = distances
+        if continuous:
+            trained |= self._touches(continuous, self.draws[positions], chunk, x)
+        return reduce(Exits.earliest, seen), reduce(Exits.earliest, trained.values())
 
-    def _observed(self, observed: Array, x: Array, on_grid: Exits) -> Exits:
-        """On another grid. A date still to come cannot knock out, and any observation can."""
+    def _touches(
+        self, distances: dict[Barrier, Array], draws: Array, chunk: Chunk, x: Array
+    ) -> dict[Barrier, Exits]:
+        """Draw each path's first touch of a continuous barrier, from one uniform a path.
+
+        In each step the likeliest barrier stands for all, which is exact for nested barriers and
+        for those too far apart for one step to reach both.
+        """
+        assert self.dynamics is not None
+        has_jumped = np.zeros(x.shape[:2], bool)
+        if (jumps := chunk.jumps) is not None:
+            has_jumped[jumps.paths, jumps.steps(self.grid.times).clip(max=x.shape[1] - 1)] = True
+        found: dict[Barrier, list[Any]] = {barrier: [] for barrier in distances}
+        for column in range(common_width(d.shape[2] for d in distances.values())):
+            crossings = [
+                Crossings(barrier, self.dynamics, j := column % d.shape[2], x, d[..., j])
+                for barrier, d in distances.items()
+            ]
+            least = reduce(np.minimum, (crossing.survival for crossing in crossings))
+            stops = first_true(least.cumprod(axis=1) <= draws)
+            out = np.flatnonzero(stops < x.shape[1])
+            for crossing in crossings:
+                rows = out[crossing.survival[out, stops[out]] == least[out, stops[out]]]
+                place = crossing.places(rows, stops[rows], has_jumped)
+                found[crossing.barrier].append((rows, *place))
+        return {barrier: barrier.exits(exits, x[:, 0]) for barrier, exits in found.items()}
+
+    def _observed(self, barrier: Barrier, observed: Array, x: Array, on_grid: Exits) -> Exits:
+        """Return the exits of paths that may be observed at other times than the grid's.
+
+        A date that is still to come cannot knock out, and a continuous barrier sees every price.
+        """
         grid, times = self.grid, self.alignment.times
-        if not self.is_continuous:
+        if self.alignment.points is None:
+            return on_grid
+        if not barrier.event.is_continuous:
             is_past = on_grid.times <= times[-1] + grid.slack
-            return Exits(np.where(is_past, on_grid.times, np.inf), on_grid.paid * is_past)
+            when = np.where(is_past, on_grid.times, np.inf)
+            return Exits(when, on_grid.paid * is_past, on_grid.event)
         inside = (times > grid.times[0] + grid.slack) & (times <= grid.times[-1] + grid.slack)
         times = np.append(grid.times[0], times[inside])
         states = self.alignment.at(observed, times)
         x = np.concatenate([states, x[:, grid.locate(times)[0], states.shape[2] :]], axis=2)
-        return self.watch.seen(times, x, self.watch.distances(times, x))
+        return barrier.first_seen(times, x, barrier.distances(times, x))
 
 
-def _noise(grid: Grid, noises: list[Any], stops: Array, exits: Exits) -> dict[str, Array]:
-    """For each path and distance:
-
-    exit_segment : the segment of the exit; −1 at the start, and n_segments if there is none.
-    exit_lived : the share of that segment before it.
-    exit_increment, exit_tilt, exit_area : that segment's `noise_terms`, with W stopped.
-    exit_jump : the same of its `JumpSums`.
-    exit_clock : the stopped increment's variance, its covariance with the tilt, and the tilt's.
-    exit_paid : the rebate.
-    """
-    n_points, dt = len(grid.times), np.diff(grid.times)
+def stopped_noise(grid: Grid, noises: list[Any], exits: Exits) -> StoppedNoise:
+    """Stop the `noises`, which are W and any `JumpSums`, at the end of each exit's step."""
+    n_points, dt, stops = len(grid.times), np.diff(grid.times), stops_of(grid, exits)
     segments = np.searchsorted(grid.nodes, stops) - 1
     rows, columns = np.nonzero((stops > 0) & (stops < n_points))
-    at, stop = segments[rows, columns], stops[rows, columns]
+    at, stop, each = segments[rows, columns], stops[rows, columns], np.arange(len(rows))
+
+    def placed(values: Array) -> Array:
+        result = np.zeros((*stops.shape, *values.shape[1:]), np.float32)
+        result[rows, columns] = values
+        return result
+
     stopped = noises[0][rows[:, None], np.minimum(np.arange(n_points), stop[:, None])]
     terms = noise_terms(grid, stopped)
-    found = {name: terms[name][np.arange(len(rows)), at] for name in ("increment", "tilt", "area")}
-    for sums in noises[1:]:
-        found["jump"] = sums.whole(rows, stop) - sums.whole(rows, grid.nodes[at])
     weights = np.repeat(grid.lengths, np.diff(grid.nodes)) ** -0.5
     rates = np.column_stack([weights**2, weights * grid.tilts, grid.tilts**2]) * dt[:, None]
     clock = np.pad(rates.cumsum(axis=0), [(1, 0), (0, 0)])
-    found["clock"] = clock[stop] - clock[grid.nodes[at]]
-    found["lived"] = (exits.times[rows, columns] - grid.node_times[at]) / grid.lengths[at]
-    result = {"exit_segment": segments.astype(np.float32), "exit_paid": exits.paid}
-    for name, values in found.items():
-        result[f"exit_{name}"] = np.zeros((*stops.shape, *values.shape[1:]), np.float32)
-        result[f"exit_{name}"][rows, columns] = values
-    return result
+    jumps = [
+        placed(sums.whole(rows, stop) - sums.whole(rows, grid.nodes[at])) for sums in noises[1:]
+    ]
+    return StoppedNoise(
+        segment=segments.astype(np.float32),
+        lived=placed((exits.times[rows, columns] - grid.node_times[at]) / grid.lengths[at]),
+        increment=placed(terms.increment[each, at]),
+        tilt=placed(terms.tilt[each, at]),
+        area=placed(terms.area[each, at]),
+        clock=placed(clock[stop] - clock[grid.nodes[at]]),
+        exits=exits,
+        jump=jumps[0] if jumps else None,
+    )
+
+
+def stops_of(grid: Grid, exits: Exits) -> Array:
+    """Return the point that ends the step of each exit, or the number of points if none comes."""
+    return np.searchsorted(grid.times, exits.times)

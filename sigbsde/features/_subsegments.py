@@ -32,7 +32,8 @@ class Subsegments:
     def empty(cls, grid: Grid, n_paths: int, most: int | None, n_x: int, n_noises: int) -> Self:
         """For `most` of the paths. By default, for as many as cost little."""
         counts = np.diff(grid.nodes)
-        m = min(_MAX_PARTS, 2 ** (int(counts.min()).bit_length() - 1))
+        # The longest segment decides. One with fewer steps has some parts of no length.
+        m = min(_MAX_PARTS, 2 ** (int(counts[grid.lengths.argmax()]).bit_length() - 1))
         points = grid.nodes[:-1, None] + counts[:, None] * np.arange(m + 1) // m
         if most is None:
             most = np.clip(_MAX_VALUES // (points.size * (n_x + n_noises)), 256, _MAX_PATHS)

@@ -2,7 +2,9 @@
 
 import functools
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,19 +12,24 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from sigbsde._checks import check_choice, check_count
-from sigbsde._public import Public
-from sigbsde._types import Array, Verbose
+from sigbsde._fbsde import FBSDE, contract_of
+from sigbsde._persistence import FORMAT_VERSION, check_format
+from sigbsde._public import Facade, record_of
+from sigbsde._types import Array, PathFunction, Verbose
+from sigbsde._warnings import warn_of
 from sigbsde.callables._captured import Captured
-from sigbsde.callables._keywords import call_with
-from sigbsde.contract._grid import Grid
-from sigbsde.contract._knock_out import is_continuous
-from sigbsde.features._exits import Watch
+from sigbsde.callables._fingerprint import fingerprint
+from sigbsde.callables._kept import KeptProblem
+from sigbsde.callables._keywords import Constants
+from sigbsde.contract._contract import Contract
+from sigbsde.contract._schedule import holds
 from sigbsde.features._extraction import Extraction, check_size
-from sigbsde.features._segmentation import Segmentation, captured, from_state, to_state
-from sigbsde.features._segments import MOST_HELD, Segments, segments_of
-from sigbsde.paths._functionals import check_non_anticipating, with_functionals
-from sigbsde.paths._paths import Paths, selection_of, unchecked_paths
-from sigbsde.paths._sources import Arrays
+from sigbsde.features._origin import Origin
+from sigbsde.features._segmentation import Segmentation, from_format_2
+from sigbsde.features._segments import MOST_HELD, first_features, segments_of
+from sigbsde.paths._functionals import check_non_anticipating, with_functionals, x_columns
+from sigbsde.paths._paths import Paths, unchecked_paths
+from sigbsde.paths._sources import Arrays, Recipe
 from sigbsde.signatures._backends import BACKENDS
 from sigbsde.signatures._projection import channel_matrix
 from sigbsde.signatures._terms import KINDS, Terms
@@ -34,7 +41,7 @@ def _segments_skip_set_output(cls: type) -> type:
     def route(wrapped: Any) -> Callable[..., Any]:
         @functools.wraps(wrapped)
         def method(self: Any, X: Any, *args: Any, **kwargs: Any) -> Any:
-            fitted_on_paths = wrapped.__name__ == "transform" and self._fitted_on_paths()
+            fitted_on_paths = wrapped.__name__ == "transform" and _is_on_paths(self)
             plain = isinstance(X, Paths) or fitted_on_paths
             return (wrapped.__wrapped__ if plain else wrapped)(self, X, *args, **kwargs)
 
@@ -46,7 +53,7 @@ def _segments_skip_set_output(cls: type) -> type:
 
 
 @_segments_skip_set_output
-class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
+class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator):
     """Cut each path into segments, and take each segment's signature.
 
     `Paths` give `Segments`, for `BSDESolverRegressor`. A plain array of shape
@@ -60,7 +67,8 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
     order : int
         The highest level kept.
     n_segments : int
-        Segments differ by at most one step in length.
+        The least number of segments. They differ by at most one step in length, unless the
+        contract has dates: those are then nodes, with even segments between them.
     kind : {"signature", "logsignature"}
         The log-signature holds the same information in fewer terms.
     time_augment : bool
@@ -76,6 +84,9 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
         directions of their increments.
     verbose : bool or "auto"
         Whether to show progress. "auto" shows it in a terminal or a notebook.
+    problem : FBSDE, optional
+        Its contract and functionals take the place of any that the paths carry, which lets arrays
+        of your own have them. `pipeline_for` sets it.
 
     Attributes
     ----------
@@ -103,6 +114,7 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
         channels: Any = None,
         projection: Any = None,
         verbose: Verbose = "auto",
+        problem: Any = None,
     ) -> None:
         self.order = order
         self.n_segments = n_segments
@@ -113,14 +125,17 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
         self.channels = channels
         self.projection = projection
         self.verbose = verbose
+        self.problem = problem
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Record the grid, the channels, the functionals and the knock-out of `X`."""
+        """Record the grid, the channels, the functionals and the contract of `X`."""
         order, n_segments = (check_count(n, getattr(self, n)) for n in ("order", "n_segments"))
         check_choice("kind", self.kind, KINDS)
         check_choice("backend", self.backend, BACKENDS)
-        paths = X if isinstance(X, Paths) else Paths(self._check_array(X, min_points=2))
-        grid = Grid(paths.times, n_segments)
+        paths = X if isinstance(X, Paths) else Paths(_as_array(self, X, min_points=2))
+        selection = record_of(paths)
+        contract, listed, constants = self._stated(paths)
+        grid = contract.grid_on(paths.times, n_segments)
         principal = self.projection is not None and np.ndim(self.projection) == 0
         n_sampled = max(4, 2**20 // math.prod(paths.shape[1:])) if principal else 4
         sample = paths[:n_sampled].states.astype(np.float64)
@@ -129,31 +144,24 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
         matrix = channel_matrix(self.channels, self.projection, sample, paths.names)
         n_channels = paths.shape[2] if matrix is None else matrix.shape[1]
         terms = Terms(self.kind, n_channels + bool(self.time_augment), order)
-        check_size(
-            terms,
-            len(paths)
-            if isinstance(selection_of(paths).source, Arrays)
-            else min(len(paths), MOST_HELD),
-            n_segments,
-            4 if paths is X else selection_of(paths).source.dtype.itemsize,
-        )
-        functionals = tuple(Captured(functional, "functional") for functional in paths.functionals)
-        bound = [functools.partial(call_with, f, paths[:n_sampled].parameters) for f in functionals]
+        source = selection.source
+        n_held = len(paths) if isinstance(source, Arrays) else min(len(paths), MOST_HELD)
+        check_size(terms, n_held, grid.n_segments, 4 if paths is X else source.dtype.itemsize)
+        functionals = tuple(constants.capture(functional, "functional") for functional in listed)
+        bound = x_columns(functionals, None, paths[:n_sampled].parameters)
         with_functionals(bound, grid.times, sample, grid.nodes)
         check_non_anticipating(bound, grid.times, sample)
-        selection = selection_of(paths)
-        intensity = getattr(selection.source.jumps, "intensity", None)
-        if (knock_out := selection.knock_out) is not None:
-            Watch(knock_out, grid, ())  # It checks the dates.
-            if is_continuous(knock_out) and isinstance(selection.source, Arrays):
-                raise ValueError(
-                    "Continuous monitoring needs the model, to know what a path touches between "
-                    "its points. Simulate an FBSDE, or pass monitoring='discrete'."
-                )
+        if isinstance(source, Arrays) and any(e.is_continuous for e in contract.knock_outs):
+            raise ValueError(
+                "Continuous monitoring needs the model, to know what a path touches between "
+                "its points. Simulate an FBSDE, or pass monitoring='discrete'."
+            )
         validate_data(self, paths if paths is X else X, skip_check_array=True)
-        selection.source.note_fit()
+        if isinstance(source, Recipe):
+            source.cache.note_fit(selection.numbers().max() + 1)
+        intensity = getattr(source.jumps, "intensity", None)
         self.n_features_in_ = paths.shape[1]
-        self._segmentation = Segmentation(
+        self._record = Segmentation(
             on_paths=paths is X,
             grid=grid,
             n_states=paths.shape[2],
@@ -162,12 +170,29 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
             channel_matrix=matrix,
             time_augment=bool(self.time_augment),
             terms=terms,
-            terminal=selection.terminal,
             ranges=selection.ranges(),
-            knock_out=captured(knock_out),
             intensity=Captured(intensity, "intensity") if callable(intensity) else None,
+            contract=contract.captured(constants),
         )
         return self
+
+    def _stated(self, paths: Paths) -> tuple[Contract, Sequence[PathFunction], Constants]:
+        """Return the contract, the functionals, and the model's constants for their callables."""
+        selection, problem = record_of(paths), self.problem
+        if problem is None:
+            return selection.contract, paths.functionals, selection.source.constants
+        if not isinstance(problem, FBSDE):
+            raise TypeError(f"problem must be an FBSDE or None, got {problem!r}.")
+        if not holds(paths.times[-1:], np.array([problem.horizon])).all():
+            raise ValueError(
+                f"The paths end at t = {paths.times[-1]:g}, and the problem's horizon is "
+                f"{problem.horizon:g}. Pass Paths with their times."
+            )
+        contract, kept = selection.contract, selection.contract.problem
+        if kept is None or not kept.stands_for(problem):
+            contract = replace(contract_of(problem), problem=None)
+        functionals = problem.functionals or paths.functionals
+        return contract, functionals, record_of(problem.forward).constants
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Fit on `X`, then transform it."""
@@ -175,20 +200,12 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> Any:
         """Return `Segments` if `X` is `Paths` or `fit` was given `Paths`, and else a matrix."""
-        check_is_fitted(self)
-        if isinstance(X, Paths):
-            if len(X.functionals) not in (0, len(self._segmentation.functionals)):
-                raise ValueError(
-                    f"The paths have {len(X.functionals)} functionals, but "
-                    f"{len(self._cut.functionals)} were fitted, so the channels would differ."
-                )
-            if selection_of(X).knock_out is not None and self._segmentation.knock_out is None:
-                raise ValueError("The paths have a knock-out, but none was fitted.")
-            return segments_of(self._extraction(X))
-        extraction = self._extraction(self._on_the_grid(X))
-        if self._fitted_on_paths():
-            return Segments(extraction.features())
-        return extraction.matrix()
+        origin = origin_of(self, X)
+        if not isinstance(X, Paths) and not _is_on_paths(self):
+            return Extraction(origin).matrix()
+        segments = segments_of(origin)
+        warn_of([origin.alignment.doubt, *first_features(segments).doubts])
+        return segments
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Names such as ``seg0_(1,2)``: the segment, then esig's key, whose channels start at 1."""
@@ -201,47 +218,9 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
                 )
             if list(input_features) != list(getattr(self, "feature_names_in_", input_features)):
                 raise ValueError("input_features is not equal to feature_names_in_.")
-        keys = self._segmentation.terms.names
-        names = [f"seg{i}_{key}" for i in range(self._segmentation.grid.n_segments) for key in keys]
+        keys = self._record.terms.names
+        names = [f"seg{i}_{key}" for i in range(self._record.grid.n_segments) for key in keys]
         return np.array(names, dtype=object)
-
-    def _on_the_grid(self, X: Any) -> Paths:
-        array = self._check_array(X)
-        if not self._fitted_on_paths():
-            validate_data(self, X, reset=False, skip_check_array=True)
-        if array.shape[1] != self.n_features_in_:
-            raise ValueError(
-                f"The lengths differ: X has {array.shape[1]} points a path, and the fitted grid "
-                f"has {self.n_features_in_}. For another grid, or a path that ends early, pass "
-                "Paths(X, times=...)."
-            )
-        return unchecked_paths(array, self._segmentation.grid.times)
-
-    def _fitted_on_paths(self) -> bool:
-        return hasattr(self, "_segmentation") and self._segmentation.on_paths
-
-    def _check_array(self, X: Any, min_points: int = 1) -> Array:
-        if (
-            hasattr(X, "iloc")
-            and (X.ndim == 1 or X.index.dtype.kind == "M")
-            and (self._fitted_on_paths() or X.ndim == 1)
-        ):
-            raise ValueError("Rows are read as paths. For a time series, use Paths.from_pandas(X).")
-        if self._fitted_on_paths() and np.ndim(X) == 1:
-            X = np.asanyarray(X)[None]
-        if isinstance(X, np.memmap) or np.ma.is_masked(X):
-            return X  # Paths checks these, and reads a file only in chunks.
-        return check_array(
-            X,
-            dtype="numeric",
-            allow_nd=True,
-            ensure_all_finite=False,
-            ensure_min_features=min_points,
-            estimator=self,
-        )
-
-    def _extraction(self, paths: Paths) -> Extraction:
-        return Extraction(paths, self._segmentation, self.backend, self.n_jobs, self.verbose)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -250,18 +229,80 @@ class SignatureTransformer(Public, TransformerMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return to_state(self.__dict__)
+        state: dict[str, Any] = self.__dict__ | {"format_version": FORMAT_VERSION}
+        if (segmentation := state.pop("_record", None)) is not None:
+            state["fit"] = segmentation.saved()
+        if self.problem is not None:
+            # The fingerprint is for caches, as in `Paths`.
+            state["problem"] = KeptProblem(self.problem).packed(), fingerprint(self.problem)
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(from_state(state))
+        check_format(state, "SignatureTransformer")
+        state = from_format_2(state) if state["format_version"] <= 2 else dict(state)
+        del state["format_version"]
+        if (saved := state.pop("fit", None)) is not None:
+            state["_record"] = Segmentation.loaded(saved)
+        if (packed := state.pop("problem", None)) is not None:
+            try:
+                state["problem"] = KeptProblem(None, saved=packed[0]).get()
+            except AttributeError as error:
+                message = f"{error}. The fit is whole, but set problem before fitting again."
+                warnings.warn(message, stacklevel=2)
+        self.__dict__ = {"problem": None} | state
 
 
 def segmentation_of(transformer: SignatureTransformer) -> Segmentation:
     check_is_fitted(transformer)
-    return transformer._segmentation  # noqa: SLF001
+    return record_of(transformer)
+
+
+def origin_of(transformer: SignatureTransformer, X: Any) -> Origin:
+    """Check `X`, and pair it with what the transformer has fitted."""
+    fitted, paths = segmentation_of(transformer), as_paths(transformer, X)
+    if len(paths.functionals) not in (0, len(fitted.functionals)):
+        raise ValueError(
+            f"The paths have {len(paths.functionals)} functionals, but "
+            f"{len(fitted.functionals)} were fitted, so the channels would differ."
+        )
+    has_knock_out = record_of(paths).contract.knock_outs and transformer.problem is None
+    if has_knock_out and not fitted.contract.knock_outs:
+        raise ValueError("The paths have a knock-out, but none was fitted.")
+    return Origin(paths, fitted, transformer.backend, transformer.n_jobs, transformer.verbose)
 
 
 def as_paths(transformer: SignatureTransformer, X: Any) -> Paths:
-    """`X` as a fitted transformer reads it."""
-    check_is_fitted(transformer)
-    return X if isinstance(X, Paths) else transformer._on_the_grid(X)  # noqa: SLF001
+    """Return `X` as a fitted transformer reads it: a plain array lies on the fitted grid."""
+    if isinstance(X, Paths):
+        return X
+    times, array = segmentation_of(transformer).grid.times, _as_array(transformer, X)
+    if not _is_on_paths(transformer):
+        validate_data(transformer, X, reset=False, skip_check_array=True)
+    if array.shape[1] != len(times):
+        raise ValueError(
+            f"The lengths differ: X has {array.shape[1]} points a path, and the fitted grid has "
+            f"{len(times)}. For another grid, or a path that ends early, pass Paths(X, times=...)."
+        )
+    return unchecked_paths(array, times)
+
+
+def _is_on_paths(transformer: SignatureTransformer) -> bool:
+    return hasattr(transformer, "_record") and record_of(transformer).on_paths
+
+
+def _as_array(transformer: SignatureTransformer, X: Any, min_points: int = 1) -> Array:
+    is_on_paths = _is_on_paths(transformer)
+    if hasattr(X, "iloc") and (X.ndim == 1 or (is_on_paths and X.index.dtype.kind == "M")):
+        raise ValueError("Rows are read as paths. For a time series, use Paths.from_pandas(X).")
+    if is_on_paths and np.ndim(X) == 1:
+        X = np.asanyarray(X)[None]
+    if isinstance(X, np.memmap) or np.ma.is_masked(X):
+        return X  # Paths checks these, and reads a file only in chunks.
+    return check_array(
+        X,
+        dtype="numeric",
+        allow_nd=True,
+        ensure_all_finite=False,
+        ensure_min_features=min_points,
+        estimator=transformer,
+    )

@@ -10,6 +10,9 @@ from sigbsde._types import Array
 from sigbsde.models._growth import grown
 from sigbsde.models._model import Model, Ranged, Start, by_path
 
+# An eigenvalue of a correlation matrix within this of zero is zero.
+_ROUNDING = 1e-12
+
 
 class BrownianMotion(Model):
     """X = x0 + σ W, with an independent W for each state.
@@ -88,10 +91,15 @@ def _cholesky(correlation: ArrayLike, n_states: int) -> Array:
         matrix.shape != (n_states, n_states)
         or not np.allclose(matrix, matrix.T)
         or not np.allclose(np.diag(matrix), 1)
-        or np.linalg.eigvalsh(matrix)[0] <= 0
+        or np.linalg.eigvalsh(matrix)[0] < -_ROUNDING
     ):
         raise ValueError(
-            f"correlation must be a symmetric, positive definite {n_states} × {n_states} matrix "
-            "with ones on its diagonal."
+            f"correlation must be a symmetric, positive semidefinite {n_states} × {n_states} "
+            "matrix with ones on its diagonal."
         )
-    return np.linalg.cholesky(matrix)
+    # NumPy's refuses a singular matrix. There, a state that earlier ones explain gets no noise.
+    factor = np.zeros(matrix.shape)
+    for j in range(n_states):
+        column = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]
+        factor[j:, j] = column / np.sqrt(column[0]) if column[0] > _ROUNDING else 0
+    return factor

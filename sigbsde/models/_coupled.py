@@ -94,9 +94,10 @@ class Following(Model):
         return Following(self.model, self.y_shape, self.n_brownian, policy)
 
     def exploring(self, times: Array, some: Chunk) -> "Following":
-        """A twin whose states without noise start anywhere along the first part of their way.
+        """Return a copy that randomises the start of each noiseless state.
 
-        Else a solution would know one value of them at each time, and could not steer them back.
+        A noiseless state takes one value at each time, so the network could not learn how Y
+        depends on it.
         """
         assert some.policy is not None
         middle, twin = len(times) // 2, self.under(self.policy)

@@ -22,7 +22,7 @@ class Heston(Model):
         dS = rate S dt + √V S (ρ dW¹ + √(1 − ρ²) dW²)
         dV = κ (θ − V) dt + σ √V dW¹
 
-    Where 4κθ > σ², throughout any ranges, both take Milstein steps, with the Lévy area left out.
+    Where 4κθ > σ² or σ = 0, throughout any ranges, both take Milstein steps without the Lévy area.
     V's are implicit in the drift, and stay positive. Otherwise V spends time at zero, and both take
     the quadratic-exponential steps of Andersen (2008). Either way the discounted S is a martingale.
 
@@ -50,12 +50,12 @@ class Heston(Model):
         sigma: float | Uniform,
         rho: float | Uniform,
     ) -> None:
-        start = [check_range("spot", spot), check_range("variance", variance)]
+        start = [check_range("spot", spot), check_range("variance", variance, closed=True)]
         super().__init__(start, ("price", "variance"))
         self.rate, self.rho = self._number("rate", rate, -np.inf), self._number("rho", rho, -1, 1)
         self.kappa, self.theta = self._number("kappa", kappa), self._number("theta", theta)
         self.sigma = self._number("sigma", sigma)
-        self._reaches_zero = 4 * ends_of(kappa)[0] * ends_of(theta)[0] <= ends_of(sigma)[1] ** 2
+        self._reaches_zero = _reaches_zero(ends_of(kappa)[0], ends_of(theta)[0], ends_of(sigma)[1])
 
     def diffusion(self, t: float, x: Array) -> Array:
         """The diffusion, of shape (n, 2, 2)."""
@@ -65,7 +65,7 @@ class Heston(Model):
         return np.hstack(rows).reshape(-1, 2, 2)
 
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
-        reaches_zero = self._reaches_zero or np.any(4 * self.kappa * self.theta <= self.sigma**2)
+        reaches_zero = self._reaches_zero or _reaches_zero(self.kappa, self.theta, self.sigma)
         scheme = self._quadratic_exponential if reaches_zero else self._milstein
         return np.stack(scheme(np.diff(times), starts, steps), axis=2)
 
@@ -93,6 +93,8 @@ class Heston(Model):
         rate, rho, kappa, theta, sigma = (
             np.squeeze(p) for p in (self.rate, self.rho, self.kappa, self.theta, self.sigma)
         )
+        # At a σ or a κ of zero the formulas are 0 / 0, with a limit that these floors reach.
+        sigma, kappa = np.maximum(sigma, 1e-6), np.maximum(kappa, 1e-12)
         normals = np.divide(steps.T, np.sqrt(dt)[:, None], order="C")
         variance, returns = np.empty((2, len(dt) + 1, len(starts)))
         variance[0], returns[0] = starts[:, 1], 0
@@ -109,11 +111,16 @@ class Heston(Model):
         return starts[:, :1] * np.exp(returns.cumsum(axis=0).T), variance.T
 
 
+def _reaches_zero(kappa: Any, theta: Any, sigma: Any) -> bool:
+    return bool(np.any((4 * kappa * theta <= sigma**2) & (sigma > 0)))
+
+
 def _variance_step(
     mean: Array, spread: Array, normal: Array, weight: Any, length: float
 ) -> tuple[Array, Array]:
     """The next V, with this mean and the variance `spread`, and log E exp(weight V)."""
-    psi = spread / mean**2
+    mean = np.maximum(mean, 1e-100)  # V stays at zero if nothing pulls it up.
+    psi = np.maximum(spread / mean**2, 1e-100)
     inverse = 2 / np.minimum(psi, _SWITCH)
     centre = inverse - 1 + np.sqrt(inverse * (inverse - 1))
     size = mean / (1 + centre)

@@ -3,14 +3,17 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sigbsde._checks import as_real, as_seed, check_between, check_count, check_finite
-from sigbsde._public import Public
+from sigbsde._public import Facade
 from sigbsde._types import Array, PathFunction, RandomState
+from sigbsde.callables._keywords import Constants
+from sigbsde.contract._schedule import time_grid
 from sigbsde.models._uniform import Uniform, check_range, split_ranges
 from sigbsde.paths._dynamics import CACHE_VALUES, Chunk, Draws, Dynamics
 from sigbsde.paths._jumps import Jumps, intensity_at, marks_of
@@ -23,7 +26,7 @@ Ranged = ArrayLike | Uniform | Sequence[float | Uniform]
 Start = Ranged | Callable[[np.random.Generator, int], ArrayLike]
 
 
-class Model(Public, ABC):
+class Model(Facade[Dynamics], ABC):
     """A forward process, driven by independent standard Brownian motions.
 
     A parameter that has a range holds NaN, until `_at` gives it a row for each path.
@@ -40,6 +43,9 @@ class Model(Public, ABC):
     _is_homogeneous = True
     # For each parameter that has a range: its attribute, its columns there, and the range.
     _ranged: Mapping[str, tuple[str, Any, Uniform]] = {}
+    # The parameters that have no range, as `Constants` has them.
+    _declared: Mapping[str, float] = {}
+    _built_in: Mapping[str, float] = {}
 
     def __init__(self, x0: Start, names: Sequence[str] | None) -> None:
         self.x0 = x0
@@ -57,12 +63,12 @@ class Model(Public, ABC):
     ) -> Paths:
         """Return `Paths` on an even grid over [0, horizon], to be generated when read."""
         n_paths, n_steps = check_count("n_paths", n_paths), check_count("n_steps", n_steps)
-        times = np.linspace(0.0, check_between("horizon", horizon), n_steps + 1)
-        recipe = Recipe(self._dynamics, times, as_seed(random_state))
+        times = time_grid(check_between("horizon", horizon), n_steps, np.empty(0))
+        recipe = Recipe(self._record, times, as_seed(random_state))
         return paths_from(Selection(recipe, range(n_paths)), functionals, self.names)
 
     @property
-    def _dynamics(self) -> Dynamics:
+    def _record(self) -> Dynamics:  # type: ignore[override]
         return Dynamics(
             self.n_states,
             self.n_brownian,
@@ -77,6 +83,11 @@ class Model(Public, ABC):
             self.jumps,
             self._may_change,
             callable(self.x0),
+            Constants(self._declared, self._built_in),
+            self._is_markov,
+            self._n_traded or self.n_states,
+            self._diffusion_at,
+            self._jump_moves,
         )
 
     def _at(self, parameters: Parameters) -> Self:
@@ -100,7 +111,8 @@ class Model(Public, ABC):
         draws: Draws,
         parameters: Parameters,
     ) -> Chunk:
-        return self._at(parameters)._run(times, starts, steps, brownian, draws)  # noqa: SLF001
+        twin: Model = self._at(parameters)
+        return twin._run(times, starts, steps, brownian, draws)
 
     def _run(
         self, times: Array, starts: Array, steps: Array, brownian: Array, draws: Draws
@@ -115,13 +127,24 @@ class Model(Public, ABC):
     def _loadings(self, times: Array, x: Array, parameters: Parameters) -> Array:
         """The diffusion, with a time for each row."""
         if self._is_homogeneous or not len(x):
-            return diffusion_at(self, 0.0, x, parameters)
+            return self._diffusion_at(0.0, x, parameters)
         groups = [np.flatnonzero(times == t) for t in np.unique(times)]
-        parts = [diffusion_at(self, times[g[0]], x[g], rows_of(parameters, g)) for g in groups]
+        parts = [self._diffusion_at(times[g[0]], x[g], rows_of(parameters, g)) for g in groups]
         return np.concatenate(parts)[np.argsort(np.concatenate(groups))]
 
     def _diffusion(self, t: float, x: Array) -> Array:
         return self.diffusion(t, x)
+
+    def _diffusion_at(self, t: float, x: Array, parameters: Parameters) -> Array:
+        twin: Model = self._at(parameters)
+        return as_diffusion(twin._diffusion(t, x), x)
+
+    def _jump_moves(self, t: float, x: Array, parameters: Parameters) -> tuple[Array, Array]:
+        assert self.jumps is not None
+        twin: Model = self._at(parameters)
+        marks, weights = marks_of(self.jumps).quadrature
+        moves = np.stack([twin._jump_sizes(t, x, np.tile(e, (len(x), 1))) for e in marks], axis=2)
+        return moves, intensity_at(self.jumps.intensity, t, x, parameters)[:, None] * weights
 
     def _starts(self, rng: np.random.Generator, n_paths: int) -> Array:
         if callable(self.x0):
@@ -143,14 +166,16 @@ class Model(Public, ABC):
         return starts.reshape(n_paths, -1).astype(np.float64)
 
     def _number(self, name: str, value: Any, low: float = 0.0, high: float = np.inf) -> Any:
-        if not isinstance(value := check_range(name, value, low, high), Uniform):
+        """Check and note a parameter in [low, high]. One that has a range gives NaN."""
+        if not isinstance(value := check_range(name, value, low, high, closed=True), Uniform):
+            self._built_in = {**self._built_in, name: value}
             return value
         self._ranged = {**self._ranged, name: (name, slice(None), value)}
         return np.nan
 
     def _per_state(self, name: str, value: Ranged) -> Array:
         """One `Uniform` is shared by all states. In a list, each is named as in "sigma_0"."""
-        if isinstance(value, Uniform):
+        if isinstance(value, Uniform | Real):
             return np.full(self.n_states, self._number(name, value, -np.inf))
         value, ranges = split_ranges(value)
         array = np.atleast_1d(as_real(name, value)).astype(np.float64)
@@ -160,6 +185,8 @@ class Model(Public, ABC):
                 "number, or one for each state."
             )
         check_finite(name, array)
+        for i in set(range(len(array))) - set(ranges):
+            self._number(f"{name}_{i}", array[i], -np.inf)
         for i, item in ranges.items():
             array[i], columns = np.nan, [i] if len(array) > 1 else slice(None)
             self._ranged = {**self._ranged, f"{name}_{i}": (name, columns, item)}
@@ -170,37 +197,11 @@ class Model(Public, ABC):
         """The states, given W's increments and values. No path may affect another."""
 
 
-def n_traded(model: Model) -> int:
-    return model._n_traded or model.n_states  # noqa: SLF001
-
-
-def is_markov(model: Model) -> bool:
-    return model._is_markov  # noqa: SLF001
-
-
-def ranges_of(model: Model) -> Ranges:
-    return model._dynamics.ranges  # noqa: SLF001
-
-
-def diffusion_at(model: Model, t: float, x: Array, parameters: Parameters) -> Array:
-    """A model's diffusion, as (n, n_states) when diagonal and else (n, n_states, n_brownian)."""
-    return as_diffusion(model._at(parameters)._diffusion(t, x), x)  # noqa: SLF001
-
-
 def as_diffusion(result: Any, x: Array) -> Array:
     sigma = as_real("diffusion", result)
     if sigma.ndim == 3 and sigma.shape[:2] in (x.shape, (1, x.shape[1])):
         return np.broadcast_to(sigma, (*x.shape, sigma.shape[2]))
     return like_states("diffusion", sigma, x, f" or ({len(x)}, {x.shape[1]}, n_brownian)")
-
-
-def jumps_at(model: Model, t: float, x: Array, parameters: Parameters) -> tuple[Array, Array]:
-    """At the marks of the law's quadrature: the moves (n, n_states, n_marks), and their rates."""
-    assert model.jumps is not None
-    marks, weights = marks_of(model.jumps).quadrature
-    sizes = model._at(parameters)._jump_sizes  # noqa: SLF001
-    moves = np.stack([sizes(t, x, np.tile(mark, (len(x), 1))) for mark in marks], axis=2)
-    return moves, intensity_at(model.jumps.intensity, t, x, parameters)[:, None] * weights
 
 
 def by_path(values: Array) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from sigbsde._types import Array
+from sigbsde.contract._schedule import is_even
 from sigbsde.models._model import Model
 from sigbsde.models._uniform import Uniform, check_range
 from sigbsde.paths._ranges import Parameters
@@ -26,7 +27,7 @@ class RoughBergomi(Model):
     spot, forward_variance : float or Uniform
         S at time 0, and the flat forward variance ξ. A range of ξ is uniform in its logarithm.
     hurst, eta, rho : float or Uniform
-        H in (0, ½), η and ρ.
+        H in (0, ½], η and ρ.
     """
 
     n_brownian = 3
@@ -44,7 +45,7 @@ class RoughBergomi(Model):
         xi = check_range("forward_variance", forward_variance)
         log_xi = Uniform(np.log(xi.low), np.log(xi.high)) if isinstance(xi, Uniform) else np.log(xi)
         super().__init__([check_range("spot", spot), log_xi], ("price", "log_variance"))
-        self.hurst = self._number("hurst", hurst, 0, 0.5)
+        self.hurst = self._number("hurst", check_range("hurst", hurst), 0, 0.5)
         self.eta, self.rho = self._number("eta", eta), self._number("rho", rho, -1, 1)
 
     def diffusion(self, t: float, x: Array) -> Array:
@@ -62,13 +63,12 @@ class RoughBergomi(Model):
         return loadings
 
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
-        n_steps, dt, power = len(times) - 1, np.diff(times), self.hurst + 0.5
-        kernel = np.atleast_2d(np.diff(np.arange(n_steps + 1) ** power) / power)
-        remainder = np.sqrt(1 / (2 * self.hurst) - kernel[:, :1] ** 2)
-        integral = fftconvolve(steps[:, :, 0], kernel, axes=1)[:, :n_steps]
-        integral += remainder * steps[:, :, 2]
+        dt, power = np.diff(times), np.atleast_2d(self.hurst + 0.5)
+        # The part of the latest step's integral that its increment of W¹ does not explain.
+        remainder = np.sqrt(np.maximum(1 / (2 * self.hurst) - 1 / power**2, 0)) * dt ** (power - 1)
+        integral = _weighted_sums(times, steps[:, :, 0], power) + remainder * steps[:, :, 2]
         log_variance = starts[:, 1:] - self.eta**2 / 2 * times ** (2 * self.hurst)
-        log_variance[:, 1:] += self.eta * np.sqrt(2 * self.hurst) * dt ** (power - 1) * integral
+        log_variance[:, 1:] += self.eta * np.sqrt(2 * self.hurst) * integral
 
         variance = np.exp(log_variance[:, :-1])
         returns = self.rho * steps[:, :, 0] + np.sqrt(1 - self.rho**2) * steps[:, :, 1]
@@ -77,3 +77,16 @@ class RoughBergomi(Model):
         logs = np.zeros_like(log_variance)
         np.cumsum(returns, axis=1, out=logs[:, 1:])
         return np.stack([starts[:, :1] * np.exp(logs, out=logs), log_variance], axis=2)
+
+
+def _weighted_sums(times: Array, steps: Array, power: Array) -> Array:
+    """Return Σ ΔW times the step's mean of (t − s)^(power − 1), at the end t of each step."""
+    dt = np.diff(times)
+    if is_even(times):  # The weights depend on the lag alone.
+        kernel = np.diff(np.arange(len(times)) ** power) / power * dt[0] ** (power - 1)
+        return fftconvolve(steps, kernel, axes=1)[:, : len(dt)]
+    sums = np.empty(steps.shape)
+    for i in range(1, len(times)):
+        kernel = -np.diff((times[i] - times[: i + 1]) ** power) / (power * dt[:i])
+        sums[:, i - 1] = (steps[:, :i] * kernel).sum(axis=1)
+    return sums

@@ -4,14 +4,14 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.callables._keywords import named_by
 from sigbsde.models._arrivals import Arrivals
-from sigbsde.models._model import Model, Start, diffusion_at, jumps_at, like_states
+from sigbsde.models._model import Model, Start, like_states
 from sigbsde.models._uniform import Uniform, check_range
 from sigbsde.paths._dynamics import STEPWISE_VALUES, Chunk, Draws
 from sigbsde.paths._jumps import Jumps, check_jumps, intensity_at, marks_of
@@ -35,6 +35,7 @@ class SDE(Model):
     parameters : dict, optional
         A number or a `Uniform` for each name. The callables get those that they have a keyword
         for, as in ``lambda t, x, kappa: -kappa * x``. One that has a range comes as (n, 1).
+        A problem's driver, payoffs and functionals may take them by keyword too.
     jumps : Jumps, optional
         Those within a step come first, one after another, and then the step's diffusion.
 
@@ -72,16 +73,17 @@ class SDE(Model):
         # More rows than states, so that one axis cannot be taken for the other.
         probe = self._starts(np.random.default_rng(0), self.n_states + 2)
         lows = {n: np.full(len(probe), r.low) for n, (_, _, r) in self._ranged.items()}
-        like_states("drift", self._at(lows)._bound(drift)(0.0, probe), probe)  # noqa: SLF001
-        self.n_brownian = diffusion_at(self, 0.0, probe, lows).shape[-1]
+        twin: SDE = self._at(lows)
+        like_states("drift", twin._bound(drift)(0.0, probe), probe)
+        self.n_brownian = self._diffusion_at(0.0, probe, lows).shape[-1]
         check_jumps(jumps)
         if jumps is not None:
             self.jumps = replace(jumps, intensity=self._with_constants(jumps.intensity))
-            jumps_at(self, 0.0, probe, lows)
+            self._jump_moves(0.0, probe, lows)
 
     def _with_constants(self, intensity: Any) -> Any:
         """The paths carry only the parameters that have a range."""
-        constants = {name: v for name, v in self._values.items() if name not in self._ranged}
+        constants = self._declared
         if not callable(intensity):
             return constants.get(intensity, intensity)
         named = {name: constants[name] for name in named_by(intensity, 2) if name in constants}
@@ -93,12 +95,16 @@ class SDE(Model):
                 raise ValueError(f"A parameter's name must be usable as a keyword, got {name!r}.")
         self._values = {n: check_range(n, value, -np.inf) for n, value in parameters.items()}
         self._ranged = {n: (n, 0, v) for n, v in self._values.items() if isinstance(v, Uniform)}
+        self._declared = {n: v for n, v in self._values.items() if n not in self._ranged}
 
-    def _at(self, parameters: Parameters) -> Self:
+    def _at(self, parameters: Parameters) -> "SDE":
         if not parameters:
             return self
-        twin, columns = copy.copy(self), {name: parameters[name][:, None] for name in self._ranged}
-        vars(twin).update(_values={**self._values, **columns})
+        twin: SDE = copy.copy(self)
+        twin._values = {
+            **self._values,
+            **{name: parameters[name][:, None] for name in self._ranged},
+        }
         return twin
 
     def _bound(self, function: Callable[..., Array], n_fixed: int = 2) -> Callable[..., Array]:
@@ -137,7 +143,8 @@ class SDE(Model):
 
         def on_jump(rows: Array, marks: Array) -> Array:
             own = rows_of(values, rows)
-            x[rows] += self._at(own)._jump_sizes(t, x[rows], marks)  # noqa: SLF001
+            twin: SDE = self._at(own)
+            x[rows] += twin._jump_sizes(t, x[rows], marks)
             return intensity_at(intensity, t, x[rows], own)
 
         arrivals.advance(t, end, intensity_at(intensity, t, x, values), on_jump)
@@ -155,7 +162,7 @@ class SDE(Model):
         for i, dt in enumerate(np.diff(times)):
             if jump is not None:
                 jump(times[i], times[i + 1], x)
-            shock = shocks(diffusion_at(self, times[i], x, {}), steps[:, i])
+            shock = shocks(self._diffusion_at(times[i], x, {}), steps[:, i])
             states[:, i + 1] = x = x + like_states("drift", drift(times[i], x), x) * dt + shock
         return states
 

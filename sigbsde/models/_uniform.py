@@ -45,13 +45,12 @@ def split_ranges(value: Any) -> tuple[Any, dict[int, Uniform]]:
     return (items if ranges else value), ranges
 
 
-def check_range(name: str, value: Any, low: float = 0.0, high: float = np.inf) -> Any:
+def check_range(
+    name: str, value: Any, low: float = 0.0, high: float = np.inf, *, closed: bool = False
+) -> Any:
     """`check_between`, for a number or for both ends of a `Uniform`."""
-    if not isinstance(value, Uniform):
-        return check_between(name, value, low, high)
-    for end in (value.low, value.high):
-        check_between(name, end, low, high)
-    return value
+    ends = [check_between(name, end, low, high, closed=closed) for end in ends_of(value)]
+    return value if isinstance(value, Uniform) else ends[0]
 
 
 def ends_of(value: Any) -> tuple[float, float]:

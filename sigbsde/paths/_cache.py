@@ -1,55 +1,44 @@
-"""Keeping generated paths in memory once they are fitted again and again, as in a search."""
+"""Keeping simulated paths in memory once they are fitted again and again, as in a search."""
 
-import joblib
 import numpy as np
-import psutil
 
+from sigbsde._checks import free_memory
 from sigbsde._types import Array
 from sigbsde.paths._dynamics import Chunk
 
+# The most that one simulation keeps, in bytes and as a share of the free memory. More would spare
+# a large search from making its paths again, and leave less for its fits.
 _MAX_BYTES, _MAX_SHARE = 2e9, 0.1
 
 
 class PathCache:
-    """From the second fit on, it keeps what is read of the first paths, as many as memory allows.
+    """From the second fit on, it keeps the first paths as they are read. It is freed with them.
 
-    `shapes` are those of one path's states and W. Without them it keeps nothing.
+    `shapes` are those of one path's states and W.
     """
 
     def __init__(self, *shapes: tuple[int, int]) -> None:
-        self.shapes, self.n_fits = shapes, 0
+        self.shapes, self.n_fits, self.n_paths = shapes, 0, 0
         self.store: tuple[Array, list[Array]] | None = None
 
-    def note_fit(self) -> None:
-        self.n_fits += 1
-        if self.n_fits == 2 and self.shapes:
-            room = min(_MAX_BYTES, _MAX_SHARE * psutil.virtual_memory().available)
-            n_paths = int(room / (8 * sum(rows * width for rows, width in self.shapes)))
-            # The system gives memory only to the rows that are written.
-            arrays = [np.empty((n_paths, *shape)) for shape in self.shapes]
-            self.store = np.zeros(n_paths, bool), arrays
+    def note_fit(self, n_paths: int) -> None:
+        """Learn of a fit to some of the first `n_paths`."""
+        self.n_fits, self.n_paths = self.n_fits + 1, max(self.n_paths, n_paths)
+        if self.n_fits == 2:
+            room = min(_MAX_BYTES, _MAX_SHARE * free_memory())
+            size = min(self.n_paths, int(room / (8 * sum(a * b for a, b in self.shapes))))
+            self.store = np.zeros(size, bool), [np.empty((size, *shape)) for shape in self.shapes]
 
     def recall(self, rows: Array) -> Chunk | None:
-        """`rows` are sorted."""
+        """Return the paths with these sorted numbers, if all are kept."""
         if self.store is None or rows[-1] >= len(self.store[0]) or not self.store[0][rows].all():
             return None
         states, brownian = (array[rows] for array in self.store[1])
         return Chunk(states, brownian)
 
     def keep(self, rows: Array, chunk: Chunk) -> None:
-        is_plain = chunk.events is None and chunk.policy is None
+        is_plain = chunk.jumps is None and chunk.policy is None
         if self.store is not None and is_plain and rows[-1] < len(self.store[0]):
             is_kept, (states, brownian) = self.store
             states[rows], brownian[rows] = chunk.states, chunk.brownian
             is_kept[rows] = True
-
-
-_LATEST: dict[str, PathCache] = {}
-
-
-def shared(recipe: object, fresh: PathCache) -> PathCache:
-    """A worker is sent the same pickled `recipe` with each task. It remembers the latest one."""
-    if (cache := _LATEST.get(key := joblib.hash(recipe))) is None:
-        _LATEST.clear()
-        _LATEST[key] = cache = fresh
-    return cache

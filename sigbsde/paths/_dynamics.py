@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.callables._keywords import NO_CONSTANTS, Constants
 from sigbsde.paths._jumps import JumpEvents, Jumps
 from sigbsde.paths._ranges import Parameters, Ranges
 
+# The values that are generated at a time: few enough to stay in the processor's cache.
 CACHE_VALUES = 2**19
 # A Python loop over the steps pays for itself only on many paths at a time.
 STEPWISE_VALUES = 2**22
@@ -27,7 +29,7 @@ class Chunk(NamedTuple):
 
     states: Array
     brownian: Any
-    events: JumpEvents | None = None
+    jumps: JumpEvents | None = None
     policy: Array | None = None
 
 
@@ -42,6 +44,11 @@ class Dynamics:
         (n, n_states) when diagonal and else (n, n_states, n_brownian).
     may_change : whether a user's variables may alter the paths between two readings.
     draws_starts : whether `starts` reads its generator.
+    is_markov : whether the states alone decide the law of their future.
+    n_traded : how many of the leading states are prices that can be traded.
+    diffusion : as `loadings`, for one time. A model refuses it where Z / σ would be no hedge.
+    jump_moves : maps a time, states and parameters to the moves (n, n_states, n_marks) at the
+        marks of the law's quadrature, and their rates.
     """
 
     n_states: int
@@ -54,3 +61,8 @@ class Dynamics:
     jumps: Jumps | None = None
     may_change: bool = True
     draws_starts: bool = True
+    constants: Constants = NO_CONSTANTS
+    is_markov: bool = True
+    n_traded: int = 0
+    diffusion: Any = None
+    jump_moves: Any = None

@@ -5,12 +5,17 @@ Each takes `times` ``(n_steps + 1,)`` and `states` ``(n_paths, n_steps + 1, n_st
 
 import math
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from sigbsde._checks import as_real, check_finite
 from sigbsde._public import public
 from sigbsde._types import Array, PathFunction
+from sigbsde.callables._keywords import call_with
+from sigbsde.paths._jumps import intensities
+from sigbsde.paths._ranges import Parameters
 from sigbsde.paths._running import extremes, trapezoid_sums
 
 
@@ -64,6 +69,17 @@ def as_functionals(functionals: Sequence[PathFunction] | PathFunction) -> tuple[
     if not all(map(callable, result)):
         raise TypeError("functionals must be callables (times, states) -> values along the path.")
     return result
+
+
+def x_columns(
+    functionals: Sequence[PathFunction], intensity: Any, parameters: Parameters
+) -> list[PathFunction]:
+    """Return the functions that give x's columns between the states and the `parameters`.
+
+    They are the functionals, and then the jumps' intensity if that is a function.
+    """
+    columns: list[PathFunction] = [partial(call_with, f, parameters) for f in functionals]
+    return columns + [partial(intensities, intensity, parameters)] * callable(intensity)
 
 
 def with_functionals(

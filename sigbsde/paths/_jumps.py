@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from sigbsde._checks import as_real, check_between, check_finite
-from sigbsde._persistence import pack, unpack
-from sigbsde._public import Public
+from sigbsde._persistence import HoldsCallables
+from sigbsde._public import Facade, record_of
 from sigbsde._types import Array
 from sigbsde.callables._keywords import call_with
 from sigbsde.paths._marks import Marks
@@ -17,7 +17,7 @@ from sigbsde.paths._ranges import Parameters
 
 
 @dataclass(frozen=True, eq=False)
-class Jumps(Public):
+class Jumps(HoldsCallables, Facade[Marks]):
     """Jumps that arrive at the rate `intensity`, each with a random mark e.
 
     Parameters
@@ -53,18 +53,12 @@ class Jumps(Public):
         marks_of(self)
 
     @cached_property
-    def _law(self) -> Marks:
+    def _record(self) -> Marks:  # type: ignore[override]
         return Marks(self.marks)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: pack(getattr(self, name)) for name in ("intensity", "marks", "size")}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: unpack(packed, name) for name, packed in state.items()})
 
 
 def marks_of(jumps: Jumps) -> Marks:
-    return jumps._law  # noqa: SLF001
+    return record_of(jumps)
 
 
 def check_jumps(jumps: Any) -> None:
@@ -88,6 +82,12 @@ def intensity_at(intensity: Any, t: float, x: Array, parameters: Parameters) -> 
     if not ((rates >= 0) & (rates < np.inf)).all():
         raise ValueError(f"intensity must be finite and not negative, and is not at t = {t:g}.")
     return np.broadcast_to(rates.ravel(), len(x))
+
+
+def intensities(intensity: Any, parameters: Parameters, times: Array, states: Array) -> Array:
+    """Return the intensity along paths, (n, n_steps + 1), as a functional would."""
+    rates = [intensity_at(intensity, t, states[:, i], parameters) for i, t in enumerate(times)]
+    return np.stack(rates, axis=1)
 
 
 class JumpEvents(NamedTuple):

@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from sigbsde._checks import as_real, check_finite
 from sigbsde._persistence import pack, unpack
-from sigbsde._public import Public
+from sigbsde._public import Facade, record_of, set_record
 from sigbsde._types import Array, PathFunction
+from sigbsde.callables._fingerprint import fingerprint
+from sigbsde.contract._contract import Contract
 from sigbsde.contract._knock_out import KnockOut, check_knock_out
 from sigbsde.market._pandas import read_pandas
 from sigbsde.paths._dynamics import Chunk
@@ -23,7 +25,7 @@ from sigbsde.paths._selection import Selection
 from sigbsde.paths._sources import Arrays
 
 
-class Paths(Public):
+class Paths(Facade[Selection]):
     """Paths on one time grid.
 
     It has `len`, `shape` and ``np.asarray``, and selects paths by slice, mask or index array, so
@@ -48,7 +50,8 @@ class Paths(Public):
         For each parameter that varies between paths, one value or one for each path. They follow
         the functionals in `x`.
     knock_out : KnockOut, optional
-        What ends the contract early. Predicting uses the one that was fitted.
+        What ends the contract early. Predicting uses the one that was fitted. For other events,
+        fit the pipeline of `pipeline_for`.
     jumps : Jumps, optional
         The law of the paths' jumps. Fitting and scoring use them; predicting does not.
     jump_events : tuple of arrays, optional
@@ -91,12 +94,12 @@ class Paths(Public):
             if array is not None and not isinstance(array, np.memmap):  # Checked as it is read.
                 check_finite(name, array)
         grid = _as_times(times, values.shape[1])
-        self._selection = Selection(
+        self._record = Selection(
             Arrays(
                 values, noise, grid, jumps, as_jump_events(jump_events, jumps, len(values), grid)
             ),
             range(len(values)),
-            knock_out=knock_out,
+            contract=Contract(events=() if knock_out is None else (knock_out,)),
             given=as_parameters(parameters, len(values)),
         )
         self.functionals = as_functionals(functionals)
@@ -133,91 +136,90 @@ class Paths(Public):
         """
         times, dates, values, names = read_pandas(data, day_count, start, columns, calendar)
         paths = cls(values[None], times=times, names=names)
-        vars(paths).update(_selection=replace(selection_of(paths), dates=dates))
+        set_record(paths, replace(record_of(paths), dates=dates))
         return paths
 
     @property
     def times(self) -> Array:
         """The grid, of shape (n_steps + 1,)."""
-        return self._selection.source.times.copy()
+        return self._record.source.times.copy()
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """(n_paths, n_steps + 1, n_states)."""
-        return len(self), len(self._selection.source.times), self._selection.source.n_states
+        return len(self), len(self._record.source.times), self._record.source.n_states
 
     @property
     def states(self) -> Array:
         """The values of X, as a new 3-D array at each access."""
-        return self._selection.gather(
-            lambda states, _: states, self.shape[2], self._selection.source.dtype
+        return self._record.gather(
+            lambda states, _: states, self.shape[2], self._record.source.dtype
         )
 
     @property
     def brownian(self) -> Array | None:
         """The values of W, as a new 3-D array at each access, or None."""
-        width = self._selection.source.n_brownian
+        width = self._record.source.n_brownian
         return (
-            self._selection.gather(lambda _, brownian: brownian, width, np.float64)
-            if width
-            else None
+            self._record.gather(lambda _, brownian: brownian, width, np.float64) if width else None
         )
 
     @property
     def parameters(self) -> dict[str, Array]:
         """Each path's value of the parameters that vary, by name."""
-        return {name: values.copy() for name, values in self._selection.parameters().items()}
+        return {name: values.copy() for name, values in self._record.parameters().items()}
 
     @property
     def jump_events(self) -> tuple[Array, Array, Array] | None:
         """For each jump, the number of its path, its time and its marks; or None."""
-        if (jumps := self._selection.source.jumps) is None:
+        if (jumps := self._record.source.jumps) is None:
             return None
         parts = []
 
         def store(positions: Array, chunk: Chunk) -> None:
-            assert chunk.events is not None
-            parts.append((positions[chunk.events.paths], *chunk.events[1:]))
+            assert chunk.jumps is not None
+            parts.append((positions[chunk.jumps.paths], *chunk.jumps[1:]))
 
-        self._selection.visit(store)
+        self._record.visit(store)
         return JumpEvents.joined(parts, len(marks_of(jumps)))[:]
 
     def __len__(self) -> int:
-        return len(self._selection)
+        return len(self._record)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.asarray(self.states, dtype=dtype)
 
     def __getitem__(self, key: Any) -> Self:
         subset = copy.copy(self)
-        vars(subset).update(_selection=self._selection.take(row_selector(key, len(self))))
+        set_record(subset, self._record.take(row_selector(key, len(self))))
         return subset
 
     def __repr__(self) -> str:
         return (
             f"Paths(n_paths={len(self)}, n_steps={self.shape[1] - 1}, n_states={self.shape[2]}, "
-            f"n_brownian={self._selection.source.n_brownian})"
+            f"n_brownian={self._record.source.n_brownian})"
         )
 
     def __copy__(self) -> Self:
         twin = type(self).__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__ = self.__dict__.copy()
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "functionals": [pack(f) for f in self.functionals]}
+        # A function that can be imported is pickled by its name. The fingerprint lets a cache that
+        # hashes the pickle, as Pipeline(memory=...) does, see that its code or variables changed.
+        model = getattr(self._record.source, "dynamics", self._record.source.jumps)
+        code = fingerprint((self.functionals, self._record.contract.events, model))
+        return {**vars(self), "functionals": [pack(f) for f in self.functionals], "code": code}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_source" in state:  # From format 1, where a saved callable may hold paths.
-            source = state.pop("_source")
-            source.times = state.pop("_times")
-            state["_selection"] = Selection(source, state.pop("_rows"))
-        functionals = tuple(unpack(f, "functional") for f in state["functionals"])
-        vars(self).update(state, functionals=functionals)
-
-
-def selection_of(paths: Paths) -> Selection:
-    return paths._selection  # noqa: SLF001
+        # A callable that was saved in format 1 or 2 may hold paths.
+        if (source := state.get("_source")) is not None:
+            source.times = source.drawn_times = state["_times"]
+            state["_record"] = Selection(source, state["_rows"])
+        self._record = state["_selection" if "_selection" in state else "_record"]
+        self.names = state["names"]
+        self.functionals = tuple(unpack(f, "functional") for f in state["functionals"])
 
 
 def paths_from(
@@ -226,7 +228,9 @@ def paths_from(
     names: Sequence[str] | None = None,
 ) -> Paths:
     paths = Paths.__new__(Paths)
-    vars(paths).update(_selection=selection, functionals=as_functionals(functionals), names=names)
+    set_record(paths, selection)
+    paths.functionals = as_functionals(functionals)
+    paths.names = None if names is None else tuple(names)
     return paths
 
 

@@ -1,6 +1,6 @@
 """The ranges over which a model's starts and parameters vary from path to path."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -59,3 +59,8 @@ def as_columns(parameters: Parameters, shape: tuple[int, ...]) -> list[Array]:
         return []
     values = np.stack(list(parameters.values()), axis=1)
     return [np.broadcast_to(values[:, None], (*shape[:2], len(parameters)))]
+
+
+def from_columns(names: Sequence[str], x: Any) -> dict[str, Any]:
+    """Return the parameters by name, from the last columns of an array or tensor `x`."""
+    return {name: x[..., i - len(names)] for i, name in enumerate(names)}

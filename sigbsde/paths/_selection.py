@@ -11,29 +11,29 @@ from sigbsde._checks import check_memory
 from sigbsde._progress import progress_bar
 from sigbsde._threads import for_each_chunk
 from sigbsde._types import Array, Verbose
-from sigbsde.callables._captured import Captured
-from sigbsde.contract._knock_out import KnockOut
+from sigbsde.contract._contract import Contract
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._ranges import Parameters, Ranges, rows_of
-from sigbsde.paths._sources import Arrays, Source, Variation
+from sigbsde.paths._sources import Arrays, Source
+
+# What it takes to number and sort a path, and to hold its payoff.
+_BYTES_A_PATH = 32
+_NO_CONTRACT = Contract()
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
     """Some of a source's paths, in some order.
 
-    has_obstacle : whether they were simulated from a problem with early exercise.
-    terminal : that problem's g.
+    contract : that of the problem that they were simulated from, or a user's knock-out.
     dates : a pandas index with the date of each time, if they came from dated prices.
     given : the user's values of parameters, for each of these paths.
     """
 
     source: Source
     rows: range | Array
-    has_obstacle: bool = False
-    terminal: Captured | None = None
+    contract: Contract = _NO_CONTRACT
     dates: Any = None
-    knock_out: KnockOut | None = None
     given: Parameters = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -50,12 +50,6 @@ class Selection:
         """The source's, and the span of each parameter that is given."""
         spans = {name: (v.min().item(), v.max().item()) for name, v in self.given.items()}
         return replace(self.source.ranges, parameters=self.source.ranges.parameters | spans)
-
-    def varied(self, variation: Variation, n_paths: int | None = None) -> Self | None:
-        """The same rows, or the first `n_paths`, of other paths; None if they are arrays."""
-        if (source := self.source.varied(variation)) is None:
-            return None
-        return replace(self, source=source, rows=self.rows if n_paths is None else range(n_paths))
 
     def frozen(self) -> Self:
         """The same states, safe from changes to the user's arrays. A file is not copied."""
@@ -105,4 +99,5 @@ class Selection:
     def numbers(self) -> Array:
         """The paths' numbers in the source."""
         rows = self.rows
+        check_memory(f"{len(rows):,} paths", _BYTES_A_PATH * len(rows), "Use fewer paths.")
         return np.arange(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows

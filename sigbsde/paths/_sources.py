@@ -3,41 +3,52 @@
 import mmap
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
-from sigbsde._checks import check_finite
+from sigbsde._checks import NotFiniteError, check_finite
 from sigbsde._persistence import pack, unpack
+from sigbsde._public import Facade, record_of
 from sigbsde._types import Array
-from sigbsde.paths._cache import PathCache, shared
+from sigbsde.callables._keywords import NO_CONSTANTS, Constants
+from sigbsde.paths._cache import PathCache
 from sigbsde.paths._dynamics import Chunk, Dynamics
-from sigbsde.paths._jumps import JumpEvents, Jumps
+from sigbsde.paths._jumps import JumpEvents, Jumps, marks_of
 from sigbsde.paths._ranges import Parameters, Ranges
 from sigbsde.paths._running import sums_from_zero
 from sigbsde.sampling._importance import Proposal
+from sigbsde.sampling._jump_tails import with_tails
 from sigbsde.sampling._normals import normals
 
+# The values that are read at a time, and the chunks after which a file's pages are released.
+# Larger is fewer calls, and more memory.
 _READ_VALUES, _RELEASE_CHUNKS = 2**17, 32
 # Part of what a seed means: with another block size, every seed would give other paths.
 _BLOCK_VALUES, _UNIFORM_BLOCK = 2**15, 2**10
-_RANGE_STREAM, _CROSSING_STREAM, _FIRST_JUMP_STREAM = 2**16, 2**16 + 1, 2**17
+_RANGE_STREAM, _CROSSING_STREAM, _TAIL_STREAM = range(2**16, 2**16 + 3)
+_FIRST_JUMP_STREAM = 2**17
 
 
-@dataclass(frozen=True)
-class Variation:
-    """A request for other paths than those at hand.
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """How a simulation departs from plain Monte Carlo on its own grid.
 
-    seed : gives fresh paths; None keeps the Brownian paths.
-    refinement : into how many steps each is cut. W keeps its values at the old times.
-    proposal : a law to draw W from, in place of the present one.
+    proposal : a law to draw W from, for importance sampling.
+    n_tail_jumps : how many of each path's first jumps are drawn with `with_tails`.
     repeats : how many paths in a row share each draw from the ranges.
+    points : the indices of the times that are kept. W is drawn on all, so it is the same path
+        whichever are kept, and the states step from one kept time to the next.
     """
 
-    seed: int | None = None
-    refinement: int = 1
     proposal: Proposal | None = None
+    n_tail_jumps: int = 0
     repeats: int = 1
+    points: Array | None = None
+
+
+PLAIN = Sampling()
 
 
 class Source(Protocol):
@@ -51,7 +62,6 @@ class Source(Protocol):
     n_brownian: int
     dtype: np.dtype[Any]
     chunk_size: int
-    proposal: Proposal | None
     paid: Array | None
 
     @property
@@ -62,28 +72,25 @@ class Source(Protocol):
     def jumps(self) -> Jumps | None:
         """The law of the paths' jumps."""
 
+    @property
+    def constants(self) -> Constants:
+        """The model's parameters that do not vary."""
+
     def parameters(self, rows: Array) -> Parameters:
         """The values of the parameters that have a range."""
 
     def verify(self) -> None:
         """Raise if the paths are no longer what they were."""
 
-    def note_fit(self) -> None:
-        """Learn that a transformer is being fitted to some of the paths."""
-
     def read(self, rows: Array) -> Chunk:
         """The paths with these sorted numbers."""
-
-    def varied(self, variation: Variation) -> "Source | None":
-        """Other paths, or None if this source cannot make any."""
 
 
 class Arrays:
     """Paths in memory or in a memory map."""
 
-    proposal: Proposal | None = None
     paid: Array | None = None
-    ranges = Ranges()
+    ranges, constants = Ranges(), NO_CONSTANTS
     jumps: Jumps | None = None
     events: JumpEvents | None = None
 
@@ -108,9 +115,6 @@ class Arrays:
     def verify(self) -> None:
         """Arrays are checked as they are read."""
 
-    def note_fit(self) -> None:
-        """They are at hand already."""
-
     def read(self, rows: Array) -> Chunk:
         if rows[0] // self.chunk_size % _RELEASE_CHUNKS == 0:
             _release(self.states)
@@ -119,9 +123,6 @@ class Arrays:
         return Chunk(
             _take("states", self.states, rows), brownian, self.events and self.events.of(rows)
         )
-
-    def varied(self, variation: Variation) -> None:
-        return None
 
 
 def _release(values: Any) -> None:
@@ -148,36 +149,24 @@ class Recipe:
     """Paths generated when read.
 
     Path numbers fall into blocks of a fixed size, each with its own random streams, so a path is
-    the same in whatever company it is read. W is drawn on `times`, and each of `refinements` then
-    cuts every step into that many with a Brownian bridge.
+    the same in whatever company it is read.
     """
 
     dtype: np.dtype[Any] = np.dtype(np.float64)
-    proposal: Proposal | None = None
     paid: Array | None = None
-    repeats = 1
+    sampling = PLAIN
 
     def __init__(
-        self,
-        dynamics: Dynamics,
-        times: Array,
-        seed: int,
-        refinements: tuple[int, ...] = (),
-        proposal: Proposal | None = None,
-        repeats: int = 1,
+        self, dynamics: Dynamics, times: Array, seed: int, sampling: Sampling = PLAIN
     ) -> None:
-        self.proposal, self.repeats = proposal, repeats
-        self.dynamics, self.seed, self.refinements = dynamics, seed, refinements
+        self.dynamics, self.seed, self.sampling, self.drawn_times = dynamics, seed, sampling, times
+        self.times = times if sampling.points is None else times[sampling.points]
         self.n_states, self.n_brownian = dynamics.n_states, dynamics.n_brownian
         self.block_size = max(1, _BLOCK_VALUES // ((len(times) - 1) * self.n_brownian))
-        self.factor = int(np.prod(refinements))
-        points = np.arange((len(times) - 1) * self.factor + 1) / self.factor
-        self.times = np.interp(points, np.arange(len(times)), times)
-        path_values = len(self.times) * max(self.n_states, self.n_brownian)
+        path_values = len(times) * max(self.n_states, self.n_brownian)
         self.chunk_size = self.block_size * max(
             1, dynamics.chunk_values // (path_values * self.block_size)
         )
-        self.cache = self._new_cache()
         self.witness = self._first_path_ends()
 
     @property
@@ -188,6 +177,10 @@ class Recipe:
     def jumps(self) -> Jumps | None:
         return self.dynamics.jumps
 
+    @property
+    def constants(self) -> Constants:
+        return self.dynamics.constants
+
     def parameters(self, rows: Array) -> Parameters:
         return self._from_ranges(rows)[0]
 
@@ -195,10 +188,18 @@ class Recipe:
         """A uniform for each path, which decides what it touches between the grid's points."""
         return self._uniforms(_CROSSING_STREAM, rows, 1)
 
+    def tail_draws(self, rows: Array) -> tuple[Array, Array]:
+        """Return the first jumps' uniforms (n, n_tail_jumps, width), and each path's weight."""
+        assert self.jumps is not None
+        width, n_jumps = 1 + len(marks_of(self.jumps)), self.sampling.n_tail_jumps
+        plain = [self._uniforms(_FIRST_JUMP_STREAM + j, rows, width) for j in range(n_jumps)]
+        uniforms, weights = with_tails(np.hstack(plain), self._uniforms(_TAIL_STREAM, rows, 3))
+        return uniforms.reshape(len(rows), n_jumps, width), weights
+
     def _from_ranges(self, rows: Array) -> tuple[Parameters, dict[int, Array]]:
         if not self.ranges:
             return {}, {}
-        draws = self._uniforms(_RANGE_STREAM, rows // self.repeats, len(self.ranges))
+        draws = self._uniforms(_RANGE_STREAM, rows // self.sampling.repeats, len(self.ranges))
         return self.ranges.place(draws)
 
     def _uniforms(self, stream: int, rows: Array, width: int) -> Array:
@@ -228,26 +229,13 @@ class Recipe:
                 "of its own. Simulate again."
             )
 
-    def varied(self, variation: Variation) -> "Recipe":
-        finer = (variation.refinement,) if variation.refinement > 1 else ()
-        return Recipe(
-            self.dynamics,
-            self.times[:: self.factor],
-            self.seed if variation.seed is None else variation.seed,
-            self.refinements + finer,
-            variation.proposal or self.proposal,
-            variation.repeats,
-        )
-
-    def note_fit(self) -> None:
-        self.cache.note_fit()
-
     def read(self, rows: Array) -> Chunk:
         if (chunk := self.cache.recall(rows)) is None:
             self.cache.keep(rows, chunk := self._generate(rows))
         return chunk
 
-    def _new_cache(self) -> PathCache:
+    @cached_property
+    def cache(self) -> PathCache:
         return PathCache((len(self.times), self.n_states), (len(self.times), self.n_brownian))
 
     def _generate(self, rows: Array) -> Chunk:
@@ -257,14 +245,18 @@ class Recipe:
         for state, values in drawn.items():
             starts[:, state] = values
 
+        tails = self.tail_draws(rows)[0] if self.sampling.n_tail_jumps else np.empty((0, 0))
+
         def draws(jump: int, width: int) -> Array:
+            if jump < tails.shape[1]:
+                return tails[:, jump].copy()
             return self._uniforms(_FIRST_JUMP_STREAM + jump, rows, width)
 
         chunk = self.dynamics.integrate(self.times, starts, steps, brownian, draws, parameters)
         try:
             check_finite("The simulation", chunk.states, rows)
-        except ValueError as error:
-            raise ValueError(
+        except NotFiniteError as error:
+            raise NotFiniteError(
                 f"{error} The index is [path, step, state]. Use more steps, or keep the drift and "
                 "diffusion defined wherever a step can land (such as below zero)."
             ) from None
@@ -283,32 +275,20 @@ class Recipe:
             starts = of_each_block(self.dynamics.starts)
         else:
             starts = self.dynamics.starts(generators[0], len(rows))
-        uniforms = of_each_block(np.random.Generator.random) if self.proposal else np.empty(0)
-        roots = np.sqrt(np.diff(self.times))[:: self.factor]  # A refined step has equal parts.
-        steps = normals(generators, which, places, np.repeat(roots, d))
-        for level, cuts in enumerate(self.refinements, start=1):
-            generators = [self._generator(block, level) for block in blocks.tolist()]
-            roots = np.repeat(roots, cuts)
-            parts = normals(generators, which, places, np.repeat(roots, d))
-            parts = parts.reshape(len(rows), -1, cuts, d)
-            parts -= parts.mean(axis=2, keepdims=True)
-            parts += steps.reshape(len(rows), -1, 1, d) / np.sqrt(cuts)
-            steps = parts
+        proposal, points, times = self.sampling.proposal, self.sampling.points, self.drawn_times
+        uniforms = of_each_block(np.random.Generator.random) if proposal else np.empty(0)
+        steps = normals(generators, which, places, np.repeat(np.sqrt(np.diff(times)), d))
         steps = steps.reshape(len(rows), -1, d)
-        if self.proposal is not None:
-            self.proposal.add_drift(self.times, steps, uniforms)
-        return starts, steps
+        if proposal is not None:
+            proposal.add_drift(times, steps, uniforms)
+        return starts, steps if points is None else np.add.reduceat(steps, points[:-1], axis=1)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: v for name, v in vars(self).items() if name not in ("keeper", "paid")}
+        state = {name: v for name, v in vars(self).items() if name not in ("cache", "paid")}
         return state | {"dynamics": pack(self.dynamics)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "model" in state:  # From format 1, where a saved callable may hold paths.
-            model = unpack(state.pop("model"), "model")
-            dynamics = getattr(model, "_dynamics", model)
-            vars(self).update(state, refinements=(), factor=1, dynamics=dynamics)
-            self.cache = PathCache()
-        else:
-            vars(self).update(state, dynamics=unpack(state["dynamics"], "model"))
-            self.cache = shared(state, self._new_cache())
+        # A callable that was saved in format 1 or 2 may hold paths.
+        model = unpack(state.pop("model", None) or state["dynamics"], "model")
+        dynamics = record_of(model) if isinstance(model, Facade) else model
+        self.__dict__ = {"drawn_times": state.get("times")} | state | {"dynamics": dynamics}

@@ -40,7 +40,7 @@ class ExerciseDisplay:
         cls, estimator: Any, X: Any, *, column: int = 0, state: int = 0, ax: Any = None
     ) -> Self:
         """Draw the rule along the paths `X`. `state` is a column of the driver's x."""
-        if not (dates := list(fitted_state(solver_of(estimator)).design.bsde.dates)):
+        if not (dates := list(fitted_state(solver_of(estimator)).design.bsde.decisions)):
             raise ValueError("This solver has no early exercise, so there is no boundary to draw.")
         prediction = estimator.predict(X)
         ended, exercise = (

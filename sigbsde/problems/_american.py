@@ -3,10 +3,10 @@
 import numpy as np
 
 from sigbsde._checks import check_between
+from sigbsde._fbsde import FBSDE
 from sigbsde.models._brownian import GeometricBrownianMotion
 from sigbsde.models._uniform import Uniform, check_range
 from sigbsde.problems._catalogue import catalogued, discounting
-from sigbsde.problems._fbsde import FBSDE
 
 _BENCHOP = {90: 10.726487, 100: 4.820608, 110: 1.828208}
 

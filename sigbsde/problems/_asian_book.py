@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sigbsde._fbsde import FBSDE
 from sigbsde._types import Array
 from sigbsde.models._brownian import GeometricBrownianMotion
 from sigbsde.paths._functionals import running_integral
 from sigbsde.problems._black_scholes import black_scholes
 from sigbsde.problems._catalogue import catalogued
-from sigbsde.problems._fbsde import FBSDE
 
 
 @catalogued

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from sigbsde._checks import check_between, check_count
+from sigbsde._fbsde import FBSDE
 from sigbsde._types import Array
-from sigbsde.contract._knock_out import KnockOut, is_continuous
+from sigbsde.contract._knock_out import KnockOut
 from sigbsde.models._brownian import GeometricBrownianMotion
 from sigbsde.models._uniform import Uniform, check_range, has_range
 from sigbsde.problems._black_scholes import black_scholes
 from sigbsde.problems._catalogue import catalogued, discounting
-from sigbsde.problems._fbsde import FBSDE
 
 
 @catalogued
@@ -38,7 +38,7 @@ def barrier_call(
         monitoring = np.linspace(0, horizon, check_count("monitoring", monitoring) + 1)[1:]
     forward = GeometricBrownianMotion(check_range("spot", spot), rate, check_range("sigma", sigma))
     knock_out = KnockOut(lambda t, x: barrier - x[:, 0], monitoring=monitoring)
-    is_known = is_continuous(knock_out) and not has_range(spot, rate, sigma)
+    is_known = knock_out.is_continuous and not has_range(spot, rate, sigma)
     terms = spot, strike, barrier, rate, sigma, check_between("horizon", horizon)
     return FBSDE(
         forward=forward,

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from sigbsde._checks import check_count
+from sigbsde._fbsde import FBSDE
 from sigbsde._types import Array, PathFunction
 from sigbsde.models._brownian import GeometricBrownianMotion
 from sigbsde.paths._functionals import running_average, with_functionals
 from sigbsde.problems._catalogue import catalogued
-from sigbsde.problems._fbsde import FBSDE
 
 
 def _bermudan(

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Any, Literal, ParamSpec, cast
 
 from sigbsde._checks import check_choice
+from sigbsde._fbsde import FBSDE
 from sigbsde._public import Deferred
 from sigbsde.callables._snapshot import snapshot
-from sigbsde.problems._fbsde import FBSDE
 
 Side = Literal["ask", "bid"]
 P = ParamSpec("P")

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from sigbsde._fbsde import FBSDE
 from sigbsde._types import Array
 from sigbsde.models._brownian import GeometricBrownianMotion
 from sigbsde.models._model import Start
 from sigbsde.models._uniform import Uniform, has_range
 from sigbsde.problems._black_scholes import black_scholes, time_left
 from sigbsde.problems._catalogue import catalogued, discounting
-from sigbsde.problems._fbsde import FBSDE
 
 
 @catalogued

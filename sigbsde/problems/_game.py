@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sigbsde._fbsde import FBSDE
 from sigbsde._types import Array
 from sigbsde.models._brownian import BrownianMotion
 from sigbsde.paths._functionals import running_integral
 from sigbsde.problems._catalogue import catalogued
-from sigbsde.problems._fbsde import FBSDE
 
 
 @catalogued

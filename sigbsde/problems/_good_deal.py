@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from sigbsde._fbsde import FBSDE
 from sigbsde._types import Array
 from sigbsde.models._brownian import GeometricBrownianMotion
 from sigbsde.problems._black_scholes import black_scholes, time_left
 from sigbsde.problems._catalogue import Side, catalogued, sign_of
-from sigbsde.problems._fbsde import FBSDE
 
 
 @catalogued

@@ -9,9 +9,9 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from sigbsde._checks import check_between
+from sigbsde._fbsde import FBSDE
 from sigbsde.models._heston import Heston
 from sigbsde.problems._catalogue import Side, catalogued, sign_of
-from sigbsde.problems._fbsde import FBSDE
 
 # By finite differences, in examples/benchmarks/heston_pde.py.
 _SOLVED_AT = (100, 0.0457, 100, 0.05, 5.07, 0.0457, 0.48, -0.767, 1, 0.95, (2.5e-5, 0.25, 1e-4))

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import stats
 
 from sigbsde._checks import check_between, check_count
+from sigbsde._fbsde import FBSDE
 from sigbsde.models._brownian import BrownianMotion
 from sigbsde.problems._catalogue import catalogued
-from sigbsde.problems._fbsde import FBSDE
 
 
 @catalogued

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from sigbsde._checks import check_between, check_choice
+from sigbsde._fbsde import FBSDE
 from sigbsde._types import Array
 from sigbsde.models._brownian import GeometricBrownianMotion
 from sigbsde.paths._functionals import running_minimum
 from sigbsde.problems._black_scholes import time_left
 from sigbsde.problems._catalogue import catalogued
-from sigbsde.problems._fbsde import FBSDE
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 # A bridge dips this many standard deviations of a step below its ends with probability 2e-8.

@@ -4,11 +4,11 @@ import numpy as np
 from scipy import stats
 
 from sigbsde._checks import check_between
+from sigbsde._fbsde import FBSDE
 from sigbsde._types import Array
 from sigbsde.models._merton import Merton
 from sigbsde.problems._black_scholes import black_scholes, time_left
 from sigbsde.problems._catalogue import catalogued, discounting
-from sigbsde.problems._fbsde import FBSDE
 
 
 @catalogued

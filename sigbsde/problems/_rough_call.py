@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from sigbsde._fbsde import FBSDE
 from sigbsde.models._rough_bergomi import RoughBergomi
 from sigbsde.problems._catalogue import catalogued
-from sigbsde.problems._fbsde import FBSDE
 
 
 @catalogued

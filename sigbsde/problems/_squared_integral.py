@@ -3,11 +3,11 @@
 import numpy as np
 
 from sigbsde._checks import check_count
+from sigbsde._fbsde import FBSDE
 from sigbsde._types import Array
 from sigbsde.models._brownian import BrownianMotion
 from sigbsde.paths._functionals import running_integral
 from sigbsde.problems._catalogue import catalogued
-from sigbsde.problems._fbsde import FBSDE
 
 
 def _integral_of_sum(times: Array, states: Array) -> Array:

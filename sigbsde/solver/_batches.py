@@ -1,7 +1,9 @@
 """From `Segments` to batches of standardised tensors, a whole batch at a time."""
 
 import math
+import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,13 +11,47 @@ import torch
 from skorch.dataset import Dataset
 from torch import Tensor
 
+from sigbsde._records import Rows
 from sigbsde._types import Array
+from sigbsde.contract._payments import Payments
 from sigbsde.features._features import Features
+from sigbsde.features._noise import SegmentNoise
 from sigbsde.solver._state import Scales
 
-Batch = dict[str, Tensor]
+# The values that are evaluated at a time. More is fewer calls, and more memory.
 _EVALUATION_VALUES = 2**23
+# Paths in a batch of up to so many segments. More gives less noisy gradients, and slower steps.
 BATCH_SIZE, _SEGMENTS = 256, 25
+
+
+@dataclass
+class Batch(Rows):
+    """Some paths, as float32 tensors.
+
+    signature, state : the network's inputs, which are the signatures and x, standardised.
+    x : the driver's, at the nodes.
+    payments : what the events offer, in the user's units.
+    noise : None for paths without W, which serve only to predict.
+    target : the standardised terminal value (n, k), if it is known.
+    """
+
+    signature: Tensor
+    state: Tensor
+    x: Tensor
+    payments: Payments
+    noise: SegmentNoise
+    target: Any
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def to(self, device: Any) -> "Batch":
+        return self if self.x.device == device else self.map(lambda values: values.to(device))
+
+
+def as_tensor(array: Array) -> Tensor:
+    tensor = torch.from_numpy(array)
+    return tensor.float() if array.dtype.kind == "f" else tensor
 
 
 def held_out_mask(n_paths: int, fraction: float) -> Array:
@@ -67,18 +103,25 @@ class SegmentDataset(Dataset):
         return len(self.rows)
 
     def __getitem__(self, positions: Any) -> tuple[Batch, Tensor]:
-        rows, scales = self.rows[positions], self.scales
-        arrays = {name: np.take(field, rows, 0) for name, field in self.features.arrays.items()}
-        # Centred before it is rounded to float32, which would lose small moves of a large price.
-        arrays["state"] = (arrays["x"] - scales.x_centre) * scales.x_gain
-        targets = np.empty(0) if self.targets is None else self.targets[rows]
+        rows, scales, features = self.rows[positions], self.scales, self.features
+        x, targets = features.x[rows], np.empty(0) if self.targets is None else self.targets[rows]
+        noise: Any = features.noise
+        batch = Batch(
+            signature=as_tensor(features.signature[rows]),
+            # Centred before it is rounded, which would lose the small moves of a large price.
+            state=as_tensor((x - scales.x_centre) * scales.x_gain),
+            x=as_tensor(x),
+            payments=features.due(rows).map(as_tensor),
+            noise=noise and noise.map(lambda values: as_tensor(np.take(values, rows, 0))),
+            target=None,
+        )
+        squashed(batch.signature.sub_(self._signature_centre).mul_(self._signature_gain))
         if self.targets is not None:
-            arrays["target"] = (targets.reshape(len(rows), -1) - scales.level) / scales.scale
-        batch = {name: torch.from_numpy(array).float() for name, array in arrays.items()}
-        squashed(batch["signature"].sub_(self._signature_centre).mul_(self._signature_gain))
-        if "policy" in batch:  # The driver reads what coupled paths followed; the network does not.
-            for name, policy in (("x", "policy"), ("x_middle", "policy_middle")):
-                batch[name] = torch.cat([batch[name], batch.pop(policy)], dim=2)
+            batch.target = as_tensor((targets.reshape(len(rows), -1) - scales.level) / scales.scale)
+        # The driver reads what coupled paths followed, and the network does not.
+        if (noise := batch.noise) is not None and noise.policy is not None:
+            batch.x = torch.cat([batch.x, noise.policy], dim=2)
+            noise.x_middle = torch.cat([noise.x_middle, noise.policy_middle], dim=2)
         return batch, torch.from_numpy(targets)
 
 
@@ -104,6 +147,7 @@ class Shuffled:
 
     They depend on the seed and on the length of `history` alone, so a resumed fit sees the
     batches that it would have seen. Those of the first `n_halved` epochs are half as large.
+    They stop once `time.monotonic` passes `end`.
     """
 
     def __init__(
@@ -114,7 +158,9 @@ class Shuffled:
         seed: int,
         history: list[Any],
         n_halved: int = 0,
+        end: float = math.inf,
     ) -> None:
+        self.end = end
         self.dataset, self.batch_size, self.n_halved = dataset, batch_size, n_halved
         self.n_batches, self.seed, self.history = n_batches, seed, history
         self._pass, self._order = -1, np.empty(0, dtype=np.intp)
@@ -125,6 +171,8 @@ class Shuffled:
     def __iter__(self) -> Iterator[tuple[Batch, Tensor]]:
         for positions in self.positions(max(len(self.history) - 1, 0)):
             yield self.dataset[positions]
+            if time.monotonic() > self.end:
+                return
 
     def positions(self, epoch: int) -> Iterator[Array]:
         size = min(-(-self.batch_size // (1 + (epoch < self.n_halved))), len(self.dataset))

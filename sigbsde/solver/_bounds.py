@@ -1,20 +1,27 @@
 """What the comparison theorem says of Y.
 
-If g ≥ c and f(t, x, c, 0) ≥ 0, then Y ≥ c, and likewise from above. Only a sample of g is known,
-and fresh paths pass its least value, so c is that value only if many paths share it, and else zero.
+If g ≥ c, f(t, x, c, 0) ≥ 0 and no event takes c lower, then Y ≥ c; and likewise from above. Only a
+sample of g is known, and fresh paths pass its least value, so c is that value only if many paths
+share it, and else zero.
 """
 
 import numpy as np
 import torch
 
+from sigbsde._checks import NotFiniteError
 from sigbsde._types import Array
+from sigbsde.contract._payments import Payments
 from sigbsde.features._features import Features
-from sigbsde.solver._equation import Equation, NotFiniteError
+from sigbsde.solver._equation import Equation
 from sigbsde.solver._state import Bounds, Scales
 from sigbsde.solver._tensors import float_tensor
 
+# The values on which the driver is tested. More would catch a rarer breach, and take longer.
 _SAMPLE_VALUES = 2**21
+# Fewer paths than this may share their least g by chance.
 _MIN_TIES = 5
+# At maturity, exercise within this share of Y's spread of g is as good as g.
+TIE = 1e-4
 
 
 @torch.no_grad()
@@ -23,24 +30,36 @@ def implied_bounds(features: Features, targets: Array, raw: Equation, scales: Sc
     values = features.x[0].size + features.x.shape[1] * targets.shape[1] * features.n_noises
     rows = slice(None, None, max(1, len(features) // max(256, _SAMPLE_VALUES // values)))
     sample = features.take(rows)
-    payoffs = raw.exercise_values(float_tensor(sample.x)).double().numpy()
-    # Exercise can only raise Y, so a ceiling must hold for the obstacle too.
-    paid = np.concatenate([targets, payoffs.max(axis=1)])
+    events = features.due().extremes()
     floor, ceiling = (
-        side * _floor(side, side * outcomes, sample, raw, scales)
-        for side, outcomes in ((1, targets), (-1, paid))
+        side * _floor(side, side * targets, events, sample, raw, scales) for side in (1, -1)
     )
-    ends_on_obstacle = np.all(payoffs[:, -1] >= targets[rows] - 1e-4 * scales.scale)
-    return Bounds(floor, ceiling, bool(ends_on_obstacle))
+    last = sample.payments.at([-1]).settle(targets[rows, None] - TIE * scales.scale).exercised[:, 0]
+    is_out = sample.stopped is not None and sample.stopped.exits.times < np.inf
+    return Bounds(floor, ceiling, bool(last.any() and (last | is_out).all()))
 
 
-def _floor(side: int, outcomes: Array, sample: Features, raw: Equation, scales: Scales) -> Array:
+def _events_keep(side: int, floor: Array, events: Payments) -> Array:
+    """Return whether no event takes a value of side × `floor` any further that way."""
+    keeps, level = (
+        np.ones(len(floor), bool),
+        side * floor + np.zeros((2, events.is_due.shape[1], 1)),
+    )
+    for event in events.events:
+        alone = events.without(lambda other, event=event: other is not event)  # type: ignore[misc]
+        keeps &= (side * alone.value(level) >= floor).all(axis=(0, 1))
+    return keeps
+
+
+def _floor(
+    side: int, outcomes: Array, events: Payments, sample: Features, raw: Equation, scales: Scales
+) -> Array:
     """The floor of side × Y, given side × g."""
     least = outcomes.min(axis=0)
     is_shared = (outcomes == least).sum(axis=0) >= max(_MIN_TIES, 1e-3 * len(outcomes))
     floor = np.full(len(least), -np.inf)
     for level, applies in ((np.zeros_like(least), least >= 0), (least, is_shared)):
-        applies = applies & (level > floor)
+        applies = applies & (level > floor) & _events_keep(side, level, events)
         # Each equation's bound assumes those of the others, so one that fails may undo another.
         while applies.any():
             assumed = np.where(applies, level, floor)
@@ -56,7 +75,7 @@ def _holds_up(side: int, floor: Array, sample: Features, raw: Equation, scales: 
     """Whether f never pulls an equation through its floor, wherever the others may be."""
     grid, k, bounded = sample.grid, len(floor), np.isfinite(floor)
     t = float_tensor(np.concatenate([grid.node_times, grid.times[grid.middles]]))
-    x = float_tensor(np.concatenate([sample.x, sample.noise["x_middle"]], axis=1))
+    x = float_tensor(np.concatenate([sample.x, sample.driving.x_middle], axis=1))
     # The other equations are drawn near their floors and far from them, with any Z.
     generator = torch.Generator().manual_seed(0)
     draws = torch.randn(*x.shape[:2], k, 2 + sample.n_noises, generator=generator)

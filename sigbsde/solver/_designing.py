@@ -1,6 +1,5 @@
 """From a solver's parameters and its data to a `Design`."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,11 +7,12 @@ import numpy as np
 
 from sigbsde._checks import as_seed, check_between, check_choice, check_count
 from sigbsde._types import Array
-from sigbsde.callables._captured import capture
+from sigbsde.contract._contract import Contract
+from sigbsde.contract._exercise import as_obstacle
 from sigbsde.features._features import Features
 from sigbsde.solver._assembly import SCHEMES
 from sigbsde.solver._bounds import implied_bounds
-from sigbsde.solver._equation import Equation, exercise_nodes
+from sigbsde.solver._equation import Equation
 from sigbsde.solver._exchangeable_states import find_exchangeable_states
 from sigbsde.solver._scaling import measure_scales
 from sigbsde.solver._state import BSDE, Design
@@ -20,6 +20,8 @@ from sigbsde.solver._tensors import float_tensor
 from sigbsde.solver.networks._registry import SHARING, choose_network
 
 NETWORK_PREFIX = "network__"
+# Exercise at any time is extrapolated from every fourth node, which needs one before maturity.
+_MIN_AMERICAN_SEGMENTS = 5
 
 
 def check_parameters(solver: Any) -> None:
@@ -33,36 +35,74 @@ def check_parameters(solver: Any) -> None:
         check_between("lr", solver.lr)
     if solver.tol != 0:
         check_between("tol", solver.tol)
-    for name in ("driver", "obstacle"):
-        if (function := getattr(solver, name)) is not None and not callable(function):
-            raise TypeError(f"{name} must be a callable or None, got {function!r}.")
-    if solver.obstacle is not None and not SCHEMES[solver.scheme].allows_stopping:
-        raise ValueError(f"scheme={solver.scheme!r} has no early exercise. Use 'chaos'.")
+    if solver.driver is not None and not callable(solver.driver):
+        raise TypeError(f"driver must be a callable or None, got {solver.driver!r}.")
 
 
-def new_design(solver: Any, features: Features, targets: Array, training_rows: Array) -> Design:
-    if features.has_obstacle and solver.obstacle is None:
-        warnings.warn(
+def left_out(solver: Any, contract: Contract) -> list[str]:
+    """Say which parts of the paths' problem the solver was not given."""
+    doubts = []
+    if contract.has_driver and solver.driver is None:
+        doubts.append(
+            "These paths come from a problem with a driver, and the solver has none, so it leaves "
+            "out the discounting and all else that the driver does. Use pipeline_for(problem), or "
+            "pass driver=problem.driver."
+        )
+    if contract.obstacle_dates is not None and solver.obstacle is None:
+        doubts.append(
             "These paths come from a problem with early exercise, and the solver has no "
-            "obstacle, so it prices the contract without that right. Pass "
-            "obstacle=problem.obstacle and exercise_times=problem.exercise_times.",
-            stacklevel=5,
+            "obstacle, so it prices the contract without that right. Use pipeline_for(problem), or "
+            "pass obstacle=problem.obstacle and exercise_times=problem.exercise_times."
+        )
+    return doubts
+
+
+def new_bsde(solver: Any, features: Features, targets: Array) -> BSDE:
+    """Return the solver's equation on these paths, with its callables as they are now."""
+    grid, contract, constants = features.grid, features.contract, features.constants
+    obstacle = as_obstacle(solver.obstacle, solver.exercise_times)
+    events = [*contract.events, *filter(None, [obstacle])]
+    rights = [event for event in events if event.is_decision]
+    is_american = any(right.is_continuous for right in rights)
+    if is_american and grid.n_segments < _MIN_AMERICAN_SEGMENTS:
+        raise ValueError(
+            f"Exercise at any time needs at least {_MIN_AMERICAN_SEGMENTS} segments, and does "
+            "well with 40. Raise n_segments."
+        )
+    if events and not SCHEMES[solver.scheme].allows_events:
+        raise ValueError(
+            f"scheme={solver.scheme!r} has no early exercise, no knock-out and no other event. "
+            "Use 'chaos'."
         )
     if features.jumps is not None and not SCHEMES[solver.scheme].jump_terms:
         raise ValueError(f"scheme={solver.scheme!r} has no jumps. Use 'chaos'.")
-    dates = exercise_nodes(solver.obstacle, solver.exercise_times, features.grid)
-    callables = capture(solver.driver, "driver"), capture(solver.obstacle, "obstacle")
-    bsde = BSDE(
-        *callables,
-        dates,
-        targets[0].size,
-        targets.ndim == 2,
-        is_american=isinstance(solver.exercise_times, str),
-        events=features.events,
+
+    def nodes_at(dates: list[Array]) -> tuple[int, ...]:
+        return tuple(grid.nodes_at(np.concatenate([(), *dates])).tolist())
+
+    dates = [event.dates for event in events]
+    if obstacle is not None:
+        payoff = constants.capture(obstacle.payoff, "obstacle")
+        obstacle = replace(obstacle, payoff=payoff, y_shape=targets.shape[1:])
+    return BSDE(
+        driver=constants.capture(solver.driver, "driver", 4),
+        obstacle=obstacle,
+        exercises_first=bool(obstacle and obstacle.is_continuous and nodes_at(dates)),
+        n_equations=targets[0].size,
+        is_system=targets.ndim == 2,
+        decisions=nodes_at([grid.node_times] if is_american else [r.dates for r in rights]),
+        is_american=is_american,
+        kinks=nodes_at(dates),
+        payoff_jumps=nodes_at([contract.jumps_on(grid.times)]),
         parameters=features.layout.parameters,
         jumps=features.jumps,
         jump_rate=_jump_rate(features),
     )
+
+
+def new_design(
+    solver: Any, bsde: BSDE, features: Features, targets: Array, training_rows: Array
+) -> Design:
     raw = Equation(bsde, features.grid.node_times)
     columns = targets.reshape(len(targets), -1)
     scales = measure_scales(features, columns, training_rows, raw)
@@ -73,7 +113,6 @@ def new_design(solver: Any, features: Features, targets: Array, training_rows: A
     }
     if features.exits is not None:
         _check_exits(
-            solver,
             features,
             Equation(bsde, features.grid.node_times, scales.level, scales.scale),
         )
@@ -108,14 +147,18 @@ def new_design(solver: Any, features: Features, targets: Array, training_rows: A
 def continued(old: Design, new: Design) -> Design:
     """The design of a warm start, which keeps all that gives the weights their meaning."""
     before, after, scales = old.structure, new.structure, old.scales
-    if old.grid.n_segments != new.grid.n_segments:  # As `solve` refines them.
+    if old.grid.n_segments != new.grid.n_segments or not np.allclose(
+        old.grid.lengths, new.grid.lengths
+    ):  # As `solve` refines them.
         del before["exercise_times"]
-        trend = (
-            new.scales.level + new.scales.scale * new.scales.trend - scales.level
-        ) / scales.scale
-        signature = new.scales.signature_centre, new.scales.signature_gain
+        ratio = new.scales.scale / scales.scale
         scales = replace(
-            scales, trend=trend, signature_centre=signature[0], signature_gain=signature[1]
+            scales,
+            trend=(new.scales.level - scales.level) / scales.scale + new.scales.trend * ratio,
+            flows=new.scales.flows * ratio,
+            segment_gain=new.scales.segment_gain,
+            signature_centre=new.scales.signature_centre,
+            signature_gain=new.scales.signature_gain,
         )
     if changed := [name for name in before if name in after and before[name] != after[name]]:
         raise ValueError(f"warm_start cannot continue with another {', '.join(changed)}.")
@@ -139,15 +182,14 @@ def _jump_rate(features: Features) -> float:
     return float(max(features.jumps.rates(features.x).mean(), 1 / features.grid.lengths.sum()))
 
 
-def _check_exits(solver: Any, features: Features, equation: Equation) -> None:
-    segments = features.noise["exit_segment"]
-    if not SCHEMES[solver.scheme].allows_stopping:
-        raise ValueError(f"scheme={solver.scheme!r} has no knock-out. Use 'chaos'.")
+def _check_exits(features: Features, equation: Equation) -> None:
+    assert features.stopped is not None
+    segments = features.stopped.segment
     if (segments < 0).all():
         raise ValueError(
             "Every path starts at or beyond the barrier, so the contract is knocked out at once "
-            f"and pays {features.noise['exit_paid'][0].squeeze()}. distance must be positive while "
-            "it lives."
+            f"and pays {features.stopped.exits.paid[0].squeeze()}. distance must be positive "
+            "while it lives."
         )
     x = float_tensor(features.x[:16])
     if (segments != segments[:, :1]).any() and equation.is_coupled(x, features.n_noises):

@@ -1,33 +1,30 @@
-"""The user's driver and obstacle, in the solver's standardised units."""
+"""The user's driver, and the contract's events, in the solver's standardised units."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from sigbsde._checks import as_real, check_choice, check_finite
+from sigbsde._checks import NotFiniteError
 from sigbsde._types import Array
 from sigbsde.callables._keywords import call_with, named_by
-from sigbsde.callables._precision import call_in_precision
-from sigbsde.contract._grid import Grid
-from sigbsde.solver._state import BSDE, Function
+from sigbsde.callables._precision import call_in_precision, checked_rows
+from sigbsde.contract._payments import Payments
+from sigbsde.paths._ranges import from_columns
+from sigbsde.solver._state import BSDE
 from sigbsde.solver._tensors import add_constants
 
-_MIN_AMERICAN_SEGMENTS = 5
+# An offer within this share of Y's spread of the floor is the floor itself, up to rounding.
+FLOOR_MARGIN = 1e-6
 _JUMP_NAMES = {"u", "nu", "marks"}
 
 
-class NotFiniteError(ValueError):
-    """The driver or the obstacle returned NaN or infinity."""
-
-
 class Equation(nn.Module):
-    """Evaluates f and the obstacle on blocks (n_paths, n_times, k, ...) of (Y − level) / scale.
+    """Evaluates f and the events on blocks (n_paths, n_times, k, ...) of (Y − level) / scale.
 
-    By default the units are the user's own. `floor` is a value that holding on is known to be worth
-    at the least.
+    By default the units are the user's own. `floor` is what the contract is known to be worth at
+    the least.
     """
 
     level: Tensor
@@ -47,7 +44,7 @@ class Equation(nn.Module):
         floor: Array | float = -np.inf,
     ) -> None:
         super().__init__()
-        self.bsde, self.dates = bsde, list(bsde.dates)
+        self.bsde, self.has_decisions = bsde, bool(bsde.decisions)
         self.is_system, self.has_driver = bsde.is_system, bsde.driver is not None
         units = {"level": level, "scale": scale, "floor": floor}
         units = {name: np.full(bsde.n_equations, value) for name, value in units.items()}
@@ -64,13 +61,13 @@ class Equation(nn.Module):
         z = (z * self.scale[:, None]).flatten(0, 1)
         unknowns = (y, z) if self.is_system else (y[:, 0], z[:, 0])
         if (law := self.bsde.jumps) is None:
-            return self._call("driver", t, x, *unknowns) / self.scale
+            return self._call(t, x, *unknowns) / self.scale
         z, u = unknowns[1].split([z.shape[-1] - law.n_basis, law.n_basis], dim=-1)
         jumps = {}
         if _JUMP_NAMES & set(named_by(self.bsde.driver, 4)):  # type: ignore[arg-type]
             nu = law.rates(x).reshape(-1, *[1] * (u.ndim - 1)) * self.weights
             jumps = {"u": u @ self.basis, "nu": nu, "marks": self.marks}
-        return self._call("driver", t, x, unknowns[0], z, **jumps) / self.scale
+        return self._call(t, x, unknowns[0], z, **jumps) / self.scale
 
     def jacobians(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         """∂f/∂y (n, m, k, k) and ∂f/∂z (n, m, k, k, n_noises)."""
@@ -136,92 +133,27 @@ class Equation(nn.Module):
         points = size * torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(x)
         return [(point[..., 0], point[..., 1:]) for point in points]
 
-    def exercise_values(self, x: Tensor) -> Tensor:
-        """The obstacle at the nodes, (n, n_nodes, k), and −inf where there is no exercise."""
-        values = x.new_full((*x.shape[:2], len(self.level)), -torch.inf)
-        if self.dates:
-            raw = self._call("obstacle", self.node_times[self.dates], x[:, self.dates])
-            values[:, self.dates] = (raw - self.level) / self.scale
-        return values
+    def settle(
+        self, payments: Payments, after: Tensor, *, with_hindsight: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """Return Y just before the nodes, given Y just `after` them, and where the contract ends.
 
-    def exercises(self, exercise_values: Tensor, continuation: Tensor) -> Tensor:
-        # Without the floor, the least error in a worthless option's value would trigger exercise.
-        floor = (self.floor - self.level) / self.scale + 1e-6
-        return (exercise_values >= continuation) & (exercise_values > floor)
+        `with_hindsight`, `after` is a path's own outcome, which may well lie below the floor.
+        """
+        if not payments.events:
+            return after, torch.zeros_like(after, dtype=torch.bool)
+        floor = -torch.inf if with_hindsight else self.floor + FLOOR_MARGIN * self.scale
+        paid, ends, _ = payments.settle(torch.addcmul(self.level, after, self.scale), floor)
+        return (paid - self.level * ends) / self.scale + after * ~ends, ends
 
-    def _call(self, name: str, t: Tensor, x: Tensor, *unknowns: Tensor, **more: Tensor) -> Tensor:
-        n_rows, k = len(x) * len(t), len(self.level)
-        times = t.repeat(len(x))
-        result = call_on_rows(self.bsde, name, times, x.flatten(0, 1), *unknowns, **more)
-        expected = (n_rows, k) if self.is_system else (n_rows,)
-        if not isinstance(result, Tensor):
-            raise TypeError(
-                f"{name} returned {type(result).__name__}, expected a torch tensor of shape "
-                f"{expected}. Write it with torch operations; a constant c is c + 0 * t."
-            )
-        if result.shape != expected:
-            raise ValueError(
-                f"{name} returned shape {tuple(result.shape)}, expected {expected}. Take a state "
-                "as x[:, i], and sum over z's last axis without keepdim."
-            )
-        if not result.detach().sum().isfinite():
-            row = int(result.isfinite().reshape(n_rows, -1).all(dim=1).int().argmin())
-            point = zip("txyz", (times, x.flatten(0, 1), *unknowns), strict=False)
-            where = ", ".join(f"{symbol} = {_brief(values[row])}" for symbol, values in point)
-            raise NotFiniteError(f"{name} returned NaN or an infinite value at {where}.")
+    def _call(self, t: Tensor, x: Tensor, *unknowns: Tensor, **more: Tensor) -> Tensor:
+        point, k = (t.repeat(len(x)), x.flatten(0, 1), *unknowns), len(self.level)
+        values = more | from_columns(self.bsde.parameters, point[1])
+        result = call_in_precision(partial(call_with, self.bsde.driver, values), *point)  # type: ignore[arg-type]
+        expected = (len(point[0]), k) if self.is_system else (len(point[0]),)
+        result = checked_rows("driver", result, expected, *point)
         return result.to(x.dtype).reshape(len(x), len(t), k)
 
 
 def _has_links(slopes: tuple[Tensor, Tensor]) -> bool:
     return any(s.count_nonzero() > s.diagonal(0, 2, 3).count_nonzero() for s in slopes)
-
-
-def call_on_rows(
-    bsde: BSDE, name: str, t: Tensor, x: Tensor, *unknowns: Tensor, **more: Tensor
-) -> Any:
-    """The user's driver or obstacle, in the precision of its arguments."""
-    names = bsde.parameters
-    values = more | {name: x[:, i - len(names)] for i, name in enumerate(names)}
-    return call_in_precision(partial(call_with, getattr(bsde, name), values), t, x, *unknowns)
-
-
-def obstacle_at(bsde: BSDE, times: Array, x: Array) -> Array:
-    """In float64, (n, m, k), for x (n, m, n_x)."""
-    rows = np.tile(times, len(x)), np.array(x).reshape(-1, x.shape[2])
-    paid = call_on_rows(bsde, "obstacle", *map(torch.from_numpy, rows))
-    return np.asarray(paid.detach()).reshape(*x.shape[:2], -1)
-
-
-def _brief(values: Tensor) -> str:
-    return np.array2string(values.detach().cpu().numpy(), precision=4, threshold=6)
-
-
-def exercise_nodes(obstacle: Function | None, exercise_times: Any, grid: Grid) -> tuple[int, ...]:
-    """The nodes of the contract's exercise dates."""
-    if (obstacle is None) != (exercise_times is None):
-        raise ValueError(
-            "obstacle and exercise_times go together: the first says what exercise pays, and the "
-            "second when it is allowed."
-        )
-    if obstacle is None:
-        return ()
-    if isinstance(exercise_times, str):
-        check_choice("exercise_times, if not a list of times,", exercise_times, ("continuous",))
-        if grid.n_segments < _MIN_AMERICAN_SEGMENTS:
-            raise ValueError(
-                f"Exercise at any time needs at least {_MIN_AMERICAN_SEGMENTS} segments, and does "
-                "well with 40. Raise n_segments."
-            )
-        return tuple(range(grid.n_segments + 1))
-    dates = np.atleast_1d(as_real("exercise_times", exercise_times))
-    if dates.ndim != 1 or not dates.size:
-        raise ValueError(f"exercise_times must be a list of times, got shape {dates.shape}.")
-    check_finite("exercise_times", dates)
-    distances = np.abs(dates[:, None] - grid.node_times)
-    if (missed := dates[distances.min(axis=1) > 10 * grid.slack]).size:
-        raise ValueError(
-            f"exercise_times {np.round(missed, 6).tolist()} are not nodes of the "
-            f"{grid.n_segments} segments on [{grid.times[0]:g}, {grid.times[-1]:g}]. For even "
-            "dates, make n_segments a multiple of their number, and n_steps one of n_segments."
-        )
-    return tuple(sorted(set(distances.argmin(axis=1).tolist())))

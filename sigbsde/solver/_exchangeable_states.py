@@ -22,7 +22,7 @@ def find_exchangeable_states(
         return None
     x = features.x[rows, :, :n_states].astype(np.float64)
     moves = np.diff(x, axis=1) / np.sqrt(features.grid.lengths)[:, None]
-    loadings, explained = _regress(moves, features.noise["increment"][rows])
+    loadings, explained = _regress(moves, features.driving.increment[rows])
     columns = np.flatnonzero((explained > _MIN_EXPLAINED) & loadings.any(axis=1))
     if len(columns) < _MIN_STATES:
         return None

@@ -1,5 +1,6 @@
 """The stages of a fit, which `fit` runs once and `sigbsde.solve` runs in rounds."""
 
+import math
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields
@@ -8,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.callables._kept import KeptProblem
 from sigbsde.features._features import Features
 from sigbsde.solver import _training_range, _validation
 from sigbsde.solver._batches import BATCH_SIZE, SegmentDataset, held_out_mask
-from sigbsde.solver._designing import check_parameters, continued, new_design
+from sigbsde.solver._designing import check_parameters, continued, new_bsde, new_design
+from sigbsde.solver._obstacle import with_obstacle
 from sigbsde.solver._state import Design, Estimate, Fitted, Interpolation
 from sigbsde.solver.interpolator._fitting import fit_interpolator
 from sigbsde.solver.training._net import SolverNet
@@ -26,6 +29,7 @@ class Trained:
     """A trained network and its data.
 
     residuals : the held-out residual before training and after each epoch.
+    exercise_times : the solver's, as the user wrote them.
     """
 
     net: SolverNet
@@ -33,6 +37,7 @@ class Trained:
     residuals: list[float]
     data: SegmentDataset
     held_out: Array
+    exercise_times: Any
 
     @property
     def unseen(self) -> SegmentDataset:
@@ -49,20 +54,46 @@ class Trained:
         for block in blocks:
             rows = slice(first, first := first + len(block))
             if len(kept := np.flatnonzero(mask[rows])):
+                block = with_obstacle(block, self.design.bsde)
                 yield SegmentDataset(block, block.settled(targets[rows]), self.data.scales, kept)
 
-    def completed(self, estimate: Estimate, n_steps: int, previous: Interpolation | None) -> Fitted:
-        """With the values between the nodes, given the main network's steps of training."""
+    def completed(
+        self,
+        estimate: Estimate,
+        n_steps: int,
+        previous: Interpolation | None,
+        end: float = math.inf,
+    ) -> tuple[Fitted, list[str]]:
+        """Train the interpolator, given the main network's steps, until the time `end` at most.
+
+        Return the whole fit, and a doubt if that training failed.
+        """
         scheme, design, data = self.net.module_, self.design, self.data
-        with ThreadPoolExecutor(1) as pool:  # The bridge's small steps leave a core idle.
-            training_range = pool.submit(_training_range.learn, data.features)
-            interpolation = fit_interpolator(scheme, design, data, self.held_out, n_steps, previous)
-        return Fitted(design, training_range.result(), estimate, interpolation)
+        interpolation, doubts = None, []
+        with ThreadPoolExecutor(1) as pool:  # The interpolator's small steps leave a core idle.
+            limits = pool.submit(_training_range.learn, data.features)
+            try:
+                arguments = scheme, design, data, self.held_out, n_steps, previous, end
+                interpolation = fit_interpolator(*arguments)
+            except (FloatingPointError, ValueError) as error:
+                doubts = [f"The fit stands at its nodes, but has no values between them. {error}"]
+        return Fitted(design, limits.result(), estimate, interpolation, self.problem()), doubts
 
     def with_interpolation(self, estimate: Estimate, interpolation: Interpolation | None) -> Fitted:
-        return Fitted(
-            self.design, _training_range.learn(self.data.features), estimate, interpolation
-        )
+        limits = _training_range.learn(self.data.features)
+        return Fitted(self.design, limits, estimate, interpolation, self.problem())
+
+    def problem(self) -> KeptProblem | None:
+        """Return the paths' problem with the solver's driver and obstacle, if y was its payoff."""
+        contract, bsde = self.data.features.contract, self.design.bsde
+        if contract.problem is None or (contract.terminal and not self.design.knows_payoff):
+            return None
+        if contract.terminal is None:  # It is too heavy to copy.
+            return contract.problem
+        obstacle = bsde.obstacle
+        changes = {"driver": bsde.driver and bsde.driver.function}
+        changes["obstacle"] = obstacle and obstacle.payoff.function
+        return contract.problem.copied(**changes, exercise_times=self.exercise_times)
 
 
 def paths_for_training(solver: Any) -> int:
@@ -73,11 +104,15 @@ def paths_for_training(solver: Any) -> int:
 
 
 def train_network(
-    solver: Any, features: Features, y: Any, previous: tuple[SolverNet, Design] | None
+    solver: Any,
+    features: Features,
+    y: Any,
+    previous: tuple[SolverNet, Design] | None,
+    end: float = math.inf,
 ) -> Trained:
     """Train with a solver's settings, from the start or from `previous`, which is left as it is.
 
-    `previous` may be from another grid.
+    `previous` may be from another grid. Training is cut short once `time.monotonic` passes `end`.
     """
     check_parameters(solver)
     targets = features.settled(_validation.check_targets(y, len(features)))
@@ -87,15 +122,16 @@ def train_network(
             f"{len(features)} paths are too few: with validation_fraction="
             f"{solver.validation_fraction}, under {_MIN_PATHS} are left to train or to hold out."
         )
-    if "likelihood" not in features.noise:  # Steered paths have a drift on purpose.
+    if features.driving.likelihood is None:  # Importance sampling adds a drift on purpose.
         _validation.check_brownian(features)
     _validation.check_jumps(features)
-    design = new_design(solver, features, targets, np.flatnonzero(~held_out))
+    bsde = new_bsde(solver, features, targets)
+    features = with_obstacle(features, bsde)
+    design = new_design(solver, bsde, features, targets, np.flatnonzero(~held_out))
     if previous is not None:
         design = continued(previous[1], design)
 
     plan = Plan(**{field.name: getattr(solver, field.name) for field in fields(Plan)})
-    earlier = None if previous is None else previous[0]
-    net, design, residuals = train(plan, design, features, targets, held_out, earlier)
+    net, design, residuals = train(plan, design, features, targets, held_out, previous, end)
     data = SegmentDataset(features, targets, design.scales)
-    return Trained(net, design, residuals, data, held_out)
+    return Trained(net, design, residuals, data, held_out, solver.exercise_times)

@@ -1,38 +1,40 @@
 """The scikit-learn estimator."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from sigbsde._public import Public
+from sigbsde._public import Facade, record_of, set_record
 from sigbsde._types import Array, RandomState, Verbose
+from sigbsde._warnings import NotConvergedWarning, warn_of
+from sigbsde.contract._exercise import as_obstacle
 from sigbsde.features._features import Features
-from sigbsde.features._segments import Segments, in_blocks
+from sigbsde.features._segments import Segments, features_of, in_blocks
 from sigbsde.solver import _inference, _training_range, _validation
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._designing import (
     NETWORK_PREFIX,
+    left_out,
     network_params,
 )
 from sigbsde.solver._fitting import paths_for_training, train_network
+from sigbsde.solver._obstacle import with_nodes_for, with_obstacle
 from sigbsde.solver._prediction import Prediction
 from sigbsde.solver._state import Fitted, Function
 from sigbsde.solver._torch_modes import own_modes
-from sigbsde.solver.estimation._diagnostics import check_converged, doubts
+from sigbsde.solver.estimation._diagnostics import check_converged, diagnose
 from sigbsde.solver.estimation._estimate import estimate, start_surface
 from sigbsde.solver.estimation._held_out import HeldOutStatistics
 from sigbsde.solver.saving import _format
 from sigbsde.solver.training._net import SolverNet
 
 
-class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
+class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
     """Solve Y_t = g + ∫_t^T f(s, X, Y_s, Z_s) ds − ∫_t^T Z_s dW_s on `Segments`.
 
     Parameters
@@ -41,7 +43,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         f, row by row on float32 torch tensors: `t` (n,), `x` (n, n_x), `y`
         (n,) and `z` (n, n_brownian) give (n,). With k equations, `y`, `z` and the result have an
         axis of k after the first. None means f = 0. `x` has the states, the functionals
-        and the parameters that have a range; it also gets any of those that it has a keyword for.
+        and the parameters that have a range. It also gets any parameter that it has a keyword for.
         Under jumps it may also take `u`, U at some `marks`, and `nu`, their rates: ∫h(U) dν is
         ``(h(u) * nu).sum(-1)``.
     scheme : {"chaos", "euler"}
@@ -53,8 +55,8 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
     obstacle : callable, optional
         What early exercise pays: `t` and `x`, as for the driver, give (n,) or (n, k).
     exercise_times : array of float or "continuous", optional
-        When exercise is allowed. Each time must be a node. "continuous" exercises at every node,
-        and carries Y0 to the limit of exercise at any time.
+        When exercise is allowed. Each time must be on the paths' grid, and becomes a node.
+        "continuous" exercises at every node, and carries Y0 to the limit of exercise at any time.
     lstm_size : int
         The number of LSTM units.
     hidden_layer_sizes : tuple of int
@@ -68,12 +70,12 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         or of 0.015 in a run of over 500 steps.
     tol : float
         "chaos" winds down once five epochs lower the held-out loss by less than this fraction, and
-        ends after a short trial if that leaves little to gain.
+        ends after a short pilot run if that leaves little to gain.
         "euler" stops once the squared held-out residual is below this fraction of the variance of
         g. With 0, all epochs run.
     validation_fraction : float
         The share of the paths that is kept from training, to give Y0 and its standard error. Paths
-        that training had no use for give Y0 too: after a short trial, and in a simulation of over
+        that training had no use for give Y0 too: after a pilot run, and in a simulation of over
         300,000.
     warm_start : bool
         Whether `fit` trains the fitted network for up to `max_epochs` more.
@@ -109,7 +111,8 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
     (25.5, 25.5)
     """
 
-    _fitted: Fitted
+    net_: SolverNet
+    n_features_in_: int
 
     def __init__(
         self,
@@ -167,7 +170,8 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         """Set parameters. Any name that begins with ``network__`` goes to a user's own network."""
         own = network_params(params)
         super().set_params(**{name: value for name, value in params.items() if name not in own})
-        self.__dict__.update(own)
+        for name, value in own.items():
+            setattr(self, name, value)
         return self
 
     @own_modes()
@@ -179,34 +183,39 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         warm = self.warm_start and self.__sklearn_is_fitted__()
         if not warm:
             # A pipeline has refitted the transformer by now, so the old fit no longer matches it.
-            for name in ("_fitted", "net_", "n_features_in_"):
+            for name in ("_record", "net_", "n_features_in_"):
                 self.__dict__.pop(name, None)
-        blocks = in_blocks(_validation.as_segments(X), paths_for_training(self))
+        X, n_training = _validation.as_segments(X), paths_for_training(self)
+        X = with_nodes_for(as_obstacle(self.obstacle, self.exercise_times), X)
+        blocks = in_blocks(X, n_training)
         features = _validation.with_brownian(next(blocks))
         targets = _validation.check_targets(y, len(X))
         if warm:
-            _validation.check_layout(features, self._fitted.design)
+            _validation.check_layout(features, self._record.design)
+        warn_of(missing := left_out(self, features.contract))
         try:
-            previous = (self.net_, self._fitted.design) if warm else None
+            previous = (self.net_, self._record.design) if warm else None
             trained = train_network(self, features, targets[: len(features)], previous)
             check_converged(trained.residuals)
             design, statistics = trained.design, HeldOutStatistics(trained.net.module_)
-            unseen = trained.unseen
-            draws = statistics.add(unseen)
+            draws = statistics.add(unseen := trained.unseen)
             for dataset in trained.unseen_in(blocks, targets, is_warm=warm):
                 statistics.add(dataset)
-            at_start = estimate(statistics, statistics.budget(), unseen, design.bounds)
-            at_start = replace(at_start, surface=start_surface(statistics, trained.data))
-            for doubt in doubts(statistics, draws, trained.residuals, design.scales):
-                warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
-            n_steps = len(trained.net.own_rows()) * self.batches_per_epoch
-            fitted = trained.completed(
-                at_start, n_steps, self._fitted.interpolation if warm else None
+            doubts = diagnose(statistics, draws, trained.residuals, unseen)
+            warn_of(doubts, NotConvergedWarning)
+            at_start = replace(
+                estimate(statistics, statistics.budget(), unseen, design.bounds),
+                surface=start_surface(statistics, trained.data),
+                converged=not (doubts or missing),
             )
+            n_steps = len(trained.net.own_rows()) * self.batches_per_epoch
+            earlier = self._record.interpolation if warm else None
+            fitted, doubts = trained.completed(at_start, n_steps, earlier)
+            warn_of(doubts, NotConvergedWarning)
         except KeyboardInterrupt:
             if warm:
                 message = "Training stopped early. The solver keeps its previous fit."
-                warnings.warn(message, ConvergenceWarning, stacklevel=3)
+                warn_of([message], NotConvergedWarning)
             raise
         install(self, trained.net, fitted)
         return self
@@ -214,11 +223,12 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
     @own_modes()
     def predict(self, X: Segments) -> Prediction:
         """Return Y and Z along the paths, which need no Brownian path."""
-        features = readable(self, X, stacklevel=3)
-        return _inference.predict(self.net_.module_, features, self._fitted)
+        features = readable(self, X)
+        warn_of(path_doubts(self._record, features))
+        return _inference.predict(self.net_.module_, features, self._record)
 
     def score(self, X: Segments, y: Any, sample_weight: Any = None) -> float:
-        """Return the R² of the replicated terminal value, or of the payoff at exercise."""
+        """Return the R² of the replicated terminal value, or of all that the contract pays."""
         payoff, error = replication(self, X, y)
         return float(r2_score(payoff, payoff - error, sample_weight=sample_weight))
 
@@ -240,9 +250,29 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
         rule. After `sigbsde.solve` it also covers that of the simulation's steps. After `solve`
         over ranges, it bounds the root mean square error of `predict`'s Y0 over them.
         """
-        if (error := self._at_start("y0_error")) is None:
-            raise AttributeError("An older sigbsde fitted this solver. Refit it for y0_error_.")
-        return error
+        return _recorded("y0_error_", self._at_start("y0_error"))
+
+    @property
+    def error_budget_(self) -> dict[str, Any]:
+        """The parts of `y0_error_`, in Y's units, which sum to it.
+
+        The keys are "noise", "segments", "network", "steps", "ranges", "coupling" and "rounding".
+        """
+        return _recorded("error_budget_", self._at_start("error_budget"))
+
+    @property
+    def converged_(self) -> bool:
+        """Whether `fit` found nothing to doubt, or `sigbsde.solve` also met its tolerance."""
+        return _recorded("converged_", fitted_state(self).estimate.converged)
+
+    @property
+    def problem_(self) -> Any:
+        """The `FBSDE` that was fitted, as it was then, with this solver's driver and obstacle.
+
+        It is None if the paths were arrays, or `y` was not their problem's payoff.
+        """
+        kept = fitted_state(self).problem
+        return kept and kept.get()
 
     @property
     def y0_bounds_(self) -> Any:
@@ -258,7 +288,7 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
     def marks_(self) -> Array:
         """Under jumps, the marks (n_marks, n_components) at which U is given."""
         check_is_fitted(self)
-        if (law := self._fitted.design.bsde.jumps) is None:
+        if (law := self._record.design.bsde.jumps) is None:
             raise AttributeError("There are no marks_, since the paths had no jumps.")
         return law.marks.copy()
 
@@ -270,19 +300,21 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
 
     def _at_start(self, name: str) -> Any:
         check_is_fitted(self)
-        value = getattr(self._fitted.estimate, name)
-        if self._fitted.estimate.y0 is None and value is None:
+        value = getattr(self._record.estimate, name)
+        if self._record.estimate.y0 is None and value is None:
             raise AttributeError(
                 f"There is no single {name}_, because the paths start at different points or "
                 "parameters. predict(X).y0 gives each path its own."
             )
-        unwrap: Any = np.array if self._fitted.design.bsde.is_system else np.ndarray.item
+        unwrap: Any = np.array if self._record.design.bsde.is_system else np.ndarray.item
         if isinstance(value, tuple):
             return tuple(map(unwrap, value))
+        if isinstance(value, dict):
+            return {part: unwrap(size) for part, size in value.items()}
         return None if value is None else unwrap(value)
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "_fitted" in self.__dict__
+        return "_record" in self.__dict__
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -294,27 +326,43 @@ class BSDESolverRegressor(Public, RegressorMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A setting that is newer than the saved state takes its default.
-        self.__dict__.update(vars(BSDESolverRegressor()) | _format.from_state(state))
+        self.__dict__ = vars(BSDESolverRegressor()) | _format.from_state(state)
+
+
+def _recorded(name: str, value: Any) -> Any:
+    if value is None:
+        raise AttributeError(f"An older sigbsde fitted this solver. Refit it for {name}.")
+    return value
 
 
 def install(solver: BSDESolverRegressor, net: SolverNet, fitted: Fitted) -> None:
     width = fitted.design.grid.n_segments * len(fitted.design.scales.signature_centre)
-    solver.__dict__.update(net_=net, n_features_in_=width, _fitted=fitted)
+    solver.net_, solver.n_features_in_ = net, width
+    set_record(solver, fitted)
 
 
 def fitted_state(solver: BSDESolverRegressor) -> Fitted:
     if not solver.__sklearn_is_fitted__():  # The full check is slow beside a valuation.
         check_is_fitted(solver)
-    return solver._fitted  # noqa: SLF001
+    return record_of(solver)
 
 
-def readable(solver: BSDESolverRegressor, X: Segments, stacklevel: int) -> Features:
-    """The features of paths to be valued, with a warning if they are unlike the training paths."""
-    fitted = fitted_state(solver)
-    features = _validation.check_segments(X, need_brownian=False)
-    _validation.check_layout(features, fitted.design)
-    _training_range.warn_if_out_of_range(features, fitted.training_range, stacklevel + 1)
-    return features
+def readable(solver: BSDESolverRegressor, X: Segments) -> Features:
+    """Return the features of paths that are to be valued or scored, with the solver's obstacle."""
+    design = fitted_state(solver).design
+    X = _validation.as_segments(X)
+    features = features_of(with_nodes_for(design.bsde.obstacle, X))
+    _validation.check_layout(features, design)
+    return with_obstacle(features, design.bsde)
+
+
+def path_doubts(fitted: Fitted, features: Features) -> list[str | None]:
+    """Say why values along these paths may be wrong."""
+    doubts = [_training_range.out_of_range(features, fitted.training_range)]
+    is_complete = features.n_reached > features.grid.n_segments
+    if fitted.design.knows_payoff and features.payoff is None and is_complete:
+        doubts.append("The payoff fails on these paths, so the values at maturity are estimates.")
+    return doubts
 
 
 @own_modes()
@@ -322,8 +370,7 @@ def replication(solver: BSDESolverRegressor, X: Segments, y: Any) -> tuple[Array
     """What is paid on each path, and how far the replication falls short of it."""
     fitted = fitted_state(solver)
     scales, k = fitted.design.scales, fitted.design.bsde.n_equations
-    features = _validation.check_segments(X, need_brownian=True)
-    _validation.check_layout(features, fitted.design)
+    features = _validation.with_brownian(readable(solver, X))
     _validation.check_same_jumps(features, fitted.design)
     targets = _validation.check_targets(y, len(features))
     if targets[0].size != k:

@@ -19,14 +19,15 @@ def measure_scales(features: Features, targets: Array, rows: Array, raw: Equatio
     sample = rows[:: max(1, len(rows) // min(n_sampled, 2**13))]
     x, terminal = float_tensor(features.x[sample]), targets[rows]
     z = x.new_zeros(*x.shape[:2], targets.shape[1], features.n_noises)
-    level = terminal.mean(axis=0)
+    level, payments = terminal.mean(axis=0), features.due(sample)
+    flows = payments.cash_flows(len(level))
     with torch.no_grad():
-        trend, running = _without_noise(raw, x, z, level)
-        spread = np.hypot(terminal.std(axis=0), running.std(axis=0))
-        spread = np.maximum(spread, 0.1 * np.abs(trend - level).max(axis=0))
-        payoffs = raw.exercise_values(x).double().numpy()
-        if raw.dates:
-            spread = np.maximum(spread, np.maximum(payoffs[:, raw.dates], level).std(axis=(0, 1)))
+        trend, running = _without_noise(raw, x, z, level, flows.mean(axis=0))
+    spread = np.hypot(terminal.std(axis=0), (running + flows.sum(axis=1)).std(axis=0))
+    spread = np.maximum(spread, 0.1 * np.abs(trend - level).max(axis=0))
+    if dates := list(raw.bsde.decisions):
+        offers = payments.without(lambda event: not event.is_decision).at(dates)
+        spread = np.maximum(spread, offers.value(level + 0 * flows[:, dates]).std(axis=(0, 1)))
     _check_differentiable(raw, x[:4], float_tensor(level).repeat(*z[:4].shape[:2], 1), z[:4])
     if len(level) > 1:
         spread = np.maximum(spread, _inherited(raw, x[:64], trend, z[:64], spread))
@@ -38,6 +39,8 @@ def measure_scales(features: Features, targets: Array, rows: Array, raw: Equatio
         level,
         scale,
         (trend - level) / scale,
+        flows.mean(axis=0) / scale,
+        np.sqrt(features.grid.lengths / features.grid.lengths.mean()),
     )
 
 
@@ -71,13 +74,17 @@ def _check_differentiable(raw: Equation, x: torch.Tensor, y: torch.Tensor, z: to
 
 
 def _without_noise(
-    raw: Equation, x: torch.Tensor, z: torch.Tensor, level: Array
+    raw: Equation, x: torch.Tensor, z: torch.Tensor, level: Array, flows: Array
 ) -> tuple[Array, Array]:
-    """A first guess: y' = −mean f(t, X, y, 0) from y(T) = mean g, and each path's ∫f along it."""
+    """Return a first guess of Y just after each node, and each path's ∫f along it.
+
+    The guess solves y' = −mean f(t, X, y, 0) from y(T) = mean g, and jumps by the mean `flows`.
+    """
     times = raw.node_times
     y = float_tensor(level)
     trend, running = [y], x.new_zeros(len(x), len(level))
     for i in reversed(range(len(times) - 1)):
+        y = y + float_tensor(flows[i + 1])
         for _ in range(_ODE_STEPS):
             rate = raw.drift(times[i : i + 1], x[:, i, None], y.expand(len(x), 1, -1), z[:, :1])
             gain = rate[:, 0] * (times[i + 1] - times[i]) / _ODE_STEPS

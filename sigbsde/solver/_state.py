@@ -8,6 +8,8 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.callables._captured import Captured
+from sigbsde.callables._kept import KeptProblem
+from sigbsde.contract._exercise import Obstacle
 from sigbsde.contract._grid import Grid
 from sigbsde.features._features import Layout
 from sigbsde.features._jump_sums import JumpLaw
@@ -20,22 +22,27 @@ Function = Callable[..., Any]
 class BSDE:
     """The equation, apart from its terminal values.
 
-    dates : the nodes at which exercise is allowed.
+    obstacle : the solver's own right of exercise. The contract's other events come with the paths.
+    exercises_first : whether that right also comes before those events, and not only after them.
     is_system : whether the user's y has an axis of k.
+    decisions : the nodes at which someone decides.
     is_american : whether exercise is allowed at any time, for which the nodes stand in.
-    events : the nodes at which a knock-out is monitored, if it is at nodes alone.
+    kinks : the nodes at which a dated event gives the value a kink or a jump.
+    payoff_jumps : the nodes beside a jump in the payoff of exercise at any time.
     parameters : the names of x's last columns, which the callables may take as keywords.
     jumps : their law. Z is then followed by U's coordinates, times the root of `jump_rate`.
     jump_rate : their usual intensity, or one over the horizon if that is more.
     """
 
     driver: Captured | None
-    obstacle: Captured | None
-    dates: tuple[int, ...]
+    obstacle: Obstacle | None
+    exercises_first: bool
     n_equations: int
     is_system: bool
-    is_american: bool = False
-    events: tuple[int, ...] = ()
+    decisions: tuple[int, ...]
+    is_american: bool
+    kinks: tuple[int, ...]
+    payoff_jumps: tuple[int, ...]
     parameters: tuple[str, ...] = ()
     jumps: JumpLaw | None = None
     jump_rate: float = 1.0
@@ -48,9 +55,8 @@ class BSDE:
         """Z alone, and U at the marks of the law's quadrature."""
         if self.jumps is None:
             return z, None
-        return z[..., : -self.n_basis], z[
-            ..., -self.n_basis :
-        ] @ self.jumps.basis.T / self.jump_rate**0.5
+        z, u = np.split(z, [-self.n_basis], axis=-1)
+        return z, u @ self.jumps.basis.T / self.jump_rate**0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +64,8 @@ class Scales:
     """The network's units: inputs are (value − centre) × gain, and Y is level + scale × output.
 
     trend : a first guess of the standardised Y at each node, which the network adds to.
+    flows : the mean standardised cash flow at each node. Y just before it is that much higher.
+    segment_gain : how large each segment's martingale is likely to be, beside the mean segment's.
     """
 
     x_centre: Array
@@ -67,6 +75,8 @@ class Scales:
     level: Array
     scale: Array
     trend: Array
+    flows: Array
+    segment_gain: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +197,7 @@ class Design:
             "validation_fraction": self.validation_fraction,
             "shape of y": (self.bsde.is_system, self.bsde.n_equations),
             "law of the jumps": (law := self.bsde.jumps) and law.marks.round(9).tolist(),
-            "exercise_times": self.bsde.dates,
+            "exercise_times": self.bsde.decisions,
         }
 
 
@@ -199,6 +209,8 @@ class Estimate:
     surface : what is added to it, where the starts or parameters vary.
     start : the states and functionals that `y0` belongs to.
     y0_error : without `y0`, a bound on the root mean square error over the ranges, if measured.
+    error_budget : the parts of `y0_error`, by name.
+    converged : whether the fit met its aim, with nothing in doubt.
     """
 
     start_shift: Array
@@ -209,6 +221,8 @@ class Estimate:
     y0_bounds: tuple[Array, Array] | None = None
     y0_bounds_stderr: tuple[Array, Array] | None = None
     surface: Surface | None = None
+    error_budget: dict[str, Array] | None = None
+    converged: bool | None = None
 
     def shifts(self, starts: Array) -> Array:
         """The whole correction, (n, k), for the states and functionals at time 0."""
@@ -238,3 +252,4 @@ class Fitted:
     training_range: TrainingRange
     estimate: Estimate
     interpolation: Interpolation | None
+    problem: KeptProblem | None

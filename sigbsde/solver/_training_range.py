@@ -6,7 +6,6 @@ leaves one path in 10^8. Markets are wilder than models, so moves get a fixed al
 
 import functools
 import math
-import warnings
 
 import numpy as np
 from scipy.special import chdtri, polygamma
@@ -126,9 +125,8 @@ def _running(logs: Array, counts: Array) -> Array:
     return np.log(total / np.maximum(counts.cumsum(), 1)[:, None]) / 2
 
 
-def warn_if_out_of_range(
-    features: Features, training_range: TrainingRange, stacklevel: int
-) -> None:
+def out_of_range(features: Features, training_range: TrainingRange) -> str | None:
+    """Say how many of the paths are unlike the training paths, and in what."""
     size = max(1, _SAMPLE_VALUES // features.x[0].size)
     odd: dict[str, tuple[int, str]] = {}
     for first in range(0, len(features), size):
@@ -139,16 +137,16 @@ def warn_if_out_of_range(
         for cause, rows, example in found:
             count, earlier = odd.get(cause, (0, f"path {first + rows[0]} {example}"))
             odd[cause] = count + len(rows), earlier
-    if odd:
-        causes = [
-            f"{count} of {len(features)} paths {cause} that the solver was trained on: {example}."
-            for cause, (count, example) in odd.items()
-        ]
-        warnings.warn(
-            f"{' '.join(causes)} Their Y and Z are unreliable from then on. Check the prices' "
-            "scale and unit of time, adjust them for splits, or train on a model closer to them.",
-            stacklevel=stacklevel + 1,
-        )
+    causes = [
+        f"{count} of {len(features)} paths {cause} that the solver was trained on: {example}."
+        for cause, (count, example) in odd.items()
+    ]
+    if not causes:
+        return None
+    return (
+        f"{' '.join(causes)} Their Y and Z are unreliable from then on. Check the prices' "
+        "scale and unit of time, adjust them for splits, or train on a model closer to them."
+    )
 
 
 _Finding = tuple[str, Array, str]

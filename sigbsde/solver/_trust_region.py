@@ -8,8 +8,9 @@ payoff, and its moves bound Z. A network that has converged is inside, and Y0 ne
 import numpy as np
 import torch
 
-from sigbsde.solver._batches import SegmentDataset
-from sigbsde.solver._equation import Equation, NotFiniteError
+from sigbsde._checks import NotFiniteError
+from sigbsde.solver._batches import SegmentDataset, as_tensor
+from sigbsde.solver._equation import Equation
 
 _N_PATHS, _ODE_STEPS = 256, 8
 _MARGIN = 0.02
@@ -21,10 +22,13 @@ def trust_region(equation: Equation, data: SegmentDataset) -> torch.Tensor | Non
     if not equation.has_driver or data.y is None:
         return None
     batch = data[np.unique(np.linspace(0, len(data) - 1, _N_PATHS).astype(int))][0]
-    x, times, d = batch["x"], equation.node_times, data.features.n_noises
-    outcomes = (data.y.reshape(len(data), -1) - data.scales.level) / data.scales.scale
-    ends = torch.tensor(np.stack([outcomes.min(axis=0), outcomes.max(axis=0)])).to(x)
-    ends[1] = torch.maximum(ends[1], equation.exercise_values(x).amax(dim=(0, 1)))
+    x, times, d = batch.x, equation.node_times, data.features.n_noises
+    outcomes, events = data.y.reshape(len(data), -1), data.features.due().extremes()
+    extremes = np.stack([outcomes.min(axis=0), outcomes.max(axis=0)])[:, None]
+    for node in reversed(range(len(times) if events.events else 0)):
+        values = np.concatenate([extremes, events.at([node]).value(extremes)])
+        extremes = np.stack([values.min(axis=0), values.max(axis=0)])
+    ends = as_tensor((extremes[:, 0] - data.scales.level) / data.scales.scale).to(x)
     z, path = x.new_zeros(len(x), 2, ends.shape[1], d), [ends]
     try:
         if equation.is_coupled(x[:16], d):

@@ -6,18 +6,14 @@ import numpy as np
 
 from sigbsde._checks import as_real, check_finite
 from sigbsde._types import Array
+from sigbsde.contract._schedule import is_even
 from sigbsde.features._features import Features
-from sigbsde.features._segments import Segments, features_of
+from sigbsde.features._segments import Segments
 from sigbsde.solver._state import Design
 
 # In standard errors: true Brownian paths fail one of the tests below about once in 10^8 tries.
 _TOLERANCE = 7.0
 _SAMPLE_VALUES = 2**22
-
-
-def check_segments(X: Any, *, need_brownian: bool) -> Features:
-    features = features_of(as_segments(X))
-    return with_brownian(features) if need_brownian else features
 
 
 def as_segments(X: Any) -> Segments:
@@ -37,7 +33,8 @@ def with_brownian(features: Features) -> Features:
         raise ValueError(
             "These paths have no Brownian path at the times of the transformer's grid, which "
             "fitting and scoring need. Pass Paths(states, brownian=..., times=...), or simulate "
-            f"with a multiple of the grid's {len(features.grid.times) - 1} steps."
+            f"the problem with {'a multiple of ' * is_even(features.grid.times)}the grid's "
+            f"{len(features.grid.times) - 1} steps."
         )
     return features
 
@@ -56,15 +53,15 @@ def check_targets(y: Any, n_paths: int) -> Array:
 
 def check_brownian(features: Features) -> None:
     """The expansion's terms have zero mean, and Y0 no bias, only if W is as it should be."""
-    fields, grid = features.noise, features.grid
-    stride = max(1, fields["increment"].size // _SAMPLE_VALUES)
-    steps = fields["increment"][::stride].astype(np.float64)
+    noise, grid = features.driving, features.grid
+    stride = max(1, noise.increment.size // _SAMPLE_VALUES)
+    steps = noise.increment[::stride].astype(np.float64)
     n_paths, n_segments, n_brownian = steps.shape
     n_draws = n_paths * n_segments
 
     memory = np.mean(steps[:, 1:] * steps[:, :-1]) if n_segments > 1 else 0.0
     power = np.mean(steps**2)
-    variation = fields["variation"].mean(axis=0, dtype=np.float64)
+    variation = noise.variation.mean(axis=0, dtype=np.float64)
     zigzags = memory < -_TOLERANCE * power / np.sqrt(n_draws * n_brownian)
     if zigzags or power < 0.5 * variation.mean() * (1 - _TOLERANCE * np.sqrt(2 / n_draws)):
         raise ValueError(
@@ -94,7 +91,7 @@ def check_jumps(features: Features) -> None:
     """The jumps' terms have zero mean only if the intensity and the marks' law are as stated."""
     if (law := features.jumps) is None:
         return
-    sums, rates = features.noise["jump"], law.rates(features.x)
+    sums, rates = features.driving.jump, law.rates(features.x)
     counts, squares = sums[..., 0].astype(np.float64), sums[..., law.n_basis]
     expected = (rates[:, :-1] + rates[:, 1:]) / 2 * features.grid.lengths
     if abs(counts.sum()) > _limit(max(expected.sum(), squares.sum())):
@@ -154,7 +151,8 @@ def check_layout(features: Features, design: Design) -> None:
     if changed := [f"{n} {found[n]}, not {v}" for n, v in expected.items() if found[n] != v]:
         raise ValueError(f"X has other channels than were fitted: {'; '.join(changed)}.")
     times, grid = design.grid.times, features.grid
-    if times.shape != grid.times.shape or np.abs(times - grid.times).max() > grid.slack:
+    is_same = times.shape == grid.times.shape and np.array_equal(design.grid.nodes, grid.nodes)
+    if not is_same or np.abs(times - grid.times).max() > grid.slack:
         raise ValueError(
             "X was cut on other times than were fitted. Use the transformer that was fitted with "
             "this solver: it reads paths on any grid."

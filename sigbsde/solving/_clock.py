@@ -2,12 +2,12 @@
 
 import math
 import time
-from typing import Any
-
-from skorch.callbacks import EarlyStopping
 
 # About an hour. Without `max_time`, an accuracy that would cost more is given up.
 _MOST_WORK = 4e9
+# The values between the nodes may be trained for this many seconds beyond `max_time`, or this
+# share of it. Less would keep the time better, and leave them rougher.
+_GRACE_SECONDS, _GRACE_SHARE = 5.0, 0.2
 
 
 class Clock:
@@ -18,23 +18,27 @@ class Clock:
     def elapsed(self) -> float:
         return time.monotonic() - self.start
 
+    @property
+    def limit(self) -> str:
+        """What ends the work when none is left, as a warning says it."""
+        if self.max_time is None:
+            return "within about an hour's work, which is its limit without max_time"
+        return f"in max_time={self.max_time:g}"
+
+    @property
+    def end(self) -> float:
+        """The reading of `time.monotonic` by which all is to be done."""
+        if self.max_time is None:
+            return math.inf
+        return self.start + self.max_time + max(_GRACE_SECONDS, _GRACE_SHARE * self.max_time)
+
     def work_left(self) -> float:
-        """At the pace of the work so far."""
+        """Return the work that can still be done, at the pace of the work so far."""
         if self.max_time is None:
             return _MOST_WORK - self.work
         return (self.max_time - self.elapsed) * self.work / self.elapsed
 
-    def deadline(self, share: float) -> "Deadline":
-        """Ends training once it has taken this share of the time left."""
+    def deadline(self, share: float) -> float:
+        """Return the reading of `time.monotonic` once this share of the time left has passed."""
         left = math.inf if self.max_time is None else self.max_time - self.elapsed
-        return Deadline(time.monotonic() + share * left)
-
-
-class Deadline(EarlyStopping):
-    def __init__(self, end: float) -> None:
-        super().__init__()
-        self.end = end
-
-    def on_epoch_end(self, net: Any, **kwargs: Any) -> None:
-        if time.monotonic() > self.end:
-            raise KeyboardInterrupt
+        return time.monotonic() + share * left

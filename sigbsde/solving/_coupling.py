@@ -6,17 +6,21 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.pipeline import Pipeline
 from threadpoolctl import threadpool_limits
 
+from sigbsde._fbsde import FBSDE, contract_of, payoff_of
+from sigbsde._public import record_of
 from sigbsde._types import Array
-from sigbsde.callables._captured import capture
+from sigbsde.callables._captured import Captured
+from sigbsde.callables._keywords import NO_CONSTANTS
+from sigbsde.contract._contract import Contract
 from sigbsde.contract._grid import Grid
-from sigbsde.features._transformer import SignatureTransformer, segmentation_of
+from sigbsde.features._transformer import segmentation_of
 from sigbsde.models._coupled import CoupledSDE, Following
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._functionals import along_paths
-from sigbsde.paths._paths import Paths, selection_of
-from sigbsde.problems._fbsde import FBSDE, payoff_of
+from sigbsde.paths._paths import Paths
 from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._fitting import Trained
@@ -30,12 +34,15 @@ from sigbsde.solving._girsanov import Compensated, dependence
 from sigbsde.solving._measurement import Measurement, Stream
 from sigbsde.solving._policies import Constant, Learned, Mixture
 from sigbsde.solving._rounds import Rounds
-from sigbsde.solving._sampler import Sampler, seed_stream
+from sigbsde.solving._sampler import Sampler
 from sigbsde.solving._settings import Settings
 
 # Beyond these gaps, rounds take coarse steps, and begin with a new network.
 _UNSETTLED, _FAR = 2 * SETTLED, 0.5
+# Pairs of paths that measure a round's gap, and the most steps of training for its policy. More of
+# either makes a round surer, and slower.
 _N_PAIRS, _MAX_INTERPOLATOR_STEPS = 500, 3_000
+# Epochs while the paths are far from settled, and those that a good control needs.
 _COARSE_EPOCHS, _ENOUGH_EPOCHS = 3, 12
 _ADVICE = (
     "A coupled equation may have no solution over a long horizon. Shorten the horizon or weaken "
@@ -44,12 +51,17 @@ _ADVICE = (
 )
 
 
-def at_first_guess(problem: FBSDE) -> FBSDE:
-    """The problem on paths that take Y for the payoff of standing still, and Z for zero."""
+def at_first_guess(problem: FBSDE) -> tuple[FBSDE, Contract]:
+    """Return the problem on paths that take Y for the payoff of standing still, and Z for zero.
+
+    The contract beside it remembers the coupled model, for `sigbsde.simulate`.
+    """
     model = problem.forward
     assert isinstance(model, CoupledSDE)
-    if problem.obstacle is not None or problem.knock_out is not None:
-        raise ValueError("A problem on a CoupledSDE can have neither exercise nor a knock-out.")
+    if problem.obstacle is not None or problem.knock_out is not None or problem.events:
+        raise ValueError(
+            "A problem on a CoupledSDE can have neither exercise nor a knock-out, nor other events."
+        )
     times = np.linspace(0, problem.horizon, 41)
     states = np.tile(np.ravel(model.x0).astype(float), (model.n_states + 2, len(times), 1))  # type: ignore[arg-type]
     y = payoff_of(problem, times, states, {})[0]
@@ -61,7 +73,9 @@ def at_first_guess(problem: FBSDE) -> FBSDE:
 
     forward, guesses = following(model.n_brownian)
     n_brownian = forward.diffusion_at(0.0, states[:, 0], guesses).shape[-1]
-    return replace(problem, forward=following(n_brownian)[0])
+    coupling: dict[str, Any] = {n: Captured(getattr(model, n), n) for n in ("drift", "diffusion")}
+    contract = replace(contract_of(problem), coupling=coupling | {"x0": states[0, 0]})
+    return replace(problem, forward=following(n_brownian)[0]), contract
 
 
 def _under(sampler: Sampler, policy: Any) -> Sampler:
@@ -115,11 +129,14 @@ class CoupledMeasurement(Measurement):
         else:
             super().sample(stream, n_paths)
 
+    def finds_tails(self) -> bool:
+        return False  # Far from its own paths, a policy is no guide.
+
     def compare(self, n_paths: int, seed: int) -> list[Array]:
         """Add to that stream, and return the states' moves under the policy and the solution."""
         values, travels = [], []
         for sampler in (self.sampler, _under(self.sampler, self.policy)):
-            paths = replace(sampler, seeds=seed_stream(seed)).paths(n_paths, self.settings.n_steps)
+            paths = sampler.paths(n_paths, self.grid.times, seed)
             dataset = self._dataset(paths, 0)
             values.append(self.statistics.draws(dataset)["value"])
             states = dataset.features.x[..., : self.settings.n_states].astype(np.float64)
@@ -128,7 +145,7 @@ class CoupledMeasurement(Measurement):
         return travels
 
     def _at_the_start(self) -> SegmentDataset:
-        return self._dataset(self.sampler.paths(8, self.settings.n_steps), 0)
+        return self._dataset(self.sampler.paths(8, self.grid.times), 0)
 
 
 class CoupledRounds(Rounds):
@@ -148,49 +165,45 @@ class CoupledRounds(Rounds):
         if dependence(model, times, some).in_drift:
             n_x = sum(v.shape[2] for v in along_paths(problem.functionals, times, some.states))
             driver = Compensated(problem.driver, model, n_x, problem.horizon)
-            self.pipeline = clone(self.pipeline).set_params(bsde__driver=driver)
+            self.template = clone(self.template).set_params(bsde__driver=driver)
             self.sampler = replace(self.sampler, keeps_policy=True)
-
-    @property
-    def is_reliable(self) -> bool:
-        is_settled = self.damping.gaps[-1] < (SETTLED if self.latest.echo else _UNSETTLED)
-        return super().is_reliable and is_settled and not self.is_coarse
-
-    @property
-    def doubt(self) -> str:
-        if not super().is_reliable:
-            return super().doubt
-        return f"The iteration has not settled, so even that is in doubt. {self.damping}"
 
     def run(self) -> None:
         # NumPy's and torch's threads would take turns in every step, each spinning as it waits.
         with threadpool_limits(1, "blas"):
             super().run()
 
-    def finished(self, n_steps: int) -> tuple[Any, Fitted]:
-        """With the user's own driver, and a model that the transformer remembers."""
-        trained, problem = self.latest.trained, self.sampler.problem
-        fitted = trained.with_interpolation(self.latest.estimate(), self.interpolation)
-        bsde = replace(fitted.design.bsde, driver=capture(problem.driver, "driver"))
-        design, scheme = replace(fitted.design, bsde=bsde), trained.net.module_
-        scheme.equation = build_scheme(design).equation.to(scheme.trend.device)
-        self.pipeline.set_params(bsde__driver=problem.driver)
-        forward: Any = problem.forward
-        coupling = {
-            "x0": np.ravel(forward.x0).astype(float),
-            "drift": capture(forward.model.drift, "drift"),
-            "diffusion": capture(forward.model.diffusion, "diffusion"),
-        }
-        vars(self.pipeline[0])["_segmentation"] = replace(
-            segmentation_of(self.pipeline[0]), coupling=coupling
+    def finished(self, n_steps: int) -> tuple[Fitted, list[str]]:
+        """Return the fit with the user's own driver, and the interpolator that was followed."""
+        latest, driver = self.latest, self.sampler.problem.driver
+        design, scheme = latest.trained.design, latest.trained.net.module_
+        own = NO_CONSTANTS.capture(driver, "driver")
+        trained = replace(
+            latest.trained, design=replace(design, bsde=replace(design.bsde, driver=own))
         )
-        return trained.net, replace(fitted, design=design)
+        scheme.equation = build_scheme(trained.design).equation.to(scheme.trend.device)
+        latest.pipeline.set_params(bsde__driver=driver)
+        return trained.with_interpolation(latest.estimate(), latest.policy.interpolation), []
+
+    def _doubt(self, latest: Any) -> str | None:
+        is_settled = self.damping.gaps[-1] < (SETTLED if latest.echo else _UNSETTLED)
+        unsettled = f"The iteration has not settled, so even that is in doubt. {self.damping}"
+        return super()._doubt(latest) or (None if is_settled and not self.is_coarse else unsettled)
+
+    def _recover(self, error: Exception) -> None:
+        if self.best is None:
+            raise RuntimeError(f"The iteration does not contract: {error} {_ADVICE}") from error
+        super()._recover(error)
+
+    def _go_back(self) -> None:
+        super()._go_back()
+        self.max_rounds = 0  # The damping has moved on from that round.
 
     def _rare(self, grid: Grid) -> None:
         return None
 
     def _driver_drift(self, trained: Trained, proposal: Any) -> DriverDrift:
-        """The policy steers the paths, and no drift of W does."""
+        """Return no proposal: the policy guides the paths, and no drift of W does."""
         miss = super()._driver_drift(trained, None).miss
         return DriverDrift(None, miss, miss)
 
@@ -219,20 +232,12 @@ class CoupledRounds(Rounds):
             if "n_steps" not in settings.fixed:
                 n_steps = (2 if self.is_coarse else 8) * settings.n_segments
                 settings = replace(settings, n_steps=n_steps)
-        try:
-            if damping.gaps:
-                policy = self.sampler.problem.forward.policy  # type: ignore[attr-defined]
-                policy = policy.towards(self.latest.policy, damping.share)
-                self.sampler = _under(self.sampler, policy)
-            n_epochs = (
-                min(settings.n_epochs, _COARSE_EPOCHS) if self.is_coarse else settings.n_epochs
-            )
-            super()._train(replace(settings, n_epochs=n_epochs))
-            self.settings = settings
-        except (FloatingPointError, ValueError) as error:
-            if not damping.gaps:
-                raise
-            raise RuntimeError(f"The iteration does not contract: {error} {_ADVICE}") from error
+        if damping.gaps:
+            policy = self.sampler.problem.forward.policy  # type: ignore[attr-defined]
+            self.sampler = _under(self.sampler, policy.towards(self.latest.policy, damping.share))
+        n_epochs = min(settings.n_epochs, _COARSE_EPOCHS) if self.is_coarse else settings.n_epochs
+        super()._train(replace(settings, n_epochs=n_epochs))
+        self.settings = settings
         if damping.has_failed:
             raise RuntimeError(f"The iteration does not contract. {damping} {_ADVICE}")
 
@@ -240,13 +245,14 @@ class CoupledRounds(Rounds):
         return None
 
     def _few_paths(self) -> tuple[Any, Array, Chunk]:
-        source = selection_of(self.sampler.paths(32, self.settings.n_segments)).source
+        times = self.sampler.grid(self.settings.n_segments, 1).times
+        source = record_of(self.sampler.paths(32, times)).source
         return self.sampler.problem.forward, source.times, source.read(np.arange(32))
 
-    def _training_paths(self, sampler: Sampler, settings: Settings) -> Paths:
+    def _training_paths(self, sampler: Sampler, n_paths: int, grid: Grid) -> Paths:
         model, times, some = self._few_paths()
         problem = replace(sampler.problem, forward=model.exploring(times, some))
-        return super()._training_paths(replace(sampler, problem=problem), settings)
+        return super()._training_paths(replace(sampler, problem=problem), n_paths, grid)
 
     def _is_like_the_last(self, proposal: Any) -> bool:
         return self.is_near
@@ -254,7 +260,7 @@ class CoupledRounds(Rounds):
     def _measure(
         self,
         trained: Trained,
-        transformer: SignatureTransformer,
+        pipeline: Pipeline,
         sampler: Sampler,
         settings: Settings,
     ) -> CoupledMeasurement:
@@ -270,10 +276,8 @@ class CoupledRounds(Rounds):
         if interpolation is None:
             raise FloatingPointError("The solution between the nodes could not be fitted.")
         orders, n_first = ((), _N_PAIRS // 2) if self.is_coarse else (self.orders, 2 * _N_PAIRS)
-        latest = CoupledMeasurement(
-            trained, transformer, sampler, settings, orders, n_first=n_first
-        )
-        latest.policy = Learned(segmentation_of(transformer), scheme, design, interpolation)
+        latest = CoupledMeasurement(trained, pipeline, sampler, settings, orders, n_first=n_first)
+        latest.policy = Learned(segmentation_of(pipeline[0]), scheme, design, interpolation)
         damping.add(*latest.compare(_N_PAIRS, self.seed))
         rate = min(damping.gaps[-1] / max(damping.gaps[-2:][0], 1e-12), 1)
         latest.reach, latest.floor = damping.reach, self.move * rate / 2 / design.scales.scale

@@ -1,27 +1,34 @@
-"""Steering paths towards a rare payoff, by the cross-entropy method."""
+"""Importance sampling of a rare payoff, with drifts of W from the cross-entropy method."""
 
-import warnings
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from sklearn.cluster import KMeans
 
+from sigbsde._fbsde import terminal_values
+from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
+from sigbsde.features._transformer import SignatureTransformer
 from sigbsde.paths._dynamics import Chunk
-from sigbsde.paths._paths import selection_of
-from sigbsde.problems._fbsde import terminal_values
+from sigbsde.paths._paths import Paths
 from sigbsde.sampling._importance import Proposal
 from sigbsde.solving._sampler import Sampler, seed_stream
 
+# The share of paths that get no drift. It bounds the likelihood ratio, and keeps the network right
+# along ordinary paths.
 ORDINARY_SHARE = 0.3
+# The size of each pilot sample, and their number. More would place the drifts better, slowly.
 _N_PATHS, _N_ROUNDS = 8_000, 3
 # A payoff is rare if its variance is this many times its squared mean size.
 _RARE = 30
 # Its tail is hidden if scouts find this many times the variance that ordinary paths show.
 _HIDDEN = 5
-_MIN_HITS, _MAX_AXES = 20, 8
+# With fewer paying paths than this, the search starts from scouts.
+_MIN_HITS = 20
+# Scouts go along each axis of W if there are at most this many. With more, each would get too few.
+_MAX_AXES = 8
 
 
 def towards_rare_payoffs(sampler: Sampler, grid: Grid) -> Proposal | None:
@@ -36,7 +43,7 @@ def towards_rare_payoffs(sampler: Sampler, grid: Grid) -> Proposal | None:
             return None
         pilot = scouted
     elif np.count_nonzero(sizes, axis=0).min() < _MIN_HITS:
-        pilot = _PilotSample(sampler, grid, _scouts(grid, d))
+        pilot = _PilotSample(sampler, grid, scouts(grid, d))
     for attempt in range(_N_ROUNDS):
         if attempt:
             pilot = _PilotSample(sampler, grid, proposal)
@@ -56,11 +63,11 @@ def _with_a_hidden_tail(
     sampler: Sampler, grid: Grid, typical: Array, variance: Array
 ) -> "_PilotSample | None":
     """Scouts, if they find that most of the variance lies where ordinary paths do not go."""
-    scouts = _scouts(grid, sampler.problem.forward.n_brownian)
+    proposal = scouts(grid, sampler.problem.forward.n_brownian)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):
             # With their own seed, scouts that find nothing leave no trace in the answer.
-            pilot = _PilotSample(replace(sampler, seeds=seed_stream(0)), grid, scouts)
+            pilot = _PilotSample(replace(sampler, seeds=seed_stream(0)), grid, proposal)
     except (ValueError, ArithmeticError):  # A problem need not be defined that far out.
         return None
     found = np.mean((pilot.payoffs - typical) ** 2 * pilot.ratios[:, None], axis=0)
@@ -74,7 +81,7 @@ def _shapes(grid: Grid) -> Array:
     return np.linalg.qr(columns)[0].T
 
 
-def _scouts(grid: Grid, d: int) -> Proposal:
+def scouts(grid: Grid, d: int) -> Proposal:
     """Steady drifts of several sizes, along each axis if they are few, and along all at once."""
     directions = np.full((1, d), d**-0.5)
     if 1 < d <= _MAX_AXES:
@@ -84,14 +91,25 @@ def _scouts(grid: Grid, d: int) -> Proposal:
     return Proposal(grid.node_times, np.full(len(ends) + 1, 1 / (len(ends) + 1)), shifts, None)
 
 
+def _all_that_is_paid(sampler: Sampler, paths: Paths, grid: Grid) -> Array:
+    """Return what each path pays in all (n, k), undiscounted, with decisions made in hindsight."""
+    if not sampler.contract.events:
+        return terminal_values(sampler.problem, paths, None, False).reshape(len(paths), -1)
+    transformer = SignatureTransformer(1, grid.n_segments, channels=[0]).fit(paths)
+    features, last = sampler.read(paths, transformer)
+    payments, paid = features.due(), last.reshape(len(paths), 1, -1)
+    for node in reversed(range(grid.n_segments + 1)):
+        paid = payments.at([node]).value(paid)
+    return paid[:, 0]
+
+
 class _PilotSample:
-    """Paths under one steering: their payoffs, W's increments and likelihood ratios."""
+    """Paths under one proposal: their payoffs, W's increments and likelihood ratios."""
 
     def __init__(self, sampler: Sampler, grid: Grid, proposal: Proposal | None) -> None:
-        paths = replace(sampler, proposal=proposal).paths(_N_PATHS, len(grid.times) - 1)
-        self.grid = grid
-        self.payoffs = terminal_values(sampler.problem, paths, None, False).reshape(_N_PATHS, -1)
-        self.selection, self.proposal = selection_of(paths), proposal
+        paths, self.grid = sampler.drawing(proposal=proposal).paths(_N_PATHS, grid.times), grid
+        self.payoffs = _all_that_is_paid(sampler, paths, grid)
+        self.selection, self.proposal = record_of(paths), proposal
 
     @cached_property
     def increments(self) -> Array:

@@ -1,4 +1,4 @@
-"""Steering paths along ∂f/∂z, to where the weights Γ put Y0."""
+"""Importance sampling with the drift ∂f/∂z, which takes paths to where the weights Γ are large."""
 
 from typing import NamedTuple
 
@@ -11,13 +11,14 @@ from sigbsde.solver._fitting import Trained
 from sigbsde.solver._inference import z_slopes
 from sigbsde.solving._cross_entropy import ORDINARY_SHARE
 
+# Paths on which the drift is regressed. More would fit it better, and take longer.
 _N_PATHS = 3_000
 # With ∫|∂f/∂z|² dt below this, the weights vary too little to be worth it.
 _WORTHWHILE = 0.4
 
 
 class DriverDrift(NamedTuple):
-    """The next steering, and the mean of ∫|∂f/∂z − θ|² dt under the last one and under it."""
+    """The next proposal, and the mean of ∫|∂f/∂z − θ|² dt under the last one and under it."""
 
     proposal: Proposal | None
     miss: float
@@ -31,14 +32,14 @@ def along_the_driver(trained: Trained, last: Proposal | None, rare: Proposal | N
     if not trained.net.module_.equation.has_driver:
         return DriverDrift(rare, 0.0, 0.0)
     slopes = z_slopes(trained.net.module_, SegmentDataset(data.features, None, data.scales, rows))
-    increments = data.features.noise["increment"][rows].astype(np.float64)
+    increments = data.features.driving.increment[rows].astype(np.float64)
     moves = increments * np.sqrt(grid.lengths)[:, None]
     positions = moves.cumsum(axis=1) - moves
 
     weights, means = np.ones(len(rows)), 0.0
     if last is not None:
         # Ordinary paths in the mix are not where the weights are.
-        ratios = data.features.noise["likelihood"][rows].astype(np.float64).prod(axis=1)
+        ratios = data.features.driving.likelihood[rows].astype(np.float64).prod(axis=1)
         weights = np.maximum(1 - last.shares[0] * ratios, 1e-3)
         if last.feedback is not None:
             means = last.shifts[-1] + np.einsum("nsd,sde->nse", positions, last.feedback)

@@ -4,25 +4,32 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from sklearn.pipeline import Pipeline
 from torch import Tensor, nn
 
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
-from sigbsde.features._transformer import SignatureTransformer
 from sigbsde.paths._paths import Paths
 from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._inference import evaluate
+from sigbsde.solver._obstacle import with_obstacle
 from sigbsde.solver._state import Estimate
-from sigbsde.solver.estimation._estimate import estimate
+from sigbsde.solver.estimation._estimate import estimate, value_at_start
 from sigbsde.solver.estimation._held_out import Budget, HeldOutStatistics
+from sigbsde.solver.estimation._running_moments import RunningMoments
 from sigbsde.solver.schemes._scheme import Scheme
+from sigbsde.solving._driver_drift import DriverDrift
 from sigbsde.solving._sampler import Sampler
 from sigbsde.solving._settings import Settings
-from sigbsde.solving._steps import StepBias, ladder
+from sigbsde.solving._steps import StepBias, ladder, rungs
+from sigbsde.solving._tails import scouting, take_weights
 
+# Paths for a first look at each stream. More would judge a round better, and delay the next.
 _N_FIRST = 2_000
+# What scouts find is left out if it is below this share of the noise, which hardly widens the bar.
+_NEGLIGIBLE_TAIL = 0.25
 
 
 class Stream(NamedTuple):
@@ -34,6 +41,8 @@ class Stream(NamedTuple):
 
 
 class _Silent(nn.Module):
+    """A network that gives zero for everything."""
+
     def __init__(self, n_outputs: int) -> None:
         super().__init__()
         self.n_outputs = n_outputs
@@ -43,44 +52,64 @@ class _Silent(nn.Module):
 
 
 class Measurement:
-    """There are three streams: "value" for Y0, "gain" for the segments' bias, and "steps".
+    """Its streams are "value" for Y0, "gain" for the segments' bias, "steps", and "tails".
 
     With `is_plain` the network is left out, and Y0 is weighted Monte Carlo from Y = Z = 0. That
     is better where Y0 is so small that the network's errors would drown it.
+
+    pipeline : has the round's settings, and its fitted transformer.
+    drift : where the driver would send the next round's paths.
+    doubt : why the error bar itself cannot be relied on, if so.
     """
+
+    drift: DriverDrift
+    doubt: str | None = None
 
     def __init__(
         self,
         trained: Trained,
-        transformer: SignatureTransformer,
+        pipeline: Pipeline,
         sampler: Sampler,
         settings: Settings,
         orders: tuple[float, ...],
         is_plain: bool = False,
         n_first: int = _N_FIRST,
     ) -> None:
-        self.trained, self.transformer, self.sampler = trained, transformer, sampler
+        self.trained, self.pipeline, self.sampler = trained, pipeline, sampler
+        self.grid, first = trained.design.grid, trained.data.features.take(np.arange(1))
+        self.first = replace(first, interior=None, subsegments=None)
+        assert trained.data.features.origin is not None
+        self.paths = trained.data.features.origin.paths
         self.settings, self.scales, self.is_plain = settings, trained.design.scales, is_plain
         if is_plain:
             scales = self.scales
             self.scales = replace(scales, level=0 * scales.level, trend=0 * scales.trend)
-        self.statistics, self.steps = (
-            HeldOutStatistics(self._scheme(trained.design.grid)),
-            StepBias(orders),
-        )
+        self.statistics, self.tails = HeldOutStatistics(self._scheme(self.grid)), RunningMoments()
+        points = rungs(self.grid, sampler.contract.dates)
+        self.steps = StepBias(orders, [self.grid.times[kept] for kept in points])
+        self.scouts = scouting(sampler, trained.data.features)
         self.sample("gain", n_first)
         if orders:
             self.sample("steps", n_first)
 
     @property
     def budget(self) -> Budget:
-        return self.steps.added_to(self.statistics.budget())
+        budget, tails = self.steps.added_to(self.statistics.budget()), self.tails
+        if not tails.n:
+            return budget
+        return replace(
+            budget,
+            shift=budget.shift + tails.mean,
+            stderr=np.hypot(budget.stderr, tails.stderr),
+            noise=np.hypot(budget.noise, tails.half_width),
+        )
 
     @property
     def y0(self) -> Array:
-        """In standardised units, but from zero."""
+        """Y0 over the spread of g."""
         mean = self.statistics.moments["value"].mean + self.budget.shift
-        return self.scales.level / self.scales.scale + mean
+        after = self.scales.level + self.scales.scale * mean
+        return value_at_start(self.first, after) / self.scales.scale
 
     @property
     def streams(self) -> dict[str, Stream]:
@@ -98,14 +127,53 @@ class Measurement:
             cost = 1.75 * settings.simulation_cost + 3 * settings.network_cost
             width = self.steps.extrapolation()[0] * change.half_width
             streams["steps"] = Stream(change.n, width, cost)
+        if self.tails.n:
+            streams["tails"] = Stream(self.tails.n, self.tails.half_width, settings.path_cost)
         return streams
 
+    @property
+    def spent(self) -> float:
+        return sum(stream.n * stream.cost for stream in self.streams.values())
+
+    @property
+    def unit_noise(self) -> Array:
+        """The noise after one unit of work, shared out at best. It falls as the work's root."""
+        return np.sum([s.width * np.sqrt(s.n * s.cost) for s in self.streams.values()], axis=0)
+
     def cost_to_reach(self, noise: Array) -> float:
-        """The work left until the half-widths are `noise`, with the paths shared out at best."""
-        streams = self.streams.values()
-        roots = sum(stream.width * np.sqrt(stream.n * stream.cost) for stream in streams)
-        spent = sum(stream.n * stream.cost for stream in streams)
-        return float(np.max((roots / np.maximum(noise, 1e-30)) ** 2)) - spent
+        """Return the work that is left until the half-widths are `noise`."""
+        return float(np.max((self.unit_noise / np.maximum(noise, 1e-30)) ** 2)) - self.spent
+
+    def error_after(self, work: float) -> Array:
+        """Return the error bar that so much more work would leave, in the user's units."""
+        budget, share = self.budget, self.spent / (self.spent + max(work, 0))
+        return self.scales.scale * (budget.bias + budget.noise * np.sqrt(share))
+
+    def finds_tails(self) -> bool:
+        """Send scouts, once. If they find what matters, add the stream "tails"."""
+        seen, noise = self.statistics.moments["correction"], self.budget.noise
+        while self.scouts and self.statistics.limits is None:
+            found, limits = RunningMoments(), (seen.least, seen.greatest)
+            try:
+                found.add(self._beyond(limits, _N_FIRST))
+            except (ValueError, ArithmeticError):
+                del self.scouts[0]
+                continue
+            if (np.abs(found.mean) > np.maximum(_NEGLIGIBLE_TAIL * noise, 2 * found.stderr)).any():
+                self.tails, self.statistics.limits = found, limits
+                return True
+            self.scouts.clear()
+        return False
+
+    def shelve(self) -> None:
+        """Free the training paths, which `restore` can make again."""
+        self.trained = replace(self.trained, data=SegmentDataset(self.first, None, self.scales))
+
+    def restore(self) -> None:
+        features, y = self.sampler.read(self.paths, self.pipeline[0], has_interior=True)
+        design = self.trained.design
+        data = SegmentDataset(with_obstacle(features, design.bsde), y, design.scales)
+        self.trained = replace(self.trained, data=data)
 
     def sample_where_best(self, noise: Array, most_cost: float) -> float:
         """Add a chunk to the stream in which work gains most, and return its cost."""
@@ -121,13 +189,16 @@ class Measurement:
         return n_paths * stream.cost
 
     def sample(self, stream: str, n_paths: int) -> None:
-        n_steps = self.settings.n_steps
+        if stream == "tails":
+            assert self.statistics.limits is not None
+            self.tails.add(self._beyond(self.statistics.limits, n_paths))
+            return
         if stream != "steps":
-            paths = self.sampler.paths(n_paths, n_steps)
+            paths = self.sampler.paths(n_paths, self.grid.times)
             self.statistics.add(self._dataset(paths, n_paths * (stream == "gain")))
             return
         values = []
-        for paths in ladder(self.sampler, n_paths, n_steps):
+        for paths in ladder(self.sampler, n_paths, self.grid):
             dataset = self._dataset(paths, 0)
             scheme = self._scheme(dataset.features.grid)
             values.append(self.statistics.draws(dataset, scheme)["value"])
@@ -141,6 +212,14 @@ class Measurement:
         start = evaluate(self.trained.net.module_, unseen)["start"].mean(axis=0)
         shift = (result.y0 - design.scales.level) / design.scales.scale - start
         return replace(result, start_shift=shift)
+
+    def _beyond(self, limits: tuple[Array, Array], n_paths: int) -> Array:
+        """Return weighted draws of how far the correction lies beyond `limits`."""
+        with np.errstate(all="ignore"):
+            dataset = self._dataset(self.scouts[0].paths(n_paths, self.grid.times), 0)
+        weights = take_weights(dataset, self.sampler.sampling.proposal is None)
+        draws = self.statistics.draws(dataset)["correction"]
+        return weights * (draws - draws.clip(*limits))
 
     def _at_the_start(self) -> SegmentDataset:
         """Some paths from where Y0 is measured."""
@@ -156,4 +235,5 @@ class Measurement:
         return scheme.to(trained.trend.device)
 
     def _dataset(self, paths: Paths, n_refined: int) -> SegmentDataset:
-        return SegmentDataset(*self.sampler.read(paths, self.transformer, n_refined), self.scales)
+        features, y = self.sampler.read(paths, self.pipeline[0], n_refined)
+        return SegmentDataset(with_obstacle(features, self.trained.design.bsde), y, self.scales)

@@ -105,7 +105,7 @@ class _Walk:
         clock, *inputs = interpolator.inputs(policy.interpolation, *moment, x, past, self.memory)
         value, coefficients = interpolator(clock, *(v.clamp(-_FARTHEST, _FARTHEST) for v in inputs))
         y = policy.design.bounds.clip(
-            scales.level + scales.scale * (value.numpy() + interpolator.trend(t))
+            scales.level + scales.scale * (value.numpy() + interpolator.trend(t, moment[1][:1]))
         )
         z = scales.scale[:, None] * interpolator.z(coefficients).numpy()
         return np.concatenate([y[..., None], z], axis=2)
@@ -133,5 +133,5 @@ class _Walk:
             rows = state[:, self.segment, None], signature[:, self.segment - 1, None]
             memory, self.carry = network.recall_next(*rows, self.segment, self.carry)
         else:
-            memory = scheme.memory({"state": state, "signature": signature})[:, self.segment, None]
+            memory = getattr(network, "recall", network)(state, signature)[:, self.segment, None]
         self.memory = memory[:, 0].cpu().numpy()

@@ -7,15 +7,14 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
+from sigbsde._checks import NotFiniteError
+from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
-from sigbsde.features._transformer import SignatureTransformer
-from sigbsde.models._model import ranges_of
 from sigbsde.paths._paths import Paths
 from sigbsde.sampling._importance import Proposal
 from sigbsde.solver._fitting import Trained, train_network
 from sigbsde.solver._state import Fitted
-from sigbsde.solver.training._net import SolverNet
 from sigbsde.solving._clock import Clock
 from sigbsde.solving._cross_entropy import towards_rare_payoffs
 from sigbsde.solving._driver_drift import DriverDrift, along_the_driver
@@ -29,18 +28,30 @@ from sigbsde.solving._surface import SurfaceMeasurement
 _BIAS_SHARE = 0.6
 # Beyond this mean of ∫|∂f/∂z − θ|² dt, a few thousand paths miss those that carry the weight.
 _MAX_MISS = 2.5
+# After so many epochs, more segments lower the network's error sooner than more training does.
 _ENOUGH_EPOCHS = 6
+# The work that is kept back for the interpolator, and a round's that is too little to economise on.
 _INTERPOLATOR_COST, _CHEAP_ROUND = 6e6, 25e6
+# An earlier round is taken back if its error is below this share of the latest's. Nearer to 1,
+# the choice would follow their noise.
+_CLEARLY_BETTER = 0.8
 # A hedge that leaves more of g's spread than this gets up to two more rounds, of so many epochs.
 _ROUGH_HEDGE, _HEDGE_EPOCHS = 0.15, 8
 
 
 class Rounds:
-    """`latest` is the newest network's measurement, and `pipeline` has its settings."""
+    """Trains networks in rounds, and measures Y0 with each.
+
+    latest : the measurement in use, which is the newest unless an earlier one proved better.
+    best : the best of the earlier ones that can be relied on.
+    settings, residuals : the newest round's sizes, and each round's segments and residual.
+    limit : what kept it from the accuracy, as a warning says it.
+    """
 
     latest: Measurement
-    drift: DriverDrift
+    best: Measurement | None = None
     max_rounds = 14
+    limit = "with any settings that it may choose"
 
     def __init__(
         self,
@@ -51,14 +62,13 @@ class Rounds:
         clock: Clock,
         report: Callable[["Rounds"], None],
     ) -> None:
-        self.pipeline, self.sampler, self.clock, self.report = template, sampler, clock, report
+        self.template, self.sampler, self.clock, self.report = template, sampler, clock, report
         self.rtol, self.atol = tolerances
         self.settings, self.residuals = settings, list[tuple[int, float]]()
-        grid = self._grid(settings)
+        grid = sampler.grid(settings.n_steps, settings.n_segments)
         self.rare = self._rare(grid)
-        proposed = replace(sampler, proposal=self.rare)
         is_free = "n_steps" not in settings.fixed
-        self.orders = possible_orders(proposed, settings.n_steps) if is_free else ()
+        self.orders = possible_orders(sampler.drawing(proposal=self.rare), grid) if is_free else ()
 
     @property
     def tolerance(self) -> Array:
@@ -67,12 +77,7 @@ class Rounds:
 
     @property
     def is_reliable(self) -> bool:
-        return self.drift.miss < _MAX_MISS
-
-    @property
-    def doubt(self) -> str:
-        """Why it is not reliable."""
-        return "The driver is too steep in z for the paths to follow, so even that is in doubt."
+        return self.latest.doubt is None
 
     @property
     def is_met(self) -> bool:
@@ -81,46 +86,77 @@ class Rounds:
     def run(self) -> None:
         self._train(self.settings)
         while (settings := self._for_the_hedge()) is not None:
-            self._train(settings)
-        while not self.is_met:
-            left = self.clock.work_left() - _INTERPOLATOR_COST
-            budget, tolerance = self.latest.budget, self.tolerance
-            room = tolerance - budget.bias
-            sampling = self.latest.cost_to_reach(room)
-            settings = self._improved() if len(self.residuals) < self.max_rounds else None
-            if settings is not None and self._must_train(sampling, settings):
-                # Half of what is left stays for the paths that give Y0.
-                n_epochs = min(
-                    settings.n_epochs, settings.n_epochs * 0.55 * left / settings.round_cost
-                )
-                if n_epochs >= 0.5 * settings.n_epochs:
-                    self._train(replace(settings, n_epochs=max(1, int(n_epochs))))
-                    continue
-            is_hopeless = sampling > left and self.clock.max_time is None
-            if (
-                left <= 0
-                or is_hopeless
-                or (budget.noise < budget.bias / 10).all() & (room < 0).any()
-            ):
-                return
-            noise = np.maximum(room, tolerance / 10)
-            self.clock.work += self.latest.sample_where_best(noise, left / 2)
+            self._train_on(settings)
+        while (not self.is_met and self._spend()) or self.latest.finds_tails():
             self.report(self)
 
-    def finished(self, n_steps: int) -> tuple[SolverNet, Fitted]:
-        """With a bridge that is trained as after so many steps of the main network."""
-        trained = self.latest.trained
-        return trained.net, trained.completed(self.latest.estimate(), n_steps, None)
+    def finished(self, n_steps: int) -> tuple[Fitted, list[str]]:
+        """Return the fit and any doubt, with an interpolator as after so many steps of training."""
+        return self.latest.trained.completed(self.latest.estimate(), n_steps, None, self.clock.end)
+
+    def _spend(self) -> bool:
+        """Train another round or sample more paths. Return False if neither can help."""
+        left = self.clock.work_left() - _INTERPOLATOR_COST
+        budget, tolerance = self.latest.budget, self.tolerance
+        room = tolerance - budget.bias
+        sampling = self.latest.cost_to_reach(room)
+        settings = self._improved() if len(self.residuals) < self.max_rounds else None
+        wants_training = settings is not None and self._must_train(sampling, settings)
+        if settings is not None and wants_training:
+            # About half of what is left stays for the paths that give Y0.
+            share = min(1, 0.55 * left / settings.round_cost)
+            if share >= 0.5:
+                self._train_on(replace(settings, n_epochs=max(1, int(share * settings.n_epochs))))
+                return True
+        if self.best is not None and self._is_better(self.best, min(left, sampling)):
+            self._go_back()
+            return True
+        is_biased = (budget.noise < budget.bias / 10).all() and (room < 0).any()
+        is_too_dear = left <= 0 or (sampling > left and self.clock.max_time is None)
+        if is_biased or is_too_dear:
+            if wants_training or (room > 0).all() or (left <= 0 and not is_biased):
+                self.limit = self.clock.limit
+            return False
+        self.clock.work += self.latest.sample_where_best(np.maximum(room, tolerance / 10), left / 2)
+        return True
+
+    def _is_better(self, earlier: Measurement, work: float) -> bool:
+        """Return whether an earlier round would clearly end with the smaller error."""
+        errors = earlier.error_after(work) / (self.latest.error_after(work) + 1e-300)
+        return not self.is_reliable or bool((errors < _CLEARLY_BETTER).all())
+
+    def _go_back(self) -> None:
+        assert self.best is not None
+        self.latest, self.best = self.best, None
+        self.latest.restore()
+
+    def _train_on(self, settings: Settings) -> None:
+        """Train another round, and keep the best so far in case this one is worse or diverges."""
+        latest = self.latest
+        if self.is_reliable and not (self.best and self._is_better(self.best, settings.round_cost)):
+            self.best = latest
+        latest.shelve()
+        try:
+            self._train(settings)
+        except (FloatingPointError, NotFiniteError) as error:
+            self._recover(error)
+
+    def _recover(self, error: Exception) -> None:
+        if self.best is None:
+            raise error
+        self.max_rounds = 0
+        self._go_back()
 
     def _for_the_hedge(self) -> Settings | None:
         """Y0 can meet its tolerance long before Z is of any use."""
         residuals = [np.inf, *(residual for _, residual in self.residuals)]
-        # Steering to a rare payoff widens its spread, and so flatters the residual. Nor does
+        # Sampling a rare payoff widens its spread, and so flatters the residual. Nor does
         # the residual show the sensitivities to ranges, which settle later than Y0 too.
-        is_telling = self.rare is None and not ranges_of(self.sampler.problem.forward)
+        is_telling = self.rare is None and not record_of(self.sampler.problem.forward).ranges
         rough = _ROUGH_HEDGE if is_telling else 0
         is_gaining = rough < residuals[-1] < 0.9 * residuals[-2]
-        if not is_gaining or len(self.residuals) > 2 or "n_epochs" in self.settings.fixed:
+        is_last = len(self.residuals) > min(2, self.max_rounds)
+        if not is_gaining or is_last or "n_epochs" in self.settings.fixed:
             return None
         settings = replace(self.settings, n_epochs=_HEDGE_EPOCHS)
         if settings == self.settings and self.is_reliable:
@@ -132,7 +168,7 @@ class Rounds:
         budget = self.latest.budget
         # A bias that is measured on few paths is mostly their noise.
         sure = budget.bias - np.minimum(
-            budget.segments + budget.steps + budget.fit + budget.coupling, budget.noise / 2
+            budget.segments + budget.steps + budget.ranges + budget.coupling, budget.noise / 2
         )
         is_biased = (sure > _BIAS_SHARE * self.tolerance).any()
         return not self.is_reliable or bool(is_biased) or sampling > 2.5 * settings.round_cost
@@ -141,13 +177,12 @@ class Rounds:
         """The settings that would most lower the error, if any may change."""
         settings, budget = self.settings, self.latest.budget
         i = int(np.argmax(budget.total / self.tolerance))
-        if not self.is_reliable and self.drift.next_miss < self.drift.miss / 2:
+        if not self.is_reliable and self.latest.drift.next_miss < self.latest.drift.miss / 2:
             return settings
         if self.latest.is_plain and budget.bias[i] < budget.noise[i] / 10:
             return None
         largest = max(budget.segments[i], budget.network[i], budget.noise[i] / 2)
-        fit = np.broadcast_to(budget.fit, budget.noise.shape)[i]
-        if fit > max(largest, budget.steps[i]):
+        if budget.parts["ranges"][i] > max(largest, budget.steps[i]):
             return settings.with_more_training()
         if budget.steps[i] > max(largest, self.tolerance[i] / 4):
             return settings.with_more_steps()
@@ -167,65 +202,57 @@ class Rounds:
         return training or segments
 
     def _train(self, settings: Settings) -> None:
-        is_first = not self.residuals
-        proposal = self.rare if is_first else self.drift.proposal
-        if proposal is not None:
-            proposal = proposal.on(self._grid(settings).node_times)
-        self.rare = self.rare and self.rare.on(self._grid(settings).node_times)
-        sampler = replace(self.sampler, proposal=proposal)
-        pipeline = clone(self.pipeline).set_params(
+        is_first, grid = (
+            not self.residuals,
+            self.sampler.grid(settings.n_steps, settings.n_segments),
+        )
+        proposal = self.rare if is_first else self.latest.drift.proposal
+        proposal, self.rare = (p and p.on(grid.node_times) for p in (proposal, self.rare))
+        sampler = self.sampler.drawing(proposal=proposal)
+        pipeline = clone(self.template).set_params(
             sig__n_segments=settings.n_segments, bsde__max_epochs=settings.n_epochs
         )
-        paths = self._training_paths(sampler, settings)
-        transformer, solver = pipeline[0].fit(paths), clone(pipeline[-1])
-        solver.set_params(
-            verbose=False, callbacks=[*(solver.callbacks or ()), self.clock.deadline(0.7)]
-        )
+        paths = self._training_paths(sampler, settings.n_training_paths, grid)
+        transformer, solver = pipeline[0].fit(paths), clone(pipeline[-1]).set_params(verbose=False)
         previous = None
-        if not is_first:
-            if self._is_like_the_last(proposal):
-                previous = self.latest.trained.net, self.latest.trained.design
-            del self.latest  # Its paths take memory.
-        trained = train_network(
-            solver, *sampler.read(paths, transformer, has_interior=True), previous
-        )
-        self.pipeline, self.settings = pipeline, settings
-        self.latest = self._measure(trained, transformer, sampler, settings)
-        self.drift = self._driver_drift(trained, proposal)
+        if not is_first and self._is_like_the_last(proposal):
+            previous = self.latest.trained.net, self.latest.trained.design
+        features, y = sampler.read(paths, transformer, has_interior=True)
+        trained = train_network(solver, features, y, previous, self.clock.deadline(0.7))
+        latest = self._measure(trained, pipeline, sampler, settings)
+        latest.drift = self._driver_drift(trained, proposal)
+        latest.doubt = self._doubt(latest)
+        self.latest, self.settings = latest, settings
         self.residuals.append((settings.n_segments, trained.residuals[-1]))
-        spent = sum(stream.n * stream.cost for stream in self.latest.streams.values())
-        self.clock.work += settings.round_cost + spent
+        self.clock.work += settings.round_cost + latest.spent
         self.report(self)
 
-    def _training_paths(self, sampler: Sampler, settings: Settings) -> Paths:
-        return sampler.paths(settings.n_training_paths, settings.n_steps)
+    def _training_paths(self, sampler: Sampler, n_paths: int, grid: Grid) -> Paths:
+        return sampler.paths(n_paths, grid.times)
 
     def _is_like_the_last(self, proposal: Proposal | None) -> bool:
         """A network whose scales came from other paths than the next is better begun anew."""
-        return proposal is None or self.latest.sampler.proposal is not None
+        return proposal is None or self.latest.sampler.sampling.proposal is not None
 
     def _measure(
-        self,
-        trained: Trained,
-        transformer: SignatureTransformer,
-        sampler: Sampler,
-        settings: Settings,
+        self, trained: Trained, pipeline: Pipeline, sampler: Sampler, settings: Settings
     ) -> Measurement:
-        arguments = trained, transformer, sampler, settings, self.orders
-        if ranges_of(sampler.problem.forward):
+        arguments = trained, pipeline, sampler, settings, self.orders
+        if record_of(sampler.problem.forward).ranges:
             return SurfaceMeasurement(*arguments)
         latest = Measurement(*arguments)
-        if self.rare is None or trained.design.bsde.dates or trained.data.features.exits:
+        if self.rare is None or trained.design.bsde.decisions:
             return latest
         plain = Measurement(*arguments, True)
         return plain if (plain.budget.total / latest.budget.total).prod() < 1 else latest
+
+    def _doubt(self, latest: Measurement) -> str | None:
+        if latest.drift.miss < _MAX_MISS:
+            return None
+        return "The driver is too steep in z for the paths to follow, so even that is in doubt."
 
     def _rare(self, grid: Grid) -> Proposal | None:
         return towards_rare_payoffs(self.sampler, grid)
 
     def _driver_drift(self, trained: Trained, proposal: Proposal | None) -> DriverDrift:
         return along_the_driver(trained, proposal, self.rare)
-
-    def _grid(self, settings: Settings) -> Grid:
-        times = np.linspace(0, self.sampler.problem.horizon, settings.n_steps + 1)
-        return Grid(times, settings.n_segments)

@@ -2,18 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
+from sigbsde._fbsde import FBSDE, problem_paths, terminal_values
+from sigbsde._public import record_of
 from sigbsde._types import Array
+from sigbsde.contract._contract import Contract
 from sigbsde.contract._grid import Grid
+from sigbsde.contract._schedule import points_of, time_grid
 from sigbsde.features._extraction import Extraction
 from sigbsde.features._features import Features
-from sigbsde.features._transformer import SignatureTransformer, segmentation_of
-from sigbsde.paths._paths import Paths, paths_from, selection_of
-from sigbsde.paths._sources import Variation
-from sigbsde.problems._fbsde import FBSDE, problem_paths, terminal_values
-from sigbsde.sampling._importance import Proposal
+from sigbsde.features._transformer import SignatureTransformer, origin_of
+from sigbsde.paths._paths import Paths
+from sigbsde.paths._sources import PLAIN, Recipe, Sampling
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +24,24 @@ class Sampler:
     """`y_shape` is that of one path's terminal value."""
 
     problem: FBSDE
+    contract: Contract
     y_shape: tuple[int, ...]
     seeds: Iterator[int]
-    proposal: Proposal | None = None
+    sampling: Sampling = PLAIN
     keeps_policy: bool = False
 
-    def paths(self, n_paths: int, n_steps: int, repeats: int = 1) -> Paths:
-        paths = problem_paths(self.problem, n_paths, n_steps, next(self.seeds))
-        return varied(paths, Variation(proposal=self.proposal, repeats=repeats))
+    def drawing(self, **changes: Any) -> Self:
+        """Return a sampler with these fields of its `Sampling` changed."""
+        return replace(self, sampling=replace(self.sampling, **changes))
+
+    def grid(self, n_steps: int, n_segments: int) -> Grid:
+        times = time_grid(self.problem.horizon, n_steps, self.contract.dates)
+        return self.contract.grid_on(times, n_segments)
+
+    def paths(self, n_paths: int, times: Array, seed: int | None = None) -> Paths:
+        seed = next(self.seeds) if seed is None else seed
+        recipe = Recipe(record_of(self.problem.forward), times, seed, self.sampling)
+        return problem_paths(self.problem, self.contract, recipe, n_paths)
 
     def read(
         self,
@@ -38,28 +51,15 @@ class Sampler:
         *,
         has_interior: bool = False,
     ) -> tuple[Features, Array]:
-        """The features on the paths' own grid, and what is paid on each."""
-        segmentation = segmentation_of(transformer)
-        segmentation = replace(segmentation, grid=Grid(paths.times, segmentation.grid.n_segments))
-        extraction = Extraction(
-            paths,
-            segmentation,
-            transformer.backend,
-            transformer.n_jobs,
-            False,
-            keeps_policy=self.keeps_policy,
-        )
+        """Return the features at the fitted nodes of the paths' own grid, and what is paid last."""
+        origin = replace(origin_of(transformer, paths), verbose=False)
+        nodes = points_of(paths.times, origin.segmentation.grid.node_times)
+        extraction = Extraction(origin.on(Grid(paths.times, nodes)), keeps_policy=self.keeps_policy)
         features = extraction.features(n_refined, has_interior=has_interior)
         if features.payoff is None:  # g has failed, or is too large to be kept with the paths.
             payoff = terminal_values(self.problem, paths, transformer.n_jobs, False)
             return features, features.settled(payoff)
         return features, features.settled(features.payoff.reshape(len(paths), *self.y_shape))
-
-
-def varied(paths: Paths, variation: Variation) -> Paths:
-    selection = selection_of(paths).varied(variation)
-    assert selection is not None
-    return paths_from(selection, paths.functionals, paths.names)
 
 
 def seed_stream(seed: int) -> Iterator[int]:

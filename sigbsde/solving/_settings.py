@@ -8,18 +8,25 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import numpy as np
-
-from sigbsde._checks import as_real, check_count, check_finite
-from sigbsde.contract._knock_out import dates_of
+from sigbsde._checks import check_count
+from sigbsde._fbsde import is_american
+from sigbsde._pipelines import MANY_STATES
+from sigbsde.contract._schedule import within
 from sigbsde.models._coupled import Following
-from sigbsde.problems._fbsde import FBSDE
+from sigbsde.solving._sampler import Sampler
 
+# The first round is small, since it mostly shows where the error lies. Beyond the largest sizes,
+# a round takes minutes and gains little.
 _FIRST_SEGMENTS, _MAX_SEGMENTS = 10, 160
 _FIRST_EPOCHS, _MAX_EPOCHS = 3, 48
+# The values in one path, and in all the paths that are held at a time. They bound the memory.
 _MAX_STEP_VALUES, _MAX_DATA_VALUES = 2**16, 2 * 10**8
+# What a step costs under a coupled model's policy, as measured.
 _POLICY_COST = 1.2
-_MANY_STATES, _MAX_DATES_AS_NODES = 8, 26
+# Up to this many dates of a knock-out become nodes, which sharpens the values around them.
+_MAX_DATES_AS_NODES = 26
+# Beyond this many segments, each is short enough to do with the fewest steps.
+_MANY_SEGMENTS = 60
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,7 @@ class Settings:
 
     @property
     def is_wide(self) -> bool:
-        return self.n_states > _MANY_STATES
+        return self.n_states > MANY_STATES
 
     @property
     def n_training_paths(self) -> int:
@@ -100,38 +107,36 @@ class Settings:
         return replace(self, n_steps=4 * self.n_steps)
 
 
-def first_settings(
-    problem: FBSDE, n_equations: int, n_steps: int | None, given: dict[str, Any]
-) -> Settings:
-    """`given` has the pipeline's parameters that the user has set."""
-    forward, is_american = problem.forward, isinstance(problem.exercise_times, str)
-    unit = 1 if is_american else _even_grid("exercise", problem.exercise_times, problem.horizon)
-    step_unit = _even_grid("monitoring", dates_of(problem.knock_out), problem.horizon)
-    step_unit, is_wide = math.lcm(unit, step_unit), forward.n_states > _MANY_STATES
-    if n_steps is not None and check_count("n_steps", n_steps) % step_unit:
-        raise ValueError(
-            f"The exercise times or monitoring dates are not all on a grid of n_steps={n_steps}. "
-            f"Pass a multiple of {step_unit}."
-        )
-    unit = step_unit if step_unit <= _MAX_DATES_AS_NODES else unit
+def first_settings(sampler: Sampler, n_steps: int | None, given: dict[str, Any]) -> Settings:
+    """Return the first round's. `given` has the pipeline's parameters that the user has set."""
+    problem, contract, forward = sampler.problem, sampler.contract, sampler.problem.forward
+    n_gaps, n_node_gaps = (
+        len(within(dates, 0, problem.horizon)) - 1
+        for dates in (contract.dates, contract.node_dates)
+    )
+    unit = n_gaps if n_gaps <= _MAX_DATES_AS_NODES else n_node_gaps
     n_segments = unit * math.ceil((_FIRST_SEGMENTS - 1) / unit) if unit > 1 else _FIRST_SEGMENTS
-    n_segments *= 1 + is_american
-    n_segments = min(n_segments, n_steps or n_segments)
+    n_segments *= 1 + is_american(problem)
+    if n_steps is not None:
+        n_segments = min(n_segments, check_count("n_steps", n_steps))
     n_segments = check_count("n_segments", given.get("sig__n_segments", n_segments))
     is_coupled, n_channels = isinstance(forward, Following), forward.n_states + forward.n_brownian
-    per_segment = 8 if is_coupled or is_american else 16
-    least = n_segments * (4 if is_wide and not is_coupled else per_segment)
-    # The dates stay on the grid when it is halved twice.
-    step_unit = math.lcm(4 * step_unit, unit)
+    is_wide = forward.n_states > MANY_STATES
+    per_segment = 8 if is_coupled or is_american(problem) else 16
+    if (is_wide and not is_coupled) or n_segments > _MANY_SEGMENTS:
+        per_segment = 4
+    # Four steps or more between two dates, so that the grid can be halved twice.
+    chosen = n_steps or 4 * n_gaps * math.ceil(n_segments * per_segment / (4 * n_gaps))
+    grid = sampler.grid(chosen, n_segments)
     names = {"n_segments": "sig__n_segments", "n_epochs": "bsde__max_epochs"}
     fixed = {name for name, parameter in names.items() if parameter in given}
     return Settings(
-        n_steps=n_steps or step_unit * math.ceil(least / step_unit),
-        n_segments=n_segments,
+        n_steps=len(grid.times) - 1,
+        n_segments=grid.n_segments,
         n_epochs=check_count("max_epochs", given.get("bsde__max_epochs", _FIRST_EPOCHS)),
         n_states=forward.n_states,
         n_brownian=forward.n_brownian,
-        n_equations=n_equations,
+        n_equations=math.prod(sampler.y_shape),
         batch_size=check_count(
             "batch_size", given.get("bsde__batch_size") or (128 if is_wide else 256)
         ),
@@ -141,26 +146,4 @@ def first_settings(
         step_cost=(_POLICY_COST if is_coupled else 0.1) + 0.02 * n_channels * (1 + 2 * is_coupled),
         is_coupled=is_coupled,
         fixed=frozenset(fixed | ({"n_steps"} if n_steps else set())),
-    )
-
-
-def signature_settings(n_states: int) -> dict[str, Any]:
-    """About a hundred terms at the most. Of many states, the signature is their mean's."""
-    if n_states > _MANY_STATES:
-        return {"order": 2, "projection": np.full((n_states, 1), 1 / n_states)}
-    return {"order": 3 if n_states <= 3 else 2}
-
-
-def _even_grid(kind: str, dates: Any, horizon: float) -> int:
-    """The fewest even parts of the horizon that have an end at every date."""
-    if dates is None:
-        return 1
-    times = np.ravel(as_real(f"{kind}_times", dates)) / horizon
-    check_finite(f"{kind}_times", times)
-    for n in range(1, 1_001):
-        if np.abs(times * n - np.round(times * n)).max(initial=0) < 1e-6 * n:
-            return n
-    raise ValueError(
-        f"The {kind} times are on no even grid of up to 1,000 parts. Round them, for instance to "
-        "whole days."
     )

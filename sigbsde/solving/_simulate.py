@@ -3,13 +3,13 @@
 from typing import Any
 
 from sigbsde._checks import check_count
+from sigbsde._fbsde import FBSDE
 from sigbsde._pipelines import solver_of, steps_of
 from sigbsde._public import public
 from sigbsde._types import Array, RandomState
 from sigbsde.features._transformer import SignatureTransformer, segmentation_of
 from sigbsde.models._coupled import CoupledSDE, Following
 from sigbsde.paths._paths import Paths
-from sigbsde.problems._fbsde import FBSDE
 from sigbsde.solver._regressor import fitted_state
 from sigbsde.solving._policies import Learned
 
@@ -36,18 +36,18 @@ def simulate(
         fitted_state(solver),
         segmentation_of(first) if isinstance(first, SignatureTransformer) else None,
     )
-    if segmentation is None or segmentation.coupling is None:
+    if segmentation is None or segmentation.contract.coupling is None:
         raise ValueError(
             "simulate takes the pipeline that solve returns for a CoupledSDE. Any other problem "
             "has its own problem.simulate."
         )
-    if segmentation.terminal is None or fitted.interpolation is None:
+    if segmentation.contract.terminal is None or fitted.interpolation is None:
         raise ValueError("This pipeline lacks its payoff, or its values between the nodes.")
     design, times = fitted.design, segmentation.grid.times
     policy = Learned(segmentation, solver.net_.module_, design, fitted.interpolation)
     y_shape = (design.bsde.n_equations,) * design.bsde.is_system
     forward = Following(
-        CoupledSDE(**segmentation.coupling, names=segmentation.names),
+        CoupledSDE(**segmentation.contract.coupling, names=segmentation.names),
         y_shape,
         design.n_brownian,
         policy,
@@ -56,6 +56,9 @@ def simulate(
         "n_steps", len(times) - 1 if n_steps is None else n_steps, segmentation.grid.n_segments
     )
     problem = FBSDE(
-        forward, segmentation.terminal, horizon=times[-1], functionals=segmentation.functionals
+        forward,
+        segmentation.contract.terminal,
+        horizon=times[-1],
+        functionals=segmentation.functionals,
     )
     return problem.simulate(n_paths, n_steps, random_state, verbose=first.verbose)

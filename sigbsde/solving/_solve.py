@@ -1,29 +1,33 @@
 """The public function."""
 
-import warnings
+import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.pipeline import Pipeline
 
-from sigbsde._checks import as_seed, check_between
+from sigbsde._checks import as_seed, check_between, check_count
+from sigbsde._fbsde import FBSDE, contract_of, terminal_values
+from sigbsde._pipelines import pipeline_for
 from sigbsde._progress import progress_bar
 from sigbsde._public import public
 from sigbsde._types import RandomState
-from sigbsde.features._transformer import SignatureTransformer
+from sigbsde._warnings import NotConvergedWarning, warn_of
 from sigbsde.models._coupled import CoupledSDE
-from sigbsde.problems._fbsde import FBSDE
-from sigbsde.solver._regressor import BSDESolverRegressor, install
+from sigbsde.solver._regressor import install
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.estimation._diagnostics import check_converged, of_rare_paths
 from sigbsde.solving._clock import Clock
 from sigbsde.solving._coupling import CoupledRounds, at_first_guess
 from sigbsde.solving._rounds import Rounds
 from sigbsde.solving._sampler import Sampler, seed_stream
-from sigbsde.solving._settings import first_settings, signature_settings
+from sigbsde.solving._settings import first_settings
 
+# The paths carry the problem to the transformer, and Y0 comes from fresh ones.
+_DEFAULTS = {"sig__problem": None, "bsde__validation_fraction": 0.1}
 _REFUSED = {
+    "sig__problem": "It is the first argument.",
     "bsde__driver": "It comes from the problem.",
     "bsde__obstacle": "It comes from the problem.",
     "bsde__exercise_times": "They come from the problem.",
@@ -31,7 +35,18 @@ _REFUSED = {
     "bsde__warm_start": "solve always begins anew.",
     "bsde__random_state": "Pass random_state.",
 }
+# The interpolator is trained as after at least so many epochs, and at most so many steps. More
+# would sharpen the values between the nodes, at a cost that Y0 does not need.
 _INTERPOLATOR_EPOCHS, _INTERPOLATOR_STEPS = 10, 1_000
+
+_RARE_TAIL = (
+    "Rare events that the training paths lack, such as jumps, add {} to Y0. Y0 and its error bar "
+    "include that, but later values and the hedge do not."
+)
+_OVERRUN = (
+    "solve took {:.0f} s, over max_time={:g}: one round at these sizes takes that long. Use fewer "
+    "segments or steps, or allow more time."
+)
 
 
 @public
@@ -48,8 +63,9 @@ def solve(
 ) -> Pipeline:
     """Solve a problem until ``y0_error_ <= atol + rtol * abs(y0_)``, for each equation.
 
-    It chooses the paths, steps, segments and training, and steers paths towards rare events and
-    along a driver that is steep in z. Y0 is the limit for short steps, unless `n_steps` is given.
+    It chooses the paths, steps, segments and training, and uses importance sampling for rare
+    events and for a driver that is steep in z. Y0 is the limit for short steps, unless `n_steps`
+    is given. The solver's `converged_` says whether the accuracy was met.
 
     Parameters
     ----------
@@ -62,7 +78,7 @@ def solve(
         In seconds. At about that time it returns what it has, with a warning. Without it, an
         accuracy that would take over an hour or so gets that warning.
     n_steps : int, optional
-        Fixes the grid, where it is part of the contract, such as a barrier's dates.
+        Fixes the grid, where it is part of the contract. It gets more if its dates need them.
     random_state : int, Generator or RandomState, optional
         Repeats the result, unless `max_time` changes what is done.
     **params
@@ -82,31 +98,22 @@ def solve(
     >>> round(solver.y0_), solver.y0_error_ < 0.01 * solver.y0_
     (10, True)
     """
-    _check(problem, rtol, atol, params)
+    _check(rtol, atol, params)
     clock = Clock(None if max_time is None else check_between("max_time", max_time))
     seeds = seed_stream(as_seed(random_state))
+    template = pipeline_for(problem, **_DEFAULTS | params)
     is_coupled = isinstance(problem.forward, CoupledSDE)
-    problem = at_first_guess(problem) if is_coupled else problem
-    X, y = problem.simulate(8, n_steps or 40, next(seeds), verbose=False)
+    problem, contract = at_first_guess(problem) if is_coupled else (problem, contract_of(problem))
+    sampler = Sampler(problem, contract, (), seeds)
+    X = sampler.paths(8, sampler.grid(check_count("n_steps", n_steps or 40), 1).times)
     if callable(problem.forward.x0) and np.ptp(X.states[:, 0], axis=0).any():
         raise ValueError(
             "solve needs one starting point, or a Uniform for each that varies. For a sampler of "
             "starts, fit a Pipeline."
         )
-    settings = first_settings(problem, y[0].size, n_steps, params)
-    solver = BSDESolverRegressor(
-        problem.driver,
-        obstacle=problem.obstacle,
-        exercise_times=problem.exercise_times,
-        batch_size=settings.batch_size,
-        validation_fraction=0.1,  # Y0 comes from fresh paths.
-        random_state=next(seeds),
-    )
-    chosen = signature_settings(problem.forward.n_states)
-    if "sig__channels" in params:
-        chosen.pop("projection", None)
-    template = Pipeline([("sig", SignatureTransformer(**chosen)), ("bsde", solver)])
-    template.set_params(**params)
+    sampler = replace(sampler, y_shape=terminal_values(problem, X, None, False).shape[1:])
+    settings = first_settings(sampler, n_steps, params)
+    template.set_params(bsde__batch_size=settings.batch_size, bsde__random_state=next(seeds))
 
     with progress_bar("solving", None, "round", template[-1].verbose) as bar:
 
@@ -114,16 +121,13 @@ def solve(
             bar.set_postfix_str(_status(rounds), refresh=False)
             bar.update(len(rounds.residuals) - bar.n)
 
-        sampler = Sampler(problem, y.shape[1:], seeds)
         kind = CoupledRounds if is_coupled else Rounds
         rounds = kind(template, sampler, settings, (rtol, atol), clock, report)
         rounds.run()
     return _finished(rounds)
 
 
-def _check(problem: Any, rtol: float, atol: float, params: dict[str, Any]) -> None:
-    if not isinstance(problem, FBSDE):
-        raise TypeError(f"problem must be an FBSDE, got {problem!r}.")
+def _check(rtol: float, atol: float, params: dict[str, Any]) -> None:
     for name, value in (("rtol", rtol), ("atol", atol)):
         if value != 0:
             check_between(name, value)
@@ -132,11 +136,6 @@ def _check(problem: Any, rtol: float, atol: float, params: dict[str, Any]) -> No
     for name in params:
         if name in _REFUSED:
             raise ValueError(f"solve does not take {name}. {_REFUSED[name]}")
-        if not name.startswith(("sig__", "bsde__")):
-            raise TypeError(
-                f"solve got an unexpected keyword argument {name!r}. The pipeline's parameters "
-                "begin with sig__ or bsde__."
-            )
     if params.get("bsde__scheme", "chaos") != "chaos":
         raise ValueError("solve needs bsde__scheme='chaos'. For the baseline, fit a Pipeline.")
 
@@ -151,33 +150,34 @@ def _status(rounds: Rounds) -> str:
 
 
 def _finished(rounds: Rounds) -> Pipeline:
-    latest, trained = rounds.latest, rounds.latest.trained
+    latest, trained, clock = rounds.latest, rounds.latest.trained, rounds.clock
+    doubts = [of_rare_paths(latest.statistics, latest.budget, latest.scales, "Allow more time.")]
     if not rounds.is_met:
         check_converged(trained.residuals)
-        warnings.warn(_shortfall(rounds), ConvergenceWarning, stacklevel=4)
-    if doubt := of_rare_paths(latest.statistics, latest.scales, "Allow more time."):
-        warnings.warn(doubt, ConvergenceWarning, stacklevel=4)
-    solver = rounds.pipeline[-1]
+        doubts.insert(0, _shortfall(rounds))
+    solver = latest.pipeline[-1]
     n_epochs = max(len(trained.net.history), _INTERPOLATOR_EPOCHS)
-    n_steps = min(_INTERPOLATOR_STEPS, n_epochs * solver.batches_per_epoch)
-    install(solver, *rounds.finished(n_steps))
-    return rounds.pipeline
+    fitted, failed = rounds.finished(min(_INTERPOLATOR_STEPS, n_epochs * solver.batches_per_epoch))
+    estimate = replace(fitted.estimate, converged=not any(doubts))
+    install(solver, trained.net, replace(fitted, estimate=estimate))
+    warn_of([*doubts, *failed], NotConvergedWarning)
+    if latest.tails.n and (np.abs(latest.tails.mean) > rounds.tolerance).any():
+        warn_of([_RARE_TAIL.format(np.squeeze(latest.tails.mean * latest.scales.scale))])
+    if time.monotonic() > clock.end + 1:
+        warn_of([_OVERRUN.format(clock.elapsed, clock.max_time)], UserWarning)
+    return latest.pipeline
 
 
 def _shortfall(rounds: Rounds) -> str:
-    latest, max_time = rounds.latest, rounds.clock.max_time
-    budget = latest.budget
+    latest, budget = rounds.latest, rounds.latest.budget
     i = int(np.argmax(budget.total / rounds.tolerance))
-    sources = ("noise", "segments", "network", "steps", "fit", "coupling")
-    largest = max(sources, key=lambda name: np.resize(getattr(budget, name), i + 1)[i])
-    is_late = max_time is not None and rounds.clock.elapsed > max_time / 2
-    when = f"in max_time={max_time:g}" if is_late else "with any settings that it may choose"
+    largest = max(budget.parts, key=lambda name: budget.parts[name][i])
     message = (
-        f"solve did not reach the accuracy {when}: {_status(rounds)}. The largest part of the "
-        f"error is from the {largest}."
+        f"solve did not reach the accuracy {rounds.limit}: {_status(rounds)}. The largest part of "
+        f"the error is from the {largest}."
     )
-    if not rounds.is_reliable:
-        message += f" {rounds.doubt}"
+    if latest.doubt:
+        message += f" {latest.doubt}"
     if abs(latest.y0[i]) < 3 * budget.total[i]:
         message += " For a Y0 near zero, pass atol."
     return message

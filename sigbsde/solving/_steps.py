@@ -6,70 +6,99 @@ same certainty about the limit.
 
 from collections import defaultdict
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
+from sigbsde._fbsde import payoff_of
+from sigbsde._public import record_of
 from sigbsde._types import Array
-from sigbsde.contract._knock_out import dates_of, is_continuous
-from sigbsde.models._model import is_markov
+from sigbsde.contract._event import History
+from sigbsde.contract._grid import Grid
+from sigbsde.contract._payments import Payments
+from sigbsde.contract._schedule import points_of
 from sigbsde.paths._paths import Paths
-from sigbsde.paths._sources import Variation
-from sigbsde.problems._fbsde import payoff_of
 from sigbsde.solver.estimation._held_out import Budget
 from sigbsde.solver.estimation._running_moments import RunningMoments
-from sigbsde.solving._sampler import Sampler, varied
+from sigbsde.solving._sampler import Sampler
 
-_N_PROBED = 1_000
-
-
-def ladder(sampler: Sampler, n_paths: int, n_steps: int) -> list[Paths]:
-    """The same paths with a quarter, a half and all of `n_steps`."""
-    rungs = [sampler.paths(n_paths, n_steps // 4)]
-    for _ in range(2):
-        rungs.append(varied(rungs[-1], Variation(refinement=2)))
-    return rungs
+# Paths on which the grids are compared. More would notice a payoff that seldom reads the grid.
+_N_COMPARED = 1_000
 
 
-def possible_orders(sampler: Sampler, n_steps: int) -> tuple[float, ...]:
-    """The powers of the step at which the bias may fall, likeliest first. None if it has none."""
-    problem = sampler.problem
-    coarse, _, fine = ladder(
-        sampler, min(_N_PROBED, max(64, 2**22 // (n_steps * problem.forward.n_states))), n_steps
-    )
-    states, times, knock_out = fine.states, fine.times, problem.knock_out
-    payoffs = (payoff_of(problem, times[::i], states[:, ::i], fine.parameters) for i in (1, 4))
-    reads_grid = bool(problem.functionals) or not _same(*payoffs)
-    is_watched = knock_out is not None and dates_of(knock_out) is None
-    reads_grid |= is_watched and not (knock_out and is_continuous(knock_out))
-    if reads_grid or not is_markov(problem.forward):
+def rungs(grid: Grid, dates: Array) -> list[Array]:
+    """Return the points of grids with about a quarter, a half and all of the steps.
+
+    Each keeps the nodes and the dates, so the contract and any likelihood ratio stay the same.
+    """
+    kept = np.union1d(grid.nodes, points_of(grid.times, dates)).tolist()
+
+    def thinned(stride: int) -> Array:
+        gaps = (np.linspace(a, b, 1 - (a - b) // stride) for a, b in pairwise(kept))
+        return np.unique(np.concatenate(list(gaps)).round().astype(int))
+
+    return [thinned(stride) for stride in (4, 2, 1)]
+
+
+def ladder(sampler: Sampler, n_paths: int, grid: Grid) -> list[Paths]:
+    """Return the same Brownian paths on each of the `rungs`."""
+    seed, points = next(sampler.seeds), rungs(grid, sampler.contract.dates)
+    return [sampler.drawing(points=kept).paths(n_paths, grid.times, seed) for kept in points]
+
+
+def possible_orders(sampler: Sampler, grid: Grid) -> tuple[float, ...]:
+    """Return the powers of the step at which the bias may fall, likeliest first, or none."""
+    problem, dynamics = sampler.problem, record_of(sampler.problem.forward)
+    n_paths = min(_N_COMPARED, max(64, 2**22 // (len(grid.times) * dynamics.n_states)))
+    coarse, _, fine = ladder(sampler, n_paths, grid)
+    events = sampler.contract.captured(dynamics.constants).events
+    states, kept = fine.states, points_of(grid.times, coarse.times)
+
+    def amounts(times: Array, states: Array) -> list[Array]:
+        ends, parameters = points_of(times, grid.node_times) + 1, fine.parameters
+
+        def history_at(i: int) -> History:
+            return History(times[: ends[i]], states[:, : ends[i]], states[:, 0], parameters)
+
+        offers = Payments.observed(events, grid.node_times, times[-1], n_paths, history_at)
+        return [payoff_of(problem, times, states, parameters), offers.amounts]
+
+    pairs = zip(amounts(grid.times, states), amounts(coarse.times, states[:, kept]), strict=True)
+    reads_grid = bool(problem.functionals) or not all(_same(*pair) for pair in pairs)
+    watched = [event for event in sampler.contract.knock_outs if not event.dates.size]
+    if reads_grid or not dynamics.is_markov or not all(event.is_continuous for event in watched):
         return 1.0, 0.5, 2.0  # A running extreme converges at ½, and a trapezoid sum at 2.
-    return () if _same(states[:, ::4], coarse.states) and not is_watched else (1.0,)
+    return () if _same(states[:, kept], coarse.states) and not watched else (1.0,)
 
 
 def _same(first: Array, second: Array) -> bool:
     first, second = np.asarray(first, dtype=float), np.asarray(second, dtype=float)
-    return bool(np.abs(first - second).max() <= 1e-9 * np.abs(first).max())
+    return bool(np.abs(first - second).max(initial=0) <= 1e-9 * np.abs(first).max(initial=0))
 
 
 class StepBias:
-    """Tallies of the changes in Y0's draws from grid to grid."""
+    """The changes in Y0's draws over three ever finer grids, whose `times` are given.
 
-    def __init__(self, orders: tuple[float, ...]) -> None:
-        self.orders, self.change, self.misfits = (
-            orders,
-            RunningMoments(),
-            defaultdict[float, RunningMoments](RunningMoments),
-        )
+    At the order p, a grid's bias is taken to be proportional to Σ Δt^(1 + p).
+    """
+
+    def __init__(self, orders: tuple[float, ...], times: list[Array]) -> None:
+        self.orders, self.change = orders, RunningMoments()
+        self.misfits = defaultdict[float, RunningMoments](RunningMoments)
+        self.sizes = {p: [np.sum(np.diff(t) ** (1 + p)) for t in times] for p in orders}
 
     def add(self, coarse: Array, middle: Array, fine: Array) -> None:
         self.change.add(fine - coarse)
-        for order in self.orders:
-            self.misfits[order].add(middle - coarse - 2**order * (fine - middle))
+        for order, (large, medium, small) in self.sizes.items():
+            ratio = (large - medium) / (medium - small)
+            self.misfits[order].add(middle - coarse - ratio * (fine - middle))
 
     def extrapolation(self) -> tuple[Array, Array]:
-        """The multiple of the change that is still to come, and the bias that may then be left."""
+        """Return the multiple of the change that is still to come, and the bias left then."""
         change = self.change
-        factors = np.array([1 / (4**order - 1) for order in self.orders])[:, None]
+        factors = np.array([small / (large - small) for large, _, small in self.sizes.values()])[
+            :, None
+        ]
         misfits = [self.misfits[order] for order in self.orders]
         excess = np.array([np.abs(m.mean) - 2.5 * m.stderr for m in misfits])
         fits = excess <= np.maximum(0.05 * np.abs(change.mean), excess.min(axis=0))

@@ -12,11 +12,13 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.solver._start_surface import Surface
 from sigbsde.solver._state import Estimate
-from sigbsde.solver.estimation._estimate import start_surface
+from sigbsde.solver.estimation._estimate import error_budget, start_surface
 from sigbsde.solver.estimation._held_out import Budget
 from sigbsde.solver.estimation._running_moments import RunningMoments
 from sigbsde.solving._measurement import Measurement, Stream
 
+# Paths at each point, and the fewest points. More paths at a point measure its error better, and
+# more points cover the ranges better.
 _REPEATS, _LEAST_POINTS = 64, 200
 # Of a round's cost, for the first look at its error.
 _SHARE = 0.15
@@ -49,7 +51,7 @@ class SurfaceMeasurement(Measurement):
         return replace(
             budget,
             noise=np.linalg.norm([noise, *others], axis=0),
-            fit=error,
+            ranges=error,
             # A bias is measured, and taken off, as one number for all points.
             segments=budget.segments + np.abs(budget.shift + self.statistics.date_gain) / 2,
         )
@@ -73,10 +75,11 @@ class SurfaceMeasurement(Measurement):
 
     def estimate(self) -> Estimate:
         error = self.scales.scale * self.budget.total
-        return replace(super().estimate(), y0_error=error, surface=self.surface)
+        parts = error_budget(self.budget, self.scales.scale, error)
+        return replace(super().estimate(), y0_error=error, error_budget=parts, surface=self.surface)
 
     def _at_points(self, n_points: int) -> Array:
-        paths = self.sampler.paths(n_points * _REPEATS, self.settings.n_steps, _REPEATS)
+        paths = self.sampler.drawing(repeats=_REPEATS).paths(n_points * _REPEATS, self.grid.times)
         statistics, dataset = self.statistics, self._dataset(paths, 0)
         found = statistics.add(dataset)
         draws = found["value"] - found["start"]

@@ -1,15 +1,20 @@
 """Where a fit's answer would mislead: an error if it has diverged, and else warnings."""
 
+import contextlib
+
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.features._barrier import Barrier
+from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._state import Scales
 from sigbsde.solver.estimation._held_out import Budget, Draws, HeldOutStatistics
 
 # A bias below this share of Y0, or of the spread of g, is not worth a warning.
 _NEGLIGIBLE = 2e-4
 _FEW_PATHS = 20
-_STEER = "Use sigbsde.solve, which steers paths towards rare events, or more paths."
+_USE_SOLVE = "Use sigbsde.solve, which steers paths towards rare events, or more paths."
+_UNSEEN = f"So Y0 and its error bar may both miss what they pay. {_USE_SOLVE}"
 
 
 def check_converged(residuals: list[float]) -> None:
@@ -22,12 +27,16 @@ def check_converged(residuals: list[float]) -> None:
         )
 
 
-def doubts(
-    statistics: HeldOutStatistics, draws: Draws, residuals: list[float], scales: Scales
+def diagnose(
+    statistics: HeldOutStatistics, draws: Draws, residuals: list[float], unseen: SegmentDataset
 ) -> list[str]:
+    """Return what is in doubt about a plain fit. `draws` are those of the `unseen` paths."""
+    scales, budget = unseen.scales, statistics.budget()
     found = [
-        _of_training(draws, residuals) or _of_bias(statistics.budget(), _size(statistics, scales)),
-        _of_weights(draws) or of_rare_paths(statistics, scales, _STEER),
+        _of_training(draws, residuals) or _of_bias(budget, _size(statistics, scales)),
+        _of_weights(draws)
+        or of_rare_paths(statistics, budget, scales, _USE_SOLVE)
+        or _of_rare_events(statistics, unseen),
         _of_stiffness(draws),
     ]
     return [doubt for doubt in found if doubt]
@@ -78,24 +87,56 @@ def _of_bias(budget: Budget, size: Array) -> str | None:
 
 
 def _of_weights(draws: Draws) -> str | None:
-    tilt = draws["tilt"].mean(axis=0).max() if "tilt" in draws else 0
-    if tilt <= np.log(max(len(draws["start"]), 100)) / 3:
+    steepness = draws["steepness"].mean(axis=0).max() if "steepness" in draws else 0
+    if steepness <= np.log(max(len(draws["start"]), 100)) / 3:
         return None
     return (
-        f"The driver depends so strongly on z (the mean of ∫|∂f/∂z|² dt is {tilt:.3g}) that Y0 "
-        "rests on rare paths, and its error bar is unreliable. Use sigbsde.solve, which steers "
-        "paths there, or move the part of the driver that is linear in z into the forward drift."
+        f"The driver depends so strongly on z (the mean of ∫|∂f/∂z|² dt is {steepness:.3g}) that "
+        "Y0 rests on rare paths, and its error bar is unreliable. Use sigbsde.solve, which steers "
+        "paths there, or move the part of the driver that is linear in z into the forward "
+        "drift."
     )
 
 
-def of_rare_paths(statistics: HeldOutStatistics, scales: Scales, cure: str) -> str | None:
-    budget, size = statistics.budget(), _size(statistics, scales)
+def of_rare_paths(
+    statistics: HeldOutStatistics, budget: Budget, scales: Scales, cure: str
+) -> str | None:
+    size = np.abs(scales.level / scales.scale + statistics.moments["value"].mean + budget.shift)
     n_effective = statistics.moments["value"].n_effective
     if ((size == 0) & (budget.noise == 0)).any():
         return f"Nothing is paid on any path, so Y0 is 0 unless a rarer event pays. {cure}"
     if (is_rare := (n_effective < _FEW_PATHS) & (budget.noise > 0.2 * size)).any():
         count = n_effective[is_rare].min()
         return f"Y0 rests on about {count:.0f} paths, so its error bar is rough. {cure}"
+    return None
+
+
+def _of_rare_events(statistics: HeldOutStatistics, unseen: SegmentDataset) -> str | None:
+    """Doubt a jump or a knock-out that few paths meet, since the noise does not show its effect.
+
+    By the rule of three, an event that none of n paths meets may still have the chance 3 / n.
+    """
+    features, scales, n = unseen.features, unseen.scales, statistics.moments["value"].n
+    x, times = features.x[unseen.rows[:_FEW_PATHS], 0], features.grid.times
+    if (law := features.jumps) is not None:
+        expected = n * np.ptp(times) * law.rates(features.x).mean()
+        if 0 < expected < _FEW_PATHS:
+            return f"All the paths that give Y0 have about {expected:.2g} jumps. {_UNSEEN}"
+    value = scales.level + scales.scale * statistics.moments["value"].mean
+    if features.stopped is None:
+        return None
+    for i, event in enumerate(features.contract.knock_outs):
+        barrier, exits = (
+            Barrier(event, i, times, features.layout.parameters),
+            features.stopped.exits,
+        )
+        count = n * np.mean((exits.times < np.inf) & (exits.event == i), axis=0)
+        t = np.full(len(x), times[0])
+        with contextlib.suppress(ValueError):  # A rebate need not be defined off its barrier.
+            at_stake = np.abs(barrier.rebate(t, x) - value) * (barrier.distance(t, x) < np.inf)
+            is_large = 3 / n * at_stake.max(axis=0) > scales.scale * statistics.budget().total
+            if (is_large & (count < _FEW_PATHS)).any():
+                return f"About {count.min():.0f} of {n:,} paths are knocked out. {_UNSEEN}"
     return None
 
 

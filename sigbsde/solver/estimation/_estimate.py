@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from sigbsde._types import Array
+from sigbsde.features._features import Features
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._inference import batches
 from sigbsde.solver._start_surface import Surface, fit_surface
@@ -27,26 +27,36 @@ def estimate(
     if (starts != starts[0]).any():
         return Estimate(shift)
 
-    batch = next(batches(scheme, data))
-    with torch.no_grad():
-        at_once = scheme.equation.exercise_values(batch["x"][:1])[0, 0].cpu().numpy()
-        if "exit_segment" in batch:
-            at_once = np.where(batch["exit_segment"][0].cpu().numpy() < 0, -np.inf, at_once)
-
     def summary(mean: Array, *errors: Array) -> tuple[Array, ...]:
-        value = scales.level + scales.scale * np.maximum(mean + budget.shift, at_once)
-        sizes = (np.hypot(scales.scale * error, _ROUNDING * value) for error in errors)
-        return bounds.clip(value), *sizes
+        value = value_at_start(
+            data.features, bounds.clip(scales.level + scales.scale * (mean + budget.shift))
+        )
+        return value, *(np.hypot(scales.scale * error, _ROUNDING * value) for error in errors)
 
     y0, stderr, error = summary(moments["value"].mean, budget.stderr, budget.total)
     error = np.maximum(error, 2 * stderr)  # Rounding counts twice, like any standard error.
     result = Estimate(shift, starts[0].copy(), y0, stderr, error)
-    if scheme.equation.dates and scheme.equation.is_linear(batch["x"], data.features.n_noises):
+    result = replace(result, error_budget=error_budget(budget, scales.scale, error))
+    equation = scheme.equation
+    if equation.has_decisions and equation.is_linear(
+        next(batches(scheme, data)).x, data.features.n_noises
+    ):
         gain, upper = statistics.date_gain, moments["upper"]
-        (lower,) = summary(moments["value"].mean - gain)
+        (lower,) = summary(moments["value"].mean - np.maximum(gain, 0))
         most, upper_stderr = summary(upper.mean + gain + statistics.date_bias, upper.stderr)
         return replace(result, y0_bounds=(lower, most), y0_bounds_stderr=(stderr, upper_stderr))
     return result
+
+
+def value_at_start(features: Features, after: Array) -> Array:
+    """Return Y0 (k,), given the value just `after` any events at time 0."""
+    return features.due(slice(1)).at([0]).value(after[None, None])[0, 0]
+
+
+def error_budget(budget: Budget, scale: Array, error: Array) -> dict[str, Array]:
+    """Return the parts of `error`, in the user's units."""
+    parts = {name: scale * part for name, part in budget.parts.items()}
+    return parts | {"rounding": np.maximum(error - sum(parts.values()), 0)}
 
 
 def start_surface(statistics: HeldOutStatistics, data: SegmentDataset) -> Surface | None:

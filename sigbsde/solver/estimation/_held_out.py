@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from sigbsde._checks import NotFiniteError
 from sigbsde._types import Array
 from sigbsde.solver._batches import SegmentDataset, Sweep
-from sigbsde.solver._equation import NotFiniteError
 from sigbsde.solver._inference import evaluate
 from sigbsde.solver._tensors import float_tensor
 from sigbsde.solver.estimation._continuous_exercise import date_bias, date_draws
@@ -27,7 +27,7 @@ class Budget:
     shift : what is added to the mean of the scheme's own draws.
     stderr, noise : the standard error of their sum, and the half-width of its 95 % interval.
     segments, network, steps : the biases that may remain.
-    fit : over ranges of starts or parameters, the error of the network's own value.
+    ranges : over ranges of starts or parameters, the error of the network's own value.
     coupling : what more rounds of a coupled problem may still change.
     """
 
@@ -37,12 +37,17 @@ class Budget:
     segments: Array
     network: Array
     steps: Array
-    fit: Array | float = 0.0
+    ranges: Array | float = 0.0
     coupling: Array | float = 0.0
 
     @property
+    def parts(self) -> dict[str, Array]:
+        names = ("noise", "segments", "network", "steps", "ranges", "coupling")
+        return {name: getattr(self, name) + 0 * self.noise for name in names}
+
+    @property
     def bias(self) -> Array:
-        return self.segments + self.network + self.steps + self.fit + self.coupling
+        return self.segments + self.network + self.steps + self.ranges + self.coupling
 
     @property
     def total(self) -> Array:
@@ -50,13 +55,17 @@ class Budget:
 
 
 class HeldOutStatistics:
-    """Tallies of a trained scheme's draws. More paths can be added at any time."""
+    """The moments of a trained scheme's draws. More paths can be added at any time.
+
+    limits : if set, corrections are clipped to these, and the caller adds what lies beyond.
+    """
 
     def __init__(self, scheme: Scheme) -> None:
         # Y is a difference from its usual level, in float32.
         self.rounding = 1e-7 * (scheme.equation.level / scheme.equation.scale).abs().cpu().numpy()
         self.scheme, self.moments = scheme, defaultdict[str, RunningMoments](RunningMoments)
         self.loadings: Array | None = None
+        self.limits: tuple[Array, Array] | None = None
 
     def draws(self, dataset: SegmentDataset, scheme: Scheme | None = None) -> Draws:
         """`Scheme.evaluate`, with "value" a draw of Y0. `scheme` may be this one on finer steps."""
@@ -78,6 +87,10 @@ class HeldOutStatistics:
 
     def add(self, dataset: SegmentDataset) -> Draws:
         draws = self.draws(dataset)
+        if self.limits is not None:
+            excess = draws["correction"] - draws["correction"].clip(*self.limits)
+            for name in {"value", "correction", "upper"} & set(draws):
+                draws[name] = draws[name] - excess
         for name in {"value", "correction", "dates", "dates_gap"} & set(draws):
             self.moments[name].add(draws[name])
         if "upper" in draws:
@@ -100,15 +113,24 @@ class HeldOutStatistics:
     def budget(self) -> Budget:
         value = self.moments["value"]
         zero = np.zeros_like(value.mean)
+        # Exercise at any time is worth no less than at the nodes, whatever the extrapolation says.
+        shortfall = np.maximum(-self.date_gain, zero)
         if "gain" not in self.moments:
-            return Budget(zero, value.stderr, value.half_width, zero, self.rounding, zero)
+            return Budget(
+                shortfall,
+                value.stderr,
+                value.half_width,
+                zero + self.date_bias,
+                self.rounding,
+                zero,
+            )
         gain, curvature = self.moments["gain"], self.moments["curvature"]
         # A gain that noise could explain would only add that noise to Y0.
         is_taken = (np.abs(gain.mean) > 2 * gain.stderr) & self.scheme.is_corrected
         # The second-order term has the sign of its estimate, and is mostly the smaller of the two.
         bend = curvature.mean / 2 * self.scheme.is_corrected
         return Budget(
-            shift=gain.mean * is_taken + bend,
+            shift=gain.mean * is_taken + bend + shortfall,
             stderr=np.hypot(value.stderr, gain.stderr * is_taken),
             noise=np.hypot(value.half_width, gain.half_width),
             segments=gain.significant * ~is_taken
@@ -121,7 +143,7 @@ class HeldOutStatistics:
     @torch.no_grad()
     def _refine(self, dataset: SegmentDataset) -> None:
         scheme, features, subsegments = self.scheme, dataset.features, dataset.features.subsegments
-        if subsegments is None or not (scheme.equation.has_driver or scheme.equation.dates):
+        if subsegments is None or not (scheme.equation.has_driver or scheme.equation.has_decisions):
             return
         rows = dataset.rows[subsegments.slots[dataset.rows] >= 0]
         refined = SegmentDataset(features, dataset.targets, dataset.scales, rows)
@@ -129,14 +151,12 @@ class HeldOutStatistics:
         times = float_tensor(features.grid.times[subsegments.points]).to(scheme.trend)
         for first in range(0, len(rows) if len(rows) > 1 else 0, size):
             slots = subsegments.slots[rows[first : first + size]]
-            batch = refined[first : first + size][0]
-            batch |= {
-                "x_parts": float_tensor(subsegments.x[slots]),
-                "parts": float_tensor(subsegments.parts[slots]),
-            }
-            batch = {name: values.to(times) for name, values in batch.items()}
+            batch = refined[first : first + size][0].to(times.device)
+            x, parts = (
+                float_tensor(v[slots]).to(times) for v in (subsegments.x, subsegments.parts)
+            )
             try:
-                draws = refine(scheme, batch, times)
+                draws = refine(scheme, batch, times, x, parts)
             except NotFiniteError as error:
                 raise ValueError(
                     f"{error} Y0's error bar needs the driver near the solution."

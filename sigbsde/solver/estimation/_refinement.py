@@ -30,29 +30,32 @@ class _Points(NamedTuple):
     x: Tensor
     y: Tensor
     z: Tensor
+    parts: Tensor
 
 
-def refine(scheme: Scheme, batch: Batch, times: Tensor) -> dict[str, Tensor]:
-    """Per path (n, k), for a batch with the "parts" of `Subsegments` and its "x_parts" at `times`.
+def refine(
+    scheme: Scheme, batch: Batch, times: Tensor, x: Tensor, parts: Tensor
+) -> dict[str, Tensor]:
+    """Per path (n, k), for a batch with the `x` and `parts` of its `Subsegments` at `times`.
 
     finer : a draw whose mean is the error of the network's value at time 0.
     remainder : a draw whose mean is the size of the last extrapolation.
     curvature : the second-order term in the error of Z.
     doubt : the size of the other second-order terms, and of the exercise rule's loss.
     """
-    equation, parts, n_basis = scheme.equation, batch["parts"], scheme.equation.bsde.n_basis
+    equation, n_basis = scheme.equation, scheme.equation.bsde.n_basis
     if n_basis:
         parts[..., -n_basis:] *= equation.bsde.jump_rate**-0.5
     u = (times - times[:, :1]) / scheme.lengths
     inside = scheme.inside(batch, u, parts)
-    start, x = inside.continuation[:, :-1], batch["x_parts"]
+    start = inside.continuation[:, :-1]
     rate = equation.drift(times[:, 0], x[:, :, 0], start, inside.z[:, :, 0])
     gains = (inside.z[:, :, :-1] * parts[:, :, :, None]).sum(dim=4) * scheme.roots
     y = pad(gains.cumsum(dim=2), (0, 0, 1, 0))
     y += start[:, :, None] - rate[:, :, None] * (times - times[:, :1])[..., None]
-    points = _Points(times, x, y, inside.z)
+    points = _Points(times, x, y, inside.z, parts)
 
-    flat = (times.flatten(), *(values.flatten(1, 2) for values in points[1:]))
+    flat = (times.flatten(), *(values.flatten(1, 2) for values in points[1:4]))
     f, by_y, by_z = (v.unflatten(1, times.shape) for v in equation.linearised(*flat))
     defects = f - rate[:, :, None]
     survival = survival_of(batch)
@@ -73,7 +76,7 @@ def refine(scheme: Scheme, batch: Batch, times: Tensor) -> dict[str, Tensor]:
 
     def newton(stride: int, defects: Tensor, jumps: Tensor) -> tuple[Tensor, Adjoint]:
         spans = times[:, ::stride].diff(dim=1)
-        m, likelihood = spans.shape[1], batch.get("likelihood")
+        m, likelihood = spans.shape[1], batch.noise.likelihood
         moves = parts.unflatten(2, (m, stride)).sum(dim=3) * scheme.roots
         weights = Adjoint(
             torch.add(*trapezoids(stride, by_y)).flatten(1, 2),
@@ -123,7 +126,7 @@ def _second_order(
 ) -> dict[str, Tensor]:
     """`reach` is Γ at the start of each part, and zero once the contract has ended."""
     middle = reach.shape[2] // 2
-    t, x, y, z = points.t[:, middle], *(values[:, :, middle] for values in points[1:])
+    t, x, y, z = points.t[:, middle], *(values[:, :, middle] for values in points[1:4])
     weights, centre = reach[:, :, middle], f[:, :, middle]
 
     # An error that all paths share does not show in a segment's residual, but in the later ones'.
@@ -133,7 +136,7 @@ def _second_order(
     # Z errs in the directions in which it moves. A Z that stands still may err in any.
     moves = points.z[:, :, -1] - points.z[:, :, 0]
     moves = torch.where(
-        moves.any(dim=3, keepdim=True), moves, batch["parts"].sum(dim=2, keepdim=True)
+        moves.any(dim=3, keepdim=True), moves, points.parts.sum(dim=2, keepdim=True)
     )
     dz = residuals[..., None] / scheme.roots * normalize(moves, dim=3)
 
@@ -151,12 +154,15 @@ def _second_order(
     in_z, in_y = moved(0, dz), moved(dy, 0)
     in_both = moved(dy, dz) - in_y - in_z
     doubt = in_y.abs() + _VALUE_SHARE * in_both.abs()
-    if scheme.equation.dates:
-        # The rule errs where holding on and exercise differ by less than the value's error.
-        gaps = (inside.continuation - inside.exercise_values)[:, :-1].abs()
-        matters = scheme.equation.exercises(inside.exercise_values, inside.exercise_values)[:, :-1]
+    if scheme.equation.has_decisions:
+        # A decision errs where its two sides differ by less than the value's error. The loss is
+        # the second difference of the events' rule over that distance.
+        events, after = batch.payments.at(slice(-1)), inside.continuation[:, :-1]
+        low, middle_value, high = (
+            scheme.equation.settle(events, after + side * dy / share)[0] for side in (-1, 0, 1)
+        )
         arrived = torch.cat([reach[:, :1, 0], reach[:, :-1, -1]], dim=1)
-        doubt += (dy / share - gaps).clamp(min=0) / 2 * matters * arrived
+        doubt += ((low + high) / 2 - middle_value).abs() * arrived
     return {"curvature": in_z.sum(dim=1), "doubt": doubt.sum(dim=1)}
 
 

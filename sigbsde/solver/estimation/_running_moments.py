@@ -13,11 +13,14 @@ class RunningMoments:
         self.n = 0
         self._centre: Array = np.zeros(())
         self._sums: Array = np.zeros(())
+        self.least, self.greatest = np.array(np.inf), np.array(-np.inf)
 
     def add(self, draws: Array) -> None:
         if not self.n:
             self._centre = draws.mean(axis=0)
         self.n += len(draws)
+        self.least = np.minimum(self.least, draws.min(axis=0))
+        self.greatest = np.maximum(self.greatest, draws.max(axis=0))
         self._sums = self._sums + [((draws - self._centre) ** p).sum(axis=0) for p in range(1, 5)]
 
     @property

@@ -1,7 +1,7 @@
 """A fitted solver's Y, Z, delta and gamma at any times."""
 
-import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,11 +10,13 @@ from torch import Tensor
 
 from sigbsde._checks import check_memory
 from sigbsde._types import Array
+from sigbsde.contract._event import History
+from sigbsde.contract._payments import Payments
 from sigbsde.features._features import Features
 from sigbsde.features._paths_at_times import PathsAtTimes, Reading
 from sigbsde.solver import _inference
 from sigbsde.solver._batches import SegmentDataset
-from sigbsde.solver._equation import obstacle_at
+from sigbsde.solver._inference import WORTHLESS, exercised
 from sigbsde.solver._state import Fitted, Interpolation
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.interpolator._network import Inputs, Interpolator, load_interpolator
@@ -33,36 +35,51 @@ _LOADED = WeakKeyDictionary[Interpolation, Interpolator]()
 
 
 class Evaluation:
-    """Arrays are in the user's units, (n, m, k, ...), whether or not the equations are a system."""
+    """Arrays are in the user's units, (n, m, k, ...), whether or not the equations are a system.
+
+    nodes : the node at each time, or −1 between two.
+    after : the value just after each time's events.
+    """
 
     @own_modes()
     def __init__(self, scheme: Scheme, fitted: Fitted, features: Features, times: Array) -> None:
-        self.fitted, self.design, self.times = fitted, fitted.design, times
-        self.arguments, self.has_exits = (scheme, fitted, features, times), bool(features.exits)
-        self.origin, grid = features.origin, features.grid
+        self.scheme, self.fitted, self.features, self.times = scheme, fitted, features, times
+        self.design, self.origin, grid = fitted.design, features.origin, features.grid
         distances = np.abs(times[:, None] - grid.node_times)
         self.nodes = np.where(distances.min(axis=1) <= grid.slack, distances.argmin(axis=1), -1)
-        self.knows_payoff = fitted.design.knows_payoff and features.payoff is not None
-        if (self.nodes < 0).any():
+        self.is_between = self.nodes < 0
+        if self.is_between.any():
             self._require_interpolator()
 
-        shape = len(features), len(times), fitted.design.bsde.n_equations
-        n_noises = fitted.design.n_brownian + fitted.design.bsde.n_basis
-        self.y, self.z = np.empty(shape), np.full((*shape, n_noises), np.nan)
-        self.x, self.exercise = np.empty((*shape[:2], features.x.shape[2])), np.zeros(shape, bool)
-        if (on_nodes := self.nodes >= 0).any():
-            y, z, x, exercise = _inference.at_nodes(scheme, features, fitted)
+        shape = len(features), len(times), self.design.bsde.n_equations
+        n_noises = self.design.n_brownian + self.design.bsde.n_basis
+        self.after, self.z = np.empty(shape), np.full((*shape, n_noises), np.nan)
+        self.x = features.x[:, self.nodes].astype(np.float64)
+        self.payments = features.payments.at(self.nodes)
+        self.payments.is_due[:, self.is_between] = False
+        if not self.is_between.all():
+            after, z = _inference.continuation_at_nodes(scheme, features, fitted)
             z = np.concatenate([z, np.full_like(z[:, :1], np.nan)], axis=1)
-            for ours, found in ((self.y, y), (self.z, z), (self.x, x), (self.exercise, exercise)):
-                ours[:, on_nodes] = found[:, self.nodes[on_nodes]]
+            self.after, self.z = after[:, self.nodes], z[:, self.nodes]
         if fitted.interpolation is not None and self.origin is not None:
             with torch.inference_mode():
                 data = SegmentDataset(features, None, self.design.scales)
                 memory = [scheme.memory(batch) for batch in _inference.batches(scheme, data)]
                 self.memory = torch.cat(memory).cpu().numpy()
             self._fill_between()
-        self.ended, self.rebate = _inference.knock_out(
-            features, times, self.y, self.z, self.exercise
+        self.outcome = _inference.outcome(fitted, features, times, self.payments, self.after)
+        self.z[self.outcome.knocked_out] = 0
+
+    @property
+    def doubt(self) -> str | None:
+        """Why values between the nodes, delta and gamma may be wrong."""
+        interpolation = self.fitted.interpolation
+        if interpolation is None or interpolation.gap <= _MAX_GAP:
+            return None
+        return (
+            f"Values between the nodes, delta and gamma are rough: they miss the nodes' values by "
+            f"{interpolation.gap:.0%} of the spread of g. Raise max_epochs, use more paths, or "
+            "declare what the payoff remembers as functionals."
         )
 
     @property
@@ -76,7 +93,7 @@ class Evaluation:
         return _LOADED[interpolation]
 
     def _require_interpolator(self) -> None:
-        if (interpolation := self.fitted.interpolation) is None:
+        if self.fitted.interpolation is None:
             nodes = np.array2string(self.design.grid.node_times, precision=4, threshold=8)
             raise ValueError(_REFIT.format(nodes))
         if self.origin is None:
@@ -84,18 +101,11 @@ class Evaluation:
                 "Segments that were pickled keep nothing between their nodes. Pass the pipeline "
                 "and the paths."
             )
-        if interpolation.gap > _MAX_GAP:
-            warnings.warn(
-                f"Values between the nodes, delta and gamma are rough: they miss the nodes' values "
-                f"by {interpolation.gap:.0%} of the spread of g. Raise max_epochs, use more "
-                "paths, or declare what the payoff remembers as functionals.",
-                stacklevel=5,
-            )
 
     def _chunks(self, width: int) -> Iterator[tuple[slice, PathsAtTimes, Array, Inputs]]:
         assert self.origin is not None
         size = max(1, _CHUNK_VALUES // (len(self.times) * (100 + width)))
-        for rows, paths in self.origin.paths(self.times, size):
+        for rows, paths in self.origin.at(self.times, size):
             x = paths.x()
             yield rows, paths, x, self._inputs(rows, paths, self.times, x, paths.past())
 
@@ -112,7 +122,7 @@ class Evaluation:
         )
 
     def _fill_between(self) -> None:
-        scales, between = self.design.scales, self.nodes < 0
+        scales, between = self.design.scales, self.is_between
         no_z = between | (self.nodes == self.design.grid.n_segments)
         if not no_z.any():
             return
@@ -120,58 +130,76 @@ class Evaluation:
             with torch.inference_mode():
                 value, coefficients = self.interpolator(*inputs)
                 z = self.interpolator.z(coefficients).numpy().reshape(self.z[rows].shape)
-            y = value.numpy().reshape(self.y[rows].shape) + self.interpolator.trend(self.times)
-            y = self.design.bounds.clip(scales.level + scales.scale * y)
+            after = self._in_units(value, self.times, paths)
             if self.design.bsde.is_american and between.any():
-                y, stops = self._with_exercise(rows, paths, x, y)
-                self.exercise[rows, between] = stops[:, between]
-            self.y[rows, between], self.x[rows, between] = y[:, between], x[:, between]
+                after = np.where(self._exercises_early(rows, paths, x), WORTHLESS, after)
+            self.after[rows, between], self.x[rows, between] = after[:, between], x[:, between]
             self.z[rows, no_z] = scales.scale[:, None] * z[:, no_z]
 
-    def _with_exercise(
-        self, rows: slice, paths: PathsAtTimes, x: Array, continuation: Array
-    ) -> tuple[Array, Array]:
-        """The value between the nodes, and where to exercise.
+    def _in_units(self, value: Tensor, times: Array, paths: PathsAtTimes) -> Array:
+        trend, scales = self.interpolator.trend(times, paths.segments), self.design.scales
+        return scales.level + scales.scale * (value.numpy().reshape(-1, *trend.shape) + trend)
 
-        Just before a node, waiting for it costs less than the bridge's error. So the present state
-        is also put to the last node's rule, which weighs a whole segment's wait.
+    def _exercises_early(self, rows: slice, paths: PathsAtTimes, x: Array) -> Array:
+        """Note what exercise offers between nodes, and return where the last node would take it.
+
+        Just before a node, waiting for it costs less than the interpolator's error. So the present
+        state is also put to the last node's rule, which weighs a whole segment's wait.
         """
-        design, scales = self.design, self.design.scales
-        earlier = design.grid.node_times[paths.segments]
-        past = paths.past()
-        whole, since = np.split(past, 2, axis=2)
+        earlier = self.design.grid.node_times[paths.segments]
+
+        def as_if_earlier(i: int) -> History:
+            history = paths.history_at(i, x)
+            return history._replace(times=history.times.clip(max=earlier[i]))
+
+        now, then = (
+            self._observed(np.where(self.is_between, self.times, np.nan), len(x), history_at)
+            for history_at in (partial(paths.history_at, x=x), as_if_earlier)
+        )
+        for offers in (now, then):
+            offers.is_due[:, :, [not event.is_continuous for event in offers.events]] = False
+        np.copyto(self.payments.amounts[rows], now.amounts, where=now.is_due)
+        self.payments.is_due[rows] |= now.is_due
+
+        whole, since = np.split(paths.past(), 2, axis=2)
         past = np.concatenate([whole - since, 0 * since], axis=2)
-        waiting = self.interpolator(*self._inputs(rows, paths, earlier, x, past))[0].numpy()
-        waiting = waiting.reshape(continuation.shape) + self.interpolator.trend(earlier)
-        paid, paid_earlier = (obstacle_at(design.bsde, t, x) for t in (self.times, earlier))
-        stops = (paid >= continuation) | (paid_earlier >= scales.level + scales.scale * waiting)
-        stops &= paid > design.bounds.floor + 1e-6 * scales.scale
-        return np.where(stops, paid, np.maximum(continuation, paid)), stops
+        value = self.interpolator(*self._inputs(rows, paths, earlier, x, past))[0]
+        waiting = self._in_units(value, earlier, paths)
+        is_worth_it = exercised(self.design, now, np.full_like(waiting, WORTHLESS))
+        return exercised(self.design, then, waiting) & is_worth_it
+
+    def _observed(
+        self, times: Array, n_paths: int, history_at: Callable[[int], History]
+    ) -> Payments:
+        horizon = self.design.grid.times[-1]
+        return Payments.observed(self.payments.events, times, horizon, n_paths, history_at)
 
     @own_modes()
     def derivative(self, order: int) -> Array:
-        """Delta or gamma."""
-        if self.fitted.interpolation is None or self.origin is None or (self.nodes >= 0).all():
-            self._require_interpolator()
+        """Return delta or gamma."""
+        self._require_interpolator()
         d, scales = self.design.layout.n_states, self.design.scales
-        shape = (*self.y.shape, *[d] * order)
+        shape = (*self.after.shape, *[d] * order)
         check_memory(f"An array of shape {shape}", 8 * int(np.prod(shape)), "Ask for fewer times.")
         result = np.empty(shape)
         spread = np.divide(
             1, scales.x_gain, out=np.ones(len(scales.x_gain)), where=scales.x_gain > 0
         )
         sizes = _BUMP * spread[:d]
+        knows_payoff = self.design.knows_payoff and self.features.payoff is not None
         for rows, paths, _, inputs in self._chunks(self.x.shape[2] * d ** (order - 1)):
             found = self._of_interpolator(paths, inputs, order, sizes)
             result[rows] = found.reshape(result[rows].shape)
-            # Where the contract pays, the payment itself has the derivatives.
+            # Where the contract ends, what it then pays has the derivatives.
             exact = paths.slopes if order == 1 else paths.bends
             for i, node in enumerate(self.nodes):
-                if node == self.design.grid.n_segments and self.knows_payoff:
-                    result[rows, i] = exact(self._payoff(paths), i, sizes)
-                if (stops := self.exercise[rows, i]).any():
-                    result[rows, i][stops] = exact(self._obstacle(paths), i, sizes)[stops]
-        result[self.ended] = 0
+                if node == self.design.grid.n_segments and knows_payoff:
+                    result[rows, i] = exact(self._last_payment(paths, True), i, sizes)
+                if (stops := self.outcome.exercise[rows, i]).any():
+                    result[rows, i][stops] = exact(self._last_payment(paths, False), i, sizes)[
+                        stops
+                    ]
+        result[self.outcome.knocked_out] = 0
         return result
 
     def _of_interpolator(
@@ -207,12 +235,16 @@ class Evaluation:
             found = torch.cat(columns, dim=1)
         return found.numpy()
 
-    def _payoff(self, paths: PathsAtTimes) -> Reading:
-        return lambda times, states, _: paths.segmentation.payoff(times, states, paths.parameters)
+    def _last_payment(self, paths: PathsAtTimes, is_maturity: bool) -> Reading:
+        """Return a function that gives all that is paid at maturity, or else on exercise."""
 
-    def _obstacle(self, paths: PathsAtTimes) -> Reading:
         def reading(times: Array, states: Array, point: int) -> Array:
-            x = paths.x_of(times, states, point)[:, None]
-            return obstacle_at(self.design.bsde, times[[point]], x)[:, 0]
+            after = np.full((len(states), self.after.shape[2]), WORTHLESS)
+            if is_maturity:
+                after = paths.segmentation.payoff(times, states, paths.parameters)
+            now = self._observed(
+                times[[point]], len(states), lambda _: paths.history(times, states, point)
+            )
+            return now.value(after[:, None])[:, 0]
 
         return reading

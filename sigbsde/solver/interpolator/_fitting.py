@@ -1,19 +1,18 @@
 """Training the bridge on the probes, against the trained network's values at the nodes."""
 
 import math
-import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
-from sklearn.exceptions import ConvergenceWarning
 from skorch.dataset import Dataset
 from torch import Tensor, nn
 
+from sigbsde._records import Rows
 from sigbsde._types import Array
 from sigbsde.features._features import Features
-from sigbsde.solver._batches import Batch, SegmentDataset
+from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._equation import Equation
 from sigbsde.solver._inference import batches
 from sigbsde.solver._state import Design, Interpolation
@@ -34,6 +33,38 @@ _BATCH_SIZE, _RATE = 512, 0.015
 _N_CHECKED = 1_000
 
 
+@dataclass
+class _Points(Rows):
+    """A row for each interior point, in standardised units.
+
+    clock, state, memory : the interpolator's `Inputs`.
+    left, lived : the time to the next node, and the part of it before any knock-out.
+    target, last : Y just before that node, and its half of the trapezoid rule for ∫f ds.
+    terms : those of the expansion, up to that node.
+    weight : less for outlying states.
+    """
+
+    t: Tensor
+    x: Tensor
+    clock: Tensor
+    state: Tensor
+    memory: Tensor
+    left: Tensor
+    lived: Tensor
+    alive: Tensor
+    target: Tensor
+    last: Tensor
+    trend: Tensor
+    terms: Tensor
+    weight: Tensor
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def to(self, device: Any) -> "_Points":
+        return self.map(lambda values: values.to(device))
+
+
 class _Regression(nn.Module):
     optimizer = "soap"
 
@@ -43,37 +74,36 @@ class _Regression(nn.Module):
         super().__init__()
         self.interpolator, self.equation, self.region = interpolator, equation, region
 
-    def forward(self, **batch: Tensor) -> Step:
-        value, coefficients = self.interpolator(batch["clock"], batch["state"], batch["memory"])
-        value, target = value + batch["trend"], batch["target"]
-        martingale = (coefficients * batch["terms"]).sum(dim=3)[:, 0] * batch["alive"]
+    def forward(self, batch: _Points) -> Step:
+        value, coefficients = self.interpolator(batch.clock, batch.state, batch.memory)
+        value, target = value + batch.trend, batch.target
+        martingale = (coefficients * batch.terms).sum(dim=3)[:, 0] * batch.alive
         lean = torch.zeros_like(value)
         if self.equation.has_driver:
             with torch.no_grad():  # As in the chaos scheme, no gradient passes through f.
                 z = self.interpolator.z(coefficients)
                 if self.region is not None:
                     z = self.equation.with_jumps_within(z, self.region.to(z).diff(dim=0).T)
-                point = batch["x"][None], value[None], z[None]
-                first = self.equation.drift(batch["t"], *point)[0] * batch["lived"] / 2
-                target, lean = target + first + batch["last"], batch["last"] - first
-        residual = (target - value) * batch["alive"] - martingale
+                point = batch.x[None], value[None], z[None]
+                first = self.equation.drift(batch.t, *point)[0] * batch.lived / 2
+                target, lean = target + first + batch.last, batch.last - first
+        residual = (target - value) * batch.alive - martingale
         # The noise at t moves f over all of the time left, where the trapezoid rule counts half of
         # it. So the coefficients alone are fitted to the rule of the last point.
         losses = residual.square() - 2 * lean * martingale
-        return Step((losses * batch["weight"]).mean(), value, residual, target, target)
+        return Step((losses * batch.weight).mean(), value, residual, target, target)
 
 
-class _Rows(Dataset):
-    def __init__(self, tensors: Batch) -> None:
-        self.tensors = tensors
+class _PointDataset(Dataset):
+    def __init__(self, points: _Points) -> None:
+        self.points = points
 
     def __len__(self) -> int:
-        return len(self.tensors["t"])
+        return len(self.points)
 
-    def __getitem__(self, positions: Any) -> tuple[Batch, Tensor]:
+    def __getitem__(self, positions: Any) -> tuple[_Points, None]:
         index = torch.from_numpy(positions)
-        batch = {name: values.index_select(0, index) for name, values in self.tensors.items()}
-        return batch, batch["target"]
+        return self.points.map(lambda values: values.index_select(0, index)), None
 
 
 def fit_interpolator(
@@ -83,6 +113,7 @@ def fit_interpolator(
     held_out: Array,
     n_main_steps: int,
     previous: Interpolation | None,
+    end: float = math.inf,
 ) -> Interpolation | None:
     """`data` has all paths. Its training takes a share of the time that the main network's did."""
     interior = data.features.interior
@@ -104,7 +135,7 @@ def fit_interpolator(
         interpolator = load_interpolator(design, previous)
     regression, dataset = (
         _Regression(interpolator, scheme.equation, scheme.region),
-        _Rows(_batch(interpolator, interpolation, arrays)),
+        _PointDataset(_batch(interpolator, interpolation, arrays)),
     )
     check = _batch(interpolator, interpolation, _at_interior_points(scheme, data, checked))
     net = make_net(
@@ -118,14 +149,9 @@ def fit_interpolator(
         train_split=None,
         callbacks=[Annealing(1, n_steps, 0)],
     )
-    net.seed = design.seed
-    try:
-        net.partial_fit(dataset, None)
-        errors = net.evaluation_step((check, None)).residual.cpu()[check["left"][:, 0] == 0]
-    except (FloatingPointError, ValueError) as error:
-        message = f"The fit stands at its nodes, but has no values between them. {error}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
-        return None
+    net.seed, net.end = design.seed, end
+    net.partial_fit(dataset, None)
+    errors = net.evaluation_step((check, None)).residual.cpu()[check.left[:, 0] == 0]
     weights = {name: w.cpu().numpy().copy() for name, w in interpolator.state_dict().items()}
     gap = errors.square().mean(dim=0).sqrt().max().item() if len(errors) else 0.0
     return replace(interpolation, weights=weights, gap=gap)
@@ -141,14 +167,13 @@ def _at_interior_points(scheme: Scheme, data: SegmentDataset, rows: Array) -> di
     segments, times = interior.segments[slots], grid.times[interior.points[slots]]
     for batch in batches(scheme, SegmentDataset(features, data.targets, data.scales, rows)):
         values, z = scheme.solution(batch)
-        values[:, -1] = batch["target"]
-        paid = equation.exercise_values(batch["x"])
-        values = torch.where(equation.exercises(paid, values), paid, values)
+        values[:, -1] = batch.target
         if (survival := survival_of(batch)) is not None:
-            values = torch.where(survival.ended, batch["target"][:, None], values)
+            values = torch.where(survival.ended, batch.target[:, None], values)
             z = z * ~survival.ended[:, :-1, :, None]
+        values = equation.settle(batch.payments, values)[0]
         values, z = values[:, 1:], torch.cat([z[:, 1:], z[:, -1:]], dim=1)
-        drift = equation.drift(equation.node_times[1:], batch["x"][:, 1:], values, z)
+        drift = equation.drift(equation.node_times[1:], batch.x[:, 1:], values, z)
         chosen = segments[first : (first := first + len(values))]
         at = np.arange(len(values))[:, None], chosen
         parts.append([part.cpu().numpy()[at] for part in (scheme.memory(batch), values, drift)])
@@ -174,11 +199,13 @@ def _measure(design: Design, arrays: dict[str, Array]) -> Interpolation:
     )
 
 
-def _batch(interpolator: Interpolator, units: Interpolation, arrays: dict[str, Array]) -> Batch:
+def _batch(interpolator: Interpolator, units: Interpolation, arrays: dict[str, Array]) -> _Points:
     inputs = interpolator.inputs(
         units, *(arrays[n] for n in ("t", "segments", "x", "past", "memory"))
     )
-    batch = {name: float_tensor(arrays[name]) for name in ("t", "x", "left", "target", "last")}
+    t, x, left, target, last = (
+        float_tensor(arrays[n]) for n in ("t", "x", "left", "target", "last")
+    )
     increment, tilt, lived = (
         float_tensor(arrays[n])[:, None] for n in ("increment", "tilt", "lived")
     )
@@ -190,13 +217,19 @@ def _batch(interpolator: Interpolator, units: Interpolation, arrays: dict[str, A
         covariance=math.sqrt(3) * u * (u - 1),
     )
     if "jump" in arrays:
-        spans = interpolator.design.bsde.jump_rate * batch["left"].clamp(min=1e-20)
+        spans = interpolator.design.bsde.jump_rate * left.clamp(min=1e-20)
         noise.jumps = float_tensor(arrays["jump"])[:, None] / spans.sqrt()[..., None, None]
-    share = (batch["left"] / interpolator.design.grid.lengths.sum()).sqrt()[..., None, None]
-    return batch | inputs._asdict() | {
-        "alive": lived[:, 0] >= 0,
-        "lived": u[:, 0, :, 0] * batch["left"],
-        "trend": float_tensor(interpolator.trend(arrays["t"])),
-        "terms": interpolator.expansion.values_of(noise) * interpolator.expansion.sizes * share,
-        "weight": (1 + inputs.state.square().mean(dim=1, keepdim=True)).rsqrt(),
-    }  # fmt: skip
+    share = (left / interpolator.design.grid.lengths.sum()).sqrt()[..., None, None]
+    return _Points(
+        t,
+        x,
+        *inputs,
+        left=left,
+        lived=u[:, 0, :, 0] * left,
+        alive=lived[:, 0] >= 0,
+        target=target,
+        last=last,
+        trend=float_tensor(interpolator.trend(arrays["t"], arrays["segments"])),
+        terms=interpolator.expansion.values_of(noise) * interpolator.expansion.sizes * share,
+        weight=(1 + inputs.state.square().mean(dim=1, keepdim=True)).rsqrt(),
+    )

@@ -60,7 +60,7 @@ class Interpolator(nn.Module):
         super().__init__()
         generator = torch.Generator().manual_seed(design.seed % 2**63)
         self.design, self.k, n_x = design, design.bsde.n_equations, design.layout.n_x
-        unit = Grid(np.linspace(0, 1, 257), 1)
+        unit = Grid(np.linspace(0, 1, 257), np.array([0, 256]))
         self.expansion = Expansion(
             _TERMS, unit, design.n_brownian, generator, None, design.bsde.n_basis
         ).requires_grad_(False)
@@ -89,7 +89,7 @@ class Interpolator(nn.Module):
         memory: Array,
     ) -> Inputs:
         design, nodes = self.design, self.design.grid.node_times
-        horizon, ends = nodes[-1] - nodes[0], _events(design)
+        horizon, ends = nodes[-1] - nodes[0], np.union1d(design.bsde.kinks, len(nodes) - 1)
         left = np.maximum(nodes[-1] - times, 0) / horizon
         to_event = nodes[ends[np.searchsorted(ends, segments, side="right")].astype(int)] - times
         through = (times - nodes[segments]) / design.grid.lengths[segments]
@@ -130,9 +130,12 @@ class Interpolator(nn.Module):
         at_start = self.expansion.at_start(coefficients * self.expansion.sizes)
         return at_start[:, 0] / math.sqrt(self.design.grid.lengths.sum())
 
-    def trend(self, times: Array) -> Array:
-        nodes, trend = self.design.grid.node_times, self.design.scales.trend
-        return np.stack([np.interp(times, nodes, column) for column in trend.T], axis=1)
+    def trend(self, times: Array, segments: Array) -> Array:
+        """Return the first guess of Y, (m, k). It runs straight through each segment."""
+        grid, scales = self.design.grid, self.design.scales
+        through = ((times - grid.node_times[segments]) / grid.lengths[segments])[:, None]
+        first, last = scales.trend[segments], (scales.trend + scales.flows)[segments + 1]
+        return first + through * (last - first)
 
 
 class GatedInterpolator(Interpolator):
@@ -150,13 +153,6 @@ class GatedInterpolator(Interpolator):
         return torch.addcmul(
             linear(hidden, dense), linear(state, direct), 1 + linear(hidden, self.gate).tanh()
         )
-
-
-def _events(design: Design) -> Array:
-    """The nodes at which the value has a kink or a jump."""
-    bsde = design.bsde
-    dates = () if bsde.is_american else bsde.dates
-    return np.unique([*dates, *bsde.events, design.grid.n_segments])
 
 
 def spans(nodes: Array, times: Array, segments: Array, past: Array) -> Array:

@@ -1,47 +1,35 @@
 """The value's derivatives in the parameters that have a range. The path so far stays as it is."""
 
-import warnings
 from dataclasses import replace
 
-import numpy as np
-
 from sigbsde._types import Array
-from sigbsde.features._features import Features
-from sigbsde.solver._state import Fitted
+from sigbsde.features._extraction import Extraction
+from sigbsde.solver._obstacle import with_obstacle
 from sigbsde.solver.interpolator._evaluation import Evaluation
-from sigbsde.solver.schemes._scheme import Scheme
 
 # Of a parameter's spread in training: wide enough for a network in float32.
 _BUMP = 0.01
 
 
-def sensitivities(
-    scheme: Scheme, fitted: Fitted, features: Features, times: Array
-) -> dict[str, Array]:
-    """(n, m, k) for each name, by central differences."""
-    names, result = features.layout.parameters, {}
+def sensitivities(evaluation: Evaluation) -> dict[str, Array]:
+    """Return (n, m, k) for each name, by central differences."""
+    names, result = evaluation.design.layout.parameters, {}
     for column, name in enumerate(names, start=-len(names)):
-        if not (gain := fitted.design.scales.x_gain[column]):
+        if not (gain := evaluation.design.scales.x_gain[column]):
             raise ValueError(f"{name} had one value in training, so there is no sensitivity to it.")
-        with warnings.catch_warnings(action="ignore"):  # The values themselves have given them.
-            up, down = (
-                Evaluation(scheme, fitted, _bumped(features, name, column, size), times).y
-                for size in (_BUMP / gain, -_BUMP / gain)
-            )
+        up, down = (_bumped(evaluation, name, side * _BUMP / gain) for side in (1, -1))
         result[name] = (up - down) * gain / (2 * _BUMP)
     return result
 
 
-def _bumped(features: Features, name: str, column: int, size: float) -> Features:
-    x, origin, payoff = features.x.astype(np.float64), features.origin, features.payoff
-    x[..., column] += size
-    if origin is not None:
-        given = origin.selection.given | {name: origin.selection.given[name] + size}
-        origin = replace(origin, selection=replace(origin.selection, given=given))
-        if payoff is not None:
-            times = origin.segmentation.grid.times
-            chunks = (paths for _, paths in origin.paths(times[-1:], len(x)))
-            payoff = np.concatenate(
-                [m.segmentation.payoff(times, m.paths, m.parameters) for m in chunks]
-            )
-    return replace(features, x=x, origin=origin, payoff=payoff)
+def _bumped(evaluation: Evaluation, name: str, size: float) -> Array:
+    """Return Y with a parameter moved in all that reads it. Knock-outs that have come stay."""
+    if (origin := evaluation.origin) is None:
+        raise ValueError(
+            "Segments that were pickled give no sensitivities. Pass the pipeline and the paths."
+        )
+    origin = origin.frozen(origin.parameters | {name: origin.parameters[name] + size})
+    features = Extraction(origin).features(0, has_interior=False)
+    features = replace(features, exits=evaluation.features.exits)
+    features = with_obstacle(features, evaluation.design.bsde)
+    return Evaluation(evaluation.scheme, evaluation.fitted, features, evaluation.times).outcome.y

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,11 +14,16 @@ from torch.nn.functional import pad
 from sigbsde.callables._captured import Captured
 from sigbsde.solver.networks._shape import Shape, clock
 
+_GENERATOR_LOCK = threading.RLock()
+
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Users' layers draw from torch's global generator. Seed it, and put it back afterwards."""
-    with torch.random.fork_rng(devices=[]):
+    """Seed torch's global generator, which users' layers draw from, and restore it afterwards.
+
+    All threads share that generator, so they take turns.
+    """
+    with _GENERATOR_LOCK, torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed % 2**63)
         yield
 

@@ -9,6 +9,8 @@ import torch
 
 from sigbsde._persistence import FORMAT_VERSION, check_format, pack, unpack
 from sigbsde.callables._captured import Captured
+from sigbsde.callables._kept import KeptProblem
+from sigbsde.contract._exercise import as_obstacle
 from sigbsde.contract._grid import Grid
 from sigbsde.features._features import Layout
 from sigbsde.features._jump_sums import JumpLaw
@@ -41,7 +43,7 @@ def to_state(attributes: dict[str, Any]) -> State:
     if own or not isinstance(state["network"], str):
         state["own_network"] = pack(own | {"network": state.pop("network")})
     state["callbacks"] = _pack_callbacks(state["callbacks"])
-    if (fitted := state.pop("_fitted", None)) is not None:
+    if (fitted := state.pop("_record", None)) is not None:
         net = state.pop("net_")
         weights = {name: w.cpu().numpy().copy() for name, w in net.module_.state_dict().items()}
         state["fit"] = _write(fitted) | {"weights": weights, "history": plain(list(net.history))}
@@ -59,7 +61,7 @@ def from_state(state: State) -> dict[str, Any]:
         attributes.update({"network": own} if callable(own) else own)
     attributes["callbacks"] = _unpack_callbacks(state["callbacks"])
     if (saved := attributes.pop("fit", None)) is not None:
-        attributes["_fitted"] = fitted = _read(saved)
+        attributes["_record"] = fitted = _read(saved)
         scheme = build_scheme(fitted.design)
         scheme.load_state_dict({name: torch.tensor(w) for name, w in saved["weights"].items()})
         attributes["net_"] = make_net(scheme, _usable(state["device"]), saved["history"])
@@ -68,7 +70,11 @@ def from_state(state: State) -> dict[str, Any]:
 
 def _write(fitted: Fitted) -> State:
     design, bsde = fitted.design, fitted.design.bsde
-    callables = {name: (f := getattr(bsde, name)) and f.packed() for name in _CALLABLES}
+    callables = {
+        "driver": bsde.driver and bsde.driver.packed(),
+        "obstacle": bsde.obstacle and bsde.obstacle.payoff.packed(),
+        "exercise_times": bsde.obstacle and bsde.obstacle.times,
+    }
     surface = fitted.estimate.surface
     moves, options = fitted.training_range.moves, dict(design.network.options)
     if "module" in options:
@@ -80,7 +86,7 @@ def _write(fitted: Fitted) -> State:
         "seed": design.seed,
         "validation_fraction": design.validation_fraction,
         "times": design.grid.times,
-        "n_segments": design.grid.n_segments,
+        "nodes": design.grid.nodes,
         "layout": design.layout._asdict(),
         "n_brownian": design.n_brownian,
         "contract": _fields(bsde) | callables | {"jumps": bsde.jumps and _fields(bsde.jumps)},
@@ -90,6 +96,7 @@ def _write(fitted: Fitted) -> State:
         "peers": design.exchangeable and _fields(design.exchangeable),
         "bridging": fitted.interpolation and _fields(fitted.interpolation),
         "familiar": _fields(fitted.training_range) | {"moves": moves and _fields(moves)},
+        "problem": fitted.problem and fitted.problem.packed(),
         "estimate": _fields(fitted.estimate) | {"surface": surface and _fields(surface)},
     }
 
@@ -100,7 +107,8 @@ def _read(saved: State) -> Fitted:
         for name, packed in saved["contract"].items()
         if name in _CALLABLES
     }
-    bsde = saved["contract"] | callables | {"dates": tuple(saved["contract"]["dates"])}
+    bsde = saved["contract"] | callables
+    bsde["obstacle"] = as_obstacle(callables["obstacle"], bsde.pop("exercise_times"))
     bsde["jumps"] = (law := bsde.get("jumps")) and JumpLaw(**law)
     options = dict(saved["network"]["options"])
     if "module" in options:
@@ -111,7 +119,7 @@ def _read(saved: State) -> Fitted:
         network=Architecture(**saved["network"] | {"options": options}),
         seed=saved["seed"],
         validation_fraction=saved["validation_fraction"],
-        grid=Grid(saved["times"], saved["n_segments"]),
+        grid=Grid(saved["times"], saved["nodes"]),
         layout=Layout(**saved["layout"]),
         n_brownian=saved["n_brownian"],
         bsde=BSDE(**bsde),
@@ -125,7 +133,9 @@ def _read(saved: State) -> Fitted:
     interpolation = saved["bridging"] and Interpolation(**saved["bridging"])
     surface = saved["estimate"].get("surface")
     estimate = Estimate(**saved["estimate"] | {"surface": surface and Surface(**surface)})
-    return Fitted(design, training_range, estimate, interpolation)
+    return Fitted(
+        design, training_range, estimate, interpolation, KeptProblem.unpacked(saved["problem"])
+    )
 
 
 def _fields(record: Any) -> State:

@@ -61,11 +61,33 @@ def _familiar_from_1(low: Any, high: Any) -> State:
     return {"low": low, "high": high, **limits, "moves": None}
 
 
+def _from_2(state: State) -> State:
+    """Format 2 had segments of equal numbers of steps, and no cash flows."""
+    if (old := state.get("fit")) is None:
+        return state
+    fit, contract, n_segments = dict(old), dict(old["contract"]), old["n_segments"]
+    nodes = np.arange(n_segments + 1) * (len(old["times"]) - 1) // fit.pop("n_segments")
+    dates, is_american = tuple(contract.pop("dates")), contract.get("is_american", False)
+    exercise_times = "continuous" if is_american else old["times"][nodes[list(dates)]]
+    contract |= {
+        "exercise_times": exercise_times if dates else None,
+        "exercises_first": False,
+        "decisions": dates,
+        "is_american": is_american,
+        "kinks": (*(() if is_american else dates), *contract.pop("events", ())),
+        "payoff_jumps": (),
+    }
+    scales = old["scales"] | {"flows": 0 * old["scales"]["trend"]}
+    scales["segment_gain"] = np.ones(n_segments)
+    changes = {"nodes": nodes, "contract": contract, "scales": scales, "problem": None}
+    return state | {"fit": fit | changes}
+
+
 def _only(values: State, names: str) -> State:
     return {name: values[name] for name in names.split()}
 
 
-_MIGRATIONS = {1: _from_1}
+_MIGRATIONS = {1: _from_1, 2: _from_2}
 
 
 def migrate(state: State) -> State:

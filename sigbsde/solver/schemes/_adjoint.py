@@ -34,9 +34,9 @@ class Adjoint:
         square = diagonal_z.square().sum(dim=2) * variance
         #: The factors of each equation on its own. The second has a mean of exactly 1.
         self.growth = diagonal_y.exp()
-        self.tilt = ((diagonal_z * increment[..., None]).sum(dim=2) - square / 2).exp() * ratio
+        self.density = ((diagonal_z * increment[..., None]).sum(dim=2) - square / 2).exp() * ratio
         if leaps is not None:
-            self.tilt *= 1 + leaps.diagonal(0, 2, 3)
+            self.density *= 1 + leaps.diagonal(0, 2, 3)
         if self.coupled:
             squares = torch.einsum("nsabd,nsbcd->nsac", by_z, by_z)
             tilt = torch.einsum("nsabd,nsd->nsab", by_z, increment)
@@ -47,7 +47,7 @@ class Adjoint:
             if leaps is not None:
                 self.measure += self.measure @ leaps
         else:
-            self.half_step, self.measure = (diagonal_y / 2).exp(), self.tilt
+            self.half_step, self.measure = (diagonal_y / 2).exp(), self.density
 
     def step(self, i: int, residual: Tensor, later: Tensor) -> Tensor:
         """`residual` arises halfway through step i, and `later` at its end."""
@@ -66,7 +66,7 @@ class Adjoint:
 
     def at_starts(self) -> Tensor:
         """Each equation's own Γ at the start of each step, (n, n_steps, k)."""
-        ends = (self.growth * self.tilt).cumprod(dim=1)
+        ends = (self.growth * self.density).cumprod(dim=1)
         return torch.cat([torch.ones_like(ends[:, :1]), ends[:, :-1]], dim=1)
 
     def _apply(self, weight: Tensor, error: Tensor) -> Tensor:

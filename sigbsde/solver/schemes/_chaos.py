@@ -1,8 +1,9 @@
 """The default scheme: a chaos expansion in each segment, and Simpson's rule for the driver.
 
-With V the network's value and M the expansion, a segment leaves the residual
+With V the network's continuation value, R the rule of a node's events and M the expansion, a
+segment leaves the residual
 
-    r_i = V_{i+1} + ∫f ds − M_i − V_i.
+    r_i = R(V_{i+1}) + ∫f ds − M_i − V_i.
 
 Training regresses each segment's V_i and M_i on what follows it. Y0 is V_0 plus the mean of the
 residuals, weighted by the driver's linearisation, so its bias is second order in the errors of
@@ -17,6 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sigbsde.contract._payments import Payments
 from sigbsde.solver._batches import Batch
 from sigbsde.solver._tensors import add_constants
 from sigbsde.solver.schemes._adjoint import Adjoint
@@ -32,23 +34,29 @@ _LOCAL_WEIGHT, _LOCAL_LIMIT, _LOCAL_STEPS = 60.0, 0.04, 250
 
 
 class _Pass(NamedTuple):
+    """A batch under the network.
+
+    after, values : Y just after and just before each node's events, without gradients.
+    stops : where those end the contract.
+    """
+
     continuation: Tensor
     martingale: Tensor
     coefficients: Tensor
-    exercise_values: Tensor
+    after: Tensor
     stops: Tensor
     values: Tensor
     residuals: Tensor
 
     @property
     def alive(self) -> Tensor:
-        """Whether each segment comes before exercise."""
+        """Whether each segment comes before the contract ends."""
         return self.stops[:, :-1].cumsum(dim=1) == self.stops[:, :1]
 
 
 class ChaosScheme(Scheme):
     order = 2
-    allows_stopping = True
+    allows_events = True
     noise_terms = (
         "increment", "tilt", "hermite2", "hermite3", "hermite4", "product", "tilt_square",
         "axis_square", "area",
@@ -62,6 +70,7 @@ class ChaosScheme(Scheme):
     middle_times: Tensor
     fractions: Tensor
     simpson: Tensor
+    sizes: Tensor
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
@@ -92,13 +101,14 @@ class ChaosScheme(Scheme):
             middle_times=grid.times[grid.middles],
             fractions=u[:, None],
             simpson=weights[..., None],
+            sizes=self.expansion.sizes.numpy() * design.scales.segment_gain[:, None, None],
         )
 
     def solution(self, batch: Batch) -> tuple[Tensor, Tensor]:
         continuation, outputs = self._outputs(batch)
-        return continuation, self.expansion.at_start(outputs * self.expansion.sizes) / self.roots
+        return continuation, self.expansion.at_start(outputs * self.sizes) / self.roots
 
-    def forward(self, **batch: Tensor) -> Step:
+    def forward(self, batch: Batch) -> Step:
         run = self._run(batch)
         # The residuals again, with gradients for the martingale and for the value being fitted.
         residuals = run.residuals - (run.martingale - run.martingale.detach())
@@ -109,17 +119,17 @@ class ChaosScheme(Scheme):
             errors - (run.continuation - self._trusted_value(run.continuation.detach()))[:, :-1]
         )
         # Outlying states count less. A weight that is known at a segment's start adds no bias.
-        weights = (1 + batch["state"].square().mean(dim=2, keepdim=True)).rsqrt()
+        weights = (1 + batch.state.square().mean(dim=2, keepdim=True)).rsqrt()
         weights[:, 0] *= self.start_weight
-        at_maturity = (batch["target"] - run.continuation[:, -1]).square() * weights[:, -1]
+        at_maturity = (batch.target - run.continuation[:, -1]).square() * weights[:, -1]
         loss = (errors.square() * weights[:, :-1]).sum(dim=1) + _MATURITY_WEIGHT * at_maturity
         is_early = self.training and self.n_steps <= _LOCAL_STEPS
-        if is_early and not self.equation.dates:  # A bent V would spoil the rule.
+        if is_early and not self.equation.has_decisions:  # A bent V would spoil the rule.
             loss = loss + (self._local_pull(run, residuals) * weights[:, :-1]).sum(dim=1)
-        return Step(loss.mean(), run.continuation[:, 0], *self._replication(run), batch["target"])
+        return Step(loss.mean(), run.continuation[:, 0], *self._replication(run), batch.target)
 
     def _local_pull(self, run: _Pass, residuals: Tensor) -> Tensor:
-        """Zero, with the gradient of each segment's own squared residual, through both of its ends.
+        """Return a term of value zero whose gradient is that of Σ r_i², in both V_i and V_{i+1}.
 
         It has none of the other segments' noise, and lets Z teach V its slope. But it also bends V
         away from what the martingale cannot follow, so it fades where that is much, and serves
@@ -134,16 +144,14 @@ class ChaosScheme(Scheme):
     def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:
         run = self._run(batch)
         z = self.expansion.along(run.coefficients, u, parts) / self.roots[..., None]
-        return Inside(
-            run.continuation, run.exercise_values, run.stops, run.values, run.martingale, z
-        )
+        return Inside(run.continuation, run.stops, run.values, run.martingale, z)
 
     def evaluate(self, batch: Batch) -> dict[str, Tensor]:
         run = self._run(batch)
         residual, _ = self._replication(run)
         by_y, by_z = self._slopes(batch, run)
-        moves = self.equation.for_weights(batch["x"][:, :-1], self.expansion.moves(batch))
-        weights = Adjoint(by_y, by_z, moves, 1.0, batch.get("likelihood"), self.expansion.n_basis)
+        moves = self.equation.for_weights(batch.x[:, :-1], self.expansion.moves(batch))
+        weights = Adjoint(by_y, by_z, moves, 1.0, batch.noise.likelihood, self.expansion.n_basis)
 
         lower = weights.total(run.residuals, run.stops)
         draws = {
@@ -151,22 +159,47 @@ class ChaosScheme(Scheme):
             "correction": lower,
             "controls": self._controls(batch, run, weights),
             "residual": residual,
-            "tilt": by_z.square().sum(dim=(1, 3, 4)),
+            "steepness": by_z.square().sum(dim=(1, 3, 4)),
             "stiffness": by_y.abs().sum(dim=3).amax(dim=1),
         }
-        if self.equation.dates:
-            draws["upper"] = _dual(run, weights)
+        if self.equation.has_decisions:
+            draws["upper"] = self._dual(run, batch.payments, weights)
         if self.equation.bsde.is_american:
-            losses = [lower - _thinned(run, weights, stride) for stride in STRIDES]
+            losses = [lower - self._thinned(run, batch.payments, weights, m) for m in STRIDES]
             draws["thinned"] = torch.stack(losses, dim=2)
         return draws
+
+    def _dual(self, run: _Pass, payments: Payments, weights: Adjoint) -> Tensor:
+        """Return the correction to V_0 of deciding with hindsight against the martingale."""
+        n_segments, upper = run.residuals.shape[1], torch.zeros_like(run.residuals[:, 0])
+        for i in reversed(range(n_segments)):
+            if i + 1 < n_segments and i + 1 in self.equation.bsde.decisions:
+                node = slice(i + 1, i + 2)
+                outcome = run.after[:, node] + upper[:, None]
+                best = self.equation.settle(payments.at(node), outcome, with_hindsight=True)[0]
+                upper = (best - run.values[:, node])[:, 0]
+            upper = weights.step(i, run.residuals[:, i], upper)
+        return upper
+
+    def _thinned(self, run: _Pass, payments: Payments, weights: Adjoint, stride: int) -> Tensor:
+        """Return the correction to V_0, were continuous exercise open only every `stride` nodes."""
+        n_segments, error = run.residuals.shape[1], torch.zeros_like(run.residuals[:, 0])
+        dated = payments.without(lambda event: event.is_decision and event.is_continuous)
+        values, stops = self.equation.settle(dated, run.after)
+        for i in reversed(range(n_segments)):
+            if (n_segments - i - 1) % stride and i + 1 not in self.equation.bsde.payoff_jumps:
+                error = error * ~stops[:, i + 1] + values[:, i + 1] - run.values[:, i + 1]
+            else:
+                error = error * ~run.stops[:, i + 1]
+            error = weights.step(i, run.residuals[:, i], error)
+        return error
 
     def _slopes(self, batch: Batch, run: _Pass) -> tuple[Tensor, Tensor]:
         """∂f/∂y Δt and ∂f/∂z √Δt at the segments' starts."""
         z = self.expansion.at_start(run.coefficients) / self.roots
         by_y, by_z = self.equation.jacobians(
             self.equation.node_times[:-1],
-            batch["x"][:, :-1],
+            batch.x[:, :-1],
             *self._trusted(run.continuation[:, :-1], z),
         )
         lived = 1.0 if (survival := survival_of(batch)) is None else survival.lived
@@ -174,8 +207,8 @@ class ChaosScheme(Scheme):
 
     def _controls(self, batch: Batch, run: _Pass, weights: Adjoint) -> Tensor:
         """What the network adds to plain Monte Carlo: its martingale, and V times the weights'."""
-        ratio = batch["likelihood"][..., None] if "likelihood" in batch else 1.0
-        moves = weights.tilt - 1
+        ratio = 1.0 if batch.noise.likelihood is None else batch.noise.likelihood[..., None]
+        moves = weights.density - 1
         parts = torch.stack(
             [ratio * run.martingale, moves * run.continuation[:, :-1], moves], dim=3
         )
@@ -200,29 +233,23 @@ class ChaosScheme(Scheme):
 
     def _run(self, batch: Batch) -> _Pass:
         continuation, outputs = self._outputs(batch)
-        coefficients, survival = outputs * self.expansion.sizes, survival_of(batch)
+        coefficients, survival = outputs * self.sizes, survival_of(batch)
         if survival is not None:  # Y stays at the rebate, so the later segments leave no residual.
-            continuation = torch.where(survival.ended, batch["target"][:, None], continuation)
+            continuation = torch.where(survival.ended, batch.target[:, None], continuation)
             coefficients = coefficients * ~survival.ended[:, :-1, :, None]
         martingale = self.expansion.martingale(coefficients, batch)
         # No gradient passes through the driver, or the optimiser would bend Z to cancel noise
         # through it and bias Y0.
         with torch.no_grad():
-            exercise_values = self.equation.exercise_values(batch["x"])
-            if survival is not None:
-                exercise_values.masked_fill_(survival.ended, -torch.inf)
             held = self._trusted_value(continuation[:, :-1])
-            values = torch.cat([held, batch["target"][:, None]], dim=1)
-            stops = self.equation.exercises(exercise_values, values)
-            values = torch.where(stops, exercise_values, values)
+            after = torch.cat([held, batch.target[:, None]], dim=1)
+            values, stops = self.equation.settle(batch.payments, after)
             residuals = values[:, 1:] - martingale - held
             if self.equation.has_driver:
                 residuals += self._driver_integral(
                     batch, held, values[:, 1:], coefficients, survival
                 )
-        return _Pass(
-            continuation, martingale, coefficients, exercise_values, stops, values, residuals
-        )
+        return _Pass(continuation, martingale, coefficients, after, stops, values, residuals)
 
     def _driver_integral(
         self,
@@ -232,7 +259,7 @@ class ChaosScheme(Scheme):
         coefficients: Tensor,
         survival: Survival | None,
     ) -> Tensor:
-        drift, times, x = self._drift, self.equation.node_times, batch["x"]
+        drift, times, x = self._drift, self.equation.node_times, batch.x
         expansion, u = self.expansion, self.fractions
         z_start = expansion.at_start(coefficients) / self.roots
         z_middle = z_end = z_start
@@ -250,7 +277,7 @@ class ChaosScheme(Scheme):
         end = drift(times[1:], x[:, 1:], y_end, z_end)
         y_middle = torch.lerp(y_start, y_end, u) + expansion.bridge(coefficients, batch)
         y_middle += (end - start) * (u * (1 - u) * self.lengths / 2)
-        middle = drift(self.middle_times, batch["x_middle"], y_middle, z_middle)
+        middle = drift(self.middle_times, batch.noise.x_middle, y_middle, z_middle)
         whole = self.simpson[0] * start + self.simpson[1] * middle + self.simpson[2] * end
         if survival is None:
             return whole
@@ -259,35 +286,11 @@ class ChaosScheme(Scheme):
         )
 
     def _replication(self, run: _Pass) -> tuple[Tensor, Tensor]:
-        """The residual up to exercise or maturity, and what is paid then."""
-        if not self.equation.dates:
-            return run.residuals.sum(dim=1), run.values[:, -1]
-        alive = run.alive
-        payoff = run.values.gather(1, alive.sum(dim=1, keepdim=True))[:, 0]
-        return (run.residuals * alive).sum(dim=1), payoff
-
-
-def _dual(run: _Pass, weights: Adjoint) -> Tensor:
-    """The correction to V_0, were one to stop with hindsight against the learned martingale."""
-    n_segments, upper = run.residuals.shape[1], torch.zeros_like(run.residuals[:, 0])
-    for i in reversed(range(n_segments)):
-        if i + 1 < n_segments:
-            best = torch.maximum(run.continuation[:, i + 1] + upper, run.exercise_values[:, i + 1])
-            upper = best - run.values[:, i + 1]
-        upper = weights.step(i, run.residuals[:, i], upper)
-    return upper
-
-
-def _thinned(run: _Pass, weights: Adjoint, stride: int) -> Tensor:
-    """The correction to V_0, were the rule to act at every `stride`-th node before maturity."""
-    n_segments, error = run.residuals.shape[1], torch.zeros_like(run.residuals[:, 0])
-    for i in reversed(range(n_segments)):
-        forgone = error + run.continuation[:, i + 1] - run.values[:, i + 1]
-        stopped = forgone if (n_segments - i - 1) % stride else 0.0
-        error = weights.step(
-            i, run.residuals[:, i], torch.where(run.stops[:, i + 1], stopped, error)
-        )
-    return error
+        """Return the residual up to the contract's end, and all that it pays after time 0."""
+        alive, goes_on = run.alive, ~run.stops[:, 1:]
+        paid = run.values[:, 1:] - run.after[:, 1:] * goes_on
+        paid[:, -1] = run.values[:, -1]
+        return (run.residuals * alive).sum(dim=1), (paid * alive).sum(dim=1)
 
 
 def _faded_sums(residuals: Tensor, fading: Tensor) -> Tensor:

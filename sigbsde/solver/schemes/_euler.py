@@ -15,7 +15,7 @@ _VALUE_WEIGHT = 0.1
 
 class EulerScheme(Scheme):
     order = 1
-    allows_stopping = False
+    allows_events = False
     noise_terms = ("increment",)
     optimizer = "adam"
     learning_rate = 0.003
@@ -32,21 +32,20 @@ class EulerScheme(Scheme):
         values, outputs = self._outputs(batch)
         return values, outputs * self.z_size
 
-    def forward(self, **batch: Tensor) -> Step:
+    def forward(self, batch: Batch) -> Step:
         values, z = self.solution(batch)
         y = self._roll_out(batch, values[:, 0], z)
-        residual = batch["target"] - y[:, -1]
+        residual = batch.target - y[:, -1]
         lag = (values[:, 1:] - y.detach()).square().mean()
         loss = residual.square().mean() + _VALUE_WEIGHT * lag
-        return Step(loss, values[:, 0], residual, batch["target"], batch["target"])
+        return Step(loss, values[:, 0], residual, batch.target, batch.target)
 
     def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:
         continuation, z = self.solution(batch)
-        values = torch.cat([continuation[:, :-1], batch["target"][:, None]], dim=1)
-        never = self.equation.exercise_values(batch["x"])
-        gains = (z * batch["increment"][:, :, None] * self.roots).sum(dim=3)
+        values = torch.cat([continuation[:, :-1], batch.target[:, None]], dim=1)
+        gains = (z * batch.noise.increment[:, :, None] * self.roots).sum(dim=3)
         z = z[:, :, None].expand(-1, -1, u.shape[1], -1, -1)
-        return Inside(continuation, never, never > values, values, gains, z)
+        return Inside(continuation, torch.zeros_like(values, dtype=torch.bool), values, gains, z)
 
     def evaluate(self, batch: Batch) -> dict[str, Tensor]:
         values, z = self.solution(batch)
@@ -54,7 +53,7 @@ class EulerScheme(Scheme):
         with torch.enable_grad():
             final = self._roll_out(batch, start, z)[:, -1]
             slopes = [torch.autograd.grad(y.sum(), start, retain_graph=True)[0] for y in final.T]
-        residual = batch["target"] - final.detach()
+        residual = batch.target - final.detach()
         return {
             "start": start.detach(),
             # The move of the start that would bring each path to its terminal value.
@@ -64,11 +63,11 @@ class EulerScheme(Scheme):
 
     def _roll_out(self, batch: Batch, start: Tensor, z: Tensor) -> Tensor:
         """Y at the end of each segment."""
-        gains = (z * batch["increment"][:, :, None] * self.roots).sum(dim=3)
+        gains = (z * batch.noise.increment[:, :, None] * self.roots).sum(dim=3)
         if not self.equation.has_driver:
             return start[:, None] + gains.cumsum(dim=1)
         y, path = start[:, None], []
-        columns = (part.split(1, dim=1) for part in (batch["x"][:, :-1], z, gains))
+        columns = (part.split(1, dim=1) for part in (batch.x[:, :-1], z, gains))
         times = self.equation.node_times[:-1].split(1)
         for t, length, x, z_now, gain in zip(times, self.lengths, *columns, strict=True):
             y = y - self.equation.drift(t, x, y, z_now) * length + gain

@@ -128,9 +128,9 @@ class Expansion(nn.Module):
     def moves(self, batch: Batch) -> Tensor:
         """P and then M, whether or not a knock-out stops them, (n, n_segments, n_noises)."""
         if not self.n_basis:
-            return batch["increment"]
-        jumps = batch["jump"][..., : self.n_basis] * self.jump_gains[:, 0]
-        return torch.cat([batch["increment"], jumps], dim=2)
+            return batch.noise.increment
+        jumps = batch.noise.jump[..., : self.n_basis] * self.jump_gains[:, 0]
+        return torch.cat([batch.noise.increment, jumps], dim=2)
 
     def _with_u(self, z: Tensor, parts: list[tuple[Term, Tensor]], noise: Noise) -> Tensor:
         if not self.n_basis:
@@ -179,27 +179,28 @@ class Expansion(nn.Module):
     def _first_part(self, batch: Batch, coefficients: Tensor | None = None) -> Noise:
         """ΔW up to the middle point, and the mean of the tilt so far given that."""
         lean = (self.slopes * (self.fractions - 1) / 2)[:, 0]
-        noise = self.noise(self.fractions, batch["partial"], batch["partial"] * lean, coefficients)
+        noise = self.noise(
+            self.fractions, batch.noise.partial, batch.noise.partial * lean, coefficients
+        )
         if self.n_basis:
-            self._add_jumps(noise, batch["jump_partial"][:, :, None])
+            self._add_jumps(noise, batch.noise.jump_partial[:, :, None])
         return noise
 
     def _whole(self, batch: Batch, coefficients: Tensor | None = None) -> Noise:
-        noise = self.noise(1, batch["increment"], batch["tilt"], coefficients)
-        noise.area = batch["area"][:, :, None]
-        survival = survival_of(batch)
-        if self.n_basis:
-            sums = batch["jump"][:, :, None]
-            self._add_jumps(
-                noise, sums if survival is None else survival.stopped(sums, batch["exit_jump"])
-            )
-        if survival is None:
+        noise = self.noise(1, batch.noise.increment, batch.noise.tilt, coefficients)
+        noise.area = batch.noise.area[:, :, None]
+        survival, part = survival_of(batch), batch.noise.stopped
+        if survival is None or part is None:
+            if self.n_basis:
+                self._add_jumps(noise, batch.noise.jump[:, :, None])
             return noise
+        if self.n_basis:
+            self._add_jumps(noise, survival.stopped(batch.noise.jump[:, :, None], part.jump))
         whole = pad(self.slopes.sign(), (2, 0))
         whole[..., 0] = 1
-        u, covariance, variance = survival.stopped(whole, batch["exit_clock"]).split(1, dim=3)
+        u, covariance, variance = survival.stopped(whole, part.clock).split(1, dim=3)
         paths = {
-            name: survival.stopped(getattr(noise, name), batch[f"exit_{name}"])
+            name: survival.stopped(getattr(noise, name), getattr(part, name))
             for name in ("increment", "tilt", "area")
         }
         return replace(noise, u=u, covariance=covariance, variance=variance, **paths)

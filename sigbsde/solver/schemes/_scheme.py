@@ -14,6 +14,7 @@ from sigbsde.solver._equation import Equation
 from sigbsde.solver._state import Design
 from sigbsde.solver._tensors import add_constants
 
+# Exercise at any time is extrapolated from the loss of acting only at every so many nodes.
 STRIDES = (2, 4)
 
 
@@ -22,7 +23,7 @@ class Step:
     """A batch's loss, and for each path (n, k):
 
     start : the value at time 0.
-    residual, payoff : the replication's error, and what is paid at exercise or maturity.
+    residual, payoff : the replication's error, and all that the contract pays.
     target : the terminal value.
     """
 
@@ -39,12 +40,12 @@ class Step:
 class Inside(NamedTuple):
     """A scheme's answer in full. Each is (n, n_nodes or n_segments, k), apart from `z`.
 
-    values : what a path is worth at each node, with exercise where `stops` says, and g at the end.
+    values : what a path is worth at each node, just before its events.
+    stops : where those end the contract.
     z : at some points of each segment, (n, n_segments, n_points, k, n_noises).
     """
 
     continuation: Tensor
-    exercise_values: Tensor
     stops: Tensor
     values: Tensor
     martingale: Tensor
@@ -63,8 +64,8 @@ class Scheme(nn.Module, ABC):
 
     #: The power of the segment length at which the bias of Y0 falls.
     order: ClassVar[int]
-    #: Whether it can end a contract early, by exercise or by a knock-out.
-    allows_stopping: ClassVar[bool]
+    #: Whether it takes a contract with events, such as exercise or a knock-out.
+    allows_events: ClassVar[bool]
     #: The entries of `TERMS` that a new fit expands ∫Z dW in.
     noise_terms: ClassVar[tuple[str, ...]]
     #: More of them, for a network whose states share weights. Without any, none do.
@@ -102,20 +103,20 @@ class Scheme(nn.Module, ABC):
         add_constants(self, trend=design.scales.trend, lengths=lengths, roots=roots)
 
     def _outputs(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The value of holding on at each node, and the other outputs for each segment."""
-        outputs = self.network(batch["state"], batch["signature"]).unflatten(2, (self.k, -1))
+        """The continuation value at each node, and the other outputs for each segment."""
+        outputs = self.network(batch.state, batch.signature).unflatten(2, (self.k, -1))
         return outputs[..., 0] + self.trend, outputs[:, :-1, :, 1:]
 
     def memory(self, batch: Batch) -> Tensor:
         """What the network keeps of the past at each node, or else its outputs there."""
-        return getattr(self.network, "recall", self.network)(batch["state"], batch["signature"])
+        return getattr(self.network, "recall", self.network)(batch.state, batch.signature)
 
     @abstractmethod
-    def forward(self, **batch: Tensor) -> Step: ...
+    def forward(self, batch: Batch) -> Step: ...
 
     @abstractmethod
     def solution(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The value of holding on (n, n_nodes, k), and Z (n, n_segments, k, n_noises)."""
+        """The continuation value (n, n_nodes, k), and Z (n, n_segments, k, n_noises)."""
 
     @abstractmethod
     def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:
@@ -131,5 +132,5 @@ class Scheme(nn.Module, ABC):
         upper : with exercise, a draw whose mean is at least that value's error.
         thinned : with exercise at any time, what the rule loses at each of `STRIDES`, (n, k, 2).
         controls : optionally draws of zero mean, (n, k, n_controls).
-        tilt, stiffness : optionally ∫|∂f/∂z|² dt, and the largest |∂f/∂y| Δt.
+        steepness, stiffness : optionally ∫|∂f/∂z|² dt, and the largest |∂f/∂y| Δt.
         """

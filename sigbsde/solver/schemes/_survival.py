@@ -26,9 +26,9 @@ class Survival(NamedTuple):
 
 
 def survival_of(batch: Batch) -> Survival | None:
-    if "exit_segment" not in batch:
+    if batch.noise is None or (stopped := batch.noise.stopped) is None:
         return None
-    nodes = torch.arange(batch["x"].shape[1], device=batch["x"].device)
-    ended = nodes[:, None] > batch["exit_segment"][:, None]
+    nodes = torch.arange(batch.noise.increment.shape[1] + 1, device=stopped.segment.device)
+    ended = nodes[:, None] > stopped.segment[:, None]
     exits = ended[:, 1:] & ~ended[:, :-1]
-    return Survival(ended, exits, torch.where(exits, batch["exit_lived"][:, None], ~ended[:, 1:]))
+    return Survival(ended, exits, torch.where(exits, stopped.lived[:, None], ~ended[:, 1:]))

@@ -42,7 +42,9 @@ class Checkpoint(Callback):
                 f"The checkpoint {self.file} is from sigbsde 0.1, which did not record enough to "
                 f"tell whether it is of this equation. {cure}"
             )
-        if changed := [name for name, value in self.identity.items() if found.get(name) != value]:
+        # Format 2 hashed even an absent obstacle, in a way that says nothing now.
+        names = identity if saved["format_version"] == 2 else identity | found
+        if changed := [name for name in names if found.get(name) != identity.get(name)]:
             raise ValueError(
                 f"The checkpoint {self.file} is from a fit with other data or settings "
                 f"({', '.join(changed)}). {cure}"

@@ -1,7 +1,9 @@
 """The skorch net that trains a scheme."""
 
+import math
+import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import TracebackType
 from typing import Any
@@ -13,9 +15,9 @@ from skorch.callbacks import EarlyStopping
 from skorch.history import History
 from torch import Tensor, nn
 
+from sigbsde._checks import NotFiniteError
 from sigbsde._types import Array
-from sigbsde.solver._batches import SegmentDataset, Shuffled, Sweep
-from sigbsde.solver._equation import NotFiniteError
+from sigbsde.solver._batches import Batch, SegmentDataset, Shuffled, Sweep
 from sigbsde.solver.schemes._scheme import Step
 from sigbsde.solver.training._optimizers import OPTIMIZERS
 
@@ -29,7 +31,7 @@ class _Finished(Exception):
 class SchemeLoss(nn.Module):
     """A scheme computes its own loss; this passes it on, unless training has diverged."""
 
-    def forward(self, step: Step, target: Tensor) -> Tensor:
+    def forward(self, step: Step, target: Any) -> Tensor:
         if not step.loss.isfinite():
             raise FloatingPointError(f"Training diverged: the loss is not finite. {_CURE}")
         return step.loss
@@ -47,13 +49,24 @@ class SolverNet(NeuralNet):
     n_pilot = 0
     #: Says after each epoch whether more training would not help.
     is_finished: Callable[["SolverNet"], bool] | None = None
+    #: The reading of `time.monotonic` at which training is cut short.
+    end = math.inf
 
     def notify(self, method_name: str, **kwargs: Any) -> None:
         super().notify(method_name, **kwargs)
         if method_name == "on_epoch_begin":
             self.module_.n_steps = len(self.history) * self.iterator_train__n_batches
+        if method_name == "on_epoch_end" and time.monotonic() > self.end:
+            raise _Finished
         if method_name == "on_epoch_end" and self.is_finished and self.is_finished(self):
             raise _Finished
+
+    def infer(self, x: Any, **fit_params: Any) -> Step:
+        return self.module_(x.to(torch.device(self.device)))
+
+    def get_loss(self, y_pred: Step, y_true: Any, *args: Any, **kwargs: Any) -> Tensor:
+        # skorch would move the user's y to the device, and some devices have no float64.
+        return self.criterion_(y_pred, y_true)
 
     def own_rows(self) -> list[dict[str, Any]]:
         return list(self.history)[self.first_epoch :]
@@ -65,7 +78,7 @@ class SolverNet(NeuralNet):
             group.update(lr=self.lr, betas=self.optimizer_.defaults["betas"])
 
     def forward_iter(self, X: Any, training: bool = False, device: Any = "cpu") -> Iterator[Step]:
-        if isinstance(X, Mapping):  # One batch, from BatchScoring.
+        if isinstance(X, Batch):  # One batch, from BatchScoring.
             return iter([self.evaluation_step((X, None), training).to(device)])
         return super().forward_iter(X, training, device)
 
@@ -85,6 +98,7 @@ class SolverNet(NeuralNet):
     def shuffled(self, dataset: SegmentDataset) -> Shuffled:
         options = self.get_params_for("iterator_train")
         options |= {"seed": self.seed, "history": self.history, "n_halved": self.n_pilot}
+        options["end"] = self.end
         return Shuffled(dataset, self.batch_size, **options)
 
     def fit_loop(self, *args: Any, **kwargs: Any) -> "SolverNet":
@@ -95,7 +109,7 @@ class SolverNet(NeuralNet):
         except KeyboardInterrupt as interrupt:
             self.interrupted = not _raised_by_early_stopping(interrupt.__traceback__)
         except NotFiniteError as error:
-            raise ValueError(f"{error} Training may have diverged. {_CURE}") from None
+            raise NotFiniteError(f"{error} Training may have diverged. {_CURE}") from None
         return self
 
     def partial_fit(self, *args: Any, **kwargs: Any) -> "SolverNet":

@@ -4,6 +4,8 @@ Without exercise and under a linear driver, a rougher network costs variance and
 long run gains less than the paths that its time would buy.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from skorch.callbacks import LoadInitState
@@ -28,11 +30,11 @@ def pilot_epochs(scheme: Scheme, data: SegmentDataset, n_epochs: int, n_batches:
         n_pilot < _LEAST_EPOCHS
         or features.grid.n_segments < _LEAST_SEGMENTS
         or len(data) > n_pilot * n_batches * BATCH_SIZE
-        or scheme.equation.dates
+        or scheme.equation.has_decisions
         or np.ptp(features.x[:, 0], axis=0).any()  # Then Y0 is the network's own value.
     ):
         return 0
-    return n_pilot * scheme.equation.is_linear(data[:64][0]["x"], features.n_noises)
+    return n_pilot * scheme.equation.is_linear(data[:64][0].x, features.n_noises)
 
 
 @torch.no_grad()
@@ -42,7 +44,7 @@ def is_enough(scheme: Scheme, unseen: SegmentDataset) -> bool:
     What has to be learned from them takes far longer than the present state does.
     """
     residuals = [
-        scheme(**batch | {"signature": 0 * batch["signature"]}).residual
+        scheme(replace(batch, signature=0 * batch.signature)).residual
         for batch in batches(scheme, unseen)
     ]
     return bool(torch.cat(residuals).std(dim=0).max() < _GOOD_RESIDUAL)

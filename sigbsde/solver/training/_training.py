@@ -53,11 +53,13 @@ def train(
     features: Features,
     targets: Array,
     held_out: Array,
-    previous: SolverNet | None,
+    previous: tuple[SolverNet, Design] | None,
+    end: float,
 ) -> tuple[SolverNet, Design, list[float]]:
     """Return the net, its design, and the held-out residual at first and after each epoch.
 
-    `previous` is the net to continue from, which is left as it is.
+    `previous` is the net to continue from, which is left as it is. Training is cut short once
+    `time.monotonic` passes `end`.
     """
     scales = design.scales
     training = SegmentDataset(features, targets, scales, np.flatnonzero(~held_out))
@@ -66,13 +68,15 @@ def train(
     scheme = build_scheme(design)
     untrained = float(np.sqrt(np.mean(replicate(scheme, monitored)[1] ** 2)))
     scheme.region = trust_region(scheme.equation, training)
-    scheme.reads_z = scheme.equation.reads_z(monitored[:64][0]["x"], features.n_noises)
+    scheme.reads_z = scheme.equation.reads_z(monitored[:64][0].x, features.n_noises)
     if np.ptp(features.x[:, 0], axis=0).any():  # Then Y0 is the network's own value.
         scheme.start_weight = design.grid.n_segments
     users, already_loaded = _user_callbacks.named(plan.callbacks), []
-    if previous is not None:
-        scheme.load_state_dict(_stretched(previous.module_.state_dict(), scheme.state_dict()))
-        already_loaded = _user_callbacks.of_kind(previous.callbacks_, LoadInitState)
+    earlier, old = previous or (None, design)
+    if earlier is not None:
+        rows = old.grid.node_times.searchsorted(design.grid.node_times + old.grid.slack) - 1
+        scheme.load_state_dict(_stretched(earlier.module_.state_dict(), scheme.state_dict(), rows))
+        already_loaded = _user_callbacks.of_kind(earlier.callbacks_, LoadInitState)
 
     batch_size, n_pilot = paths_a_batch(plan.batch_size, design.grid.n_segments), 0
     is_scheduled = not _user_callbacks.of_kind(users, LRScheduler)
@@ -101,7 +105,7 @@ def train(
         net = make_net(
             scheme,
             plan.device,
-            [] if previous is None else previous.history,
+            [] if earlier is None else earlier.history,
             lr=scheme.learning_rate if plan.lr is None else plan.lr,
             max_epochs=plan.max_epochs,
             batch_size=batch_size,
@@ -110,7 +114,7 @@ def train(
             callbacks=callbacks,
             verbose=int(bool(_user_callbacks.of_kind(users, PrintLog))),
         )
-        net.is_finished, net.n_pilot = schedule.is_finished, n_pilot
+        net.is_finished, net.n_pilot, net.end = schedule.is_finished, n_pilot, end
         try:
             check_callbacks(net, users, monitored, plan.batches_per_epoch)
             _user_callbacks.load_initial_state(net, already_loaded)
@@ -137,14 +141,12 @@ def train(
     return net, replace(design, seed=net.seed), [untrained, *residuals]
 
 
-def _stretched(weights: dict[str, Any], like: dict[str, Any]) -> dict[str, Any]:
-    """Weights with a row for each node, repeated for a grid with more nodes."""
-    result = dict(weights)
-    for name, old in weights.items():
-        if isinstance(old, torch.Tensor) and old.shape != like[name].shape:
-            rows = torch.linspace(0, len(old) - 1, len(like[name]))
-            result[name] = old[(rows + 1e-3).long()]
-    return result
+def _stretched(weights: dict[str, Any], like: dict[str, Any], rows: Array) -> dict[str, Any]:
+    """Return `weights` for other nodes: those with a row for each node take the given `rows`."""
+    return {
+        name: old[rows] if isinstance(old, torch.Tensor) and old.shape != like[name].shape else old
+        for name, old in weights.items()
+    }
 
 
 @torch.no_grad()
@@ -156,18 +158,23 @@ def _identity(
     parts = {name: getattr(plan, name) for name in names} | design.structure
     # A callable is known by its code and variables, and by some values in case it reads a file.
     equation = scheme.equation
-    x, generator = data[:64][0]["x"], torch.Generator().manual_seed(0)
+    x, generator = data[:64][0].x, torch.Generator().manual_seed(0)
     shape = (*x.shape[:2], len(equation.level), 1 + data.features.n_noises)
     point = 0.1 * torch.randn(shape, generator=generator, dtype=x.dtype)
     x, point = x.to(equation.level), point.to(equation.level)
     parts["driver"] = (
         equation.drift(equation.node_times, x, point[..., 0], point[..., 1:]).cpu().numpy()
     )
-    parts["obstacle"] = equation.exercise_values(x).cpu().numpy()
-    for name in ("driver", "obstacle"):
-        function = getattr(design.bsde, name)
-        parts[name] = parts[name], function and function.fingerprint()
-    parts["paths"] = (design.grid.times, dict(sorted(data.features.arrays.items())))
+    features, driver, obstacle = data.features, design.bsde.driver, design.bsde.obstacle
+    parts["driver"] = parts["driver"], driver and driver.fingerprint()
+    if obstacle is not None:
+        own = features.payments.without(lambda event: event is not obstacle)
+        parts["obstacle"] = own.amounts, obstacle.payoff.fingerprint()
+    if (others := features.payments.without(lambda event: event is obstacle)).events:
+        parts["events"] = others.amounts, [type(event).__name__ for event in others.events]
+    arrays = {"signature": features.signature, "x": features.x} | vars(features.driving)
+    arrays = {name: arrays[name] for name in sorted(arrays) if arrays[name] is not None}
+    parts["paths"] = design.grid.times, arrays
     parts["y"] = data.targets
     parts["earlier training"] = [row.get("valid_loss") for row in history]
     return {name: joblib.hash(value) for name, value in parts.items()}

@@ -108,7 +108,8 @@ class CatchUp(sk.Callback):
     def on_train_begin(self, net: SolverNet, **kwargs: Any) -> None:
         for name, callback in net.callbacks_:
             if isinstance(callback, sk.EarlyStopping):
-                vars(callback).update(self.stopping.get(name, {}))
+                for key, value in self.stopping.get(name, {}).items():
+                    setattr(callback, key, value)
             if isinstance(callback, sk.PassthroughScoring):
                 for row in net.own_rows():
                     if row.get(f"{callback.name}_best"):
@@ -127,7 +128,7 @@ class CatchUp(sk.Callback):
         for callback in of_kind(net.callbacks_, sk.Freezer | sk.Unfreezer):
             callback.on_epoch_begin(net)
         schedulers = of_kind(net.callbacks_, sk.LRScheduler) if is_own else []
-        with unstepped():
+        with unstepped() if schedulers else ExitStack():
             for batch in row["batches"] if schedulers else ():
                 net.history[-1]["batches"].append(copy.copy(batch))
                 for callback in schedulers:

@@ -1,0 +1,229 @@
+"""A forward-backward problem."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from sigbsde._checks import as_real, as_seed, check_between, check_count, check_finite
+from sigbsde._public import Public, record_of
+from sigbsde._types import Array, PathFunction, RandomState, Verbose
+from sigbsde.callables._captured import pack_if_light
+from sigbsde.callables._kept import KeptProblem
+from sigbsde.callables._keywords import as_rows, call_with
+from sigbsde.contract._contract import Contract, captured, with_the_instants_beside
+from sigbsde.contract._event import Event, History
+from sigbsde.contract._exercise import as_obstacle
+from sigbsde.contract._knock_out import KnockOut, check_knock_out
+from sigbsde.contract._payoff_jumps import payoff_jumps
+from sigbsde.contract._schedule import time_grid, within
+from sigbsde.models._coupled import CoupledSDE
+from sigbsde.models._model import Model
+from sigbsde.paths._dynamics import Chunk
+from sigbsde.paths._functionals import as_functionals, with_functionals, x_columns
+from sigbsde.paths._paths import Paths, paths_from
+from sigbsde.paths._ranges import Parameters, as_columns, from_columns, rows_of
+from sigbsde.paths._selection import Selection
+from sigbsde.paths._sources import Recipe
+
+# States at which a payoff is scanned for jumps in time. More would find those that few states see.
+_N_SCANNED_STATES = 128
+
+
+@dataclass(frozen=True, eq=False)
+class FBSDE(Public):
+    """A forward model X with Y_t = g(X) + ∫_t^T f(s, X, Y_s, Z_s) ds − ∫_t^T Z_s dW_s.
+
+    Parameters
+    ----------
+    forward : SDE, or another of the forward models
+        The process X.
+    terminal : callable
+        g: maps ``(times, states)``, with states of shape (n, n_steps + 1, n_states), to (n,), or
+        to (n, k) for k equations. It runs on chunks of paths, in several threads. Like the
+        other callables, it gets any of the model's parameters that it has a keyword for, as (n,).
+    driver : callable, optional
+        f, as `BSDESolverRegressor` takes it.
+    horizon : float
+        T.
+    functionals : sequence of callables
+        As `Paths` takes them.
+    events : sequence of events, such as `Exercise` and `KnockOut`
+        Those that share a date happen in this order. `terminal` is paid after those at the
+        horizon, if the contract still lives. Y at a date includes what its events pay.
+    reference : float or array, optional
+        The true Y0, where known.
+    solution : callable, optional
+        The true Y and Z, where known: maps times (m,) and `x` (n, m, n_x) to the pair (y, z).
+    knock_out : KnockOut, optional
+        The same as one more of the `events`, after the others.
+    obstacle, exercise_times : optional
+        An `Exercise` after all those, as `BSDESolverRegressor` takes it.
+    control : callable, optional
+        The optimal control behind the driver: takes the driver's arguments, and gives (n, ...).
+
+    Examples
+    --------
+    >>> from sigbsde import FBSDE, BrownianMotion
+    >>> problem = FBSDE(BrownianMotion(), terminal=lambda times, states: states[:, -1, 0] ** 2)
+    >>> X, y = problem.simulate(n_paths=100, n_steps=20, random_state=0)
+    >>> X.shape, y.shape
+    ((100, 21, 1), (100,))
+    """
+
+    forward: Model
+    terminal: PathFunction
+    driver: Callable[..., Any] | None = None
+    horizon: float = 1.0
+    functionals: Sequence[PathFunction] = ()
+    _: KW_ONLY
+    events: Sequence[Event] = field(default=(), repr=False)
+    reference: float | Array | None = None
+    solution: Callable[[Array, Array], tuple[Array, Array]] | None = field(default=None, repr=False)
+    obstacle: Callable[..., Any] | None = field(default=None, repr=False)
+    exercise_times: Array | str | None = field(default=None, repr=False)
+    knock_out: KnockOut | None = field(default=None, repr=False)
+    control: Callable[..., Any] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.forward, Model):
+            raise TypeError(f"forward must be a model such as SDE, got {self.forward!r}.")
+        if not callable(self.terminal):
+            raise TypeError("terminal must be a callable (times, states) -> values.")
+        check_between("horizon", self.horizon)
+        check_knock_out(self.knock_out)
+        object.__setattr__(self, "functionals", as_functionals(self.functionals))
+        object.__setattr__(self, "events", _as_events(self.events))
+        for event in self.events:
+            within(event.dates, 0.0, self.horizon)
+
+    def __sklearn_clone__(self) -> Self:
+        return self  # It is frozen, so a pipeline's clones can share it.
+
+    def simulate(
+        self,
+        n_paths: int,
+        n_steps: int,
+        random_state: RandomState = None,
+        *,
+        n_jobs: int | None = None,
+        verbose: Verbose = "auto",
+    ) -> tuple[Paths, Array]:
+        """Return paths and their terminal values.
+
+        The grid has at least `n_steps` steps. It holds every date of the contract, and is as even
+        as it can be between them. The paths carry the contract's events to the pipeline.
+
+        The paths are a recipe, so only the terminal values take memory. `n_jobs` and `verbose`
+        are as for `SignatureTransformer`.
+        """
+        if isinstance(self.forward, CoupledSDE):
+            self.forward.simulate()
+        n_paths, n_steps = check_count("n_paths", n_paths), check_count("n_steps", n_steps)
+        contract = contract_of(self)
+        times = time_grid(self.horizon, n_steps, contract.dates)
+        recipe = Recipe(record_of(self.forward), times, as_seed(random_state))
+        paths = problem_paths(self, contract, recipe, n_paths)
+        values = terminal_values(self, paths, n_jobs, verbose)
+        recipe.paid = values.copy()
+        return paths, values
+
+    def controls(self, prediction: Any) -> Array:
+        """The optimal control along a `Prediction`, of shape (n_paths, n_segments, ...)."""
+        import torch
+
+        from sigbsde.callables._precision import call_in_precision
+
+        if self.control is None:
+            raise ValueError("This problem has no control.")
+        shape = prediction.z.shape[:2]
+        times = np.broadcast_to(prediction.times[:-1], shape)
+        arguments = (times, prediction.x[:, :-1], prediction.y[:, :-1], prediction.z)
+        t, x, y, z = (torch.from_numpy(np.array(a)).flatten(0, 1) for a in arguments)
+        dynamics = record_of(self.forward)
+        values = from_columns(list(dynamics.ranges.parameters), x)
+        values |= as_rows(dynamics.constants.taken_by(self.control, 4), x)
+        rows = call_in_precision(partial(call_with, self.control, values), t, x, y, z)
+        return np.asarray(rows.unflatten(0, shape))
+
+
+def _as_events(events: Any) -> tuple[Event, ...]:
+    listed = tuple(events) if isinstance(events, Iterable) else (events,)
+    if wrong := [event for event in listed if not isinstance(event, Event)]:
+        raise TypeError(f"events must list events such as sigbsde.Exercise, got {wrong[0]!r}.")
+    return listed
+
+
+def contract_of(problem: FBSDE) -> Contract:
+    """Return all that the problem pays, in whichever spelling it was stated."""
+    constants, obstacle = record_of(problem.forward).constants, None
+    events = [*problem.events, *filter(None, [problem.knock_out])]
+    if problem.obstacle is not None and problem.exercise_times is not None:
+        obstacle = as_obstacle(problem.obstacle, problem.exercise_times)
+    terminal = constants.capture(problem.terminal, "terminal")
+    try:
+        pack_if_light(terminal.function)
+    except ValueError:
+        terminal = None
+    rights = [event for event in (*events, obstacle) if event and event.is_decision]
+    return Contract(
+        terminal,
+        with_the_instants_beside(events),
+        obstacle.dates if obstacle else None,
+        problem.driver is not None,
+        np.concatenate([(), *(_jumps_of(problem, e) for e in rights if e.is_continuous)]),
+        KeptProblem(problem),
+    )
+
+
+def is_american(problem: FBSDE) -> bool:
+    """Return whether it may be exercised at any time."""
+    rights = [event for event in problem.events if event.is_decision]
+    return isinstance(problem.exercise_times, str) or any(r.is_continuous for r in rights)
+
+
+def _jumps_of(problem: FBSDE, right: Any) -> Array:
+    """Return the instants beside the jumps in time of a right's payoff, for states that stay."""
+    dynamics = record_of(problem.forward)
+    paths = problem.forward.simulate(_N_SCANNED_STATES, 32, 0, horizon=problem.horizon)
+    times, states, parameters = paths.times, paths.states, paths.parameters
+    functionals = [dynamics.constants.capture(f, "functional") for f in problem.functionals]
+    columns = x_columns(functionals, getattr(dynamics.jumps, "intensity", None), parameters)
+    x = with_functionals(columns, times, states, np.array([-1]))
+    x = np.concatenate([x, *as_columns(parameters, x.shape)], axis=2)[:, 0]
+    still, right = states[:, [-1, -1]], captured(right, dynamics.constants)
+    return payoff_jumps(
+        lambda t: right.amount_on(History(np.array([0, t]), still, x, parameters)), problem.horizon
+    )
+
+
+def problem_paths(problem: FBSDE, contract: Contract, recipe: Recipe, n_paths: int) -> Paths:
+    selection = Selection(recipe, range(n_paths), contract)
+    return paths_from(selection, problem.functionals, problem.forward.names)
+
+
+def terminal_values(problem: FBSDE, paths: Paths, n_jobs: int | None, verbose: Verbose) -> Array:
+    times, parameters = paths.times, paths.parameters
+    first = payoff_of(problem, times, paths[:2].states, rows_of(parameters, slice(2)))
+    values = np.empty((len(paths), *first.shape[1:]))
+
+    def store(positions: Array, chunk: Chunk) -> None:
+        values[positions] = payoff_of(problem, times, chunk.states, rows_of(parameters, positions))
+
+    record_of(paths).visit(store, label="simulation", verbose=verbose, n_jobs=n_jobs)
+    check_finite("The result of terminal", values)
+    return values
+
+
+def payoff_of(problem: FBSDE, times: Array, states: Array, parameters: Parameters) -> Array:
+    constants = as_rows(record_of(problem.forward).constants.taken_by(problem.terminal), states)
+    values = as_real("terminal", call_with(problem.terminal, constants | parameters, times, states))
+    if values.ndim not in (1, 2) or len(values) != len(states):
+        raise ValueError(
+            f"terminal returned shape {values.shape}, expected ({len(states)},) or "
+            f"({len(states)}, k). states is (n_paths, n_steps + 1, n_states), so the first "
+            "state's last value is states[:, -1, 0]."
+        )
+    return values

@@ -1,0 +1,138 @@
+"""The one record in which a contract travels: from a problem to its paths, and on to the solver."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from sigbsde._persistence import fields_of
+from sigbsde._types import Array
+from sigbsde.callables._captured import Captured
+from sigbsde.callables._kept import KeptProblem
+from sigbsde.callables._keywords import Constants
+from sigbsde.contract._event import Event, NodeEvent
+from sigbsde.contract._grid import Grid
+from sigbsde.contract._knock_out import KnockOut
+from sigbsde.contract._schedule import choose_nodes, holds, points_of
+
+# Exercise at any time is extrapolated from every fourth node, which needs this many segments for
+# each jump of its payoff.
+SEGMENTS_A_JUMP = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Contract:
+    """All that is paid, and when.
+
+    terminal : g, if it is known and light enough to be saved.
+    events : in the order in which they happen on one date.
+    obstacle_dates : the dates of an obstacle, or None without one. The obstacle itself, like the
+        driver, is a parameter of the solver.
+    has_driver : whether the problem has one, so that a solver without it can warn.
+    payoff_jumps : the instants beside the jumps in the payoff of exercise at any time.
+    problem : the `FBSDE` that it comes from.
+    coupling : the arguments of that problem's model, if it is a `CoupledSDE`.
+    """
+
+    terminal: Captured | None = None
+    events: tuple[Event, ...] = ()
+    obstacle_dates: Array | None = None
+    has_driver: bool = False
+    payoff_jumps: Array = field(default_factory=lambda: np.empty(0))
+    problem: KeptProblem | None = None
+    coupling: dict[str, Any] | None = None
+
+    @property
+    def knock_outs(self) -> list[KnockOut]:
+        return [event for event in self.events if isinstance(event, KnockOut)]
+
+    @property
+    def node_dates(self) -> Array:
+        """The dates that must be nodes."""
+        dates = [event.dates for event in self.events if isinstance(event, NodeEvent)]
+        return np.concatenate([*dates, () if self.obstacle_dates is None else self.obstacle_dates])
+
+    @property
+    def dates(self) -> Array:
+        """The dates that a simulation's grid must hold."""
+        return np.concatenate([self.node_dates, self.monitoring_dates, self.payoff_jumps])
+
+    @property
+    def monitoring_dates(self) -> Array:
+        return np.concatenate([(), *(knock_out.dates for knock_out in self.knock_outs)])
+
+    def grid_on(self, times: Array, n_segments: int) -> Grid:
+        """Cut `times` into at least `n_segments`.
+
+        A knock-out's dates are nodes too, unless that would take more segments.
+        """
+        if (jumps := self.jumps_on(times)).size:
+            n_segments = max(n_segments, min(SEGMENTS_A_JUMP * len(jumps), len(times) - 1))
+        dates = np.concatenate([self.node_dates, jumps])
+        every = np.concatenate([dates, self.monitoring_dates])
+        if len(np.union1d(points_of(times, every), [0, len(times) - 1])) <= n_segments + 1:
+            dates = every
+        return Grid(times, choose_nodes(times, n_segments, dates))
+
+    def jumps_on(self, times: Array) -> Array:
+        """Return `payoff_jumps`, or on a user's own grid the points to either side of each."""
+        is_held = holds(times, self.payoff_jumps)
+        after = np.searchsorted(times, self.payoff_jumps[~is_held]).clip(1, len(times) - 1)
+        return np.concatenate([self.payoff_jumps[is_held], times[after - 1], times[after]])
+
+    def captured(self, constants: Constants) -> Self:
+        """Return it with its callables as they are now, whatever their variables hold later."""
+        events, problem = tuple(captured(event, constants) for event in self.events), self.problem
+        if problem is not None and self.terminal is not None:
+            problem = problem.copied(terminal=self.terminal.function)
+        return replace(self, events=events, problem=problem)
+
+    def saved(self) -> dict[str, Any]:
+        """Return it as plain values, without the problem, which the solver saves."""
+        return {
+            "terminal": self.terminal and self.terminal.packed(),
+            "events": [(type(event).__name__, _packed(fields_of(event))) for event in self.events],
+            "obstacle_dates": self.obstacle_dates,
+            "has_driver": self.has_driver,
+            "payoff_jumps": self.payoff_jumps,
+            "coupling": self.coupling and _packed(self.coupling),
+        }
+
+    @classmethod
+    def loaded(cls, saved: dict[str, Any]) -> Self:
+        package = sys.modules["sigbsde"]
+        try:
+            terminal = saved["terminal"] and Captured.unpacked(saved["terminal"], "terminal")
+        except (ImportError, AttributeError) as error:
+            message = f"The payoff cannot be loaded, so values at maturity are estimates: {error}"
+            warnings.warn(message, package.AccuracyWarning, stacklevel=2)
+            terminal = None
+        events = tuple(getattr(package, kind)(**_unpacked(v)) for kind, v in saved["events"])
+        coupling = saved["coupling"] and _unpacked(saved["coupling"])
+        return replace(cls(**saved), terminal=terminal, events=events, coupling=coupling)
+
+
+def captured(event: Any, constants: Constants) -> Any:
+    return replace(event, **{n: constants.capture(v, n) for n, v in fields_of(event).items()})
+
+
+def with_the_instants_beside(events: Sequence[Event]) -> tuple[Event, ...]:
+    """Return the events with any exercise at any time both first and last.
+
+    It is allowed just before and just after the events of a date, wherever it stands in the list.
+    """
+    if not any(event.dates.size for event in events):
+        return tuple(events)
+    always = [event for event in events if event.is_decision and event.is_continuous]
+    return (*always, *(event for event in events if event not in always), *always)
+
+
+def _packed(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: v.packed() if isinstance(v, Captured) else v for name, v in values.items()}
+
+
+def _unpacked(saved: dict[str, Any]) -> dict[str, Any]:
+    return {n: Captured.unpacked(v, n) if isinstance(v, dict) else v for n, v in saved.items()}

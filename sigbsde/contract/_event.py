@@ -1,0 +1,85 @@
+"""What every event of a contract provides.
+
+An event says when it may happen, what it then offers or pays along a path, and one backward rule.
+Training, Y0 and its bounds, values on any day, back-tests and exposures know it by these alone.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from sigbsde._checks import as_real, check_finite
+from sigbsde._persistence import HoldsCallables
+from sigbsde._types import Array
+from sigbsde.callables._keywords import call_with
+
+
+class History(NamedTuple):
+    """Paths up to and including the present.
+
+    times, states : (m,) and (n, m, n_states).
+    x : the driver's x at present, (n, n_x).
+    parameters : each path's value of those that have a range.
+    slack : how far a date may be from the present, and still be the present.
+    """
+
+    times: Array
+    states: Array
+    x: Array
+    parameters: dict[str, Array]
+    slack: float = 0.0
+
+    def is_now(self, dates: Array) -> Array:
+        return np.abs(dates - self.times[-1]) <= self.slack
+
+    def evaluate(self, name: str, amount: Any) -> Array:
+        """Return a number, or a path callable's result, as (n, 1 or k)."""
+        n = len(self.x)
+        if not callable(amount):
+            return np.full((n, 1), amount, dtype=np.float64)
+        values = as_real(name, call_with(amount, self.parameters, self.times, self.states))
+        if values.ndim not in (1, 2) or len(values) != n:
+            raise ValueError(
+                f"{name} returned shape {values.shape} at t = {self.times[-1]:g}, expected ({n},) "
+                f"or ({n}, k). It gets the path up to then, whose last state is states[:, -1]."
+            )
+        check_finite(f"The result of {name} at t = {self.times[-1]:g}", values)
+        return values.reshape(n, -1).astype(np.float64)
+
+
+class Event(HoldsCallables, ABC):
+    """Base of the events, each a frozen dataclass that ``sigbsde`` exports under its class's name.
+
+    It is saved as that name and its fields.
+    """
+
+    #: Whether someone chooses if it happens.
+    is_decision: ClassVar[bool] = False
+    #: Its dates in order, or a word such as "continuous" if it is not tied to dates.
+    times: Any
+
+    @property
+    def dates(self) -> Array:
+        return np.empty(0) if isinstance(self.times, str) else self.times
+
+    @property
+    def is_continuous(self) -> bool:
+        return isinstance(self.times, str) and self.times == "continuous"
+
+    @abstractmethod
+    def rule(self, amount: Any, after: Any, floor: Any) -> tuple[Any, Any]:
+        """Return what is paid, and whether that ends the contract.
+
+        The value just before the event is what is paid, plus `after` if the contract goes on.
+        `floor` is what the contract is known to be worth at the least. The arguments are arrays
+        or tensors, so a rule uses operators alone.
+        """
+
+
+class NodeEvent(Event):
+    """An event that happens at nodes: each of its dates becomes one."""
+
+    @abstractmethod
+    def amount_on(self, history: History) -> Array:
+        """Return what it offers or pays at the end of `history`, (n, 1 or k)."""

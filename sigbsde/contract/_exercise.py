@@ -1,0 +1,96 @@
+"""The holder's right to end a contract for a payoff."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sigbsde._checks import as_numbers, check_between, check_choice
+from sigbsde._types import Array
+from sigbsde.callables._keywords import call_with
+from sigbsde.contract._event import History, NodeEvent
+
+
+@dataclass(frozen=True, eq=False)
+class Exercise(NodeEvent):
+    """The holder may end the contract and take `payoff`, and does so where that is worth more.
+
+    Parameters
+    ----------
+    times : array of float, or "continuous"
+        When exercise is allowed.
+    payoff : float or callable
+        A callable takes ``(times, states)`` up to and including the date, and gives (n,), or
+        (n, k) for a book.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigbsde import Exercise
+    >>> put = lambda times, states: np.maximum(40 - states[:, -1, 0], 0)
+    >>> right = Exercise(np.array([92, 184, 276, 365]) / 365, put)
+    """
+
+    times: Any
+    payoff: Any
+
+    is_decision = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "times", _as_times("times", self.times))
+        if not callable(self.payoff):
+            check_between("payoff, if not a callable (times, states),", self.payoff, -np.inf)
+
+    def amount_on(self, history: History) -> Array:
+        return history.evaluate("payoff", self.payoff)
+
+    def rule(self, amount: Any, after: Any, floor: Any) -> tuple[Any, Any]:
+        # Without the floor, the least error in a worthless option's value would trigger exercise.
+        is_used = (amount >= after) & (amount > floor)
+        return amount * is_used, is_used
+
+
+@dataclass(frozen=True, eq=False)
+class Obstacle(Exercise):
+    """Exercise as ``obstacle`` and ``exercise_times`` spell it: a torch function of `t` and `x`.
+
+    y_shape : the shape that its result must have for one path, where that is known.
+    """
+
+    y_shape: tuple[int, ...] | None = None
+
+    def amount_on(self, history: History) -> Array:
+        import torch
+
+        from sigbsde.callables._precision import call_in_precision, checked_rows
+
+        # As the driver's t does, so that a comparison with a date comes out the same in both.
+        t = torch.full((len(history.x),), history.times[-1], dtype=torch.float32, device="cpu")
+        x = torch.from_numpy(history.x.astype(np.float64))
+        values = {name: torch.tensor(v, device="cpu") for name, v in history.parameters.items()}
+        result = call_in_precision(partial(call_with, self.payoff, values), t, x)
+        own = getattr(result, "shape", ())[1:2] if self.y_shape is None else self.y_shape
+        shape = (len(x), *own)
+        paid = checked_rows("obstacle", result, shape, t, x).detach().double().numpy()
+        return paid.reshape(len(x), -1)
+
+
+def as_obstacle(obstacle: Any, exercise_times: Any) -> Obstacle | None:
+    if (obstacle is None) != (exercise_times is None):
+        raise ValueError(
+            "obstacle and exercise_times go together: the first says what exercise pays, and the "
+            "second when it is allowed."
+        )
+    if obstacle is None:
+        return None
+    if not callable(obstacle):
+        raise TypeError(f"obstacle must be a callable or None, got {obstacle!r}.")
+    return Obstacle(_as_times("exercise_times", exercise_times), obstacle)
+
+
+def _as_times(name: str, times: Any) -> Any:
+    if not isinstance(times, str):
+        return np.unique(as_numbers(name, times))
+    check_choice(f"{name}, if not a list of times,", times, ("continuous",))
+    return times

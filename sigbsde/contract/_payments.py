@@ -1,0 +1,157 @@
+"""What a contract's events offer along paths, and what comes of it: their rules, run backwards."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from sigbsde._records import Rows
+from sigbsde._types import Array
+from sigbsde.contract._event import Event, History, NodeEvent
+from sigbsde.contract._schedule import SAME_DATE, with_exact
+
+
+class Settlement(NamedTuple):
+    """What happens at each time to a contract that is alive just before it, (n, m, k).
+
+    paid : the sum of what its events pay.
+    ends : whether one of them ends it.
+    exercised : whether that one is a decision.
+    """
+
+    paid: Any
+    ends: Any
+    exercised: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Exits(Rows):
+    """Each path's first knock-out, (n, 1 or k). A single column serves every equation of a book.
+
+    times : infinite for a contract that lives on.
+    paid : the rebate.
+    event : which of the contract's knock-outs it is, counted from 0.
+    """
+
+    times: Array
+    paid: Array
+    event: Array
+
+    def earliest(self, other: Self) -> Self:
+        """Return the first of two exits on each path. In a tie, this one comes first."""
+        common_width([self.paid.shape[1], other.paid.shape[1]])
+        is_other = other.times < self.times
+        return self.map(lambda own, others: np.where(is_other, others, own), other)
+
+
+@dataclass(frozen=True, eq=False)
+class Payments(Rows):
+    """Each event's amount at m times, and whether it is due then, (n, m, n_events, 1 or k).
+
+    They are arrays or tensors in the user's units. Events at one time happen in their order.
+    """
+
+    events: tuple[Event, ...]
+    amounts: Any
+    is_due: Any
+
+    @classmethod
+    def observed(
+        cls,
+        events: Sequence[Event],
+        times: Array,
+        horizon: float,
+        n_paths: int,
+        history_at: Callable[[int], History],
+    ) -> Self:
+        """Ask each event for its amount at those of the `times` at which it may happen.
+
+        A knock-out is due nowhere, until `ended_by` puts it in. Nothing is due at a time of NaN.
+        """
+        found, slack = {}, SAME_DATE * abs(horizon)
+        for j, event in enumerate(events):
+            if not isinstance(event, NodeEvent):
+                continue
+            is_date = (np.abs(times[:, None] - event.dates) <= slack).any(axis=1)
+            for i in np.flatnonzero(is_date | (event.is_continuous & np.isfinite(times))).tolist():
+                history = history_at(i)
+                # With its own dates to the last digit, a callable can look them up among the times.
+                exact = with_exact(history.times, event.dates, slack)
+                found[i, j] = event.amount_on(history._replace(times=exact, slack=slack))
+        width = common_width(amount.shape[1] for amount in found.values())
+        amounts = np.zeros((n_paths, len(times), len(events), width))
+        is_due = np.zeros(amounts.shape, bool)
+        for (i, j), amount in found.items():
+            amounts[:, i, j], is_due[:, i, j] = amount, True
+        return cls(tuple(events), amounts, is_due)
+
+    def settle(self, after: Any, floor: Any = -np.inf) -> Settlement:
+        """Run the events' rules backwards, from the contract's value just `after` each time."""
+        paid = 0 * after
+        ends = exercised = paid != 0
+        for j, event in reversed(list(enumerate(self.events))):
+            is_due = self.is_due[:, :, j]
+            own, stops = event.rule(self.amounts[:, :, j], paid + after * ~ends, floor)
+            stops = is_due & stops
+            paid, ends = own * is_due + paid * ~stops, ends | stops
+            exercised = (stops & event.is_decision) | (exercised & ~stops)
+        return Settlement(paid, ends, exercised)
+
+    def value(self, after: Any) -> Any:
+        """Return the contract's value just before each time."""
+        paid, ends, _ = self.settle(after)
+        return paid + after * ~ends
+
+    def at(self, times: Any) -> Self:
+        """Select some of the times, by a slice or a list of positions."""
+        return self.map(lambda values: values[:, times])
+
+    def without(self, is_left_out: Callable[[Event], bool]) -> Self:
+        kept = [j for j, event in enumerate(self.events) if not is_left_out(event)]
+        rest = self.map(lambda values: values[:, :, kept])
+        return replace(rest, events=tuple(self.events[j] for j in kept))
+
+    def extremes(self) -> Self:
+        """Return two rows: the least and the greatest amount that is due on any path."""
+        low = self.amounts.min(axis=0, where=self.is_due, initial=np.inf)
+        high = self.amounts.max(axis=0, where=self.is_due, initial=-np.inf)
+        is_due = np.stack([self.is_due.any(axis=0)] * 2)
+        return type(self)(self.events, np.where(is_due, [low, high], 0), is_due)
+
+    def cash_flows(self, k: int) -> Array:
+        """Return what is paid whatever anyone decides, apart from rebates, (n, m, k)."""
+        certain = self.without(lambda event: event.is_decision)
+        nothing = np.zeros((*self.amounts.shape[:2], k))
+        rebates = certain.without(lambda event: isinstance(event, NodeEvent))
+        return certain.settle(nothing).paid - rebates.settle(nothing).paid
+
+    def then(self, later: Self) -> Self:
+        """Return these events, followed at each time by the `later` ones."""
+        width = common_width(part.amounts.shape[3] for part in (self, later))
+
+        def join(*parts: Array) -> Array:
+            return np.concatenate([np.broadcast_to(p, (*p.shape[:3], width)) for p in parts], 2)
+
+        return replace(self.map(join, later), events=self.events + later.events)
+
+    def ended_by(self, exits: Exits | None, times: Array, slack: float) -> Self:
+        """Put in the knock-outs that come at these times, and drop all that is due after one."""
+        if exits is None:
+            return self
+        since = (times[:, None] - exits.times[:, None])[:, :, None]
+        positions = [j for j, event in enumerate(self.events) if not isinstance(event, NodeEvent)]
+        is_its_own = np.take(positions, exits.event)[:, None] == np.c_[: len(self.events)]
+        is_exit = (np.abs(since) <= slack) & is_its_own[:, None]
+        amounts = np.where(is_exit, exits.paid[:, None, None], self.amounts)
+        return type(self)(self.events, amounts, (self.is_due & (since <= slack)) | is_exit)
+
+
+def common_width(widths: Any) -> int:
+    """Return the k of a book, given results that each have 1 or k columns."""
+    if len(found := set(widths) - {1}) > 1:
+        raise ValueError(
+            f"The contract's amounts have {sorted(found)} columns. Each must have one, or one for "
+            "each contract of the book."
+        )
+    return max(found, default=1)
