@@ -7,20 +7,23 @@ import re
 import unicodedata
 import zipfile
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import date, time
-from functools import reduce
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import charset_normalizer
-import python_calamine
 
 from sigbsde.market._dates import looks_like_date
 from sigbsde.market._names import has_known_word
 from sigbsde.market._numbers import Exact, looks_like_number
+from sigbsde.market._workbooks import read_workbook, repack
 
+# A file is held in memory several times over, so a higher limit risks the machine's memory.
 MAX_BYTES = 250_000_000
+# Lines that choose the separator. More allow a longer preamble, and each is split six ways.
 _N_SNIFFED = 500
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -32,14 +35,14 @@ _MARKS = {
 _CODE_PAGES = ("cp1252", "cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1250", "cp1254")
 # Patterns of spaces come last, since they also split dates and numbers.
 _SEPARATORS = ("\t", ";", "|", ",", r"\s{2,}", r"\s+")
-_ERROR_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e".*?<v>(.*?)</v>', re.DOTALL)
 
 Row = tuple[int, list[str]]
 
 
 class Sheet(NamedTuple):
-    """`rows` gives each row with its line number, from the first, each time that it is called.
+    """A grid of cells: a text file under one separator, or a sheet of a workbook.
 
+    rows : yields each row with its line number, from the top at each call.
     has_points : whether a bare point must be a decimal point, as it is between commas.
     is_aligned : whether spaces part the cells, so that an empty one leaves no trace.
     """
@@ -48,6 +51,7 @@ class Sheet(NamedTuple):
     rows: Callable[[], Iterator[Row]]
     has_points: bool = False
     is_aligned: bool = False
+    is_hidden: bool = False
 
 
 def read_sheets(file: Any) -> list[Sheet]:
@@ -150,39 +154,33 @@ def _n_dated(sheet: Sheet) -> int:
 
 
 def _workbook(content: bytes) -> list[Sheet]:
+    with _explaining_failure():
+        archive = zipfile.ZipFile(io.BytesIO(content)) if content.startswith(b"PK") else None
+    if archive:  # XML takes several times the room of the same cells as text.
+        _check_size(sum(part.file_size for part in archive.infolist()) // 4)
+    with _explaining_failure():
+        sheets = read_workbook(repack(archive) if archive else content)
+    return [Sheet(name, partial(_cells, rows), is_hidden=hidden) for name, hidden, rows in sheets]
+
+
+@contextmanager
+def _explaining_failure() -> Iterator[None]:
     try:
-        errors = _error_cells(content) if content.startswith(b"PK") else []
-        book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        tables = {
-            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-            for name in book.sheet_names
-        }
-    except (python_calamine.CalamineError, zipfile.BadZipFile) as error:
+        yield
+    except MemoryError:
         raise ValueError(
-            f"it cannot be read as a workbook ({error}). If it is an archive, unpack it."
+            "a sheet spans too many cells to fit in memory. Look for a stray cell far from the "
+            "table (Ctrl+End goes to a sheet's last cell) and delete it, or export CSV."
+        ) from None
+    except Exception as error:  # Damage raises errors of a dozen classes with no common base.
+        raise ValueError(
+            f"it cannot be read as a workbook ({str(error) or repr(error)}). If it is damaged, "
+            "locked or vast, export its table again. If it is an archive, unpack it."
         ) from error
 
-    def sheet(name: str) -> Sheet:
-        rows = tables[name]
-        for row, column, error in errors:
-            if row < len(rows) and column < len(rows[row]) and rows[row][column] == "":
-                rows[row][column] = error
-        return Sheet(name, lambda: enumerate((list(map(_cell, row)) for row in rows), start=1))
 
-    return list(map(sheet, tables))
-
-
-def _error_cells(content: bytes) -> list[tuple[int, int, str]]:
-    """The row, column and text of cells such as #DIV/0!, which calamine reads as empty."""
-    archive, found = zipfile.ZipFile(io.BytesIO(content)), []
-    # XML takes several times the room of the same cells as text.
-    _check_size(sum(part.file_size for part in archive.infolist()) // 4)
-    for name in archive.namelist():
-        if name.startswith("xl/worksheets/") and b' t="e"' in (xml := archive.read(name)):
-            for letters, row, error in _ERROR_CELL.findall(xml):
-                column = reduce(lambda total, letter: 26 * total + letter - 64, letters, 0)
-                found.append((int(row) - 1, column - 1, error.decode()))
-    return found
+def _cells(rows: list[tuple[int, list[Any]]]) -> Iterator[Row]:
+    return ((line, list(map(_cell, row))) for line, row in rows)
 
 
 def _cell(value: Any) -> str:

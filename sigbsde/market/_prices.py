@@ -64,9 +64,9 @@ def read_prices(file: Any, column: Any = None, *, dayfirst: bool | None = None) 
 
 
 def _find(sheets: list[Sheet], wanted: list[Any]) -> tuple[Table, list[int]]:
-    """The first sheet that has the columns."""
+    """Return the first table that has the columns, and their positions. Hidden sheets come last."""
     found, errors = [], []
-    for sheet in sheets:
+    for sheet in sorted(sheets, key=lambda sheet: sheet.is_hidden):
         try:
             table = Table(sheet)
             found.append((table, [table.choose(name) for name in wanted]))
@@ -74,8 +74,14 @@ def _find(sheets: list[Sheet], wanted: list[Any]) -> tuple[Table, list[int]]:
             errors.append(error)
     if not found:
         raise errors[0] if errors else ValueError("it has no rows with a date and a number.")
-    if len(found) > 1:
-        names = [table.sheet.name for table, _ in found]
+    names = [table.sheet.name for table, _ in found if not table.sheet.is_hidden]
+    if not names:
+        warnings.warn(
+            f"The hidden sheet {found[0][0].sheet.name!r} is read, as no visible one has the "
+            "column. Unhide it if it is the one that you mean.",
+            stacklevel=3,
+        )
+    if len(names) > 1:
         warnings.warn(f"The sheets {names} all hold prices; the first is read.", stacklevel=3)
     return found[0]
 
