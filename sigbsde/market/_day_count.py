@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 
 from sigbsde._types import Array
-from sigbsde.market._calendars import trading_days
+from sigbsde.market._calendars import Calendar, dates_of, load_calendar
 
 DAYS_A_YEAR = {"act/365": 365, "act/360": 360, "bus/252": 252}
 _DAY = pd.Timedelta(days=1)
-# Summer time and early closes move a daily stamp by up to this part of a day.
+# Summer time and early closes move a daily stamp by up to this part of a day. More would take
+# sparse intraday data for daily data.
 _DAILY_JITTER = 4.01 / 24
 
 
 def year_fractions(frame: pd.DataFrame, day_count: str, start: Any, calendar: str | None) -> Array:
-    """The times of a frame that is sorted by date, from `start` or its first row.
+    """Return each row's time in years, from `start` or the first row. The frame is sorted.
 
-    Under "bus/252" a row on a closed day, which must repeat the row before it, gets its time.
+    Under "bus/252" a row on a closed day must repeat the row before it, and gets that row's time.
     """
     index = frame.index
     origin = index[0] if start is None else _as_stamp(start)
@@ -31,43 +32,70 @@ def year_fractions(frame: pd.DataFrame, day_count: str, start: Any, calendar: st
 
     # The origin is the first entry of each of these.
     stamps = index.insert(0, origin)
-    week = trading_days(calendar, stamps)
+    market = load_calendar(calendar, stamps)
     elapsed = np.array((stamps - index[0]) / _DAY)
-    clock = stamps.tz_localize(None)
-    dates = clock.to_numpy().astype("datetime64[D]")
-    fractions = np.array((clock - clock.normalize()) / _DAY)
+    moved = frame.diff().fillna(0).to_numpy().any(axis=1)
+    # The stamps can be read on the index's clock or on the exchange's. The right one has no new
+    # prices on closed days.
+    shown, local = stamps.tz_localize(None), market.session_clock(stamps)
+    is_new = np.r_[False, True, moved[1:]]
+    misfits_shown, misfits_local = (market.is_closed(c[is_new]).sum() for c in (shown, local))
     whole = np.round(elapsed[1:])
-    if np.abs(elapsed[1:] - whole).max() <= _DAILY_JITTER and (np.diff(whole) > 0).all():
+    is_daily = np.abs(elapsed[1:] - whole).max() <= _DAILY_JITTER and (np.diff(whole) > 0).all()
+    has_hours = (shown[1:] != shown[1:].normalize()).any()
+    is_local = has_hours and misfits_local < misfits_shown
+    if calendar is not None and has_hours:  # Daily rows step from session to session.
+        steps = np.diff(dates_of(local[1:]).astype(int))
+        is_daily &= (steps == np.diff(whole)).all() if is_local else steps.all()
+    if is_daily:
         # Daily data count in whole days: a close that came an hour late would miss its node.
         days = whole.astype(int)
-        first = dates[1] + _days_behind(index, dates[1] + days, week, start is not None)
+        dates = dates_of(shown)
+        if is_local:
+            first = dates_of(local)[1]
+        else:
+            first = dates[1] + _days_behind(index, dates[1] + days, market, start is not None)
         # Against bare dates, a start counts by its date whatever its hour.
-        by_date = bare_date or not fractions[1:].any()
+        by_date = bare_date or not has_hours
         opening = (dates[0] - first).astype(int) if by_date else elapsed[0] + _DAILY_JITTER
         elapsed = np.floor([opening, *whole])
-        dates, fractions = first + elapsed.astype(int), np.zeros(len(stamps))
+        local = pd.DatetimeIndex(first + elapsed.astype(int))
+    elif misfits_shown < misfits_local:
+        warnings.warn(
+            f"The row {stamps[is_new & market.is_closed(local)][0]} falls on a day that {calendar} "
+            f"is closed in {market.zone}, so days are counted on the index's own clock. Check the "
+            "index's time zone, and the calendar.",
+            stacklevel=4,
+        )
+        local = shown
 
     if day_count == "bus/252":
-        closed = ~np.is_busday(dates, busdaycal=week)
-        moved = frame.diff().fillna(0).to_numpy().any(axis=1)
-        if (rows := np.flatnonzero(closed[1:] & moved)).size:
+        if (rows := np.flatnonzero(market.is_closed(local[1:]) & moved)).size:
             when = "on a weekend" if calendar is None else f"on a day that {calendar} is closed"
             raise ValueError(
                 f"The row {index[rows[0]]} has new values {when}, when 'bus/252' counts no time. "
                 "Drop it, pass the market's own calendar, or use 'act/365'."
             )
-        elapsed = np.busday_count(dates.min(), dates, busdaycal=week) + np.where(
-            closed, 0, fractions
-        )
-        elapsed[1:] = np.maximum.accumulate(np.where(closed[1:], -np.inf, elapsed[1:]))
-        elapsed[1:] = np.maximum(elapsed[1:], 0)
-        if closed[0] and not fractions.any():  # It starts from the last close.
-            elapsed[0] = max(elapsed[0] - 1, 0) if start is not None else 0
+        elapsed = _business_days(local, market)
     return (elapsed[1:] - elapsed[0]) / DAYS_A_YEAR[day_count]
 
 
+def _business_days(clock: pd.DatetimeIndex, market: Calendar) -> Array:
+    """Return the trading days gone by at the origin, which comes first, and at each row."""
+    dates, closed = dates_of(clock), market.is_closed(clock)
+    fractions = np.array((clock - clock.normalize()) / _DAY)
+    # In daily data a closed day stands for the close before it.
+    on_closed = 0 if fractions.any() else -1
+    days = np.busday_count(dates.min(), dates, busdaycal=market.days)
+    days = days + np.where(closed, on_closed, fractions)
+    days[2:][closed[2:]] = -np.inf
+    days[1:] = np.maximum.accumulate(days[1:])
+    days[0] = max(days[0], min(days[1], 0))  # A start just before the data takes their first close.
+    return days
+
+
 def period_ends(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
-    """When each period's close is known: on its last day, or at its end if it is shorter."""
+    """Return each period's last day, or the instant that it ends if it is shorter than a day."""
     ends = periods.to_timestamp(how="end")
     if (ends - periods.to_timestamp() > _DAY * 0.999).any():
         return ends.normalize()
@@ -82,18 +110,16 @@ def _as_stamp(start: Any) -> pd.Timestamp:
     return pd.Timestamp(start)
 
 
-def _days_behind(
-    index: pd.DatetimeIndex, shown: Array, week: np.busdaycalendar, is_anchored: bool
-) -> int:
-    """How many days the trading dates lie after those `shown` in the index's own zone.
+def _days_behind(index: pd.DatetimeIndex, shown: Array, market: Calendar, is_anchored: bool) -> int:
+    """Return the days (-1, 0 or 1) to add to the dates `shown` to get the trading dates.
 
-    Converting a zone can move every date by one. But Sunday to Thursday is also a real week, so
-    where a `start` anchors the dates, a full weekend is not enough to move them.
+    Converting a zone can move every date by one, which puts some on weekends. But Sunday to
+    Thursday is also a real week, so where a `start` anchors the dates, they stand with a warning.
     """
-    is_open = np.is_busday(shown, busdaycal=week)
+    is_open = ~market.is_closed(shown)
     if index.tz is None or (index == index.normalize()).all() or is_open.all():
         return 0
-    shift = next((s for s in (1, -1) if np.is_busday(shown + s, busdaycal=week).all()), 0)
+    shift = next((s for s in (1, -1) if not market.is_closed(shown + s).any()), 0)
     in_utc = index.tz_convert("UTC")
     # Without a start only the days between rows count, and those are the same on both readings.
     if not is_anchored or (shift == 1 and (in_utc == in_utc.normalize()).all()):

@@ -11,7 +11,7 @@ from pandas.api import types
 
 from sigbsde._checks import check_choice
 from sigbsde._types import Array
-from sigbsde.market._calendars import trading_days
+from sigbsde.market._calendars import dates_of, load_calendar
 from sigbsde.market._day_count import DAYS_A_YEAR, period_ends, year_fractions
 
 
@@ -117,8 +117,8 @@ def _as_index(index: pd.Index, day_count: str, calendar: str | None) -> pd.Index
         ends = period_ends(index)
         if day_count == "bus/252" and (ends - index.to_timestamp()).max().days > 1:
             # A week's or a month's close is that of its last trading day.
-            days, week = ends.to_numpy().astype("datetime64[D]"), trading_days(calendar, ends)
-            return pd.DatetimeIndex(np.busday_offset(days, 0, "backward", busdaycal=week))
+            days = load_calendar(calendar, ends).days
+            return pd.DatetimeIndex(np.busday_offset(dates_of(ends), 0, "backward", busdaycal=days))
         return ends
     if isinstance(index, pd.DatetimeIndex):
         _refuse_misread_numbers(index)
@@ -142,7 +142,7 @@ def _as_index(index: pd.Index, day_count: str, calendar: str | None) -> pd.Index
 
 
 def _refuse_misread_numbers(index: pd.DatetimeIndex) -> None:
-    """`pandas.to_datetime` reads a number as nanoseconds, which lands just after 1970 begins."""
+    """Refuse stamps crowded into early 1970, where `pandas.to_datetime` puts plain numbers."""
     stamps = index.dropna()
     if len(stamps) and ((stamps.year == 1970) & (stamps.month == 1)).all():
         is_crowded = stamps.max() - stamps.min() < pd.Timedelta(hours=len(stamps) - 1) / 4
@@ -154,7 +154,7 @@ def _refuse_misread_numbers(index: pd.DatetimeIndex) -> None:
 
 
 def _merge_repeats(frame: pd.DataFrame) -> pd.DataFrame:
-    """Sort by time, with one row for each."""
+    """Sort the rows by time, and merge those of one time unless their values differ."""
     if isinstance(frame.index, pd.DatetimeIndex):  # pandas 2 trips over a negative frequency.
         frame = frame.set_axis(pd.DatetimeIndex(frame.index, freq=None))
     groups = frame.groupby(level=0, sort=True)
