@@ -306,3 +306,114 @@ def test_an_exchanges_holidays_are_not_trading_time():
     ):
         with pytest.raises(ValueError, match=message):
             Paths.from_pandas(CLOSES, **options | change)
+
+
+def stamped(stamps, header="Date,Close"):
+    return "\n".join([header, *(f"{stamp},{50.5 + i}" for i, stamp in enumerate(stamps))])
+
+
+@pytest.mark.parametrize(
+    ("layout", "dayfirst"),
+    [("%y%m%d", None), ("%y%m%d", True), ("%d%m%y", None), ("%d%m%y", True), ("%m%d%y", False)],
+)
+def test_six_digit_dates(layout, dayfirst):
+    check(read(export(day=layout), dayfirst=dayfirst))
+
+
+def test_six_digits_that_read_two_ways_are_not_guessed():
+    week = pd.bdate_range("2020-06-01", periods=5)
+    with pytest.raises(ValueError, match=r"line 2.*YYYYMM or YYMMDD"):
+        read(stamped(week.strftime("%y%m%d")))
+    assert list(read(stamped(week.strftime("%y%m%d,0"), "Date,Time,Close")).index) == list(week)
+    months = pd.date_range("2006-01", periods=14, freq="ME")
+    assert list(read(stamped(months.strftime("%Y%m"))).index) == list(months)
+    with pytest.warns(UserWarning, match="read as months") as caught:
+        assert list(read(stamped(months[:12].strftime("%Y%m"))).index) == list(months[:12])
+    assert caught[0].filename == __file__
+    firsts = pd.date_range("2013-01", "2021-01", freq="MS")
+    with pytest.raises(ValueError, match="year first or year last"):
+        read(stamped(firsts.strftime("%y%m%d")))
+    assert list(read(stamped(firsts.strftime("%y%m%d")), dayfirst=False).index) == list(firsts)
+    with pytest.warns(UserWarning, match="read year last") as caught:
+        read(stamped(firsts.strftime("%y/%m/%d")))
+    assert caught[0].filename == __file__
+
+
+def test_yearly_rows_are_not_read_as_days_of_one_month():
+    for day, dayfirst in (("15.07", True), ("01.01", None), ("31.12", None)):
+        text = stamped(f"{day}.{year}" for year in (19, 20, 21))
+        assert read(text, dayfirst=dayfirst).index.year.tolist() == [2019, 2020, 2021]
+
+
+HOURS = pd.to_datetime(["2024-03-14 00:00", "2024-03-14 09:30", "2024-03-14 17:05"])
+
+
+@pytest.mark.parametrize("layout", ["%H%M", "%H%M%S"])
+@pytest.mark.parametrize("spell", [str, int])
+def test_a_column_of_times_in_bare_digits(layout, spell):
+    rows = [f"X,{hour:%Y%m%d},{spell(hour.strftime(layout))}" for hour in HOURS]
+    assert list(read(stamped(rows, "<TICKER>,<DATE>,<TIME>,<CLOSE>")).index) == list(HOURS)
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        *["%Y%m%d %H%M%S", "%Y%m%d %H%M", "%Y%m%d %H%M%S000", "%Y%m%dT%H%M", "%Y%m%d_%H%M%S"],
+        *["%Y-%m-%d %H%M%S", "%d/%m/%Y %H%M", "%Y%m%d-%H:%M:%S"],
+    ],
+)
+def test_stamps_with_times_in_bare_digits(layout):
+    assert list(read(stamped(HOURS.strftime(layout))).index) == list(HOURS)
+
+
+def test_other_digits_are_not_taken_for_times():
+    check(read(export("Date,Time to expiry,Close", "{d},130,{p}")))
+    check(read(export(day=lambda day: day.strftime("%d%b%Y").upper())))
+    assert read("Date,Close\n03OCT2024,1\n04OCT2024,2").index.day.tolist() == [3, 4]
+    assert read("Tag Kurs\n20240301 1700,50\n20240304 1710,25").tolist() == [1700.5, 1710.25]
+    assert read("Date Close  Vol\n20240301 1700  5\n20240304 1710  6").tolist() == [1700, 1710]
+    check(read(export("Date,Time,Close", "{d},{i},{p}")))
+    for stamp in ("190603170000", "2019060317"):
+        with pytest.raises(ValueError, match="or 2019-06-03 17:00"):
+            read(stamped([stamp]))
+
+
+@pytest.mark.parametrize("flags", ["", ","])
+def test_a_header_above_many_rows_of_metadata(flags):
+    notes = "".join(f"\nnote {'abcdefghijklmn'[n]},x,y{flags}" for n in range(14))
+    text = export(f",K.1,K.2{flags and ',K.2_FLAGS'}{notes}", "{d},{o},{p}" + flags)
+    check(read(text, "K.2"))
+    check(read(export(f"Date,Open,Close{flags}{notes}", "{d},{o},{p}" + flags)))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [
+        *[("cp1251", "Стоимость пая"), ("cp1250", "Wartość"), ("cp1254", "Değer")],
+        *[("cp1253", "Τιμή"), ("cp1255", "שער"), ("cp1257", "Vertė"), ("cp874", "ราคาปิด")],
+        *[("gbk", "净值"), ("cp950", "淨值"), ("cp932", "基準価額"), ("cp949", "기준가")],
+    ],
+)
+def test_a_named_column_shows_the_code_page(encoding, name):
+    check(read(export(f"Date,Open,{name}", "{d},{o},{p}").encode(encoding), name))
+
+
+@pytest.mark.parametrize("line", [2, 9, 26])
+def test_a_zero_among_prices_is_kept_with_a_warning(line):
+    with pytest.warns(UserWarning, match=f"'Close' is zero on line {line} .*suspension"):
+        assert read(changed(line, f"{DAYS[line - 2]:%F},0.00")).iloc[line - 2] == 0
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("Close", [0.3, 0.2, 0.05, 0, 0]),
+        ("Close", [0.25, 0.25, 0, -0.25, -0.25]),
+        ("Close", [18.27, -37.63, 10.01]),
+        ("Volume", [900, 0, 910]),
+    ],
+)
+def test_zeros_and_negative_prices_that_belong(name, values):
+    rows = [f"{day:%F},{value}" for day, value in zip(DAYS, values, strict=False)]
+    assert read("\n".join([f"Date,{name}", *rows])).tolist() == values

@@ -10,14 +10,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import date, time
 from functools import partial
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import charset_normalizer
 
 from sigbsde.market._dates import looks_like_date
-from sigbsde.market._names import has_known_word
+from sigbsde.market._names import has_known_word, words
 from sigbsde.market._numbers import Exact, looks_like_number
 from sigbsde.market._workbooks import read_workbook, repack
 
@@ -33,6 +33,11 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ("cp1252", "cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1250", "cp1254")
+# These are tried only for a column that is asked for by name.
+_RARER_CODE_PAGES = (
+    "cp1253", "cp1255", "cp1256", "cp1257", "cp1258", "cp874", "cp850", "cp852", "cp866", "koi8-r",
+    "iso8859-2", "euc-jp", "mac-roman",
+)  # fmt: skip
 # Patterns of spaces come last, since they also split dates and numbers.
 _SEPARATORS = ("\t", ";", "|", ",", r"\s{2,}", r"\s+")
 
@@ -54,8 +59,11 @@ class Sheet(NamedTuple):
     is_hidden: bool = False
 
 
-def read_sheets(file: Any) -> list[Sheet]:
-    """The sheets that hold dated numbers. A text file has one at the most."""
+def read_sheets(file: Any, names: str) -> list[Sheet]:
+    """Return the sheets that hold dated numbers. A text file has one at the most.
+
+    `names` holds the names of the columns that are wanted, which help to tell the encoding.
+    """
     if hasattr(file, "read"):
         content = file.read(MAX_BYTES + 1)
     else:
@@ -66,14 +74,14 @@ def read_sheets(file: Any) -> list[Sheet]:
     _check_size(len(content))
     if isinstance(content, bytes) and content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return [sheet for sheet in _workbook(content) if _n_dated(sheet)]
-    text = content if isinstance(content, str) else _decode(content)
+    text = content if isinstance(content, str) else _decode(content, names)
     text = text.replace("\ufeff", "").rstrip("\x1a")
     if not text.strip():
         raise ValueError("it is empty.")
     text = unicodedata.normalize("NFKC", text).replace("\r\n", "\n").replace("\r", "\n")
     lines = text.split("\n")
     for _ in ("as it is", "as a spreadsheet saves rows that it did not split: each in quotes"):
-        best = max((_text(lines, separator) for separator in _SEPARATORS), key=_n_dated)
+        best = max((_text(lines, separator) for separator in _separators(lines)), key=_n_dated)
         if _n_dated(best):
             return [best]
         lines = [line.removeprefix('"').removesuffix('"').replace('""', '"') for line in lines]
@@ -88,7 +96,7 @@ def _check_size(n_bytes: int) -> None:
         )
 
 
-def _decode(content: bytes) -> str:
+def _decode(content: bytes, names: str) -> str:
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     head = content[:2_000]
     if marked is None and head.count(0) > len(head) / 4:
@@ -101,16 +109,38 @@ def _decode(content: bytes) -> str:
         return content.decode("utf-8")
     except UnicodeDecodeError:
         pass
-    # A price file has few letters to go by, so a known column name is the best evidence.
+    # A price file has few letters to go by, so the names of columns are the best evidence.
     lines = b"\n".join(line for line in content[:200_000].splitlines() if not line.isascii())
-    name = next((n for n in _CODE_PAGES if has_known_word(lines.decode(n, "replace"))), None)
-    if name is None and re.search(rb"[\x80-\xff]{3}", lines):
+    likely = next((n for n in _CODE_PAGES if has_known_word(lines.decode(n, "replace"))), None)
+    if likely is None and re.search(rb"[\x80-\xff]{3}", lines):
         guess = charset_normalizer.from_bytes(lines).best()
-        name = guess.encoding if guess else None
-    return content.decode(name or "cp1252", errors="replace")
+        likely = guess.encoding if guess else None
+    wanted = {word for word in words(unicodedata.normalize("NFKC", names)) if not word.isascii()}
+
+    def n_found(page: str) -> int:
+        text = unicodedata.normalize("NFKC", lines.decode(page, "replace")).casefold()
+        return sum(word in text for word in wanted)
+
+    page = max((likely or "cp1252", *_CODE_PAGES, *_RARER_CODE_PAGES), key=n_found)
+    return content.decode(page, errors="replace")
+
+
+def _separators(lines: list[str]) -> list[str]:
+    """Return the separators to try, without those that would take a price for a time of day.
+
+    Such are wide spaces in "20190603 1700  25", and the comma in "20190603 1700,50" unless the
+    header has one too.
+    """
+    rows = [line.strip() for line in lines[:_N_SNIFFED] if line.strip()]
+    if not any(re.search(r"[\d./-]{6} \d{4,9}(?:,\d+)?(?:\s|$)", row) for row in rows):
+        return list(_SEPARATORS)
+    header = "".join(list(takewhile(lambda row: not re.search(r"\d \d", row), rows))[-1:])
+    return [s for s in _SEPARATORS if s != r"\s{2,}" and (s != "," or "," in header)]
 
 
 def _text(lines: list[str], separator: str) -> Sheet:
+    """Split lines at a separator, which is a character of CSV or a pattern of spaces."""
+
     def split() -> Iterator[Row]:
         for number, line in enumerate(lines, start=1):
             yield number, [cell.strip('"') for cell in re.split(separator, line.strip())]
@@ -144,6 +174,7 @@ def _is_dated(cells: list[str]) -> bool:
 
 
 def _n_dated(sheet: Sheet) -> int:
+    """Count the first rows that hold both a date and a number."""
     count = 0
     try:
         for _, cells in islice(sheet.rows(), _N_SNIFFED):

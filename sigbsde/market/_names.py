@@ -26,6 +26,13 @@ _OTHER = {
     "ask", "average", "avg", "bid", "change", "chg", "date", "high", "low", "open", "opening",
     "pre", "prev", "previous", "prior", "quantity", "return", "size", "time", "volume",
 }  # fmt: skip
+# "Time to expiry" and "time value" are no times of day.
+_NOT_CLOCKS = {"date", "left", "remaining", "to", "value"}
+_AMOUNTS = {
+    "dividend", "dividends", "gains", "interest", "openint", "quantity", "size", "splits", "trades",
+    "turnover", "vol", "volume", "volumen", "umsatz", "объем", "объём", "成交量", "出来高",
+    "거래량",
+}  # fmt: skip
 
 
 def words(name: str) -> list[str]:
@@ -37,7 +44,12 @@ def names_a_date(name: str) -> bool:
 
 
 def names_a_time(name: str) -> bool:
-    return not _TIMES.isdisjoint(words(name))
+    return not _TIMES.isdisjoint(words(name)) and _NOT_CLOCKS.isdisjoint(words(name))
+
+
+def names_an_amount(name: str) -> bool:
+    """Whether a column holds volumes, dividends or the like, for which zero is ordinary."""
+    return not _AMOUNTS.isdisjoint(words(name))
 
 
 def rank_as_close(name: str) -> int | None:
@@ -53,6 +65,6 @@ def rank_as_close(name: str) -> int | None:
 
 
 def has_known_word(text: str) -> bool:
-    """Whether a text has a known name with letters beyond ASCII, which shows it well decoded."""
+    """Whether a text has a known column name beyond ASCII, which only its own code page gives."""
     known = _DATES.union(*_CLOSES)
     return any(word in known and not word.isascii() for word in words(text))

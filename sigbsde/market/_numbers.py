@@ -35,7 +35,7 @@ _GRAMMARS = {
 
 
 class BadCell(ValueError):
-    """`position` is the cell's place in its column."""
+    """A cell that cannot be read, at `position` in its column. The caller names the line."""
 
     def __init__(self, position: int, reason: str) -> None:
         super().__init__(reason)
@@ -64,6 +64,7 @@ def looks_like_number(cell: str) -> bool:
 
 
 def _shapes(cells: Sequence[str]) -> list[str]:
+    """Replace digits by 9, so that a long column has a few shapes, each parsed once."""
     text = "\n".join(cell.replace("\n", " ") for cell in cells)
     return re.sub(r"(?<![\d.,'’])(?<!\d )0", _ZERO, text).translate(_DIGITS).split("\n")
 
@@ -93,13 +94,13 @@ def _is_currency(text: str) -> bool:
 
 
 def decimal_marks(cells: Sequence[str]) -> set[str]:
-    """The decimal marks that some of the cells insist on."""
+    """Return each mark that is the only possible decimal mark of some cell, as in 1,5."""
     forms = map(_form, set(_shapes([cell for cell in cells if not isinstance(cell, Exact)])))
     return {form.points for form in forms if form and len(form.points) == 1}
 
 
 def parse_numbers(cells: Sequence[str], elsewhere: set[str], has_points: bool) -> Array:
-    """Floats, with NaN for a missing mark.
+    """Return the cells as floats, with NaN for a missing mark.
 
     `elsewhere` holds the decimal marks of the file's other columns, and `has_points` says whether
     a bare point must be a decimal point.

@@ -12,17 +12,23 @@ import pandas as pd
 from sigbsde._public import public
 from sigbsde.market._dates import parse_dates
 from sigbsde.market._files import Sheet, read_sheets
+from sigbsde.market._names import names_an_amount
 from sigbsde.market._numbers import BadCell, parse_numbers
 from sigbsde.market._table import Table
+
+# A price is far from zero if it is this many of its recent moves above it. Fewer would warn of
+# rates and options that do reach zero, and more would miss the zeros of volatile prices.
+_FAR_IN_MOVES = 4
 
 
 @public
 def read_prices(file: Any, column: Any = None, *, dayfirst: bool | None = None) -> Any:
-    """Read dated prices from an export in CSV, text or xlsx.
+    """Read dated prices from an export in CSV, text or a workbook.
 
     It finds the encoding, the separator, the header, and how dates and numbers are spelt. Where
     the file leaves one of them open, or has a bad cell, a ValueError names the line. Rows with a
-    missing mark are dropped. A file of over 250 MB is refused.
+    missing mark are dropped. A zero among prices that are far from zero is kept, with a warning.
+    A file of over 250 MB is refused.
 
     Parameters
     ----------
@@ -53,7 +59,7 @@ def read_prices(file: Any, column: Any = None, *, dayfirst: bool | None = None) 
     if not wanted:
         raise ValueError("column is an empty list. Name at least one.")
     try:
-        table, positions = _find(read_sheets(file), wanted)
+        table, positions = _find(read_sheets(file, " ".join(map(str, wanted))), wanted)
         frame = _read(table, positions, dayfirst)
     except ValueError as error:
         name = os.fspath(file) if isinstance(file, str | os.PathLike) else "the file"
@@ -116,7 +122,25 @@ def _read(table: Table, positions: list[int], dayfirst: bool | None) -> pd.DataF
             f"line {lines[first]} and line {lines[second]} give different prices for "
             f"{dates[first]}. Keep one of them, or one instrument to a file."
         )
+    for place, position in enumerate(positions):
+        zeros = _unlikely_zeros(frame[place].reset_index(drop=True))
+        if zeros.size and not names_an_amount(table.name(position) or ""):
+            warnings.warn(
+                f"The column {table.name(position) or position!r} is zero on line "
+                f"{lines[kept[zeros[0]]]} ({zeros.size} in all), among prices far from zero. If "
+                "that marks a day without trading, such as a suspension, delete those rows or "
+                "drop them with prices[prices != 0].",
+                stacklevel=3,
+            )
     return frame[~repeats]
+
+
+def _unlikely_zeros(prices: pd.Series) -> pd.Index:
+    """Return the rows that are zero while the prices before and after them are far above zero."""
+    others = prices[prices != 0].dropna()
+    moves = others.diff().abs().rolling(5, center=True, min_periods=1).median().fillna(0)
+    excess = (others - _FAR_IN_MOVES * moves).reindex(prices.index)
+    return prices.index[(prices == 0) & ~(excess.ffill() <= 0) & ~(excess.bfill() <= 0)]
 
 
 @contextmanager

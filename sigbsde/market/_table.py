@@ -6,13 +6,15 @@ from collections.abc import Sequence
 from itertools import islice, pairwise
 from typing import Any
 
-from sigbsde.market._dates import is_bare_number, looks_like_date
+from sigbsde.market._dates import has_clock, is_bare_number, looks_like_date
 from sigbsde.market._files import Row, Sheet
 from sigbsde.market._names import names_a_date, names_a_time, rank_as_close
 from sigbsde.market._numbers import decimal_marks, is_missing, looks_like_number
 
+# Rows that decide the layout. More allow a longer preamble, and take longer.
 _N_SAMPLED = 1_000
-_MAX_HEADER_ROWS = 8
+# Rows above the data in which the header is expected. More would let export details pass for it.
+_N_NEAR = 8
 
 
 def _at(cells: list[str], position: int) -> str:
@@ -21,7 +23,7 @@ def _at(cells: list[str], position: int) -> str:
 
 
 class Table:
-    """The layout is read from the first rows. `collect` then holds every row to it."""
+    """A sheet's layout, as its first rows show it. `collect` reads all rows and checks them."""
 
     def __init__(self, sheet: Sheet) -> None:
         self.sheet = sheet
@@ -40,7 +42,7 @@ class Table:
         self.times = self._time_column()
 
     def column(self, position: int) -> list[str]:
-        """Its first cells, other than missing marks."""
+        """Return a column's sampled cells, without missing marks."""
         cells = (_at(row, position) for row in self.sample)
         return [cell for cell in cells if not is_missing(cell)]
 
@@ -63,9 +65,12 @@ class Table:
             )
         else:
             name = " ".join(wanted) if isinstance(wanted, tuple) else str(wanted).strip()
-            found = [i for i in others if name in self._spellings(i)] or [
-                i for i in others if _plain(name) in map(_plain, self._spellings(i))
-            ]
+            above = [cells for _, cells in self.above if len(cells) == self.width]
+            found = (
+                [i for i in others if name in self._spellings(i)]
+                or [i for i in others if _plain(name) in map(_plain, self._spellings(i))]
+                or [i for i in others if any(_plain(name) == _plain(_at(c, i)) for c in above)]
+            )
             trouble = f"{'several columns are' if found else 'no column is'} named {wanted!r}"
         if len(found) != 1:
             labels = [self.name(i) for i in others]
@@ -82,6 +87,7 @@ class Table:
         self._check_the_row_above(positions)
         lines: list[int] = []
         dates: list[str] = []
+        times: list[str] = []
         columns: list[list[str]] = [[] for _ in positions]
         width = len(self.headers[0]) if self.headers else self.width
         uneven: dict[int, list[str]] = {}
@@ -94,12 +100,13 @@ class Table:
             if len(cells) != width:
                 uneven[len(lines)] = cells
             lines.append(line)
-            dates.append(day if self.times is None else _join(day, _at(cells, self.times)))
+            dates.append(day)
+            times.append("" if self.times is None else _at(cells, self.times))
             for column, position in zip(columns, positions, strict=True):
                 column.append(_at(cells, position))
-        while dates and _is_note(dates[-1], [column[-1] for column in columns]):
+        while dates and _is_note(dates[-1] or times[-1], [column[-1] for column in columns]):
             lines.pop()
-            for values in (dates, *columns):
+            for values in (dates, times, *columns):
                 values.pop()
         for row, cells in uneven.items():
             is_long = "".join(cells[width:]).strip()
@@ -109,7 +116,7 @@ class Table:
                     f"line {lines[row]} has {len(cells)} cells where {width} are expected, so its "
                     "columns cannot be told apart. Quote any cell that holds the separator."
                 )
-        return lines, dates, columns
+        return lines, _with_times(dates, times), columns
 
     def _has_number(self, cells: list[str]) -> bool:
         return any(looks_like_number(c.strip()) for i, c in enumerate(cells) if i != self.dates)
@@ -122,16 +129,20 @@ class Table:
 
     def _headers(self) -> list[list[str]]:
         """The rows that name the columns, with the main one first."""
-        rows = [cells for _, cells in self.above[-_MAX_HEADER_ROWS:] if len(cells) > 1]
+        rows = [cells for _, cells in self.above if len(cells) > 1]
         if self.sheet.is_aligned:  # A space within a name would shift those after it.
             rows = [cells for cells in rows if len(cells) == self.width]
+        near = [cells for _, cells in self.above[-_N_NEAR:]]
+        # Further up, as over rows of metadata, only a row as wide as the data can be the header.
+        rows = [cells for cells in rows if cells in near or len(cells) == self.width]
 
         def merit(position: int) -> tuple[Any, ...]:
             cells = rows[position]
             names = [_at(cells, i) for i in range(self.width) if i != self.dates]
             is_known = any(rank_as_close(name) is not None for name in names)
-            dates = _at(cells, self.dates)
-            return sum(map(bool, names)), names_a_date(dates), is_known, bool(dates), position
+            n_names, dates = sum(map(bool, names)), _at(cells, self.dates)
+            is_likely = is_known or cells in near
+            return n_names, is_likely, names_a_date(dates), is_known, bool(dates), position
 
         if not rows:
             return []
@@ -148,10 +159,13 @@ class Table:
 
     def _time_column(self) -> int | None:
         """A column beside the dates that holds their times of day."""
-        if any(":" in day for day in self.column(self.dates)):
+        days = self.column(self.dates)
+        if any(map(has_clock, days)):
             return None
+        # With one row a day, "Time" may count something else, so its digits must look like a time.
+        digits = r"|\d{1,6}" if len(set(days)) < len(days) else r"|\d{6}|0|\d?\d([0-5]\d){1,2}"
         for i in sorted({*range(self.width)} - {self.dates}, key=lambda i: abs(i - self.dates - 1)):
-            compact = r"|\d{6}|0" * names_a_time(self.name(i) or "")
+            compact = digits * names_a_time(self.name(i) or "")
             cells = self.column(i)
             if cells and all(re.fullmatch(rf"\d\d?:\d\d.*{compact}", cell) for cell in cells):
                 return i
@@ -175,7 +189,7 @@ class Table:
         return []
 
     def _check_the_row_above(self, positions: Sequence[int]) -> None:
-        """A first row with a bad date must not pass for a part of the header."""
+        """Refuse a first row of prices with a bad date, which would pass for part of the header."""
         if not self.above:
             return
         line, cells = self.above[-1]
@@ -189,8 +203,15 @@ def _plain(name: str) -> str:
     return name.strip("<> ").casefold()
 
 
-def _join(day: str, time: str) -> str:
-    return day if time in ("", "0") else f"{day}{' ' if ':' in time else 'T'}{time}"
+def _with_times(dates: list[str], times: list[str]) -> list[str]:
+    """Append each time to its date. The longest in bare digits tells HH, HHMM and HHMMSS apart.
+
+    A spreadsheet drops leading zeros, so 930 is 09:30 beside 1600, and 00:09:30 beside 160000.
+    """
+    width = max((len(time) for time in times if time.isdigit()), default=0)
+    width += width % 2
+    clocks = (f"T{t.zfill(width).ljust(6, '0')}" if t.isdigit() else f" {t}" for t in times)
+    return [(day + clock).rstrip() for day, clock in zip(dates, clocks, strict=True)]
 
 
 def _is_note(day: str, prices: list[str]) -> bool:
@@ -202,19 +223,28 @@ def _is_note(day: str, prices: list[str]) -> bool:
 
 
 def _date_column(rows: list[Row]) -> int:
-    """Spelt dates come before numbers, which must be named as dates or be in order."""
-    merits = {}
+    """Return the position of the column that is most plainly one of dates.
+
+    Bare numbers may be prices or volumes, so they count only if named as dates, or if they come
+    first and are in order. Under "Time" they yield to a column that is named as the date.
+    """
+    merits, is_clock = {}, {}
     for i in range(max(len(cells) for _, cells in rows)):
         column = [_at(cells, i) for _, cells in rows[:300]]
         days = [cell for cell in column if looks_like_date(cell)]
         if not days:
             continue
-        is_named = any(map(names_a_date, column[: column.index(days[0])][-_MAX_HEADER_ROWS:]))
-        is_spelt = not all(map(is_bare_number, days))
+        names = column[: column.index(days[0])][-_N_NEAR:]
+        is_named, is_spelt = any(map(names_a_date, names)), not all(map(is_bare_number, days))
+        if is_named:
+            is_short = not is_spelt and max(map(len, days)) <= 6
+            is_clock[i] = is_short and any(map(names_a_time, names))
         steps = {a < b for a, b in pairwise(days) if a != b}
         if is_spelt or is_named or (len(steps) < 2 and i == 0):
             is_full = 2 * len(days) >= sum(bool(re.search(r"\d", cell)) for cell in column)
             merits[i] = is_full, len(set(days)) > 1, is_named, is_spelt, -i
     if not merits:
         raise ValueError("it has no column of dates.")
+    if not all(is_clock.values()):
+        merits = {i: merit for i, merit in merits.items() if not is_clock.get(i)}
     return max(merits, key=merits.__getitem__)
