@@ -128,6 +128,8 @@ class Valuation(Public):
         found = self._evaluation.derivative(order)
         if not self._evaluation.is_between.any():  # Else the values have said it.
             warn_of([self._evaluation.doubt])
+        if order == 2:
+            warn_of([self._evaluation.gamma_doubt(found)])
         return self._shaped(found)
 
     def _shaped(self, values: Array) -> Array:

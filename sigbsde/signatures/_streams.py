@@ -26,6 +26,8 @@ def _fill_streams(times: Array, states: Array, nodes: Array, out: Array) -> None
         for j in range(out.shape[2]):
             values = times[span] if j < n_clocks else states[i, span, j - n_clocks]
             for point in range(len(values)):
-                out[row, point, j] = values[point]
+                # A constant that wavers in its last digit must not look like a signal once scaled.
+                has_moved = not abs(values[point] - values[0]) <= 1e-15 * abs(values[0])
+                out[row, point, j] = values[point] if has_moved else values[0]
             for point in range(len(values), out.shape[1]):
-                out[row, point, j] = values[-1]
+                out[row, point, j] = out[row, point - 1, j]

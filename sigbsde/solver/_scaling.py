@@ -58,7 +58,7 @@ def _inherited(
 def _centre_and_gain(sample: Array, rounding: float) -> tuple[Array, Array]:
     values = sample.astype(np.float64)
     centre, spread = values.mean(axis=(0, 1)), values.std(axis=(0, 1))
-    varies = spread > np.abs(centre) * rounding
+    varies = spread > np.abs(centre) * rounding + 1e-30  # The gain must fit in float32.
     return centre, np.divide(1, spread, out=np.zeros_like(spread), where=varies)
 
 

@@ -27,6 +27,9 @@ _CHUNK_VALUES = 2**21
 _BUMP = 1e-4
 # Of the spread of g: how far the bridge may miss the nodes' values without a warning.
 _MAX_GAP = 0.05
+# Gamma's noise, over the spread of g and the squares of the states' spreads, is up to about so many
+# times that gap. Above the second figure it is real, whatever the gap.
+_GAMMA_NOISE, _SURE_GAMMA = 40.0, 0.05
 _REFIT = (
     "This solver has values at its nodes alone, and no delta or gamma: it was saved by sigbsde "
     "0.1, or its fit said why. Refit it, or ask for y and z with times= among its nodes, {}."
@@ -80,6 +83,22 @@ class Evaluation:
             f"Values between the nodes, delta and gamma are rough: they miss the nodes' values by "
             f"{interpolation.gap:.0%} of the spread of g. Raise max_epochs, use more paths, or "
             "declare what the payoff remembers as functionals."
+        )
+
+    def gamma_doubt(self, gamma: Array) -> str | None:
+        """Say if all of a contract's `gamma` is too small to be told from the network's noise."""
+        assert self.fitted.interpolation is not None
+        scales, gains = self.design.scales, self.design.scales.x_gain[: gamma.shape[-1]]
+        share = min(_GAMMA_NOISE * self.fitted.interpolation.gap, _SURE_GAMMA)
+        noise = share * scales.scale[:, None, None] * np.outer(gains, gains)
+        sizes = np.abs(gamma).max(axis=(0, 1))
+        is_noise = (sizes <= noise + 1e-300).all(axis=(1, 2)) & sizes.any(axis=(1, 2))
+        if not is_noise.any():
+            return None
+        which = f" of contracts {np.flatnonzero(is_noise).tolist()}" * self.design.bsde.is_system
+        return (
+            f"The gamma{which} is all within the network's noise of about "
+            f"{noise[is_noise].max():.2g}, so it says only that the value is nearly linear there."
         )
 
     @property
