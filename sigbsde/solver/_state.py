@@ -236,6 +236,7 @@ class Interpolation:
 
     past_rate, past_gain : an integral over a time s enters as (integral − rate × s) × gain.
     gap : how far it misses the nodes' values on held-out paths, as a share of the spread of g.
+    reads_fixings : whether its memory ends with the states at the contract's last date.
     """
 
     version: int
@@ -244,6 +245,7 @@ class Interpolation:
     past_gain: Array
     weights: dict[str, Array]
     gap: float
+    reads_fixings: bool = False
 
 
 @dataclass(frozen=True, eq=False)

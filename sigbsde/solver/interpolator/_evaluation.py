@@ -19,7 +19,7 @@ from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._inference import WORTHLESS, exercised
 from sigbsde.solver._state import Fitted, Interpolation
 from sigbsde.solver._torch_modes import own_modes
-from sigbsde.solver.interpolator._network import Inputs, Interpolator, load_interpolator
+from sigbsde.solver.interpolator._network import Inputs, Interpolator, load_interpolator, memory_of
 from sigbsde.solver.schemes._scheme import Scheme
 
 _CHUNK_VALUES = 2**21
@@ -67,7 +67,9 @@ class Evaluation:
         if fitted.interpolation is not None and self.origin is not None:
             with torch.inference_mode():
                 data = SegmentDataset(features, None, self.design.scales)
-                memory = [scheme.memory(batch) for batch in _inference.batches(scheme, data)]
+                reads = fitted.interpolation.reads_fixings
+                batches = _inference.batches(scheme, data)
+                memory = [memory_of(scheme, batch, self.design, reads) for batch in batches]
                 self.memory = torch.cat(memory).cpu().numpy()
             self._fill_between()
         self.outcome = _inference.outcome(fitted, features, times, self.payments, self.after)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from sigbsde.solver.interpolator._network import (
     INTERPOLATORS,
     Interpolator,
     load_interpolator,
+    memory_of,
     spans,
 )
 from sigbsde.solver.schemes._expansion import Expansion
@@ -125,8 +127,11 @@ def fit_interpolator(
     if not len(checked):
         return None
 
-    arrays = _at_interior_points(scheme, data, training)
-    interpolation = previous or _measure(design, arrays)
+    has_dates = any(event.dates.size for event in data.features.contract.events)
+    reads_fixings = previous.reads_fixings if previous else has_dates
+    at_points = partial(_at_interior_points, scheme, design, data, reads_fixings)
+    arrays = at_points(training)
+    interpolation = previous or replace(_measure(design, arrays), reads_fixings=reads_fixings)
     if previous is None:
         interpolator = INTERPOLATORS[interpolation.version](design, interpolation.n_memory)
         if isinstance(learned := getattr(scheme, "expansion", None), Expansion):
@@ -137,7 +142,7 @@ def fit_interpolator(
         _Regression(interpolator, scheme.equation, scheme.region),
         _PointDataset(_batch(interpolator, interpolation, arrays)),
     )
-    check = _batch(interpolator, interpolation, _at_interior_points(scheme, data, checked))
+    check = _batch(interpolator, interpolation, at_points(checked))
     net = make_net(
         regression,
         scheme.trend.device,
@@ -158,7 +163,9 @@ def fit_interpolator(
 
 
 @torch.no_grad()
-def _at_interior_points(scheme: Scheme, data: SegmentDataset, rows: Array) -> dict[str, Array]:
+def _at_interior_points(
+    scheme: Scheme, design: Design, data: SegmentDataset, reads_fixings: bool, rows: Array
+) -> dict[str, Array]:
     """A row for each probe of these paths, with what the main network says at the nodes around."""
     features: Features = data.features
     interior, grid, equation = features.interior, features.grid, scheme.equation
@@ -176,12 +183,13 @@ def _at_interior_points(scheme: Scheme, data: SegmentDataset, rows: Array) -> di
         drift = equation.drift(equation.node_times[1:], batch.x[:, 1:], values, z)
         chosen = segments[first : (first := first + len(values))]
         at = np.arange(len(values))[:, None], chosen
-        parts.append([part.cpu().numpy()[at] for part in (scheme.memory(batch), values, drift)])
-    memory, later, rates = (np.concatenate(part) for part in zip(*parts, strict=True))
+        memory = memory_of(scheme, batch, design, reads_fixings)
+        parts.append([part.cpu().numpy()[at] for part in (memory, values, drift)])
+    memories, later, rates = (np.concatenate(part) for part in zip(*parts, strict=True))
 
     left = grid.node_times[segments + 1] - times
     arrays = {name: table[slots] for name, table in interior.tables.items()}
-    arrays |= {"segments": segments, "t": times, "left": left[..., None], "memory": memory}
+    arrays |= {"segments": segments, "t": times, "left": left[..., None], "memory": memories}
     arrays["target"] = later
     arrays["last"] = rates * left[..., None] * arrays["lived"].clip(0) / 2
     return {name: array.reshape(segments.size, *array.shape[2:]) for name, array in arrays.items()}

@@ -19,10 +19,12 @@ from torch.nn.functional import linear, pad, silu, softplus
 
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
+from sigbsde.solver._batches import Batch
 from sigbsde.solver._state import Design, Interpolation
 from sigbsde.solver._tensors import add_constants
 from sigbsde.solver.networks._shape import normal
 from sigbsde.solver.schemes._expansion import Expansion
+from sigbsde.solver.schemes._scheme import Scheme
 
 _TERMS = (
     "increment",
@@ -153,6 +155,18 @@ class GatedInterpolator(Interpolator):
         return torch.addcmul(
             linear(hidden, dense), linear(state, direct), 1 + linear(hidden, self.gate).tanh()
         )
+
+
+def memory_of(scheme: Scheme, batch: Batch, design: Design, reads_fixings: bool) -> Tensor:
+    """Return what the interpolator knows of the past at each node, (n, n_nodes, width)."""
+    memory = scheme.memory(batch)
+    if not reads_fixings:
+        return memory
+    dates = np.union1d(0, design.bsde.kinks).astype(int)
+    last = dates[np.searchsorted(dates, np.arange(memory.shape[1]), side="right") - 1]
+    fixings = batch.state[:, last, : design.layout.n_states]
+    # A payment often depends on the return since the last date, so these count as the present does.
+    return torch.cat([memory, fixings / _MEMORY_GAIN], dim=2)
 
 
 def spans(nodes: Array, times: Array, segments: Array, past: Array) -> Array:
