@@ -142,9 +142,9 @@ def test_the_error_bar_covers_the_truth():
         X, y = problem.simulate(2_000, 8, seed)
         settings = {"max_epochs": 1, "batches_per_epoch": 12, "batch_size": 64}
         solver = fit(problem, X, y, n_segments=4, random_state=seed, **settings)[-1]
-        scores.append((solver.y0_ - problem.reference) / solver.y0_stderr_)
-    assert np.sum(np.abs(scores) <= 2) >= 35
-    assert np.std(scores) > 0.6
+        scores.append((solver.y0_ - problem.reference) / solver.y0_error_)
+    assert np.sum(np.abs(scores) <= 1) >= 35
+    assert np.sqrt(np.mean(np.square(scores))) > 0.3  # An honest bar is not far too wide either.
 
 
 @undertrained
@@ -154,7 +154,7 @@ def test_errors_in_z_do_not_bias_y0_under_a_linear_driver():
     )
     solver = solve(problem, 200_000, 10, max_epochs=1, batches_per_epoch=2)[-1]
     assert solver.history_[-1, "residual"] > 0.3
-    assert abs(solver.y0_ - np.exp(1 / 4 + 1 / 8)) < 3.5 * solver.y0_stderr_ < 0.02
+    assert abs(solver.y0_ - np.exp(1 / 4 + 1 / 8)) < 1.75 * solver.y0_error_ < 0.025
 
 
 @undertrained

@@ -111,3 +111,14 @@ def test_bad_input_is_named(action, message):
 def test_an_ordinary_fit_has_no_paths_of_its_own(small):
     with pytest.raises(ValueError, match=r"problem\.simulate"):
         sigbsde.simulate(fit(*small, max_epochs=1, batches_per_epoch=2), 10)
+
+
+def test_an_error_in_a_users_function_is_not_taken_for_divergence():
+    def diffusion(t, x, y, z):
+        if len(x) > 100 and np.ptp(y) > 0:  # Only once the paths follow a learned solution.
+            raise ValueError("The desk's table has no such row.")
+        return 1 - 0.1 * y[:, None]
+
+    problem = FBSDE(CoupledSDE(1.0, lambda *_: 0.0, diffusion), last)
+    with pytest.raises(ValueError, match="no such row"):
+        sigbsde.solve(problem, 0.1, sig__n_segments=2, bsde__max_epochs=1, bsde__batch_size=32)

@@ -14,7 +14,6 @@ from pathlib import Path
 import any_day
 import joblib
 import numpy as np
-import oracles
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
@@ -50,9 +49,14 @@ def getting_started(solver, problem, pipe, fresh, payoff, z, prediction, **_):
     assert Path("errors.png").read_bytes().startswith(b"\x89PNG")
 
 
-def own_problem(solver, **_):
-    (lower, upper), error = solver.y0_bounds_, solver.y0_stderr_
-    assert lower - 4 * error < oracles.bermudan_put() < upper + 4 * error < 1.03 * lower
+def own_problem(pipe, mine, y, **_):
+    assert pipe.score(mine, y) > 0.95
+
+
+def contracts(pipe, dates, **_):
+    solver = pipe[-1]
+    assert abs(solver.y0_ - 4.36078) < 2 * solver.y0_error_ + 0.02  # The barrier takes about 0.01.
+    assert np.isin(dates, pipe.predict(solver.problem_.simulate(2, 40, 0)[0]).times).all()
 
 
 def solve(pipe, problem, n_steps, **_):

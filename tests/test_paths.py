@@ -9,7 +9,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import train_test_split
 
 import sigbsde
-from sigbsde import FBSDE, SDE, BrownianMotion, GeometricBrownianMotion, Paths, problems
+from sigbsde import (
+    FBSDE,
+    SDE,
+    BrownianMotion,
+    GeometricBrownianMotion,
+    Heston,
+    Paths,
+    Uniform,
+    problems,
+)
 
 MODELS = {
     "brownian": BrownianMotion([0, 1], [1, 2]),
@@ -160,3 +169,38 @@ ONES = np.ones((3, 4))
 def test_bad_input_names_its_cause(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [{"sigma": 0}, {"sigma": Uniform(0, 1e-4)}, {"sigma": 0, "kappa": 0}, {"sigma": 0, "rho": -1}],
+)
+def test_heston_without_volatility_of_variance_is_black_scholes(limit):
+    model = Heston(1.0, 0.04, **{"rate": 0, "kappa": 2, "theta": 0.04, "rho": 0.5} | limit)
+    X = model.simulate(200, 20, 0)
+    rho, W = limit.get("rho", 0.5), X.brownian[:, -1]
+    exact = np.exp(0.2 * (rho * W[:, 0] + (1 - rho**2) ** 0.5 * W[:, 1]) - 0.02)
+    assert_allclose(X.states[:, -1, 0], exact, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("start", "limit"), [(0.0, {}), (0.04, {"kappa": 0}), (0.04, {"theta": 0}), (0.0, {"theta": 0})]
+)
+def test_hestons_variance_has_its_mean_at_other_limits(start, limit):
+    terms = {"rate": 0, "kappa": 2, "theta": 0.04, "sigma": 0.6, "rho": 1} | limit
+    price, variance = Heston(1.0, start, **terms).simulate(40_000, 20, 0).states[:, -1].T
+    mean = terms["theta"] + (start - terms["theta"]) * np.exp(-terms["kappa"])
+    assert (price.mean(), variance.mean()) == pytest.approx((1, mean), abs=4e-3)
+
+
+def test_a_singular_correlation_is_met_exactly():
+    correlation = np.array([[1, -1, 0.5], [-1, 1, -0.5], [0.5, -0.5, 1]])
+    loadings = GeometricBrownianMotion([1.0] * 3, 0, 1, correlation=correlation).diffusion(
+        0, np.ones((1, 3))
+    )
+    assert_allclose(loadings[0] @ loadings[0].T, correlation, atol=1e-14)
+
+
+def test_too_many_paths_are_refused_before_any_is_made():
+    with pytest.raises(MemoryError, match="Use fewer paths"):
+        problems.european_call().simulate(10**13, 10)

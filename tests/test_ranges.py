@@ -111,7 +111,9 @@ def test_the_driver_and_the_payoff_read_parameters_and_solve_bounds_their_error(
     pipe = sigbsde.solve(problem, 0.03, random_state=0, sig__n_segments=4, bsde__max_epochs=2)
     sigma = np.linspace(1, 2, 21)
     found = value_at(pipe, Paths([[0.0]], times=[0]), parameters={"sigma": sigma})
-    assert (found.y[:, 0] - sigma**2 * np.exp(-sigma / 2)).std() < pipe[-1].y0_error_ < 0.04
+    errors = found.y[:, 0] - sigma**2 * np.exp(-sigma / 2)
+    assert np.sqrt(np.mean(errors**2)) < pipe[-1].y0_error_ < 0.04
+    assert sum(pipe[-1].error_budget_.values()) == pytest.approx(pipe[-1].y0_error_)
     at_maturity = value_at(pipe, problem.forward.simulate(3, 64, 0), 1.0)
     assert_allclose(at_maturity.sensitivities["sigma"], 2 * at_maturity.x[..., 1])
     with pytest.raises(AttributeError, match="no single y0_"):

@@ -15,6 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from support import relative_error
 
 from sigbsde import FBSDE, SDE, BrownianMotion, problems, solve, value_at
+from sigbsde.solver._fitting import train_network
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 QUICK = {"bsde__batches_per_epoch": 20, "bsde__batch_size": 128, "random_state": 0}
@@ -147,3 +148,42 @@ def test_it_shows_progress(capsys):
 def test_bad_arguments(problem, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         solve(problem, **options)
+
+
+SMALL = {"random_state": 0, "bsde__batches_per_epoch": 10, "bsde__batch_size": 64}
+
+
+def test_giving_up_names_the_cost_and_not_the_settings():
+    digital = FBSDE(BrownianMotion(), lambda times, states: 1.0 * (states[:, -1, 0] > 0))
+    with pytest.warns(ConvergenceWarning, match="an hour's work"):
+        solver = solve(digital, 1e-6, sig__n_segments=2, bsde__max_epochs=1, **SMALL)[-1]
+    assert not solver.converged_
+    assert abs(solver.y0_ - 0.5) < 1.5 * solver.y0_error_
+
+
+@pytest.mark.parametrize("failure", ["diverges", "is worse"])
+def test_a_bad_round_does_not_cost_the_good_one_before_it(failure, monkeypatch):
+    def train(solver, features, y, previous, end):
+        if previous is not None:
+            later.append(solver)
+            if failure == "diverges":
+                raise FloatingPointError("Training diverged.")
+            solver, previous = clone(solver).set_params(lr=1e-9, max_epochs=1), None
+        return train_network(solver, features, y, previous, end)
+
+    later, problem = [], problems.european_call()
+    monkeypatch.setattr("sigbsde.solving._rounds.train_network", train)
+    monkeypatch.setattr("sigbsde.solving._rounds._ROUGH_HEDGE", 0.0)
+    pipe = solve(problem, 0.005, sig__n_segments=2, **SMALL)
+    assert later
+    assert abs(pipe[-1].y0_ - problem.reference) < 1.5 * pipe[-1].y0_error_ < 0.08
+    assert pipe.score(*problem.simulate(500, pipe[0].n_features_in_ - 1, 1)) > 0.9
+
+
+def test_running_far_over_max_time_is_said(monkeypatch):
+    monkeypatch.setattr("sigbsde.solving._clock._GRACE_SECONDS", -1.0)
+    monkeypatch.setattr("sigbsde.solving._clock._GRACE_SHARE", -1e3)
+    with pytest.warns(UserWarning, match="max_time=0.001") as caught:
+        pipe = solve(problems.european_call(), 1e-4, max_time=1e-3, **SMALL)
+    assert any(str(warning.message).startswith("solve took") for warning in caught)
+    assert len(pipe[-1].history_[0, "batches", :, "train_loss"]) == 1

@@ -120,3 +120,19 @@ def test_controls_with_float32_constants(small):
     prediction, weights = fit(*small, **BRIEF).predict(X[:3]), torch.tensor([2.0])
     with_control = type(problem)(problem.forward, np.add, control=lambda t, x, y, z: z @ weights)
     assert_allclose(with_control.controls(prediction), 2 * prediction.z[..., 0])
+
+
+def test_no_float64_is_sent_to_the_device(small, monkeypatch):
+    """Apple's GPUs have none."""
+    sent, to = [], torch.Tensor.to
+
+    def spy(tensor, *args, **kwargs):
+        moved = to(tensor, *args, **kwargs)
+        if isinstance(args[0] if args else kwargs.get("device"), str | torch.device):
+            sent.append(moved.dtype)
+        return moved
+
+    monkeypatch.setattr(torch.Tensor, "to", spy)
+    fit(*small, device="cpu:0", **BRIEF).predict(small[1])
+    assert torch.float32 in sent
+    assert torch.float64 not in sent

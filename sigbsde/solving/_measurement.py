@@ -155,11 +155,12 @@ class Measurement:
         while self.scouts and self.statistics.limits is None:
             found, limits = RunningMoments(), (seen.least, seen.greatest)
             try:
-                found.add(self._beyond(limits, _N_FIRST))
+                n_paths = _N_FIRST * (1 + self.scouts[0].sampling.n_tail_jumps // 8)
+                found.add(self._beyond(limits, n_paths))
             except (ValueError, ArithmeticError):
                 del self.scouts[0]
                 continue
-            if (np.abs(found.mean) > np.maximum(_NEGLIGIBLE_TAIL * noise, 2 * found.stderr)).any():
+            if (np.abs(found.mean) > _NEGLIGIBLE_TAIL * noise).any():
                 self.tails, self.statistics.limits = found, limits
                 return True
             self.scouts.clear()

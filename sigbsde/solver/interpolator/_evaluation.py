@@ -29,7 +29,7 @@ _BUMP = 1e-4
 _MAX_GAP = 0.05
 # Gamma's noise, over the spread of g and the squares of the states' spreads, is up to about so many
 # times that gap. Above the second figure it is real, whatever the gap.
-_GAMMA_NOISE, _SURE_GAMMA = 40.0, 0.05
+_GAMMA_NOISE, _SURE_GAMMA = 20.0, 0.03
 _REFIT = (
     "This solver has values at its nodes alone, and no delta or gamma: it was saved by sigbsde "
     "0.1, or its fit said why. Refit it, or ask for y and z with times= among its nodes, {}."
@@ -88,18 +88,18 @@ class Evaluation:
         )
 
     def gamma_doubt(self, gamma: Array) -> str | None:
-        """Say if all of a contract's `gamma` is too small to be told from the network's noise."""
+        """Say if a contract's `gamma` is on the whole too small to be told from the network's noise."""
         assert self.fitted.interpolation is not None
         scales, gains = self.design.scales, self.design.scales.x_gain[: gamma.shape[-1]]
         share = min(_GAMMA_NOISE * self.fitted.interpolation.gap, _SURE_GAMMA)
         noise = share * scales.scale[:, None, None] * np.outer(gains, gains)
-        sizes = np.abs(gamma).max(axis=(0, 1))
+        sizes = np.sqrt(np.mean(gamma**2, axis=(0, 1)))
         is_noise = (sizes <= noise + 1e-300).all(axis=(1, 2)) & sizes.any(axis=(1, 2))
         if not is_noise.any():
             return None
         which = f" of contracts {np.flatnonzero(is_noise).tolist()}" * self.design.bsde.is_system
         return (
-            f"The gamma{which} is all within the network's noise of about "
+            f"The gamma{which} is no larger than the network's noise, of up to "
             f"{noise[is_noise].max():.2g}, so it says only that the value is nearly linear there."
         )
 
