@@ -17,7 +17,7 @@ from sigbsde.contract._contract import Contract, captured, with_the_instants_bes
 from sigbsde.contract._event import Event, History
 from sigbsde.contract._exercise import as_obstacle
 from sigbsde.contract._knock_out import KnockOut, check_knock_out
-from sigbsde.contract._payoff_jumps import payoff_jumps
+from sigbsde.contract._payoff_jumps import MOST_JUMPS, payoff_jumps
 from sigbsde.contract._schedule import time_grid, within
 from sigbsde.models._coupled import CoupledSDE
 from sigbsde.models._model import Model
@@ -167,13 +167,17 @@ def contract_of(problem: FBSDE) -> Contract:
         pack_if_light(terminal.function)
     except ValueError:
         terminal = None
-    rights = [event for event in (*events, obstacle) if event and event.is_decision]
+    rights = [e for e in (*events, obstacle) if e and e.is_decision and e.is_continuous]
+    jumps = [_jumps_of(problem, right) for right in rights]
+    # At another event's date it is the continuation value that jumps, to the same effect.
+    dates = within(np.concatenate([(), *(event.dates for event in events)]), 0, problem.horizon)
+    jumps += [dates[1:-1]] * (bool(rights) and len(dates) - 2 <= MOST_JUMPS)
     return Contract(
         terminal,
         with_the_instants_beside(events),
         obstacle.dates if obstacle else None,
         problem.driver is not None,
-        np.concatenate([(), *(_jumps_of(problem, e) for e in rights if e.is_continuous)]),
+        np.concatenate([(), *jumps]),
         KeptProblem(problem),
     )
 

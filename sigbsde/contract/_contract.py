@@ -32,7 +32,7 @@ class Contract:
     obstacle_dates : the dates of an obstacle, or None without one. The obstacle itself, like the
         driver, is a parameter of the solver.
     has_driver : whether the problem has one, so that a solver without it can warn.
-    payoff_jumps : the instants beside the jumps in the payoff of exercise at any time.
+    payoff_jumps : under exercise at any time, the moments at which its gain jumps in time.
     problem : the `FBSDE` that it comes from.
     coupling : the arguments of that problem's model, if it is a `CoupledSDE`.
     """
@@ -70,7 +70,7 @@ class Contract:
         A knock-out's dates are nodes too, unless that would take more segments.
         """
         if (jumps := self.jumps_on(times)).size:
-            n_segments = max(n_segments, min(SEGMENTS_A_JUMP * len(jumps), len(times) - 1))
+            n_segments = max(n_segments, min(SEGMENTS_A_JUMP * (len(jumps) + 1), len(times) - 1))
         dates = np.concatenate([self.node_dates, jumps])
         every = np.concatenate([dates, self.monitoring_dates])
         if len(np.union1d(points_of(times, every), [0, len(times) - 1])) <= n_segments + 1:

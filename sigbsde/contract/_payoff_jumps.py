@@ -15,7 +15,7 @@ from sigbsde.contract._schedule import SAME_DATE
 _N_SCANNED = 1024
 # A jump below this share of the payoff's size is left to the error bar, as are all but the
 # largest so many. Each costs several segments.
-_SMALLEST, _MOST_JUMPS = 1e-3, 24
+_SMALLEST, MOST_JUMPS = 1e-3, 24
 
 
 def payoff_jumps(payoff_at: Callable[[float], Array], horizon: float) -> Array:
@@ -31,7 +31,7 @@ def payoff_jumps(payoff_at: Callable[[float], Array], horizon: float) -> Array:
     beside = np.pad(changes, 1, constant_values=np.inf)
     is_sudden = changes > least + 2 * np.minimum(beside[:-2], beside[2:])
     dates, aside = [], 3 * SAME_DATE * horizon
-    for i in np.argsort(-changes * is_sudden)[: min(is_sudden.sum(), _MOST_JUMPS)]:
+    for i in np.argsort(-changes * is_sudden)[: min(is_sudden.sum(), MOST_JUMPS)]:
         (early, late), (before, after) = times[i : i + 2].tolist(), payoffs[i : i + 2]
         while late - early > aside / 10:
             value = payoff_at(middle := (early + late) / 2).ravel()

@@ -28,7 +28,7 @@ class BSDE:
     decisions : the nodes at which someone decides.
     is_american : whether exercise is allowed at any time, for which the nodes stand in.
     kinks : the nodes at which a dated event gives the value a kink or a jump.
-    payoff_jumps : the nodes beside a jump in the payoff of exercise at any time.
+    payoff_jumps : the nodes at which the gain of exercise at any time jumps in time.
     parameters : the names of x's last columns, which the callables may take as keywords.
     jumps : their law. Z is then followed by U's coordinates, times the root of `jump_rate`.
     jump_rate : their usual intensity, or one over the horizon if that is more.

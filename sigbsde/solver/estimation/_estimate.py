@@ -44,6 +44,7 @@ def estimate(
         gain, upper = statistics.date_gain, moments["upper"]
         (lower,) = summary(moments["value"].mean - np.maximum(gain, 0))
         most, upper_stderr = summary(upper.mean + gain + statistics.date_bias, upper.stderr)
+        most = np.maximum(most, y0)  # Where the bounds meet, noise could cross them.
         return replace(result, y0_bounds=(lower, most), y0_bounds_stderr=(stderr, upper_stderr))
     return result
 

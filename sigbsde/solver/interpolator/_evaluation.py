@@ -88,7 +88,7 @@ class Evaluation:
         )
 
     def gamma_doubt(self, gamma: Array) -> str | None:
-        """Say if a contract's `gamma` is on the whole too small to be told from the network's noise."""
+        """Say if a contract's `gamma` is, on the whole, too small to tell from noise."""
         assert self.fitted.interpolation is not None
         scales, gains = self.design.scales, self.design.scales.x_gain[: gamma.shape[-1]]
         share = min(_GAMMA_NOISE * self.fitted.interpolation.gap, _SURE_GAMMA)
@@ -100,7 +100,7 @@ class Evaluation:
         which = f" of contracts {np.flatnonzero(is_noise).tolist()}" * self.design.bsde.is_system
         return (
             f"The gamma{which} is no larger than the network's noise, of up to "
-            f"{noise[is_noise].max():.2g}, so it says only that the value is nearly linear there."
+            f"{noise[is_noise].max():.2g}. It says only that the value is nearly linear there."
         )
 
     @property
