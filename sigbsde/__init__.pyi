@@ -3,6 +3,7 @@ from ._fbsde import FBSDE
 from ._pipelines import pipeline_for
 from ._valuation import Valuation, value_at
 from ._warnings import AccuracyWarning
+from .contract._cash_flow import CashFlow
 from .contract._exercise import Exercise
 from .contract._knock_out import KnockOut
 from .features._segments import Segments
@@ -35,6 +36,7 @@ __all__ = [
     "AccuracyWarning",
     "BSDESolverRegressor",
     "BrownianMotion",
+    "CashFlow",
     "CoupledSDE",
     "Exercise",
     "GeometricBrownianMotion",

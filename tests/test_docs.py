@@ -53,7 +53,8 @@ def own_problem(pipe, mine, y, **_):
     assert pipe.score(mine, y) > 0.95
 
 
-def contracts(pipe, dates, **_):
+def contracts(pipe, dates, today, **_):
+    assert_allclose(today.payments, [[10]])
     solver = pipe[-1]
     assert abs(solver.y0_ - 4.36078) < 2 * solver.y0_error_ + 0.02  # The barrier takes about 0.01.
     assert np.isin(dates, pipe.predict(solver.problem_.simulate(2, 40, 0)[0]).times).all()
