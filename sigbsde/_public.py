@@ -14,7 +14,7 @@ _Record = TypeVar("_Record")
 
 
 def public(function: _Function) -> _Function:
-    """For a function that ``sigbsde`` exports. A pickle names it by its ``__module__``."""
+    """Set an exported function's ``__module__`` to ``sigbsde``, where pickles will look."""
     function.__module__ = "sigbsde"
     return function
 
@@ -30,7 +30,7 @@ class Deferred:
 
 
 def by_public_name(cls: type) -> Deferred | None:
-    """A stand-in for a class that ``sigbsde`` exports."""
+    """Return a stand-in that unpickles as ``sigbsde.<name>``, or None for a private class."""
     if cls.__module__.startswith("sigbsde.") and (
         getattr(sys.modules["sigbsde"], cls.__name__, None) is cls
     ):
@@ -39,7 +39,7 @@ def by_public_name(cls: type) -> Deferred | None:
 
 
 class _New(Deferred):
-    """``cls.__new__``, both here and once loaded."""
+    """Acts as ``cls.__new__``, and pickles with the class under its public name."""
 
     def __init__(self, cls: type, name: Deferred) -> None:
         super().__init__(functools.partial, Deferred(getattr, name, "__new__"), name)
@@ -50,6 +50,8 @@ class _New(Deferred):
 
 
 class Public:
+    """Base of the classes whose instances pickle under their public name."""
+
     __slots__ = ()
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:

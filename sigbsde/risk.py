@@ -18,8 +18,10 @@ from sigbsde.solver._regressor import fitted_state
 
 __all__ = ["Adjustment", "Exposure", "exposure"]
 
+# The values that are computed at a time. More is fewer calls, and more memory.
 _CHUNK_VALUES = 2**22
-# Standard errors come from the means of this many groups of paths.
+# Standard errors come from the means of this many groups of paths. More steadies them, and takes
+# more memory.
 _N_GROUPS = 512
 
 Curve = float | Callable[[Array], ArrayLike]
@@ -60,7 +62,7 @@ class Exposure(Public):
         self.ene, self.ene_stderr = self._mean(sums[1])
 
     def cva(self, hazard: Curve, recovery: float = 0.4, *, rate: Curve = 0.0) -> Adjustment:
-        """The expected loss from the counterparty's default, which is independent of the paths.
+        """Return the expected loss from the counterparty's default, independent of the paths.
 
         Parameters
         ----------
@@ -74,7 +76,7 @@ class Exposure(Public):
         return self._adjustment(self._sums[0], hazard, recovery, rate)
 
     def dva(self, hazard: Curve, recovery: float = 0.4, *, rate: Curve = 0.0) -> Adjustment:
-        """The counterparty's expected loss from your own default. It takes what `cva` does."""
+        """Return the counterparty's expected loss from your default. Arguments are as in `cva`."""
         return self._adjustment(self._sums[1], hazard, recovery, rate)
 
     def _adjustment(self, sums: Array, hazard: Curve, recovery: float, rate: Curve) -> Adjustment:

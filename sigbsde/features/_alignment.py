@@ -52,7 +52,7 @@ class Alignment:
         return self.resample(self._ordered(values))
 
     def at(self, values: Array, times: Array) -> Array:
-        """The states that are in force at any times."""
+        """Return the last states observed at or before each of the `times`."""
         return np.take(self._ordered(values), self._latest(times), axis=1)
 
     def _ordered(self, values: Array) -> Array:

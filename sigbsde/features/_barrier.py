@@ -53,9 +53,9 @@ class Barrier:
         return paid
 
     def exits(self, found: list[tuple[Array, Array, Array]], starts: Array) -> Exits:
-        """Gather exits, given for each column of the distance the rows that exit, their t and x.
+        """Return `Exits`, given (rows, t, x) of the paths that exit, for each column of distance.
 
-        `starts` is x at time 0, at which the rebate is asked for its width if no path exits.
+        `starts` is x at time 0, where the rebate is called to learn its width if no path exits.
         """
         rebates = [self.rebate(t, x) if len(t) else None for _, t, x in found]
         widths = [paid.shape[1] for paid in rebates if paid is not None]

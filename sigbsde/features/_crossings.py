@@ -14,15 +14,16 @@ from sigbsde.features._barrier import Barrier, first_true
 from sigbsde.paths._dynamics import Dynamics
 from sigbsde.paths._ranges import from_columns
 
-# A step is out of reach if ab is this many times the path's largest squared move.
-# With few steps that move says little, and all are in reach. More reach costs time.
+# A touch is ignored where ab exceeds this many times the path's largest squared move, unless the
+# steps are too few to judge by. More reach misses fewer touches, and costs time.
 _REACH, _MIN_STEPS = 4.0, 16
-# The distance's slopes come from a bump of W this large, over the root of the horizon.
+# The bump of W, in units of √horizon, for the distance's slopes: less would drown in rounding. Then
+# the Newton steps onto the barrier. One is exact for a flat barrier; more fit a curved one.
 _BUMP, _NEWTON_STEPS = 1e-6, 2
 
 
 class Crossings:
-    """For one `column` of the distance. x is (n, n_steps + 1, n_x), and `distances` lacks n_x."""
+    """The touches of one `column` of a barrier, given x and its `distances` on the whole grid."""
 
     def __init__(
         self, barrier: Barrier, dynamics: Dynamics, column: int, x: Array, distances: Array
@@ -54,7 +55,7 @@ class Crossings:
         return stays
 
     def places(self, rows: Array, stops: Array, has_jumped: Array) -> tuple[Array, Array]:
-        """The t and x of the touch, with x on the barrier unless a jump took it beyond."""
+        """Return t and x at each touch, with x on the barrier unless a jump took it beyond."""
         before = np.maximum(stops - 1, 0)
         far, near = np.abs(self.distances[rows, before]), np.abs(self.distances[rows, stops])
         is_inside = np.isfinite(far + near) & (stops > 0)
@@ -68,7 +69,7 @@ class Crossings:
         return t, x
 
     def _projected(self, t: Array, x: Array, points: Array) -> Array:
-        """Move x onto the barrier by Newton's method, along the likeliest way there."""
+        """Move x onto the barrier by Newton's method, in the likeliest direction σσᵀ∇distance."""
         for _ in range(_NEWTON_STEPS):
             slopes, loadings = self._slopes(self.times[points], x)
             way = (
@@ -83,7 +84,7 @@ class Crossings:
         return x
 
     def _slopes(self, t: Array, x: Array) -> tuple[Array, Array]:
-        """The distance's loading on each Brownian motion, and the states' own."""
+        """Return σᵀ∇distance, the distance's loading on each Brownian motion, and σ itself."""
         barrier, n_states = self.barrier, self.dynamics.n_states
         loadings = self.dynamics.loadings(t, x[:, :n_states], from_columns(barrier.names, x))
         size = _BUMP * np.sqrt(self.times[-1] - self.times[0])

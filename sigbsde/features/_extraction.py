@@ -33,11 +33,11 @@ _CHUNK_TERMS = 2**20
 
 
 class _Reading(NamedTuple):
-    """A chunk's rows of the features, and what it is on the whole grid.
+    """A chunk's features at the nodes (`rows`), and its values on the whole grid.
 
     columns, policy : the parts of x, and any policy that a coupled model followed.
     noises : W and the jumps' sums, as far as they are known.
-    stops : where a knock-out stops them.
+    stops : the grid index at which a knock-out stops each path.
     """
 
     rows: PathRows
@@ -48,9 +48,9 @@ class _Reading(NamedTuple):
 
 
 class Extraction:
-    """Reads the paths of an `origin`.
+    """Computes the features of an `origin`'s paths.
 
-    With `keeps_policy`, the noise of coupled paths has what they followed, for the driver.
+    With `keeps_policy`, the noise also holds the Y and Z that coupled paths followed.
     """
 
     def __init__(self, origin: Origin, *, keeps_policy: bool = False) -> None:
@@ -199,7 +199,7 @@ class Extraction:
             return None
 
     def _allocate(self, first: PathRows) -> PathRows:
-        """Make room for all paths, given the rows of one."""
+        """Allocate arrays for all paths, shaped like the `first` one's rows."""
         n_paths, n_segments, n_x = len(self.selection), self.grid.n_segments, first.x.shape[2]
         check_size(self.terms, n_paths, n_segments, 4)
         noise, stopped = first.noise, first.noise.stopped if first.noise else None

@@ -20,7 +20,7 @@ from sigbsde.features._subsegments import Subsegments
 
 
 class Layout(NamedTuple):
-    """What the columns mean. `n_x` counts the states, functionals and `parameters`."""
+    """The columns of x and of the signature. x has the states, functionals and `parameters`."""
 
     n_states: int
     n_x: int
@@ -56,7 +56,7 @@ class Features(PathRows):
 
     n_reached : how many of the nodes the paths have reached.
     interior, subsegments : some paths between the nodes, if W is known.
-    jumps : their law, if `noise` has their terms.
+    jumps : the law of the jumps, if `noise` has their terms.
     constants : the parameters of the paths' model that have no range.
     doubts : which parameters or starts lie outside the ranges that were fitted.
     """
@@ -78,7 +78,7 @@ class Features(PathRows):
 
     @property
     def driving(self) -> SegmentNoise:
-        """The noise, for code that needs it."""
+        """The noise, asserted to be known."""
         assert self.noise is not None
         return self.noise
 
@@ -92,7 +92,7 @@ class Features(PathRows):
 
     @property
     def n_noises(self) -> int:
-        """The width of Z inside the solver, where U's coordinates follow it."""
+        """The width of Z inside the solver: the Brownian motions, then the jumps' basis."""
         return self.n_brownian + (self.jumps.n_basis if self.jumps else 0)
 
     def due(self, rows: slice | Array = slice(None)) -> Payments:
@@ -101,7 +101,7 @@ class Features(PathRows):
         return self.payments.take(rows).ended_by(exits, self.grid.node_times, self.grid.slack)
 
     def settled(self, targets: Array) -> Array:
-        """Return what training takes to be paid last: g, or the rebate where a path exits."""
+        """Return the terminal values for training: g, or the rebate where a path is knocked out."""
         k, stopped = targets[0].size, self.stopped
         widths = {"An event": self.payments.amounts.shape[3]}
         widths["The knock-out"] = stopped.exits.paid.shape[1] if stopped else 1

@@ -1,4 +1,4 @@
-"""Points inside the segments, from which a solver learns its values between the nodes."""
+"""Points inside the segments, on which the interpolator is trained."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,6 +10,8 @@ from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.paths._functionals import running_integral
 
+# Limits on the paths, points a path and values kept. More gives the interpolator more data to train
+# on, and takes memory.
 _MAX_PATHS, _PER_PATH, _MAX_VALUES = 36_000, 10, 2**24
 # Values bend most just before maturity, so this share of the points crowds into the last tenth.
 _LATE = 0.15
@@ -23,7 +25,7 @@ def past_at(
     points: Array,
     extra: Array | float = 0,
 ) -> Array:
-    """The time integrals of `channels` up to `points`, from the start and from `nodes`.
+    """Return ∫channels dt up to `points`, both from the start and from `nodes`.
 
     These are the terms of the signature that a bump of the present state leaves alone. `extra` is
     the integral over any time beyond the points.
@@ -35,10 +37,10 @@ def past_at(
 
 @dataclass(frozen=True, eq=False)
 class InteriorPoints:
-    """A few random points of the grid on each of some paths. Tables are (n_probed, n_points, ...).
+    """A few random grid points on each of some paths. Tables are (n_chosen, n_points, ...).
 
     slots : for each path, its row in the tables, or −1.
-    segments, points : where the probes are. A segment has both its ends.
+    segments, points : each point's segment and grid index. It may lie at either end of the segment.
     tables : "x" and "past" at each. For each of a knock-out's stops, or just once: "increment",
         "tilt" and any "jump" from there to the segment's end or the stop, and the share "lived"
         until then, which is −1 after the stop.
@@ -53,7 +55,7 @@ class InteriorPoints:
     def empty(
         cls, grid: Grid, n_paths: int, n_x: int, n_past: int, noise: tuple[int, int], n_basis: int
     ) -> Self:
-        """`noise` is the number of stops and of Brownian motions."""
+        """Choose the points and allocate their tables. `noise` is (n_stops, n_brownian)."""
         widths = {"x": (n_x,), "past": (n_past,), "increment": noise, "tilt": noise}
         widths |= {"jump": (noise[0], n_basis)} if n_basis else {}
         most = max(64, _MAX_VALUES // (_PER_PATH * sum(map(math.prod, widths.values()))))
@@ -82,7 +84,7 @@ class InteriorPoints:
         noises: list[Array],
         stops: Array | None,
     ) -> None:
-        """`x` has the states and then each functional, on the whole grid."""
+        """Fill in a chunk's points. `x` lists the states and functionals on the whole grid."""
         rows = np.flatnonzero(self.slots[positions] >= 0)
         slots, each, times = self.slots[positions[rows]], np.arange(len(rows))[:, None], grid.times
         points, segments = self.points[slots], self.segments[slots]

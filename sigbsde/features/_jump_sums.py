@@ -1,7 +1,7 @@
-"""Paths' jumps as martingales on the grid: the sums of each basis function of the marks.
+"""Jump martingales on the grid: the compensated sum of each basis function over the marks.
 
-Only the first function, which is 1, needs a compensator. Where the intensity follows the state, it
-is known only at a step's start. So then a step's first jump alone counts, whose chance is known.
+Only the first function, which is 1, needs a compensator. A state-dependent intensity is known only
+at a step's start, so then only a step's first jump counts, against its chance 1 − exp(−λ Δt).
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.paths._jumps import JumpEvents, Jumps, marks_of
 
-# The covariations of these pairs of the martingales follow them in `JumpSums.whole`.
+# Pairs of the first three martingales. `JumpSums.whole` appends their covariations to the sums.
 PAIRS = (0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2)
 
 
@@ -36,12 +36,12 @@ class JumpLaw:
         return self.basis.shape[1]
 
     def rates(self, x: Any) -> Any:
-        """The intensity, for an array or a tensor of x."""
+        """Return the intensity, for an array or a tensor of x."""
         return x[..., self.column] if self.intensity is None else self.intensity + 0 * x[..., 0]
 
 
 def law_of(jumps: Jumps, n_x: int, names: tuple[str, ...]) -> JumpLaw:
-    """`names` are the parameters, which end x. A function's intensity comes just before them."""
+    """Return the `JumpLaw`. x ends with any intensity function, then the parameters `names`."""
     law, intensity = marks_of(jumps), jumps.intensity
     marks, weights = law.quadrature
     column = n_x - len(names) + (names.index(intensity) if intensity in names else -1)
@@ -50,7 +50,7 @@ def law_of(jumps: Jumps, n_x: int, names: tuple[str, ...]) -> JumpLaw:
 
 
 class JumpSums:
-    """``sums[rows, points]`` has a last axis of n_basis, like W. Only the jumps take memory.
+    """The jump martingales. ``sums[rows, points]`` indexes them like W, with n_basis columns.
 
     `rates` are the intensities, (n, n_steps + 1).
     """
@@ -69,7 +69,7 @@ class JumpSums:
         places = events.paths[counts] * len(times) + steps[counts] + 1
         numbers = np.bincount(places, minlength=rates.size).reshape(rates.shape)
         self.passed, self.expected = numbers.cumsum().reshape(rates.shape), expected.cumsum(axis=1)
-        # Under a function's intensity the count is no Poisson one, but a sum of coin flips.
+        # With one jump a step at most, the count is Bernoulli, and its variation is Σ (N − p)².
         self.flips = ((numbers - expected) ** 2).cumsum(1) if callable(jumps.intensity) else None
 
     def whole(self, rows: Array, points: Array) -> Array:
@@ -83,7 +83,7 @@ class JumpSums:
         return self.whole(*key)[..., : self.n_basis]
 
     def moves(self, grid: Grid) -> tuple[Array, Array]:
-        """Return their moves over each segment, and up to its middle point."""
+        """Return the martingales' increments over each segment, and up to its middle point."""
         rows = np.arange(len(self.passed))[:, None]
         at_nodes = self.whole(rows, grid.nodes)
         partial = self[rows, grid.middles] - at_nodes[:, :-1, : self.n_basis]

@@ -1,4 +1,4 @@
-"""How the states move within each segment, by which a solver knows paths unlike its own."""
+"""The sizes of the states' moves in each segment, to compare with the training range."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -9,6 +9,7 @@ from sigbsde._kernels import kernel
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 
+# Added to squared sizes, so that a state that stands still has a finite logarithm.
 _STILL = 1e-60
 
 
@@ -33,7 +34,7 @@ class MoveSizes:
         return cls(times, np.empty(shape, np.float16), np.empty(shape, np.float16), steps)
 
     def counts(self, grid: Grid) -> Array:
-        """How many moves were observed in each segment."""
+        """Return how many moves were observed in each segment."""
         return np.add.reduceat(np.diff(self.times) > 0, grid.nodes[:-1], dtype=int)
 
     def record(self, grid: Grid, positions: Array, states: Array) -> None:
@@ -51,7 +52,7 @@ class MoveSizes:
 
 @kernel
 def _squared_sizes(states: Array, rates: Array, nodes: Array) -> tuple[Array, Array, Array]:
-    """In each segment: their sum, the largest, and its step."""
+    """Return, for each segment, the sum of ΔX² / Δt, its largest term, and that term's step."""
     shape = (len(states), len(nodes) - 1, states.shape[2])
     sums, largest, where = np.empty(shape), np.empty(shape), np.empty(shape, np.intp)
     for i, segment, j in np.ndindex(shape):

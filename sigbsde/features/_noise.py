@@ -45,7 +45,7 @@ class StoppedNoise(Rows):
 
 @dataclass
 class SegmentNoise(Rows):
-    """What drives the paths in each segment, rescaled to unit length. Most are (n, n_segments, ·).
+    """Each segment's noise, with time rescaled to [0, 1]. Most arrays are (n, n_segments, ·).
 
     increment : ΔW, a standard normal.
     partial : the increment up to the segment's middle point.
@@ -86,7 +86,7 @@ def noise_terms(grid: Grid, brownian: Array) -> SegmentNoise:
 def _sums(
     brownian: Array, nodes: Array, tilts: Array, weights: Array, pairs: Array
 ) -> tuple[Array, Array, Array]:
-    """Σ tilt ΔW in each segment, Σ weight ΔW² over the path, and each segment's areas."""
+    """Return Σ tilt ΔW by segment, Σ weight ΔW² over the path, and Lévy areas by segment."""
     n_paths, n_segments, d = len(brownian), len(nodes) - 1, brownian.shape[2]
     tilt, area = np.empty((n_paths, n_segments, d)), np.empty((n_paths, n_segments, len(pairs)))
     variation = np.zeros((n_paths, d))

@@ -18,13 +18,13 @@ from sigbsde.paths._ranges import Parameters, rows_of
 from sigbsde.paths._selection import Selection
 from sigbsde.paths._sources import Arrays
 
-# The values that are valued at a time. More is fewer calls, and more memory.
+# The path values that `Origin.at` reads at a time. More is fewer calls, and more memory.
 _CHUNK_VALUES = 2**21
 
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """`backend`, `n_jobs` and `verbose` are the transformer's."""
+    """Paths, with the fitted `segmentation` and the settings of the transformer that reads them."""
 
     paths: Paths
     segmentation: Segmentation
@@ -52,7 +52,7 @@ class Origin:
         return replace(self, segmentation=replace(self.segmentation, grid=grid))
 
     def frozen(self, parameters: Parameters) -> Self:
-        """Return it with these parameters, and safe from changes to the user's arrays."""
+        """Return a copy with these parameters, safe from changes to the user's arrays."""
         selection = replace(self.selection.frozen(), given=parameters)
         return replace(self, paths=paths_from(selection, (), self.paths.names), verbose=False)
 
@@ -71,5 +71,5 @@ class Origin:
             yield rows, PathsAtTimes(self.segmentation, self.alignment, observed, times, parameters)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle as None: caches and workers are sent features so as not to be sent paths."""
+        """Pickle as None, so that features go to caches and workers without their paths."""
         return type(None), ()

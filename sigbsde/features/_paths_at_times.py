@@ -1,4 +1,4 @@
-"""Paths at any times: where they are, where they have been, and how a bump changes that."""
+"""Paths at arbitrary times: their state, their past, and derivatives by bumping the state."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -43,7 +43,7 @@ class PathsAtTimes:
         self.present = alignment.at(observed, times)
 
     def x(self) -> Array:
-        """The states, functionals and parameters, (n, m, n_x)."""
+        """Return the states, functionals and parameters, (n, m, n_x)."""
         if not self.columns:
             return self._with_parameters(self.present)
         x = with_functionals(self.columns, self.segmentation.grid.times, self.paths, self.points)
@@ -82,7 +82,7 @@ class PathsAtTimes:
         return np.concatenate([x, *as_columns(self.parameters, x.shape)], axis=2)
 
     def read(self, reading: Reading, i: int, bump: Array | float = 0.0) -> Array:
-        """`reading` at the i-th time, with the present state moved by `bump`.
+        """Evaluate `reading` at the i-th time, with the present state moved by `bump`.
 
         A time between two points of the grid takes the place of the second, so that a user's
         function always gets paths of the length that it was written for.
@@ -98,7 +98,7 @@ class PathsAtTimes:
             self.paths[:, point] = kept
 
     def slopes(self, reading: Reading, i: int, sizes: Array) -> Array:
-        """First derivatives in the present state, (n, width, n_states), by bumps of `sizes`."""
+        """Return central differences in the present state, (n, width, n_states)."""
         return np.stack(
             [
                 (self.read(reading, i, bump) - self.read(reading, i, -bump)) / (2 * bump.sum())
@@ -108,7 +108,7 @@ class PathsAtTimes:
         )
 
     def bends(self, reading: Reading, i: int, sizes: Array) -> Array:
-        """Second derivatives, (n, width, n_states, n_states).
+        """Return second differences in the present state, (n, width, n_states, n_states).
 
         They are taken upwards and downwards, and the smaller is kept, so a kink gives no spike.
         """

@@ -15,9 +15,10 @@ from sigbsde.features._origin import Origin
 from sigbsde.paths._indexing import row_selector
 from sigbsde.paths._sources import Recipe
 
-# More simulated paths than this wait to be read. A fit then trains on a first block, and takes Y0
-# from the rest in small ones. Larger blocks are a little faster, and take more memory.
+# With more simulated paths than this, features are computed on demand. A fit then trains on a first
+# block, and takes Y0 from the rest in small ones. Larger blocks are faster, and take more memory.
 MOST_HELD, _FIRST_BLOCK, _BLOCK = 300_000, 200_000, 10_000
+# The paths that are read at once even then, for checks. More catches more, and delays the fit.
 _N_FIRST = 100
 
 
@@ -67,7 +68,7 @@ class Segments(Facade[Features | Origin]):
 
 
 def segments_of(origin: Origin) -> Segments:
-    """Read the paths, unless they are very many simulated ones, which a fit reads in blocks."""
+    """Compute the features, or defer that for a large simulation, which a fit reads in blocks."""
     selection, extraction = origin.selection, Extraction(origin)
     # Rows that the user has picked may be sorted, so the first would not stand for the rest.
     is_fresh = isinstance(selection.source, Recipe) and isinstance(selection.rows, range)
@@ -83,7 +84,7 @@ def features_of(segments: Segments) -> Features:
 
 
 def first_features(segments: Segments) -> Features:
-    """Return the features, or those of the first few paths if they are waiting to be read."""
+    """Return the features, or those of the first few paths if they are deferred."""
     if isinstance(held := record_of(segments), Origin):
         return Extraction(held.take(slice(_N_FIRST))).features(0, has_interior=False)
     return held
@@ -101,7 +102,7 @@ def recut(segments: Segments, grid: Grid) -> Segments:
 
 
 def in_blocks(segments: Segments, n_first: int) -> Iterator[Features]:
-    """Yield at least `n_first` paths, and then any that were waiting, with just what Y0 needs."""
+    """Yield the features of at least `n_first` paths, then deferred ones with what Y0 needs."""
     held, n_paths = record_of(segments), len(segments)
     if not isinstance(held, Origin) or (n_first := max(n_first, _FIRST_BLOCK)) >= n_paths:
         yield features_of(segments)

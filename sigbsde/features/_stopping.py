@@ -1,4 +1,4 @@
-"""Where paths are knocked out: as an observer sees it, and as a solver trains on it.
+"""Knock-outs along paths: the exits that are observed, and those that training uses.
 
 Training stops W at the exit, so that the martingale stops when Y does. Under continuous monitoring
 its exits include touches between the grid's points, which no observer sees.
@@ -32,7 +32,7 @@ class Stopping:
             self.draws = source.crossing_draws(origin.selection.numbers())
 
     def exits(self, positions: Array, chunk: Chunk, x: Array) -> tuple[Exits, Exits]:
-        """Return the exits that are seen, and those for training.
+        """Return the observed exits, and those for training.
 
         `chunk` is on its own grid, and `x` on the fitted one.
         """
@@ -54,7 +54,7 @@ class Stopping:
     ) -> dict[Barrier, Exits]:
         """Draw each path's first touch of a continuous barrier, from one uniform a path.
 
-        In each step the likeliest barrier stands for all, which is exact for nested barriers and
+        In each step only the likeliest barrier counts, which is exact for nested barriers and
         for those too far apart for one step to reach both.
         """
         assert self.dynamics is not None

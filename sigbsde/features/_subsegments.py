@@ -1,4 +1,4 @@
-"""Some paths at several points of each segment, from which a solver measures its own bias."""
+"""Some paths at several points of each segment, for measuring the segments' bias."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -9,6 +9,8 @@ from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.paths._functionals import gather_points
 
+# Limits on the parts a segment, the paths and the values kept. More parts leave less to extrapolate
+# and more paths less noise, for more time and memory.
 _MAX_PARTS, _MAX_PATHS, _MAX_VALUES = 8, 16_000, 2**24
 
 
@@ -18,9 +20,9 @@ class Subsegments:
 
     slots : for each path, its row in the tables, or −1.
     points : the grid's indices of the parts' ends, (n_segments, m + 1).
-    x : the states and functionals there, (n_detailed, n_segments, m + 1, n_x).
+    x : the states and functionals there, (n_refined, n_segments, m + 1, n_x).
     parts : the increments of W and then of the jumps' sums, over the root of the segment's length,
-        (n_detailed, n_segments, m, n_noises).
+        (n_refined, n_segments, m, n_noises).
     """
 
     slots: Array
@@ -30,7 +32,7 @@ class Subsegments:
 
     @classmethod
     def empty(cls, grid: Grid, n_paths: int, most: int | None, n_x: int, n_noises: int) -> Self:
-        """For `most` of the paths. By default, for as many as cost little."""
+        """Choose `most` of the paths, by default as many as the limits allow, and allocate room."""
         counts = np.diff(grid.nodes)
         # The longest segment decides. One with fewer steps has some parts of no length.
         m = min(_MAX_PARTS, 2 ** (int(counts[grid.lengths.argmax()]).bit_length() - 1))
@@ -44,7 +46,7 @@ class Subsegments:
         return cls(slots, points, *(np.empty(shape, np.float32) for shape in shapes))
 
     def record(self, grid: Grid, positions: Array, x: list[Array], noises: list[Array]) -> None:
-        """`x` has the states and then each functional, on the whole grid."""
+        """Fill in a chunk's rows. `x` lists the states and functionals on the whole grid."""
         rows = np.flatnonzero(self.slots[positions] >= 0)
         slots, at = self.slots[positions[rows]], np.ix_(rows, self.points.ravel())
         values = gather_points([part[at] for part in x], np.arange(self.points.size))

@@ -208,7 +208,7 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
         return segments
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """Names such as ``seg0_(1,2)``: the segment, then esig's key, whose channels start at 1."""
+        """Return names like ``seg0_(1,2)``: the segment, then esig's key, with channels from 1."""
         check_is_fitted(self)
         if input_features is not None:
             if len(input_features) != self.n_features_in_:

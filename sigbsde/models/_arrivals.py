@@ -1,4 +1,4 @@
-"""When a model's jumps come.
+"""The arrival times and marks of a model's jumps.
 
 Each path has a unit Poisson process of its own, and jumps when its integrated intensity passes the
 next arrival. So the same paths have much the same jumps on any grid.
@@ -13,11 +13,12 @@ from sigbsde.paths._dynamics import Draws
 from sigbsde.paths._jumps import JumpEvents
 from sigbsde.paths._marks import Marks
 
+# A guard against an exploding intensity. Each jump allowed takes memory on all of a chunk's paths.
 _MAX_JUMPS = 10_000
 
 
 class Arrivals:
-    """`left` is the intensity that each path has still to gather before its next jump."""
+    """Draws the jumps. Each path next jumps once ∫intensity dt has grown by its `left`."""
 
     def __init__(self, draws: Draws, marks: Marks, n_paths: int) -> None:
         self.draws, self.marks, self.found = draws, marks, list[tuple[Array, Array, Array]]()
@@ -27,7 +28,7 @@ class Arrivals:
     def advance(
         self, start: float, end: float, rates: Array, on_jump: Callable[[Array, Array], Array]
     ) -> None:
-        """`on_jump` gets the rows that jump and their marks, and gives their new rates."""
+        """Draw the jumps up to `end`. ``on_jump(rows, marks)`` returns the new intensities."""
         rows, now = np.arange(len(rates)), np.full(len(rates), start)
         while True:
             gathered = rates * (end - now)
@@ -47,7 +48,7 @@ class Arrivals:
         return JumpEvents.joined(self.found, len(self.marks))
 
     def _next(self, rows: Array) -> Array:
-        """The gap before each path's next jump, and the uniforms for that jump's marks."""
+        """Return the Exp(1) wait before each path's next jump, and the uniforms of its marks."""
         if (n := len(self.table)) <= self.counts[rows].max():
             if n >= _MAX_JUMPS:
                 raise ValueError(f"A path has over {_MAX_JUMPS:,} jumps. Lower the intensity.")

@@ -35,7 +35,7 @@ class BrownianMotion(Model):
         self.n_brownian = self.n_states
 
     def diffusion(self, t: float, x: Array) -> Array:
-        """The diagonal diffusion, of shape (n, n_states)."""
+        """Return the diagonal diffusion, of shape (n, n_states)."""
         return np.broadcast_to(self.sigma, x.shape)
 
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
@@ -75,7 +75,7 @@ class GeometricBrownianMotion(Model):
         self._factor = None if correlation is None else _cholesky(correlation, self.n_states)
 
     def diffusion(self, t: float, x: Array) -> Array:
-        """The diffusion, of shape (n, n_states), with a third axis if correlated."""
+        """Return the diffusion, of shape (n, n_states), with a third axis if correlated."""
         diagonal = self.sigma * x
         return diagonal if self._factor is None else diagonal[:, :, None] * self._factor
 
@@ -97,7 +97,7 @@ def _cholesky(correlation: ArrayLike, n_states: int) -> Array:
             f"correlation must be a symmetric, positive semidefinite {n_states} × {n_states} "
             "matrix with ones on its diagonal."
         )
-    # NumPy's refuses a singular matrix. There, a state that earlier ones explain gets no noise.
+    # NumPy's Cholesky refuses a singular matrix. Here a redundant state gets a column of zeros.
     factor = np.zeros(matrix.shape)
     for j in range(n_states):
         column = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]

@@ -12,7 +12,8 @@ from sigbsde.models._sde import shocks
 from sigbsde.models._uniform import has_range
 from sigbsde.paths._dynamics import STEPWISE_VALUES, Chunk, Draws
 
-# As shares of a state's mean move: the noise below which it is quiet, and how far its starts go.
+# A state counts as noiseless if its noise is below the first share of its mean move. Its starts
+# then spread over the second share. More explores further, and trains less on the true path.
 _QUIET, _EXPLORED = 0.1, 0.4
 
 
@@ -55,7 +56,7 @@ class CoupledSDE(Model):
         self.n_brownian = check_count("n_brownian", n_brownian or self.n_states)
 
     def simulate(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Refused: there are no paths until there is a solution."""
+        """Raise ValueError: the paths depend on the solution, so use `sigbsde.solve`."""
         raise ValueError(
             "A CoupledSDE's paths depend on the solution. Use pipe = sigbsde.solve(problem), and "
             "then sigbsde.simulate(pipe, n_paths)."
@@ -72,9 +73,9 @@ class Policy(Protocol):
     """A guess at the solution, as a function of the path so far."""
 
     def along(self, times: Array, states: Array) -> Callable[[int], Array]:
-        """A function that is called for each point in turn, once `states` is filled up to it.
+        """Return a function of a grid index i that gives Y and Z there, (n, k, 1 + n_brownian).
 
-        It gives Y and then Z for each equation, (n, k, 1 + n_brownian).
+        Call it for each i in turn, once `states` is filled up to i.
         """
 
 

@@ -10,12 +10,14 @@ import numpy as np
 from sigbsde._kernels import kernel
 from sigbsde._types import Array
 
+# exp(x) = 2^n exp(r) with |r| ≤ ln 2 / 2, where the series to degree 13 is exact in float64.
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
+# Beyond this |x|, 2^n nears the end of float64's exponents, so `math.exp` takes over.
 _LARGEST = 700.0
 
 
 def grown(starts: Array, drifts: Array, sigmas: Array, times: Array, brownian: Array) -> Array:
-    """starts · exp(drifts · times + sigmas · brownian). `starts` is (n_paths, n_states)."""
+    """Return starts · exp(drifts · times + sigmas · brownian), for `starts` (n, n_states)."""
     states = np.empty(brownian.shape)
     drifts, sigmas = (np.broadcast_to(values, starts.shape) for values in (drifts, sigmas))
     _fill(starts, drifts, sigmas, times, brownian, out=states)

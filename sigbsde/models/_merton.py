@@ -58,14 +58,14 @@ class Merton(Model):
         )
 
     def diffusion(self, t: float, x: Array) -> Array:
-        """The diagonal diffusion, of shape (n, n_states)."""
+        """Return the diagonal diffusion, of shape (n, n_states)."""
         return self.sigma * x
 
     def _jump_sizes(self, t: float, x: Array, marks: Array) -> Array:
         return x * np.expm1(self.jump_mean + self.jump_std * marks)
 
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
-        """Without the jumps."""
+        """Return the states without their jumps, which `_run` multiplies in."""
         kappa = np.expm1(self.jump_mean + self.jump_std**2 / 2)
         growth = self.rate - self.intensity * kappa - self.sigma**2 / 2
         logs = brownian * by_path(self.sigma) + (times - times[0])[:, None] * by_path(growth)

@@ -43,7 +43,7 @@ class Model(Facade[Dynamics], ABC):
     _is_homogeneous = True
     # For each parameter that has a range: its attribute, its columns there, and the range.
     _ranged: Mapping[str, tuple[str, Any, Uniform]] = {}
-    # The parameters that have no range, as `Constants` has them.
+    # The parameters that have no range: those that the user declared, and the model's own.
     _declared: Mapping[str, float] = {}
     _built_in: Mapping[str, float] = {}
 
@@ -91,7 +91,7 @@ class Model(Facade[Dynamics], ABC):
         )
 
     def _at(self, parameters: Parameters) -> Self:
-        """A twin in which each attribute that has a range is (n_paths, 1 or n_states)."""
+        """Return a copy in which each parameter with a range is (n_paths, 1 or n_states)."""
         if not self._ranged:
             return self
         twin = copy.copy(self)
@@ -117,15 +117,15 @@ class Model(Facade[Dynamics], ABC):
     def _run(
         self, times: Array, starts: Array, steps: Array, brownian: Array, draws: Draws
     ) -> Chunk:
-        """A model that has more to tell than its states overrides this."""
+        """Simulate a chunk. A model that also records jumps or a policy overrides this."""
         return Chunk(self._integrate(times, starts, steps, brownian), brownian)
 
     def _jump_sizes(self, t: float, x: Array, marks: Array) -> Array:
-        """The states' moves, for a model that has `jumps`."""
+        """Return the states' moves at a jump with these marks, for a model with `jumps`."""
         raise NotImplementedError
 
     def _loadings(self, times: Array, x: Array, parameters: Parameters) -> Array:
-        """The diffusion, with a time for each row."""
+        """Return the diffusion, where each row of `x` has its own time."""
         if self._is_homogeneous or not len(x):
             return self._diffusion_at(0.0, x, parameters)
         groups = [np.flatnonzero(times == t) for t in np.unique(times)]
@@ -166,7 +166,7 @@ class Model(Facade[Dynamics], ABC):
         return starts.reshape(n_paths, -1).astype(np.float64)
 
     def _number(self, name: str, value: Any, low: float = 0.0, high: float = np.inf) -> Any:
-        """Check and note a parameter in [low, high]. One that has a range gives NaN."""
+        """Check that a parameter is in [low, high] and record it. Return it; NaN for a range."""
         if not isinstance(value := check_range(name, value, low, high, closed=True), Uniform):
             self._built_in = {**self._built_in, name: value}
             return value
@@ -174,7 +174,7 @@ class Model(Facade[Dynamics], ABC):
         return np.nan
 
     def _per_state(self, name: str, value: Ranged) -> Array:
-        """One `Uniform` is shared by all states. In a list, each is named as in "sigma_0"."""
+        """Return a value for each state. A list's entries are recorded as "sigma_0" and so on."""
         if isinstance(value, Uniform | Real):
             return np.full(self.n_states, self._number(name, value, -np.inf))
         value, ranges = split_ranges(value)
@@ -194,7 +194,7 @@ class Model(Facade[Dynamics], ABC):
 
     @abstractmethod
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
-        """The states, given W's increments and values. No path may affect another."""
+        """Return the states, given W's increments and values. No path may affect another."""
 
 
 def as_diffusion(result: Any, x: Array) -> Array:
@@ -205,7 +205,7 @@ def as_diffusion(result: Any, x: Array) -> Array:
 
 
 def by_path(values: Array) -> Array:
-    """A value for each state, in a shape that multiplies (n_paths, n_times, n_states)."""
+    """Reshape a value for each state to broadcast against (n_paths, n_times, n_states)."""
     return values[..., None, :]
 
 

@@ -49,14 +49,14 @@ class RoughBergomi(Model):
         self.eta, self.rho = self._number("eta", eta), self._number("rho", rho, -1, 1)
 
     def diffusion(self, t: float, x: Array) -> Array:
-        """Refused: the spot variance says too little about the segment that follows it."""
+        """Raise ValueError: the variance moves too much in a segment for Z / σ to be a hedge."""
         raise ValueError(
             "A rough variance moves too much within a segment for Z / σ to be a hedge. Take "
             "value_at(...).delta, which needs no diffusion."
         )
 
     def _loadings(self, times: Array, x: Array, parameters: Parameters) -> Array:
-        """The price's alone: a rough variance has none that is finite."""
+        """Return the price's diffusion, and zero for the variance, whose own is infinite."""
         rho, loadings = self._at(parameters).rho, np.zeros((len(x), 2, 3))
         size = x[:, :1] * np.exp(x[:, 1:] / 2)
         loadings[:, 0, :2] = np.hstack([size * rho, size * np.sqrt(1 - rho**2)])

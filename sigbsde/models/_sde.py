@@ -82,7 +82,7 @@ class SDE(Model):
             self._jump_moves(0.0, probe, lows)
 
     def _with_constants(self, intensity: Any) -> Any:
-        """The paths carry only the parameters that have a range."""
+        """Bind constant parameters into the intensity, since paths carry only those that vary."""
         constants = self._declared
         if not callable(intensity):
             return constants.get(intensity, intensity)
@@ -108,7 +108,7 @@ class SDE(Model):
         return twin
 
     def _bound(self, function: Callable[..., Array], n_fixed: int = 2) -> Callable[..., Array]:
-        """With the parameters that it names filled in."""
+        """Return `function` with the parameters that it takes by keyword filled in."""
         if not self._values:
             return function
         named = named_by(function, n_fixed)
@@ -137,7 +137,7 @@ class SDE(Model):
         return Chunk(states, brownian, arrivals.events())
 
     def _jump(self, arrivals: Arrivals, t: float, end: float, x: Array) -> None:
-        """Move `x` by the jumps up to `end`."""
+        """Apply to `x`, in place, the jumps between `t` and `end`."""
         assert self.jumps is not None
         intensity, values = self.jumps.intensity, {n: self._values[n][:, 0] for n in self._ranged}
 
@@ -168,4 +168,5 @@ class SDE(Model):
 
 
 def shocks(sigma: Array, steps: Array) -> Array:
+    """Return σ ΔW, for a diagonal or a full diffusion."""
     return sigma * steps if sigma.ndim == 2 else np.einsum("nsd,nd->ns", sigma, steps)

@@ -34,7 +34,7 @@ class Uniform(Public):
 
 
 def split_ranges(value: Any) -> tuple[Any, dict[int, Uniform]]:
-    """A list with the midpoint in place of each `Uniform`, and those by their positions."""
+    """Return `value` with each `Uniform` replaced by its midpoint, and the ranges by index."""
     is_listed = isinstance(value, list | tuple) or (
         isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1
     )
@@ -48,7 +48,7 @@ def split_ranges(value: Any) -> tuple[Any, dict[int, Uniform]]:
 def check_range(
     name: str, value: Any, low: float = 0.0, high: float = np.inf, *, closed: bool = False
 ) -> Any:
-    """`check_between`, for a number or for both ends of a `Uniform`."""
+    """Apply `check_between` to a number, or to both ends of a `Uniform`."""
     ends = [check_between(name, end, low, high, closed=closed) for end in ends_of(value)]
     return value if isinstance(value, Uniform) else ends[0]
 

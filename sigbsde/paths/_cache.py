@@ -12,7 +12,7 @@ _MAX_BYTES, _MAX_SHARE = 2e9, 0.1
 
 
 class PathCache:
-    """From the second fit on, it keeps the first paths as they are read. It is freed with them.
+    """Keeps a simulation's first paths as they are read, from its second fit on.
 
     `shapes` are those of one path's states and W.
     """
@@ -22,7 +22,7 @@ class PathCache:
         self.store: tuple[Array, list[Array]] | None = None
 
     def note_fit(self, n_paths: int) -> None:
-        """Learn of a fit to some of the first `n_paths`."""
+        """Count a fit to some of the first `n_paths`, and allocate the store at the second."""
         self.n_fits, self.n_paths = self.n_fits + 1, max(self.n_paths, n_paths)
         if self.n_fits == 2:
             room = min(_MAX_BYTES, _MAX_SHARE * free_memory())

@@ -1,4 +1,4 @@
-"""What a recipe needs to know of a forward model."""
+"""What the simulation of paths needs to know of a forward model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ CACHE_VALUES = 2**19
 # A Python loop over the steps pays for itself only on many paths at a time.
 STEPWISE_VALUES = 2**22
 
-# Maps the number of a jump and a width to uniforms for it on each path, (n, width).
+# Maps j and a width to the uniforms of each path's j-th jump, (n, width).
 Draws = Callable[[int, int], Array]
 
 

@@ -21,19 +21,19 @@ from sigbsde.paths._running import extremes, trapezoid_sums
 
 @public
 def running_minimum(times: Array, states: Array) -> Array:
-    """The least value of each state so far, in the shape of `states`."""
+    """Return the least value of each state so far, in the shape of `states`."""
     return _extremes(states, -1.0)
 
 
 @public
 def running_maximum(times: Array, states: Array) -> Array:
-    """The greatest value of each state so far, in the shape of `states`."""
+    """Return the greatest value of each state so far, in the shape of `states`."""
     return _extremes(states, 1.0)
 
 
 @public
 def running_integral(times: Array, states: Array) -> Array:
-    """The time integral of each state so far, by the trapezoid rule, in the shape of `states`."""
+    """Return each state's time integral so far, by the trapezoid rule, shaped as `states`."""
     if np.shape(times) != states.shape[1:2]:
         raise ValueError(f"times has shape {np.shape(times)}, for states of shape {states.shape}.")
     lengths = np.diff(times).astype(np.float64)
@@ -42,7 +42,7 @@ def running_integral(times: Array, states: Array) -> Array:
 
 @public
 def running_average(times: Array, states: Array) -> Array:
-    """The time average of each state so far, by the trapezoid rule, in the shape of `states`."""
+    """Return each state's time average so far, by the trapezoid rule, shaped as `states`."""
     average = running_integral(times, states)
     average[:, 1:] /= _along_time(times[1:] - times[0], states)
     average[:, 0] = states[:, 0]
@@ -85,7 +85,7 @@ def x_columns(
 def with_functionals(
     functionals: Sequence[PathFunction], times: Array, states: Array, points: Array
 ) -> Array:
-    """The states and then the functionals, at the grid's `points`."""
+    """Return the states and then the functionals, at the grid's `points`."""
     return gather_points(along_paths(functionals, times, states), points)
 
 
@@ -97,7 +97,7 @@ def gather_points(columns: list[Array], points: Array) -> Array:
 
 
 def along_paths(functionals: Sequence[PathFunction], times: Array, states: Array) -> list[Array]:
-    """The states and then each functional, as (n_paths, n_steps + 1, width)."""
+    """Return the states and then each functional, each as (n_paths, n_steps + 1, width)."""
     columns = [states]
     for position, functional in enumerate(functionals):
         name = f"functionals[{position}]"
@@ -114,7 +114,7 @@ def along_paths(functionals: Sequence[PathFunction], times: Array, states: Array
 def check_non_anticipating(
     functionals: Sequence[PathFunction], times: Array, states: Array
 ) -> None:
-    """Freeze some paths at a few times, and see that no functional changes before then."""
+    """Refuse a functional whose past values change when the paths' future is frozen."""
     n_steps = len(times) - 1
     for position, functional in enumerate(functionals):
         whole = np.asarray(functional(times, states))

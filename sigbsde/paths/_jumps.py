@@ -67,7 +67,7 @@ def check_jumps(jumps: Any) -> None:
 
 
 def intensity_at(intensity: Any, t: float, x: Array, parameters: Parameters) -> Array:
-    """(n,), for the states x."""
+    """Return the intensity (n,) at the states `x`, from a number, a name or a function."""
     if isinstance(intensity, str):
         if intensity not in parameters:
             raise ValueError(
@@ -105,14 +105,14 @@ class JumpEvents(NamedTuple):
         return cls(paths[order], times[order], marks[order])
 
     def of(self, rows: Array) -> Self:
-        """Those of these paths, which are numbered anew."""
+        """Return the jumps of the paths `rows`, with those paths renumbered from 0."""
         firsts, ends = np.searchsorted(self.paths, [rows, rows + 1])
         paths = np.repeat(np.arange(len(rows)), counts := ends - firsts)
         picks = np.arange(len(paths)) + (ends - counts.cumsum())[paths]
         return type(self)(paths, self.times[picks], self.marks[picks])
 
     def steps(self, times: Array) -> Array:
-        """The step of a grid that each falls in. A jump at a point is in the state there."""
+        """Return each jump's step of the grid. A jump at a point is in the step that ends there."""
         slack = 1e-9 * (times[-1] - times[0])
         return np.maximum(np.searchsorted(times, self.times - slack) - 1, 0)
 

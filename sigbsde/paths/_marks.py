@@ -12,20 +12,26 @@ from scipy.special import ndtr, ndtri
 
 from sigbsde._types import Array
 
+# The quadrature takes a discrete law's own atoms, and a product grid, up to these sizes. A larger
+# grid gives way to Sobol points. More is more exact, and each point widens the driver's input.
 _MAX_ATOMS, _MAX_GRID, _N_SOBOL = 32, 150, 128
-# For one component, two, and more: each one's degree, and its nodes in the quadrature.
+# For one, two and more components: each one's polynomial degree, and its quadrature nodes. More
+# resolves U better, with more coefficients to learn.
 _SIZES = (7, 20), (4, 12), (2, 12)
+# In normal scores: the points that orthonormalise the basis, the scale and the end of its
+# squashing, and the quadrature's reach. Wider resolves rarer marks, and lets outliers weigh more.
 _N_FINE, _BOUND, _EDGE, _REACH = 16_001, 3.0, 3.3, 4.7
+# Quantiles stay this far inside (0, 1) to be finite. A discrete law's atoms must fit in memory.
 _TAIL, _MAX_SUPPORT = 1e-13, 10**6
 
 
 def _polynomials(scores: Array, degree: int) -> Array:
-    """Bounded, or a driver such as exp(U) would feed on their tails."""
+    """Return Hermite polynomials of the squashed scores, bounded so that exp(U) stays tame."""
     return hermevander(_BOUND * np.tanh(scores.clip(-_EDGE, _EDGE) / _BOUND), degree)
 
 
 class _Component:
-    """One mark. Its basis is the orthonormal polynomials in its normal score, squashed."""
+    """One component of the mark e, with an orthonormal basis in its normal score Φ⁻¹(F(e))."""
 
     def __init__(self, law: Any, degree: int, n_nodes: int) -> None:
         family = getattr(law, "dist", law)
@@ -57,7 +63,7 @@ class _Component:
         self.degree, self.mixing = degree, np.linalg.inv(np.linalg.cholesky(gram)).T[:, 1:]
 
     def scores(self, marks: Array) -> Array:
-        """NaN for a mark that the law does not allow."""
+        """Return the normal scores Φ⁻¹(F(marks)), with NaN for a mark that the law rules out."""
         below = self.law.cdf(marks)
         if self.is_discrete:
             below = below - (density := self.law.pmf(marks)) / 2
@@ -70,7 +76,7 @@ class _Component:
 
 
 class Marks:
-    """Independent components, or none. Marks have the shape (n, n_components)."""
+    """The law of marks (n, n_components) whose components, if any, are independent."""
 
     def __init__(self, laws: Any) -> None:
         listed = [] if laws is None else laws if isinstance(laws, Sequence) else [laws]
@@ -87,7 +93,7 @@ class Marks:
         return marks
 
     def basis(self, marks: Array) -> Array:
-        """(n, n_basis), orthonormal under the law. The first is 1, so the others have zero mean."""
+        """Return the orthonormal basis (n, n_basis). The first is 1, so the rest have mean 0."""
         parts = [c.basis(column) for c, column in zip(self.components, marks.T, strict=True)]
         if any(np.isnan(part).any() for part in parts):
             row = np.isnan(np.hstack(parts)).any(axis=1).argmax()
@@ -98,7 +104,7 @@ class Marks:
 
     @cached_property
     def quadrature(self) -> tuple[Array, Array]:
-        """Marks and their probabilities: a product of even grids of scores or atoms, or Sobol's."""
+        """Marks and their probabilities: a product grid, or Sobol points if that is too large."""
         sizes = [len(component.nodes) for component in self.components]
         if math.prod(sizes) > _MAX_GRID:
             half = stats.qmc.Sobol(len(self), seed=0).random(_N_SOBOL // 2)

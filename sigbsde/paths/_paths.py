@@ -235,7 +235,7 @@ def paths_from(
 
 
 def unchecked_paths(states: ArrayLike, times: Array) -> Paths:
-    """Skip the scan for NaN, for paths that are about to be read, which scans them too."""
+    """Wrap `states` as `Paths` without the scan for NaN, which reading them does anyway."""
     values = _as_path_array("X", states)
     return paths_from(Selection(Arrays(values, None, times), range(len(values))))
 

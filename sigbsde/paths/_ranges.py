@@ -23,7 +23,7 @@ class Ranges:
         return len(self.parameters) + len(self.starts)
 
     def place(self, uniforms: Array) -> tuple[Parameters, dict[int, Array]]:
-        """The parameters and the starts, from a column in [0, 1) for each."""
+        """Map uniforms, a column for each range, to the parameters and the starts."""
         columns = iter(uniforms.T)
 
         def placed(ranges: dict[Any, tuple[float, float]]) -> dict[Any, Array]:
@@ -33,7 +33,7 @@ class Ranges:
 
 
 def as_parameters(values: Mapping[str, Any] | None, n_paths: int) -> Parameters:
-    """A user's values, with one for each path."""
+    """Check a user's parameters, and return each with one value for each path."""
     if values is not None and not isinstance(values, Mapping):
         raise TypeError(f"parameters must map names to values, got {values!r}.")
     result = {}
@@ -54,7 +54,7 @@ def rows_of(parameters: Parameters, rows: Any) -> Parameters:
 
 
 def as_columns(parameters: Parameters, shape: tuple[int, ...]) -> list[Array]:
-    """For paths and times of this `shape`: one array with a column for each parameter, or none."""
+    """Return a list of one array (*shape[:2], n_parameters) to append to x, or an empty one."""
     if not parameters:
         return []
     values = np.stack(list(parameters.values()), axis=1)

@@ -8,7 +8,7 @@ from sigbsde._types import Array
 
 @kernel
 def sums_from_zero(steps: Array) -> Array:
-    """It has one point more than `steps`."""
+    """Return the cumulative sums of `steps`, after a first point of zero."""
     n_paths, n_steps, n_channels = steps.shape
     sums = np.empty((n_paths, n_steps + 1, n_channels))
     for i in range(n_paths):
@@ -21,7 +21,7 @@ def sums_from_zero(steps: Array) -> Array:
 
 @kernel
 def trapezoid_sums(lengths: Array, values: Array) -> Array:
-    """`lengths` are those of the steps."""
+    """Return the running integral by the trapezoid rule, over steps of these `lengths`."""
     sums = np.empty(values.shape)
     for i in range(len(values)):
         for j in range(values.shape[2]):
@@ -34,7 +34,7 @@ def trapezoid_sums(lengths: Array, values: Array) -> Array:
 
 @kernel
 def extremes(values: Array, side: float) -> Array:
-    """The greatest so far for a `side` of 1, and the least for −1. A NaN stays, as in NumPy."""
+    """Return the running maximum (`side` 1) or minimum (−1). NaN propagates, as in NumPy."""
     result = np.empty(values.shape)
     for i in range(len(values)):
         for j in range(values.shape[2]):

@@ -47,12 +47,12 @@ class Selection:
         return self.source.parameters(self.numbers()) | self.given
 
     def ranges(self) -> Ranges:
-        """The source's, and the span of each parameter that is given."""
+        """Return the source's ranges, plus the span of each parameter that the user gave."""
         spans = {name: (v.min().item(), v.max().item()) for name, v in self.given.items()}
         return replace(self.source.ranges, parameters=self.source.ranges.parameters | spans)
 
     def frozen(self) -> Self:
-        """The same states, safe from changes to the user's arrays. A file is not copied."""
+        """Return a copy that later changes to the user's arrays cannot alter. Files stay shared."""
         source = self.source
         if not isinstance(source, Arrays) or isinstance(source.states, np.memmap):
             return self
@@ -81,7 +81,7 @@ class Selection:
         )
 
     def gather(self, pick: Callable[[Array, Any], Array], width: int, dtype: DTypeLike) -> Array:
-        """``pick(states, brownian)`` of every path, as one array."""
+        """Return ``pick(states, brownian)`` of all the paths, as one array."""
         shape = (len(self), len(self.source.times), width)
         check_memory(
             f"An array of shape {shape}",
@@ -97,7 +97,7 @@ class Selection:
         return result
 
     def numbers(self) -> Array:
-        """The paths' numbers in the source."""
+        """Return the paths' row numbers in the source."""
         rows = self.rows
         check_memory(f"{len(rows):,} paths", _BYTES_A_PATH * len(rows), "Use fewer paths.")
         return np.arange(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows

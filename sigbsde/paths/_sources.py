@@ -27,6 +27,7 @@ from sigbsde.sampling._normals import normals
 _READ_VALUES, _RELEASE_CHUNKS = 2**17, 32
 # Part of what a seed means: with another block size, every seed would give other paths.
 _BLOCK_VALUES, _UNIFORM_BLOCK = 2**15, 2**10
+# Keys of independent random streams. Jump j takes the last plus j. They too are part of a seed.
 _RANGE_STREAM, _CROSSING_STREAM, _TAIL_STREAM = range(2**16, 2**16 + 3)
 _FIRST_JUMP_STREAM = 2**17
 
@@ -54,7 +55,7 @@ PLAIN = Sampling()
 class Source(Protocol):
     """Numbered paths on one grid.
 
-    paid : for each, the terminal value of the problem that they were simulated from, if known.
+    paid : each path's terminal value g, if they were simulated from a problem and it is known.
     """
 
     times: Array
@@ -66,7 +67,7 @@ class Source(Protocol):
 
     @property
     def ranges(self) -> Ranges:
-        """What varies from path to path."""
+        """The starts and parameters that vary from path to path."""
 
     @property
     def jumps(self) -> Jumps | None:
@@ -77,13 +78,13 @@ class Source(Protocol):
         """The model's parameters that do not vary."""
 
     def parameters(self, rows: Array) -> Parameters:
-        """The values of the parameters that have a range."""
+        """Return these paths' values of the parameters that have a range."""
 
     def verify(self) -> None:
         """Raise if the paths are no longer what they were."""
 
     def read(self, rows: Array) -> Chunk:
-        """The paths with these sorted numbers."""
+        """Return the paths with these sorted numbers."""
 
 
 class Arrays:
@@ -113,7 +114,7 @@ class Arrays:
         return {}
 
     def verify(self) -> None:
-        """Arrays are checked as they are read."""
+        """Do nothing: arrays are checked as they are read."""
 
     def read(self, rows: Array) -> Chunk:
         if rows[0] // self.chunk_size % _RELEASE_CHUNKS == 0:
@@ -149,7 +150,7 @@ class Recipe:
     """Paths generated when read.
 
     Path numbers fall into blocks of a fixed size, each with its own random streams, so a path is
-    the same in whatever company it is read.
+    the same whichever others are read with it.
     """
 
     dtype: np.dtype[Any] = np.dtype(np.float64)
@@ -185,7 +186,7 @@ class Recipe:
         return self._from_ranges(rows)[0]
 
     def crossing_draws(self, rows: Array) -> Array:
-        """A uniform for each path, which decides what it touches between the grid's points."""
+        """Return a uniform for each path, which decides barrier touches between grid points."""
         return self._uniforms(_CROSSING_STREAM, rows, 1)
 
     def tail_draws(self, rows: Array) -> tuple[Array, Array]:
@@ -203,7 +204,7 @@ class Recipe:
         return self.ranges.place(draws)
 
     def _uniforms(self, stream: int, rows: Array, width: int) -> Array:
-        """They depend on the seed and the path's number alone, and not on the grid."""
+        """Return uniforms (n, width) that depend on the seed and path number, not on the grid."""
         blocks, which = np.unique(rows // _UNIFORM_BLOCK, return_inverse=True)
         draws = np.empty((len(blocks), _UNIFORM_BLOCK, width))
         for block, out in zip(blocks, draws, strict=True):
@@ -221,7 +222,7 @@ class Recipe:
         return self._generate(np.arange(min(self.block_size, 4)))[0][:, -1]
 
     def verify(self) -> None:
-        """Refuse to regenerate other paths than those that the terminal values came from."""
+        """Raise if the model no longer generates the paths that the terminal values came from."""
         if not np.allclose(self._first_path_ends(), self.witness, rtol=1e-9, atol=0):
             raise ValueError(
                 "The model no longer generates the paths that it did at simulate(). Its drift, "
@@ -263,7 +264,7 @@ class Recipe:
         return chunk
 
     def _draw(self, rows: Array) -> tuple[Array, Array]:
-        """The starts, and W's increments."""
+        """Return the starts and W's increments."""
         size, d = self.block_size, self.n_brownian
         blocks, which = np.unique(rows // size, return_inverse=True)
         generators, places = [self._generator(block) for block in blocks.tolist()], rows % size

@@ -32,7 +32,7 @@ class Proposal:
     feedback: Array | None
 
     def on(self, times: Array) -> "Proposal":
-        """Much the same drifts, held between other nodes."""
+        """Return about the same proposal on other nodes, with the same drift per unit of time."""
         old = np.searchsorted(self.times, (times[1:] + times[:-1]) / 2) - 1
         roots = np.sqrt(np.diff(times) / np.diff(self.times)[old])[:, None]
         feedback = None if self.feedback is None else self.feedback[old] * roots[..., None]
@@ -53,7 +53,7 @@ class Proposal:
             position += moved.sum(axis=1)
 
     def log_likelihood(self, increments: Array) -> Array:
-        """log dP/dQ up to each node, (n, n_nodes), from ΔW / √Δt (n, n_segments, n_brownian)."""
+        """Return log dP/dQ up to each node, (n, n_nodes), from each segment's ΔW / √Δt."""
         logs = np.zeros((len(self.shares), len(increments), len(self.times)))
         position = np.zeros(increments[:, 0].shape)
         for i, length in enumerate(np.diff(self.times)):

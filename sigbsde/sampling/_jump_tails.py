@@ -16,7 +16,7 @@ _DECADES = 10
 
 
 def with_tails(uniforms: Array, choices: Array) -> tuple[Array, Array]:
-    """Return `uniforms` (n, width) under that law, and each path's likelihood ratio dP/dQ.
+    """Return `uniforms` (n, width) with tails redrawn, and each path's likelihood ratio dP/dQ.
 
     `choices` (n, 3) are independent uniforms.
     """

@@ -12,13 +12,14 @@ import numpy as np
 from sigbsde._kernels import kernel
 from sigbsde._types import Array
 
+# NumPy's ziggurat: its layers, and where its tail begins. Other values would give other draws.
 _N_LAYERS, _EDGE = 256, 3.6541528853610088
 
 
 def _ziggurat() -> tuple[Array, Array, Array]:
-    """For each layer: 52 bits' bound for a sure hit, their step in x, and the density at its edge.
+    """Return each layer's bound for accepting 52 bits at once, x per unit, and edge density.
 
-    All have one area. Layer 0 is the base with the tail, and the others widen from the top down.
+    The layers have equal areas. Layer 0 is the base with the tail; the rest widen from the top.
     """
     edges, height = [_EDGE], math.exp(-(_EDGE**2) / 2)
     area = _EDGE * height + math.sqrt(math.pi / 2) * math.erfc(_EDGE / math.sqrt(2))
@@ -36,9 +37,9 @@ _BOUNDS, _STEPS, _HEIGHTS = _ziggurat()
 def normals(
     generators: Sequence[np.random.Generator], which: Array, places: Array, scales: Array
 ) -> Array:
-    """Row i is the ``places[i]``-th run of normals from ``generators[which[i]]``, times `scales`.
+    """Return as row i the ``places[i]``-th run of normals from ``generators[which[i]]``.
 
-    The rows are in order. The generators do not move on.
+    Each run is multiplied by `scales`. Rows must be sorted. The generators are not advanced.
     """
     states = np.array([rng.bit_generator.state["state"]["state"] for rng in generators])
     result = np.empty((len(which), len(scales)))

@@ -13,7 +13,7 @@ from sigbsde._types import Array
 def channel_matrix(
     channels: Any, projection: Any, sample: Array, names: Sequence[str] | None
 ) -> Array | None:
-    """The matrix (n_states, n_channels) to apply to the states, or None to take them all."""
+    """Return the matrix (n_states, n_channels) to apply to the states, or None for them all."""
     if channels is None and projection is None:
         return None
     matrix = np.eye(sample.shape[2])

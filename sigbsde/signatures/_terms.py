@@ -22,7 +22,7 @@ class Terms(NamedTuple):
 
     @property
     def size(self) -> int:
-        """How many there are, without listing them: a list might not fit in memory."""
+        """The number of terms, counted without listing them: a list might not fit in memory."""
         words = [self.n_channels**level for level in range(1, self.order + 1)]
         if self.kind == "signature":
             return sum(words)
@@ -35,7 +35,7 @@ class Terms(NamedTuple):
 
     @property
     def expanded_size(self) -> int:
-        """How many there are in the tensor algebra."""
+        """The number of terms of the full signature, through which a log-signature passes."""
         return self._replace(kind="signature").size
 
     @property
@@ -47,7 +47,7 @@ class Terms(NamedTuple):
 
 @lru_cache(maxsize=8)
 def hall_coordinates(terms: Terms) -> sparse.csr_array:
-    """The matrix that takes a log-signature from the tensor algebra to esig's Hall basis.
+    """Return the matrix that takes a log-signature from the tensor algebra to esig's Hall basis.
 
     A bracket expands into words that reorder its own letters, so the expansion splits into small
     blocks, one for each multiset of letters, and each is inverted alone.
