@@ -16,7 +16,7 @@ SCHEMES: dict[str, type[Scheme]] = {"chaos": ChaosScheme, "euler": EulerScheme}
 
 
 def build_scheme(design: Design) -> Scheme:
-    """The module, with the first weights that the design's seed gives."""
+    """Return the scheme, with initial weights drawn from the design's seed."""
     times, scales = design.grid.node_times, design.scales
     generator = torch.Generator().manual_seed(design.seed % 2**63)
 

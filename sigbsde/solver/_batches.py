@@ -55,7 +55,7 @@ def as_tensor(array: Array) -> Tensor:
 
 
 def held_out_mask(n_paths: int, fraction: float) -> Array:
-    """Which paths are kept from training.
+    """Return which paths are held out from training.
 
     Multiples of the golden ratio spread evenly over data that are sorted or periodic, and give a
     path the same role however many follow it, so a warm start never tests on a training path.
@@ -64,12 +64,12 @@ def held_out_mask(n_paths: int, fraction: float) -> Array:
 
 
 def squashed(terms: Tensor) -> Tensor:
-    """In place. The higher terms have heavy tails, whose outliers would dominate the gradient."""
+    """Map s to s / (1 + |s| / 4) in place, or heavy-tailed terms would dominate the gradient."""
     return terms.mul_(terms.abs().mul_(0.25).add_(1).reciprocal_())
 
 
 def paths_a_batch(batch_size: int | None, n_segments: int) -> int:
-    """Each segment of a path is a sample of its own, so with many of them fewer paths will do."""
+    """Return the batch size. Each segment is a sample, so many segments need fewer paths."""
     return batch_size or round(BATCH_SIZE * min(1, _SEGMENTS / n_segments) ** 0.7)
 
 
@@ -126,7 +126,7 @@ class SegmentDataset(Dataset):
 
 
 class Sweep:
-    """Every row once, in order, in batches of a bounded size."""
+    """Iterates over every row once, in order, in batches of a bounded size."""
 
     def __init__(self, dataset: SegmentDataset) -> None:
         x, signature = dataset.features.x, dataset.features.signature

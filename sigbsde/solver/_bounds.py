@@ -20,13 +20,13 @@ from sigbsde.solver._tensors import float_tensor
 _SAMPLE_VALUES = 2**21
 # Fewer paths than this may share their least g by chance.
 _MIN_TIES = 5
-# At maturity, exercise within this share of Y's spread of g is as good as g.
+# At maturity, exercise that pays within this share of Y's spread of g ties with g, for rounding.
 TIE = 1e-4
 
 
 @torch.no_grad()
 def implied_bounds(features: Features, targets: Array, raw: Equation, scales: Scales) -> Bounds:
-    """`raw` is the equation in the user's units, and `targets` is (n, k)."""
+    """Return the bounds of Y, from `targets` (n, k) and the `raw` equation in user's units."""
     values = features.x[0].size + features.x.shape[1] * targets.shape[1] * features.n_noises
     rows = slice(None, None, max(1, len(features) // max(256, _SAMPLE_VALUES // values)))
     sample = features.take(rows)
@@ -40,7 +40,7 @@ def implied_bounds(features: Features, targets: Array, raw: Equation, scales: Sc
 
 
 def _events_keep(side: int, floor: Array, events: Payments) -> Array:
-    """Return whether no event takes a value of side × `floor` any further that way."""
+    """Return whether side × Y stays at or above `floor` through each event, if it starts there."""
     keeps, level = (
         np.ones(len(floor), bool),
         side * floor + np.zeros((2, events.is_due.shape[1], 1)),
@@ -54,7 +54,7 @@ def _events_keep(side: int, floor: Array, events: Payments) -> Array:
 def _floor(
     side: int, outcomes: Array, events: Payments, sample: Features, raw: Equation, scales: Scales
 ) -> Array:
-    """The floor of side × Y, given side × g."""
+    """Return the floor of side × Y, given the `outcomes` side × g."""
     least = outcomes.min(axis=0)
     is_shared = (outcomes == least).sum(axis=0) >= max(_MIN_TIES, 1e-3 * len(outcomes))
     floor = np.full(len(least), -np.inf)
@@ -72,7 +72,7 @@ def _floor(
 
 
 def _holds_up(side: int, floor: Array, sample: Features, raw: Equation, scales: Scales) -> Array:
-    """Whether f never pulls an equation through its floor, wherever the others may be."""
+    """Return whether side × f ≥ 0 at each equation's floor, whatever the others' Y and Z."""
     grid, k, bounded = sample.grid, len(floor), np.isfinite(floor)
     t = float_tensor(np.concatenate([grid.node_times, grid.times[grid.middles]]))
     x = float_tensor(np.concatenate([sample.x, sample.driving.x_middle], axis=1))

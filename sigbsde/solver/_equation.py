@@ -15,7 +15,7 @@ from sigbsde.paths._ranges import from_columns
 from sigbsde.solver._state import BSDE
 from sigbsde.solver._tensors import add_constants
 
-# An offer within this share of Y's spread of the floor is the floor itself, up to rounding.
+# Exercise must beat the floor by this share of Y's spread, or rounding alone could trigger it.
 FLOOR_MARGIN = 1e-6
 _JUMP_NAMES = {"u", "nu", "marks"}
 
@@ -54,7 +54,7 @@ class Equation(nn.Module):
             add_constants(self, marks=law.marks, weights=law.weights, basis=basis)
 
     def drift(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        """f, for t (m,), x (n, m, n_x), y (n, m, k) and z (n, m, k, n_noises)."""
+        """Return f, for t (m,), x (n, m, n_x), y (n, m, k) and z (n, m, k, n_noises)."""
         if not self.has_driver:
             return torch.zeros_like(y)
         y = torch.addcmul(self.level, y, self.scale).flatten(0, 1)
@@ -70,13 +70,13 @@ class Equation(nn.Module):
         return self._call(t, x, unknowns[0], z, **jumps) / self.scale
 
     def jacobians(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        """∂f/∂y (n, m, k, k) and ∂f/∂z (n, m, k, k, n_noises)."""
+        """Return ∂f/∂y (n, m, k, k) and ∂f/∂z (n, m, k, k, n_noises)."""
         return self.linearised(t, x, y, z)[1:]
 
     def linearised(
         self, t: Tensor, x: Tensor, y: Tensor, z: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """f, and its `jacobians`."""
+        """Return f, ∂f/∂y and ∂f/∂z."""
         y, z = y.detach().requires_grad_(), z.detach().requires_grad_()
         with torch.enable_grad():
             f = self.drift(t, x, y, z)
@@ -91,25 +91,25 @@ class Equation(nn.Module):
         return f.detach(), by_y, by_z
 
     def for_weights(self, x: Tensor, moves: Tensor) -> Tensor:
-        """The noises' moves from `x` on, each over its variance in a unit of time."""
+        """Return the increments that drive Γ: jump sums are divided by their intensity at `x`."""
         if (law := self.bsde.jumps) is None:
             return moves
         variance = (law.rates(x) / self.bsde.jump_rate).clamp(min=1e-6)[..., None]
         return torch.cat([moves[..., : -law.n_basis], moves[..., -law.n_basis :] / variance], -1)
 
     def with_jumps_within(self, z: Tensor, span: Tensor) -> Tensor:
-        """With U shrunk until no jump moves Y by more than `span`, (k, 1)."""
+        """Return `z` with U shrunk until no jump moves Y by more than `span`, (k, 1)."""
         if not (n_basis := self.bsde.n_basis):
             return z
         largest = (z[..., -n_basis:] @ self.basis).abs().amax(dim=-1, keepdim=True)
         return torch.cat([z[..., :-n_basis], z[..., -n_basis:] * (span / largest).clamp(max=1)], -1)
 
     def is_coupled(self, x: Tensor, n_noises: int) -> bool:
-        """Whether one equation's f reads another's y or z, at some random point above `x`."""
+        """Return whether one equation's f depends on another's y or z, at random y and z."""
         return _has_links(self.jacobians(self.node_times, x, *self._points(x, n_noises, 1.0)[0]))
 
     def is_linear(self, x: Tensor, n_noises: int) -> bool:
-        """Whether each equation's f is affine in its own y and z, and free of the others'."""
+        """Return whether each equation's f is affine in its own y and z, and free of others'."""
         try:
             first, second = (
                 self.jacobians(self.node_times, x, *p) for p in self._points(x, n_noises, 3.0)
@@ -128,7 +128,7 @@ class Equation(nn.Module):
             return True
 
     def _points(self, x: Tensor, n_noises: int, size: float) -> list[tuple[Tensor, Tensor]]:
-        """Two random pairs of y and z above each `x`."""
+        """Return two random pairs (y, z) for each row of `x`."""
         shape = (2, *x.shape[:2], len(self.level), 1 + n_noises)
         points = size * torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(x)
         return [(point[..., 0], point[..., 1:]) for point in points]
@@ -138,7 +138,7 @@ class Equation(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Return Y just before the nodes, given Y just `after` them, and where the contract ends.
 
-        `with_hindsight`, `after` is a path's own outcome, which may well lie below the floor.
+        With `with_hindsight`, `after` is a path's own outcome, so the floor does not apply.
         """
         if not payments.events:
             return after, torch.zeros_like(after, dtype=torch.bool)

@@ -6,16 +6,18 @@ from sigbsde._types import Array
 from sigbsde.features._features import Features
 from sigbsde.solver._state import ExchangeableStates, Scales
 
+# With fewer states than this, a dense network has little to gain from sharing weights.
 _MIN_STATES = 3
+# The values on which the loadings are regressed. More is less noise, and more time.
 _SAMPLE_VALUES = 2**21
-# A state diffuses if W explains this share of the variance of its moves.
+# A state diffuses if W explains this share of its moves' variance. Less would admit smooth states.
 _MIN_EXPLAINED = 0.3
 
 
 def find_exchangeable_states(
     features: Features, targets: Array, rows: Array, scales: Scales
 ) -> ExchangeableStates | None:
-    """From some of the training `rows`. None if too few states diffuse."""
+    """Return the states that diffuse, judged on the training `rows`, or None if too few do."""
     n_states, d = features.layout.n_states, features.n_brownian
     rows = rows[:: max(1, len(rows) * features.x[0].size // _SAMPLE_VALUES)]
     if min(n_states, d) < _MIN_STATES or len(rows) * features.grid.n_segments < 4 * d:
@@ -43,7 +45,7 @@ def find_exchangeable_states(
 
 
 def _regress(moves: Array, noise: Array) -> tuple[Array, Array]:
-    """Each state's loadings on W, less those that chance would give, and its R²."""
+    """Return each state's loadings on W, with insignificant ones set to zero, and its R²."""
     moves = (moves - moves.mean(axis=0)).reshape(-1, moves.shape[2])
     noise = (noise - noise.mean(axis=0, dtype=np.float64)).reshape(len(moves), -1)
     loadings = np.linalg.solve(noise.T @ noise, noise.T @ moves)
@@ -54,7 +56,7 @@ def _regress(moves: Array, noise: Array) -> tuple[Array, Array]:
 
 
 def _completed(axes: Array) -> Array | None:
-    """These unit vectors, and more until they span W. None stands for W's own axes."""
+    """Return these unit vectors, and more until they span W; or None if they are W's own axes."""
     if axes.shape[0] == axes.shape[1] and np.allclose(axes, np.eye(len(axes)), atol=0.05):
         return None
     powers, basis = np.linalg.eigh(axes.T @ axes)
@@ -62,7 +64,7 @@ def _completed(axes: Array) -> Array | None:
 
 
 def _common_scale(x: Array, targets: Array) -> tuple[Array, Array]:
-    """Compare levels, performances or gains: whichever's extremes say most of g."""
+    """Return a gain and offset to compare X, X − X_0 or X / X_0, whichever best explains g."""
     start = x[:, 0].mean(axis=0)
     views = [(np.ones_like(start), np.zeros_like(start)), (np.ones_like(start), -start)]
     if (start > 0).all():
@@ -75,7 +77,7 @@ def _common_scale(x: Array, targets: Array) -> tuple[Array, Array]:
 
 
 def _explained(levels: Array, targets: Array) -> float:
-    """The share of g's variance between groups of paths, sorted by their best or worst state."""
+    """Return the share of g's variance explained by bins of the best, or the worst, state."""
     centred = targets.reshape(len(targets), -1) - targets.mean(axis=0)
     centred /= np.maximum(centred.std(axis=0), 1e-300)
     return max(

@@ -29,6 +29,7 @@ def with_nodes_for(obstacle: Obstacle | None, X: Segments) -> Segments:
 
 @own_modes()
 def with_obstacle(features: Features, bsde: BSDE) -> Features:
+    """Return `features` with the obstacle's exercise values added to its payments."""
     if bsde.obstacle is None:
         return features
     grid, x, layout = features.grid, features.x, features.layout

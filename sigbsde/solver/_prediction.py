@@ -28,7 +28,7 @@ class Prediction(Public, tuple[Array, Array]):
     x : ndarray of shape (n_paths, n_segments + 1, n_x)
         The states, functionals and parameters at the nodes.
     exercise : bool ndarray of shape (n_paths, n_segments + 1)
-        Where exercising beats holding on. A holder exercises at the first True.
+        Where exercise pays at least the continuation value. A holder exercises at the first True.
     knocked_out : bool ndarray of shape (n_paths, n_segments + 1)
         Where a knock-out has been seen by then. `z` is zero there, and so is `y` after its time.
     rebate : ndarray of shape (n_paths,)
@@ -38,7 +38,7 @@ class Prediction(Public, tuple[Array, Array]):
     payments : ndarray of shape (n_paths, p)
         What is paid on those dates, unless the holder has exercised.
     u : ndarray of shape (n_paths, n_segments, n_marks), or None
-        Under jumps, what Y would gain by one, at each of the solver's `marks_`.
+        Under jumps, the change in Y that a jump would cause, at each of the solver's `marks_`.
     """
 
     y: Array

@@ -14,15 +14,19 @@ from scipy.linalg import solve_triangular
 
 from sigbsde._types import Array
 
+# Limits on the polynomial's size. A larger one follows the error more closely, and its noise too.
 _MAX_DEGREE, _MAX_TERMS, _PATHS_A_TERM = 8, 130, 300
 # No path may decide more than this share of the fit at its own point, as one in a tail would.
 _MAX_LEVERAGE = 0.1
+# The polynomial is held constant beyond this multiple of the box, where it would grow fast. A
+# degree above 2 needs this ratio of signal to noise in its top terms: more gives smoother
+# sensitivities.
 _MARGIN, _CLEAR = 1.05, 4.0
 
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """`powers` (n_terms, n_columns) and `coefficients` (n_terms, k), on a box of x's `columns`."""
+    """A Legendre series in x's `columns`: `powers` (n_terms, n_columns), `coefficients`."""
 
     columns: Array
     low: Array
@@ -43,7 +47,7 @@ class Surface:
 
 
 def fit_surface(starts: Array, columns: Array, draws: Array) -> Surface | None:
-    """For the draws (n, k) less their mean. None if the paths are too few for so many columns."""
+    """Regress the centred `draws` (n, k) on the starts. Return None if the paths are too few."""
     box = starts[:, columns].astype(np.float64)
     for degree in range(_MAX_DEGREE, 0, -1):
         if math.comb(len(columns) + degree, degree) > min(_MAX_TERMS, len(box) / _PATHS_A_TERM):

@@ -30,8 +30,8 @@ class BSDE:
     kinks : the nodes at which a dated event gives the value a kink or a jump.
     payoff_jumps : the nodes beside a jump in the payoff of exercise at any time.
     parameters : the names of x's last columns, which the callables may take as keywords.
-    jumps : their law. Z is then followed by U's coordinates, times the root of `jump_rate`.
-    jump_rate : their usual intensity, or one over the horizon if that is more.
+    jumps : the law of the jumps. Z is then followed by U's coordinates, times √`jump_rate`.
+    jump_rate : the usual intensity, or one over the horizon if that is more.
     """
 
     driver: Captured | None
@@ -52,7 +52,7 @@ class BSDE:
         return self.jumps.n_basis if self.jumps else 0
 
     def split(self, z: Array) -> tuple[Array, Array | None]:
-        """Z alone, and U at the marks of the law's quadrature."""
+        """Return Z alone, and U at the marks of the law's quadrature."""
         if self.jumps is None:
             return z, None
         z, u = np.split(z, [-self.n_basis], axis=-1)
@@ -65,7 +65,7 @@ class Scales:
 
     trend : a first guess of the standardised Y at each node, which the network adds to.
     flows : the mean standardised cash flow at each node. Y just before it is that much higher.
-    segment_gain : how large each segment's martingale is likely to be, beside the mean segment's.
+    segment_gain : the likely size of each segment's martingale, relative to the mean segment.
     """
 
     x_centre: Array
@@ -117,14 +117,14 @@ class Bounds:
 
 @dataclass(frozen=True, eq=False)
 class MoveLimits:
-    """How far the states' moves may go, as logarithms (n_segments, n_states) of `MoveSizes`' sizes.
+    """The training range of the states' moves, as logarithms of sizes (n_segments, n_states).
 
     power, least_level : sizes are divided by max(level, least_level) ** power, for each state.
     diffuses : whether a state's sizes are the same on a coarser grid.
     counts : the steps in each segment.
     typical : the root mean square in training.
     largest, burst : the limits of one move, and of one segment's volatility.
-    high, low : those of the volatility from the start to each segment's end.
+    high, low : the limits of the volatility from the start to each segment's end.
     """
 
     power: Array
@@ -143,7 +143,7 @@ class TrainingRange:
     """What the training paths were like.
 
     low, high : the range of the states and functionals, (n_nodes, n_x).
-    lowest, highest : the limits beyond which a path is unlike them.
+    lowest, highest : the limits beyond which a path is out of range.
     """
 
     low: Array
@@ -225,14 +225,14 @@ class Estimate:
     converged: bool | None = None
 
     def shifts(self, starts: Array) -> Array:
-        """The whole correction, (n, k), for the states and functionals at time 0."""
+        """Return the whole correction to Y0, (n, k), for the states and functionals at time 0."""
         shifts = np.tile(self.start_shift, (len(starts), 1))
         return shifts if self.surface is None else shifts + self.surface(starts)
 
 
 @dataclass(frozen=True, eq=False)
 class Interpolation:
-    """The network between the nodes: an entry of `INTERPOLATORS`, its units and its weights.
+    """The saved interpolator: its version in `INTERPOLATORS`, its units and its weights.
 
     past_rate, past_gain : an integral over a time s enters as (integral − rate × s) × gain.
     gap : how far it misses the nodes' values on held-out paths, as a share of the spread of g.

@@ -8,7 +8,7 @@ import torch
 
 
 class _ProcessSettings:
-    """Those that all threads share, so the first to enter sets them and the last restores them."""
+    """Torch's process-wide settings. The first thread in sets them; the last out restores."""
 
     def __init__(self) -> None:
         self.lock, self.n_inside, self.restore = threading.Lock(), 0, ExitStack()
@@ -39,7 +39,7 @@ _PROCESS_SETTINGS = _ProcessSettings()
 
 @contextmanager
 def own_modes() -> Iterator[None]:
-    """Gradients on, full float32, and new tensors on the CPU."""
+    """Run with gradients on, in full float32, and with new tensors on the CPU."""
     with _PROCESS_SETTINGS, torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
         for device in ("cpu", "cuda", "mps", "xpu"):
             if torch.is_autocast_enabled(device):

@@ -14,19 +14,23 @@ from sigbsde._types import Array
 from sigbsde.features._features import Features
 from sigbsde.solver._state import MoveLimits, TrainingRange
 
+# The chance that a path from the training law passes a limit. More would warn sooner, and falsely.
 _RARITY = 1e-8
+# The values that are read at a time, and that set the limits. More fixes the tails better, slowly.
 _SAMPLE_VALUES = 2**21
-# How many times its usual size a volatility may be: over one segment, and since the start.
+# How many times its usual size a volatility may be: over one segment, and since the start. Tighter
+# allowances, here and below, would catch a wrong model sooner, and warn of ordinary markets.
 _MAX_BURST, _MAX_VOLATILITY, _MIN_VOLATILITY = 4.0, 2.2, 0.22
 # How many standard deviations one move may be.
 _MAX_JUMP = 9.0
-# Quoted prices can stand still for a few days.
+# Too low a volatility is judged only from this many moves, since quotes can stand still for days.
 _MIN_MOVES_FOR_CALM = 8
+# Slack for the rounding of `MoveSizes`, whose logarithms are in float16.
 _HALF_PRECISION = 0.05
 
 
 def learn(features: Features) -> TrainingRange:
-    """From paths that are complete, and on the fitted grid."""
+    """Return the training range of paths that are complete, and on the fitted grid."""
     low, high = features.x.min(axis=0).astype(float), features.x.max(axis=0).astype(float)
     n_states, start = features.layout.n_states, 0.25 * (high[0] - low[0])
     sample = features.take(slice(None, None, max(1, features.x.size // _SAMPLE_VALUES)))
@@ -52,7 +56,7 @@ def learn(features: Features) -> TrainingRange:
 
 
 def _tail(values: Array) -> Array:
-    """Hill's estimate, along the first axis, of the value that is exceeded as rarely as allowed."""
+    """Return the level exceeded with the chance `_RARITY`, by Hill's estimate along axis 0."""
     n_top = max(1, min(len(values) - 1, round(1.5 * math.sqrt(len(values)))))
     rows = np.moveaxis(values, 0, -1).copy()  # Selection is far faster along the last axis.
     rows.partition(-n_top - 1)
@@ -79,7 +83,7 @@ def _move_limits(sample: Features) -> MoveLimits:
     power = np.where((states > 0).all(axis=(0, 1)), slope.clip(0, 1), 0)
 
     largest, usual, so_far = _sizes(sample, power, least)
-    # With a steady volatility, sizes follow chi's law, whose tail is light even before a logarithm.
+    # At constant volatility, sizes are chi-distributed, with a light tail even without logarithms.
     is_steady = usual.var(axis=0).sum(axis=0) < 1.1 * polygamma(1, counts / 2).sum() / 4
 
     def limit(logs: Array, allowance: Array) -> Array:
@@ -102,7 +106,7 @@ def _move_limits(sample: Features) -> MoveLimits:
 
 
 def _persistence(moves: Array) -> Array:
-    """The correlation of each state's move with its next, which is near 1 if it is smooth."""
+    """Return each state's autocorrelation of moves at lag 1, which is near 1 if it is smooth."""
     moves = moves - moves.mean(axis=0)
     return (moves[:, 1:] * moves[:, :-1]).sum(axis=(0, 1)) / ((moves**2).sum(axis=(0, 1)) + 1e-300)
 
@@ -112,7 +116,7 @@ def _levels(states: Array) -> Array:
 
 
 def _sizes(features: Features, power: Array, least: Array) -> tuple[Array, Array, Array]:
-    """Logarithms of each segment's largest move and volatility, and of the volatility so far."""
+    """Return logarithms of each segment's largest move and volatility, and the latter so far."""
     levels = _levels(features.x[..., : len(power)].astype(np.float64))
     scale = power * np.log(np.maximum(levels, least))
     usual = features.moves.usual - scale
@@ -126,7 +130,7 @@ def _running(logs: Array, counts: Array) -> Array:
 
 
 def out_of_range(features: Features, training_range: TrainingRange) -> str | None:
-    """Say how many of the paths are unlike the training paths, and in what."""
+    """Return a warning of how many paths leave the training range and how, or None."""
     size = max(1, _SAMPLE_VALUES // features.x[0].size)
     odd: dict[str, tuple[int, str]] = {}
     for first in range(0, len(features), size):
@@ -153,7 +157,7 @@ _Finding = tuple[str, Array, str]
 
 
 def _first(mask: Array) -> tuple[Array, tuple[int, int, int]]:
-    """The rows with anything in them, and the earliest place in the first."""
+    """Return the rows with any True, and the index of the first True."""
     path, time, channel = map(int, np.unravel_index(mask.argmax(), mask.shape))
     return np.flatnonzero(mask.any(axis=(1, 2))), (path, time, channel)
 
@@ -213,7 +217,7 @@ def _odd_moves(features: Features, limits: MoveLimits) -> list[_Finding]:
 
 
 def _widening(observed: Array, fitted: Array, exceeded: float) -> Array:
-    """How much farther the logarithm of a volatility strays when it comes from fewer moves."""
+    """Return how much a limit on log volatility widens when fewer moves are observed."""
     wide, narrow = (_spreads(tuple(n.tolist()), exceeded) for n in (observed, fitted))
     return np.log(wide / narrow)[:, None] / 2 + math.copysign(_HALF_PRECISION, 0.5 - exceeded)
 

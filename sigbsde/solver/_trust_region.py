@@ -12,13 +12,16 @@ from sigbsde._checks import NotFiniteError
 from sigbsde.solver._batches import SegmentDataset, as_tensor
 from sigbsde.solver._equation import Equation
 
+# Paths on which the driver's extremes are taken, and the ODEs' steps a segment. More is surer, and
+# slower.
 _N_PATHS, _ODE_STEPS = 256, 8
+# The region is widened by this share. Less could clip the true Y; more restrains training less.
 _MARGIN = 0.02
 
 
 @torch.no_grad()
 def trust_region(equation: Equation, data: SegmentDataset) -> torch.Tensor | None:
-    """The least and greatest standardised Y, (2, k). None where the theorem does not apply."""
+    """Return the least and greatest standardised Y, (2, k), or None if no comparison holds."""
     if not equation.has_driver or data.y is None:
         return None
     batch = data[np.unique(np.linspace(0, len(data) - 1, _N_PATHS).astype(int))][0]

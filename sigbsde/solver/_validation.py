@@ -13,6 +13,7 @@ from sigbsde.solver._state import Design
 
 # In standard errors: true Brownian paths fail one of the tests below about once in 10^8 tries.
 _TOLERANCE = 7.0
+# The increments of W that are tested. More would detect a smaller fault, and take longer.
 _SAMPLE_VALUES = 2**22
 
 
@@ -52,7 +53,7 @@ def check_targets(y: Any, n_paths: int) -> Array:
 
 
 def check_brownian(features: Features) -> None:
-    """The expansion's terms have zero mean, and Y0 no bias, only if W is as it should be."""
+    """Refuse a W that is not a standard Brownian motion, which would bias Y0."""
     noise, grid = features.driving, features.grid
     stride = max(1, noise.increment.size // _SAMPLE_VALUES)
     steps = noise.increment[::stride].astype(np.float64)
@@ -88,7 +89,7 @@ def check_brownian(features: Features) -> None:
 
 
 def check_jumps(features: Features) -> None:
-    """The jumps' terms have zero mean only if the intensity and the marks' law are as stated."""
+    """Refuse jumps that do not fit their stated intensity and marks, which would bias Y0."""
     if (law := features.jumps) is None:
         return
     sums, rates = features.driving.jump, law.rates(features.x)
@@ -117,7 +118,7 @@ def check_jumps(features: Features) -> None:
 
 
 def _limit(variance: Any) -> Any:
-    """Bernstein's, so that a few jumps are not taken for a normal sum."""
+    """Return a Bernstein-type bound on a centred sum, which holds even for a few jumps."""
     return (_TOLERANCE - 1) * np.sqrt(variance) + 6
 
 

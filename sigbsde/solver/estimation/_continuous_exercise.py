@@ -14,22 +14,23 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.solver.schemes._scheme import STRIDES
 
+# The mean overshoot of a Gaussian walk, −ζ(½) / √(2π).
 _BETA = 0.5826
 _STRIDES = np.array(STRIDES)
 _EXTRA = _STRIDES * (1 + 4 * _BETA**2 * (1 - _STRIDES**-0.5) ** 2) - 1
-# How far apart the two estimates are, and what may then be left, both as shares of the first. They
-# are a third apart at a jump in the obstacle, where the loss falls only as √Δt. Even where they
-# agree, both move in proportion to an error in the rule's boundary.
+# The bias left (`_LEFT`), interpolated in the gap between the two estimates (`_APART`), both as
+# shares of the first. The gap is a third at a jump in the obstacle, where the loss falls only as
+# √Δt. Even with no gap some is left, since an error in the rule's boundary moves both.
 _APART, _LEFT = (-1.0, -0.1, 0.15, 0.3), (1.0, 0.2, 0.2, 3.0)
 
 
 def date_draws(losses: Array) -> dict[str, Array]:
-    """From each path's `losses` (n, k, 2): draws of what Y0 gains, and of the estimates' gap."""
+    """Return draws of Y0's gain c Δt and of its two estimates' gap, from `losses` (n, k, 2)."""
     near, far = np.moveaxis(losses / _EXTRA, 2, 0)
     return {"dates": 2 * near - far, "dates_gap": near - far}
 
 
 def date_bias(gain: Array, gap: Array) -> Array:
-    """What the gain may leave open, from the means of the draws."""
+    """Return the bias that may remain after adding the mean `gain`, given the mean `gap`."""
     first = np.abs(gain - gap)
     return np.maximum(first * np.interp(gap / (first + 1e-30), _APART, _LEFT), np.abs(gap) / 2)

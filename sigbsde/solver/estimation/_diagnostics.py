@@ -1,4 +1,4 @@
-"""Where a fit's answer would mislead: an error if it has diverged, and else warnings."""
+"""Diagnostics of a fit: an error if it has diverged, and warnings if Y0 may mislead."""
 
 import contextlib
 
@@ -12,13 +12,14 @@ from sigbsde.solver.estimation._held_out import Budget, Draws, HeldOutStatistics
 
 # A bias below this share of Y0, or of the spread of g, is not worth a warning.
 _NEGLIGIBLE = 2e-4
+# An estimate that rests on fewer paths than this gets a warning. More would warn of sounder fits.
 _FEW_PATHS = 20
 _USE_SOLVE = "Use sigbsde.solve, which steers paths towards rare events, or more paths."
 _UNSEEN = f"So Y0 and its error bar may both miss what they pay. {_USE_SOLVE}"
 
 
 def check_converged(residuals: list[float]) -> None:
-    """`residuals` has the held-out residual before training and after each epoch."""
+    """Raise if the held-out residual, listed before training and after each epoch, blew up."""
     if residuals[-1] > 3 * max(residuals[0], 1):
         raise FloatingPointError(
             f"Training diverged: the held-out residual rose from {residuals[0]:.3g} to "
@@ -30,7 +31,7 @@ def check_converged(residuals: list[float]) -> None:
 def diagnose(
     statistics: HeldOutStatistics, draws: Draws, residuals: list[float], unseen: SegmentDataset
 ) -> list[str]:
-    """Return what is in doubt about a plain fit. `draws` are those of the `unseen` paths."""
+    """Return the warnings for a plain fit. `draws` are those of the `unseen` paths."""
     scales, budget = unseen.scales, statistics.budget()
     found = [
         _of_training(draws, residuals) or _of_bias(budget, _size(statistics, scales)),
@@ -43,7 +44,7 @@ def diagnose(
 
 
 def _size(statistics: HeldOutStatistics, scales: Scales) -> Array:
-    """|Y0|, in standardised units."""
+    """Return |Y0|, in standardised units."""
     mean = statistics.moments["value"].mean + statistics.budget().shift
     return np.abs(scales.level / scales.scale + mean)
 
@@ -112,7 +113,7 @@ def of_rare_paths(
 
 
 def _of_rare_events(statistics: HeldOutStatistics, unseen: SegmentDataset) -> str | None:
-    """Doubt a jump or a knock-out that few paths meet, since the noise does not show its effect.
+    """Warn of a jump or a knock-out that few paths meet, whose effect the standard error misses.
 
     By the rule of three, an event that none of n paths meets may still have the chance 3 / n.
     """

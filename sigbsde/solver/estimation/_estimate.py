@@ -12,15 +12,16 @@ from sigbsde.solver._start_surface import Surface, fit_surface
 from sigbsde.solver._state import Bounds, Estimate
 from sigbsde.solver.estimation._held_out import Budget, HeldOutStatistics
 
-# The driver and the network run in float32.
+# The least relative error of Y0, since the driver and the network run in float32.
 _ROUNDING = 2e-7
+# The paths on which the start surface is regressed. More lowers its noise, and takes longer.
 _MAX_SURFACE_PATHS = 300_000
 
 
 def estimate(
     statistics: HeldOutStatistics, budget: Budget, data: SegmentDataset, bounds: Bounds
 ) -> Estimate:
-    """`data` has some of the paths behind the `statistics`."""
+    """Return Y0 with its error bar and bounds. `data` has some of the `statistics`' paths."""
     scheme, moments, scales = statistics.scheme, statistics.moments, data.scales
     shift = moments["correction"].mean + budget.shift + statistics.date_gain
     starts = data.features.x[:, 0]
@@ -60,7 +61,7 @@ def error_budget(budget: Budget, scale: Array, error: Array) -> dict[str, Array]
 
 
 def start_surface(statistics: HeldOutStatistics, data: SegmentDataset) -> Surface | None:
-    """How the Newton step varies with the start. It has no error bar, so all paths may serve."""
+    """Regress Y0's correction on the start. It has no error bar, so training paths may serve."""
     layout, rows = data.features.layout, data.rows[:_MAX_SURFACE_PATHS]
     starts, n_parameters = data.features.x[rows, 0], len(layout.parameters)
     columns = np.r_[: layout.n_states, layout.n_x - n_parameters : layout.n_x]

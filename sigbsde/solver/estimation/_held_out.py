@@ -1,4 +1,4 @@
-"""What paths that were not trained on say of Y0 and of its error."""
+"""Held-out statistics: Y0 and the parts of its error, from paths that were not trained on."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -17,6 +17,7 @@ from sigbsde.solver.estimation._running_moments import RunningMoments
 from sigbsde.solver.schemes._scheme import Scheme
 
 Draws = dict[str, Array]
+# Refinement may stop after this many paths. Fewer is faster, and judges the bias less surely.
 _LEAST_REFINED = 600
 
 
@@ -68,7 +69,7 @@ class HeldOutStatistics:
         self.limits: tuple[Array, Array] | None = None
 
     def draws(self, dataset: SegmentDataset, scheme: Scheme | None = None) -> Draws:
-        """`Scheme.evaluate`, with "value" a draw of Y0. `scheme` may be this one on finer steps."""
+        """Return `Scheme.evaluate`'s draws, and "value" for Y0. `scheme` may have finer steps."""
         draws = evaluate(scheme or self.scheme, dataset)
         if not all(np.isfinite(values).all() for values in draws.values()):
             raise FloatingPointError(
@@ -127,7 +128,7 @@ class HeldOutStatistics:
         gain, curvature = self.moments["gain"], self.moments["curvature"]
         # A gain that noise could explain would only add that noise to Y0.
         is_taken = (np.abs(gain.mean) > 2 * gain.stderr) & self.scheme.is_corrected
-        # The second-order term has the sign of its estimate, and is mostly the smaller of the two.
+        # The true second-order term lies mostly between zero and its estimate, so take half.
         bend = curvature.mean / 2 * self.scheme.is_corrected
         return Budget(
             shift=gain.mean * is_taken + bend + shortfall,
@@ -168,17 +169,17 @@ class HeldOutStatistics:
                 return
 
     def _is_bias_negligible(self) -> bool:
-        """Whether more of the audit could hardly change the bar."""
+        """Return whether refining more paths could hardly change the error bar."""
         parts = (self.moments[name] for name in ("gain", "remainder", "curvature", "doubt"))
         widths = sum(part.half_width for part in parts)
         return bool(np.all(widths < self.moments["value"].half_width / 6))
 
 
 def _loadings(draws: Array, controls: Array) -> Array:
-    """How much of each zero-mean control to take off, (k, n_controls).
+    """Return the coefficients (k, n_controls) of the control variates, by least squares.
 
-    A good network leaves nothing to take. A poor one, or one that cannot resolve a rare event's
-    small value, adds noise that this removes. It must show a gain out of sample.
+    They remove the noise that a poor network adds, or one that cannot resolve a rare event's small
+    value. They are zero unless a fit on each half of the paths cuts the other half's variance.
     """
     loadings = np.zeros(controls.shape[1:])
     for i in range(draws.shape[1]):

@@ -1,4 +1,4 @@
-"""The Newton step for Y0 again, on several parts of each segment, and what it leaves out.
+"""Refinement: the bias of Y0, from repeating its Newton step on subsegments.
 
 A scheme holds the driver's slopes over a whole segment, and takes ∫f ds from a few points. Here the
 slopes and f follow the path. With m parts the error falls as 1 / m, so m and m / 2 extrapolate.
@@ -18,13 +18,15 @@ from sigbsde.solver.schemes._adjoint import Adjoint
 from sigbsde.solver.schemes._scheme import Inside, Scheme
 from sigbsde.solver.schemes._survival import survival_of
 
-# The network's error in Y, as a share of a segment's residual, which is mostly the error of Z.
+# The network's error in Y, as a share of a segment's residual, which is mostly the error of Z. More
+# widens the error bar.
 _VALUE_SHARE = 0.35
+# The largest bump of the standardised U. A larger one would overstate a driver such as exp(U).
 _MAX_U_ERROR = 0.1
 
 
 class _Points(NamedTuple):
-    """The ansatz at the parts' ends, (n, n_segments, m + 1, ...)."""
+    """The network's solution at the subsegments' ends, (n, n_segments, m + 1, ...)."""
 
     t: Tensor
     x: Tensor
@@ -36,7 +38,7 @@ class _Points(NamedTuple):
 def refine(
     scheme: Scheme, batch: Batch, times: Tensor, x: Tensor, parts: Tensor
 ) -> dict[str, Tensor]:
-    """Per path (n, k), for a batch with the `x` and `parts` of its `Subsegments` at `times`.
+    """Return these draws (n, k), for a batch with its `Subsegments`' `x` and `parts` at `times`.
 
     finer : a draw whose mean is the error of the network's value at time 0.
     remainder : a draw whose mean is the size of the last extrapolation.
@@ -68,7 +70,7 @@ def refine(
     is_reached = left > -1e-5 * scheme.lengths[..., None]
 
     def trapezoids(stride: int, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Each part's integral, by its two ends. An end beyond a knock-out has no share."""
+        """Return each part's two trapezoid terms. An end beyond a knock-out has no weight."""
         spans = -left[:, :, ::stride].clamp(min=0).diff(dim=2)
         after = spans * is_reached[:, :, stride::stride] / 2
         before, after = (w.view(*w.shape, *[1] * (values.ndim - 4)) for w in (spans - after, after))
@@ -100,7 +102,7 @@ def refine(
     if m > 1:
         remainder = finer - newton(2, defects, jumps)[0]
         finer = finer + remainder
-    else:  # The trapezoid rule's error is about its gain on the left-point rule, over their number.
+    else:  # Estimate the trapezoid rule's error from its difference from the left-point rule.
         remainder = (finer - newton(1, 0 * defects, jumps)[0]) * (2 / len(times))
 
     alive = inside.stops[:, :-1].cumsum(dim=1) == inside.stops[:, :1]
@@ -124,7 +126,7 @@ def _second_order(
     residuals: Tensor,
     reach: Tensor,
 ) -> dict[str, Tensor]:
-    """`reach` is Γ at the start of each part, and zero once the contract has ended."""
+    """Return "curvature" and "doubt". `reach` is Γ at each part's start, or zero once ended."""
     middle = reach.shape[2] // 2
     t, x, y, z = points.t[:, middle], *(values[:, :, middle] for values in points[1:4])
     weights, centre = reach[:, :, middle], f[:, :, middle]
@@ -133,7 +135,7 @@ def _second_order(
     later = (residuals * weights).flip(1).cumsum(dim=1).flip(1)
     offset = _significant_mean(later) / weights.mean(dim=0).clamp(min=1e-3)
     dy = torch.hypot(_VALUE_SHARE * residuals, offset)
-    # Z errs in the directions in which it moves. A Z that stands still may err in any.
+    # Z's error is taken along its move over the segment, or along ΔW if Z is constant.
     moves = points.z[:, :, -1] - points.z[:, :, 0]
     moves = torch.where(
         moves.any(dim=3, keepdim=True), moves, points.parts.sum(dim=2, keepdim=True)

@@ -7,7 +7,7 @@ from sigbsde._types import Array
 
 
 class RunningMoments:
-    """Draws have a row for each path."""
+    """The first four moments of each column of the draws, which have a row for each path."""
 
     def __init__(self) -> None:
         self.n = 0
@@ -37,17 +37,17 @@ class RunningMoments:
 
     @property
     def n_effective(self) -> Array:
-        """How many paths the variance rests on."""
+        """The effective number of paths behind the variance, (Σ d²)² / Σ d⁴ for deviations d."""
         return np.maximum((self._sums[1] ** 2 + 1e-300) / (self._sums[3] + 1e-300 / self.n), 1)
 
     @property
     def half_width(self) -> Array:
-        """Of a 95 % interval: Student's, plus the first Cornish–Fisher term for a skewed mean."""
+        """Half a 95 % interval: Student's, plus the first Cornish–Fisher term for skew."""
         skew = np.abs(self._sums[2]) / (self._sums[1] + 1e-300) / self.n
         quantile = np.maximum(stdtrit(2 * self.n_effective + 1, 0.975), 2)
         return quantile * self.stderr + 1.45 * skew
 
     @property
     def significant(self) -> Array:
-        """The mean's size, less what noise would give."""
+        """|mean| without the part that noise explains: √max(mean² − stderr², 0)."""
         return np.sqrt(np.maximum(self.mean**2 - self.stderr**2, 0))

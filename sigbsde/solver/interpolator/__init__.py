@@ -1,1 +1,1 @@
-"""Values between the nodes: a second network, which bridges from one node to the next."""
+"""The interpolator: a second network, which gives values between the nodes."""

@@ -1,4 +1,4 @@
-"""Training the bridge on the probes, against the trained network's values at the nodes."""
+"""Training the interpolator on interior points, against the main network's node values."""
 
 import math
 from dataclasses import dataclass, replace
@@ -29,7 +29,9 @@ from sigbsde.solver.schemes._survival import survival_of
 from sigbsde.solver.training._net import make_net
 from sigbsde.solver.training._schedule import Annealing
 
+# Larger batches give less noisy and slower steps. A higher rate learns faster, and less steadily.
 _BATCH_SIZE, _RATE = 512, 0.015
+# Held-out paths that measure the gap at the nodes. More measures it better, and takes longer.
 _N_CHECKED = 1_000
 
 
@@ -88,8 +90,8 @@ class _Regression(nn.Module):
                 first = self.equation.drift(batch.t, *point)[0] * batch.lived / 2
                 target, lean = target + first + batch.last, batch.last - first
         residual = (target - value) * batch.alive - martingale
-        # The noise at t moves f over all of the time left, where the trapezoid rule counts half of
-        # it. So the coefficients alone are fitted to the rule of the last point.
+        # The noise at t moves f over all of the time left, but the trapezoid rule counts half of
+        # that. So the coefficients, and not the value, are fitted with f at the next node.
         losses = residual.square() - 2 * lean * martingale
         return Step((losses * batch.weight).mean(), value, residual, target, target)
 
@@ -115,7 +117,7 @@ def fit_interpolator(
     previous: Interpolation | None,
     end: float = math.inf,
 ) -> Interpolation | None:
-    """`data` has all paths. Its training takes a share of the time that the main network's did."""
+    """Train for a share of `n_main_steps`. Return None without held-out interior points."""
     interior = data.features.interior
     rows = np.flatnonzero(interior.slots >= 0) if interior else np.empty(0, dtype=int)
     share = min(0.7, 0.2 + 0.025 * design.grid.n_segments)
@@ -159,7 +161,7 @@ def fit_interpolator(
 
 @torch.no_grad()
 def _at_interior_points(scheme: Scheme, data: SegmentDataset, rows: Array) -> dict[str, Array]:
-    """A row for each probe of these paths, with what the main network says at the nodes around."""
+    """Return a row for each interior point, with the main network's values at the nodes around."""
     features: Features = data.features
     interior, grid, equation = features.interior, features.grid, scheme.equation
     assert interior is not None

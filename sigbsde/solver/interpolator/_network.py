@@ -24,6 +24,7 @@ from sigbsde.solver._tensors import add_constants
 from sigbsde.solver.networks._shape import normal
 from sigbsde.solver.schemes._expansion import Expansion
 
+# The expansion's terms. More leave less noise in the target, with more outputs to learn.
 _TERMS = (
     "increment",
     "tilt",
@@ -35,14 +36,15 @@ _TERMS = (
     "jump",
     "jump_cross",
 )
+# Wider layers fit better, and evaluate more slowly. Saved weights fix these sizes and the terms.
 _LAYERS = (64, 64)
 _N_CLOCKS, _N_RADII = 5, 2
-# The past comes in at this scale and from zero weights, so only as far as it proves useful.
+# The scales of the memory and the path integrals. More learns the past faster, and its noise too.
 _MEMORY_GAIN, _PAST_GAIN = 0.15, 0.3
 
 
 class Inputs(NamedTuple):
-    """Standardised, with a row for each moment."""
+    """The interpolator's standardised inputs, with a row for each path and time."""
 
     clock: Tensor
     state: Tensor
@@ -50,9 +52,7 @@ class Inputs(NamedTuple):
 
 
 class Interpolator(nn.Module):
-    """Version 1. Saved weights are tied to it, so a better one is a new entry in
-    `INTERPOLATORS`.
-    """
+    """Version 1. Saved weights are tied to it, so improve it as a new entry in `INTERPOLATORS`."""
 
     is_sharp: Tensor
 
@@ -106,7 +106,7 @@ class Interpolator(nn.Module):
         return Inputs(*(torch.from_numpy(array).to(self.first) for array in arrays))
 
     def forward(self, clock: Tensor, state: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        """The value (n, k), less the trend, and the coefficients (n, 1, k, n_terms)."""
+        """Return the value (n, k), less the trend, and the coefficients (n, 1, k, n_terms)."""
         narrow, ones = state * min(1, (state.shape[1] / 2) ** -0.25), clock[:, -1:]
         present = [clock, narrow]
         if self.radii is not None:  # The layers are too narrow to build a sum of many squares.
@@ -126,7 +126,7 @@ class Interpolator(nn.Module):
         return linear(torch.cat([hidden, state], dim=1), self.readout)
 
     def z(self, coefficients: Tensor) -> Tensor:
-        """(n, k, n_noises)."""
+        """Return Z at the present time, (n, k, n_noises)."""
         at_start = self.expansion.at_start(coefficients * self.expansion.sizes)
         return at_start[:, 0] / math.sqrt(self.design.grid.lengths.sum())
 
@@ -139,7 +139,7 @@ class Interpolator(nn.Module):
 
 
 class GatedInterpolator(Interpolator):
-    """Version 2. With many states only the linear route carries them all, so it gets a gate."""
+    """Version 2, which gates the linear route: with many states, only it carries them all."""
 
     def __init__(self, design: Design, n_memory: int) -> None:
         super().__init__(design, n_memory)
@@ -156,7 +156,7 @@ class GatedInterpolator(Interpolator):
 
 
 def spans(nodes: Array, times: Array, segments: Array, past: Array) -> Array:
-    """The time over which each column of `past` is an integral."""
+    """Return the length of time over which each column of `past` is an integral."""
     elapsed = np.stack([times - nodes[0], times - nodes[segments]], axis=1)
     return np.repeat(elapsed, past.shape[1] // 2, axis=1)
 

@@ -7,7 +7,8 @@ from sigbsde.features._extraction import Extraction
 from sigbsde.solver._obstacle import with_obstacle
 from sigbsde.solver.interpolator._evaluation import Evaluation
 
-# Of a parameter's spread in training: wide enough for a network in float32.
+# The bump, as a share of a parameter's spread in training. Less would drown in float32's rounding,
+# and more would add curvature.
 _BUMP = 0.01
 
 
@@ -23,7 +24,7 @@ def sensitivities(evaluation: Evaluation) -> dict[str, Array]:
 
 
 def _bumped(evaluation: Evaluation, name: str, size: float) -> Array:
-    """Return Y with a parameter moved in all that reads it. Knock-outs that have come stay."""
+    """Return Y with a parameter moved by `size` everywhere, keeping the observed knock-outs."""
     if (origin := evaluation.origin) is None:
         raise ValueError(
             "Segments that were pickled give no sensitivities. Pass the pipeline and the paths."

@@ -11,6 +11,7 @@ from torch.nn.functional import linear, pad, silu
 
 from sigbsde.solver.networks._shape import Shape, clock, normal
 
+# Learned weighted norms of the state, as inputs. Saved weights fix their number.
 _N_RADII = 2
 
 
@@ -73,7 +74,7 @@ class LSTMNetwork(nn.Module):
     def _read(
         self, state: Tensor, signature: Tensor, nodes: slice = slice(None), carry: Any = None
     ) -> tuple[Tensor, Tensor, Tensor, Any]:
-        """`signature` is that of the segment before each of the `nodes`."""
+        """Run the LSTM over `nodes`. `signature` is that of the segment before each."""
         weights = self.radii.exp() / state.shape[2]
         radii = (linear(state.square(), weights) + 1).sqrt() * 2 - 3
         # Every weight moves at the same rate, so wide inputs are shrunk to keep their noise down.

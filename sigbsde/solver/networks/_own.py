@@ -29,7 +29,7 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 class OwnNetwork(nn.Module):
-    """Gives the module a row at each node: the time, the state, and the signature just ended.
+    """Wraps a user's module, whose input at each node is the time, state and last signature.
 
     `module` holds the user's class or instance, and the parameters for it.
     """
@@ -41,7 +41,7 @@ class OwnNetwork(nn.Module):
         self.register_buffer("clock", clock(shape.node_times), persistent=False)
         self.shape = shape
         sizes = {"n_inputs": 2 + shape.n_x + shape.n_terms, "n_outputs": shape.n_outputs}
-        if callable(module.function):  # It stands in for another Python's bytecode, and raises.
+        if callable(module.function):  # Saved by another Python: calling it raises the reason.
             module()
         recipe, parameters = module.function
         with seeded(generator.initial_seed()):
@@ -63,7 +63,7 @@ class OwnNetwork(nn.Module):
 
     @torch.no_grad()
     def check_causal(self) -> None:
-        """A network that sees the noise to come would bias Y0, with a small standard error."""
+        """Refuse a network that looks ahead, which would bias Y0 and hide it in a small error."""
         self.eval()
         generator, n_nodes = torch.Generator().manual_seed(0), len(self.clock)
         width = self.shape.n_x + self.shape.n_terms
@@ -86,7 +86,7 @@ class OwnNetwork(nn.Module):
 
 
 def _instantiate(module: Any, parameters: dict[str, Any], sizes: dict[str, int]) -> nn.Module:
-    """As skorch does, an instance is built anew only if there are parameters for it."""
+    """Build the user's module. As in skorch, an instance without parameters is only copied."""
     if isinstance(module, nn.Module) and not parameters:
         return copy.deepcopy(module)
     factory = type(module) if isinstance(module, nn.Module) else module

@@ -33,7 +33,7 @@ SHARING = {("lstm", 2)}
 def choose_network(
     network: Any, sizes: dict[str, Any], parameters: dict[str, Any], has_exchangeable: bool
 ) -> Architecture:
-    """The newest version of a network, with those of the solver's `sizes` that it takes.
+    """Return the newest version of a network, with those of the solver's `sizes` that it takes.
 
     `parameters` are for a user's own module.
     """

@@ -18,7 +18,7 @@ from sigbsde.solver._tensors import float_tensor
 
 
 class Shape(NamedTuple):
-    """Each row of `axial` lists outputs: a coefficient along each `exchangeable` state's noise."""
+    """A network's sizes. Each row of `axial` indexes one term's output for each shared state."""
 
     node_times: Array
     n_x: int
@@ -29,7 +29,7 @@ class Shape(NamedTuple):
 
 
 def clock(times: Array) -> Tensor:
-    """Two standardised measures of the time left, (n_times, 2)."""
+    """Return the time left and its square root, both standardised, (n_times, 2)."""
     left = (times[-1] - times) / (times[-1] - times[0])
     # Near maturity, values change on the scale of the root of the time left.
     return torch.stack([float_tensor(3 * left - 1.5), float_tensor(4 * left**0.5 - 2.5)], 1)

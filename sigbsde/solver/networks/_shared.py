@@ -13,17 +13,19 @@ from sigbsde.solver._tensors import add_constants, float_tensor
 from sigbsde.solver.networks._lstm import LSTMNetwork
 from sigbsde.solver.networks._shape import Shape
 
+# The soft maxima's inverse temperatures, the ranks read at each end, and the learned combinations.
+# More of each tells the states apart better, in a wider network. Saved weights fix them.
 _SHARPNESS = (0.8, 1.8, 4.0)
 _N_RANKS, _N_LEARNED = 3, 6
 
 
 class SharedNetwork(nn.Module):
-    """The LSTM network, with summaries of the states going in and profiles across them coming out.
+    """The LSTM network, with weights shared between exchangeable states.
 
-    A dense layer has to learn of each state in turn that it matters when it leads. Here the LSTM
-    reads the highest and lowest levels, soft maxima and a few learned combinations. It gives the
-    coefficients along the states' own noises as a mix of profiles: the soft maxima's weights, the
-    ranks, the levels, a learned linear map of them, and some that are learned outright.
+    A dense layer would learn a best-of payoff once for each state. Here the LSTM reads symmetric
+    summaries: the highest and lowest levels, soft maxima and a few learned combinations. The
+    coefficients of the states' own noises are a mix of profiles across the states: the soft
+    maxima's weights, the ranks, the levels, a learned linear map of them, and learned vectors.
     """
 
     columns: Tensor

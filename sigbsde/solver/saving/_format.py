@@ -139,7 +139,7 @@ def _read(saved: State) -> Fitted:
 
 
 def _fields(record: Any) -> State:
-    """A flat record under its own names. To rename one, map it back to the saved name here."""
+    """Return a record's fields as a dict. To rename one, map it back to the saved name here."""
     return dict(vars(record))
 
 
@@ -153,7 +153,7 @@ def _usable(device: Any) -> Any:
 
 
 def _pack_callbacks(callbacks: Any) -> dict[str, Any]:
-    """Their settings alone: what they gathered in training may hold the data or the optimiser."""
+    """Pack the callbacks' settings alone: their fitted state may hold the data or optimiser."""
 
     def bare(item: Any) -> Any:
         if isinstance(item, tuple | list):

@@ -10,7 +10,7 @@ _PICKLED_NONE = rb"\x80.N\."
 
 
 def _from_1(state: State) -> State:
-    """Format 1 kept one dict, and left the network's version and the noise terms implicit."""
+    """Migrate format 1, which had one dict, and no network version or list of noise terms."""
     state = dict(state)
     if (old := state.pop("_fitted", None)) is None:
         return state
@@ -53,7 +53,7 @@ def _from_1(state: State) -> State:
 
 
 def _familiar_from_1(low: Any, high: Any) -> State:
-    """It knew levels alone, and allowed a whole range beyond the range, or less at the start."""
+    """Return format 1's training range: levels alone, give or take their range, less at t = 0."""
     widths = high - low
     margins = widths + 1e-6 * np.abs(high)
     margins[0] += 0.02 * widths[1] - 0.75 * widths[0]
@@ -62,7 +62,7 @@ def _familiar_from_1(low: Any, high: Any) -> State:
 
 
 def _from_2(state: State) -> State:
-    """Format 2 had segments of equal numbers of steps, and no cash flows."""
+    """Migrate format 2, which had segments of equal numbers of steps, and no cash flows."""
     if (old := state.get("fit")) is None:
         return state
     fit, contract, n_segments = dict(old), dict(old["contract"]), old["n_segments"]
@@ -91,7 +91,7 @@ _MIGRATIONS = {1: _from_1, 2: _from_2}
 
 
 def migrate(state: State) -> State:
-    """The state in the present format."""
+    """Return the state in the present format."""
     while (version := state["format_version"]) in _MIGRATIONS:
         state = _MIGRATIONS[version](state) | {"format_version": version + 1}
     return state

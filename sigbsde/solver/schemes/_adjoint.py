@@ -50,12 +50,12 @@ class Adjoint:
             self.half_step, self.measure = (diagonal_y / 2).exp(), self.density
 
     def step(self, i: int, residual: Tensor, later: Tensor) -> Tensor:
-        """`residual` arises halfway through step i, and `later` at its end."""
+        """Carry back to step i's start the `residual` at its middle and `later` at its end."""
         error = residual + self._apply(self.half_step[:, i], later)
         return self._apply(self.half_step[:, i], self._apply(self.measure[:, i], error))
 
     def total(self, residuals: Tensor, stops: Tensor) -> Tensor:
-        """What reaches time 0 of the `residuals` before the first later node that `stops`."""
+        """Return Σ Γ_i r_i over the `residuals`, up to the first node after 0 that `stops`."""
         if not self.coupled:
             shares = self.at_starts() * self.half_step * self.measure * residuals
             return torch.where(stops[:, :-1].cumsum(dim=1) == stops[:, :1], shares, 0).sum(dim=1)
@@ -65,7 +65,7 @@ class Adjoint:
         return error
 
     def at_starts(self) -> Tensor:
-        """Each equation's own Γ at the start of each step, (n, n_steps, k)."""
+        """Return each equation's own Γ at the start of each step, (n, n_steps, k)."""
         ends = (self.growth * self.density).cumprod(dim=1)
         return torch.cat([torch.ones_like(ends[:, :1]), ends[:, :-1]], dim=1)
 

@@ -26,15 +26,15 @@ from sigbsde.solver.schemes._expansion import Expansion
 from sigbsde.solver.schemes._scheme import STRIDES, Inside, Scheme, Setting, Step
 from sigbsde.solver.schemes._survival import Survival, survival_of
 
-# The weight of the value at maturity in the loss. Only predictions use it.
+# The loss's weight on V at maturity, which only predictions use. More would take from the rest.
 _MATURITY_WEIGHT = 0.3
-# That of each segment's own residual, the share of the martingale at which it is halved, and the
-# steps of training after which it is dropped.
+# For `_local_pull`: its weight, the ratio of residual to martingale at which that is halved, and
+# the training steps for which it acts. More of each teaches V its slope faster, and biases V more.
 _LOCAL_WEIGHT, _LOCAL_LIMIT, _LOCAL_STEPS = 60.0, 0.04, 250
 
 
 class _Pass(NamedTuple):
-    """A batch under the network.
+    """The results of one forward pass over a batch.
 
     after, values : Y just after and just before each node's events, without gradients.
     stops : where those end the contract.
@@ -112,8 +112,8 @@ class ChaosScheme(Scheme):
         run = self._run(batch)
         # The residuals again, with gradients for the martingale and for the value being fitted.
         residuals = run.residuals - (run.martingale - run.martingale.detach())
-        # A segment's target takes in the later residuals up to the next exercise, fading over the
-        # horizon. None would pass on the value head's errors, and all, all of their noise.
+        # A segment's target includes the later residuals, fading over the horizon, until the
+        # contract ends. Without them it would inherit V's errors; unfaded, all of their noise.
         errors = _faded_sums(residuals, math.exp(-1 / len(self.lengths)) * ~run.stops[:, :-1])
         errors = (
             errors - (run.continuation - self._trusted_value(run.continuation.detach()))[:, :-1]
@@ -131,9 +131,9 @@ class ChaosScheme(Scheme):
     def _local_pull(self, run: _Pass, residuals: Tensor) -> Tensor:
         """Return a term of value zero whose gradient is that of Σ r_i², in both V_i and V_{i+1}.
 
-        It has none of the other segments' noise, and lets Z teach V its slope. But it also bends V
-        away from what the martingale cannot follow, so it fades where that is much, and serves
-        only while training has more than that to mend.
+        It has none of the other segments' noise, and lets Z teach V its slope. But it biases V
+        where the expansion misses much of the martingale, so it fades as the residuals grow, and
+        acts only early in training.
         """
         values = pad(run.continuation[:, :-1], (0, 0, 0, 1))
         moves = residuals + values[:, 1:] * ~run.stops[:, 1:] - values[:, :-1]
@@ -170,7 +170,7 @@ class ChaosScheme(Scheme):
         return draws
 
     def _dual(self, run: _Pass, payments: Payments, weights: Adjoint) -> Tensor:
-        """Return the correction to V_0 of deciding with hindsight against the martingale."""
+        """Return the correction to V_0 for the dual upper bound, which decides with hindsight."""
         n_segments, upper = run.residuals.shape[1], torch.zeros_like(run.residuals[:, 0])
         for i in reversed(range(n_segments)):
             if i + 1 < n_segments and i + 1 in self.equation.bsde.decisions:
@@ -195,7 +195,7 @@ class ChaosScheme(Scheme):
         return error
 
     def _slopes(self, batch: Batch, run: _Pass) -> tuple[Tensor, Tensor]:
-        """∂f/∂y Δt and ∂f/∂z √Δt at the segments' starts."""
+        """Return ∂f/∂y Δt and ∂f/∂z √Δt at the segments' starts."""
         z = self.expansion.at_start(run.coefficients) / self.roots
         by_y, by_z = self.equation.jacobians(
             self.equation.node_times[:-1],
@@ -206,7 +206,7 @@ class ChaosScheme(Scheme):
         return by_y * (self.lengths * lived)[..., None], by_z * self.roots[..., None]
 
     def _controls(self, batch: Batch, run: _Pass, weights: Adjoint) -> Tensor:
-        """What the network adds to plain Monte Carlo: its martingale, and V times the weights'."""
+        """Return zero-mean controls Σ Γ M, Σ Γ (ρ − 1) V and Σ Γ (ρ − 1), for Γ's `density` ρ."""
         ratio = 1.0 if batch.noise.likelihood is None else batch.noise.likelihood[..., None]
         moves = weights.density - 1
         parts = torch.stack(
@@ -267,8 +267,8 @@ class ChaosScheme(Scheme):
             z_middle = expansion.at_middle(coefficients, batch) / self.roots
             z_end = expansion.at_end(coefficients, batch) / self.roots
         if self.training and self.reads_z and self.region is not None:
-            # Through a driver that is steep in z, Z's moves within a segment would feed on
-            # themselves. There Z is held at its start.
+            # A driver that is steep in z would amplify Z's moves within a segment, in a feedback
+            # loop. So the steeper it is, the closer Z is held to its start.
             slopes = self.equation.jacobians(times[1:], x[:, 1:], *self._trusted(y_end, z_end))[1]
             steepness = slopes.square().sum(dim=(3, 4))[..., None] * self.roots.square()
             share = steepness.clamp(min=1).reciprocal()
@@ -294,7 +294,7 @@ class ChaosScheme(Scheme):
 
 
 def _faded_sums(residuals: Tensor, fading: Tensor) -> Tensor:
-    """e_i = r_i + fading_{i+1} e_{i+1}, by doubling the reach at each pass."""
+    """Return e with e_i = r_i + fading_{i+1} e_{i+1}, by a scan of log₂ n passes."""
 
     def ahead(values: Tensor, lag: int) -> Tensor:
         return pad(values[:, lag:], (0, 0, 0, lag))

@@ -8,8 +8,8 @@ from torch import Tensor
 from sigbsde.solver._batches import Batch
 from sigbsde.solver.schemes._scheme import Inside, Scheme, Setting, Step
 
-# The algorithm has no Y at the nodes without W. A value head follows it, at a weight too small to
-# pull the shared layers from their task.
+# The algorithm gives no Y on paths without W, so a value head learns it. More weight in the loss
+# would fit that head better, and pull the shared layers away from Z.
 _VALUE_WEIGHT = 0.1
 
 
@@ -62,7 +62,7 @@ class EulerScheme(Scheme):
         }
 
     def _roll_out(self, batch: Batch, start: Tensor, z: Tensor) -> Tensor:
-        """Y at the end of each segment."""
+        """Return Y at the end of each segment, by Euler steps from `start`."""
         gains = (z * batch.noise.increment[:, :, None] * self.roots).sum(dim=3)
         if not self.equation.has_driver:
             return start[:, None] + gains.cumsum(dim=1)

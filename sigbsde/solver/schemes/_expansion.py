@@ -19,6 +19,8 @@ from sigbsde.solver.schemes._jump_terms import JUMP_TERMS
 from sigbsde.solver.schemes._survival import survival_of
 from sigbsde.solver.schemes._terms import TERMS, Counts, Noise, Term
 
+# Directions of the nonlinear terms beyond two dimensions. More capture more curvature, with more
+# outputs to learn. Saved weights fix their number.
 _N_LEARNED_DIRECTIONS = 4
 
 
@@ -27,9 +29,10 @@ def _total(parts: Iterable[Tensor]) -> Tensor:
 
 
 class Expansion(nn.Module):
-    """Coefficients have shape (n, n_segments, k, n_terms), and Z (n, n_segments, k, n_noises).
+    """The chaos expansion of ∫Z dW on each segment, in the notation of `_terms`.
 
-    Under jumps, `n_basis` coordinates of U follow Z's own.
+    Coefficients have shape (n, n_segments, k, n_terms), and Z (n, n_segments, k, n_noises). Under
+    jumps, `n_basis` coordinates of U follow Z's own.
     """
 
     slopes: Tensor
@@ -97,11 +100,11 @@ class Expansion(nn.Module):
         return noise
 
     def martingale(self, coefficients: Tensor, batch: Batch) -> Tensor:
-        """∫Z dW over each segment, (n, n_segments, k)."""
+        """Return ∫Z dW over each segment, (n, n_segments, k)."""
         return (coefficients * self.values(batch, coefficients)).sum(dim=3)
 
     def values(self, batch: Batch, coefficients: Tensor | None = None) -> Tensor:
-        """The terms themselves, (n, n_segments, 1 or k, n_terms)."""
+        """Return the terms without their coefficients, (n, n_segments, 1 or k, n_terms)."""
         return self.values_of(self._whole(batch, coefficients))
 
     def values_of(self, noise: Noise) -> Tensor:
@@ -110,7 +113,7 @@ class Expansion(nn.Module):
         return torch.cat([part.expand(-1, -1, k, -1) for part in parts], dim=3)
 
     def integrand(self, coefficients: Tensor, noise: Noise) -> Tensor:
-        """Z at the point that `noise` has reached."""
+        """Return Z at the point of each segment that `noise` has reached."""
         shares = [(term, term.z(c, noise)) for term, c in self._split(coefficients)]
         parts = [self._from_axes(_total(share for term, share in shares if term.is_axial))]
         if directed := [share for term, share in shares if term.is_directed]:
@@ -126,7 +129,7 @@ class Expansion(nn.Module):
         return self._with_u(z, linear, noise)
 
     def moves(self, batch: Batch) -> Tensor:
-        """P and then M, whether or not a knock-out stops them, (n, n_segments, n_noises)."""
+        """Return ΔW and the jump sums, scaled and never stopped, (n, n_segments, n_noises)."""
         if not self.n_basis:
             return batch.noise.increment
         jumps = batch.noise.jump[..., : self.n_basis] * self.jump_gains[:, 0]
@@ -148,7 +151,7 @@ class Expansion(nn.Module):
         return self.integrand(coefficients, self._whole(batch, coefficients))
 
     def along(self, coefficients: Tensor, u: Tensor, parts: Tensor) -> Tensor:
-        """Z at the fractions `u` (n_segments, m + 1), between which the noises move by `parts`."""
+        """Return Z at the fractions `u` (n_segments, m + 1), given the increments `parts`."""
         parts, jumps = parts.split([self.directions.shape[1], self.n_basis], dim=3)
         jumps = jumps.cumsum(dim=2)
         leans = self.slopes * ((u[:, 1:] + u[:, :-1]) / 2 - 0.5)[..., None]
@@ -162,7 +165,7 @@ class Expansion(nn.Module):
         return torch.stack([self.at_start(coefficients), *points], dim=2)
 
     def bridge(self, coefficients: Tensor, batch: Batch) -> Tensor:
-        """How far the linear terms are from a straight line, at the middle point."""
+        """Return the linear terms' Brownian bridge M_u − u M_1, at the middle point u."""
         part, whole = self._first_part(batch), self._whole(batch)
         return _total(
             (c * (term.values(part) - self.fractions * term.values(whole))).sum(dim=3)
@@ -177,7 +180,7 @@ class Expansion(nn.Module):
         return shares if self.axes is None else shares @ self.axes
 
     def _first_part(self, batch: Batch, coefficients: Tensor | None = None) -> Noise:
-        """ΔW up to the middle point, and the mean of the tilt so far given that."""
+        """Return the noise up to the middle point, with the tilt at its mean given ΔW so far."""
         lean = (self.slopes * (self.fractions - 1) / 2)[:, 0]
         noise = self.noise(
             self.fractions, batch.noise.partial, batch.noise.partial * lean, coefficients

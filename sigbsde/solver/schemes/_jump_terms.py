@@ -11,6 +11,7 @@ from torch.nn.functional import normalize, pad
 from sigbsde.features._jump_sums import PAIRS
 from sigbsde.solver.schemes._terms import Counts, Noise, Term
 
+# The basis functions that enter products. `PAIRS` has the covariations of this many, and no more.
 _N_CROSSED = 3
 
 
@@ -20,7 +21,7 @@ def _jumps(noise: Noise) -> Tensor:
 
 
 class Jump(Term):
-    """M."""
+    """M, the compensated jump sums."""
 
     has_jumps, is_linear, size = True, True, 1.0
 
@@ -38,7 +39,7 @@ class Jump(Term):
 
 
 class JumpCross(Term):
-    """M p, for the first few of M: a jump changes Z, and W changes U."""
+    """M p for the first few of M, by which a jump changes Z, and W changes U."""
 
     has_jumps = is_directed = True
 
@@ -59,7 +60,7 @@ class JumpCross(Term):
 
 
 class JumpPair(Term):
-    """The square of M along U, less its variation: a jump changes U, and about in proportion."""
+    """(M·e)² less its quadratic variation, with e the direction of U: a jump rescales U."""
 
     has_jumps, size = True, 0.1
 
@@ -82,7 +83,7 @@ class JumpPair(Term):
 
 
 def _along_u(noise: Noise) -> tuple[Tensor, Tensor]:
-    """The direction of U's first few coordinates, and M along it."""
+    """Return the unit vector e along U's first few coordinates, and M·e."""
     assert noise.mean_u is not None
     own = normalize(noise.mean_u[..., :_N_CROSSED], dim=3, eps=1e-6)
     return own, (own * _jumps(noise)[..., :_N_CROSSED]).sum(dim=3, keepdim=True)

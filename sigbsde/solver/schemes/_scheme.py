@@ -38,7 +38,7 @@ class Step:
 
 
 class Inside(NamedTuple):
-    """A scheme's answer in full. Each is (n, n_nodes or n_segments, k), apart from `z`.
+    """The solution at and between nodes. All but `z` are (n, n_nodes or n_segments, k).
 
     values : what a path is worth at each node, just before its events.
     stops : where those end the contract.
@@ -68,9 +68,9 @@ class Scheme(nn.Module, ABC):
     allows_events: ClassVar[bool]
     #: The entries of `TERMS` that a new fit expands ∫Z dW in.
     noise_terms: ClassVar[tuple[str, ...]]
-    #: More of them, for a network whose states share weights. Without any, none do.
+    #: Further terms, for a network whose states share weights. Empty if it allows no sharing.
     shared_terms: ClassVar[tuple[str, ...]] = ()
-    #: Those of `JUMP_TERMS`, for paths with jumps. Without any, it takes no such paths.
+    #: The entries of `JUMP_TERMS` for paths with jumps. Empty if it takes no such paths.
     jump_terms: ClassVar[tuple[str, ...]] = ()
     #: An entry of `OPTIMIZERS`.
     optimizer: ClassVar[str]
@@ -82,7 +82,7 @@ class Scheme(nn.Module, ABC):
 
     #: The least and greatest Y that the driver may see in training, (2, k).
     region: Tensor | None = None
-    #: Whether the driver does. If not, training spares itself Z's moves within a segment.
+    #: Whether the driver depends on z. If not, training skips Z's moves within a segment.
     reads_z = True
     #: How many times the first node counts in the loss.
     start_weight = 1.0
@@ -103,12 +103,12 @@ class Scheme(nn.Module, ABC):
         add_constants(self, trend=design.scales.trend, lengths=lengths, roots=roots)
 
     def _outputs(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The continuation value at each node, and the other outputs for each segment."""
+        """Return the continuation value at each node, and the other outputs for each segment."""
         outputs = self.network(batch.state, batch.signature).unflatten(2, (self.k, -1))
         return outputs[..., 0] + self.trend, outputs[:, :-1, :, 1:]
 
     def memory(self, batch: Batch) -> Tensor:
-        """What the network keeps of the past at each node, or else its outputs there."""
+        """Return the network's memory at each node, or its outputs if it has no `recall`."""
         return getattr(self.network, "recall", self.network)(batch.state, batch.signature)
 
     @abstractmethod
@@ -116,15 +116,15 @@ class Scheme(nn.Module, ABC):
 
     @abstractmethod
     def solution(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The continuation value (n, n_nodes, k), and Z (n, n_segments, k, n_noises)."""
+        """Return the continuation value (n, n_nodes, k), and Z (n, n_segments, k, n_noises)."""
 
     @abstractmethod
     def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:
-        """With Z at the fractions `u` (n_segments, m + 1), `parts` of the noises apart."""
+        """Return the solution with Z at the fractions `u`, given the noise increments `parts`."""
 
     @abstractmethod
     def evaluate(self, batch: Batch) -> dict[str, Tensor]:
-        """Per path (n, k), for paths that were not trained on:
+        """Return these draws (n, k), for paths that were not trained on:
 
         start : the network's value at time 0.
         correction : a draw whose mean is that value's error.

@@ -9,10 +9,10 @@ from sigbsde.solver._batches import Batch
 
 
 class Survival(NamedTuple):
-    """The last axis has a column for each equation, or one for all.
+    """Where knock-outs fall. The last axis has a column for each equation, or one for all.
 
-    ended : at each node, (n, n_nodes, 1 or k).
-    exits : in each segment.
+    ended : whether the exit has come by each node, (n, n_nodes, 1 or k).
+    exits : whether it comes in each segment.
     lived : the share of each segment before the exit.
     """
 
@@ -21,7 +21,7 @@ class Survival(NamedTuple):
     lived: Tensor
 
     def stopped(self, whole: Tensor, part: Tensor) -> Tensor:
-        """`part` (n, 1 or k, width) in the exit's segment, and else `whole`."""
+        """Return `part` (n, 1 or k, width) in the exit's segment, and `whole` in the others."""
         return torch.where(self.exits[..., None], part[:, None], whole)
 
 

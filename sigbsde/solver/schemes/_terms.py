@@ -31,7 +31,7 @@ class Noise:
     axes : unit vectors that span W, (n_axes, n_brownian), or None for W's own.
     own : the direction of the segment's mean Z, (n, n_segments, k, n_brownian), or zero.
     area : the Lévy areas, if they are known.
-    covariance, variance : that of P with Q, and Q's own, where a knock-out has stopped them.
+    covariance, variance : Cov(P, Q) and Var(Q), where a knock-out has stopped them.
     jumps, jump_squares : M so far, and the covariations of its `PAIRS`.
     mean_u : the coefficients of M.
     """
@@ -59,7 +59,7 @@ class Noise:
 
     @cached_property
     def along_own(self) -> tuple[Tensor, Tensor, Tensor]:
-        """That direction, P along it, and its squared length."""
+        """The direction `own`, P along it, and its squared length, which is 1 or 0."""
         assert self.own is not None
         p, length = ((self.own * v).sum(dim=3, keepdim=True) for v in (self.increment, self.own))
         return self.own, p, length
@@ -104,7 +104,7 @@ class Term(ABC):
     is_linear: ClassVar[bool] = False
     #: Whether it has a share of U.
     has_jumps: ClassVar[bool] = False
-    #: What a coefficient's size is likely to be, beside one of P.
+    #: A coefficient's likely size relative to P's, which scales the network's output.
     size: ClassVar[float] = 0.3
 
     def width(self, counts: Counts) -> int:
@@ -112,19 +112,19 @@ class Term(ABC):
 
     @abstractmethod
     def values(self, noise: Noise) -> Tensor:
-        """Its values up to u, (n, n_segments, 1 or k, width)."""
+        """Return the terms' values up to u, (n, n_segments, 1 or k, width)."""
 
     @abstractmethod
     def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
-        """Its share of Z at u, by Brownian motion, by axis or by direction."""
+        """Return the terms' share of Z at u, by Brownian motion, by axis or by direction."""
 
     def u(self, coefficients: Tensor, noise: Noise) -> Tensor:
-        """Its share of U's coordinates, if it `has_jumps`."""
+        """Return the terms' share of U's coordinates, if `has_jumps`."""
         raise NotImplementedError
 
 
 class Increment(Term):
-    """P."""
+    """P, the increment of W."""
 
     is_axial, is_linear, size = True, True, 1.0
 
@@ -136,7 +136,7 @@ class Increment(Term):
 
 
 class Tilt(Term):
-    """Q."""
+    """Q, the tilt ∫(s − centre) dW."""
 
     is_axial = is_linear = True
 

@@ -18,7 +18,7 @@ _RECORDED = {
 
 
 def check_callbacks(net: SolverNet, users: list[Any], data: SegmentDataset, n_batches: int) -> None:
-    """`n_batches` is the number in an epoch."""
+    """Raise if one of the `users` callbacks would fail. An epoch has `n_batches`."""
     recorded: set[str] | None = set(_RECORDED)
     for callback in of_kind(users, sk.Callback):
         try:
@@ -57,7 +57,7 @@ def _is_scikit_learns(scoring: Any) -> bool:
 
 
 def _rehearse(callback: Any, net: SolverNet, n_batches: int) -> bool:
-    """Take a schedule through the whole budget. Return whether it follows a score instead."""
+    """Run a scheduler through all its steps. Return True instead if it follows a score."""
     if callback.step_every not in ("batch", "epoch"):
         raise ValueError(f"step_every must be 'batch' or 'epoch', got {callback.step_every!r}.")
     optimizer = net.optimizer([torch.zeros(1, requires_grad=True)], lr=net.lr)

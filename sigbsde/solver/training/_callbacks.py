@@ -33,7 +33,7 @@ class Monitor(Callback):
 
 
 class Reseed(Callback):
-    """Ties dropout and the like to the epoch, so that a resumed fit draws what it would have."""
+    """Seeds torch from the epoch's number, so that a resumed fit repeats its dropout."""
 
     def on_epoch_begin(self, net: Any, **kwargs: Any) -> None:
         torch.default_generator.manual_seed((net.seed + len(net.history)) % 2**63)

@@ -17,14 +17,14 @@ from sigbsde.solver.training._user_callbacks import stopping_states
 class Checkpoint(Callback):
     """Writes the weights, the optimiser and the history to one file, atomically.
 
-    A file with another identity is refused. A warm start is a fit of its own, with its own file.
+    A file from other data or settings is refused. Each warm start has a file of its own.
     """
 
     def __init__(self, folder: Any) -> None:
         self.folder = folder
 
     def open(self, identity: dict[str, Any], first_epoch: int) -> dict[str, Any] | None:
-        """Say what is being fitted, and return what is saved of it."""
+        """Return the saved state of the fit with this `identity`, or None if there is no file."""
         name = f"checkpoint-after-{first_epoch}.pt" if first_epoch else "checkpoint.pt"
         self.file, self.identity = Path(self.folder) / name, identity
         self.file.parent.mkdir(parents=True, exist_ok=True)

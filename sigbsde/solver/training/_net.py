@@ -43,9 +43,9 @@ class SolverNet(NeuralNet):
     interrupted = False
     #: How many of the history's rows are from earlier fits.
     first_epoch = 0
-    #: Decides the batches.
+    #: The seed of the batches' order.
     seed = 0
-    #: How many of the first epochs take half of each batch.
+    #: The epochs of the pilot run, which take half batches.
     n_pilot = 0
     #: Says after each epoch whether more training would not help.
     is_finished: Callable[["SolverNet"], bool] | None = None
@@ -83,7 +83,7 @@ class SolverNet(NeuralNet):
         return super().forward_iter(X, training, device)
 
     def predict(self, X: Any) -> Array:
-        """The terminal values less the errors of their replication, for scoring callbacks."""
+        """Return the terminal values less their replication errors, for scoring callbacks."""
         equation = self.module_.equation
         values = torch.cat([step.target - step.residual for step in self.forward_iter(X)]).detach()
         values = (equation.level + equation.scale * values.to(equation.level)).cpu().numpy()
@@ -129,7 +129,7 @@ def _raised_by_early_stopping(traceback: TracebackType | None) -> bool:
 
 
 def make_net(scheme: Any, device: Any, history: list[Any], **options: Any) -> SolverNet:
-    """An initialised net around `scheme`, whose history begins with copies of these rows."""
+    """Return an initialised net around `scheme`, whose history starts as a copy of `history`."""
     settings = {"verbose": 0, "callbacks__print_log": None} | options
     optimizer = OPTIMIZERS[scheme.optimizer]
     net = SolverNet(scheme, SchemeLoss, optimizer=optimizer, device=device, **settings).initialize()
@@ -139,14 +139,14 @@ def make_net(scheme: Any, device: Any, history: list[Any], **options: Any) -> So
 
 @contextmanager
 def unstepped() -> Iterator[None]:
-    """For moving a scheduler on without the optimiser, which torch takes for a mistake."""
+    """Silence torch's warning that a scheduler steps without its optimiser."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Detected call of `lr_scheduler.step")
         yield
 
 
 def plain(value: Any) -> Any:
-    """A history in built-in types alone, whatever users' callbacks have recorded in it."""
+    """Return `value` in built-in types alone, whatever users' callbacks have recorded in it."""
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

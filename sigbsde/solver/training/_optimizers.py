@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 class _SOAP(SOAP):
-    """On small matrices, the library's general contraction takes longer than the products do."""
+    """SOAP with plain matrix products, which beat the library's contraction on small matrices."""
 
     def project(self, grad: Tensor, state: Any, *args: Any, **options: Any) -> Tensor:
         bases = state["Q"]
@@ -23,8 +23,8 @@ class _SOAP(SOAP):
 
 
 OPTIMIZERS = {
-    # It leaves a smaller residual than Adam, most of all with many states. Its memories are short,
-    # since the gradients shrink a hundredfold within a few hundred steps.
+    # It leaves a smaller residual than Adam, most of all with many states. Its betas are low, since
+    # the gradients shrink a hundredfold within a few hundred steps.
     "soap": partial(
         _SOAP,
         betas=(0.85, 0.8),

@@ -17,14 +17,17 @@ from sigbsde.solver.schemes._scheme import Scheme
 from sigbsde.solver.training import _user_callbacks
 from sigbsde.solver.training._net import SolverNet
 
+# The pilot run's share of the epochs, and the fewest worth running. A longer one is enough more
+# often, and saves less when it is.
 _SHARE, _LEAST_EPOCHS = 0.25, 5
 # With fewer segments the long run is cheap, and the values between the nodes need it.
 _LEAST_SEGMENTS = 16
+# The residual, as a share of g's spread, that ends training. More saves time, for a rougher hedge.
 _GOOD_RESIDUAL = 0.025
 
 
 def pilot_epochs(scheme: Scheme, data: SegmentDataset, n_epochs: int, n_batches: int) -> int:
-    """Zero for no trial. More paths than it could use are taken as a wish for the best hedge."""
+    """Return the pilot run's epochs, or 0. More paths than it can use ask for the best hedge."""
     n_pilot, features = round(_SHARE * n_epochs), data.features
     if (
         n_pilot < _LEAST_EPOCHS
@@ -39,9 +42,9 @@ def pilot_epochs(scheme: Scheme, data: SegmentDataset, n_epochs: int, n_batches:
 
 @torch.no_grad()
 def is_enough(scheme: Scheme, unseen: SegmentDataset) -> bool:
-    """Whether the hedge leaves little of g's spread, even without the signatures.
+    """Return whether the hedge leaves little of g's spread, even with the signatures zeroed.
 
-    What has to be learned from them takes far longer than the present state does.
+    Dependence on the signatures takes far longer to learn than dependence on the state.
     """
     residuals = [
         scheme(replace(batch, signature=0 * batch.signature)).residual
@@ -51,9 +54,9 @@ def is_enough(scheme: Scheme, unseen: SegmentDataset) -> bool:
 
 
 def spare_rows(net: SolverNet, training: SegmentDataset) -> Array:
-    """Paths that no batch drew, if training ended with the trial. They can give Y0 too.
+    """Return training paths that no batch drew, if the pilot run was all. They can give Y0 too.
 
-    They are no more than those that it drew, so that their time stays small beside the training's.
+    They are at most as many as were drawn, so that they take little time beside the training.
     """
     is_loaded = _user_callbacks.of_kind(net.callbacks_, LoadInitState)  # It may have met any path.
     if is_loaded or not 0 < net.n_pilot == len(net.history):

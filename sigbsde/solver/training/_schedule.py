@@ -7,16 +7,20 @@ from skorch.callbacks import Callback
 
 from sigbsde.solver.training._pilot_run import is_enough
 
+# The share of a run over which the rate rises. Less risks large steps before the optimiser adapts.
 _WARM_UP = 0.03
+# Epochs without gain that make a stall, and those in which the rate then falls to zero. More of
+# either ends later, with a lower loss.
 _PATIENCE, _COOL_DOWN = 5, 3
+# A run of more steps than this takes this share of the default rate: slower, but less noisy.
 _LONG_STEPS, _LONG_SHARE = 500, 0.75
 
 
 class Annealing(Callback):
     """Warms the rate up and lowers it linearly to zero, ending early once the loss stalls.
 
-    The first `n_pilot` epochs do so on their own, and may be all that is needed. If the rate
-    `is_free`, a long run takes less of it: it has the time, and ends with less noise.
+    The pilot run, of `n_pilot` epochs, has its own rise and fall and may be all that is needed.
+    `is_free` says that the user set no rate, so that a long run may take a lower one.
     """
 
     def __init__(
@@ -26,7 +30,7 @@ class Annealing(Callback):
         self.is_free = is_free
 
     def _plan(self, net: Any) -> tuple[int, int, int, int]:
-        """Of this run: the epochs done and planned, and where a cool-down begins and ends."""
+        """Return this run's epochs done and planned, and where a cool-down begins and ends."""
         rows = [row for row in net.own_rows() if "valid_loss" in row]
         is_at_its_end = len(rows) == self.n_pilot > 0
         if len(rows) < self.n_pilot or (

@@ -28,6 +28,7 @@ from sigbsde.solver.training._net import SolverNet, make_net
 from sigbsde.solver.training._pilot_run import pilot_epochs
 from sigbsde.solver.training._schedule import Annealing, Threshold
 
+# Held-out paths scored after each epoch. More steadies the schedule's decisions, and takes longer.
 _N_MONITORED = 1024
 
 
@@ -153,7 +154,7 @@ def _stretched(weights: dict[str, Any], like: dict[str, Any], rows: Array) -> di
 def _identity(
     plan: Plan, design: Design, scheme: Scheme, data: SegmentDataset, history: list[Any]
 ) -> dict[str, Any]:
-    """Hashes of all that decides a fit's answer."""
+    """Return hashes of all that decides a fit's answer, to match a checkpoint against."""
     names = ("max_epochs", "batches_per_epoch", "batch_size", "lr", "tol", "random_state")
     parts = {name: getattr(plan, name) for name in names} | design.structure
     # A callable is known by its code and variables, and by some values in case it reads a file.

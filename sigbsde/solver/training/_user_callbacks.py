@@ -21,7 +21,7 @@ _STOPPING_STATE = ("misses_", "dynamic_threshold_", "best_epoch_")
 
 
 def named(callbacks: Any) -> list[Any]:
-    """The list for skorch, with classes made into instances."""
+    """Check the user's callbacks, and return them as a list with classes made into instances."""
     if callbacks is None:
         return []
     if not isinstance(callbacks, list | tuple):
@@ -45,7 +45,7 @@ def of_kind(callbacks: list[Any], kind: Any) -> list[Any]:
 
 @contextmanager
 def any_torch_scheduler(callbacks: list[Any]) -> Iterator[None]:
-    """skorch knows few of torch's schedulers by name, and starts them at the history's length."""
+    """Let `LRScheduler` name any torch scheduler, and start it at step 0 on a warm start too."""
     with ExitStack() as restore:
         for callback in of_kind(callbacks, sk.LRScheduler):
             restore.callback(setattr, callback, "policy", callback.policy)
@@ -90,7 +90,7 @@ def load_initial_state(net: SolverNet, already_loaded: list[Any]) -> None:
 
 
 def stopping_states(net: SolverNet) -> dict[str, Any]:
-    """What `EarlyStopping` knows and the history does not."""
+    """Return the state of each `EarlyStopping`, which the history does not record."""
     return {
         name: {key: plain(getattr(callback, key)) for key in _STOPPING_STATE}
         | {"best_model_weights_": callback.best_model_weights_}
@@ -100,7 +100,7 @@ def stopping_states(net: SolverNet) -> dict[str, Any]:
 
 
 class CatchUp(sk.Callback):
-    """Takes the other callbacks through the epochs that are already in the history."""
+    """Replays the epochs in the history to the other callbacks, so that they resume."""
 
     def __init__(self) -> None:
         self.stopping: dict[str, Any] = {}
@@ -148,6 +148,6 @@ class CatchUp(sk.Callback):
 
 
 def _use_plain_floats(net: SolverNet) -> None:
-    """Some schedulers set NumPy's, which torch refuses to read from a checkpoint."""
+    """Make the rates Python floats: torch refuses to load NumPy's from a checkpoint."""
     for group in net.optimizer_.param_groups:
         group["lr"] = float(group["lr"])
