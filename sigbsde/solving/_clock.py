@@ -5,8 +5,8 @@ import time
 
 # About an hour. Without `max_time`, an accuracy that would cost more is given up.
 _MOST_WORK = 4e9
-# The values between the nodes may be trained for this many seconds beyond `max_time`, or this
-# share of it. Less would keep the time better, and leave them rougher.
+# The interpolator may be trained for this many seconds beyond `max_time`, or this share of it. Less
+# would keep the time better, and leave the values between the nodes rougher.
 _GRACE_SECONDS, _GRACE_SHARE = 5.0, 0.2
 
 
@@ -20,7 +20,7 @@ class Clock:
 
     @property
     def limit(self) -> str:
-        """What ends the work when none is left, as a warning says it."""
+        """The limit on the work, as a phrase for a warning."""
         if self.max_time is None:
             return "within about an hour's work, which is its limit without max_time"
         return f"in max_time={self.max_time:g}"

@@ -37,12 +37,13 @@ from sigbsde.solving._rounds import Rounds
 from sigbsde.solving._sampler import Sampler
 from sigbsde.solving._settings import Settings
 
-# Beyond these gaps, rounds take coarse steps, and begin with a new network.
+# Above the first `Damping` gap, rounds take coarse steps; above the second, a new network. Lower
+# values keep rounds cheap for longer, and reuse less of their training.
 _UNSETTLED, _FAR = 2 * SETTLED, 0.5
 # Pairs of paths that measure a round's gap, and the most steps of training for its policy. More of
 # either makes a round surer, and slower.
 _N_PAIRS, _MAX_INTERPOLATOR_STEPS = 500, 3_000
-# Epochs while the paths are far from settled, and those that a good control needs.
+# Epochs a round while unsettled, and for a good control. More gives better policies, more slowly.
 _COARSE_EPOCHS, _ENOUGH_EPOCHS = 3, 12
 _ADVICE = (
     "A coupled equation may have no solution over a long horizon. Shorten the horizon or weaken "
@@ -52,7 +53,7 @@ _ADVICE = (
 
 
 def at_first_guess(problem: FBSDE) -> tuple[FBSDE, Contract]:
-    """Return the problem on paths that take Y for the payoff of standing still, and Z for zero.
+    """Return the problem under the first policy: Y = g of a constant path, and Z = 0.
 
     The contract beside it remembers the coupled model, for `sigbsde.simulate`.
     """
@@ -84,12 +85,12 @@ def _under(sampler: Sampler, policy: Any) -> Sampler:
 
 
 class CoupledMeasurement(Measurement):
-    """It adds the stream "coupling": how Y0 moves when the same W follows the newest solution.
+    """A measurement that also samples how Y0 moves when the same W follows the newest solution.
 
     reach : the multiple of Y0's move that all later rounds may add up to.
-    echo : the share of the steps' bias that may come back through the paths, which the ladder of
-        steps cannot see under one policy.
-    floor : a move that the round before leads one to expect, in case this one is small by chance.
+    echo : the share of the steps' bias that may feed back through the paths, which a comparison
+        of grids under one policy cannot see.
+    floor : the move expected from the round before, in case this one is small by chance.
     """
 
     policy: Learned
@@ -133,7 +134,7 @@ class CoupledMeasurement(Measurement):
         return False  # Far from its own paths, a policy is no guide.
 
     def compare(self, n_paths: int, seed: int) -> list[Array]:
-        """Add to that stream, and return the states' moves under the policy and the solution."""
+        """Sample Y0's move. Return X − X_0 under the policy and under the newest solution."""
         values, travels = [], []
         for sampler in (self.sampler, _under(self.sampler, self.policy)):
             paths = sampler.paths(n_paths, self.grid.times, seed)
@@ -149,7 +150,11 @@ class CoupledMeasurement(Measurement):
 
 
 class CoupledRounds(Rounds):
-    """`is_near` says whether the next paths will be much like the last, and `move` is Y0's last."""
+    """The rounds of a coupled problem.
+
+    is_near : whether the next paths will be much like the last, so that training can continue.
+    move : how far Y0 moved in the last round.
+    """
 
     latest: CoupledMeasurement
     max_rounds = 30
@@ -220,7 +225,7 @@ class CoupledRounds(Rounds):
         return super()._improved()
 
     def _for_a_control(self, settings: Settings) -> Settings:
-        """A drift that reads the solution is wanted for itself, and needs more than Y0 does."""
+        """Return more epochs and segments: an optimal control needs more accuracy than Y0 does."""
         settings = (settings.is_wide and settings.with_more_segments()) or settings
         is_free = "n_epochs" not in settings.fixed
         return replace(settings, n_epochs=_ENOUGH_EPOCHS) if is_free else settings

@@ -21,18 +21,19 @@ from sigbsde.solving._sampler import Sampler, seed_stream
 ORDINARY_SHARE = 0.3
 # The size of each pilot sample, and their number. More would place the drifts better, slowly.
 _N_PATHS, _N_ROUNDS = 8_000, 3
-# A payoff is rare if its variance is this many times its squared mean size.
+# A payoff is rare if its second moment is this many times its squared mean size. Less, here and
+# below, would try importance sampling on more problems, at the cost of pilot samples.
 _RARE = 30
-# Its tail is hidden if scouts find this many times the variance that ordinary paths show.
+# Its tail is hidden if `scouts` find this many times the variance that ordinary paths show.
 _HIDDEN = 5
-# With fewer paying paths than this, the search starts from scouts.
+# With fewer paying paths than this, too few to fit a drift to, the search starts from `scouts`.
 _MIN_HITS = 20
 # Scouts go along each axis of W if there are at most this many. With more, each would get too few.
 _MAX_AXES = 8
 
 
 def towards_rare_payoffs(sampler: Sampler, grid: Grid) -> Proposal | None:
-    """None if the payoff is not rare, or if no drift of W makes it much less so."""
+    """Return a proposal for a rare payoff, or None if it is not rare or no drift helps much."""
     d, proposal, best = sampler.problem.forward.n_brownian, None, None
     pilot = _PilotSample(sampler, grid, None)
     typical = np.median(pilot.payoffs, axis=0)
@@ -62,7 +63,7 @@ def towards_rare_payoffs(sampler: Sampler, grid: Grid) -> Proposal | None:
 def _with_a_hidden_tail(
     sampler: Sampler, grid: Grid, typical: Array, variance: Array
 ) -> "_PilotSample | None":
-    """Scouts, if they find that most of the variance lies where ordinary paths do not go."""
+    """Return a sample under `scouts`, if most variance lies where ordinary paths do not go."""
     proposal = scouts(grid, sampler.problem.forward.n_brownian)
     try:
         with np.errstate(all="ignore"):
@@ -75,14 +76,14 @@ def _with_a_hidden_tail(
 
 
 def _shapes(grid: Grid) -> Array:
-    """A steady drift and one that changes linearly, as orthonormal shifts (2, n_segments)."""
+    """Return a constant and a linear drift in time, as orthonormal shifts (2, n_segments)."""
     centres = (grid.node_times[1:] + grid.node_times[:-1]) / 2
     columns = np.sqrt(grid.lengths)[:, None] * np.vander(centres, 2, increasing=True)
     return np.linalg.qr(columns)[0].T
 
 
 def scouts(grid: Grid, d: int) -> Proposal:
-    """Steady drifts of several sizes, along each axis if they are few, and along all at once."""
+    """Return a wide proposal: constant drifts of several sizes, on the diagonal and each axis."""
     directions = np.full((1, d), d**-0.5)
     if 1 < d <= _MAX_AXES:
         directions = np.concatenate([directions, np.eye(d)])
@@ -127,11 +128,11 @@ class _PilotSample:
         return self._ratios(self.proposal)
 
     def second_moment(self, sizes: Array, proposal: Proposal | None) -> float:
-        """That of the weighted payoff, were paths drawn under `proposal`."""
+        """Return the second moment of the weighted payoff, were paths drawn under `proposal`."""
         return float(np.mean(sizes**2 * self.ratios * self._ratios(proposal)))
 
     def fitted(self, sizes: Array, n_laws: int) -> Proposal:
-        """A law for each cluster of the paths that pay, whose drift is the cluster's mean."""
+        """Return a proposal with a law for each cluster of paying paths, drifting to its mean."""
         weights, shapes = sizes * self.ratios, _shapes(self.grid)
         points = (shapes @ self.increments[weights > 0]).reshape(np.count_nonzero(weights), -1)
         weights = weights[weights > 0] / weights.sum()

@@ -4,15 +4,18 @@ import numpy as np
 
 from sigbsde._types import Array
 
-# The paths have settled once a new solution moves them by less than this share of their travel.
+# The paths have settled once a new solution moves them by less than this share of their root mean
+# square X − X_0. Less takes more rounds, and may fall below the networks' noise.
 SETTLED = 0.05
+# The smallest damped step, and the rounds without progress that count as failure. A smaller step or
+# more patience copes with stronger coupling, and takes more rounds.
 _LEAST_SHARE, _PATIENCE = 0.1, 5
 
 
 class Damping:
-    """It follows the same Brownian paths under each round's policy and under its solution.
+    """Chooses the damping, from the same Brownian paths under a round's policy and its solution.
 
-    gaps : how far apart those are, as a share of their travel, in the state where that is most.
+    gaps : each round's distance between the two, relative to X − X_0, in the worst state.
     share : how much of the newest solution goes into the next policy, by Aitken's secant rule.
     """
 
@@ -21,13 +24,13 @@ class Damping:
         self.share, self.last = 1.0, np.empty(0)
 
     def add(self, old: Array, new: Array) -> None:
-        """The states' moves from the start, (n, n_nodes, n_states)."""
+        """Record a round, from X − X_0 (n, n_nodes, n_states) under its policy and solution."""
         sizes = np.sqrt(np.mean(np.square([old, new]), axis=(0, 1, 2))) + 1e-150
         gap = (new - old) / sizes
         self.gaps.append(float(np.sqrt(np.mean(gap**2, axis=(0, 1)).max())))
         if self.last.shape == gap.shape:
             last = self.last / sizes
-            # Small gaps are mostly the networks' noise, which has no rate, unless they swing.
+            # Small gaps are mostly the networks' noise, so use the secant only if they oscillate.
             swings = np.sum(last * gap) < -0.8 * np.linalg.norm(last) * np.linalg.norm(gap)
             share = self.share * np.sum(last * (last - gap)) / (np.sum((last - gap) ** 2) + 1e-30)
             share = share if swings or self.gaps[-2] > 2 * SETTLED else 1.5 * self.share

@@ -18,7 +18,7 @@ _WORTHWHILE = 0.4
 
 
 class DriverDrift(NamedTuple):
-    """The next proposal, and the mean of ∫|∂f/∂z − θ|² dt under the last one and under it."""
+    """The next proposal, and E∫|∂f/∂z − θ|² dt for the drift θ of the last one and of this."""
 
     proposal: Proposal | None
     miss: float
@@ -26,7 +26,10 @@ class DriverDrift(NamedTuple):
 
 
 def along_the_driver(trained: Trained, last: Proposal | None, rare: Proposal | None) -> DriverDrift:
-    """`last` drew the training paths. The laws of `rare` stay beside the new one."""
+    """Return a proposal with ∂f/∂z regressed on W for its drift, mixed with the laws of `rare`.
+
+    `last` is the proposal that drew the training paths.
+    """
     data, grid = trained.data, trained.design.grid
     rows = np.arange(min(len(data), _N_PATHS))
     if not trained.net.module_.equation.has_driver:
@@ -38,7 +41,7 @@ def along_the_driver(trained: Trained, last: Proposal | None, rare: Proposal | N
 
     weights, means = np.ones(len(rows)), 0.0
     if last is not None:
-        # Ordinary paths in the mix are not where the weights are.
+        # Weight each path by the chance that it was drawn with a drift, where Γ is large.
         ratios = data.features.driving.likelihood[rows].astype(np.float64).prod(axis=1)
         weights = np.maximum(1 - last.shares[0] * ratios, 1e-3)
         if last.feedback is not None:

@@ -17,14 +17,16 @@ from sigbsde.models._coupled import Following
 from sigbsde.models._sde import shocks
 from sigbsde.paths._dynamics import Chunk
 
-# Far from the policy that driver is steep. So it sees Y and Z only as far from the policy as keeps
-# θ softly within this, over the root of the horizon. For a control, that is policy iteration.
+# Far from the policy that driver is steep, so Y and Z are shrunk towards the policy until |θ| √T is
+# within this. More corrects more in a round, with noisier weights Γ.
 _MAX_THETA = 1.0
+# The relative bump for the drift's slopes, and the ridge in σ⁺. Less of either is more exact, until
+# rounding or a singular σ takes over.
 _BUMP, _RIDGE = 1e-4, 1e-10
 
 
 class Compensated:
-    """A driver. Where x has `n_x` columns alone, and no policy after them, it is the user's."""
+    """The driver f + z·θ. The policy follows x's first `n_x` columns; without one it is f."""
 
     def __init__(
         self, driver: Callable[..., Tensor] | None, model: Following, n_x: int, horizon: float
@@ -48,14 +50,14 @@ class Compensated:
 
 
 class Dependence(NamedTuple):
-    """Whether the drift reads the solution, and whether `Compensated` undoes all that does."""
+    """Whether the drift depends on Y or Z, and whether `Compensated` removes all coupling bias."""
 
     in_drift: bool
     is_undone: bool
 
 
 def dependence(model: Following, times: Array, some: Chunk) -> Dependence:
-    """Near what some paths followed."""
+    """Test how the model depends on Y and Z, by perturbing the policy that `some` followed."""
     assert some.policy is not None
     followed = some.policy.astype(np.float64)
     moved = followed + np.random.default_rng(0).normal(size=followed.shape) * (1 + np.abs(followed))
@@ -77,7 +79,7 @@ def _array(values: Tensor) -> Array:
 
 
 class _Mismatch:
-    """θ for some rows. The user's NumPy callables take one time a call, and have no gradients."""
+    """Computes θ for some rows, from NumPy callables that take one time and give no gradient."""
 
     def __init__(self, model: Following, t: Array, x: Array, n_x: int) -> None:
         self.model, self.t, self.states, self.followed = (
@@ -95,7 +97,7 @@ class _Mismatch:
         return theta
 
     def pullback(self, solution: Array, weights: Array) -> Array:
-        """The gradient of weights·θ, by forward differences."""
+        """Return the gradient of weights·θ in the solution, by forward differences."""
         result, width = np.empty(solution.shape), solution.shape[1]
         sizes = _BUMP * (np.abs(solution).mean(axis=0) + np.abs(self.followed).mean(axis=0)) + 1e-9
         bumps = np.vstack([np.zeros(width), np.diag(sizes)])[:, None]

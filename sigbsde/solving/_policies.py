@@ -18,8 +18,9 @@ from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.interpolator._network import load_interpolator
 from sigbsde.solver.schemes._scheme import Scheme
 
+# A mixture drops its lightest and oldest policies beyond these. Each one kept slows every step.
 _LEAST_WEIGHT, _MOST_PARTS = 0.02, 8
-# In standard deviations. Beyond its training, a network could drive the paths ever faster.
+# Inputs are clipped at this many standard deviations, or extrapolation could make paths explode.
 _FARTHEST = 8.0
 
 
@@ -36,7 +37,7 @@ class Mixture:
     parts: tuple[tuple[float, Policy], ...]
 
     def towards(self, policy: Policy, share: float) -> Self:
-        """A damped step. The oldest parts, which weigh least, are dropped."""
+        """Return (1 − share) × this + share × `policy`, without the oldest and lightest parts."""
         parts = [(weight * (1 - share), part) for weight, part in self.parts] + [(share, policy)]
         parts = [pair for pair in parts[-_MOST_PARTS:] if pair[0] >= _LEAST_WEIGHT]
         total = sum(weight for weight, _ in parts)
@@ -70,7 +71,7 @@ class Learned:
 
 
 class _Walk:
-    """It reads each segment's signature as the paths finish it."""
+    """Evaluates a `Learned` policy step by step, reading each signature as its segment ends."""
 
     def __init__(self, policy: Learned, times: Array, states: Array) -> None:
         self.policy, self.times, self.states = policy, times, states

@@ -21,7 +21,7 @@ from sigbsde.paths._sources import PLAIN, Recipe, Sampling
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """`y_shape` is that of one path's terminal value."""
+    """Simulates fresh paths, each batch from the next seed. `y_shape` is that of one path's g."""
 
     problem: FBSDE
     contract: Contract

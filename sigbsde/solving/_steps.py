@@ -94,7 +94,7 @@ class StepBias:
             self.misfits[order].add(middle - coarse - ratio * (fine - middle))
 
     def extrapolation(self) -> tuple[Array, Array]:
-        """Return the multiple of the change that is still to come, and the bias left then."""
+        """Return the multiple of (fine − coarse) to add to Y0, and the bias that may remain."""
         change = self.change
         factors = np.array([small / (large - small) for large, _, small in self.sizes.values()])[
             :, None

@@ -20,7 +20,7 @@ from sigbsde.solving._measurement import Measurement, Stream
 # Paths at each point, and the fewest points. More paths at a point measure its error better, and
 # more points cover the ranges better.
 _REPEATS, _LEAST_POINTS = 64, 200
-# Of a round's cost, for the first look at its error.
+# The share of a round's cost spent on first measuring its error. More is surer, and trains less.
 _SHARE = 0.15
 
 
@@ -40,7 +40,7 @@ class SurfaceMeasurement(Measurement):
 
     @property
     def errors(self) -> tuple[Array, Array]:
-        """The network's, and how much more it may be."""
+        """The network's root mean square error, and its margin of sampling error."""
         square = np.maximum(self.squares.mean, 0)
         return np.sqrt(square), np.sqrt(square + self.squares.half_width) - np.sqrt(square)
 
