@@ -101,14 +101,14 @@ class Following(Model):
         depends on it.
         """
         assert some.policy is not None
-        middle, twin = len(times) // 2, self.under(self.policy)
+        middle, varied = len(times) // 2, self.under(self.policy)
         sigma = self.diffusion_at(times[middle], some.states[:, middle], some.policy[:, middle])
         noise = np.sqrt(np.sum(np.atleast_3d(sigma) ** 2, axis=2).mean(axis=0) * np.ptp(times))
         start, ways = some.states[0, 0], (some.states[:, -1] - some.states[:, 0]).mean(axis=0)
         ways *= _EXPLORED * (noise < _QUIET * np.abs(ways))
         if ways.any():
-            twin.x0 = lambda rng, n: start + ways * rng.uniform(-0.5, 1, (n, len(ways))).clip(0)
-        return twin
+            varied.x0 = lambda rng, n: start + ways * rng.uniform(-0.5, 1, (n, len(ways))).clip(0)
+        return varied
 
     def drift_at(self, t: float, x: Array, solution: Array) -> Array:
         return like_states("drift", self.model.drift(t, x, *self._unknowns(solution)), x)

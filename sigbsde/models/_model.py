@@ -94,13 +94,13 @@ class Model(Facade[Dynamics], ABC):
         """Return a copy in which each parameter with a range is (n_paths, 1 or n_states)."""
         if not self._ranged:
             return self
-        twin = copy.copy(self)
+        model = copy.copy(self)
         for name, (attribute, columns, _) in self._ranged.items():
             values = parameters[name][:, None]
-            table = getattr(twin, attribute) + np.zeros_like(values)
+            table = getattr(model, attribute) + np.zeros_like(values)
             table[:, columns] = values
-            setattr(twin, attribute, table)
-        return twin
+            setattr(model, attribute, table)
+        return model
 
     def _integrate_at(
         self,
@@ -111,8 +111,8 @@ class Model(Facade[Dynamics], ABC):
         draws: Draws,
         parameters: Parameters,
     ) -> Chunk:
-        twin: Model = self._at(parameters)
-        return twin._run(times, starts, steps, brownian, draws)
+        model: Model = self._at(parameters)
+        return model._run(times, starts, steps, brownian, draws)
 
     def _run(
         self, times: Array, starts: Array, steps: Array, brownian: Array, draws: Draws
@@ -136,14 +136,14 @@ class Model(Facade[Dynamics], ABC):
         return self.diffusion(t, x)
 
     def _diffusion_at(self, t: float, x: Array, parameters: Parameters) -> Array:
-        twin: Model = self._at(parameters)
-        return as_diffusion(twin._diffusion(t, x), x)
+        model: Model = self._at(parameters)
+        return as_diffusion(model._diffusion(t, x), x)
 
     def _jump_moves(self, t: float, x: Array, parameters: Parameters) -> tuple[Array, Array]:
         assert self.jumps is not None
-        twin: Model = self._at(parameters)
+        model: Model = self._at(parameters)
         marks, weights = marks_of(self.jumps).quadrature
-        moves = np.stack([twin._jump_sizes(t, x, np.tile(e, (len(x), 1))) for e in marks], axis=2)
+        moves = np.stack([model._jump_sizes(t, x, np.tile(e, (len(x), 1))) for e in marks], axis=2)
         return moves, intensity_at(self.jumps.intensity, t, x, parameters)[:, None] * weights
 
     def _starts(self, rng: np.random.Generator, n_paths: int) -> Array:

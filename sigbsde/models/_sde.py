@@ -71,15 +71,15 @@ class SDE(Model):
         self.drift, self.diffusion = drift, diffusion
         self._declare(parameters or {})
         # More rows than states, so that one axis cannot be taken for the other.
-        probe = self._starts(np.random.default_rng(0), self.n_states + 2)
-        lows = {n: np.full(len(probe), r.low) for n, (_, _, r) in self._ranged.items()}
-        twin: SDE = self._at(lows)
-        like_states("drift", twin._bound(drift)(0.0, probe), probe)
-        self.n_brownian = self._diffusion_at(0.0, probe, lows).shape[-1]
+        starts = self._starts(np.random.default_rng(0), self.n_states + 2)
+        lows = {n: np.full(len(starts), r.low) for n, (_, _, r) in self._ranged.items()}
+        model: SDE = self._at(lows)
+        like_states("drift", model._bound(drift)(0.0, starts), starts)
+        self.n_brownian = self._diffusion_at(0.0, starts, lows).shape[-1]
         check_jumps(jumps)
         if jumps is not None:
             self.jumps = replace(jumps, intensity=self._with_constants(jumps.intensity))
-            self._jump_moves(0.0, probe, lows)
+            self._jump_moves(0.0, starts, lows)
 
     def _with_constants(self, intensity: Any) -> Any:
         """Bind constant parameters into the intensity, since paths carry only those that vary."""
@@ -100,12 +100,12 @@ class SDE(Model):
     def _at(self, parameters: Parameters) -> "SDE":
         if not parameters:
             return self
-        twin: SDE = copy.copy(self)
-        twin._values = {
+        model: SDE = copy.copy(self)
+        model._values = {
             **self._values,
             **{name: parameters[name][:, None] for name in self._ranged},
         }
-        return twin
+        return model
 
     def _bound(self, function: Callable[..., Array], n_fixed: int = 2) -> Callable[..., Array]:
         """Return `function` with the parameters that it takes by keyword filled in."""
@@ -143,8 +143,8 @@ class SDE(Model):
 
         def on_jump(rows: Array, marks: Array) -> Array:
             own = rows_of(values, rows)
-            twin: SDE = self._at(own)
-            x[rows] += twin._jump_sizes(t, x[rows], marks)
+            model: SDE = self._at(own)
+            x[rows] += model._jump_sizes(t, x[rows], marks)
             return intensity_at(intensity, t, x[rows], own)
 
         arrivals.advance(t, end, intensity_at(intensity, t, x, values), on_jump)

@@ -201,9 +201,9 @@ class Paths(Facade[Selection]):
         )
 
     def __copy__(self) -> Self:
-        twin = type(self).__new__(type(self))
-        twin.__dict__ = self.__dict__.copy()
-        return twin
+        duplicate = type(self).__new__(type(self))
+        duplicate.__dict__ = self.__dict__.copy()
+        return duplicate
 
     def __getstate__(self) -> dict[str, Any]:
         # A function that can be imported is pickled by its name. The fingerprint lets a cache that

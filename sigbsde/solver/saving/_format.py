@@ -160,9 +160,9 @@ def _pack_callbacks(callbacks: Any) -> dict[str, Any]:
             return type(item)(map(bare, item))
         if isinstance(item, type) or not hasattr(item, "__dict__"):
             return item
-        twin = copy.copy(item)
-        twin.__dict__ = {k: v for k, v in vars(item).items() if not k.endswith("_")}
-        return twin
+        duplicate = copy.copy(item)
+        duplicate.__dict__ = {k: v for k, v in vars(item).items() if not k.endswith("_")}
+        return duplicate
 
     try:
         return pack(bare(callbacks))

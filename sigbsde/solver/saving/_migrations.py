@@ -45,14 +45,14 @@ def _from_1(state: State) -> State:
         },
         "knows_payoff": False,
         "bridging": None,
-        "familiar": _familiar_from_1(scales["x_low"], scales["x_high"]),
+        "familiar": _training_range_from_1(scales["x_low"], scales["x_high"]),
         "estimate": _only(old, "start_shift y0 y0_stderr y0_bounds y0_bounds_stderr")
         | {"start": None if old["y0"] is None else np.array(scales["x_low"][0])},
     }
     return state
 
 
-def _familiar_from_1(low: Any, high: Any) -> State:
+def _training_range_from_1(low: Any, high: Any) -> State:
     """Return format 1's training range: levels alone, give or take their range, less at t = 0."""
     widths = high - low
     margins = widths + 1e-6 * np.abs(high)

@@ -39,11 +39,11 @@ class Adjoint:
             self.density *= 1 + leaps.diagonal(0, 2, 3)
         if self.coupled:
             squares = torch.einsum("nsabd,nsbcd->nsac", by_z, by_z)
-            tilt = torch.einsum("nsabd,nsd->nsab", by_z, increment)
-            tilt -= squares * torch.as_tensor(variance).to(squares)[..., None] / 2
+            exponent = torch.einsum("nsabd,nsd->nsab", by_z, increment)
+            exponent -= squares * torch.as_tensor(variance).to(squares)[..., None] / 2
             self.half_step = torch.matrix_exp((by_y / 2).contiguous())
-            self.measure = torch.matrix_exp(tilt.contiguous())
-            self.measure *= torch.as_tensor(ratio).to(tilt)[..., None]
+            self.measure = torch.matrix_exp(exponent.contiguous())
+            self.measure *= torch.as_tensor(ratio).to(exponent)[..., None]
             if leaps is not None:
                 self.measure += self.measure @ leaps
         else:

@@ -241,13 +241,13 @@ class ChaosScheme(Scheme):
         # No gradient passes through the driver, or the optimiser would bend Z to cancel noise
         # through it and bias Y0.
         with torch.no_grad():
-            held = self._trusted_value(continuation[:, :-1])
-            after = torch.cat([held, batch.target[:, None]], dim=1)
+            trusted = self._trusted_value(continuation[:, :-1])
+            after = torch.cat([trusted, batch.target[:, None]], dim=1)
             values, stops = self.equation.settle(batch.payments, after)
-            residuals = values[:, 1:] - martingale - held
+            residuals = values[:, 1:] - martingale - trusted
             if self.equation.has_driver:
                 residuals += self._driver_integral(
-                    batch, held, values[:, 1:], coefficients, survival
+                    batch, trusted, values[:, 1:], coefficients, survival
                 )
         return _Pass(continuation, martingale, coefficients, after, stops, values, residuals)
 
