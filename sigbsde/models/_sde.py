@@ -71,18 +71,18 @@ class SDE(Model):
         self.drift, self.diffusion = drift, diffusion
         self._declare(parameters or {})
         # More rows than states, so that one axis cannot be taken for the other.
-        probe = self._starts(np.random.default_rng(0), self.n_states + 2)
-        lows = {n: np.full(len(probe), r.low) for n, (_, _, r) in self._ranged.items()}
-        twin: SDE = self._at(lows)
-        like_states("drift", twin._bound(drift)(0.0, probe), probe)
-        self.n_brownian = self._diffusion_at(0.0, probe, lows).shape[-1]
+        starts = self._starts(np.random.default_rng(0), self.n_states + 2)
+        lows = {n: np.full(len(starts), r.low) for n, (_, _, r) in self._ranged.items()}
+        model: SDE = self._at(lows)
+        like_states("drift", model._bound(drift)(0.0, starts), starts)
+        self.n_brownian = self._diffusion_at(0.0, starts, lows).shape[-1]
         check_jumps(jumps)
         if jumps is not None:
             self.jumps = replace(jumps, intensity=self._with_constants(jumps.intensity))
-            self._jump_moves(0.0, probe, lows)
+            self._jump_moves(0.0, starts, lows)
 
     def _with_constants(self, intensity: Any) -> Any:
-        """The paths carry only the parameters that have a range."""
+        """Bind constant parameters into the intensity, since paths carry only those that vary."""
         constants = self._declared
         if not callable(intensity):
             return constants.get(intensity, intensity)
@@ -100,15 +100,15 @@ class SDE(Model):
     def _at(self, parameters: Parameters) -> "SDE":
         if not parameters:
             return self
-        twin: SDE = copy.copy(self)
-        twin._values = {
+        model: SDE = copy.copy(self)
+        model._values = {
             **self._values,
             **{name: parameters[name][:, None] for name in self._ranged},
         }
-        return twin
+        return model
 
     def _bound(self, function: Callable[..., Array], n_fixed: int = 2) -> Callable[..., Array]:
-        """With the parameters that it names filled in."""
+        """Return `function` with the parameters that it takes by keyword filled in."""
         if not self._values:
             return function
         named = named_by(function, n_fixed)
@@ -137,14 +137,14 @@ class SDE(Model):
         return Chunk(states, brownian, arrivals.events())
 
     def _jump(self, arrivals: Arrivals, t: float, end: float, x: Array) -> None:
-        """Move `x` by the jumps up to `end`."""
+        """Apply to `x`, in place, the jumps between `t` and `end`."""
         assert self.jumps is not None
         intensity, values = self.jumps.intensity, {n: self._values[n][:, 0] for n in self._ranged}
 
         def on_jump(rows: Array, marks: Array) -> Array:
             own = rows_of(values, rows)
-            twin: SDE = self._at(own)
-            x[rows] += twin._jump_sizes(t, x[rows], marks)
+            model: SDE = self._at(own)
+            x[rows] += model._jump_sizes(t, x[rows], marks)
             return intensity_at(intensity, t, x[rows], own)
 
         arrivals.advance(t, end, intensity_at(intensity, t, x, values), on_jump)
@@ -168,4 +168,5 @@ class SDE(Model):
 
 
 def shocks(sigma: Array, steps: Array) -> Array:
+    """Return σ ΔW, for a diagonal or a full diffusion."""
     return sigma * steps if sigma.ndim == 2 else np.einsum("nsd,nd->ns", sigma, steps)

@@ -201,9 +201,9 @@ class Paths(Facade[Selection]):
         )
 
     def __copy__(self) -> Self:
-        twin = type(self).__new__(type(self))
-        twin.__dict__ = self.__dict__.copy()
-        return twin
+        duplicate = type(self).__new__(type(self))
+        duplicate.__dict__ = self.__dict__.copy()
+        return duplicate
 
     def __getstate__(self) -> dict[str, Any]:
         # A function that can be imported is pickled by its name. The fingerprint lets a cache that
@@ -235,7 +235,7 @@ def paths_from(
 
 
 def unchecked_paths(states: ArrayLike, times: Array) -> Paths:
-    """Skip the scan for NaN, for paths that are about to be read, which scans them too."""
+    """Wrap `states` as `Paths` without the scan for NaN, which reading them does anyway."""
     values = _as_path_array("X", states)
     return paths_from(Selection(Arrays(values, None, times), range(len(values))))
 
