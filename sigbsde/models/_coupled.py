@@ -53,7 +53,9 @@ class CoupledSDE(Model):
         if not callable(drift) or not callable(diffusion):
             raise TypeError("drift and diffusion must be callables (t, x, y, z) -> array.")
         self.drift, self.diffusion = drift, diffusion
-        self.n_brownian = check_count("n_brownian", n_brownian or self.n_states)
+        self.n_brownian = check_count(
+            "n_brownian", self.n_states if n_brownian is None else n_brownian
+        )
 
     def simulate(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Raise ValueError: the paths depend on the solution, so use `sigbsde.solve`."""

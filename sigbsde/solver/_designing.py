@@ -145,7 +145,7 @@ def new_design(
 
 
 def continued(old: Design, new: Design) -> Design:
-    """The design of a warm start, which keeps all that gives the weights their meaning."""
+    """Return the design of a warm start, which keeps all that gives the weights their meaning."""
     before, after, scales = old.structure, new.structure, old.scales
     if old.grid.n_segments != new.grid.n_segments or not np.allclose(
         old.grid.lengths, new.grid.lengths
@@ -200,7 +200,7 @@ def _check_exits(features: Features, equation: Equation) -> None:
 
 
 def _is_payoff(features: Features, targets: Array) -> bool:
-    """A user may fit another contract on a problem's paths."""
+    """Return whether y is the problem's own payoff. A user may fit another on its paths."""
     if (payoff := features.payoff) is None or payoff.shape != targets.shape:
         return False
     return bool((np.abs(features.settled(payoff) - targets) <= 1e-6 * targets.std(axis=0)).all())

@@ -21,6 +21,7 @@ from sigbsde.solver.training._net import SolverNet
 from sigbsde.solver.training._pilot_run import spare_rows
 from sigbsde.solver.training._training import Plan, train
 
+# With fewer paths to train on or to hold out, there is no standard error to speak of.
 _MIN_PATHS = 4
 
 
@@ -48,7 +49,7 @@ class Trained:
     def unseen_in(
         self, blocks: Iterable[Features], targets: Array, is_warm: bool
     ) -> Iterator[SegmentDataset]:
-        """The `blocks` follow its own paths. An earlier fit may have trained on some of them."""
+        """Yield the paths of the later `blocks` on which no fit, an earlier one too, has trained."""
         first = len(self.data)
         mask = held_out_mask(len(targets), self.design.validation_fraction if is_warm else 1)
         for block in blocks:
@@ -97,7 +98,7 @@ class Trained:
 
 
 def paths_for_training(solver: Any) -> int:
-    """With this many, the held-out ones included, none is seen more than three times."""
+    """Return how many paths, held-out ones included, let training see each about three times."""
     check_parameters(solver)
     n_views = solver.max_epochs * solver.batches_per_epoch * (solver.batch_size or BATCH_SIZE)
     return round(n_views / 3 / (1 - solver.validation_fraction))

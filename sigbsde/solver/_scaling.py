@@ -9,12 +9,14 @@ from sigbsde.solver._equation import Equation
 from sigbsde.solver._state import Scales
 from sigbsde.solver._tensors import float_tensor
 
+# The values that the units are measured on. They need only be rough, so more would waste time.
 _SAMPLE_VALUES = 2**21
+# Euler steps a segment for the first guess. With fewer, a stiff driver would make it overshoot.
 _ODE_STEPS = 4
 
 
 def measure_scales(features: Features, targets: Array, rows: Array, raw: Equation) -> Scales:
-    """Centres and spreads of the inputs and of Y, from some of the training `rows`."""
+    """Return the centres and spreads of the inputs and of Y, from some of the training `rows`."""
     n_sampled = max(256, _SAMPLE_VALUES // max(features.x[0].size, features.signature[0].size))
     sample = rows[:: max(1, len(rows) // min(n_sampled, 2**13))]
     x, terminal = float_tensor(features.x[sample]), targets[rows]
@@ -47,7 +49,7 @@ def measure_scales(features: Features, targets: Array, rows: Array, raw: Equatio
 def _inherited(
     raw: Equation, x: torch.Tensor, trend: Array, z: torch.Tensor, spread: Array
 ) -> Array:
-    """The spread that an equation takes from the others through f, as an adjustment does."""
+    """Return the spread that each equation of a system takes from the others through f."""
     times = raw.node_times
     by_y, by_z = raw.jacobians(times, x, float_tensor(trend).repeat(len(x), 1, 1), z)
     horizon = times[-1] - times[0]

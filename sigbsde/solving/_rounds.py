@@ -30,8 +30,8 @@ _BIAS_SHARE = 0.6
 _MAX_MISS = 2.5
 # After so many epochs, more segments lower the network's error sooner than more training does.
 _ENOUGH_EPOCHS = 6
-# The work that is kept back for the interpolator, and a round's that is too little to economise on.
-_INTERPOLATOR_COST, _CHEAP_ROUND = 6e6, 25e6
+# The work that is kept back for the interpolator, which is about what it takes.
+_INTERPOLATOR_COST = 6e6
 # An earlier round is taken back if its error is below this share of the latest's. Nearer to 1,
 # the choice would follow their noise.
 _CLEARLY_BETTER = 0.8
@@ -148,7 +148,7 @@ class Rounds:
         self._go_back()
 
     def _for_the_hedge(self) -> Settings | None:
-        """Y0 can meet its tolerance long before Z is of any use."""
+        """Return settings for a round that only the hedge needs: Y0 is right long before Z is."""
         residuals = [np.inf, *(residual for _, residual in self.residuals)]
         # Sampling a rare payoff widens its spread, and so flatters the residual. Nor does
         # the residual show the sensitivities to ranges, which settle later than Y0 too.
@@ -174,7 +174,7 @@ class Rounds:
         return not self.is_reliable or bool(is_biased) or sampling > 2.5 * settings.round_cost
 
     def _improved(self) -> Settings | None:
-        """The settings that would most lower the error, if any may change."""
+        """Return the settings that would most lower the error, if any may change."""
         settings, budget = self.settings, self.latest.budget
         i = int(np.argmax(budget.total / self.tolerance))
         if not self.is_reliable and self.latest.drift.next_miss < self.latest.drift.miss / 2:
@@ -187,12 +187,6 @@ class Rounds:
         if budget.steps[i] > max(largest, self.tolerance[i] / 4):
             return settings.with_more_steps()
         training, segments = settings.with_more_training(), settings.with_more_segments()
-        # Bias falls at least as fast as the segments' length, so go most of the way at once.
-        excess = (budget.segments[i] + budget.network[i]) / (_BIAS_SHARE * self.tolerance[i])
-        leap = segments and segments.with_more_segments()
-        leap = leap and (leap.with_more_training() or leap)
-        if self.is_reliable and excess > 4 and leap and leap.round_cost < _CHEAP_ROUND:
-            return leap
         # Training helps until it stops lowering the residual. What is left then is the segments'.
         recent = [residual for n, residual in self.residuals[-2:] if n == settings.n_segments]
         has_stalled = len(recent) == 2 and recent[1] > 0.8 * recent[0]
@@ -231,7 +225,7 @@ class Rounds:
         return sampler.paths(n_paths, grid.times)
 
     def _is_like_the_last(self, proposal: Proposal | None) -> bool:
-        """A network whose scales came from other paths than the next is better begun anew."""
+        """Return whether the next paths are like the last, so that their network can train on."""
         return proposal is None or self.latest.sampler.sampling.proposal is not None
 
     def _measure(

@@ -52,9 +52,9 @@ class Settings:
 
     @property
     def n_training_paths(self) -> int:
-        """Enough for each to be seen about four times.
+        """As many paths as lets training see each about four times.
 
-        A policy makes paths dear, but one for many states needs many of them.
+        A coupled model's paths cost more, so they are seen more often, unless it has many states.
         """
         n_uses = 4 if not self.is_coupled else 2 if self.is_wide else 8
         wanted = self.n_epochs * self.batches_per_epoch * self.batch_size // n_uses
@@ -72,7 +72,7 @@ class Settings:
 
     @property
     def network_cost(self) -> float:
-        """Of evaluating one path."""
+        """The cost of running the network along one path."""
         return self.n_segments * (1.3 + 0.1 * (1 + self.n_equations) * self.n_states)
 
     @property

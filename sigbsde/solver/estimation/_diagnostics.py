@@ -34,7 +34,7 @@ def diagnose(
     """Return the warnings for a plain fit. `draws` are those of the `unseen` paths."""
     scales, budget = unseen.scales, statistics.budget()
     found = [
-        _of_training(draws, residuals) or _of_bias(budget, _size(statistics, scales)),
+        _of_training(draws, residuals) or _of_bias(budget, _size(statistics, budget, scales)),
         _of_weights(draws)
         or of_rare_paths(statistics, budget, scales, _USE_SOLVE)
         or _of_rare_events(statistics, unseen),
@@ -43,9 +43,9 @@ def diagnose(
     return [doubt for doubt in found if doubt]
 
 
-def _size(statistics: HeldOutStatistics, scales: Scales) -> Array:
+def _size(statistics: HeldOutStatistics, budget: Budget, scales: Scales) -> Array:
     """Return |Y0|, in standardised units."""
-    mean = statistics.moments["value"].mean + statistics.budget().shift
+    mean = statistics.moments["value"].mean + budget.shift
     return np.abs(scales.level / scales.scale + mean)
 
 
@@ -102,7 +102,7 @@ def _of_weights(draws: Draws) -> str | None:
 def of_rare_paths(
     statistics: HeldOutStatistics, budget: Budget, scales: Scales, cure: str
 ) -> str | None:
-    size = np.abs(scales.level / scales.scale + statistics.moments["value"].mean + budget.shift)
+    size = _size(statistics, budget, scales)
     n_effective = statistics.moments["value"].n_effective
     if ((size == 0) & (budget.noise == 0)).any():
         return f"Nothing is paid on any path, so Y0 is 0 unless a rarer event pays. {cure}"
@@ -126,18 +126,16 @@ def _of_rare_events(statistics: HeldOutStatistics, unseen: SegmentDataset) -> st
     value = scales.level + scales.scale * statistics.moments["value"].mean
     if features.stopped is None:
         return None
+    exits = features.stopped.exits
     for i, event in enumerate(features.contract.knock_outs):
-        barrier, exits = (
-            Barrier(event, i, times, features.layout.parameters),
-            features.stopped.exits,
-        )
+        barrier = Barrier(event, i, times, features.layout.parameters)
         count = n * np.mean((exits.times < np.inf) & (exits.event == i), axis=0)
         t = np.full(len(x), times[0])
         with contextlib.suppress(ValueError):  # A rebate need not be defined off its barrier.
             at_stake = np.abs(barrier.rebate(t, x) - value) * (barrier.distance(t, x) < np.inf)
             is_large = 3 / n * at_stake.max(axis=0) > scales.scale * statistics.budget().total
-            if (is_large & (count < _FEW_PATHS)).any():
-                return f"About {count.min():.0f} of {n:,} paths are knocked out. {_UNSEEN}"
+            if (fewest := np.where(is_large, count, np.inf).min()) < _FEW_PATHS:
+                return f"About {fewest:.0f} of {n:,} paths are knocked out. {_UNSEEN}"
     return None
 
 

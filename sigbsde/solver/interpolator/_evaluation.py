@@ -22,10 +22,11 @@ from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.interpolator._network import Inputs, Interpolator, load_interpolator, memory_of
 from sigbsde.solver.schemes._scheme import Scheme
 
+# The values that are computed at a time. More is fewer calls, and more memory.
 _CHUNK_VALUES = 2**21
 # Of a state's spread in training. Users' functions are bumped in float64.
 _BUMP = 1e-4
-# Of the spread of g: how far the bridge may miss the nodes' values without a warning.
+# Of the spread of g: how far the interpolator may miss the nodes' values without a warning.
 _MAX_GAP = 0.05
 # Gamma's noise, over the spread of g and the squares of the states' spreads, is up to about so many
 # times that gap. Above the second figure it is real, whatever the gap.
@@ -226,7 +227,7 @@ class Evaluation:
     def _of_interpolator(
         self, paths: PathsAtTimes, inputs: Inputs, order: int, sizes: Array
     ) -> Array:
-        """By autograd in a bump of the states, which the functionals follow to this order."""
+        """Differentiate the interpolator in the states, with the functionals following them."""
         d, scales, times = len(sizes), self.design.scales, range(len(self.times))
         bump = inputs.state.new_zeros(len(inputs.state), d, requires_grad=True)
         moved = torch.nn.functional.pad(bump, (0, self.x.shape[2] - d))
