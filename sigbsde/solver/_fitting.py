@@ -49,7 +49,7 @@ class Trained:
     def unseen_in(
         self, blocks: Iterable[Features], targets: Array, is_warm: bool
     ) -> Iterator[SegmentDataset]:
-        """Yield the paths of the later `blocks` on which no fit, an earlier one too, has trained."""
+        """Yield the paths of the later `blocks` that neither this fit nor an earlier one saw."""
         first = len(self.data)
         mask = held_out_mask(len(targets), self.design.validation_fraction if is_warm else 1)
         for block in blocks:
