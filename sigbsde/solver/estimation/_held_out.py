@@ -157,7 +157,9 @@ class HeldOutStatistics:
                 raise ValueError(
                     f"{error} Y0's error bar needs the driver near the solution."
                 ) from None
-            draws["gain"] = draws.pop("finer") - scheme.evaluate(batch)["correction"]
+            draws["gain"] = (
+                draws.pop("finer") - scheme.evaluate(batch, with_bounds=False)["correction"]
+            )
             for name, values in draws.items():
                 self.moments[name].add(values.cpu().double().numpy())
             if first + size >= _LEAST_REFINED and self._is_bias_negligible():

@@ -35,6 +35,9 @@ from sigbsde.solver.training._schedule import Annealing
 _BATCH_SIZE, _RATE = 512, 0.015
 # Held-out paths that measure the gap at the nodes. More measures it better, and takes longer.
 _N_CHECKED = 1_000
+# The nodes of all its paths, at which the main network must run. More would take long where the
+# segments are many, and there the values between them add little.
+_MAX_NODES = 2**20
 
 
 @dataclass
@@ -125,6 +128,7 @@ def fit_interpolator(
     share = min(0.7, 0.2 + 0.025 * design.grid.n_segments)
     n_steps = max(1, round(share * n_main_steps))
     training = rows[~held_out[rows]][: max(16, n_steps * _BATCH_SIZE // 10)]
+    training = training[: _MAX_NODES // design.grid.n_segments]
     checked = rows[held_out[rows]][: min(_N_CHECKED, len(training))]
     if not len(checked):
         return None

@@ -146,7 +146,7 @@ class ChaosScheme(Scheme):
         z = self.expansion.along(run.coefficients, u, parts) / self.roots[..., None]
         return Inside(run.continuation, run.stops, run.values, run.martingale, z)
 
-    def evaluate(self, batch: Batch) -> dict[str, Tensor]:
+    def evaluate(self, batch: Batch, *, with_bounds: bool = True) -> dict[str, Tensor]:
         run = self._run(batch)
         residual, _ = self._replication(run)
         by_y, by_z = self._slopes(batch, run)
@@ -161,9 +161,9 @@ class ChaosScheme(Scheme):
             "steepness": by_z.square().sum(dim=(1, 3, 4)),
             "stiffness": by_y.abs().sum(dim=3).amax(dim=1),
         }
-        if self.equation.has_decisions:
+        if with_bounds and self.equation.has_decisions:
             draws["upper"] = self._dual(run, batch.payments, weights)
-        if self.equation.bsde.is_american:
+        if with_bounds and self.equation.bsde.is_american:
             losses = [lower - self._thinned(run, batch.payments, weights, m) for m in STRIDES]
             draws["thinned"] = torch.stack(losses, dim=2)
         return draws

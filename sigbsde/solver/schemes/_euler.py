@@ -47,7 +47,7 @@ class EulerScheme(Scheme):
         z = z[:, :, None].expand(-1, -1, u.shape[1], -1, -1)
         return Inside(continuation, torch.zeros_like(values, dtype=torch.bool), values, gains, z)
 
-    def evaluate(self, batch: Batch) -> dict[str, Tensor]:
+    def evaluate(self, batch: Batch, *, with_bounds: bool = True) -> dict[str, Tensor]:
         values, z = self.solution(batch)
         start = values[:, 0].detach().requires_grad_()
         with torch.enable_grad():

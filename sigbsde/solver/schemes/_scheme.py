@@ -123,13 +123,13 @@ class Scheme(nn.Module, ABC):
         """Return the solution with Z at the fractions `u`, given the noise increments `parts`."""
 
     @abstractmethod
-    def evaluate(self, batch: Batch) -> dict[str, Tensor]:
+    def evaluate(self, batch: Batch, *, with_bounds: bool = True) -> dict[str, Tensor]:
         """Return these draws (n, k), for paths that were not trained on:
 
         start : the network's value at time 0.
         correction : a draw whose mean is that value's error.
         residual : the replication's error.
-        upper : with exercise, a draw whose mean is at least that value's error.
-        thinned : with exercise at any time, what the rule loses at each of `STRIDES`, (n, k, 2).
+        upper : `with_bounds` and exercise, a draw whose mean is at least that value's error.
+        thinned : likewise, at any time: what the rule loses at each of `STRIDES`, (n, k, 2).
         steepness, stiffness : optionally ∫|∂f/∂z|² dt, and the largest |∂f/∂y| Δt.
         """
