@@ -79,7 +79,7 @@ class FBSDE(Public):
     horizon: float = 1.0
     functionals: Sequence[PathFunction] = ()
     _: KW_ONLY
-    events: Sequence[Event] = field(default=(), repr=False)
+    events: Sequence[Event] = ()
     reference: float | Array | None = None
     solution: Callable[[Array, Array], tuple[Array, Array]] | None = field(default=None, repr=False)
     obstacle: Callable[..., Any] | None = field(default=None, repr=False)
@@ -171,7 +171,8 @@ def contract_of(problem: FBSDE) -> Contract:
     jumps = [_jumps_of(problem, right) for right in rights]
     # At another event's date it is the continuation value that jumps, to the same effect.
     dates = within(np.concatenate([(), *(event.dates for event in events)]), 0, problem.horizon)
-    jumps += [dates[1:-1]] * (bool(rights) and len(dates) - 2 <= MOST_JUMPS)
+    if rights and len(dates) - 2 <= MOST_JUMPS:  # More are left to the error bar.
+        jumps.append(dates[1:-1])
     return Contract(
         terminal,
         with_the_instants_beside(events),

@@ -52,6 +52,8 @@ class Valuation(Public):
         and all derivatives are zero.
     rebate : ndarray of shape (n,)
         What the knock-out paid, or zero.
+    exercise_times : ndarray
+        The contract's dates of exercise. Exercise at any time has none.
     payment_times : ndarray of shape (p,)
         The dates of the contract's cash flows as far as the paths go, among `times` or not.
     payments : ndarray of shape (n, p)
@@ -69,6 +71,8 @@ class Valuation(Public):
         self.y, self.x = self._shaped(outcome.y), evaluation.x
         self.z, self.u = design.bsde.split(self._shaped(evaluation.z))
         self.exercise = self._shaped(outcome.exercise.copy())
+        dated = [] if design.bsde.is_american else list(design.bsde.decisions)
+        self.exercise_times = design.grid.node_times[dated]
         self.horizon = float(design.grid.times[-1])
         self.knocked_out = self._shaped(outcome.knocked_out.copy())
         self.rebate = self._shaped(outcome.rebate[:, None])[:, 0]

@@ -11,6 +11,7 @@ from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde._valuation import Valuation
 from sigbsde._warnings import warn_of
+from sigbsde.contract._schedule import holds
 from sigbsde.models._model import Model
 from sigbsde.paths._ranges import from_columns
 from sigbsde.solver._prediction import Prediction
@@ -135,6 +136,7 @@ def ledger(
     times = prediction.times[:n_times]
     if (np.diff(times) <= 0).any():
         raise ValueError("A back-test needs the valuation's times in increasing order.")
+    warn_of([_skipped_exercise(prediction, times)])
     aims, traded = _aims(prediction, shares, assets)
     check_finite("shares", aims[:, : n_times - 1])
     flows, paid_so_far = _cash_flows(prediction, times, rate)
@@ -223,6 +225,17 @@ def _aims(
     if len(traded) != aims.shape[-1]:
         raise ValueError(f"shares has {aims.shape[-1]} assets, and assets lists {len(traded)}.")
     return aims, traded
+
+
+def _skipped_exercise(prediction: Prediction | Valuation, times: Array) -> str | None:
+    dates = getattr(prediction, "exercise_times", times)  # A prediction has every node.
+    dates = dates[(times[0] < dates) & (dates < times[-1])]
+    if not (missed := dates[~holds(times, dates)]).size:
+        return None
+    return (
+        f"The valuation lacks {len(missed)} of the exercise dates, from t = {missed[0]:g} on. The "
+        "holder cannot exercise then, so the profit is too high. Add them to value_at's times."
+    )
 
 
 def _cash_flows(

@@ -11,6 +11,7 @@ from support import BRIEF, fit, undertrained
 
 from sigbsde import (
     FBSDE,
+    AccuracyWarning,
     BrownianMotion,
     CoupledSDE,
     Exercise,
@@ -18,8 +19,10 @@ from sigbsde import (
     KnockOut,
     Paths,
     SignatureTransformer,
+    hedging,
     problems,
     solve,
+    value_at,
 )
 from sigbsde._fbsde import contract_of
 from sigbsde.features._segments import features_of
@@ -146,6 +149,7 @@ def test_an_american_call_is_exercised_just_before_a_dividend(day):
         (lambda: [Exercise("daily", put)], "'continuous'"),
         (lambda: [Exercise([], put)], "a number or a list"),
         (lambda: [Exercise([np.nan], put)], "NaN"),
+        (lambda: [Exercise([0.5], lambda t, x: 1 - x[:, 0])], "only the path's start"),
         (lambda: [Exercise([0.5], [1, 2])], "payoff, if not a callable"),
         (lambda: [Exercise([0.5], lambda times, states: states)], r"returned shape .* at t = 0.5"),
         (
@@ -162,6 +166,14 @@ def test_bad_events(events, message):
 
     with pytest.raises((TypeError, ValueError), match=message):
         run()
+
+
+def test_a_back_test_warns_if_it_skips_an_exercise_date():
+    problem = FBSDE(BrownianMotion(), put, events=[Exercise([0.5], lambda t, x: 41 - x[:, -1])])
+    X, y = problem.simulate(200, 4, 0)
+    found = value_at(fit(problem, X, y, n_segments=4, **BRIEF), X[:5], [0, 0.25, 0.75])
+    with pytest.warns(AccuracyWarning, match="lacks 1 of the exercise dates, from t = 0.5"):
+        hedging.backtest(found, 0 * found.z)
 
 
 def test_a_coupled_model_and_the_euler_scheme_refuse_events():

@@ -34,6 +34,7 @@ DIGESTS = {
     "format_2_shared.joblib": "8a65c9a11aa8bfce86247ca885fe809b13243c95befb57c8c240629aa4ce940e",
     "format_2_contracts.joblib": "d918c774d34a1da97d354482b8569634a6be238b47c65ff766eedd13524a1756",
     "format_2_bytecode.joblib": "d1c9d2b7e22f3ae21e2ab9124f534bc1d9e7e9b64f4f892fd1aad7b885ed23a2",
+    "format_3.joblib": "1aaebbb803a201527940f1d0fd859be3bf8a91da1a35e5acefddf3219e894440",
 }
 
 
@@ -110,6 +111,20 @@ def test_saved_callables_that_hold_paths_problems_and_models_still_run():
     assert_allclose(closure["pipeline"].predict(closure["states"]).y, closure["y"], atol=1e-3)
     found = sigbsde.simulate(coupled["pipeline"], 5, random_state=0)[0]
     assert_allclose(found.states, coupled["states"], atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
+def test_format_3_keeps_events_on_uneven_dates_and_its_problems():
+    for case in joblib.load(DATA / "format_3.joblib"):
+        pipe, X = case["pipeline"], Paths(case["states"], times=case["times"])
+        assert {name: getattr(pipe[-1], name) for name in case["fitted"]} == case["fitted"]
+        found = value_at(pipe, X)
+        for name, old in case["valuation"].items():
+            assert_allclose(getattr(found, name), old, atol=1e-3 * abs(old).max(initial=0))
+        for problem in (pipe[-1].problem_, pipe[0].problem):
+            again, payoff = problem.simulate(4, 12, 1)
+            assert_allclose(again.states, case["states"])
+            assert_allclose(payoff, case["payoff"])
 
 
 def test_a_solver_of_format_1_is_saved_again_whole_and_trains_on():

@@ -12,7 +12,7 @@ import numpy as np
 from sigbsde._checks import as_real, check_finite
 from sigbsde._persistence import HoldsCallables
 from sigbsde._types import Array
-from sigbsde.callables._keywords import call_with
+from sigbsde.callables._keywords import call_with, named_by
 
 
 class History(NamedTuple):
@@ -44,8 +44,26 @@ class History(NamedTuple):
                 f"{name} returned shape {values.shape} at t = {self.times[-1]:g}, expected ({n},) "
                 f"or ({n}, k). It gets the path up to then, whose last state is states[:, -1]."
             )
+        if values.ndim == 2 and self._reads_the_start(amount):
+            raise ValueError(
+                f"{name} reads only the path's start. It gets (times, states), the whole path so "
+                "far, and not (t, x). The present price is states[:, -1, 0]."
+            )
         check_finite(f"The result of {name} at t = {self.times[-1]:g}", values)
         return values.reshape(n, -1).astype(np.float64)
+
+    def _reads_the_start(self, function: Any) -> bool:
+        """Return whether it is written for (t, x), so that its x[:, 0] is the path's start."""
+        if len(self.times) == 1 or list(named_by(function, 0))[:2] != ["t", "x"]:
+            return False
+        later = self.states.copy()
+        later[:, 0] = self.states[:, -1]
+        at_start = np.repeat(self.states[:, :1], len(self.times), axis=1)
+        own, still, moved = (
+            call_with(function, self.parameters, self.times, states)
+            for states in (self.states, at_start, later)
+        )
+        return np.array_equal(own, still) and not np.array_equal(own, moved)
 
 
 class Event(HoldsCallables, ABC):

@@ -139,10 +139,10 @@ class Payments(Rows):
         """Put in the knock-outs that come at these times, and drop all that is due after one."""
         if exits is None:
             return self
-        since = (times[:, None] - exits.times[:, None])[:, :, None]
+        since = (times[:, None] - exits.times[:, None])[:, :, None]  # (n, m, 1, columns)
         positions = [j for j, event in enumerate(self.events) if not isinstance(event, NodeEvent)]
         is_its_own = np.take(positions, exits.event)[:, None] == np.c_[: len(self.events)]
-        is_exit = (np.abs(since) <= slack) & is_its_own[:, None]
+        is_exit = (np.abs(since) <= slack) & is_its_own[:, None]  # (n, m, n_events, columns)
         amounts = np.where(is_exit, exits.paid[:, None, None], self.amounts)
         return type(self)(self.events, amounts, (self.is_due & (since <= slack)) | is_exit)
 

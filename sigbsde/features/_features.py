@@ -103,14 +103,16 @@ class Features(PathRows):
     def settled(self, targets: Array) -> Array:
         """Return the terminal values for training: g, or the rebate where a path is knocked out."""
         k, stopped = targets[0].size, self.stopped
-        widths = {"An event": self.payments.amounts.shape[3]}
-        widths["The knock-out"] = stopped.exits.paid.shape[1] if stopped else 1
-        for name, width in widths.items():
-            if width not in (1, k):
-                raise ValueError(f"{name} has {width} columns, and y has {k}.")
+        if (width := self.payments.amounts.shape[3]) not in (1, k):
+            raise ValueError(f"An event has {width} columns, and y has {k}.")
         if stopped is None:
             return targets
         exits, columns = stopped.exits, targets.reshape(len(targets), k)
+        if (width := exits.paid.shape[1]) not in (1, k):
+            raise ValueError(
+                f"The knock-out has {width} columns, and y has {k}. A list of rebates is for a "
+                "book, and dates go in monitoring=."
+            )
         return np.where(exits.times < np.inf, exits.paid, columns).reshape(targets.shape)
 
     def take(self, selector: slice | Array) -> Self:

@@ -130,7 +130,7 @@ class CoupledMeasurement(Measurement):
         else:
             super().sample(stream, n_paths)
 
-    def finds_tails(self) -> bool:
+    def send_scouts(self) -> bool:
         return False  # Far from its own paths, a policy is no guide.
 
     def compare(self, n_paths: int, seed: int) -> list[Array]:

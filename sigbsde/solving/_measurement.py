@@ -149,8 +149,8 @@ class Measurement:
         budget, share = self.budget, self.spent / (self.spent + max(work, 0))
         return self.scales.scale * (budget.bias + budget.noise * np.sqrt(share))
 
-    def finds_tails(self) -> bool:
-        """Send scouts, once. If they find what matters, add the stream "tails"."""
+    def send_scouts(self) -> bool:
+        """Send scouts, once. Return whether they found enough to add the stream "tails"."""
         seen, noise = self.statistics.moments["correction"], self.budget.noise
         while self.scouts and self.statistics.limits is None:
             found, limits = RunningMoments(), (seen.least, seen.greatest)

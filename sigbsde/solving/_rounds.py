@@ -87,7 +87,7 @@ class Rounds:
         self._train(self.settings)
         while (settings := self._for_the_hedge()) is not None:
             self._train_on(settings)
-        while (not self.is_met and self._spend()) or self.latest.finds_tails():
+        while (not self.is_met and self._spend()) or self.latest.send_scouts():
             self.report(self)
 
     def finished(self, n_steps: int) -> tuple[Fitted, list[str]]:
@@ -237,7 +237,7 @@ class Rounds:
         latest = Measurement(*arguments)
         if self.rare is None or trained.design.bsde.decisions:
             return latest
-        plain = Measurement(*arguments, True)
+        plain = Measurement(*arguments, is_plain=True)
         return plain if (plain.budget.total / latest.budget.total).prod() < 1 else latest
 
     def _doubt(self, latest: Measurement) -> str | None:
