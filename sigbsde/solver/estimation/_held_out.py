@@ -65,6 +65,7 @@ class HeldOutStatistics:
         # Y is a difference from its usual level, in float32.
         self.rounding = 1e-7 * (scheme.equation.level / scheme.equation.scale).abs().cpu().numpy()
         self.scheme, self.moments = scheme, defaultdict[str, RunningMoments](RunningMoments)
+        self.loadings: Array | None = None
         self.limits: tuple[Array, Array] | None = None
 
     def draws(self, dataset: SegmentDataset, scheme: Scheme | None = None) -> Draws:
@@ -75,6 +76,10 @@ class HeldOutStatistics:
                 "Training diverged: the held-out residuals are not finite. Lower lr, or use more "
                 "segments if the driver is steep."
             )
+        if (controls := draws.pop("controls", None)) is not None:
+            if self.loadings is None:
+                self.loadings = _loadings(draws["correction"], controls)
+            draws["correction"] -= (controls * self.loadings).sum(axis=2)
         draws["value"] = draws["start"] + draws["correction"]
         if "thinned" in draws:
             draws |= date_draws(draws.pop("thinned"))
@@ -170,3 +175,22 @@ class HeldOutStatistics:
         parts = (self.moments[name] for name in ("gain", "remainder", "curvature", "doubt"))
         widths = sum(part.half_width for part in parts)
         return bool(np.all(widths < self.moments["value"].half_width / 6))
+
+
+def _loadings(draws: Array, controls: Array) -> Array:
+    """Return the coefficients (k, n_controls) of the control variates, by least squares.
+
+    They remove the noise that a poor network adds, or one that cannot resolve a rare event's small
+    value. They are zero unless a fit on each half of the paths cuts the other half's variance.
+    """
+    loadings = np.zeros(controls.shape[1:])
+    for i in range(draws.shape[1]):
+        y, x = draws[:, i], np.column_stack([np.ones(len(draws)), controls[:, i]])
+        halves = slice(0, None, 2), slice(1, None, 2)
+        fits = [np.linalg.lstsq(x[half], y[half], rcond=1e-7)[0] for half in halves]
+        errors = [y[half] - x[half] @ fit for half, fit in zip(halves, fits[::-1], strict=True)]
+        if all(
+            error.var() < 0.7 * y[half].var() for error, half in zip(errors, halves, strict=True)
+        ):
+            loadings[i] = np.linalg.lstsq(x, y, rcond=1e-7)[0][1:]
+    return loadings

@@ -157,6 +157,7 @@ class ChaosScheme(Scheme):
         draws = {
             "start": run.continuation[:, 0],
             "correction": lower,
+            "controls": self._controls(batch, run, weights),
             "residual": residual,
             "steepness": by_z.square().sum(dim=(1, 3, 4)),
             "stiffness": by_y.abs().sum(dim=3).amax(dim=1),
@@ -203,6 +204,15 @@ class ChaosScheme(Scheme):
         )
         lived = 1.0 if (survival := survival_of(batch)) is None else survival.lived
         return by_y * (self.lengths * lived)[..., None], by_z * self.roots[..., None]
+
+    def _controls(self, batch: Batch, run: _Pass, weights: Adjoint) -> Tensor:
+        """Return zero-mean controls Σ Γ M, Σ Γ (ρ − 1) V and Σ Γ (ρ − 1), for Γ's `density` ρ."""
+        ratio = 1.0 if batch.noise.likelihood is None else batch.noise.likelihood[..., None]
+        moves = weights.density - 1
+        parts = torch.stack(
+            [ratio * run.martingale, moves * run.continuation[:, :-1], moves], dim=3
+        )
+        return (parts * (weights.at_starts() * run.alive)[..., None]).sum(dim=1)
 
     def _trusted_value(self, y: Tensor) -> Tensor:
         if not self.training or self.region is None:

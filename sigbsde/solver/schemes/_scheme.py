@@ -131,5 +131,6 @@ class Scheme(nn.Module, ABC):
         residual : the replication's error.
         upper : `with_bounds` and exercise, a draw whose mean is at least that value's error.
         thinned : likewise, at any time: what the rule loses at each of `STRIDES`, (n, k, 2).
+        controls : optionally draws of zero mean, (n, k, n_controls).
         steepness, stiffness : optionally ∫|∂f/∂z|² dt, and the largest |∂f/∂y| Δt.
         """
