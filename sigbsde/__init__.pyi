@@ -8,10 +8,15 @@ from .contract._exercise import Exercise
 from .contract._knock_out import KnockOut
 from .features._segments import Segments
 from .features._transformer import SignatureTransformer
+from .market._curve import Curve
+from .market._dividends import Dividends
 from .market._prices import read_prices
+from .market._year_fractions import year_fractions
 from .models._brownian import BrownianMotion, GeometricBrownianMotion
 from .models._coupled import CoupledSDE
 from .models._heston import Heston
+from .models._hull_white import HullWhite
+from .models._local_volatility import LocalVolatility
 from .models._merton import Merton
 from .models._rough_bergomi import RoughBergomi
 from .models._sde import SDE
@@ -38,11 +43,15 @@ __all__ = [
     "BrownianMotion",
     "CashFlow",
     "CoupledSDE",
+    "Curve",
+    "Dividends",
     "Exercise",
     "GeometricBrownianMotion",
     "Heston",
+    "HullWhite",
     "Jumps",
     "KnockOut",
+    "LocalVolatility",
     "Merton",
     "Paths",
     "Prediction",
@@ -65,4 +74,5 @@ __all__ = [
     "simulate",
     "solve",
     "value_at",
+    "year_fractions",
 ]

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Collection
+from datetime import timedelta
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from sigbsde._types import Array, RandomState
 _MAX_SHARE = 0.9
 # Where a container finds its limit on memory, under cgroups v2 and v1.
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CALENDAR = (str, timedelta, np.datetime64, np.timedelta64)
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -50,6 +52,20 @@ def as_numbers(name: str, values: Any) -> Array:
         raise ValueError(f"{name} must be a number or a list of them, got shape {array.shape}.")
     check_finite(name, array)
     return array
+
+
+def as_times(name: str, values: Any) -> Array:
+    """Return times in the model's unit, as `as_numbers` does. Refuse calendar dates among them."""
+    if getattr(values, "dtype", np.dtype(object)).kind not in "fiu":
+        # NumPy would turn its own dates into counts of days or nanoseconds.
+        items = values if isinstance(values, list | tuple) else np.ravel(values)
+        for item in items:
+            if isinstance(item, _CALENDAR) or hasattr(item, "year"):
+                raise ValueError(
+                    f"{name} has {item!r}, and takes times from the start as numbers. Convert "
+                    "all dates with sigbsde.year_fractions(dates, start)."
+                )
+    return as_numbers(name, values)
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:

@@ -1,13 +1,13 @@
 """A forward-backward problem."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from sigbsde._checks import as_real, as_seed, check_between, check_count, check_finite
+from sigbsde._checks import as_real, as_seed, as_times, check_between, check_count, check_finite
 from sigbsde._public import Public, record_of
 from sigbsde._types import Array, PathFunction, RandomState, Verbose
 from sigbsde.callables._captured import pack_if_light
@@ -15,12 +15,15 @@ from sigbsde.callables._kept import KeptProblem
 from sigbsde.callables._keywords import as_rows, call_with
 from sigbsde.contract._contract import Contract, captured, with_the_instants_beside
 from sigbsde.contract._event import Event, History
-from sigbsde.contract._exercise import as_obstacle
+from sigbsde.contract._exercise import Obstacle, as_obstacle
 from sigbsde.contract._knock_out import KnockOut, check_knock_out
 from sigbsde.contract._payoff_jumps import MOST_JUMPS, payoff_jumps
-from sigbsde.contract._schedule import time_grid, within
+from sigbsde.contract._regimes import n_regimes_of
+from sigbsde.contract._schedule import INSTANT, SAME_DATE, time_grid, within
+from sigbsde.market._curve import as_curve
 from sigbsde.models._coupled import CoupledSDE
 from sigbsde.models._model import Model
+from sigbsde.models._uniform import Uniform
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._functionals import as_functionals, with_functionals, x_columns
 from sigbsde.paths._paths import Paths, paths_from
@@ -53,6 +56,11 @@ class FBSDE(Public):
     events : sequence of events, such as `Exercise` and `KnockOut`
         Those that share a date happen in this order. `terminal` is paid after those at the
         horizon, if the contract still lives. Y at a date includes what its events pay.
+    discount : float, Curve or callable, optional
+        The short rate r. It adds −r y to the driver, on top of any discounting that `driver` does.
+        A callable works on NumPy rows: `t` (n,) and the states (n, n_states) give (n,).
+    fixings : array of float, optional
+        Dates on which the payoffs read a price, beside the events' own. The grid holds them too.
     reference : float or array, optional
         The true Y0, where known.
     solution : callable, optional
@@ -80,6 +88,8 @@ class FBSDE(Public):
     functionals: Sequence[PathFunction] = ()
     _: KW_ONLY
     events: Sequence[Event] = ()
+    discount: Any = None
+    fixings: Any = field(default=None, repr=False)
     reference: float | Array | None = None
     solution: Callable[[Array, Array], tuple[Array, Array]] | None = field(default=None, repr=False)
     obstacle: Callable[..., Any] | None = field(default=None, repr=False)
@@ -98,6 +108,11 @@ class FBSDE(Public):
         object.__setattr__(self, "events", _as_events(self.events))
         for event in self.events:
             within(event.dates, 0.0, self.horizon)
+        n_regimes_of([*self.events, *filter(None, [_obstacle_of(self)])])
+        if self.fixings is not None:
+            object.__setattr__(self, "fixings", np.unique(as_times("fixings", self.fixings)))
+            within(self.fixings, 0.0, self.horizon)
+        _discount_of(self)
 
     def __sklearn_clone__(self) -> Self:
         return self  # It is frozen, so a pipeline's clones can share it.
@@ -158,10 +173,9 @@ def _as_events(events: Any) -> tuple[Event, ...]:
 
 def contract_of(problem: FBSDE) -> Contract:
     """Return all that the problem pays, in whichever spelling it was stated."""
-    constants, obstacle = record_of(problem.forward).constants, None
+    dynamics, obstacle = record_of(problem.forward), _obstacle_of(problem)
+    constants, horizon = dynamics.constants, problem.horizon
     events = [*problem.events, *filter(None, [problem.knock_out])]
-    if problem.obstacle is not None and problem.exercise_times is not None:
-        obstacle = as_obstacle(problem.obstacle, problem.exercise_times)
     terminal = constants.capture(problem.terminal, "terminal")
     try:
         pack_if_light(terminal.function)
@@ -173,6 +187,12 @@ def contract_of(problem: FBSDE) -> Contract:
     dates = within(np.concatenate([(), *(event.dates for event in events)]), 0, problem.horizon)
     if rights and len(dates) - 2 <= MOST_JUMPS:  # More are left to the error bar.
         jumps.append(dates[1:-1])
+    market = dynamics.market.until(horizon * (1 + SAME_DATE))
+    # Whatever watches the price all the time must see it just before it drops.
+    eves = (market.ex_dates - INSTANT * horizon).clip(min=0)
+    eves = eves if rights or any(event.is_continuous for event in events) else eves[:0]
+    if rights:
+        jumps += [eves, market.ex_dates]
     return Contract(
         terminal,
         with_the_instants_beside(events),
@@ -180,7 +200,23 @@ def contract_of(problem: FBSDE) -> Contract:
         problem.driver is not None,
         np.concatenate([(), *jumps]),
         KeptProblem(problem),
+        fixings=np.append(eves, () if problem.fixings is None else problem.fixings),
+        market=replace(market, discount=_discount_of(problem)),
     )
+
+
+def _obstacle_of(problem: FBSDE) -> Obstacle | None:
+    if problem.obstacle is None or problem.exercise_times is None:
+        return None
+    return as_obstacle(problem.obstacle, problem.exercise_times)
+
+
+def _discount_of(problem: FBSDE) -> Any:
+    discount = problem.discount
+    if isinstance(discount, Uniform):
+        raise TypeError("For a discount with a range, take the model's: lambda t, x, rate: rate.")
+    is_function = callable(discount) and not hasattr(discount, "referenceDate")
+    return discount if discount is None or is_function else as_curve("discount", discount)
 
 
 def is_american(problem: FBSDE) -> bool:
@@ -199,9 +235,14 @@ def _jumps_of(problem: FBSDE, right: Any) -> Array:
     x = with_functionals(columns, times, states, np.array([-1]))
     x = np.concatenate([x, *as_columns(parameters, x.shape)], axis=2)[:, 0]
     still, right = states[:, [-1, -1]], captured(right, dynamics.constants)
-    return payoff_jumps(
-        lambda t: right.amount_on(History(np.array([0, t]), still, x, parameters)), problem.horizon
-    )
+
+    def gain(t: float) -> Array:
+        """Return what the right offers its owner, and where it is closed, less than ever."""
+        history = History(np.array([0, t]), still, x, parameters)
+        offers = right.amount_on(history) * (-1 if right.by == "issuer" else 1)
+        return np.where(right.is_open_on(history), offers, offers - np.abs(offers).max())
+
+    return payoff_jumps(gain, problem.horizon)
 
 
 def problem_paths(problem: FBSDE, contract: Contract, recipe: Recipe, n_paths: int) -> Paths:

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 
 from sigbsde._checks import as_real, check_finite
 from sigbsde._pipelines import solver_input, solver_of, steps_of
-from sigbsde._public import Public, public, record_of
+from sigbsde._public import Facade, public, record_of
 from sigbsde._types import Array
 from sigbsde._warnings import warn_of
 from sigbsde.features._features import Features
@@ -19,17 +20,19 @@ from sigbsde.features._segments import segments_of
 from sigbsde.features._transformer import SignatureTransformer, as_paths, origin_of
 from sigbsde.paths._paths import Paths, paths_from
 from sigbsde.paths._ranges import as_parameters
-from sigbsde.solver._inference import cash_flows
+from sigbsde.solver._carry import Carry, carry_of
+from sigbsde.solver._course import Course
 from sigbsde.solver._regressor import fitted_state, path_doubts, readable
 from sigbsde.solver.interpolator._evaluation import Evaluation
 from sigbsde.solver.interpolator._sensitivities import sensitivities
 
 
-class Valuation(Public):
+class Valuation(Facade[Carry]):
     """What `value_at` returns, for n paths at m times.
 
-    Each entry uses the path up to its time and nothing later, for a contract that is not yet
-    exercised. For k equations, all but the times, `dates` and `x` have an axis of k after m.
+    Each entry uses the path up to its time and nothing later, for a contract that no exercise has
+    ended. For k equations, all but the times, `dates`, `x` and `discounts` have an axis of k after
+    the one for times.
 
     Attributes
     ----------
@@ -46,18 +49,24 @@ class Valuation(Public):
     x : ndarray of shape (n, m, n_x)
         The states, functionals and parameters.
     exercise : bool ndarray of shape (n, m)
-        Where exercise is allowed, and beats holding on.
+        Where a right should be used, by the holder or the issuer.
+    by_issuer, ends : bool ndarray of shape (n, m)
+        Where that is the issuer, and where it ends the contract, which stops at the first True.
+    rights_left : int ndarray of shape (n, m)
+        How many of several rights remain just before then.
+    discounts : ndarray of shape (n, m)
+        The factors of the problem's `discount`, from time 0 along each path.
     knocked_out : bool ndarray of shape (n, m)
         Where a knock-out has been seen by then. `y` is the rebate at its time and zero after it,
         and all derivatives are zero.
     rebate : ndarray of shape (n,)
         What the knock-out paid, or zero.
     exercise_times : ndarray
-        The contract's dates of exercise. Exercise at any time has none.
+        The dates of exercise. For exercise at any time, the instants beside a dividend or a jump.
     payment_times : ndarray of shape (p,)
-        The dates of the contract's cash flows as far as the paths go, among `times` or not.
+        The dates of the contract's cash flows and of several rights, as far as the paths go.
     payments : ndarray of shape (n, p)
-        What is paid on those dates, unless the holder has exercised.
+        What is paid on those dates while the contract lives. What ends it is in `y` or `rebate`.
     horizon : float
         The contract's maturity.
     """
@@ -68,15 +77,25 @@ class Valuation(Public):
         self._names = names or tuple(map(str, range(design.layout.n_states)))
         features, outcome = evaluation.features, evaluation.outcome
         self._has_exercise, self._has_exits = bool(design.bsde.decisions), bool(features.exits)
-        self.y, self.x = self._shaped(outcome.y), evaluation.x
+        self.y, self.x = self._shaped(outcome.y), design.layout.market.hidden_in(evaluation.x)
+        self.discounts, self._record = evaluation.discounts[..., 0].copy(), carry_of(features)
         self.z, self.u = design.bsde.split(self._shaped(evaluation.z))
         self.exercise = self._shaped(outcome.exercise.copy())
-        dated = [] if design.bsde.is_american else list(design.bsde.decisions)
+        self.by_issuer, self.ends = (
+            self._shaped(outcome.by_issuer),
+            self._shaped(outcome.ends.copy()),
+        )
+        self.rights_left = self._shaped(outcome.rights_left)
+        self._has_issuer, self._has_rights = (
+            "issuer" in design.bsde.parties,
+            design.bsde.n_regimes > 1,
+        )
+        dated = list(design.bsde.payoff_jumps if design.bsde.is_american else design.bsde.decisions)
         self.exercise_times = design.grid.node_times[dated]
         self.horizon = float(design.grid.times[-1])
         self.knocked_out = self._shaped(outcome.knocked_out.copy())
         self.rebate = self._shaped(outcome.rebate[:, None])[:, 0]
-        self.payment_times, flows = cash_flows(features, design.bsde.n_equations)
+        self.payment_times, flows = evaluation.course.payments()
         self.payments = self._shaped(flows)
 
     @cached_property
@@ -103,6 +122,7 @@ class Valuation(Public):
 
         Several states have "delta_<state>" and "gamma_<state>_<state>". Several paths, or a book,
         add a level "path" or "contract" to the index. Sensitivities are "d_<parameter>".
+        A contract's events add columns for who acts, and for the "payment" at that time.
         """
         names, columns = self._names, {"value": self.y}
         suffixes = [f"_{name}" for name in names] if len(names) > 1 else [""]
@@ -115,6 +135,13 @@ class Valuation(Public):
             columns["knocked_out"] = self.knocked_out
         if self._has_exercise:
             columns["exercise"] = self.exercise
+        if self._has_issuer:
+            columns["by_issuer"] = self.by_issuer
+        if self._has_rights:
+            columns["rights_left"] = self.rights_left
+        if self.payment_times.size:
+            is_now = np.abs(self.times[:, None] - self.payment_times) <= 1e-7 * self.horizon
+            columns["payment"] = np.einsum("mp,np...->nm...", is_now, self.payments)
 
         levels = [pd.Index(self.times, name="time")]
         if self.dates is not None:
@@ -150,7 +177,12 @@ class Valuation(Public):
 
 @public
 def value_at(
-    estimator: Any, X: Any, times: Any = None, *, parameters: Mapping[str, Any] | None = None
+    estimator: Any,
+    X: Any,
+    times: Any = None,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    rights_used: Any = None,
 ) -> Valuation:
     """Value a contract along paths, at any times up to its maturity.
 
@@ -169,6 +201,9 @@ def value_at(
     parameters : dict, optional
         Values for the parameters that were trained over a range: a number, or one for each path.
         A single path is valued at each of several values. Simulated paths bring their own.
+    rights_used : list of times or dates, optional
+        For an `Exercise` of several rights, when they were used; ``[]`` if none was. By default
+        they were used wherever the solver's rule says so.
 
     Returns
     -------
@@ -176,12 +211,14 @@ def value_at(
     """
     if parameters:
         X = _with_parameters(estimator, X, parameters)
-    valuation, doubts = valuation_of(estimator, X, times)
+    valuation, doubts = valuation_of(estimator, X, times, rights_used)
     warn_of(doubts)
     return valuation
 
 
-def valuation_of(estimator: Any, X: Any, times: Any) -> tuple[Valuation, list[str | None]]:
+def valuation_of(
+    estimator: Any, X: Any, times: Any, rights_used: Any = None
+) -> tuple[Valuation, list[str | None]]:
     """Return what `value_at` does, and its doubts, of which the first is about the paths' end."""
     solver, steps = solver_of(estimator), steps_of(estimator)
     fitted = fitted_state(solver)
@@ -194,7 +231,11 @@ def valuation_of(estimator: Any, X: Any, times: Any) -> tuple[Valuation, list[st
     doubts += path_doubts(fitted, features)
     if origin is not None:  # Delta and gamma come later, when the user's arrays may have changed.
         features = replace(features, origin=origin.frozen(origin.parameters))
-    evaluation = Evaluation(solver.net_.module_, fitted, features, chosen)
+    if rights_used is not None:
+        rights_used = (
+            _as_times("rights_used", rights_used, features) if np.size(rights_used) else np.empty(0)
+        )
+    evaluation = Evaluation(Course(solver.net_.module_, fitted, features, rights_used), chosen)
     doubts += [evaluation.doubt] * bool(evaluation.is_between.any())
     return Valuation(evaluation, dates, origin.segmentation.names if origin else None), doubts
 
@@ -210,6 +251,30 @@ def _with_parameters(estimator: Any, X: Any, parameters: Mapping[str, Any]) -> P
     return paths_from(replace(selection, given=given), paths.functionals, paths.names)
 
 
+def _as_times(name: str, times: Any, features: Features) -> Array:
+    """Return times in the model's unit. A path from dated prices also takes its own dates."""
+    selection = features.origin.selection if features.origin else None
+    if (
+        selection
+        and (dates := selection.dates) is not None
+        and np.asarray(times).dtype.kind not in "fiu"
+    ):
+        if isinstance(times, list | tuple) and any(isinstance(each, Real) for each in times):
+            raise ValueError(f"{name} mixes dates and year fractions. Give all in one way.")
+        days = pd.DatetimeIndex(pd.to_datetime(np.atleast_1d(times)))
+        known = dates.tz_localize(None) if days.tz is None else dates
+        if (days == days.normalize()).all() and known.normalize().is_unique:
+            known = known.normalize()
+        if ((rows := known.get_indexer(days)) < 0).any():
+            raise ValueError(f"The path has no price for {days[rows.argmin()]}.")
+        times = selection.source.times[rows]
+    chosen = np.atleast_1d(as_real(name, times)).astype(np.float64)
+    if chosen.ndim != 1 or not chosen.size:
+        raise ValueError(f"{name} must be a time or a list of times, got shape {chosen.shape}.")
+    check_finite(name, chosen)
+    return chosen
+
+
 def _choose_times(features: Features, times: Any) -> tuple[Array, Any, str | None]:
     """Return the times to value at, their dates, and a doubt if the paths outlast the contract."""
     grid, origin, expired = features.grid, features.origin, None
@@ -223,19 +288,7 @@ def _choose_times(features: Features, times: Any) -> tuple[Array, Any, str | Non
                 "There are no values after it."
             )
         times = observed[(observed >= start - grid.slack) & (observed <= horizon + grid.slack)]
-    elif dates is not None and np.asarray(times).dtype.kind not in "fiu":
-        days = pd.DatetimeIndex(pd.to_datetime(np.atleast_1d(times)))
-        known = dates.tz_localize(None) if days.tz is None else dates
-        if (days == days.normalize()).all() and known.normalize().is_unique:
-            known = known.normalize()
-        if ((rows := known.get_indexer(days)) < 0).any():
-            raise ValueError(f"The path has no price for {days[rows.argmin()]}.")
-        times = observed[rows]
-
-    chosen = np.atleast_1d(as_real("times", times)).astype(np.float64)
-    if chosen.ndim != 1 or not chosen.size:
-        raise ValueError(f"times must be a time or a list of times, got shape {chosen.shape}.")
-    check_finite("times", chosen)
+    chosen = _as_times("times", times, features)
     if chosen.max() > horizon + grid.slack:
         raise ValueError(
             f"The contract has expired by t = {chosen.max():g}: its maturity is {horizon:g}."

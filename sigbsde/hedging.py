@@ -1,6 +1,6 @@
 """Shares of the underlying that hedge a contract, and the profit and loss of holding them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,8 @@ from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde._valuation import Valuation
 from sigbsde._warnings import warn_of
-from sigbsde.contract._schedule import holds
+from sigbsde.contract._schedule import holds, points_of
+from sigbsde.market._curve import OWN_RATE, Curve, as_curve
 from sigbsde.models._model import Model
 from sigbsde.paths._ranges import from_columns
 from sigbsde.solver._prediction import Prediction
@@ -122,7 +123,7 @@ def ledger(
     shares: ArrayLike | None = None,
     payoff: ArrayLike | None = None,
     *,
-    rate: float = 0.0,
+    rate: float | Curve = OWN_RATE,
     dividend: float = 0.0,
     assets: Sequence[int] | None = None,
     cost: float = 0.0,
@@ -139,7 +140,13 @@ def ledger(
     warn_of([_skipped_exercise(prediction, times)])
     aims, traded = _aims(prediction, shares, assets)
     check_finite("shares", aims[:, : n_times - 1])
-    flows, paid_so_far = _cash_flows(prediction, times, rate)
+    if record_of(prediction).is_short_rate and aims[:, : n_times - 1].any():
+        raise ValueError(
+            "The state is a short rate, which cannot be bought. Hedge with a bond, in the ratio of "
+            "the two deltas, or pass shares of zero for the contract's own ledger."
+        )
+    discounts, at_nodes = _discounts(prediction, times, rate)
+    flows, paid_so_far = _cash_flows(prediction, times, at_nodes)
     values, stops = _owed(prediction, payoff, flows)
     alive = stops.cumsum(axis=1) == 0
 
@@ -147,9 +154,9 @@ def ledger(
     for i in range(n_times - 1):
         aim = aims[:, i].reshape(held[:, i].shape)
         held[:, i] = np.clip(held[:, i - 1], aim - band, aim + band) * alive[:, i, :, None]
-    discounts = np.exp(-rate * (times - times[0]))[:, None]
     prices = prediction.x[:, :n_times, traded] * discounts
     moves = prices[:, 1:] * np.exp(dividend * np.diff(times))[:, None] - prices[:, :-1]
+    moves += _dividends(prediction, times, traded, at_nodes)
     gains = np.zeros(values.shape)
     gains[:, 1:] = np.einsum("nska,nsa->nsk", held[:, :-1], moves).cumsum(axis=1)
     trades = np.abs(np.diff(held, axis=1, prepend=0))
@@ -166,7 +173,7 @@ def backtest(
     shares: ArrayLike | None = None,
     payoff: ArrayLike | None = None,
     *,
-    rate: float = 0.0,
+    rate: float | Curve = OWN_RATE,
     dividend: float = 0.0,
     assets: Sequence[int] | None = None,
     cost: float = 0.0,
@@ -174,9 +181,9 @@ def backtest(
 ) -> Array:
     """Return each path's profit from selling at the first value and hedging, discounted to then.
 
-    It trades at a prediction's nodes, or at every time of a valuation. With early exercise, the
-    holder exercises as the solver says. A knock-out is settled at the next of those times. Cash
-    flows are paid on their own dates.
+    It trades at a prediction's nodes, or at every time of a valuation. Each party exercises as the
+    solver says. A knock-out is settled at the next of those times. Cash flows are paid, and the
+    model's `Dividends` received, on their own dates.
 
     Parameters
     ----------
@@ -187,8 +194,10 @@ def backtest(
     payoff : array of shape (n_paths[, k]), optional
         The contract's terminal values. Without them, the contract is bought back at the
         solver's value at the last time reached.
-    rate, dividend : float
-        The interest on cash and the assets' yield, continuously compounded.
+    rate : float or Curve
+        The interest on cash. By default the problem's `discount`, or zero if it has none.
+    dividend : float
+        The assets' yield, continuously compounded.
     assets : list of int, optional
         The states that `shares` refers to. By default the first ones.
     cost : float
@@ -201,8 +210,8 @@ def backtest(
     -------
     ndarray of shape (n_paths[, k])
     """
-    terms = {"rate": rate, "dividend": dividend, "cost": cost, "band": band}
-    return ledger(prediction, shares, payoff, assets=assets, **terms).profit[:, -1]
+    terms = {"dividend": dividend, "cost": cost, "band": band}
+    return ledger(prediction, shares, payoff, rate=rate, assets=assets, **terms).profit[:, -1]
 
 
 def _aims(
@@ -234,20 +243,52 @@ def _skipped_exercise(prediction: Prediction | Valuation, times: Array) -> str |
         return None
     return (
         f"The valuation lacks {len(missed)} of the exercise dates, from t = {missed[0]:g} on. The "
-        "holder cannot exercise then, so the profit is too high. Add them to value_at's times."
+        "ledger has no exercise then, so its profit is wrong. Add them to value_at's times."
     )
 
 
+def _discounts(
+    prediction: Prediction | Valuation, times: Array, rate: float | Curve
+) -> tuple[Array, Callable[[Array], Array]]:
+    """Return the factors from the first time, (n or 1, m, 1), and a function for those at nodes."""
+    carry = record_of(prediction)
+    if rate is OWN_RATE and (own := carry.discounts) is not None:
+        first = prediction.discounts[:, :1]
+        at_times = prediction.discounts[:, : len(times)] / first
+        return at_times[..., None], lambda dates: own[:, points_of(carry.times, dates)] / first
+    curve = as_curve("rate", rate)
+
+    def factors(dates: Array) -> Array:
+        return curve.discount(dates)[None] / curve.discount(times[0])
+
+    return factors(times)[..., None], factors
+
+
 def _cash_flows(
-    prediction: Prediction | Valuation, times: Array, rate: float
+    prediction: Prediction | Valuation, times: Array, discounts: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
     """Return what is paid at each time (n, m, k), and the discounted sum of all from the first."""
     dates, payments = prediction.payment_times, np.atleast_3d(prediction.payments)
     since, slack = times[:, None] - dates, 1e-7 * np.abs(times).max()
     is_paid = (since >= -slack) & (since[0] <= slack)
-    weights = np.abs(since) <= slack, is_paid * np.exp(rate * since[0])
-    now, so_far = (np.einsum("mp,npk->nmk", w, payments) for w in weights)
-    return now, so_far
+    now = np.einsum("mp,npk->nmk", np.abs(since) <= slack, payments)
+    return now, np.einsum("mp,npk->nmk", is_paid, payments * discounts(dates)[..., None])
+
+
+def _dividends(
+    prediction: Prediction | Valuation,
+    times: Array,
+    traded: list[int],
+    discounts: Callable[[Array], Array],
+) -> Array:
+    """Return what a share of each asset is paid after each time, up to the next, discounted."""
+    carry, paid = record_of(prediction), np.zeros((len(prediction.y), len(times) - 1, len(traded)))
+    for (node, stock), amounts in carry.dividends.items():
+        period = np.searchsorted(times, carry.times[node] * (1 - 1e-7)) - 1
+        if 0 <= period < len(times) - 1:
+            worth = amounts[:, None] * discounts(carry.times[[node]])
+            paid[:, period] += worth * np.equal(traded, stock)
+    return paid
 
 
 def _owed(
@@ -256,7 +297,7 @@ def _owed(
     """Return the contract's value without that time's `flows` (n, m, k), and where it ends."""
     n_times = flows.shape[1]
     values = np.atleast_3d(prediction.y)[:, :n_times] - flows
-    stops = np.atleast_3d(prediction.exercise)[:, :n_times].copy()
+    stops = np.atleast_3d(prediction.ends)[:, :n_times].copy()
     if payoff is not None:
         paid, shape = as_real("payoff", payoff), prediction.y[:, 0].shape
         horizon = getattr(prediction, "horizon", prediction.times[-1])
@@ -266,7 +307,9 @@ def _owed(
             raise ValueError(f"payoff has shape {paid.shape}, expected {shape}.")
         check_finite("payoff", paid)
         paid = paid.reshape(len(paid), -1)
-        values[:, -1] = np.where(stops[:, -1], np.maximum(paid, values[:, -1]), paid)
+        is_called = np.atleast_3d(prediction.by_issuer)[:, n_times - 1]
+        taken = np.where(is_called, values[:, -1], np.maximum(paid, values[:, -1]))
+        values[:, -1] = np.where(stops[:, -1], taken, paid)
     ended = np.atleast_3d(prediction.knocked_out)[:, :n_times]
     stops[:, -1] = True
     return np.where(ended, prediction.rebate.reshape(len(values), 1, -1), values), stops | ended

@@ -14,6 +14,7 @@ from sigbsde._types import Array
 from sigbsde._valuation import Valuation, valuation_of
 from sigbsde._warnings import warn_of
 from sigbsde.features._transformer import SignatureTransformer, as_paths
+from sigbsde.market._curve import OWN_RATE, Curve, check_rate
 from sigbsde.solver._regressor import fitted_state
 
 __all__ = ["Adjustment", "Exposure", "exposure"]
@@ -24,7 +25,7 @@ _CHUNK_VALUES = 2**22
 # more memory.
 _N_GROUPS = 512
 
-Curve = float | Callable[[Array], ArrayLike]
+_InTime = float | Callable[[Array], ArrayLike]
 
 
 class Adjustment(NamedTuple):
@@ -37,16 +38,18 @@ class Adjustment(NamedTuple):
 
 
 class Exposure(Public):
-    """What `exposure` returns, for m times. Nothing in it is discounted.
+    """What `exposure` returns, for m times.
 
     Attributes
     ----------
     times : ndarray of shape (m,)
         In the model's unit.
     epe, ene : ndarray of shape (m,)
-        The means of max(Y, 0) and of max(−Y, 0), so neither is negative.
+        The means of max(Y, 0) and of max(−Y, 0), so neither is negative. They are not discounted.
     epe_stderr, ene_stderr : ndarray of shape (m,)
         Their sampling errors.
+    discounted_epe, discounted_ene : ndarray of shape (m,)
+        The same means, with each path discounted to time 0 by the problem's `discount`.
     pfe : ndarray of shape (m,)
         The `quantile` of max(Y, 0).
     quantile : float
@@ -60,8 +63,11 @@ class Exposure(Public):
         self._sums, self._counts = sums, counts
         self.epe, self.epe_stderr = self._mean(sums[0])
         self.ene, self.ene_stderr = self._mean(sums[1])
+        self.discounted_epe, self.discounted_ene = (self._mean(part)[0] for part in sums[-2:])
 
-    def cva(self, hazard: Curve, recovery: float = 0.4, *, rate: Curve = 0.0) -> Adjustment:
+    def cva(
+        self, hazard: _InTime, recovery: float = 0.4, *, rate: _InTime | Curve = OWN_RATE
+    ) -> Adjustment:
         """Return the expected loss from the counterparty's default, independent of the paths.
 
         Parameters
@@ -70,26 +76,32 @@ class Exposure(Public):
             The default's intensity, or a function that gives it for an array of times.
         recovery : float
             The share of the exposure that is recovered.
-        rate : float or callable
-            The short rate, for discounting.
+        rate : float, Curve or callable
+            The short rate, for discounting. By default each path is discounted to time 0 by the
+            problem's `discount`, if it has one.
         """
-        return self._adjustment(self._sums[0], hazard, recovery, rate)
+        return self._adjustment(0, hazard, recovery, rate)
 
-    def dva(self, hazard: Curve, recovery: float = 0.4, *, rate: Curve = 0.0) -> Adjustment:
+    def dva(
+        self, hazard: _InTime, recovery: float = 0.4, *, rate: _InTime | Curve = OWN_RATE
+    ) -> Adjustment:
         """Return the counterparty's expected loss from your default. Arguments are as in `cva`."""
-        return self._adjustment(self._sums[1], hazard, recovery, rate)
+        return self._adjustment(1, hazard, recovery, rate)
 
-    def _adjustment(self, sums: Array, hazard: Curve, recovery: float, rate: Curve) -> Adjustment:
+    def _adjustment(self, side: int, hazard: _InTime, recovery: float, rate: Any) -> Adjustment:
         if not 0 <= check_between("recovery", recovery, -np.inf) <= 1:
             raise ValueError(f"recovery must be between 0 and 1, got {recovery!r}.")
         if len(self.times) < 2:
             raise ValueError("An adjustment needs the exposure at two times or more.")
         if ((intensity := _on_steps("hazard", hazard, self.times)) < 0).any():
             raise ValueError(f"hazard must not be negative, got {intensity.min():g}.")
-        survival, discounts = (
-            np.exp(-np.append(0, np.cumsum(values * np.diff(self.times))))
-            for values in (intensity, _on_steps("rate", rate, self.times))
-        )
+        survival = np.exp(-np.append(0, np.cumsum(intensity * np.diff(self.times))))
+        if isinstance(rate, Curve):
+            discounts = rate.discount(self.times) / rate.discount(self.times[0])
+        else:
+            check_rate("rate", rates := _on_steps("rate", rate, self.times))
+            discounts = np.exp(-np.append(0, np.cumsum(rates * np.diff(self.times))))
+        sums = self._sums[side - 2 if rate is OWN_RATE else side]
         defaults = -np.diff(survival)
         weights = (1 - recovery) * discounts * (np.append(defaults, 0) + np.append(0, defaults)) / 2
         value, stderr = self._mean(sums @ weights[:, None])
@@ -107,7 +119,7 @@ class Exposure(Public):
         return f"Exposure({len(self.times)} times, peak epe {self.epe.max():g})"
 
 
-def _on_steps(name: str, curve: Curve, times: Array) -> Array:
+def _on_steps(name: str, curve: _InTime, times: Array) -> Array:
     middles = (times[1:] + times[:-1]) / 2
     values = as_real(name, curve(middles) if callable(curve) else curve)
     if values.shape not in ((), middles.shape if callable(curve) else ()):
@@ -126,7 +138,7 @@ def exposure(
 ) -> Exposure:
     """Return the exposure of a contract, or of a netted book, over the paths `X`.
 
-    A contract counts up to the time of its exercise or knock-out, and is zero after it. A cash
+    A contract counts up to the exercise or knock-out that ends it, and is zero after it. A cash
     flow counts up to its date. The paths are valued in chunks, and may come from another law than
     the one fitted, such as a real-world drift.
 
@@ -160,15 +172,16 @@ def exposure(
     valued = np.union1d(times, dates[is_missed & (dates < times[-1])])
     n_paths, chosen = len(X), np.searchsorted(valued, times)
     n_groups, n_largest = min(n_paths, _N_GROUPS), n_paths - math.floor((n_paths - 1) * quantile)
-    sums, largest = np.zeros((2, n_groups, len(times))), np.empty((0, len(times)))
+    sums, largest = np.zeros((4, n_groups, len(times))), np.empty((0, len(times)))
     width = (len(valued) + design.grid.n_segments) * (design.layout.n_x + design.n_brownian + 6)
     size = n_groups * max(1, _CHUNK_VALUES // (width * len(weights) * n_groups))
     for start in range(0, n_paths, size):
         valuation, (_, *found) = valuation_of(estimator, X[start : start + size], valued)
         netted, doubts = _outstanding(valuation)[:, chosen] @ weights, doubts + found
-        grouped = np.pad(netted, [(0, -len(netted) % n_groups), (0, 0)])
-        grouped = grouped.reshape(-1, n_groups, len(times))
-        sums += [grouped.clip(min=0).sum(axis=0), (-grouped).clip(min=0).sum(axis=0)]
+        discounted = netted * valuation.discounts[:, chosen]
+        parts = np.clip([netted, -netted, discounted, -discounted], 0, None)
+        grouped = np.pad(parts, [(0, 0), (0, -len(netted) % n_groups), (0, 0)])
+        sums += grouped.reshape(4, -1, n_groups, len(times)).sum(axis=1)
         largest = np.concatenate([largest, netted.clip(min=0)])
         if len(largest) > 2 * n_largest:
             largest = np.partition(largest, -n_largest, axis=0)[-n_largest:]
@@ -188,6 +201,6 @@ def _positions(positions: ArrayLike, k: int) -> Array:
 
 
 def _outstanding(valuation: Valuation) -> Array:
-    """Return Y (n, m, k), and zero after exercise."""
-    exercise = np.atleast_3d(valuation.exercise)
-    return np.atleast_3d(valuation.y) * (exercise.cumsum(axis=1) == exercise)
+    """Return Y (n, m, k), and zero after exercise has ended the contract."""
+    ends = np.atleast_3d(valuation.ends)
+    return np.atleast_3d(valuation.y) * (ends.cumsum(axis=1) == ends)

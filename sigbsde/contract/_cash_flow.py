@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sigbsde._checks import as_numbers
+from sigbsde._checks import as_numbers, as_times
 from sigbsde._types import Array
 from sigbsde.contract._event import History, NodeEvent
 
@@ -33,7 +33,7 @@ class CashFlow(NodeEvent):
     amount: Any
 
     def __post_init__(self) -> None:
-        times = as_numbers("times", self.times)
+        times = as_times("times", self.times)
         order = np.argsort(times, kind="stable")
         object.__setattr__(self, "times", times[order])
         if callable(self.amount):

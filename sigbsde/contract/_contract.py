@@ -16,11 +16,12 @@ from sigbsde.callables._keywords import Constants
 from sigbsde.contract._event import Event, NodeEvent
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._knock_out import KnockOut
-from sigbsde.contract._schedule import choose_nodes, holds, points_of
+from sigbsde.contract._schedule import INSTANT, choose_nodes, holds, points_of
+from sigbsde.market._market import NO_MARKET, Market
 
 # Exercise at any time is extrapolated from every fourth node, which needs this many segments for
 # each jump of its payoff.
-SEGMENTS_A_JUMP = 5
+_SEGMENTS_A_JUMP = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,8 @@ class Contract:
     has_driver : whether the problem has one, so that a solver without it can warn.
     payoff_jumps : under exercise at any time, the moments at which its gain jumps in time.
     problem : the `FBSDE` that it comes from.
+    fixings : further dates that the grid must hold.
+    market : how payments are discounted, and the dividends up to the horizon.
     coupling : the arguments of that problem's model, if it is a `CoupledSDE`.
     """
 
@@ -44,6 +47,8 @@ class Contract:
     payoff_jumps: Array = field(default_factory=lambda: np.empty(0))
     problem: KeptProblem | None = None
     coupling: dict[str, Any] | None = None
+    fixings: Array = field(default_factory=lambda: np.empty(0))
+    market: Market = NO_MARKET
 
     @property
     def knock_outs(self) -> list[KnockOut]:
@@ -53,29 +58,38 @@ class Contract:
     def node_dates(self) -> Array:
         """The dates that must be nodes."""
         dates = [event.dates for event in self.events if isinstance(event, NodeEvent)]
-        return np.concatenate([*dates, () if self.obstacle_dates is None else self.obstacle_dates])
+        dates += [np.empty(0) if self.obstacle_dates is None else self.obstacle_dates]
+        return np.concatenate([*dates, self.market.ex_dates])
 
     @property
     def dates(self) -> Array:
         """The dates that a simulation's grid must hold."""
-        return np.concatenate([self.node_dates, self.monitoring_dates, self.payoff_jumps])
+        return np.concatenate(
+            [self.node_dates, self.monitoring_dates, self.payoff_jumps, self.fixings]
+        )
 
     @property
     def monitoring_dates(self) -> Array:
         return np.concatenate([(), *(knock_out.dates for knock_out in self.knock_outs)])
 
+    @property
+    def is_game(self) -> bool:
+        """Whether the issuer may end it at any time."""
+        return any(event.by == "issuer" and event.is_continuous for event in self.events)
+
     def grid_on(self, times: Array, n_segments: int) -> Grid:
         """Cut `times` into at least `n_segments`.
 
-        A knock-out's dates are nodes too, unless that would take more segments.
+        A knock-out's dates are nodes too, unless that would take more segments. A game's
+        segments are graded, since its value has a kink that the start may lie close to.
         """
         if (jumps := self.jumps_on(times)).size:
-            n_segments = max(n_segments, min(SEGMENTS_A_JUMP * (len(jumps) + 1), len(times) - 1))
+            n_segments = max(n_segments, min(segments_for(jumps, times[-1]), len(times) - 1))
         dates = np.concatenate([self.node_dates, jumps])
         every = np.concatenate([dates, self.monitoring_dates])
         if len(np.union1d(points_of(times, every), [0, len(times) - 1])) <= n_segments + 1:
             dates = every
-        return Grid(times, choose_nodes(times, n_segments, dates))
+        return Grid(times, choose_nodes(times, n_segments, dates, self.is_game))
 
     def jumps_on(self, times: Array) -> Array:
         """Return `payoff_jumps`, or on a user's own grid the points to either side of each."""
@@ -88,7 +102,7 @@ class Contract:
         events, problem = tuple(captured(event, constants) for event in self.events), self.problem
         if problem is not None and self.terminal is not None:
             problem = problem.copied(terminal=self.terminal.function)
-        return replace(self, events=events, problem=problem)
+        return replace(self, events=events, problem=problem, market=self.market.captured(constants))
 
     def saved(self) -> dict[str, Any]:
         """Return it as plain values, without the problem, which the solver saves."""
@@ -99,6 +113,8 @@ class Contract:
             "has_driver": self.has_driver,
             "payoff_jumps": self.payoff_jumps,
             "coupling": self.coupling and _packed(self.coupling),
+            "fixings": self.fixings,
+            "market": self.market.saved(),
         }
 
     @classmethod
@@ -112,7 +128,16 @@ class Contract:
             terminal = None
         events = tuple(getattr(package, kind)(**_unpacked(v)) for kind, v in saved["events"])
         coupling = saved["coupling"] and _unpacked(saved["coupling"])
-        return replace(cls(**saved), terminal=terminal, events=events, coupling=coupling)
+        market = Market.loaded(saved.get("market", {}))
+        return replace(
+            cls(**saved), terminal=terminal, events=events, coupling=coupling, market=market
+        )
+
+
+def segments_for(jumps: Array, horizon: float) -> int:
+    """Return the least number of segments for these `payoff_jumps`. Two sides of one count once."""
+    n_apart = int(np.sum(np.diff(np.sort(jumps), prepend=-np.inf) > 4 * INSTANT * horizon))
+    return _SEGMENTS_A_JUMP * (n_apart + 1) + len(jumps) - n_apart if len(jumps) else 0
 
 
 def captured(event: Any, constants: Constants) -> Any:

@@ -5,7 +5,7 @@ Training, Y0 and its bounds, values on any day, back-tests and exposures know it
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,10 +72,16 @@ class Event(HoldsCallables, ABC):
     It is saved as that name and its fields.
     """
 
-    #: Whether someone chooses if it happens.
-    is_decision: ClassVar[bool] = False
+    #: Who chooses whether it happens: "holder", "issuer", or None if no one does.
+    by: str | None = None
+    #: How often it may be used. Only the last use ends the contract.
+    rights: int = 1
     #: Its dates in order, or a word such as "continuous" if it is not tied to dates.
     times: Any
+
+    @property
+    def is_decision(self) -> bool:
+        return self.by is not None
 
     @property
     def dates(self) -> Array:
@@ -101,3 +107,7 @@ class NodeEvent(Event):
     @abstractmethod
     def amount_on(self, history: History) -> Array:
         """Return what it offers or pays at the end of `history`, (n, 1 or k)."""
+
+    def is_open_on(self, history: History) -> Array:
+        """Return on which paths it may happen at the end of `history`, (n, 1 or k)."""
+        return np.ones((len(history.x), 1), bool)

@@ -1,12 +1,12 @@
-"""The holder's right to end a contract for a payoff."""
+"""A party's right to have a payoff paid, which ends the contract or uses up one of several."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sigbsde._checks import as_numbers, check_between, check_choice
+from sigbsde._checks import as_times, check_between, check_choice, check_count
 from sigbsde._types import Array
 from sigbsde.callables._keywords import call_with
 from sigbsde.contract._event import History, NodeEvent
@@ -14,7 +14,9 @@ from sigbsde.contract._event import History, NodeEvent
 
 @dataclass(frozen=True, eq=False)
 class Exercise(NodeEvent):
-    """The holder may end the contract and take `payoff`, and does so where that is worth more.
+    """A party may have `payoff` paid to the holder, which ends the contract.
+
+    The holder does so where that is worth more than going on, and the issuer where it is less.
 
     Parameters
     ----------
@@ -23,6 +25,13 @@ class Exercise(NodeEvent):
     payoff : float or callable
         A callable takes ``(times, states)`` up to and including the date, and gives (n,), or
         (n, k) for a book.
+    by : {"holder", "issuer"}
+        Whose right it is.
+    rights : int
+        How often it may be used, at most once a date. Each use pays, and the last ends the
+        contract.
+    when : callable, optional
+        Takes the same as `payoff`, and gives True where the right exists.
 
     Examples
     --------
@@ -30,24 +39,45 @@ class Exercise(NodeEvent):
     >>> from sigbsde import Exercise
     >>> put = lambda times, states: np.maximum(40 - states[:, -1, 0], 0)
     >>> right = Exercise(np.array([92, 184, 276, 365]) / 365, put)
+    >>> above = lambda times, states: states[:, -1, 0] > 130
+    >>> soft_call = Exercise([1.0, 2.0], 105.0, by="issuer", when=above)
     """
 
     times: Any
     payoff: Any
-
-    is_decision = True
+    _: KW_ONLY
+    by: str = "holder"
+    rights: int = 1
+    when: Any = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "times", _as_times("times", self.times))
+        object.__setattr__(self, "times", _as_schedule("times", self.times))
         if not callable(self.payoff):
             check_between("payoff, if not a callable (times, states),", self.payoff, -np.inf)
+        check_choice("by", self.by, ("holder", "issuer"))
+        if check_count("rights", self.rights) > 1 and self.is_continuous:
+            raise ValueError(
+                "rights must be 1 for exercise at any time, or all could be used in one instant. "
+                "List the dates in times."
+            )
+        if self.when is not None and not callable(self.when):
+            raise TypeError(f"when must be a callable (times, states) or None, got {self.when!r}.")
 
     def amount_on(self, history: History) -> Array:
         return history.evaluate("payoff", self.payoff)
 
+    def is_open_on(self, history: History) -> Array:
+        flags = history.evaluate("when", 1.0 if self.when is None else self.when)
+        if (others := flags[(flags != 0) & (flags != 1)]).size:
+            raise ValueError(
+                f"when returned {others[0]:g}, expected True or False. Write a comparison, such as "
+                "states[:, -1, 0] > 130."
+            )
+        return flags == 1
+
     def rule(self, amount: Any, after: Any, floor: Any) -> tuple[Any, Any]:
         # Without the floor, the least error in a worthless option's value would trigger exercise.
-        is_used = (amount >= after) & (amount > floor)
+        is_used = amount < after if self.by == "issuer" else (amount >= after) & (amount > floor)
         return amount * is_used, is_used
 
 
@@ -86,11 +116,11 @@ def as_obstacle(obstacle: Any, exercise_times: Any) -> Obstacle | None:
         return None
     if not callable(obstacle):
         raise TypeError(f"obstacle must be a callable or None, got {obstacle!r}.")
-    return Obstacle(_as_times("exercise_times", exercise_times), obstacle)
+    return Obstacle(_as_schedule("exercise_times", exercise_times), obstacle)
 
 
-def _as_times(name: str, times: Any) -> Any:
+def _as_schedule(name: str, times: Any) -> Any:
     if not isinstance(times, str):
-        return np.unique(as_numbers(name, times))
+        return np.unique(as_times(name, times))
     check_choice(f"{name}, if not a list of times,", times, ("continuous",))
     return times

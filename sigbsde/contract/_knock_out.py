@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sigbsde._checks import as_numbers, check_choice
+from sigbsde._checks import as_numbers, as_times, check_choice
 from sigbsde._types import Array
 from sigbsde.contract._event import Event
 
@@ -46,7 +46,7 @@ class KnockOut(Event):
         if isinstance(self.monitoring, str):
             check_choice("monitoring", self.monitoring, ("continuous", "discrete"))
         else:
-            dates = np.unique(as_numbers("monitoring", self.monitoring))
+            dates = np.unique(as_times("monitoring", self.monitoring))
             object.__setattr__(self, "monitoring", dates)
 
     @property

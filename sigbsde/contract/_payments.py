@@ -1,6 +1,6 @@
 """What a contract's events offer along paths, and what comes of it: their rules, run backwards."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -9,6 +9,7 @@ import numpy as np
 from sigbsde._records import Rows
 from sigbsde._types import Array
 from sigbsde.contract._event import Event, History, NodeEvent
+from sigbsde.contract._regimes import in_next_regime, n_regimes_of, repeated
 from sigbsde.contract._schedule import SAME_DATE, with_exact
 
 
@@ -17,12 +18,23 @@ class Settlement(NamedTuple):
 
     paid : the sum of what its events pay.
     ends : whether one of them ends it.
-    exercised : whether that one is a decision.
+    ended_by_choice : whether that one is a decision.
+    uses : whether a right is used that is not the last, so that it goes on in the next regime.
+    choices : for each decision, by its position, where it is taken if the contract lasts to it.
+    by_issuer : whether the issuer uses a right.
     """
 
     paid: Any
     ends: Any
-    exercised: Any
+    ended_by_choice: Any
+    uses: Any
+    by_issuer: Any
+    choices: dict[int, Any]
+
+    @property
+    def exercised(self) -> Any:
+        """Whether anyone uses a right."""
+        return self.ended_by_choice | self.uses
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +62,14 @@ class Payments(Rows):
     """Each event's amount at m times, and whether it is due then, (n, m, n_events, 1 or k).
 
     They are arrays or tensors in the user's units. Events at one time happen in their order.
+
+    n_regimes : how many blocks the rows have. With one, any use of a right counts as the last.
     """
 
     events: tuple[Event, ...]
     amounts: Any
     is_due: Any
+    n_regimes: int = 1
 
     @classmethod
     def observed(
@@ -78,30 +93,73 @@ class Payments(Rows):
                 history = history_at(i)
                 # With its own dates to the last digit, a callable can look them up among the times.
                 exact = with_exact(history.times, event.dates, slack)
-                found[i, j] = event.amount_on(history._replace(times=exact, slack=slack))
-        width = common_width(amount.shape[1] for amount in found.values())
+                history = history._replace(times=exact, slack=slack)
+                found[i, j] = event.amount_on(history), event.is_open_on(history)
+        width = common_width(part.shape[1] for pair in found.values() for part in pair)
         amounts = np.zeros((n_paths, len(times), len(events), width))
         is_due = np.zeros(amounts.shape, bool)
-        for (i, j), amount in found.items():
-            amounts[:, i, j], is_due[:, i, j] = amount, True
+        for (i, j), pair in found.items():
+            amounts[:, i, j], is_due[:, i, j] = pair
         return cls(tuple(events), amounts, is_due)
 
-    def settle(self, after: Any, floor: Any = -np.inf) -> Settlement:
-        """Run the events' rules backwards, from the contract's value just `after` each time."""
-        paid = 0 * after
-        ends = exercised = paid != 0
+    def in_regimes(self) -> Self:
+        """Return them with a block of rows for each number of rights that may have been used."""
+        n_regimes = n_regimes_of(self.events)
+        return replace(self.map(lambda values: repeated(values, n_regimes)), n_regimes=n_regimes)
+
+    def settle(
+        self, after: Any, floor: Any = -np.inf, fixed: Mapping[int, Any] | None = None
+    ) -> Settlement:
+        """Run the events' rules backwards, from the contract's value just `after` each time.
+
+        `fixed` has the `choices` of those decisions that are not to be made here.
+        """
+        paid, choices = 0 * after, {}
+        ends = by_choice = uses = by_issuer = paid != 0
         for j, event in reversed(list(enumerate(self.events))):
-            is_due = self.is_due[:, :, j]
-            own, stops = event.rule(self.amounts[:, :, j], paid + after * ~ends, floor)
-            stops = is_due & stops
-            paid, ends = own * is_due + paid * ~stops, ends | stops
-            exercised = (stops & event.is_decision) | (exercised & ~stops)
-        return Settlement(paid, ends, exercised)
+            amount, is_due = self.amounts[:, :, j], self.is_due[:, :, j]
+            value = paid + self.onward(after, uses) * ~ends
+            has_more = event.rights > 1 and self.n_regimes > 1
+            if has_more:
+                own, (acts, goes_on) = 0, self._uses_one(event, amount, value, floor)
+            else:
+                own, acts = event.rule(amount, value, floor)
+            stops = acts = is_due & (fixed[j] if fixed and j in fixed else acts)
+            if event.is_decision:
+                own, choices[j] = amount * acts, acts
+            if has_more:  # The later events of this date then happen in the next regime.
+                stops, uses = acts & ~goes_on, acts & goes_on
+                paid, ends, by_choice, by_issuer = (
+                    self.onward(values, uses) for values in (paid, ends, by_choice, by_issuer)
+                )
+            paid, ends, uses = own * is_due + paid * ~stops, ends | stops, uses & ~stops
+            by_choice = (stops & event.is_decision) | (by_choice & ~stops)
+            by_issuer = (acts & (event.by == "issuer")) | (by_issuer & ~stops)
+        return Settlement(paid, ends, by_choice, uses, by_issuer, choices)
+
+    def _uses_one(self, event: Event, amount: Any, value: Any, floor: Any) -> tuple[Any, Any]:
+        """Return where one of several rights is worth using, and where others would be left."""
+        goes_on = value == value
+        goes_on[-len(value) // self.n_regimes :] = False
+        worth = value - in_next_regime(value, self.n_regimes) * goes_on
+        # One more right is worth at least the floor, or zero if that is less.
+        is_used = event.rule(amount, worth, floor)[1] | (event.rule(amount, worth, 0)[1] & goes_on)
+        return is_used, goes_on
+
+    def onward(self, values: Any, uses: Any) -> Any:
+        """Return `values` in the regime that each row goes on in, given where it `uses` a right."""
+        if self.n_regimes == 1:
+            return values
+        return in_next_regime(values, self.n_regimes) * uses + values * ~uses
 
     def value(self, after: Any) -> Any:
         """Return the contract's value just before each time."""
-        paid, ends, _ = self.settle(after)
-        return paid + after * ~ends
+        settled = self.settle(after)
+        return settled.paid + self.onward(after, settled.uses) * ~settled.ends
+
+    def scaled(self, factors: Any) -> Self:
+        """Return them with each amount times the factor of its path and time, (n, m, 1)."""
+        return replace(self, amounts=self.amounts * factors[..., None])
 
     def at(self, times: Any) -> Self:
         """Select some of the times, by a slice or a list of positions."""

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.contract._schedule import SAME_DATE
+from sigbsde.contract._schedule import INSTANT, SAME_DATE
 
 # Intervals of the horizon that are scanned. More would find shorter windows, and take longer.
 _N_SCANNED = 1024
@@ -30,7 +30,7 @@ def payoff_jumps(payoff_at: Callable[[float], Array], horizon: float) -> Array:
     # A smooth payoff changes about as much in the intervals to either side.
     beside = np.pad(changes, 1, constant_values=np.inf)
     is_sudden = changes > least + 2 * np.minimum(beside[:-2], beside[2:])
-    dates, aside = [], 3 * SAME_DATE * horizon
+    dates, aside = [], INSTANT * horizon
     for i in np.argsort(-changes * is_sudden)[: min(is_sudden.sum(), MOST_JUMPS)]:
         (early, late), (before, after) = times[i : i + 2].tolist(), payoffs[i : i + 2]
         while late - early > aside / 10:

@@ -9,9 +9,14 @@ from sigbsde._types import Array
 # Dates within this share of the horizon are one date. It is wider than float32's rounding, and
 # half a minute of a year.
 SAME_DATE = 1e-6
+# The instant before or after a date lies this share of the horizon away, to count as another.
+INSTANT = 3 * SAME_DATE
 # No part is longer than this many times the mean. Less would be more even, and cost more parts
 # where dates crowd together.
 _MAX_STRETCH = 2.0
+# About the length of the first graded segments, over the mean. Less resolves a start that is nearer
+# to a kink, and needs a finer grid.
+_GRADING = 0.05
 
 
 def within(dates: Array, start: float, end: float) -> Array:
@@ -46,11 +51,11 @@ def time_grid(horizon: float, n_steps: int, dates: Array) -> Array:
     return np.concatenate([ends[:1], *gaps])
 
 
-def choose_nodes(times: Array, n_segments: int, dates: Array) -> Array:
+def choose_nodes(times: Array, n_segments: int, dates: Array, is_graded: bool = False) -> Array:
     """Return the indices of at least `n_segments` segments' ends, which include the dates.
 
     Without dates, segments have equal numbers of steps, give or take one. Between dates they are
-    as even in time as the grid allows.
+    as even in time as the grid allows. If `is_graded`, they grow steadily longer from the start.
     """
     n_steps = len(times) - 1
     if n_segments > n_steps:
@@ -59,7 +64,9 @@ def choose_nodes(times: Array, n_segments: int, dates: Array) -> Array:
             "Use fewer segments, or paths with more steps."
         )
     nodes, fixed = np.arange(n_segments + 1) * n_steps // n_segments, points_of(times, dates)
-    if not dates.size or (is_even(times) and np.isin(fixed, nodes).all()):
+    if is_graded:  # From here on the times are u, with t proportional to u (u + _GRADING).
+        times = np.sqrt(_GRADING**2 + 4 * (1 + _GRADING) * (times - times[0]) / np.ptp(times))
+    elif not dates.size or (is_even(times) and np.isin(fixed, nodes).all()):
         return nodes
     fixed = np.union1d(fixed, [0, n_steps])
     counts, parts = _apportion(np.diff(times[fixed]), n_segments, np.diff(fixed)), [fixed[:1]]

@@ -10,14 +10,17 @@ from sigbsde._checks import NotFiniteError, check_memory
 from sigbsde._types import Array
 from sigbsde.contract._event import History
 from sigbsde.contract._payments import Payments
+from sigbsde.contract._schedule import points_of
 from sigbsde.features._alignment import range_doubts
 from sigbsde.features._features import Features, Layout, PathRows
 from sigbsde.features._interior_points import InteriorPoints
 from sigbsde.features._jump_sums import JumpSums, law_of
+from sigbsde.features._market_columns import market_columns
 from sigbsde.features._move_sizes import MoveSizes
 from sigbsde.features._noise import SegmentNoise, noise_terms
+from sigbsde.features._offers import offers_of
 from sigbsde.features._origin import Origin
-from sigbsde.features._stopping import Stopping, stopped_noise, stops_of
+from sigbsde.features._stopping import Stopping, discounted, stopped_noise, stops_of
 from sigbsde.features._subsegments import Subsegments
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._functionals import along_paths, gather_points
@@ -98,7 +101,10 @@ class Extraction:
         if d and has_interior:
             n_past = 2 * fitted.past_channels(first.columns[0]).shape[2]
             n_stops = 1 if first.stops is None else first.stops.shape[1]
-            interior = InteriorPoints.empty(grid, n_paths, n_x, n_past, (n_stops, d), n_basis)
+            drops = points_of(grid.times, self.contract.market.ex_dates)
+            interior = InteriorPoints.empty(
+                grid, n_paths, n_x, n_past, (n_stops, d), n_basis, drops
+            )
 
         def store(positions: Array, reading: _Reading) -> None:
             def put(array: Array, values: Array | None) -> None:
@@ -123,7 +129,14 @@ class Extraction:
         return Features(
             **vars(whole),
             grid=grid,
-            layout=Layout(fitted.n_states, n_x, *self.terms, tuple(self.parameters)),
+            layout=Layout(
+                fitted.n_states,
+                n_x,
+                *self.terms,
+                tuple(self.parameters),
+                fitted.market_columns.width,
+                whole.offers.shape[2],
+            ),
             contract=self.contract,
             n_reached=alignment.n_reached,
             moves=moves,
@@ -141,6 +154,10 @@ class Extraction:
         columns = along_paths(self.segmentation.columns(own), grid.times, states)
         columns += as_columns(own, states.shape)
         signature, x = self._signatures(states, np.float32), gather_points(columns, grid.nodes)
+        payments, payoff = self._payments(states, x, own), self._payoff(positions, states, own)
+        shown, market = columns, market_columns(self.contract.market, grid.times, states, own)
+        if market:
+            x = gather_points(columns := [states, *market, *shown[1:]], grid.nodes)
         noises: list[Any] = []
         noise, policy, seen, stops = None, [], None, None
         if alignment.n_brownian:
@@ -152,12 +169,14 @@ class Extraction:
                     followed[:, grid.middles],
                 )
         if self.stopping is not None:
-            along = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=2)
+            along = states if len(shown) == 1 else np.concatenate(shown, axis=2)
             seen, exits = self.stopping.exits(positions, chunk, along)
+            if market:
+                exits = discounted(exits, grid.times, market[0][..., 0])
             if noise is not None:
                 noise.stopped, stops = stopped_noise(grid, noises, exits), stops_of(grid, exits)
-        payments, payoff = self._payments(states, x, own), self._payoff(positions, states, own)
-        rows = PathRows(signature, x, payments, payoff, noise, seen)
+        offers = offers_of(payments, self.segmentation.offered, grid)
+        rows = PathRows(signature, x, payments, offers, payoff, noise, seen)
         return _Reading(rows, columns, policy, noises, stops)
 
     def _noise(
@@ -203,7 +222,7 @@ class Extraction:
         n_paths, n_segments, n_x = len(self.selection), self.grid.n_segments, first.x.shape[2]
         check_size(self.terms, n_paths, n_segments, 4)
         noise, stopped = first.noise, first.noise.stopped if first.noise else None
-        exact: list[Any] = [first.payoff, first.payments.amounts]
+        exact: list[Any] = [first.payoff, first.payments.amounts, first.offers]
         for exits in filter(None, (first.exits, stopped.exits if stopped else None)):
             exact += [exits.times, exits.paid]
         exact += [first.x, noise and noise.x_middle] * (n_x <= _MAX_FLOAT64_CHANNELS)

@@ -13,6 +13,7 @@ from sigbsde.contract._grid import Grid
 from sigbsde.contract._payments import Exits, Payments
 from sigbsde.features._interior_points import InteriorPoints
 from sigbsde.features._jump_sums import JumpLaw
+from sigbsde.features._market_columns import MarketColumns
 from sigbsde.features._move_sizes import MoveSizes
 from sigbsde.features._noise import SegmentNoise, StoppedNoise
 from sigbsde.features._origin import Origin
@@ -20,7 +21,10 @@ from sigbsde.features._subsegments import Subsegments
 
 
 class Layout(NamedTuple):
-    """The columns of x and of the signature. x has the states, functionals and `parameters`."""
+    """The columns of x, of the signature and of the offers.
+
+    x has the states, `n_market` columns from the market, the functionals and the `parameters`.
+    """
 
     n_states: int
     n_x: int
@@ -28,6 +32,12 @@ class Layout(NamedTuple):
     signature_channels: int
     signature_order: int
     parameters: tuple[str, ...] = ()
+    n_market: int = 0
+    n_offers: int = 0
+
+    @property
+    def market(self) -> MarketColumns:
+        return MarketColumns(self.n_states, self.n_market)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +45,9 @@ class PathRows(Rows):
     """What is known of each path at the nodes.
 
     signature : (n, n_segments, n_terms).
-    x : the states, functionals and parameters, (n, n_segments + 1, n_x).
+    x : with the columns that `Layout` lists, (n, n_segments + 1, n_x).
     payments : what the contract's events offer, as if it were never knocked out.
+    offers : those that the network reads, (n, n_segments + 1, n_offers).
     payoff : the fitted problem's g, (n, k), if it is known and the paths are complete.
     noise : None without W.
     exits : the knock-outs that were seen.
@@ -45,6 +56,7 @@ class PathRows(Rows):
     signature: Array
     x: Array
     payments: Payments
+    offers: Array
     payoff: Array | None
     noise: SegmentNoise | None
     exits: Exits | None
@@ -95,16 +107,25 @@ class Features(PathRows):
         """The width of Z inside the solver: the Brownian motions, then the jumps' basis."""
         return self.n_brownian + (self.jumps.n_basis if self.jumps else 0)
 
+    def discounts(self, rows: slice | Array = slice(None)) -> Array:
+        """Return the discount factors at the nodes, (n, n_segments + 1, 1)."""
+        return self.layout.market.discounts(self.x[rows, :, : self.layout.n_states + 1])
+
     def due(self, rows: slice | Array = slice(None)) -> Payments:
-        """Return the payments that training sees: up to each path's exit, and with its rebate."""
+        """Return the payments that training sees: discounted, and ended by any knock-out."""
         exits = self.stopped.exits.take(rows) if self.stopped else None
-        return self.payments.take(rows).ended_by(exits, self.grid.node_times, self.grid.slack)
+        payments = self.payments.take(rows)
+        if self.layout.n_market:
+            payments = payments.scaled(self.discounts(rows))
+        return payments.ended_by(exits, self.grid.node_times, self.grid.slack)
 
     def settled(self, targets: Array) -> Array:
-        """Return the terminal values for training: g, or the rebate where a path is knocked out."""
+        """Return the discounted terminal values: g, or the rebate where a path is knocked out."""
         k, stopped = targets[0].size, self.stopped
         if (width := self.payments.amounts.shape[3]) not in (1, k):
             raise ValueError(f"An event has {width} columns, and y has {k}.")
+        if self.layout.n_market:
+            targets = (targets.T * self.discounts()[:, -1, 0]).T
         if stopped is None:
             return targets
         exits, columns = stopped.exits, targets.reshape(len(targets), k)

@@ -53,9 +53,19 @@ class InteriorPoints:
 
     @classmethod
     def empty(
-        cls, grid: Grid, n_paths: int, n_x: int, n_past: int, noise: tuple[int, int], n_basis: int
+        cls,
+        grid: Grid,
+        n_paths: int,
+        n_x: int,
+        n_past: int,
+        noise: tuple[int, int],
+        n_basis: int,
+        drops: Array,
     ) -> Self:
-        """Choose the points and allocate their tables. `noise` is (n_stops, n_brownian)."""
+        """Choose the points and allocate their tables. `noise` is (n_stops, n_brownian).
+
+        At the points `drops` a dividend has just gone, so they cannot stand for a segment's end.
+        """
         widths = {"x": (n_x,), "past": (n_past,), "increment": noise, "tilt": noise}
         widths |= {"jump": (noise[0], n_basis)} if n_basis else {}
         most = max(64, _MAX_VALUES // (_PER_PATH * sum(map(math.prod, widths.values()))))
@@ -72,6 +82,7 @@ class InteriorPoints:
         n_steps = len(grid.times) - 1
         points[late] = n_steps - ((1 + n_steps / 10) * rng.random(late.sum()) ** 2).astype(int)
         segments[late] = grid.segment_of(points[late])
+        points -= np.isin(points, drops) & (points == grid.nodes[segments + 1])
         tables = {name: np.empty((*shape, *width)) for name, width in widths.items()}
         return cls(slots, segments, points, tables)
 

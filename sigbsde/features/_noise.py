@@ -30,7 +30,7 @@ class StoppedNoise(Rows):
     lived : the share of it before the exit.
     increment, tilt, area, jump : as in `SegmentNoise`.
     clock : the stopped increment's variance, its covariance with the tilt, and the tilt's variance.
-    exits : those that training uses, which include touches between the grid's points.
+    exits : those that training uses, with touches between the grid's points, and discounted.
     """
 
     segment: Any

@@ -9,6 +9,7 @@ from sigbsde._types import Array
 from sigbsde.contract._event import History
 from sigbsde.features._alignment import Alignment
 from sigbsde.features._interior_points import past_at
+from sigbsde.features._market_columns import columns_at, market_columns
 from sigbsde.features._segmentation import Segmentation
 from sigbsde.paths._functionals import with_functionals
 from sigbsde.paths._ranges import Parameters, as_columns
@@ -43,7 +44,17 @@ class PathsAtTimes:
         self.present = alignment.at(observed, times)
 
     def x(self) -> Array:
-        """Return the states, functionals and parameters, (n, m, n_x)."""
+        """Return x with the market's columns, as the networks read it, (n, m, n_x)."""
+        x, market = self._shown(), self.segmentation.contract.market
+        times, d = self.segmentation.grid.times, self.present.shape[2]
+        if not (on_grid := market_columns(market, times, self.paths, self.parameters)):
+            return x
+        ends = (times[self.points], self.times), (self.paths[:, self.points], self.present)
+        accrued = market.accrued(*ends, self.parameters) - np.log(on_grid[0][:, self.points, 0])
+        columns = columns_at(market, self.times, self.present, accrued)
+        return np.concatenate([x[..., :d], *columns, x[..., d:]], axis=2)
+
+    def _shown(self) -> Array:
         if not self.columns:
             return self._with_parameters(self.present)
         x = with_functionals(self.columns, self.segmentation.grid.times, self.paths, self.points)
@@ -76,7 +87,8 @@ class PathsAtTimes:
         past = slice(self.points[i] + self.beyond[i])
         states = np.concatenate([self.paths[:, past], self.present[:, i, None]], axis=1)
         times = np.append(self.segmentation.grid.times[past], self.times[i])
-        return History(times, states, x[:, i], self.parameters)
+        shown = self.segmentation.market_columns.hidden_in(x[:, i])
+        return History(times, states, shown, self.parameters)
 
     def _with_parameters(self, x: Array) -> Array:
         return np.concatenate([x, *as_columns(self.parameters, x.shape)], axis=2)

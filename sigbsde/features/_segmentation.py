@@ -11,6 +11,7 @@ from sigbsde.callables._keywords import call_with
 from sigbsde.contract._contract import Contract
 from sigbsde.contract._grid import Grid
 from sigbsde.features._barrier import Barrier
+from sigbsde.features._market_columns import MarketColumns, n_columns
 from sigbsde.paths._functionals import x_columns
 from sigbsde.paths._ranges import Parameters, Ranges
 from sigbsde.signatures._backends import BACKENDS
@@ -28,6 +29,7 @@ class Segmentation:
     channel_matrix : takes the states to the signature's channels; None for all of them.
     intensity : that of the jumps, if it is a function. It follows the functionals in x.
     contract : with its callables as they were at the fit.
+    offered : the positions of the events whose amounts the network reads.
     """
 
     on_paths: bool
@@ -41,6 +43,11 @@ class Segmentation:
     ranges: Ranges
     intensity: Captured | None
     contract: Contract
+    offered: tuple[int, ...] = ()
+
+    @property
+    def market_columns(self) -> MarketColumns:
+        return MarketColumns(self.n_states, n_columns(self.contract.market))
 
     def columns(self, parameters: Parameters) -> list[PathFunction]:
         return x_columns(self.functionals, self.intensity, parameters)
@@ -77,6 +84,7 @@ class Segmentation:
             "intensity": self.intensity and self.intensity.packed(),
             "ranges": dict(vars(self.ranges)),
             "contract": self.contract.saved(),
+            "offered": self.offered,
         }
 
     @classmethod
@@ -88,6 +96,7 @@ class Segmentation:
             intensity=saved["intensity"] and Captured.unpacked(saved["intensity"], "intensity"),
             ranges=Ranges(**saved["ranges"]),
             contract=Contract.loaded(saved["contract"]),
+            offered=saved.get("offered", ()),
             **{name: saved[name] for name in _PLAIN},
         )
 

@@ -4,6 +4,7 @@ Training stops W at the exit, so that the martingale stops when Y does. Under co
 its exits include touches between the grid's points, which no observer sees.
 """
 
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._payments import Exits, common_width
+from sigbsde.contract._schedule import points_of
 from sigbsde.features._barrier import Barrier, first_true
 from sigbsde.features._crossings import Crossings
 from sigbsde.features._noise import StoppedNoise, noise_terms
@@ -26,7 +28,7 @@ class Stopping:
     def __init__(self, origin: Origin) -> None:
         self.grid, self.alignment = origin.segmentation.grid, origin.alignment
         self.barriers, source = origin.segmentation.barriers(), origin.selection.source
-        self.dynamics = None
+        self.dynamics, self.ex_dates = None, origin.segmentation.contract.market.ex_dates
         if self.alignment.n_brownian and isinstance(source, Recipe):
             self.dynamics = source.dynamics
             self.draws = source.crossing_draws(origin.selection.numbers())
@@ -59,6 +61,7 @@ class Stopping:
         """
         assert self.dynamics is not None
         has_jumped = np.zeros(x.shape[:2], bool)
+        has_jumped[:, points_of(self.grid.times, self.ex_dates) - 1] = True
         if (jumps := chunk.jumps) is not None:
             has_jumped[jumps.paths, jumps.steps(self.grid.times).clip(max=x.shape[1] - 1)] = True
         found: dict[Barrier, list[Any]] = {barrier: [] for barrier in distances}
@@ -93,6 +96,15 @@ class Stopping:
         states = self.alignment.at(observed, times)
         x = np.concatenate([states, x[:, grid.locate(times)[0], states.shape[2] :]], axis=2)
         return barrier.first_seen(times, x, barrier.distances(times, x))
+
+
+def discounted(exits: Exits, times: Array, discounts: Array) -> Exits:
+    """Return the exits with their rebates discounted, given the factors (n, n_times)."""
+    place = np.interp(exits.times, times, np.arange(len(times)))
+    early, late = (
+        np.take_along_axis(discounts, end(place).astype(int), 1) for end in (np.floor, np.ceil)
+    )
+    return replace(exits, paid=exits.paid * early * (late / early) ** (place % 1))
 
 
 def stopped_noise(grid: Grid, noises: list[Any], exits: Exits) -> StoppedNoise:

@@ -22,8 +22,11 @@ from sigbsde.callables._fingerprint import fingerprint
 from sigbsde.callables._kept import KeptProblem
 from sigbsde.callables._keywords import Constants
 from sigbsde.contract._contract import Contract
+from sigbsde.contract._event import NodeEvent
+from sigbsde.contract._grid import Grid
 from sigbsde.contract._schedule import holds
 from sigbsde.features._extraction import Extraction, check_size
+from sigbsde.features._offers import worth_reading
 from sigbsde.features._origin import Origin
 from sigbsde.features._segmentation import Segmentation, from_format_2
 from sigbsde.features._segments import MOST_HELD, first_features, segments_of
@@ -33,6 +36,9 @@ from sigbsde.paths._sources import Arrays, Recipe
 from sigbsde.signatures._backends import BACKENDS
 from sigbsde.signatures._projection import channel_matrix
 from sigbsde.signatures._terms import KINDS, Terms
+
+# Paths on which an event is tested for memory. More would notice one that seldom has any.
+_N_OFFER_PATHS = 256
 
 
 def _segments_skip_set_output(cls: type) -> type:
@@ -160,6 +166,7 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
         if isinstance(source, Recipe):
             source.cache.note_fit(selection.numbers().max() + 1)
         intensity = getattr(source.jumps, "intensity", None)
+        contract = contract.captured(constants)
         self.n_features_in_ = paths.shape[1]
         self._record = Segmentation(
             on_paths=paths is X,
@@ -172,7 +179,8 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
             terms=terms,
             ranges=selection.ranges(),
             intensity=Captured(intensity, "intensity") if callable(intensity) else None,
-            contract=contract.captured(constants),
+            contract=contract,
+            offered=_offered(contract, grid, paths),
         )
         return self
 
@@ -250,6 +258,13 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
                 message = f"{error}. The fit is whole, but set problem before fitting again."
                 warnings.warn(message, stacklevel=2)
         self.__dict__ = {"problem": None} | state
+
+
+def _offered(contract: Contract, grid: Grid, paths: Paths) -> tuple[int, ...]:
+    if not any(isinstance(event, NodeEvent) for event in contract.events):
+        return ()
+    sample = paths[: np.clip(2**22 // math.prod(paths.shape[1:]), 4, _N_OFFER_PATHS)]
+    return worth_reading(contract.events, grid, sample.states.astype(np.float64), sample.parameters)
 
 
 def segmentation_of(transformer: SignatureTransformer) -> Segmentation:

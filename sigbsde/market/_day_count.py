@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sigbsde._checks import check_choice
 from sigbsde._types import Array
 from sigbsde.market._calendars import Calendar, dates_of, load_calendar
 
@@ -17,13 +18,19 @@ _DAY = pd.Timedelta(days=1)
 _DAILY_JITTER = 4.01 / 24
 
 
-def year_fractions(frame: pd.DataFrame, day_count: str, start: Any, calendar: str | None) -> Array:
+def check_day_count(day_count: str, calendar: str | None) -> None:
+    check_choice("day_count", day_count, DAYS_A_YEAR)
+    if calendar is not None and day_count != "bus/252":
+        raise ValueError(f"calendar is for day_count='bus/252'; {day_count!r} counts every day.")
+
+
+def row_times(frame: pd.DataFrame, day_count: str, start: Any, calendar: str | None) -> Array:
     """Return each row's time in years, from `start` or the first row. The frame is sorted.
 
     Under "bus/252" a row on a closed day must repeat the row before it, and gets that row's time.
     """
     index = frame.index
-    origin = index[0] if start is None else _as_stamp(start)
+    origin = index[0] if start is None else as_stamp(start)
     bare_date = start is not None and origin.tz is None and origin == origin.normalize()
     if origin.tz is not None and index.tz is None:
         raise ValueError(f"start = {start} has a time zone, and the data's index has none.")
@@ -102,7 +109,7 @@ def period_ends(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
     return (periods + 1).to_timestamp()
 
 
-def _as_stamp(start: Any) -> pd.Timestamp:
+def as_stamp(start: Any) -> pd.Timestamp:
     if isinstance(start, pd.Period):
         return period_ends(pd.PeriodIndex([start]))[0]
     if isinstance(start, Real):

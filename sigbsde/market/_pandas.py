@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from sigbsde._checks import check_choice
 from sigbsde._types import Array
 from sigbsde.market._calendars import dates_of, load_calendar
-from sigbsde.market._day_count import DAYS_A_YEAR, period_ends, year_fractions
+from sigbsde.market._day_count import check_day_count, period_ends, row_times
 
 
 def read_pandas(
@@ -23,13 +22,11 @@ def read_pandas(
     calendar: str | None,
 ) -> tuple[Array, pd.Index | None, Array, list[str] | None]:
     """Return the times, any dates, the values ``(n_times, n_states)`` and any states' names."""
-    check_choice("day_count", day_count, DAYS_A_YEAR)
-    if calendar is not None and day_count != "bus/252":
-        raise ValueError(f"calendar is for day_count='bus/252'; {day_count!r} counts every day.")
+    check_day_count(day_count, calendar)
     frame = _select(data, columns)
     frame = pd.DataFrame(
         {name: _as_numbers(frame[name]) for name in frame.columns},
-        index=_as_index(frame.index, day_count, calendar),
+        index=as_index(frame.index, day_count, calendar),
     )
     earliest, frame = frame.index.min(), frame.dropna(how="all")
     if frame.empty:
@@ -42,7 +39,7 @@ def read_pandas(
     frame = _merge_repeats(frame).ffill()
 
     if isinstance(frame.index, pd.DatetimeIndex):
-        times = year_fractions(frame, day_count, start, calendar)
+        times = row_times(frame, day_count, start, calendar)
         if start is None and earliest < frame.index[0] and earliest.weekday() < 5:
             warnings.warn(
                 f"The first row, {earliest}, has no value, so time 0 is {frame.index[0]}. Pass "
@@ -106,7 +103,7 @@ def _as_numbers(column: pd.Series) -> Array:
     return numbers
 
 
-def _as_index(index: pd.Index, day_count: str, calendar: str | None) -> pd.Index:
+def as_index(index: pd.Index, day_count: str, calendar: str | None) -> pd.Index:
     index = index.infer_objects() if index.dtype == object else index
     if index.dtype.kind in "iu" and len(index) and 1e7 < index.min() <= index.max() < 3e7:
         raise ValueError(

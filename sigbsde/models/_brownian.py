@@ -7,8 +7,10 @@ from numpy.typing import ArrayLike
 
 from sigbsde._checks import as_real
 from sigbsde._types import Array
+from sigbsde.market._dividends import Dividends
 from sigbsde.models._growth import grown
 from sigbsde.models._model import Model, Ranged, Start, by_path
+from sigbsde.models._stocks import Rate, Stocks
 
 # An eigenvalue of a correlation matrix within this of zero is zero.
 _ROUNDING = 1e-12
@@ -44,7 +46,7 @@ class BrownianMotion(Model):
         return states
 
 
-class GeometricBrownianMotion(Model):
+class GeometricBrownianMotion(Stocks):
     """dX = X (rate dt + σ dB), with exact steps.
 
     Parameters
@@ -52,25 +54,29 @@ class GeometricBrownianMotion(Model):
     x0 : float, array of shape (n_states,), or sampler
         As for `SDE`.
     rate, sigma : float or array of shape (n_states,)
-        The growth rates (net of dividends) and the volatilities. One `Uniform` is shared by all
-        states; in a list, each has its own.
+        The growth rates, net of any dividend yield, and the volatilities. One `Uniform` is shared
+        by all states; in a list, each has its own. A rate may be a `Curve`.
     correlation : array of shape (n_states, n_states), optional
         The correlation of B = L W, with L its Cholesky factor. By default B = W.
     names : sequence of str, optional
         The states' names.
+    dividends : Dividends or list, optional
+        Those of every stock, or a list with those of each.
     """
 
     def __init__(
         self,
         x0: Start,
-        rate: Ranged,
+        rate: Rate,
         sigma: Ranged,
         *,
         correlation: ArrayLike | None = None,
         names: Sequence[str] | None = None,
+        dividends: Dividends | Sequence[Dividends | None] | None = None,
     ) -> None:
         super().__init__(x0, names)
-        self.rate, self.sigma = self._per_state("rate", rate), self._per_state("sigma", sigma)
+        self._set_carry(rate, dividends)
+        self.sigma = self._per_state("sigma", sigma)
         self.n_brownian = self.n_states
         self._factor = None if correlation is None else _cholesky(correlation, self.n_states)
 
@@ -82,7 +88,8 @@ class GeometricBrownianMotion(Model):
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
         if self._factor is not None:
             brownian = np.einsum("ntd,sd->nts", brownian, self._factor)
-        return grown(starts, self.rate - self.sigma**2 / 2, self.sigma, times - times[0], brownian)
+        drifts = self._constant_rate - self.sigma**2 / 2
+        return grown(starts, drifts, self.sigma, times - times[0], brownian)
 
 
 def _cholesky(correlation: ArrayLike, n_states: int) -> Array:

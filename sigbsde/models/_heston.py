@@ -6,7 +6,9 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from sigbsde._types import Array
-from sigbsde.models._model import Model
+from sigbsde.market._curve import Curve
+from sigbsde.market._dividends import Dividends
+from sigbsde.models._stocks import Stocks
 from sigbsde.models._uniform import Uniform, check_range, ends_of
 from sigbsde.paths._dynamics import STEPWISE_VALUES
 
@@ -14,7 +16,7 @@ from sigbsde.paths._dynamics import STEPWISE_VALUES
 _SWITCH = 1.5
 
 
-class Heston(Model):
+class Heston(Stocks):
     """Heston's model, with the states "price" and "variance".
 
     ::
@@ -31,7 +33,9 @@ class Heston(Model):
     spot, variance : float or Uniform
         S and V at time 0.
     rate, kappa, theta, sigma, rho : float or Uniform
-        As in the equations.
+        As in the equations. The rate may be a `Curve`.
+    dividends : Dividends, optional
+        Those of the stock.
     """
 
     n_brownian = 2
@@ -44,15 +48,17 @@ class Heston(Model):
         spot: float | Uniform,
         variance: float | Uniform,
         *,
-        rate: float | Uniform,
+        rate: float | Uniform | Curve,
         kappa: float | Uniform,
         theta: float | Uniform,
         sigma: float | Uniform,
         rho: float | Uniform,
+        dividends: Dividends | None = None,
     ) -> None:
         start = [check_range("spot", spot), check_range("variance", variance, closed=True)]
         super().__init__(start, ("price", "variance"))
-        self.rate, self.rho = self._number("rate", rate, -np.inf), self._number("rho", rho, -1, 1)
+        self._set_carry(rate, dividends)
+        self.rho = self._number("rho", rho, -1, 1)
         self.kappa, self.theta = self._number("kappa", kappa), self._number("theta", theta)
         self.sigma = self._number("sigma", sigma)
         self._reaches_zero = _reaches_zero(ends_of(kappa)[0], ends_of(theta)[0], ends_of(sigma)[1])
@@ -84,14 +90,15 @@ class Heston(Model):
         volatility = np.sqrt(now) + self.sigma / 4 * first  # Its mean over the step.
         own = np.sqrt(1 - rho**2) * volatility
         returns = own * (steps[:, :, 1] - own * (dt / 2)) + rho * volatility * first
-        returns += self.rate * dt + np.log(room) / 2 - now * (rho**2 * dt / (2 * room))
+        returns += self._constant_rate * dt + np.log(room) / 2 - now * (rho**2 * dt / (2 * room))
         logs = np.zeros_like(variance)
         np.cumsum(returns, axis=1, out=logs[:, 1:])
         return starts[:, :1] * np.exp(logs, out=logs), variance
 
     def _quadratic_exponential(self, dt: Array, starts: Array, steps: Array) -> tuple[Array, Array]:
         rate, rho, kappa, theta, sigma = (
-            np.squeeze(p) for p in (self.rate, self.rho, self.kappa, self.theta, self.sigma)
+            np.squeeze(p)
+            for p in (self._constant_rate, self.rho, self.kappa, self.theta, self.sigma)
         )
         # At a σ or a κ of zero the formulas are 0 / 0, with a limit that these floors reach.
         sigma, kappa = np.maximum(sigma, 1e-6), np.maximum(kappa, 1e-12)

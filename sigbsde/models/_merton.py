@@ -1,17 +1,21 @@
 """Merton's jump diffusion."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import stats
 
 from sigbsde._types import Array
+from sigbsde.market._dividends import Dividends
 from sigbsde.models._arrivals import Arrivals
-from sigbsde.models._model import Model, Ranged, by_path
+from sigbsde.models._model import Ranged, by_path
+from sigbsde.models._stocks import Rate, Stocks
 from sigbsde.models._uniform import Uniform, ends_of, split_ranges
 from sigbsde.paths._dynamics import Chunk, Draws
 from sigbsde.paths._jumps import Jumps, marks_of
 
 
-class Merton(Model):
+class Merton(Stocks):
     """A geometric Brownian motion with normal jumps in its logarithm, exact on any grid.
 
     ::
@@ -26,9 +30,11 @@ class Merton(Model):
     spot : float, Uniform or array of shape (n_states,)
         S at time 0.
     rate, sigma, jump_mean, jump_std : float, Uniform or array of shape (n_states,)
-        As in the equation.
+        As in the equation. A rate may be a `Curve`.
     intensity : float or Uniform
         The mean number of jumps in a unit of time.
+    dividends : Dividends or list, optional
+        Those of every stock, or a list with those of each.
     """
 
     jumps: Jumps
@@ -37,15 +43,17 @@ class Merton(Model):
         self,
         spot: Ranged,
         *,
-        rate: Ranged,
+        rate: Rate,
         sigma: Ranged,
         intensity: float | Uniform,
         jump_mean: Ranged,
         jump_std: Ranged,
+        dividends: Dividends | Sequence[Dividends | None] | None = None,
     ) -> None:
         super().__init__(spot, None)
         self.n_brownian = self.n_states
-        self.rate, self.sigma = self._per_state("rate", rate), self._per_state("sigma", sigma)
+        self._set_carry(rate, dividends)
+        self.sigma = self._per_state("sigma", sigma)
         self.intensity = self._number("intensity", intensity, -np.inf)
         self.jump_mean = self._per_state("jump_mean", jump_mean)
         self.jump_std = self._per_state("jump_std", jump_std)
@@ -67,7 +75,7 @@ class Merton(Model):
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
         """Return the states without their jumps, which `_run` multiplies in."""
         kappa = np.expm1(self.jump_mean + self.jump_std**2 / 2)
-        growth = self.rate - self.intensity * kappa - self.sigma**2 / 2
+        growth = self._constant_rate - self.intensity * kappa - self.sigma**2 / 2
         logs = brownian * by_path(self.sigma) + (times - times[0])[:, None] * by_path(growth)
         return starts[:, None] * np.exp(logs, out=logs)
 

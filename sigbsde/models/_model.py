@@ -13,7 +13,9 @@ from sigbsde._checks import as_real, as_seed, check_between, check_count, check_
 from sigbsde._public import Facade
 from sigbsde._types import Array, PathFunction, RandomState
 from sigbsde.callables._keywords import Constants
-from sigbsde.contract._schedule import time_grid
+from sigbsde.contract._contract import Contract
+from sigbsde.contract._schedule import SAME_DATE, time_grid
+from sigbsde.market._market import NO_MARKET, Market
 from sigbsde.models._uniform import Uniform, check_range, split_ranges
 from sigbsde.paths._dynamics import CACHE_VALUES, Chunk, Draws, Dynamics
 from sigbsde.paths._jumps import Jumps, intensity_at, marks_of
@@ -61,11 +63,21 @@ class Model(Facade[Dynamics], ABC):
         horizon: float = 1.0,
         functionals: Sequence[PathFunction] = (),
     ) -> Paths:
-        """Return `Paths` on an even grid over [0, horizon], to be generated when read."""
+        """Return `Paths` over [0, horizon], to be generated when read.
+
+        The grid is even, unless it needs other points to hold the dates of dividends.
+        """
         n_paths, n_steps = check_count("n_paths", n_paths), check_count("n_steps", n_steps)
-        times = time_grid(check_between("horizon", horizon), n_steps, np.empty(0))
+        horizon = check_between("horizon", horizon)
+        contract = Contract(market=self._market.until(horizon * (1 + SAME_DATE)))
+        times = time_grid(horizon, n_steps, contract.dates)
         recipe = Recipe(self._record, times, as_seed(random_state))
-        return paths_from(Selection(recipe, range(n_paths)), functionals, self.names)
+        return paths_from(Selection(recipe, range(n_paths), contract), functionals, self.names)
+
+    @property
+    def _market(self) -> Market:
+        """Its dividends, or the curve that its short rate follows."""
+        return NO_MARKET
 
     @property
     def _record(self) -> Dynamics:  # type: ignore[override]
@@ -88,6 +100,7 @@ class Model(Facade[Dynamics], ABC):
             self._n_traded or self.n_states,
             self._diffusion_at,
             self._jump_moves,
+            self._market,
         )
 
     def _at(self, parameters: Parameters) -> Self:

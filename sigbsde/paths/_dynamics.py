@@ -8,6 +8,7 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.callables._keywords import NO_CONSTANTS, Constants
+from sigbsde.market._market import NO_MARKET, Market
 from sigbsde.paths._jumps import JumpEvents, Jumps
 from sigbsde.paths._ranges import Parameters, Ranges
 
@@ -49,6 +50,7 @@ class Dynamics:
     diffusion : as `loadings`, for one time. A model refuses it where Z / σ would be no hedge.
     jump_moves : maps a time, states and parameters to the moves (n, n_states, n_marks) at the
         marks of the law's quadrature, and their rates.
+    market : the model's dividends, or the curve that its short rate follows.
     """
 
     n_states: int
@@ -66,3 +68,4 @@ class Dynamics:
     n_traded: int = 0
     diffusion: Any = None
     jump_moves: Any = None
+    market: Market = NO_MARKET

@@ -11,7 +11,7 @@ from sigbsde._fbsde import FBSDE
 from sigbsde._types import Array, PathFunction
 from sigbsde.models._brownian import GeometricBrownianMotion
 from sigbsde.paths._functionals import running_average, with_functionals
-from sigbsde.problems._catalogue import catalogued
+from sigbsde.problems._catalogue import catalogued, even_dates
 
 
 def _bermudan(
@@ -35,7 +35,7 @@ def _bermudan(
         functionals=functionals,
         reference=reference,
         obstacle=lambda t, x: payoff(x),
-        exercise_times=np.linspace(0, horizon, check_count("n_dates", n_dates) + 1)[1:],
+        exercise_times=even_dates("n_dates", n_dates, horizon),
     )
 
 

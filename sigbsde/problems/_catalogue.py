@@ -7,10 +7,16 @@ import operator
 from collections.abc import Callable
 from typing import Any, Literal, ParamSpec, cast
 
-from sigbsde._checks import check_choice
+import numpy as np
+
+from sigbsde._checks import check_between, check_choice, check_count
 from sigbsde._fbsde import FBSDE
 from sigbsde._public import Deferred
+from sigbsde._types import Array
 from sigbsde.callables._snapshot import snapshot
+from sigbsde.contract._schedule import SAME_DATE
+from sigbsde.market._curve import Curve
+from sigbsde.models._local_volatility import LocalVolatility
 
 Side = Literal["ask", "bid"]
 P = ParamSpec("P")
@@ -23,7 +29,22 @@ def sign_of(side: Side) -> float:
 
 def discounting(rate: Any) -> Callable[..., Any]:
     """The driver f = −r y. If the model's rate has a range, it takes each path's own."""
+    if isinstance(rate, Curve):
+        raise TypeError(
+            "This problem's rate is a number. For a Curve, write an FBSDE with discount."
+        )
     return lambda t, x, y, z, rate=rate: -rate * y
+
+
+def even_dates(name: str, count: int, horizon: float) -> Array:
+    """Return `count` even dates in (0, horizon]. `name` is the count's, for an error."""
+    return np.linspace(0, check_between("horizon", horizon), check_count(name, count) + 1)[1:]
+
+
+def prices_on(dates: Array, times: Array, states: Array) -> Array:
+    """Return the states on those of the `dates` that have come, (n, n_dates_so_far, n_states)."""
+    slack = SAME_DATE * dates[-1]
+    return states[:, np.searchsorted(times, dates[dates <= times[-1] + slack] + slack) - 1]
 
 
 def catalogued(factory: Callable[P, FBSDE]) -> Callable[P, FBSDE]:
@@ -45,22 +66,34 @@ def catalogued(factory: Callable[P, FBSDE]) -> Callable[P, FBSDE]:
         origin, label = Deferred(functools.partial(build, **arguments)), factory.__name__
         pieces: dict[str, Any] = {
             name: _Piece(function, f"{name} of {label}", getattr, origin, name)
-            for name in ("terminal", "driver", "solution", "obstacle", "control")
-            if (function := getattr(problem, name)) is not None
+            for name in ("terminal", "driver", "solution", "obstacle", "control", "discount")
+            if callable(function := getattr(problem, name))
         }
         listed = Deferred(getattr, origin, "functionals")
         functionals = [
             _Piece(function, f"functional {i} of {label}", operator.getitem, listed, i)
             for i, function in enumerate(problem.functionals)
         ]
-        if (knock_out := problem.knock_out) is not None:
-            holder = Deferred(getattr, origin, "knock_out")
+
+        def with_pieces(event: Any, holder: Deferred) -> Any:
             parts: dict[str, Any] = {
                 name: _Piece(function, f"{name} of {label}", getattr, holder, name)
-                for name, function in vars(knock_out).items()
+                for name, function in vars(event).items()
                 if callable(function)
             }
-            pieces["knock_out"] = dataclasses.replace(knock_out, **parts)
+            return dataclasses.replace(event, **parts)
+
+        if problem.knock_out is not None:
+            pieces["knock_out"] = with_pieces(
+                problem.knock_out, Deferred(getattr, origin, "knock_out")
+            )
+        pieces["events"] = [
+            with_pieces(event, Deferred(operator.getitem, Deferred(getattr, origin, "events"), i))
+            for i, event in enumerate(problem.events)
+        ]
+        if isinstance(model := problem.forward, LocalVolatility):
+            holder = Deferred(getattr, origin, "forward")
+            model.sigma = _Piece(model.sigma, f"sigma of {label}", getattr, holder, "sigma")
         return dataclasses.replace(problem, functionals=functionals, **pieces)
 
     build.__module__ = "sigbsde.problems"

@@ -21,7 +21,8 @@ def build_scheme(design: Design) -> Scheme:
     generator = torch.Generator().manual_seed(design.seed % 2**63)
 
     def make_network(n_outputs: int, axial: Array | None = None) -> nn.Module:
-        shape = Shape(times, design.layout.n_x, len(scales.signature_centre), n_outputs)
+        n_inputs = design.layout.n_x + design.layout.n_offers
+        shape = Shape(times, n_inputs, len(scales.signature_centre), n_outputs)
         if axial is not None:
             shape = shape._replace(exchangeable=design.exchangeable, axial=axial)
         return build_network(design.network, shape, generator)

@@ -14,6 +14,7 @@ from torch import Tensor
 from sigbsde._records import Rows
 from sigbsde._types import Array
 from sigbsde.contract._payments import Payments
+from sigbsde.contract._regimes import n_regimes_of
 from sigbsde.features._features import Features
 from sigbsde.features._noise import SegmentNoise
 from sigbsde.solver._state import Scales
@@ -28,9 +29,9 @@ BATCH_SIZE, _SEGMENTS = 256, 25
 class Batch(Rows):
     """Some paths, as float32 tensors.
 
-    signature, state : the network's inputs, which are the signatures and x, standardised.
+    signature, state : the network's inputs, standardised. `state` is x and then the offers.
     x : the driver's, at the nodes.
-    payments : what the events offer, in the user's units.
+    payments : what the events offer, discounted but not standardised.
     noise : None for paths without W, which serve only to predict.
     target : the standardised terminal value (n, k), if it is known.
     """
@@ -106,10 +107,14 @@ class SegmentDataset(Dataset):
         rows, scales, features = self.rows[positions], self.scales, self.features
         x, targets = features.x[rows], np.empty(0) if self.targets is None else self.targets[rows]
         noise: Any = features.noise
+        # Centred before it is rounded, which would lose the small moves of a large price.
+        state = (x - scales.x_centre) * scales.x_gain
+        if features.layout.n_offers:
+            offers = (features.offers[rows] - scales.offer_centre) * scales.offer_gain
+            state = np.concatenate([state, np.nan_to_num(offers)], axis=2)
         batch = Batch(
             signature=as_tensor(features.signature[rows]),
-            # Centred before it is rounded, which would lose the small moves of a large price.
-            state=as_tensor((x - scales.x_centre) * scales.x_gain),
+            state=as_tensor(state),
             x=as_tensor(x),
             payments=features.due(rows).map(as_tensor),
             noise=noise and noise.map(lambda values: as_tensor(np.take(values, rows, 0))),
@@ -131,7 +136,8 @@ class Sweep:
     def __init__(self, dataset: SegmentDataset) -> None:
         x, signature = dataset.features.x, dataset.features.signature
         k = len(dataset.scales.level)
-        node_values = 200 + signature.shape[2] + k * (k + 8) * x.shape[2]
+        n_regimes = n_regimes_of(dataset.features.payments.events)
+        node_values = 200 + signature.shape[2] + k * (k + 8) * x.shape[2] + 40 * k * (n_regimes - 1)
         self.dataset, self.size = dataset, max(16, _EVALUATION_VALUES // (x.shape[1] * node_values))
 
     def __len__(self) -> int:

@@ -5,6 +5,9 @@ sample of g is known, and fresh paths pass its least value, so c is that value o
 share it, and else zero.
 """
 
+import operator
+from functools import partial
+
 import numpy as np
 import torch
 
@@ -34,19 +37,19 @@ def implied_bounds(features: Features, targets: Array, raw: Equation, scales: Sc
     floor, ceiling = (
         side * _floor(side, side * targets, events, sample, raw, scales) for side in (1, -1)
     )
-    last = sample.payments.at([-1]).settle(targets[rows, None] - TIE * scales.scale).exercised[:, 0]
+    at_maturity = sample.payments.scaled(sample.discounts()).at([-1])
+    last = at_maturity.settle(targets[rows, None] - TIE * scales.scale).exercised[:, 0]
+    last &= raw.bsde.parties == ("holder",) and raw.bsde.n_regimes == 1
     is_out = sample.stopped is not None and sample.stopped.exits.times < np.inf
     return Bounds(floor, ceiling, bool(last.any() and (last | is_out).all()))
 
 
 def _events_keep(side: int, floor: Array, events: Payments) -> Array:
     """Return whether side × Y stays at or above `floor` through each event, if it starts there."""
-    keeps, level = (
-        np.ones(len(floor), bool),
-        side * floor + np.zeros((2, events.is_due.shape[1], 1)),
-    )
+    keeps = np.ones(len(floor), bool)
     for event in events.events:
-        alone = events.without(lambda other, event=event: other is not event)  # type: ignore[misc]
+        alone = events.without(partial(operator.is_not, event)).in_regimes()
+        level = side * floor + np.zeros((*alone.is_due.shape[:2], 1))
         keeps &= (side * alone.value(level) >= floor).all(axis=(0, 1))
     return keeps
 

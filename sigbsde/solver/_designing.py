@@ -9,6 +9,7 @@ from sigbsde._checks import as_seed, check_between, check_choice, check_count
 from sigbsde._types import Array
 from sigbsde.contract._contract import Contract
 from sigbsde.contract._exercise import as_obstacle
+from sigbsde.contract._regimes import n_regimes_of
 from sigbsde.features._features import Features
 from sigbsde.solver._assembly import SCHEMES
 from sigbsde.solver._bounds import implied_bounds
@@ -54,6 +55,14 @@ def left_out(solver: Any, contract: Contract) -> list[str]:
             "obstacle, so it prices the contract without that right. Use pipeline_for(problem), or "
             "pass obstacle=problem.obstacle and exercise_times=problem.exercise_times."
         )
+    if (
+        isinstance(solver.exercise_times, str)
+        and not np.isin(contract.market.ex_dates, contract.payoff_jumps).all()
+    ):
+        doubts.append(
+            "These paths were simulated without the instant before each dividend, so exercise at "
+            "any time misses it. State the exercise in the FBSDE, and simulate that."
+        )
     return doubts
 
 
@@ -97,6 +106,10 @@ def new_bsde(solver: Any, features: Features, targets: Array) -> BSDE:
         parameters=features.layout.parameters,
         jumps=features.jumps,
         jump_rate=_jump_rate(features),
+        market=features.layout.market,
+        parties=tuple(sorted({str(right.by) for right in rights})),
+        n_regimes=n_regimes_of(events),
+        is_game=contract.is_game,
     )
 
 

@@ -10,7 +10,7 @@ from sigbsde._checks import NotFiniteError
 from sigbsde._types import Array
 from sigbsde.callables._keywords import call_with, named_by
 from sigbsde.callables._precision import call_in_precision, checked_rows
-from sigbsde.contract._payments import Payments
+from sigbsde.contract._payments import Payments, Settlement
 from sigbsde.paths._ranges import from_columns
 from sigbsde.solver._state import BSDE
 from sigbsde.solver._tensors import add_constants
@@ -23,7 +23,8 @@ _JUMP_NAMES = {"u", "nu", "marks"}
 class Equation(nn.Module):
     """Evaluates f and the events on blocks (n_paths, n_times, k, ...) of (Y − level) / scale.
 
-    By default the units are the user's own. `floor` is what the contract is known to be worth at
+    Y is discounted to time 0, if x has the `market`'s columns. By default the units are the user's
+    own. `floor` is what the contract is known to be worth at
     the least.
     """
 
@@ -57,17 +58,24 @@ class Equation(nn.Module):
         """Return f, for t (m,), x (n, m, n_x), y (n, m, k) and z (n, m, k, n_noises)."""
         if not self.has_driver:
             return torch.zeros_like(y)
-        y = torch.addcmul(self.level, y, self.scale).flatten(0, 1)
-        z = (z * self.scale[:, None]).flatten(0, 1)
+        y, z = torch.addcmul(self.level, y, self.scale), z * self.scale[:, None]
+        if not self.bsde.market.width:
+            return self._driver(t, x, y, z) / self.scale
+        discounts = self.bsde.market.discounts(x)
+        return self._driver(t, x, y / discounts, z / discounts[..., None]) * discounts / self.scale
+
+    def _driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        """Return f in the user's units."""
+        y, z = y.flatten(0, 1), z.flatten(0, 1)
         unknowns = (y, z) if self.is_system else (y[:, 0], z[:, 0])
         if (law := self.bsde.jumps) is None:
-            return self._call(t, x, *unknowns) / self.scale
+            return self._call(t, x, *unknowns)
         z, u = unknowns[1].split([z.shape[-1] - law.n_basis, law.n_basis], dim=-1)
         jumps = {}
         if _JUMP_NAMES & set(named_by(self.bsde.driver, 4)):  # type: ignore[arg-type]
             nu = law.rates(x).reshape(-1, *[1] * (u.ndim - 1)) * self.weights
             jumps = {"u": u @ self.basis, "nu": nu, "marks": self.marks}
-        return self._call(t, x, unknowns[0], z, **jumps) / self.scale
+        return self._call(t, x, unknowns[0], z, **jumps)
 
     def jacobians(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return ∂f/∂y (n, m, k, k) and ∂f/∂z (n, m, k, k, n_noises)."""
@@ -134,20 +142,24 @@ class Equation(nn.Module):
         return [(point[..., 0], point[..., 1:]) for point in points]
 
     def settle(
-        self, payments: Payments, after: Tensor, *, with_hindsight: bool = False
-    ) -> tuple[Tensor, Tensor]:
-        """Return Y just before the nodes, given Y just `after` them, and where the contract ends.
+        self, payments: Payments, after: Tensor, fixed: dict[int, Tensor] | None = None
+    ) -> tuple[Tensor, Settlement]:
+        """Return Y just before the nodes, given Y just `after` them, and what happens there.
 
-        With `with_hindsight`, `after` is a path's own outcome, so the floor does not apply.
+        With `fixed` choices, even none, the others are made with hindsight: `after` is then a
+        path's own outcome, so the floor does not apply.
         """
         if not payments.events:
-            return after, torch.zeros_like(after, dtype=torch.bool)
-        floor = -torch.inf if with_hindsight else self.floor + FLOOR_MARGIN * self.scale
-        paid, ends, _ = payments.settle(torch.addcmul(self.level, after, self.scale), floor)
-        return (paid - self.level * ends) / self.scale + after * ~ends, ends
+            never = torch.zeros_like(after, dtype=torch.bool)
+            return after, Settlement(0, never, never, never, never, {})
+        floor = self.floor + FLOOR_MARGIN * self.scale if fixed is None else -torch.inf
+        settled = payments.settle(torch.addcmul(self.level, after, self.scale), floor, fixed)
+        kept = payments.onward(after, settled.uses) * ~settled.ends
+        return (settled.paid - self.level * settled.ends) / self.scale + kept, settled
 
     def _call(self, t: Tensor, x: Tensor, *unknowns: Tensor, **more: Tensor) -> Tensor:
-        point, k = (t.repeat(len(x)), x.flatten(0, 1), *unknowns), len(self.level)
+        shown, k = self.bsde.market.hidden_in(x), len(self.level)
+        point = (t.repeat(len(x)), shown.flatten(0, 1), *unknowns)
         values = more | from_columns(self.bsde.parameters, point[1])
         result = call_in_precision(partial(call_with, self.bsde.driver, values), *point)  # type: ignore[arg-type]
         expected = (len(point[0]), k) if self.is_system else (len(point[0]),)

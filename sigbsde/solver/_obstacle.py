@@ -32,7 +32,8 @@ def with_obstacle(features: Features, bsde: BSDE) -> Features:
     """Return `features` with the obstacle's exercise values added to its payments."""
     if bsde.obstacle is None:
         return features
-    grid, x, layout = features.grid, features.x, features.layout
+    grid, layout = features.grid, features.layout
+    x = layout.market.hidden_in(features.x)
     parameters = from_columns(layout.parameters, x[:, 0])
 
     def history_at(node: int) -> History:

@@ -4,16 +4,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from sigbsde._public import Public
+from sigbsde._public import Facade, set_record
 from sigbsde._types import Array
+from sigbsde.contract._regimes import in_regime
+from sigbsde.solver._carry import NO_CARRY, Carry, carry_of
+from sigbsde.solver._course import Course
 
 
-class Prediction(Public, tuple[Array, Array]):
+class Prediction(Facade[Carry], tuple[Array, Array]):
     """Y and Z along paths. It unpacks as ``y0, z``.
 
     Values at ``times[i]`` use the path up to then and nothing later, and are NaN at nodes that a
-    path has not reached. For k equations, all but the times and `x` have an axis of k after
-    those for paths and nodes.
+    path has not reached. For k equations, all but the times, `x` and `discounts` have an axis of k
+    after those for paths and nodes.
 
     Attributes
     ----------
@@ -22,21 +25,27 @@ class Prediction(Public, tuple[Array, Array]):
     z : ndarray of shape (n_paths, n_segments, n_brownian)
         Z at the start of each segment.
     y : ndarray of shape (n_paths, n_segments + 1)
-        Y at the nodes, with what is paid there, for a contract that is not yet exercised.
+        Y at the nodes, with what is paid there, for a contract that no exercise has ended.
     times : ndarray of shape (n_segments + 1,)
         The nodes.
     x : ndarray of shape (n_paths, n_segments + 1, n_x)
         The states, functionals and parameters at the nodes.
     exercise : bool ndarray of shape (n_paths, n_segments + 1)
-        Where exercise pays at least the continuation value. A holder exercises at the first True.
+        Where a right should be used, by the holder or the issuer.
+    by_issuer, ends : bool ndarray of shape (n_paths, n_segments + 1)
+        Where that is the issuer, and where it ends the contract, which stops at the first True.
+    rights_left : int ndarray of shape (n_paths, n_segments + 1)
+        How many of several rights remain just before then.
+    discounts : ndarray of shape (n_paths, n_segments + 1)
+        The factors of the problem's `discount`, from time 0 along each path.
     knocked_out : bool ndarray of shape (n_paths, n_segments + 1)
         Where a knock-out has been seen by then. `z` is zero there, and so is `y` after its time.
     rebate : ndarray of shape (n_paths,)
         What the knock-out paid, or zero.
     payment_times : ndarray of shape (p,)
-        The dates of the contract's cash flows, as far as the paths go.
+        The dates of the contract's cash flows and of several rights, as far as the paths go.
     payments : ndarray of shape (n_paths, p)
-        What is paid on those dates, unless the holder has exercised.
+        What is paid on those dates while the contract lives. What ends it is in `y` or `rebate`.
     u : ndarray of shape (n_paths, n_segments, n_marks), or None
         Under jumps, the change in Y that a jump would cause, at each of the solver's `marks_`.
     """
@@ -45,16 +54,23 @@ class Prediction(Public, tuple[Array, Array]):
     times: Array
     x: Array
     exercise: Array
+    by_issuer: Array
+    ends: Array
+    rights_left: Array
+    discounts: Array
     knocked_out: Array
     rebate: Array
     payment_times: Array
     payments: Array
     u: Array | None = None
+    _record = NO_CARRY
 
     def __new__(cls, y: Array, z: Array, times: Array, x: Array, exercise: Array) -> Self:
         self = super().__new__(cls, (y[:, 0].copy(), z))
         self.y, self.times, self.x, self.exercise = y, times, x, exercise
         self.knocked_out, self.rebate = np.zeros(y.shape, bool), np.zeros(self.y0.shape)
+        self.by_issuer, self.ends = np.zeros(y.shape, bool), exercise
+        self.rights_left, self.discounts = np.ones(y.shape, int), np.ones(y.shape[:2])
         self.payment_times, self.payments = times[:0], y[:, :0]
         return self
 
@@ -71,3 +87,23 @@ class Prediction(Public, tuple[Array, Array]):
 
     def __repr__(self) -> str:
         return f"Prediction(y0: {self.y0.shape}, z: {self.z.shape}, y: {self.y.shape})"
+
+
+def prediction_of(course: Course) -> Prediction:
+    features, bsde, (after, z) = course.features, course.design.bsde, course.at_nodes
+    times, discounts = features.grid.node_times.copy(), features.discounts().astype(float)
+    x = features.layout.market.hidden_in(features.x).astype(float)
+    outcome = course.outcome(times, features.payments, after, discounts)
+    z = in_regime(z, course.regimes(times[:-1], is_after=True)) / discounts[:, :-1, :, None]
+    z[outcome.knocked_out[:, :-1]] = 0
+    for array in (outcome.y, z, x, discounts):
+        array[:, features.n_reached :] = np.nan
+    k = slice(None) if bsde.is_system else 0
+    z, u = bsde.split(z[:, :, k])
+    prediction = Prediction(outcome.y[:, :, k], z, times, x, outcome.exercise[:, :, k])
+    for name in ("by_issuer", "ends", "rights_left", "knocked_out", "rebate"):
+        setattr(prediction, name, getattr(outcome, name)[..., k])
+    prediction.payment_times, paid = course.payments()
+    prediction.u, prediction.payments, prediction.discounts = u, paid[:, :, k], discounts[..., 0]
+    set_record(prediction, carry_of(features))
+    return prediction

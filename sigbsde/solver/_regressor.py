@@ -17,6 +17,7 @@ from sigbsde.features._features import Features
 from sigbsde.features._segments import Segments, features_of, in_blocks
 from sigbsde.solver import _inference, _training_range, _validation
 from sigbsde.solver._batches import SegmentDataset
+from sigbsde.solver._course import Course
 from sigbsde.solver._designing import (
     NETWORK_PREFIX,
     left_out,
@@ -24,7 +25,7 @@ from sigbsde.solver._designing import (
 )
 from sigbsde.solver._fitting import paths_for_training, train_network
 from sigbsde.solver._obstacle import with_nodes_for, with_obstacle
-from sigbsde.solver._prediction import Prediction
+from sigbsde.solver._prediction import Prediction, prediction_of
 from sigbsde.solver._state import Fitted, Function
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.estimation._diagnostics import check_converged, diagnose
@@ -225,7 +226,7 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
         """Return Y and Z along the paths, which need no Brownian path."""
         features = readable(self, X)
         warn_of(path_doubts(self._record, features))
-        return _inference.predict(self.net_.module_, features, self._record)
+        return prediction_of(Course(self.net_.module_, self._record, features))
 
     def score(self, X: Segments, y: Any, sample_weight: Any = None) -> float:
         """Return the R² of the replicated terminal value, or of all that the contract pays."""
@@ -276,7 +277,7 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
 
     @property
     def y0_bounds_(self) -> Any:
-        """With early exercise and a linear driver, (lower, upper) bounds on Y0; else None."""
+        """With any `Exercise` and a linear driver, (lower, upper) bounds on Y0; else None."""
         return self._at_start("y0_bounds")
 
     @property

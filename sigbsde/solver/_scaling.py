@@ -30,6 +30,7 @@ def measure_scales(features: Features, targets: Array, rows: Array, raw: Equatio
     if dates := list(raw.bsde.decisions):
         offers = payments.without(lambda event: not event.is_decision).at(dates)
         spread = np.maximum(spread, offers.value(level + 0 * flows[:, dates]).std(axis=(0, 1)))
+        spread *= np.sqrt(raw.bsde.n_regimes)
     _check_differentiable(raw, x[:4], float_tensor(level).repeat(*z[:4].shape[:2], 1), z[:4])
     if len(level) > 1:
         spread = np.maximum(spread, _inherited(raw, x[:64], trend, z[:64], spread))
@@ -43,6 +44,7 @@ def measure_scales(features: Features, targets: Array, rows: Array, raw: Equatio
         (trend - level) / scale,
         flows.mean(axis=0) / scale,
         np.sqrt(features.grid.lengths / features.grid.lengths.mean()),
+        *_centre_and_gain(np.ma.masked_invalid(features.offers[sample]), 1e-12),
     )
 
 
@@ -59,7 +61,7 @@ def _inherited(
 
 def _centre_and_gain(sample: Array, rounding: float) -> tuple[Array, Array]:
     values = sample.astype(np.float64)
-    centre, spread = values.mean(axis=(0, 1)), values.std(axis=(0, 1))
+    centre, spread = np.asarray(values.mean(axis=(0, 1))), np.asarray(values.std(axis=(0, 1)))
     varies = spread > np.abs(centre) * rounding + 1e-30  # The gain must fit in float32.
     return centre, np.divide(1, spread, out=np.zeros_like(spread), where=varies)
 

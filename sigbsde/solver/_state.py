@@ -1,7 +1,7 @@
 """What a fit knows, as frozen records. `saving` turns them into plain values and back."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from sigbsde.contract._exercise import Obstacle
 from sigbsde.contract._grid import Grid
 from sigbsde.features._features import Layout
 from sigbsde.features._jump_sums import JumpLaw
+from sigbsde.features._market_columns import NO_COLUMNS, MarketColumns
 from sigbsde.solver._start_surface import Surface
 
 Function = Callable[..., Any]
@@ -32,6 +33,10 @@ class BSDE:
     parameters : the names of x's last columns, which the callables may take as keywords.
     jumps : the law of the jumps. Z is then followed by U's coordinates, times √`jump_rate`.
     jump_rate : the usual intensity, or one over the horizon if that is more.
+    market : x's columns from the market. With them, all values are discounted to time 0.
+    parties : those who decide, of "holder" and "issuer".
+    n_regimes : how many numbers of used rights have a value of their own.
+    is_game : whether the issuer may end the contract at any time.
     """
 
     driver: Captured | None
@@ -46,6 +51,10 @@ class BSDE:
     parameters: tuple[str, ...] = ()
     jumps: JumpLaw | None = None
     jump_rate: float = 1.0
+    market: MarketColumns = NO_COLUMNS
+    parties: tuple[str, ...] = ("holder",)
+    n_regimes: int = 1
+    is_game: bool = False
 
     @property
     def n_basis(self) -> int:
@@ -77,6 +86,8 @@ class Scales:
     trend: Array
     flows: Array
     segment_gain: Array
+    offer_centre: Array = field(default_factory=lambda: np.empty(0))
+    offer_gain: Array = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,6 +209,7 @@ class Design:
             "shape of y": (self.bsde.is_system, self.bsde.n_equations),
             "law of the jumps": (law := self.bsde.jumps) and law.marks.round(9).tolist(),
             "exercise_times": self.bsde.decisions,
+            "contract": (self.bsde.n_regimes, self.bsde.is_game, self.layout.n_offers),
         }
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from sigbsde._checks import NotFiniteError
+from sigbsde.contract._regimes import repeated
 from sigbsde.solver._batches import SegmentDataset, as_tensor
 from sigbsde.solver._equation import Equation
 
@@ -29,7 +30,8 @@ def trust_region(equation: Equation, data: SegmentDataset) -> torch.Tensor | Non
     outcomes, events = data.y.reshape(len(data), -1), data.features.due().extremes()
     extremes = np.stack([outcomes.min(axis=0), outcomes.max(axis=0)])[:, None]
     for node in reversed(range(len(times) if events.events else 0)):
-        values = np.concatenate([extremes, events.at([node]).value(extremes)])
+        due = events.at([node]).in_regimes()
+        values = np.concatenate([extremes, due.value(repeated(extremes, due.n_regimes))])
         extremes = np.stack([values.min(axis=0), values.max(axis=0)])
     ends = as_tensor((extremes[:, 0] - data.scales.level) / data.scales.scale).to(x)
     z, path = x.new_zeros(len(x), 2, ends.shape[1], d), [ends]

@@ -164,7 +164,9 @@ def _channels(holder: Features | Design) -> dict[str, Any]:
     layout = holder.layout
     return {
         "states": layout.n_states,
-        "states and functionals": layout.n_x,
+        "states and functionals": layout.n_x - layout.n_market,
+        "columns for discounting": layout.n_market,
+        "amounts of events": layout.n_offers,
         "parameters": layout.parameters,
         "signature kind": layout.signature_kind,
         "signature channels": layout.signature_channels,

@@ -63,6 +63,8 @@ def at_first_guess(problem: FBSDE) -> tuple[FBSDE, Contract]:
         raise ValueError(
             "A problem on a CoupledSDE can have neither exercise nor a knock-out, nor other events."
         )
+    if problem.discount is not None:
+        raise ValueError("A problem on a CoupledSDE takes no discount. Put -r * y in its driver.")
     times = np.linspace(0, problem.horizon, 41)
     states = np.tile(np.ravel(model.x0).astype(float), (model.n_states + 2, len(times), 1))  # type: ignore[arg-type]
     y = payoff_of(problem, times, states, {})[0]

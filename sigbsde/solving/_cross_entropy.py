@@ -93,12 +93,12 @@ def scouts(grid: Grid, d: int) -> Proposal:
 
 
 def _all_that_is_paid(sampler: Sampler, paths: Paths, grid: Grid) -> Array:
-    """Return what each path pays in all (n, k), undiscounted, with decisions made in hindsight."""
+    """Return what each path pays in all (n, k), with decisions made in hindsight."""
     if not sampler.contract.events:
         return terminal_values(sampler.problem, paths, None, False).reshape(len(paths), -1)
     transformer = SignatureTransformer(1, grid.n_segments, channels=[0]).fit(paths)
     features, last = sampler.read(paths, transformer)
-    payments, paid = features.due(), last.reshape(len(paths), 1, -1)
+    payments, paid = features.due(), features.settled(last).reshape(len(paths), 1, -1)
     for node in reversed(range(grid.n_segments + 1)):
         paid = payments.at([node]).value(paid)
     return paid[:, 0]

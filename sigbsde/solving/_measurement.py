@@ -173,7 +173,9 @@ class Measurement:
     def restore(self) -> None:
         features, y = self.sampler.read(self.paths, self.pipeline[0], has_interior=True)
         design = self.trained.design
-        data = SegmentDataset(with_obstacle(features, design.bsde), y, design.scales)
+        data = SegmentDataset(
+            with_obstacle(features, design.bsde), features.settled(y), design.scales
+        )
         self.trained = replace(self.trained, data=data)
 
     def sample_where_best(self, noise: Array, most_cost: float) -> float:
@@ -237,4 +239,5 @@ class Measurement:
 
     def _dataset(self, paths: Paths, n_refined: int) -> SegmentDataset:
         features, y = self.sampler.read(paths, self.pipeline[0], n_refined)
-        return SegmentDataset(with_obstacle(features, self.trained.design.bsde), y, self.scales)
+        features = with_obstacle(features, self.trained.design.bsde)
+        return SegmentDataset(features, features.settled(y), self.scales)

@@ -51,15 +51,14 @@ class Sampler:
         *,
         has_interior: bool = False,
     ) -> tuple[Features, Array]:
-        """Return the features at the fitted nodes of the paths' own grid, and what is paid last."""
+        """Return the features at the fitted nodes of the paths' own grid, and g."""
         origin = replace(origin_of(transformer, paths), verbose=False)
         nodes = points_of(paths.times, origin.segmentation.grid.node_times)
         extraction = Extraction(origin.on(Grid(paths.times, nodes)), keeps_policy=self.keeps_policy)
         features = extraction.features(n_refined, has_interior=has_interior)
         if features.payoff is None:  # g has failed, or is too large to be kept with the paths.
-            payoff = terminal_values(self.problem, paths, transformer.n_jobs, False)
-            return features, features.settled(payoff)
-        return features, features.settled(features.payoff.reshape(len(paths), *self.y_shape))
+            return features, terminal_values(self.problem, paths, transformer.n_jobs, False)
+        return features, features.payoff.reshape(len(paths), *self.y_shape)
 
 
 def seed_stream(seed: int) -> Iterator[int]:

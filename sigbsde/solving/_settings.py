@@ -11,7 +11,7 @@ from typing import Any, Self
 from sigbsde._checks import check_count
 from sigbsde._fbsde import is_american
 from sigbsde._pipelines import MANY_STATES
-from sigbsde.contract._contract import SEGMENTS_A_JUMP
+from sigbsde.contract._contract import segments_for
 from sigbsde.contract._schedule import within
 from sigbsde.models._coupled import Following
 from sigbsde.solving._sampler import Sampler
@@ -115,10 +115,12 @@ def first_settings(sampler: Sampler, n_steps: int | None, given: dict[str, Any])
         len(within(dates, 0, problem.horizon)) - 1
         for dates in (contract.dates, contract.node_dates)
     )
-    has_jumps = bool(contract.payoff_jumps.size)
     unit = n_gaps if n_gaps <= _MAX_DATES_AS_NODES else n_node_gaps
     n_segments = unit * math.ceil((_FIRST_SEGMENTS - 1) / unit) if unit > 1 else _FIRST_SEGMENTS
-    n_segments = max(n_segments * (1 + is_american(problem)), SEGMENTS_A_JUMP * n_gaps * has_jumps)
+    n_segments = max(
+        n_segments * (1 + is_american(problem)),
+        segments_for(contract.payoff_jumps, problem.horizon),
+    )
     if n_steps is not None:
         n_segments = min(n_segments, check_count("n_steps", n_steps))
     n_segments = check_count("n_segments", given.get("sig__n_segments", n_segments))

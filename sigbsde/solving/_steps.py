@@ -17,6 +17,7 @@ from sigbsde.contract._event import History
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._payments import Payments
 from sigbsde.contract._schedule import points_of
+from sigbsde.features._market_columns import market_columns
 from sigbsde.paths._paths import Paths
 from sigbsde.solver.estimation._held_out import Budget
 from sigbsde.solver.estimation._running_moments import RunningMoments
@@ -51,7 +52,7 @@ def possible_orders(sampler: Sampler, grid: Grid) -> tuple[float, ...]:
     problem, dynamics = sampler.problem, record_of(sampler.problem.forward)
     n_paths = min(_N_COMPARED, max(64, 2**22 // (len(grid.times) * dynamics.n_states)))
     coarse, _, fine = ladder(sampler, n_paths, grid)
-    events = sampler.contract.captured(dynamics.constants).events
+    contract = sampler.contract.captured(dynamics.constants)
     states, kept = fine.states, points_of(grid.times, coarse.times)
 
     def amounts(times: Array, states: Array) -> list[Array]:
@@ -60,8 +61,16 @@ def possible_orders(sampler: Sampler, grid: Grid) -> tuple[float, ...]:
         def history_at(i: int) -> History:
             return History(times[: ends[i]], states[:, : ends[i]], states[:, 0], parameters)
 
-        offers = Payments.observed(events, grid.node_times, times[-1], n_paths, history_at)
-        return [payoff_of(problem, times, states, parameters), offers.amounts]
+        offers = Payments.observed(contract.events, grid.node_times, times[-1], n_paths, history_at)
+        factors = [
+            c[:, ends - 1] for c in market_columns(contract.market, times, states, parameters)
+        ]
+        return [
+            payoff_of(problem, times, states, parameters),
+            offers.amounts,
+            offers.is_due,
+            *factors,
+        ]
 
     pairs = zip(amounts(grid.times, states), amounts(coarse.times, states[:, kept]), strict=True)
     reads_grid = bool(problem.functionals) or not all(_same(*pair) for pair in pairs)

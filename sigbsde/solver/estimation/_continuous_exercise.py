@@ -7,12 +7,18 @@ against exercise at any time. Acting on every m-th of those dates alone, the sam
 
 since the state overshoots the rule's boundary by β√(m Δt) on average, with a variance of m Δt / 4.
 So the paths that give Y0 also give c Δt, once for each m.
+
+An issuer often acts at a kink of its payoff, which the value does not meet smoothly. The loss is
+then c √Δt, and that of a thinned rule follows no general law. So a game is solved three times,
+with the best rule for each m, and extrapolated from m = 1 and 2. Doing the same from m = 2 and 4
+leaves twice the error, so the gap between the two measures it.
 """
 
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.solver.schemes._scheme import STRIDES
+from sigbsde.solver._state import BSDE
+from sigbsde.solver.schemes._variants import STRIDES, open_nodes
 
 # The mean overshoot of a Gaussian walk, −ζ(½) / √(2π).
 _BETA = 0.5826
@@ -22,12 +28,27 @@ _EXTRA = _STRIDES * (1 + 4 * _BETA**2 * (1 - _STRIDES**-0.5) ** 2) - 1
 # shares of the first. The gap is a third at a jump in the obstacle, where the loss falls only as
 # √Δt. Even with no gap some is left, since an error in the rule's boundary moves both.
 _APART, _LEFT = (-1.0, -0.1, 0.15, 0.3), (1.0, 0.2, 0.2, 3.0)
+# The least share of a game's gain that stays in the bar, for when the gap is lost in its noise.
+_GAME_LEFT = 0.025
 
 
 def date_draws(losses: Array) -> dict[str, Array]:
     """Return draws of Y0's gain c Δt and of its two estimates' gap, from `losses` (n, k, 2)."""
     near, far = np.moveaxis(losses / _EXTRA, 2, 0)
     return {"dates": 2 * near - far, "dates_gap": near - far}
+
+
+def game_draws(losses: Array, bsde: BSDE, node_times: Array) -> dict[str, Array]:
+    """Return the same for a game, from its three variants' `losses` (n, k, 2)."""
+    kept = (node_times[open_nodes(bsde, len(node_times) - 1, m)] for m in (1, *STRIDES))
+    fine, middle, coarse = (np.sum(np.diff(times) ** 1.5) for times in kept)
+    near, far = np.moveaxis(losses, 2, 0)
+    gain = near * fine / (middle - fine)
+    return {"dates": gain, "dates_gap": gain + near - (far - near) * middle / (coarse - middle)}
+
+
+def game_bias(gain: Array, gap: Array) -> Array:
+    return np.maximum(np.abs(gap), _GAME_LEFT * np.abs(gain))
 
 
 def date_bias(gain: Array, gap: Array) -> Array:

@@ -118,7 +118,8 @@ def _of_rare_events(statistics: HeldOutStatistics, unseen: SegmentDataset) -> st
     By the rule of three, an event that none of n paths meets may still have the chance 3 / n.
     """
     features, scales, n = unseen.features, unseen.scales, statistics.moments["value"].n
-    x, times = features.x[unseen.rows[:_FEW_PATHS], 0], features.grid.times
+    x = features.layout.market.hidden_in(features.x[unseen.rows[:_FEW_PATHS], 0])
+    times = features.grid.times
     if (law := features.jumps) is not None:
         expected = n * np.ptp(times) * law.rates(features.x).mean()
         if 0 < expected < _FEW_PATHS:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.contract._regimes import n_regimes_of
 from sigbsde.features._features import Features
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._inference import batches
@@ -42,16 +43,29 @@ def estimate(
     if equation.has_decisions and equation.is_linear(
         next(batches(scheme, data)).x, data.features.n_noises
     ):
-        gain, upper = statistics.date_gain, moments["upper"]
-        (lower,) = summary(moments["value"].mean - np.maximum(gain, 0))
-        most, upper_stderr = summary(upper.mean + gain + statistics.date_bias, upper.stderr)
-        most = np.maximum(most, y0)  # Where the bounds meet, noise could cross them.
-        return replace(result, y0_bounds=(lower, most), y0_bounds_stderr=(stderr, upper_stderr))
+        gain, bias = statistics.date_gain, statistics.date_bias
+        rule = moments["value"].mean - gain
+        # Without hindsight, a party's own rule bounds the value from its side.
+        lower, upper = moments.get("lower"), moments.get("upper")
+        is_game = equation.bsde.is_game
+        low = (lower.mean if lower else rule) + (gain - bias if is_game else np.minimum(gain, 0))
+        least, lower_stderr = summary(low, lower.stderr if lower else budget.stderr)
+        high = (upper.mean if upper else rule) + gain + bias
+        most, upper_stderr = summary(high, upper.stderr if upper else budget.stderr)
+        bounds_found = np.minimum(least, y0), np.maximum(most, y0)  # Noise could cross them.
+        return replace(
+            result, y0_bounds=bounds_found, y0_bounds_stderr=(lower_stderr, upper_stderr)
+        )
     return result
 
 
 def value_at_start(features: Features, after: Array) -> Array:
-    """Return Y0 (k,), given the value just `after` any events at time 0."""
+    """Return Y0 (k,), given the value just `after` any events at time 0.
+
+    With several rights, the scheme's draws have applied those events already.
+    """
+    if n_regimes_of(features.payments.events) > 1:
+        return after
     return features.due(slice(1)).at([0]).value(after[None, None])[0, 0]
 
 

@@ -11,7 +11,12 @@ from sigbsde._types import Array
 from sigbsde.solver._batches import SegmentDataset, Sweep
 from sigbsde.solver._inference import evaluate
 from sigbsde.solver._tensors import float_tensor
-from sigbsde.solver.estimation._continuous_exercise import date_bias, date_draws
+from sigbsde.solver.estimation._continuous_exercise import (
+    date_bias,
+    date_draws,
+    game_bias,
+    game_draws,
+)
 from sigbsde.solver.estimation._refinement import refine
 from sigbsde.solver.estimation._running_moments import RunningMoments
 from sigbsde.solver.schemes._scheme import Scheme
@@ -82,7 +87,11 @@ class HeldOutStatistics:
             draws["correction"] -= (controls * self.loadings).sum(axis=2)
         draws["value"] = draws["start"] + draws["correction"]
         if "thinned" in draws:
-            draws |= date_draws(draws.pop("thinned"))
+            equation, losses = self.scheme.equation, draws.pop("thinned")
+            if equation.bsde.is_game:
+                draws |= game_draws(losses, equation.bsde, equation.node_times.cpu().numpy())
+            else:
+                draws |= date_draws(losses)
             draws["value"] += draws["dates"]
         return draws
 
@@ -90,12 +99,12 @@ class HeldOutStatistics:
         draws = self.draws(dataset)
         if self.limits is not None:
             excess = draws["correction"] - draws["correction"].clip(*self.limits)
-            for name in {"value", "correction", "upper"} & set(draws):
+            for name in {"value", "correction", "upper", "lower"} & set(draws):
                 draws[name] = draws[name] - excess
         for name in {"value", "correction", "dates", "dates_gap"} & set(draws):
             self.moments[name].add(draws[name])
-        if "upper" in draws:
-            self.moments["upper"].add(draws["start"] + draws["upper"])
+        for name in {"upper", "lower"} & set(draws):
+            self.moments[name].add(draws["start"] + draws[name])
         self._refine(dataset)
         return draws
 
@@ -109,13 +118,14 @@ class HeldOutStatistics:
         if "dates" not in self.moments:
             return 0.0
         gap = self.moments["dates_gap"]
-        return date_bias(self.moments["dates"].mean, np.sign(gap.mean) * gap.significant)
+        bias = game_bias if self.scheme.equation.bsde.is_game else date_bias
+        return bias(self.moments["dates"].mean, np.sign(gap.mean) * gap.significant)
 
     def budget(self) -> Budget:
         value = self.moments["value"]
         zero = np.zeros_like(value.mean)
-        # Exercise at any time is worth no less than at the nodes, whatever the extrapolation says.
-        shortfall = np.maximum(-self.date_gain, zero)
+        # A holder gains by exercise between the nodes, whatever the extrapolation says.
+        shortfall = np.maximum(-self.date_gain, zero) * (not self.scheme.equation.bsde.is_game)
         if "gain" not in self.moments:
             return Budget(
                 shortfall,

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from sigbsde.contract._regimes import repeated
 from sigbsde.solver._batches import Batch
 from sigbsde.solver.schemes._adjoint import Adjoint
 from sigbsde.solver.schemes._scheme import Inside, Scheme
@@ -45,12 +46,13 @@ def refine(
     curvature : the second-order term in the error of Z.
     doubt : the size of the other second-order terms, and of the exercise rule's loss.
     """
-    equation, n_basis = scheme.equation, scheme.equation.bsde.n_basis
+    equation, n_basis, n_paths = scheme.equation, scheme.equation.bsde.n_basis, len(batch)
     if n_basis:
         parts[..., -n_basis:] *= equation.bsde.jump_rate**-0.5
     u = (times - times[:, :1]) / scheme.lengths
     inside = scheme.inside(batch, u, parts)
-    start = inside.continuation[:, :-1]
+    batch, route, start = inside.batch, inside.route, inside.continuation[:, :-1]
+    x, parts = (repeated(values, scheme.variants.n) for values in (x, parts))
     rate = equation.drift(times[:, 0], x[:, :, 0], start, inside.z[:, :, 0])
     gains = (inside.z[:, :, :-1] * parts[:, :, :, None]).sum(dim=4) * scheme.roots
     y = pad(gains.cumsum(dim=2), (0, 0, 1, 0))
@@ -92,10 +94,10 @@ def refine(
         after[:, :, -1] += jumps
         error = nothing = torch.zeros_like(jumps[:, 0])
         for i in reversed(range(len(times))):
-            error = error * ~inside.stops[:, i + 1]
+            error = route.back(i + 1, error)
             for j in reversed(range(m)):
                 error = weights.step(i * m + j, nothing, error + after[:, i, j]) + before[:, i, j]
-        return error, weights
+        return route.back(0, error) if route.n_regimes > 1 else error, weights
 
     finer, weights = newton(1, defects, jumps)
     m = parts.shape[2]
@@ -105,12 +107,13 @@ def refine(
     else:  # Estimate the trapezoid rule's error from its difference from the left-point rule.
         remainder = (finer - newton(1, 0 * defects, jumps)[0]) * (2 / len(times))
 
-    alive = inside.stops[:, :-1].cumsum(dim=1) == inside.stops[:, :1]
-    reach = weights.at_starts().unflatten(1, (-1, m)) * alive[:, :, None] * (left[:, :, :-1] > 0)
+    is_alive = route.alive[:, :, None] & (left[:, :, :-1] > 0)
+    reach = weights.at_starts().unflatten(1, (-1, m)) * is_alive
     residuals = jumps + torch.add(*trapezoids(1, defects)).sum(dim=2)
-    return {"finer": finer, "remainder": remainder} | _second_order(
-        scheme, batch, inside, points, f, residuals, reach
-    )
+    draws = {"finer": finer, "remainder": remainder}
+    second = _second_order(scheme, inside, points, f, residuals, reach)
+    draws |= {name: route.by_path(values) for name, values in second.items()}
+    return {name: values[:n_paths] for name, values in draws.items()}
 
 
 def _at_first_parts(likelihood: Tensor, m: int) -> Tensor:
@@ -119,7 +122,6 @@ def _at_first_parts(likelihood: Tensor, m: int) -> Tensor:
 
 def _second_order(
     scheme: Scheme,
-    batch: Batch,
     inside: Inside,
     points: _Points,
     f: Tensor,
@@ -159,7 +161,10 @@ def _second_order(
     if scheme.equation.has_decisions:
         # A decision errs where its two sides differ by less than the value's error. The loss is
         # the second difference of the events' rule over that distance.
-        events, after = batch.payments.at(slice(-1)), inside.continuation[:, :-1]
+        events, after = inside.batch.payments.at(slice(-1)), inside.continuation[:, :-1]
+        # Only the differences between regimes decide, so every second one is moved.
+        regimes = torch.arange(len(dy), device=dy.device) * events.n_regimes // len(dy)
+        dy = dy * (1 - regimes % 2)[:, None, None] if events.n_regimes > 1 else dy
         low, middle_value, high = (
             scheme.equation.settle(events, after + side * dy / share)[0] for side in (-1, 0, 1)
         )

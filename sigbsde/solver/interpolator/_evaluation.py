@@ -12,15 +12,14 @@ from sigbsde._checks import check_memory
 from sigbsde._types import Array
 from sigbsde.contract._event import History
 from sigbsde.contract._payments import Payments
-from sigbsde.features._features import Features
+from sigbsde.contract._regimes import in_regime, repeated
 from sigbsde.features._paths_at_times import PathsAtTimes, Reading
 from sigbsde.solver import _inference
 from sigbsde.solver._batches import SegmentDataset
-from sigbsde.solver._inference import WORTHLESS, exercised
-from sigbsde.solver._state import Fitted, Interpolation
+from sigbsde.solver._course import WORTHLESS, Course
+from sigbsde.solver._state import Interpolation
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.interpolator._network import Inputs, Interpolator, load_interpolator, memory_of
-from sigbsde.solver.schemes._scheme import Scheme
 
 # The values that are computed at a time. More is fewer calls, and more memory.
 _CHUNK_VALUES = 2**21
@@ -42,12 +41,14 @@ class Evaluation:
     """Arrays are in the user's units, (n, m, k, ...), whether or not the equations are a system.
 
     nodes : the node at each time, or −1 between two.
-    after : the value just after each time's events.
+    after : the value just after each time's events, as `Course` has it.
+    regimes : how many rights have been used then.
     """
 
     @own_modes()
-    def __init__(self, scheme: Scheme, fitted: Fitted, features: Features, times: Array) -> None:
-        self.scheme, self.fitted, self.features, self.times = scheme, fitted, features, times
+    def __init__(self, course: Course, times: Array) -> None:
+        scheme, fitted, features = course.scheme, course.fitted, course.features
+        self.course, self.fitted, self.features, self.times = course, fitted, features, times
         self.design, self.origin, grid = fitted.design, features.origin, features.grid
         distances = np.abs(times[:, None] - grid.node_times)
         self.nodes = np.where(distances.min(axis=1) <= grid.slack, distances.argmin(axis=1), -1)
@@ -55,16 +56,16 @@ class Evaluation:
         if self.is_between.any():
             self._require_interpolator()
 
-        shape = len(features), len(times), self.design.bsde.n_equations
+        shape = self.design.bsde.n_regimes, len(features), len(times), self.design.bsde.n_equations
         n_noises = self.design.n_brownian + self.design.bsde.n_basis
         self.after, self.z = np.empty(shape), np.full((*shape, n_noises), np.nan)
         self.x = features.x[:, self.nodes].astype(np.float64)
         self.payments = features.payments.at(self.nodes)
         self.payments.is_due[:, self.is_between] = False
         if not self.is_between.all():
-            after, z = _inference.continuation_at_nodes(scheme, features, fitted)
-            z = np.concatenate([z, np.full_like(z[:, :1], np.nan)], axis=1)
-            self.after, self.z = after[:, self.nodes], z[:, self.nodes]
+            after, z = course.at_nodes
+            z = np.concatenate([z, np.full_like(z[:, :, :1], np.nan)], axis=2)
+            self.after, self.z = after[:, :, self.nodes], z[:, :, self.nodes]
         if fitted.interpolation is not None and self.origin is not None:
             with torch.inference_mode():
                 data = SegmentDataset(features, None, self.design.scales)
@@ -73,7 +74,10 @@ class Evaluation:
                 memory = [memory_of(scheme, batch, self.design, reads) for batch in batches]
                 self.memory = torch.cat(memory).cpu().numpy()
             self._fill_between()
-        self.outcome = _inference.outcome(fitted, features, times, self.payments, self.after)
+        self.discounts = features.layout.market.discounts(self.x)
+        self.outcome = course.outcome(times, self.payments, self.after, self.discounts)
+        self.regimes = course.regimes(times, is_after=True)
+        self.z = in_regime(self.z, self.regimes) / self.discounts[..., None]
         self.z[self.outcome.knocked_out] = 0
 
     @property
@@ -148,22 +152,27 @@ class Evaluation:
         no_z = between | (self.nodes == self.design.grid.n_segments)
         if not no_z.any():
             return
-        for rows, paths, x, inputs in self._chunks(self.z[0, 0].size):
+        for rows, paths, x, inputs in self._chunks(self.z[:, 0, 0].size):
             with torch.inference_mode():
                 value, coefficients = self.interpolator(*inputs)
-                z = self.interpolator.z(coefficients).numpy().reshape(self.z[rows].shape)
+                z = self.interpolator.z(coefficients).numpy().reshape(self.z[:, rows].shape)
             after = self._in_units(value, self.times, paths)
             if self.design.bsde.is_american and between.any():
                 after = np.where(self._exercises_early(rows, paths, x), WORTHLESS, after)
-            self.after[rows, between], self.x[rows, between] = after[:, between], x[:, between]
-            self.z[rows, no_z] = scales.scale[:, None] * z[:, no_z]
+            self.after[:, rows, between], self.x[rows, between] = (
+                after[:, :, between],
+                x[:, between],
+            )
+            self.z[:, rows, no_z] = scales.scale[:, None] * z[:, :, no_z]
 
     def _in_units(self, value: Tensor, times: Array, paths: PathsAtTimes) -> Array:
         trend, scales = self.interpolator.trend(times, paths.segments), self.design.scales
-        return scales.level + scales.scale * (value.numpy().reshape(-1, *trend.shape) + trend)
+        return scales.level + scales.scale * (
+            value.numpy().reshape(len(self.after), -1, *trend.shape) + trend
+        )
 
     def _exercises_early(self, rows: slice, paths: PathsAtTimes, x: Array) -> Array:
-        """Note what exercise offers between nodes, and return where the last node would take it.
+        """Note what exercise offers between nodes, and return where the holder should take it.
 
         Just before a node, waiting for it costs less than the interpolator's error. So the present
         state is also put to the last node's rule, which weighs a whole segment's wait.
@@ -185,10 +194,17 @@ class Evaluation:
 
         whole, since = np.split(paths.past(), 2, axis=2)
         past = np.concatenate([whole - since, 0 * since], axis=2)
-        value = self.interpolator(*self._inputs(rows, paths, earlier, x, past))[0]
+        market, x_then = self.design.layout.market, x.copy()
+        if market.width:
+            x_then[..., market.n_states] = self.features.discounts(rows)[:, paths.segments, 0]
+        value = self.interpolator(*self._inputs(rows, paths, earlier, x_then, past))[0]
         waiting = self._in_units(value, earlier, paths)
-        is_worth_it = exercised(self.design, now, np.full_like(waiting, WORTHLESS))
-        return exercised(self.design, then, waiting) & is_worth_it
+
+        def is_taken(offers: Payments, x: Array, after: Array) -> Array:
+            own = offers.without(lambda event: event.by != "holder").scaled(market.discounts(x))
+            return self.course.settle(own, after).exercised
+
+        return is_taken(then, x_then, waiting) & is_taken(now, x, np.full_like(waiting, WORTHLESS))
 
     def _observed(
         self, times: Array, n_paths: int, history_at: Callable[[int], History]
@@ -201,7 +217,7 @@ class Evaluation:
         """Return delta or gamma."""
         self._require_interpolator()
         d, scales = self.design.layout.n_states, self.design.scales
-        shape = (*self.after.shape, *[d] * order)
+        shape = (*self.after.shape[1:], *[d] * order)
         check_memory(f"An array of shape {shape}", 8 * int(np.prod(shape)), "Ask for fewer times.")
         result = np.empty(shape)
         spread = np.divide(
@@ -209,18 +225,19 @@ class Evaluation:
         )
         sizes = _BUMP * spread[:d]
         knows_payoff = self.design.knows_payoff and self.features.payoff is not None
-        for rows, paths, _, inputs in self._chunks(self.x.shape[2] * d ** (order - 1)):
+        for rows, paths, _, inputs in self._chunks(
+            len(self.after) * self.x.shape[2] * d ** (order - 1)
+        ):
             found = self._of_interpolator(paths, inputs, order, sizes)
-            result[rows] = found.reshape(result[rows].shape)
+            found = in_regime(found.reshape(-1, *result[rows].shape), self.regimes[rows])
+            result[rows] = (found.T / self.discounts[rows].T).T
             # Where the contract ends, what it then pays has the derivatives.
             exact = paths.slopes if order == 1 else paths.bends
             for i, node in enumerate(self.nodes):
-                if node == self.design.grid.n_segments and knows_payoff:
-                    result[rows, i] = exact(self._last_payment(paths, True), i, sizes)
-                if (stops := self.outcome.exercise[rows, i]).any():
-                    result[rows, i][stops] = exact(self._last_payment(paths, False), i, sizes)[
-                        stops
-                    ]
+                is_maturity = node == self.design.grid.n_segments and knows_payoff
+                if (stops := self.outcome.ends[rows, i] | is_maturity).any():
+                    paid = self._last_payment(paths, rows, i, is_maturity)
+                    result[rows, i][stops] = exact(paid, i, sizes)[stops]
         result[self.outcome.knocked_out] = 0
         return result
 
@@ -230,7 +247,8 @@ class Evaluation:
         """Differentiate the interpolator in the states, with the functionals following them."""
         d, scales, times = len(sizes), self.design.scales, range(len(self.times))
         bump = inputs.state.new_zeros(len(inputs.state), d, requires_grad=True)
-        moved = torch.nn.functional.pad(bump, (0, self.x.shape[2] - d))
+        # The discount factor stays, and a short rate's shift from its curve moves with it.
+        moved = torch.cat([bump, *[0 * bump[:, :1], bump[:, :1]][: self.design.layout.n_market]], 1)
         if paths.columns:
 
             def stacked(derivative: Callable[[Reading, int, Array], Array]) -> Tensor:
@@ -242,11 +260,14 @@ class Evaluation:
                 follow = (
                     follow + torch.einsum("nfst,ns,nt->nf", stacked(paths.bends), bump, bump) / 2
                 )
-            moved = torch.cat([bump, follow], dim=1)
+            moved = torch.cat([moved, follow], dim=1)
+        moved = torch.nn.functional.pad(moved, (0, self.x.shape[2] - moved.shape[1]))
         state = inputs.state + moved * torch.tensor(scales.x_gain)
         found = self.interpolator(inputs.clock, state, inputs.memory)[0] * torch.tensor(
             scales.scale
         )
+        n_regimes = len(self.after)
+        found = found.unflatten(0, (n_regimes, -1)).transpose(0, 1).flatten(1)
         for step in range(order):
             columns = [
                 torch.autograd.grad(
@@ -255,18 +276,23 @@ class Evaluation:
                 for part in found.T
             ]
             found = torch.cat(columns, dim=1)
-        return found.numpy()
+        return found.unflatten(1, (n_regimes, -1)).transpose(0, 1).numpy()
 
-    def _last_payment(self, paths: PathsAtTimes, is_maturity: bool) -> Reading:
-        """Return a function that gives all that is paid at maturity, or else on exercise."""
+    def _last_payment(self, paths: PathsAtTimes, rows: slice, i: int, is_maturity: bool) -> Reading:
+        """Return a function that gives all that is paid at the i-th time, if the contract ends."""
+        regimes = self.course.regimes(self.times[[i]], is_after=False)[rows]
+        ends, by_issuer = self.outcome.ends[rows, i], self.outcome.by_issuer[rows, i]
 
         def reading(times: Array, states: Array, point: int) -> Array:
-            after = np.full((len(states), self.after.shape[2]), WORTHLESS)
+            # To go on would be the worst of all for whoever has chosen to end it.
+            after = np.where(by_issuer, -WORTHLESS, WORTHLESS)
             if is_maturity:
-                after = paths.segmentation.payoff(times, states, paths.parameters)
+                payoff = paths.segmentation.payoff(times, states, paths.parameters)
+                after = np.where(ends, after, payoff)
             now = self._observed(
                 times[[point]], len(states), lambda _: paths.history(times, states, point)
-            )
-            return now.value(after[:, None])[:, 0]
+            ).in_regimes()
+            values = now.value(repeated(after[:, None], now.n_regimes))
+            return in_regime(values.reshape(-1, *regimes.shape), regimes)[:, 0]
 
         return reading

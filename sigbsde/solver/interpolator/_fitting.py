@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from sigbsde._records import Rows
 from sigbsde._types import Array
+from sigbsde.contract._regimes import repeated
 from sigbsde.features._features import Features
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._equation import Equation
@@ -46,7 +47,8 @@ class _Points(Rows):
 
     clock, state, memory : the interpolator's `Inputs`.
     left, lived : the time to the next node, and the part of it before any knock-out.
-    target, last : Y just before that node, and its half of the trapezoid rule for ∫f ds.
+    target, last : Y just before that node, and its half of the trapezoid rule for ∫f ds. They are
+        (n, n_regimes, k).
     terms : those of the expansion, up to that node.
     weight : less for outlying states.
     """
@@ -83,7 +85,10 @@ class _Regression(nn.Module):
 
     def forward(self, batch: _Points) -> Step:
         value, coefficients = self.interpolator(batch.clock, batch.state, batch.memory)
-        value, target = value + batch.trend, batch.target
+        n_regimes = self.equation.bsde.n_regimes
+        target, last = (v.transpose(0, 1).flatten(0, 1) for v in (batch.target, batch.last))
+        batch = batch.map(lambda values: repeated(values, n_regimes))
+        value = value + batch.trend
         martingale = (coefficients * batch.terms).sum(dim=3)[:, 0] * batch.alive
         lean = torch.zeros_like(value)
         if self.equation.has_driver:
@@ -93,7 +98,7 @@ class _Regression(nn.Module):
                     z = self.equation.with_jumps_within(z, self.region.to(z).diff(dim=0).T)
                 point = batch.x[None], value[None], z[None]
                 first = self.equation.drift(batch.t, *point)[0] * batch.lived / 2
-                target, lean = target + first + batch.last, batch.last - first
+                target, lean = target + first + last, last - first
         residual = (target - value) * batch.alive - martingale
         # The noise at t moves f over all of the time left, but the trapezoid rule counts half of
         # that. So the coefficients, and not the value, are fitted with f at the next node.
@@ -162,7 +167,7 @@ def fit_interpolator(
     )
     net.seed, net.end = design.seed, end
     net.partial_fit(dataset, None)
-    errors = net.evaluation_step((check, None)).residual.cpu()[check.left[:, 0] == 0]
+    errors = net.evaluation_step((check, None)).residual.cpu()[: len(check)][check.left[:, 0] == 0]
     weights = {name: w.cpu().numpy().copy() for name, w in interpolator.state_dict().items()}
     gap = errors.square().mean(dim=0).sqrt().max().item() if len(errors) else 0.0
     return replace(interpolation, weights=weights, gap=gap)
@@ -179,7 +184,9 @@ def _at_interior_points(
     slots, parts, first = interior.slots[rows], [], 0
     segments, times = interior.segments[slots], grid.times[interior.points[slots]]
     for batch in batches(scheme, SegmentDataset(features, data.targets, data.scales, rows)):
-        values, z = scheme.solution(batch)
+        memory, n_regimes = memory_of(scheme, batch, design, reads_fixings), design.bsde.n_regimes
+        values, z = (scheme.in_regimes(part).flatten(0, 1) for part in scheme.solution(batch))
+        batch = scheme.variants.batch(batch) if n_regimes > 1 else batch
         values[:, -1] = batch.target
         if (survival := survival_of(batch)) is not None:
             values = torch.where(survival.ended, batch.target[:, None], values)
@@ -187,9 +194,9 @@ def _at_interior_points(
         values = equation.settle(batch.payments, values)[0]
         values, z = values[:, 1:], torch.cat([z[:, 1:], z[:, -1:]], dim=1)
         drift = equation.drift(equation.node_times[1:], batch.x[:, 1:], values, z)
-        chosen = segments[first : (first := first + len(values))]
-        at = np.arange(len(values))[:, None], chosen
-        memory = memory_of(scheme, batch, design, reads_fixings)
+        chosen = segments[first : (first := first + len(memory))]
+        at = np.arange(len(memory))[:, None], chosen
+        values, drift = (v.unflatten(0, (n_regimes, -1)).movedim(0, 2) for v in (values, drift))
         parts.append([part.cpu().numpy()[at] for part in (memory, values, drift)])
     memories, later, rates = (np.concatenate(part) for part in zip(*parts, strict=True))
 
@@ -197,7 +204,7 @@ def _at_interior_points(
     arrays = {name: table[slots] for name, table in interior.tables.items()}
     arrays |= {"segments": segments, "t": times, "left": left[..., None], "memory": memories}
     arrays["target"] = later
-    arrays["last"] = rates * left[..., None] * arrays["lived"].clip(0) / 2
+    arrays["last"] = rates * (left[..., None] * arrays["lived"].clip(0) / 2)[:, :, None]
     return {name: array.reshape(segments.size, *array.shape[2:]) for name, array in arrays.items()}
 
 

@@ -61,7 +61,8 @@ class Interpolator(nn.Module):
     def __init__(self, design: Design, n_memory: int) -> None:
         super().__init__()
         generator = torch.Generator().manual_seed(design.seed % 2**63)
-        self.design, self.k, n_x = design, design.bsde.n_equations, design.layout.n_x
+        self.design, n_x = design, design.layout.n_x
+        self.k = design.bsde.n_regimes * design.bsde.n_equations
         unit = Grid(np.linspace(0, 1, 257), np.array([0, 256]))
         self.expansion = Expansion(
             _TERMS, unit, design.n_brownian, generator, None, design.bsde.n_basis
@@ -108,7 +109,10 @@ class Interpolator(nn.Module):
         return Inputs(*(torch.from_numpy(array).to(self.first) for array in arrays))
 
     def forward(self, clock: Tensor, state: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the value (n, k), less the trend, and the coefficients (n, 1, k, n_terms)."""
+        """Return the value (n, k), less the trend, and the coefficients (n, 1, k, n_terms).
+
+        With several rights, they have a block of rows for each regime.
+        """
         narrow, ones = state * min(1, (state.shape[1] / 2) ** -0.25), clock[:, -1:]
         present = [clock, narrow]
         if self.radii is not None:  # The layers are too narrow to build a sum of many squares.
@@ -122,6 +126,10 @@ class Interpolator(nn.Module):
         for weight in self.weights:
             hidden = silu(linear(torch.cat([hidden, ones], dim=1), weight) / width) * width
         outputs = self._outputs(torch.cat([hidden, ones], dim=1), narrow).unflatten(1, (self.k, -1))
+        if (n_regimes := self.design.bsde.n_regimes) > 1:
+            # As in the main network, each group of outputs is what one more right adds.
+            gains = outputs.unflatten(1, (n_regimes, -1)).transpose(0, 1) / math.sqrt(n_regimes)
+            outputs = gains.flip(0).cumsum(dim=0).flip(0).flatten(0, 1)
         return outputs[..., 0], outputs[:, None, :, 1:]
 
     def _outputs(self, hidden: Tensor, state: Tensor) -> Tensor:
@@ -164,8 +172,10 @@ def memory_of(scheme: Scheme, batch: Batch, design: Design, reads_fixings: bool)
         return memory
     dates = np.union1d(0, design.bsde.kinks).astype(int)
     last = dates[np.searchsorted(dates, np.arange(memory.shape[1]), side="right") - 1]
-    fixings = batch.state[:, last, : design.layout.n_states]
-    # A payment often depends on the return since the last date, so these count as the present does.
+    layout = design.layout
+    fixings = batch.state[:, last][..., np.r_[: layout.n_states, layout.n_x : batch.state.shape[2]]]
+    # A payment often depends on the states and amounts of the last date, so these count as the
+    # present does.
     return torch.cat([memory, fixings / _MEMORY_GAIN], dim=2)
 
 

@@ -24,7 +24,7 @@ def sensitivities(evaluation: Evaluation) -> dict[str, Array]:
 
 
 def _bumped(evaluation: Evaluation, name: str, size: float) -> Array:
-    """Return Y with a parameter moved by `size` everywhere, keeping the observed knock-outs."""
+    """Return Y with a parameter moved by `size` everywhere, keeping knock-outs and used rights."""
     if (origin := evaluation.origin) is None:
         raise ValueError(
             "Segments that were pickled give no sensitivities. Pass the pipeline and the paths."
@@ -33,4 +33,5 @@ def _bumped(evaluation: Evaluation, name: str, size: float) -> Array:
     features = Extraction(origin).features(0, has_interior=False)
     features = replace(features, exits=evaluation.features.exits)
     features = with_obstacle(features, evaluation.design.bsde)
-    return Evaluation(evaluation.scheme, evaluation.fitted, features, evaluation.times).outcome.y
+    course = evaluation.course.on(features)
+    return Evaluation(course, evaluation.times).outcome.y

@@ -14,6 +14,7 @@ from sigbsde.contract._exercise import as_obstacle
 from sigbsde.contract._grid import Grid
 from sigbsde.features._features import Layout
 from sigbsde.features._jump_sums import JumpLaw
+from sigbsde.features._market_columns import MarketColumns
 from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._start_surface import Surface
 from sigbsde.solver._state import (
@@ -74,6 +75,7 @@ def _write(fitted: Fitted) -> State:
         "driver": bsde.driver and bsde.driver.packed(),
         "obstacle": bsde.obstacle and bsde.obstacle.payoff.packed(),
         "exercise_times": bsde.obstacle and bsde.obstacle.times,
+        "market": tuple(bsde.market),
     }
     surface = fitted.estimate.surface
     moves, options = fitted.training_range.moves, dict(design.network.options)
@@ -110,6 +112,7 @@ def _read(saved: State) -> Fitted:
     bsde = saved["contract"] | callables
     bsde["obstacle"] = as_obstacle(callables["obstacle"], bsde.pop("exercise_times"))
     bsde["jumps"] = (law := bsde.get("jumps")) and JumpLaw(**law)
+    bsde["market"] = MarketColumns(*bsde.get("market", ()))
     options = dict(saved["network"]["options"])
     if "module" in options:
         options["module"] = Captured.unpacked(options["module"], "network")

@@ -18,13 +18,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sigbsde.contract._payments import Payments
+from sigbsde.contract._regimes import repeated
 from sigbsde.solver._batches import Batch
 from sigbsde.solver._tensors import add_constants
 from sigbsde.solver.schemes._adjoint import Adjoint
 from sigbsde.solver.schemes._expansion import Expansion
-from sigbsde.solver.schemes._scheme import STRIDES, Inside, Scheme, Setting, Step
+from sigbsde.solver.schemes._scheme import Inside, Scheme, Setting, Step
 from sigbsde.solver.schemes._survival import Survival, survival_of
+from sigbsde.solver.schemes._variants import STRIDES, Route, open_nodes
 
 # The loss's weight on V at maturity, which only predictions use. More would take from the rest.
 _MATURITY_WEIGHT = 0.3
@@ -36,22 +37,19 @@ _LOCAL_WEIGHT, _LOCAL_LIMIT, _LOCAL_STEPS = 60.0, 0.04, 250
 class _Pass(NamedTuple):
     """The results of one forward pass over a batch.
 
+    batch : with a block of rows for each of the contract's `Variants`, as all the others have.
     after, values : Y just after and just before each node's events, without gradients.
-    stops : where those end the contract.
+    route : where those take the contract.
     """
 
+    batch: Batch
     continuation: Tensor
     martingale: Tensor
     coefficients: Tensor
     after: Tensor
-    stops: Tensor
+    route: Route
     values: Tensor
     residuals: Tensor
-
-    @property
-    def alive(self) -> Tensor:
-        """Whether each segment comes before the contract ends."""
-        return self.stops[:, :-1].cumsum(dim=1) == self.stops[:, :1]
 
 
 class ChaosScheme(Scheme):
@@ -86,11 +84,11 @@ class ChaosScheme(Scheme):
             design.bsde.n_basis,
             design.bsde.jump_rate,
         )
-        width, axial = 1 + self.expansion.n_terms, None
+        width, axial, n_values = 1 + self.expansion.n_terms, None, self.k * self.variants.n
         if exchangeable is not None:
-            firsts = np.add.outer(width * np.arange(self.k) + 1, self.expansion.axial_starts)
+            firsts = np.add.outer(width * np.arange(n_values) + 1, self.expansion.axial_starts)
             axial = firsts.reshape(-1, 1) + np.arange(len(exchangeable.columns))
-        self.network = setting.make_network(self.k * width, axial)
+        self.network = setting.make_network(n_values * width, axial)
 
         # Simpson's rule around the middle point; the trapezoid rule if that is far off centre.
         u = grid.fractions
@@ -110,11 +108,12 @@ class ChaosScheme(Scheme):
 
     def forward(self, batch: Batch) -> Step:
         run = self._run(batch)
+        batch, first = run.batch, self.variants.first
         # The residuals again, with gradients for the martingale and for the value being fitted.
         residuals = run.residuals - (run.martingale - run.martingale.detach())
         # A segment's target includes the later residuals, fading over the horizon, until the
         # contract ends. Without them it would inherit V's errors; unfaded, all of their noise.
-        errors = _faded_sums(residuals, math.exp(-1 / len(self.lengths)) * ~run.stops[:, :-1])
+        errors = run.route.faded_sums(residuals, math.exp(-1 / len(self.lengths)))
         errors = (
             errors - (run.continuation - self._trusted_value(run.continuation.detach()))[:, :-1]
         )
@@ -126,7 +125,9 @@ class ChaosScheme(Scheme):
         is_early = self.training and self.n_steps <= _LOCAL_STEPS
         if is_early and not self.equation.has_decisions:  # A bent V would spoil the rule.
             loss = loss + (self._local_pull(run, residuals) * weights[:, :-1]).sum(dim=1)
-        return Step(loss.mean(), run.continuation[:, 0], *self._replication(run), batch.target)
+        return Step(
+            loss.mean(), first(run.continuation[:, 0]), *self._replication(run), first(batch.target)
+        )
 
     def _local_pull(self, run: _Pass, residuals: Tensor) -> Tensor:
         """Return a term of value zero whose gradient is that of Σ r_i², in both V_i and V_{i+1}.
@@ -136,66 +137,81 @@ class ChaosScheme(Scheme):
         acts only early in training.
         """
         values = pad(run.continuation[:, :-1], (0, 0, 0, 1))
-        moves = residuals + values[:, 1:] * ~run.stops[:, 1:] - values[:, :-1]
+        moves = residuals + values[:, 1:] * ~run.route.stops[:, 1:] - values[:, :-1]
         left, taken = (v.detach().square().mean(dim=(0, 1)) for v in (residuals, run.martingale))
         weight = 2 * _LOCAL_WEIGHT / (1 + (left / (taken * _LOCAL_LIMIT**2 + 1e-30)) ** 3)
         return (moves - moves.detach()) * (weight * run.residuals)
 
     def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:
         run = self._run(batch)
+        parts = repeated(parts, self.variants.n)
         z = self.expansion.along(run.coefficients, u, parts) / self.roots[..., None]
-        return Inside(run.continuation, run.stops, run.values, run.martingale, z)
+        return Inside(run.batch, run.continuation, run.route, run.values, run.martingale, z)
 
     def evaluate(self, batch: Batch, *, with_bounds: bool = True) -> dict[str, Tensor]:
-        run = self._run(batch)
-        residual, _ = self._replication(run)
-        by_y, by_z = self._slopes(batch, run)
+        run, bsde, first = self._run(batch), self.equation.bsde, self.variants.first
+        batch, (by_y, by_z) = run.batch, self._slopes(run)
         moves = self.equation.for_weights(batch.x[:, :-1], self.expansion.moves(batch))
         weights = Adjoint(by_y, by_z, moves, 1.0, batch.noise.likelihood, self.expansion.n_basis)
 
-        lower = weights.total(run.residuals, run.stops)
+        start, correction = run.continuation[:, 0], weights.total(run.residuals, run.route)
         draws = {
-            "start": run.continuation[:, 0],
-            "correction": lower,
-            "controls": self._controls(batch, run, weights),
-            "residual": residual,
+            "start": start,
+            "correction": correction,
             "steepness": by_z.square().sum(dim=(1, 3, 4)),
             "stiffness": by_y.abs().sum(dim=3).amax(dim=1),
         }
-        if with_bounds and self.equation.has_decisions:
-            draws["upper"] = self._dual(run, batch.payments, weights)
-        if with_bounds and self.equation.bsde.is_american:
-            losses = [lower - self._thinned(run, batch.payments, weights, m) for m in STRIDES]
+        for party in bsde.parties if with_bounds and bsde.decisions else ():
+            draws["upper" if party == "holder" else "lower"] = self._dual(run, weights, party)
+        if bsde.n_regimes > 1:  # Y0 could not apply the events at time 0 without every regime.
+            draws["start"] = run.values[:, 0]
+            for name in {"correction", "upper", "lower"} & set(draws):
+                draws[name] = run.route.back(0, draws[name])
+        draws = {name: first(values) for name, values in draws.items()}
+        if with_bounds and bsde.is_game:
+            own, *coarser = (start + correction).chunk(self.variants.n)
+            draws["thinned"] = torch.stack([own - other for other in coarser], dim=2)
+        elif with_bounds and bsde.is_american:
+            losses = [correction - self._thinned(run, weights, m) for m in STRIDES]
             draws["thinned"] = torch.stack(losses, dim=2)
-        return draws
+        controls = self._by_path(run, self._controls(run, weights))
+        return draws | {"controls": controls, "residual": self._replication(run)[0]}
 
-    def _dual(self, run: _Pass, payments: Payments, weights: Adjoint) -> Tensor:
-        """Return the correction to V_0 for the dual upper bound, which decides with hindsight."""
-        n_segments, upper = run.residuals.shape[1], torch.zeros_like(run.residuals[:, 0])
-        for i in reversed(range(n_segments)):
+    def _dual(self, run: _Pass, weights: Adjoint, party: str) -> Tensor:
+        """Return the correction to V_0 if one `party` decides with hindsight.
+
+        The other keeps to its learned rule. So this is an upper bound for the holder, and a lower
+        one for the issuer.
+        """
+        payments, error = run.batch.payments, torch.zeros_like(run.residuals[:, 0])
+        others = {j: c for j, c in run.route.choices.items() if payments.events[j].by != party}
+        for i in reversed(range(n_segments := run.residuals.shape[1])):
             if i + 1 < n_segments and i + 1 in self.equation.bsde.decisions:
                 node = slice(i + 1, i + 2)
-                outcome = run.after[:, node] + upper[:, None]
-                best = self.equation.settle(payments.at(node), outcome, with_hindsight=True)[0]
-                upper = (best - run.values[:, node])[:, 0]
-            upper = weights.step(i, run.residuals[:, i], upper)
-        return upper
-
-    def _thinned(self, run: _Pass, payments: Payments, weights: Adjoint, stride: int) -> Tensor:
-        """Return the correction to V_0, were continuous exercise open only every `stride` nodes."""
-        n_segments, error = run.residuals.shape[1], torch.zeros_like(run.residuals[:, 0])
-        dated = payments.without(lambda event: event.is_decision and event.is_continuous)
-        values, stops = self.equation.settle(dated, run.after)
-        for i in reversed(range(n_segments)):
-            if (n_segments - i - 1) % stride and i + 1 not in self.equation.bsde.payoff_jumps:
-                error = error * ~stops[:, i + 1] + values[:, i + 1] - run.values[:, i + 1]
-            else:
-                error = error * ~run.stops[:, i + 1]
+                fixed = {j: choices[:, node] for j, choices in others.items()}
+                outcome = run.after[:, node] + error[:, None]
+                best = self.equation.settle(payments.at(node), outcome, fixed)[0]
+                error = (best - run.values[:, node])[:, 0]
             error = weights.step(i, run.residuals[:, i], error)
         return error
 
-    def _slopes(self, batch: Batch, run: _Pass) -> tuple[Tensor, Tensor]:
+    def _thinned(self, run: _Pass, weights: Adjoint, stride: int) -> Tensor:
+        """Return the correction to V_0, were continuous exercise open only every `stride` nodes."""
+        n_segments, error = run.residuals.shape[1], torch.zeros_like(run.residuals[:, 0])
+        dated = run.batch.payments.without(lambda event: event.is_decision and event.is_continuous)
+        values, settled = self.equation.settle(dated, run.after)
+        is_open = open_nodes(self.equation.bsde, n_segments, stride)
+        for i in reversed(range(n_segments)):
+            if is_open[i + 1]:
+                error = run.route.back(i + 1, error)
+            else:
+                error = error * ~settled.ends[:, i + 1] + values[:, i + 1] - run.values[:, i + 1]
+            error = weights.step(i, run.residuals[:, i], error)
+        return error
+
+    def _slopes(self, run: _Pass) -> tuple[Tensor, Tensor]:
         """Return ∂f/∂y Δt and ∂f/∂z √Δt at the segments' starts."""
+        batch = run.batch
         z = self.expansion.at_start(run.coefficients) / self.roots
         by_y, by_z = self.equation.jacobians(
             self.equation.node_times[:-1],
@@ -205,14 +221,15 @@ class ChaosScheme(Scheme):
         lived = 1.0 if (survival := survival_of(batch)) is None else survival.lived
         return by_y * (self.lengths * lived)[..., None], by_z * self.roots[..., None]
 
-    def _controls(self, batch: Batch, run: _Pass, weights: Adjoint) -> Tensor:
+    def _controls(self, run: _Pass, weights: Adjoint) -> Tensor:
         """Return zero-mean controls Σ Γ M, Σ Γ (ρ − 1) V and Σ Γ (ρ − 1), for Γ's `density` ρ."""
-        ratio = 1.0 if batch.noise.likelihood is None else batch.noise.likelihood[..., None]
+        likelihood = run.batch.noise.likelihood
+        ratio = 1.0 if likelihood is None else likelihood[..., None]
         moves = weights.density - 1
         parts = torch.stack(
             [ratio * run.martingale, moves * run.continuation[:, :-1], moves], dim=3
         )
-        return (parts * (weights.at_starts() * run.alive)[..., None]).sum(dim=1)
+        return (parts * (weights.at_starts() * run.route.alive)[..., None]).sum(dim=1)
 
     def _trusted_value(self, y: Tensor) -> Tensor:
         if not self.training or self.region is None:
@@ -232,7 +249,7 @@ class ChaosScheme(Scheme):
         return self.equation.drift(t, x, *self._trusted(y, z))
 
     def _run(self, batch: Batch) -> _Pass:
-        continuation, outputs = self._outputs(batch)
+        (continuation, outputs), batch = self._outputs(batch), self.variants.batch(batch)
         coefficients, survival = outputs * self.sizes, survival_of(batch)
         if survival is not None:  # Y stays at the rebate, so the later segments leave no residual.
             continuation = torch.where(survival.ended, batch.target[:, None], continuation)
@@ -243,13 +260,14 @@ class ChaosScheme(Scheme):
         with torch.no_grad():
             trusted = self._trusted_value(continuation[:, :-1])
             after = torch.cat([trusted, batch.target[:, None]], dim=1)
-            values, stops = self.equation.settle(batch.payments, after)
+            values, settled = self.equation.settle(batch.payments, after)
             residuals = values[:, 1:] - martingale - trusted
             if self.equation.has_driver:
                 residuals += self._driver_integral(
                     batch, trusted, values[:, 1:], coefficients, survival
                 )
-        return _Pass(continuation, martingale, coefficients, after, stops, values, residuals)
+        route = Route(settled, self.equation.bsde.n_regimes)
+        return _Pass(batch, continuation, martingale, coefficients, after, route, values, residuals)
 
     def _driver_integral(
         self,
@@ -287,20 +305,11 @@ class ChaosScheme(Scheme):
 
     def _replication(self, run: _Pass) -> tuple[Tensor, Tensor]:
         """Return the residual up to the contract's end, and all that it pays after time 0."""
-        alive, goes_on = run.alive, ~run.stops[:, 1:]
-        paid = run.values[:, 1:] - run.after[:, 1:] * goes_on
+        paid = run.values[:, 1:] - run.route.back(slice(1, None), run.after[:, 1:])
         paid[:, -1] = run.values[:, -1]
-        return (run.residuals * alive).sum(dim=1), (paid * alive).sum(dim=1)
+        residual, paid = ((part * run.route.alive).sum(dim=1) for part in (run.residuals, paid))
+        return self._by_path(run, residual), self._by_path(run, paid)
 
-
-def _faded_sums(residuals: Tensor, fading: Tensor) -> Tensor:
-    """Return e with e_i = r_i + fading_{i+1} e_{i+1}, by a scan of log₂ n passes."""
-
-    def ahead(values: Tensor, lag: int) -> Tensor:
-        return pad(values[:, lag:], (0, 0, 0, lag))
-
-    links, lag = ahead(fading, 1), 1
-    while lag < residuals.shape[1]:
-        residuals = torch.addcmul(residuals, links, ahead(residuals, lag))
-        links, lag = links * ahead(links, lag), 2 * lag
-    return residuals
+    def _by_path(self, run: _Pass, sums: Tensor) -> Tensor:
+        """Return each path's total, given sums over the segments in which a row is alive."""
+        return self.variants.first(sums) if self.variants.is_game else run.route.by_path(sums)

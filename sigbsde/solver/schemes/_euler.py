@@ -7,6 +7,7 @@ from torch import Tensor
 
 from sigbsde.solver._batches import Batch
 from sigbsde.solver.schemes._scheme import Inside, Scheme, Setting, Step
+from sigbsde.solver.schemes._variants import Route
 
 # The algorithm gives no Y on paths without W, so a value head learns it. More weight in the loss
 # would fit that head better, and pull the shared layers away from Z.
@@ -45,7 +46,8 @@ class EulerScheme(Scheme):
         values = torch.cat([continuation[:, :-1], batch.target[:, None]], dim=1)
         gains = (z * batch.noise.increment[:, :, None] * self.roots).sum(dim=3)
         z = z[:, :, None].expand(-1, -1, u.shape[1], -1, -1)
-        return Inside(continuation, torch.zeros_like(values, dtype=torch.bool), values, gains, z)
+        route = Route(self.equation.settle(batch.payments, values)[1])
+        return Inside(batch, continuation, route, values, gains, z)
 
     def evaluate(self, batch: Batch, *, with_bounds: bool = True) -> dict[str, Tensor]:
         values, z = self.solution(batch)

@@ -13,9 +13,7 @@ from sigbsde.solver._batches import Batch
 from sigbsde.solver._equation import Equation
 from sigbsde.solver._state import Design
 from sigbsde.solver._tensors import add_constants
-
-# Exercise at any time is extrapolated from the loss of acting only at every so many nodes.
-STRIDES = (2, 4)
+from sigbsde.solver.schemes._variants import Route, Variants
 
 
 @dataclass
@@ -38,15 +36,17 @@ class Step:
 
 
 class Inside(NamedTuple):
-    """The solution at and between nodes. All but `z` are (n, n_nodes or n_segments, k).
+    """The solution at and between nodes. Tensors are (n_rows, n_nodes or n_segments, k).
 
+    batch : with a block of rows for each of the contract's `Variants`, as all the others have.
     values : what a path is worth at each node, just before its events.
-    stops : where those end the contract.
+    route : where those take the contract.
     z : at some points of each segment, (n, n_segments, n_points, k, n_noises).
     """
 
+    batch: Batch
     continuation: Tensor
-    stops: Tensor
+    route: Route
     values: Tensor
     martingale: Tensor
     z: Tensor
@@ -98,14 +98,19 @@ class Scheme(nn.Module, ABC):
         super().__init__()
         design = setting.design
         self.equation, self.k = setting.equation, design.bsde.n_equations
-        lengths = design.grid.lengths[:, None]
+        self.variants, lengths = Variants(design.bsde, design.grid), design.grid.lengths[:, None]
         roots = np.sqrt(lengths)[:, None]
         add_constants(self, trend=design.scales.trend, lengths=lengths, roots=roots)
 
     def _outputs(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """Return the continuation value at each node, and the other outputs for each segment."""
-        outputs = self.network(batch.state, batch.signature).unflatten(2, (self.k, -1))
+        outputs = self.variants.outputs(self.network(batch.state, batch.signature))
+        outputs = outputs.unflatten(2, (self.k, -1))
         return outputs[..., 0] + self.trend, outputs[:, :-1, :, 1:]
+
+    def in_regimes(self, values: Tensor) -> Tensor:
+        """Map rows of `Variants` to (n_regimes, n, ...), without a game's coarser ones."""
+        return values.unflatten(0, (self.variants.n, -1))[: self.equation.bsde.n_regimes]
 
     def memory(self, batch: Batch) -> Tensor:
         """Return the network's memory at each node, or its outputs if it has no `recall`."""
@@ -116,7 +121,10 @@ class Scheme(nn.Module, ABC):
 
     @abstractmethod
     def solution(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """Return the continuation value (n, n_nodes, k), and Z (n, n_segments, k, n_noises)."""
+        """Return the continuation value (n, n_nodes, k), and Z (n, n_segments, k, n_noises).
+
+        They have a block of rows for each of the contract's `Variants`.
+        """
 
     @abstractmethod
     def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:
@@ -129,8 +137,9 @@ class Scheme(nn.Module, ABC):
         start : the network's value at time 0.
         correction : a draw whose mean is that value's error.
         residual : the replication's error.
-        upper : `with_bounds` and exercise, a draw whose mean is at least that value's error.
-        thinned : likewise, at any time: what the rule loses at each of `STRIDES`, (n, k, 2).
+        upper, lower : `with_bounds`, if the holder or the issuer decides: draws whose means are at
+            least and at most that value's error.
+        thinned : likewise, at any time: how much less it is worth at each of `STRIDES`, (n, k, 2).
         controls : optionally draws of zero mean, (n, k, n_controls).
         steepness, stiffness : optionally ∫|∂f/∂z|² dt, and the largest |∂f/∂y| Δt.
         """

@@ -1,0 +1,59 @@
+"""What events pay or offer, as inputs of the network.
+
+An amount that remembers the past, such as a moving average or coupons owed, is the contract's own
+summary of it. Reading that is far easier than learning it again from the signatures. An issuer's
+amount is read in any case, since it caps the value, which so takes on its kinks.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.contract._event import Event, History
+from sigbsde.contract._grid import Grid
+from sigbsde.contract._payments import Payments
+from sigbsde.contract._schedule import SAME_DATE
+from sigbsde.paths._ranges import Parameters
+
+
+def worth_reading(
+    events: Sequence[Event], grid: Grid, states: Array, parameters: Parameters
+) -> tuple[int, ...]:
+    """Return the positions of the events to read, judged on a sample of paths."""
+
+    def observed(past: Array) -> Payments:
+        def history_at(node: int) -> History:
+            point = grid.nodes[node]
+            path = np.concatenate([past[:, :point], states[:, point, None]], axis=1)
+            return History(grid.times[: point + 1], path, path[:, -1], parameters)
+
+        return Payments.observed(events, grid.node_times, grid.times[-1], len(states), history_at)
+
+    own = observed(states)
+    try:
+        with np.errstate(all="ignore"):
+            other = observed(np.roll(states, 1, axis=0))
+        differs = (own.amounts != other.amounts) | (own.is_due != other.is_due)
+    except ValueError:  # It is not even defined on another path's past.
+        differs = own.is_due
+    return tuple(
+        j
+        for j, event in enumerate(events)
+        if (event.by == "issuer" or differs[:, :, j].any()) and event not in events[:j]
+    )
+
+
+def offers_of(payments: Payments, positions: tuple[int, ...], grid: Grid) -> Array:
+    """Return each event's amount and whether it is due, (n, n_nodes, 2 n_events).
+
+    They are NaN off its dates. A book's are the means over its contracts.
+    """
+    offers = np.full((*payments.amounts.shape[:2], len(positions), 2), np.nan)
+    for column, j in enumerate(positions):
+        event, times = payments.events[j], grid.node_times
+        is_near = np.abs(times[:, None] - event.dates) <= SAME_DATE * abs(times[-1])
+        nodes = np.flatnonzero(is_near.any(axis=1) | event.is_continuous)
+        for part, values in enumerate((payments.amounts, payments.is_due)):
+            offers[:, nodes, column, part] = values[:, :, j].mean(axis=2)[:, nodes]
+    return offers.reshape(*offers.shape[:2], 2 * len(positions))

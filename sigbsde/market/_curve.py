@@ -1,0 +1,139 @@
+"""A term structure of interest rates."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sigbsde._checks import as_numbers, as_real, as_times, check_finite
+from sigbsde._public import Public
+from sigbsde._types import Array
+from sigbsde._warnings import warn_of
+from sigbsde.market._quantlib import sampled_discounts
+
+# A time this much short of a pillar, relatively, counts as the pillar. That covers float32.
+_ROUNDING = 2e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Curve(Public):
+    """Continuously compounded zero rates. It may be a model's `rate`, or a problem's `discount`.
+
+    The logarithm of the discount factor is linear between the times, so the forward rate is
+    constant there. The last forward rate goes on.
+
+    Parameters
+    ----------
+    times : array of float
+        Increasing, in years from the start.
+    zero_rates : array of float
+        One for each time, such as 0.03 for 3 %. They may be negative.
+
+    Examples
+    --------
+    >>> from sigbsde import Curve
+    >>> Curve([0.5, 2.0], [0.031, 0.034]).discount([0.5, 1.0]).round(4)
+    array([0.9846, 0.9675])
+    """
+
+    times: Any
+    zero_rates: Any
+
+    def __post_init__(self) -> None:
+        times = _as_pillars(self.times)
+        rates = _one_each("zero_rates", self.zero_rates, times)
+        check_rate("zero_rates", rates)
+        for name, values in (("times", times), ("zero_rates", rates)):
+            values.flags.writeable = False
+            object.__setattr__(self, name, values)
+
+    @classmethod
+    def from_discounts(cls, times: ArrayLike, factors: ArrayLike) -> Self:
+        """Return the curve through these discount factors. One at time 0 must be 1."""
+        pillars = _as_pillars(times)
+        logs, is_later = _one_each("factors", factors, pillars), pillars > 0
+        if logs.min() <= 0 or not np.allclose(logs[~is_later], 1):
+            raise ValueError(f"factors must be positive, and 1 at time 0, got {logs}.")
+        return cls(pillars[is_later], -np.log(logs[is_later]) / pillars[is_later])
+
+    @classmethod
+    def from_quantlib(cls, curve: Any) -> Self:
+        """Read a QuantLib yield curve, or its handle, on every day up to its last date.
+
+        Time 0 is its reference date. Times are days over 365, as `year_fractions` gives them by
+        default, whatever the curve's own day counter.
+        """
+        return cls.from_discounts(*sampled_discounts(curve))
+
+    def discount(self, t: ArrayLike) -> Any:
+        """Return the value at time 0 of one unit paid at `t`, in the shape of `t`."""
+        check_finite("t", np.atleast_1d(times := as_real("t", t)))
+        return np.exp(-integrated_rate(self, times))
+
+
+def integrated_rate(curve: Curve, t: Any) -> Array:
+    """Return ∫r ds from 0 to `t`."""
+    starts, integrals, forwards = _pieces(curve)
+    piece = np.searchsorted(starts[1:], t)
+    return integrals[piece] + forwards[piece] * (t - starts[piece])
+
+
+def forward_rate(curve: Curve, t: Any) -> Array:
+    """Return the instantaneous forward rate. At a pillar it is the one that begins there."""
+    starts, _, forwards = _pieces(curve)
+    return forwards[np.searchsorted(starts[1:] * (1 - _ROUNDING), t)]
+
+
+class _OwnRate(float):
+    """Zero, as a default that can be told from a user's own 0.0."""
+
+
+#: The default of a `rate`: the problem's `discount` if it has one, and else zero.
+OWN_RATE = _OwnRate()
+
+
+def as_curve(name: str, rate: Any) -> Curve:
+    """Return a `Curve` as it is, and a number as a flat one."""
+    if isinstance(rate, Curve):
+        return rate
+    if np.ndim(rate) or np.asarray(rate).dtype.kind not in "fiu":
+        hint = " Read it with Curve.from_quantlib." * hasattr(rate, "referenceDate")
+        raise TypeError(f"{name} must be a number or a sigbsde.Curve, got {rate!r}.{hint}")
+    check_rate(name, rates := as_numbers(name, rate))
+    flat = Curve([1.0], [0.0])  # Set afterwards, or the warning would name zero_rates too.
+    object.__setattr__(flat, "zero_rates", rates)
+    return flat
+
+
+def check_rate(name: str, rates: ArrayLike) -> None:
+    """Warn of a rate of 100 % or more, which is far likelier to be a percentage."""
+    if abs(largest := max(np.ravel(rates), key=abs)) >= 1:
+        message = (
+            f"{name} has {largest:g}, which is {largest:.0%} a year, and looks like a percentage. "
+            f"For {largest:g}%, write {largest / 100:g}."
+        )
+        warn_of([message])
+
+
+def _pieces(curve: Curve) -> tuple[Array, Array, Array]:
+    """Return where each constant forward rate starts, ∫r ds up to there, and that rate."""
+    is_later = curve.times > 0
+    times = np.append(0.0, curve.times[is_later])
+    integrals = times * np.append(0.0, curve.zero_rates[is_later])
+    return times[:-1], integrals[:-1], np.diff(integrals) / np.diff(times)
+
+
+def _as_pillars(values: Any) -> Array:
+    times = as_times("times", values)
+    if times[0] < 0 or times[-1] <= 0 or (np.diff(times) <= 0).any():
+        raise ValueError(
+            f"times must be strictly increasing, not negative, and reach beyond 0, got {times}."
+        )
+    return times
+
+
+def _one_each(name: str, values: Any, times: Array) -> Array:
+    if len(numbers := as_numbers(name, values)) != len(times):
+        raise ValueError(f"{name} has {len(numbers)} numbers, for {len(times)} times.")
+    return numbers

@@ -1,0 +1,93 @@
+"""What a valuation must know of the market, beside the paths themselves."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from sigbsde._checks import as_real, check_finite
+from sigbsde._types import Array
+from sigbsde.callables._captured import Captured
+from sigbsde.callables._keywords import Constants, call_with
+from sigbsde.market._curve import Curve, forward_rate, integrated_rate
+from sigbsde.market._dividends import Dividends
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    """Discounting and dividends.
+
+    discount : a `Curve`, a short rate as a callable (t, x), or None.
+    dividends : an entry for each stock, or none at all.
+    initial_curve : if the state is a short rate, today's curve. The state jumps with its forwards.
+    """
+
+    discount: Any = None
+    dividends: tuple[Dividends | None, ...] = ()
+    initial_curve: Curve | None = None
+
+    @property
+    def ex_dates(self) -> Array:
+        return np.unique(np.concatenate([(), *(each.times for each in self.dividends if each)]))
+
+    def until(self, horizon: float) -> Self:
+        """Return it without the dividends after `horizon`."""
+
+        def cut(each: Dividends | None) -> Dividends | None:
+            if each is None or not (kept := each.times <= horizon).any():
+                return None
+            return Dividends(each.times[kept], each.cash[kept], each.fraction[kept])
+
+        return replace(self, dividends=tuple(map(cut, self.dividends)))
+
+    def accrued(
+        self, times: tuple[Array, Array], states: tuple[Array, Array], parameters: dict[str, Array]
+    ) -> Array:
+        """Return ∫r ds over m steps, (1 or n, m), given the `times` and `states` at both ends.
+
+        It is exact for a curve. A short rate takes the trapezoid rule in the state, and the middle
+        in time, so that it may jump at a step's end.
+        """
+        (early, late), lengths = times, times[1] - times[0]
+        if self.discount is None:
+            return 0 * lengths[None]
+        if isinstance(self.discount, Curve):
+            return np.diff(integrated_rate(self.discount, np.stack(times)), axis=0)
+        ends = list(states)
+        if (curve := self.initial_curve) is not None:  # Its forwards may jump within a step.
+            mean = np.diff(integrated_rate(curve, np.stack(times)), axis=0)[0] / (lengths + 1e-300)
+            ends = [
+                x + (mean - forward_rate(curve, t))[:, None]
+                for t, x in zip(times, ends, strict=True)
+            ]
+        first, last = (self._short_rates((early + late) / 2, x, parameters) for x in ends)
+        return (first + last) * (lengths / 2)
+
+    def _short_rates(self, times: Array, states: Array, parameters: dict[str, Array]) -> Array:
+        t, x = np.tile(times, len(states)), states.reshape(-1, states.shape[2])
+        named = {name: np.repeat(values, len(times)) for name, values in parameters.items()}
+        rates = as_real("discount", call_with(self.discount, named, t, x))
+        if rates.shape not in ((), t.shape, (len(t), 1)):
+            raise ValueError(
+                f"discount returned shape {rates.shape}, expected {t.shape}: one short rate for "
+                "each row of t and x. Take a state as x[:, i]."
+            )
+        check_finite("The result of discount", rates := np.broadcast_to(rates.ravel(), t.shape))
+        return rates.reshape(states.shape[:2])
+
+    def captured(self, constants: Constants) -> Self:
+        return replace(self, discount=constants.capture(self.discount, "discount"))
+
+    def saved(self) -> dict[str, Any]:
+        """Return its fields. Curves and dividends pickle under their public names."""
+        is_callable = isinstance(self.discount, Captured)
+        return vars(self) | {"discount": self.discount.packed() if is_callable else self.discount}
+
+    @classmethod
+    def loaded(cls, saved: dict[str, Any]) -> Self:
+        if isinstance(packed := saved.get("discount"), dict):
+            saved = saved | {"discount": Captured.unpacked(packed, "discount")}
+        return cls(**saved)
+
+
+NO_MARKET = Market()

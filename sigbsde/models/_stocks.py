@@ -1,0 +1,84 @@
+"""What the models of stock prices share: a rate that may be a curve, and dividends."""
+
+from typing import Any
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.contract._schedule import SAME_DATE
+from sigbsde.market._curve import Curve, as_curve, check_rate, integrated_rate
+from sigbsde.market._dividends import Dividends, after_drop, as_dividends, drops
+from sigbsde.market._market import Market
+from sigbsde.models._model import Model, Ranged
+from sigbsde.models._uniform import split_ranges
+from sigbsde.paths._dynamics import Chunk, Draws
+from sigbsde.paths._ranges import Parameters
+
+Rate = Ranged | Curve | list[Curve | float]
+
+
+class Stocks(Model):
+    """A model whose leading states are prices.
+
+    A subclass steps them at `_constant_rate`, without dividends. Where the returns do not depend on
+    the price's level, `_with_carry` then multiplies the curves and the drops in, exactly.
+    """
+
+    rate: Any
+    _curves: tuple[Curve, ...] = ()
+    _dividends: tuple[Dividends | None, ...] = ()
+
+    @property
+    def _market(self) -> Market:
+        return Market(dividends=self._dividends)
+
+    def _set_carry(self, rate: Rate, dividends: Any) -> None:
+        n_stocks = self._n_traded or self.n_states
+        self._dividends = as_dividends(dividends, n_stocks)
+        listed = rate if isinstance(rate, list | tuple) else [rate] * n_stocks
+        if any(hasattr(each, "discount") for each in listed):
+            if len(listed) != n_stocks:
+                raise ValueError(f"rate lists {len(listed)} entries, for {n_stocks} stocks.")
+            self.rate, self._curves = rate, tuple(as_curve("rate", each) for each in listed)
+            return
+        if self._n_traded == 1:
+            self.rate = self._number("rate", rate, -np.inf)
+        else:
+            self.rate = self._per_state("rate", rate)  # type: ignore[arg-type]
+        check_rate("rate", split_ranges(rate)[0])
+
+    @property
+    def _constant_rate(self) -> Any:
+        return 0.0 if self._curves else self.rate
+
+    def _growth(self, times: Array) -> Array:
+        """Return ∫r ds along each stock's curve, (n_times, n_stocks), or zeros without curves."""
+        integrals = [integrated_rate(curve, times) for curve in self._curves]
+        return np.stack(integrals or [0 * times], axis=1)
+
+    def _drops(self, times: Array) -> list[dict[int, tuple[float, float]]]:
+        return [drops(each, times, SAME_DATE * times[-1]) for each in self._dividends]
+
+    def _integrate_at(
+        self,
+        times: Array,
+        starts: Array,
+        steps: Array,
+        brownian: Array,
+        draws: Draws,
+        parameters: Parameters,
+    ) -> Chunk:
+        chunk = super()._integrate_at(times, starts, steps, brownian, draws, parameters)
+        self._with_carry(times, chunk.states)
+        return chunk
+
+    def _with_carry(self, times: Array, states: Array) -> None:
+        """Multiply the curves' growth and the dividends' drops into `states`, in place."""
+        if self._curves:
+            growth = self._growth(times)
+            states[..., : len(self._curves)] *= np.exp(growth - growth[0])
+        for stock, found in enumerate(self._drops(times)):
+            for point, terms in found.items():
+                before = states[:, point, stock]
+                share = after_drop(before, *terms) / np.where(before > 0, before, 1)
+                states[:, point:, stock] *= share[:, None]

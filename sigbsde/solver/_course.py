@@ -1,0 +1,165 @@
+"""The course of a contract along paths: its values, who acts, and what is paid."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.contract._event import NodeEvent
+from sigbsde.contract._payments import Payments, Settlement
+from sigbsde.contract._regimes import in_regime, regimes_along
+from sigbsde.contract._schedule import holds, points_of
+from sigbsde.features._features import Features
+from sigbsde.solver._batches import SegmentDataset
+from sigbsde.solver._bounds import TIE
+from sigbsde.solver._equation import FLOOR_MARGIN
+from sigbsde.solver._inference import solution
+from sigbsde.solver._state import Fitted
+from sigbsde.solver.schemes._scheme import Scheme
+
+# A continuation value that any exercise by the holder beats.
+WORTHLESS = -1e30
+
+
+class Outcome(NamedTuple):
+    """What becomes of a contract at m times, (n, m, k), apart from `rebate` (n, k).
+
+    The fields are those of a `Prediction`.
+    """
+
+    y: Array
+    exercise: Array
+    by_issuer: Array
+    ends: Array
+    rights_left: Array
+    knocked_out: Array
+    rebate: Array
+
+
+class Course:
+    """A fitted contract along the paths of `features`.
+
+    Values just after a time's events are discounted to time 0, and have a first axis of regimes.
+    `rights_used` lists the times at which one of several rights was used. Without it, the solver's
+    rule is followed.
+    """
+
+    def __init__(
+        self, scheme: Scheme, fitted: Fitted, features: Features, rights_used: Array | None = None
+    ) -> None:
+        self.scheme, self.fitted, self.features = scheme, fitted, features
+        self.design, self.grid, self.rights_used = fitted.design, features.grid, rights_used
+        events = features.payments.events
+        self.several = next((j for j, event in enumerate(events) if event.rights > 1), None)
+        if rights_used is not None:
+            self._check(rights_used)
+
+    def on(self, features: Features) -> "Course":
+        """Return the course along nearly the same paths, with the same rights used."""
+        course = Course(self.scheme, self.fitted, features)
+        course.used = self.used
+        return course
+
+    @cached_property
+    def at_nodes(self) -> tuple[Array, Array]:
+        """Y just after each node's events, (n_regimes, n, n_nodes, k), and Z from each node on."""
+        design, features, scales = self.design, self.features, self.design.scales
+        after, z = solution(self.scheme, SegmentDataset(features, None, scales))
+        after[:, :, 0] += self.fitted.estimate.shifts(features.x[:, 0])
+        after = scales.level + scales.scale * after
+        if design.knows_payoff and features.payoff is not None:
+            after[:, :, -1] = features.payoff * features.discounts()[:, -1]
+        elif design.bounds.ends_on_obstacle:
+            after[:, :, -1] = WORTHLESS
+        return after, scales.scale[:, None] * z
+
+    @cached_property
+    def used(self) -> Array:
+        """The rights used before the first node and after each, (n, n_nodes + 1, k)."""
+        features, times = self.features, self.grid.node_times
+        used = np.zeros((len(features), len(times), self.design.bsde.n_equations), np.intp)
+        if self.rights_used is not None:
+            used += np.isin(np.arange(len(times)), points_of(times, self.rights_used)).cumsum()[
+                :, None
+            ]
+        elif self.several is not None:
+            payments = features.payments.ended_by(features.exits, times, self.grid.slack)
+            after = self.at_nodes[0]
+            settled = self.settle(payments.scaled(features.discounts()), after)
+            used = regimes_along(settled.uses.reshape(after.shape))
+        return np.pad(used, [(0, 0), (1, 0), (0, 0)])
+
+    def regimes(self, times: Array, *, is_after: bool) -> Array:
+        """Return how many rights are used just before or just after each time, (n, m, k)."""
+        moved = times + self.grid.slack * (1 if is_after else -1)
+        return self.used[:, np.searchsorted(self.grid.node_times, moved)]
+
+    def settle(self, payments: Payments, after: Array) -> Settlement:
+        """Apply the solver's rule to discounted `payments`. Its rows are blocks of regimes."""
+        floor = self.design.bounds.floor + FLOOR_MARGIN * self.design.scales.scale
+        return payments.in_regimes().settle(after.reshape(-1, *after.shape[2:]), floor)
+
+    def outcome(self, times: Array, payments: Payments, after: Array, discounts: Array) -> Outcome:
+        """Apply the events at `times`, given the value just `after` each and the `discounts`."""
+        design, features, grid = self.design, self.features, self.grid
+        estimate, exits, used = (
+            self.fitted.estimate,
+            features.exits,
+            self.regimes(times, is_after=False),
+        )
+
+        def own(rows: Array) -> Array:
+            return in_regime(rows.reshape(after.shape), used)
+
+        payments = payments.ended_by(exits, times, grid.slack).scaled(discounts)
+        is_last = (times >= grid.times[-1] - grid.slack)[:, None]
+        settled = self.settle(payments, after - is_last * TIE * design.scales.scale)
+        is_exact = is_last & (design.knows_payoff and features.payoff is not None)
+        held = np.where(is_exact, after, design.bounds.clip(after))
+        y = own(payments.in_regimes().value(held.reshape(-1, *after.shape[2:]))) / discounts
+        if estimate.y0 is not None:  # Exactly y0_, and not its image in float32.
+            is_start = (features.x[:, 0] == estimate.start).all(axis=1)
+            y[np.ix_(is_start, times <= grid.times[0] + grid.slack)] = estimate.y0
+        ends = own(settled.ended_by_choice)
+        knocked_out, rebate = np.zeros(y.shape, bool), np.zeros(y[:, 0].shape)
+        if exits is not None:
+            since = times[:, None] - exits.times[:, None]
+            knocked_out[:], rebate[:] = (since >= -grid.slack) & ~ends, exits.paid
+            y = np.where(since > grid.slack, 0.0, y)
+        rights = max((event.rights for event in payments.events if event.is_decision), default=0)
+        flags = own(settled.exercised), own(settled.by_issuer), ends
+        return Outcome(y, *flags, rights - used, knocked_out, rebate)
+
+    def payments(self) -> tuple[Array, Array]:
+        """Return the dates so far on which the contract may pay and go on, and what it paid.
+
+        That is its cash flows and the uses of all but the last of several rights, (n, p, k).
+        """
+        features, payments = self.features, self.features.payments
+        events = [e for e in payments.events if isinstance(e, NodeEvent)]
+        dates = [e.dates for e in events if not e.is_decision or e.rights > 1]
+        nodes = self.grid.nodes_at(np.concatenate([(), *dates]))
+        times = self.grid.node_times[nodes := nodes[nodes < features.n_reached]]
+        payments = payments.at(nodes).ended_by(features.exits, times, self.grid.slack)
+        paid = payments.cash_flows(self.design.bsde.n_equations)
+        if self.several is not None:
+            paid += payments.amounts[:, :, self.several] * np.diff(self.used, axis=1)[:, nodes]
+        return times, paid
+
+    def _check(self, used: Array) -> None:
+        if self.several is None:
+            raise ValueError("rights_used is for a contract with an Exercise of several rights.")
+        event = self.features.payments.events[self.several]
+        if (wrong := used[~holds(event.dates, used)]).size:
+            raise ValueError(
+                f"rights_used has {wrong[0]:g}, which is none of the dates of exercise. It lists "
+                "the times at which a right was used, and not their number."
+            )
+        if len(np.unique(points_of(self.grid.node_times, used))) < len(used):
+            raise ValueError("rights_used has a date twice, but only one right is used on a date.")
+        if len(used) >= event.rights:
+            raise ValueError(
+                f"rights_used lists {len(used)} times, so all {event.rights} rights are gone and "
+                "the contract has ended. For the values up to then, leave out the last."
+            )
