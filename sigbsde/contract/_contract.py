@@ -77,6 +77,13 @@ class Contract:
         """Whether the issuer may end it at any time."""
         return any(event.by == "issuer" and event.is_continuous for event in self.events)
 
+    @property
+    def has_payments(self) -> bool:
+        """Whether it may pay and go on."""
+        return any(
+            isinstance(e, NodeEvent) and (not e.is_decision or e.rights > 1) for e in self.events
+        )
+
     def grid_on(self, times: Array, n_segments: int) -> Grid:
         """Cut `times` into at least `n_segments`.
 

@@ -136,6 +136,7 @@ class Extraction:
                 tuple(self.parameters),
                 fitted.market_columns.width,
                 whole.offers.shape[2],
+                bool(fitted.remembering),
             ),
             contract=self.contract,
             n_reached=alignment.n_reached,
@@ -175,7 +176,7 @@ class Extraction:
                 exits = discounted(exits, grid.times, market[0][..., 0])
             if noise is not None:
                 noise.stopped, stops = stopped_noise(grid, noises, exits), stops_of(grid, exits)
-        offers = offers_of(payments, self.segmentation.offered, grid)
+        offers = offers_of(payments, self.segmentation.remembering, grid)
         rows = PathRows(signature, x, payments, offers, payoff, noise, seen)
         return _Reading(rows, columns, policy, noises, stops)
 

@@ -24,6 +24,7 @@ class Layout(NamedTuple):
     """The columns of x, of the signature and of the offers.
 
     x has the states, `n_market` columns from the market, the functionals and the `parameters`.
+    `has_memory` says whether an event's amount depends on the past.
     """
 
     n_states: int
@@ -34,6 +35,7 @@ class Layout(NamedTuple):
     parameters: tuple[str, ...] = ()
     n_market: int = 0
     n_offers: int = 0
+    has_memory: bool = False
 
     @property
     def market(self) -> MarketColumns:

@@ -1,8 +1,8 @@
 """What events pay or offer, as inputs of the network.
 
 An amount that remembers the past, such as a moving average or coupons owed, is the contract's own
-summary of it. Reading that is far easier than learning it again from the signatures. An issuer's
-amount is read in any case, since it caps the value, which so takes on its kinks.
+summary of it. Reading that is far easier than learning it again from the signatures. What an issuer
+may pay at any time is read in any case, since the value takes on its kinks.
 """
 
 from collections.abc import Sequence
@@ -17,10 +17,10 @@ from sigbsde.contract._schedule import SAME_DATE
 from sigbsde.paths._ranges import Parameters
 
 
-def worth_reading(
+def with_memory(
     events: Sequence[Event], grid: Grid, states: Array, parameters: Parameters
 ) -> tuple[int, ...]:
-    """Return the positions of the events to read, judged on a sample of paths."""
+    """Return the positions of the events that change with the past, judged on some paths."""
 
     def observed(past: Array) -> Payments:
         def history_at(node: int) -> History:
@@ -37,18 +37,25 @@ def worth_reading(
         differs = (own.amounts != other.amounts) | (own.is_due != other.is_due)
     except ValueError:  # It is not even defined on another path's past.
         differs = own.is_due
-    return tuple(
+    return tuple(np.flatnonzero(differs.any(axis=(0, 1, 3))).tolist())
+
+
+def worth_reading(events: Sequence[Event], remembering: tuple[int, ...]) -> list[int]:
+    """Return the positions of the events to read. One that is listed twice is read once."""
+    return [
         j
         for j, event in enumerate(events)
-        if (event.by == "issuer" or differs[:, :, j].any()) and event not in events[:j]
-    )
+        if (j in remembering or (event.by == "issuer" and event.is_continuous))
+        and event not in events[:j]
+    ]
 
 
-def offers_of(payments: Payments, positions: tuple[int, ...], grid: Grid) -> Array:
+def offers_of(payments: Payments, remembering: tuple[int, ...], grid: Grid) -> Array:
     """Return each event's amount and whether it is due, (n, n_nodes, 2 n_events).
 
     They are NaN off its dates. A book's are the means over its contracts.
     """
+    positions = worth_reading(payments.events, remembering)
     offers = np.full((*payments.amounts.shape[:2], len(positions), 2), np.nan)
     for column, j in enumerate(positions):
         event, times = payments.events[j], grid.node_times

@@ -29,7 +29,7 @@ class Segmentation:
     channel_matrix : takes the states to the signature's channels; None for all of them.
     intensity : that of the jumps, if it is a function. It follows the functionals in x.
     contract : with its callables as they were at the fit.
-    offered : the positions of the events whose amounts the network reads.
+    remembering : the positions of the events whose amounts depend on the past.
     """
 
     on_paths: bool
@@ -43,7 +43,7 @@ class Segmentation:
     ranges: Ranges
     intensity: Captured | None
     contract: Contract
-    offered: tuple[int, ...] = ()
+    remembering: tuple[int, ...] = ()
 
     @property
     def market_columns(self) -> MarketColumns:
@@ -84,7 +84,7 @@ class Segmentation:
             "intensity": self.intensity and self.intensity.packed(),
             "ranges": dict(vars(self.ranges)),
             "contract": self.contract.saved(),
-            "offered": self.offered,
+            "remembering": self.remembering,
         }
 
     @classmethod
@@ -96,7 +96,7 @@ class Segmentation:
             intensity=saved["intensity"] and Captured.unpacked(saved["intensity"], "intensity"),
             ranges=Ranges(**saved["ranges"]),
             contract=Contract.loaded(saved["contract"]),
-            offered=saved.get("offered", ()),
+            remembering=saved.get("remembering", ()),
             **{name: saved[name] for name in _PLAIN},
         )
 

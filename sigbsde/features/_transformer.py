@@ -26,7 +26,7 @@ from sigbsde.contract._event import NodeEvent
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._schedule import holds
 from sigbsde.features._extraction import Extraction, check_size
-from sigbsde.features._offers import worth_reading
+from sigbsde.features._offers import with_memory
 from sigbsde.features._origin import Origin
 from sigbsde.features._segmentation import Segmentation, from_format_2
 from sigbsde.features._segments import MOST_HELD, first_features, segments_of
@@ -180,7 +180,7 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
             ranges=selection.ranges(),
             intensity=Captured(intensity, "intensity") if callable(intensity) else None,
             contract=contract,
-            offered=_offered(contract, grid, paths),
+            remembering=_remembering(contract, grid, paths),
         )
         return self
 
@@ -260,11 +260,11 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
         self.__dict__ = {"problem": None} | state
 
 
-def _offered(contract: Contract, grid: Grid, paths: Paths) -> tuple[int, ...]:
+def _remembering(contract: Contract, grid: Grid, paths: Paths) -> tuple[int, ...]:
     if not any(isinstance(event, NodeEvent) for event in contract.events):
         return ()
     sample = paths[: np.clip(2**22 // math.prod(paths.shape[1:]), 4, _N_OFFER_PATHS)]
-    return worth_reading(contract.events, grid, sample.states.astype(np.float64), sample.parameters)
+    return with_memory(contract.events, grid, sample.states.astype(np.float64), sample.parameters)
 
 
 def segmentation_of(transformer: SignatureTransformer) -> Segmentation:

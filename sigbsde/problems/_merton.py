@@ -1,5 +1,7 @@
 """A call under Merton's jump diffusion."""
 
+from typing import Any
+
 import numpy as np
 from scipy import stats
 
@@ -29,7 +31,7 @@ def merton_call(
     """
     for name, value in {"spot": spot, "strike": strike, "sigma": sigma, "horizon": horizon}.items():
         check_between(name, value)
-    jumps = {"intensity": intensity, "jump_mean": jump_mean, "jump_std": jump_std}
+    jumps: dict[str, Any] = {"intensity": intensity, "jump_mean": jump_mean, "jump_std": jump_std}
     for name, value in (jumps | {"rate": rate}).items():
         check_between(name, value, -np.inf)
     forward = Merton(spot, rate=rate, sigma=sigma, **jumps)

@@ -37,6 +37,8 @@ _INTERPOLATOR_COST = 6e6
 _CLEARLY_BETTER = 0.8
 # A hedge that leaves more of g's spread than this gets up to two more rounds, of so many epochs.
 _ROUGH_HEDGE, _HEDGE_EPOCHS = 0.15, 8
+# The epochs for payments that jump, whose noise needs many paths. Fewer leave later values rough.
+_DIGITAL_EPOCHS = 22
 
 
 class Rounds:
@@ -69,6 +71,10 @@ class Rounds:
         self.rare = self._rare(grid)
         is_free = "n_steps" not in settings.fixed
         self.orders = possible_orders(sampler.drawing(proposal=self.rare), grid) if is_free else ()
+        if is_free and not self.orders and sampler.problem.fixings is not None:
+            # Steps between the fixings would change no payment, and a few a segment serve Z.
+            times = sampler.grid(4 * settings.n_segments, 1).times
+            self.settings = replace(settings, n_steps=min(settings.n_steps, len(times) - 1))
 
     @property
     def tolerance(self) -> Array:
@@ -150,19 +156,31 @@ class Rounds:
     def _for_the_hedge(self) -> Settings | None:
         """Return settings for a round that only the hedge needs: Y0 is right long before Z is."""
         residuals = [np.inf, *(residual for _, residual in self.residuals)]
+        if "n_epochs" in self.settings.fixed:
+            return None
+        if self.sampler.contract.has_payments:
+            # The residual says little here: payments flatter it, and those that jump keep it up.
+            n_epochs = _DIGITAL_EPOCHS if residuals[-1] > _ROUGH_HEDGE else _HEDGE_EPOCHS
+            return (
+                self._affordable(replace(self.settings, n_epochs=n_epochs))
+                if len(residuals) == 2
+                else None
+            )
         # Sampling a rare payoff widens its spread, and so flatters the residual. Nor does
         # the residual show the sensitivities to ranges, which settle later than Y0 too.
         is_telling = self.rare is None and not record_of(self.sampler.problem.forward).ranges
         rough = _ROUGH_HEDGE if is_telling else 0
         is_gaining = rough < residuals[-1] < 0.9 * residuals[-2]
         is_last = len(self.residuals) > min(2, self.max_rounds)
-        if not is_gaining or is_last or "n_epochs" in self.settings.fixed:
+        if not is_gaining or is_last:
             return None
         settings = replace(self.settings, n_epochs=_HEDGE_EPOCHS)
         if settings == self.settings and self.is_reliable:
             settings = settings.with_more_segments() or settings
-        is_affordable = settings.round_cost < 0.6 * self.clock.work_left()
-        return settings if is_affordable else None
+        return self._affordable(settings)
+
+    def _affordable(self, settings: Settings) -> Settings | None:
+        return settings if settings.round_cost < 0.6 * self.clock.work_left() else None
 
     def _must_train(self, sampling: float, settings: Settings) -> bool:
         budget = self.latest.budget
@@ -191,7 +209,13 @@ class Rounds:
         recent = [residual for n, residual in self.residuals[-2:] if n == settings.n_segments]
         has_stalled = len(recent) == 2 and recent[1] > 0.8 * recent[0]
         is_trained = settings.n_epochs >= _ENOUGH_EPOCHS and budget.network[i] == largest
-        if has_stalled or is_trained or budget.segments[i] == largest:
+        # A game's noise too falls with shorter segments, since less is left to extrapolate.
+        if (
+            has_stalled
+            or is_trained
+            or budget.segments[i] == largest
+            or self.sampler.contract.is_game
+        ):
             return segments or training
         return training or segments
 

@@ -12,6 +12,7 @@ from sigbsde._checks import check_count
 from sigbsde._fbsde import is_american
 from sigbsde._pipelines import MANY_STATES
 from sigbsde.contract._contract import segments_for
+from sigbsde.contract._regimes import n_regimes_of
 from sigbsde.contract._schedule import within
 from sigbsde.models._coupled import Following
 from sigbsde.solving._sampler import Sampler
@@ -117,17 +118,15 @@ def first_settings(sampler: Sampler, n_steps: int | None, given: dict[str, Any])
     )
     unit = n_gaps if n_gaps <= _MAX_DATES_AS_NODES else n_node_gaps
     n_segments = unit * math.ceil((_FIRST_SEGMENTS - 1) / unit) if unit > 1 else _FIRST_SEGMENTS
-    n_segments = max(
-        n_segments * (1 + is_american(problem)),
-        segments_for(contract.payoff_jumps, problem.horizon),
-    )
+    n_segments *= 8 if contract.is_game else 2 if is_american(problem) else 1
+    n_segments = max(n_segments, segments_for(contract.payoff_jumps, problem.horizon))
     if n_steps is not None:
         n_segments = min(n_segments, check_count("n_steps", n_steps))
     n_segments = check_count("n_segments", given.get("sig__n_segments", n_segments))
     is_coupled, n_channels = isinstance(forward, Following), forward.n_states + forward.n_brownian
     is_wide = forward.n_states > MANY_STATES
     per_segment = 8 if is_coupled or is_american(problem) else 16
-    if (is_wide and not is_coupled) or n_segments > _MANY_SEGMENTS:
+    if (is_wide and not is_coupled) or (n_segments > _MANY_SEGMENTS and not contract.is_game):
         per_segment = 4
     # Four steps or more between two dates, so that the grid can be halved twice.
     chosen = n_steps or 4 * n_gaps * math.ceil(n_segments * per_segment / (4 * n_gaps))
@@ -140,9 +139,10 @@ def first_settings(sampler: Sampler, n_steps: int | None, given: dict[str, Any])
         n_epochs=check_count("max_epochs", given.get("bsde__max_epochs", _FIRST_EPOCHS)),
         n_states=forward.n_states,
         n_brownian=forward.n_brownian,
-        n_equations=math.prod(sampler.y_shape),
+        n_equations=math.prod(sampler.y_shape) * n_regimes_of(contract.events),
         batch_size=check_count(
-            "batch_size", given.get("bsde__batch_size") or (128 if is_wide else 256)
+            "batch_size",
+            given.get("bsde__batch_size") or (128 if is_wide or contract.is_game else 256),
         ),
         batches_per_epoch=check_count(
             "batches_per_epoch", given.get("bsde__batches_per_epoch", 50)

@@ -24,6 +24,9 @@ from sigbsde.solver.schemes._scheme import Scheme
 Draws = dict[str, Array]
 # Refinement may stop after this many paths. Fewer is faster, and judges the bias less surely.
 _LEAST_REFINED = 600
+# The share of the distance to a dual bound that is put down to the rule, where events remember the
+# past. On moving windows it was 0.1 to 0.3. More is safer, and makes `solve` train for longer.
+_GAP_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -121,6 +124,15 @@ class HeldOutStatistics:
         bias = game_bias if self.scheme.equation.bsde.is_game else date_bias
         return bias(self.moments["dates"].mean, np.sign(gap.mean) * gap.significant)
 
+    @property
+    def rule_loss(self) -> Array | float:
+        """What a rule may lose by missing something in the past, which no residual would show."""
+        sides = [self.moments[name].mean for name in ("lower", "upper") if name in self.moments]
+        if not self.scheme.has_memory or not sides:
+            return 0.0
+        gaps = np.abs(sides - (self.moments["value"].mean - self.date_gain))
+        return _GAP_SHARE * gaps.max(axis=0)
+
     def budget(self) -> Budget:
         value = self.moments["value"]
         zero = np.zeros_like(value.mean)
@@ -132,7 +144,7 @@ class HeldOutStatistics:
                 value.stderr,
                 value.half_width,
                 zero + self.date_bias,
-                self.rounding,
+                self.rounding + self.rule_loss,
                 zero,
             )
         gain, curvature = self.moments["gain"], self.moments["curvature"]
@@ -147,7 +159,9 @@ class HeldOutStatistics:
             segments=gain.significant * ~is_taken
             + self.moments["remainder"].significant / 2
             + self.date_bias,
-            network=np.abs(curvature.mean - bend) + self.moments["doubt"].mean + self.rounding,
+            network=np.abs(curvature.mean - bend)
+            + np.maximum(self.moments["doubt"].mean, self.rule_loss)
+            + self.rounding,
             steps=zero,
         )
 

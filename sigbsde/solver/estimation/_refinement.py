@@ -162,9 +162,9 @@ def _second_order(
         # A decision errs where its two sides differ by less than the value's error. The loss is
         # the second difference of the events' rule over that distance.
         events, after = inside.batch.payments.at(slice(-1)), inside.continuation[:, :-1]
-        # Only the differences between regimes decide, so every second one is moved.
+        # Only the differences between regimes decide, so neighbours are moved opposite ways.
         regimes = torch.arange(len(dy), device=dy.device) * events.n_regimes // len(dy)
-        dy = dy * (1 - regimes % 2)[:, None, None] if events.n_regimes > 1 else dy
+        dy = dy * (1 - 2 * (regimes % 2))[:, None, None]
         low, middle_value, high = (
             scheme.equation.settle(events, after + side * dy / share)[0] for side in (-1, 0, 1)
         )

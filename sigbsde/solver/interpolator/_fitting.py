@@ -39,6 +39,8 @@ _N_CHECKED = 1_000
 # The nodes of all its paths, at which the main network must run. More would take long where the
 # segments are many, and there the values between them add little.
 _MAX_NODES = 2**20
+# How many times longer it trains where the value jumps by payments. More is closer, and slower.
+_FOR_PAYMENTS = 3
 
 
 @dataclass
@@ -131,6 +133,7 @@ def fit_interpolator(
     interior = data.features.interior
     rows = np.flatnonzero(interior.slots >= 0) if interior else np.empty(0, dtype=int)
     share = min(0.7, 0.2 + 0.025 * design.grid.n_segments)
+    share *= _FOR_PAYMENTS if data.features.contract.has_payments else 1
     n_steps = max(1, round(share * n_main_steps))
     training = rows[~held_out[rows]][: max(16, n_steps * _BATCH_SIZE // 10)]
     training = training[: _MAX_NODES // design.grid.n_segments]
@@ -142,7 +145,7 @@ def fit_interpolator(
     reads_fixings = previous.reads_fixings if previous else has_dates
     at_points = partial(_at_interior_points, scheme, design, data, reads_fixings)
     arrays = at_points(training)
-    interpolation = previous or replace(_measure(design, arrays), reads_fixings=reads_fixings)
+    interpolation = previous or _measure(design, arrays, reads_fixings)
     if previous is None:
         interpolator = INTERPOLATORS[interpolation.version](design, interpolation.n_memory)
         if isinstance(learned := getattr(scheme, "expansion", None), Expansion):
@@ -208,16 +211,15 @@ def _at_interior_points(
     return {name: array.reshape(segments.size, *array.shape[2:]) for name, array in arrays.items()}
 
 
-def _measure(design: Design, arrays: dict[str, Array]) -> Interpolation:
+def _measure(design: Design, arrays: dict[str, Array], has_dates: bool) -> Interpolation:
     past = arrays["past"]
     elapsed = spans(design.grid.node_times, arrays["t"], arrays["segments"], past)
     rate = past.sum(axis=0) / np.maximum(elapsed.sum(axis=0), 1e-300)
     spread = (past - rate * elapsed).std(axis=0)
     varies = spread > 1e-10 * np.abs(past).max(axis=0, initial=0)
     gain = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
-    return Interpolation(
-        max(INTERPOLATORS), arrays["memory"].shape[1] + past.shape[1], rate, gain, {}, 0.0
-    )
+    n_memory = arrays["memory"].shape[1] + past.shape[1]
+    return Interpolation(3 if has_dates else 2, n_memory, rate, gain, {}, 0.0, has_dates)
 
 
 def _batch(interpolator: Interpolator, units: Interpolation, arrays: dict[str, Array]) -> _Points:

@@ -43,6 +43,8 @@ _LAYERS = (64, 64)
 _N_CLOCKS, _N_RADII = 5, 2
 # The scales of the memory and the path integrals. More learns the past faster, and its noise too.
 _MEMORY_GAIN, _PAST_GAIN = 0.15, 0.3
+# The scale of the highest and lowest states. More finds a jump in them sooner, and is noisier.
+_RANK_GAIN = 4.0
 
 
 class Inputs(NamedTuple):
@@ -70,7 +72,7 @@ class Interpolator(nn.Module):
         n_outputs = self.k * (1 + self.expansion.n_terms)
 
         self.radii = normal(generator, _N_RADII, n_x, deviation=0.1) if n_x > 4 else None
-        n_present = _N_CLOCKS + n_x + _N_RADII * (n_x > 4)
+        n_present = _N_CLOCKS + n_x + _N_RADII * (n_x > 4) + self.n_summaries
         first = torch.randn(_LAYERS[0], n_present, generator=generator) / math.sqrt(n_present)
         self.first = nn.Parameter(pad(first, (0, n_memory)))
         # A last column of each weight is its bias, which saves the optimiser half of its work.
@@ -114,7 +116,7 @@ class Interpolator(nn.Module):
         With several rights, they have a block of rows for each regime.
         """
         narrow, ones = state * min(1, (state.shape[1] / 2) ** -0.25), clock[:, -1:]
-        present = [clock, narrow]
+        present = [clock, narrow, *self._summaries(state)]
         if self.radii is not None:  # The layers are too narrow to build a sum of many squares.
             squares = linear(state.square(), self.radii.exp() / state.shape[1])
             present.append((squares + 1).sqrt() * 2 - 3)
@@ -131,6 +133,13 @@ class Interpolator(nn.Module):
             gains = outputs.unflatten(1, (n_regimes, -1)).transpose(0, 1) / math.sqrt(n_regimes)
             outputs = gains.flip(0).cumsum(dim=0).flip(0).flatten(0, 1)
         return outputs[..., 0], outputs[:, None, :, 1:]
+
+    @property
+    def n_summaries(self) -> int:
+        return 0
+
+    def _summaries(self, state: Tensor) -> list[Tensor]:
+        return []
 
     def _outputs(self, hidden: Tensor, state: Tensor) -> Tensor:
         return linear(torch.cat([hidden, state], dim=1), self.readout)
@@ -165,6 +174,24 @@ class GatedInterpolator(Interpolator):
         )
 
 
+class RankedInterpolator(GatedInterpolator):
+    """Version 3, which also reads the highest and the lowest of three or more states.
+
+    Notes on the worst of several stocks jump at levels of that, which dense layers find slowly.
+    """
+
+    @property
+    def n_summaries(self) -> int:
+        return 0 if self.design.exchangeable is None else 2
+
+    def _summaries(self, state: Tensor) -> list[Tensor]:
+        if (shared := self.design.exchangeable) is None:
+            return []
+        gain, offset, centres = map(state.new_tensor, (shared.gain, shared.offset, shared.extremes))
+        levels = torch.addcmul(offset, state[:, shared.columns], gain)
+        return [_RANK_GAIN * (torch.stack([levels.amax(1), levels.amin(1)], dim=1) - centres)]
+
+
 def memory_of(scheme: Scheme, batch: Batch, design: Design, reads_fixings: bool) -> Tensor:
     """Return what the interpolator knows of the past at each node, (n, n_nodes, width)."""
     memory = scheme.memory(batch)
@@ -185,7 +212,7 @@ def spans(nodes: Array, times: Array, segments: Array, past: Array) -> Array:
     return np.repeat(elapsed, past.shape[1] // 2, axis=1)
 
 
-INTERPOLATORS = {1: Interpolator, 2: GatedInterpolator}
+INTERPOLATORS = {1: Interpolator, 2: GatedInterpolator, 3: RankedInterpolator}
 
 
 def load_interpolator(design: Design, interpolation: Interpolation) -> Interpolator:

@@ -98,6 +98,7 @@ class Scheme(nn.Module, ABC):
         super().__init__()
         design = setting.design
         self.equation, self.k = setting.equation, design.bsde.n_equations
+        self.has_memory = design.layout.has_memory
         self.variants, lengths = Variants(design.bsde, design.grid), design.grid.lengths[:, None]
         roots = np.sqrt(lengths)[:, None]
         add_constants(self, trend=design.scales.trend, lengths=lengths, roots=roots)
