@@ -20,9 +20,12 @@ from support import undertrained
 from sigbsde import (
     FBSDE,
     CashFlow,
+    Curve,
+    Dividends,
     Exercise,
     GeometricBrownianMotion,
     KnockOut,
+    LocalVolatility,
     Merton,
     Paths,
     Uniform,
@@ -41,6 +44,13 @@ EVERY_DAY = tuple(range(YEAR + 1))
 # The contracts of a book differ in a size, which scales the strike, the barrier and the coupons.
 SIZES = np.array([1.0, 1.08])
 LOG_STEP, STEPS_A_DAY = 0.006, 8
+# A market with carry has this forward rate on each day, and one cash dividend.
+FORWARDS, EX_DAY, DIVIDEND = np.where(np.arange(YEAR + 1) < 100, 0.25, -0.04), 200, 6.0
+CURVE = Curve(np.array([100, YEAR]) / YEAR, [0.25, FORWARDS[:YEAR].mean()])
+
+
+def local_sigma(t, prices):
+    return np.clip(SIGMA * (prices / 100) ** -1.0, 0.12, 0.31)
 
 
 def put(prices, size):
@@ -73,6 +83,25 @@ def may_end(payoff, t, prices, size, after):
     return payoff(t, prices, size) * is_used, 1.0 - is_used
 
 
+def redemption(t, prices, size):
+    return (13.0 - 9 * t) * size + 0 * prices
+
+
+def may_call(t, prices, size, after):
+    """The issuer may, but only above a trigger."""
+    is_used = (redemption(t, prices, size) < after) & (prices > 90 * size)
+    return redemption(t, prices, size) * is_used, 1.0 - is_used
+
+
+def halved(t, prices, size):
+    return falling(t, prices, size) / 2
+
+
+def may_use(t, prices, size, after):
+    """One of two rights. `after` is what it would be worth to keep it."""
+    return may_end(halved, t, prices, size, after)
+
+
 def ends(t, prices, size, after):
     is_out = prices >= BARRIER * size
     return REBATE * is_out, 1.0 - is_out
@@ -87,8 +116,20 @@ def cash_flow(when, size):
     return CashFlow(when, lambda times, states: coupon(last(states, size), size))
 
 
-def exercise(payoff, when, size):
-    return Exercise(when, lambda times, states: payoff(times[-1], last(states, size), size))
+def exercise(payoff, dates, size, **terms):
+    return Exercise(
+        dates, lambda times, states: payoff(times[-1], last(states, size), size), **terms
+    )
+
+
+def soft_call(dates, size):
+    return exercise(
+        redemption,
+        dates,
+        size,
+        by="issuer",
+        when=lambda times, states: last(states, size) > 90 * size,
+    )
 
 
 def knock_out(when, size):
@@ -99,6 +140,7 @@ class Row(NamedTuple):
     """An event as the package takes it, and as a rule on days.
 
     slack : widens the tolerances that depend on the very day on which a holder exercises.
+    has_carry : whether the market has `CURVE` and a dividend.
     """
 
     event: Callable
@@ -107,6 +149,7 @@ class Row(NamedTuple):
     wrong_days: tuple
     n_segments: int = 8
     slack: float = 1.0
+    has_carry: bool = False
 
 
 EVENTS = {
@@ -120,31 +163,47 @@ EVENTS = {
     "knock-out on dates": Row(knock_out, ends, DAYS, LATE_DAYS),
     "knock-out at any time": Row(knock_out, ends, EVERY_DAY, DAYS),
 }
+EVENTS |= {
+    "the issuer's soft call": Row(soft_call, may_call, DAYS, LATE_DAYS),
+    "two rights": Row(partial(exercise, halved, rights=2), may_use, DAYS, LATE_DAYS),
+    "cash flow, with carry": EVENTS["cash flow"]._replace(has_carry=True),
+    "exercise at any time, with carry": EVENTS["exercise at any time"]._replace(has_carry=True),
+}
 # The pairs that the package refuses, as (event, feature): a pattern of the error.
 REFUSED = {}
 
 
 @cache
-def finite_differences(rule, days, size, sigma, intensity):
-    """Return prices, and the value at each just after each day's event, by explicit steps."""
+def finite_differences(rule, days, size, sigma, intensity, has_carry):
+    """Return prices, and the value at each just after each day's event, by explicit steps.
+
+    Values have a row for each right that is left, and a last one of zeros.
+    """
     is_continuous, dt = days == EVERY_DAY, 1 / YEAR / STEPS_A_DAY
     # A barrier is best on a point if it is always watched, and else halfway between two.
     prices = BARRIER * size * np.exp(LOG_STEP * (np.arange(-330, 250) + 0.5 * (not is_continuous)))
     moves = LOG_STEP * np.arange(-130, 131)
     rates = intensity * LOG_STEP * norm.pdf(moves, JUMP_MEAN, JUMP_STD)
-    drift = (RATE - sigma**2 / 2 - rates @ np.expm1(moves)) / (2 * LOG_STEP)
-    spread = sigma**2 / (2 * LOG_STEP**2)
-    rates[129:132] += [spread - drift, -2 * spread - rates.sum() - RATE, spread + drift]
-    rates = np.trim_zeros(rates)
-    value, afters = put(prices, size), {}
+    variance = (sigma(0, prices) if callable(sigma) else sigma) ** 2
+    value, afters = np.outer([1] * (1 + (rule is may_use)) + [0], put(prices, size)), {}
     for step in range(YEAR * STEPS_A_DAY, -1, -1):
         day, part = divmod(step, STEPS_A_DAY)
-        afters[day] = value
+        afters[day], value = value, value.copy()
         if is_continuous or (not part and day in days):
-            paid, goes_on = rule(step * dt, prices, size, value)
-            value = paid + goes_on * value
-        edge = np.ones(len(rates) // 2)
-        value = value + dt * np.correlate(np.r_[value[0] * edge, value, value[-1] * edge], rates)
+            paid, goes_on = rule(step * dt, prices, size, value[:-1] - value[1:])
+            value[:-1] = paid + value[1:] + goes_on * (value[:-1] - value[1:])
+        if has_carry and step == EX_DAY * STEPS_A_DAY:
+            value = np.array([np.interp(prices - DIVIDEND, prices, row) for row in value])
+        rate = FORWARDS[(step - 1) // STEPS_A_DAY] if has_carry else RATE
+        wide = np.c_[value[:, :1], value, value[:, -1:]]
+        slope = (wide[:, 2:] - wide[:, :-2]) / (2 * LOG_STEP)
+        change = (rate - variance / 2 - rates @ np.expm1(moves)) * slope - (
+            rate + rates.sum()
+        ) * value
+        change += variance / 2 * np.diff(wide, 2) / LOG_STEP**2
+        if intensity:
+            change += [np.correlate(np.pad(row, 130, "edge"), rates) for row in value]
+        value = value + dt * change
     return prices, afters
 
 
@@ -158,42 +217,59 @@ class Truth(NamedTuple):
     is_alive: np.ndarray
 
 
-def truth(rule, days, size=1.0, sigma=SIGMA, intensity=0.0):
-    grid, afters = finite_differences(rule, days, size, sigma, intensity)
-    prices = daily_prices(sigma, intensity)
+def truth(row, rule, days, size=1.0, sigma=SIGMA, intensity=0.0):
+    grid, afters = finite_differences(rule, days, size, sigma, intensity, row.has_carry)
+    prices = daily_prices(SIGMA if callable(sigma) else sigma, intensity, row.has_carry)
     y, delta, paid, goes_on = *np.zeros((3, *prices.shape)), np.ones(prices.shape)
+    used, paths = np.zeros(len(prices), int), np.arange(len(prices))
     for day, now in enumerate(prices.T):
-        after = np.interp(now, grid, afters[day])
+        values = np.array([np.interp(now, grid, values) for values in afters[day]])
+        kept, spent, keeps = values[used, paths], values[used + 1, paths], 1.0
         if day in days:
-            paid[:, day], goes_on[:, day] = rule(day / YEAR, now, size, after)
-        y[:, day] = paid[:, day] + goes_on[:, day] * after
-        delta[:, day] = np.interp(now, grid, np.gradient(afters[day], grid))
+            paid[:, day], keeps = rule(day / YEAR, now, size, kept - spent)
+        y[:, day] = paid[:, day] + spent + keeps * (kept - spent)
+        has_more = used + 2 < len(values)
+        goes_on[:, day], used = np.maximum(keeps, has_more), used + has_more * (keeps == 0)
+        slopes = np.array([np.interp(now, grid, np.gradient(v, grid)) for v in afters[day]])
+        delta[:, day] = slopes[used, paths]
     is_alive = goes_on.cumprod(axis=1)
     was_alive = np.c_[np.ones(len(y)), is_alive[:, :-1]]
-    # The package's values are for a holder who has not yet exercised.
+    # The package's values are for a contract that no exercise has ended.
     return Truth(y * was_alive if rule is ends else y, delta, paid, was_alive, is_alive)
 
 
 @cache
-def daily_prices(sigma=SIGMA, intensity=0.0):
+def daily_prices(sigma, intensity, has_carry):
     rng, shape = np.random.default_rng(SEED), (500, YEAR)
-    drift = RATE - sigma**2 / 2 - intensity * np.expm1(JUMP_MEAN + JUMP_STD**2 / 2)
+    drift = -(sigma**2) / 2 - intensity * np.expm1(JUMP_MEAN + JUMP_STD**2 / 2)
+    drift += FORWARDS[:YEAR] if has_carry else RATE
     moves = rng.normal(drift / YEAR, sigma / YEAR**0.5, shape)
     counts = rng.poisson(intensity / YEAR, shape)
     moves += rng.normal(JUMP_MEAN * counts, JUMP_STD * counts**0.5)
-    return 100 * np.exp(np.pad(moves.cumsum(axis=1), [(0, 0), (1, 0)]))
+    prices = 100 * np.exp(np.pad(moves.cumsum(axis=1), [(0, 0), (1, 0)]))
+    prices[:, EX_DAY:] *= 1 - has_carry * DIVIDEND / prices[:, EX_DAY, None]
+    return prices
 
 
-def daily_paths(sigma=SIGMA, intensity=0.0, **keywords):
-    return Paths(daily_prices(sigma, intensity), times=np.arange(YEAR + 1) / YEAR, **keywords)
+def daily_paths(row, sigma=SIGMA, intensity=0.0, **keywords):
+    prices = daily_prices(sigma, intensity, row.has_carry)
+    return Paths(prices, times=np.arange(YEAR + 1) / YEAR, **keywords)
+
+
+def market(row):
+    """Return the keywords of a model."""
+    if not row.has_carry:
+        return {"rate": RATE}
+    return {"rate": CURVE, "dividends": Dividends([EX_DAY / YEAR], DIVIDEND)}
 
 
 def prepared(row, forward=None, size=1.0):
     """Return an unfitted pipeline, and paths and payoffs on a grid that the dates make uneven."""
     problem = FBSDE(
-        forward or GeometricBrownianMotion(100.0, RATE, SIGMA),
+        forward or GeometricBrownianMotion(100.0, sigma=SIGMA, **market(row)),
         lambda times, states: put(last(states, size), size),
-        lambda t, x, y, z: -RATE * y,
+        None if row.has_carry else lambda t, x, y, z: -RATE * y,
+        discount=CURVE if row.has_carry else None,
         events=[row.event("continuous" if row.days == EVERY_DAY else DATES, size)],
     )
     pipe = pipeline_for(
@@ -225,11 +301,11 @@ def node_misfit(prediction, exact):
     return np.abs(prediction.y - exact[:, days]).mean(axis=0).max() / 0.4
 
 
-def misfit_at_nodes(pipe, intensity=0.0):
-    found = pipe.predict(daily_paths(intensity=intensity))
+def misfit_at_nodes(row, pipe, intensity=0.0, sigma=SIGMA):
+    found = pipe.predict(daily_paths(row, intensity=intensity))
 
     def misfit(rule, days):
-        exact = truth(rule, days, intensity=intensity).y
+        exact = truth(row, rule, days, sigma=sigma, intensity=intensity).y
         return y0_misfit(pipe[-1], exact[0, 0]), node_misfit(found, exact)
 
     return misfit
@@ -237,24 +313,35 @@ def misfit_at_nodes(pipe, intensity=0.0):
 
 def books(row):
     pipe = fitted(row, size=SIZES)
-    found = pipe.predict(daily_paths())
+    found = pipe.predict(daily_paths(row))
 
     def misfit(rule, days):
-        exact = np.stack([truth(rule, days, size).y for size in SIZES], axis=2)
+        exact = np.stack([truth(row, rule, days, size).y for size in SIZES], axis=2)
         return y0_misfit(pipe[-1], exact[0, 0]), node_misfit(found, exact)
 
     return misfit
 
 
 def ranges(row):
-    pipe = fitted(row, GeometricBrownianMotion(Uniform(92, 108), RATE, Uniform(0.18, 0.32)))
-    found = {s: pipe.predict(daily_paths(s, parameters={"sigma": s})) for s in (0.21, 0.29)}
-    return lambda rule, days: [node_misfit(found[s], truth(rule, days, sigma=s).y) for s in found]
+    pipe = fitted(
+        row, GeometricBrownianMotion(Uniform(92, 108), sigma=Uniform(0.18, 0.32), **market(row))
+    )
+    found = {s: pipe.predict(daily_paths(row, s, parameters={"sigma": s})) for s in (0.21, 0.29)}
+    return lambda rule, days: [
+        node_misfit(found[s], truth(row, rule, days, sigma=s).y) for s in found
+    ]
 
 
 def jumps(row):
     law = {"intensity": INTENSITY, "jump_mean": JUMP_MEAN, "jump_std": JUMP_STD}
-    return misfit_at_nodes(fitted(row, Merton(100.0, rate=RATE, sigma=SIGMA, **law)), INTENSITY)
+    return misfit_at_nodes(
+        row, fitted(row, Merton(100.0, sigma=SIGMA, **law, **market(row))), INTENSITY
+    )
+
+
+def local_volatility(row):
+    model = LocalVolatility(100.0, sigma=local_sigma, **market(row))
+    return misfit_at_nodes(row, fitted(row, model), sigma=local_sigma)
 
 
 def search(row):
@@ -263,39 +350,44 @@ def search(row):
     grid = {"sig__n_segments": [row.n_segments // 4, row.n_segments]}
     split = np.split(np.arange(2_000), 2)
     found = GridSearchCV(pipe, grid, cv=[split], error_score="raise").fit(X, y)
-    return misfit_at_nodes(found.best_estimator_)
+    return misfit_at_nodes(row, found.best_estimator_)
 
 
 def saving(row):
-    file, X = io.BytesIO(), daily_paths()[:20]
+    file, X = io.BytesIO(), daily_paths(row)[:20]
     joblib.dump(plain_fit(row), file)
     loaded = joblib.load(io.BytesIO(file.getvalue()))
     np.testing.assert_array_equal(value_at(loaded, X).y, value_at(plain_fit(row), X).y)
     assert [type(event) for event in loaded[-1].problem_.events] == [type(row.event(DATES, 1.0))]
-    return misfit_at_nodes(loaded)
+    return misfit_at_nodes(row, loaded)
 
 
 def mid_life(row):
     """On the dates, on the days after them, and far from any."""
     chosen = np.r_[DAYS, np.add(DAYS, 1), 20, 100, 222, 330]
-    found = value_at(plain_fit(row), daily_paths(), chosen / YEAR).y
+    found = value_at(plain_fit(row), daily_paths(row), chosen / YEAR).y
     return lambda rule, days: [
-        np.abs(found - truth(rule, days).y[:, chosen]).mean(axis=0).max() / 0.5
+        np.abs(found - truth(row, rule, days).y[:, chosen]).mean(axis=0).max() / 0.5
     ]
 
 
 def back_tests(row):
     """Each path's profit with the true delta, and the spread that the solver's own delta leaves."""
-    found = value_at(plain_fit(row), daily_paths()[:200])
-    discounts = np.exp(-RATE * np.arange(YEAR + 1) / YEAR)
-    prices, shares = daily_prices()[:200], truth(row.rule, row.days).delta[:200]
+    found = value_at(plain_fit(row), daily_paths(row)[:200])
+    # With carry, the ledger is left to take the problem's own discount.
+    rate, times = ({} if row.has_carry else {"rate": RATE}), np.arange(YEAR + 1) / YEAR
+    discounts = CURVE.discount(times) if row.has_carry else np.exp(-RATE * times)
+    prices = daily_prices(SIGMA, 0.0, row.has_carry)[:200]
+    shares = truth(row, row.rule, row.days).delta[:200]
+    moves = np.diff(prices * discounts)
+    moves[:, EX_DAY - 1] += row.has_carry * DIVIDEND * discounts[EX_DAY]
     payoff = put(prices[:, -1], 1.0)
-    profit = hedging.backtest(found, shares[..., None], payoff, rate=RATE)
-    spread = hedging.backtest(found, rate=RATE).std()
+    profit = hedging.backtest(found, shares[..., None], payoff, **rate)
+    spread = hedging.backtest(found, **rate).std()
 
     def misfit(rule, days):
-        y, _, paid, was_alive, is_alive = (values[:200] for values in truth(rule, days))
-        gains = ((shares * is_alive)[:, :-1] * np.diff(prices * discounts)).sum(axis=1)
+        y, _, paid, was_alive, is_alive = (values[:200] for values in truth(row, rule, days))
+        gains = ((shares * is_alive)[:, :-1] * moves).sum(axis=1)
         owed = (paid * was_alive) @ discounts + payoff * is_alive[:, -1] * discounts[-1]
         exact = y[:, 0] + gains - owed
         return np.abs(profit - exact).mean() / (0.2 * row.slack), spread / (exact.std() + 1.5)
@@ -306,23 +398,23 @@ def back_tests(row):
 def exposures(row):
     """At times that are none of the dates, so that an event between two of them must count."""
     chosen = np.array([0, 30, 60, 150, 220, 300, 365])
-    found = risk.exposure(plain_fit(row), daily_paths(), chosen / YEAR)
+    found = risk.exposure(plain_fit(row), daily_paths(row), chosen / YEAR)
 
     def misfit(rule, days):
-        exact = truth(rule, days)
+        exact = truth(row, rule, days)
         epe = (exact.y * exact.was_alive)[:, chosen].mean(axis=0)
         return [np.abs(found.epe - epe).max() / (0.4 * row.slack)]
 
     return misfit
 
 
-AT_NODES = [books, ranges, jumps, search]
+AT_NODES = [books, ranges, jumps, local_volatility, search]
 FEATURES = [*AT_NODES, saving, mid_life, back_tests, exposures]
 
 
 @pytest.mark.long
 @undertrained
-@pytest.mark.filterwarnings("ignore:Values between the nodes")
+@pytest.mark.filterwarnings("ignore:Values between the nodes", "ignore:The valuation lacks")
 @pytest.mark.parametrize("feature", FEATURES)
 @pytest.mark.parametrize("event", EVENTS)
 def test_each_event_with_each_feature(event, feature, request):

@@ -53,7 +53,25 @@ def own_problem(pipe, mine, y, **_):
     assert pipe.score(mine, y) > 0.95
 
 
-def contracts(pipe, dates, today, **_):
+def term_sheets(pipe, note, curve, dates, today, hedged, unhedged, worst, **_):
+    X, repaid = note.simulate(200_000, 4, 0)
+    levels = np.stack([worst(X.states[:, i]) for i in np.searchsorted(X.times, dates)], axis=1)
+    is_repaid = np.c_[levels[:, :-1] >= 100, np.ones(len(X), bool)]
+    paid = 2.0 * (levels >= 80) + is_repaid * np.c_[np.full((len(X), 3), 100), repaid]
+    truth = (paid * (is_repaid.cumsum(axis=1) == is_repaid) @ curve.discount(dates)).mean()
+    assert abs(pipe[-1].y0_ - truth) < 2 * pipe[-1].y0_error_
+    assert today.to_frame()["payment"].tolist() == [0, 2, 0]
+    assert hedged.std() < 0.6 * unhedged.std()
+
+
+def markets(pipe, american, bermudan, curve, **_):
+    european = curve.discount(1.0) * american.simulate(50_000, 20, 0)[1].mean()
+    assert european + 0.3 < pipe[-1].y0_ < european + 2
+    assert 0.3 < bermudan.y0_bounds_[0] <= bermudan.y0_bounds_[1] < 1.5
+
+
+def contracts(pipe, dates, today, held, **_):
+    assert (held.rights_left.item(), held.payments.item()) == (1, 7)
     assert_allclose(today.payments, [[10]])
     solver = pipe[-1]
     assert abs(solver.y0_ - 4.36078) < 2 * solver.y0_error_ + 0.02  # The barrier takes about 0.01.

@@ -51,7 +51,7 @@ def soft_call_convertible(
     coupon=3.0,
 ):
     """Return Y0. The state has a bit for each close in the window, so that must be short."""
-    lattice = Lattice(0.04, 0.3, trigger, reach=2.0)
+    lattice = Lattice(0.04, 0.3, trigger)
     shares, patterns = 0.9 * lattice.prices, np.arange(2**window)
     is_callable = np.bitwise_count(patterns)[:, None] >= n_above
     decisions = np.arange(n_days, 0, -every)[::-1]

@@ -15,6 +15,7 @@ import references
 import scale
 import speed
 import stopping
+import term_sheets
 import to_tolerance
 import unaided
 
@@ -32,6 +33,9 @@ PARTS = {
     "exercise": beyond.early_exercise,
     "dimensions": beyond.hundred_dimensions,
     "early-ends": desk.early_ends,
+    "term-sheets": term_sheets.prices,
+    "mid-life": term_sheets.mid_life,
+    "memory": term_sheets.memory,
     "surface": desk.ranges,
     "calibration": desk.calibration,
     "exposure": desk.exposure,

@@ -1,12 +1,26 @@
 """Contracts that people hold: prices, what signatures add to them, and values in mid-life."""
 
 import warnings
+from contextlib import nullcontext
+from unittest import mock
 
+import lattices
 import numpy as np
 import quantlib_markets as markets
-from harness import SEEDS, in_new_process, percent, publish, rms, timed
+from harness import SEEDS, in_new_process, on_both_cores, percent, publish, rms, timed
 
-from sigbsde import FBSDE, CashFlow, Curve, HullWhite, Paths, problems, risk, solve, value_at
+from sigbsde import (
+    FBSDE,
+    CashFlow,
+    Curve,
+    HullWhite,
+    Paths,
+    pipeline_for,
+    problems,
+    risk,
+    solve,
+    value_at,
+)
 
 SWAP_DAYS = 146 * np.arange(13)
 # The problem, and its rtol.
@@ -36,8 +50,8 @@ def solved(problem, rtol, max_time=None, **params):
         return solve(problem, rtol, **options | params)
 
 
-def _priced(problem, rtol):
-    seconds, pipe = timed(solved, problem, rtol)
+def _priced(problem, rtol, max_time=None):
+    seconds, pipe = timed(solved, problem, rtol, max_time)
     return seconds, pipe[-1].y0_, pipe[-1].y0_error_, pipe[-1].y0_bounds_
 
 
@@ -55,6 +69,58 @@ def prices():
         print(*rows[-1], sep=" | ", flush=True)
     header = ["contract", "true Y0", "`rtol`", "`y0_error_`", "error", "`y0_bounds_`"]
     publish("term-sheets", [*header, "time", "memory"], rows)
+
+
+def _gap(bounds):
+    return percent(bounds[1] / bounds[0] - 1, 2)
+
+
+def _bounds_reading(name, order):
+    """Order 0 has no memory, and order −1 does not read what exercise offers either."""
+    problem = WITH_MEMORY[name]
+    X, y = problem.simulate(300_000, len(problem.fixings), SEEDS[0], verbose=False)
+    params = {"sig__order": max(order, 1), "bsde__network": "lstm" if order > 0 else "mlp"}
+    params |= {"sig__n_segments": 25, "bsde__max_epochs": 16, "bsde__random_state": SEEDS[0]}
+    blind = mock.patch("sigbsde.features._transformer.with_memory", return_value=())
+    with (
+        warnings.catch_warnings(action="ignore"),
+        mock.patch("sigbsde.solver._fitting.fit_interpolator", return_value=None),
+        blind if order < 0 else nullcontext(),
+    ):
+        solver = pipeline_for(problem, **params).fit(X, y)[-1]
+    return f"{solver.y0_bounds_[0]:.5g}, {_gap(solver.y0_bounds_)}", solver.y0_bounds_stderr_[0]
+
+
+def memory():
+    soft_call = problems.soft_call_convertible
+    cases = [(name, problem, "") for name, problem in WITH_MEMORY.items()]
+    cases[0] = (*cases[0][:2], "at least 4.3296 ± 0.0011, by Longstaff–Schwartz")
+    for name, terms in {"3 of 5": (3, 5), "always": (0, 1), "never": (1, 1)}.items():
+        terms = {
+            "n_above": terms[0],
+            "window": terms[1],
+            "trigger": 500.0 if name == "never" else 115.0,
+        }
+        truth = lattices.soft_call_convertible(**terms)
+        cases.append((f"soft call, {name}", soft_call(**terms), f"{truth:.3f}, on a lattice"))
+    rows = []
+    for name, problem, known in cases:
+        seconds, y0, bar, bounds = _priced(problem, 1e-3, 240)
+        rows.append([name, known, f"{y0:.6g} ± {bar:.2g}", "{:.6g} to {:.6g}".format(*bounds)])
+        rows[-1] += [_gap(bounds), f"{seconds:.0f} s"]
+        print(*rows[-1], sep=" | ", flush=True)
+    publish("memory", ["contract", "true Y0", "Y0", "`y0_bounds_`", "gap", "time"], rows)
+
+    orders = range(-1, 4)
+    runs = iter(
+        on_both_cores(_bounds_reading, [(n, order) for n in WITH_MEMORY for order in orders])
+    )
+    rows = []
+    for name in WITH_MEMORY:
+        cells, errors = zip(*(next(runs) for _ in orders), strict=True)
+        rows.append([name, *cells, f"{errors[-1]:.1g}"])
+    columns = ["the present state", "and its payoff", "order 1", "order 2", "order 3"]
+    publish("memory-signatures", ["contract", *columns, "standard error at order 3"], rows)
 
 
 def nested_phoenix(past, dates, now, n_inner, rng):

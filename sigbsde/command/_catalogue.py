@@ -80,7 +80,7 @@ def _report(problem: FBSDE, solver: BSDESolverRegressor, args: argparse.Namespac
 def run(args: argparse.Namespace) -> None:
     if args.list:
         about = {name: factory.__doc__.splitlines()[0] for name, factory in _CATALOGUE.items()}
-        table = "\n".join(f"{name:22} {line}" for name, line in about.items())
+        table = "\n".join(f"{name:26} {line}" for name, line in about.items())
         show(json.dumps(about) if args.json else table)
         return
     if args.problem not in _CATALOGUE:

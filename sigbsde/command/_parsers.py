@@ -61,6 +61,7 @@ def value_parser() -> Parser:
     add("file", metavar="FILE", help="dated prices in CSV, text or xlsx")
     add("--column", action="append", help="by default the close; repeat it for several states")
     add("--start", metavar="YYYY-MM-DD", help="the contract's first date; by default the file's")
+    add("--rights-used", nargs="*", metavar="YYYY-MM-DD", help="when several rights were used")
     add("--day-count", choices=DAYS_A_YEAR, help="default: act/365, or bus/252 with --calendar")
     add("--calendar", metavar="CODE", help="an exchange whose holidays take no time, such as XNYS")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="how to read 01/02/2025")

@@ -17,11 +17,13 @@ from sigbsde.command._files import write_file
 from sigbsde.features._segmentation import Segmentation
 from sigbsde.features._transformer import SignatureTransformer, segmentation_of
 from sigbsde.market._prices import read_prices
+from sigbsde.market._year_fractions import year_fractions
 from sigbsde.paths._paths import Paths
 from sigbsde.plotting import ValuationDisplay
 
 # The last dates that are printed. More show the trend, and fill the screen for a book.
 _N_SHOWN = 5
+_OF_EVENTS = ["knocked_out", "exercise", "by_issuer", "rights_left", "payment"]
 
 
 def run(args: argparse.Namespace) -> None:
@@ -35,7 +37,10 @@ def run(args: argparse.Namespace) -> None:
     prices = _read(args, fitted)
     day_count = args.day_count or ("bus/252" if args.calendar else "act/365")
     paths = Paths.from_pandas(prices, day_count=day_count, start=args.start, calendar=args.calendar)
-    valuation = value_at(pipe, paths)
+    used = args.rights_used
+    if used is not None:
+        used = year_fractions(used, args.start or prices.index.min(), day_count, args.calendar)
+    valuation = value_at(pipe, paths, rights_used=used)
     frame = valuation.to_frame()
 
     if args.csv:
@@ -45,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
         figure.suptitle(printable(Path(args.file).name), parse_math=False)
         write_file(args.plot, figure.savefig)
     if args.json:
-        show(json.dumps(_last(valuation)))
+        show(json.dumps(_last(valuation, frame)))
     else:
         rows = frame.tail(_N_SHOWN * valuation.y[0, 0].size).rename(columns=printable)
         show(f"From {_day(valuation.dates[0])} by {day_count}, maturing at {valuation.horizon:g}:")
@@ -98,7 +103,7 @@ def _day(stamp: pd.Timestamp) -> str:
     return (stamp.date() if stamp == stamp.normalize() else stamp).isoformat()
 
 
-def _last(valuation: Valuation) -> dict[str, Any]:
+def _last(valuation: Valuation, frame: pd.DataFrame) -> dict[str, Any]:
     """Return the last date's numbers for JSON. With one state, the Greeks have no state axis."""
     delta, gamma = valuation.delta[0, -1], valuation.gamma[0, -1]
     if delta.shape[-1] == 1:
@@ -109,4 +114,6 @@ def _last(valuation: Valuation) -> dict[str, Any]:
         "delta": delta,
         "gamma": gamma,
     }
+    for name in frame.columns.intersection(_OF_EVENTS):
+        numbers[name] = frame[name].to_numpy().reshape(valuation.y.shape)[0, -1]
     return {"date": _day(valuation.dates[-1])} | {name: v.tolist() for name, v in numbers.items()}
