@@ -63,7 +63,7 @@ def as_times(name: str, values: Any) -> Array:
             if isinstance(item, _CALENDAR) or hasattr(item, "year"):
                 raise ValueError(
                     f"{name} has {item!r}, and takes times from the start as numbers. Convert "
-                    "all dates with sigbsde.year_fractions(dates, start)."
+                    "calendar dates with sigbsde.year_fractions(dates, start)."
                 )
     return as_numbers(name, values)
 

@@ -20,14 +20,14 @@ from sigbsde.features._segments import segments_of
 from sigbsde.features._transformer import SignatureTransformer, as_paths, origin_of
 from sigbsde.paths._paths import Paths, paths_from
 from sigbsde.paths._ranges import as_parameters
-from sigbsde.solver._carry import Carry, carry_of
+from sigbsde.solver._carry import carry_of, stale_dividends
 from sigbsde.solver._course import Course
 from sigbsde.solver._regressor import fitted_state, path_doubts, readable
 from sigbsde.solver.interpolator._evaluation import Evaluation
 from sigbsde.solver.interpolator._sensitivities import sensitivities
 
 
-class Valuation(Facade[Carry]):
+class Valuation(Facade[tuple[Any, ...]]):
     """What `value_at` returns, for n paths at m times.
 
     Each entry uses the path up to its time and nothing later, for a contract that no exercise has
@@ -51,9 +51,9 @@ class Valuation(Facade[Carry]):
     exercise : bool ndarray of shape (n, m)
         Where a right should be used, by the holder or the issuer.
     by_issuer, ends : bool ndarray of shape (n, m)
-        Where that is the issuer, and where it ends the contract, which stops at the first True.
+        Where the issuer uses it, and where it ends the contract. Only a path's first end counts.
     rights_left : int ndarray of shape (n, m)
-        How many of several rights remain just before then.
+        How many of several rights remain, before any is used at that time.
     discounts : ndarray of shape (n, m)
         The factors of the problem's `discount`, from time 0 along each path.
     knocked_out : bool ndarray of shape (n, m)
@@ -77,8 +77,11 @@ class Valuation(Facade[Carry]):
         self._names = names or tuple(map(str, range(design.layout.n_states)))
         features, outcome = evaluation.features, evaluation.outcome
         self._has_exercise, self._has_exits = bool(design.bsde.decisions), bool(features.exits)
-        self.y, self.x = self._shaped(outcome.y), design.layout.market.hidden_in(evaluation.x)
-        self.discounts, self._record = evaluation.discounts[..., 0].copy(), carry_of(features)
+        self.y, self.x = self._shaped(outcome.y), design.layout.market.removed_from(evaluation.x)
+        self.discounts, self._record = (
+            evaluation.discounts[..., 0].copy(),
+            tuple(carry_of(features)),
+        )
         self.z, self.u = design.bsde.split(self._shaped(evaluation.z))
         self.exercise = self._shaped(outcome.exercise.copy())
         self.by_issuer, self.ends = (
@@ -228,7 +231,7 @@ def valuation_of(
         features = readable(solver, solver_input(estimator, X))
     origin, (chosen, dates, expired) = features.origin, _choose_times(features, times)
     doubts = [expired or (origin.alignment.doubt if origin else None), *features.doubts]
-    doubts += path_doubts(fitted, features)
+    doubts += [*path_doubts(fitted, features), stale_dividends(features, chosen)]
     if origin is not None:  # Delta and gamma come later, when the user's arrays may have changed.
         features = replace(features, origin=origin.frozen(origin.parameters))
     if rights_used is not None:

@@ -15,6 +15,7 @@ from sigbsde.contract._schedule import holds, points_of
 from sigbsde.market._curve import OWN_RATE, Curve, as_curve
 from sigbsde.models._model import Model
 from sigbsde.paths._ranges import from_columns
+from sigbsde.solver._carry import Carry
 from sigbsde.solver._prediction import Prediction
 
 __all__ = ["Ledger", "backtest", "hedge_ratio", "ledger"]
@@ -140,7 +141,7 @@ def ledger(
     warn_of([_skipped_exercise(prediction, times)])
     aims, traded = _aims(prediction, shares, assets)
     check_finite("shares", aims[:, : n_times - 1])
-    if record_of(prediction).is_short_rate and aims[:, : n_times - 1].any():
+    if Carry(*record_of(prediction)).is_short_rate and aims[:, : n_times - 1].any():
         raise ValueError(
             "The state is a short rate, which cannot be bought. Hedge with a bond, in the ratio of "
             "the two deltas, or pass shares of zero for the contract's own ledger."
@@ -251,7 +252,7 @@ def _discounts(
     prediction: Prediction | Valuation, times: Array, rate: float | Curve
 ) -> tuple[Array, Callable[[Array], Array]]:
     """Return the factors from the first time, (n or 1, m, 1), and a function for those at nodes."""
-    carry = record_of(prediction)
+    carry = Carry(*record_of(prediction))
     if rate is OWN_RATE and (own := carry.discounts) is not None:
         first = prediction.discounts[:, :1]
         at_times = prediction.discounts[:, : len(times)] / first
@@ -282,7 +283,10 @@ def _dividends(
     discounts: Callable[[Array], Array],
 ) -> Array:
     """Return what a share of each asset is paid after each time, up to the next, discounted."""
-    carry, paid = record_of(prediction), np.zeros((len(prediction.y), len(times) - 1, len(traded)))
+    carry, paid = (
+        Carry(*record_of(prediction)),
+        np.zeros((len(prediction.y), len(times) - 1, len(traded))),
+    )
     for (node, stock), amounts in carry.dividends.items():
         period = np.searchsorted(times, carry.times[node] * (1 - 1e-7)) - 1
         if 0 <= period < len(times) - 1:

@@ -77,8 +77,8 @@ class Exposure(Public):
         recovery : float
             The share of the exposure that is recovered.
         rate : float, Curve or callable
-            The short rate, for discounting. By default each path is discounted to time 0 by the
-            problem's `discount`, if it has one.
+            The short rate, for discounting to the first of the times. By default each path is
+            discounted to time 0 by the problem's `discount`, if it has one.
         """
         return self._adjustment(0, hazard, recovery, rate)
 
@@ -101,7 +101,8 @@ class Exposure(Public):
         else:
             check_rate("rate", rates := _on_steps("rate", rate, self.times))
             discounts = np.exp(-np.append(0, np.cumsum(rates * np.diff(self.times))))
-        sums = self._sums[side - 2 if rate is OWN_RATE else side]
+        undiscounted, discounted = self._sums[:2], self._sums[-2:]
+        sums = (discounted if rate is OWN_RATE else undiscounted)[side]
         defaults = -np.diff(survival)
         weights = (1 - recovery) * discounts * (np.append(defaults, 0) + np.append(0, defaults)) / 2
         value, stderr = self._mean(sums @ weights[:, None])

@@ -5,7 +5,7 @@ import pytest
 import torch
 from sklearn.pipeline import Pipeline
 
-from sigbsde import BSDESolverRegressor, SignatureTransformer
+from sigbsde import BSDESolverRegressor, SignatureTransformer, pipeline_for
 
 BRIEF = {"max_epochs": 2, "batches_per_epoch": 5, "batch_size": 64}
 undertrained = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -27,6 +27,11 @@ def fit(problem, X, y, **settings):
 
 def solve(problem, n_paths, n_steps, max_epochs=5, **settings):
     return fit(problem, *problem.simulate(n_paths, n_steps, 21), max_epochs=max_epochs, **settings)
+
+
+def fitted(problem, n_steps=20, n_paths=8_000, epochs=4, **params):
+    params = {"bsde__max_epochs": epochs, "bsde__batch_size": 128, "bsde__random_state": 0} | params
+    return pipeline_for(problem, **params).fit(*problem.simulate(n_paths, n_steps, 0))
 
 
 def relative_error(found, exact):

@@ -397,7 +397,7 @@ def back_tests(row):
 
 def exposures(row):
     """At times that are none of the dates, so that an event between two of them must count."""
-    chosen = np.array([0, 30, 60, 150, 220, 300, 365])
+    chosen = np.array([0, 30, 60, 150, 220, 300])
     found = risk.exposure(plain_fit(row), daily_paths(row), chosen / YEAR)
 
     def misfit(rule, days):
@@ -414,7 +414,9 @@ FEATURES = [*AT_NODES, saving, mid_life, back_tests, exposures]
 
 @pytest.mark.long
 @undertrained
-@pytest.mark.filterwarnings("ignore:Values between the nodes", "ignore:The valuation lacks")
+@pytest.mark.filterwarnings(
+    "ignore:Values between the nodes", "ignore:The valuation lacks", "error:.* paths have"
+)
 @pytest.mark.parametrize("feature", FEATURES)
 @pytest.mark.parametrize("event", EVENTS)
 def test_each_event_with_each_feature(event, feature, request):

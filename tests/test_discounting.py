@@ -8,7 +8,7 @@ import pytest
 import quantlib_markets as markets
 import term_sheets
 from numpy.testing import assert_allclose, assert_array_equal
-from support import undertrained
+from support import fitted, undertrained
 
 from sigbsde import (
     FBSDE,
@@ -38,11 +38,6 @@ pytestmark = [undertrained, pytest.mark.filterwarnings("ignore:Values between th
 # Its forward rate jumps inside segments, and inside steps.
 CURVE = Curve([0.13, 0.57, 2.0], [-0.02, 0.08, 0.03])
 PAID = Dividends([0.31, 0.74], cash=[4.0, 2.0], fraction=[0.0, 0.03])
-
-
-def fitted(problem, n_steps=20, n_paths=8_000, epochs=4, **params):
-    params = {"bsde__max_epochs": epochs, "bsde__batch_size": 128, "bsde__random_state": 0} | params
-    return pipeline_for(problem, **params).fit(*problem.simulate(n_paths, n_steps, 0))
 
 
 def hundred(times, states):
@@ -227,3 +222,38 @@ def test_a_discount_that_cannot_be_used_is_refused():
     coupled = CoupledSDE(0.0, lambda t, x, y, z: 0 * x, lambda t, x, y, z: 1 + 0 * x)
     with pytest.raises(ValueError, match="takes no discount"):
         solve(FBSDE(coupled, price, discount=0.01))
+
+
+def test_values_are_right_on_both_sides_of_a_dividend():
+    plain = problems.european_call(spot=100.0, strike=95.0, rate=0.0, sigma=0.2)
+    model = GeometricBrownianMotion(100.0, 0.0, 0.2, dividends=Dividends(0.5, fraction=0.05))
+    problem = FBSDE(model, plain.terminal)
+    found = value_at(
+        fitted(problem, 80, sig__n_segments=10), model.simulate(300, 1_000, 1), [0.499, 0.51]
+    )
+    truth = plain.solution(found.times, found.x * [[0.95], [1]])[0]
+    assert np.abs(found.y - truth).mean(axis=0).max() < 0.25
+
+
+def test_paths_pickle_with_their_discount_as_it_is_then():
+    spread = [0.0]
+    problem = FBSDE(HullWhite(0.02, 0.1, 0.01), hundred, discount=lambda t, x: x[:, 0] + spread[0])
+    X = problem.simulate(5, 10, 0)[0]
+    before, spread[0] = pickle.dumps(X), 0.01
+    assert before != pickle.dumps(X)
+    assert_array_equal(pickle.loads(before).states, X.states)
+
+
+@pytest.mark.usefixtures("nodes_only")
+def test_other_terms_on_the_paths_and_a_missing_price_at_a_dividend_warn():
+    problem = FBSDE(GeometricBrownianMotion(100.0, 0.0, 0.2, dividends=PAID), price, discount=0.05)
+    pipe = fitted(problem, 20, 300, 1)
+    with pytest.warns(AccuracyWarning, match="no price at the ex-dividend date t = 0.31"):
+        pipe.predict(Paths([[100.0, 101.0, 97.0]], times=[0, 0.3, 0.32]))
+    no_dividends = replace(problem, forward=GeometricBrownianMotion(100.0, 0.0, 0.2))
+    for other, message in [
+        (replace(problem, discount=0.1), "another discount"),
+        (no_dividends, "other dividends"),
+    ]:
+        with pytest.warns(AccuracyWarning, match=message):
+            pipeline_for(other)[0].fit(problem.simulate(50, 20, 0)[0])

@@ -8,9 +8,11 @@ from pytorch_optimizer import SOAP
 from scipy.integrate import cumulative_trapezoid
 
 import sigbsde
+from sigbsde.contract._payments import Settlement
 from sigbsde.models._growth import grown
 from sigbsde.sampling._normals import normals
 from sigbsde.solver.schemes._adjoint import Adjoint
+from sigbsde.solver.schemes._variants import Route
 from sigbsde.solver.training._optimizers import OPTIMIZERS
 
 
@@ -85,4 +87,5 @@ def test_the_weighted_sum_of_residuals_is_the_backward_recursion():
     for i in reversed(range(6)):
         exact = weights.step(i, residuals[:, i], exact * ~stops[:, i + 1])
     assert not weights.coupled
-    assert_allclose(weights.total(residuals, stops), exact, atol=1e-5)
+    route = Route(Settlement(0, stops, stops, stops & False, stops, {}))
+    assert_allclose(weights.total(residuals, route), exact, atol=1e-5)

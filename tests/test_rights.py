@@ -1,22 +1,23 @@
 """The issuer's rights, several rights and `when`, against enumeration and lattices."""
 
 import itertools
+from dataclasses import replace
 
 import lattices
 import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
-from support import undertrained
+from support import fitted, undertrained
 
 from sigbsde import (
     FBSDE,
     CashFlow,
     Exercise,
     GeometricBrownianMotion,
+    KnockOut,
     Paths,
     hedging,
-    pipeline_for,
     problems,
     risk,
     solve,
@@ -27,11 +28,6 @@ from sigbsde.solver.schemes._variants import Route
 
 pytestmark = [undertrained, pytest.mark.filterwarnings("ignore:Values between the nodes")]
 N_DATES, RIGHTS = 8, 3
-
-
-def fitted(problem, n_steps, n_paths=16_000, epochs=6, **params):
-    params = {"bsde__max_epochs": epochs, "bsde__batch_size": 128, "bsde__random_state": 0} | params
-    return pipeline_for(problem, **params).fit(*problem.simulate(n_paths, n_steps, 0))
 
 
 def assert_bounded(solver, truth, gap):
@@ -104,7 +100,7 @@ def test_the_lattices_give_the_published_values():
 @pytest.fixture(scope="module")
 def swing():
     problem = problems.swing_put(n_dates=N_DATES, rights=RIGHTS)
-    pipe = fitted(problem, 32, epochs=10, sig__n_segments=N_DATES)
+    pipe = fitted(problem, 32, 16_000, 10, sig__n_segments=N_DATES)
     return pipe, problem.simulate(3_000, 32, 1)[0], *lattices.swing_put(RIGHTS, N_DATES)
 
 
@@ -140,6 +136,7 @@ def test_a_user_says_which_rights_were_used(swing):
     for used, message in [
         (2, "not their number"),
         ([0.25, 0.25], "twice"),
+        ([0.75], "after the paths"),
         ([0.125, 0.25, 0.375], "has ended"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -168,13 +165,13 @@ def test_more_rights_than_dates_and_one_at_time_zero_give_a_strip_of_options():
         for t in (0.5, 1, 1)
     ]
     truth = 5 + sum(c.reference - 100 + 105 * np.exp(-0.05 * c.horizon) for c in calls)
-    assert_bounded(fitted(strip, 24, sig__n_segments=6)[-1], truth, 0.01)
+    assert_bounded(fitted(strip, 24, 16_000, 6, sig__n_segments=6)[-1], truth, 0.01)
 
 
 @pytest.mark.usefixtures("nodes_only")
 def test_two_parties_have_true_bounds_and_each_acts_in_its_turn():
     problem = problems.callable_convertible()
-    pipe = fitted(problem, 40, sig__n_segments=10)
+    pipe = fitted(problem, 40, 16_000, 6, sig__n_segments=10)
     assert_bounded(pipe[-1], problem.reference, 0.015)
     found = pipe.predict(problem.simulate(2_000, 40, 1)[0])
     shares = 0.9 * found.x[..., 0]
@@ -190,7 +187,7 @@ def test_two_parties_have_true_bounds_and_each_acts_in_its_turn():
 @pytest.mark.parametrize(("n_above", "window"), [(3, 5), (0, 1)], ids=["3 of 5", "always"])
 def test_a_soft_call_agrees_with_a_lattice(n_above, window):
     terms = {"n_days": 40, "every": 4, "n_above": n_above, "window": window}
-    pipe = fitted(problems.soft_call_convertible(**terms), 40, epochs=10, sig__n_segments=10)
+    pipe = fitted(problems.soft_call_convertible(**terms), 40, 16_000, 10, sig__n_segments=10)
     assert_bounded(pipe[-1], lattices.soft_call_convertible(**terms), 0.008)
 
 
@@ -215,3 +212,64 @@ def test_rights_that_cannot_be_solved_are_refused(events, message):
     model = GeometricBrownianMotion(100.0, 0.0, 0.0)
     with pytest.raises(ValueError, match=message):
         fitted(FBSDE(model, lambda times, states: states[:, -1, 0], events=events), 10, 100)
+
+
+def price(times, states):
+    return states[:, -1, 0]
+
+
+def with_a_right(*events, **terms):
+    right = Exercise([0.5, 0.75], lambda times, states: 2 * price(times, states), **terms)
+    return FBSDE(GeometricBrownianMotion(100.0, 0.0, 0.2), price, events=[*events, right])
+
+
+def test_delta_on_the_edge_of_when_is_the_payoffs():
+    pipe = fitted(with_a_right(when=lambda times, states: states[:, -1, 0] >= 110), 8, 1_000, 1)
+    found = value_at(pipe, Paths([[100.0, 110.0]], times=[0, 0.5]), 0.5)
+    assert found.delta.item() == pytest.approx(2)
+
+
+def test_a_right_that_is_said_to_be_used_after_a_knock_out_pays_nothing():
+    pipe = fitted(
+        with_a_right(KnockOut(lambda t, x: 115 - x[:, 0], 0, [0.25]), rights=2), 8, 1_000, 1
+    )
+    paths = Paths([[100.0, 120.0, 105.0], [100.0, 110.0, 105.0]], times=[0, 0.25, 0.5])
+    assert value_at(pipe, paths, rights_used=[0.5]).payments.tolist() == [[0], [210]]
+
+
+@pytest.mark.usefixtures("nodes_only")
+@pytest.mark.parametrize("terms", [{"by": "issuer"}, {"when": lambda times, x: x[:, -1, 0] > 90}])
+def test_a_checkpoint_is_not_taken_for_other_rights(terms, tmp_path):
+    fitted(with_a_right(), 8, 300, 1, bsde__checkpoint_dir=tmp_path)
+    with pytest.raises(ValueError, match="events"):
+        fitted(with_a_right(**terms), 8, 300, 1, bsde__checkpoint_dir=tmp_path)
+
+
+@pytest.mark.usefixtures("nodes_only")
+def test_a_memory_that_few_paths_show_lets_training_go_on_with_other_paths():
+    problem = with_a_right(when=lambda times, states: states[..., 0].max(axis=1) > 165)
+    pipe = fitted(problem, 8, 300, 1, bsde__warm_start=True, bsde__batches_per_epoch=2)
+    for seed in range(1, 7):
+        pipe.fit(*problem.simulate(300, 8, seed))
+    assert len(pipe[-1].history_) == 7
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("nodes_only")
+def test_the_bar_of_a_soft_call_at_any_time_covers_what_the_segments_cannot_see():
+    """The call comes as soon as the price reaches 120, so it is a barrier with a rebate of 110."""
+
+    def shares(times, states):
+        return 0.9 * price(times, states)
+
+    def called(times, states):
+        return np.maximum(110, shares(times, states))
+
+    call = Exercise("continuous", called, by="issuer", when=lambda times, x: x[:, -1, 0] >= 120)
+    model = GeometricBrownianMotion(100.0, 0.04, 0.3)
+    soft = FBSDE(
+        model, lambda times, x: np.maximum(100, shares(times, x)) + 12, discount=0.04, events=[call]
+    )
+    barrier = replace(soft, events=[KnockOut(lambda t, x: 120 - x[:, 0], 110.0)])
+    found, truth = (fitted(p, 320, 8_000, 4, sig__n_segments=40)[-1] for p in (soft, barrier))
+    assert abs(found.y0_ - truth.y0_) < found.y0_error_ + truth.y0_error_ < 1

@@ -46,6 +46,10 @@ class CashFlow(NodeEvent):
             )
         object.__setattr__(self, "amount", amounts[order] if np.ndim(self.amount) else amounts[0])
 
+    @property
+    def may_go_on(self) -> bool:
+        return True
+
     def amount_on(self, history: History) -> Array:
         if isinstance(self.amount, np.ndarray):
             return history.evaluate("amount", self.amount[history.is_now(self.times)].sum())

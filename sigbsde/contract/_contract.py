@@ -35,9 +35,9 @@ class Contract:
     has_driver : whether the problem has one, so that a solver without it can warn.
     payoff_jumps : under exercise at any time, the moments at which its gain jumps in time.
     problem : the `FBSDE` that it comes from.
+    coupling : the arguments of that problem's model, if it is a `CoupledSDE`.
     fixings : further dates that the grid must hold.
     market : how payments are discounted, and the dividends up to the horizon.
-    coupling : the arguments of that problem's model, if it is a `CoupledSDE`.
     """
 
     terminal: Captured | None = None
@@ -80,9 +80,7 @@ class Contract:
     @property
     def has_payments(self) -> bool:
         """Whether it may pay and go on."""
-        return any(
-            isinstance(e, NodeEvent) and (not e.is_decision or e.rights > 1) for e in self.events
-        )
+        return any(event.may_go_on for event in self.events)
 
     def grid_on(self, times: Array, n_segments: int) -> Grid:
         """Cut `times` into at least `n_segments`.

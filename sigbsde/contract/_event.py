@@ -84,6 +84,11 @@ class Event(HoldsCallables, ABC):
         return self.by is not None
 
     @property
+    def may_go_on(self) -> bool:
+        """Whether the contract may go on after it has paid."""
+        return self.rights > 1
+
+    @property
     def dates(self) -> Array:
         return np.empty(0) if isinstance(self.times, str) else self.times
 

@@ -10,7 +10,6 @@ from sigbsde._checks import NotFiniteError, check_memory
 from sigbsde._types import Array
 from sigbsde.contract._event import History
 from sigbsde.contract._payments import Payments
-from sigbsde.contract._schedule import points_of
 from sigbsde.features._alignment import range_doubts
 from sigbsde.features._features import Features, Layout, PathRows
 from sigbsde.features._interior_points import InteriorPoints
@@ -94,17 +93,15 @@ class Extraction:
         law = law_of(source.jumps, n_x, tuple(self.parameters)) if source.jumps and d else None
         n_basis, interior, subsegments = law.n_basis if law else 0, None, None
         n_moving = n_paths * has_interior
-        moves = MoveSizes.empty(grid, alignment.observed_times, n_moving, fitted.n_states)
+        ex_dates = self.contract.market.ex_dates
+        moves = MoveSizes.empty(grid, alignment.observed_times, ex_dates, n_moving, fitted.n_states)
         if d and n_refined != 0:
             width = sum(column.shape[2] for column in first.columns + first.policy)
             subsegments = Subsegments.empty(grid, n_paths, n_refined, width, d + n_basis)
         if d and has_interior:
             n_past = 2 * fitted.past_channels(first.columns[0]).shape[2]
             n_stops = 1 if first.stops is None else first.stops.shape[1]
-            drops = points_of(grid.times, self.contract.market.ex_dates)
-            interior = InteriorPoints.empty(
-                grid, n_paths, n_x, n_past, (n_stops, d), n_basis, drops
-            )
+            interior = InteriorPoints.empty(grid, n_paths, n_x, n_past, (n_stops, d), n_basis)
 
         def store(positions: Array, reading: _Reading) -> None:
             def put(array: Array, values: Array | None) -> None:

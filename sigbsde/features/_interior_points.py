@@ -53,19 +53,9 @@ class InteriorPoints:
 
     @classmethod
     def empty(
-        cls,
-        grid: Grid,
-        n_paths: int,
-        n_x: int,
-        n_past: int,
-        noise: tuple[int, int],
-        n_basis: int,
-        drops: Array,
+        cls, grid: Grid, n_paths: int, n_x: int, n_past: int, noise: tuple[int, int], n_basis: int
     ) -> Self:
-        """Choose the points and allocate their tables. `noise` is (n_stops, n_brownian).
-
-        At the points `drops` a dividend has just gone, so they cannot stand for a segment's end.
-        """
+        """Choose the points and allocate their tables. `noise` is (n_stops, n_brownian)."""
         widths = {"x": (n_x,), "past": (n_past,), "increment": noise, "tilt": noise}
         widths |= {"jump": (noise[0], n_basis)} if n_basis else {}
         most = max(64, _MAX_VALUES // (_PER_PATH * sum(map(math.prod, widths.values()))))
@@ -82,7 +72,6 @@ class InteriorPoints:
         n_steps = len(grid.times) - 1
         points[late] = n_steps - ((1 + n_steps / 10) * rng.random(late.sum()) ** 2).astype(int)
         segments[late] = grid.segment_of(points[late])
-        points -= np.isin(points, drops) & (points == grid.nodes[segments + 1])
         tables = {name: np.empty((*shape, *width)) for name, width in widths.items()}
         return cls(slots, segments, points, tables)
 

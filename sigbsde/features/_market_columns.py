@@ -24,7 +24,7 @@ class MarketColumns(NamedTuple):
     n_states: int = 0
     width: int = 0
 
-    def hidden_in(self, x: Any) -> Any:
+    def removed_from(self, x: Any) -> Any:
         """Return x as users see it."""
         if not self.width:
             return x

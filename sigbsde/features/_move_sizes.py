@@ -8,6 +8,7 @@ import numpy as np
 from sigbsde._kernels import kernel
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
+from sigbsde.contract._schedule import SAME_DATE
 
 # Added to squared sizes, so that a state that stands still has a finite logarithm.
 _STILL = 1e-60
@@ -18,28 +19,32 @@ class MoveSizes:
     """A move's size is |ΔX| / √Δt between two observations. Arrays are (n, n_segments, n_states).
 
     times : when the value at each point of the grid was observed.
+    is_move : for each step, whether a new value came, other than across a dividend.
     usual, largest : logarithms of the sizes' root mean square and maximum, in half precision.
     where : the step of the segment at which the largest comes.
     """
 
     times: Array
+    is_move: Array
     usual: Array
     largest: Array
     where: Array
 
     @classmethod
-    def empty(cls, grid: Grid, times: Array, n_paths: int, n_states: int) -> Self:
+    def empty(cls, grid: Grid, times: Array, ex_dates: Array, n_paths: int, n_states: int) -> Self:
         shape = (n_paths, grid.n_segments, n_states)
         steps = np.empty(shape, np.min_scalar_type(np.diff(grid.nodes).max()))
-        return cls(times, np.empty(shape, np.float16), np.empty(shape, np.float16), steps)
+        n_paid = np.searchsorted(ex_dates, times + SAME_DATE * abs(grid.times[-1]))
+        is_move = (np.diff(times) > 0) & (np.diff(n_paid) == 0)
+        return cls(times, is_move, np.empty(shape, np.float16), np.empty(shape, np.float16), steps)
 
     def counts(self, grid: Grid) -> Array:
         """Return how many moves were observed in each segment."""
-        return np.add.reduceat(np.diff(self.times) > 0, grid.nodes[:-1], dtype=int)
+        return np.add.reduceat(self.is_move, grid.nodes[:-1], dtype=int)
 
     def record(self, grid: Grid, positions: Array, states: Array) -> None:
         elapsed = np.diff(self.times)
-        rates = np.divide(1, elapsed, out=np.zeros_like(elapsed), where=elapsed > 0)
+        rates = np.divide(1, elapsed, out=np.zeros_like(elapsed), where=self.is_move)
         sums, largest, self.where[positions] = _squared_sizes(states, rates, grid.nodes)
         usual = sums / np.maximum(self.counts(grid), 1)[:, None]
         for field, values in ((self.usual, usual), (self.largest, largest)):

@@ -5,6 +5,7 @@ summary of it. Reading that is far easier than learning it again from the signat
 may pay at any time is read in any case, since the value takes on its kinks.
 """
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +16,9 @@ from sigbsde.contract._grid import Grid
 from sigbsde.contract._payments import Payments
 from sigbsde.contract._schedule import SAME_DATE
 from sigbsde.paths._ranges import Parameters
+
+# Pasts are also tried with their moves this many times larger, to meet levels that few reach.
+_STRETCH = 4.0
 
 
 def with_memory(
@@ -30,14 +34,19 @@ def with_memory(
 
         return Payments.observed(events, grid.node_times, grid.times[-1], len(states), history_at)
 
-    own = observed(states)
-    try:
+    def differs(past: Array) -> Array:
         with np.errstate(all="ignore"):
-            other = observed(np.roll(states, 1, axis=0))
-        differs = (own.amounts != other.amounts) | (own.is_due != other.is_due)
+            other = observed(past)
+        return ((own.amounts != other.amounts) | (own.is_due != other.is_due)).any(axis=(0, 1, 3))
+
+    own, others = observed(states), np.roll(states, 1, axis=0)
+    try:
+        found = differs(others)
     except ValueError:  # It is not even defined on another path's past.
-        differs = own.is_due
-    return tuple(np.flatnonzero(differs.any(axis=(0, 1, 3))).tolist())
+        found = own.is_due.any(axis=(0, 1, 3))
+    with contextlib.suppress(ValueError, ArithmeticError):  # It need not be defined that far out.
+        found |= differs(others[:, :1] + _STRETCH * (others - others[:, :1]))
+    return tuple(np.flatnonzero(found).tolist())
 
 
 def worth_reading(events: Sequence[Event], remembering: tuple[int, ...]) -> list[int]:

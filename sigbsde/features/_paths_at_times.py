@@ -87,7 +87,7 @@ class PathsAtTimes:
         past = slice(self.points[i] + self.beyond[i])
         states = np.concatenate([self.paths[:, past], self.present[:, i, None]], axis=1)
         times = np.append(self.segmentation.grid.times[past], self.times[i])
-        shown = self.segmentation.market_columns.hidden_in(x[:, i])
+        shown = self.segmentation.market_columns.removed_from(x[:, i])
         return History(times, states, shown, self.parameters)
 
     def _with_parameters(self, x: Array) -> Array:

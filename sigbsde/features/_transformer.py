@@ -31,7 +31,8 @@ from sigbsde.features._origin import Origin
 from sigbsde.features._segmentation import Segmentation, from_format_2
 from sigbsde.features._segments import MOST_HELD, first_features, segments_of
 from sigbsde.paths._functionals import check_non_anticipating, with_functionals, x_columns
-from sigbsde.paths._paths import Paths, unchecked_paths
+from sigbsde.paths._paths import Paths, paths_from, unchecked_paths
+from sigbsde.paths._selection import Selection
 from sigbsde.paths._sources import Arrays, Recipe
 from sigbsde.signatures._backends import BACKENDS
 from sigbsde.signatures._projection import channel_matrix
@@ -199,6 +200,7 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
         contract, kept = selection.contract, selection.contract.problem
         if kept is None or not kept.stands_for(problem):
             contract = replace(contract_of(problem), problem=None)
+            warn_of([_mismatch(selection, contract)])
         functionals = problem.functionals or paths.functionals
         return contract, functionals, record_of(problem.forward).constants
 
@@ -260,10 +262,33 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
         self.__dict__ = {"problem": None} | state
 
 
+def _mismatch(selection: Selection, stated: Contract) -> str | None:
+    """Say if simulated paths bring other terms than a pipeline's problem has `stated`."""
+    own, cure = selection.contract, "Use pipeline_for on the problem that was simulated."
+    if not isinstance(selection.source, Recipe):
+        return None
+    theirs, ours = ([each for each in c.market.dividends if each] for c in (own, stated))
+    if fingerprint(theirs) != fingerprint(ours):
+        return (
+            "The paths have other dividends than the pipeline's problem, so later values and "
+            f"ledgers are wrong. {cure}"
+        )
+    terms = [(c.events, c.market.discount) for c in (own, stated)]
+    if any(terms[0]) and fingerprint(terms[0]) != fingerprint(terms[1]):
+        return (
+            "The paths come from a problem with other events or another discount than the "
+            f"pipeline's, and it is the pipeline's that are priced. {cure}"
+        )
+    return None
+
+
 def _remembering(contract: Contract, grid: Grid, paths: Paths) -> tuple[int, ...]:
     if not any(isinstance(event, NodeEvent) for event in contract.events):
         return ()
-    sample = paths[: np.clip(2**22 // math.prod(paths.shape[1:]), 4, _N_OFFER_PATHS)]
+    n_paths = int(np.clip(2**22 // math.prod(paths.shape[1:]), 4, _N_OFFER_PATHS))
+    sample, source = paths[:n_paths], record_of(paths).source
+    if isinstance(source, Recipe):  # On its own seed, so that all fits of a problem agree.
+        sample = paths_from(Selection(Recipe(source.dynamics, source.times, 0), range(n_paths)))
     return with_memory(contract.events, grid, sample.states.astype(np.float64), sample.parameters)
 
 

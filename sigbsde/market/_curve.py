@@ -14,6 +14,8 @@ from sigbsde.market._quantlib import sampled_discounts
 
 # A time this much short of a pillar, relatively, counts as the pillar. That covers float32.
 _ROUNDING = 2e-7
+# A larger discount factor is a price for 100, or else a century of rates below −3.7 %.
+_MOST_FACTOR = 40.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +54,14 @@ class Curve(Public):
     def from_discounts(cls, times: ArrayLike, factors: ArrayLike) -> Self:
         """Return the curve through these discount factors. One at time 0 must be 1."""
         pillars = _as_pillars(times)
-        logs, is_later = _one_each("factors", factors, pillars), pillars > 0
-        if logs.min() <= 0 or not np.allclose(logs[~is_later], 1):
-            raise ValueError(f"factors must be positive, and 1 at time 0, got {logs}.")
-        return cls(pillars[is_later], -np.log(logs[is_later]) / pillars[is_later])
+        values, is_later = _one_each("factors", factors, pillars), pillars > 0
+        if not 0 < values.min() <= values.max() < _MOST_FACTOR or not np.allclose(
+            values[~is_later], 1
+        ):
+            raise ValueError(
+                f"factors must be positive, for one unit, and 1 at time 0, got {values}."
+            )
+        return cls(pillars[is_later], -np.log(values[is_later]) / pillars[is_later])
 
     @classmethod
     def from_quantlib(cls, curve: Any) -> Self:

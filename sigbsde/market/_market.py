@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from sigbsde._checks import as_real, check_finite
+from sigbsde._persistence import HoldsCallables
 from sigbsde._types import Array
 from sigbsde.callables._captured import Captured
 from sigbsde.callables._keywords import Constants, call_with
@@ -14,7 +15,7 @@ from sigbsde.market._dividends import Dividends
 
 
 @dataclass(frozen=True, eq=False)
-class Market:
+class Market(HoldsCallables):
     """Discounting and dividends.
 
     discount : a `Curve`, a short rate as a callable (t, x), or None.

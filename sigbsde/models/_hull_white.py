@@ -9,7 +9,7 @@ from scipy.special import exprel
 from sigbsde._checks import as_real, check_between
 from sigbsde._types import Array
 from sigbsde.contract._schedule import SAME_DATE
-from sigbsde.market._curve import Curve, as_curve, forward_rate, integrated_rate
+from sigbsde.market._curve import Curve, as_curve, check_rate, forward_rate, integrated_rate
 from sigbsde.market._market import Market
 from sigbsde.models._model import Model
 from sigbsde.paths._dynamics import STEPWISE_VALUES
@@ -49,6 +49,7 @@ class HullWhite(Model):
         reversion = check_between("mean_reversion", mean_reversion, -np.inf)
         self.mean_reversion = self._number("mean_reversion", reversion, -np.inf)
         self.sigma = self._number("sigma", check_between("sigma", sigma, closed=True))
+        check_rate("sigma", sigma)
 
     @property
     def _market(self) -> Market:

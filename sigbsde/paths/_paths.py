@@ -209,7 +209,8 @@ class Paths(Facade[Selection]):
         # A function that can be imported is pickled by its name. The fingerprint lets a cache that
         # hashes the pickle, as Pipeline(memory=...) does, see that its code or variables changed.
         model = getattr(self._record.source, "dynamics", self._record.source.jumps)
-        code = fingerprint((self.functionals, self._record.contract.events, model))
+        contract = self._record.contract
+        code = fingerprint((self.functionals, contract.events, contract.market, model))
         return {**vars(self), "functionals": [pack(f) for f in self.functionals], "code": code}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -39,15 +39,20 @@ class ExerciseDisplay:
     def from_estimator(
         cls, estimator: Any, X: Any, *, column: int = 0, state: int = 0, ax: Any = None
     ) -> Self:
-        """Draw the rule along the paths `X`. `state` is a column of the driver's x."""
-        if not (dates := list(fitted_state(solver_of(estimator)).design.bsde.decisions)):
+        """Draw the rule along the paths `X`. `state` is a column of the driver's x.
+
+        It is the holder's rule, if the holder has one, and of several rights that for the first.
+        """
+        bsde = fitted_state(solver_of(estimator)).design.bsde
+        if not (dates := list(bsde.decisions)):
             raise ValueError("This solver has no early exercise, so there is no boundary to draw.")
         prediction = estimator.predict(X)
-        ended, exercise = (
-            np.atleast_3d(flags)[:, dates, column]
-            for flags in (prediction.knocked_out, prediction.exercise)
+        is_other = prediction.knocked_out | (prediction.rights_left < prediction.rights_left.max())
+        is_other |= prediction.by_issuer & ("holder" in bsde.parties)
+        left_out, exercise = (
+            np.atleast_3d(flags)[:, dates, column] for flags in (is_other, prediction.exercise)
         )
-        levels = np.where(ended, np.nan, prediction.x[:, dates, state])
+        levels = np.where(left_out, np.nan, prediction.x[:, dates, state])
         return cls(prediction.times[dates], levels, exercise).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:

@@ -13,6 +13,8 @@ from sigbsde.market._dividends import drops, size_of_drop
 class Carry(NamedTuple):
     """Along n paths, at the nodes' `times`. Every payment and dividend falls on one.
 
+    A `Prediction` and a `Valuation` hold it as a plain tuple, which pickles without its name.
+
     discounts : the factors from time 0, (n, n_nodes), or None if the problem has no discount.
     dividends : for each ex-date's node and stock, what a share was paid, (n,).
     is_short_rate : whether the state is a short rate, which cannot be bought.
@@ -36,3 +38,24 @@ def carry_of(features: Features) -> Carry:
     }
     discounts = None if market.discount is None else features.discounts()[..., 0]
     return Carry(times, discounts, dividends, market.initial_curve is not None)
+
+
+def stale_dividends(features: Features, times: Array) -> str | None:
+    """Say if a price from before a dividend stands in after it, at `times` or at an event."""
+    if features.origin is None:
+        return None
+    contract, observed, slack = (
+        features.contract,
+        features.origin.alignment.times,
+        features.grid.slack,
+    )
+    read = np.concatenate([times, *(event.dates for event in contract.events)]) + slack
+    read = read[read <= min(times.max(), observed[-1]) + 2 * slack]
+    seen = observed[np.searchsorted(observed, read) - 1]
+    for date in contract.market.ex_dates:
+        if ((seen < date - SAME_DATE * features.grid.times[-1]) & (date <= read)).any():
+            return (
+                f"The paths have no price at the ex-dividend date t = {date:g}, so one from before "
+                "the drop is taken for one after it. Add that date's price."
+            )
+    return None

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.contract._event import NodeEvent
 from sigbsde.contract._payments import Payments, Settlement
 from sigbsde.contract._regimes import in_regime, regimes_along
 from sigbsde.contract._schedule import holds, points_of
@@ -137,14 +136,14 @@ class Course:
         That is its cash flows and the uses of all but the last of several rights, (n, p, k).
         """
         features, payments = self.features, self.features.payments
-        events = [e for e in payments.events if isinstance(e, NodeEvent)]
-        dates = [e.dates for e in events if not e.is_decision or e.rights > 1]
+        dates = [event.dates for event in payments.events if event.may_go_on]
         nodes = self.grid.nodes_at(np.concatenate([(), *dates]))
         times = self.grid.node_times[nodes := nodes[nodes < features.n_reached]]
         payments = payments.at(nodes).ended_by(features.exits, times, self.grid.slack)
         paid = payments.cash_flows(self.design.bsde.n_equations)
         if self.several is not None:
-            paid += payments.amounts[:, :, self.several] * np.diff(self.used, axis=1)[:, nodes]
+            offered = (payments.amounts * payments.is_due)[:, :, self.several]
+            paid += offered * np.diff(self.used, axis=1)[:, nodes]
         return times, paid
 
     def _check(self, used: Array) -> None:
@@ -153,9 +152,12 @@ class Course:
         event = self.features.payments.events[self.several]
         if (wrong := used[~holds(event.dates, used)]).size:
             raise ValueError(
-                f"rights_used has {wrong[0]:g}, which is none of the dates of exercise. It lists "
-                "the times at which a right was used, and not their number."
+                f"rights_used has {wrong[0]:g}, and the dates of exercise are at the times "
+                f"{np.array2string(event.dates, precision=4, threshold=8)}. It lists when rights "
+                "were used, and not their number."
             )
+        if (points_of(self.grid.node_times, used) >= self.features.n_reached).any():
+            raise ValueError(f"rights_used has {used.max():g}, which is after the paths' end.")
         if len(np.unique(points_of(self.grid.node_times, used))) < len(used):
             raise ValueError("rights_used has a date twice, but only one right is used on a date.")
         if len(used) >= event.rights:

@@ -90,6 +90,7 @@ def new_bsde(solver: Any, features: Features, targets: Array) -> BSDE:
         return tuple(grid.nodes_at(np.concatenate([(), *dates])).tolist())
 
     dates = [event.dates for event in events]
+    is_open = features.payments.is_due[:, :, [event.is_continuous for event in contract.events]]
     if obstacle is not None:
         payoff = constants.capture(obstacle.payoff, "obstacle")
         obstacle = replace(obstacle, payoff=payoff, y_shape=targets.shape[1:])
@@ -101,7 +102,7 @@ def new_bsde(solver: Any, features: Features, targets: Array) -> BSDE:
         is_system=targets.ndim == 2,
         decisions=nodes_at([grid.node_times] if is_american else [r.dates for r in rights]),
         is_american=is_american,
-        kinks=nodes_at(dates),
+        kinks=nodes_at([*dates, contract.market.ex_dates]),
         payoff_jumps=nodes_at([contract.jumps_on(grid.times)]),
         parameters=features.layout.parameters,
         jumps=features.jumps,
@@ -110,6 +111,7 @@ def new_bsde(solver: Any, features: Features, targets: Array) -> BSDE:
         parties=tuple(sorted({str(right.by) for right in rights})),
         n_regimes=n_regimes_of(events),
         is_game=contract.is_game,
+        has_trigger=bool((is_open != is_open[:1]).any()),
     )
 
 

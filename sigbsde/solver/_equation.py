@@ -146,7 +146,7 @@ class Equation(nn.Module):
     ) -> tuple[Tensor, Settlement]:
         """Return Y just before the nodes, given Y just `after` them, and what happens there.
 
-        With `fixed` choices, even none, the others are made with hindsight: `after` is then a
+        If `fixed` is not None, every choice that it lacks is made with hindsight. `after` is then a
         path's own outcome, so the floor does not apply.
         """
         if not payments.events:
@@ -158,7 +158,7 @@ class Equation(nn.Module):
         return (settled.paid - self.level * settled.ends) / self.scale + kept, settled
 
     def _call(self, t: Tensor, x: Tensor, *unknowns: Tensor, **more: Tensor) -> Tensor:
-        shown, k = self.bsde.market.hidden_in(x), len(self.level)
+        shown, k = self.bsde.market.removed_from(x), len(self.level)
         point = (t.repeat(len(x)), shown.flatten(0, 1), *unknowns)
         values = more | from_columns(self.bsde.parameters, point[1])
         result = call_in_precision(partial(call_with, self.bsde.driver, values), *point)  # type: ignore[arg-type]

@@ -33,7 +33,7 @@ def with_obstacle(features: Features, bsde: BSDE) -> Features:
     if bsde.obstacle is None:
         return features
     grid, layout = features.grid, features.layout
-    x = layout.market.hidden_in(features.x)
+    x = layout.market.removed_from(features.x)
     parameters = from_columns(layout.parameters, x[:, 0])
 
     def history_at(node: int) -> History:

@@ -7,11 +7,11 @@ import numpy as np
 from sigbsde._public import Facade, set_record
 from sigbsde._types import Array
 from sigbsde.contract._regimes import in_regime
-from sigbsde.solver._carry import NO_CARRY, Carry, carry_of
+from sigbsde.solver._carry import NO_CARRY, carry_of
 from sigbsde.solver._course import Course
 
 
-class Prediction(Facade[Carry], tuple[Array, Array]):
+class Prediction(Facade[tuple[Any, ...]], tuple[Array, Array]):
     """Y and Z along paths. It unpacks as ``y0, z``.
 
     Values at ``times[i]`` use the path up to then and nothing later, and are NaN at nodes that a
@@ -33,9 +33,9 @@ class Prediction(Facade[Carry], tuple[Array, Array]):
     exercise : bool ndarray of shape (n_paths, n_segments + 1)
         Where a right should be used, by the holder or the issuer.
     by_issuer, ends : bool ndarray of shape (n_paths, n_segments + 1)
-        Where that is the issuer, and where it ends the contract, which stops at the first True.
+        Where the issuer uses it, and where it ends the contract. Only a path's first end counts.
     rights_left : int ndarray of shape (n_paths, n_segments + 1)
-        How many of several rights remain just before then.
+        How many of several rights remain, before any is used at that time.
     discounts : ndarray of shape (n_paths, n_segments + 1)
         The factors of the problem's `discount`, from time 0 along each path.
     knocked_out : bool ndarray of shape (n_paths, n_segments + 1)
@@ -92,7 +92,7 @@ class Prediction(Facade[Carry], tuple[Array, Array]):
 def prediction_of(course: Course) -> Prediction:
     features, bsde, (after, z) = course.features, course.design.bsde, course.at_nodes
     times, discounts = features.grid.node_times.copy(), features.discounts().astype(float)
-    x = features.layout.market.hidden_in(features.x).astype(float)
+    x = features.layout.market.removed_from(features.x).astype(float)
     outcome = course.outcome(times, features.payments, after, discounts)
     z = in_regime(z, course.regimes(times[:-1], is_after=True)) / discounts[:, :-1, :, None]
     z[outcome.knocked_out[:, :-1]] = 0
@@ -105,5 +105,5 @@ def prediction_of(course: Course) -> Prediction:
         setattr(prediction, name, getattr(outcome, name)[..., k])
     prediction.payment_times, paid = course.payments()
     prediction.u, prediction.payments, prediction.discounts = u, paid[:, :, k], discounts[..., 0]
-    set_record(prediction, carry_of(features))
+    set_record(prediction, tuple(carry_of(features)))
     return prediction

@@ -17,6 +17,7 @@ from sigbsde.features._features import Features
 from sigbsde.features._segments import Segments, features_of, in_blocks
 from sigbsde.solver import _inference, _training_range, _validation
 from sigbsde.solver._batches import SegmentDataset
+from sigbsde.solver._carry import stale_dividends
 from sigbsde.solver._course import Course
 from sigbsde.solver._designing import (
     NETWORK_PREFIX,
@@ -225,7 +226,12 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
     def predict(self, X: Segments) -> Prediction:
         """Return Y and Z along the paths, which need no Brownian path."""
         features = readable(self, X)
-        warn_of(path_doubts(self._record, features))
+        warn_of(
+            [
+                *path_doubts(self._record, features),
+                stale_dividends(features, features.grid.node_times),
+            ]
+        )
         return prediction_of(Course(self.net_.module_, self._record, features))
 
     def score(self, X: Segments, y: Any, sample_weight: Any = None) -> float:

@@ -28,7 +28,7 @@ class BSDE:
     is_system : whether the user's y has an axis of k.
     decisions : the nodes at which someone decides.
     is_american : whether exercise is allowed at any time, for which the nodes stand in.
-    kinks : the nodes at which a dated event gives the value a kink or a jump.
+    kinks : the nodes at which a dated event or a dividend gives the value a kink or a jump.
     payoff_jumps : the nodes at which the gain of exercise at any time jumps in time.
     parameters : the names of x's last columns, which the callables may take as keywords.
     jumps : the law of the jumps. Z is then followed by U's coordinates, times √`jump_rate`.
@@ -37,6 +37,7 @@ class BSDE:
     parties : those who decide, of "holder" and "issuer".
     n_regimes : how many numbers of used rights have a value of their own.
     is_game : whether the issuer may end the contract at any time.
+    has_trigger : whether a right at any time is open on some paths and closed on others.
     """
 
     driver: Captured | None
@@ -55,6 +56,7 @@ class BSDE:
     parties: tuple[str, ...] = ("holder",)
     n_regimes: int = 1
     is_game: bool = False
+    has_trigger: bool = False
 
     @property
     def n_basis(self) -> int:

@@ -70,8 +70,9 @@ def _move_limits(sample: Features) -> MoveLimits:
     grid, states = sample.grid, sample.x[..., : sample.layout.n_states].astype(np.float64)
     logs, counts = sample.moves.usual.astype(np.float64), sample.moves.counts(grid)
     # A diffusion's moves have one size at any frequency. Smooth or rough states' moves do not.
-    by_segment = np.mean(np.diff(states, axis=1) ** 2 / grid.lengths[:, None], axis=(0, 1))
-    ratio = by_segment / np.exp(2 * logs).mean(axis=(0, 1))
+    is_whole = (counts == np.diff(grid.nodes))[:, None]  # A dividend is no move.
+    by_segment = np.mean(np.diff(states, axis=1) ** 2 / grid.lengths[:, None] * is_whole, (0, 1))
+    ratio = by_segment / (np.mean(np.exp(2 * logs) * is_whole, axis=(0, 1)) + 1e-300)
     persistence = _persistence(np.diff(states, axis=1))
     diffuses = (ratio > 0.6) & (ratio < 1.6) & (np.abs(persistence) < 0.3)
 
@@ -84,7 +85,7 @@ def _move_limits(sample: Features) -> MoveLimits:
 
     largest, usual, so_far = _sizes(sample, power, least)
     # At constant volatility, sizes are chi-distributed, with a light tail even without logarithms.
-    is_steady = usual.var(axis=0).sum(axis=0) < 1.1 * polygamma(1, counts / 2).sum() / 4
+    is_steady = usual.var(axis=0).sum(axis=0) < 1.1 * polygamma(1, counts[counts > 0] / 2).sum() / 4
 
     def limit(logs: Array, allowance: Array) -> Array:
         tails = np.maximum(np.where(is_steady, np.log(_tail(np.exp(logs))), _tail(logs)), allowance)
@@ -171,12 +172,14 @@ def _odd_levels(features: Features, training_range: TrainingRange) -> list[_Find
     outside |= x > np.maximum(training_range.highest, training_range.highest[earlier])
     # The node after a running contract's last holds its latest prices.
     outside[:, features.n_reached + (seen[-1] > seen[features.n_reached - 1]) :] = False
+    shown = features.layout.market.removed_from
+    x, outside = shown(x), shown(outside)
     if not outside.any():
         return []
     rows, at = _first(outside)
     example = (
         f"has {x[at]:.6g} in channel {at[2]} at t = {seen[at[1]]:g}, where training saw "
-        f"{training_range.low[at[1:]]:.6g} to {training_range.high[at[1:]]:.6g}"
+        f"{shown(training_range.low)[at[1:]]:.6g} to {shown(training_range.high)[at[1:]]:.6g}"
     )
     return [("lie far outside the range", rows, example)]
 

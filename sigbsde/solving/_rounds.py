@@ -37,8 +37,9 @@ _INTERPOLATOR_COST = 6e6
 _CLEARLY_BETTER = 0.8
 # A hedge that leaves more of g's spread than this gets up to two more rounds, of so many epochs.
 _ROUGH_HEDGE, _HEDGE_EPOCHS = 0.15, 8
-# The epochs for payments that jump, whose noise needs many paths. Fewer leave later values rough.
-_DIGITAL_EPOCHS = 22
+# The epochs for a contract with payments whose hedge is rough, as where they jump. That noise needs
+# many paths, and fewer epochs leave later values rough too.
+_NOISY_EPOCHS = 22
 
 
 class Rounds:
@@ -160,7 +161,7 @@ class Rounds:
             return None
         if self.sampler.contract.has_payments:
             # The residual says little here: payments flatter it, and those that jump keep it up.
-            n_epochs = _DIGITAL_EPOCHS if residuals[-1] > _ROUGH_HEDGE else _HEDGE_EPOCHS
+            n_epochs = _NOISY_EPOCHS if residuals[-1] > _ROUGH_HEDGE else _HEDGE_EPOCHS
             return (
                 self._affordable(replace(self.settings, n_epochs=n_epochs))
                 if len(residuals) == 2
@@ -232,10 +233,10 @@ class Rounds:
         )
         paths = self._training_paths(sampler, settings.n_training_paths, grid)
         transformer, solver = pipeline[0].fit(paths), clone(pipeline[-1]).set_params(verbose=False)
-        previous = None
-        if not is_first and self._is_like_the_last(proposal):
+        (features, y), previous = sampler.read(paths, transformer, has_interior=True), None
+        has_same_inputs = not is_first and features.layout == self.latest.trained.design.layout
+        if has_same_inputs and self._is_like_the_last(proposal):
             previous = self.latest.trained.net, self.latest.trained.design
-        features, y = sampler.read(paths, transformer, has_interior=True)
         trained = train_network(solver, features, y, previous, self.clock.deadline(0.7))
         latest = self._measure(trained, pipeline, sampler, settings)
         latest.drift = self._driver_drift(trained, proposal)

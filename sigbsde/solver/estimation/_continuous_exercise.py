@@ -30,6 +30,9 @@ _EXTRA = _STRIDES * (1 + 4 * _BETA**2 * (1 - _STRIDES**-0.5) ** 2) - 1
 _APART, _LEFT = (-1.0, -0.1, 0.15, 0.3), (1.0, 0.2, 0.2, 3.0)
 # The least share of a game's gain that stays in the bar, for when the gap is lost in its noise.
 _GAME_LEFT = 0.025
+# The same if a trigger opens the right. The payoff's kink is then often less than one segment's
+# move from the trigger, which no variant resolves. On convertibles that left up to 0.4.
+_TRIGGER_LEFT = 0.5
 
 
 def date_draws(losses: Array) -> dict[str, Array]:
@@ -47,8 +50,8 @@ def game_draws(losses: Array, bsde: BSDE, node_times: Array) -> dict[str, Array]
     return {"dates": gain, "dates_gap": gain + near - (far - near) * middle / (coarse - middle)}
 
 
-def game_bias(gain: Array, gap: Array) -> Array:
-    return np.maximum(np.abs(gap), _GAME_LEFT * np.abs(gain))
+def game_bias(gain: Array, gap: Array, has_trigger: bool) -> Array:
+    return np.maximum(np.abs(gap), (_TRIGGER_LEFT if has_trigger else _GAME_LEFT) * np.abs(gain))
 
 
 def date_bias(gain: Array, gap: Array) -> Array:

@@ -118,7 +118,7 @@ def _of_rare_events(statistics: HeldOutStatistics, unseen: SegmentDataset) -> st
     By the rule of three, an event that none of n paths meets may still have the chance 3 / n.
     """
     features, scales, n = unseen.features, unseen.scales, statistics.moments["value"].n
-    x = features.layout.market.hidden_in(features.x[unseen.rows[:_FEW_PATHS], 0])
+    x = features.layout.market.removed_from(features.x[unseen.rows[:_FEW_PATHS], 0])
     times = features.grid.times
     if (law := features.jumps) is not None:
         expected = n * np.ptp(times) * law.rates(features.x).mean()

@@ -40,23 +40,36 @@ def estimate(
     result = Estimate(shift, starts[0].copy(), y0, stderr, error)
     result = replace(result, error_budget=error_budget(budget, scales.scale, error))
     equation = scheme.equation
-    if equation.has_decisions and equation.is_linear(
+    if not equation.has_decisions or not equation.is_linear(
         next(batches(scheme, data)).x, data.features.n_noises
     ):
-        gain, bias = statistics.date_gain, statistics.date_bias
-        rule = moments["value"].mean - gain
-        # Without hindsight, a party's own rule bounds the value from its side.
-        lower, upper = moments.get("lower"), moments.get("upper")
-        is_game = equation.bsde.is_game
-        low = (lower.mean if lower else rule) + (gain - bias if is_game else np.minimum(gain, 0))
-        least, lower_stderr = summary(low, lower.stderr if lower else budget.stderr)
-        high = (upper.mean if upper else rule) + gain + bias
-        most, upper_stderr = summary(high, upper.stderr if upper else budget.stderr)
-        bounds_found = np.minimum(least, y0), np.maximum(most, y0)  # Noise could cross them.
-        return replace(
-            result, y0_bounds=bounds_found, y0_bounds_stderr=(lower_stderr, upper_stderr)
-        )
-    return result
+        return result
+    (least, lower_stderr), (most, upper_stderr) = (
+        summary(*bound) for bound in _dual_bounds(statistics, budget)
+    )
+    return replace(
+        result,
+        y0_bounds=(np.minimum(least, y0), np.maximum(most, y0)),  # Noise could cross them.
+        y0_bounds_stderr=(lower_stderr, upper_stderr),
+    )
+
+
+def _dual_bounds(statistics: HeldOutStatistics, budget: Budget) -> list[tuple[Array, Array]]:
+    """Return the lower and the upper bound, each with its standard error.
+
+    A side on which no one gains by hindsight is bounded by the value of the learned rules. Both are
+    for exercise at the nodes, and then take in what exercise between them may add.
+    """
+    moments, gain, bias = statistics.moments, statistics.date_gain, statistics.date_bias
+    is_game, rules = statistics.scheme.equation.bsde.is_game, moments["value"].mean - gain
+    noise = moments["dates"].stderr if is_game else 0.0
+    between = {"lower": gain - bias if is_game else np.minimum(gain, 0), "upper": gain + bias}
+    return [
+        (moments[side].mean + added, np.hypot(moments[side].stderr, noise))
+        if side in moments
+        else (rules + added, budget.stderr)
+        for side, added in between.items()
+    ]
 
 
 def value_at_start(features: Features, after: Array) -> Array:

@@ -120,9 +120,13 @@ class HeldOutStatistics:
     def date_bias(self) -> Array | float:
         if "dates" not in self.moments:
             return 0.0
-        gap = self.moments["dates_gap"]
-        bias = game_bias if self.scheme.equation.bsde.is_game else date_bias
-        return bias(self.moments["dates"].mean, np.sign(gap.mean) * gap.significant)
+        gain, gaps, bsde = (
+            self.moments["dates"].mean,
+            self.moments["dates_gap"],
+            self.scheme.equation.bsde,
+        )
+        gap = np.sign(gaps.mean) * gaps.significant
+        return game_bias(gain, gap, bsde.has_trigger) if bsde.is_game else date_bias(gain, gap)
 
     @property
     def rule_loss(self) -> Array | float:

@@ -1,6 +1,7 @@
 """A fitted solver's Y, Z, delta and gamma at any times."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from weakref import WeakKeyDictionary
 
@@ -291,7 +292,9 @@ class Evaluation:
                 after = np.where(ends, after, payoff)
             now = self._observed(
                 times[[point]], len(states), lambda _: paths.history(times, states, point)
-            ).in_regimes()
+            )
+            # A bump must not open or close a right.
+            now = replace(now, is_due=self.payments.is_due[rows, i, None]).in_regimes()
             values = now.value(repeated(after[:, None], now.n_regimes))
             return in_regime(values.reshape(-1, *regimes.shape), regimes)[:, 0]
 

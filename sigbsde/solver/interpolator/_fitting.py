@@ -15,6 +15,7 @@ from sigbsde._types import Array
 from sigbsde.contract._regimes import repeated
 from sigbsde.features._features import Features
 from sigbsde.solver._batches import SegmentDataset
+from sigbsde.solver._carry import carry_of
 from sigbsde.solver._equation import Equation
 from sigbsde.solver._inference import batches
 from sigbsde.solver._state import Design, Interpolation
@@ -207,11 +208,14 @@ def _at_interior_points(
     arrays = {name: table[slots] for name, table in interior.tables.items()}
     arrays |= {"segments": segments, "t": times, "left": left[..., None], "memory": memories}
     arrays["target"] = later
+    for (node, stock), paid in carry_of(features.take(rows)).dividends.items():
+        # A point at a segment's end stands for the instant before the price drops there.
+        arrays["x"][..., stock] += paid[:, None] * ((segments + 1 == node) & (left == 0))
     arrays["last"] = rates * (left[..., None] * arrays["lived"].clip(0) / 2)[:, :, None]
     return {name: array.reshape(segments.size, *array.shape[2:]) for name, array in arrays.items()}
 
 
-def _measure(design: Design, arrays: dict[str, Array], has_dates: bool) -> Interpolation:
+def _measure(design: Design, arrays: dict[str, Array], reads_fixings: bool) -> Interpolation:
     past = arrays["past"]
     elapsed = spans(design.grid.node_times, arrays["t"], arrays["segments"], past)
     rate = past.sum(axis=0) / np.maximum(elapsed.sum(axis=0), 1e-300)
@@ -219,7 +223,7 @@ def _measure(design: Design, arrays: dict[str, Array], has_dates: bool) -> Inter
     varies = spread > 1e-10 * np.abs(past).max(axis=0, initial=0)
     gain = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
     n_memory = arrays["memory"].shape[1] + past.shape[1]
-    return Interpolation(3 if has_dates else 2, n_memory, rate, gain, {}, 0.0, has_dates)
+    return Interpolation(3 if reads_fixings else 2, n_memory, rate, gain, {}, 0.0, reads_fixings)
 
 
 def _batch(interpolator: Interpolator, units: Interpolation, arrays: dict[str, Array]) -> _Points:

@@ -165,8 +165,7 @@ class ChaosScheme(Scheme):
             draws["upper" if party == "holder" else "lower"] = self._dual(run, weights, party)
         if bsde.n_regimes > 1:  # Y0 could not apply the events at time 0 without every regime.
             draws["start"] = run.values[:, 0]
-            for name in {"correction", "upper", "lower"} & set(draws):
-                draws[name] = run.route.back(0, draws[name])
+            draws["correction"] = run.route.back(0, correction)
         draws = {name: first(values) for name, values in draws.items()}
         if with_bounds and bsde.is_game:
             own, *coarser = (start + correction).chunk(self.variants.n)
@@ -185,15 +184,20 @@ class ChaosScheme(Scheme):
         """
         payments, error = run.batch.payments, torch.zeros_like(run.residuals[:, 0])
         others = {j: c for j, c in run.route.choices.items() if payments.events[j].by != party}
+
+        def back(i: int, error: Tensor) -> Tensor:
+            node = slice(i, i + 1)
+            fixed = {j: choices[:, node] for j, choices in others.items()}
+            best = self.equation.settle(
+                payments.at(node), run.after[:, node] + error[:, None], fixed
+            )
+            return (best[0] - run.values[:, node])[:, 0]
+
         for i in reversed(range(n_segments := run.residuals.shape[1])):
             if i + 1 < n_segments and i + 1 in self.equation.bsde.decisions:
-                node = slice(i + 1, i + 2)
-                fixed = {j: choices[:, node] for j, choices in others.items()}
-                outcome = run.after[:, node] + error[:, None]
-                best = self.equation.settle(payments.at(node), outcome, fixed)[0]
-                error = (best - run.values[:, node])[:, 0]
+                error = back(i + 1, error)
             error = weights.step(i, run.residuals[:, i], error)
-        return error
+        return back(0, error) if run.route.n_regimes > 1 else error
 
     def _thinned(self, run: _Pass, weights: Adjoint, stride: int) -> Tensor:
         """Return the correction to V_0, were continuous exercise open only every `stride` nodes."""

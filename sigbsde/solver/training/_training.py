@@ -172,7 +172,8 @@ def _identity(
         own = features.payments.without(lambda event: event is not obstacle)
         parts["obstacle"] = own.amounts, obstacle.payoff.fingerprint()
     if (others := features.payments.without(lambda event: event is obstacle)).events:
-        parts["events"] = others.amounts, [type(event).__name__ for event in others.events]
+        kinds = [(type(event).__name__, event.by, event.rights) for event in others.events]
+        parts["events"] = others.amounts, others.is_due, kinds
     arrays = {"signature": features.signature, "x": features.x} | vars(features.driving)
     arrays = {name: arrays[name] for name in sorted(arrays) if arrays[name] is not None}
     parts["paths"] = design.grid.times, arrays
