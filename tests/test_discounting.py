@@ -198,7 +198,7 @@ def test_a_bermudan_swaption_on_a_bootstrapped_curve():
 
 @pytest.mark.long
 def test_a_swaps_discounted_exposure_is_a_strip_of_swaptions():
-    assert np.abs(term_sheets.swap_errors(markets.bootstrapped(), 0.033, 200_000)).max() < 0.02
+    assert np.abs(term_sheets.swap_errors(markets.bootstrapped(), 0.033, 200_000)).max() < 0.012
 
 
 @pytest.mark.long

@@ -35,6 +35,7 @@ DIGESTS = {
     "format_2_contracts.joblib": "d918c774d34a1da97d354482b8569634a6be238b47c65ff766eedd13524a1756",
     "format_2_bytecode.joblib": "d1c9d2b7e22f3ae21e2ab9124f534bc1d9e7e9b64f4f892fd1aad7b885ed23a2",
     "format_3.joblib": "1aaebbb803a201527940f1d0fd859be3bf8a91da1a35e5acefddf3219e894440",
+    "format_3_markets.joblib": "24f74f6f0184c5b17ba7b16659cc0f2ad7125fa4e1a45c3148fd0bd44433f761",
 }
 
 
@@ -114,8 +115,9 @@ def test_saved_callables_that_hold_paths_problems_and_models_still_run():
 
 
 @pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
-def test_format_3_keeps_events_on_uneven_dates_and_its_problems():
-    for case in joblib.load(DATA / "format_3.joblib"):
+@pytest.mark.parametrize("file", ["format_3.joblib", "format_3_markets.joblib"])
+def test_format_3_keeps_its_events_markets_and_problems(file):
+    for case in joblib.load(DATA / file):
         pipe, X = case["pipeline"], Paths(case["states"], times=case["times"])
         assert {name: getattr(pipe[-1], name) for name in case["fitted"]} == case["fitted"]
         found = value_at(pipe, X)

@@ -38,8 +38,9 @@ _CLEARLY_BETTER = 0.8
 # A hedge that leaves more of g's spread than this gets up to two more rounds, of so many epochs.
 _ROUGH_HEDGE, _HEDGE_EPOCHS = 0.15, 8
 # The epochs for a contract with payments whose hedge is rough, as where they jump. That noise needs
-# many paths, and fewer epochs leave later values rough too.
-_NOISY_EPOCHS = 22
+# many paths, and fewer epochs leave later values rough too. Beyond so many segments, the epochs
+# fall in proportion, which bounds the time and the memory.
+_NOISY_EPOCHS, _NOISY_SEGMENTS = 22, 16
 
 
 class Rounds:
@@ -161,7 +162,8 @@ class Rounds:
             return None
         if self.sampler.contract.has_payments:
             # The residual says little here: payments flatter it, and those that jump keep it up.
-            n_epochs = _NOISY_EPOCHS if residuals[-1] > _ROUGH_HEDGE else _HEDGE_EPOCHS
+            most = min(_NOISY_EPOCHS, _NOISY_SEGMENTS * _NOISY_EPOCHS // self.settings.n_segments)
+            n_epochs = max(_HEDGE_EPOCHS, most * (residuals[-1] > _ROUGH_HEDGE))
             return (
                 self._affordable(replace(self.settings, n_epochs=n_epochs))
                 if len(residuals) == 2

@@ -158,6 +158,8 @@ class Evaluation:
                 value, coefficients = self.interpolator(*inputs)
                 z = self.interpolator.z(coefficients).numpy().reshape(self.z[:, rows].shape)
             after = self._in_units(value, self.times, paths)
+            if self.interpolator.is_anchored and between.any():
+                after += self._offsets(rows, paths)
             if self.design.bsde.is_american and between.any():
                 after = np.where(self._exercises_early(rows, paths, x), WORTHLESS, after)
             self.after[:, rows, between], self.x[rows, between] = (
@@ -165,6 +167,26 @@ class Evaluation:
                 x[:, between],
             )
             self.z[:, rows, no_z] = scales.scale[:, None] * z[:, :, no_z]
+
+    def _at_last_nodes(self, rows: slice, paths: PathsAtTimes, x: Array) -> Array:
+        """Return the interpolator's value at the node before each time, were `x` the state then."""
+        times, (whole, since) = (
+            self.design.grid.node_times[paths.segments],
+            np.split(paths.past(), 2, axis=2),
+        )
+        past = np.concatenate([whole - since, 0 * since], axis=2)
+        return self._in_units(
+            self.interpolator(*self._inputs(rows, paths, times, x, past))[0], times, paths
+        )
+
+    def _offsets(self, rows: slice, paths: PathsAtTimes) -> Array:
+        """Return how far the interpolator misses the last node's value, fading to the next node."""
+        grid, segments = self.design.grid, paths.segments
+        own = self._at_last_nodes(
+            rows, paths, self.features.x[rows][:, segments].astype(np.float64)
+        )
+        left = (grid.node_times[segments + 1] - self.times) / grid.lengths[segments]
+        return (self.course.at_nodes[0][:, rows][:, :, segments] - own) * left[:, None]
 
     def _in_units(self, value: Tensor, times: Array, paths: PathsAtTimes) -> Array:
         trend, scales = self.interpolator.trend(times, paths.segments), self.design.scales
@@ -193,13 +215,10 @@ class Evaluation:
         np.copyto(self.payments.amounts[rows], now.amounts, where=now.is_due)
         self.payments.is_due[rows] |= now.is_due
 
-        whole, since = np.split(paths.past(), 2, axis=2)
-        past = np.concatenate([whole - since, 0 * since], axis=2)
         market, x_then = self.design.layout.market, x.copy()
         if market.width:
             x_then[..., market.n_states] = self.features.discounts(rows)[:, paths.segments, 0]
-        value = self.interpolator(*self._inputs(rows, paths, earlier, x_then, past))[0]
-        waiting = self._in_units(value, earlier, paths)
+        waiting = self._at_last_nodes(rows, paths, x_then)
 
         def is_taken(offers: Payments, x: Array, after: Array) -> Array:
             own = offers.without(lambda event: event.by != "holder").scaled(market.discounts(x))

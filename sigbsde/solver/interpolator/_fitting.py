@@ -40,6 +40,8 @@ _N_CHECKED = 1_000
 # The nodes of all its paths, at which the main network must run. More would take long where the
 # segments are many, and there the values between them add little.
 _MAX_NODES = 2**20
+# The points that are prepared at a time. More is fewer calls, and more memory.
+_CHUNK = 2**15
 # How many times longer it trains where the value jumps by payments. More is closer, and slower.
 _FOR_PAYMENTS = 3
 
@@ -227,6 +229,14 @@ def _measure(design: Design, arrays: dict[str, Array], reads_fixings: bool) -> I
 
 
 def _batch(interpolator: Interpolator, units: Interpolation, arrays: dict[str, Array]) -> _Points:
+    first, *others = (
+        _points(interpolator, units, {name: v[i : i + _CHUNK] for name, v in arrays.items()})
+        for i in range(0, len(arrays["t"]), _CHUNK)
+    )
+    return first.map(lambda *parts: torch.cat(parts), *others)
+
+
+def _points(interpolator: Interpolator, units: Interpolation, arrays: dict[str, Array]) -> _Points:
     inputs = interpolator.inputs(
         units, *(arrays[n] for n in ("t", "segments", "x", "past", "memory"))
     )

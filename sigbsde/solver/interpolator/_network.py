@@ -58,6 +58,8 @@ class Inputs(NamedTuple):
 class Interpolator(nn.Module):
     """Version 1. Saved weights are tied to it, so improve it as a new entry in `INTERPOLATORS`."""
 
+    #: Whether its values are shifted to start each segment from the main network's.
+    is_anchored = False
     is_sharp: Tensor
 
     def __init__(self, design: Design, n_memory: int) -> None:
@@ -175,10 +177,13 @@ class GatedInterpolator(Interpolator):
 
 
 class RankedInterpolator(GatedInterpolator):
-    """Version 3, which also reads the highest and the lowest of three or more states.
+    """Version 3, for contracts with dates. It is anchored, so Y drops by just what is paid.
 
-    Notes on the worst of several stocks jump at levels of that, which dense layers find slowly.
+    It also reads the highest and the lowest of three or more states. Notes on the worst of several
+    stocks jump at levels of that, which dense layers find slowly.
     """
+
+    is_anchored = True
 
     @property
     def n_summaries(self) -> int:
