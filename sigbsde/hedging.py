@@ -141,12 +141,13 @@ def ledger(
     warn_of([_skipped_exercise(prediction, times)])
     aims, traded = _aims(prediction, shares, assets)
     check_finite("shares", aims[:, : n_times - 1])
-    if Carry(*record_of(prediction)).is_short_rate and aims[:, : n_times - 1].any():
+    carry = Carry(*record_of(prediction))
+    if carry.is_short_rate and aims[:, : n_times - 1].any():
         raise ValueError(
             "The state is a short rate, which cannot be bought. Hedge with a bond, in the ratio of "
             "the two deltas, or pass shares of zero for the contract's own ledger."
         )
-    discounts, at_nodes = _discounts(prediction, times, rate)
+    discounts, at_nodes = _discounts(prediction, carry, times, rate)
     flows, paid_so_far = _cash_flows(prediction, times, at_nodes)
     values, stops = _owed(prediction, payoff, flows)
     alive = stops.cumsum(axis=1) == 0
@@ -157,7 +158,7 @@ def ledger(
         held[:, i] = np.clip(held[:, i - 1], aim - band, aim + band) * alive[:, i, :, None]
     prices = prediction.x[:, :n_times, traded] * discounts
     moves = prices[:, 1:] * np.exp(dividend * np.diff(times))[:, None] - prices[:, :-1]
-    moves += _dividends(prediction, times, traded, at_nodes)
+    _add_dividends(moves, carry, times, traded, at_nodes)
     gains = np.zeros(values.shape)
     gains[:, 1:] = np.einsum("nska,nsa->nsk", held[:, :-1], moves).cumsum(axis=1)
     trades = np.abs(np.diff(held, axis=1, prepend=0))
@@ -249,10 +250,9 @@ def _skipped_exercise(prediction: Prediction | Valuation, times: Array) -> str |
 
 
 def _discounts(
-    prediction: Prediction | Valuation, times: Array, rate: float | Curve
+    prediction: Prediction | Valuation, carry: Carry, times: Array, rate: float | Curve
 ) -> tuple[Array, Callable[[Array], Array]]:
     """Return the factors from the first time, (n or 1, m, 1), and a function for those at nodes."""
-    carry = Carry(*record_of(prediction))
     if rate is OWN_RATE and (own := carry.discounts) is not None:
         first = prediction.discounts[:, :1]
         at_times = prediction.discounts[:, : len(times)] / first
@@ -276,23 +276,15 @@ def _cash_flows(
     return now, np.einsum("mp,npk->nmk", is_paid, payments * discounts(dates)[..., None])
 
 
-def _dividends(
-    prediction: Prediction | Valuation,
-    times: Array,
-    traded: list[int],
-    discounts: Callable[[Array], Array],
-) -> Array:
-    """Return what a share of each asset is paid after each time, up to the next, discounted."""
-    carry, paid = (
-        Carry(*record_of(prediction)),
-        np.zeros((len(prediction.y), len(times) - 1, len(traded))),
-    )
+def _add_dividends(
+    moves: Array, carry: Carry, times: Array, traded: list[int], discounts: Callable[[Array], Array]
+) -> None:
+    """Add to each period's discounted `moves` (n, m − 1, n_assets) what a share is paid in it."""
     for (node, stock), amounts in carry.dividends.items():
         period = np.searchsorted(times, carry.times[node] * (1 - 1e-7)) - 1
         if 0 <= period < len(times) - 1:
             worth = amounts[:, None] * discounts(carry.times[[node]])
-            paid[:, period] += worth * np.equal(traded, stock)
-    return paid
+            moves[:, period] += worth * np.equal(traded, stock)
 
 
 def _owed(

@@ -17,7 +17,7 @@ from sigbsde.command._files import write_file
 from sigbsde.features._segmentation import Segmentation
 from sigbsde.features._transformer import SignatureTransformer, segmentation_of
 from sigbsde.market._prices import read_prices
-from sigbsde.market._year_fractions import year_fractions
+from sigbsde.market._year_fractions import is_iso_date, year_fractions
 from sigbsde.paths._paths import Paths
 from sigbsde.plotting import ValuationDisplay
 
@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> None:
     for output in filter(None, (args.csv, args.plot)):
         if output.exists() and any(map(output.samefile, (args.saved, args.file))):
             raise ValueError(f"{output} is an input, and would be overwritten.")
-    if args.start and not re.match(r"\d{4}-?\d\d-?\d\d($|[T ])", args.start):
+    if args.start and not is_iso_date(args.start):
         raise ValueError(f"--start must be written YYYY-MM-DD, got {args.start!r}.")
     figure = new_figure(args.plot) if args.plot else None
     pipe, fitted = _load(args.saved)

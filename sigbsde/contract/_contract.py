@@ -107,7 +107,9 @@ class Contract:
         events, problem = tuple(captured(event, constants) for event in self.events), self.problem
         if problem is not None and self.terminal is not None:
             problem = problem.copied(terminal=self.terminal.function)
-        return replace(self, events=events, problem=problem, market=self.market.captured(constants))
+        return replace(
+            self, events=events, problem=problem, market=captured(self.market, constants)
+        )
 
     def saved(self) -> dict[str, Any]:
         """Return it as plain values, without the problem, which the solver saves."""
@@ -119,7 +121,7 @@ class Contract:
             "payoff_jumps": self.payoff_jumps,
             "coupling": self.coupling and _packed(self.coupling),
             "fixings": self.fixings,
-            "market": self.market.saved(),
+            "market": _packed(fields_of(self.market)),
         }
 
     @classmethod
@@ -133,7 +135,7 @@ class Contract:
             terminal = None
         events = tuple(getattr(package, kind)(**_unpacked(v)) for kind, v in saved["events"])
         coupling = saved["coupling"] and _unpacked(saved["coupling"])
-        market = Market.loaded(saved.get("market", {}))
+        market = Market(**_unpacked(saved.get("market", {})))
         return replace(
             cls(**saved), terminal=terminal, events=events, coupling=coupling, market=market
         )
@@ -145,8 +147,8 @@ def segments_for(jumps: Array, horizon: float) -> int:
     return _SEGMENTS_A_JUMP * (n_apart + 1) + len(jumps) - n_apart if len(jumps) else 0
 
 
-def captured(event: Any, constants: Constants) -> Any:
-    return replace(event, **{n: constants.capture(v, n) for n, v in fields_of(event).items()})
+def captured(record: Any, constants: Constants) -> Any:
+    return replace(record, **{n: constants.capture(v, n) for n, v in fields_of(record).items()})
 
 
 def with_the_instants_beside(events: Sequence[Event]) -> tuple[Event, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 from sigbsde._records import Rows
 from sigbsde._types import Array
 from sigbsde.contract._event import Event, History, NodeEvent
-from sigbsde.contract._regimes import in_next_regime, n_regimes_of, repeated
+from sigbsde.contract._regimes import in_next_regime, n_regimes_of, onward, repeated
 from sigbsde.contract._schedule import SAME_DATE, with_exact
 
 
@@ -118,7 +118,7 @@ class Payments(Rows):
         ends = by_choice = uses = by_issuer = paid != 0
         for j, event in reversed(list(enumerate(self.events))):
             amount, is_due = self.amounts[:, :, j], self.is_due[:, :, j]
-            value = paid + self.onward(after, uses) * ~ends
+            value = paid + onward(after, uses, self.n_regimes) * ~ends
             has_more = event.rights > 1 and self.n_regimes > 1
             if has_more:
                 own, (acts, goes_on) = 0, self._uses_one(event, amount, value, floor)
@@ -130,7 +130,8 @@ class Payments(Rows):
             if has_more:  # The later events of this date then happen in the next regime.
                 stops, uses = acts & ~goes_on, acts & goes_on
                 paid, ends, by_choice, by_issuer = (
-                    self.onward(values, uses) for values in (paid, ends, by_choice, by_issuer)
+                    onward(values, uses, self.n_regimes)
+                    for values in (paid, ends, by_choice, by_issuer)
                 )
             paid, ends, uses = own * is_due + paid * ~stops, ends | stops, uses & ~stops
             by_choice = (stops & event.is_decision) | (by_choice & ~stops)
@@ -146,16 +147,10 @@ class Payments(Rows):
         is_used = event.rule(amount, worth, floor)[1] | (event.rule(amount, worth, 0)[1] & goes_on)
         return is_used, goes_on
 
-    def onward(self, values: Any, uses: Any) -> Any:
-        """Return `values` in the regime that each row goes on in, given where it `uses` a right."""
-        if self.n_regimes == 1:
-            return values
-        return in_next_regime(values, self.n_regimes) * uses + values * ~uses
-
     def value(self, after: Any) -> Any:
         """Return the contract's value just before each time."""
         settled = self.settle(after)
-        return settled.paid + self.onward(after, settled.uses) * ~settled.ends
+        return settled.paid + onward(after, settled.uses, self.n_regimes) * ~settled.ends
 
     def scaled(self, factors: Any) -> Self:
         """Return them with each amount times the factor of its path and time, (n, m, 1)."""

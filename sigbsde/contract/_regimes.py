@@ -37,6 +37,13 @@ def in_next_regime(values: Any, n_regimes: int) -> Any:
     return values[np.where(rows + n_paths < len(values), rows + n_paths, rows)]
 
 
+def onward(values: Any, uses: Any, n_regimes: int) -> Any:
+    """Return `values` in the regime that each row goes on in, given where it `uses` a right."""
+    if n_regimes == 1:
+        return values
+    return in_next_regime(values, n_regimes) * uses + values * ~uses
+
+
 def in_regime(values: Array, regimes: Array) -> Array:
     """From `values` (n_regimes, n, m, k, ...), pick the `regimes` (n, m, k)."""
     index = regimes.reshape(1, *regimes.shape, *[1] * (values.ndim - 4))

@@ -14,7 +14,6 @@ from sigbsde._types import Array
 from sigbsde.contract._event import Event, History
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._payments import Payments
-from sigbsde.contract._schedule import SAME_DATE
 from sigbsde.paths._ranges import Parameters
 
 # Pasts are also tried with their moves this many times larger, to meet levels that few reach.
@@ -67,9 +66,8 @@ def offers_of(payments: Payments, remembering: tuple[int, ...], grid: Grid) -> A
     positions = worth_reading(payments.events, remembering)
     offers = np.full((*payments.amounts.shape[:2], len(positions), 2), np.nan)
     for column, j in enumerate(positions):
-        event, times = payments.events[j], grid.node_times
-        is_near = np.abs(times[:, None] - event.dates) <= SAME_DATE * abs(times[-1])
-        nodes = np.flatnonzero(is_near.any(axis=1) | event.is_continuous)
+        event = payments.events[j]
+        nodes = grid.nodes_at(grid.node_times if event.is_continuous else event.dates)
         for part, values in enumerate((payments.amounts, payments.is_due)):
             offers[:, nodes, column, part] = values[:, :, j].mean(axis=2)[:, nodes]
     return offers.reshape(*offers.shape[:2], 2 * len(positions))

@@ -30,7 +30,7 @@ def row_times(frame: pd.DataFrame, day_count: str, start: Any, calendar: str | N
     Under "bus/252" a row on a closed day must repeat the row before it, and gets that row's time.
     """
     index = frame.index
-    origin = index[0] if start is None else as_stamp(start)
+    origin = index[0] if start is None else _as_stamp(start)
     bare_date = start is not None and origin.tz is None and origin == origin.normalize()
     if origin.tz is not None and index.tz is None:
         raise ValueError(f"start = {start} has a time zone, and the data's index has none.")
@@ -109,7 +109,7 @@ def period_ends(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
     return (periods + 1).to_timestamp()
 
 
-def as_stamp(start: Any) -> pd.Timestamp:
+def _as_stamp(start: Any) -> pd.Timestamp:
     if isinstance(start, pd.Period):
         return period_ends(pd.PeriodIndex([start]))[0]
     if isinstance(start, Real):

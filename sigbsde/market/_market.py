@@ -8,8 +8,7 @@ import numpy as np
 from sigbsde._checks import as_real, check_finite
 from sigbsde._persistence import HoldsCallables
 from sigbsde._types import Array
-from sigbsde.callables._captured import Captured
-from sigbsde.callables._keywords import Constants, call_with
+from sigbsde.callables._keywords import call_with
 from sigbsde.market._curve import Curve, forward_rate, integrated_rate
 from sigbsde.market._dividends import Dividends
 
@@ -75,20 +74,6 @@ class Market(HoldsCallables):
             )
         check_finite("The result of discount", rates := np.broadcast_to(rates.ravel(), t.shape))
         return rates.reshape(states.shape[:2])
-
-    def captured(self, constants: Constants) -> Self:
-        return replace(self, discount=constants.capture(self.discount, "discount"))
-
-    def saved(self) -> dict[str, Any]:
-        """Return its fields. Curves and dividends pickle under their public names."""
-        is_callable = isinstance(self.discount, Captured)
-        return vars(self) | {"discount": self.discount.packed() if is_callable else self.discount}
-
-    @classmethod
-    def loaded(cls, saved: dict[str, Any]) -> Self:
-        if isinstance(packed := saved.get("discount"), dict):
-            saved = saved | {"discount": Captured.unpacked(packed, "discount")}
-        return cls(**saved)
 
 
 NO_MARKET = Market()

@@ -14,8 +14,8 @@ _MOST_DAYS = 100 * 365
 # Days are left out where the others give the log of their discount factor to within this. Less
 # keeps more of a smooth curve's days, in a larger file.
 _TOLERANCE = 1e-10
-# The table of local volatilities: its most periods, its prices, and how many standard deviations
-# those reach. More of each follows the surface more closely, and takes longer to read.
+# The table of local volatilities has so many single days, and at most as many longer periods. Then
+# its prices, and how many standard deviations those reach. More of each is closer, and slower.
 _N_PERIODS, _N_PRICES, _REACH = 400, 301, 6.0
 
 

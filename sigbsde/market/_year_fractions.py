@@ -55,6 +55,11 @@ def year_fractions(
     return row_times(frame, day_count, _as_date("start", start), calendar)[positions]
 
 
+def is_iso_date(text: str) -> bool:
+    """Return whether it begins YYYY-MM-DD. Other spellings may have the day and month swapped."""
+    return re.match(r"\d{4}-?\d\d-?\d\d($|[T ])", text) is not None
+
+
 def _as_date(name: str, value: Any) -> Any:
     if isinstance(value, Number):
         raise ValueError(
@@ -62,8 +67,7 @@ def _as_date(name: str, value: Any) -> Any:
             "cannot be mixed: give every one as a date."
         )
     given = value.ISO() if hasattr(value, "ISO") else value
-    # Other spellings could be read with the day and the month swapped.
-    is_iso = isinstance(given, str) and re.match(r"\d{4}-?\d\d-?\d\d($|[T ])", given)
+    is_iso = isinstance(given, str) and is_iso_date(given)
     if not pd.isna([given]).all():
         if isinstance(given, pd.Period):
             return given

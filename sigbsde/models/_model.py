@@ -125,7 +125,12 @@ class Model(Facade[Dynamics], ABC):
         parameters: Parameters,
     ) -> Chunk:
         model: Model = self._at(parameters)
-        return model._run(times, starts, steps, brownian, draws)
+        chunk = model._run(times, starts, steps, brownian, draws)
+        self._with_carry(times, chunk.states)
+        return chunk
+
+    def _with_carry(self, times: Array, states: Array) -> None:
+        """Apply any curve's growth and any dividends to `states`, in place. See `Stocks`."""
 
     def _run(
         self, times: Array, starts: Array, steps: Array, brownian: Array, draws: Draws

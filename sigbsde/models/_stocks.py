@@ -11,8 +11,6 @@ from sigbsde.market._dividends import Dividends, after_drop, as_dividends, drops
 from sigbsde.market._market import Market
 from sigbsde.models._model import Model, Ranged
 from sigbsde.models._uniform import split_ranges
-from sigbsde.paths._dynamics import Chunk, Draws
-from sigbsde.paths._ranges import Parameters
 
 Rate = Ranged | Curve | list[Curve | float]
 
@@ -58,19 +56,6 @@ class Stocks(Model):
 
     def _drops(self, times: Array) -> list[dict[int, tuple[float, float]]]:
         return [drops(each, times, SAME_DATE * times[-1]) for each in self._dividends]
-
-    def _integrate_at(
-        self,
-        times: Array,
-        starts: Array,
-        steps: Array,
-        brownian: Array,
-        draws: Draws,
-        parameters: Parameters,
-    ) -> Chunk:
-        chunk = super()._integrate_at(times, starts, steps, brownian, draws, parameters)
-        self._with_carry(times, chunk.states)
-        return chunk
 
     def _with_carry(self, times: Array, states: Array) -> None:
         """Multiply the curves' growth and the dividends' drops into `states`, in place."""

@@ -11,6 +11,7 @@ from sigbsde._types import Array
 from sigbsde.callables._keywords import call_with, named_by
 from sigbsde.callables._precision import call_in_precision, checked_rows
 from sigbsde.contract._payments import Payments, Settlement
+from sigbsde.contract._regimes import onward
 from sigbsde.paths._ranges import from_columns
 from sigbsde.solver._state import BSDE
 from sigbsde.solver._tensors import add_constants
@@ -24,8 +25,7 @@ class Equation(nn.Module):
     """Evaluates f and the events on blocks (n_paths, n_times, k, ...) of (Y − level) / scale.
 
     Y is discounted to time 0, if x has the `market`'s columns. By default the units are the user's
-    own. `floor` is what the contract is known to be worth at
-    the least.
+    own. `floor` is what the contract is known to be worth at the least.
     """
 
     level: Tensor
@@ -154,7 +154,7 @@ class Equation(nn.Module):
             return after, Settlement(0, never, never, never, never, {})
         floor = self.floor + FLOOR_MARGIN * self.scale if fixed is None else -torch.inf
         settled = payments.settle(torch.addcmul(self.level, after, self.scale), floor, fixed)
-        kept = payments.onward(after, settled.uses) * ~settled.ends
+        kept = onward(after, settled.uses, payments.n_regimes) * ~settled.ends
         return (settled.paid - self.level * settled.ends) / self.scale + kept, settled
 
     def _call(self, t: Tensor, x: Tensor, *unknowns: Tensor, **more: Tensor) -> Tensor:

@@ -210,9 +210,9 @@ def _at_interior_points(
     arrays = {name: table[slots] for name, table in interior.tables.items()}
     arrays |= {"segments": segments, "t": times, "left": left[..., None], "memory": memories}
     arrays["target"] = later
-    for (node, stock), paid in carry_of(features.take(rows)).dividends.items():
+    for (node, stock), paid in carry_of(features).dividends.items():
         # A point at a segment's end stands for the instant before the price drops there.
-        arrays["x"][..., stock] += paid[:, None] * ((segments + 1 == node) & (left == 0))
+        arrays["x"][..., stock] += paid[rows, None] * ((segments + 1 == node) & (left == 0))
     arrays["last"] = rates * (left[..., None] * arrays["lived"].clip(0) / 2)[:, :, None]
     return {name: array.reshape(segments.size, *array.shape[2:]) for name, array in arrays.items()}
 

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._payments import Settlement
-from sigbsde.contract._regimes import in_next_regime, repeated
+from sigbsde.contract._regimes import onward, repeated
 from sigbsde.solver._batches import Batch
 from sigbsde.solver._state import BSDE
 from sigbsde.solver._tensors import add_constants
@@ -90,9 +90,7 @@ class Route:
 
     def back(self, node: int | slice, later: Tensor) -> Tensor:
         """Carry what depends on the future from just after a `node` to just before it."""
-        if self.n_regimes > 1:
-            later = torch.where(self.uses[:, node], in_next_regime(later, self.n_regimes), later)
-        return later * ~self.stops[:, node]
+        return onward(later, self.uses[:, node], self.n_regimes) * ~self.stops[:, node]
 
     @cached_property
     def alive(self) -> Tensor:
