@@ -149,7 +149,10 @@ def nested_phoenix(past, dates, now, n_inner, rng):
 def phoenix_errors(pipe, days, n_paths=300, n_inner=20_000):
     """Return the root mean square error on each of the `days`, over the notes that still live."""
     problem, rng, errors = problems.phoenix_note(), np.random.default_rng(0), []
-    X, dates = problem.forward.simulate(n_paths, 731, 7, horizon=731 / 365), problem.events[0].times
+    X, dates = (
+        problem.forward.simulate(n_paths, 731, 1_001, horizon=731 / 365),
+        problem.events[0].times,
+    )
     states, fixing_days = X.states, np.round(dates * 365).astype(int)
     found = value_at(pipe, Paths(states, times=X.times), days / 365)
     for i, day in enumerate(days):
@@ -181,7 +184,7 @@ def swap_errors(handle, fixed_rate, n_paths, **params):
     """Return the relative errors of the discounted exposure, just after each payment."""
     swap = payer_swap(Curve.from_quantlib(handle), fixed_rate)
     pipe = solved(swap, 0, atol=0.005, **params)
-    X = swap.simulate(n_paths, 48, 7, verbose=False)[0]
+    X = swap.simulate(n_paths, 48, 1_001, verbose=False)[0]
     profile = risk.exposure(pipe, X, SWAP_DAYS[1:-1] / 365 + 1e-4)
     firsts = range(1, len(SWAP_DAYS) - 1)
     truth = [markets.payer_swaption(handle, SWAP_DAYS, fixed_rate, i, 0.03, 0.01) for i in firsts]
