@@ -29,6 +29,8 @@ from .paths._functionals import (
 )
 from .paths._jumps import Jumps
 from .paths._paths import Paths
+from .pricing._price import price
+from .pricing._quote import Quote
 from .solver._prediction import Prediction
 from .solver._regressor import BSDESolverRegressor
 from .solving._simulate import simulate
@@ -55,6 +57,7 @@ __all__ = [
     "Merton",
     "Paths",
     "Prediction",
+    "Quote",
     "RoughBergomi",
     "Segments",
     "SignatureTransformer",
@@ -64,6 +67,7 @@ __all__ = [
     "metrics",
     "pipeline_for",
     "plotting",
+    "price",
     "problems",
     "read_prices",
     "risk",

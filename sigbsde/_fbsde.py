@@ -173,14 +173,23 @@ def _as_events(events: Any) -> tuple[Event, ...]:
 
 def contract_of(problem: FBSDE) -> Contract:
     """Return all that the problem pays, in whichever spelling it was stated."""
-    dynamics, obstacle = record_of(problem.forward), _obstacle_of(problem)
-    constants, horizon = dynamics.constants, problem.horizon
-    events = [*problem.events, *filter(None, [problem.knock_out])]
-    terminal = constants.capture(problem.terminal, "terminal")
+    terminal = record_of(problem.forward).constants.capture(problem.terminal, "terminal")
     try:
         pack_if_light(terminal.function)
     except ValueError:
         terminal = None
+    return replace(terms_of(problem), terminal=terminal, problem=KeptProblem(problem))
+
+
+def events_of(problem: FBSDE) -> list[Event]:
+    """Return the events in their order, in whichever spelling they were stated."""
+    return [*problem.events, *filter(None, [problem.knock_out, _obstacle_of(problem)])]
+
+
+def terms_of(problem: FBSDE) -> Contract:
+    """Return the contract without its copies of g and of the problem, which take time to make."""
+    dynamics, obstacle, horizon = record_of(problem.forward), _obstacle_of(problem), problem.horizon
+    events = [*problem.events, *filter(None, [problem.knock_out])]
     rights = [e for e in (*events, obstacle) if e and e.is_decision and e.is_continuous]
     jumps = [_jumps_of(problem, right) for right in rights]
     # At another event's date it is the continuation value that jumps, to the same effect.
@@ -194,12 +203,11 @@ def contract_of(problem: FBSDE) -> Contract:
     if rights:
         jumps += [eves, market.ex_dates]
     return Contract(
-        terminal,
+        None,
         with_the_instants_beside(events),
         obstacle.dates if obstacle else None,
         problem.driver is not None,
         np.concatenate([(), *jumps]),
-        KeptProblem(problem),
         fixings=np.append(eves, () if problem.fixings is None else problem.fixings),
         market=replace(market, discount=_discount_of(problem)),
     )
@@ -265,11 +273,16 @@ def terminal_values(problem: FBSDE, paths: Paths, n_jobs: int | None, verbose: V
 
 def payoff_of(problem: FBSDE, times: Array, states: Array, parameters: Parameters) -> Array:
     constants = as_rows(record_of(problem.forward).constants.taken_by(problem.terminal), states)
-    values = as_real("terminal", call_with(problem.terminal, constants | parameters, times, states))
-    if values.ndim not in (1, 2) or len(values) != len(states):
+    values = call_with(problem.terminal, constants | parameters, times, states)
+    return checked_payoff(values, len(states))
+
+
+def checked_payoff(result: Any, n_paths: int) -> Array:
+    values = as_real("terminal", result)
+    if values.ndim not in (1, 2) or len(values) != n_paths:
         raise ValueError(
-            f"terminal returned shape {values.shape}, expected ({len(states)},) or "
-            f"({len(states)}, k). states is (n_paths, n_steps + 1, n_states), so the first "
-            "state's last value is states[:, -1, 0]."
+            f"terminal returned shape {values.shape}, expected ({n_paths},) or ({n_paths}, k). "
+            "states is (n_paths, n_steps + 1, n_states), so the first state's last value is "
+            "states[:, -1, 0]."
         )
     return values

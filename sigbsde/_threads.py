@@ -32,7 +32,7 @@ def for_each_chunk(
     work: Callable[[Array], None], chunks: Sequence[Array], n_jobs: int | None, bar: tqdm
 ) -> None:
     """Call `work` on each chunk of rows, in threads. An error cancels the chunks not yet begun."""
-    _keep_scratch_memory()
+    keep_scratch_memory()
     pool = ThreadPoolExecutor(thread_count(n_jobs))
     try:
         context = contextvars.copy_context()  # It holds NumPy's errstate.
@@ -46,7 +46,7 @@ def for_each_chunk(
 
 
 @functools.cache
-def _keep_scratch_memory() -> None:
+def keep_scratch_memory() -> None:
     """Allocate and free one large block, so that glibc reuses smaller blocks between chunks.
 
     glibc returns a freed block to the system unless it has freed a larger one before, and getting

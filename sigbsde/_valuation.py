@@ -4,13 +4,11 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sigbsde._checks import as_real, check_finite
 from sigbsde._pipelines import solver_input, solver_of, steps_of
 from sigbsde._public import Facade, public, record_of
 from sigbsde._types import Array
@@ -18,6 +16,7 @@ from sigbsde._warnings import warn_of
 from sigbsde.features._features import Features
 from sigbsde.features._segments import segments_of
 from sigbsde.features._transformer import SignatureTransformer, as_paths, origin_of
+from sigbsde.paths._observed_times import as_observed_times
 from sigbsde.paths._paths import Paths, paths_from
 from sigbsde.paths._ranges import as_parameters
 from sigbsde.solver._carry import carry_of, stale_dividends
@@ -235,9 +234,8 @@ def valuation_of(
     if origin is not None:  # Delta and gamma come later, when the user's arrays may have changed.
         features = replace(features, origin=origin.frozen(origin.parameters))
     if rights_used is not None:
-        rights_used = (
-            _as_times("rights_used", rights_used, features) if np.size(rights_used) else np.empty(0)
-        )
+        paths = origin and origin.paths
+        rights_used = as_observed_times("rights_used", rights_used, paths, may_be_empty=True)
     evaluation = Evaluation(Course(solver.net_.module_, fitted, features, rights_used), chosen)
     doubts += [evaluation.doubt] * bool(evaluation.is_between.any())
     return Valuation(evaluation, dates, origin.segmentation.names if origin else None), doubts
@@ -254,30 +252,6 @@ def _with_parameters(estimator: Any, X: Any, parameters: Mapping[str, Any]) -> P
     return paths_from(replace(selection, given=given), paths.functionals, paths.names)
 
 
-def _as_times(name: str, times: Any, features: Features) -> Array:
-    """Return times in the model's unit. A path from dated prices also takes its own dates."""
-    selection = features.origin.selection if features.origin else None
-    if (
-        selection
-        and (dates := selection.dates) is not None
-        and np.asarray(times).dtype.kind not in "fiu"
-    ):
-        if isinstance(times, list | tuple) and any(isinstance(each, Real) for each in times):
-            raise ValueError(f"{name} mixes dates and year fractions. Give all in one way.")
-        days = pd.DatetimeIndex(pd.to_datetime(np.atleast_1d(times)))
-        known = dates.tz_localize(None) if days.tz is None else dates
-        if (days == days.normalize()).all() and known.normalize().is_unique:
-            known = known.normalize()
-        if ((rows := known.get_indexer(days)) < 0).any():
-            raise ValueError(f"The path has no price for {days[rows.argmin()]}.")
-        times = selection.source.times[rows]
-    chosen = np.atleast_1d(as_real(name, times)).astype(np.float64)
-    if chosen.ndim != 1 or not chosen.size:
-        raise ValueError(f"{name} must be a time or a list of times, got shape {chosen.shape}.")
-    check_finite(name, chosen)
-    return chosen
-
-
 def _choose_times(features: Features, times: Any) -> tuple[Array, Any, str | None]:
     """Return the times to value at, their dates, and a doubt if the paths outlast the contract."""
     grid, origin, expired = features.grid, features.origin, None
@@ -291,7 +265,7 @@ def _choose_times(features: Features, times: Any) -> tuple[Array, Any, str | Non
                 "There are no values after it."
             )
         times = observed[(observed >= start - grid.slack) & (observed <= horizon + grid.slack)]
-    chosen = _as_times("times", times, features)
+    chosen = as_observed_times("times", times, origin and origin.paths)
     if chosen.max() > horizon + grid.slack:
         raise ValueError(
             f"The contract has expired by t = {chosen.max():g}: its maturity is {horizon:g}."

@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from support import BRIEF, solve, undertrained
 
 from sigbsde import FBSDE, BrownianMotion, plotting, problems
-from sigbsde.solver.estimation._running_moments import RunningMoments
+from sigbsde.estimation._running_moments import RunningMoments
 from sigbsde.solving._steps import StepBias
 
 pytestmark = pytest.mark.usefixtures("nodes_only")

@@ -72,5 +72,10 @@ class Constants:
             return function
         return Captured(function, name, self.taken_by(function, n_fixed))
 
+    def bind(self, function: Any, name: str) -> Any:
+        """As `capture`, but without the time of a copy where it takes no constant."""
+        takes_any = callable(function) and self.taken_by(function)
+        return self.capture(function, name) if takes_any else function
+
 
 NO_CONSTANTS = Constants()

@@ -1,7 +1,7 @@
 """Payments on fixed dates."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -49,6 +49,10 @@ class CashFlow(NodeEvent):
     @property
     def may_go_on(self) -> bool:
         return True
+
+    def on(self, is_kept: Array) -> Self:
+        amount = self.amount[is_kept] if isinstance(self.amount, np.ndarray) else self.amount
+        return replace(self, times=self.times[is_kept], amount=amount)
 
     def amount_on(self, history: History) -> Array:
         if isinstance(self.amount, np.ndarray):

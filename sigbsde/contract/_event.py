@@ -5,7 +5,8 @@ Training, Y0 and its bounds, values on any day, back-tests and exposures know it
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -95,6 +96,10 @@ class Event(HoldsCallables, ABC):
     @property
     def is_continuous(self) -> bool:
         return isinstance(self.times, str) and self.times == "continuous"
+
+    def on(self, is_kept: Array) -> Self:
+        """Return it on some of its `dates` alone."""
+        return replace(self, times=self.dates[is_kept])  # type: ignore[type-var]
 
     @abstractmethod
     def rule(self, amount: Any, after: Any, floor: Any) -> tuple[Any, Any]:

@@ -1,8 +1,8 @@
 """A condition that ends a contract, and what is paid then."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -52,6 +52,9 @@ class KnockOut(Event):
     @property
     def times(self) -> Any:
         return self.monitoring
+
+    def on(self, is_kept: Array) -> Self:
+        return replace(self, monitoring=self.dates[is_kept])
 
     def rule(self, amount: Any, after: Any, floor: Any) -> tuple[Any, Any]:
         """It is due only where the barrier is first reached, and `amount` is the rebate there."""

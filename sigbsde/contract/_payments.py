@@ -96,8 +96,9 @@ class Payments(Rows):
                 history = history._replace(times=exact, slack=slack)
                 found[i, j] = event.amount_on(history), event.is_open_on(history)
         width = common_width(part.shape[1] for pair in found.values() for part in pair)
-        amounts = np.zeros((n_paths, len(times), len(events), width))
-        is_due = np.zeros(amounts.shape, bool)
+        # With the paths side by side in memory, NumPy is not slowed by the short axes.
+        amounts = np.zeros((n_paths, len(times), len(events), width), order="F")
+        is_due = np.zeros_like(amounts, bool)
         for (i, j), pair in found.items():
             amounts[:, i, j], is_due[:, i, j] = pair
         return cls(tuple(events), amounts, is_due)
@@ -153,8 +154,8 @@ class Payments(Rows):
         return settled.paid + onward(after, settled.uses, self.n_regimes) * ~settled.ends
 
     def scaled(self, factors: Any) -> Self:
-        """Return them with each amount times the factor of its path and time, (n, m, 1)."""
-        return replace(self, amounts=self.amounts * factors[..., None])
+        """Return them with each amount times the factor of its path and time, (n, m, 1 or k)."""
+        return replace(self, amounts=self.amounts * factors[:, :, None])
 
     def at(self, times: Any) -> Self:
         """Select some of the times, by a slice or a list of positions."""
@@ -192,12 +193,14 @@ class Payments(Rows):
         """Put in the knock-outs that come at these times, and drop all that is due after one."""
         if exits is None:
             return self
-        since = (times[:, None] - exits.times[:, None])[:, :, None]  # (n, m, 1, columns)
+        # The arrays are transposed to (columns, n_events, m, n), which keeps NumPy's loops long.
+        since = times[:, None] - exits.times.T[:, None, None]
         positions = [j for j, event in enumerate(self.events) if not isinstance(event, NodeEvent)]
-        is_its_own = np.take(positions, exits.event)[:, None] == np.c_[: len(self.events)]
-        is_exit = (np.abs(since) <= slack) & is_its_own[:, None]  # (n, m, n_events, columns)
-        amounts = np.where(is_exit, exits.paid[:, None, None], self.amounts)
-        return type(self)(self.events, amounts, (self.is_due & (since <= slack)) | is_exit)
+        is_its_own = np.take(positions, exits.event.T)[:, None] == np.c_[: len(self.events)]
+        is_exit = (np.abs(since) <= slack) & is_its_own[:, :, None]
+        amounts = np.where(is_exit, exits.paid.T[:, None, None], self.amounts.T)
+        is_due = (self.is_due.T & (since <= slack)) | is_exit
+        return type(self)(self.events, amounts.T, is_due.T)
 
 
 def common_width(widths: Any) -> int:

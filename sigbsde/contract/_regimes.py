@@ -12,6 +12,7 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.contract._event import Event
+from sigbsde.contract._schedule import holds
 
 
 def n_regimes_of(events: Sequence[Event]) -> int:
@@ -60,3 +61,24 @@ def regimes_along(uses: Array) -> Array:
         now = regimes[:, i, None]
         regimes[:, i + 1] = (now + in_regime(uses[:, :, i, None], now))[:, 0]
     return regimes[:, 1:]
+
+
+def check_rights_used(event: Event | None, used: Array, end: float) -> None:
+    """Refuse times at which the `event` of several rights cannot have been used by the `end`."""
+    if event is None:
+        raise ValueError("rights_used is for a contract with an Exercise of several rights.")
+    if (wrong := used[~holds(event.dates, used)]).size:
+        raise ValueError(
+            f"rights_used has {wrong[0]:g}, and the dates of exercise are at the times "
+            f"{np.array2string(event.dates, precision=4, threshold=8)}. It lists when rights "
+            "were used, and not their number."
+        )
+    if (used > end).any():
+        raise ValueError(f"rights_used has {used.max():g}, which is after the paths' end.")
+    if len(np.unique(np.abs(used[:, None] - event.dates).argmin(axis=1))) < len(used):
+        raise ValueError("rights_used has a date twice, but only one right is used on a date.")
+    if len(used) >= event.rights:
+        raise ValueError(
+            f"rights_used lists {len(used)} times, so all {event.rights} rights are gone and "
+            "the contract has ended. For the values up to then, leave out the last."
+        )

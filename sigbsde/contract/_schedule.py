@@ -21,13 +21,7 @@ _GRADING = 0.05
 
 def within(dates: Array, start: float, end: float) -> Array:
     """Return `start`, the distinct dates between in order, and `end`. Refuse dates outside."""
-    slack = SAME_DATE * max(abs(start), abs(end))
-    if (outside := dates[(dates < start - slack) | (dates > end + slack)]).size:
-        raise ValueError(
-            f"The contract's dates {_some(outside)} lie outside [{start:g}, {end:g}]. Dates are "
-            "times from the start, in the model's unit: set horizon to the last of them, or "
-            "leave out those that are past."
-        )
+    slack = _check_within(dates, start, end)
     ends = [start]
     for date in np.sort(dates).tolist():
         if ends[-1] + slack < date < end - slack:
@@ -35,20 +29,42 @@ def within(dates: Array, start: float, end: float) -> Array:
     return np.array([*ends, end])
 
 
-def time_grid(horizon: float, n_steps: int, dates: Array) -> Array:
-    """Return a grid on [0, horizon] that holds the dates, with at least `n_steps` steps.
+def _check_within(dates: Array, start: float, end: float) -> float:
+    """Refuse dates outside, and return the slack within which two dates are one."""
+    slack = SAME_DATE * max(abs(start), abs(end))
+    if (outside := dates[(dates < start - slack) | (dates > end + slack)]).size:
+        raise ValueError(
+            f"The contract's dates {_some(outside)} lie outside [{start:g}, {end:g}]. Dates are "
+            "times from the start, in the model's unit: set horizon to the last of them, or "
+            "leave out those that are past."
+        )
+    return slack
+
+
+def time_grid(horizon: float, n_steps: int, dates: Array, start: float = 0.0) -> Array:
+    """Return a grid on [start, horizon] that holds the dates, with at least `n_steps` steps.
 
     It is the even grid if that holds them. Asking for as many steps as a grid has gives that grid.
     """
-    ends, even = within(dates, 0.0, horizon), np.linspace(0.0, horizon, n_steps + 1)
+    ends, even = within(dates, start, horizon), np.linspace(start, horizon, n_steps + 1)
     if holds(even, dates).all():
         return even
     counts = _apportion(np.diff(ends), n_steps)
     gaps = [
-        np.linspace(start, end, count + 1)[1:]
-        for start, end, count in zip(ends[:-1], ends[1:], counts, strict=True)
+        np.linspace(first, last, count + 1)[1:]
+        for first, last, count in zip(ends[:-1], ends[1:], counts, strict=True)
     ]
     return np.concatenate([ends[:1], *gaps])
+
+
+def halved(times: Array) -> Array:
+    """Return the grid with a point in the middle of each step that is longer than some instants."""
+    is_long = np.diff(times) > 8 * INSTANT * times[-1]
+    return np.sort(np.append(times, (times[1:] + times[:-1])[is_long] / 2))
+
+
+def later_than(time: float, dates: Array, horizon: float) -> Array:
+    return dates[dates > time + SAME_DATE * horizon]
 
 
 def choose_nodes(times: Array, n_segments: int, dates: Array, is_graded: bool = False) -> Array:
@@ -80,7 +96,7 @@ def choose_nodes(times: Array, n_segments: int, dates: Array, is_graded: bool = 
 
 def points_of(times: Array, dates: Array) -> Array:
     """Return each date's index on the grid. Refuse dates that are not on it."""
-    within(dates, times[0], times[-1])
+    _check_within(dates, times[0], times[-1])
     if (missed := dates[~holds(times, dates)]).size:
         raise ValueError(
             f"The contract's dates {_some(missed)} are not on the grid of these paths, which has "

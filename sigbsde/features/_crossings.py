@@ -46,9 +46,8 @@ class Crossings:
         if not is_near.any():
             return stays
         ends = np.nonzero(np.pad(is_near, [(0, 0), (1, 0)]) | np.pad(is_near, [(0, 0), (0, 1)]))
-        volatility = np.linalg.norm(self._slopes(self.times[ends[1]], self.x[ends])[0], axis=1)
         scaled = np.empty(distances.shape)
-        scaled[ends] = distances[ends] / np.maximum(volatility, 1e-100)
+        scaled[ends] = self._scaled(self.times[ends[1]], self.x[ends], distances[ends])
         path, step = np.nonzero(is_near)
         exponents = -2 * scaled[path, step] * scaled[path, step + 1] / dt[step]
         stays[path, step + 1] = -np.expm1(exponents)
@@ -68,20 +67,23 @@ class Crossings:
             x[is_inside] = self._projected(t[is_inside], x[is_inside], before[is_inside])
         return t, x
 
+    def _scaled(self, t: Array, x: Array, distances: Array) -> Array:
+        """Return the distances over their volatility, which is taken halfway to the barrier."""
+        slopes = self._slopes(t, self._towards(t, x, distances / 2))[0]
+        return distances / np.maximum(np.linalg.norm(slopes, axis=1), 1e-100)
+
     def _projected(self, t: Array, x: Array, points: Array) -> Array:
-        """Move x onto the barrier by Newton's method, in the likeliest direction σσᵀ∇distance."""
+        """Move x onto the barrier by Newton's method."""
         for _ in range(_NEWTON_STEPS):
-            slopes, loadings = self._slopes(self.times[points], x)
-            way = (
-                loadings * slopes
-                if loadings.ndim == 2
-                else np.einsum("nsd,nd->ns", loadings, slopes)
-            )
-            length = self.barrier.distance(t, x)[:, self.column] / (
-                (slopes**2).sum(axis=1) + 1e-100
-            )
-            x[:, : way.shape[1]] -= way * length[:, None]
+            x = self._towards(self.times[points], x, self.barrier.distance(t, x)[:, self.column])
         return x
+
+    def _towards(self, t: Array, x: Array, lengths: Array) -> Array:
+        """Return x so much nearer to the barrier, in the likeliest direction σσᵀ∇distance."""
+        (slopes, loadings), moved = self._slopes(t, x), x.copy()
+        way = loadings * slopes if loadings.ndim == 2 else np.einsum("nsd,nd->ns", loadings, slopes)
+        moved[:, : way.shape[1]] -= way * (lengths / ((slopes**2).sum(axis=1) + 1e-100))[:, None]
+        return moved
 
     def _slopes(self, t: Array, x: Array) -> tuple[Array, Array]:
         """Return σᵀ∇distance, the distance's loading on each Brownian motion, and σ itself."""

@@ -58,12 +58,15 @@ class Dividends(Public):
 def drops(
     dividends: Dividends | None, times: Array, slack: float
 ) -> dict[int, tuple[float, float]]:
-    """Map the first of `times` at or after each dividend to the cash and fraction that go then."""
+    """Map the first of `times` at or after each dividend to the cash and fraction that go then.
+
+    Where `times` begin after 0, the dividends up to their start have been paid.
+    """
     found: dict[int, tuple[float, float]] = {}
     if dividends is not None:
-        points = np.searchsorted(times + slack, dividends.times).clip(min=1).tolist()
+        points = np.searchsorted(times + slack, dividends.times).clip(min=times[0] <= 0).tolist()
         for point, cash, fraction in zip(points, dividends.cash, dividends.fraction, strict=True):
-            if point < len(times):  # Two on one date follow one another.
+            if 0 < point < len(times):  # Two on one date follow one another.
                 paid, share = found.get(point, (0.0, 0.0))
                 found[point] = paid * (1 - fraction) + cash, 1 - (1 - share) * (1 - fraction)
     return found

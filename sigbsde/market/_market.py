@@ -30,11 +30,11 @@ class Market(HoldsCallables):
     def ex_dates(self) -> Array:
         return np.unique(np.concatenate([(), *(each.times for each in self.dividends if each)]))
 
-    def until(self, horizon: float) -> Self:
-        """Return it without the dividends after `horizon`."""
+    def until(self, horizon: float, start: float = 0.0) -> Self:
+        """Return it with the dividends after `start` and up to `horizon` alone."""
 
         def cut(each: Dividends | None) -> Dividends | None:
-            if each is None or not (kept := each.times <= horizon).any():
+            if each is None or not (kept := (each.times > start) & (each.times <= horizon)).any():
                 return None
             return Dividends(each.times[kept], each.cash[kept], each.fraction[kept])
 

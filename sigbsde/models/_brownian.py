@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sigbsde._checks import as_real
+from sigbsde._kernels import kernel
 from sigbsde._types import Array
 from sigbsde.market._dividends import Dividends
 from sigbsde.models._growth import grown
@@ -28,6 +29,8 @@ class BrownianMotion(Model):
     names : sequence of str, optional
         The states' names.
     """
+
+    _is_exact = True
 
     def __init__(
         self, x0: Start = 0.0, sigma: Ranged = 1.0, *, names: Sequence[str] | None = None
@@ -64,6 +67,8 @@ class GeometricBrownianMotion(Stocks):
         Those of every stock, or a list with those of each.
     """
 
+    _is_exact = True
+
     def __init__(
         self,
         x0: Start,
@@ -87,9 +92,23 @@ class GeometricBrownianMotion(Stocks):
 
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
         if self._factor is not None:
-            brownian = np.einsum("ntd,sd->nts", brownian, self._factor)
+            brownian = _correlated(brownian, self._factor)
         drifts = self._constant_rate - self.sigma**2 / 2
         return grown(starts, drifts, self.sigma, times - times[0], brownian)
+
+
+@kernel
+def _correlated(brownian: Array, factor: Array) -> Array:
+    """Return L W, for a lower triangular L. A threaded BLAS would slow the readers' threads."""
+    result = np.empty(brownian.shape)
+    rows, out = brownian.reshape(-1, len(factor)), result.reshape(-1, len(factor))
+    for row in range(len(rows)):
+        for i in range(len(factor)):
+            total = 0.0
+            for j in range(i + 1):
+                total += factor[i, j] * rows[row, j]
+            out[row, i] = total
+    return result
 
 
 def _cholesky(correlation: ArrayLike, n_states: int) -> Array:

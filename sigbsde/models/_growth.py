@@ -14,12 +14,14 @@ from sigbsde._types import Array
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 # Beyond this |x|, 2^n nears the end of float64's exponents, so `math.exp` takes over.
 _LARGEST = 700.0
+# Short paths are taken several at a time, up to this many values, so that the loop over them pays.
+_TILE = 512
 
 
 def grown(starts: Array, drifts: Array, sigmas: Array, times: Array, brownian: Array) -> Array:
     """Return starts · exp(drifts · times + sigmas · brownian), for `starts` (n, n_states)."""
     states = np.empty(brownian.shape)
-    drifts, sigmas = (np.broadcast_to(values, starts.shape) for values in (drifts, sigmas))
+    drifts, sigmas = (np.zeros((1, starts.shape[1])) + values for values in (drifts, sigmas))
     _fill(starts, drifts, sigmas, times, brownian, out=states)
     return states
 
@@ -29,14 +31,25 @@ def _fill(
     starts: Array, drifts: Array, sigmas: Array, times: Array, brownian: Array, out: Array
 ) -> None:
     n_points, n_states = out.shape[1:]
-    clock, factors = np.repeat(times, n_states), np.empty((3, n_points * n_states))
+    width = n_points * n_states
+    n_rows = max(1, _TILE // width)
+    clock, factors = np.empty(n_rows * width), np.empty((3, n_rows * width))
+    for i in range(len(clock)):
+        clock[i] = times[i % width // n_states]
     start, drift, sigma = factors[0], factors[1], factors[2]
-    for path in range(len(out)):
+    for first in range(0, len(out), n_rows):
+        last = min(first + n_rows, len(out))
         for row, given in enumerate((starts, drifts, sigmas)):
-            for j in range(n_states):
-                if path == 0 or given[path, j] != given[path - 1, j]:
-                    factors[row, j::n_states] = given[path, j]
-        w, values, n_extreme = brownian[path].ravel(), out[path].ravel(), 0
+            is_shared = len(given) == 1
+            for path in range(first, first if first and is_shared else last):
+                own = 0 if is_shared else path
+                for j in range(n_states):
+                    if not first or given[own, j] != given[own - n_rows, j]:
+                        for i in range(
+                            (path - first) * width + j, (path - first + 1) * width, n_states
+                        ):
+                            factors[row, i] = given[own, j]
+        w, values, n_extreme = brownian[first:last].ravel(), out[first:last].ravel(), 0
         for i in range(len(values)):
             x = drift[i] * clock[i] + sigma[i] * w[i]
             n_extreme += not abs(x) < _LARGEST

@@ -40,6 +40,7 @@ class HullWhite(Model):
     """
 
     n_brownian = 1
+    _is_exact = True
     _chunk_values = STEPWISE_VALUES
 
     def __init__(self, curve: Curve | float, mean_reversion: float, sigma: float) -> None:

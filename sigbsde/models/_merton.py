@@ -38,6 +38,7 @@ class Merton(Stocks):
     """
 
     jumps: Jumps
+    _is_exact = True
 
     def __init__(
         self,

@@ -39,6 +39,7 @@ class Model(Facade[Dynamics], ABC):
     jumps: Jumps | None = None
     _chunk_values = CACHE_VALUES
     _is_markov = _may_change = True
+    _is_exact = False
     # How many of the leading states are prices that can be traded; None for all.
     _n_traded: int | None = None
     # Whether the diffusion ignores the time.
@@ -101,7 +102,15 @@ class Model(Facade[Dynamics], ABC):
             self._diffusion_at,
             self._jump_moves,
             self._market,
+            self._is_exact,
+            self._remembering,
         )
+
+    def _remembering(
+        self, times: Array, states: Array, brownian: Array | None, parameters: Parameters
+    ) -> Dynamics:
+        """Return the dynamics that go on from these paths, for a model that is not Markov."""
+        raise NotImplementedError
 
     def _at(self, parameters: Parameters) -> Self:
         """Return a copy in which each parameter with a range is (n_paths, 1 or n_states)."""

@@ -1,12 +1,17 @@
 """The rough Bergomi model."""
 
+import copy
+
 import numpy as np
 from scipy.signal import fftconvolve
 
+from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._schedule import is_even
 from sigbsde.models._model import Model
+from sigbsde.models._rough_memory import Memory
 from sigbsde.models._uniform import Uniform, check_range
+from sigbsde.paths._dynamics import Dynamics
 from sigbsde.paths._ranges import Parameters
 
 
@@ -32,6 +37,7 @@ class RoughBergomi(Model):
 
     n_brownian = 3
     _is_markov = False
+    _memories: tuple[Memory, ...] = ()
 
     def __init__(
         self,
@@ -62,12 +68,33 @@ class RoughBergomi(Model):
         loadings[:, 0, :2] = np.hstack([size * rho, size * np.sqrt(1 - rho**2)])
         return loadings
 
+    def _remembering(
+        self, times: Array, states: Array, brownian: Array | None, parameters: Parameters
+    ) -> Dynamics:
+        if brownian is None:
+            own: RoughBergomi = self._at(parameters)
+            memory = Memory.inferred(times, states[0], *own._numbers())
+        else:
+            drop = states[:, 0, 1:] - states[:, -1, 1:]
+            memory = Memory(times, np.diff(brownian[..., 0]), None, drop)
+        model: RoughBergomi = copy.copy(self)
+        model._memories = (*self._memories, memory)
+        return record_of(model)
+
+    def _numbers(self) -> tuple[float, float, float]:
+        """Return H, η and ρ, which all paths that go on from one past share."""
+        hurst, eta, rho = (np.ravel(value)[0] for value in (self.hurst, self.eta, self.rho))
+        return hurst, eta, rho
+
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
         dt, power = np.diff(times), np.atleast_2d(self.hurst + 0.5)
         # The part of the latest step's integral that its increment of W¹ does not explain.
         remainder = np.sqrt(np.maximum(1 / (2 * self.hurst) - 1 / power**2, 0)) * dt ** (power - 1)
         integral = _weighted_sums(times, steps[:, :, 0], power) + remainder * steps[:, :, 2]
         log_variance = starts[:, 1:] - self.eta**2 / 2 * times ** (2 * self.hurst)
+        log_variance[:, 0] = starts[:, 1]
+        for memory in self._memories:
+            log_variance[:, 1:] += memory.added(times[1:], *self._numbers()[:2])
         log_variance[:, 1:] += self.eta * np.sqrt(2 * self.hurst) * integral
 
         variance = np.exp(log_variance[:, :-1])

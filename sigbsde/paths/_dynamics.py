@@ -51,6 +51,9 @@ class Dynamics:
     jump_moves : maps a time, states and parameters to the moves (n, n_states, n_marks) at the
         marks of the law's quadrature, and their rates.
     market : the model's dividends, or the curve that its short rate follows.
+    is_exact : whether the states have their true law on any grid.
+    remembering : if it is not Markov, maps the times, states and W (or None) so far to the dynamics
+        that go on from there.
     """
 
     n_states: int
@@ -69,3 +72,13 @@ class Dynamics:
     diffusion: Any = None
     jump_moves: Any = None
     market: Market = NO_MARKET
+    is_exact: bool = False
+    remembering: Any = None
+
+    def after(
+        self, times: Array, states: Array, brownian: Any, parameters: Parameters
+    ) -> "Dynamics":
+        """Return the dynamics that go on from the end of these paths, which may be one for all."""
+        if self.is_markov or len(times) == 1:
+            return self
+        return self.remembering(times, states, brownian, parameters)

@@ -29,7 +29,7 @@ _READ_VALUES, _RELEASE_CHUNKS = 2**17, 32
 _BLOCK_VALUES, _UNIFORM_BLOCK = 2**15, 2**10
 # Keys of independent random streams. Jump j takes the last plus j. They too are part of a seed.
 _RANGE_STREAM, _CROSSING_STREAM, _TAIL_STREAM = range(2**16, 2**16 + 3)
-_FIRST_JUMP_STREAM = 2**17
+FIRST_JUMP_STREAM = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +193,7 @@ class Recipe:
         """Return the first jumps' uniforms (n, n_tail_jumps, width), and each path's weight."""
         assert self.jumps is not None
         width, n_jumps = 1 + len(marks_of(self.jumps)), self.sampling.n_tail_jumps
-        plain = [self._uniforms(_FIRST_JUMP_STREAM + j, rows, width) for j in range(n_jumps)]
+        plain = [self._uniforms(FIRST_JUMP_STREAM + j, rows, width) for j in range(n_jumps)]
         uniforms, weights = with_tails(np.hstack(plain), self._uniforms(_TAIL_STREAM, rows, 3))
         return uniforms.reshape(len(rows), n_jumps, width), weights
 
@@ -251,7 +251,7 @@ class Recipe:
         def draws(jump: int, width: int) -> Array:
             if jump < tails.shape[1]:
                 return tails[:, jump].copy()
-            return self._uniforms(_FIRST_JUMP_STREAM + jump, rows, width)
+            return self._uniforms(FIRST_JUMP_STREAM + jump, rows, width)
 
         chunk = self.dynamics.integrate(self.times, starts, steps, brownian, draws, parameters)
         try:

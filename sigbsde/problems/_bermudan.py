@@ -1,10 +1,11 @@
 """Options that may be exercised on even dates."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from sigbsde._checks import check_count
 from sigbsde._fbsde import FBSDE
@@ -12,6 +13,9 @@ from sigbsde._types import Array, PathFunction
 from sigbsde.models._brownian import GeometricBrownianMotion
 from sigbsde.paths._functionals import running_average, with_functionals
 from sigbsde.problems._catalogue import catalogued, even_dates
+
+if TYPE_CHECKING:  # torch is imported only by the problems that need it.
+    from torch import Tensor
 
 
 def _bermudan(
@@ -23,6 +27,8 @@ def _bermudan(
     functionals: Sequence[PathFunction] = (),
     reference: float | None = None,
 ) -> FBSDE:
+    import torch
+
     def terminal(times: Array, states: Array) -> Array:
         x = with_functionals(functionals, times, states, np.array([-1]))[:, 0]
         return payoff(torch.from_numpy(x)).numpy()

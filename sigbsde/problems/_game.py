@@ -1,14 +1,19 @@
 """A path-dependent, nonlinear problem from a zero-sum game."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
-import torch
-from torch import Tensor
 
 from sigbsde._fbsde import FBSDE
 from sigbsde._types import Array
 from sigbsde.models._brownian import BrownianMotion
 from sigbsde.paths._functionals import running_integral
 from sigbsde.problems._catalogue import catalogued
+
+if TYPE_CHECKING:  # torch is imported only by the problems that need it.
+    from torch import Tensor
 
 
 @catalogued
@@ -20,6 +25,8 @@ def zero_sum_game(
     Here A = X + ∫X ds, g = cos(A_T), and
     f₀ = max(sin A, 0) (mu_high + X) + min(sin A, 0) (mu_low + X) + cos(A) / 2.
     """
+    import torch
+
     if mu_low > mu_high:
         raise ValueError(f"mu_low={mu_low} is above mu_high={mu_high}.")
 

@@ -1,17 +1,21 @@
 """Price bounds in Heston's model with uncertain parameters."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 from scipy.special import chdtri
-from torch import Tensor
 
 from sigbsde._checks import check_between
 from sigbsde._fbsde import FBSDE
 from sigbsde.models._heston import Heston
 from sigbsde.problems._catalogue import Side, catalogued, sign_of
+
+if TYPE_CHECKING:  # torch is imported only by the problems that need it.
+    from torch import Tensor
 
 # By finite differences, in examples/benchmarks/heston_pde.py.
 _SOLVED_AT = (100, 0.0457, 100, 0.05, 5.07, 0.0457, 0.48, -0.767, 1, 0.95, (2.5e-5, 0.25, 1e-4))
@@ -40,6 +44,8 @@ def heston_uncertain_call(
     chi-square with three degrees of freedom, and η = (S ∂Y/∂S − Y, −V ∂Y/∂V, ∂Y/∂V) is read from
     Z. ``controls(prediction)`` gives the worst-case shifts u± = ±Ση √(χ / ηᵀΣη) of the three.
     """
+    import torch
+
     parameters = (spot, variance, strike, rate, kappa, theta, sigma, rho, horizon, confidence)
     is_default = (*parameters, tuple(uncertainty)) == _SOLVED_AT
     sign, chi = sign_of(side), float(chdtri(3, 1 - check_between("confidence", confidence, 0, 1)))

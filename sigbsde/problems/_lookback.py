@@ -1,6 +1,6 @@
 """The floating-strike lookback call."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy.special import ndtr
@@ -32,17 +32,20 @@ def lookback_call(
     With "discrete" monitoring the minimum is over the grid, and there is no reference. With
     "continuous" it is the mean of the true minimum given the grid's values, between which log X
     is a Brownian bridge. The driver is linear, so that mean gives the exact continuous price on
-    any grid, and the price is the only state.
+    any grid, and the price is the only state. `price` takes the past as observed, without dips.
     """
     check_choice("monitoring", monitoring, ("continuous", "discrete"))
     check_between("sigma", sigma)
     check_between("spot", spot)
     continuous = monitoring == "continuous"
 
-    def terminal(times: Array, states: Array) -> Array:
+    def terminal(times: Array, states: Array, observed_until: Any = 0.0) -> Array:
         prices = states[:, :, 0]
-        low = _mean_minimum(times, prices, sigma) if continuous else prices.min(axis=1)
-        return prices[:, -1] - low
+        first = max(int(np.sum(times <= np.max(observed_until, initial=0))) - 1, 0)
+        if not continuous or first == len(times) - 1:
+            return prices[:, -1] - prices.min(axis=1)
+        low = prices[:, : first + 1].min(axis=1)
+        return prices[:, -1] - _mean_minimum(times[first:], prices[:, first:], low, sigma)
 
     def solution(times: Array, x: Array) -> tuple[Array, Array]:
         value, delta = _closed_form(x[..., 0], x[..., 1], time_left(horizon, times), rate, sigma)
@@ -59,12 +62,16 @@ def lookback_call(
     )
 
 
-def _mean_minimum(times: Array, prices: Array, sigma: float) -> Array:
-    """E[min X | grid] = m − ∫ m e^(−u) P(min log X < log m − u) du, with m the grid's minimum."""
+def _mean_minimum(times: Array, prices: Array, earlier: Array, sigma: float) -> Array:
+    """E[min X | grid] = m − ∫ m e^(−u) P(min log X < log m − u) du.
+
+    m is the least of the grid's prices and an `earlier` low.
+    """
     variances = sigma**2 * np.diff(times)
     reach = _REACH * np.sqrt(variances.max())
-    low = prices.min(axis=1)
+    low = np.minimum(prices.min(axis=1), earlier)
     near = prices < (low * np.exp(reach))[:, None]
+    near[:, 0] |= ~near.any(axis=1)  # Each path needs a step, if only one that is far from the low.
     path, step = np.divmod(np.flatnonzero(near[:, :-1] | near[:, 1:]), len(variances))
     left, right = (np.log(prices[path, step + end] / low[path]) for end in (0, 1))
     depths = (_POINTS[:, None] + 1) * reach / 2

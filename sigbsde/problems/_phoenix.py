@@ -41,8 +41,10 @@ def phoenix_note(
 
     def coupons(times: Array, states: Array) -> Array:
         is_paid = prices_on(dates, times, states).min(axis=2) >= coupon_barrier
-        n_missed = (~is_paid[:, :-1])[:, ::-1].cumprod(axis=1).sum(axis=1)
-        return coupon * (1 + n_missed) * is_paid[:, -1]
+        n_owed = np.ones(len(states))
+        for was_paid in is_paid.T[:-1]:
+            n_owed = 1 + n_owed * ~was_paid
+        return coupon * n_owed * is_paid[:, -1]
 
     def redemption(times: Array, states: Array) -> Array:
         worst = states[:, -1].min(axis=1)

@@ -1,11 +1,13 @@
 """Building the torch module that a design describes."""
 
+import numpy as np
 import torch
 from torch import nn
 
 from sigbsde._types import Array
 from sigbsde.solver._equation import Equation
 from sigbsde.solver._state import Design
+from sigbsde.solver.networks._lead import with_lead
 from sigbsde.solver.networks._registry import build_network
 from sigbsde.solver.networks._shape import Shape
 from sigbsde.solver.schemes._chaos import ChaosScheme
@@ -22,10 +24,12 @@ def build_scheme(design: Design) -> Scheme:
 
     def make_network(n_outputs: int, axial: Array | None = None) -> nn.Module:
         n_inputs = design.layout.n_x + design.layout.n_offers
-        shape = Shape(times, n_inputs, len(scales.signature_centre), n_outputs)
+        nodes = np.append(design.lead.times if design.lead else (), times)
+        shape = Shape(nodes, n_inputs, len(scales.signature_centre), n_outputs)
         if axial is not None:
             shape = shape._replace(exchangeable=design.exchangeable, axial=axial)
-        return build_network(design.network, shape, generator)
+        network = build_network(design.network, shape, generator)
+        return with_lead(network, design.lead) if design.lead else network
 
     equation = Equation(design.bsde, times, scales.level, scales.scale, design.bounds.floor)
     return SCHEMES[design.scheme](Setting(design, equation, make_network, generator)).float()

@@ -7,8 +7,8 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.contract._payments import Payments, Settlement
-from sigbsde.contract._regimes import in_regime, regimes_along
-from sigbsde.contract._schedule import holds, points_of
+from sigbsde.contract._regimes import check_rights_used, in_regime, regimes_along
+from sigbsde.contract._schedule import SAME_DATE, points_of
 from sigbsde.features._features import Features
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._bounds import TIE
@@ -52,7 +52,9 @@ class Course:
         events = features.payments.events
         self.several = next((j for j, event in enumerate(events) if event.rights > 1), None)
         if rights_used is not None:
-            self._check(rights_used)
+            event = None if self.several is None else events[self.several]
+            end = self.grid.node_times[features.n_reached - 1] + SAME_DATE * self.grid.times[-1]
+            check_rights_used(event, rights_used, end)
 
     def on(self, features: Features) -> "Course":
         """Return the course along nearly the same paths, with the same rights used."""
@@ -145,23 +147,3 @@ class Course:
             offered = (payments.amounts * payments.is_due)[:, :, self.several]
             paid += offered * np.diff(self.used, axis=1)[:, nodes]
         return times, paid
-
-    def _check(self, used: Array) -> None:
-        if self.several is None:
-            raise ValueError("rights_used is for a contract with an Exercise of several rights.")
-        event = self.features.payments.events[self.several]
-        if (wrong := used[~holds(event.dates, used)]).size:
-            raise ValueError(
-                f"rights_used has {wrong[0]:g}, and the dates of exercise are at the times "
-                f"{np.array2string(event.dates, precision=4, threshold=8)}. It lists when rights "
-                "were used, and not their number."
-            )
-        if (points_of(self.grid.node_times, used) >= self.features.n_reached).any():
-            raise ValueError(f"rights_used has {used.max():g}, which is after the paths' end.")
-        if len(np.unique(points_of(self.grid.node_times, used))) < len(used):
-            raise ValueError("rights_used has a date twice, but only one right is used on a date.")
-        if len(used) >= event.rights:
-            raise ValueError(
-                f"rights_used lists {len(used)} times, so all {event.rights} rights are gone and "
-                "the contract has ended. For the values up to then, leave out the last."
-            )

@@ -184,6 +184,7 @@ def continued(old: Design, new: Design) -> Design:
         network=old.network,
         scales=scales,
         exchangeable=old.exchangeable,
+        lead=old.lead,
     )
 
 

@@ -176,11 +176,21 @@ class Architecture:
 
 
 @dataclass(frozen=True, eq=False)
+class Lead:
+    """An observed past that all paths share: its nodes' times, and the network's inputs there."""
+
+    times: Array
+    state: Array
+    signature: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
     """All that is needed to build the torch module, up to its trained weights.
 
     noise_terms : the entries of `TERMS` that the scheme expands ∫Z dW in.
     knows_payoff : whether y was the payoff that the transformer gives with complete paths.
+    lead : what the network reads before the grid's first node. A design with one is never saved.
     """
 
     scheme: str
@@ -196,6 +206,7 @@ class Design:
     bounds: Bounds
     knows_payoff: bool
     exchangeable: ExchangeableStates | None
+    lead: Lead | None = None
 
     @property
     def structure(self) -> dict[str, Any]:

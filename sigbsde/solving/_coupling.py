@@ -16,6 +16,7 @@ from sigbsde.callables._captured import Captured
 from sigbsde.callables._keywords import NO_CONSTANTS
 from sigbsde.contract._contract import Contract
 from sigbsde.contract._grid import Grid
+from sigbsde.estimation._running_moments import RunningMoments
 from sigbsde.features._transformer import segmentation_of
 from sigbsde.models._coupled import CoupledSDE, Following
 from sigbsde.paths._dynamics import Chunk
@@ -26,7 +27,6 @@ from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._state import Fitted, Interpolation
 from sigbsde.solver.estimation._held_out import Budget
-from sigbsde.solver.estimation._running_moments import RunningMoments
 from sigbsde.solver.interpolator._fitting import fit_interpolator
 from sigbsde.solving._damping import SETTLED, Damping
 from sigbsde.solving._driver_drift import DriverDrift
@@ -163,8 +163,8 @@ class CoupledRounds(Rounds):
     interpolation: Interpolation | None = None
     move: Array | float = 0.0
 
-    def __init__(self, *args: Any) -> None:
-        super().__init__(*args)
+    def __init__(self, *args: Any, **more: Any) -> None:
+        super().__init__(*args, **more)
         self.damping, self.seed = Damping(), next(self.sampler.seeds)
         self.is_coarse, self.is_near = True, False
         self.orders = self.orders or (() if "n_steps" in self.settings.fixed else (1.0,))

@@ -1,5 +1,6 @@
 """Y0 from one trained network, on as many fresh paths as are asked for."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,16 +10,17 @@ from torch import Tensor, nn
 
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
+from sigbsde.estimation._running_moments import RunningMoments
+from sigbsde.features._transformer import SignatureTransformer
 from sigbsde.paths._paths import Paths
 from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._inference import evaluate
 from sigbsde.solver._obstacle import with_obstacle
-from sigbsde.solver._state import Estimate
+from sigbsde.solver._state import BSDE, Estimate, Scales
 from sigbsde.solver.estimation._estimate import estimate, value_at_start
 from sigbsde.solver.estimation._held_out import Budget, HeldOutStatistics
-from sigbsde.solver.estimation._running_moments import RunningMoments
 from sigbsde.solver.schemes._scheme import Scheme
 from sigbsde.solving._driver_drift import DriverDrift
 from sigbsde.solving._sampler import Sampler
@@ -38,6 +40,20 @@ class Stream(NamedTuple):
     n: int
     width: Array
     cost: float
+
+
+class Reader(NamedTuple):
+    """All that it takes to turn paths into a trained scheme's input."""
+
+    sampler: Sampler
+    transformer: SignatureTransformer
+    bsde: BSDE
+    scales: Scales
+
+    def dataset(self, paths: Paths, n_refined: int) -> SegmentDataset:
+        features, y = self.sampler.read(paths, self.transformer, n_refined)
+        features = with_obstacle(features, self.bsde)
+        return SegmentDataset(features, features.settled(y), self.scales)
 
 
 class _Silent(nn.Module):
@@ -91,6 +107,10 @@ class Measurement:
         self.sample("gain", n_first)
         if orders:
             self.sample("steps", n_first)
+
+    @property
+    def reader(self) -> Reader:
+        return Reader(self.sampler, self.pipeline[0], self.trained.design.bsde, self.scales)
 
     @property
     def budget(self) -> Budget:
@@ -178,11 +198,11 @@ class Measurement:
         )
         self.trained = replace(self.trained, data=data)
 
-    def sample_where_best(self, noise: Array, most_cost: float) -> float:
-        """Add a chunk to the stream in which work gains most, and return its cost."""
+    def sample_where_best(self, noise: Array, most_cost: float, names: Sequence[str] = ()) -> float:
+        """Add a chunk where work gains most, of all streams or those named. Return its cost."""
         streams = self.streams
         name = max(
-            streams,
+            names or streams,
             key=lambda s: np.max(streams[s].width / noise) ** 2 / (streams[s].n * streams[s].cost),
         )
         stream = streams[name]
@@ -238,6 +258,4 @@ class Measurement:
         return scheme.to(trained.trend.device)
 
     def _dataset(self, paths: Paths, n_refined: int) -> SegmentDataset:
-        features, y = self.sampler.read(paths, self.pipeline[0], n_refined)
-        features = with_obstacle(features, self.trained.design.bsde)
-        return SegmentDataset(features, features.settled(y), self.scales)
+        return self.reader.dataset(paths, n_refined)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from sklearn.base import clone
@@ -11,6 +12,7 @@ from sigbsde._checks import NotFiniteError
 from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
+from sigbsde.features._features import Features
 from sigbsde.paths._paths import Paths
 from sigbsde.sampling._importance import Proposal
 from sigbsde.solver._fitting import Trained, train_network
@@ -55,6 +57,7 @@ class Rounds:
     latest: Measurement
     best: Measurement | None = None
     max_rounds = 14
+    kept_back = _INTERPOLATOR_COST
     limit = "with any settings that it may choose"
 
     def __init__(
@@ -91,6 +94,10 @@ class Rounds:
     def is_met(self) -> bool:
         return self.is_reliable and bool((self.latest.budget.total <= self.tolerance).all())
 
+    @property
+    def _has_ranges(self) -> bool:
+        return bool(record_of(self.sampler.problem.forward).ranges)
+
     def run(self) -> None:
         self._train(self.settings)
         while (settings := self._for_the_hedge()) is not None:
@@ -104,7 +111,7 @@ class Rounds:
 
     def _spend(self) -> bool:
         """Train another round or sample more paths. Return False if neither can help."""
-        left = self.clock.work_left() - _INTERPOLATOR_COST
+        left = self.clock.work_left() - self.kept_back
         budget, tolerance = self.latest.budget, self.tolerance
         room = tolerance - budget.bias
         sampling = self.latest.cost_to_reach(room)
@@ -125,7 +132,10 @@ class Rounds:
             if wants_training or (room > 0).all() or (left <= 0 and not is_biased):
                 self.limit = self.clock.limit
             return False
-        self.clock.work += self.latest.sample_where_best(np.maximum(room, tolerance / 10), left / 2)
+        return self._sample(np.maximum(room, tolerance / 10), left / 2)
+
+    def _sample(self, noise: Array, most_cost: float) -> bool:
+        self.clock.work += self.latest.sample_where_best(noise, most_cost)
         return True
 
     def _is_better(self, earlier: Measurement, work: float) -> bool:
@@ -171,7 +181,7 @@ class Rounds:
             )
         # Sampling a rare payoff widens its spread, and so flatters the residual. Nor does
         # the residual show the sensitivities to ranges, which settle later than Y0 too.
-        is_telling = self.rare is None and not record_of(self.sampler.problem.forward).ranges
+        is_telling = self.rare is None and not self._has_ranges
         rough = _ROUGH_HEDGE if is_telling else 0
         is_gaining = rough < residuals[-1] < 0.9 * residuals[-2]
         is_last = len(self.residuals) > min(2, self.max_rounds)
@@ -239,7 +249,7 @@ class Rounds:
         has_same_inputs = not is_first and features.layout == self.latest.trained.design.layout
         if has_same_inputs and self._is_like_the_last(proposal):
             previous = self.latest.trained.net, self.latest.trained.design
-        trained = train_network(solver, features, y, previous, self.clock.deadline(0.7))
+        trained = self._fit(solver, features, y, previous)
         latest = self._measure(trained, pipeline, sampler, settings)
         latest.drift = self._driver_drift(trained, proposal)
         latest.doubt = self._doubt(latest)
@@ -247,6 +257,9 @@ class Rounds:
         self.residuals.append((settings.n_segments, trained.residuals[-1]))
         self.clock.work += settings.round_cost + latest.spent
         self.report(self)
+
+    def _fit(self, solver: Any, features: Features, y: Array, previous: Any) -> Trained:
+        return train_network(solver, features, y, previous, self.clock.deadline(0.7))
 
     def _training_paths(self, sampler: Sampler, n_paths: int, grid: Grid) -> Paths:
         return sampler.paths(n_paths, grid.times)
@@ -259,7 +272,7 @@ class Rounds:
         self, trained: Trained, pipeline: Pipeline, sampler: Sampler, settings: Settings
     ) -> Measurement:
         arguments = trained, pipeline, sampler, settings, self.orders
-        if record_of(sampler.problem.forward).ranges:
+        if self._has_ranges:
             return SurfaceMeasurement(*arguments)
         latest = Measurement(*arguments)
         if self.rare is None or trained.design.bsde.decisions:

@@ -15,13 +15,19 @@ from sigbsde.contract._schedule import points_of, time_grid
 from sigbsde.features._extraction import Extraction
 from sigbsde.features._features import Features
 from sigbsde.features._transformer import SignatureTransformer, origin_of
+from sigbsde.paths._noise_recipe import NoiseRecipe
 from sigbsde.paths._paths import Paths
 from sigbsde.paths._sources import PLAIN, Recipe, Sampling
+from sigbsde.sampling._noise import Noise
 
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """Simulates fresh paths, each batch from the next seed. `y_shape` is that of one path's g."""
+    """Simulates fresh paths, each batch from the next seed. `y_shape` is that of one path's g.
+
+    start : the time at which they begin.
+    fixed_times : the one grid that they may have, if any.
+    """
 
     problem: FBSDE
     contract: Contract
@@ -29,19 +35,27 @@ class Sampler:
     seeds: Iterator[int]
     sampling: Sampling = PLAIN
     keeps_policy: bool = False
+    start: float = 0.0
+    fixed_times: Array | None = None
 
     def drawing(self, **changes: Any) -> Self:
         """Return a sampler with these fields of its `Sampling` changed."""
         return replace(self, sampling=replace(self.sampling, **changes))
 
     def grid(self, n_steps: int, n_segments: int) -> Grid:
-        times = time_grid(self.problem.horizon, n_steps, self.contract.dates)
+        if (times := self.fixed_times) is None:
+            times = time_grid(self.problem.horizon, n_steps, self.contract.dates, self.start)
         return self.contract.grid_on(times, n_segments)
 
     def paths(self, n_paths: int, times: Array, seed: int | None = None) -> Paths:
         seed = next(self.seeds) if seed is None else seed
         recipe = Recipe(record_of(self.problem.forward), times, seed, self.sampling)
         return problem_paths(self.problem, self.contract, recipe, n_paths)
+
+    def paths_on(self, noise: Noise, times: Array, move: Any = 0.0) -> Paths:
+        """Return a path for each point of the `noise`, with its start moved by `move`."""
+        recipe = NoiseRecipe(record_of(self.problem.forward), times, noise, self.sampling, move)
+        return problem_paths(self.problem, self.contract, recipe, len(noise))
 
     def read(
         self,

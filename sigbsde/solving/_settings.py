@@ -109,15 +109,24 @@ class Settings:
         return replace(self, n_steps=4 * self.n_steps)
 
 
-def first_settings(sampler: Sampler, n_steps: int | None, given: dict[str, Any]) -> Settings:
-    """Return the first round's. `given` has the pipeline's parameters that the user has set."""
+def first_settings(
+    sampler: Sampler,
+    n_steps: int | None,
+    given: dict[str, Any],
+    about: int = _FIRST_SEGMENTS,
+    n_epochs: int = _FIRST_EPOCHS,
+) -> Settings:
+    """Return the first round's, with `about` so many segments.
+
+    `given` has the pipeline's parameters that the user has set.
+    """
     problem, contract, forward = sampler.problem, sampler.contract, sampler.problem.forward
     n_gaps, n_node_gaps = (
-        len(within(dates, 0, problem.horizon)) - 1
+        len(within(dates, sampler.start, problem.horizon)) - 1
         for dates in (contract.dates, contract.node_dates)
     )
     unit = n_gaps if n_gaps <= _MAX_DATES_AS_NODES else n_node_gaps
-    n_segments = unit * math.ceil((_FIRST_SEGMENTS - 1) / unit) if unit > 1 else _FIRST_SEGMENTS
+    n_segments = unit * math.ceil((about - 1) / unit) if unit > 1 else about
     n_segments *= 8 if contract.is_game else 2 if is_american(problem) else 1
     n_segments = max(n_segments, segments_for(contract.payoff_jumps, problem.horizon))
     if n_steps is not None:
@@ -136,7 +145,7 @@ def first_settings(sampler: Sampler, n_steps: int | None, given: dict[str, Any])
     return Settings(
         n_steps=len(grid.times) - 1,
         n_segments=grid.n_segments,
-        n_epochs=check_count("max_epochs", given.get("bsde__max_epochs", _FIRST_EPOCHS)),
+        n_epochs=check_count("max_epochs", given.get("bsde__max_epochs", n_epochs)),
         n_states=forward.n_states,
         n_brownian=forward.n_brownian,
         n_equations=math.prod(sampler.y_shape) * n_regimes_of(contract.events),

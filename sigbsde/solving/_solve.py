@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.pipeline import Pipeline
 
-from sigbsde._checks import as_seed, check_between, check_count
+from sigbsde._checks import as_seed, check_between, check_count, check_tolerances
 from sigbsde._fbsde import FBSDE, contract_of, terminal_values
 from sigbsde._pipelines import pipeline_for
 from sigbsde._progress import progress_bar
@@ -128,11 +128,7 @@ def solve(
 
 
 def _check(rtol: float, atol: float, params: dict[str, Any]) -> None:
-    for name, value in (("rtol", rtol), ("atol", atol)):
-        if value != 0:
-            check_between(name, value)
-    if rtol == atol == 0:
-        raise ValueError("rtol and atol are both zero, which no simulation can reach.")
+    check_tolerances(rtol, atol)
     for name in params:
         if name in _REFUSED:
             raise ValueError(f"solve does not take {name}. {_REFUSED[name]}")

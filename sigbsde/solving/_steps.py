@@ -17,10 +17,10 @@ from sigbsde.contract._event import History
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._payments import Payments
 from sigbsde.contract._schedule import points_of
+from sigbsde.estimation._running_moments import RunningMoments
 from sigbsde.features._market_columns import market_columns
 from sigbsde.paths._paths import Paths
 from sigbsde.solver.estimation._held_out import Budget
-from sigbsde.solver.estimation._running_moments import RunningMoments
 from sigbsde.solving._sampler import Sampler
 
 # Paths on which the grids are compared. More would notice a payoff that seldom reads the grid.

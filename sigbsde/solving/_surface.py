@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.estimation._running_moments import RunningMoments
 from sigbsde.solver._start_surface import Surface
 from sigbsde.solver._state import Estimate
 from sigbsde.solver.estimation._estimate import error_budget, start_surface
 from sigbsde.solver.estimation._held_out import Budget
-from sigbsde.solver.estimation._running_moments import RunningMoments
 from sigbsde.solving._measurement import Measurement, Stream
 
 # Paths at each point, and the fewest points. More paths at a point measure its error better, and

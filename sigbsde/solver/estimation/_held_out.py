@@ -8,6 +8,7 @@ import torch
 
 from sigbsde._checks import NotFiniteError
 from sigbsde._types import Array
+from sigbsde.estimation._running_moments import RunningMoments
 from sigbsde.solver._batches import SegmentDataset, Sweep
 from sigbsde.solver._inference import evaluate
 from sigbsde.solver._tensors import float_tensor
@@ -18,7 +19,6 @@ from sigbsde.solver.estimation._continuous_exercise import (
     game_draws,
 )
 from sigbsde.solver.estimation._refinement import refine
-from sigbsde.solver.estimation._running_moments import RunningMoments
 from sigbsde.solver.schemes._scheme import Scheme
 
 Draws = dict[str, Array]
@@ -98,12 +98,17 @@ class HeldOutStatistics:
             draws["value"] += draws["dates"]
         return draws
 
-    def add(self, dataset: SegmentDataset) -> Draws:
+    def clipped(self, dataset: SegmentDataset) -> Draws:
+        """Return the `draws` within any `limits`."""
         draws = self.draws(dataset)
         if self.limits is not None:
             excess = draws["correction"] - draws["correction"].clip(*self.limits)
             for name in {"value", "correction", "upper", "lower"} & set(draws):
                 draws[name] = draws[name] - excess
+        return draws
+
+    def add(self, dataset: SegmentDataset) -> Draws:
+        draws = self.clipped(dataset)
         for name in {"value", "correction", "dates", "dates_gap"} & set(draws):
             self.moments[name].add(draws[name])
         for name in {"upper", "lower"} & set(draws):

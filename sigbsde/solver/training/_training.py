@@ -76,7 +76,9 @@ def train(
     earlier, old = previous or (None, design)
     if earlier is not None:
         rows = old.grid.node_times.searchsorted(design.grid.node_times + old.grid.slack) - 1
-        scheme.load_state_dict(_stretched(earlier.module_.state_dict(), scheme.state_dict(), rows))
+        n_before = len(design.lead.times) if design.lead else 0
+        rows = np.append(np.arange(n_before), n_before + rows)
+        scheme.load_state_dict(stretched(earlier.module_.state_dict(), scheme.state_dict(), rows))
         already_loaded = _user_callbacks.of_kind(earlier.callbacks_, LoadInitState)
 
     batch_size, n_pilot = paths_a_batch(plan.batch_size, design.grid.n_segments), 0
@@ -142,7 +144,7 @@ def train(
     return net, replace(design, seed=net.seed), [untrained, *residuals]
 
 
-def _stretched(weights: dict[str, Any], like: dict[str, Any], rows: Array) -> dict[str, Any]:
+def stretched(weights: dict[str, Any], like: dict[str, Any], rows: Array) -> dict[str, Any]:
     """Return `weights` for other nodes: those with a row for each node take the given `rows`."""
     return {
         name: old[rows] if isinstance(old, torch.Tensor) and old.shape != like[name].shape else old

@@ -1,0 +1,1 @@
+"""A value and its error from fresh paths, as sums that can be merged."""

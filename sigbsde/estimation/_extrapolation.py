@@ -1,0 +1,35 @@
+"""The limit for short steps, from the same paths on three grids, each twice as fine as the last.
+
+At the order p, the finer two give V + (V − V_half) / (2^p − 1), and so do the coarser two. If the
+next term is of order 1 or more, the gap between those results is at least the bias that remains.
+"""
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.estimation._scrambles import significant, standard_error
+
+# Those of a payoff that reads the grid, the likeliest first. A running extreme converges at ½, and a
+# trapezoid sum at 2.
+ANY_ORDER = 1.0, 0.5, 2.0
+
+
+def extrapolated(means: Array, orders: tuple[float, ...]) -> tuple[Array, Array]:
+    """Map `means` (n_scrambles, 1 or 3, ...) to each scramble's limit, and the bias of their mean.
+
+    Each entry takes the first of the `orders` that fits it. Others that fit as well widen its bias.
+    """
+    if means.shape[1] == 1:
+        return means[:, 0], np.zeros(means.shape[2:])
+    coarse, middle, fine = np.moveaxis(means, 1, 0)
+    choices = 1 / (2 ** np.array(orders) - 1)
+    factors = choices.reshape(-1, *[1] * (fine.ndim - 1))
+    last, first = (fine - middle)[:, None], (middle - coarse)[:, None]
+    gaps = last + factors * (last - first)
+    misfits = significant(gaps) / factors
+    fits = misfits <= misfits.min(axis=0)
+    chosen = fits.argmax(axis=0)
+    factor, gap = choices[chosen], np.take_along_axis(gaps, chosen[None, None], axis=1)[:, 0]
+    others = (np.abs(factors - factor) * fits).max(axis=0) * significant(last[:, 0])
+    bias = np.sqrt(np.maximum(gap.mean(axis=0) ** 2 - standard_error(gap) ** 2, 0))
+    return fine + factor * last[:, 0], np.maximum(bias, others / 2)

@@ -1,0 +1,32 @@
+"""Paths from Sobol points, for the solver to read like any others."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.paths._dynamics import Dynamics
+from sigbsde.paths._sources import FIRST_JUMP_STREAM, Recipe, Sampling
+from sigbsde.sampling._noise import Noise
+
+
+class NoiseRecipe(Recipe):
+    """Path i is driven by the i-th point of `noise`. Its start has a `move`, for all or each."""
+
+    def __init__(
+        self, dynamics: Dynamics, times: Array, noise: Noise, sampling: Sampling, move: Any
+    ) -> None:
+        self.noise, self.moves = noise, np.broadcast_to(move, (len(noise), dynamics.n_states))
+        super().__init__(replace(dynamics, may_change=False), times, 0, sampling)
+
+    def _draw(self, rows: Array) -> tuple[Array, Array]:
+        noise, starts = self.noise.take(rows), self.dynamics.starts(self._generator(), len(rows))
+        steps = np.diff(noise.brownian(self.times), axis=1)
+        if (proposal := self.sampling.proposal) is not None:
+            proposal.add_drift(self.times, steps, noise.uniforms(2, 1)[:, 0])
+        return starts + self.moves[rows], steps
+
+    def _uniforms(self, stream: int, rows: Array, width: int) -> Array:
+        noise, jump = self.noise.take(rows), stream - FIRST_JUMP_STREAM
+        return noise.uniforms(stream, width) if jump < 0 else noise.jump(jump, width)

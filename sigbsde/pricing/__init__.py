@@ -1,0 +1,1 @@
+"""`price`: today's figures, by simulating on from the observed path."""

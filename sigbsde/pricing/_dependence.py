@@ -1,0 +1,165 @@
+"""What a problem depends on, found by trying its callables on a few paths.
+
+That decides how little machinery will do: how many steps, how much of the past, and whether the
+driver only discounts.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.contract._exercise import Obstacle
+from sigbsde.contract._schedule import halved, holds, time_grid, within
+from sigbsde.paths._dynamics import Chunk
+from sigbsde.pricing._flows import Flows, nodes_of
+from sigbsde.pricing._position import Past, Position
+from sigbsde.sampling._construction import Construction
+from sigbsde.sampling._noise import Noise
+from sigbsde.sampling._sobol import Points
+
+# The paths that are tried. Half of them have W stretched, to meet levels that few paths reach.
+_N_PATHS, _STRETCH = 64, 2.5
+# A past date lacks its price if the last one is older than this share of the horizon.
+_STALE = 0.02
+# What a user's callable may raise on a path that it was not written for.
+_MISFITS = (ValueError, ArithmeticError, LookupError)
+
+
+class Dependence:
+    """Some paths of a `position`, and what its callables make of them."""
+
+    def __init__(self, position: Position) -> None:
+        self.position, dynamics, times = position, position.dynamics, position.future_grid
+        if times is None:
+            n_steps = 1 if dynamics.is_exact else 16
+            times = halved(time_grid(position.horizon, n_steps, position.dates, position.today))
+        noise = Noise(
+            Points.of(0, range(1), range(_N_PATHS)), Construction.bridge(times, dynamics.n_brownian)
+        )
+        brownian, self.times = noise.brownian(times), times
+        try:
+            with np.errstate(all="ignore"):
+                factors = np.repeat([1, _STRETCH], _N_PATHS // 2)[:, None, None]
+                self.flows = self._flows(
+                    position.past,
+                    times,
+                    position.simulate(times, brownian * factors, noise.jump).states,
+                )
+                self.amounts = self._amounts(self.flows)
+        except _MISFITS:  # A problem need not be defined that far out.
+            self.flows = self._flows(
+                position.past, times, position.simulate(times, brownian, noise.jump).states
+            )
+            self.amounts = self._amounts(self.flows)
+        self.states = self.flows.chunk.states
+
+    @property
+    def y_shape(self) -> tuple[int, ...]:
+        return self.flows.terminal.shape[1:]
+
+    @property
+    def moves(self) -> Array:
+        """The usual size of each state's move up to maturity. One without noise gets a stand-in."""
+        ends, start = self.states[: _N_PATHS // 2, -1], self.states[0, 0]
+        spread = np.subtract(*np.quantile(ends, [0.84, 0.16], axis=0)) / 2
+        level = np.maximum(np.abs(start), np.abs(ends).mean(axis=0))
+        return np.where(spread > 1e-9 * level, spread, np.where(level > 0, level, 1) / 10)
+
+    @cached_property
+    def reads_grid(self) -> bool:
+        """Whether a payment reads the path off the contract's dates."""
+        position, times = self.position, self.times
+        reads_x = position.terms.knock_outs or any(isinstance(e, Obstacle) for e in position.events)
+        if position.functionals and reads_x:
+            return True
+        dates = within(position.terms.dates, 0, position.horizon)
+        thinned, kept = replace(position, reads_grid=False), holds(dates, times)
+        kept[0] = True
+        if self._differs(thinned.past, times[kept], self.states[:, kept]):
+            return True
+        return self._reads(~holds(dates, position.past.times), ~holds(dates, times))
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether what is paid at maturity changes if each path gets the history of another."""
+        flows, others = self.flows, np.roll(self.states, 1, axis=0)
+        if self.reads_grid:
+            return True
+        mixed = np.hstack([others[:, :-1], self.states[:, -1:]])
+        try:
+            other = self._flows(self.position.past, self.times, mixed)
+            pairs = [
+                (f.terminal, f.offers.amounts[:, -1], f.offers.is_due[:, -1])
+                for f in (flows, other)
+            ]
+        except _MISFITS:
+            return True
+        return not all(map(np.array_equal, *pairs))
+
+    @property
+    def counts_points(self) -> bool:
+        """Whether a payment changes if each price of the past is seen twice, as a plain mean does."""
+        position, past = self.position, self.position.past
+        if (
+            position.grid is not None
+            or not len(past.times)
+            or not position.today
+            or not self.reads_grid
+        ):
+            return False
+        times = np.column_stack([past.times, past.times + 1e-6 * position.slack]).ravel()
+        twice = past._replace(times=times, states=past.states.repeat(2, axis=0))
+        return self._differs(twice, self.times, self.states, 1e-6)
+
+    @property
+    def stale_date(self) -> float | None:
+        """A past date that the contract reads, and that has no recent price."""
+        position, seen = self.position, self.position.observed
+
+        def is_stale(dates: Array) -> Array:
+            ages = dates - seen.times[seen.held(dates, position.slack)]
+            return (ages > _STALE * position.horizon) & (dates < position.today)
+
+        if (dates := position.terms.monitoring_dates)[is_stale(dates)].size:
+            return dates[is_stale(dates)][0]
+        points = is_stale(position.past.times)
+        if points.any() and self._reads(points, np.zeros(len(self.times), bool)):
+            return position.past.times[points][0]
+        return None
+
+    def _reads(self, in_past: Array, in_future: Array) -> bool:
+        """Return whether a payment changes if the states at these points are far too high or low."""
+        past = self.position.past
+        for shift in 1e3 * (np.abs(self.states[0, 0]) + 1) * np.c_[[1, -1]]:
+            moved = past._replace(states=past.states + shift * in_past[:, None])
+            if self._differs(moved, self.times, self.states + shift * in_future[:, None]):
+                return True
+        return False
+
+    def _differs(self, past: Past, times: Array, states: Array, rtol: float = 1e-10) -> bool:
+        try:
+            with np.errstate(all="ignore"):
+                amounts = self._amounts(self._flows(past, times, states))
+        except _MISFITS:
+            return True
+        return amounts.shape != self.amounts.shape or not (
+            np.abs(amounts - self.amounts).max() <= rtol * np.abs(self.amounts).max()
+        )
+
+    def _flows(self, past: Past, times: Array, states: Array) -> Flows:
+        """Exercise at any time is tried on the contract's dates alone."""
+        position = self.position
+        nodes = nodes_of(position, times)
+        if len(nodes) > 2:
+            nodes = nodes[
+                holds(within(position.dates, position.today, position.horizon), times[nodes])
+            ]
+        return Flows(position, 0.0, times, nodes, Chunk(states, None), past)
+
+    def _amounts(self, flows: Flows) -> Array:
+        parts = [flows.terminal.ravel()]
+        if flows.position.events:
+            parts += [flows.offers.amounts.ravel(), flows.offers.is_due.ravel()]
+        return np.concatenate(parts)

@@ -1,0 +1,191 @@
+"""What simulated paths pay after today, discounted to today."""
+
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from sigbsde._checks import check_finite
+from sigbsde._fbsde import checked_payoff
+from sigbsde._types import Array
+from sigbsde.callables._keywords import call_with
+from sigbsde.contract._event import History, NodeEvent
+from sigbsde.contract._exercise import Obstacle
+from sigbsde.contract._knock_out import KnockOut
+from sigbsde.contract._payments import Exits, Payments, Settlement, common_width
+from sigbsde.contract._regimes import n_regimes_of, onward, repeated
+from sigbsde.contract._schedule import points_of
+from sigbsde.features._barrier import Barrier
+from sigbsde.paths._dynamics import Chunk
+from sigbsde.pricing._position import Past, Position
+from sigbsde.pricing._touches import Touches, touches_of
+
+
+def nodes_of(position: Position, times: Array) -> Array:
+    """Return the points of `times` at which the events' rules run, with the first and the last."""
+    events = [event for event in position.events if isinstance(event, NodeEvent)]
+    if any(event.is_continuous for event in events):
+        return np.arange(len(times))
+    dates = np.concatenate([(), *(event.dates for event in events)])
+    return (
+        np.union1d(points_of(times, dates), [0, len(times) - 1])
+        if events
+        else np.array([0, len(times) - 1])
+    )
+
+
+class Flows:
+    """The payments along a `chunk` of paths on `times`, from today on.
+
+    `rate` discounts them, beside the market's own discount. `nodes` are those of `nodes_of`. A `past`
+    takes the place of the position's.
+    """
+
+    def __init__(
+        self,
+        position: Position,
+        rate: Any,
+        times: Array,
+        nodes: Array,
+        chunk: Chunk,
+        past: Past | None = None,
+    ) -> None:
+        self.position, self.rate, self.times, self.nodes, self.chunk = (
+            position,
+            rate,
+            times,
+            nodes,
+            chunk,
+        )
+        self.whole = (past or position.past).joined(times, chunk.states)
+        self.n_paths, self.n_regimes = len(chunk.states), n_regimes_of(position.events)
+        self.parameters = position.parameters(self.n_paths)
+
+    @cached_property
+    def x(self) -> Array:
+        return self.position.x(*self.whole, self.chunk.states)
+
+    @cached_property
+    def discounts(self) -> Array:
+        """The factors at each time, (1 or n, n_times, 1 or k)."""
+        times, states = self.times, self.chunk.states
+        steps = (times[:-1], times[1:]), (states[:, :-1], states[:, 1:])
+        accrued = self.position.terms.market.accrued(*steps, self.parameters)
+        logs = np.zeros((len(accrued), len(times), 1))
+        np.cumsum(accrued, axis=1, out=logs[:, 1:, 0])
+        return np.exp(-logs - (times - times[0])[:, None] * self.rate)
+
+    @cached_property
+    def terminal(self) -> Array:
+        """g, not discounted, as (n,) or (n, k)."""
+        times, states = self.whole
+        values = checked_payoff(call_with(self.position.terminal, {}, times, states), len(states))
+        check_finite("The result of terminal", values)
+        return values
+
+    @cached_property
+    def offers(self) -> Payments:
+        """What the events offer at the nodes after today, not discounted."""
+        (times, states), events = self.whole, self.position.events
+        points, n_past = self.nodes[1:], len(times) - len(self.times)
+        x = self.x if any(isinstance(event, Obstacle) for event in events) else self.chunk.states
+
+        def history_at(i: int) -> History:
+            known = slice(n_past + points[i] + 1)
+            return History(times[known], states[:, known], x[:, points[i]], self.parameters)
+
+        return Payments.observed(events, self.times[points], times[-1], self.n_paths, history_at)
+
+    @cached_property
+    def payments(self) -> Payments:
+        """The offers, discounted, and ended by any knock-out on a date."""
+        offers, points = self.offers, self.nodes[1:]
+        offers = offers.scaled(self.discounts[:, points])
+        return offers.ended_by(self.exits, self.times[points], self.position.slack)
+
+    @cached_property
+    def exits(self) -> Exits | None:
+        """The first knock-out on a date or at a point of the grid, with its rebate discounted."""
+        found = [barrier.first_seen(*seen) for barrier, seen in self._watched]
+        if not found:
+            return None
+        exits = reduce(Exits.earliest, found)
+        points = np.searchsorted(self.times, exits.times).clip(max=len(self.times) - 1)
+        factors = np.take_along_axis(self.discounts, points[:, None], axis=1)[:, 0]
+        return Exits(exits.times, exits.paid * factors, exits.event)
+
+    @property
+    def margin(self) -> Array:
+        """Each path's least distance from those barriers, (n,)."""
+        return np.min([seen[2].min(axis=(1, 2)) for _, seen in self._watched], axis=0)
+
+    @cached_property
+    def last(self) -> Array:
+        """The value after the last node's events, (n, k): g, or the rebate of an earlier exit."""
+        values = self.terminal.reshape(self.n_paths, -1)
+        widths = [self.payments.amounts.shape[3]] if self.position.events else []
+        if common_width([values.shape[1], *widths]) != values.shape[1]:
+            raise ValueError(
+                f"An event has {widths[0]} columns, and terminal has {values.shape[1]}."
+            )
+        values = values * self.discounts[:, -1]
+        if (exits := self.exits) is None:
+            return values
+        return np.where(exits.times < np.inf, exits.paid, values)
+
+    def is_alive(self, node: int) -> Array:
+        """Return where no knock-out has come by that node, (n, 1 or k)."""
+        if self.exits is None:
+            return np.ones((self.n_paths, 1), bool)
+        return self.exits.times > self.times[self.nodes[node]] + self.position.slack
+
+    def before(
+        self, node: int, estimate: Array, after: Array, floor: Any = -np.inf
+    ) -> tuple[Array, Settlement]:
+        """Return the value just before a node, if its decisions go by an `estimate` of `after`.
+
+        Values are (n_regimes × n, k).
+        """
+        settled = self.payments_at(node).settle(estimate[:, None], floor)
+        kept = onward(after[:, None], settled.uses, self.n_regimes) * ~settled.ends
+        return (settled.paid + kept)[:, 0], settled
+
+    def payments_at(self, node: int) -> Payments:
+        payments = self.payments.at(slice(node - 1, node))
+        return payments.in_regimes() if self.n_regimes > 1 else payments
+
+    def through(self, segment: int, value: Array) -> Array:
+        """Carry a value from the end of a segment to its start, past any continuous barrier."""
+        if (touches := self.touches) is None:
+            return value
+        rebates, survival = (repeated(part[:, segment], self.n_regimes) for part in touches)
+        return rebates + survival * value
+
+    @cached_property
+    def touches(self) -> Touches | None:
+        if not (barriers := [b for b in self._barriers if b.event.is_continuous]):
+            return None
+        arguments = self.x, self.chunk.jumps, self.discounts, self.exits, self.nodes
+        return touches_of(barriers, self.position.dynamics, *arguments)
+
+    @cached_property
+    def _barriers(self) -> list[Barrier]:
+        events = [event for event in self.position.events if isinstance(event, KnockOut)]
+        return [Barrier(e, i, self.times, tuple(self.parameters)) for i, e in enumerate(events)]
+
+    @property
+    def _watched(self) -> list[tuple[Barrier, tuple[Array, Array, Array]]]:
+        """The barriers that are watched at points, with those times, x and the distances there."""
+        return [(b, self._distances(b)) for b in self._barriers if not b.event.is_continuous]
+
+    def _distances(self, barrier: Barrier) -> tuple[Array, Array, Array]:
+        points = barrier.points[barrier.points > 0]
+        is_all = len(points) == len(self.times) - 1
+        if is_all and self.x.shape[2] == 1:  # With the first point too, x needs no copy.
+            return self.times[1:], self.x[:, 1:], barrier.distances(self.times, self.x)[:, 1:]
+        times, x = self.times[points], np.take(self.x.T, points, axis=1)
+        rows = x.reshape(len(x), -1).T  # Side by side in memory, as in `Past`.
+        distances = barrier.distance(times.repeat(self.n_paths), rows).reshape(
+            len(times), self.n_paths, -1
+        )
+        return times, x.T, distances.swapaxes(0, 1)

@@ -1,0 +1,101 @@
+"""Choosing the least machinery that values a position, and the next if that is not enough.
+
+Whatever needs torch is imported only when it is chosen.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.contract._knock_out import KnockOut
+from sigbsde.models._coupled import Following
+from sigbsde.pricing._dependence import Dependence
+from sigbsde.pricing._estimator import Estimator
+from sigbsde.pricing._monte_carlo import MonteCarlo, first_grids
+from sigbsde.pricing._position import Position
+from sigbsde.pricing._regression import Regression
+from sigbsde.pricing._sample import Resources
+from sigbsde.pricing._smoothing import Smoothed, SmoothedBarrier
+
+# About the nominal microseconds that it takes to read a given network, and to train one.
+_READING_COST, _TRAINING_COST = 1e6, 2e7
+
+
+@dataclass(frozen=True, eq=False)
+class Methods:
+    """Makes estimators.
+
+    solver : a fitted pipeline, or None.
+    spread : how far each state of the training paths starts from today's, for the Greeks.
+    """
+
+    solver: Any
+    tolerances: tuple[float, float]
+    spread: Array | None
+    resources: Resources
+    seed: int
+
+    def simplest(self, position: Position, found: Dependence) -> Estimator:
+        rate: Any = 0.0
+        if position.problem.driver is not None:
+            from sigbsde.pricing._discounting import flat_rate
+
+            rate = flat_rate(found)
+        rights = [event for event in position.events if event.is_decision]
+        # A fixed grid has no finer ones, from which to reach exercise at any time.
+        is_held_up = position.grid is not None and any(right.is_continuous for right in rights)
+        if rate is None or is_held_up or isinstance(position.problem.forward, Following):
+            return self.network(position)
+        if rights:
+            return Regression(position, rate, first_grids(position), found.has_memory, self.seed)
+        return MonteCarlo(position, rate, first_grids(position))
+
+    def network(self, position: Position) -> Estimator:
+        from sigbsde.pricing._network import Network
+
+        return Network(
+            position, self.solver, self.tolerances, self.spread, self.resources, self.seed
+        )
+
+    def with_less_bias(self, estimator: Estimator, aim: Array) -> Estimator | None:
+        """Return one whose rule of exercise loses less, if its own loses more than `aim`."""
+        if not isinstance(estimator, Regression) or estimator.is_final:
+            return None
+        loss = np.max(estimator.biases["network"] / aim)
+        if loss <= 1:
+            return None
+        # A level of training takes off two thirds of the loss at best.
+        n_levels = estimator.levels_left - (self.solver is not None)
+        if estimator.level == 0 or (loss < 3**n_levels and not estimator.has_stalled):
+            return estimator.with_more_training()
+        estimator.is_final = True
+        if loss < 1.6:  # That leaves some room for the noise.
+            return None
+        network = self.network(estimator.position)
+        return network if np.max(sum(network.biases.values()) / aim) < loss else None
+
+    def smoothed(self, estimator: Estimator) -> Estimator | None:
+        if type(estimator) is not MonteCarlo or len(estimator.grids) > 1:
+            return None
+        is_watched = any(
+            isinstance(e, KnockOut) and not e.is_continuous for e in estimator.position.events
+        )
+        return SmoothedBarrier(estimator) if is_watched else Smoothed(estimator)
+
+    def with_less_noise(self, estimator: Estimator, cost: float) -> Estimator | None:
+        """Return one with a better control variate, if that may save much of this `cost`."""
+        if not isinstance(estimator, MonteCarlo | Smoothed):
+            return None
+        if self.solver is not None and cost > 3 * _READING_COST:
+            return self.network(estimator.position)
+        if isinstance(estimator, Regression) and cost > 3 * _TRAINING_COST and estimator.level:
+            return self.network(estimator.position)
+        if (
+            isinstance(estimator, Regression)
+            and estimator.levels_left
+            and cost > 16 * estimator.training_cost
+        ):
+            return estimator.with_more_training()
+        return None

@@ -1,0 +1,200 @@
+"""The public function."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sigbsde._checks import as_seed, check_between, check_count, check_tolerances
+from sigbsde._fbsde import FBSDE
+from sigbsde._public import public
+from sigbsde._threads import thread_count
+from sigbsde._types import Array, RandomState
+from sigbsde._warnings import NotConvergedWarning, warn_of
+from sigbsde.estimation._differences import Greeks
+from sigbsde.pricing._figures import Leg, Legs
+from sigbsde.pricing._greeks import FIRST_BUMP, greeks_of
+from sigbsde.pricing._methods import Methods
+from sigbsde.pricing._quote import Quote
+from sigbsde.pricing._request import Case, cases_of
+from sigbsde.pricing._run import Run
+from sigbsde.pricing._sample import Resources
+from sigbsde.pricing._workers import blas
+
+# With Greeks to come, the value may take this share of `max_time`.
+_VALUE_SHARE = 0.6
+
+
+@public
+def price(
+    problem: FBSDE,
+    X: Any = None,
+    *,
+    solver: Any = None,
+    rtol: float = 1e-3,
+    atol: float = 0.0,
+    greeks: bool = False,
+    bumps: Mapping[Any, FBSDE] | None = None,
+    max_time: float | None = None,
+    n_steps: int | None = None,
+    n_jobs: int | None = None,
+    random_state: RandomState = None,
+    rights_used: Any = None,
+) -> Quote:
+    """Return today's value and Greeks, each with its error bar.
+
+    It simulates on from the observed path until ``error <= atol + rtol * abs(value)``, and trains
+    only what the problem needs.
+
+    Parameters
+    ----------
+    problem : FBSDE
+        The contract, in today's market. Its times count from the contract's start.
+    X : Paths, optional
+        One observed path from time 0, with a column for each state. Today is its last time. The
+        past is as observed, and the future follows ``problem.forward`` from the last state. By
+        default today is time 0.
+    solver : fitted Pipeline, optional
+        Serves as a control variate, as the exercise rule, or for the Y and Z that a driver reads,
+        where that pays. It may be from another market: a copy trains on if it is too stale.
+    rtol, atol : float
+        The accuracy of the value, as the half-width of a 95 % interval.
+    greeks : bool
+        Whether to give delta and gamma too.
+    bumps : dict, optional
+        Other problems by name, priced on the same random numbers. Where one starts elsewhere, the
+        last state of `X` moves by the same amount, and the past stays.
+    max_time : float, optional
+        In seconds. At about that time it returns what it has, with a warning.
+    n_steps : int, optional
+        Fixes the grid from time 0 to maturity, where that is part of the contract. Otherwise the
+        figures are the limit for short steps.
+    n_jobs : int, optional
+        The workers, as joblib reads it. The answer does not depend on their number.
+    random_state : int, Generator or RandomState, optional
+        Repeats the result, unless `max_time` binds.
+    rights_used : list of times or dates, optional
+        For an `Exercise` of several rights, when they were used; ``[]`` if none was. By default
+        they were used where the `solver`'s rule says so.
+
+    Returns
+    -------
+    Quote
+
+    Examples
+    --------
+    >>> from sigbsde import FBSDE, GeometricBrownianMotion, Paths, price
+    >>> call = lambda times, states: (states[:, -1, 0] - 100).clip(min=0)
+    >>> problem = FBSDE(GeometricBrownianMotion(100, 0.05, 0.2), call, discount=0.05)
+    >>> observed = Paths([[100, 104, 110]], times=[0, 0.25, 0.5])
+    >>> quote = price(problem, observed, greeks=True, random_state=0)
+    >>> round(quote.value, 1), quote.delta.round(2)
+    (14.1, array([0.82]))
+    """
+    start = time.monotonic()
+    check_tolerances(rtol, atol)
+    thread_count(n_jobs)
+    seconds = math.inf if max_time is None else check_between("max_time", max_time)
+    n_steps = None if n_steps is None else check_count("n_steps", n_steps)
+    cases = cases_of(problem, X, solver, bumps, n_steps, rights_used)
+    own, resources = cases[0], Resources(n_jobs, start + seconds * (_VALUE_SHARE if greeks else 1))
+    spread = 2 * FIRST_BUMP * own.found.moves if greeks and own.found else None
+    methods = Methods(solver, (rtol, atol), spread, resources, as_seed(random_state))
+    with blas().limit(limits=1):
+        legs, run = Legs([_leg(case, methods) for case in cases], math.prod(own.y_shape)), None
+        if legs.estimators:
+            (run := Run(legs, methods)).finish()
+            legs, run.resources = run.legs, replace(resources, end=start + seconds)
+        found = _greeks(own, legs, run) if greeks else (None,) * 4
+    sums = run.sample.sums if run else None
+    figure, doubts = legs.value(sums), [estimator.doubt for estimator in legs.estimators]
+    doubts += [_shortfall(run), _nothing_paid(run, atol)] if run else []
+    warn_of(case.doubt for case in cases)
+    warn_of(doubts, NotConvergedWarning)
+
+    def shaped(values: Any) -> Any:
+        if values is None or own.y_shape:
+            return values
+        return values[0] if values.ndim > 1 else float(values[0])
+
+    changes = (tuple(map(shaped, legs.change(sums, i))) for i in range(1, len(cases)))
+    return Quote(
+        *map(shaped, (figure.value, figure.error, *found)),  # type: ignore[call-arg]
+        changes=dict(zip(bumps or (), changes, strict=True)),
+        budget={name: shaped(part) for name, part in figure.parts.items()},
+        converged=not any(doubts),
+        _names=problem.forward.names or tuple(map(str, range(problem.forward.n_states))),
+    )
+
+
+def _leg(case: Case, methods: Methods) -> Leg:
+    found = case.found
+    return Leg(case.today, [methods.simplest(p, found) for p in case.today.onward] if found else [])
+
+
+def _greeks(case: Case, legs: Legs, run: Run | None) -> tuple[Array, ...]:
+    """Return delta, its error, gamma and its error. If today's decision is open, they cover both."""
+    figures = legs.after(run.sample.sums if run else None, 0)
+    after, errors = (np.array([getattr(f, name) for f in figures]) for name in ("value", "error"))
+    # The further signs are for a choice between two ways to go on.
+    sides = [after + sign * errors * (-1) ** np.c_[: len(after)] for sign in (0, -1, 1)]
+    weights = [case.today.settle(side)[1] for side in sides]
+    onward = {
+        i: greeks_of(estimator, run, case.found)
+        for i, estimator in enumerate(legs.legs[0].estimators)
+        if run and case.found and any(w[i].any() for w in weights)
+    }
+
+    def combined(side: int) -> tuple[Greeks, Greeks]:
+        values = case.today.greeks(sides[side])
+        bars = Greeks(*map(np.zeros_like, values))
+        for i, pair in onward.items():
+            values, bars = (
+                Greeks(
+                    *(
+                        old + (weights[side][i] * new.T).T
+                        for old, new in zip(total, part, strict=True)
+                    )
+                )
+                for total, part in zip((values, bars), pair, strict=True)
+            )
+        return values, bars
+
+    values, bars = combined(0)
+    for side in (1, 2):
+        if (weights[side] != weights[0]).any():
+            others = zip(values, bars, *combined(side), strict=True)
+            bars = Greeks(
+                *(np.maximum(bar, np.abs(other - value) + own) for value, bar, other, own in others)
+            )
+    return values.delta, bars.delta, values.gamma, bars.gamma
+
+
+def _shortfall(run: Run) -> str | None:
+    if run.is_met:
+        return None
+    figure, tolerance = run.figure, run.tolerance
+    i = int(np.argmax(figure.error / (tolerance + 1e-300)))
+    largest = max(figure.parts, key=lambda name: figure.parts[name][i])
+    message = (
+        f"price did not reach the accuracy {run.limit}: {figure.value[i]:.6g} ± "
+        f"{figure.error[i]:.2g}, for a tolerance of {tolerance[i]:.2g}. The largest part of the "
+        f"error is from the {largest}."
+    )
+    return message + " For a value near zero, pass atol." * bool(
+        abs(figure.value[i]) < 3 * figure.error[i]
+    )
+
+
+def _nothing_paid(run: Run, atol: float) -> str | None:
+    sums, has_own = run.sample.sums, bool(run.legs.legs[0].estimators)
+    is_zero = (sums.least[-1, 0] == 0) & (sums.greatest[-1, 0] == 0) & (run.figure.value == 0)
+    if atol or not has_own or not (is_zero & run.legs.legs[0].today.lives).any():
+        return None
+    return (
+        "No path paid anything, not even far in the tails. The value is zero, or rests on events "
+        "too rare to be found. Pass atol to accept that."
+    )

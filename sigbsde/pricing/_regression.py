@@ -1,0 +1,94 @@
+"""Monte Carlo under an exercise rule from regression, for a driver that at most discounts."""
+
+from typing import Any, Self
+
+from sigbsde._types import Array
+from sigbsde.contract._regimes import n_regimes_of
+from sigbsde.pricing._flows import Flows
+from sigbsde.pricing._monte_carlo import MonteCarlo
+from sigbsde.pricing._position import Position
+from sigbsde.pricing._rule import Rule
+from sigbsde.pricing._rule_loss import rule_loss
+from sigbsde.sampling._construction import Construction
+from sigbsde.sampling._noise import Noise
+from sigbsde.sampling._sobol import Points
+
+# At each level of effort: the training paths, the knots for one variable and for several, and the
+# states and the inner paths that measure the rule's loss.
+_LEVELS = (
+    (2**12, 10, 36, 150, 64),
+    (2**14, 16, 72, 300, 128),
+    (2**16, 24, 120, 600, 256),
+    (2**18, 32, 160, 1200, 512),
+)
+# The most values in the training paths.
+_MAX_VALUES = 2**24
+
+
+class Regression(MonteCarlo):
+    """Under exercise at any time each grid has its own rule, which acts at all its points.
+
+    level : the row of `_LEVELS`.
+    training_cost : of all that it did before its first draw.
+    has_stalled : whether the last level of training hardly lowered the rule's loss.
+    is_final : whether a better rule has been sought in vain.
+    """
+
+    has_stalled = is_final = False
+
+    def __init__(
+        self,
+        position: Position,
+        rate: Any,
+        grids: list[Array],
+        has_memory: bool,
+        seed: int,
+        level: int = 0,
+    ) -> None:
+        super().__init__(position, rate, grids)
+        self.has_memory, self.seed, self.level = has_memory, seed, level
+        dynamics, (n_paths, *knots, n_states, n_inner) = position.dynamics, _LEVELS[level]
+        n_knots = knots[bool(dynamics.n_states > 1 or has_memory or position.functionals)]
+        n_values = (len(self.times) + len(position.past.times)) * dynamics.n_states
+        n_paths = min(n_paths, max(2**11, _MAX_VALUES // n_values))
+        noise = Noise(
+            Points.of(seed + 1, range(1), range(n_paths)),
+            Construction.bridge(self.times, dynamics.n_brownian),
+        )
+        is_american = len(self.nodes[0]) < len(self.nodes[-1])
+        own = range(len(grids)) if is_american else [-1]
+        self.rules = [Rule(self.flows(grid, noise), n_knots, has_memory) for grid in own]
+        self.rules *= len(grids) // len(own)
+
+        fresh = Noise(
+            Points.of(seed + 2, range(1), range(min(n_paths, 8 * n_states + 2048))),
+            noise.construction,
+        )
+        holder, issuer, stderr = rule_loss(
+            self.rules[-1], self.flows(-1, fresh), n_states, n_inner, seed + 3
+        )
+        # Inner noise makes the estimate too high, so the loss lies between zero and it. But where
+        # the next date is an instant away, one better decision shows only a part of the gain.
+        size = 2 if is_american else 1
+        self.shift = size * (holder - issuer) / 2
+        self.biases = {"network": size * ((holder + issuer) / 2 + 2 * stderr)}
+        per_node = (0.05 + 0.003 * n_knots) * (1 + n_regimes_of(position.events)) / 2
+        self.cost += per_node * sum(map(len, self.nodes))
+        self.training_cost = self.cost * (4 * n_paths + n_states * n_inner)
+
+    @property
+    def levels_left(self) -> int:
+        return len(_LEVELS) - 1 - self.level
+
+    def with_more_training(self) -> Self:
+        better = type(self)(
+            self.position, self.rate, self.grids, self.has_memory, self.seed, self.level + 1
+        )
+        better.has_stalled = better.biases["network"].max() > 0.7 * self.biases["network"].max()
+        return better
+
+    def _on(self, grids: list[Array]) -> Self:
+        return type(self)(self.position, self.rate, grids, self.has_memory, self.seed, self.level)
+
+    def _value(self, grid: int, flows: Flows) -> Array:
+        return self.rules[grid].value(flows)[: flows.n_paths]

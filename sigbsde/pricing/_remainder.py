@@ -1,0 +1,92 @@
+"""What is left of a contract, as a problem of its own that starts today, for the solver."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from sigbsde._fbsde import FBSDE
+from sigbsde._persistence import fields_of
+from sigbsde._types import Array
+from sigbsde.callables._captured import Captured
+from sigbsde.callables._keywords import call_with
+from sigbsde.contract._contract import Contract, with_the_instants_beside
+from sigbsde.contract._event import Event, NodeEvent
+from sigbsde.contract._exercise import Obstacle
+from sigbsde.contract._schedule import later_than
+from sigbsde.models._coupled import Following
+from sigbsde.models._model import Model
+from sigbsde.paths._dynamics import Dynamics
+from sigbsde.paths._ranges import Ranges
+from sigbsde.pricing._position import Past, Position
+
+
+@dataclass(frozen=True, eq=False)
+class _AfterPast:
+    """A path callable that gets the `past` in front of its paths. A functional drops it again."""
+
+    function: Any
+    past: Past
+    is_functional: bool = False
+
+    def __call__(self, times: Array, states: Array) -> Any:
+        values = call_with(self.function, {}, *self.past.joined(times, states))
+        return values[:, -len(times) :] if self.is_functional else values
+
+
+class _FromToday(Model):
+    """A position's dynamics, from today's state. Each range is narrowed to today's value."""
+
+    def __init__(self, position: Position) -> None:
+        super().__init__(position.observed.states[-1], position.problem.forward.names)
+        ranges = Ranges({name: (v, v) for name, v in position.observed.parameters.items()})
+        self.dynamics = replace(position.dynamics, ranges=ranges)
+        self.n_brownian, self.jumps = self.dynamics.n_brownian, self.dynamics.jumps
+
+    @property
+    def _record(self) -> Dynamics:  # type: ignore[override]
+        return replace(self.dynamics, starts=self._starts, draws_starts=callable(self.x0))
+
+    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> NoReturn:
+        raise NotImplementedError
+
+
+def remainder_of(position: Position) -> tuple[FBSDE, Contract]:
+    """Return the problem and its contract. Times still count from the contract's start."""
+    problem, past, terms = position.problem, position.past, position.terms
+    forward: Model = _FromToday(position)
+    if isinstance(own := problem.forward, Following):
+        (model := copy.copy(own.model)).x0 = position.observed.states[-1]
+        forward = Following(model, own.y_shape, own.n_brownian, own.policy)
+
+    def after_past(event: Event) -> Event:
+        fields = fields_of(event).items() if isinstance(event, NodeEvent) else ()
+        return replace(event, **{n: _AfterPast(v, past) for n, v in fields if callable(v)})  # type: ignore[type-var]
+
+    def later(dates: Array) -> Array:
+        return later_than(position.today, dates, position.horizon)
+
+    listed = list(dict.fromkeys(position.events))
+    obstacle = next((event for event in listed if isinstance(event, Obstacle)), None)
+    events = [after_past(event) for event in listed if event is not obstacle]
+    rest = replace(
+        problem,
+        forward=forward,
+        terminal=_AfterPast(position.terminal, past),
+        functionals=[_AfterPast(function, past, True) for function in position.functionals],
+        events=events,
+        knock_out=None,
+        obstacle=obstacle and problem.obstacle,
+        exercise_times=obstacle and obstacle.times,
+    )
+    contract = replace(
+        terms,
+        terminal=Captured(rest.terminal, "terminal"),
+        events=with_the_instants_beside(events),
+        obstacle_dates=obstacle and obstacle.dates,
+        payoff_jumps=later(terms.payoff_jumps),
+        fixings=later(terms.fixings),
+        market=terms.market.until(np.inf, position.today + position.slack),
+    )
+    return rest, contract

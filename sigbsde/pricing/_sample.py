@@ -1,0 +1,120 @@
+"""A sample of Sobol points that grows until its error is small enough."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice, takewhile
+
+from sigbsde._types import Array
+from sigbsde.estimation._scrambles import Sums
+from sigbsde.pricing._workers import Block, Task, results
+from sigbsde.sampling._construction import Construction
+from sigbsde.sampling._noise import Noise
+
+N_SCRAMBLES = 16
+# The nominal microseconds of one worker's job. Less shares the work more evenly, at more overhead.
+_JOB_COST = 5e4
+# The most points in a scramble, and the most that it grows by before the error is looked at again.
+_MAX_SIZE, _MAX_GROWTH = 2**24, 16
+# About an hour. Without `max_time`, an accuracy that would cost more is given up.
+MOST_WORK = 4e9
+
+
+def first_size(cost: float, work: float = 2e3, most: int = 2**8) -> int:
+    """Return the points a scramble that take about so much `work`. Under 32 give no sure bar."""
+    return min(2 ** int(math.log2(max(work / (N_SCRAMBLES * cost), 32))), most)
+
+
+@dataclass(frozen=True)
+class Resources:
+    """`end` is the reading of `time.monotonic` at which to stop."""
+
+    n_jobs: int | None
+    end: float
+
+    @property
+    def time_left(self) -> float:
+        return self.end - time.monotonic()
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What is drawn, and from which noise. `cost` and `chunk_size` are as an `Estimator`'s."""
+
+    draw: Callable[[Noise], Array]
+    cost: float
+    chunk_size: int
+    construction: Construction
+    seed: int
+    n_marks: int | None
+    is_wide: bool = False
+
+    @property
+    def task(self) -> Task:
+        noise_of = partial(
+            Noise, construction=self.construction, is_wide=self.is_wide, n_marks=self.n_marks
+        )
+        return Task(self.draw, noise_of, self.seed)
+
+
+class Sample:
+    """The `sums` of a `plan`'s draws, at first on `size` points of each scramble."""
+
+    def __init__(self, plan: Plan, size: int, resources: Resources) -> None:
+        self.plan, self.size, self.n_scrambles, self.resources = plan, size, N_SCRAMBLES, resources
+        self.sums: Sums = plan.task.run(list(self._blocks(range(N_SCRAMBLES), range(size))))
+        self.first: tuple[float, float] | None = None
+
+    @property
+    def spent(self) -> float:
+        return self.plan.cost * self.sums.counts.sum()
+
+    def cost_to_shrink(self, ratio: float) -> float:
+        """Return the likely work for an error `ratio` times smaller, at the rate seen so far."""
+        self.first = self.first or (self.spent, ratio)
+        growth, gain = self.spent / self.first[0], self.first[1] / ratio
+        rate = 0.75 if growth < 4 else min(max(math.log(gain) / math.log(growth), 0.5), 1)
+        return self.spent * (min(ratio, 1e30) ** (1 / rate) - 1)
+
+    def grow(self, ratio: float, most_cost: float = math.inf) -> None:
+        """Add points, towards an error `ratio` times smaller.
+
+        Longer scrambles gain more than further ones do, but must double.
+        """
+        most = max(1 + most_cost / self.spent, 1.25)
+        share = min(1.15 * min(ratio, 1e3) ** 2, most) - 1
+        if share < 0.8 or self.size >= _MAX_SIZE:
+            more = math.ceil(self.n_scrambles * min(max(share, 0.25), 1))
+            blocks = self._blocks(
+                range(self.n_scrambles, self.n_scrambles + more), range(self.size)
+            )
+            self.n_scrambles += more
+        else:
+            factor = 2 ** max(1, int(math.log2(min(ratio, most, _MAX_GROWTH))))
+            blocks = self._blocks(
+                range(self.n_scrambles), range(self.size, self.size * factor), True
+            )
+            self.size *= factor
+        n_blocks = max(1, int(_JOB_COST / (self.plan.cost * self._chunk_size)))
+        jobs = iter(lambda: list(islice(blocks, n_blocks)), [])
+        in_time = takewhile(lambda _: self.resources.time_left > 0, jobs)
+        for sums in results(self.plan.task, in_time, self.resources.n_jobs):
+            self.sums += sums
+
+    @property
+    def _chunk_size(self) -> int:
+        return 2 ** int(math.log2(max(self.plan.chunk_size, 1)))
+
+    def _blocks(
+        self, scrambles: range, positions: range, is_abreast: bool = False
+    ) -> Iterator[Block]:
+        """Yield chunks. If `is_abreast` the scrambles take turns, so that time may end anywhere."""
+        length = min(self._chunk_size, len(positions))
+        width = self._chunk_size // length
+        groups = [scrambles[i : i + width] for i in range(0, len(scrambles), width)]
+        firsts = range(0, len(positions), length)
+        if is_abreast:
+            return ((group, positions[i : i + length]) for i in firsts for group in groups)
+        return ((group, positions[i : i + length]) for group in groups for i in firsts)

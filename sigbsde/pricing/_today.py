@@ -1,0 +1,138 @@
+"""What the contract says of today: whether it still lives, and what today's events pay."""
+
+from dataclasses import replace
+from functools import cached_property, reduce
+
+import numpy as np
+
+from sigbsde._checks import check_finite
+from sigbsde._fbsde import checked_payoff
+from sigbsde._types import Array
+from sigbsde.callables._keywords import call_with
+from sigbsde.contract._event import History
+from sigbsde.contract._payments import Exits, Payments
+from sigbsde.estimation._differences import Greeks, derivatives
+from sigbsde.features._barrier import Barrier
+from sigbsde.pricing._position import Position
+
+# The bump of a payment that is known today, as a share of the state.
+_BUMP = 1e-4
+
+
+class Today:
+    """Today's events. The value just after them comes from the positions in `onward`."""
+
+    def __init__(self, position: Position) -> None:
+        self.position, self.events = position, position.terms.events
+        self.now, left = np.array([position.today]), position.horizon - position.today
+        self.is_maturity, self.has_expired = abs(left) <= position.slack, left < -position.slack
+
+    @cached_property
+    def onward(self) -> list[Position]:
+        """The contract after today, and then that with one more right used, if one may be."""
+        position, exits = self.position, self._exits
+        if self.is_maturity or self.has_expired or (exits and (exits.times < np.inf).all()):
+            return []
+        may_use = any(e.rights > 1 and position.is_due_today(e) for e in self.events)
+        return [position, *[position.with_rights_used(1)] * may_use]
+
+    @property
+    def lives(self) -> Array | bool:
+        """Which contracts no knock-out has ended."""
+        return self._exits is None or self._exits.times[0] == np.inf
+
+    def terminal(self, moves: Array | None = None) -> Array:
+        """Return g at maturity, (n,) or (n, k), for `moves` (n, n_states) of the last state."""
+        history = self._history(moves)
+        values = call_with(self.position.terminal, {}, history.times, history.states)
+        check_finite("The result of terminal", values := checked_payoff(values, len(history.x)))
+        return values
+
+    def settle(self, after: Array) -> tuple[Array, Array]:
+        """Given the values `after` today's events, (n_onward, k), return what those events pay.
+
+        Also return the weights, 0 or 1, with which each of those values adds to it.
+        """
+        if self.has_expired or not self.events:
+            return 0 * after[0], np.full(after.shape, float(not self.has_expired))
+        settled = self._in_regimes(self._payments, len(after)).settle(after[:, None])
+        goes_on = ~settled.ends[0, 0] & self._was_alive
+        return settled.paid[0, 0], goes_on * (np.c_[: len(after)] == settled.uses[0, 0])
+
+    def value(self, after: Array) -> Array:
+        paid, weights = self.settle(after)
+        return paid + (weights * after).sum(axis=0)
+
+    def greeks(self, after: Array) -> Greeks:
+        """Return those of what is paid today by a decision, or by g. Cash flows are fixed."""
+        state, k = self.position.observed.states[-1], after.shape[1]
+        is_decision = np.array([event.is_decision for event in self.events], bool)[:, None]
+        if self.has_expired or not (self.is_maturity or is_decision.any()):
+            return Greeks(np.zeros((k, len(state))), np.zeros((k, len(state), len(state))))
+        choices = self._in_regimes(self._payments, len(after)).settle(after[:, None]).choices
+        # What an event pays counts unless an earlier one ends the contract.
+        units = replace(self._payments, amounts=0 * self._payments.amounts)
+        shares = np.zeros((len(self.events), k))
+        for j in choices:
+            one = replace(units, amounts=units.amounts + (np.c_[: len(self.events)] == j))
+            shares[j] = (
+                self._in_regimes(one, len(after)).settle(after[:, None], fixed=choices).paid[0, 0]
+            )
+        of_terminal = self.settle(after)[1][0] * self.is_maturity
+
+        def paid(moves: Array) -> Array:
+            total = np.zeros((len(moves), k))
+            if shares.any():
+                total += (self._offers(moves).amounts[:, 0] * shares).sum(axis=1)
+            if of_terminal.any():
+                total += of_terminal * self.terminal(moves).reshape(len(moves), -1)
+            return total
+
+        return derivatives(paid, _BUMP * np.where(state != 0, np.abs(state), 1))
+
+    def _in_regimes(self, payments: Payments, n_regimes: int) -> Payments:
+        return replace(payments.take(np.zeros(n_regimes, int)), n_regimes=n_regimes)
+
+    @cached_property
+    def _payments(self) -> Payments:
+        return self._offers(None).ended_by(self._exits, self.now, self.position.slack)
+
+    @property
+    def _was_alive(self) -> Array | bool:
+        exits = self._exits
+        return exits is None or exits.times[0] >= self.position.today - self.position.slack
+
+    def _offers(self, moves: Array | None) -> Payments:
+        history, horizon = self._history(moves), self.position.horizon
+        return Payments.observed(self.events, self.now, horizon, len(history.x), lambda _: history)
+
+    def _history(self, moves: Array | None) -> History:
+        """Return the path up to today, once for each move of the last state."""
+        position, past = self.position, self.position.past
+        states = position.observed.states[-1:] + (0 if moves is None else moves)
+        is_before = past.times < position.today - position.slack
+        now = past.times[-1:] if not is_before.all() else self.now
+        before = past._replace(
+            times=past.times[is_before], states=past.states[is_before], hides_start=False
+        )
+        times, whole = before.joined(now, states[:, None])
+        x = position.x(times, whole, states[:, None])[:, 0]
+        return History(times, whole, x, position.parameters(len(states)))
+
+    @cached_property
+    def _exits(self) -> Exits | None:
+        """The first knock-out so far. A continuous barrier sees every price that was observed."""
+        position, seen, found = self.position, self.position.observed, []
+        for number, event in enumerate(position.terms.knock_outs):
+            watched = seen.times if event.is_continuous or position.grid is None else position.grid
+            watched = event.dates if event.dates.size else watched
+            if (watched := watched[watched <= position.today + position.slack]).size:
+                times = np.union1d(seen.times if position.grid is None else position.grid, watched)
+                times = times[times <= position.today + position.slack]
+                states = seen.states[None, seen.held(times, position.slack)]
+                x = position.x(times, states, states)[:, np.searchsorted(times, watched)]
+                barrier = Barrier(
+                    replace(event, monitoring="discrete"), number, watched, tuple(seen.parameters)
+                )
+                found.append(barrier.first_seen(watched, x, barrier.distances(watched, x)))
+        return reduce(Exits.earliest, found) if found else None

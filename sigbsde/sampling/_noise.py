@@ -1,0 +1,95 @@
+"""All the randomness of some paths, from Sobol points. Several contracts may run on it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtr
+
+from sigbsde._types import Array
+from sigbsde.sampling._construction import Construction
+from sigbsde.sampling._jump_tails import with_tails
+from sigbsde.sampling._sobol import MAX_DIMENSIONS, Points
+
+# Wide paths have W's end up to this many times as spread. More reaches rarer events, and wastes
+# more paths. With many Brownian motions it is less, so that about a quarter of the paths count.
+_WIDEST = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """W, the jumps' uniforms and any other draws, for each of the `points`.
+
+    is_wide : whether W's end and the first jump are drawn far in their tails, as `weights` undo.
+    n_marks : the components of a jump's mark, or None without jumps.
+    given : W itself, if it has been altered.
+    """
+
+    points: Points
+    construction: Construction
+    is_wide: bool = False
+    n_marks: int | None = None
+    given: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.points.positions)
+
+    def take(self, rows: Array) -> Self:
+        return replace(self, points=self.points.take(rows))
+
+    @cached_property
+    def first(self) -> Array:
+        """The normal of each point's first coordinate."""
+        return self.points.normals(0, 1)[0]
+
+    def with_first(self, normals: Array | float) -> "Noise":
+        """Return it with other normals in that coordinate."""
+        paths = self._paths + (normals - self.first)[:, None, None] * self.construction.first_shape
+        return replace(self, given=paths)
+
+    def brownian(self, times: Array) -> Array:
+        """Return W at `times`, which are among the construction's, (n, n_times, n_brownian)."""
+        own, paths = self.construction.times, self._paths
+        if len(times) == len(own):
+            return paths
+        return np.take(paths, np.searchsorted((own[1:] + own[:-1]) / 2, times), axis=1)
+
+    def jump(self, number: int, width: int) -> Array:
+        """Return the uniforms of each path's jump of that `number`, (n, width)."""
+        if number == 0 and self.is_wide:
+            return self._first_jump[0].copy()
+        first = self.construction.n_dimensions + number * width
+        return ndtr(self.points.normals(first, width)).T
+
+    def uniforms(self, stream: int, width: int) -> Array:
+        """Return pseudo-random uniforms (n, width), independent of all else."""
+        points = self.points._replace(seed=self.points.seed + 1 + stream)
+        return ndtr(points.normals(MAX_DIMENSIONS, width)).T
+
+    @property
+    def weights(self) -> Array:
+        """The likelihood ratio dP/dQ of each wide path."""
+        spread, ends = self._spread, self.points.normals(0, self.construction.n_brownian)
+        weights = (spread * np.exp((1 - spread**2) / 2 * ends**2)).prod(axis=0)
+        return weights if self.n_marks is None else weights * self._first_jump[1]
+
+    @property
+    def _spread(self) -> float:
+        # Each coordinate multiplies the weights' second moment by s² / √(2s² − 1).
+        moment = 4 ** (1 / self.construction.n_brownian)
+        return min(_WIDEST, np.sqrt(moment**2 + moment * np.sqrt(moment**2 - 1)))
+
+    @cached_property
+    def _first_jump(self) -> tuple[Array, Array]:
+        plain = replace(self, is_wide=False).jump(0, 1 + (self.n_marks or 0))
+        return with_tails(plain, self.uniforms(0, 3))
+
+    @cached_property
+    def _paths(self) -> Array:
+        if self.given is not None:
+            return self.given
+        normals = self.points.normals(0, self.construction.n_dimensions)
+        if self.is_wide:
+            normals[: self.construction.n_brownian] *= self._spread
+        return self.construction.paths(normals)
