@@ -31,6 +31,9 @@ class Greeks(NamedTuple):
     delta: Array
     gamma: Array
 
+    def plus(self, other: "Greeks") -> "Greeks":
+        return Greeks(self.delta + other.delta, self.gamma + other.gamma)
+
 
 class Stencil(NamedTuple):
     """The bump h of each state, and the `centre`, which is off today's state only at a boundary."""

@@ -7,7 +7,7 @@ next term is of order 1 or more, the gap between those results is at least the b
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.estimation._scrambles import significant, standard_error
+from sigbsde.estimation._scrambles import significant
 
 # Those of a payoff that reads the grid, the likeliest first. A running extreme converges at ½, and a
 # trapezoid sum at 2.
@@ -31,5 +31,4 @@ def extrapolated(means: Array, orders: tuple[float, ...]) -> tuple[Array, Array]
     chosen = fits.argmax(axis=0)
     factor, gap = choices[chosen], np.take_along_axis(gaps, chosen[None, None], axis=1)[:, 0]
     others = (np.abs(factors - factor) * fits).max(axis=0) * significant(last[:, 0])
-    bias = np.sqrt(np.maximum(gap.mean(axis=0) ** 2 - standard_error(gap) ** 2, 0))
-    return fine + factor * last[:, 0], np.maximum(bias, others / 2)
+    return fine + factor * last[:, 0], np.maximum(significant(gap, 1), others / 2)

@@ -67,6 +67,6 @@ def half_width(means: Array, grain: Array | float = 0.0) -> Array:
     return np.maximum(width, 3 * grain * (2 * n_ties > len(means)))
 
 
-def significant(means: Array) -> Array:
-    """Return the size of their mean, without the part that noise could well explain."""
-    return np.sqrt(np.maximum(means.mean(axis=0) ** 2 - (2 * standard_error(means)) ** 2, 0))
+def significant(means: Array, n_errors: float = 2) -> Array:
+    """Return the size of their mean, without what so many standard errors could explain."""
+    return np.sqrt(np.maximum(means.mean(axis=0) ** 2 - (n_errors * standard_error(means)) ** 2, 0))

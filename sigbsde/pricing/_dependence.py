@@ -82,6 +82,15 @@ class Dependence:
         return self._reads(~holds(dates, position.past.times), ~holds(dates, times))
 
     @property
+    def reads_start(self) -> bool:
+        """Whether a payment reads today's state itself."""
+        position = self.position
+        if position.past.hides_start:
+            return False
+        is_first = np.arange(len(self.times)) == 0
+        return self.reads_grid or self._reads(np.zeros(len(position.past.times), bool), is_first)
+
+    @property
     def has_memory(self) -> bool:
         """Whether what is paid at maturity changes if each path gets the history of another."""
         flows, others = self.flows, np.roll(self.states, 1, axis=0)

@@ -1,6 +1,8 @@
-"""Delta and gamma of the value after today, with bumps as large as their own bias allows."""
+"""Delta and gamma of the value after today: by bumps, or by likelihood ratios if those do better."""
 
+from abc import ABC, abstractmethod
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +12,11 @@ from sigbsde.estimation._extrapolation import extrapolated
 from sigbsde.estimation._scrambles import half_width, significant
 from sigbsde.pricing._dependence import Dependence
 from sigbsde.pricing._estimator import Estimator
+from sigbsde.pricing._likelihood_ratio import LikelihoodRatio
+from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.pricing._run import Run
 from sigbsde.pricing._sample import Sample, first_size
+from sigbsde.pricing._smoothing import Smoothed
 from sigbsde.sampling._noise import Noise
 
 # The first bump, as a share of a state's move up to maturity, and how often it may be halved.
@@ -19,95 +24,147 @@ FIRST_BUMP, _MAX_HALVINGS = 0.15, 7
 # Delta is sampled until its error, over this share of a state's move in the contract's whole life,
 # is within the tolerance, and gamma's likewise, within twice that.
 _MOVE = 0.5
-# They get at most so many nominal microseconds, or times the value's work.
-_MOST_COST, _MOST_TIMES = 2.8e6, 4
-# After this share of that work, the rest goes to the states whose noise is near the worst one's.
-_JOINT_SHARE, _NEAR_WORST = 0.25, 0.7
+# They get at most so many nominal microseconds, or times the value's work. A pilot gets the last.
+_MOST_COST, _MOST_TIMES, _PILOT_COST = 2e6, 4, 5e4
 # A bias of the value is taken to vary over this share of a state's move.
 _BIAS_SCALE = 0.5
+# Likelihood ratios are taken unless they need this many times the work, since they have no bias.
+_HANDICAP = 2.0
+# With more states than this, they would have too much noise.
+_MAX_RATIO_STATES = 16
 
 
-def greeks_of(estimator: Estimator, run: Run, found: Dependence) -> tuple[Greeks, Greeks]:
-    """Return the Greeks, with a first axis of k, and their errors."""
-    work, axes = max(_MOST_COST, _MOST_TIMES * run.sample.spent), np.arange(len(found.moves))
-    greeks, errors = _Differences(estimator, run, found).of(axes, work)
-    unseen = sum(estimator.biases.values(), estimator.noise + 0 * run.tolerance)[:, None]
-    scale = _BIAS_SCALE * found.moves
-    return greeks, Greeks(
-        errors.delta + unseen / scale, errors.gamma + unseen[..., None] / np.outer(scale, scale)
-    )
+class _Result(NamedTuple):
+    """Each has a first axis of k."""
+
+    greeks: Greeks
+    noise: Greeks
+    bias: Greeks
 
 
-class _Differences:
-    """`aims` are those of delta's noise, (k, n_states)."""
+class _Method(ABC):
+    """A way to draw the Greeks, and its `sample`.
+
+    moves : of each state, over which the Greeks' errors are weighed.
+    aims : those of delta's noise, (k, n_states).
+    """
+
+    sample: Sample
 
     def __init__(self, estimator: Estimator, run: Run, found: Dependence) -> None:
-        self.estimator, self.run, self.moves, position = (
-            estimator,
-            run,
-            _MOVE * found.moves,
-            estimator.position,
-        )
-        self.aims = (
-            run.tolerance[:, None] / self.moves * np.sqrt(1 - position.today / position.horizon)
-            + 1e-300
-        )
+        self.estimator, self.run, self.moves = estimator, run, _MOVE * found.moves
+        left = 1 - estimator.position.today / estimator.position.horizon
+        self.aims = run.tolerance[:, None] / self.moves * np.sqrt(left) + 1e-300
+
+    @abstractmethod
+    def result(self) -> _Result: ...
+
+    def shortfall(self, errors: Greeks) -> float:
+        """Return the largest ratio of an error to its aim."""
+        sizes = np.maximum(errors.delta, errors.gamma.diagonal(0, 1, 2) * self.moves / 4)
+        return float(np.max(sizes / self.aims))
+
+    def lower_bias(self, result: _Result) -> bool:
+        """Start the sample anew with less bias, if it has too much."""
+        return False
+
+    def _begin(self, draw: partial[Array], n_values: int, cost: float) -> None:
+        chunk_size = min(self.estimator.chunk_size, 2**19 // len(self.moves) ** 2)
+        plan = self.run.plan(draw, [self.estimator], cost * n_values, chunk_size)
+        self.sample = Sample(plan, first_size(plan.cost, _PILOT_COST, 2**10), self.run.resources)
+
+
+class _Bumps(_Method):
+    """Differences, with bumps as large as their own bias allows."""
+
+    def __init__(self, estimator: Estimator, run: Run, found: Dependence) -> None:
+        super().__init__(estimator, run, found)
         # A state that is never negative, such as a variance, is not bumped below zero.
         self.room = np.where(found.states.min(axis=(0, 1)) >= 0, found.states[0, 0], np.inf)
-        self.sizes = np.clip(self.room / 4, FIRST_BUMP * found.moves / 32, FIRST_BUMP * found.moves)
-        self.least = self.sizes / 2**_MAX_HALVINGS
+        sizes = FIRST_BUMP * found.moves
+        self._bump_by(np.clip(self.room / 4, sizes / 32, sizes))
+        self.least = self.stencil.sizes / 2**_MAX_HALVINGS
 
-    def of(self, axes: Array, work: float) -> tuple[Greeks, Greeks]:
-        """Return the Greeks in some of the states, and their errors, for at most so much `work`."""
-        aims, moves, (stencil, sample) = self.aims[:, axes], self.moves[axes], self._begin(axes)
-        while True:
-            limits, steps = extrapolated(sample.sums.means, self.estimator.orders)
-            greeks, bias = stencil.greeks(limits.mean(axis=0)), stencil.bias(significant(limits))
-            noise = stencil.greeks(half_width(limits, sample.sums.grain[-1]))
-            errors = Greeks(*map(sum, zip(noise, bias, stencil.greeks(steps), strict=True)))
-            if self.run.resources.time_left <= 0:
-                return greeks, errors
-            is_biased = (bias.delta > np.maximum(noise.delta, aims / 4)).any(axis=0)
-            is_biased |= (bias.gamma > np.maximum(2 * noise.gamma, (aims / moves)[..., None])).any(
-                axis=(0, 2)
-            )
-            is_biased &= stencil.sizes > self.least[axes]
-            ratios = (
-                np.maximum(noise.delta, noise.gamma.diagonal(0, 1, 2) * moves / 4) / aims
-            ).max(axis=0)
-            is_noisy, left = ratios > max(1, _NEAR_WORST * ratios.max()), work - sample.spent
-            most = work * (1 if is_noisy.all() else _JOINT_SHARE) - sample.spent
-            if is_biased.any():
-                self.sizes[axes[is_biased]] /= 2
-                work, (stencil, sample) = left, self._begin(axes)
-            elif is_noisy.any() and most > sample.spent / 4:
-                sample.grow(ratios.max(), most)
-            elif is_noisy.any() and not is_noisy.all() and left > 2 * sample.spent:
-                return _merged(
-                    (greeks, errors), self.of(axes[is_noisy], left), np.flatnonzero(is_noisy)
-                )
-            else:
-                return greeks, errors
+    def result(self) -> _Result:
+        sums, stencil = self.sample.sums, self.stencil
+        limits, steps = extrapolated(sums.means, self.estimator.orders)
+        self.own_bias = stencil.bias(significant(limits, 3))
+        noise, bias = stencil.greeks(half_width(limits, sums.grain[-1])), stencil.greeks(steps)
+        return _Result(stencil.greeks(limits.mean(axis=0)), noise, bias.plus(self.own_bias))
 
-    def _begin(self, axes: Array) -> tuple[Stencil, Sample]:
-        sizes, estimator = self.sizes[axes], self.estimator
-        stencil = Stencil(sizes, np.maximum(3.1 * sizes - self.room[axes], 0))
-        draw = partial(_draws, estimator, stencil, np.eye(len(self.sizes))[axes])
-        chunk_size = min(estimator.chunk_size, 2**19 // len(axes) ** 2)
-        plan = self.run.plan(draw, [estimator], estimator.cost * stencil.n_values, chunk_size)
-        return stencil, Sample(plan, first_size(plan.cost, 5e4, 2**10), self.run.resources)
+    def lower_bias(self, result: _Result) -> bool:
+        bias, noise, sizes = self.own_bias, result.noise, self.stencil.sizes
+        is_biased = (bias.delta > np.maximum(noise.delta, self.aims / 4)).any(axis=0)
+        slight = (self.aims / self.moves)[..., None]
+        is_biased |= (bias.gamma > np.maximum(2 * noise.gamma, slight)).any(axis=(0, 2))
+        if (is_halved := is_biased & (sizes > self.least)).any():
+            self._bump_by(sizes / (1 + is_halved))
+        return bool(is_halved.any())
+
+    def _bump_by(self, sizes: Array) -> None:
+        self.stencil = stencil = Stencil(sizes, np.maximum(3.1 * sizes - self.room, 0))
+        self._begin(
+            partial(_differences, self.estimator, stencil), stencil.n_values, self.estimator.cost
+        )
 
 
-def _draws(estimator: Estimator, stencil: Stencil, directions: Array, noise: Noise) -> Array:
-    signs = np.where(noise.uniforms(1, len(directions)).T < 0.5, -1.0, 1.0)
-    draws = stencil.draws(lambda move: estimator.draws(noise, move @ directions), signs)
+def _differences(estimator: Estimator, stencil: Stencil, noise: Noise) -> Array:
+    signs = np.where(noise.uniforms(1, len(stencil.sizes)).T < 0.5, -1.0, 1.0)
+    draws = stencil.draws(partial(estimator.draws, noise), signs)
     return draws * noise.weights if noise.is_wide else draws
 
 
-def _merged(
-    whole: tuple[Greeks, Greeks], part: tuple[Greeks, Greeks], axes: Array
+class _Ratios(_Method):
+    def __init__(self, ratio: LikelihoodRatio, run: Run, found: Dependence) -> None:
+        super().__init__(ratio.inner, run, found)
+        self._begin(partial(ratio.draws), 1, ratio.inner.cost + 0.005 * len(self.moves) ** 2)
+
+    def result(self) -> _Result:
+        means = self.sample.sums.means[:, 0]
+        parts = means.mean(axis=0), half_width(means), 0 * means[0]
+        return _Result(*(Greeks(part[:, 0], part[:, 1:]) for part in parts))
+
+
+def greeks_of(
+    estimator: Estimator, level: Array, run: Run, found: Dependence
 ) -> tuple[Greeks, Greeks]:
-    """Put a later estimate of some states' Greeks and errors in place of the earlier one."""
-    for old, new in zip(whole, part, strict=True):
-        old.delta[:, axes], old.gamma[:, axes[:, None], axes] = new
-    return whole
+    """Return the Greeks of a value of about `level`, with a first axis of k, and their errors."""
+    method, left = (
+        _better_method(estimator, level, run, found),
+        max(_MOST_COST, _MOST_TIMES * run.sample.spent),
+    )
+    result = method.result()
+    while run.resources.time_left > 0:
+        sample, ratio = method.sample, method.shortfall(result.noise)
+        if method.lower_bias(result):
+            left = max(left - sample.spent, left / 2)
+        elif ratio > 1 and left > 1.25 * sample.spent:
+            sample.grow(ratio, left - sample.spent)
+        else:
+            break
+        result = method.result()
+    unseen, scale = (
+        sum(estimator.biases.values(), estimator.noise + 0 * level)[:, None],
+        _BIAS_SCALE * found.moves,
+    )
+    inherited = Greeks(unseen / scale, unseen[..., None] / np.outer(scale, scale))
+    return result.greeks, result.noise.plus(result.bias).plus(inherited)
+
+
+def _better_method(estimator: Estimator, level: Array, run: Run, found: Dependence) -> _Method:
+    def cost(method: _Method) -> float:
+        result = method.result()
+        return method.shortfall(result.noise.plus(result.bias)) ** 2 * method.sample.spent
+
+    bumps = _Bumps(estimator, run, found)
+    plain = estimator.inner if isinstance(estimator, Smoothed) else estimator
+    if (
+        type(plain) is not MonteCarlo
+        or len(found.moves) > _MAX_RATIO_STATES
+        or cost(bumps) < 4 * bumps.sample.spent
+    ):
+        return bumps
+    if (ratio := LikelihoodRatio.if_possible(plain, found, level)) is None:
+        return bumps
+    ratios = _Ratios(ratio, run, found)
+    return ratios if cost(ratios) < _HANDICAP * cost(bumps) else bumps

@@ -53,11 +53,10 @@ class Methods:
         return MonteCarlo(position, rate, first_grids(position))
 
     def network(self, position: Position) -> Estimator:
-        from sigbsde.pricing._network import Network
+        from sigbsde.pricing._network import Aim, Network
 
-        return Network(
-            position, self.solver, self.tolerances, self.spread, self.resources, self.seed
-        )
+        aim = Aim(position, self.solver, self.spread)
+        return Network(aim, self.tolerances, self.resources, self.seed)
 
     def with_less_bias(self, estimator: Estimator, aim: Array) -> Estimator | None:
         """Return one whose rule of exercise loses less, if its own loses more than `aim`."""

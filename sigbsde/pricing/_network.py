@@ -7,13 +7,13 @@ only the value's noise is left, which the caller samples.
 import copy
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.pipeline import Pipeline
 
-from sigbsde._pipelines import pipeline_for
+from sigbsde._checks import NotFiniteError
+from sigbsde._pipelines import MANY_STATES, pipeline_for
 from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
@@ -28,7 +28,7 @@ from sigbsde.pricing._remainder import remainder_of
 from sigbsde.pricing._sample import Resources
 from sigbsde.sampling._importance import Proposal
 from sigbsde.sampling._noise import Noise
-from sigbsde.solver._fitting import Trained, train_network
+from sigbsde.solver._fitting import Trained
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solving._clock import Clock
 from sigbsde.solving._coupling import CoupledRounds
@@ -41,41 +41,50 @@ from sigbsde.solving._settings import first_settings
 _SIDE_SHARE = 0.6
 # The share of the time left that training may take.
 _TRAINING_SHARE = 0.7
-# The batches of the first round, which is often the only one that a price needs.
-_FIRST_BATCHES = 20
+# The first round's segments. With many states, where a batch is dear, it has only so many batches:
+# a price alone often needs no more.
+_FIRST_SEGMENTS, _WIDE_BATCHES = 4, 20
+
+
+class Aim(NamedTuple):
+    """What a network is trained for.
+
+    solver : a fitted pipeline that the first round takes as it is, if it fits the contract.
+    spread : of the training paths' starts, so that the network holds at a bumped state too.
+    """
+
+    position: Position
+    solver: Any
+    spread: Array | None
 
 
 class _Rounds(Rounds):
-    """Rounds for Y0 alone.
-
-    spread : of the training paths' starts, so that the network holds at a bumped state too.
-    given : a solver that the first round takes as it is, if it fits the contract.
-    """
+    """Rounds for Y0 alone."""
 
     kept_back = 0.0
 
-    def __init__(
-        self, *args: Any, position: Position, spread: Array | None, given: GivenSolver | None
-    ) -> None:
-        self.position, self.spread, self.given = position, spread, given
+    def __init__(self, *args: Any, aim: Aim) -> None:
+        self.aim = aim
         super().__init__(*args)
+
+    @property
+    def _has_ranges(self) -> bool:
+        return False
 
     def _for_the_hedge(self) -> None:
         return None
 
     def _sample(self, noise: Array, most_cost: float) -> bool:
-        names = [name for name in self.latest.streams if name != "value"]
-        if (side_noise(self.latest) <= _SIDE_SHARE * noise).all():
+        if (_side_noise(self.latest) <= _SIDE_SHARE * noise).all():
             return False
+        names = [name for name in self.latest.streams if name != "value"]
         self.clock.work += self.latest.sample_where_best(noise, most_cost, names)
         return True
 
     def _training_paths(self, sampler: Sampler, n_paths: int, grid: Grid) -> Paths:
-        if (spread := self.spread) is not None:
-            varied, starts = (
-                copy.copy(sampler.problem.forward),
-                record_of(sampler.problem.forward).starts,
-            )
+        if (spread := self.aim.spread) is not None:
+            varied = copy.copy(own := sampler.problem.forward)
+            starts = record_of(own).starts
             varied.x0 = lambda rng, n: (
                 starts(rng, n) + spread * rng.uniform(-1, 1, (n, len(spread)))
             )
@@ -83,103 +92,58 @@ class _Rounds(Rounds):
         return super()._training_paths(sampler, n_paths, grid)
 
     def _fit(self, solver: Any, features: Features, y: Array, previous: Any) -> Trained:
-        if self.residuals or isinstance(self, CoupledRounds):
-            return super()._fit(solver, features, y, previous)
-        previous = self.given and self.given.resumed(self.position.observed, solver, features, y)
-        if previous is None:
-            return super()._fit(
-                clone(solver).set_params(batches_per_epoch=_FIRST_BATCHES), features, y, None
-            )
-        idle = clone(solver).set_params(lr=1e-12, max_epochs=1, batches_per_epoch=1)
-        return train_network(idle, features, y, previous)
+        if not self.residuals and self.aim.solver is not None:
+            given, observed = GivenSolver(self.aim.solver), self.aim.position.observed
+            if (previous := given.resumed(observed, solver, features, y)) is not None:
+                solver = clone(solver).set_params(lr=1e-12, max_epochs=1, batches_per_epoch=1)
+        if previous is None and self.settings.n_epochs == 1 and not self.residuals:
+            solver = clone(solver).set_params(batches_per_epoch=_WIDE_BATCHES)
+        return super()._fit(solver, features, y, previous)
 
     def _rare(self, grid: Grid) -> Proposal | None:
-        if (
-            self.position.dynamics.is_exact
-            and not self.position.reads_grid
-            and not self.position.events
-        ):
+        position = self.aim.position
+        if position.dynamics.is_exact and not position.reads_grid and not position.events:
             grid = Grid(grid.node_times, np.arange(len(grid.nodes)))  # The steps change no payoff.
         return super()._rare(grid)
-
-    @property
-    def _has_ranges(self) -> bool:
-        return False
 
 
 class _CoupledRounds(CoupledRounds, _Rounds):
     pass
 
 
-def side_noise(latest: Measurement) -> Array:
+def _side_noise(latest: Measurement) -> Array:
     """Return the noise of all that is measured beside the value's own draws."""
     widths = [stream.width for name, stream in latest.streams.items() if name != "value"]
     return np.linalg.norm([0 * latest.scales.scale, *widths], axis=0)
 
 
 class Network(Estimator):
+    """The Newton step of a network whose bias leaves room within the `tolerances`, if any does."""
+
     chunk_size = 2**11
 
     @own_modes()
     def __init__(
-        self,
-        position: Position,
-        solver: Any,
-        tolerances: tuple[float, float],
-        spread: Array | None,
-        resources: Resources,
-        seed: int,
+        self, aim: Aim, tolerances: tuple[float, float], resources: Resources, seed: int
     ) -> None:
-        (problem, contract), seeds = remainder_of(position), seed_stream(seed)
-        is_coupled, times = isinstance(problem.forward, Following), position.future_grid
-        given = None if solver is None or is_coupled else GivenSolver(solver)
-        sampler = Sampler(
-            problem,
-            contract,
-            Dependence(position).y_shape,
-            seeds,
-            start=position.today,
-            fixed_times=times,
-        )
-        settings = first_settings(
-            sampler, None if times is None else len(times) - 1, {}, *_first_sizes(position, given)
-        )
-        template: Pipeline = pipeline_for(
-            problem,
-            sig__problem=None,
-            bsde__validation_fraction=0.1,
-            bsde__verbose=False,
-            **given.params if given else {},
-        )
-        template.set_params(bsde__batch_size=settings.batch_size, bsde__random_state=next(seeds))
-        clock = Clock(
-            None if math.isinf(resources.end) else max(_TRAINING_SHARE * resources.time_left, 1e-3)
-        )
-        rounds = (_CoupledRounds if is_coupled else _Rounds)(
-            template,
-            sampler,
-            settings,
-            tolerances,
-            clock,
-            lambda _: None,
-            position=position,
-            spread=spread,
-            given=given,
-        )
-        rounds.run()
-
-        latest, scale = rounds.latest, rounds.latest.scales.scale
+        try:
+            latest = _measured(aim, tolerances, resources, seed)
+        except (FloatingPointError, NotFiniteError):
+            if aim.solver is None:
+                raise
+            # The solver was from too far a market to go on from.
+            latest = _measured(aim._replace(solver=None), tolerances, resources, seed)
         self.position, self.times, self.cost = (
-            position,
+            aim.position,
             latest.grid.times,
             latest.settings.path_cost,
         )
-        self.reader, self.statistics, self.doubt = latest.reader, latest.statistics, latest.doubt
-        self.reader = self.reader._replace(sampler=replace(self.reader.sampler, seeds=iter(())))
-        self.shift, self.noise = scale * latest.budget.shift, scale * side_noise(latest)
-        parts = latest.budget.parts
+        self.reader = latest.reader._replace(sampler=replace(latest.sampler, seeds=iter(())))
+        self.statistics, self.doubt = latest.statistics, latest.doubt
+        scale, budget = latest.scales.scale, latest.budget
+        self.shift, self.noise = scale * budget.shift, scale * _side_noise(latest)
         self.biases = {
-            name: scale * parts[name] for name in ("segments", "network", "steps", "coupling")
+            n: scale * budget.parts[n] for n in ("segments", "network", "steps", "coupling")
         }
 
     @own_modes()
@@ -189,8 +153,31 @@ class Network(Estimator):
         return (scales.level + scales.scale * values).T[None]
 
 
-def _first_sizes(position: Position, given: GivenSolver | None) -> tuple[int, int]:
-    """Return the first round's segments and epochs. A price alone often needs very few."""
-    if isinstance(position.problem.forward, Following):
-        return 10, 3
-    return 4 if given is None else max(given.n_segments_after(position.today), 3), 1
+def _measured(
+    aim: Aim, tolerances: tuple[float, float], resources: Resources, seed: int
+) -> Measurement:
+    position, seeds = aim.position, seed_stream(seed)
+    (problem, contract), times = remainder_of(position), position.future_grid
+    y_shape, is_coupled = Dependence(position).y_shape, isinstance(problem.forward, Following)
+    sampler = Sampler(problem, contract, y_shape, seeds, start=position.today, fixed_times=times)
+    params, sizes = {"sig__problem": None, "bsde__validation_fraction": 0.1}, dict[str, int]()
+    if is_coupled:
+        aim = aim._replace(solver=None)
+    elif aim.solver is not None:
+        given = GivenSolver(aim.solver)
+        params |= given.params
+        sizes = {"about": max(given.n_segments_after(position.today), _FIRST_SEGMENTS)}
+    elif problem.forward.n_states > MANY_STATES:
+        sizes = {"about": _FIRST_SEGMENTS, "n_epochs": 1}
+    settings = first_settings(sampler, None if times is None else len(times) - 1, {}, **sizes)
+    template = pipeline_for(
+        problem, **params, bsde__batch_size=settings.batch_size, bsde__random_state=next(seeds)
+    )
+    seconds = max(_TRAINING_SHARE * resources.time_left, 1e-3)
+    clock, kind = (
+        Clock(None if math.isinf(seconds) else seconds),
+        _CoupledRounds if is_coupled else _Rounds,
+    )
+    rounds = kind(template, sampler, settings, tolerances, clock, lambda _: None, aim=aim)
+    rounds.run()
+    return rounds.latest

@@ -143,7 +143,7 @@ def _greeks(case: Case, legs: Legs, run: Run | None) -> tuple[Array, ...]:
     sides = [after + sign * errors * (-1) ** np.c_[: len(after)] for sign in (0, -1, 1)]
     weights = [case.today.settle(side)[1] for side in sides]
     onward = {
-        i: greeks_of(estimator, run, case.found)
+        i: greeks_of(estimator, after[i], run, case.found)
         for i, estimator in enumerate(legs.legs[0].estimators)
         if run and case.found and any(w[i].any() for w in weights)
     }

@@ -125,8 +125,8 @@ class Run:
         is_pilot = cost > _PILOT_RANGE[0] * sample.spent
         if is_pilot and (cost < _PILOT_RANGE[1] * sample.spent or sample.spent > _PILOT_COST):
             if (
-                self._choose_construction()
-                or self._choose_smoothing(cost)
+                self._choose_smoothing(cost)
+                or self._choose_construction()
                 or self._choose_control(cost)
             ):
                 return True

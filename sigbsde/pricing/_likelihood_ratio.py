@@ -1,0 +1,88 @@
+"""Delta and gamma by likelihood ratios, which need no bump and suit payoffs that jump.
+
+In some models, moving today's state by m does the same to every later state as adding θ(m) to the
+first step's normals ξ. The value is then E[f exp(θ·ξ − |θ|² / 2)] on the unmoved paths. With
+θ = A m + B m² / 2, its derivatives weight f by Aᵀξ, and by Aᵀξ ξᵀA − AᵀA + diag(Bᵀξ).
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.market._curve import Curve
+from sigbsde.pricing._dependence import Dependence
+from sigbsde.pricing._monte_carlo import MonteCarlo
+from sigbsde.sampling._construction import Construction
+from sigbsde.sampling._noise import Noise
+from sigbsde.sampling._sobol import Points
+
+# The moves from which A and B are found, as a share of the first step's, and Newton's steps for θ.
+_MOVE, _N_STEPS = 0.01, 5
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodRatio:
+    """`slopes` and `bends` are A and B, (n_brownian, n_states). `level` (k,) is taken off f."""
+
+    inner: MonteCarlo
+    slopes: Array
+    bends: Array
+    level: Array
+
+    @classmethod
+    def if_possible(cls, inner: MonteCarlo, found: Dependence, level: Array) -> Self | None:
+        """Return it if the model has such a θ, and nothing reads the path before its first step."""
+        position, times, d = inner.position, inner.times, inner.position.dynamics.n_states
+        is_watched = any(event.is_continuous for event in position.events)
+        has_short_rate = not isinstance(position.terms.market.discount, Curve | None)
+        if (
+            len(inner.grids) > 1
+            or is_watched
+            or has_short_rate
+            or position.dynamics.n_brownian != d
+            or found.reads_start
+        ):
+            return None
+        noise = Noise(Points.of(0, range(1), range(d + 8)), Construction.bridge(times, d))
+        root, after = np.sqrt(times[1] - times[0]), np.c_[: len(times)] > 0
+
+        def states(moves: Array | float, shifts: Array) -> Array:
+            brownian = noise.brownian(times) + root * shifts[..., None, :] * after
+            return position.simulate(times, brownian, noise.jump, moves).states[:, 1:]
+
+        def shift_for(move: Array) -> Array:
+            shift, aim = np.zeros(d), states(move, np.zeros(d))[0, 0]
+            for _ in range(_N_STEPS):
+                shift += np.linalg.solve(loadings, aim - states(0.0, shift)[0, 0])
+            return shift
+
+        try:
+            with np.errstate(all="ignore"):
+                loadings = np.transpose(
+                    [(states(0.0, _MOVE * e) - states(0.0, -_MOVE * e))[0, 0] for e in np.eye(d)]
+                ) / (2 * _MOVE)
+                sizes = _MOVE * np.linalg.norm(loadings, axis=1)
+                up, down = (
+                    np.transpose([shift_for(side * m) for m in np.diag(sizes)]) for side in (1, -1)
+                )
+                misfit = states(sizes, np.zeros(d)) - states(0.0, up.sum(axis=1))
+        except (ValueError, ArithmeticError):  # The diffusion may be singular.
+            return None
+        if not (np.abs(misfit) <= 1e-6 * sizes).all():
+            return None
+        return cls(inner, (up - down) / (2 * sizes), (up + down) / sizes**2, level)
+
+    def draws(self, noise: Noise) -> Array:
+        """Return (1, k, 1 + n_states, n_states, n): delta, and then the rows of gamma."""
+        times, d = self.inner.times, len(self.slopes)
+        normals = noise.brownian(times)[:, 1].T / np.sqrt(times[1] - times[0])
+        weights = np.empty((1 + d, d, len(noise)))
+        weights[0] = self.slopes.T @ normals
+        weights[1:] = (
+            weights[0, None] * weights[0, :, None] - (self.slopes.T @ self.slopes)[..., None]
+        )
+        weights[1 + np.arange(d), np.arange(d)] += self.bends.T @ normals
+        values = self.inner.draws(noise) - self.level[:, None]
+        return (values * noise.weights if noise.is_wide else values)[:, :, None, None] * weights
