@@ -16,9 +16,8 @@ def _main(argv: list[str] | None = None) -> None:
     parser = value_parser() if is_value else catalogue_parser()
     try:
         args = parser.parse_args(arguments[is_value:])
-        command = importlib.import_module(
-            f"sigbsde.command._{'value' if is_value else 'catalogue'}"
-        )
+        name = "value" if is_value else "quote" if args.price and not args.list else "catalogue"
+        command = importlib.import_module(f"sigbsde.command._{name}")
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
             command.run(args)

@@ -25,6 +25,10 @@ class Deferred:
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
         self._function, self._args = function, args
 
+    @property
+    def function(self) -> Callable[..., Any]:
+        return self._function
+
     def __reduce__(self) -> tuple[Any, ...]:
         return self._function, self._args
 

@@ -212,7 +212,7 @@ def value_at(
     Valuation
     """
     if parameters:
-        X = _with_parameters(estimator, X, parameters)
+        X = with_parameters(estimator, X, parameters)
     valuation, doubts = valuation_of(estimator, X, times, rights_used)
     warn_of(doubts)
     return valuation
@@ -241,7 +241,7 @@ def valuation_of(
     return Valuation(evaluation, dates, origin.segmentation.names if origin else None), doubts
 
 
-def _with_parameters(estimator: Any, X: Any, parameters: Mapping[str, Any]) -> Paths:
+def with_parameters(estimator: Any, X: Any, parameters: Mapping[str, Any]) -> Paths:
     if not isinstance(first := steps_of(estimator)[0], SignatureTransformer):
         raise TypeError("parameters needs the whole pipeline and paths, and not their Segments.")
     paths = as_paths(first, X)

@@ -8,19 +8,19 @@ import joblib
 import numpy as np
 from sklearn.pipeline import Pipeline
 
-from sigbsde import plotting, problems
+from sigbsde import plotting
 from sigbsde._fbsde import FBSDE, contract_of, is_american
 from sigbsde._pipelines import pipeline_for
 from sigbsde.command._arguments import new_figure
 from sigbsde.command._console import show
 from sigbsde.command._files import write_file
 from sigbsde.command._parsers import N_PATHS
+from sigbsde.command._quote import CATALOGUE, named_problem
 from sigbsde.contract._schedule import within
 from sigbsde.features._transformer import segmentation_of
 from sigbsde.solver._regressor import BSDESolverRegressor
 from sigbsde.solving._solve import solve
 
-_CATALOGUE = {name.replace("_", "-"): getattr(problems, name) for name in problems.__all__}
 # Paths simulated for --plot after --rtol. It draws only the first few, so more would waste time.
 _N_PLOTTED = 100
 # Dates that stand for American exercise. More come nearer to its price, and each costs a segment.
@@ -32,14 +32,15 @@ def _solve(problem: FBSDE, args: argparse.Namespace) -> tuple[Pipeline, Any]:
     given["bsde__max_epochs"] = args.epochs
     params = {name: value for name, value in given.items() if value is not None}
     params |= {"max_time": args.max_time, "n_steps": args.steps, "random_state": args.seed}
-    pipe = solve(problem, args.rtol, **params)
+    pipe = solve(problem, args.rtol, atol=args.atol or 0.0, **params)
     n_steps = len(segmentation_of(pipe[0]).grid.times) - 1
     return pipe, problem.simulate(_N_PLOTTED, n_steps, args.seed, verbose=False)[0]
 
 
 def _fit(problem: FBSDE, args: argparse.Namespace) -> tuple[Pipeline, Any]:
-    if args.max_time is not None:
-        raise ValueError("--max-time needs --rtol.")
+    for option, value in (("--max-time", args.max_time), ("--atol", args.atol)):
+        if value is not None:
+            raise ValueError(f"{option} needs --rtol.")
     many = problem.forward.n_states > 4
     contract, n_dates = contract_of(problem), _N_AMERICAN
     if not is_american(problem):
@@ -79,15 +80,14 @@ def _report(problem: FBSDE, solver: BSDESolverRegressor, args: argparse.Namespac
 
 def run(args: argparse.Namespace) -> None:
     if args.list:
-        about = {name: factory.__doc__.splitlines()[0] for name, factory in _CATALOGUE.items()}
+        about = {name: factory.__doc__.splitlines()[0] for name, factory in CATALOGUE.items()}
         table = "\n".join(f"{name:26} {line}" for name, line in about.items())
         show(json.dumps(about) if args.json else table)
         return
-    if args.problem not in _CATALOGUE:
-        wrong = f"there is no problem {args.problem!r}" if args.problem else "name a problem"
-        raise ValueError(f"{wrong}; see --list.")
+    if args.greeks or args.jobs is not None:
+        raise ValueError("--greeks and --jobs need --price.")
+    problem = named_problem(args)
     figure = new_figure(args.plot) if args.plot else None
-    problem = _CATALOGUE[args.problem](**dict(args.set))
     pipe, X = (_fit if args.rtol is None else _solve)(problem, args)
     try:
         if args.save:

@@ -27,6 +27,18 @@ def _keyword(text: str) -> tuple[str, Any]:
         return name, value
 
 
+def _add_quote_options(parser: Parser, settable: str) -> None:
+    add = parser.add_argument
+    add("--set", type=_keyword, action="append", default=[], metavar="NAME=VALUE",
+        help=f"{settable}, such as sigma=0.3; may be repeated")  # fmt: skip
+    add(
+        "--atol", type=float, help="an absolute accuracy that adds to --rtol, for a value near zero"
+    )
+    add("--max-time", type=float, metavar="SECONDS", help="when to give up on that accuracy")
+    add("--jobs", type=int, metavar="N", help="a quote's workers; -1 for all cores")
+    add("--seed", type=int, default=0, help="default: %(default)s")
+
+
 def catalogue_parser() -> Parser:
     parser = Parser(
         prog="sigbsde",
@@ -36,17 +48,16 @@ def catalogue_parser() -> Parser:
     add = parser.add_argument
     add("problem", nargs="?", help="a name from --list")
     add("--list", action="store_true", help="list the problems")
-    add("--set", type=_keyword, action="append", default=[], metavar="NAME=VALUE",
-        help="a parameter of the problem, such as sigma=0.3; may be repeated")  # fmt: skip
+    add("--price", action="store_true", help="give the quote alone, and train only what it needs")
+    add("--greeks", action="store_true", help="with --price, delta and gamma too")
+    _add_quote_options(parser, "a parameter of the problem")
     size = parser.add_mutually_exclusive_group().add_argument
     size("--rtol", type=float, help="solve to this relative accuracy, choosing what is not given")
     size("--paths", type=_count, help=f"default: {N_PATHS}")
-    add("--max-time", type=float, metavar="SECONDS", help="with --rtol, when to give up")
     add("--steps", type=_count, help="default: 50 a segment, or 10 with many states")
     add("--segments", type=_count, help="default: about 20, or 5 with many states")
     add("--order", type=_count, help="default: 3, or 1 with many states")
     add("--epochs", type=_count, help="at the most; default: the solver's")
-    add("--seed", type=int, default=0, help="default: %(default)s")
     add("--plot", type=new_file, metavar="FILE", help="write a picture of the fit")
     add("--save", type=new_file, metavar="FILE", help="save the pipeline with joblib")
     add("--json", action="store_true", help="print the result as JSON")
@@ -65,6 +76,9 @@ def value_parser() -> Parser:
     add("--day-count", choices=DAYS_A_YEAR, help="default: act/365, or bus/252 with --calendar")
     add("--calendar", metavar="CODE", help="an exchange whose holidays take no time, such as XNYS")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="how to read 01/02/2025")
+    add("--rtol", type=float, help="add a quote for the last date, with bars, to this accuracy")
+    _add_quote_options(parser, "for that quote, a parameter that has moved")
+    add("--steps", type=_count, help="the whole life's steps, if they are part of the contract")
     add("--plot", type=new_file, metavar="FILE", help="draw all dates")
     add("--csv", type=new_file, metavar="FILE", help="write all dates")
     add("--json", action="store_true", help="print the last date as JSON")

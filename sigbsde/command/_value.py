@@ -9,11 +9,15 @@ from typing import Any
 import joblib
 import pandas as pd
 
+from sigbsde._fbsde import FBSDE
 from sigbsde._pipelines import solver_of, steps_of
-from sigbsde._valuation import Valuation, value_at
+from sigbsde._public import record_of
+from sigbsde._valuation import Valuation, value_at, with_parameters
 from sigbsde.command._arguments import new_figure
 from sigbsde.command._console import printable, show
 from sigbsde.command._files import write_file
+from sigbsde.command._moved_market import moved
+from sigbsde.command._quote import as_numbers, as_text, quote_for
 from sigbsde.features._segmentation import Segmentation
 from sigbsde.features._transformer import SignatureTransformer, segmentation_of
 from sigbsde.market._prices import read_prices
@@ -24,6 +28,7 @@ from sigbsde.plotting import ValuationDisplay
 # The last dates that are printed. More show the trend, and fill the screen for a book.
 _N_SHOWN = 5
 _OF_EVENTS = ["knocked_out", "exercise", "by_issuer", "rights_left", "payment"]
+_OF_A_QUOTE = ("set", "atol", "max_time", "jobs", "steps")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -32,6 +37,9 @@ def run(args: argparse.Namespace) -> None:
             raise ValueError(f"{output} is an input, and would be overwritten.")
     if args.start and not is_iso_date(args.start):
         raise ValueError(f"--start must be written YYYY-MM-DD, got {args.start!r}.")
+    for name in _OF_A_QUOTE if args.rtol is None else ():
+        if getattr(args, name) not in (None, []):
+            raise ValueError(f"--{name.replace('_', '-')} needs --rtol.")
     figure = new_figure(args.plot) if args.plot else None
     pipe, fitted = _load(args.saved)
     prices = _read(args, fitted)
@@ -40,6 +48,10 @@ def run(args: argparse.Namespace) -> None:
     used = args.rights_used
     if used is not None:
         used = year_fractions(used, args.start or prices.index.min(), day_count, args.calendar)
+    changes = dict(args.set)
+    ranged = {name: changes.pop(name) for name in fitted.ranges.parameters if name in changes}
+    paths = with_parameters(pipe, paths, ranged) if ranged else paths
+    problem = None if args.rtol is None else moved(_problem_of(pipe, args.saved), changes)
     valuation = value_at(pipe, paths, rights_used=used)
     frame = valuation.to_frame()
 
@@ -49,12 +61,34 @@ def run(args: argparse.Namespace) -> None:
         ValuationDisplay(valuation).plot(figure.subplots(3, sharex=True))
         figure.suptitle(printable(Path(args.file).name), parse_math=False)
         write_file(args.plot, figure.savefig)
-    if args.json:
-        show(json.dumps(_last(valuation, frame)))
-    else:
+    if not args.json:
         rows = frame.tail(_N_SHOWN * valuation.y[0, 0].size).rename(columns=printable)
         show(f"From {_day(valuation.dates[0])} by {day_count}, maturing at {valuation.horizon:g}:")
         show(rows.reset_index().to_string(index=False, float_format="{:.6g}".format))
+    last = _last(valuation, frame) if args.json else {}
+    if problem is not None:
+        quote = quote_for(problem, args, X=paths, solver=pipe, greeks=True, rights_used=used)
+        day = _day(record_of(paths).dates[-1])
+        last |= {"date": day, "time": paths.times[-1].item()} | as_numbers(quote)
+        if not args.json:
+            show(
+                f"\nQuote for {day}{', in the market of --set' * bool(changes)}:\n{as_text(quote)}"
+            )
+    if args.json:
+        show(json.dumps(last))
+
+
+def _problem_of(pipe: Any, file: str) -> FBSDE:
+    try:
+        problem = solver_of(pipe).problem_
+    except AttributeError as error:
+        raise ValueError(f"--rtol needs the problem in {file}. {error}") from None
+    if problem is None:
+        raise ValueError(
+            f"--rtol needs the model, and {file} holds none: it was fitted to arrays, or saved "
+            "before solvers kept their problem. Fit it again, or call sigbsde.price."
+        )
+    return problem
 
 
 def _load(file: str) -> tuple[Any, Segmentation]:

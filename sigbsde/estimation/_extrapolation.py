@@ -1,7 +1,7 @@
 """The limit for short steps, from the same paths on three grids, each twice as fine as the last.
 
 At the order p, the finer two give V + (V − V_half) / (2^p − 1), and so do the coarser two. If the
-next term is of order 1 or more, the gap between those results is at least the bias that remains.
+next term is of the order q, the bias that remains is the gap between those results over 2^q − 1.
 """
 
 import numpy as np
@@ -12,6 +12,8 @@ from sigbsde.estimation._scrambles import significant
 # Those of a payoff that reads the grid, the likeliest first. A running extreme converges at ½, and a
 # trapezoid sum at 2.
 ANY_ORDER = 1.0, 0.5, 2.0
+# The share of the gap that is left after an order of 1 or more, for a next order of at least 3/2.
+_LEFT = 0.55
 
 
 def extrapolated(means: Array, orders: tuple[float, ...]) -> tuple[Array, Array]:
@@ -31,4 +33,6 @@ def extrapolated(means: Array, orders: tuple[float, ...]) -> tuple[Array, Array]
     chosen = fits.argmax(axis=0)
     factor, gap = choices[chosen], np.take_along_axis(gaps, chosen[None, None], axis=1)[:, 0]
     others = (np.abs(factors - factor) * fits).max(axis=0) * significant(last[:, 0])
-    return fine + factor * last[:, 0], np.maximum(significant(gap, 1), others / 2)
+    return fine + factor * last[:, 0], np.maximum(
+        significant(gap, 1) * np.where(factor > 1, 1, _LEFT), others / 2
+    )

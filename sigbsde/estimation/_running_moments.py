@@ -4,18 +4,33 @@ import numpy as np
 from scipy.special import stdtrit
 
 from sigbsde._types import Array
+from sigbsde.estimation._scrambles import Sums, standard_error
 
 
 class RunningMoments:
-    """The first four moments of each column of the draws, which have a row for each path."""
+    """The first four moments of each column of the draws, which have a row for each path.
+
+    Draws may be independent, or come in batches from scrambled Sobol points.
+    """
 
     def __init__(self) -> None:
         self.n = 0
         self._centre: Array = np.zeros(())
         self._sums: Array = np.zeros(())
         self.least, self.greatest = np.array(np.inf), np.array(-np.inf)
+        # The paths in such batches, the variance of their sum, and Σ variance² / degrees of freedom.
+        self._n_even, self._even_variance, self._even_doubt = 0, np.zeros(()), np.zeros(())
 
-    def add(self, draws: Array) -> None:
+    def add(self, draws: Array, n_scrambles: int = 0) -> None:
+        """Add independent draws, or those of so many scrambles, one scramble after another."""
+        if n_scrambles:
+            means = Sums.of(draws.T, range(n_scrambles)).means
+            variance = (len(draws) * standard_error(means)) ** 2
+            self._n_even, self._even_variance = (
+                self._n_even + len(draws),
+                self._even_variance + variance,
+            )
+            self._even_doubt = self._even_doubt + variance**2 / (n_scrambles - 1)
         if not self.n:
             self._centre = draws.mean(axis=0)
         self.n += len(draws)
@@ -33,7 +48,7 @@ class RunningMoments:
 
     @property
     def stderr(self) -> Array:
-        return np.sqrt(self.variance / self.n)
+        return np.sqrt(self.variance * (self.n - self._n_even) + self._even_variance) / self.n
 
     @property
     def n_effective(self) -> Array:
@@ -44,7 +59,9 @@ class RunningMoments:
     def half_width(self) -> Array:
         """Half a 95 % interval: Student's, plus the first Cornish–Fisher term for skew."""
         skew = np.abs(self._sums[2]) / (self._sums[1] + 1e-300) / self.n
-        quantile = np.maximum(stdtrit(2 * self.n_effective + 1, 0.975), 2)
+        # Satterthwaite's degrees of freedom, for the batches' variances.
+        freedom = ((self.n * self.stderr) ** 4 + 1e-150) / (self._even_doubt + 1e-200)
+        quantile = np.maximum(stdtrit(np.minimum(2 * self.n_effective + 1, freedom), 0.975), 2)
         return quantile * self.stderr + 1.45 * skew
 
     @property

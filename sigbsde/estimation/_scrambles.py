@@ -8,6 +8,9 @@ from scipy.special import stdtrit
 
 from sigbsde._types import Array
 
+# The scrambles of a sample. More make its error bar surer, and fewer make longer, more even ones.
+N_SCRAMBLES = 16
+
 
 @dataclass(frozen=True, eq=False)
 class Sums:

@@ -1,6 +1,7 @@
 """Brownian motion and its exponential, both exact on any grid."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -84,6 +85,10 @@ class GeometricBrownianMotion(Stocks):
         self.sigma = self._per_state("sigma", sigma)
         self.n_brownian = self.n_states
         self._factor = None if correlation is None else _cholesky(correlation, self.n_states)
+
+    def _arguments(self) -> dict[str, Any]:
+        matrix = None if self._factor is None else self._factor @ self._factor.T
+        return super()._arguments() | {"correlation": matrix}
 
     def diffusion(self, t: float, x: Array) -> Array:
         """Return the diffusion, of shape (n, n_states), with a third axis if correlated."""

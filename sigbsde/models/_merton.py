@@ -1,6 +1,7 @@
 """Merton's jump diffusion."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -65,6 +66,9 @@ class Merton(Stocks):
         self.jumps = Jumps(
             "intensity" if isinstance(intensity, Uniform) else intensity, stats.norm()
         )
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"spot": self.x0}
 
     def diffusion(self, t: float, x: Array) -> Array:
         """Return the diagonal diffusion, of shape (n, n_states)."""

@@ -1,6 +1,7 @@
 """What every forward model shares: where it starts, and simulation from a seed."""
 
 import copy
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
@@ -74,6 +75,31 @@ class Model(Facade[Dynamics], ABC):
         times = time_grid(horizon, n_steps, contract.dates)
         recipe = Recipe(self._record, times, as_seed(random_state))
         return paths_from(Selection(recipe, range(n_paths), contract), functionals, self.names)
+
+    def __replace__(self, **changes: Any) -> Self:
+        """Return the model with other values for some arguments, as `copy.replace` asks."""
+        arguments = self._arguments()
+        declared = arguments.get("parameters") or {}
+        if unknown := sorted(set(changes) - {*arguments, *declared}):
+            known = sorted({*self._built_in, *declared})
+            raise ValueError(
+                f"{type(self).__name__} has no parameter {unknown[0]!r}. It has {known}."
+            )
+        if own := {name: changes.pop(name) for name in declared if name in changes}:
+            changes["parameters"] = declared | own
+        return type(self)(**arguments | changes)
+
+    def _arguments(self) -> dict[str, Any]:
+        """Return those that make this model. A subclass adds any that are not its attributes."""
+        names = inspect.signature(type(self)).parameters
+        arguments = {name: getattr(self, name) for name in names if hasattr(self, name)}
+        for name, (attribute, columns, item) in self._ranged.items():
+            if isinstance(columns, list):
+                arguments[attribute] = list(arguments[attribute])
+                arguments[attribute][columns[0]] = item
+            elif attribute in arguments:
+                arguments[attribute] = item if name == attribute else [item]
+        return arguments | {n: self._built_in[n] for n in arguments if n in self._built_in}
 
     @property
     def _market(self) -> Market:

@@ -1,6 +1,7 @@
 """The rough Bergomi model."""
 
 import copy
+from typing import Any
 
 import numpy as np
 from scipy.signal import fftconvolve
@@ -10,7 +11,7 @@ from sigbsde._types import Array
 from sigbsde.contract._schedule import is_even
 from sigbsde.models._model import Model
 from sigbsde.models._rough_memory import Memory
-from sigbsde.models._uniform import Uniform, check_range
+from sigbsde.models._uniform import Uniform, check_range, ends_of
 from sigbsde.paths._dynamics import Dynamics
 from sigbsde.paths._ranges import Parameters
 
@@ -53,6 +54,12 @@ class RoughBergomi(Model):
         super().__init__([check_range("spot", spot), log_xi], ("price", "log_variance"))
         self.hurst = self._number("hurst", check_range("hurst", hurst), 0, 0.5)
         self.eta, self.rho = self._number("eta", eta), self._number("rho", rho, -1, 1)
+
+    def _arguments(self) -> dict[str, Any]:
+        start: Any = self.x0
+        low, high = np.exp(ends_of(start[1]))
+        xi = Uniform(low, high) if low < high else low
+        return super()._arguments() | {"spot": start[0], "forward_variance": xi}
 
     def diffusion(self, t: float, x: Array) -> Array:
         """Raise ValueError: the variance moves too much in a segment for Z / σ to be a hedge."""

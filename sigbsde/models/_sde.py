@@ -78,8 +78,13 @@ class SDE(Model):
         self.n_brownian = self._diffusion_at(0.0, starts, lows).shape[-1]
         check_jumps(jumps)
         if jumps is not None:
+            self._intensity = jumps.intensity
             self.jumps = replace(jumps, intensity=self._with_constants(jumps.intensity))
             self._jump_moves(0.0, starts, lows)
+
+    def _arguments(self) -> dict[str, Any]:
+        jumps = self.jumps and replace(self.jumps, intensity=self._intensity)
+        return super()._arguments() | {"parameters": dict(self._values), "jumps": jumps}
 
     def _with_constants(self, intensity: Any) -> Any:
         """Bind constant parameters into the intensity, since paths carry only those that vary."""

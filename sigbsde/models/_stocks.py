@@ -30,6 +30,9 @@ class Stocks(Model):
     def _market(self) -> Market:
         return Market(dividends=self._dividends)
 
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"dividends": list(self._dividends) or None}
+
     def _set_carry(self, rate: Rate, dividends: Any) -> None:
         n_stocks = self._n_traded or self.n_states
         self._dividends = as_dividends(dividends, n_stocks)

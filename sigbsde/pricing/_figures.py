@@ -1,7 +1,8 @@
 """From the sums of draws to values and changes, with the parts of their errors."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -57,6 +58,12 @@ class Legs:
     @property
     def estimators(self) -> list[Estimator]:
         return [estimator for leg in self.legs for estimator in leg.estimators]
+
+    def improved(self, better: Callable[[Estimator], Estimator | None]) -> Self | None:
+        """Return them with each estimator that has a `better` one replaced, or None if none has."""
+        legs = [Leg(leg.today, [better(e) or e for e in leg.estimators]) for leg in self.legs]
+        changed = replace(self, legs=legs)
+        return None if changed.estimators == self.estimators else changed
 
     def draws(self, noise: Noise) -> Array:
         """Return (n_grids, n_rows, k, n): a row for each estimator, and for its gap to the first."""

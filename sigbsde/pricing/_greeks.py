@@ -28,6 +28,8 @@ _MOVE = 0.5
 _MOST_COST, _MOST_TIMES, _PILOT_COST = 2e6, 4, 5e4
 # A bias of the value is taken to vary over this share of a state's move.
 _BIAS_SCALE = 0.5
+# The least error of a random Greek, as a share of its aim.
+_LEAST_SHARE = 0.01
 # Likelihood ratios are taken unless they need this many times the work, since they have no bias.
 _HANDICAP = 2.0
 # With more states than this, they would have too much noise.
@@ -53,6 +55,7 @@ class _Method(ABC):
 
     def __init__(self, estimator: Estimator, run: Run, found: Dependence) -> None:
         self.estimator, self.run, self.moves = estimator, run, _MOVE * found.moves
+        self.resources = run.attempt.drawing.resources
         left = 1 - estimator.position.today / estimator.position.horizon
         self.aims = run.tolerance[:, None] / self.moves * np.sqrt(left) + 1e-300
 
@@ -70,8 +73,8 @@ class _Method(ABC):
 
     def _begin(self, draw: partial[Array], n_values: int, cost: float) -> None:
         chunk_size = min(self.estimator.chunk_size, 2**19 // len(self.moves) ** 2)
-        plan = self.run.plan(draw, [self.estimator], cost * n_values, chunk_size)
-        self.sample = Sample(plan, first_size(plan.cost, _PILOT_COST, 2**10), self.run.resources)
+        plan = self.run.attempt.drawing.plan(draw, [self.estimator], cost * n_values, chunk_size)
+        self.sample = Sample(plan, first_size(plan.cost, _PILOT_COST, 2**10), self.resources)
 
 
 class _Bumps(_Method):
@@ -131,10 +134,10 @@ def greeks_of(
     """Return the Greeks of a value of about `level`, with a first axis of k, and their errors."""
     method, left = (
         _better_method(estimator, level, run, found),
-        max(_MOST_COST, _MOST_TIMES * run.sample.spent),
+        max(_MOST_COST, _MOST_TIMES * run.attempt.sample.spent),
     )
     result = method.result()
-    while run.resources.time_left > 0:
+    while method.resources.time_left > 0:
         sample, ratio = method.sample, method.shortfall(result.noise)
         if method.lower_bias(result):
             left = max(left - sample.spent, left / 2)
@@ -148,6 +151,11 @@ def greeks_of(
         _BIAS_SCALE * found.moves,
     )
     inherited = Greeks(unseen / scale, unseen[..., None] / np.outer(scale, scale))
+    # What no path has met, as deep in the money, shows in no noise.
+    least = _LEAST_SHARE * method.aims * (run.attempt.sample.sums.grain[-1, 0, :, None] > 0)
+    inherited = inherited.plus(
+        Greeks(least, (least * method.moves)[..., None] / np.outer(method.moves, method.moves))
+    )
     return result.greeks, result.noise.plus(result.bias).plus(inherited)
 
 

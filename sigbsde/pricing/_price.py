@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -107,9 +106,9 @@ def price(
         legs, run = Legs([_leg(case, methods) for case in cases], math.prod(own.y_shape)), None
         if legs.estimators:
             (run := Run(legs, methods)).finish()
-            legs, run.resources = run.legs, replace(resources, end=start + seconds)
+            legs, resources.end = run.attempt.legs, start + seconds
         found = _greeks(own, legs, run) if greeks else (None,) * 4
-    sums = run.sample.sums if run else None
+    sums = run.attempt.sample.sums if run else None
     figure, doubts = legs.value(sums), [estimator.doubt for estimator in legs.estimators]
     doubts += [_shortfall(run), _nothing_paid(run, atol)] if run else []
     warn_of(case.doubt for case in cases)
@@ -137,7 +136,7 @@ def _leg(case: Case, methods: Methods) -> Leg:
 
 def _greeks(case: Case, legs: Legs, run: Run | None) -> tuple[Array, ...]:
     """Return delta, its error, gamma and its error. If today's decision is open, they cover both."""
-    figures = legs.after(run.sample.sums if run else None, 0)
+    figures = legs.after(run.attempt.sample.sums if run else None, 0)
     after, errors = (np.array([getattr(f, name) for f in figures]) for name in ("value", "error"))
     # The further signs are for a choice between two ways to go on.
     sides = [after + sign * errors * (-1) ** np.c_[: len(after)] for sign in (0, -1, 1)]
@@ -176,7 +175,7 @@ def _greeks(case: Case, legs: Legs, run: Run | None) -> tuple[Array, ...]:
 def _shortfall(run: Run) -> str | None:
     if run.is_met:
         return None
-    figure, tolerance = run.figure, run.tolerance
+    figure, tolerance = run.attempt.figure, run.tolerance
     i = int(np.argmax(figure.error / (tolerance + 1e-300)))
     largest = max(figure.parts, key=lambda name: figure.parts[name][i])
     message = (
@@ -190,9 +189,11 @@ def _shortfall(run: Run) -> str | None:
 
 
 def _nothing_paid(run: Run, atol: float) -> str | None:
-    sums, has_own = run.sample.sums, bool(run.legs.legs[0].estimators)
-    is_zero = (sums.least[-1, 0] == 0) & (sums.greatest[-1, 0] == 0) & (run.figure.value == 0)
-    if atol or not has_own or not (is_zero & run.legs.legs[0].today.lives).any():
+    sums, has_own = run.attempt.sample.sums, bool(run.attempt.legs.legs[0].estimators)
+    is_zero = (
+        (sums.least[-1, 0] == 0) & (sums.greatest[-1, 0] == 0) & (run.attempt.figure.value == 0)
+    )
+    if atol or not has_own or not (is_zero & run.attempt.legs.legs[0].today.lives).any():
         return None
     return (
         "No path paid anything, not even far in the tails. The value is zero, or rests on events "

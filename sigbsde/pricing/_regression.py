@@ -1,5 +1,6 @@
 """Monte Carlo under an exercise rule from regression, for a driver that at most discounts."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 from sigbsde._types import Array
@@ -28,6 +29,7 @@ _MAX_VALUES = 2**24
 class Regression(MonteCarlo):
     """Under exercise at any time each grid has its own rule, which acts at all its points.
 
+    rules : by their number of nodes. Those that are `known` are not fitted again.
     level : the row of `_LEVELS`.
     training_cost : of all that it did before its first draw.
     has_stalled : whether the last level of training hardly lowered the rule's loss.
@@ -44,6 +46,7 @@ class Regression(MonteCarlo):
         has_memory: bool,
         seed: int,
         level: int = 0,
+        known: Mapping[int, Rule] | None = None,
     ) -> None:
         super().__init__(position, rate, grids)
         self.has_memory, self.seed, self.level = has_memory, seed, level
@@ -55,21 +58,22 @@ class Regression(MonteCarlo):
             Points.of(seed + 1, range(1), range(n_paths)),
             Construction.bridge(self.times, dynamics.n_brownian),
         )
-        is_american = len(self.nodes[0]) < len(self.nodes[-1])
-        own = range(len(grids)) if is_american else [-1]
-        self.rules = [Rule(self.flows(grid, noise), n_knots, has_memory) for grid in own]
-        self.rules *= len(grids) // len(own)
+        # Grids with the same nodes share a rule, which is fitted on the finest of them.
+        self.rules = dict(known or {})
+        for grid in reversed(range(len(grids))):
+            if (n_nodes := len(self.nodes[grid])) not in self.rules:
+                self.rules[n_nodes] = Rule(self.flows(grid, noise), n_knots, has_memory)
 
         fresh = Noise(
             Points.of(seed + 2, range(1), range(min(n_paths, 8 * n_states + 2048))),
             noise.construction,
         )
         holder, issuer, stderr = rule_loss(
-            self.rules[-1], self.flows(-1, fresh), n_states, n_inner, seed + 3
+            self.rules[len(self.nodes[-1])], self.flows(-1, fresh), n_states, n_inner, seed + 3
         )
         # Inner noise makes the estimate too high, so the loss lies between zero and it. But where
         # the next date is an instant away, one better decision shows only a part of the gain.
-        size = 2 if is_american else 1
+        size = 2 if len(self.nodes[0]) < len(self.nodes[-1]) else 1
         self.shift = size * (holder - issuer) / 2
         self.biases = {"network": size * ((holder + issuer) / 2 + 2 * stderr)}
         per_node = (0.05 + 0.003 * n_knots) * (1 + n_regimes_of(position.events)) / 2
@@ -88,7 +92,9 @@ class Regression(MonteCarlo):
         return better
 
     def _on(self, grids: list[Array]) -> Self:
-        return type(self)(self.position, self.rate, grids, self.has_memory, self.seed, self.level)
+        return type(self)(
+            self.position, self.rate, grids, self.has_memory, self.seed, self.level, self.rules
+        )
 
     def _value(self, grid: int, flows: Flows) -> Array:
-        return self.rules[grid].value(flows)[: flows.n_paths]
+        return self.rules[len(flows.nodes)].value(flows)[: flows.n_paths]

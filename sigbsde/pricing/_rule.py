@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.contract._event import NodeEvent
 from sigbsde.contract._payments import Settlement
 from sigbsde.contract._regimes import repeated
 from sigbsde.pricing._flows import Flows
@@ -93,10 +94,10 @@ class Rule:
             start = np.abs(flows.position.observed.states[0])
             ranked = np.sort(flows.x[:, point, :d] / np.where(start > 0, start, 1)).T
             parts += [ranked[np.unique(np.r_[:2, -3:0] % d)], ranked.mean(axis=0)[None]]
-        if (d > 1 or self.has_memory) and (
-            is_due := flows.offers.is_due[:, node - 1].any(axis=(0, 2))
-        ).any():
-            parts.append(flows.offers.amounts[:, node - 1, is_due].mean(axis=2).T)
+        if d > 1 or self.has_memory:
+            offers, own = flows.offers, [isinstance(e, NodeEvent) for e in flows.offers.events]
+            shown = [offers.amounts, offers.is_due][: 1 + self.has_memory]
+            parts += [values[:, node - 1, own].mean(axis=2).T for values in shown]
         if self.has_memory and d <= _MAX_STATES:
             # ∫(s − s₀) dX since earlier nodes s₀, which with X itself tells its averages.
             states, times = flows.chunk.states, flows.times

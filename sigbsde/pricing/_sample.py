@@ -3,31 +3,32 @@
 import math
 import time
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice, takewhile
 
+from sigbsde._progress import progress_bar
 from sigbsde._types import Array
-from sigbsde.estimation._scrambles import Sums
+from sigbsde.estimation._scrambles import N_SCRAMBLES, Sums
 from sigbsde.pricing._workers import Block, Task, results
 from sigbsde.sampling._construction import Construction
 from sigbsde.sampling._noise import Noise
 
-N_SCRAMBLES = 16
 # The nominal microseconds of one worker's job. Less shares the work more evenly, at more overhead.
 _JOB_COST = 5e4
 # The most points in a scramble, and the most that it grows by before the error is looked at again.
 _MAX_SIZE, _MAX_GROWTH = 2**24, 16
-# About an hour. Without `max_time`, an accuracy that would cost more is given up.
-MOST_WORK = 4e9
+# Growth that takes more than this shows a progress bar.
+_SHOWN_COST = 1e6
 
 
-def first_size(cost: float, work: float = 2e3, most: int = 2**8) -> int:
+def first_size(cost: float, work: float, most: int) -> int:
     """Return the points a scramble that take about so much `work`. Under 32 give no sure bar."""
     return min(2 ** int(math.log2(max(work / (N_SCRAMBLES * cost), 32))), most)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Resources:
     """`end` is the reading of `time.monotonic` at which to stop."""
 
@@ -100,8 +101,15 @@ class Sample:
         n_blocks = max(1, int(_JOB_COST / (self.plan.cost * self._chunk_size)))
         jobs = iter(lambda: list(islice(blocks, n_blocks)), [])
         in_time = takewhile(lambda _: self.resources.time_left > 0, jobs)
-        for sums in results(self.plan.task, in_time, self.resources.n_jobs):
-            self.sums += sums
+        n_new = self.n_scrambles * self.size - int(self.sums.counts.sum())
+        sums = results(self.plan.task, in_time, self.resources.n_jobs)
+        if n_new * self.plan.cost < _SHOWN_COST:
+            self.sums = sum(sums, self.sums)
+            return
+        with closing(sums), progress_bar("pricing", n_new, "path", "auto") as bar:
+            for part in sums:
+                self.sums += part
+                bar.update(int(part.counts.sum()))
 
     @property
     def _chunk_size(self) -> int:

@@ -5,7 +5,7 @@ The blocks, and the order in which their sums are added, do not depend on the wo
 
 import functools
 import pickle
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import BrokenExecutor
 from itertools import chain, islice, tee
 from typing import NamedTuple
@@ -49,7 +49,7 @@ def blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def results(task: Task, jobs: Iterable[Job], n_jobs: int | None) -> Iterator[Sums]:
+def results(task: Task, jobs: Iterable[Job], n_jobs: int | None) -> Generator[Sums, None, None]:
     """Yield each job's sums in order. Jobs are taken only as workers come free."""
     first = list(islice(jobs := iter(jobs), 2))
     jobs = chain(first, jobs)

@@ -13,6 +13,7 @@ from sigbsde._checks import check_between, check_choice, check_count
 from sigbsde._fbsde import FBSDE
 from sigbsde._public import Deferred
 from sigbsde._types import Array
+from sigbsde.callables._fingerprint import fingerprint
 from sigbsde.callables._snapshot import snapshot
 from sigbsde.contract._schedule import SAME_DATE
 from sigbsde.market._curve import Curve
@@ -100,6 +101,19 @@ def catalogued(factory: Callable[P, FBSDE]) -> Callable[P, FBSDE]:
     return build
 
 
+def call_behind(problem: FBSDE) -> Callable[..., FBSDE] | None:
+    """Return the call that makes this problem, which takes other keywords, or None if none does."""
+    call = problem.terminal.call if isinstance(problem.terminal, _Piece) else None
+    if call is None:
+        return None
+    own, made = (
+        [getattr(p, name) for name in ("forward", "driver", "horizon", "events", "discount")]
+        + [p.knock_out, p.obstacle, p.exercise_times]
+        for p in (problem, call())
+    )
+    return call if fingerprint(own) == fingerprint(made) else None
+
+
 class _Piece(Deferred):
     """One of a problem's callables."""
 
@@ -109,6 +123,11 @@ class _Piece(Deferred):
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self._run(*args, **kwargs)
+
+    @property
+    def call(self) -> Any:
+        """The catalogue's call, if this is one of its problem's own fields."""
+        return self._args[0].function
 
     @property
     def __signature__(self) -> inspect.Signature:

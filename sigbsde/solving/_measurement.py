@@ -1,5 +1,6 @@
 """Y0 from one trained network, on as many fresh paths as are asked for."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.estimation._running_moments import RunningMoments
+from sigbsde.estimation._scrambles import N_SCRAMBLES
 from sigbsde.features._transformer import SignatureTransformer
 from sigbsde.paths._paths import Paths
 from sigbsde.solver._assembly import build_scheme
@@ -208,6 +210,8 @@ class Measurement:
         stream = streams[name]
         wanted = min(stream.n, min(most_cost, self.cost_to_reach(noise) / 2) / stream.cost)
         n_paths = int(min(max(wanted, _N_FIRST / 2), self.settings.most_paths // 6))
+        if name == "value":  # Sobol points are even in powers of two.
+            n_paths = 2 ** max(int(math.log2(n_paths)), 8)
         self.sample(name, n_paths)
         return n_paths * stream.cost
 
@@ -216,9 +220,16 @@ class Measurement:
             assert self.statistics.limits is not None
             self.tails.add(self._beyond(self.statistics.limits, n_paths))
             return
-        if stream != "steps":
-            paths = self.sampler.paths(n_paths, self.grid.times)
-            self.statistics.add(self._dataset(paths, n_paths * (stream == "gain")))
+        if stream == "value":
+            noise = self.sampler.noise(n_paths // N_SCRAMBLES, self.grid.times)
+            self.statistics.add(
+                self._dataset(self.sampler.paths_on(noise, self.grid.times), 0), N_SCRAMBLES
+            )
+            return
+        if stream == "gain":
+            self.statistics.add(
+                self._dataset(self.sampler.paths(n_paths, self.grid.times), n_paths)
+            )
             return
         values = []
         for paths in ladder(self.sampler, n_paths, self.grid):

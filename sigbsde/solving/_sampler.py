@@ -12,13 +12,16 @@ from sigbsde._types import Array
 from sigbsde.contract._contract import Contract
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._schedule import points_of, time_grid
+from sigbsde.estimation._scrambles import N_SCRAMBLES
 from sigbsde.features._extraction import Extraction
 from sigbsde.features._features import Features
 from sigbsde.features._transformer import SignatureTransformer, origin_of
 from sigbsde.paths._noise_recipe import NoiseRecipe
 from sigbsde.paths._paths import Paths
 from sigbsde.paths._sources import PLAIN, Recipe, Sampling
+from sigbsde.sampling._construction import Construction
 from sigbsde.sampling._noise import Noise
+from sigbsde.sampling._sobol import Points
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,11 @@ class Sampler:
         seed = next(self.seeds) if seed is None else seed
         recipe = Recipe(record_of(self.problem.forward), times, seed, self.sampling)
         return problem_paths(self.problem, self.contract, recipe, n_paths)
+
+    def noise(self, size: int, times: Array) -> Noise:
+        """Return `size` Sobol points from each of some fresh scrambles, on a Brownian bridge."""
+        points = Points.of(next(self.seeds), range(N_SCRAMBLES), range(size))
+        return Noise(points, Construction.bridge(times, self.problem.forward.n_brownian))
 
     def paths_on(self, noise: Noise, times: Array, move: Any = 0.0) -> Paths:
         """Return a path for each point of the `noise`, with its start moved by `move`."""

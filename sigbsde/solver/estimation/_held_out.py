@@ -107,12 +107,13 @@ class HeldOutStatistics:
                 draws[name] = draws[name] - excess
         return draws
 
-    def add(self, dataset: SegmentDataset) -> Draws:
+    def add(self, dataset: SegmentDataset, n_scrambles: int = 0) -> Draws:
+        """Add independent paths, or those of so many scrambles of Sobol points."""
         draws = self.clipped(dataset)
         for name in {"value", "correction", "dates", "dates_gap"} & set(draws):
-            self.moments[name].add(draws[name])
+            self.moments[name].add(draws[name], n_scrambles)
         for name in {"upper", "lower"} & set(draws):
-            self.moments[name].add(draws["start"] + draws[name])
+            self.moments[name].add(draws["start"] + draws[name], n_scrambles)
         self._refine(dataset)
         return draws
 

@@ -1,0 +1,86 @@
+"""Pilot runs, which try other ways to draw, and scouts, which look for what a sample lacks."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.pricing._attempt import Attempt
+from sigbsde.pricing._methods import Methods
+from sigbsde.pricing._monte_carlo import MonteCarlo
+from sigbsde.sampling._sobol import Points
+
+# The least nominal microseconds of a pilot run that may take its time.
+PILOT_COST = 1e5
+# Smoothing takes many values a path, so it is tried only with this much work ahead.
+_SMOOTHING_COST = 1e6
+# A pilot's variance is itself uncertain by about a half, so it must need this share of the work. A
+# smooth payoff goes on to gain more from Sobol points, so it need not win at a pilot's size.
+_CLEARLY_LESS, _SMOOTH_ENOUGH = 0.6, 1.5
+# Wide paths that look for what the sample lacks, and the weight below which one counts as rare.
+_N_SCOUTS, _RARE = 256, 0.1
+
+
+class Pilots:
+    """Each method returns the better attempt, which is the one given if nothing else pays."""
+
+    def __init__(self, methods: Methods) -> None:
+        self.methods = methods
+        self.may_smooth = self.may_rotate = self.may_control = self.may_scout = True
+
+    def tried(self, own: Attempt, tolerance: Array, cost: float) -> Attempt:
+        """Try what has not been tried, and may save much of the `cost` that lies ahead."""
+
+        def better(rival: Attempt | None, share: float = _CLEARLY_LESS) -> Attempt:
+            is_better = rival and rival.work_for(tolerance) < share * own.work_for(tolerance)
+            return rival if rival and is_better else own
+
+        is_wide = own.drawing.is_wide
+        if self.may_smooth and not is_wide and cost > _SMOOTHING_COST:
+            self.may_smooth = False
+            if legs := own.legs.improved(self.methods.smoothed):
+                own = better(own.rival(legs, PILOT_COST), _SMOOTH_ENOUGH)
+        if self.may_rotate:
+            self.may_rotate = False
+            if own.sample.plan.construction.n_dimensions > 1:
+                own = better(own.rival(is_principal=True))
+            return better(_far_out(lambda: own.rival(is_wide=True))) if _may_widen(own) else own
+        if (
+            self.may_control
+            and not is_wide
+            and (legs := own.legs.improved(lambda e: self.methods.with_less_noise(e, cost)))
+        ):
+            chosen = better(own.rival(legs, PILOT_COST))
+            self.may_control, own = chosen is not own, chosen
+        return own
+
+    def scouted(self, own: Attempt, tolerance: Array) -> Attempt:
+        """Look once for paths that pay beyond all of the sample's. If they matter, go on wide."""
+        if not self.may_scout or not _may_widen(own):
+            return own
+        self.may_scout, sums, plan = False, own.sample.sums, replace(own.sample.plan, is_wide=True)
+
+        def search() -> Attempt | None:
+            noise = plan.task.noise_of(Points.of(plan.seed + 4, range(1), range(_N_SCOUTS)))
+            draws, weights = own.legs.unweighted(noise)[-1], noise.weights
+            beyond = draws - draws.clip(sums.least[-1, ..., None], sums.greatest[-1, ..., None])
+            tails = np.abs((beyond * weights * (weights < _RARE)).mean(axis=-1)).max(axis=0)
+            matters = (tails > np.maximum(own.figure.parts["noise"], tolerance / 4)).any()
+            return own.rival(is_wide=True) if matters else None
+
+        return _far_out(search) or own
+
+
+def _may_widen(own: Attempt) -> bool:
+    """A network has its own importance sampling, and smoothing sets the first normal itself."""
+    return not own.drawing.is_wide and all(isinstance(e, MonteCarlo) for e in own.legs.estimators)
+
+
+def _far_out(work: Callable[[], Attempt | None]) -> Attempt | None:
+    """Return the result of work on wide paths, or None if the problem is not defined that far out."""
+    try:
+        with np.errstate(all="ignore"):
+            return work()
+    except (ValueError, ArithmeticError):
+        return None
