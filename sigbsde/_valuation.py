@@ -234,7 +234,7 @@ def valuation_of(
     if origin is not None:  # Delta and gamma come later, when the user's arrays may have changed.
         features = replace(features, origin=origin.frozen(origin.parameters))
     if rights_used is not None:
-        paths = origin and origin.paths
+        paths = origin.paths if origin else None
         rights_used = as_observed_times("rights_used", rights_used, paths, may_be_empty=True)
     evaluation = Evaluation(Course(solver.net_.module_, fitted, features, rights_used), chosen)
     doubts += [evaluation.doubt] * bool(evaluation.is_between.any())
@@ -265,7 +265,7 @@ def _choose_times(features: Features, times: Any) -> tuple[Array, Any, str | Non
                 "There are no values after it."
             )
         times = observed[(observed >= start - grid.slack) & (observed <= horizon + grid.slack)]
-    chosen = as_observed_times("times", times, origin and origin.paths)
+    chosen = as_observed_times("times", times, origin.paths if origin else None)
     if chosen.max() > horizon + grid.slack:
         raise ValueError(
             f"The contract has expired by t = {chosen.max():g}: its maturity is {horizon:g}."

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import subprocess
 import sys
@@ -10,8 +11,10 @@ import pandas as pd
 import pytest
 from support import undertrained
 
+import sigbsde
 from sigbsde import problems
 from sigbsde.__main__ import _main
+from sigbsde.command._moved_market import moved
 
 pytestmark = undertrained
 
@@ -67,6 +70,8 @@ def test_list_and_help(capsys):
         ("hjb --rtol -1", "rtol"),
         ("hjb --rtol 0.1 --paths 50", "not allowed with"),
         ("hjb --max-time 5", "needs --rtol"),
+        ("hjb --price --save file", "takes no --save"),
+        ("hjb --greeks", "need --price"),
         ("hjb --seed -1", "random_state"),
         ("hjb --set colour=1", "colour"),
         ("hjb --save no/such/file", "--save"),
@@ -131,6 +136,8 @@ def test_value_a_price_file(desk, capsys):
         (lambda a: [*a, "--start", "03/04/2025"], "YYYY-MM-DD"),
         (lambda a: [*a, "--column", "=1+1", "--calendar", "\x1b[2J"], "exchange's code"),
         (lambda a: [*a, "--column", "a", "--column", "b"], "1 states"),
+        (lambda a: [*a, "--set", "sigma=0.3"], "--set needs --rtol"),
+        (lambda a: [*a, "--column", "=1+1", "--rtol", "1", "--set", "spot=9"], "from the file"),
         (lambda a: [*a, "--csv", a[2]], "overwritten"),
     ],
 )
@@ -156,3 +163,93 @@ finally:
     printed = subprocess.check_output([sys.executable, "-c", code, "--help"], text=True)
     assert printed.startswith("usage: sigbsde")
     assert printed.endswith("\nFalse\n")
+
+
+def test_a_quote_in_a_market_that_has_moved(desk, capsys):
+    closes, arguments = desk
+    arguments += ["--column", "=1+1", "--calendar", "XNYS", "--rtol", "1e-3", "--set", "sigma=0.26"]
+    _main([*arguments, "--json"])
+    found = json.loads(capsys.readouterr().out)
+    exact = any_day.call(np.array(39 / 252), closes.to_numpy()[-1:], 0.05, 0.26)
+    for name, bar, truth in zip(
+        ("value", "delta", "gamma"), ("error", "delta_error", "gamma_error"), exact, strict=True
+    ):
+        assert abs(found[name] - truth) < 1.5 * found[bar] < 0.02 * truth
+    _main(arguments)
+    assert capsys.readouterr().out.splitlines()[-3].split()[:2] == [
+        "value",
+        f"{found['value']:.7g}",
+    ]
+
+
+def test_the_quote_alone(capsys):
+    _main(["asian-book", "--price", "--rtol", "0.01", "--set", "strikes=[90, 100]", "--json"])
+    found = json.loads(capsys.readouterr().out)
+    assert np.all(
+        np.abs(np.subtract(found["value"], found["reference"])) < 1.5 * np.array(found["error"])
+    )
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (lambda v: sigbsde.BrownianMotion([0, 1], v), "sigma"),
+        (
+            lambda v: sigbsde.GeometricBrownianMotion(
+                [9, 8],
+                v,
+                [0.2, sigbsde.Uniform(0.1, 0.3)],
+                correlation=[[1, 0.5], [0.5, 1]],
+                dividends=sigbsde.Dividends([0.5], 1.0),
+            ),
+            "rate",
+        ),
+        (
+            lambda v: sigbsde.Heston(
+                9,
+                0.04,
+                rate=sigbsde.Curve([1], [0.1]),
+                kappa=2,
+                theta=v,
+                sigma=sigbsde.Uniform(0.1, 0.3),
+                rho=0,
+            ),
+            "theta",
+        ),
+        (
+            lambda v: sigbsde.Merton(
+                9, rate=0, sigma=0.2, intensity=9 * v, jump_mean=0, jump_std=0.1
+            ),
+            "intensity",
+        ),
+        (lambda v: sigbsde.RoughBergomi(1, 0.04, hurst=v, eta=1, rho=0), "hurst"),
+        (lambda v: sigbsde.HullWhite(0.02, 0.1, v), "sigma"),
+        (lambda v: sigbsde.LocalVolatility(9, v, lambda t, x: 1 / x), "rate"),
+        (
+            lambda v: sigbsde.SDE(
+                0,
+                lambda t, x: 0,
+                lambda t, x: 1,
+                parameters={"a": v},
+                jumps=sigbsde.Jumps("a", size=lambda t, x, e: 1),
+            ),
+            "a",
+        ),
+    ],
+)
+def test_set_remakes_any_model(make, name):
+    problem = sigbsde.FBSDE(make(0.1), lambda times, states: states[:, -1, 0])
+    changed = moved(problem, {name: 3.6 if name == "intensity" else 0.4}).forward
+    found, wanted, old = (m.simulate(20, 4, 0).states for m in (changed, make(0.4), make(0.1)))
+    np.testing.assert_allclose(found, wanted)
+    assert not np.allclose(found, old)
+    with pytest.raises(ValueError, match="no parameter 'colour'"):
+        moved(problem, {"colour": 1})
+
+
+def test_set_remakes_a_catalogued_problem_unless_it_was_altered():
+    problem = problems.european_call()
+    assert moved(problem, {"rate": 0.01}).reference == problems.european_call(rate=0.01).reference
+    altered = dataclasses.replace(problem, horizon=2.0)
+    with pytest.warns(sigbsde.AccuracyWarning, match="growth alone"):
+        assert moved(altered, {"rate": 0.01}).horizon == 2

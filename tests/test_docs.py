@@ -15,6 +15,7 @@ import any_day
 import joblib
 import numpy as np
 import pytest
+import seasoned
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 from support import undertrained
@@ -81,6 +82,12 @@ def contracts(pipe, dates, today, held, **_):
 def solve(pipe, problem, n_steps, **_):
     assert abs(pipe[-1].y0_ - problem.reference) < 2 * pipe[-1].y0_error_ < 0.02 * pipe[-1].y0_
     assert pipe.score(*problem.simulate(500, n_steps, 2)) > 0.95
+
+
+def price(quote, observed, **_):
+    truth = seasoned.lookback(observed.times, observed.states[0], rate=0.01)
+    assert abs(quote.value - truth) < 1.5 * quote.error
+    assert 0.3 < quote.changes["vol"][0] < 0.7
 
 
 def early_ends(today, seen, **_):
@@ -192,7 +199,9 @@ def test_the_readme_runs_from_an_installed_copy(route, tmp_path, request):
     code = code_in(ROOT / "README.md")
     code = code.replace("100_000", "20_000").replace("1_000", "100")
     code = code.replace("(driver=", "(max_epochs=2, batch_size=96, driver=")
-    code = code.replace("rtol=1e-3", f"rtol=0.2, bsde__max_epochs=1, **{SMALL_BATCHES}")
+    code = code.replace("rtol=0.003", "rtol=0.1").replace(
+        "rtol=1e-3", f"rtol=0.2, bsde__max_epochs=1, **{SMALL_BATCHES}"
+    )
     printed = run(sys.executable, "-c", code + check, cwd=site)
     error, location = printed.splitlines()[-1].split(maxsplit=1)
     assert Path(location).is_relative_to(site)

@@ -10,6 +10,65 @@ from oracles import black_scholes_process
 from scipy import special, stats
 from torch import nn
 
+# The rate, the covariance of the log prices that a payoff reads, their times, and that payoff.
+_DATES, _SIGMAS = np.arange(1, 51) / 50, np.array([0.2, 0.22, 0.25, 0.28, 0.3])
+_CORRELATION = 0.5 + 0.5 * np.eye(5)
+CALL = 0.05, np.array([[0.04]]), 1.0, lambda prices: prices[:, 0] - 100
+ASIAN = (
+    0.05,
+    0.04 * np.minimum.outer(_DATES, _DATES),
+    _DATES,
+    lambda prices: prices.mean(axis=1) - 100,
+)
+WORST_OF = (
+    0.03,
+    _CORRELATION * np.outer(_SIGMAS, _SIGMAS),
+    1.0,
+    lambda prices: 100 - prices.min(axis=1),
+)
+
+
+def with_a_bar(terms, rtol, seed):
+    """Sobol points on principal components, in 16 scrambles that double until Student's bar fits."""
+    rate, covariance, times, gain = terms
+    variances, axes = np.linalg.eigh(covariance)
+    loadings, means = (
+        (axes * np.sqrt(variances)).T[::-1].copy(),
+        rate * times - np.diag(covariance) / 2,
+    )
+    engines = [
+        stats.qmc.Sobol(len(axes), seed=rng) for rng in np.random.default_rng(seed).spawn(16)
+    ]
+    sums, n_points, quantile = np.zeros(16), 0, special.stdtrit(15, 0.975)
+    while not n_points or quantile * sums.std(ddof=1) / 4 > rtol * sums.mean():
+        n_points += (size := max(n_points, 256))
+        for i, engine in enumerate(engines):
+            logs = means + special.ndtri(engine.random(size) + 2.0**-31) @ loadings
+            sums[i] += np.maximum(gain(100 * np.exp(logs)), 0).sum()
+    return np.exp(-rate) * sums.mean() / n_points
+
+
+def worst_of(n_paths, seed):
+    """QuantLib's engine for baskets, in one step."""
+    markets = [black_scholes_process(100.0, 0.03, sigma) for sigma in _SIGMAS]
+    payoff = ql.MinBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Put, 100.0))
+    option = ql.BasketOption(payoff, ql.EuropeanExercise(markets[0][0] + 360))
+    assets = ql.StochasticProcessArray([process for _, process in markets], _CORRELATION.tolist())
+    option.setPricingEngine(
+        ql.MCEuropeanBasketEngine(assets, "ld", 1, requiredSamples=n_paths, seed=seed)
+    )
+    return option.NPV()
+
+
+def daily_barrier(n_paths, seed):
+    """Its engine for barriers, on a Brownian bridge. Biased means watched at the steps alone."""
+    today, process = black_scholes_process(100.0, 0.03, 0.25)
+    terms = ql.PlainVanillaPayoff(ql.Option.Call, 100.0), ql.EuropeanExercise(today + 360)
+    option = ql.BarrierOption(ql.Barrier.UpOut, 130.0, 0.0, *terms)
+    settings = {"brownianBridge": True, "requiredSamples": n_paths, "isBiased": True, "seed": seed}
+    option.setPricingEngine(ql.MCBarrierEngine(process, "ld", 250, **settings))
+    return option.NPV()
+
 
 def _controlled(payoffs, controls, control_mean):
     return payoffs.mean() - np.polyfit(controls, payoffs, 1)[0] * (controls.mean() - control_mean)

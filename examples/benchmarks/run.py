@@ -10,6 +10,7 @@ import end_to_end
 import forward
 import heston_pde
 import paper
+import quotes
 import race
 import references
 import scale
@@ -24,6 +25,7 @@ PARTS = {
     "error-bar": accuracy.error_bar,
     "published": to_tolerance.published_problems,
     "coverage": to_tolerance.coverage,
+    "quotes": quotes.main,
     "signatures": unaided.main,
     "stopping": stopping.main,
     "heston-pde": heston_pde.main,

@@ -4,7 +4,7 @@ No truth shares code with `price`. Each takes the times, the states (p, n_states
 parameters, and is smooth enough in the last state to be differenced.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ class Case(NamedTuple):
     problem: FBSDE
     truth: Callable
     rtol: float = 1e-3
-    options: Callable = lambda times: {}
+    options: Mapping = {}
 
 
 def call(price, strike, tau, rate, sigma, growth=None):
@@ -177,7 +177,7 @@ def last(function):
     return lambda times, states: function(states[:, -1, 0])
 
 
-def cases():
+def _cases():
     stock, vanilla = GeometricBrownianMotion(100, 0.05, 0.2), last(lambda s: np.maximum(s - 100, 0))
     redemption, quarters = lambda s: np.where(s < 80, s, 100.0), MONTHS[2::3]
     swing_dates, half_years = np.arange(1, 11) / 10, np.arange(1, 11) / 2
@@ -185,67 +185,150 @@ def cases():
     ranges = problems.european_call(Uniform(80, 120), sigma=Uniform(0.1, 0.4))
     return {
         "call": Case(problems.european_call(), markov(lambda tau, s: call(s, 100, tau, 0.05, 0.2))),
-        "call, over ranges": Case(ranges, markov(lambda tau, s, sigma: call(s, 100, tau, 0.05, sigma))),
+        "call, over ranges": Case(
+            ranges, markov(lambda tau, s, sigma: call(s, 100, tau, 0.05, sigma))
+        ),
         "call, on Euler steps": Case(
-            FBSDE(sigbsde.SDE(100, lambda t, x: 0.05 * x, lambda t, x: 0.4 * x), vanilla, discount=0.05),
+            FBSDE(
+                sigbsde.SDE(100, lambda t, x: 0.05 * x, lambda t, x: 0.4 * x),
+                vanilla,
+                discount=0.05,
+            ),
             markov(lambda tau, s: call(s, 100, tau, 0.05, 0.4)),
         ),
         "digital": Case(
             FBSDE(stock, last(lambda s: 10.0 * (s > 100)), discount=0.05),
             markov(lambda tau, s: 10 * digital(s, 100, tau, 0.05, 0.2)),
         ),
-        "exchange of two stocks": Case(FBSDE(pair, lambda t, x: np.maximum(x[:, -1, 0] - x[:, -1, 1], 0)), exchange),
+        "exchange of two stocks": Case(
+            FBSDE(pair, lambda t, x: np.maximum(x[:, -1, 0] - x[:, -1, 1], 0)), exchange
+        ),
         "geometric Asian": Case(problems.asian_book([100]), geometric_asian),
         "lookback": Case(problems.lookback_call(0.2, spot=100, rate=0.05), lookback),
-        "lookback, in the limit of a grid": Case(problems.lookback_call(0.2, 1, "discrete", spot=100, rate=0.05), lookback, 3e-3),
+        "lookback, in the limit of a grid": Case(
+            problems.lookback_call(0.2, 1, "discrete", spot=100, rate=0.05), lookback, 3e-3
+        ),
         "continuous barrier": Case(problems.barrier_call(), markov(up_and_out), 3e-3),
         "monthly barrier": Case(
             problems.barrier_call(monitoring=12),
-            on_dates(MONTHS, lambda i, s, v: v * (s < 125), lambda s: np.maximum(s - 100, 0), 0.03, 0.15, 125),
+            on_dates(
+                MONTHS,
+                lambda i, s, v: v * (s < 125),
+                lambda s: np.maximum(s - 100, 0),
+                0.03,
+                0.15,
+                125,
+            ),
         ),
         "autocallable": Case(
-            FBSDE(stock, last(redemption), discount=0.05, events=[
-                CashFlow(quarters, last(lambda s: 2.0 * (s > 80))),
-                KnockOut(lambda t, x: 80 * np.exp(0.3) - x[:, 0], 100.0, quarters[:-1]),
-            ]),
-            on_dates(quarters, lambda i, s, v: 2 * (s > 80) + np.where((s > 80 * np.exp(0.3)) & (i < 3), 100, v), redemption, 0.05, 0.2, 80),
+            FBSDE(
+                stock,
+                last(redemption),
+                discount=0.05,
+                events=[
+                    CashFlow(quarters, last(lambda s: 2.0 * (s > 80))),
+                    KnockOut(lambda t, x: 80 * np.exp(0.3) - x[:, 0], 100.0, quarters[:-1]),
+                ],
+            ),
+            on_dates(
+                quarters,
+                lambda i, s, v: 2 * (s > 80) + np.where((s > 80 * np.exp(0.3)) & (i < 3), 100, v),
+                redemption,
+                0.05,
+                0.2,
+                80,
+            ),
             3e-4,
         ),
         "Merton call": Case(problems.merton_call(), markov(merton)),
-        "Heston call": Case(FBSDE(sigbsde.Heston(100, 0.04, rate=0.03, kappa=2, theta=0.04, sigma=0.3, rho=-0.6), vanilla, discount=0.03), heston, 2e-3),
+        "Heston call": Case(
+            FBSDE(
+                sigbsde.Heston(100, 0.04, rate=0.03, kappa=2, theta=0.04, sigma=0.3, rho=-0.6),
+                vanilla,
+                discount=0.03,
+            ),
+            heston,
+            2e-3,
+        ),
         "local volatility": Case(
             problems.local_volatility_call(),
-            finite_differences(lambda s: np.maximum(s - 100, 0), lambda t, s, v, d, g: smile(t, s) ** 2 / 2 * g + 0.03 * (d - v), largest=0.45),
+            finite_differences(
+                lambda s: np.maximum(s - 100, 0),
+                lambda t, s, v, d, g: smile(t, s) ** 2 / 2 * g + 0.03 * (d - v),
+                largest=0.45,
+            ),
         ),
         "zero bond under Hull–White": Case(
-            FBSDE(sigbsde.HullWhite(0.03, 0.1, 0.02), last(lambda r: 100 + 0 * r), horizon=5.0, discount=lambda t, x: x[:, 0]),
+            FBSDE(
+                sigbsde.HullWhite(0.03, 0.1, 0.02),
+                last(lambda r: 100 + 0 * r),
+                horizon=5.0,
+                discount=lambda t, x: x[:, 0],
+            ),
             zero_bond,
             1e-4,
         ),
-        "Bermudan put": Case(problems.bermudan_put(), on_dates(swing_dates, lambda i, s, v: np.maximum(v, put(40)(s)), put(40), 0.06, 0.2, 40)),
+        "Bermudan put": Case(
+            problems.bermudan_put(),
+            on_dates(
+                swing_dates, lambda i, s, v: np.maximum(v, put(40)(s)), put(40), 0.06, 0.2, 40
+            ),
+        ),
         "American put": Case(
             problems.american_put(),
-            finite_differences(put(100), lambda t, s, v, d, g: 0.15**2 / 2 * g + 0.03 * (d - v), put(100), 0.001, 0.15),
+            finite_differences(
+                put(100),
+                lambda t, s, v, d, g: 0.15**2 / 2 * g + 0.03 * (d - v),
+                put(100),
+                0.001,
+                0.15,
+            ),
             2e-3,
         ),
         "swing put, three rights": Case(
             problems.swing_put(n_dates=10, rights=3),
-            on_dates(swing_dates, lambda i, s, v: np.vstack([v[:1], np.maximum(v[1:], put(100)(s) + v[:-1])]), lambda s: np.zeros((4, len(s))), 0.05, 0.3),
-            options=lambda times: {"rights_used": []},
+            on_dates(
+                swing_dates,
+                lambda i, s, v: np.vstack([v[:1], np.maximum(v[1:], put(100)(s) + v[:-1])]),
+                lambda s: np.zeros((4, len(s))),
+                0.05,
+                0.3,
+            ),
+            options={"rights_used": []},
         ),
         "callable convertible": Case(
             problems.callable_convertible(),
-            on_dates(half_years, lambda i, s, v: 1.5 + np.maximum(0.9 * s, np.minimum(v, np.maximum(110, 0.9 * s))), lambda s: np.maximum(100, 0.9 * s), 0.04, 0.3),
+            on_dates(
+                half_years,
+                lambda i, s, v: 1.5 + np.maximum(0.9 * s, np.minimum(v, np.maximum(110, 0.9 * s))),
+                lambda s: np.maximum(100, 0.9 * s),
+                0.04,
+                0.3,
+            ),
             5e-4,
         ),
         "spread under two rates": Case(
-            FBSDE(GeometricBrownianMotion(100, 0.01, 0.2), last(spread), lambda t, x, y, z: two_rates(y, z[:, 0] / 0.2)),
-            finite_differences(spread, lambda t, s, v, d, g: 0.02 * g + 0.01 * d + two_rates(v, d), spacing=0.001, largest=0.2),
+            FBSDE(
+                GeometricBrownianMotion(100, 0.01, 0.2),
+                last(spread),
+                lambda t, x, y, z: two_rates(y, z[:, 0] / 0.2),
+            ),
+            finite_differences(
+                spread,
+                lambda t, s, v, d, g: 0.02 * g + 0.01 * d + two_rates(v, d),
+                spacing=0.001,
+                largest=0.2,
+            ),
             1e-2,
         ),
         "HJB, d = 2": Case(problems.hjb(2), hjb, 1e-2),
-        "exponential utility under jumps": Case(published.exponential_utility(), markov(utility), 1e-2),
-    }  # fmt: skip
+        "exponential utility under jumps": Case(
+            published.exponential_utility(), markov(utility), 1e-2
+        ),
+    }
+
+
+CASES = _cases()
 
 
 def observed(problem, rng):

@@ -24,10 +24,10 @@ def moved(problem: FBSDE, changes: dict[str, Any]) -> FBSDE:
     if "rate" in others and (
         has_own_rate or (problem.discount is not None and "discount" not in changes)
     ):
-        warn_of(
-            [
-                "--set rate moves the model's growth alone. The discount moves with --set discount=, and a driver's own numbers do not move."
-            ]
+        message = (
+            "--set rate moves the model's growth alone. The discount moves with --set discount=, "
+            "and a driver's own numbers do not move."
         )
+        warn_of([message])
     forward = problem.forward.__replace__(**others)
     return replace(problem, forward=forward, discount=changes.get("discount", problem.discount))

@@ -9,8 +9,8 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.estimation._scrambles import significant
 
-# Those of a payoff that reads the grid, the likeliest first. A running extreme converges at ½, and a
-# trapezoid sum at 2.
+# The orders of a payoff that reads the grid, the likeliest first. A running extreme converges at ½,
+# and a trapezoid sum at 2.
 ANY_ORDER = 1.0, 0.5, 2.0
 # The share of the gap that is left after an order of 1 or more, for a next order of at least 3/2.
 _LEFT = 0.55

@@ -18,7 +18,7 @@ class RunningMoments:
         self._centre: Array = np.zeros(())
         self._sums: Array = np.zeros(())
         self.least, self.greatest = np.array(np.inf), np.array(-np.inf)
-        # The paths in such batches, the variance of their sum, and Σ variance² / degrees of freedom.
+        # Of such batches: the paths, their sum's variance, and Σ variance² / degrees of freedom.
         self._n_even, self._even_variance, self._even_doubt = 0, np.zeros(()), np.zeros(())
 
     def add(self, draws: Array, n_scrambles: int = 0) -> None:

@@ -109,7 +109,7 @@ class Dependence:
 
     @property
     def counts_points(self) -> bool:
-        """Whether a payment changes if each price of the past is seen twice, as a plain mean does."""
+        """Whether a payment changes if each past price is seen twice, as a plain mean does."""
         position, past = self.position, self.position.past
         if (
             position.grid is not None
@@ -139,7 +139,7 @@ class Dependence:
         return None
 
     def _reads(self, in_past: Array, in_future: Array) -> bool:
-        """Return whether a payment changes if the states at these points are far too high or low."""
+        """Return whether a payment changes if the states at these points are far higher or lower."""
         past = self.position.past
         for shift in 1e3 * (np.abs(self.states[0, 0]) + 1) * np.c_[[1, -1]]:
             moved = past._replace(states=past.states + shift * in_past[:, None])
@@ -171,4 +171,4 @@ class Dependence:
         parts = [flows.terminal.ravel()]
         if flows.position.events:
             parts += [flows.offers.amounts.ravel(), flows.offers.is_due.ravel()]
-        return np.concatenate(parts)
+        return np.concatenate(parts, dtype=np.float64)

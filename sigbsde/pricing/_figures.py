@@ -66,7 +66,7 @@ class Legs:
         return None if changed.estimators == self.estimators else changed
 
     def draws(self, noise: Noise) -> Array:
-        """Return (n_grids, n_rows, k, n): a row for each estimator, and for its gap to the first."""
+        """Return (n_grids, n_rows, k, n): rows for the estimators, then their gaps to the first."""
         draws = self.unweighted(noise)
         return self.centre + noise.weights * (draws - self.centre) if noise.is_wide else draws
 
@@ -98,7 +98,7 @@ class Legs:
 
     def change(self, sums: Sums | None, number: int) -> tuple[Array, Array]:
         """Return a bump's value less the problem's, and the error of that."""
-        weights, change, undecided = {}, np.zeros(self.k), np.zeros(self.k)
+        weights, change, undecided = dict[int, Array](), np.zeros(self.k), np.zeros(self.k)
         for leg, sign in ((0, -1), (number, 1)):
             figures, own = self.after(sums, leg), self.value(sums, leg)
             shares = self.legs[leg].today.settle(np.array([figure.value for figure in figures]))[1]

@@ -37,8 +37,8 @@ def nodes_of(position: Position, times: Array) -> Array:
 class Flows:
     """The payments along a `chunk` of paths on `times`, from today on.
 
-    `rate` discounts them, beside the market's own discount. `nodes` are those of `nodes_of`. A `past`
-    takes the place of the position's.
+    `rate` discounts them, beside the market's own discount. `nodes` are those of `nodes_of`. A
+    `past` takes the place of the position's.
     """
 
     def __init__(

@@ -48,7 +48,7 @@ class GivenSolver:
     @property
     def params(self) -> dict[str, Any]:
         """Those of a pipeline that give it the same inputs and the same network."""
-        fitted, own = self.segmentation, vars(self.solver)
+        fitted, own = self.segmentation, dict(vars(self.solver))
         names = ["network", "lstm_size", "hidden_layer_sizes", *network_params(own)]
         signature = {"order": fitted.terms.order, "kind": fitted.terms.kind}
         signature |= {"time_augment": fitted.time_augment, "projection": fitted.channel_matrix}

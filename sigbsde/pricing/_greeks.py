@@ -1,4 +1,4 @@
-"""Delta and gamma of the value after today: by bumps, or by likelihood ratios if those do better."""
+"""Delta and gamma of the value after today: by bumps or by likelihood ratios."""
 
 from abc import ABC, abstractmethod
 from functools import partial
@@ -64,7 +64,7 @@ class _Method(ABC):
 
     def shortfall(self, errors: Greeks) -> float:
         """Return the largest ratio of an error to its aim."""
-        sizes = np.maximum(errors.delta, errors.gamma.diagonal(0, 1, 2) * self.moves / 4)
+        sizes = np.maximum(errors.delta, (errors.gamma * self.moves).max(axis=2) / 4)
         return float(np.max(sizes / self.aims))
 
     def lower_bias(self, result: _Result) -> bool:

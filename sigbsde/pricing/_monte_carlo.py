@@ -46,7 +46,7 @@ class MonteCarlo(Estimator):
         self.position, self.rate, self.grids, self.times = position, rate, grids, grids[-1]
         self.nodes = [nodes_of(position, times) for times in grids]
         dynamics, events = position.dynamics, position.events
-        # An issuer's right at any time is often used at a kink, which makes it converge as a barrier.
+        # An issuer often acts at a kink, so a game converges as slowly as a running extreme.
         is_rough = position.terms.is_game or any(
             not (e.dates.size or e.is_continuous) for e in events
         )

@@ -78,7 +78,7 @@ def _may_widen(own: Attempt) -> bool:
 
 
 def _far_out(work: Callable[[], Attempt | None]) -> Attempt | None:
-    """Return the result of work on wide paths, or None if the problem is not defined that far out."""
+    """Return the result of work on wide paths, or None if the problem is undefined there."""
     try:
         with np.errstate(all="ignore"):
             return work()

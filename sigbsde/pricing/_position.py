@@ -53,7 +53,7 @@ class Past(NamedTuple):
 class Position:
     """A problem along an observed path.
 
-    terms : the whole contract, with its obstacle among the events and with the rights that are left.
+    terms : the whole contract, with its obstacle among the events, and the rights that are left.
     grid : all the times from 0 on, if `n_steps` fixes them.
     terminal, functionals : the problem's, with the constants that they take.
     reads_grid : whether any callable reads the path off the contract's dates.
@@ -106,9 +106,8 @@ class Position:
         return bool((np.abs(event.dates - self.today) <= self.slack).any())
 
     def with_rights_used(self, n_used: int) -> Self:
-        events = [
-            replace(e, rights=e.rights - n_used) if e.rights > 1 else e for e in self.terms.events
-        ]  # type: ignore[type-var]
+        own: Any = self.terms.events
+        events = [replace(e, rights=e.rights - n_used) if e.rights > 1 else e for e in own]
         return replace(self, terms=replace(self.terms, events=tuple(events)))
 
     @cached_property

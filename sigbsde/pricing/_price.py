@@ -25,6 +25,7 @@ from sigbsde.pricing._workers import blas
 
 # With Greeks to come, the value may take this share of `max_time`.
 _VALUE_SHARE = 0.6
+_FIGURES = "value", "error", "delta", "delta_error", "gamma", "gamma_error"
 
 
 @public
@@ -121,7 +122,7 @@ def price(
 
     changes = (tuple(map(shaped, legs.change(sums, i))) for i in range(1, len(cases)))
     return Quote(
-        *map(shaped, (figure.value, figure.error, *found)),  # type: ignore[call-arg]
+        **dict(zip(_FIGURES, map(shaped, (figure.value, figure.error, *found)), strict=True)),
         changes=dict(zip(bumps or (), changes, strict=True)),
         budget={name: shaped(part) for name, part in figure.parts.items()},
         converged=not any(doubts),
@@ -135,7 +136,7 @@ def _leg(case: Case, methods: Methods) -> Leg:
 
 
 def _greeks(case: Case, legs: Legs, run: Run | None) -> tuple[Array, ...]:
-    """Return delta, its error, gamma and its error. If today's decision is open, they cover both."""
+    """Return delta, gamma and their errors, which cover both sides of a close decision today."""
     figures = legs.after(run.attempt.sample.sums if run else None, 0)
     after, errors = (np.array([getattr(f, name) for f in figures]) for name in ("value", "error"))
     # The further signs are for a choice between two ways to go on.

@@ -51,7 +51,7 @@ class Quote(Public):
         The rows are "value", the Greeks as `Valuation.to_frame` names them, and "change_<bump>".
         A book adds a first level "contract" to the index.
         """
-        rows = [("value", self.value, self.error)]
+        rows: list[Any] = [("value", self.value, self.error)]
         suffixes = [f"_{name}" for name in self._names] if len(self._names) > 1 else [""]
         if self.delta is not None:
             greeks: Any = self.delta, self.delta_error, self.gamma, self.gamma_error

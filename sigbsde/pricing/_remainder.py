@@ -77,14 +77,14 @@ def remainder_of(position: Position) -> tuple[FBSDE, Contract]:
         functionals=[_AfterPast(function, past, True) for function in position.functionals],
         events=events,
         knock_out=None,
-        obstacle=obstacle and problem.obstacle,
-        exercise_times=obstacle and obstacle.times,
+        obstacle=problem.obstacle if obstacle else None,
+        exercise_times=obstacle.times if obstacle else None,
     )
     contract = replace(
         terms,
         terminal=Captured(rest.terminal, "terminal"),
         events=with_the_instants_beside(events),
-        obstacle_dates=obstacle and obstacle.dates,
+        obstacle_dates=obstacle.dates if obstacle else None,
         payoff_jumps=later(terms.payoff_jumps),
         fixings=later(terms.fixings),
         market=terms.market.until(np.inf, position.today + position.slack),

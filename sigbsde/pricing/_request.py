@@ -55,7 +55,8 @@ def cases_of(
         _check_shape("solver", _shape(own), given.shape, _OTHER_SOLVER)
         if abs(given.times[-1] - problem.horizon) > own.today.position.slack:
             raise ValueError(
-                f"solver ends at t = {given.times[-1]:g}, and the problem at {problem.horizon:g}. {_OTHER_SOLVER}"
+                f"solver ends at t = {given.times[-1]:g}, and the problem at {problem.horizon:g}. "
+                f"{_OTHER_SOLVER}"
             )
     for name, bump in (bumps or {}).items():
         label, cure = f"bumps[{name!r}]", "Price it on its own."
@@ -79,7 +80,8 @@ def _check_shape(name: str, own: tuple[Any, ...], other: tuple[Any, ...], cure: 
     for what, wanted, found in zip(labels, own, other, strict=False):
         if wanted != found:
             raise ValueError(
-                f"{name} has another shape: its {what} is {found}, and the problem's is {wanted}. {cure}"
+                f"{name} has another shape: its {what} is {found}, and the problem's is "
+                f"{wanted}. {cure}"
             )
 
 
@@ -101,8 +103,9 @@ def _case(
         return _case(problem, observed, given, len(given.times) - 1, used)
     if counts_points:
         raise ValueError(
-            "A payoff counts the path's points, as a plain mean does, so it needs the contract's own "
-            "grid. Pass n_steps, for the whole life. Or weight by time, as running_average does."
+            "A payoff counts the path's points, as a plain mean does, so it needs the contract's "
+            "own grid. Pass n_steps, for the whole life. Or weight by time, as running_average "
+            "does."
         )
     today, doubt = Today(replace(position, reads_grid=found.reads_grid)), None
     if (date := found.stale_date) is not None:

@@ -97,8 +97,8 @@ def _closeness(rule: Rule, flows: Flows, step: Step) -> Array:
         low, high = (
             settle((step.estimate + side * share * size)[:, None], rule.floor) for side in (-1, 1)
         )
-        flips = sum(low.choices[j] != high.choices[j] for j in low.choices)
-        closeness += (flips > 0)[:, 0] / share**0.5
+        flips = np.any([low.choices[j] != high.choices[j] for j in low.choices], axis=0)
+        closeness += flips[:, 0] / share**0.5
     return np.asarray(closeness)
 
 

@@ -18,7 +18,7 @@ from sigbsde._types import Array
 _REACH = 2.5
 # The terms are orthogonal on average, so conjugate gradients need only a few steps.
 _N_ITERATIONS = 4
-# Paths for each coefficient. With fewer, the martingale's terms would add more noise than they take.
+# Paths for each coefficient. With fewer, the martingale would add more noise than it takes off.
 _PATHS_A_COEFFICIENT = 16
 
 
@@ -118,7 +118,7 @@ def fitted(basis: Array, terms: Array, targets: Array, weights: Array) -> Array:
     coefficients = np.zeros((len(targets), len(terms), len(basis)))
     coefficients[:, 0] = (targets * weights) @ counted.T @ inverse
     residuals = (targets - coefficients[:, 0] @ counted).astype(np.float32)
-    way, earlier = 0 * coefficients, np.inf
+    way, earlier = 0 * coefficients, np.array(np.inf)
     for _ in range(_N_ITERATIONS * (len(terms) > 1)):
         gradient = slopes(residuals).astype(np.float64)
         step = gradient @ inverse

@@ -47,10 +47,10 @@ def touches_of(
     stays, rebates = [], []
     for barrier, own in zip(barriers, distances, strict=True):
         columns = [Crossings(barrier, dynamics, j, x, own[..., j]) for j in range(own.shape[2])]
-        survival = [crossings.survival for crossings in columns]
-        for chances in survival:  # A start beyond the barrier ends it in the first step.
+        by_column = [crossings.survival for crossings in columns]
+        for chances in by_column:  # A start beyond the barrier ends it in the first step.
             chances[:, 1] *= chances[:, 0]
-        stays.append(np.stack(survival, axis=2)[:, 1:])
+        stays.append(np.stack(by_column, axis=2)[:, 1:])
         rebates.append(_rebates(columns, stays[-1], has_jumped))
     common_width(part.shape[2] for part in (*stays, *rebates))
     least, paid = reduce(np.minimum, stays), rebates[-1]

@@ -23,7 +23,7 @@ class _Hooks:
 
 
 def with_lead(network: nn.Module, lead: Lead) -> nn.Module:
-    """Have it read the `lead` in front of every path, and give outputs for the later nodes alone."""
+    """Have it read the `lead` in front of every path, and give outputs for later nodes alone."""
     hooks = _Hooks(lead)
     network.register_forward_pre_hook(hooks.before)
     network.register_forward_hook(hooks.after)
