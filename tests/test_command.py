@@ -136,7 +136,7 @@ def test_value_a_price_file(desk, capsys):
         (lambda a: [*a, "--start", "03/04/2025"], "YYYY-MM-DD"),
         (lambda a: [*a, "--column", "=1+1", "--calendar", "\x1b[2J"], "exchange's code"),
         (lambda a: [*a, "--column", "a", "--column", "b"], "1 states"),
-        (lambda a: [*a, "--set", "sigma=0.3"], "--set needs --rtol"),
+        (lambda a: [*a, "--column", "=1+1", "--set", "sigma=0.3"], "--set needs --rtol"),
         (lambda a: [*a, "--column", "=1+1", "--rtol", "1", "--set", "spot=9"], "from the file"),
         (lambda a: [*a, "--csv", a[2]], "overwritten"),
     ],

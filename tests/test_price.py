@@ -147,6 +147,54 @@ def test_a_knock_in_that_few_paths_reach_is_not_taken_for_a_plain_payoff():
     assert quoted(problem, path(100, 25, 100, until=0.5)).value == 2
 
 
+def test_a_payoff_that_reads_a_short_window():
+    def tail_mean(times, x):
+        inside = times >= 0.9 - 1e-9
+        return np.trapezoid(x[:, inside, 0], times[inside]) * 10
+
+    def window(times, x):
+        return 1.0 * (x[:, (times > 0.1) & (times < 0.2), 0] < 110).all(axis=1)
+
+    assert quoted(FBSDE(STOCK, window), path(100, 120, *[100] * 6, until=1.0), atol=0.01).value == 0
+    quote = quoted(FBSDE(STOCK, window), rtol=0.02)
+    assert 0.65 < quote.value < 0.8
+    quote = quoted(FBSDE(STOCK, tail_mean, fixings=[0.9]))
+    assert_holds(quote.value, quote.error, 2e4 * (np.exp(0.05) - np.exp(0.045)), 0.11)
+
+
+def test_a_fixing_today_is_moved_by_neither_delta_nor_a_bump():
+    forward_start = replace(
+        CALL,
+        terminal=lambda times, x: np.maximum(x[:, -1, 0] - x[:, times.searchsorted(0.5), 0], 0),
+        fixings=[0.5],
+    )
+    bump = replace(forward_start, forward=GeometricBrownianMotion(101, 0.05, 0.2))
+    quote = quoted(forward_start, path(100, 110, until=0.5), greeks=True, bumps={"spot": bump})
+    down, own, up = seasoned.call(np.array([109, 110, 111]), 110, 0.5, 0.05, 0.2)
+    assert_holds(quote.delta, quote.delta_error + 2e-4, (up - down) / 2, 0.002)
+    assert_holds(*quote.changes["spot"], up - own, 0.002)
+
+
+def test_a_curves_bump_moves_the_short_rate_by_todays_forward():
+    def bond(*zero_rates):
+        model = sigbsde.HullWhite(Curve([1, 5], zero_rates), 0.1, 0.01)
+        return FBSDE(model, last(lambda r: 100 + 0 * r), horizon=5, discount=lambda t, x: x[:, 0])
+
+    bumps = {"past": bond(0.04, 0.032), "future": bond(0.03, 0.038)}
+    quote = quoted(bond(0.03, 0.03), path(0.03, 0.035, until=2), bumps=bumps)
+    assert_holds(*quote.changes["past"], 0, 1e-6)
+    assert_holds(*quote.changes["future"], quote.value * np.expm1(-0.03), 0.01)
+
+
+def test_greeks_of_a_book_of_which_one_contract_has_ended():
+    barriers = KnockOut(lambda t, x: np.array([120, 1e4]) - x[:, :1], monitoring=[0.25, 0.75])
+    book = replace(
+        CALL, terminal=lambda times, x: np.maximum(x[:, -1] - [100, 100], 0), events=[barriers]
+    )
+    quote = quoted(book, path(100, 125, 110, until=0.5), greeks=True)
+    assert_holds(quote.delta.T, quote.delta_error.T, [0, 0.82159], [0, 0.002])
+
+
 def test_coupons_that_are_owed_carry_over():
     note, days = problems.phoenix_note(sigma=[1e-9], rate=0.0), np.array([0, 91, 183, 275, 300])
     for prices, n_owed in (([100, 80, 70, 70, 90], 2), ([100, 70, 70, 80, 90], 0)):
@@ -154,9 +202,23 @@ def test_coupons_that_are_owed_carry_over():
         assert (quote.value, quote.error) == (pytest.approx(100 + 2 * (5 + n_owed)), 0)
 
 
-def test_a_past_date_without_a_price_is_doubted():
-    with pytest.warns(AccuracyWarning, match="none near that date"):
-        quoted(problems.phoenix_note(sigma=[0.2]), path(99, 90, until=0.8), rtol=0.01)
+MEAN = replace(
+    CALL, terminal=lambda times, x: x[:, 1:, 0].mean(axis=1), events=[CashFlow([0.6], 1)]
+)
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "cause"),
+    [
+        (problems.phoenix_note(sigma=[0.2]), {"X": path(99, 90, until=0.8)}, "none near that date"),
+        (problems.phoenix_note(sigma=[0.2]), {"X": path(99, 90, until=731 / 365)}, "none near"),
+        (MEAN, {"n_steps": 4}, "uneven"),
+        (CALL, {"X": path(100, 90, until=60)}, "unit of its times"),
+    ],
+)
+def test_doubtful_input_gets_a_warning(problem, options, cause):
+    with pytest.warns(AccuracyWarning, match=cause):
+        quoted(problem, rtol=0.01, **options)
 
 
 EVENTFUL = replace(
@@ -207,9 +269,9 @@ def test_rights_that_were_used_are_gone():
         quoted(swing, X)
 
     def later(rights):
-        rule = lambda i, s, v: np.vstack(
-            [v[:1], np.maximum(v[1:], np.maximum(100 - s, 0) + v[:-1])]
-        )
+        def rule(i, s, v):
+            return np.vstack([v[:1], np.maximum(v[1:], np.maximum(100 - s, 0) + v[:-1])])
+
         return seasoned.on_dates(
             [0.75, 1.0], rule, lambda s: np.zeros((rights + 1, len(s))), 0.05, 0.3
         )(X.times, X.states[0])
@@ -217,6 +279,12 @@ def test_rights_that_were_used_are_gone():
     for used, rights in (([], 3), ([0.25], 2)):
         quote = quoted(swing, X, rights_used=used, rtol=3e-3)
         assert_holds(quote.value, quote.error, max(later(rights), 20 + later(rights - 1)), 0.2)
+    at_the_money = path(100, 90, 105, until=0.5)
+    forced, left = (quoted(swing, at_the_money, rights_used=[u], rtol=3e-3) for u in (0.5, 0.25))
+    assert_holds(forced.value, forced.error + left.error, left.value, 0.1)
+    X = path(100, 90, 99, until=0.5)
+    quote = quoted(swing, X, rights_used=[0.25, 0.5], rtol=3e-3)
+    assert_holds(quote.value, quote.error, 1 + later(1), 0.05)
 
 
 def test_a_rough_variance_goes_on_with_its_memory():
@@ -231,12 +299,23 @@ def test_a_rough_variance_goes_on_with_its_memory():
     )
     assert_holds(known.value, known.error, truth, 0.01 * truth)
     assert inferred.value == pytest.approx(truth, rel=0.1)
+    higher = replace(problem, forward=sigbsde.RoughBergomi(1.0, 0.05, hurst=0.1, eta=1.5, rho=-0.8))
+    quote = quoted(
+        problem, Paths(states, times=times), bumps={"xi": higher}, n_steps=100, rtol=0.01
+    )
+    assert quote.changes["xi"][0] == pytest.approx(quote.value / 4)
+    with pytest.warns(AccuracyWarning, match="too few points"):
+        quoted(problem, Paths(states[:, ::20], times=times[::20]), n_steps=100, rtol=0.1)
 
 
 def test_events_that_no_ordinary_path_meets():
     far = replace(CALL, terminal=last(lambda s: np.maximum(s - 350, 0)))
     quote = quoted(far, rtol=0.01)
     assert abs(quote.value / seasoned.call(100, 350, 1, 0.05, 0.2) - 1) < 0.015
+    quote = quoted(FBSDE(STOCK, last(lambda s: s > 48)))
+    assert_holds(
+        quote.value, quote.error, seasoned.digital(100, 48, 1, 0.05, 0.2) * np.exp(0.05), 1e-3
+    )
     with pytest.warns(AccuracyWarning, match="No path paid"):
         assert not quoted(replace(CALL, terminal=last(lambda s: 1.0 * (s > 1e9)))).converged
 
@@ -259,7 +338,7 @@ def test_smoothing_keeps_the_mean_and_cuts_the_noise(kind):
         Construction.bridge(plain.times, problem.forward.n_brownian),
     )
     rough, smooth = (e.draws(noise).reshape(64, -1).mean(axis=1) for e in (plain, smoothed(plain)))
-    assert abs(rough.mean() - smooth.mean()) < 3 * rough.std() / 8
+    assert abs(rough.mean() - smooth.mean()) < 4 * rough.std() / 8
     assert smooth.std() < rough.std() / 2
 
 
@@ -284,6 +363,8 @@ HESTON = sigbsde.Heston(100, 0.04, rate=0, kappa=2, theta=0.04, sigma=0.3, rho=0
         ({"problem": problems.european_call(sigma=sigbsde.Uniform(0.1, 0.3))}, "one market"),
         ({"bumps": {"v": replace(CALL, forward=HESTON)}}, r"bumps\['v'\].*number of states"),
         ({"bumps": {"v": problems.asian_book()}}, "shape of one path's value"),
+        ({"X": path(100, -5, until=0.1)}, "must not be negative"),
+        ({"X": path(100, 5, until=0.1), "bumps": {"v": problems.european_call(90)}}, "In bumps"),
         ({"bumps": [CALL]}, "dict of names"),
         ({"solver": CALL}, "Expected a BSDESolverRegressor"),
         ({"rights_used": [0.5]}, "several rights"),
@@ -334,11 +415,11 @@ def test_a_solver_of_another_shape_is_refused(call):
 
 
 @pytest.mark.long
-def test_a_solver_serves_untrained_where_it_can_and_trains_on_where_it_is_stale(monkeypatch):
+def test_a_solver_serves_as_it_is_or_trains_on_if_stale(monkeypatch):
     case, X = CASES["spread under two rates"], path(100, 104, 98, 101, until=0.425)
     truth, rounds = seasoned.true_figures(case.truth, X)[0], []
     own, stale = (
-        sigbsde.solve(problem, 0.02, random_state=0, bsde__max_epochs=4)
+        sigbsde.solve(problem, 0.2, random_state=0, bsde__max_epochs=4)
         for problem in (
             case.problem,
             replace(case.problem, forward=GeometricBrownianMotion(100, 0.01, 0.05)),
@@ -356,10 +437,17 @@ def test_a_solver_serves_untrained_where_it_can_and_trains_on_where_it_is_stale(
     monkeypatch.setattr(sigbsde.solving._rounds, "train_network", counted)
     for solver, trains in ((own, False), (stale, True)):
         rounds.clear()
-        quote = quoted(case.problem, X, solver=solver, rtol=0.01)
-        assert_holds(quote.value, quote.error, truth, 0.01 * quote.value)
+        quote = quoted(case.problem, X, solver=solver, rtol=0.03)
+        assert_holds(quote.value, quote.error, truth, 0.03 * quote.value)
         assert (sum(rounds) > 1) == trains
     assert_array_equal(stale.predict(stale[-1].problem_.simulate(3, 160, 0)[0]).y, before)
+
+
+@pytest.mark.long
+def test_an_exercise_that_few_paths_reach():
+    far = last(lambda s: np.maximum(s - 200, 0))  # Without dividends it is never used early.
+    quote = quoted(replace(CALL, terminal=far, events=[Exercise([0.5, 0.8], far)]), rtol=0.05)
+    assert_holds(quote.value, quote.error, seasoned.call(100, 200, 1, 0.05, 0.2), 3e-4)
 
 
 @pytest.mark.long

@@ -1,4 +1,4 @@
-"""The race's problems, as a user states them. Importing this loads no peer, for a fair cold start."""
+"""The race's problems, as a user states them. This loads no peer, for a fair cold start."""
 
 import numpy as np
 

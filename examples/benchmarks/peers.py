@@ -29,7 +29,7 @@ WORST_OF = (
 
 
 def with_a_bar(terms, rtol, seed):
-    """Sobol points on principal components, in 16 scrambles that double until Student's bar fits."""
+    """Sobol points on principal components, in 16 scrambles that double until the bar fits."""
     rate, covariance, times, gain = terms
     variances, axes = np.linalg.eigh(covariance)
     loadings, means = (

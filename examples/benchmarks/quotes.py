@@ -14,7 +14,7 @@ _SLACK = 1e-7
 
 
 def _run(name, seed):
-    """Return the errors and the bars of the three figures, the seconds, and whether it converged."""
+    """Return the three figures' errors and bars, the seconds, and whether it converged."""
     case = seasoned.CASES[name]
     X = seasoned.observed(case.problem, np.random.default_rng([seed, *name.encode()]))
     options = {"rtol": case.rtol, "atol": case.rtol / 3, **case.options}

@@ -140,7 +140,8 @@ def desk():
     rows = [
         [
             "a seasoned Phoenix note with its Greeks, on 12 paths and days",
-            f"median {_cell(np.median(runs, axis=0)[0])}, at most {_cell(seconds)}; bars of at most {percent(bar)} and, for the three deltas, {delta:.4f}",
+            f"median {_cell(np.median(runs, axis=0)[0])}, at most {_cell(seconds)}; bars of at "
+            f"most {percent(bar)} and, for the three deltas, {delta:.4f}",
         ]
     ]
     for name, rtol in (("daily barrier", 1e-3), ("Phoenix note", 3e-5)):

@@ -28,7 +28,7 @@ from sigbsde.plotting import ValuationDisplay
 # The last dates that are printed. More show the trend, and fill the screen for a book.
 _N_SHOWN = 5
 _OF_EVENTS = ["knocked_out", "exercise", "by_issuer", "rights_left", "payment"]
-_OF_A_QUOTE = ("set", "atol", "max_time", "jobs", "steps")
+_OF_A_QUOTE = ("atol", "max_time", "jobs", "steps")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
     if args.start and not is_iso_date(args.start):
         raise ValueError(f"--start must be written YYYY-MM-DD, got {args.start!r}.")
     for name in _OF_A_QUOTE if args.rtol is None else ():
-        if getattr(args, name) not in (None, []):
+        if getattr(args, name) is not None:
             raise ValueError(f"--{name.replace('_', '-')} needs --rtol.")
     figure = new_figure(args.plot) if args.plot else None
     pipe, fitted = _load(args.saved)
@@ -50,6 +50,8 @@ def run(args: argparse.Namespace) -> None:
         used = year_fractions(used, args.start or prices.index.min(), day_count, args.calendar)
     changes = dict(args.set)
     ranged = {name: changes.pop(name) for name in fitted.ranges.parameters if name in changes}
+    if changes and args.rtol is None:
+        raise ValueError("--set needs --rtol, unless it gives the value of one of the ranges.")
     paths = with_parameters(pipe, paths, ranged) if ranged else paths
     problem = None if args.rtol is None else moved(_problem_of(pipe, args.saved), changes)
     valuation = value_at(pipe, paths, rights_used=used)

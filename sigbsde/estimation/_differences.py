@@ -31,6 +31,10 @@ class Greeks(NamedTuple):
     delta: Array
     gamma: Array
 
+    def times(self, factors: Array) -> "Greeks":
+        """Return them with each entry of the first axis times its factor."""
+        return Greeks((self.delta.T * factors).T, (self.gamma.T * factors).T)
+
     def plus(self, other: "Greeks") -> "Greeks":
         return Greeks(self.delta + other.delta, self.gamma + other.gamma)
 

@@ -7,19 +7,21 @@ next term is of the order q, the bias that remains is the gap between those resu
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.estimation._scrambles import significant
+from sigbsde.estimation._scrambles import significant, standard_error
 
 # The orders of a payoff that reads the grid, the likeliest first. A running extreme converges at ½,
 # and a trapezoid sum at 2.
 ANY_ORDER = 1.0, 0.5, 2.0
 # The share of the gap that is left after an order of 1 or more, for a next order of at least 3/2.
 _LEFT = 0.55
+# The order p may be the true one if the ratio of the two changes is this near to 2^p.
+_NEARLY = 0.4
 
 
 def extrapolated(means: Array, orders: tuple[float, ...]) -> tuple[Array, Array]:
     """Map `means` (n_scrambles, 1 or 3, ...) to each scramble's limit, and the bias of their mean.
 
-    Each entry takes the first of the `orders` that fits it. Others that fit as well widen its bias.
+    Each entry takes the first of the `orders` that fits best. Others that may fit widen its bias.
     """
     if means.shape[1] == 1:
         return means[:, 0], np.zeros(means.shape[2:])
@@ -29,10 +31,11 @@ def extrapolated(means: Array, orders: tuple[float, ...]) -> tuple[Array, Array]
     last, first = (fine - middle)[:, None], (middle - coarse)[:, None]
     gaps = last + factors * (last - first)
     misfits = significant(gaps) / factors
-    fits = misfits <= misfits.min(axis=0)
-    chosen = fits.argmax(axis=0)
+    chosen, change = misfits.argmin(axis=0), significant(last[:, 0], 1)
+    fits = misfits <= _NEARLY * change
     factor, gap = choices[chosen], np.take_along_axis(gaps, chosen[None, None], axis=1)[:, 0]
-    others = (np.abs(factors - factor) * fits).max(axis=0) * significant(last[:, 0])
-    return fine + factor * last[:, 0], np.maximum(
-        significant(gap, 1) * np.where(factor > 1, 1, _LEFT), others / 2
-    )
+    others = (np.abs(factors - factor) * fits).max(axis=0) * change
+    # At the order ½ much is extrapolated, so a gap that its noise may hide counts too.
+    size = np.abs(gap.mean(axis=0))
+    bias = np.where(factor > 1, size + standard_error(gap), _LEFT * size)
+    return fine + factor * last[:, 0], np.maximum(bias, 0.75 * others)

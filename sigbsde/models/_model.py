@@ -41,6 +41,7 @@ class Model(Facade[Dynamics], ABC):
     _chunk_values = CACHE_VALUES
     _is_markov = _may_change = True
     _is_exact = False
+    _n_positive: int | None = 0
     # How many of the leading states are prices that can be traded; None for all.
     _n_traded: int | None = None
     # Whether the diffusion ignores the time.
@@ -129,6 +130,7 @@ class Model(Facade[Dynamics], ABC):
             self._jump_moves,
             self._market,
             self._is_exact,
+            self._n_positive,
             self._remembering,
         )
 

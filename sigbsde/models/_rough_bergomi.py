@@ -38,6 +38,7 @@ class RoughBergomi(Model):
 
     n_brownian = 3
     _is_markov = False
+    _n_positive = 1
     _memories: tuple[Memory, ...] = ()
 
     def __init__(
@@ -83,7 +84,12 @@ class RoughBergomi(Model):
             memory = Memory.inferred(times, states[0], *own._numbers())
         else:
             drop = states[:, 0, 1:] - states[:, -1, 1:]
-            memory = Memory(times, np.diff(brownian[..., 0]), None, drop)
+            memory = Memory(times, np.diff(brownian[..., 0]), None, drop, {})
+        start: Any = self.x0
+        if (
+            not self._memories and len(states) == 1 and not isinstance(start[1], Uniform)
+        ):  # Today's ξ may not be the path's.
+            memory = memory._replace(drop=start[1] - states[:, -1, 1:])
         model: RoughBergomi = copy.copy(self)
         model._memories = (*self._memories, memory)
         return record_of(model)

@@ -23,6 +23,7 @@ class Stocks(Model):
     """
 
     rate: Any
+    _n_positive = None
     _curves: tuple[Curve, ...] = ()
     _dividends: tuple[Dividends | None, ...] = ()
 

@@ -52,6 +52,7 @@ class Dynamics:
         marks of the law's quadrature, and their rates.
     market : the model's dividends, or the curve that its short rate follows.
     is_exact : whether the states have their true law on any grid.
+    n_positive : how many of the leading states cannot be negative, or None for all.
     remembering : if it is not Markov, maps the times, states and W (or None) so far to the dynamics
         that go on from there.
     """
@@ -73,6 +74,7 @@ class Dynamics:
     jump_moves: Any = None
     market: Market = NO_MARKET
     is_exact: bool = False
+    n_positive: int | None = 0
     remembering: Any = None
 
     def after(

@@ -11,7 +11,7 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.contract._exercise import Obstacle
-from sigbsde.contract._schedule import halved, holds, time_grid, within
+from sigbsde.contract._schedule import holds, time_grid, within
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.pricing._flows import Flows, nodes_of
 from sigbsde.pricing._position import Past, Position
@@ -20,9 +20,11 @@ from sigbsde.sampling._noise import Noise
 from sigbsde.sampling._sobol import Points
 
 # The paths that are tried. Half of them have W stretched, to meet levels that few paths reach.
-_N_PATHS, _STRETCH = 64, 2.5
+_N_PATHS, _STRETCH = 32, 2.5
+# Their steps. More would notice a shorter window that a payoff reads, and slow a small price.
+_N_STEPS = 128
 # A past date lacks its price if the last one is older than this share of the horizon.
-_STALE = 0.02
+STALE = 0.02
 # What a user's callable may raise on a path that it was not written for.
 _MISFITS = (ValueError, ArithmeticError, LookupError)
 
@@ -31,28 +33,24 @@ class Dependence:
     """Some paths of a `position`, and what its callables make of them."""
 
     def __init__(self, position: Position) -> None:
-        self.position, dynamics, times = position, position.dynamics, position.future_grid
+        self.position, times = position, position.future_grid
         if times is None:
-            n_steps = 1 if dynamics.is_exact else 16
-            times = halved(time_grid(position.horizon, n_steps, position.dates, position.today))
-        noise = Noise(
-            Points.of(0, range(1), range(_N_PATHS)), Construction.bridge(times, dynamics.n_brownian)
-        )
-        brownian, self.times = noise.brownian(times), times
-        try:
-            with np.errstate(all="ignore"):
-                factors = np.repeat([1, _STRETCH], _N_PATHS // 2)[:, None, None]
-                self.flows = self._flows(
-                    position.past,
-                    times,
-                    position.simulate(times, brownian * factors, noise.jump).states,
-                )
-                self.amounts = self._amounts(self.flows)
-        except _MISFITS:  # A problem need not be defined that far out.
-            self.flows = self._flows(
+            times = time_grid(position.horizon, _N_STEPS, position.dates, position.today)
+        construction = Construction.bridge(times, position.dynamics.n_brownian)
+        noise, self.times = Noise(Points.of(0, range(1), range(_N_PATHS)), construction), times
+
+        def tried(stretch: float) -> tuple[Flows, Array]:
+            brownian = noise.brownian(times) * np.repeat([1, stretch], _N_PATHS // 2)[:, None, None]
+            flows = self._flows(
                 position.past, times, position.simulate(times, brownian, noise.jump).states
             )
-            self.amounts = self._amounts(self.flows)
+            return flows, self._amounts(flows)
+
+        try:
+            with np.errstate(all="ignore"):
+                self.flows, self.amounts = tried(_STRETCH)
+        except _MISFITS:  # A problem need not be defined that far out.
+            self.flows, self.amounts = tried(1)
         self.states = self.flows.chunk.states
 
     @property
@@ -82,6 +80,17 @@ class Dependence:
         return self._reads(~holds(dates, position.past.times), ~holds(dates, times))
 
     @property
+    def least_steps(self) -> int:
+        """The steps that put some points where a payoff reads the path between its dates."""
+        is_free = ~holds(within(self.position.terms.dates, 0, self.position.horizon), self.times)
+        is_free[0], in_past = False, np.zeros(len(self.position.past.times), bool)
+        for n_steps in 2 ** np.arange(2, _N_STEPS.bit_length()) if self.reads_grid else ():
+            on_grid = np.arange(len(self.times)) % (_N_STEPS // n_steps) == 0
+            if self._reads(in_past, is_free & on_grid):
+                return 2 * int(n_steps)
+        return 1
+
+    @property
     def reads_start(self) -> bool:
         """Whether a payment reads today's state itself."""
         position = self.position
@@ -109,18 +118,17 @@ class Dependence:
 
     @property
     def counts_points(self) -> bool:
-        """Whether a payment changes if each past price is seen twice, as a plain mean does."""
-        position, past = self.position, self.position.past
-        if (
-            position.grid is not None
-            or not len(past.times)
-            or not position.today
-            or not self.reads_grid
-        ):
+        """Whether a payment changes if the earlier prices are seen twice, as a plain mean does."""
+        past, instant = self.position.past, 1e-6 * self.position.slack
+        if not self.reads_grid:
             return False
-        times = np.column_stack([past.times, past.times + 1e-6 * position.slack]).ravel()
-        twice = past._replace(times=times, states=past.states.repeat(2, axis=0))
-        return self._differs(twice, self.times, self.states, 1e-6)
+        if self.position.today:
+            times = np.column_stack([past.times, past.times + instant]).ravel()
+            twice = past._replace(times=times, states=past.states.repeat(2, axis=0))
+            return self._differs(twice, self.times, self.states, 1e-6)
+        points = np.sort(np.r_[: len(self.times), : len(self.times) // 2])
+        times = self.times[points] + instant * (np.diff(points, prepend=-1) == 0)
+        return self._differs(past, times, self.states[:, points], 1e-6)
 
     @property
     def stale_date(self) -> float | None:
@@ -129,7 +137,7 @@ class Dependence:
 
         def is_stale(dates: Array) -> Array:
             ages = dates - seen.times[seen.held(dates, position.slack)]
-            return (ages > _STALE * position.horizon) & (dates < position.today)
+            return (ages > STALE * position.horizon) & (dates < position.today)
 
         if (dates := position.terms.monitoring_dates)[is_stale(dates)].size:
             return dates[is_stale(dates)][0]
@@ -139,7 +147,7 @@ class Dependence:
         return None
 
     def _reads(self, in_past: Array, in_future: Array) -> bool:
-        """Return whether a payment changes if the states at these points are far higher or lower."""
+        """Return whether a payment changes if the states at these points are moved far."""
         past = self.position.past
         for shift in 1e3 * (np.abs(self.states[0, 0]) + 1) * np.c_[[1, -1]]:
             moved = past._replace(states=past.states + shift * in_past[:, None])

@@ -96,6 +96,11 @@ class Legs:
         share = np.maximum(high - value, value - low) / (Figure(value, parts).error + 1e-300)
         return Figure(value, {name: share * part for name, part in parts.items()})
 
+    def is_random(self, sums: Sums) -> Array:
+        """Return which of the problem's contracts go on after today."""
+        after = np.array([figure.value for figure in self.after(sums, 0)])
+        return self.legs[0].today.settle(after)[1].sum(axis=0) * len(self.legs[0].estimators) > 0
+
     def change(self, sums: Sums | None, number: int) -> tuple[Array, Array]:
         """Return a bump's value less the problem's, and the error of that."""
         weights, change, undecided = dict[int, Array](), np.zeros(self.k), np.zeros(self.k)

@@ -108,7 +108,8 @@ class GivenSolver:
         """Return its units on other nodes, for values that are discounted to today and not to 0."""
         old, scales, grid = self.design.grid, self.design.scales, features.grid
         factors = np.ones(len(scales.x_centre))
-        factors[features.layout.n_states :][: bool(features.layout.n_market)] = discount
+        if features.layout.n_market:  # The discount factor's own column.
+            factors[features.layout.n_states] = discount
         rows = old.node_times.searchsorted(grid.node_times + old.slack) - 1
         flows = features.due(slice(1_000)).cash_flows(len(scales.level)).mean(axis=0)
         return replace(
@@ -119,7 +120,7 @@ class GivenSolver:
             scale=scales.scale / discount,
             trend=scales.trend[rows],
             flows=flows * discount / scales.scale,
-            segment_gain=np.sqrt(grid.lengths / old.lengths.mean()),
+            segment_gain=np.sqrt(grid.lengths * grid.n_segments / old.lengths.sum()),
         )
 
     def _nearest_node(self, time: float) -> int:

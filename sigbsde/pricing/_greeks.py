@@ -57,7 +57,7 @@ class _Method(ABC):
         self.estimator, self.run, self.moves = estimator, run, _MOVE * found.moves
         self.resources = run.attempt.drawing.resources
         left = 1 - estimator.position.today / estimator.position.horizon
-        self.aims = run.tolerance[:, None] / self.moves * np.sqrt(left) + 1e-300
+        self.aims = run.tolerance[:, None] / self.moves * np.sqrt(left)
 
     @abstractmethod
     def result(self) -> _Result: ...
@@ -65,7 +65,8 @@ class _Method(ABC):
     def shortfall(self, errors: Greeks) -> float:
         """Return the largest ratio of an error to its aim."""
         sizes = np.maximum(errors.delta, (errors.gamma * self.moves).max(axis=2) / 4)
-        return float(np.max(sizes / self.aims))
+        # A contract of a book that has ended has no tolerance, and its Greeks do not count.
+        return float(np.max(np.divide(sizes, self.aims, out=0 * sizes, where=self.aims > 0)))
 
     def lower_bias(self, result: _Result) -> bool:
         """Start the sample anew with less bias, if it has too much."""
@@ -97,8 +98,9 @@ class _Bumps(_Method):
 
     def lower_bias(self, result: _Result) -> bool:
         bias, noise, sizes = self.own_bias, result.noise, self.stencil.sizes
-        is_biased = (bias.delta > np.maximum(noise.delta, self.aims / 4)).any(axis=0)
-        slight = (self.aims / self.moves)[..., None]
+        aims = np.where(self.aims > 0, self.aims, np.inf)
+        is_biased = (bias.delta > np.maximum(noise.delta, aims / 4)).any(axis=0)
+        slight = (aims / self.moves)[..., None]
         is_biased |= (bias.gamma > np.maximum(2 * noise.gamma, slight)).any(axis=(0, 2))
         if (is_halved := is_biased & (sizes > self.least)).any():
             self._bump_by(sizes / (1 + is_halved))
@@ -112,7 +114,7 @@ class _Bumps(_Method):
 
 
 def _differences(estimator: Estimator, stencil: Stencil, noise: Noise) -> Array:
-    signs = np.where(noise.uniforms(1, len(stencil.sizes)).T < 0.5, -1.0, 1.0)
+    signs = noise.signs(len(stencil.sizes))
     draws = stencil.draws(partial(estimator.draws, noise), signs)
     return draws * noise.weights if noise.is_wide else draws
 

@@ -48,9 +48,11 @@ class Methods:
         is_held_up = position.grid is not None and any(right.is_continuous for right in rights)
         if rate is None or is_held_up or isinstance(position.problem.forward, Following):
             return self.network(position)
-        if rights:
-            return Regression(position, rate, first_grids(position), found.has_memory, self.seed)
-        return MonteCarlo(position, rate, first_grids(position))
+        grids = first_grids(position, found.least_steps if position.grid is None else 1)
+        if not rights:
+            return MonteCarlo(position, rate, grids)
+        regression = Regression(position, rate, grids, found.has_memory, self.seed)
+        return self.network(position) if regression.is_rare else regression
 
     def network(self, position: Position) -> Estimator:
         from sigbsde.pricing._network import Aim, Network

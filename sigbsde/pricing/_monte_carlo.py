@@ -22,7 +22,7 @@ _MAX_VALUES = 2**15
 _CHUNK_VALUES, _STEPWISE_VALUES = 2**17, 2**20
 
 
-def first_grids(position: Position) -> list[Array]:
+def first_grids(position: Position, least_steps: int = 1) -> list[Array]:
     """Return the one grid that leaves no bias or is fixed, or else three to extrapolate from."""
     if position.future_grid is not None:
         return [position.future_grid]
@@ -35,7 +35,12 @@ def first_grids(position: Position) -> list[Array]:
         position.reads_grid
         or any(e.is_decision or not e.is_continuous for e in position.events if not e.dates.size)
     )
-    times = time_grid(position.horizon, _FIRST_STEPS[not is_smooth], position.dates, position.today)
+    times = time_grid(
+        position.horizon,
+        max(_FIRST_STEPS[not is_smooth], least_steps),
+        position.dates,
+        position.today,
+    )
     return [times, halved(times), halved(halved(times))]
 
 

@@ -39,7 +39,19 @@ class Observed:
 def start_of(model: Model) -> Array | None:
     """Return the model's start, with the middle of any range, or None if it draws its starts."""
     starts = record_of(model).starts(np.random.default_rng(0), 4)
-    return None if (starts != starts[0]).any() else starts[0]
+    return None if (starts != starts[0]).any() else starts[0].copy()
+
+
+def check_states(model: Model, states: Array) -> None:
+    """Refuse a negative price or variance, where the model's own start is not negative."""
+    n_signed, start = (
+        record_of(model).n_positive,
+        record_of(model).starts(np.random.default_rng(0), 1),
+    )
+    if (wrong := np.argwhere((states < 0)[:, :n_signed] & (start >= 0)[:, :n_signed])).size:
+        point, state = wrong[-1]
+        name = model.names[state] if model.names else f"state {state}"
+        raise ValueError(f"The {name} is {states[point, state]:g}, and must not be negative.")
 
 
 def as_observed(problem: FBSDE, X: Any, grid: Array | None) -> Observed:

@@ -23,11 +23,16 @@ _N_SCOUTS, _RARE = 256, 0.1
 
 
 class Pilots:
-    """Each method returns the better attempt, which is the one given if nothing else pays."""
+    """Each method returns the better attempt, which is the one given if nothing else pays.
+
+    unseen : what the last scouts found beyond the sample, if that was too little to go on wide.
+    """
+
+    unseen: Array | float = 0.0
 
     def __init__(self, methods: Methods) -> None:
         self.methods = methods
-        self.may_smooth = self.may_rotate = self.may_control = self.may_scout = True
+        self.may_smooth = self.may_rotate = self.may_control = True
 
     def tried(self, own: Attempt, tolerance: Array, cost: float) -> Attempt:
         """Try what has not been tried, and may save much of the `cost` that lies ahead."""
@@ -36,11 +41,14 @@ class Pilots:
             is_better = rival and rival.work_for(tolerance) < share * own.work_for(tolerance)
             return rival if rival and is_better else own
 
+        if self.may_rotate:  # A sample that lacks its tail would seem to have little noise.
+            own = self.scouted(own, tolerance)
         is_wide = own.drawing.is_wide
         if self.may_smooth and not is_wide and cost > _SMOOTHING_COST:
             self.may_smooth = False
             if legs := own.legs.improved(self.methods.smoothed):
                 own = better(own.rival(legs, PILOT_COST), _SMOOTH_ENOUGH)
+                self.may_rotate &= own.legs is not legs  # The search works best on W's end.
         if self.may_rotate:
             self.may_rotate = False
             if own.sample.plan.construction.n_dimensions > 1:
@@ -56,10 +64,10 @@ class Pilots:
         return own
 
     def scouted(self, own: Attempt, tolerance: Array) -> Attempt:
-        """Look once for paths that pay beyond all of the sample's. If they matter, go on wide."""
-        if not self.may_scout or not _may_widen(own):
+        """Look for paths that pay beyond all of the sample's. If they matter, go on wide."""
+        if not _may_widen(own):
             return own
-        self.may_scout, sums, plan = False, own.sample.sums, replace(own.sample.plan, is_wide=True)
+        sums, plan = own.sample.sums, replace(own.sample.plan, is_wide=True)
 
         def search() -> Attempt | None:
             noise = plan.task.noise_of(Points.of(plan.seed + 4, range(1), range(_N_SCOUTS)))
@@ -67,6 +75,7 @@ class Pilots:
             beyond = draws - draws.clip(sums.least[-1, ..., None], sums.greatest[-1, ..., None])
             tails = np.abs((beyond * weights * (weights < _RARE)).mean(axis=-1)).max(axis=0)
             matters = (tails > np.maximum(own.figure.parts["noise"], tolerance / 4)).any()
+            self.unseen = 0.0 if matters else tails
             return own.rival(is_wide=True) if matters else None
 
         return _far_out(search) or own

@@ -30,7 +30,7 @@ class Past(NamedTuple):
     """The `times` (p,) and `states` (p, n_states) that users' callables see before the future.
 
     hides_start : whether they do not see the future's first point. That is so if today is off a
-        fixed grid, and on an event's date, whose fixing is past and is moved by no bump.
+        fixed grid, and on a date of the contract, whose fixing is past and is moved by no bump.
     """
 
     times: Array
@@ -57,6 +57,8 @@ class Position:
     grid : all the times from 0 on, if `n_steps` fixes them.
     terminal, functionals : the problem's, with the constants that they take.
     reads_grid : whether any callable reads the path off the contract's dates.
+    move : of today's state by a bump, where a fixing or a model's memory keeps the observed one.
+    is_used_today : whether one of several rights is known to be used today.
     """
 
     problem: FBSDE
@@ -66,6 +68,8 @@ class Position:
     terminal: PathFunction
     functionals: tuple[PathFunction, ...]
     reads_grid: bool = True
+    move: Any = 0.0
+    is_used_today: bool = False
 
     @classmethod
     def of(cls, problem: FBSDE, observed: Observed, n_steps: int | None) -> Self:
@@ -104,6 +108,24 @@ class Position:
     def is_due_today(self, event: Event) -> bool:
         """Return whether today is one of the event's dates."""
         return bool((np.abs(event.dates - self.today) <= self.slack).any())
+
+    @property
+    def state(self) -> Array:
+        """That from which the future goes on."""
+        return self.observed.states[-1] + self.move
+
+    @property
+    def is_fixing(self) -> bool:
+        """Whether today is a date of an event, or one of the contract's fixings."""
+        is_listed = (np.abs(self.terms.fixings - self.today) <= self.slack).any()
+        return bool(is_listed) or any(map(self.is_due_today, self.terms.events))
+
+    def bumped(self, move: Array) -> Self:
+        """Return it with today's state moved, and its past as it is."""
+        is_held = self.is_fixing or not record_of(self.problem.forward).is_markov
+        if is_held and self.today < self.horizon - self.slack:
+            return replace(self, move=move)
+        return replace(self, observed=self.observed.moved(move))
 
     def with_rights_used(self, n_used: int) -> Self:
         own: Any = self.terms.events
@@ -148,9 +170,8 @@ class Position:
             times = self.grid
         times = np.unique(times[times <= self.today + slack])
         times = times[np.diff(times, prepend=-np.inf) > slack]
-        is_fixing = any(map(self.is_due_today, self.terms.events))
         is_seen = self.reads_grid and self.grid is None
-        hides_start = is_fixing or not (is_seen or self.today - times[-1] <= slack)
+        hides_start = self.is_fixing or not (is_seen or self.today - times[-1] <= slack)
         if not hides_start:
             times = times[times < self.today - slack]
         return Past(times, seen.states[seen.held(times, slack)], hides_start)
@@ -173,7 +194,7 @@ class Position:
 
     def simulate(self, times: Array, brownian: Array, draws: Draws, move: Any = 0.0) -> Chunk:
         """Return paths from today's state plus `move`, on the Brownian paths given."""
-        starts = np.zeros((len(brownian), 1)) + (self.observed.states[-1] + move)
+        starts = np.zeros((len(brownian), 1)) + (self.state + move)
         arguments = starts, np.diff(brownian, axis=1), brownian, draws, self.parameters(len(starts))
         chunk = self.dynamics.integrate(times, *arguments)
         try:

@@ -11,21 +11,22 @@ from sigbsde._checks import as_seed, check_between, check_count, check_tolerance
 from sigbsde._fbsde import FBSDE
 from sigbsde._public import public
 from sigbsde._threads import thread_count
-from sigbsde._types import Array, RandomState
+from sigbsde._types import RandomState
 from sigbsde._warnings import NotConvergedWarning, warn_of
 from sigbsde.estimation._differences import Greeks
 from sigbsde.pricing._figures import Leg, Legs
-from sigbsde.pricing._greeks import FIRST_BUMP, greeks_of
+from sigbsde.pricing._greeks import FIRST_BUMP
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._quote import Quote
 from sigbsde.pricing._request import Case, cases_of
 from sigbsde.pricing._run import Run
 from sigbsde.pricing._sample import Resources
+from sigbsde.pricing._todays_greeks import todays_greeks
 from sigbsde.pricing._workers import blas
 
 # With Greeks to come, the value may take this share of `max_time`.
 _VALUE_SHARE = 0.6
-_FIGURES = "value", "error", "delta", "delta_error", "gamma", "gamma_error"
+_NO_GREEKS: Any = Greeks(None, None)  # type: ignore[arg-type]
 
 
 @public
@@ -108,11 +109,14 @@ def price(
         if legs.estimators:
             (run := Run(legs, methods)).finish()
             legs, resources.end = run.attempt.legs, start + seconds
-        found = _greeks(own, legs, run) if greeks else (None,) * 4
+        values, errors = todays_greeks(own, legs, run) if greeks else (_NO_GREEKS, _NO_GREEKS)
     sums = run.attempt.sample.sums if run else None
-    figure, doubts = legs.value(sums), [estimator.doubt for estimator in legs.estimators]
+    figure, doubts = (
+        run.figure if run else legs.value(None),
+        [estimator.doubt for estimator in legs.estimators],
+    )
     doubts += [_shortfall(run), _nothing_paid(run, atol)] if run else []
-    warn_of(case.doubt for case in cases)
+    warn_of(doubt for case in cases for doubt in case.doubts)
     warn_of(doubts, NotConvergedWarning)
 
     def shaped(values: Any) -> Any:
@@ -122,7 +126,12 @@ def price(
 
     changes = (tuple(map(shaped, legs.change(sums, i))) for i in range(1, len(cases)))
     return Quote(
-        **dict(zip(_FIGURES, map(shaped, (figure.value, figure.error, *found)), strict=True)),
+        value=shaped(figure.value),
+        error=shaped(figure.error),
+        delta=shaped(values.delta),
+        delta_error=shaped(errors.delta),
+        gamma=shaped(values.gamma),
+        gamma_error=shaped(errors.gamma),
         changes=dict(zip(bumps or (), changes, strict=True)),
         budget={name: shaped(part) for name, part in figure.parts.items()},
         converged=not any(doubts),
@@ -135,44 +144,6 @@ def _leg(case: Case, methods: Methods) -> Leg:
     return Leg(case.today, [methods.simplest(p, found) for p in case.today.onward] if found else [])
 
 
-def _greeks(case: Case, legs: Legs, run: Run | None) -> tuple[Array, ...]:
-    """Return delta, gamma and their errors, which cover both sides of a close decision today."""
-    figures = legs.after(run.attempt.sample.sums if run else None, 0)
-    after, errors = (np.array([getattr(f, name) for f in figures]) for name in ("value", "error"))
-    # The further signs are for a choice between two ways to go on.
-    sides = [after + sign * errors * (-1) ** np.c_[: len(after)] for sign in (0, -1, 1)]
-    weights = [case.today.settle(side)[1] for side in sides]
-    onward = {
-        i: greeks_of(estimator, after[i], run, case.found)
-        for i, estimator in enumerate(legs.legs[0].estimators)
-        if run and case.found and any(w[i].any() for w in weights)
-    }
-
-    def combined(side: int) -> tuple[Greeks, Greeks]:
-        values = case.today.greeks(sides[side])
-        bars = Greeks(*map(np.zeros_like, values))
-        for i, pair in onward.items():
-            values, bars = (
-                Greeks(
-                    *(
-                        old + (weights[side][i] * new.T).T
-                        for old, new in zip(total, part, strict=True)
-                    )
-                )
-                for total, part in zip((values, bars), pair, strict=True)
-            )
-        return values, bars
-
-    values, bars = combined(0)
-    for side in (1, 2):
-        if (weights[side] != weights[0]).any():
-            others = zip(values, bars, *combined(side), strict=True)
-            bars = Greeks(
-                *(np.maximum(bar, np.abs(other - value) + own) for value, bar, other, own in others)
-            )
-    return values.delta, bars.delta, values.gamma, bars.gamma
-
-
 def _shortfall(run: Run) -> str | None:
     if run.is_met:
         return None
@@ -182,7 +153,7 @@ def _shortfall(run: Run) -> str | None:
     message = (
         f"price did not reach the accuracy {run.limit}: {figure.value[i]:.6g} ± "
         f"{figure.error[i]:.2g}, for a tolerance of {tolerance[i]:.2g}. The largest part of the "
-        f"error is from the {largest}."
+        f"error is {largest!r}, as the quote's budget names it."
     )
     return message + " For a value near zero, pass atol." * bool(
         abs(figure.value[i]) < 3 * figure.error[i]
@@ -190,13 +161,15 @@ def _shortfall(run: Run) -> str | None:
 
 
 def _nothing_paid(run: Run, atol: float) -> str | None:
-    sums, has_own = run.attempt.sample.sums, bool(run.attempt.legs.legs[0].estimators)
+    sums = run.attempt.sample.sums
     is_zero = (
         (sums.least[-1, 0] == 0) & (sums.greatest[-1, 0] == 0) & (run.attempt.figure.value == 0)
     )
-    if atol or not has_own or not (is_zero & run.attempt.legs.legs[0].today.lives).any():
+    is_zero &= run.attempt.legs.is_random(sums)
+    if atol or not is_zero.any():
         return None
+    which = f" on contract {is_zero.argmax()}" * (len(is_zero) > 1)
     return (
-        "No path paid anything, not even far in the tails. The value is zero, or rests on events "
-        "too rare to be found. Pass atol to accept that."
+        f"No path paid anything{which}, not even far in the tails. The value is zero, or rests on "
+        "events too rare to be found. Check the parameters' units, or pass atol to accept that."
     )

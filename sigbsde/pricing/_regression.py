@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
+import numpy as np
+
 from sigbsde._types import Array
 from sigbsde.contract._regimes import n_regimes_of
 from sigbsde.pricing._flows import Flows
@@ -24,6 +26,8 @@ _LEVELS = (
 )
 # The most values in the training paths.
 _MAX_VALUES = 2**24
+# The effective number of paying paths, among those that measure the loss, below which it is rare.
+_LEAST_PAYING = 40
 
 
 class Regression(MonteCarlo):
@@ -33,6 +37,7 @@ class Regression(MonteCarlo):
     level : the row of `_LEVELS`.
     training_cost : of all that it did before its first draw.
     has_stalled : whether the last level of training hardly lowered the rule's loss.
+    is_rare : whether too few paths pay for the rule to be fitted, or its loss to be seen.
     is_final : whether a better rule has been sought in vain.
     """
 
@@ -68,9 +73,15 @@ class Regression(MonteCarlo):
             Points.of(seed + 2, range(1), range(min(n_paths, 8 * n_states + 2048))),
             noise.construction,
         )
+        flows = self.flows(-1, fresh)
         holder, issuer, stderr = rule_loss(
-            self.rules[len(self.nodes[-1])], self.flows(-1, fresh), n_states, n_inner, seed + 3
+            self.rules[len(flows.nodes)], flows, n_states, n_inner, seed + 3
         )
+        sizes = np.abs(flows.last) + np.abs(flows.payments.amounts * flows.payments.is_due).max(
+            axis=(1, 2)
+        )
+        n_paying = sizes.sum(axis=0) ** 2 / (np.square(sizes).sum(axis=0) + 1e-300)
+        self.is_rare = bool(np.any(n_paying < _LEAST_PAYING))
         # Inner noise makes the estimate too high, so the loss lies between zero and it. But where
         # the next date is an instant away, one better decision shows only a part of the gain.
         size = 2 if len(self.nodes[0]) < len(self.nodes[-1]) else 1

@@ -39,7 +39,7 @@ class _FromToday(Model):
     """A position's dynamics, from today's state. Each range is narrowed to today's value."""
 
     def __init__(self, position: Position) -> None:
-        super().__init__(position.observed.states[-1], position.problem.forward.names)
+        super().__init__(position.state, position.problem.forward.names)
         ranges = Ranges({name: (v, v) for name, v in position.observed.parameters.items()})
         self.dynamics = replace(position.dynamics, ranges=ranges)
         self.n_brownian, self.jumps = self.dynamics.n_brownian, self.dynamics.jumps
@@ -57,7 +57,7 @@ def remainder_of(position: Position) -> tuple[FBSDE, Contract]:
     problem, past, terms = position.problem, position.past, position.terms
     forward: Model = _FromToday(position)
     if isinstance(own := problem.forward, Following):
-        (model := copy.copy(own.model)).x0 = position.observed.states[-1]
+        (model := copy.copy(own.model)).x0 = position.state
         forward = Following(model, own.y_shape, own.n_brownian, own.policy)
 
     def after_past(event: Event) -> Event:

@@ -1,6 +1,6 @@
 """From the arguments of `price` to a checked position for the problem and for each bump."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,14 +10,19 @@ from sigbsde._fbsde import FBSDE
 from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._regimes import check_rights_used
+from sigbsde.contract._schedule import is_even
+from sigbsde.market._curve import forward_rate
 from sigbsde.models._coupled import CoupledSDE
+from sigbsde.models._model import Model
 from sigbsde.paths._observed_times import as_observed_times
 from sigbsde.paths._paths import Paths
-from sigbsde.pricing._dependence import Dependence
-from sigbsde.pricing._observed import Observed, as_observed, start_of
+from sigbsde.pricing._dependence import STALE, Dependence
+from sigbsde.pricing._observed import Observed, as_observed, check_states, start_of
 from sigbsde.pricing._position import Position
 from sigbsde.pricing._today import Today
 
+# A path that is this many times as long as the contract is probably in another unit of time.
+_TOO_LONG = 5
 _OTHER_SOLVER = "Pass one that was fitted to this contract, or none."
 
 
@@ -27,7 +32,7 @@ class Case(NamedTuple):
     today: Today
     found: Dependence | None
     y_shape: tuple[int, ...]
-    doubt: str | None
+    doubts: list[str]
 
 
 def cases_of(
@@ -50,7 +55,8 @@ def cases_of(
         rights_used = as_observed_times(
             "rights_used", rights_used, X if isinstance(X, Paths) else None, may_be_empty=True
         )
-    cases = [own := _case(problem, observed, given, n_steps, rights_used)]
+    request = _Request(observed, given, n_steps, rights_used)
+    cases = [own := request.case(problem, np.zeros(problem.forward.n_states))]
     if given is not None:
         _check_shape("solver", _shape(own), given.shape, _OTHER_SOLVER)
         if abs(given.times[-1] - problem.horizon) > own.today.position.slack:
@@ -61,13 +67,36 @@ def cases_of(
     for name, bump in (bumps or {}).items():
         label, cure = f"bumps[{name!r}]", "Price it on its own."
         _check_shape(label, _shape(own)[:1], (bump.forward.n_states,), cure)
+        names = problem.forward.names, bump.forward.names
+        if all(names) and names[0] != names[1] and problem.forward.n_states > 1:
+            raise ValueError(f"{label} has the states {names[1]}, and not {names[0]}. {cure}")
         if record_of(bump.forward).ranges.parameters.keys() != observed.parameters.keys():
             raise ValueError(f"{label} has other ranges than the problem. {cure}")
-        start, other = start_of(problem.forward), start_of(bump.forward)
-        moved = observed if start is None or other is None else observed.moved(other - start)
-        cases.append(_case(bump, moved, given, n_steps, rights_used))
+        try:
+            cases.append(
+                request.case(bump, _move(problem.forward, bump.forward, observed.times[-1]))
+            )
+        except ValueError as error:
+            raise ValueError(f"In {label}: {error}") from error
         _check_shape(label, _shape(own), _shape(cases[-1]), cure)
     return cases
+
+
+def _move(model: Model, bumped: Model, today: float) -> Array:
+    """Return how far a bump moves today's state: as far as it moves the start.
+
+    A short rate moves with its curve's forward rate for today. A rough variance stays, since its
+    model reads the forward variance itself.
+    """
+    (start, other), dynamics = map(start_of, (model, bumped)), record_of(model)
+    if start is None or other is None:
+        return np.zeros(model.n_states)
+    curve, other_curve = (record_of(each).market.initial_curve for each in (model, bumped))
+    if curve is not None and other_curve is not None:
+        return np.atleast_1d(forward_rate(other_curve, today) - forward_rate(curve, today))
+    if today and not dynamics.is_markov:
+        other[1:] = start[1:]
+    return other - start
 
 
 def _shape(case: Case) -> tuple[Any, ...]:
@@ -85,49 +114,90 @@ def _check_shape(name: str, own: tuple[Any, ...], other: tuple[Any, ...], cure: 
             )
 
 
-def _case(
-    problem: FBSDE, observed: Observed, given: Any, n_steps: int | None, used: Array | None
-) -> Case:
-    if isinstance(problem.forward, CoupledSDE):
-        from sigbsde.solving._coupling import at_first_guess
+class _Request(NamedTuple):
+    """What the problem and its bumps share. `given` is a `GivenSolver`, or None."""
 
-        problem = at_first_guess(problem)[0]
-    position = _with_rights(Position.of(problem, observed, n_steps), given, used)
-    is_over = position.today >= position.horizon - position.slack
-    # Paths from the start tell as much of a contract that has no future.
-    fresh = replace(observed, times=observed.times[:1], states=observed.states[:1], brownian=None)
-    found = Dependence(replace(position, observed=fresh) if is_over else position)
-    is_discrete = any(not (e.dates.size or e.is_continuous) for e in position.terms.knock_outs)
-    counts_points = n_steps is None and found.counts_points
-    if n_steps is None and given is not None and (counts_points or is_discrete):
-        return _case(problem, observed, given, len(given.times) - 1, used)
-    if counts_points:
-        raise ValueError(
-            "A payoff counts the path's points, as a plain mean does, so it needs the contract's "
-            "own grid. Pass n_steps, for the whole life. Or weight by time, as running_average "
-            "does."
+    observed: Observed
+    given: Any
+    n_steps: int | None
+    rights_used: Array | None
+
+    def case(self, problem: FBSDE, move: Array) -> Case:
+        if isinstance(problem.forward, CoupledSDE):
+            from sigbsde.solving._coupling import at_first_guess
+
+            problem = at_first_guess(problem)[0]
+        position = self._with_rights(Position.of(problem, self.observed, self.n_steps)).bumped(move)
+        check_states(problem.forward, np.vstack([self.observed.states, position.state]))
+        is_over = position.today >= position.horizon - position.slack
+        found = Dependence(_just_before_maturity(position) if is_over else position)
+        is_discrete = any(not (e.dates.size or e.is_continuous) for e in position.terms.knock_outs)
+        is_live = position.today <= position.horizon + position.slack
+        needs_grid = self.n_steps is None and position.today and is_live and found.counts_points
+        if self.n_steps is None and self.given is not None and (needs_grid or is_discrete):
+            return self._replace(n_steps=len(self.given.times) - 1).case(problem, move)
+        if needs_grid:
+            raise ValueError(
+                "A payoff counts the path's points, as a plain mean does, so it needs the "
+                "contract's own grid. Pass n_steps, for the whole life. Or weight by time, as "
+                "running_average does."
+            )
+        today = Today(replace(position, reads_grid=is_over or found.reads_grid))
+        return Case(
+            today,
+            found if today.onward else None,
+            found.y_shape,
+            [*_doubts(position, found, is_live)],
         )
-    today, doubt = Today(replace(position, reads_grid=found.reads_grid)), None
+
+    def _with_rights(self, position: Position) -> Position:
+        """Return it without the rights that were used before today."""
+        event = next((event for event in position.terms.events if event.rights > 1), None)
+        before, used = position.today - position.slack, self.rights_used
+        if used is not None and used.size:
+            check_rights_used(event, used, position.today + position.slack)
+            position = replace(position, is_used_today=bool(used.max() >= before))
+            return position.with_rights_used(int(np.sum(used < before)))
+        if used is not None or event is None or not (event.dates < before).any():
+            return position
+        if self.given is None:
+            raise ValueError(
+                f"The contract has {event.rights} rights, and X cannot tell which were used. Pass "
+                "rights_used, with their times or dates, or [] if none was."
+            )
+        return position.with_rights_used(self.given.n_rights_used(position.observed))
+
+
+def _just_before_maturity(position: Position) -> Position:
+    """Return it with a little life left, so that its callables can be tried on its own past."""
+    seen, today = position.observed, 0.999 * position.horizon
+    times = np.append(seen.times[seen.times < today - position.slack], today)
+    states = seen.states[seen.held(np.append(times[:-1], position.horizon), position.slack)]
+    return replace(position, observed=replace(seen, times=times, states=states, brownian=None))
+
+
+def _doubts(position: Position, found: Dependence, is_live: bool) -> Iterator[str]:
+    seen, grid = position.observed, position.grid
+    if position.today > _TOO_LONG * position.horizon:
+        yield (
+            f"X runs to t = {position.today:g}, and the contract expired at {position.horizon:g}. "
+            "Check the unit of its times."
+        )
+    if not is_live:
+        return
     if (date := found.stale_date) is not None:
-        doubt = (
+        yield (
             f"The contract reads the price at t = {date:g}, and X has none near that date, so an "
             "older one stands in for it. Pass the prices on all of the contract's past dates."
         )
-    return Case(today, found if today.onward else None, found.y_shape, doubt)
-
-
-def _with_rights(position: Position, given: Any, used: Array | None) -> Position:
-    """Return it without the rights that were used before today."""
-    event = next((event for event in position.terms.events if event.rights > 1), None)
-    before = position.today - position.slack
-    if used is not None:
-        check_rights_used(event, used, position.today + position.slack)
-        return position.with_rights_used(int(np.sum(used < before)))
-    if event is None or not (event.dates < before).any():
-        return position
-    if given is None:
-        raise ValueError(
-            f"The contract has {event.rights} rights, and X cannot tell which were used. Pass "
-            "rights_used, with their times or dates, or [] if none was."
+    if grid is not None and not is_even(grid) and found.counts_points:
+        yield (
+            "A payoff counts the path's points, and the dates of events or dividends make the grid "
+            "of n_steps uneven. State the payoff's own dates as fixings, and read those."
         )
-    return position.with_rights_used(given.n_rights_used(position.observed))
+    is_inferred = not position.dynamics.is_markov and seen.brownian is None
+    if is_inferred and np.diff(seen.times).max(initial=0) > STALE * position.horizon:
+        yield (
+            "X has too few points to tell this model's memory, and the error bar leaves that out. "
+            "Pass its states on every day."
+        )

@@ -6,7 +6,7 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.pricing._attempt import Attempt, Drawing
-from sigbsde.pricing._figures import Legs
+from sigbsde.pricing._figures import Figure, Legs
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._pilots import PILOT_COST, Pilots
 
@@ -42,6 +42,16 @@ class Run:
     @property
     def is_met(self) -> bool:
         return bool((self.attempt.figure.error <= self.tolerance).all())
+
+    @property
+    def figure(self) -> Figure:
+        """The value, with a noise that covers what scouts found and the sample lacks."""
+        figure, lacking = self.attempt.figure, 2 * self.pilots.unseen
+        room = np.maximum(self.tolerance - figure.error, 0)
+        extra = np.clip(lacking - figure.parts["noise"], 0, room) * self.attempt.legs.is_random(
+            self.attempt.sample.sums
+        )
+        return Figure(figure.value, figure.parts | {"noise": figure.parts["noise"] + extra})
 
     def finish(self) -> None:
         while self.methods.resources.time_left > 0:

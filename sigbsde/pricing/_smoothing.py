@@ -30,7 +30,7 @@ class Smoothed(Estimator):
 
     def __init__(self, inner: MonteCarlo) -> None:
         self.inner, self.position, self.times = inner, inner.position, inner.times
-        self.cost, self.chunk_size = inner.cost * (1 + 0.7 * self.n_searched), inner.chunk_size
+        self.cost, self.chunk_size = inner.cost * (1 + 0.7 * self.n_searched), 2 * inner.chunk_size
 
     def draws(self, noise: Noise, move: Any = 0.0) -> Array:
         chance, uniform = ndtr(self._split(noise, move)), ndtr(noise.first).clip(1e-12, 1 - 1e-12)

@@ -10,7 +10,7 @@ from sigbsde._fbsde import checked_payoff
 from sigbsde._types import Array
 from sigbsde.callables._keywords import call_with
 from sigbsde.contract._event import History
-from sigbsde.contract._payments import Exits, Payments
+from sigbsde.contract._payments import Exits, Payments, Settlement
 from sigbsde.estimation._differences import Greeks, derivatives
 from sigbsde.features._barrier import Barrier
 from sigbsde.pricing._position import Position
@@ -55,7 +55,7 @@ class Today:
         """
         if self.has_expired or not self.events:
             return 0 * after[0], np.full(after.shape, float(not self.has_expired))
-        settled = self._in_regimes(self._payments, len(after)).settle(after[:, None])
+        settled = self._settled(after)
         goes_on = ~settled.ends[0, 0] & self._was_alive
         return settled.paid[0, 0], goes_on * (np.c_[: len(after)] == settled.uses[0, 0])
 
@@ -65,11 +65,11 @@ class Today:
 
     def greeks(self, after: Array) -> Greeks:
         """Return those of what is paid today by a decision, or by g. Cash flows are fixed."""
-        state, k = self.position.observed.states[-1], after.shape[1]
+        state, k = self.position.state, after.shape[1]
         is_decision = np.array([event.is_decision for event in self.events], bool)[:, None]
         if self.has_expired or not (self.is_maturity or is_decision.any()):
             return Greeks(np.zeros((k, len(state))), np.zeros((k, len(state), len(state))))
-        choices = self._in_regimes(self._payments, len(after)).settle(after[:, None]).choices
+        choices = self._settled(after).choices
         # What an event pays counts unless an earlier one ends the contract.
         units = replace(self._payments, amounts=0 * self._payments.amounts)
         shares = np.zeros((len(self.events), k))
@@ -83,19 +83,32 @@ class Today:
         def paid(moves: Array) -> Array:
             total = np.zeros((len(moves), k))
             if shares.any():
-                total += (self._offers(moves).amounts[:, 0] * shares).sum(axis=1)
+                total += (self._offers(moves + self.position.move).amounts[:, 0] * shares).sum(
+                    axis=1
+                )
             if of_terminal.any():
                 total += of_terminal * self.terminal(moves).reshape(len(moves), -1)
             return total
 
         return derivatives(paid, _BUMP * np.where(state != 0, np.abs(state), 1))
 
+    def _settled(self, after: Array) -> Settlement:
+        is_used = self.position.is_used_today
+        fixed = {j: np.True_ for j, event in enumerate(self.events) if event.rights > 1 and is_used}
+        return self._in_regimes(self._payments, len(after)).settle(after[:, None], fixed=fixed)
+
     def _in_regimes(self, payments: Payments, n_regimes: int) -> Payments:
         return replace(payments.take(np.zeros(n_regimes, int)), n_regimes=n_regimes)
 
     @cached_property
     def _payments(self) -> Payments:
-        return self._offers(None).ended_by(self._exits, self.now, self.position.slack)
+        offers, move = self._offers(None), self.position.move
+        if np.any(move):  # A bump moves what a decision offers, and not what is fixed.
+            is_decision = np.c_[[event.is_decision for event in self.events]]
+            offers = offers.map(
+                lambda own, moved: np.where(is_decision, moved, own), self._offers(move[None])
+            )
+        return offers.ended_by(self._exits, self.now, self.position.slack)
 
     @property
     def _was_alive(self) -> Array | bool:

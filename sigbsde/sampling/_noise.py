@@ -62,6 +62,11 @@ class Noise:
         first = self.construction.n_dimensions + number * width
         return ndtr(self.points.normals(first, width)).T
 
+    def signs(self, width: int) -> Array:
+        """Return evenly spread signs (width, n), independent of all else."""
+        points = self.points._replace(seed=self.points.seed + 2)
+        return np.sign(points.normals(self.construction.n_dimensions, width))
+
     def uniforms(self, stream: int, width: int) -> Array:
         """Return pseudo-random uniforms (n, width), independent of all else."""
         points = self.points._replace(seed=self.points.seed + 1 + stream)
