@@ -51,7 +51,8 @@ class Methods:
         grids = first_grids(position, found.least_steps if position.grid is None else 1)
         if not rights:
             return MonteCarlo(position, rate, grids)
-        regression = Regression(position, rate, grids, found.has_memory, self.seed)
+        level = int(position.dynamics.n_states > 2)  # The first is too small for many states.
+        regression = Regression(position, rate, grids, found.has_memory, self.seed, level)
         return self.network(position) if regression.is_rare else regression
 
     def network(self, position: Position) -> Estimator:
@@ -69,10 +70,12 @@ class Methods:
             return None
         # A level of training takes off two thirds of the loss at best.
         n_levels = estimator.levels_left - (self.solver is not None)
-        if estimator.level == 0 or (loss < 3**n_levels and not estimator.has_stalled):
+        if estimator.level == 0 or (
+            loss < 3**n_levels and not (estimator.has_stalled and estimator.level > 1)
+        ):
             return estimator.with_more_training()
         estimator.is_final = True
-        if loss < 1.6:  # That leaves some room for the noise.
+        if loss < 1.2:  # That leaves some room for the noise.
             return None
         network = self.network(estimator.position)
         return network if np.max(sum(network.biases.values()) / aim) < loss else None

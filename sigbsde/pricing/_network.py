@@ -43,7 +43,7 @@ _SIDE_SHARE = 0.6
 _TRAINING_SHARE = 0.7
 # The first round's segments. With many states, where a batch is dear, it has only so many batches:
 # a price alone often needs no more.
-_FIRST_SEGMENTS, _WIDE_BATCHES = 4, 20
+_FIRST_SEGMENTS, _WIDE_BATCHES = 4, 16
 
 
 class Aim(NamedTuple):
@@ -66,10 +66,16 @@ class _Rounds(Rounds):
     def __init__(self, *args: Any, aim: Aim) -> None:
         self.aim = aim
         super().__init__(*args)
+        self.n_first //= 1 + self.settings.is_wide
 
     @property
     def _has_ranges(self) -> bool:
         return False
+
+    @property
+    def _is_brief(self) -> bool:
+        """Whether the next round is the first one, of `_WIDE_BATCHES`."""
+        return self.settings.n_epochs == 1 and not self.residuals
 
     def _for_the_hedge(self) -> None:
         return None
@@ -89,14 +95,14 @@ class _Rounds(Rounds):
                 starts(rng, n) + spread * rng.uniform(-1, 1, (n, len(spread)))
             )
             sampler = replace(sampler, problem=replace(sampler.problem, forward=varied))
-        return super()._training_paths(sampler, n_paths, grid)
+        return super()._training_paths(sampler, n_paths // (1 + self._is_brief), grid)
 
     def _fit(self, solver: Any, features: Features, y: Array, previous: Any) -> Trained:
         if not self.residuals and self.aim.solver is not None:
             given, observed = GivenSolver(self.aim.solver), self.aim.position.observed
             if (previous := given.resumed(observed, solver, features, y)) is not None:
                 solver = clone(solver).set_params(lr=1e-12, max_epochs=1, batches_per_epoch=1)
-        if previous is None and self.settings.n_epochs == 1 and not self.residuals:
+        if previous is None and self._is_brief:
             solver = clone(solver).set_params(batches_per_epoch=_WIDE_BATCHES)
         return super()._fit(solver, features, y, previous)
 

@@ -10,8 +10,9 @@ from sigbsde.pricing._figures import Figure, Legs
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._pilots import PILOT_COST, Pilots
 
-# The share of the tolerance that one bias may take.
-_BIAS_SHARE = 0.5
+# The shares of the tolerance that the steps' bias and a rule's loss may take. A better rule costs
+# more than the paths that it saves.
+_BIAS_SHARE, _RULE_SHARE = 0.5, 0.7
 # The steps' bias is measured with noise, and counts once it is this many times the value's.
 _SURE = 2.0
 # Pilots run once the work ahead is between these multiples of the sample's. Sooner, the ways to
@@ -71,10 +72,11 @@ class Run:
     def _lower_bias(self) -> bool:
         """Improve the rules of exercise or the steps, if their bias is too large."""
         figure, own, is_met = self.attempt.figure, self.attempt.legs, self.is_met
-        aim = _BIAS_SHARE * (self.tolerance + self.methods.tolerances[0] * figure.error) + 1e-300
+        tolerance = self.tolerance + self.methods.tolerances[0] * figure.error + 1e-300
+        aim, most_loss = _BIAS_SHARE * tolerance, tolerance * (1 if is_met else _RULE_SHARE)
         settled = own.legs[0].estimators if is_met else []  # A bump's rule may still be poor.
         legs = own.improved(
-            lambda e: None if e in settled else self.methods.with_less_bias(e, aim * (1 + is_met))
+            lambda e: None if e in settled else self.methods.with_less_bias(e, most_loss)
         )
         steps, noise = figure.parts["steps"], figure.parts["noise"]
         if (

@@ -57,9 +57,12 @@ class Proposal:
         logs = np.zeros((len(self.shares), len(increments), len(self.times)))
         position = np.zeros(increments[:, 0].shape)
         for i, length in enumerate(np.diff(self.times)):
-            means = np.repeat(self.shifts[:, i, None], len(position), axis=1)
-            means[-1] += self._pull(i, position)
-            logs[1:, :, i + 1] = (means * (increments[:, i] - means / 2)).sum(axis=2)
+            shifts = self.shifts[:, i]
+            logs[1:, :, i + 1] = np.einsum("cd,nd->cn", shifts, increments[:, i])
+            logs[1:, :, i + 1] -= np.sum(shifts**2, axis=1, keepdims=True) / 2
+            if self.feedback is not None:
+                means = shifts[-1] + self._pull(i, position)
+                logs[-1, :, i + 1] = (means * (increments[:, i] - means / 2)).sum(axis=1)
             position += increments[:, i] * np.sqrt(length)
         return -logsumexp(logs.cumsum(axis=2), axis=0, b=self.shares[:, None, None])
 

@@ -31,7 +31,7 @@ from sigbsde.solving._steps import StepBias, ladder, rungs
 from sigbsde.solving._tails import scouting, take_weights
 
 # Paths for a first look at each stream. More would judge a round better, and delay the next.
-_N_FIRST = 2_000
+N_FIRST = 2_000
 # What scouts find is left out if it is below this share of the noise, which hardly widens the bar.
 _NEGLIGIBLE_TAIL = 0.25
 
@@ -91,7 +91,7 @@ class Measurement:
         settings: Settings,
         orders: tuple[float, ...],
         is_plain: bool = False,
-        n_first: int = _N_FIRST,
+        n_first: int = N_FIRST,
     ) -> None:
         self.trained, self.pipeline, self.sampler = trained, pipeline, sampler
         self.grid, first = trained.design.grid, trained.data.features.take(np.arange(1))
@@ -106,6 +106,7 @@ class Measurement:
         points = rungs(self.grid, sampler.contract.dates)
         self.steps = StepBias(orders, [self.grid.times[kept] for kept in points])
         self.scouts = scouting(sampler, trained.data.features)
+        self.n_first = n_first
         self.sample("gain", n_first)
         if orders:
             self.sample("steps", n_first)
@@ -177,7 +178,7 @@ class Measurement:
         while self.scouts and self.statistics.limits is None:
             found, limits = RunningMoments(), (seen.least, seen.greatest)
             try:
-                n_paths = _N_FIRST * (1 + self.scouts[0].sampling.n_tail_jumps // 8)
+                n_paths = self.n_first * (1 + self.scouts[0].sampling.n_tail_jumps // 8)
                 found.add(self._beyond(limits, n_paths))
             except (ValueError, ArithmeticError):
                 del self.scouts[0]
@@ -209,7 +210,7 @@ class Measurement:
         )
         stream = streams[name]
         wanted = min(stream.n, min(most_cost, self.cost_to_reach(noise) / 2) / stream.cost)
-        n_paths = int(min(max(wanted, _N_FIRST / 2), self.settings.most_paths // 6))
+        n_paths = int(min(max(wanted, N_FIRST / 2), self.settings.most_paths // 6))
         if name == "value":  # Sobol points are even in powers of two.
             n_paths = 2 ** max(int(math.log2(n_paths)), 8)
         self.sample(name, n_paths)

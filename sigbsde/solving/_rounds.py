@@ -20,7 +20,7 @@ from sigbsde.solver._state import Fitted
 from sigbsde.solving._clock import Clock
 from sigbsde.solving._cross_entropy import towards_rare_payoffs
 from sigbsde.solving._driver_drift import DriverDrift, along_the_driver
-from sigbsde.solving._measurement import Measurement
+from sigbsde.solving._measurement import N_FIRST, Measurement
 from sigbsde.solving._sampler import Sampler
 from sigbsde.solving._settings import Settings
 from sigbsde.solving._steps import possible_orders
@@ -58,6 +58,7 @@ class Rounds:
     best: Measurement | None = None
     max_rounds = 14
     kept_back = _INTERPOLATOR_COST
+    n_first = N_FIRST
     limit = "with any settings that it may choose"
 
     def __init__(
@@ -274,7 +275,7 @@ class Rounds:
         arguments = trained, pipeline, sampler, settings, self.orders
         if self._has_ranges:
             return SurfaceMeasurement(*arguments)
-        latest = Measurement(*arguments)
+        latest = Measurement(*arguments, n_first=self.n_first)
         if self.rare is None or trained.design.bsde.decisions:
             return latest
         plain = Measurement(*arguments, is_plain=True)
