@@ -75,7 +75,7 @@ class Methods:
         ):
             return estimator.with_more_training()
         estimator.is_final = True
-        if loss < 1.2:  # That leaves some room for the noise.
+        if loss < 1.05:  # That leaves some room for the noise.
             return None
         network = self.network(estimator.position)
         return network if np.max(sum(network.biases.values()) / aim) < loss else None
@@ -99,7 +99,7 @@ class Methods:
         if (
             isinstance(estimator, Regression)
             and estimator.levels_left
-            and cost > 16 * estimator.training_cost
+            and cost > 8 * estimator.training_cost
         ):
             return estimator.with_more_training()
         return None

@@ -20,7 +20,7 @@ from sigbsde.sampling._sobol import Points
 # states and the inner paths that measure the rule's loss.
 _LEVELS = (
     (2**12, 10, 36, 150, 64),
-    (2**14, 16, 60, 550, 96),
+    (2**14, 16, 72, 600, 96),
     (2**16, 24, 120, 1000, 192),
     (2**18, 32, 160, 1500, 512),
 )

@@ -12,7 +12,7 @@ from sigbsde.pricing._pilots import PILOT_COST, Pilots
 
 # The shares of the tolerance that the steps' bias and a rule's loss may take. A better rule costs
 # more than the paths that it saves.
-_BIAS_SHARE, _RULE_SHARE = 0.5, 0.7
+_BIAS_SHARE, _RULE_SHARE = 0.5, 0.85
 # The steps' bias is measured with noise, and counts once it is this many times the value's.
 _SURE = 2.0
 # Pilots run once the work ahead is between these multiples of the sample's. Sooner, the ways to

@@ -17,7 +17,7 @@ from sigbsde._types import Array
 # Knots lie evenly between these normal scores. Beyond them, too few paths would fit a piece.
 _REACH = 2.5
 # The terms are orthogonal on average, so conjugate gradients need only a few steps.
-_N_ITERATIONS = 3
+_N_ITERATIONS = 4
 # Paths for each coefficient. With fewer, the martingale would add more noise than it takes off.
 _PATHS_A_COEFFICIENT = 16
 

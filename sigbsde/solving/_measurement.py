@@ -252,7 +252,9 @@ class Measurement:
         """Return weighted draws of how far the correction lies beyond `limits`."""
         with np.errstate(all="ignore"):
             dataset = self._dataset(self.scouts[0].paths(n_paths, self.grid.times), 0)
-        weights = take_weights(dataset, self.sampler.sampling.proposal is None)
+        weights = take_weights(
+            dataset, self.scouts[0].sampling.proposal is not self.sampler.sampling.proposal
+        )
         draws = self.statistics.draws(dataset)["correction"]
         return weights * (draws - draws.clip(*limits))
 
