@@ -312,6 +312,8 @@ def test_events_that_no_ordinary_path_meets():
     far = replace(CALL, terminal=last(lambda s: np.maximum(s - 350, 0)))
     quote = quoted(far, rtol=0.01)
     assert abs(quote.value / seasoned.call(100, 350, 1, 0.05, 0.2) - 1) < 0.015
+    quote = quoted(far, atol=1e-3, greeks=True)
+    assert quote.value == 0 < quote.delta_error < 1e-6
     quote = quoted(FBSDE(STOCK, last(lambda s: s > 48)))
     assert_holds(
         quote.value, quote.error, seasoned.digital(100, 48, 1, 0.05, 0.2) * np.exp(0.05), 1e-3

@@ -55,12 +55,12 @@ def _row(name, rtol, peer, theirs):
     """`theirs` is the peer's seconds, or a function of a seed that takes turns with `price`."""
     entrants.quote(name, 0.05, 0)
     ours, others = [], []
-    for seed in range(1, 10):
+    for seed in range(31, 40):
         seconds, quote = timed(entrants.quote, name, rtol, seed)
         assert quote.converged
         ours.append(seconds)
         others.append(timed(theirs, seed)[0] if callable(theirs) else theirs)
-        if seed >= len(SEEDS) and sum(ours) > 3:
+        if len(ours) >= len(SEEDS) and sum(ours) > 6:
             break
     ours, others = np.median(ours), np.median(others)
     row = [

@@ -14,7 +14,7 @@ from sigbsde.pricing._dependence import Dependence
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._likelihood_ratio import LikelihoodRatio
 from sigbsde.pricing._monte_carlo import MonteCarlo
-from sigbsde.pricing._run import Run
+from sigbsde.pricing._run import LEAST_SHARE, Run
 from sigbsde.pricing._sample import Sample, first_size
 from sigbsde.pricing._smoothing import Smoothed
 from sigbsde.sampling._noise import Noise
@@ -28,8 +28,6 @@ _MOVE = 0.5
 _MOST_COST, _MOST_TIMES, _PILOT_COST = 2e6, 4, 5e4
 # A bias of the value is taken to vary over this share of a state's move.
 _BIAS_SCALE = 0.5
-# The least error of a random Greek, as a share of its aim.
-_LEAST_SHARE = 0.01
 # Likelihood ratios are taken unless they need this many times the work, since they have no bias.
 _HANDICAP = 2.0
 # With more states than this, they would have too much noise.
@@ -148,13 +146,13 @@ def greeks_of(
         else:
             break
         result = method.result()
+    lacking = run.figure.error - run.attempt.figure.error
     unseen, scale = (
-        sum(estimator.biases.values(), estimator.noise + 0 * level)[:, None],
+        sum(estimator.biases.values(), estimator.noise + lacking)[:, None],
         _BIAS_SCALE * found.moves,
     )
     inherited = Greeks(unseen / scale, unseen[..., None] / np.outer(scale, scale))
-    # What no path has met, as deep in the money, shows in no noise.
-    least = _LEAST_SHARE * method.aims * (run.attempt.sample.sums.grain[-1, 0, :, None] > 0)
+    least = LEAST_SHARE * method.aims * (run.attempt.sample.sums.grain[-1, 0, :, None] > 0)
     inherited = inherited.plus(
         Greeks(least, (least * method.moves)[..., None] / np.outer(method.moves, method.moves))
     )

@@ -15,6 +15,9 @@ from sigbsde.pricing._pilots import PILOT_COST, Pilots
 _BIAS_SHARE, _RULE_SHARE = 0.5, 0.85
 # The steps' bias is measured with noise, and counts once it is this many times the value's.
 _SURE = 2.0
+# The least error of a random figure, as a share of its aim. What no path has met, as deep in the
+# money, shows in no noise.
+LEAST_SHARE = 0.01
 # Pilots run once the work ahead is between these multiples of the sample's. Sooner, the ways to
 # draw could not be told apart.
 _PILOT_RANGE = 6, 100
@@ -46,8 +49,9 @@ class Run:
 
     @property
     def figure(self) -> Figure:
-        """The value, with a noise that covers what scouts found and the sample lacks."""
-        figure, lacking = self.attempt.figure, 2 * self.pilots.unseen
+        """The value, with a noise that covers what the sample may lack."""
+        figure, varies = self.attempt.figure, self.attempt.sample.sums.grain[-1, 0] > 0
+        lacking = np.maximum(2 * self.pilots.unseen, LEAST_SHARE * self.tolerance * varies)
         room = np.maximum(self.tolerance - figure.error, 0)
         extra = np.clip(lacking - figure.parts["noise"], 0, room) * self.attempt.legs.is_random(
             self.attempt.sample.sums
