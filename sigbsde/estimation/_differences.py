@@ -75,6 +75,10 @@ class Stencil(NamedTuple):
         slopes, bends, _, _, cross, _ = self._split(differences)
         return self._scaled(slopes, bends, cross)
 
+    def slopes(self, differences: Array) -> Array:
+        """Return the first differences among them, (..., n_states)."""
+        return self._split(differences)[0]
+
     def bias(self, sizes: Array) -> Greeks:
         """Return the bias, given the `sizes` of the mean differences."""
         _, bends, fifth, sixth, _, cross = self._split(sizes)

@@ -91,7 +91,10 @@ class _Bumps(_Method):
         sums, stencil = self.sample.sums, self.stencil
         limits, steps = extrapolated(sums.means, self.estimator.orders)
         self.own_bias = stencil.bias(significant(limits, 3))
-        noise, bias = stencil.greeks(half_width(limits, sums.grain[-1])), stencil.greeks(steps)
+        # A kink that few paths or none have met would add about as much as a path's slope does.
+        slopes = stencil.slopes(np.maximum(sums.greatest, -sums.least)[-1]) / sums.counts.sum()
+        grain = np.maximum(sums.grain[-1], slopes.max(axis=-1, keepdims=True))
+        noise, bias = stencil.greeks(half_width(limits, grain)), stencil.greeks(steps)
         return _Result(stencil.greeks(limits.mean(axis=0)), noise, bias.plus(self.own_bias))
 
     def lower_bias(self, result: _Result) -> bool:
