@@ -1,6 +1,5 @@
 """Value, delta and gamma at any moment of a contract's life."""
 
-import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -13,6 +12,7 @@ from sigbsde._pipelines import solver_input, solver_of, steps_of
 from sigbsde._public import Facade, public, record_of
 from sigbsde._types import Array
 from sigbsde._warnings import warn_of
+from sigbsde.estimation._differences import Greeks
 from sigbsde.features._features import Features
 from sigbsde.features._segments import segments_of
 from sigbsde.features._transformer import SignatureTransformer, as_paths, origin_of
@@ -77,21 +77,15 @@ class Valuation(Facade[tuple[Any, ...]]):
         features, outcome = evaluation.features, evaluation.outcome
         self._has_exercise, self._has_exits = bool(design.bsde.decisions), bool(features.exits)
         self.y, self.x = self._shaped(outcome.y), design.layout.market.removed_from(evaluation.x)
-        self.discounts, self._record = (
-            evaluation.discounts[..., 0].copy(),
-            tuple(carry_of(features)),
-        )
+        self.discounts = evaluation.discounts[..., 0].copy()
+        self._record = tuple(carry_of(features))
         self.z, self.u = design.bsde.split(self._shaped(evaluation.z))
         self.exercise = self._shaped(outcome.exercise.copy())
-        self.by_issuer, self.ends = (
-            self._shaped(outcome.by_issuer),
-            self._shaped(outcome.ends.copy()),
-        )
+        self.by_issuer = self._shaped(outcome.by_issuer)
+        self.ends = self._shaped(outcome.ends.copy())
         self.rights_left = self._shaped(outcome.rights_left)
-        self._has_issuer, self._has_rights = (
-            "issuer" in design.bsde.parties,
-            design.bsde.n_regimes > 1,
-        )
+        self._has_issuer = "issuer" in design.bsde.parties
+        self._has_rights = design.bsde.n_regimes > 1
         dated = list(design.bsde.payoff_jumps if design.bsde.is_american else design.bsde.decisions)
         self.exercise_times = design.grid.node_times[dated]
         self.horizon = float(design.grid.times[-1])
@@ -126,12 +120,7 @@ class Valuation(Facade[tuple[Any, ...]]):
         add a level "path" or "contract" to the index. Sensitivities are "d_<parameter>".
         A contract's events add columns for who acts, and for the "payment" at that time.
         """
-        names, columns = self._names, {"value": self.y}
-        suffixes = [f"_{name}" for name in names] if len(names) > 1 else [""]
-        for i, suffix in enumerate(suffixes):
-            columns[f"delta{suffix}"] = self.delta[..., i]
-        for i, j in itertools.combinations_with_replacement(range(len(names)), 2):
-            columns[f"gamma{suffixes[i]}{suffixes[j]}"] = self.gamma[..., i, j]
+        columns = {"value": self.y} | Greeks(self.delta, self.gamma).by_label(self._names)
         columns |= {f"d_{name}": values for name, values in self.sensitivities.items()}
         if self._has_exits:
             columns["knocked_out"] = self.knocked_out

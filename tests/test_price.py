@@ -88,9 +88,9 @@ def test_cross_gammas_of_three_stocks():
     model = GeometricBrownianMotion([1.0, 2.0, 4.0], 0.0, sigma, correlation=matrix)
     quote = quoted(FBSDE(model, lambda times, x: x[:, -1].prod(axis=1)), rtol=3e-3, greeks=True)
     growth = np.exp((sigma @ matrix @ sigma - sigma @ sigma) / 2)
-    assert_holds(
-        quote.gamma, quote.gamma_error, growth * np.array([[0, 4, 2], [4, 0, 1], [2, 1, 0]]), 0.1
-    )
+    truth = growth * np.array([[0, 4, 2], [4, 0, 1], [2, 1, 0]])
+    # No path shows a bend in one stock, so those bars allow for a kink that none has met.
+    assert_holds(quote.gamma, quote.gamma_error, truth, 0.1 + 0.4 * np.eye(3))
 
 
 def test_bumps_move_the_last_state_and_may_change_any_term():
@@ -322,6 +322,13 @@ def test_events_that_no_ordinary_path_meets():
         assert not quoted(replace(CALL, terminal=last(lambda s: 1.0 * (s > 1e9)))).converged
 
 
+@pytest.mark.parametrize("spot", [180, 200, 220])
+def test_gamma_deep_in_the_money_allows_for_a_kink_that_no_path_meets(spot):
+    quote = quoted(CALL, path(100, spot, until=0.1), greeks=True)
+    down, middle, up = seasoned.call(spot + np.array([-1, 0, 1]), 100, 0.9, 0.05, 0.2)
+    assert_holds(quote.gamma, quote.gamma_error, up + down - 2 * middle, 1e-3)
+
+
 @pytest.mark.parametrize("kind", ["digital", "barrier"])
 def test_smoothing_keeps_the_mean_and_cuts_the_noise(kind):
     from sigbsde.pricing import _monte_carlo, _request, _smoothing
@@ -397,7 +404,7 @@ def test_a_driver_that_discounts_only_in_places_is_not_taken_for_a_discount():
 
     def rate(driver):
         problem = replace(CALL, driver=driver, discount=None)
-        return _discounting.flat_rate(_request.cases_of(problem, *[None] * 5)[0].found)
+        return _discounting.flat_rate(_request.cases_of(problem, *[None] * 5)[0].dependence)
 
     assert_allclose(rate(lambda t, x, y, z, rate: -rate * y), [0.05])
     assert rate(lambda t, x, y, z: -0.05 * y * (1 + (y - 20).clamp(0, 1))) is None

@@ -14,7 +14,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from support import relative_error
 
-from sigbsde import FBSDE, SDE, BrownianMotion, problems, solve, value_at
+from sigbsde import FBSDE, SDE, BrownianMotion, Jumps, problems, solve, value_at
 from sigbsde.solver._fitting import train_network
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
@@ -69,9 +69,10 @@ def test_a_rare_event_beside_a_common_payoff():
     checked(problem, 0.03)
 
 
-def test_a_payoff_that_is_undefined_far_from_the_ordinary_paths():
+@pytest.mark.parametrize("jumps", [None, Jumps(1.0, size=lambda t, x, e: 0 * x)])
+def test_a_payoff_that_is_undefined_far_from_the_ordinary_paths(jumps):
     problem = FBSDE(
-        BrownianMotion(7.0),
+        SDE(7.0, lambda t, x: 0, lambda t, x: 1, jumps=jumps) if jumps else BrownianMotion(7.0),
         lambda times, states: np.sqrt(states[:, -1, 0]) ** 2,
         reference=7.0,
     )

@@ -32,10 +32,8 @@ def with_a_bar(terms, rtol, seed):
     """Sobol points on principal components, in 16 scrambles that double until the bar fits."""
     rate, covariance, times, gain = terms
     variances, axes = np.linalg.eigh(covariance)
-    loadings, means = (
-        (axes * np.sqrt(variances)).T[::-1].copy(),
-        rate * times - np.diag(covariance) / 2,
-    )
+    loadings = (axes * np.sqrt(variances)).T[::-1].copy()
+    means = rate * times - np.diag(covariance) / 2
     engines = [
         stats.qmc.Sobol(len(axes), seed=rng) for rng in np.random.default_rng(seed).spawn(16)
     ]

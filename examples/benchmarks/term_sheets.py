@@ -149,10 +149,8 @@ def nested_phoenix(past, dates, now, n_inner, rng):
 def phoenix_errors(pipe, days, n_paths=300, n_inner=20_000):
     """Return the root mean square error on each of the `days`, over the notes that still live."""
     problem, rng, errors = problems.phoenix_note(), np.random.default_rng(0), []
-    X, dates = (
-        problem.forward.simulate(n_paths, 731, 1_001, horizon=731 / 365),
-        problem.events[0].times,
-    )
+    X = problem.forward.simulate(n_paths, 731, 1_001, horizon=731 / 365)
+    dates = problem.events[0].times
     states, fixing_days = X.states, np.round(dates * 365).astype(int)
     found = value_at(pipe, Paths(states, times=X.times), days / 365)
     for i, day in enumerate(days):

@@ -150,8 +150,12 @@ class Payments(Rows):
 
     def value(self, after: Any) -> Any:
         """Return the contract's value just before each time."""
-        settled = self.settle(after)
-        return settled.paid + onward(after, settled.uses, self.n_regimes) * ~settled.ends
+        return self.following(after, after)[0]
+
+    def following(self, estimate: Any, after: Any, *floor: Any) -> tuple[Any, Settlement]:
+        """Return that value and the settlement, if decisions go by an `estimate` of `after`."""
+        settled = self.settle(estimate, *floor)
+        return settled.paid + onward(after, settled.uses, self.n_regimes) * ~settled.ends, settled
 
     def scaled(self, factors: Any) -> Self:
         """Return them with each amount times the factor of its path and time, (n, m, 1 or k)."""

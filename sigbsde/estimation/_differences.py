@@ -8,7 +8,8 @@ Cross gammas come from bumping all states at once, each by a random sign s. The 
 is then Σ Γ_ij s_i s_j h_i h_j, so four more values serve all the pairs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,14 @@ class Greeks(NamedTuple):
 
     def plus(self, other: "Greeks") -> "Greeks":
         return Greeks(self.delta + other.delta, self.gamma + other.gamma)
+
+    def by_label(self, names: Sequence[str]) -> dict[str, Array]:
+        """Return each distinct entry under its label in a frame, given the states' `names`."""
+        suffixes = [f"_{name}" for name in names] if len(names) > 1 else [""]
+        entries = {f"delta{suffix}": self.delta[..., i] for i, suffix in enumerate(suffixes)}
+        for i, j in combinations_with_replacement(range(len(suffixes)), 2):
+            entries[f"gamma{suffixes[i]}{suffixes[j]}"] = self.gamma[..., i, j]
+        return entries
 
 
 class Stencil(NamedTuple):

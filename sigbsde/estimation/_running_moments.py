@@ -26,10 +26,8 @@ class RunningMoments:
         if n_scrambles:
             means = Sums.of(draws.T, range(n_scrambles)).means
             variance = (len(draws) * standard_error(means)) ** 2
-            self._n_even, self._even_variance = (
-                self._n_even + len(draws),
-                self._even_variance + variance,
-            )
+            self._n_even = self._n_even + len(draws)
+            self._even_variance = self._even_variance + variance
             self._even_doubt = self._even_doubt + variance**2 / (n_scrambles - 1)
         if not self.n:
             self._centre = draws.mean(axis=0)

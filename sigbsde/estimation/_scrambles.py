@@ -39,10 +39,8 @@ class Sums:
         counts, totals = more.counts.copy(), more.totals.copy()
         counts[: len(fewer.counts)] += fewer.counts
         totals[: len(fewer.counts)] += fewer.totals
-        least, greatest = (
-            np.minimum(self.least, other.least),
-            np.maximum(self.greatest, other.greatest),
-        )
+        least = np.minimum(self.least, other.least)
+        greatest = np.maximum(self.greatest, other.greatest)
         return type(self)(counts, totals, least, greatest)
 
     @property

@@ -162,10 +162,8 @@ class Extraction:
             noise, noises = self._noise(chunk, columns, own)
             if self.keeps_policy and chunk.policy is not None:
                 policy = [followed := alignment.resample(chunk.policy)]
-                noise.policy, noise.policy_middle = (
-                    followed[:, grid.nodes],
-                    followed[:, grid.middles],
-                )
+                noise.policy = followed[:, grid.nodes]
+                noise.policy_middle = followed[:, grid.middles]
         if self.stopping is not None:
             along = states if len(shown) == 1 else np.concatenate(shown, axis=2)
             seen, exits = self.stopping.exits(positions, chunk, along)

@@ -65,10 +65,8 @@ class PathsAtTimes:
 
     def past(self) -> Array:
         segmentation, grid = self.segmentation, self.segmentation.grid
-        channels, present = (
-            segmentation.past_channels(self.paths),
-            segmentation.past_channels(self.present),
-        )
+        channels = segmentation.past_channels(self.paths)
+        present = segmentation.past_channels(self.present)
         since = (self.times - grid.times[self.points])[:, None]
         extra = (channels[:, self.points] + present) * since / 2
         rows = np.arange(len(channels))[:, None]

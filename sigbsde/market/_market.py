@@ -27,6 +27,11 @@ class Market(HoldsCallables):
     initial_curve: Curve | None = None
 
     @property
+    def has_short_rate(self) -> bool:
+        """Whether the discount follows the state."""
+        return not isinstance(self.discount, Curve | None)
+
+    @property
     def ex_dates(self) -> Array:
         return np.unique(np.concatenate([(), *(each.times for each in self.dividends if each)]))
 

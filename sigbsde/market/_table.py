@@ -59,10 +59,8 @@ class Table:
             found = self._closes(others) or self._numeric()
             trouble = "no column is plainly the close" if found else "no column holds numbers"
         elif isinstance(wanted, int):
-            found, trouble = (
-                [wanted] * (wanted in others),
-                f"there are no prices in column {wanted}",
-            )
+            found = [wanted] * (wanted in others)
+            trouble = f"there are no prices in column {wanted}"
         else:
             name = " ".join(wanted) if isinstance(wanted, tuple) else str(wanted).strip()
             above = [cells for _, cells in self.above if len(cells) == self.width]

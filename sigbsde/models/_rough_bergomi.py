@@ -86,9 +86,8 @@ class RoughBergomi(Model):
             drop = states[:, 0, 1:] - states[:, -1, 1:]
             memory = Memory(times, np.diff(brownian[..., 0]), None, drop, {})
         start: Any = self.x0
-        if (
-            not self._memories and len(states) == 1 and not isinstance(start[1], Uniform)
-        ):  # Today's ξ may not be the path's.
+        # Today's ξ may not be the one that the path started from.
+        if not self._memories and len(states) == 1 and not isinstance(start[1], Uniform):
             memory = memory._replace(drop=start[1] - states[:, -1, 1:])
         model: RoughBergomi = copy.copy(self)
         model._memories = (*self._memories, memory)

@@ -9,7 +9,7 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.models._coupled import Following
 from sigbsde.pricing._estimator import Estimator
-from sigbsde.pricing._figures import Legs
+from sigbsde.pricing._figures import Scenarios
 from sigbsde.pricing._sample import Plan, Resources, Sample, first_size
 from sigbsde.sampling._construction import Construction
 
@@ -45,26 +45,39 @@ class Drawing:
 class Attempt:
     """`figure` is the problem's own value. The first sample takes about so much `work`."""
 
-    def __init__(self, legs: Legs, drawing: Drawing, work: float = 2e3, most: int = 2**8) -> None:
-        self.legs, self.drawing, estimators = legs, drawing, legs.estimators
+    def __init__(
+        self, scenarios: Scenarios, drawing: Drawing, work: float = 2e3, most: int = 2**8
+    ) -> None:
+        self.scenarios, self.drawing, estimators = scenarios, drawing, scenarios.estimators
         cost, chunk_size = sum(e.cost for e in estimators), min(e.chunk_size for e in estimators)
-        plan = drawing.plan(legs.draws, estimators, cost, chunk_size)
+        plan = drawing.plan(scenarios.draws, estimators, cost, chunk_size)
         self.sample = Sample(plan, first_size(plan.cost, work, most), drawing.resources)
-        self.figure = legs.value(self.sample.sums)
+        self.figure = scenarios.value(self.sample.sums)
 
     def grow(self, ratio: float, most_cost: float) -> None:
         self.sample.grow(ratio, most_cost)
-        self.figure = self.legs.value(self.sample.sums)
+        self.figure = self.scenarios.value(self.sample.sums)
 
-    def rival(self, legs: Legs | None = None, least_work: float = 0.0, **changes: bool) -> Self:
-        """Return another way, with a sample that can be compared with this one."""
-        legs, work = legs or self.legs, max(2 * self.sample.spent, least_work)
-        if changes.get("is_wide"):
-            legs = replace(legs, centre=self.sample.sums.means.mean(axis=0)[-1, ..., None])
-        return type(self)(legs, replace(self.drawing, **changes), work, self.sample.size)  # type: ignore[arg-type]
+    def with_estimators(self, scenarios: Scenarios, least_work: float) -> Self:
+        return self._rival(scenarios, self.drawing, least_work)
+
+    def on_principal_components(self) -> Self:
+        return self._rival(self.scenarios, replace(self.drawing, is_principal=True))
+
+    def widened(self) -> Self:
+        centre = self.sample.sums.means.mean(axis=0)[-1, ..., None]
+        return self._rival(
+            replace(self.scenarios, centre=centre), replace(self.drawing, is_wide=True)
+        )
 
     def work_for(self, tolerance: Array) -> float:
         """Return the work that independent paths with this noise would need for the `tolerance`."""
         parts = self.figure.parts
         room = np.maximum(tolerance - (self.figure.bias - parts["steps"]), tolerance / 10) + 1e-300
         return float(np.max(np.minimum(parts["noise"] / room, 1e100))) ** 2 * self.sample.spent
+
+    def _rival(self, scenarios: Scenarios, drawing: Drawing, least_work: float = 0.0) -> Self:
+        """Return another attempt, with a sample that can be compared with this one."""
+        return type(self)(
+            scenarios, drawing, max(2 * self.sample.spent, least_work), self.sample.size
+        )

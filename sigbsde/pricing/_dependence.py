@@ -15,9 +15,7 @@ from sigbsde.contract._schedule import holds, time_grid, within
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.pricing._flows import Flows, nodes_of
 from sigbsde.pricing._position import Past, Position
-from sigbsde.sampling._construction import Construction
 from sigbsde.sampling._noise import Noise
-from sigbsde.sampling._sobol import Points
 
 # The paths that are tried. Half of them have W stretched, to meet levels that few paths reach.
 _N_PATHS, _STRETCH = 32, 2.5
@@ -36,8 +34,8 @@ class Dependence:
         self.position, times = position, position.future_grid
         if times is None:
             times = time_grid(position.horizon, _N_STEPS, position.dates, position.today)
-        construction = Construction.bridge(times, position.dynamics.n_brownian)
-        noise, self.times = Noise(Points.of(0, range(1), range(_N_PATHS)), construction), times
+        self.times = times
+        noise = Noise.on_bridge(times, position.dynamics.n_brownian, 0, _N_PATHS)
 
         def tried(stretch: float) -> tuple[Flows, Array]:
             brownian = noise.brownian(times) * np.repeat([1, stretch], _N_PATHS // 2)[:, None, None]
@@ -57,7 +55,7 @@ class Dependence:
     def y_shape(self) -> tuple[int, ...]:
         return self.flows.terminal.shape[1:]
 
-    @property
+    @cached_property
     def moves(self) -> Array:
         """The usual size of each state's move up to maturity. One without noise gets a stand-in."""
         ends, start = self.states[: _N_PATHS // 2, -1], self.states[0, 0]

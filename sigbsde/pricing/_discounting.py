@@ -9,19 +9,23 @@ from sigbsde._types import Array
 from sigbsde.callables._keywords import as_rows, call_with, named_by
 from sigbsde.callables._precision import call_in_precision
 from sigbsde.pricing._dependence import Dependence
+from sigbsde.solver._equation import JUMP_NAMES
 
 # Points at which the driver is tried. A kink or a rate that none of them meets goes unseen.
 _N_POINTS = 1_024
 
 
-def flat_rate(found: Dependence) -> Array | None:
+def flat_rate(dependence: Dependence) -> Array | None:
     """Return r, (k,), if the driver is −r y at all times, states, y and z that are tried."""
-    position, driver = found.position, found.position.problem.driver
+    position, driver = dependence.position, dependence.position.problem.driver
     assert driver is not None
-    if {"u", "nu", "marks"} & set(named_by(driver, 4)):
+    if JUMP_NAMES & set(named_by(driver, 4)):
         return None
-    rng, paid, d = np.random.default_rng(0), found.flows.terminal, position.dynamics.n_brownian
-    rows, shape = found.flows.x.reshape(-1, found.flows.x.shape[2]), (_N_POINTS, *found.y_shape)
+    rng, paid, d = np.random.default_rng(0), dependence.flows.terminal, position.dynamics.n_brownian
+    rows, shape = (
+        dependence.flows.x.reshape(-1, dependence.flows.x.shape[2]),
+        (_N_POINTS, *dependence.y_shape),
+    )
     # Half of the sizes are about those of g, and half range over twelve powers of ten around them.
     powers = rng.uniform(-1, 1, shape).T * np.resize([0.5, 6], _N_POINTS)
     y = (np.abs(paid).mean(axis=0) + np.abs(paid).max(axis=0) / 10 + 1e-3) * 10**powers.T

@@ -37,7 +37,7 @@ class Figure(NamedTuple):
         return self.error - self.parts["noise"]
 
 
-class Leg(NamedTuple):
+class Scenario(NamedTuple):
     """The problem or one of its bumps: today's events, and an estimator for each way to go on."""
 
     today: Today
@@ -45,24 +45,24 @@ class Leg(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Legs:
+class Scenarios:
     """The problem and then its bumps, on common random numbers. Each contract has `k` columns.
 
     centre : what wide paths' draws are measured from, before they are weighted.
     """
 
-    legs: list[Leg]
+    members: list[Scenario]
     k: int
     centre: Any = 0.0
 
     @property
     def estimators(self) -> list[Estimator]:
-        return [estimator for leg in self.legs for estimator in leg.estimators]
+        return [estimator for scenario in self.members for estimator in scenario.estimators]
 
     def improved(self, better: Callable[[Estimator], Estimator | None]) -> Self | None:
         """Return them with each estimator that has a `better` one replaced, or None if none has."""
-        legs = [Leg(leg.today, [better(e) or e for e in leg.estimators]) for leg in self.legs]
-        changed = replace(self, legs=legs)
+        members = [Scenario(s.today, [better(e) or e for e in s.estimators]) for s in self.members]
+        changed = replace(self, members=members)
         return None if changed.estimators == self.estimators else changed
 
     def draws(self, noise: Noise) -> Array:
@@ -77,15 +77,15 @@ class Legs:
         return np.stack(np.broadcast_arrays(*own, *(other - own[0] for other in own[1:])), axis=1)
 
     def after(self, sums: Sums | None, number: int) -> list[Figure]:
-        """Return a leg's values just after today's events."""
-        today, rows = self.legs[number].today, self._rows(number)
+        """Return a scenario's values just after today's events."""
+        today, rows = self.members[number].today, self._rows(number)
         if rows:
             return [self._combined(sums, {row: np.ones(self.k)}) for row in rows]
         return [Figure.exact(today.terminal().ravel() if today.is_maturity else np.zeros(self.k))]
 
     def value(self, sums: Sums | None, number: int = 0) -> Figure:
-        """Return a leg's value. A decision today takes away the error of what it turns down."""
-        today, figures = self.legs[number].today, self.after(sums, number)
+        """Return a scenario's value. A decision today drops the error of what it turns down."""
+        today, figures = self.members[number].today, self.after(sums, number)
         if not today.events and not today.has_expired:
             return figures[0]
         after, errors = (
@@ -99,27 +99,27 @@ class Legs:
     def is_random(self, sums: Sums) -> Array:
         """Return which of the problem's contracts go on after today."""
         after = np.array([figure.value for figure in self.after(sums, 0)])
-        return self.legs[0].today.settle(after)[1].sum(axis=0) * len(self.legs[0].estimators) > 0
+        today, estimators = self.members[0]
+        return today.settle(after)[1].sum(axis=0) * len(estimators) > 0
 
     def change(self, sums: Sums | None, number: int) -> tuple[Array, Array]:
         """Return a bump's value less the problem's, and the error of that."""
         weights, change, undecided = dict[int, Array](), np.zeros(self.k), np.zeros(self.k)
-        for leg, sign in ((0, -1), (number, 1)):
-            figures, own = self.after(sums, leg), self.value(sums, leg)
-            shares = self.legs[leg].today.settle(np.array([figure.value for figure in figures]))[1]
-            weights |= dict(zip(self._rows(leg), sign * shares, strict=False))
+        for scenario, sign in ((0, -1), (number, 1)):
+            figures, own = self.after(sums, scenario), self.value(sums, scenario)
+            after = np.array([figure.value for figure in figures])
+            shares = self.members[scenario].today.settle(after)[1]
+            weights |= dict(zip(self._rows(scenario), sign * shares, strict=False))
             chosen = sum(
                 share * figure.error for share, figure in zip(shares, figures, strict=True)
             )
-            change, undecided = (
-                change + sign * own.value,
-                undecided + np.maximum(own.error - chosen, 0),
-            )
+            change = change + sign * own.value
+            undecided = undecided + np.maximum(own.error - chosen, 0)
         return change, undecided + (self._combined(sums, weights).error if weights else 0)
 
     def _rows(self, number: int) -> range:
-        first = sum(len(leg.estimators) for leg in self.legs[:number])
-        return range(first, first + len(self.legs[number].estimators))
+        first = sum(len(scenario.estimators) for scenario in self.members[:number])
+        return range(first, first + len(self.members[number].estimators))
 
     def _combined(self, sums: Sums | None, weights: dict[int, Array]) -> Figure:
         """Return the sum of some estimators' values, each times its weight."""

@@ -13,7 +13,7 @@ from sigbsde.contract._event import History, NodeEvent
 from sigbsde.contract._exercise import Obstacle
 from sigbsde.contract._knock_out import KnockOut
 from sigbsde.contract._payments import Exits, Payments, Settlement, common_width
-from sigbsde.contract._regimes import n_regimes_of, onward, repeated
+from sigbsde.contract._regimes import n_regimes_of, repeated
 from sigbsde.contract._schedule import points_of
 from sigbsde.features._barrier import Barrier
 from sigbsde.paths._dynamics import Chunk
@@ -50,13 +50,11 @@ class Flows:
         chunk: Chunk,
         past: Past | None = None,
     ) -> None:
-        self.position, self.rate, self.times, self.nodes, self.chunk = (
-            position,
-            rate,
-            times,
-            nodes,
-            chunk,
-        )
+        self.position = position
+        self.rate = rate
+        self.times = times
+        self.nodes = nodes
+        self.chunk = chunk
         self.whole = (past or position.past).joined(times, chunk.states)
         self.n_paths, self.n_regimes = len(chunk.states), n_regimes_of(position.events)
         self.parameters = position.parameters(self.n_paths)
@@ -146,9 +144,8 @@ class Flows:
 
         Values are (n_regimes × n, k).
         """
-        settled = self.payments_at(node).settle(estimate[:, None], floor)
-        kept = onward(after[:, None], settled.uses, self.n_regimes) * ~settled.ends
-        return (settled.paid + kept)[:, 0], settled
+        value, settled = self.payments_at(node).following(estimate[:, None], after[:, None], floor)
+        return value[:, 0], settled
 
     def payments_at(self, node: int) -> Payments:
         payments = self.payments.at(slice(node - 1, node))

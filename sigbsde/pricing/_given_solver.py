@@ -87,10 +87,8 @@ class GivenSolver:
         past = Extraction(
             replace(origin_of(self.transformer, self._paths(observed)), verbose=False)
         ).features()
-        batch, first = (
-            SegmentDataset(past, None, old.scales)[np.arange(1)][0],
-            self._nearest_node(observed.times[-1]),
-        )
+        batch = SegmentDataset(past, None, old.scales)[np.arange(1)][0]
+        first = self._nearest_node(observed.times[-1])
         lead = Lead(
             old.grid.node_times[:first],
             batch.state[:, :first].numpy(),

@@ -1,6 +1,7 @@
 """Delta and gamma of the value after today: by bumps or by likelihood ratios."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -46,13 +47,13 @@ class _Method(ABC):
     """A way to draw the Greeks, and its `sample`.
 
     moves : of each state, over which the Greeks' errors are weighed.
-    aims : those of delta's noise, (k, n_states).
+    aims : the tolerances for delta's noise, (k, n_states).
     """
 
     sample: Sample
 
-    def __init__(self, estimator: Estimator, run: Run, found: Dependence) -> None:
-        self.estimator, self.run, self.moves = estimator, run, _MOVE * found.moves
+    def __init__(self, estimator: Estimator, run: Run, dependence: Dependence) -> None:
+        self.estimator, self.run, self.moves = estimator, run, _MOVE * dependence.moves
         self.resources = run.attempt.drawing.resources
         left = 1 - estimator.position.today / estimator.position.horizon
         self.aims = run.tolerance[:, None] / self.moves * np.sqrt(left)
@@ -70,20 +71,22 @@ class _Method(ABC):
         """Start the sample anew with less bias, if it has too much."""
         return False
 
-    def _begin(self, draw: partial[Array], n_values: int, cost: float) -> None:
+    def _begin(self, draw: Callable[[Noise], Array], cost: float) -> None:
         chunk_size = min(self.estimator.chunk_size, 2**19 // len(self.moves) ** 2)
-        plan = self.run.attempt.drawing.plan(draw, [self.estimator], cost * n_values, chunk_size)
+        plan = self.run.attempt.drawing.plan(draw, [self.estimator], cost, chunk_size)
         self.sample = Sample(plan, first_size(plan.cost, _PILOT_COST, 2**10), self.resources)
 
 
 class _Bumps(_Method):
     """Differences, with bumps as large as their own bias allows."""
 
-    def __init__(self, estimator: Estimator, run: Run, found: Dependence) -> None:
-        super().__init__(estimator, run, found)
+    def __init__(self, estimator: Estimator, run: Run, dependence: Dependence) -> None:
+        super().__init__(estimator, run, dependence)
         # A state that is never negative, such as a variance, is not bumped below zero.
-        self.room = np.where(found.states.min(axis=(0, 1)) >= 0, found.states[0, 0], np.inf)
-        sizes = FIRST_BUMP * found.moves
+        self.room = np.where(
+            dependence.states.min(axis=(0, 1)) >= 0, dependence.states[0, 0], np.inf
+        )
+        sizes = FIRST_BUMP * dependence.moves
         self._bump_by(np.clip(self.room / 4, sizes / 32, sizes))
         self.least = self.stencil.sizes / 2**_MAX_HALVINGS
 
@@ -91,8 +94,8 @@ class _Bumps(_Method):
         sums, stencil = self.sample.sums, self.stencil
         limits, steps = extrapolated(sums.means, self.estimator.orders)
         self.own_bias = stencil.bias(significant(limits, 3))
-        # A kink that few paths or none have met would add about as much as a path's slope does.
-        slopes = stencil.slopes(np.maximum(sums.greatest, -sums.least)[-1]) / sums.counts.sum()
+        # A kink that few paths or none have met would add about the mean slope to such a path.
+        slopes = stencil.slopes(np.abs(limits.mean(axis=0))) / sums.counts.sum()
         grain = np.maximum(sums.grain[-1], slopes.max(axis=-1, keepdims=True))
         noise, bias = stencil.greeks(half_width(limits, grain)), stencil.greeks(steps)
         return _Result(stencil.greeks(limits.mean(axis=0)), noise, bias.plus(self.own_bias))
@@ -110,7 +113,7 @@ class _Bumps(_Method):
     def _bump_by(self, sizes: Array) -> None:
         self.stencil = stencil = Stencil(sizes, np.maximum(3.1 * sizes - self.room, 0))
         self._begin(
-            partial(_differences, self.estimator, stencil), stencil.n_values, self.estimator.cost
+            partial(_differences, self.estimator, stencil), self.estimator.cost * stencil.n_values
         )
 
 
@@ -121,9 +124,9 @@ def _differences(estimator: Estimator, stencil: Stencil, noise: Noise) -> Array:
 
 
 class _Ratios(_Method):
-    def __init__(self, ratio: LikelihoodRatio, run: Run, found: Dependence) -> None:
-        super().__init__(ratio.inner, run, found)
-        self._begin(partial(ratio.draws), 1, ratio.inner.cost + 0.005 * len(self.moves) ** 2)
+    def __init__(self, ratio: LikelihoodRatio, run: Run, dependence: Dependence) -> None:
+        super().__init__(ratio.inner, run, dependence)
+        self._begin(ratio.draws, ratio.inner.cost + 0.005 * len(self.moves) ** 2)
 
     def result(self) -> _Result:
         means = self.sample.sums.means[:, 0]
@@ -132,13 +135,11 @@ class _Ratios(_Method):
 
 
 def greeks_of(
-    estimator: Estimator, level: Array, run: Run, found: Dependence
+    estimator: Estimator, level: Array, run: Run, dependence: Dependence
 ) -> tuple[Greeks, Greeks]:
     """Return the Greeks of a value of about `level`, with a first axis of k, and their errors."""
-    method, left = (
-        _better_method(estimator, level, run, found),
-        max(_MOST_COST, _MOST_TIMES * run.attempt.sample.spent),
-    )
+    method = _better_method(estimator, level, run, dependence)
+    left = max(_MOST_COST, _MOST_TIMES * run.attempt.sample.spent)
     result = method.result()
     while method.resources.time_left > 0:
         sample, ratio = method.sample, method.shortfall(result.noise)
@@ -149,33 +150,37 @@ def greeks_of(
         else:
             break
         result = method.result()
+    return result.greeks, result.noise.plus(result.bias).plus(_unseen(method, run, dependence))
+
+
+def _unseen(method: _Method, run: Run, dependence: Dependence) -> Greeks:
+    """Return the errors that the Greeks' own draws cannot show.
+
+    They inherit the value's biases, and what its sample lacks. Like the value, they have a floor.
+    """
+    estimator, scale = method.estimator, _BIAS_SCALE * dependence.moves
     lacking = run.figure.error - run.attempt.figure.error
-    unseen, scale = (
-        sum(estimator.biases.values(), estimator.noise + lacking)[:, None],
-        _BIAS_SCALE * found.moves,
-    )
-    inherited = Greeks(unseen / scale, unseen[..., None] / np.outer(scale, scale))
-    least = LEAST_SHARE * method.aims * (run.attempt.sample.sums.grain[-1, 0, :, None] > 0)
-    inherited = inherited.plus(
-        Greeks(least, (least * method.moves)[..., None] / np.outer(method.moves, method.moves))
-    )
-    return result.greeks, result.noise.plus(result.bias).plus(inherited)
+    bias = sum(estimator.biases.values(), estimator.noise + lacking)[:, None]
+    inherited = Greeks(bias / scale, bias[..., None] / np.outer(scale, scale))
+    varies = run.attempt.sample.sums.grain[-1, 0, :, None] > 0
+    least = LEAST_SHARE * method.aims * varies
+    return inherited.plus(Greeks(least, least[..., None] / method.moves))
 
 
-def _better_method(estimator: Estimator, level: Array, run: Run, found: Dependence) -> _Method:
+def _better_method(estimator: Estimator, level: Array, run: Run, dependence: Dependence) -> _Method:
     def cost(method: _Method) -> float:
         result = method.result()
         return method.shortfall(result.noise.plus(result.bias)) ** 2 * method.sample.spent
 
-    bumps = _Bumps(estimator, run, found)
+    bumps = _Bumps(estimator, run, dependence)
     plain = estimator.inner if isinstance(estimator, Smoothed) else estimator
     if (
         type(plain) is not MonteCarlo
-        or len(found.moves) > _MAX_RATIO_STATES
+        or len(dependence.moves) > _MAX_RATIO_STATES
         or cost(bumps) < 4 * bumps.sample.spent
     ):
         return bumps
-    if (ratio := LikelihoodRatio.if_possible(plain, found, level)) is None:
+    if (ratio := LikelihoodRatio.if_possible(plain, dependence, level)) is None:
         return bumps
-    ratios = _Ratios(ratio, run, found)
+    ratios = _Ratios(ratio, run, dependence)
     return ratios if cost(ratios) < _HANDICAP * cost(bumps) else bumps

@@ -11,12 +11,9 @@ from typing import Self
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.market._curve import Curve
 from sigbsde.pricing._dependence import Dependence
 from sigbsde.pricing._monte_carlo import MonteCarlo
-from sigbsde.sampling._construction import Construction
 from sigbsde.sampling._noise import Noise
-from sigbsde.sampling._sobol import Points
 
 # The moves from which A and B are found, as a share of the first step's, and Newton's steps for θ.
 _MOVE, _N_STEPS = 0.01, 5
@@ -32,20 +29,16 @@ class LikelihoodRatio:
     level: Array
 
     @classmethod
-    def if_possible(cls, inner: MonteCarlo, found: Dependence, level: Array) -> Self | None:
+    def if_possible(cls, inner: MonteCarlo, dependence: Dependence, level: Array) -> Self | None:
         """Return it if the model has such a θ, and nothing reads the path before its first step."""
         position, times, d = inner.position, inner.times, inner.position.dynamics.n_states
         is_watched = any(event.is_continuous for event in position.events)
-        has_short_rate = not isinstance(position.terms.market.discount, Curve | None)
-        if (
-            len(inner.grids) > 1
-            or is_watched
-            or has_short_rate
-            or position.dynamics.n_brownian != d
-            or found.reads_start
-        ):
+        is_read_at_once = is_watched or position.terms.market.has_short_rate
+        if len(inner.grids) > 1 or position.dynamics.n_brownian != d:
             return None
-        noise = Noise(Points.of(0, range(1), range(d + 8)), Construction.bridge(times, d))
+        if is_read_at_once or dependence.reads_start:
+            return None
+        noise = Noise.on_bridge(times, d, 0, d + 8)
         root, after = np.sqrt(times[1] - times[0]), np.c_[: len(times)] > 0
 
         def states(moves: Array | float, shifts: Array) -> Array:

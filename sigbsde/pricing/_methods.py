@@ -27,58 +27,58 @@ _READING_COST, _TRAINING_COST = 1e6, 2e7
 class Methods:
     """Makes estimators.
 
-    solver : a fitted pipeline, or None.
+    solver : a `GivenSolver`, or None.
     spread : how far each state of the training paths starts from today's, for the Greeks.
     """
 
     solver: Any
+    y_shape: tuple[int, ...]
     tolerances: tuple[float, float]
     spread: Array | None
     resources: Resources
     seed: int
 
-    def simplest(self, position: Position, found: Dependence) -> Estimator:
+    def simplest(self, position: Position, dependence: Dependence) -> Estimator:
         rate: Any = 0.0
         if position.problem.driver is not None:
             from sigbsde.pricing._discounting import flat_rate
 
-            rate = flat_rate(found)
+            rate = flat_rate(dependence)
         rights = [event for event in position.events if event.is_decision]
         # A fixed grid has no finer ones, from which to reach exercise at any time.
         is_held_up = position.grid is not None and any(right.is_continuous for right in rights)
         if rate is None or is_held_up or isinstance(position.problem.forward, Following):
             return self.network(position)
-        grids = first_grids(position, found.least_steps if position.grid is None else 1)
+        grids = first_grids(position, dependence.least_steps if position.grid is None else 1)
         if not rights:
             return MonteCarlo(position, rate, grids)
         level = int(position.dynamics.n_states > 2)  # The first is too small for many states.
-        regression = Regression(position, rate, grids, found.has_memory, self.seed, level)
+        regression = Regression(position, rate, grids, dependence.has_memory, self.seed, level)
         return self.network(position) if regression.is_rare else regression
 
     def network(self, position: Position) -> Estimator:
-        from sigbsde.pricing._network import Aim, Network
+        from sigbsde.pricing._network import Network, Training
 
-        aim = Aim(position, self.solver, self.spread)
-        return Network(aim, self.tolerances, self.resources, self.seed)
+        training = Training(position, self.y_shape, self.solver, self.spread)
+        return Network(training, self.tolerances, self.resources, self.seed)
 
-    def with_less_bias(self, estimator: Estimator, aim: Array) -> Estimator | None:
-        """Return one whose rule of exercise loses less, if its own loses more than `aim`."""
+    def with_less_bias(self, estimator: Estimator, most_loss: Array) -> Estimator | None:
+        """Return one whose rule of exercise loses less, if its own loses more than `most_loss`."""
         if not isinstance(estimator, Regression) or estimator.is_final:
             return None
-        loss = np.max(estimator.biases["network"] / aim)
+        loss = np.max(estimator.biases["network"] / most_loss)
         if loss <= 1:
             return None
         # A level of training takes off two thirds of the loss at best.
         n_levels = estimator.levels_left - (self.solver is not None)
-        if estimator.level == 0 or (
-            loss < 3**n_levels and not (estimator.has_stalled and estimator.level > 1)
-        ):
+        has_stalled = estimator.has_stalled and estimator.level > 1
+        if estimator.level == 0 or (loss < 3**n_levels and not has_stalled):
             return estimator.with_more_training()
         estimator.is_final = True
         if loss < 1.05:  # That leaves some room for the noise.
             return None
         network = self.network(estimator.position)
-        return network if np.max(sum(network.biases.values()) / aim) < loss else None
+        return network if np.max(sum(network.biases.values()) / most_loss) < loss else None
 
     def smoothed(self, estimator: Estimator) -> Estimator | None:
         if type(estimator) is not MonteCarlo or len(estimator.grids) > 1:
@@ -94,12 +94,10 @@ class Methods:
             return None
         if self.solver is not None and cost > 3 * _READING_COST:
             return self.network(estimator.position)
-        if isinstance(estimator, Regression) and cost > 3 * _TRAINING_COST and estimator.level:
+        if not isinstance(estimator, Regression):
+            return None
+        if cost > 3 * _TRAINING_COST and estimator.level:
             return self.network(estimator.position)
-        if (
-            isinstance(estimator, Regression)
-            and estimator.levels_left
-            and cost > 8 * estimator.training_cost
-        ):
+        if estimator.levels_left and cost > 8 * estimator.training_cost:
             return estimator.with_more_training()
         return None

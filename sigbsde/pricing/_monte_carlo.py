@@ -8,7 +8,6 @@ from sigbsde._types import Array
 from sigbsde.contract._event import NodeEvent
 from sigbsde.contract._schedule import halved, time_grid, within
 from sigbsde.estimation._extrapolation import ANY_ORDER
-from sigbsde.market._curve import Curve
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._flows import Flows, nodes_of
 from sigbsde.pricing._position import Position
@@ -26,21 +25,16 @@ def first_grids(position: Position, least_steps: int = 1) -> list[Array]:
     """Return the one grid that leaves no bias or is fixed, or else three to extrapolate from."""
     if position.future_grid is not None:
         return [position.future_grid]
-    discount, is_exact = position.terms.market.discount, position.dynamics.is_exact
+    is_exact, has_short_rate = position.dynamics.is_exact, position.terms.market.has_short_rate
     is_watched = any(not event.dates.size for event in position.events)
-    has_short_rate = not isinstance(discount, Curve | None)
     if is_exact and not (position.reads_grid or is_watched or has_short_rate):
         return [within(position.dates, position.today, position.horizon)]
-    is_smooth = is_exact and not (
-        position.reads_grid
-        or any(e.is_decision or not e.is_continuous for e in position.events if not e.dates.size)
+    acts_on_grid = any(
+        e.is_decision or not e.is_continuous for e in position.events if not e.dates.size
     )
-    times = time_grid(
-        position.horizon,
-        max(_FIRST_STEPS[not is_smooth], least_steps),
-        position.dates,
-        position.today,
-    )
+    is_smooth = is_exact and not (position.reads_grid or acts_on_grid)
+    n_steps = max(_FIRST_STEPS[not is_smooth], least_steps)
+    times = time_grid(position.horizon, n_steps, position.dates, position.today)
     return [times, halved(times), halved(halved(times))]
 
 
@@ -76,10 +70,8 @@ class MonteCarlo(Estimator):
         )
 
     def with_more_steps(self) -> Self | None:
-        if (
-            len(self.grids) == 1
-            or 2 * len(self.times) * self.position.dynamics.n_states > _MAX_VALUES
-        ):
+        n_values = 2 * len(self.times) * self.position.dynamics.n_states
+        if len(self.grids) == 1 or n_values > _MAX_VALUES:
             return None
         return self._on([*self.grids[1:], halved(self.times)])
 

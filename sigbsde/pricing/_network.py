@@ -20,7 +20,6 @@ from sigbsde.contract._grid import Grid
 from sigbsde.features._features import Features
 from sigbsde.models._coupled import Following
 from sigbsde.paths._paths import Paths
-from sigbsde.pricing._dependence import Dependence
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._given_solver import GivenSolver
 from sigbsde.pricing._position import Position
@@ -35,7 +34,7 @@ from sigbsde.solving._coupling import CoupledRounds
 from sigbsde.solving._measurement import Measurement
 from sigbsde.solving._rounds import Rounds
 from sigbsde.solving._sampler import Sampler, seed_stream
-from sigbsde.solving._settings import first_settings
+from sigbsde.solving._settings import PIPELINE_DEFAULTS, first_settings
 
 # The share of the room for noise that the measurements of bias may take.
 _SIDE_SHARE = 0.6
@@ -46,16 +45,19 @@ _TRAINING_SHARE = 0.7
 _FIRST_SEGMENTS, _WIDE_BATCHES = 4, 16
 
 
-class Aim(NamedTuple):
+class Training(NamedTuple):
     """What a network is trained for.
 
-    solver : a fitted pipeline that the first round takes as it is, if it fits the contract.
+    solver : the first round takes it as it is, if it fits the contract.
     spread : of the training paths' starts, so that the network holds at a bumped state too.
+    is_brief : whether the first round has only `_WIDE_BATCHES`.
     """
 
     position: Position
-    solver: Any
+    y_shape: tuple[int, ...]
+    solver: GivenSolver | None
     spread: Array | None
+    is_brief: bool = False
 
 
 class _Rounds(Rounds):
@@ -63,8 +65,8 @@ class _Rounds(Rounds):
 
     kept_back = 0.0
 
-    def __init__(self, *args: Any, aim: Aim) -> None:
-        self.aim = aim
+    def __init__(self, *args: Any, training: Training) -> None:
+        self.training = training
         super().__init__(*args)
         self.n_first //= 1 + self.settings.is_wide
 
@@ -74,8 +76,7 @@ class _Rounds(Rounds):
 
     @property
     def _is_brief(self) -> bool:
-        """Whether the next round is the first one, of `_WIDE_BATCHES`."""
-        return self.settings.n_epochs == 1 and not self.residuals
+        return self.training.is_brief and not self.residuals
 
     def _for_the_hedge(self) -> None:
         return None
@@ -88,7 +89,7 @@ class _Rounds(Rounds):
         return True
 
     def _training_paths(self, sampler: Sampler, n_paths: int, grid: Grid) -> Paths:
-        if (spread := self.aim.spread) is not None:
+        if (spread := self.training.spread) is not None:
             varied = copy.copy(own := sampler.problem.forward)
             starts = record_of(own).starts
             varied.x0 = lambda rng, n: (
@@ -98,8 +99,8 @@ class _Rounds(Rounds):
         return super()._training_paths(sampler, n_paths // (1 + self._is_brief), grid)
 
     def _fit(self, solver: Any, features: Features, y: Array, previous: Any) -> Trained:
-        if not self.residuals and self.aim.solver is not None:
-            given, observed = GivenSolver(self.aim.solver), self.aim.position.observed
+        if not self.residuals and self.training.solver is not None:
+            given, observed = self.training.solver, self.training.position.observed
             if (previous := given.resumed(observed, solver, features, y)) is not None:
                 solver = clone(solver).set_params(lr=1e-12, max_epochs=1, batches_per_epoch=1)
         if previous is None and self._is_brief:
@@ -107,7 +108,7 @@ class _Rounds(Rounds):
         return super()._fit(solver, features, y, previous)
 
     def _rare(self, grid: Grid) -> Proposal | None:
-        position = self.aim.position
+        position = self.training.position
         if position.dynamics.is_exact and not position.reads_grid and not position.events:
             grid = Grid(grid.node_times, np.arange(len(grid.nodes)))  # The steps change no payoff.
         return super()._rare(grid)
@@ -130,20 +131,18 @@ class Network(Estimator):
 
     @own_modes()
     def __init__(
-        self, aim: Aim, tolerances: tuple[float, float], resources: Resources, seed: int
+        self, training: Training, tolerances: tuple[float, float], resources: Resources, seed: int
     ) -> None:
         try:
-            latest = _measured(aim, tolerances, resources, seed)
+            latest = _measured(training, tolerances, resources, seed)
         except (FloatingPointError, NotFiniteError):
-            if aim.solver is None:
+            if training.solver is None:
                 raise
             # The solver was from too far a market to go on from.
-            latest = _measured(aim._replace(solver=None), tolerances, resources, seed)
-        self.position, self.times, self.cost = (
-            aim.position,
-            latest.grid.times,
-            latest.settings.path_cost,
-        )
+            latest = _measured(training._replace(solver=None), tolerances, resources, seed)
+        self.position = training.position
+        self.times = latest.grid.times
+        self.cost = latest.settings.path_cost
         self.reader = latest.reader._replace(sampler=replace(latest.sampler, seeds=iter(())))
         self.statistics, self.doubt = latest.statistics, latest.doubt
         scale, budget = latest.scales.scale, latest.budget
@@ -160,30 +159,28 @@ class Network(Estimator):
 
 
 def _measured(
-    aim: Aim, tolerances: tuple[float, float], resources: Resources, seed: int
+    training: Training, tolerances: tuple[float, float], resources: Resources, seed: int
 ) -> Measurement:
-    position, seeds = aim.position, seed_stream(seed)
+    position, seeds = training.position, seed_stream(seed)
     (problem, contract), times = remainder_of(position), position.future_grid
-    y_shape, is_coupled = Dependence(position).y_shape, isinstance(problem.forward, Following)
+    y_shape, is_coupled = training.y_shape, isinstance(problem.forward, Following)
     sampler = Sampler(problem, contract, y_shape, seeds, start=position.today, fixed_times=times)
-    params, sizes = {"sig__problem": None, "bsde__validation_fraction": 0.1}, dict[str, int]()
+    params, sizes = dict(PIPELINE_DEFAULTS), dict[str, int]()
     if is_coupled:
-        aim = aim._replace(solver=None)
-    elif aim.solver is not None:
-        given = GivenSolver(aim.solver)
+        training = training._replace(solver=None)
+    elif (given := training.solver) is not None:
         params |= given.params
         sizes = {"about": max(given.n_segments_after(position.today), _FIRST_SEGMENTS)}
     elif problem.forward.n_states > MANY_STATES:
         sizes = {"about": _FIRST_SEGMENTS, "n_epochs": 1}
+        training = training._replace(is_brief=True)
     settings = first_settings(sampler, None if times is None else len(times) - 1, {}, **sizes)
     template = pipeline_for(
         problem, **params, bsde__batch_size=settings.batch_size, bsde__random_state=next(seeds)
     )
     seconds = max(_TRAINING_SHARE * resources.time_left, 1e-3)
-    clock, kind = (
-        Clock(None if math.isinf(seconds) else seconds),
-        _CoupledRounds if is_coupled else _Rounds,
-    )
-    rounds = kind(template, sampler, settings, tolerances, clock, lambda _: None, aim=aim)
+    clock = Clock(None if math.isinf(seconds) else seconds)
+    kind = _CoupledRounds if is_coupled else _Rounds
+    rounds = kind(template, sampler, settings, tolerances, clock, lambda _: None, training=training)
     rounds.run()
     return rounds.latest

@@ -44,10 +44,8 @@ def start_of(model: Model) -> Array | None:
 
 def check_states(model: Model, states: Array) -> None:
     """Refuse a negative price or variance, where the model's own start is not negative."""
-    n_signed, start = (
-        record_of(model).n_positive,
-        record_of(model).starts(np.random.default_rng(0), 1),
-    )
+    n_signed = record_of(model).n_positive
+    start = record_of(model).starts(np.random.default_rng(0), 1)
     if (wrong := np.argwhere((states < 0)[:, :n_signed] & (start >= 0)[:, :n_signed])).size:
         point, state = wrong[-1]
         name = model.names[state] if model.names else f"state {state}"

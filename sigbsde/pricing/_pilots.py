@@ -34,56 +34,58 @@ class Pilots:
         self.methods = methods
         self.may_smooth = self.may_rotate = self.may_control = True
 
-    def tried(self, own: Attempt, tolerance: Array, cost: float) -> Attempt:
+    def tried(self, best: Attempt, tolerance: Array, cost: float) -> Attempt:
         """Try what has not been tried, and may save much of the `cost` that lies ahead."""
 
         def better(rival: Attempt | None, share: float = _CLEARLY_LESS) -> Attempt:
-            is_better = rival and rival.work_for(tolerance) < share * own.work_for(tolerance)
-            return rival if rival and is_better else own
+            is_better = rival and rival.work_for(tolerance) < share * best.work_for(tolerance)
+            return rival if rival and is_better else best
 
         if self.may_rotate:  # A sample that lacks its tail would seem to have little noise.
-            own = self.scouted(own, tolerance)
-        is_wide = own.drawing.is_wide
+            best = self.scouted(best, tolerance)
+        is_wide = best.drawing.is_wide
         if self.may_smooth and not is_wide and cost > _SMOOTHING_COST:
             self.may_smooth = False
-            if legs := own.legs.improved(self.methods.smoothed):
-                own = better(own.rival(legs, PILOT_COST), _SMOOTH_ENOUGH)
-                self.may_rotate &= own.legs is not legs  # The search works best on W's end.
+            if scenarios := best.scenarios.improved(self.methods.smoothed):
+                best = better(best.with_estimators(scenarios, PILOT_COST), _SMOOTH_ENOUGH)
+                self.may_rotate &= (
+                    best.scenarios is not scenarios
+                )  # The search works best on W's end.
         if self.may_rotate:
             self.may_rotate = False
-            if own.sample.plan.construction.n_dimensions > 1:
-                own = better(own.rival(is_principal=True))
-            return better(_far_out(lambda: own.rival(is_wide=True))) if _may_widen(own) else own
-        if (
-            self.may_control
-            and not is_wide
-            and (legs := own.legs.improved(lambda e: self.methods.with_less_noise(e, cost)))
-        ):
-            chosen = better(own.rival(legs, PILOT_COST))
-            self.may_control, own = chosen is not own, chosen
-        return own
+            if best.sample.plan.construction.n_dimensions > 1:
+                best = better(best.on_principal_components())
+            return better(_far_out(best.widened)) if _may_widen(best) else best
+        if not self.may_control or is_wide:
+            return best
+        if scenarios := best.scenarios.improved(lambda e: self.methods.with_less_noise(e, cost)):
+            chosen = better(best.with_estimators(scenarios, PILOT_COST))
+            self.may_control, best = chosen is not best, chosen
+        return best
 
-    def scouted(self, own: Attempt, tolerance: Array) -> Attempt:
+    def scouted(self, best: Attempt, tolerance: Array) -> Attempt:
         """Look for paths that pay beyond all of the sample's. If they matter, go on wide."""
-        if not _may_widen(own):
-            return own
-        sums, plan = own.sample.sums, replace(own.sample.plan, is_wide=True)
+        if not _may_widen(best):
+            return best
+        sums, plan = best.sample.sums, replace(best.sample.plan, is_wide=True)
 
         def search() -> Attempt | None:
-            noise = plan.task.noise_of(Points.of(plan.seed + 4, range(1), range(_N_SCOUTS)))
-            draws, weights = own.legs.unweighted(noise)[-1], noise.weights
+            noise = plan.noise(Points.of(plan.seed + 4, range(1), range(_N_SCOUTS)))
+            draws, weights = best.scenarios.unweighted(noise)[-1], noise.weights
             beyond = draws - draws.clip(sums.least[-1, ..., None], sums.greatest[-1, ..., None])
             tails = np.abs((beyond * weights * (weights < _RARE)).mean(axis=-1)).max(axis=0)
-            matters = (tails > np.maximum(own.figure.parts["noise"], tolerance / 4)).any()
+            matters = (tails > np.maximum(best.figure.parts["noise"], tolerance / 4)).any()
             self.unseen = 0.0 if matters else tails
-            return own.rival(is_wide=True) if matters else None
+            return best.widened() if matters else None
 
-        return _far_out(search) or own
+        return _far_out(search) or best
 
 
-def _may_widen(own: Attempt) -> bool:
-    """A network has its own importance sampling, and smoothing sets the first normal itself."""
-    return not own.drawing.is_wide and all(isinstance(e, MonteCarlo) for e in own.legs.estimators)
+def _may_widen(best: Attempt) -> bool:
+    """A network has its best importance sampling, and smoothing sets the first normal itself."""
+    return not best.drawing.is_wide and all(
+        isinstance(e, MonteCarlo) for e in best.scenarios.estimators
+    )
 
 
 def _far_out(work: Callable[[], Attempt | None]) -> Attempt | None:

@@ -184,10 +184,10 @@ class Position:
     @property
     def loadings(self) -> Array | None:
         """Today's diffusion, (n_states, n_brownian), or None if it is diagonal."""
-        found = self.dynamics.loadings(
+        loadings = self.dynamics.loadings(
             np.array([self.today]), self.observed.states[-1:], self.parameters(1)
         )
-        return found[0] if found.ndim == 3 else None
+        return loadings[0] if loadings.ndim == 3 else None
 
     def parameters(self, n_paths: int) -> Parameters:
         return {name: np.full(n_paths, value) for name, value in self.observed.parameters.items()}
@@ -208,10 +208,8 @@ class Position:
 
     def x(self, times: Array, whole: Array, states: Array) -> Array:
         """Return the driver's x along `states`, which are the end of the `whole` paths."""
-        parameters, intensity = (
-            self.parameters(len(states)),
-            getattr(self.dynamics.jumps, "intensity", None),
-        )
+        parameters = self.parameters(len(states))
+        intensity = getattr(self.dynamics.jumps, "intensity", None)
         columns = along_paths(x_columns(self.functionals, intensity, parameters), times, whole)
         columns = [column[:, -states.shape[1] :] for column in columns[1:]]
         columns += as_columns(parameters, states.shape)

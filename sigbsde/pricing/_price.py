@@ -14,11 +14,11 @@ from sigbsde._threads import thread_count
 from sigbsde._types import RandomState
 from sigbsde._warnings import NotConvergedWarning, warn_of
 from sigbsde.estimation._differences import Greeks
-from sigbsde.pricing._figures import Leg, Legs
+from sigbsde.pricing._figures import Scenario, Scenarios
 from sigbsde.pricing._greeks import FIRST_BUMP
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._quote import Quote
-from sigbsde.pricing._request import Case, cases_of
+from sigbsde.pricing._request import Case, cases_of, check_problems, given_solver
 from sigbsde.pricing._run import Run
 from sigbsde.pricing._sample import Resources
 from sigbsde.pricing._todays_greeks import todays_greeks
@@ -100,31 +100,32 @@ def price(
     thread_count(n_jobs)
     seconds = math.inf if max_time is None else check_between("max_time", max_time)
     n_steps = None if n_steps is None else check_count("n_steps", n_steps)
-    cases = cases_of(problem, X, solver, bumps, n_steps, rights_used)
-    own, resources = cases[0], Resources(n_jobs, start + seconds * (_VALUE_SHARE if greeks else 1))
-    spread = 2 * FIRST_BUMP * own.found.moves if greeks and own.found else None
-    methods = Methods(solver, (rtol, atol), spread, resources, as_seed(random_state))
+    check_problems(problem, bumps)
+    given = given_solver(solver)
+    cases = cases_of(problem, X, given, bumps, n_steps, rights_used)
+    base, resources = cases[0], Resources(n_jobs, start + seconds * (_VALUE_SHARE if greeks else 1))
+    spread = 2 * FIRST_BUMP * base.dependence.moves if greeks and base.dependence else None
+    methods = Methods(given, base.y_shape, (rtol, atol), spread, resources, as_seed(random_state))
     with blas().limit(limits=1):
-        legs, run = Legs([_leg(case, methods) for case in cases], math.prod(own.y_shape)), None
-        if legs.estimators:
-            (run := Run(legs, methods)).finish()
-            legs, resources.end = run.attempt.legs, start + seconds
-        values, errors = todays_greeks(own, legs, run) if greeks else (_NO_GREEKS, _NO_GREEKS)
+        members, run = [_scenario(case, methods) for case in cases], None
+        scenarios = Scenarios(members, math.prod(base.y_shape))
+        if scenarios.estimators:
+            (run := Run(scenarios, methods)).finish()
+            scenarios, resources.end = run.attempt.scenarios, start + seconds
+        values, errors = todays_greeks(base, scenarios, run) if greeks else (_NO_GREEKS, _NO_GREEKS)
     sums = run.attempt.sample.sums if run else None
-    figure, doubts = (
-        run.figure if run else legs.value(None),
-        [estimator.doubt for estimator in legs.estimators],
-    )
+    figure = run.figure if run else scenarios.value(None)
+    doubts = [estimator.doubt for estimator in scenarios.estimators]
     doubts += [_shortfall(run), _nothing_paid(run, atol)] if run else []
     warn_of(doubt for case in cases for doubt in case.doubts)
     warn_of(doubts, NotConvergedWarning)
 
     def shaped(values: Any) -> Any:
-        if values is None or own.y_shape:
+        if values is None or base.y_shape:
             return values
         return values[0] if values.ndim > 1 else float(values[0])
 
-    changes = (tuple(map(shaped, legs.change(sums, i))) for i in range(1, len(cases)))
+    changes = (tuple(map(shaped, scenarios.change(sums, i))) for i in range(1, len(cases)))
     return Quote(
         value=shaped(figure.value),
         error=shaped(figure.error),
@@ -139,9 +140,10 @@ def price(
     )
 
 
-def _leg(case: Case, methods: Methods) -> Leg:
-    found = case.found
-    return Leg(case.today, [methods.simplest(p, found) for p in case.today.onward] if found else [])
+def _scenario(case: Case, methods: Methods) -> Scenario:
+    if case.dependence is None:
+        return Scenario(case.today, [])
+    return Scenario(case.today, [methods.simplest(p, case.dependence) for p in case.today.onward])
 
 
 def _shortfall(run: Run) -> str | None:
@@ -165,7 +167,7 @@ def _nothing_paid(run: Run, atol: float) -> str | None:
     is_zero = (
         (sums.least[-1, 0] == 0) & (sums.greatest[-1, 0] == 0) & (run.attempt.figure.value == 0)
     )
-    is_zero &= run.attempt.legs.is_random(sums)
+    is_zero &= run.attempt.scenarios.is_random(sums)
     if atol or not is_zero.any():
         return None
     which = f" on contract {is_zero.argmax()}" * (len(is_zero) > 1)

@@ -1,6 +1,5 @@
 """What `price` returns."""
 
-import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from sigbsde._public import Public
 from sigbsde._types import Array
+from sigbsde.estimation._differences import Greeks
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,16 +52,11 @@ class Quote(Public):
         A book adds a first level "contract" to the index.
         """
         rows: list[Any] = [("value", self.value, self.error)]
-        suffixes = [f"_{name}" for name in self._names] if len(self._names) > 1 else [""]
         if self.delta is not None:
-            greeks: Any = self.delta, self.delta_error, self.gamma, self.gamma_error
-            rows += [
-                (f"delta{s}", *(v[..., i] for v in greeks[:2])) for i, s in enumerate(suffixes)
-            ]
-            for i, j in itertools.combinations_with_replacement(range(len(suffixes)), 2):
-                rows.append(
-                    (f"gamma{suffixes[i]}{suffixes[j]}", *(v[..., i, j] for v in greeks[2:]))
-                )
+            arrays: Any = self.delta, self.gamma, self.delta_error, self.gamma_error
+            greeks = Greeks(*arrays[:2]).by_label(self._names)
+            bars = Greeks(*arrays[2:]).by_label(self._names)
+            rows += [(label, greeks[label], bars[label]) for label in greeks]
         rows += [(f"change_{name}", *pair) for name, pair in self.changes.items()]
         labels, values, errors = zip(*rows, strict=True)
         index = pd.Index(labels, name="figure")

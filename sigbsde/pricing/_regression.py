@@ -12,9 +12,7 @@ from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.pricing._position import Position
 from sigbsde.pricing._rule import Rule
 from sigbsde.pricing._rule_loss import rule_loss
-from sigbsde.sampling._construction import Construction
 from sigbsde.sampling._noise import Noise
-from sigbsde.sampling._sobol import Points
 
 # At each level of effort: the training paths, the knots for one variable and for several, and the
 # states and the inner paths that measure the rule's loss.
@@ -59,29 +57,19 @@ class Regression(MonteCarlo):
         n_knots = knots[bool(dynamics.n_states > 1 or has_memory or position.functionals)]
         n_values = (len(self.times) + len(position.past.times)) * dynamics.n_states
         n_paths = min(n_paths, max(2**11, _MAX_VALUES // n_values))
-        noise = Noise(
-            Points.of(seed + 1, range(1), range(n_paths)),
-            Construction.bridge(self.times, dynamics.n_brownian),
-        )
+        noise = Noise.on_bridge(self.times, dynamics.n_brownian, seed + 1, n_paths)
         # Grids with the same nodes share a rule, which is fitted on the finest of them.
         self.rules = dict(known or {})
         for grid in reversed(range(len(grids))):
             if (n_nodes := len(self.nodes[grid])) not in self.rules:
                 self.rules[n_nodes] = Rule(self.flows(grid, noise), n_knots, has_memory)
 
-        fresh = Noise(
-            Points.of(seed + 2, range(1), range(min(n_paths, 8 * n_states + 2048))),
-            noise.construction,
-        )
-        flows = self.flows(-1, fresh)
+        n_fresh = min(n_paths, 8 * n_states + 2048)
+        flows = self.flows(-1, Noise.on_bridge(self.times, dynamics.n_brownian, seed + 2, n_fresh))
         holder, issuer, stderr = rule_loss(
             self.rules[len(flows.nodes)], flows, n_states, n_inner, seed + 3
         )
-        sizes = np.abs(flows.last) + np.abs(flows.payments.amounts * flows.payments.is_due).max(
-            axis=(1, 2)
-        )
-        n_paying = sizes.sum(axis=0) ** 2 / (np.square(sizes).sum(axis=0) + 1e-300)
-        self.is_rare = bool(np.any(n_paying < _LEAST_PAYING))
+        self.is_rare = _pays_rarely(flows)
         # Inner noise makes the estimate too high, so the loss lies between zero and it. But where
         # the next date is an instant away, one better decision shows only a part of the gain.
         size = 2 if len(self.nodes[0]) < len(self.nodes[-1]) else 1
@@ -109,3 +97,10 @@ class Regression(MonteCarlo):
 
     def _value(self, grid: int, flows: Flows) -> Array:
         return self.rules[len(flows.nodes)].value(flows)[: flows.n_paths]
+
+
+def _pays_rarely(flows: Flows) -> bool:
+    offered = np.abs(flows.payments.amounts * flows.payments.is_due).max(axis=(1, 2))
+    sizes = np.abs(flows.last) + offered
+    n_paying = sizes.sum(axis=0) ** 2 / (np.square(sizes).sum(axis=0) + 1e-300)
+    return bool(np.any(n_paying < _LEAST_PAYING))

@@ -27,28 +27,37 @@ _OTHER_SOLVER = "Pass one that was fitted to this contract, or none."
 
 
 class Case(NamedTuple):
-    """A problem as of today. `found` is None if nothing is left to simulate."""
+    """A problem as of today. `dependence` is None if nothing is left to simulate."""
 
     today: Today
-    found: Dependence | None
+    dependence: Dependence | None
     y_shape: tuple[int, ...]
     doubts: list[str]
 
 
-def cases_of(
-    problem: FBSDE, X: Any, solver: Any, bumps: Any, n_steps: int | None, rights_used: Any
-) -> list[Case]:
+def check_problems(problem: Any, bumps: Any) -> None:
     if not isinstance(problem, FBSDE):
         raise TypeError(f"problem must be an FBSDE, got {problem!r}. A pipeline goes in solver=.")
     if bumps is not None and not (
         isinstance(bumps, Mapping) and all(isinstance(b, FBSDE) for b in bumps.values())
     ):
         raise TypeError(f"bumps must be a dict of names to other FBSDEs, got {bumps!r}.")
-    given = None
-    if solver is not None:
-        from sigbsde.pricing._given_solver import GivenSolver
 
-        given = GivenSolver(solver)
+
+def given_solver(solver: Any) -> Any:
+    """Return a `GivenSolver`, or None. Only the first imports torch."""
+    if solver is None:
+        return None
+    from sigbsde.pricing._given_solver import GivenSolver
+
+    return GivenSolver(solver)
+
+
+def cases_of(
+    problem: FBSDE, X: Any, given: Any, bumps: Any, n_steps: int | None, rights_used: Any
+) -> list[Case]:
+    """Return the problem's case, and then each bump's. `given` is a `GivenSolver`, or None."""
+    if given is not None:
         _check_shape("solver", (problem.forward.n_states,), given.shape, _OTHER_SOLVER)
     observed = as_observed(problem, X, None if given is None else given.times)
     if rights_used is not None:
@@ -56,17 +65,17 @@ def cases_of(
             "rights_used", rights_used, X if isinstance(X, Paths) else None, may_be_empty=True
         )
     request = _Request(observed, given, n_steps, rights_used)
-    cases = [own := request.case(problem, np.zeros(problem.forward.n_states))]
+    cases = [base := request.case(problem, np.zeros(problem.forward.n_states))]
     if given is not None:
-        _check_shape("solver", _shape(own), given.shape, _OTHER_SOLVER)
-        if abs(given.times[-1] - problem.horizon) > own.today.position.slack:
+        _check_shape("solver", _shape(base), given.shape, _OTHER_SOLVER)
+        if abs(given.times[-1] - problem.horizon) > base.today.position.slack:
             raise ValueError(
                 f"solver ends at t = {given.times[-1]:g}, and the problem at {problem.horizon:g}. "
                 f"{_OTHER_SOLVER}"
             )
     for name, bump in (bumps or {}).items():
         label, cure = f"bumps[{name!r}]", "Price it on its own."
-        _check_shape(label, _shape(own)[:1], (bump.forward.n_states,), cure)
+        _check_shape(label, _shape(base)[:1], (bump.forward.n_states,), cure)
         names = problem.forward.names, bump.forward.names
         if all(names) and names[0] != names[1] and problem.forward.n_states > 1:
             raise ValueError(f"{label} has the states {names[1]}, and not {names[0]}. {cure}")
@@ -78,7 +87,7 @@ def cases_of(
             )
         except ValueError as error:
             raise ValueError(f"In {label}: {error}") from error
-        _check_shape(label, _shape(own), _shape(cases[-1]), cure)
+        _check_shape(label, _shape(base), _shape(cases[-1]), cure)
     return cases
 
 
@@ -106,10 +115,10 @@ def _shape(case: Case) -> tuple[Any, ...]:
 
 def _check_shape(name: str, own: tuple[Any, ...], other: tuple[Any, ...], cure: str) -> None:
     labels = "number of states", "number of Brownian motions", "shape of one path's value"
-    for what, wanted, found in zip(labels, own, other, strict=False):
-        if wanted != found:
+    for what, wanted, got in zip(labels, own, other, strict=False):
+        if wanted != got:
             raise ValueError(
-                f"{name} has another shape: its {what} is {found}, and the problem's is "
+                f"{name} has another shape: its {what} is {got}, and the problem's is "
                 f"{wanted}. {cure}"
             )
 
@@ -130,10 +139,12 @@ class _Request(NamedTuple):
         position = self._with_rights(Position.of(problem, self.observed, self.n_steps)).bumped(move)
         check_states(problem.forward, np.vstack([self.observed.states, position.state]))
         is_over = position.today >= position.horizon - position.slack
-        found = Dependence(_just_before_maturity(position) if is_over else position)
+        dependence = Dependence(_just_before_maturity(position) if is_over else position)
         is_discrete = any(not (e.dates.size or e.is_continuous) for e in position.terms.knock_outs)
         is_live = position.today <= position.horizon + position.slack
-        needs_grid = self.n_steps is None and position.today and is_live and found.counts_points
+        needs_grid = (
+            self.n_steps is None and position.today and is_live and dependence.counts_points
+        )
         if self.n_steps is None and self.given is not None and (needs_grid or is_discrete):
             return self._replace(n_steps=len(self.given.times) - 1).case(problem, move)
         if needs_grid:
@@ -142,12 +153,12 @@ class _Request(NamedTuple):
                 "contract's own grid. Pass n_steps, for the whole life. Or weight by time, as "
                 "running_average does."
             )
-        today = Today(replace(position, reads_grid=is_over or found.reads_grid))
+        today = Today(replace(position, reads_grid=is_over or dependence.reads_grid))
         return Case(
             today,
-            found if today.onward else None,
-            found.y_shape,
-            [*_doubts(position, found, is_live)],
+            dependence if today.onward else None,
+            dependence.y_shape,
+            [*_doubts(position, dependence, is_live)],
         )
 
     def _with_rights(self, position: Position) -> Position:
@@ -176,7 +187,7 @@ def _just_before_maturity(position: Position) -> Position:
     return replace(position, observed=replace(seen, times=times, states=states, brownian=None))
 
 
-def _doubts(position: Position, found: Dependence, is_live: bool) -> Iterator[str]:
+def _doubts(position: Position, dependence: Dependence, is_live: bool) -> Iterator[str]:
     seen, grid = position.observed, position.grid
     if position.today > _TOO_LONG * position.horizon:
         yield (
@@ -185,12 +196,12 @@ def _doubts(position: Position, found: Dependence, is_live: bool) -> Iterator[st
         )
     if not is_live:
         return
-    if (date := found.stale_date) is not None:
+    if (date := dependence.stale_date) is not None:
         yield (
             f"The contract reads the price at t = {date:g}, and X has none near that date, so an "
             "older one stands in for it. Pass the prices on all of the contract's past dates."
         )
-    if grid is not None and not is_even(grid) and found.counts_points:
+    if grid is not None and not is_even(grid) and dependence.counts_points:
         yield (
             "A payoff counts the path's points, and the dates of events or dividends make the grid "
             "of n_steps uneven. State the payoff's own dates as fixings, and read those."

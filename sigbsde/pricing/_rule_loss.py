@@ -11,13 +11,10 @@ from typing import Any
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.contract._regimes import onward
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.pricing._flows import Flows
 from sigbsde.pricing._rule import Rule, Step
-from sigbsde.sampling._construction import Construction
 from sigbsde.sampling._noise import Noise
-from sigbsde.sampling._sobol import Points
 
 # Of more dates than this, one in each of so many stretches stands for the rest.
 _MAX_DATES = 12
@@ -59,11 +56,11 @@ def rule_loss(
             gain = _gain(rule, flows, step, picked, truth) * reach[step.node][picked]
             weights = n_dates / (chances[rows, None] * flows.n_paths)
             gains.append(gain.reshape(n_regimes, len(rows), -1).sum(axis=0) * weights)
-    found = np.concatenate(gains)
+    every = np.concatenate(gains)
     return (
-        found.clip(min=0).sum(axis=0),
-        -found.clip(max=0).sum(axis=0),
-        np.linalg.norm(found, axis=0),
+        every.clip(min=0).sum(axis=0),
+        -every.clip(max=0).sum(axis=0),
+        np.linalg.norm(every, axis=0),
     )
 
 
@@ -109,10 +106,7 @@ def _continuation(
     position, point, dynamics = flows.position, flows.nodes[node], flows.position.dynamics
     states, brownian = (part[rows, : point + 1].repeat(n_inner, axis=0) for part in flows.chunk[:2])
     times, parameters = flows.times[point:], position.parameters(len(states))
-    noise = Noise(
-        Points.of(seed, range(len(rows)), range(n_inner)),
-        Construction.bridge(times, dynamics.n_brownian),
-    )
+    noise = Noise.on_bridge(times, dynamics.n_brownian, seed, n_inner, len(rows))
     later = noise.brownian(times)
     dynamics = dynamics.after(flows.times[: point + 1], states, brownian, parameters)
     chunk = dynamics.integrate(
@@ -130,6 +124,5 @@ def _continuation(
 def _gain(rule: Rule, flows: Flows, step: Step, rows: Array, truth: Array) -> Array:
     """Return the value of the best decisions less that of the rule's, given the `truth`."""
     payments = flows.payments_at(step.node).take(rows)
-    own = payments.settle(step.estimate[rows, None], rule.floor)
-    kept = onward(truth[:, None], own.uses, flows.n_regimes) * ~own.ends
-    return (payments.value(truth[:, None]) - own.paid - kept)[:, 0]
+    earned = payments.following(step.estimate[rows, None], truth[:, None], rule.floor)[0]
+    return (payments.value(truth[:, None]) - earned)[:, 0]

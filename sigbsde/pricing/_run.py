@@ -6,9 +6,10 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.pricing._attempt import Attempt, Drawing
-from sigbsde.pricing._figures import Figure, Legs
+from sigbsde.pricing._figures import Figure, Scenarios
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._pilots import PILOT_COST, Pilots
+from sigbsde.solving._clock import MOST_WORK, WITHIN_AN_HOUR
 
 # The shares of the tolerance that the steps' bias and a rule's loss may take. A better rule costs
 # more than the paths that it saves.
@@ -21,22 +22,21 @@ LEAST_SHARE = 0.01
 # Pilots run once the work ahead is between these multiples of the sample's. Sooner, the ways to
 # draw could not be told apart.
 _PILOT_RANGE = 6, 100
-# Without `max_time`, an accuracy that would take over about an hour is given up, once about a
-# second's work has shown that. Both are in nominal microseconds.
-_MOST_WORK, _LEAST_WORK = 4e9, 1e6
+# An accuracy is given up as too dear only after this many nominal microseconds have shown that.
+_LEAST_WORK = 1e6
 
 
 class Run:
-    """The value of the first of the `legs`, and its bumps on the same paths.
+    """The value of the first of the `scenarios`, and its bumps on the same paths.
 
     limit : what kept it from the accuracy, as a warning says it.
     """
 
     limit = "with any settings that it may choose"
 
-    def __init__(self, legs: Legs, methods: Methods) -> None:
+    def __init__(self, scenarios: Scenarios, methods: Methods) -> None:
         self.methods, self.pilots = methods, Pilots(methods)
-        self.attempt = Attempt(legs, Drawing(methods.seed, methods.resources))
+        self.attempt = Attempt(scenarios, Drawing(methods.seed, methods.resources))
 
     @property
     def tolerance(self) -> Array:
@@ -53,9 +53,8 @@ class Run:
         figure, varies = self.attempt.figure, self.attempt.sample.sums.grain[-1, 0] > 0
         lacking = np.maximum(2 * self.pilots.unseen, LEAST_SHARE * self.tolerance * varies)
         room = np.maximum(self.tolerance - figure.error, 0)
-        extra = np.clip(lacking - figure.parts["noise"], 0, room) * self.attempt.legs.is_random(
-            self.attempt.sample.sums
-        )
+        is_random = self.attempt.scenarios.is_random(self.attempt.sample.sums)
+        extra = np.clip(lacking - figure.parts["noise"], 0, room) * is_random
         return Figure(figure.value, figure.parts | {"noise": figure.parts["noise"] + extra})
 
     def finish(self) -> None:
@@ -75,21 +74,20 @@ class Run:
 
     def _lower_bias(self) -> bool:
         """Improve the rules of exercise or the steps, if their bias is too large."""
-        figure, own, is_met = self.attempt.figure, self.attempt.legs, self.is_met
+        figure, current, is_met = self.attempt.figure, self.attempt.scenarios, self.is_met
         tolerance = self.tolerance + self.methods.tolerances[0] * figure.error + 1e-300
         aim, most_loss = _BIAS_SHARE * tolerance, tolerance * (1 if is_met else _RULE_SHARE)
-        settled = own.legs[0].estimators if is_met else []  # A bump's rule may still be poor.
-        legs = own.improved(
+        settled = (
+            current.members[0].estimators if is_met else []
+        )  # A bump's rule may still be poor.
+        scenarios = current.improved(
             lambda e: None if e in settled else self.methods.with_less_bias(e, most_loss)
         )
         steps, noise = figure.parts["steps"], figure.parts["noise"]
-        if (
-            legs is None
-            and not is_met
-            and ((steps > aim) & ((steps > _SURE * noise) | (noise <= aim))).any()
-        ):
-            legs = own.improved(lambda estimator: estimator.with_more_steps())
-        return legs is not None and self._take(Attempt(legs, self.attempt.drawing))
+        is_coarse = (steps > aim) & ((steps > _SURE * noise) | (noise <= aim))
+        if scenarios is None and not is_met and is_coarse.any():
+            scenarios = current.improved(lambda estimator: estimator.with_more_steps())
+        return scenarios is not None and self._take(Attempt(scenarios, self.attempt.drawing))
 
     def _lower_noise(self) -> bool:
         """Find a better way to draw, or draw more. Return False if neither can help."""
@@ -103,8 +101,8 @@ class Run:
                 most_cost = max(min(cost / 30, 2 * PILOT_COST), sample.spent)
             elif self._take(self.pilots.tried(self.attempt, self.tolerance, cost)):
                 return True
-        if cost > _MOST_WORK and sample.spent > _LEAST_WORK and math.isinf(sample.resources.end):
-            self.limit = "within about an hour's work, which is its limit without max_time"
+        if cost > MOST_WORK and sample.spent > _LEAST_WORK and math.isinf(sample.resources.end):
+            self.limit = WITHIN_AN_HOUR
             return False
         self.attempt.grow(ratio, most_cost)
         return True
@@ -118,7 +116,7 @@ class Run:
         bias = figure.bias - is_unsure * np.maximum(steps - _BIAS_SHARE * tolerance, 0)
         room = np.where(bias < 0.95 * tolerance, tolerance - bias, bias / 4)
         fixed = np.max(
-            [estimator.noise + 0 * room for estimator in self.attempt.legs.estimators], axis=0
+            [estimator.noise + 0 * room for estimator in self.attempt.scenarios.estimators], axis=0
         )
         squares = np.maximum(noise**2 - fixed**2, 0), np.maximum(room**2 - fixed**2, fixed**2 / 16)
         return float(np.max(np.sqrt(squares[0]) / (np.sqrt(squares[1]) + 1e-150)))

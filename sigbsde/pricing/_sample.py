@@ -5,15 +5,17 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
+from functools import reduce
 from itertools import islice, takewhile
 
 from sigbsde._progress import progress_bar
+from sigbsde._threads import keep_scratch_memory
 from sigbsde._types import Array
 from sigbsde.estimation._scrambles import N_SCRAMBLES, Sums
-from sigbsde.pricing._workers import Block, Task, results
+from sigbsde.pricing._workers import Block, Job, results
 from sigbsde.sampling._construction import Construction
 from sigbsde.sampling._noise import Noise
+from sigbsde.sampling._sobol import Points
 
 # The nominal microseconds of one worker's job. Less shares the work more evenly, at more overhead.
 _JOB_COST = 5e4
@@ -42,7 +44,11 @@ class Resources:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What is drawn, and from which noise. `cost` and `chunk_size` are as an `Estimator`'s."""
+    """What is drawn, and from which noise. It is all that a worker needs.
+
+    draw : maps noise to draws (..., n_paths).
+    cost, chunk_size : as an `Estimator`'s.
+    """
 
     draw: Callable[[Noise], Array]
     cost: float
@@ -52,12 +58,15 @@ class Plan:
     n_marks: int | None
     is_wide: bool = False
 
-    @property
-    def task(self) -> Task:
-        noise_of = partial(
-            Noise, construction=self.construction, is_wide=self.is_wide, n_marks=self.n_marks
+    def noise(self, points: Points) -> Noise:
+        return Noise(points, self.construction, self.is_wide, self.n_marks)
+
+    def sums(self, job: Job) -> Sums:
+        keep_scratch_memory()
+        parts = (
+            Sums.of(self.draw(self.noise(Points.of(self.seed, *block))), block[0]) for block in job
         )
-        return Task(self.draw, noise_of, self.seed)
+        return reduce(Sums.__add__, parts)
 
 
 class Sample:
@@ -65,7 +74,7 @@ class Sample:
 
     def __init__(self, plan: Plan, size: int, resources: Resources) -> None:
         self.plan, self.size, self.n_scrambles, self.resources = plan, size, N_SCRAMBLES, resources
-        self.sums: Sums = plan.task.run(list(self._blocks(range(N_SCRAMBLES), range(size))))
+        self.sums: Sums = plan.sums(list(self._blocks(range(N_SCRAMBLES), range(size))))
         self.first: tuple[float, float] | None = None
 
     @property
@@ -102,8 +111,8 @@ class Sample:
         jobs = iter(lambda: list(islice(blocks, n_blocks)), [])
         in_time = takewhile(lambda _: self.resources.time_left > 0, jobs)
         n_new = self.n_scrambles * self.size - int(self.sums.counts.sum())
-        sums = results(self.plan.task, in_time, self.resources.n_jobs)
-        if n_new * self.plan.cost < _SHOWN_COST:
+        sums = results(self.plan.sums, in_time, self.resources.n_jobs)
+        if n_new * self.plan.cost < _SHOWN_COST:  # Even a hidden bar slows the smallest prices.
             self.sums = sum(sums, self.sums)
             return
         with closing(sums), progress_bar("pricing", n_new, "path", "auto") as bar:

@@ -8,39 +8,19 @@ import pickle
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import BrokenExecutor
 from itertools import chain, islice, tee
-from typing import NamedTuple
 
 import cloudpickle
 import joblib
 from threadpoolctl import ThreadpoolController
 
-from sigbsde._threads import keep_scratch_memory
-from sigbsde._types import Array
 from sigbsde.estimation._scrambles import Sums
-from sigbsde.sampling._noise import Noise
-from sigbsde.sampling._sobol import Points
 
 # Scrambles, and positions in each.
 Block = tuple[range, range]
 Job = list[Block]
+Task = Callable[[Job], Sums]
 # How often the work goes on after a process of the pool has died.
 _N_RETRIES = 2
-
-
-class Task(NamedTuple):
-    """`draw` maps noise to draws (..., n_paths), and `noise_of` maps points to that noise."""
-
-    draw: Callable[[Noise], Array]
-    noise_of: Callable[[Points], Noise]
-    seed: int
-
-    def run(self, job: Job) -> Sums:
-        keep_scratch_memory()
-        parts = (
-            Sums.of(self.draw(self.noise_of(Points.of(self.seed, *block))), block[0])
-            for block in job
-        )
-        return functools.reduce(Sums.__add__, parts)
 
 
 @functools.cache
@@ -54,7 +34,7 @@ def results(task: Task, jobs: Iterable[Job], n_jobs: int | None) -> Generator[Su
     first = list(islice(jobs := iter(jobs), 2))
     jobs = chain(first, jobs)
     if len(first) < 2 or joblib.effective_n_jobs(n_jobs) == 1:
-        yield from map(task.run, jobs)
+        yield from map(task, jobs)
         return
     try:
         # As bytes it is pickled once, and travels with each job, so no worker holds its only copy.
@@ -81,7 +61,7 @@ def results(task: Task, jobs: Iterable[Job], n_jobs: int | None) -> Generator[Su
 
 def _run(packed: bytes, job: Job) -> Sums:
     with blas().limit(limits=1):
-        return _unpacked(packed).run(job)
+        return _unpacked(packed)(job)
 
 
 @functools.lru_cache(maxsize=1)

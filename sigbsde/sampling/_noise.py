@@ -32,6 +32,14 @@ class Noise:
     n_marks: int | None = None
     given: Array | None = None
 
+    @classmethod
+    def on_bridge(
+        cls, times: Array, n_brownian: int, seed: int, size: int, n_scrambles: int = 1
+    ) -> Self:
+        """Return the first `size` points of each scramble, on a Brownian bridge over `times`."""
+        points = Points.of(seed, range(n_scrambles), range(size))
+        return cls(points, Construction.bridge(times, n_brownian))
+
     def __len__(self) -> int:
         return len(self.points.positions)
 

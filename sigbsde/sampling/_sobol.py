@@ -32,10 +32,8 @@ class Points(NamedTuple):
     @classmethod
     def of(cls, seed: int, scrambles: range, positions: range) -> Self:
         """Return the points at these positions, for one scramble after another."""
-        numbers, places = (
-            np.arange(scrambles.start, scrambles.stop),
-            np.arange(positions.start, positions.stop),
-        )
+        numbers = np.arange(scrambles.start, scrambles.stop)
+        places = np.arange(positions.start, positions.stop)
         return cls(seed, numbers.repeat(len(places)), np.tile(places, len(numbers)))
 
     def take(self, rows: Array) -> Self:

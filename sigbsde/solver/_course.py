@@ -104,11 +104,9 @@ class Course:
     def outcome(self, times: Array, payments: Payments, after: Array, discounts: Array) -> Outcome:
         """Apply the events at `times`, given the value just `after` each and the `discounts`."""
         design, features, grid = self.design, self.features, self.grid
-        estimate, exits, used = (
-            self.fitted.estimate,
-            features.exits,
-            self.regimes(times, is_after=False),
-        )
+        estimate = self.fitted.estimate
+        exits = features.exits
+        used = self.regimes(times, is_after=False)
 
         def own(rows: Array) -> Array:
             return in_regime(rows.reshape(after.shape), used)

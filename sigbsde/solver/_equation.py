@@ -18,7 +18,7 @@ from sigbsde.solver._tensors import add_constants
 
 # Exercise must beat the floor by this share of Y's spread, or rounding alone could trigger it.
 FLOOR_MARGIN = 1e-6
-_JUMP_NAMES = {"u", "nu", "marks"}
+JUMP_NAMES = {"u", "nu", "marks"}
 
 
 class Equation(nn.Module):
@@ -72,7 +72,7 @@ class Equation(nn.Module):
             return self._call(t, x, *unknowns)
         z, u = unknowns[1].split([z.shape[-1] - law.n_basis, law.n_basis], dim=-1)
         jumps = {}
-        if _JUMP_NAMES & set(named_by(self.bsde.driver, 4)):  # type: ignore[arg-type]
+        if JUMP_NAMES & set(named_by(self.bsde.driver, 4)):  # type: ignore[arg-type]
             nu = law.rates(x).reshape(-1, *[1] * (u.ndim - 1)) * self.weights
             jumps = {"u": u @ self.basis, "nu": nu, "marks": self.marks}
         return self._call(t, x, unknowns[0], z, **jumps)

@@ -4,7 +4,8 @@ import math
 import time
 
 # About an hour. Without `max_time`, an accuracy that would cost more is given up.
-_MOST_WORK = 4e9
+MOST_WORK = 4e9
+WITHIN_AN_HOUR = "within about an hour's work, which is its limit without max_time"
 # The interpolator may be trained for this many seconds beyond `max_time`, or this share of it. Less
 # would keep the time better, and leave the values between the nodes rougher.
 _GRACE_SECONDS, _GRACE_SHARE = 5.0, 0.2
@@ -22,7 +23,7 @@ class Clock:
     def limit(self) -> str:
         """The limit on the work, as a phrase for a warning."""
         if self.max_time is None:
-            return "within about an hour's work, which is its limit without max_time"
+            return WITHIN_AN_HOUR
         return f"in max_time={self.max_time:g}"
 
     @property
@@ -35,7 +36,7 @@ class Clock:
     def work_left(self) -> float:
         """Return the work that can still be done, at the pace of the work so far."""
         if self.max_time is None:
-            return _MOST_WORK - self.work
+            return MOST_WORK - self.work
         return (self.max_time - self.elapsed) * self.work / self.elapsed
 
     def deadline(self, share: float) -> float:

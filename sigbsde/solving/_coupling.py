@@ -290,10 +290,8 @@ class CoupledRounds(Rounds):
         latest.reach, latest.floor = damping.reach, self.move * rate / 2 / design.scales.scale
         if dependence(*self._few_paths()).is_undone:  # Then only the limit on θ leaves a bias.
             latest.reach, latest.echo = latest.reach * min(1, 20 * damping.gaps[-1] ** 2), 0.0
-        self.interpolation, self.move = (
-            interpolation,
-            latest.moves.significant * design.scales.scale,
-        )
+        self.interpolation = interpolation
+        self.move = latest.moves.significant * design.scales.scale
         moves = max(damping.gaps[-1], np.abs(latest.moves.mean).max() / 4)
         self.is_near = damping.share * moves < _FAR
         return latest

@@ -82,12 +82,10 @@ class _Mismatch:
     """Computes θ for some rows, from NumPy callables that take one time and give no gradient."""
 
     def __init__(self, model: Following, t: Array, x: Array, n_x: int) -> None:
-        self.model, self.t, self.states, self.followed = (
-            model,
-            t,
-            x[:, : model.n_states],
-            x[:, n_x:],
-        )
+        self.model = model
+        self.t = t
+        self.states = x[:, : model.n_states]
+        self.followed = x[:, n_x:]
 
     def theta(self, solution: Array) -> Array:
         theta = np.empty((len(solution), self.model.n_brownian))

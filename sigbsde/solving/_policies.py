@@ -58,12 +58,10 @@ class Learned:
         design: Design,
         interpolation: Interpolation,
     ) -> None:
-        self.segmentation, self.scheme, self.design, self.interpolation = (
-            segmentation,
-            scheme.eval(),
-            design,
-            interpolation,
-        )
+        self.segmentation = segmentation
+        self.scheme = scheme.eval()
+        self.design = design
+        self.interpolation = interpolation
         self.interpolator = load_interpolator(design, interpolation).requires_grad_(False)
 
     def along(self, times: Array, states: Array) -> "_Walk":
@@ -87,18 +85,14 @@ class _Walk:
     @torch.no_grad()
     def __call__(self, i: int) -> Array:
         policy, t, n = self.policy, self.times[i : i + 1], len(self.states)
-        segmentation, interpolator, scales = (
-            policy.segmentation,
-            policy.interpolator,
-            policy.design.scales,
-        )
+        segmentation = policy.segmentation
+        interpolator = policy.interpolator
+        scales = policy.design.scales
         x = with_functionals(segmentation.columns({}), self.times, self.states, np.array([i]))[:, 0]
         channels = segmentation.past_channels(self.states[:, i : i + 1])[:, 0]
         step = t[0] - self.times[max(i - 1, 0)]
-        self.integral, self.channels = (
-            self.integral + (channels + self.channels) * step / 2,
-            channels,
-        )
+        self.integral = self.integral + (channels + self.channels) * step / 2
+        self.channels = channels
         if i in self.nodes:
             self._reach_node(i, x)
         past = np.hstack([self.integral, self.integral - self.at_node])
@@ -112,11 +106,9 @@ class _Walk:
         return np.concatenate([y[..., None], z], axis=2)
 
     def _reach_node(self, i: int, x: Array) -> None:
-        segmentation, scheme, scales = (
-            self.policy.segmentation,
-            self.policy.scheme,
-            self.policy.design.scales,
-        )
+        segmentation = self.policy.segmentation
+        scheme = self.policy.scheme
+        scales = self.policy.design.scales
         self.segment, self.at_node = self.nodes.index(i), self.integral
         self.state[:, self.segment] = float_tensor((x - scales.x_centre) * scales.x_gain)
         if self.segment:

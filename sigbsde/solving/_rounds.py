@@ -234,10 +234,8 @@ class Rounds:
         return training or segments
 
     def _train(self, settings: Settings) -> None:
-        is_first, grid = (
-            not self.residuals,
-            self.sampler.grid(settings.n_steps, settings.n_segments),
-        )
+        is_first = not self.residuals
+        grid = self.sampler.grid(settings.n_steps, settings.n_segments)
         proposal = self.rare if is_first else self.latest.drift.proposal
         proposal, self.rare = (p and p.on(grid.node_times) for p in (proposal, self.rare))
         sampler = self.sampler.drawing(proposal=proposal)

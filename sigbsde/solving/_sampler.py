@@ -19,9 +19,7 @@ from sigbsde.features._transformer import SignatureTransformer, origin_of
 from sigbsde.paths._noise_recipe import NoiseRecipe
 from sigbsde.paths._paths import Paths
 from sigbsde.paths._sources import PLAIN, Recipe, Sampling
-from sigbsde.sampling._construction import Construction
 from sigbsde.sampling._noise import Noise
-from sigbsde.sampling._sobol import Points
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +55,8 @@ class Sampler:
 
     def noise(self, size: int, times: Array) -> Noise:
         """Return `size` Sobol points from each of some fresh scrambles, on a Brownian bridge."""
-        points = Points.of(next(self.seeds), range(N_SCRAMBLES), range(size))
-        return Noise(points, Construction.bridge(times, self.problem.forward.n_brownian))
+        n_brownian = self.problem.forward.n_brownian
+        return Noise.on_bridge(times, n_brownian, next(self.seeds), size, N_SCRAMBLES)
 
     def paths_on(self, noise: Noise, times: Array, move: Any = 0.0) -> Paths:
         """Return a path for each point of the `noise`, with its start moved by `move`."""

@@ -17,6 +17,8 @@ from sigbsde.contract._schedule import within
 from sigbsde.models._coupled import Following
 from sigbsde.solving._sampler import Sampler
 
+# The paths carry the problem to the transformer, and Y0 comes from fresh ones.
+PIPELINE_DEFAULTS = {"sig__problem": None, "bsde__validation_fraction": 0.1}
 # The first round is small, since it mostly shows where the error lies. Beyond the largest sizes,
 # a round takes minutes and gains little.
 _FIRST_SEGMENTS, _MAX_SEGMENTS = 10, 160

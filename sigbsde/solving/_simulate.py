@@ -32,10 +32,8 @@ def simulate(
         Seeds the paths.
     """
     solver, first = solver_of(estimator), steps_of(estimator)[0]
-    fitted, segmentation = (
-        fitted_state(solver),
-        segmentation_of(first) if isinstance(first, SignatureTransformer) else None,
-    )
+    fitted = fitted_state(solver)
+    segmentation = segmentation_of(first) if isinstance(first, SignatureTransformer) else None
     if segmentation is None or segmentation.contract.coupling is None:
         raise ValueError(
             "simulate takes the pipeline that solve returns for a CoupledSDE. Any other problem "

@@ -22,10 +22,8 @@ from sigbsde.solving._clock import Clock
 from sigbsde.solving._coupling import CoupledRounds, at_first_guess
 from sigbsde.solving._rounds import Rounds
 from sigbsde.solving._sampler import Sampler, seed_stream
-from sigbsde.solving._settings import first_settings
+from sigbsde.solving._settings import PIPELINE_DEFAULTS, first_settings
 
-# The paths carry the problem to the transformer, and Y0 comes from fresh ones.
-_DEFAULTS = {"sig__problem": None, "bsde__validation_fraction": 0.1}
 _REFUSED = {
     "sig__problem": "It is the first argument.",
     "bsde__driver": "It comes from the problem.",
@@ -101,7 +99,7 @@ def solve(
     _check(rtol, atol, params)
     clock = Clock(None if max_time is None else check_between("max_time", max_time))
     seeds = seed_stream(as_seed(random_state))
-    template = pipeline_for(problem, **_DEFAULTS | params)
+    template = pipeline_for(problem, **PIPELINE_DEFAULTS | params)
     is_coupled = isinstance(problem.forward, CoupledSDE)
     problem, contract = at_first_guess(problem) if is_coupled else (problem, contract_of(problem))
     sampler = Sampler(problem, contract, (), seeds)

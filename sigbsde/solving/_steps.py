@@ -17,6 +17,7 @@ from sigbsde.contract._event import History
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._payments import Payments
 from sigbsde.contract._schedule import points_of
+from sigbsde.estimation._extrapolation import ANY_ORDER
 from sigbsde.estimation._running_moments import RunningMoments
 from sigbsde.features._market_columns import market_columns
 from sigbsde.paths._paths import Paths
@@ -76,7 +77,7 @@ def possible_orders(sampler: Sampler, grid: Grid) -> tuple[float, ...]:
     reads_grid = bool(problem.functionals) or not all(_same(*pair) for pair in pairs)
     watched = [event for event in sampler.contract.knock_outs if not event.dates.size]
     if reads_grid or not dynamics.is_markov or not all(event.is_continuous for event in watched):
-        return 1.0, 0.5, 2.0  # A running extreme converges at ½, and a trapezoid sum at 2.
+        return ANY_ORDER
     return () if _same(states[:, kept], coarse.states) and not watched else (1.0,)
 
 

@@ -126,11 +126,9 @@ class HeldOutStatistics:
     def date_bias(self) -> Array | float:
         if "dates" not in self.moments:
             return 0.0
-        gain, gaps, bsde = (
-            self.moments["dates"].mean,
-            self.moments["dates_gap"],
-            self.scheme.equation.bsde,
-        )
+        gain = self.moments["dates"].mean
+        gaps = self.moments["dates_gap"]
+        bsde = self.scheme.equation.bsde
         gap = np.sign(gaps.mean) * gaps.significant
         return game_bias(gain, gap, bsde.has_trigger) if bsde.is_game else date_bias(gain, gap)
 

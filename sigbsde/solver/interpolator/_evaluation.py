@@ -170,10 +170,8 @@ class Evaluation:
 
     def _at_last_nodes(self, rows: slice, paths: PathsAtTimes, x: Array) -> Array:
         """Return the interpolator's value at the node before each time, were `x` the state then."""
-        times, (whole, since) = (
-            self.design.grid.node_times[paths.segments],
-            np.split(paths.past(), 2, axis=2),
-        )
+        times = self.design.grid.node_times[paths.segments]
+        (whole, since) = np.split(paths.past(), 2, axis=2)
         past = np.concatenate([whole - since, 0 * since], axis=2)
         return self._in_units(
             self.interpolator(*self._inputs(rows, paths, times, x, past))[0], times, paths

@@ -155,10 +155,8 @@ def fit_interpolator(
             interpolator.expansion.directions.copy_(learned.directions.detach())
     else:
         interpolator = load_interpolator(design, previous)
-    regression, dataset = (
-        _Regression(interpolator, scheme.equation, scheme.region),
-        _PointDataset(_batch(interpolator, interpolation, arrays)),
-    )
+    regression = _Regression(interpolator, scheme.equation, scheme.region)
+    dataset = _PointDataset(_batch(interpolator, interpolation, arrays))
     check = _batch(interpolator, interpolation, at_points(checked))
     net = make_net(
         regression,
