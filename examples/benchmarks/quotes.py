@@ -8,7 +8,7 @@ from harness import on_both_cores, percent, publish, timed
 
 from sigbsde import price
 
-SEEDS = range(31, 46)
+SEEDS = range(61, 76)
 # Errors of the true figures themselves, which come from differences in float64.
 _SLACK = 1e-7
 
