@@ -1,5 +1,7 @@
 """The compiled loops against NumPy, and the other shortcuts against the long way."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -13,7 +15,7 @@ from sigbsde.models._growth import grown
 from sigbsde.sampling._normals import normals
 from sigbsde.solver.schemes._adjoint import Adjoint
 from sigbsde.solver.schemes._variants import Route
-from sigbsde.solver.training._optimizers import OPTIMIZERS
+from sigbsde.solver.training import _soap
 
 
 def test_the_normals_are_numpys_in_the_tails_too():
@@ -62,7 +64,7 @@ def test_an_integral_refuses_times_of_another_length():
 def test_the_optimiser_takes_the_librarys_steps():
     def trained(make):
         generator = torch.Generator().manual_seed(0)
-        shapes = [(4, 4), (4,), (3, 200)]
+        shapes = [(4, 4), (4,), (3, 200), (3, 2, 4)]
         weights = [torch.randn(s, generator=generator).double().requires_grad_() for s in shapes]
         optimizer = make(weights, lr=0.01)
         for _ in range(20):
@@ -71,9 +73,9 @@ def test_the_optimiser_takes_the_librarys_steps():
             optimizer.step()
         return torch.cat([weight.detach().ravel() for weight in weights])
 
-    ours = OPTIMIZERS["soap"]
-    exact = trained(lambda *args, **options: SOAP(*args, **options, **ours.keywords))
-    assert_allclose(trained(ours), exact, atol=1e-6)
+    options = {"precondition_frequency": _soap.PERIOD, "max_precondition_dim": _soap.MAX_LENGTH}
+    exact = trained(partial(SOAP, betas=_soap.BETAS, weight_decay=0, **options))
+    assert_allclose(trained(_soap.SOAP), exact, atol=1e-6)
 
 
 def test_the_weighted_sum_of_residuals_is_the_backward_recursion():

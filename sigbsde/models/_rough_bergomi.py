@@ -4,7 +4,7 @@ import copy
 from typing import Any
 
 import numpy as np
-from scipy.signal import fftconvolve
+from scipy import fft
 
 from sigbsde._public import record_of
 from sigbsde._types import Array
@@ -123,7 +123,8 @@ def _weighted_sums(times: Array, steps: Array, power: Array) -> Array:
     dt = np.diff(times)
     if is_even(times):  # The weights depend on the lag alone.
         kernel = np.diff(np.arange(len(times)) ** power) / power * dt[0] ** (power - 1)
-        return fftconvolve(steps, kernel, axes=1)[:, : len(dt)]
+        size = fft.next_fast_len(2 * len(dt), real=True)
+        return fft.irfft(fft.rfft(steps, size) * fft.rfft(kernel, size), size)[:, : len(dt)]
     sums = np.empty(steps.shape)
     for i in range(1, len(times)):
         kernel = -np.diff((times[i] - times[: i + 1]) ** power) / (power * dt[:i])
