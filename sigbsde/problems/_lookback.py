@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 from sigbsde._checks import check_between, check_choice
 from sigbsde._fbsde import FBSDE
+from sigbsde._kernels import kernel
 from sigbsde._types import Array
 from sigbsde.models._brownian import GeometricBrownianMotion
 from sigbsde.paths._functionals import running_minimum
@@ -69,16 +70,26 @@ def _mean_minimum(times: Array, prices: Array, earlier: Array, sigma: float) -> 
     """
     variances = sigma**2 * np.diff(times)
     reach = _REACH * np.sqrt(variances.max())
-    low = np.minimum(prices.min(axis=1), earlier)
-    near = prices < (low * np.exp(reach))[:, None]
-    near[:, 0] |= ~near.any(axis=1)  # Each path needs a step, if only one that is far from the low.
-    path, step = np.divmod(np.flatnonzero(near[:, :-1] | near[:, 1:]), len(variances))
-    left, right = (np.log(prices[path, step + end] / low[path]) for end in (0, 1))
-    depths = (_POINTS[:, None] + 1) * reach / 2
-    stays_above = 1 - np.exp((left + depths) * (right + depths) * (-2 / variances[step]))
-    firsts = np.searchsorted(path, np.arange(len(prices)))
-    dips = 1 - np.multiply.reduceat(stays_above, firsts, axis=1)
-    return low * (1 - np.sum(_WEIGHTS[:, None] * np.exp(-depths) * dips, axis=0) * reach / 2)
+    low, depths = np.minimum(prices.min(axis=1), earlier), (_POINTS + 1) * reach / 2
+    dips = 1 - _stays_above(prices, low, variances, depths, np.exp(reach))
+    return low * (1 - np.einsum("nd,d->n", dips, _WEIGHTS * np.exp(-depths)) * reach / 2)
+
+
+@kernel
+def _stays_above(prices: Array, low: Array, variances: Array, depths: Array, near: float) -> Array:
+    """Return the chance that no bridge dips by each of the rising `depths` below log `low`."""
+    chances = np.ones((len(prices), len(depths)))
+    for i in range(len(prices)):
+        for step in range(len(variances)):
+            if min(prices[i, step], prices[i, step + 1]) >= near * low[i]:
+                continue
+            left, right = np.log(prices[i, step] / low[i]), np.log(prices[i, step + 1] / low[i])
+            for j in range(len(depths)):
+                exponent = 2 * (left + depths[j]) * (right + depths[j]) / variances[step]
+                if exponent > 2 * _REACH**2:
+                    break
+                chances[i, j] *= 1 - np.exp(-exponent)
+    return chances
 
 
 def _closed_form(
