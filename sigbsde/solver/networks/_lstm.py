@@ -15,6 +15,19 @@ from sigbsde.solver.networks._shape import Shape, clock, normal
 _N_RADII = 2
 
 
+@torch.no_grad()
+def let_remember(lstm: nn.LSTM, n_nodes: int) -> None:
+    """Have half of the units start with memories of a quarter to four times the contract's life.
+
+    A unit that starts by forgetting half at each node is slow to learn an average (Tallec and
+    Ollivier, 2018). The biases are those of the input gates, and then of the forget gates.
+    """
+    size, biases = lstm.hidden_size, lstm.get_parameter("bias_ih_l0")
+    logs = (torch.linspace(0.25, 4, size // 2) * n_nodes).log()
+    biases[: len(logs)] -= logs.clamp(max=2)
+    biases[size : size + len(logs)] += logs
+
+
 class LSTMNetwork(nn.Module):
     """An LSTM over the segments, and a head that also sees the present time and state."""
 
@@ -45,6 +58,7 @@ class LSTMNetwork(nn.Module):
             inputs = self.lstm.get_parameter("weight_ih_l0")
             inputs.mul_(min(1, math.sqrt(16 / n_present)))
             inputs[:, n_present:] = 0  # The past comes in only as far as it proves useful.
+        let_remember(self.lstm, len(times))
 
         sizes = (lstm_size + n_present, *hidden_layer_sizes)
         self.weights = nn.ParameterList(
