@@ -3,7 +3,7 @@ import pytest
 import torch
 from support import batch_of
 
-from sigbsde import BrownianMotion
+from sigbsde import BrownianMotion, running_minimum
 from sigbsde.contract._grid import Grid
 from sigbsde.features._noise import noise_terms
 from sigbsde.solver.schemes._expansion import Expansion
@@ -42,3 +42,17 @@ def test_the_martingale_has_zero_mean_on_coarse_grids(n_steps):
     _, _, batch, expansion, coefficients = setting(200_000, n_steps, 3)
     values = expansion.martingale(coefficients.abs(), batch)
     assert values.mean().abs() < 4 * values.std() / len(values) ** 0.5
+
+
+def test_the_integrals_of_x_are_the_ito_integrals_of_their_z():
+    X = BrownianMotion(np.zeros(2)).simulate(30, 50, 0)
+    grid, low = Grid(X.times, np.array([0, 50])), running_minimum(X.times, X.states)
+    batch, followed = batch_of(noise_terms(grid, X.brownian, low)), {0: 2.0, 1: 0.5}
+    generator = torch.Generator().manual_seed(0)
+    expansion = Expansion(("increment", "x_integral"), grid, 2, generator, followed=followed)
+    coefficients = torch.randn(1, 1, 1, 6, generator=generator)
+    W, low = (torch.tensor(values).float() for values in (X.brownian, low))
+    noise = expansion.noise(0.0, W[:, :-1], W[:, :-1])
+    noise.moves = expansion.x_moves(low[:, :1], low[:, :-1])
+    gains = (expansion.integrand(coefficients, noise)[:, :, 0] * W.diff(dim=1)).sum(dim=(1, 2))
+    torch.testing.assert_close(gains, expansion.martingale(coefficients, batch).ravel())

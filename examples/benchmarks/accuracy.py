@@ -1,6 +1,8 @@
 """The paper's five problems at the default settings, and the coverage of the error bar."""
 
+import heston_pde
 import numpy as np
+import true_hedges
 from harness import SEEDS, on_both_cores, percent, publish, rms, solve
 
 from sigbsde import problems
@@ -23,33 +25,45 @@ CASES = {
     ),
     "game": (problems.zero_sum_game(), 1_000, TWENTY, "0.18"),
 }
+LOOKBACK_SIGMAS = {"lookback, T = 1": 1.0, "lookback, T = 10": 0.05}
+HESTON_SIGNS = {"Heston bid": -1, "Heston ask": 1}
 
 
-def _errors(name, seed):
+def _errors(name, seed, surfaces):
     problem, n_steps, signature, _ = CASES[name]
     pipe = solve(problem, N_PATHS, n_steps, seed, signature)
     solver, truth = pipe[-1], problem.reference
     errors = [solver.y0_ / truth - 1, solver.y0_stderr_ / truth, solver.y0_error_ / truth]
-    if problem.solution is None:
-        return [*errors, np.nan, np.nan]
-    fresh = pipe.predict(problem.simulate(10_000, n_steps, 1_000 + seed)[0])
-    y, z = problem.solution(fresh.times, fresh.x)
-    return [*errors, rms(fresh.y - y) / rms(y), rms(fresh.z - z[:, :-1]) / rms(z[:, :-1])]
+    X = problem.simulate(10_000, n_steps, 1_000 + seed)[0]
+    fresh = pipe.predict(X)
+    if surfaces:
+        y, z = np.nan, heston_pde.z_along(surfaces, fresh.x[:, :-1])
+    else:
+        sigma = LOOKBACK_SIGMAS.get(name)
+        x = true_hedges.with_true_minimum(X, fresh, sigma) if sigma else fresh.x
+        y, z = problem.solution(fresh.times, x)
+        z = z[:, :-1]
+    size = rms(z[0, 0]) or rms(z)
+    errors += [rms(solver.z0_ - z[0, 0]) / size, rms(solver.z0_error_) / size]
+    return [*errors, rms(fresh.y - y) / rms(y), rms(fresh.z - z) / rms(z)]
 
 
 def prices_and_hedges():
-    results = on_both_cores(_errors, [(name, seed) for name in CASES for seed in SEEDS])
-    rows = []
-    for name, runs in zip(CASES, np.reshape(results, (len(CASES), -1, 5)), strict=True):
+    solved = on_both_cores(heston_pde.surfaces, [(sign, 4, 20) for sign in HESTON_SIGNS.values()])
+    surfaces = dict(zip(HESTON_SIGNS, solved, strict=True))
+    jobs = [(name, seed, surfaces.get(name)) for name in CASES for seed in SEEDS]
+    results, prices, hedges = np.reshape(on_both_cores(_errors, jobs), (len(CASES), -1, 7)), [], []
+    for name, runs in zip(CASES, results, strict=True):
         problem, n_steps, signature, paper = CASES[name]
-        along = ["" if np.isnan(worst) else percent(worst, 2) for worst in runs[:, 3:].max(axis=0)]
-        at_start = [percent(rms(column), 4) for column in runs[:, :3].T]
         size = f"{n_steps:,} / {signature['n_segments']}"
-        rows.append([name, size, f"{problem.reference:.6g}", f"{paper} %" if paper else ""])
-        rows[-1] += at_start + along
+        prices.append([name, size, f"{problem.reference:.6g}", f"{paper} %" if paper else ""])
+        prices[-1] += [percent(rms(column), 4) for column in runs[:, :3].T]
+        worst = runs[:, 3:].max(axis=0)
+        hedges.append([name, *("" if np.isnan(error) else percent(error, 2) for error in worst)])
     header = ["problem", "steps / segments", "true Y0", "paper's error", "error of Y0"]
-    header += ["standard error", "`y0_error_`", "error of `y`", "error of `z`"]
-    publish("accuracy", header, rows)
+    publish("accuracy", [*header, "standard error", "`y0_error_`"], prices)
+    header = ["problem", "error of `z0_`", "`z0_error_`", "error of `y`", "error of `z`"]
+    publish("hedges", header, hedges)
 
 
 def _standard_scores(seed):

@@ -12,7 +12,6 @@ from sigbsde import (
     GeometricBrownianMotion,
     Heston,
     Paths,
-    hedging,
     problems,
     running_integral,
     value_at,
@@ -129,35 +128,3 @@ def main(seeds=SEEDS):
         gamma = "" if np.isnan(gamma) else percent(gamma, 1)
         rows.append([name, percent(value, 2), f"{delta:.4f}", gamma, added])
     publish("any-day", ["problem", "value, over Y0", "delta", "gamma", "time added"], rows)
-
-
-def lookback_at_its_minimum():
-    rows = []
-    for sigma, horizon, n_segments, settings in (
-        (1.0, 1.0, 5, {}),
-        (1.0, 1.0, 20, {}),
-        (1.0, 1.0, 20, {"tol": 0}),
-        (0.05, 10.0, 20, {}),
-    ):
-        problem, runs = problems.lookback_call(sigma, horizon), []
-        for seed in SEEDS:
-            X, y = problem.simulate(N_PATHS, 1_000, seed, verbose=False)
-            pipe = pipeline(problem, seed, {"n_segments": n_segments}, **settings).fit(X, y)
-            fresh = problem.forward.simulate(N_FRESH, 1_000, 1_000 + seed, horizon=horizon)
-            prediction = pipe.predict(fresh)
-            times, x = prediction.times[:-1], prediction.x[:, :-1]
-            exact = problem.solution(times, x)[1][..., 0] / (sigma * x[..., 0])
-            near = x[..., 0] < x[..., 1] * np.exp(0.1 * sigma * np.sqrt(times[1]))
-            near[:, 0] = False
-            hedges = (
-                hedging.hedge_ratio(prediction, problem.forward),
-                value_at(pipe, fresh, times).delta,
-            )
-            runs.append([
-                *(hedge[0, 0, 0] / exact[0, 0] - 1 for hedge in hedges),
-                *(hedge[near].mean() / exact[near].mean() - 1 for hedge in hedges),
-            ])  # fmt: skip
-        rows.append([f"{sigma:g}, {horizon:g}, {n_segments}" + ", `tol=0`" * bool(settings)])
-        rows[-1] += [f"{100 * error:+.1f} %" for error in np.mean(runs, axis=0)]
-    header = ["σ, T, segments", "Z at time 0", "delta at time 0", "Z later", "delta later"]
-    publish("lookback-delta", header, rows)

@@ -4,6 +4,7 @@ import time
 import warnings
 
 import numpy as np
+import true_hedges
 from harness import DOCS, percent, publish, rms, solve, timed
 from matplotlib.figure import Figure
 from skorch.callbacks import Callback
@@ -14,8 +15,9 @@ LOOKBACK, TWENTY, N_EPOCHS = problems.lookback_call(), {"n_segments": 20}, 10
 
 
 def _z_error(pipe, n_steps):
-    fresh = pipe.predict(LOOKBACK.simulate(10_000, n_steps, 1_000, verbose=False)[0])
-    z = LOOKBACK.solution(fresh.times, fresh.x)[1][:, :-1]
+    X = LOOKBACK.simulate(10_000, n_steps, 1_000, verbose=False)[0]
+    fresh = pipe.predict(X)
+    z = LOOKBACK.solution(fresh.times, true_hedges.with_true_minimum(X, fresh, 1.0))[1][:, :-1]
     return rms(fresh.z - z) / rms(z)
 
 

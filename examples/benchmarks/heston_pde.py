@@ -7,21 +7,25 @@ With x = log S and τ the time left, they solve
 
 import numpy as np
 from harness import on_both_cores, publish
-from scipy import stats
+from scipy import interpolate, stats
 
 SPOT = STRIKE = 100.0
 VARIANCE, RATE, KAPPA, THETA, SIGMA, RHO = 0.0457, 0.05, 5.07, 0.0457, 0.48, -0.767
 UNCERTAINTY, CHI = (2.5e-5, 0.25, 1e-4), stats.chi2(3).ppf(0.95)
 
 
-def on_grid(sign, refinement):
-    """Explicit steps, with central differences inside and extrapolation at the edges."""
+def surfaces(sign, refinement, n_dates=1):
+    """Return x, v, and u at time 0 and at each later one of so many even dates.
+
+    It takes explicit steps, with central differences inside and extrapolation at the edges.
+    """
     dx, dv, half_width = 0.04 / refinement, VARIANCE / (4 * refinement), 30 * refinement
     x = np.log(SPOT) + dx * np.arange(-half_width, half_width + 1)
     v = dv * np.arange(36 * refinement + 1)[:, None]
     n_steps = int(1.1 * v.max() * (1 / dx**2 + SIGMA**2 / dv**2))
+    n_steps, kept = n_steps + -n_steps % n_dates, []
     u = np.pad(np.maximum(np.exp(x) - STRIKE, 0) + 0 * v, 1)
-    for _ in range(n_steps):
+    for step in range(1, n_steps + 1):
         u[:, 0] = 0
         u[:, -1] = u[:, -2] + (u[:, -2] - u[:, -3]) * np.exp(dx)  # Linear in S.
         u[0], u[-1] = 3 * (u[1] - u[2]) + u[3], 2 * u[-2] - u[-3]
@@ -36,7 +40,23 @@ def on_grid(sign, refinement):
             UNCERTAINTY[0] * (u_x - inner) ** 2 + (UNCERTAINTY[1] * v**2 + UNCERTAINTY[2]) * u_v**2
         )
         inner += (change + sign * np.sqrt(CHI * risk)) / n_steps
-    return u[1 + 4 * refinement, 1 + half_width]
+        if step % (n_steps // n_dates) == 0:
+            kept.insert(0, inner.copy())
+    return x, v[:, 0], kept
+
+
+def on_grid(sign, refinement):
+    return surfaces(sign, refinement)[2][0][4 * refinement, 30 * refinement]
+
+
+def z_along(solved, states):
+    """Return Z (n, n_dates, 2), given the result of `surfaces` and the states on its dates."""
+    (x, v, values), z = solved, []
+    for u, (price, variance) in zip(values, states.transpose(1, 2, 0), strict=True):
+        spline = interpolate.RectBivariateSpline(v, x, u)
+        u_v, u_x = (spline.ev(variance, np.log(price), *orders) for orders in ((1, 0), (0, 1)))
+        z.append(np.sqrt(variance) * [RHO * u_x + SIGMA * u_v, np.sqrt(1 - RHO**2) * u_x])
+    return np.transpose(z, (2, 0, 1))
 
 
 def extrapolate(coarse, fine):

@@ -8,6 +8,7 @@ import beyond
 import desk
 import end_to_end
 import forward
+import hedges
 import heston_pde
 import paper
 import quotes
@@ -31,7 +32,8 @@ PARTS = {
     "heston-pde": heston_pde.main,
     "references": references.main,
     "any-day": any_day.main,
-    "lookback-delta": any_day.lookback_at_its_minimum,
+    "fast-z": hedges.where_z_moves_fast,
+    "z0-coverage": hedges.coverage,
     "exercise": beyond.early_exercise,
     "dimensions": beyond.hundred_dimensions,
     "early-ends": desk.early_ends,

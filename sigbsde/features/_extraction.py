@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +17,9 @@ from sigbsde.features._interior_points import InteriorPoints
 from sigbsde.features._jump_sums import JumpSums, law_of
 from sigbsde.features._market_columns import market_columns
 from sigbsde.features._move_sizes import MoveSizes
-from sigbsde.features._noise import SegmentNoise, noise_terms
+from sigbsde.features._noise import SegmentNoise, followed_values, noise_terms
 from sigbsde.features._offers import offers_of
+from sigbsde.features._opening import Opening, curve_weights
 from sigbsde.features._origin import Origin
 from sigbsde.features._stopping import Stopping, discounted, stopped_noise, stops_of
 from sigbsde.features._subsegments import Subsegments
@@ -39,6 +41,7 @@ class _Reading(NamedTuple):
 
     columns, policy : the parts of x, and any policy that a coupled model followed.
     noises : W and the jumps' sums, as far as they are known.
+    followed : the columns of x that Z follows within a segment.
     stops : the grid index at which a knock-out stops each path.
     """
 
@@ -46,6 +49,7 @@ class _Reading(NamedTuple):
     columns: list[Array]
     policy: list[Array]
     noises: list[Any]
+    followed: Array | None
     stops: Array | None
 
 
@@ -68,6 +72,10 @@ class Extraction:
         if is_as_simulated and is_same_payoff and source.paid is not None:
             self.paid = source.paid[self.selection.numbers()]
         self.stopping = Stopping(origin) if self.contract.knock_outs else None
+
+    @cached_property
+    def opening_weights(self) -> Array:
+        return curve_weights(self.grid, self.contract.dates)
 
     def matrix(self) -> Array:
         """Return the signatures alone, (n_paths, n_segments * n_terms)."""
@@ -101,17 +109,19 @@ class Extraction:
         if d and has_interior:
             n_past = 2 * fitted.past_channels(first.columns[0]).shape[2]
             n_stops = 1 if first.stops is None else first.stops.shape[1]
-            interior = InteriorPoints.empty(grid, n_paths, n_x, n_past, (n_stops, d), n_basis)
+            n_pairs = 0 if first.followed is None else first.followed.shape[2] * d
+            noises = {"increment": d, "tilt": d, "jump": n_basis, "x_integral": n_pairs}
+            interior = InteriorPoints.empty(grid, n_paths, n_x, n_past, n_stops, noises)
 
         def store(positions: Array, reading: _Reading) -> None:
             def put(array: Array, values: Array | None) -> None:
                 array[positions] = np.nan if values is None else values  # g may fail on some.
 
-            rows, columns, policy, noises, stops = reading
+            rows, columns, policy, noises, followed, stops = reading
             whole.map(put, rows)
             if interior is not None:
                 channels = fitted.past_channels(columns[0])
-                interior.record(grid, positions, columns, channels, noises, stops)
+                interior.record(grid, positions, columns, channels, noises, followed, stops)
             if subsegments is not None:
                 subsegments.record(grid, positions, columns + policy, noises)
             if has_interior:
@@ -150,6 +160,7 @@ class Extraction:
         grid, alignment = self.grid, self.alignment
         states, own = alignment.states(chunk.states), rows_of(self.parameters, positions)
         columns = along_paths(self.segmentation.columns(own), grid.times, states)
+        followed = followed_values(states, columns[1:], alignment.n_brownian)
         columns += as_columns(own, states.shape)
         signature, x = self._signatures(states, np.float32), gather_points(columns, grid.nodes)
         payments, payoff = self._payments(states, x, own), self._payoff(positions, states, own)
@@ -157,30 +168,32 @@ class Extraction:
         if market:
             x = gather_points(columns := [states, *market, *shown[1:]], grid.nodes)
         noises: list[Any] = []
-        noise, policy, seen, stops = None, [], None, None
+        noise, opening, policy, seen, stops = None, None, [], None, None
         if alignment.n_brownian:
-            noise, noises = self._noise(chunk, columns, own)
+            noise, noises = self._noise(chunk, columns, followed, own)
+            opening = Opening.of(grid, self.opening_weights, noises[0], followed)
             if self.keeps_policy and chunk.policy is not None:
-                policy = [followed := alignment.resample(chunk.policy)]
-                noise.policy = followed[:, grid.nodes]
-                noise.policy_middle = followed[:, grid.middles]
+                policy = [alignment.resample(chunk.policy)]
+                noise.policy = policy[0][:, grid.nodes]
+                noise.policy_middle = policy[0][:, grid.middles]
         if self.stopping is not None:
             along = states if len(shown) == 1 else np.concatenate(shown, axis=2)
             seen, exits = self.stopping.exits(positions, chunk, along)
             if market:
                 exits = discounted(exits, grid.times, market[0][..., 0])
             if noise is not None:
-                noise.stopped, stops = stopped_noise(grid, noises, exits), stops_of(grid, exits)
+                noise.stopped = stopped_noise(grid, noises, followed, exits)
+                stops = stops_of(grid, exits)
         offers = offers_of(payments, self.segmentation.remembering, grid)
-        rows = PathRows(signature, x, payments, offers, payoff, noise, seen)
-        return _Reading(rows, columns, policy, noises, stops)
+        rows = PathRows(signature, x, payments, offers, payoff, noise, seen, opening=opening)
+        return _Reading(rows, columns, policy, noises, followed, stops)
 
     def _noise(
-        self, chunk: Chunk, columns: list[Array], parameters: Parameters
+        self, chunk: Chunk, columns: list[Array], followed: Array | None, parameters: Parameters
     ) -> tuple[SegmentNoise, list[Any]]:
         grid, source, states = self.grid, self.selection.source, columns[0]
         noises: list[Any] = [self.alignment.resample(chunk.brownian)]
-        noise = noise_terms(grid, noises[0])
+        noise = noise_terms(grid, noises[0], followed)
         noise.x_middle = gather_points(columns, grid.middles)
         if source.jumps is not None and chunk.jumps is not None:
             rates = columns[-1 - bool(parameters)][..., 0]

@@ -1,6 +1,6 @@
 """The record behind `Segments`, which the solver reads them through."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,7 +15,8 @@ from sigbsde.features._interior_points import InteriorPoints
 from sigbsde.features._jump_sums import JumpLaw
 from sigbsde.features._market_columns import MarketColumns
 from sigbsde.features._move_sizes import MoveSizes
-from sigbsde.features._noise import SegmentNoise, StoppedNoise
+from sigbsde.features._noise import SegmentNoise, StoppedNoise, follows
+from sigbsde.features._opening import Opening
 from sigbsde.features._origin import Origin
 from sigbsde.features._subsegments import Subsegments
 
@@ -41,6 +42,12 @@ class Layout(NamedTuple):
     def market(self) -> MarketColumns:
         return MarketColumns(self.n_states, self.n_market)
 
+    def followed(self, n_brownian: int) -> list[int]:
+        """Return the columns of x that Z follows within a segment."""
+        functionals = list(range(self.n_states + self.n_market, self.n_x - len(self.parameters)))
+        with_states, with_functionals = follows(self.n_states, len(functionals), n_brownian)
+        return list(range(self.n_states)) * with_states + functionals * with_functionals
+
 
 @dataclass(frozen=True, eq=False)
 class PathRows(Rows):
@@ -53,6 +60,7 @@ class PathRows(Rows):
     payoff : the fitted problem's g, (n, k), if it is known and the paths are complete.
     noise : None without W.
     exits : the knock-outs that were seen.
+    opening : for Z0, if W is known.
     """
 
     signature: Array
@@ -62,6 +70,7 @@ class PathRows(Rows):
     payoff: Array | None
     noise: SegmentNoise | None
     exits: Exits | None
+    opening: Opening | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
+from sigbsde.features._noise import ito_sums
 from sigbsde.paths._functionals import running_integral
 
 # Limits on the paths, points a path and values kept. More gives the interpolator more data to train
@@ -42,8 +43,8 @@ class InteriorPoints:
     slots : for each path, its row in the tables, or −1.
     segments, points : each point's segment and grid index. It may lie at either end of the segment.
     tables : "x" and "past" at each. For each of a knock-out's stops, or just once: "increment",
-        "tilt" and any "jump" from there to the segment's end or the stop, and the share "lived"
-        until then, which is −1 after the stop.
+        "tilt" and any "jump" and "x_integral" from there to the segment's end or the stop, and the
+        share "lived" until then, which is −1 after the stop.
     """
 
     slots: Array
@@ -53,13 +54,13 @@ class InteriorPoints:
 
     @classmethod
     def empty(
-        cls, grid: Grid, n_paths: int, n_x: int, n_past: int, noise: tuple[int, int], n_basis: int
+        cls, grid: Grid, n_paths: int, n_x: int, n_past: int, n_stops: int, noises: dict[str, int]
     ) -> Self:
-        """Choose the points and allocate their tables. `noise` is (n_stops, n_brownian)."""
-        widths = {"x": (n_x,), "past": (n_past,), "increment": noise, "tilt": noise}
-        widths |= {"jump": (noise[0], n_basis)} if n_basis else {}
+        """Choose the points and allocate their tables. `noises` has each one's width."""
+        widths: dict[str, tuple[int, ...]] = {"x": (n_x,), "past": (n_past,)}
+        widths |= {name: (n_stops, width) for name, width in noises.items() if width}
         most = max(64, _MAX_VALUES // (_PER_PATH * sum(map(math.prod, widths.values()))))
-        widths["lived"] = noise[:1]
+        widths["lived"] = (n_stops,)
         n_chosen = min(n_paths, _MAX_PATHS, most)
         rng, shape = np.random.default_rng(0), (n_chosen, _PER_PATH)
         # Not every so many, which would fall in step with data that are periodic.
@@ -82,10 +83,13 @@ class InteriorPoints:
         x: list[Array],
         channels: Array,
         noises: list[Array],
+        followed: Array | None,
         stops: Array | None,
     ) -> None:
         """Fill in a chunk's points. `x` lists the states and functionals on the whole grid."""
         rows = np.flatnonzero(self.slots[positions] >= 0)
+        if not len(rows):
+            return
         slots, each, times = self.slots[positions[rows]], np.arange(len(rows))[:, None], grid.times
         points, segments = self.points[slots], self.segments[slots]
         values = {
@@ -106,6 +110,10 @@ class InteriorPoints:
             "tilt": np.where(lasts[..., None] > starts[..., None], tilt, 0) * math.sqrt(12) / roots,
             "lived": np.where(stops > starts, lived, -1),
         }
+        if followed is not None:
+            spans = (ends.reshape(len(rows), -1) for ends in np.broadcast_arrays(starts, lasts))
+            integrals = ito_sums(followed[rows], brownian, *spans)
+            values["x_integral"] = integrals.reshape(*lasts.shape, -1) / roots
         for sums in noises[1:]:
             values["jump"] = sums[rows[each], lasts] - sums[rows[each], starts]
         for name, table in self.tables.items():

@@ -13,6 +13,9 @@ from sigbsde.contract._payments import Exits
 
 # Beyond this many Brownian motions, the pairs are too many to be worth their memory.
 _MAX_AREA_DIMENSION = 4
+# The most pairs of a Brownian motion with a functional, and with a state, that get a term each.
+# More are more outputs to learn. Saved weights fix both numbers.
+_MAX_FUNCTIONAL_PAIRS, _MAX_STATE_PAIRS = 32, 8
 
 
 def area_pairs(n_brownian: int) -> list[tuple[int, int]]:
@@ -28,7 +31,7 @@ class StoppedNoise(Rows):
 
     segment : its number; −1 for an exit at the start, and n_segments if there is none.
     lived : the share of it before the exit.
-    increment, tilt, area, jump : as in `SegmentNoise`.
+    increment, tilt, area, jump, x_integral : as in `SegmentNoise`.
     clock : the stopped increment's variance, its covariance with the tilt, and the tilt's variance.
     exits : those that training uses, with touches between the grid's points, and discounted.
     """
@@ -41,6 +44,7 @@ class StoppedNoise(Rows):
     clock: Any
     exits: Exits
     jump: Any = None
+    x_integral: Any = None
 
 
 @dataclass
@@ -53,6 +57,7 @@ class SegmentNoise(Rows):
     area : ∫ W^j dW^k − W^k dW^j for each pair, with a variance near 1.
     variation : the mean of ΔW² / Δt over the whole path's steps, which should be near 1.
     x_middle : x at the middle point.
+    x_integral : ∫(x_s − x_0) dW^j for each column of x that Z `follows`, and each j.
     jump, jump_partial : the moves of the `JumpSums`, over the segment and up to its middle.
     likelihood : under importance sampling of W, each segment's ratio dP/dQ.
     policy, policy_middle : the Y and Z that a coupled model followed, at the nodes and middles.
@@ -70,16 +75,55 @@ class SegmentNoise(Rows):
     policy: Any = None
     policy_middle: Any = None
     stopped: StoppedNoise | None = None
+    x_integral: Any = None
 
 
-def noise_terms(grid: Grid, brownian: Array) -> SegmentNoise:
+def follows(n_states: int, n_functionals: int, n_brownian: int) -> tuple[bool, bool]:
+    """Return whether Z follows the states within a segment, and whether the functionals.
+
+    With one Brownian motion, polynomials in W follow the states well enough.
+    """
+    return (
+        n_brownian > 1 and n_states * n_brownian <= _MAX_STATE_PAIRS,
+        0 < n_functionals * n_brownian <= _MAX_FUNCTIONAL_PAIRS,
+    )
+
+
+def followed_values(states: Array, functionals: list[Array], n_brownian: int) -> Array | None:
+    """Return the columns of x that Z follows, (n, n_points, width), or None if there are none."""
+    width = sum(part.shape[2] for part in functionals)
+    with_states, with_functionals = follows(states.shape[2], width, n_brownian)
+    parts = [states] * with_states + functionals * with_functionals
+    return np.concatenate(parts, axis=2) if len(parts) > 1 else next(iter(parts), None)
+
+
+def noise_terms(grid: Grid, brownian: Array, followed: Array | None = None) -> SegmentNoise:
     pairs = np.array(area_pairs(brownian.shape[2]), np.intp).reshape(-1, 2)
     weights = 1 / (np.diff(grid.times) * len(grid.tilts))
     tilt, variation, area = _sums(brownian, grid.nodes, grid.tilts, weights, pairs)
     at_nodes, lengths = np.take(brownian, grid.nodes, axis=1), grid.lengths[:, None]
     partial = np.take(brownian, grid.middles, axis=1) - at_nodes[:, :-1]
     increment, roots = np.diff(at_nodes, axis=1), np.sqrt(lengths)
-    return SegmentNoise(increment / roots, partial / roots, tilt, area / lengths, variation)
+    noise = SegmentNoise(increment / roots, partial / roots, tilt, area / lengths, variation)
+    if followed is not None:
+        nodes = np.tile(grid.nodes, (len(brownian), 1))
+        noise.x_integral = ito_sums(followed, brownian, nodes[:, :-1], nodes[:, 1:]) / roots
+    return noise
+
+
+@kernel
+def ito_sums(values: Array, brownian: Array, starts: Array, ends: Array) -> Array:
+    """Return Σ (x − x_start) ΔW between points (n, m), as (n, m, width of x × n_brownian)."""
+    d = brownian.shape[2]
+    sums = np.empty((len(starts), starts.shape[1], values.shape[2] * d))
+    for i, span, pair in np.ndindex(sums.shape):
+        first, last = starts[i, span], ends[i, span]
+        phi, w = values[i, first : last + 1, pair // d], brownian[i, first : last + 1, pair % d]
+        total = 0.0
+        for step in range(last - first):
+            total += (phi[step] - phi[0]) * (w[step + 1] - w[step])
+        sums[i, span, pair] = total
+    return sums
 
 
 @kernel

@@ -107,7 +107,9 @@ def discounted(exits: Exits, times: Array, discounts: Array) -> Exits:
     return replace(exits, paid=exits.paid * early * (late / early) ** (place % 1))
 
 
-def stopped_noise(grid: Grid, noises: list[Any], exits: Exits) -> StoppedNoise:
+def stopped_noise(
+    grid: Grid, noises: list[Any], followed: Array | None, exits: Exits
+) -> StoppedNoise:
     """Stop the `noises`, which are W and any `JumpSums`, at the end of each exit's step."""
     n_points, dt, stops = len(grid.times), np.diff(grid.times), stops_of(grid, exits)
     segments = np.searchsorted(grid.nodes, stops) - 1
@@ -120,7 +122,7 @@ def stopped_noise(grid: Grid, noises: list[Any], exits: Exits) -> StoppedNoise:
         return result
 
     stopped = noises[0][rows[:, None], np.minimum(np.arange(n_points), stop[:, None])]
-    terms = noise_terms(grid, stopped)
+    terms = noise_terms(grid, stopped, None if followed is None else followed[rows])
     weights = np.repeat(grid.lengths, np.diff(grid.nodes)) ** -0.5
     rates = np.column_stack([weights**2, weights * grid.tilts, grid.tilts**2]) * dt[:, None]
     clock = np.pad(rates.cumsum(axis=0), [(1, 0), (0, 0)])
@@ -136,6 +138,7 @@ def stopped_noise(grid: Grid, noises: list[Any], exits: Exits) -> StoppedNoise:
         clock=placed(clock[stop] - clock[grid.nodes[at]]),
         exits=exits,
         jump=jumps[0] if jumps else None,
+        x_integral=None if followed is None else placed(terms.x_integral[each, at]),
     )
 
 

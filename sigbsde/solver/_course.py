@@ -73,7 +73,15 @@ class Course:
             after[:, :, -1] = features.payoff * features.discounts()[:, -1]
         elif design.bounds.ends_on_obstacle:
             after[:, :, -1] = WORTHLESS
-        return after, scales.scale[:, None] * z
+        z *= scales.scale[:, None]
+        if (z0 := self.fitted.estimate.z0) is not None:
+            z[:, self._is_at_start, 0, :, : design.n_brownian] = z0
+        return after, z
+
+    @property
+    def _is_at_start(self) -> Array:
+        """Which paths start where Y0 and Z0 were measured."""
+        return (self.features.x[:, 0] == self.fitted.estimate.start).all(axis=1)
 
     @cached_property
     def used(self) -> Array:
@@ -118,8 +126,7 @@ class Course:
         held = np.where(is_exact, after, design.bounds.clip(after))
         y = own(payments.in_regimes().value(held.reshape(-1, *after.shape[2:]))) / discounts
         if estimate.y0 is not None:  # Exactly y0_, and not its image in float32.
-            is_start = (features.x[:, 0] == estimate.start).all(axis=1)
-            y[np.ix_(is_start, times <= grid.times[0] + grid.slack)] = estimate.y0
+            y[np.ix_(self._is_at_start, times <= grid.times[0] + grid.slack)] = estimate.y0
         ends = own(settled.ended_by_choice)
         knocked_out, rebate = np.zeros(y.shape, bool), np.zeros(y[:, 0].shape)
         if exits is not None:

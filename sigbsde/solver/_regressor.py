@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
@@ -260,6 +259,16 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
         return _recorded("y0_error_", self._at_start("y0_error"))
 
     @property
+    def z0_(self) -> Array:
+        """Z at time 0, from held-out paths: (n_brownian,), or (k, n_brownian) for k equations."""
+        return _recorded("z0_", self._at_start("z0"))
+
+    @property
+    def z0_error_(self) -> Array:
+        """The half-width of a 95 % interval for each entry of `z0_`, covering what Y0's does."""
+        return _recorded("z0_error_", self._at_start("z0_error"))
+
+    @property
     def error_budget_(self) -> dict[str, Any]:
         """The parts of `y0_error_`, in Y's units, which sum to it.
 
@@ -311,9 +320,14 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
         if self._record.estimate.y0 is None and value is None:
             raise AttributeError(
                 f"There is no single {name}_, because the paths start at different points or "
-                "parameters. predict(X).y0 gives each path its own."
+                "parameters. predict(X) gives each path its own y0 and z."
             )
-        unwrap: Any = np.array if self._record.design.bsde.is_system else np.ndarray.item
+
+        def unwrap(values: Array) -> Any:
+            if self._record.design.bsde.is_system:
+                return values.copy()
+            return values[0].copy() if values.ndim > 1 else values.item()
+
         if isinstance(value, tuple):
             return tuple(map(unwrap, value))
         if isinstance(value, dict):

@@ -209,6 +209,12 @@ class Design:
     lead: Lead | None = None
 
     @property
+    def followed(self) -> dict[int, float]:
+        """The columns of x that the noise terms follow, with their gains."""
+        columns = self.layout.followed(self.n_brownian) if "x_integral" in self.noise_terms else []
+        return {column: self.scales.x_gain[column] for column in columns}
+
+    @property
     def structure(self) -> dict[str, Any]:
         """The settings that trained weights are tied to, by the names that a user knows."""
         return {
@@ -236,6 +242,7 @@ class Estimate:
     y0_error : without `y0`, a bound on the root mean square error over the ranges, if measured.
     error_budget : the parts of `y0_error`, by name.
     converged : whether the fit met its aim, with nothing in doubt.
+    z0, z0_error : (k, n_brownian), where there is a `y0`.
     """
 
     start_shift: Array
@@ -248,6 +255,8 @@ class Estimate:
     surface: Surface | None = None
     error_budget: dict[str, Array] | None = None
     converged: bool | None = None
+    z0: Array | None = None
+    z0_error: Array | None = None
 
     def shifts(self, starts: Array) -> Array:
         """Return the whole correction to Y0, (n, k), for the states and functionals at time 0."""

@@ -102,7 +102,9 @@ class Measurement:
         if is_plain:
             scales = self.scales
             self.scales = replace(scales, level=0 * scales.level, trend=0 * scales.trend)
-        self.statistics, self.tails = HeldOutStatistics(self._scheme(self.grid)), RunningMoments()
+        # Where Y0 is the limit for short steps, so is Z0.
+        self.statistics = HeldOutStatistics(self._scheme(self.grid), True if orders else None)
+        self.tails = RunningMoments()
         points = rungs(self.grid, sampler.contract.dates)
         self.steps = StepBias(orders, [self.grid.times[kept] for kept in points])
         self.scouts = scouting(sampler, trained.data.features)

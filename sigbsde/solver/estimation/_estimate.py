@@ -1,4 +1,4 @@
-"""Y0, its error bar and its bounds, in the user's units."""
+"""Y0 and Z0, their error bars, and the bounds of Y0, in the user's units."""
 
 from dataclasses import replace
 
@@ -39,6 +39,9 @@ def estimate(
     error = np.maximum(error, 2 * stderr)  # Rounding counts twice, like any standard error.
     result = Estimate(shift, starts[0].copy(), y0, stderr, error)
     result = replace(result, error_budget=error_budget(budget, scales.scale, error))
+    if hedge := statistics.hedge.result(data, budget.bias + np.abs(budget.shift)):
+        z0, z0_error = (scales.scale[:, None] * part for part in hedge)
+        result = replace(result, z0=z0, z0_error=z0_error + 2 * _ROUNDING * np.abs(z0))
     equation = scheme.equation
     if not equation.has_decisions or not equation.is_linear(
         next(batches(scheme, data)).x, data.features.n_noises

@@ -18,6 +18,7 @@ from sigbsde.solver.estimation._continuous_exercise import (
     game_bias,
     game_draws,
 )
+from sigbsde.solver.estimation._first_hedge import FirstHedge
 from sigbsde.solver.estimation._refinement import refine
 from sigbsde.solver.schemes._scheme import Scheme
 
@@ -67,9 +68,11 @@ class HeldOutStatistics:
     """The moments of a trained scheme's draws. More paths can be added at any time.
 
     limits : if set, corrections are clipped to these, and the caller adds what lies beyond.
+    hedge : the sums for Z0. `is_limit` is theirs.
     """
 
-    def __init__(self, scheme: Scheme) -> None:
+    def __init__(self, scheme: Scheme, is_limit: bool | None = None) -> None:
+        self.hedge = FirstHedge(scheme, is_limit)
         # Y is a difference from its usual level, in float32.
         self.rounding = 1e-7 * (scheme.equation.level / scheme.equation.scale).abs().cpu().numpy()
         self.scheme, self.moments = scheme, defaultdict[str, RunningMoments](RunningMoments)
@@ -84,6 +87,7 @@ class HeldOutStatistics:
                 "Training diverged: the held-out residuals are not finite. Lower lr, or use more "
                 "segments if the driver is steep."
             )
+        draws["uncontrolled"] = draws["correction"].copy()  # The controls would bias Z0.
         if (controls := draws.pop("controls", None)) is not None:
             if self.loadings is None:
                 self.loadings = _loadings(draws["correction"], controls)
@@ -96,6 +100,7 @@ class HeldOutStatistics:
             else:
                 draws |= date_draws(losses)
             draws["value"] += draws["dates"]
+            draws["uncontrolled"] += draws["dates"]
         return draws
 
     def clipped(self, dataset: SegmentDataset) -> Draws:
@@ -114,6 +119,7 @@ class HeldOutStatistics:
             self.moments[name].add(draws[name], n_scrambles)
         for name in {"upper", "lower"} & set(draws):
             self.moments[name].add(draws["start"] + draws[name], n_scrambles)
+        self.hedge.add(dataset, draws["uncontrolled"], draws.get("first", 0 * draws["value"]))
         self._refine(dataset)
         return draws
 

@@ -50,7 +50,7 @@ def refine(
     if n_basis:
         parts[..., -n_basis:] *= equation.bsde.jump_rate**-0.5
     u = (times - times[:, :1]) / scheme.lengths
-    inside = scheme.inside(batch, u, parts)
+    inside = scheme.inside(batch, u, x, parts)
     batch, route, start = inside.batch, inside.route, inside.continuation[:, :-1]
     x, parts = (repeated(values, scheme.variants.n) for values in (x, parts))
     rate = equation.drift(times[:, 0], x[:, :, 0], start, inside.z[:, :, 0])

@@ -251,6 +251,8 @@ def _points(interpolator: Interpolator, units: Interpolation, arrays: dict[str, 
         tilt=tilt,
         covariance=math.sqrt(3) * u * (u - 1),
     )
+    if (expansion := interpolator.expansion).columns:
+        noise.x_integral = float_tensor(arrays["x_integral"])[:, None] * expansion.pair_gains
     if "jump" in arrays:
         spans = interpolator.design.bsde.jump_rate * left.clamp(min=1e-20)
         noise.jumps = float_tensor(arrays["jump"])[:, None] / spans.sqrt()[..., None, None]

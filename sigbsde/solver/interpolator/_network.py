@@ -37,6 +37,7 @@ _TERMS = (
     "axis_square",
     "jump",
     "jump_cross",
+    "x_integral",
 )
 # Wider layers fit better, and evaluate more slowly. Saved weights fix these sizes and the terms.
 _LAYERS = (64, 64)
@@ -69,7 +70,14 @@ class Interpolator(nn.Module):
         self.k = design.bsde.n_regimes * design.bsde.n_equations
         unit = Grid(np.linspace(0, 1, 257), np.array([0, 256]))
         self.expansion = Expansion(
-            _TERMS, unit, design.n_brownian, generator, None, design.bsde.n_basis
+            _TERMS,
+            unit,
+            design.n_brownian,
+            generator,
+            None,
+            design.bsde.n_basis,
+            1.0,
+            design.followed,
         ).requires_grad_(False)
         n_outputs = self.k * (1 + self.expansion.n_terms)
 

@@ -57,7 +57,7 @@ class ChaosScheme(Scheme):
     allows_events = True
     noise_terms = (
         "increment", "tilt", "hermite2", "hermite3", "hermite4", "product", "tilt_square",
-        "axis_square", "area",
+        "axis_square", "area", "x_integral",
     )  # fmt: skip
     shared_terms = ("axis_cube", "own2", "own3")
     jump_terms = ("jump", "jump_cross", "jump_pair")
@@ -83,6 +83,7 @@ class ChaosScheme(Scheme):
             axes,
             design.bsde.n_basis,
             design.bsde.jump_rate,
+            design.followed,
         )
         width, axial, n_values = 1 + self.expansion.n_terms, None, self.k * self.variants.n
         if exchangeable is not None:
@@ -142,10 +143,10 @@ class ChaosScheme(Scheme):
         weight = 2 * _LOCAL_WEIGHT / (1 + (left / (taken * _LOCAL_LIMIT**2 + 1e-30)) ** 3)
         return (moves - moves.detach()) * (weight * run.residuals)
 
-    def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:
+    def inside(self, batch: Batch, u: Tensor, x: Tensor, parts: Tensor) -> Inside:
         run = self._run(batch)
-        parts = repeated(parts, self.variants.n)
-        z = self.expansion.along(run.coefficients, u, parts) / self.roots[..., None]
+        x, parts = (repeated(values, self.variants.n) for values in (x, parts))
+        z = self.expansion.along(run.coefficients, u, x, parts) / self.roots[..., None]
         return Inside(run.batch, run.continuation, run.route, run.values, run.martingale, z)
 
     def evaluate(self, batch: Batch, *, with_bounds: bool = True) -> dict[str, Tensor]:
@@ -158,6 +159,7 @@ class ChaosScheme(Scheme):
         draws = {
             "start": start,
             "correction": correction,
+            "first": weights.step(0, run.residuals[:, 0], torch.zeros_like(correction)),
             "steepness": by_z.square().sum(dim=(1, 3, 4)),
             "stiffness": by_y.abs().sum(dim=3).amax(dim=1),
         }
@@ -165,7 +167,7 @@ class ChaosScheme(Scheme):
             draws["upper" if party == "holder" else "lower"] = self._dual(run, weights, party)
         if bsde.n_regimes > 1:  # Y0 could not apply the events at time 0 without every regime.
             draws["start"] = run.values[:, 0]
-            draws["correction"] = run.route.back(0, correction)
+            draws |= {name: run.route.back(0, draws[name]) for name in ("correction", "first")}
         draws = {name: first(values) for name, values in draws.items()}
         if with_bounds and bsde.is_game:
             own, *coarser = (start + correction).chunk(self.variants.n)

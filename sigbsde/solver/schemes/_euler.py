@@ -41,7 +41,7 @@ class EulerScheme(Scheme):
         loss = residual.square().mean() + _VALUE_WEIGHT * lag
         return Step(loss, values[:, 0], residual, batch.target, batch.target)
 
-    def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:
+    def inside(self, batch: Batch, u: Tensor, x: Tensor, parts: Tensor) -> Inside:
         continuation, z = self.solution(batch)
         values = torch.cat([continuation[:, :-1], batch.target[:, None]], dim=1)
         gains = (z * batch.noise.increment[:, :, None] * self.roots).sum(dim=3)

@@ -32,13 +32,15 @@ class Expansion(nn.Module):
     """The chaos expansion of ∫Z dW on each segment, in the notation of `_terms`.
 
     Coefficients have shape (n, n_segments, k, n_terms), and Z (n, n_segments, k, n_noises). Under
-    jumps, `n_basis` coordinates of U follow Z's own.
+    jumps, `n_basis` coordinates of U follow Z's own. `followed` is as in a `Design`.
     """
 
     slopes: Tensor
     fractions: Tensor
     sizes: Tensor
     jump_gains: Tensor
+    x_gains: Tensor
+    pair_gains: Tensor
     directions: Tensor
     axes: Tensor | None
 
@@ -51,6 +53,7 @@ class Expansion(nn.Module):
         axes: Array | None = None,
         n_basis: int = 0,
         jump_rate: float = 1.0,
+        followed: dict[int, float] | None = None,
     ) -> None:
         super().__init__()
         d = n_brownian
@@ -62,7 +65,8 @@ class Expansion(nn.Module):
             spokes = torch.randn(_N_LEARNED_DIRECTIONS, d, generator=generator) / math.sqrt(d)
             self.directions = nn.Parameter(spokes)
         self.register_buffer("axes", None if axes is None else float_tensor(axes), persistent=False)
-        counts = Counts(d, len(spokes), d if axes is None else len(axes), n_basis)
+        self.columns, gains = list(followed or ()), list((followed or {}).values())
+        counts = Counts(d, len(spokes), d if axes is None else len(axes), n_basis, len(gains))
         self.terms = [
             term for term in map((TERMS | JUMP_TERMS).__getitem__, names) if term.width(counts)
         ]
@@ -83,6 +87,8 @@ class Expansion(nn.Module):
             slopes=grid.slopes[:, None, None],
             fractions=grid.fractions[:, None, None],
             jump_gains=(jump_rate * grid.lengths[:, None, None]) ** -0.5,
+            x_gains=gains,
+            pair_gains=np.repeat(gains, d),
             sizes=sizes / math.sqrt(grid.n_segments * d),  # For a standardised Y.
         )
 
@@ -145,13 +151,24 @@ class Expansion(nn.Module):
         noise.jump_squares = sums[..., self.n_basis :] * self.jump_gains.square()
 
     def at_middle(self, coefficients: Tensor, batch: Batch) -> Tensor:
-        return self.integrand(coefficients, self._first_part(batch, coefficients))
+        noise = self._first_part(batch, coefficients)
+        noise.moves = self.x_moves(batch.x[:, :-1], batch.noise.x_middle)
+        return self.integrand(coefficients, noise)
 
     def at_end(self, coefficients: Tensor, batch: Batch) -> Tensor:
-        return self.integrand(coefficients, self._whole(batch, coefficients))
+        noise = self._whole(batch, coefficients)
+        noise.moves = self.x_moves(batch.x[:, :-1], batch.x[:, 1:])
+        return self.integrand(coefficients, noise)
 
-    def along(self, coefficients: Tensor, u: Tensor, parts: Tensor) -> Tensor:
-        """Return Z at the fractions `u` (n_segments, m + 1), given the increments `parts`."""
+    def x_moves(self, start: Tensor, later: Tensor) -> Tensor | None:
+        """Return `Noise.moves`, given x at each segment's `start` and at a `later` point."""
+        if not self.columns:
+            return None
+        moves = (later - start)[..., self.columns]
+        return (moves * self.x_gains)[:, :, None]
+
+    def along(self, coefficients: Tensor, u: Tensor, x: Tensor, parts: Tensor) -> Tensor:
+        """Return Z at the fractions `u` (n_segments, m + 1), given `x` and the noise's `parts`."""
         parts, jumps = parts.split([self.directions.shape[1], self.n_basis], dim=3)
         jumps = jumps.cumsum(dim=2)
         leans = self.slopes * ((u[:, 1:] + u[:, :-1]) / 2 - 0.5)[..., None]
@@ -161,6 +178,7 @@ class Expansion(nn.Module):
             so_far = {"increment": increments[:, :, j, None], "tilt": tilts[:, :, j, None]}
             so_far["jumps"] = jumps[:, :, j, None]
             reached = replace(noise, u=u[:, j + 1, None, None], **so_far)
+            reached.moves = self.x_moves(x[:, :, 0], x[:, :, j + 1])
             points.append(self.integrand(coefficients, reached))
         return torch.stack([self.at_start(coefficients), *points], dim=2)
 
@@ -193,6 +211,11 @@ class Expansion(nn.Module):
         noise = self.noise(1, batch.noise.increment, batch.noise.tilt, coefficients)
         noise.area = batch.noise.area[:, :, None]
         survival, part = survival_of(batch), batch.noise.stopped
+        if self.columns:
+            whole = batch.noise.x_integral[:, :, None]
+            if survival is not None and part is not None:
+                whole = survival.stopped(whole, part.x_integral)
+            noise.x_integral = whole * self.pair_gains
         if survival is None or part is None:
             if self.n_basis:
                 self._add_jumps(noise, batch.noise.jump[:, :, None])

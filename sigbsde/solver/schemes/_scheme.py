@@ -128,8 +128,8 @@ class Scheme(nn.Module, ABC):
         """
 
     @abstractmethod
-    def inside(self, batch: Batch, u: Tensor, parts: Tensor) -> Inside:
-        """Return the solution with Z at the fractions `u`, given the noise increments `parts`."""
+    def inside(self, batch: Batch, u: Tensor, x: Tensor, parts: Tensor) -> Inside:
+        """Return the solution with Z at the fractions `u`, given `x` and the noise's `parts`."""
 
     @abstractmethod
     def evaluate(self, batch: Batch, *, with_bounds: bool = True) -> dict[str, Tensor]:
@@ -137,6 +137,7 @@ class Scheme(nn.Module, ABC):
 
         start : the network's value at time 0.
         correction : a draw whose mean is that value's error.
+        first : optionally, the first segment's share of that draw.
         residual : the replication's error.
         upper, lower : `with_bounds`, if the holder or the issuer decides: draws whose means are at
             least and at most that value's error.

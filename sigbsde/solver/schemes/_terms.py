@@ -34,6 +34,7 @@ class Noise:
     covariance, variance : Cov(P, Q) and Var(Q), where a knock-out has stopped them.
     jumps, jump_squares : M so far, and the covariations of its `PAIRS`.
     mean_u : the coefficients of M.
+    moves, x_integral : the standardised moves so far of x's followed columns, and their ∫· dW.
     """
 
     u: Tensor | float
@@ -49,6 +50,8 @@ class Noise:
     jumps: Tensor | None = None
     jump_squares: Tensor | None = None
     mean_u: Tensor | None = None
+    moves: Tensor | None = None
+    x_integral: Tensor | None = None
 
     def along_axes(self, values: Tensor) -> Tensor:
         return values if self.axes is None else values @ self.axes.T
@@ -83,12 +86,13 @@ class Noise:
 
 
 class Counts(NamedTuple):
-    """How many Brownian motions, directions, axes and functions of the marks there are."""
+    """The numbers of Brownian motions, directions, axes, marks' functions and followed columns."""
 
     brownian: int
     directions: int
     axes: int
     basis: int
+    followed: int
 
 
 class Term(ABC):
@@ -281,6 +285,28 @@ class Area(Term):
         return torch.stack([torch.as_tensor(share) for share in shares], dim=-1)
 
 
+class XIntegral(Term):
+    """∫(x_s − x_0) dW, for each followed column of x and each Brownian motion.
+
+    Z is a smooth function of x, but x need not be one of W. A running extreme moves as the root of
+    time, and polynomials in W and time that miss this misplace Z at the segment's start.
+    """
+
+    size = 1.0
+
+    def width(self, counts: Counts) -> int:
+        return counts.followed * counts.brownian
+
+    def values(self, noise: Noise) -> Tensor:
+        assert noise.x_integral is not None
+        return noise.x_integral
+
+    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+        assert noise.moves is not None
+        slopes = coefficients.unflatten(3, (noise.moves.shape[3], -1))
+        return (slopes * noise.moves[..., None]).sum(dim=3)
+
+
 TERMS: dict[str, Term] = {
     "increment": Increment(),
     "tilt": Tilt(),
@@ -294,4 +320,5 @@ TERMS: dict[str, Term] = {
     "axis_cube": AxisCube(),
     "own2": OwnSquare(),
     "own3": OwnCube(),
+    "x_integral": XIntegral(),
 }

@@ -1,0 +1,144 @@
+"""Z0 and its error bar, from paths that were not trained on.
+
+Y0's correction c is what the network's martingale leaves. Its covariance with W's first steps is
+therefore the error of the network's Z0, as its mean is that of the network's Y0.
+"""
+
+from collections import defaultdict
+
+import numpy as np
+import torch
+
+from sigbsde._types import Array
+from sigbsde.contract._schedule import holds
+from sigbsde.features._features import Features
+from sigbsde.solver._batches import SegmentDataset
+from sigbsde.solver._inference import batches
+from sigbsde.solver.schemes._scheme import Scheme
+
+# A bias of Y0 is taken to vary over this share of W's move up to maturity.
+_BIAS_SCALE = 0.5
+# The values of the paths on which g is tried on half of the grid, and the least number of paths.
+_TRIED_VALUES, _LEAST_TRIED = 2**19, 200
+
+
+class _Products:
+    """The mean (k, d) of products of draws (n, k) and (n, d), which are never formed."""
+
+    def __init__(self) -> None:
+        self.n, self.sums, self.squares = 0, np.zeros(()), np.zeros(())
+
+    def add(self, left: Array, right: Array) -> None:
+        self.n, self.sums = self.n + len(left), self.sums + left.T @ right
+        self.squares = self.squares + (left**2).T @ right**2
+
+    @property
+    def mean(self) -> Array:
+        return self.sums / self.n
+
+    @property
+    def variance(self) -> Array:
+        """That of the mean."""
+        return np.maximum(self.squares / self.n - self.mean**2, 0) / self.n
+
+    @property
+    def shrunk(self) -> Array:
+        """The mean, less the share of it that noise would give."""
+        noise, size = (v.sum(axis=1, keepdims=True) for v in (self.variance, self.mean**2))
+        return self.mean * np.maximum(1 - noise / (size + 1e-300), 0)
+
+
+class FirstHedge:
+    """Sums for Z0, to which paths can be added at any time.
+
+    is_limit : whether Z0 is that of the first instant, for a contract in continuous time, and not
+        that of the grid's first step. If None, the first paths' payoff decides.
+    """
+
+    def __init__(self, scheme: Scheme, is_limit: bool | None = None) -> None:
+        self.scheme, self.is_limit = scheme, is_limit
+        self.sums = defaultdict[str, _Products](_Products)
+
+    def add(self, dataset: SegmentDataset, correction: Array, first: Array) -> None:
+        """Add paths, given their `correction` and the `first` segment's share of it."""
+        features, rows = dataset.features, dataset.rows
+        if (opening := features.opening) is None or np.ptp(features.x[:, 0], axis=0).any():
+            return
+        if self.is_limit is None:
+            self.is_limit = _is_continuous(features)
+        noise, opening = features.driving, opening.take(rows)
+        sharp = opening.at_start if self.is_limit else opening.in_step
+        plain = noise.increment[rows, 0] / np.sqrt(features.grid.lengths[0])
+        ratio = np.ones((len(rows), 1)) if noise.likelihood is None else noise.likelihood[rows, :1]
+        # The later segments have most of the noise, and depend little on the first one's shape.
+        pairs = {
+            "first": (first, sharp),
+            "later": (correction - first, plain),
+            "shape": (correction - first, sharp - plain),
+            "whole": (correction, sharp),
+            "step": (correction, opening.at_start - opening.in_step),
+            "value": (correction, np.ones((len(rows), 1))),
+            "moves": (ratio, opening.moves),
+        }
+        for name, pair in pairs.items():
+            self.sums[name].add(*pair)
+
+    def result(self, data: SegmentDataset, bias: Array) -> tuple[Array, Array] | None:
+        """Return Z0 and its error, (k, n_brownian), given the `bias` (k,) that Y0 had or has."""
+        if not (sums := self.sums):
+            return None
+        in_step, at_start = self._of_network(data)
+        parts = sum(sums[name].shrunk for name in ("first", "later", "shape"))
+        error = 2 * np.sqrt(sums["whole"].variance) + np.abs(sums["whole"].mean - parts)
+        error += bias[:, None] / (_BIAS_SCALE * np.sqrt(data.features.grid.lengths.sum()))
+        if self.is_limit:
+            return at_start + parts, error
+        return in_step + parts, error + np.abs(at_start - in_step + sums["step"].shrunk)
+
+    @torch.no_grad()
+    def _of_network(self, data: SegmentDataset) -> Array:
+        """Return its Z in the first step, and at the first instant, (2, k, n_brownian).
+
+        They differ by its slopes in x, times the start of the curve through the moves of x.
+        Both lack ∂f/∂z times Y0's error, which the weights Γ put into the covariances.
+        """
+        scheme, features, equation = self.scheme, data.features, self.scheme.equation
+        one = SegmentDataset(features, data.targets, data.scales, data.rows[:1])
+        batch, moves = next(batches(scheme, one)), self.sums["moves"].mean[0]
+        x = batch.x[:, :-1, None].repeat(1, 1, 2, 1)
+        x[:, :, 1, features.layout.followed(features.n_brownian)] += x.new_tensor(moves)
+        u, parts = x.new_zeros(x.shape[1], 2), x.new_zeros(1, x.shape[1], 1, features.n_noises)
+        inside = scheme.inside(batch, u, x, parts)
+        point = batch.x[:, :1], inside.continuation[:1, :1], inside.z[:1, :1, 0]
+        by_z = equation.jacobians(equation.node_times[:1], *point)[1][0, 0].cpu().numpy()
+        z = inside.z[:, 0].cpu().double().numpy()
+        if equation.bsde.n_regimes > 1:  # A right may be used at time 0.
+            z[0] = np.where(inside.route.uses[0, 0, :, None].cpu().numpy(), z[1], z[0])
+        z = z[0] - np.einsum("abd,b->ad", by_z, self.sums["value"].mean[:, 0])
+        return z[..., : features.n_brownian]
+
+
+def _is_continuous(features: Features) -> bool:
+    """Return whether g reads the grid, and yet has the same mean on every second point of it.
+
+    It then stands for a payoff in continuous time, as a bridged minimum does.
+    """
+    origin, grid, dates = features.origin, features.grid, features.contract.dates
+    is_dated = ((dates > grid.node_times[0]) & (dates < grid.node_times[1] - grid.slack)).any()
+    if origin is None or features.payoff is None or origin.alignment.points is not None or is_dated:
+        return False
+    n_values = len(grid.times) * features.layout.n_states
+    origin = origin.take(slice(max(_TRIED_VALUES // n_values, _LEAST_TRIED)))
+    kept = (np.arange(len(grid.times)) % 2 == 0) | holds(
+        np.append(dates, grid.times[-1]), grid.times
+    )
+    states = origin.alignment.states(origin.paths.states)[:, kept]
+    try:
+        coarse = origin.segmentation.payoff(grid.times[kept], states, origin.parameters)
+    except Exception:  # It was written for this grid alone.
+        return False
+    gaps = coarse - features.payoff[: len(coarse)]
+    is_read = np.abs(gaps).max() > 1e-9 * np.abs(coarse).max()
+    return is_read and bool(
+        (np.abs(gaps.mean(axis=0)) <= 4 * gaps.std(axis=0) / len(gaps) ** 0.5).all()
+    )
