@@ -52,23 +52,25 @@ def test_a_book_has_z0_for_each_contract_and_brownian_motion():
     assert_array_equal(value_at(loaded, X[:2], 0).z[1, 0], pipe[-1].z0_)
 
 
-@pytest.mark.parametrize("scheme", ["chaos", "euler"])
-def test_z0_is_right_though_the_network_is_hardly_trained(scheme):
+def test_z0_is_right_though_the_network_is_hardly_trained():
     """The driver adds a drift of 0.5 and discounts at 0.3."""
     problem = FBSDE(
         BrownianMotion(),
         lambda times, states: np.maximum(states[:, -1, 0], 0),
         lambda t, x, y, z: 0.5 * z[:, 0] - 0.3 * y,
     )
-    solver = fit(problem, *problem.simulate(60_000, 40, 0), scheme=scheme, **BRIEF)[-1]
+    solver = fit(problem, *problem.simulate(60_000, 40, 0), **BRIEF)[-1]
     assert solver.z0_.shape == (1,)
     assert_holds(solver, np.exp(-0.3) * ndtr(0.5), 0.25)
 
 
-def test_paths_from_several_starts_have_no_single_z0():
-    problem = problems.european_call(Uniform(90, 110))
-    solver = fit(problem, *problem.simulate(500, 10, 0), **BRIEF)[-1]
-    with pytest.raises(AttributeError, match="no single z0_"):
+@pytest.mark.parametrize(
+    ("spot", "scheme", "cause"), [(Uniform(90, 110), "chaos", "no single"), (100, "euler", "chaos")]
+)
+def test_a_fit_without_z0_says_why(spot, scheme, cause):
+    problem = problems.european_call(spot)
+    solver = fit(problem, *problem.simulate(500, 10, 0), scheme=scheme, **BRIEF)[-1]
+    with pytest.raises(AttributeError, match=cause):
         _ = solver.z0_
 
 
@@ -103,4 +105,5 @@ def test_solve_gives_z0_for_the_limit_of_short_steps():
     problem = problems.lookback_call(0.2)
     discrete = replace(problem, terminal=problems.lookback_call(0.2, 1, "discrete").terminal)
     solver = solve(discrete, 0.02, random_state=0, bsde__max_epochs=3)[-1]
-    assert_holds(solver, 0.2 * problem.reference, 0.1 * problem.reference)
+    assert_holds(solver, 0.2 * problem.reference, 0.2 * problem.reference)
+    assert_allclose(solver.z0_, 0.2 * problem.reference, rtol=0.15)

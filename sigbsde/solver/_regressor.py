@@ -261,12 +261,12 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
     @property
     def z0_(self) -> Array:
         """Z at time 0, from held-out paths: (n_brownian,), or (k, n_brownian) for k equations."""
-        return _recorded("z0_", self._at_start("z0"))
+        return self._of_first_hedge("z0")
 
     @property
     def z0_error_(self) -> Array:
         """The half-width of a 95 % interval for each entry of `z0_`, covering what Y0's does."""
-        return _recorded("z0_error_", self._at_start("z0_error"))
+        return self._of_first_hedge("z0_error")
 
     @property
     def error_budget_(self) -> dict[str, Any]:
@@ -313,6 +313,13 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
         """skorch's history. Each epoch also has "y0" and "residual", from held-out paths."""
         check_is_fitted(self)
         return self.net_.history
+
+    def _of_first_hedge(self, name: str) -> Array:
+        if fitted_state(self).design.scheme == "euler":
+            raise AttributeError(
+                f'{name}_ needs scheme="chaos". predict(X).z has the network\'s Z.'
+            )
+        return _recorded(f"{name}_", self._at_start(name))
 
     def _at_start(self, name: str) -> Any:
         check_is_fitted(self)

@@ -18,8 +18,9 @@ from sigbsde.solver.schemes._scheme import Scheme
 
 # A bias of Y0 is taken to vary over this share of W's move up to maturity.
 _BIAS_SCALE = 0.5
-# The values of the paths on which g is tried on half of the grid, and the least number of paths.
-_TRIED_VALUES, _LEAST_TRIED = 2**19, 200
+# The paths that show whether g reads the grid. Then the values, and the least paths, that show
+# whether its mean depends on it. More of them would notice a smaller effect, and take longer.
+_FIRST_TRIED, _TRIED_VALUES, _LEAST_TRIED = 32, 2**19, 200
 
 
 class _Products:
@@ -127,18 +128,16 @@ def _is_continuous(features: Features) -> bool:
     is_dated = ((dates > grid.node_times[0]) & (dates < grid.node_times[1] - grid.slack)).any()
     if origin is None or features.payoff is None or origin.alignment.points is not None or is_dated:
         return False
-    n_values = len(grid.times) * features.layout.n_states
-    origin = origin.take(slice(max(_TRIED_VALUES // n_values, _LEAST_TRIED)))
-    kept = (np.arange(len(grid.times)) % 2 == 0) | holds(
-        np.append(dates, grid.times[-1]), grid.times
-    )
-    states = origin.alignment.states(origin.paths.states)[:, kept]
-    try:
-        coarse = origin.segmentation.payoff(grid.times[kept], states, origin.parameters)
-    except Exception:  # It was written for this grid alone.
-        return False
-    gaps = coarse - features.payoff[: len(coarse)]
-    is_read = np.abs(gaps).max() > 1e-9 * np.abs(coarse).max()
-    return is_read and bool(
-        (np.abs(gaps.mean(axis=0)) <= 4 * gaps.std(axis=0) / len(gaps) ** 0.5).all()
-    )
+    kept = holds(np.append(dates, grid.times[-1]), grid.times)
+    kept[::2], n_values = True, len(grid.times) * features.layout.n_states
+    for n_paths in (_FIRST_TRIED, max(_TRIED_VALUES // n_values, _LEAST_TRIED)):
+        some = origin.take(slice(n_paths))
+        states = some.alignment.states(some.paths.states)[:, kept]
+        try:
+            coarse = some.segmentation.payoff(grid.times[kept], states, some.parameters)
+        except Exception:  # It was written for this grid alone.
+            return False
+        gaps = coarse - features.payoff[: len(coarse)]
+        if not np.abs(gaps).max() > 1e-9 * np.abs(coarse).max():
+            return False
+    return bool((np.abs(gaps.mean(axis=0)) <= 4 * gaps.std(axis=0) / len(gaps) ** 0.5).all())

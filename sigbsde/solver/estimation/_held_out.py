@@ -119,7 +119,8 @@ class HeldOutStatistics:
             self.moments[name].add(draws[name], n_scrambles)
         for name in {"upper", "lower"} & set(draws):
             self.moments[name].add(draws["start"] + draws[name], n_scrambles)
-        self.hedge.add(dataset, draws["uncontrolled"], draws.get("first", 0 * draws["value"]))
+        if "first" in draws:
+            self.hedge.add(dataset, draws["uncontrolled"], draws["first"])
         self._refine(dataset)
         return draws
 

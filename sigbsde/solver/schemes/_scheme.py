@@ -137,7 +137,7 @@ class Scheme(nn.Module, ABC):
 
         start : the network's value at time 0.
         correction : a draw whose mean is that value's error.
-        first : optionally, the first segment's share of that draw.
+        first : the first segment's share of that draw, if it is weighted by Γ, as Z0 needs.
         residual : the replication's error.
         upper, lower : `with_bounds`, if the holder or the issuer decides: draws whose means are at
             least and at most that value's error.
