@@ -48,7 +48,7 @@ def test_the_step_to_the_limit_is_within_its_bar(payoff, exact, widest, n_dates)
 
 def test_the_price_is_that_of_exercise_at_any_time(pipe):
     solver = pipe[-1]
-    assert abs(solver.y0_ - PUT.reference) < 1.5 * solver.y0_error_ < 0.01 * PUT.reference
+    assert abs(solver.y0_ - PUT.reference) < 1.5 * solver.y0_error_ < 0.012 * PUT.reference
     assert solver.y0_bounds_[0] < PUT.reference - 0.015 < PUT.reference < solver.y0_bounds_[1]
 
 

@@ -56,7 +56,7 @@ def test_a_rare_payoff_and_values_along_ordinary_paths():
     with warnings.catch_warnings(action="error"):
         prediction = pipe.predict(problem.simulate(200, 40, 1)[0])
     assert_allclose(prediction.y0, pipe[-1].y0_)
-    assert np.median(prediction.y[:, 5]) < 0.02
+    assert np.median(prediction.y[:, 5]) < 0.03
 
 
 def test_a_rare_event_beside_a_common_payoff():

@@ -94,7 +94,11 @@ def followed_values(states: Array, functionals: list[Array], n_brownian: int) ->
     width = sum(part.shape[2] for part in functionals)
     with_states, with_functionals = follows(states.shape[2], width, n_brownian)
     parts = [states] * with_states + functionals * with_functionals
-    return np.concatenate(parts, axis=2) if len(parts) > 1 else next(iter(parts), None)
+    if not parts:
+        return None
+    values = np.asarray(np.concatenate(parts, axis=2) if len(parts) > 1 else parts[0], np.float64)
+    # A functional may be undefined between the nodes. Any stand-in keeps the terms' zero mean.
+    return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0, neginf=0)
 
 
 def noise_terms(grid: Grid, brownian: Array, followed: Array | None = None) -> SegmentNoise:

@@ -145,7 +145,8 @@ def _status(rounds: Rounds) -> str:
 
 def _finished(rounds: Rounds) -> Pipeline:
     latest, trained, clock = rounds.latest, rounds.latest.trained, rounds.clock
-    doubts = [of_rare_paths(latest.statistics, latest.budget, latest.scales, "Allow more time.")]
+    measured = latest.statistics, latest.budget, latest.scales, trained.data.y
+    doubts = [of_rare_paths(*measured, "Allow more time.")]
     if not rounds.is_met:
         check_converged(trained.residuals)
         doubts.insert(0, _shortfall(rounds))

@@ -1,6 +1,7 @@
 """Diagnostics of a fit: an error if it has diverged, and warnings if Y0 may mislead."""
 
 import contextlib
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def diagnose(
     found = [
         _of_training(draws, residuals) or _of_bias(budget, _size(statistics, budget, scales)),
         _of_weights(draws)
-        or of_rare_paths(statistics, budget, scales, _USE_SOLVE)
+        or of_rare_paths(statistics, budget, scales, unseen.y, _USE_SOLVE)
         or _of_rare_events(statistics, unseen),
         _of_stiffness(draws),
     ]
@@ -100,9 +101,11 @@ def _of_weights(draws: Draws) -> str | None:
 
 
 def of_rare_paths(
-    statistics: HeldOutStatistics, budget: Budget, scales: Scales, cure: str
+    statistics: HeldOutStatistics, budget: Budget, scales: Scales, targets: Any, cure: str
 ) -> str | None:
-    size = _size(statistics, budget, scales)
+    """Warn where few paths carry Y0. It may also be small since the `targets` cancel."""
+    cancelled = np.abs(targets).mean(axis=0) - np.abs(targets.mean(axis=0))
+    size = _size(statistics, budget, scales) + cancelled / scales.scale
     n_effective = statistics.moments["value"].n_effective
     if ((size == 0) & (budget.noise == 0)).any():
         return f"Nothing is paid on any path, so Y0 is 0 unless a rarer event pays. {cure}"
