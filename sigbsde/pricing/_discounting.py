@@ -22,10 +22,8 @@ def flat_rate(dependence: Dependence) -> Array | None:
     if JUMP_NAMES & set(named_by(driver, 4)):
         return None
     rng, paid, d = np.random.default_rng(0), dependence.flows.terminal, position.dynamics.n_brownian
-    rows, shape = (
-        dependence.flows.x.reshape(-1, dependence.flows.x.shape[2]),
-        (_N_POINTS, *dependence.y_shape),
-    )
+    x, shape = dependence.flows.x, (_N_POINTS, *dependence.y_shape)
+    rows = x.reshape(-1, x.shape[2])
     # Half of the sizes are about those of g, and half range over twelve powers of ten around them.
     powers = rng.uniform(-1, 1, shape).T * np.resize([0.5, 6], _N_POINTS)
     y = (np.abs(paid).mean(axis=0) + np.abs(paid).max(axis=0) / 10 + 1e-3) * 10**powers.T

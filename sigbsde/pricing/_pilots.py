@@ -48,9 +48,8 @@ class Pilots:
             self.may_smooth = False
             if scenarios := best.scenarios.improved(self.methods.smoothed):
                 best = better(best.with_estimators(scenarios, PILOT_COST), _SMOOTH_ENOUGH)
-                self.may_rotate &= (
-                    best.scenarios is not scenarios
-                )  # The search works best on W's end.
+                # The search works best on W's end.
+                self.may_rotate &= best.scenarios is not scenarios
         if self.may_rotate:
             self.may_rotate = False
             if best.sample.plan.construction.n_dimensions > 1:
@@ -81,11 +80,10 @@ class Pilots:
         return _far_out(search) or best
 
 
-def _may_widen(best: Attempt) -> bool:
-    """A network has its best importance sampling, and smoothing sets the first normal itself."""
-    return not best.drawing.is_wide and all(
-        isinstance(e, MonteCarlo) for e in best.scenarios.estimators
-    )
+def _may_widen(attempt: Attempt) -> bool:
+    """A network has its own importance sampling, and smoothing sets the first normal itself."""
+    estimators = attempt.scenarios.estimators
+    return not attempt.drawing.is_wide and all(isinstance(e, MonteCarlo) for e in estimators)
 
 
 def _far_out(work: Callable[[], Attempt | None]) -> Attempt | None:

@@ -45,7 +45,7 @@ def check_problems(problem: Any, bumps: Any) -> None:
 
 
 def given_solver(solver: Any) -> Any:
-    """Return a `GivenSolver`, or None. Only the first imports torch."""
+    """Return a `GivenSolver`, or None without a solver. Then torch is not imported."""
     if solver is None:
         return None
     from sigbsde.pricing._given_solver import GivenSolver

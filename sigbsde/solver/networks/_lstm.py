@@ -16,7 +16,7 @@ _N_RADII = 2
 
 
 @torch.no_grad()
-def let_remember(lstm: nn.LSTM, n_nodes: int) -> None:
+def _start_long_memories(lstm: nn.LSTM, n_nodes: int) -> None:
     """Have half of the units start with memories of a quarter to four times the contract's life.
 
     A unit that starts by forgetting half at each node is slow to learn an average (Tallec and
@@ -58,7 +58,7 @@ class LSTMNetwork(nn.Module):
             inputs = self.lstm.get_parameter("weight_ih_l0")
             inputs.mul_(min(1, math.sqrt(16 / n_present)))
             inputs[:, n_present:] = 0  # The past comes in only as far as it proves useful.
-        let_remember(self.lstm, len(times))
+        _start_long_memories(self.lstm, len(times))
 
         sizes = (lstm_size + n_present, *hidden_layer_sizes)
         self.weights = nn.ParameterList(

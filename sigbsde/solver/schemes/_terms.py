@@ -288,8 +288,8 @@ class Area(Term):
 class XIntegral(Term):
     """∫(x_s − x_0) dW, for each followed column of x and each Brownian motion.
 
-    Z is a smooth function of x, but x need not be one of W. A running extreme moves as the root of
-    time, and polynomials in W and time that miss this misplace Z at the segment's start.
+    Z varies smoothly with x. But a running extreme moves as the root of time, which polynomials in
+    W and time cannot follow. Without this term they misplace Z at the segment's start.
     """
 
     size = 1.0
