@@ -32,9 +32,9 @@ def kernel(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Res
             try:
                 with _LOCK:
                     dispatcher = compiled(function, cache=True)
-                n_versions = len(dispatcher.signatures)
+                n_versions = len(dispatcher.overloads)
                 result = dispatcher(*inputs, **outputs)
-                if len(dispatcher.signatures) > n_versions:
+                if len(dispatcher.overloads) > n_versions:
                     _add_checksums(dispatcher)
                 return result
             except Exception:  # Unpickling a damaged file can raise anything.

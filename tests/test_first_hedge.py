@@ -12,7 +12,7 @@ from support import BRIEF, fit, undertrained
 
 from sigbsde import FBSDE, BrownianMotion, Paths, Uniform, problems, solve, value_at
 from sigbsde.contract._grid import Grid
-from sigbsde.features._opening import curve_weights
+from sigbsde.features._malliavin_weights import curve_weights
 
 pytestmark = undertrained
 SMALL = {"max_epochs": 3}

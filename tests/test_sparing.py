@@ -12,9 +12,9 @@ from sklearn.model_selection import GridSearchCV
 from skorch.callbacks import Callback, EarlyStopping
 from support import BRIEF, fit, pipeline, undertrained
 
-from sigbsde import SignatureTransformer, problems
+from sigbsde import SignatureTransformer, pipeline_for, problems
 from sigbsde.features._extraction import Extraction
-from sigbsde.features._segments import features_of
+from sigbsde.features._segments import features_of, is_deferred
 from sigbsde.paths._sources import Recipe
 from sigbsde.solver.estimation._held_out import HeldOutStatistics
 from sigbsde.solver.schemes._chaos import ChaosScheme
@@ -65,8 +65,10 @@ def test_the_payoff_is_reused_only_where_it_is_the_same():
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    for name, size in {"MOST_HELD": 1_500, "_FIRST_BLOCK": 1_000, "_BLOCK": 700}.items():
-        monkeypatch.setattr(f"sigbsde.features._segments.{name}", size)
+    monkeypatch.setattr("sigbsde.features._segments.MOST_HELD", 1_500)
+    monkeypatch.setattr("sigbsde.solver._split._BLOCK", 780)
+    monkeypatch.setattr("sigbsde.solver._split._LEAST_TRAINED", 500)
+    monkeypatch.setattr("sigbsde.solver._split._N_WATCHED", 100)
 
 
 @pytest.mark.usefixtures("small_blocks")
@@ -79,9 +81,9 @@ def test_very_many_paths_are_read_in_blocks_and_all_give_y0(problem):
         solver = fit(problem, X, y, n_segments=10, **BRIEF)[-1]
     sizes = [len(call.args[0].selection) for call in calls.mock_calls]
     sizes = [size for size in sizes if size > 100]  # The first few are also looked at alone.
-    assert sizes == [1_000] + [700] * 5
+    assert sizes == [500 + 100] + [780] * 5
     first = fit(problem, X[:1_000], y[:1_000], n_segments=10, **BRIEF)[-1]
-    assert solver.history_[:, "valid_loss"] == first.history_[:, "valid_loss"]
+    assert solver.history_[:, "train_loss"] == pytest.approx(first.history_[:, "train_loss"])
     assert first.y0_stderr_ / solver.y0_stderr_ == pytest.approx(8**0.5, rel=0.3)
     assert abs(solver.y0_ - problem.reference) < 1.5 * solver.y0_error_
 
@@ -113,25 +115,37 @@ def test_an_easy_problem_ends_after_the_pilot_run_even_if_resumed(tmp_path):
     with pytest.raises(OSError, match="power"):
         fit(FORWARD, *data, checkpoint_dir=tmp_path, callbacks=[Crash()], **TRIED)
     solver = fit(FORWARD, *data, checkpoint_dir=tmp_path, **TRIED)[-1]
-    assert len(solver.history_) == 5
+    assert len(solver.history_) == 4
     assert solver.y0_ == fit(FORWARD, *data, **TRIED)[-1].y0_
     assert abs(solver.y0_ - 100) < 1.5 * solver.y0_error_ < 0.05
 
 
-def test_after_the_pilot_run_y0_takes_more_paths_and_none_that_trained():
-    X, y = FORWARD.simulate(10_000, 32, 0)
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize("is_warm", [False, True])
+def test_no_path_that_trained_gives_y0(is_warm):
+    X, y = FORWARD.simulate(4_000, 32, 0)
     drawn = set()
 
     class Record(Callback):
         def on_batch_end(self, net, batch, training, **kwargs):
             drawn.update(batch[1].flatten().tolist() if training else ())
 
+    pipe = pipeline_for(FORWARD, bsde__max_epochs=1, bsde__callbacks=[Record()])
+    if is_warm:  # Rows that the user picks are all held, so training may see any of them.
+        pipe.fit(X[np.arange(4_000)], y).set_params(bsde__warm_start=True, bsde__batch_size=16)
     with spy(HeldOutStatistics, "add") as calls:
-        fit(FORWARD, X, y, callbacks=[Record()], **TRIED)
-    used = set(calls.call_args.args[1].y.flatten().tolist())
-    assert len(drawn) == 5 * 20 * 32
-    assert len(used) == len(y) - len(drawn)
+        pipe.set_params(bsde__batches_per_epoch=10, bsde__batch_size=16).fit(X, y)
+    used = {value for call in calls.mock_calls for value in call.args[1].y.flatten().tolist()}
+    assert len(used) == pytest.approx(2_000 if is_warm else 3_500, abs=2)
+    assert drawn
     assert not used & drawn
+
+
+def test_wide_paths_wait_sooner(monkeypatch):
+    monkeypatch.setattr("sigbsde.features._segments._MOST_VALUES", 10**5)
+    transformer = SignatureTransformer(1, 2)
+    for problem, waits in ((CALL, False), (problems.hjb(), True)):
+        assert is_deferred(transformer.fit_transform(problem.simulate(200, 4, 0)[0])) == waits
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import true_hedges
 from harness import SEEDS, on_both_cores, percent, publish, rms, solve
 
 from sigbsde import FBSDE, Paths, problems
+from sigbsde.paths._functionals import with_functionals
 
 # The width of the bands, in standard deviations of a segment.
 _AT_A_MINIMUM, _BESIDE = 0.1, 0.5
@@ -92,7 +93,7 @@ def _seasoned(name, sigma):
 
 def _with_solution(problem: FBSDE):
     X = problem.simulate(1, 2, 0)[0]
-    x = np.concatenate([X.states, *(np.atleast_3d(f(X.times, X.states)) for f in X.functionals)], 2)
+    x = with_functionals(X.functionals, X.times, X.states, np.arange(len(X.times)))
     return problem, problem.solution(X.times, x)[1][0, 0, 0]
 
 

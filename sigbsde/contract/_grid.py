@@ -1,5 +1,7 @@
 """A time grid cut into segments."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from sigbsde._types import Array
@@ -48,6 +50,12 @@ class Grid:
     def nodes_at(self, dates: Array) -> Array:
         """Return the numbers of the nodes that fall on any of the dates."""
         return np.flatnonzero(np.isin(self.nodes, points_of(self.times, dates)))
+
+    def thinned(self, dates: Array, stride: int) -> Array:
+        """Return about every `stride`-th point, with all the nodes and `dates` among them."""
+        kept = np.union1d(self.nodes, points_of(self.times, dates)).tolist()
+        gaps = [np.linspace(a, b, 1 - (a - b) // stride) for a, b in pairwise(kept)]
+        return np.unique(np.concatenate(gaps).round().astype(int))
 
     def segment_of(self, points: Array) -> Array:
         """The segment that goes on from each point, or the last one at the end."""

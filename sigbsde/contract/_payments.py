@@ -105,7 +105,8 @@ class Payments(Rows):
 
     def in_regimes(self) -> Self:
         """Return them with a block of rows for each number of rights that may have been used."""
-        n_regimes = n_regimes_of(self.events)
+        if (n_regimes := n_regimes_of(self.events)) == 1:
+            return self
         return replace(self.map(lambda values: repeated(values, n_regimes)), n_regimes=n_regimes)
 
     def settle(

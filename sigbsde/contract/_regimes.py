@@ -47,6 +47,8 @@ def onward(values: Any, uses: Any, n_regimes: int) -> Any:
 
 def in_regime(values: Array, regimes: Array) -> Array:
     """From `values` (n_regimes, n, m, k, ...), pick the `regimes` (n, m, k)."""
+    if len(values) == 1 and values.shape[1:4] == regimes.shape:
+        return values[0].copy()
     index = regimes.reshape(1, *regimes.shape, *[1] * (values.ndim - 4))
     return np.take_along_axis(values, index, axis=0)[0]
 

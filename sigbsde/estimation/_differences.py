@@ -16,6 +16,9 @@ import numpy as np
 
 from sigbsde._types import Array
 
+# A bias of the value is taken to vary over this share of a state's move up to maturity, and so
+# to bias its derivatives too.
+BIAS_SCALE = 0.5
 _MULTIPLES = (-3, -2, -1, 1, 2, 3)
 # The weights of the changes at those multiples: for delta, gamma and the two higher differences.
 _WEIGHTS = np.array([

@@ -13,13 +13,13 @@ from sigbsde.contract._event import History
 from sigbsde.contract._payments import Payments
 from sigbsde.features._alignment import range_doubts
 from sigbsde.features._features import Features, Layout, PathRows
-from sigbsde.features._interior_points import InteriorPoints
+from sigbsde.features._interior_points import MAX_FLOAT64_CHANNELS, InteriorPoints
 from sigbsde.features._jump_sums import JumpSums, law_of
+from sigbsde.features._malliavin_weights import MalliavinWeights, curve_weights
 from sigbsde.features._market_columns import market_columns
 from sigbsde.features._move_sizes import MoveSizes
-from sigbsde.features._noise import SegmentNoise, followed_values, noise_terms
+from sigbsde.features._noise import SegmentNoise, integrated_values, noise_terms
 from sigbsde.features._offers import offers_of
-from sigbsde.features._opening import Opening, curve_weights
 from sigbsde.features._origin import Origin
 from sigbsde.features._stopping import Stopping, discounted, stopped_noise, stops_of
 from sigbsde.features._subsegments import Subsegments
@@ -31,7 +31,7 @@ from sigbsde.paths._sources import Recipe
 from sigbsde.signatures._terms import Terms
 
 # The solver works in float32, so float64 is kept only where its memory is small.
-_MAX_FLOAT64_TERMS, _MAX_FLOAT64_CHANNELS = 2**24, 8
+_MAX_FLOAT64_TERMS = 2**24
 # The terms that are computed at a time. More is fewer calls, and leaves the processor's cache.
 _CHUNK_TERMS = 2**20
 
@@ -41,7 +41,7 @@ class _Reading(NamedTuple):
 
     columns, policy : the parts of x, and any policy that a coupled model followed.
     noises : W and the jumps' sums, as far as they are known.
-    followed : the columns of x that Z follows within a segment.
+    integrated : those of x that get the terms ∫(x_s − x_0) dW.
     stops : the grid index at which a knock-out stops each path.
     """
 
@@ -49,7 +49,7 @@ class _Reading(NamedTuple):
     columns: list[Array]
     policy: list[Array]
     noises: list[Any]
-    followed: Array | None
+    integrated: Array | None
     stops: Array | None
 
 
@@ -74,7 +74,7 @@ class Extraction:
         self.stopping = Stopping(origin) if self.contract.knock_outs else None
 
     @cached_property
-    def opening_weights(self) -> Array:
+    def curve(self) -> Array:
         return curve_weights(self.grid, self.contract.dates)
 
     def matrix(self) -> Array:
@@ -109,19 +109,22 @@ class Extraction:
         if d and has_interior:
             n_past = 2 * fitted.past_channels(first.columns[0]).shape[2]
             n_stops = 1 if first.stops is None else first.stops.shape[1]
-            n_pairs = 0 if first.followed is None else first.followed.shape[2] * d
+            n_pairs = 0 if first.integrated is None else first.integrated.shape[2] * d
             noises = {"increment": d, "tilt": d, "jump": n_basis, "x_integral": n_pairs}
             interior = InteriorPoints.empty(grid, n_paths, n_x, n_past, n_stops, noises)
 
         def store(positions: Array, reading: _Reading) -> None:
-            def put(array: Array, values: Array | None) -> None:
-                array[positions] = np.nan if values is None else values  # g may fail on some.
+            is_run = (np.diff(positions) == 1).all()  # A slice is filled several times faster.
+            at = slice(positions[0], positions[-1] + 1) if is_run else positions
 
-            rows, columns, policy, noises, followed, stops = reading
+            def put(array: Array, values: Array | None) -> None:
+                array[at] = np.nan if values is None else values  # g may fail on some.
+
+            rows, columns, policy, noises, integrated, stops = reading
             whole.map(put, rows)
             if interior is not None:
                 channels = fitted.past_channels(columns[0])
-                interior.record(grid, positions, columns, channels, noises, followed, stops)
+                interior.record(grid, positions, columns, channels, noises, integrated, stops)
             if subsegments is not None:
                 subsegments.record(grid, positions, columns + policy, noises)
             if has_interior:
@@ -160,7 +163,7 @@ class Extraction:
         grid, alignment = self.grid, self.alignment
         states, own = alignment.states(chunk.states), rows_of(self.parameters, positions)
         columns = along_paths(self.segmentation.columns(own), grid.times, states)
-        followed = followed_values(states, columns[1:], alignment.n_brownian)
+        integrated = integrated_values(columns, alignment.n_brownian)
         columns += as_columns(own, states.shape)
         signature, x = self._signatures(states, np.float32), gather_points(columns, grid.nodes)
         payments, payoff = self._payments(states, x, own), self._payoff(positions, states, own)
@@ -168,10 +171,10 @@ class Extraction:
         if market:
             x = gather_points(columns := [states, *market, *shown[1:]], grid.nodes)
         noises: list[Any] = []
-        noise, opening, policy, seen, stops = None, None, [], None, None
+        noise, z0_weights, policy, seen, stops = None, None, [], None, None
         if alignment.n_brownian:
-            noise, noises = self._noise(chunk, columns, followed, own)
-            opening = Opening.of(grid, self.opening_weights, noises[0], followed)
+            noise, noises = self._noise(chunk, columns, integrated, own)
+            z0_weights = MalliavinWeights.of(grid, self.curve, noises[0], integrated)
             if self.keeps_policy and chunk.policy is not None:
                 policy = [alignment.resample(chunk.policy)]
                 noise.policy = policy[0][:, grid.nodes]
@@ -182,18 +185,18 @@ class Extraction:
             if market:
                 exits = discounted(exits, grid.times, market[0][..., 0])
             if noise is not None:
-                noise.stopped = stopped_noise(grid, noises, followed, exits)
+                noise.stopped = stopped_noise(grid, noises, integrated, exits)
                 stops = stops_of(grid, exits)
         offers = offers_of(payments, self.segmentation.remembering, grid)
-        rows = PathRows(signature, x, payments, offers, payoff, noise, seen, opening=opening)
-        return _Reading(rows, columns, policy, noises, followed, stops)
+        rows = PathRows(signature, x, payments, offers, payoff, noise, seen, z0_weights=z0_weights)
+        return _Reading(rows, columns, policy, noises, integrated, stops)
 
     def _noise(
-        self, chunk: Chunk, columns: list[Array], followed: Array | None, parameters: Parameters
+        self, chunk: Chunk, columns: list[Array], integrated: Array | None, parameters: Parameters
     ) -> tuple[SegmentNoise, list[Any]]:
         grid, source, states = self.grid, self.selection.source, columns[0]
         noises: list[Any] = [self.alignment.resample(chunk.brownian)]
-        noise = noise_terms(grid, noises[0], followed)
+        noise = noise_terms(grid, noises[0], integrated)
         noise.x_middle = gather_points(columns, grid.middles)
         if source.jumps is not None and chunk.jumps is not None:
             rates = columns[-1 - bool(parameters)][..., 0]
@@ -234,7 +237,7 @@ class Extraction:
         exact: list[Any] = [first.payoff, first.payments.amounts, first.offers]
         for exits in filter(None, (first.exits, stopped.exits if stopped else None)):
             exact += [exits.times, exits.paid]
-        exact += [first.x, noise and noise.x_middle] * (n_x <= _MAX_FLOAT64_CHANNELS)
+        exact += [first.x, noise and noise.x_middle] * (n_x <= MAX_FLOAT64_CHANNELS)
         exact += [first.signature] * (n_paths * first.signature.size <= _MAX_FLOAT64_TERMS)
 
         def rounded(row: Array) -> Array:

@@ -13,10 +13,10 @@ from sigbsde.contract._grid import Grid
 from sigbsde.contract._payments import Exits, Payments
 from sigbsde.features._interior_points import InteriorPoints
 from sigbsde.features._jump_sums import JumpLaw
+from sigbsde.features._malliavin_weights import MalliavinWeights
 from sigbsde.features._market_columns import MarketColumns
 from sigbsde.features._move_sizes import MoveSizes
-from sigbsde.features._noise import SegmentNoise, StoppedNoise, follows
-from sigbsde.features._opening import Opening
+from sigbsde.features._noise import SegmentNoise, StoppedNoise, integrated_columns
 from sigbsde.features._origin import Origin
 from sigbsde.features._subsegments import Subsegments
 
@@ -42,11 +42,11 @@ class Layout(NamedTuple):
     def market(self) -> MarketColumns:
         return MarketColumns(self.n_states, self.n_market)
 
-    def followed(self, n_brownian: int) -> list[int]:
-        """Return the columns of x that Z follows within a segment."""
-        functionals = list(range(self.n_states + self.n_market, self.n_x - len(self.parameters)))
-        with_states, with_functionals = follows(self.n_states, len(functionals), n_brownian)
-        return list(range(self.n_states)) * with_states + functionals * with_functionals
+    def integrated(self, n_brownian: int) -> list[int]:
+        """Return the columns of x that get the terms ∫(x_s − x_0) dW."""
+        n_functionals = self.n_x - self.n_states - self.n_market - len(self.parameters)
+        columns = integrated_columns(self.n_states, n_functionals, n_brownian)
+        return [column + self.n_market * (column >= self.n_states) for column in columns]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class PathRows(Rows):
     payoff : the fitted problem's g, (n, k), if it is known and the paths are complete.
     noise : None without W.
     exits : the knock-outs that were seen.
-    opening : for Z0, if W is known.
+    z0_weights : None without W.
     """
 
     signature: Array
@@ -70,7 +70,7 @@ class PathRows(Rows):
     payoff: Array | None
     noise: SegmentNoise | None
     exits: Exits | None
-    opening: Opening | None = field(default=None, kw_only=True)
+    z0_weights: MalliavinWeights | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,8 @@ from sigbsde.paths._functionals import running_integral
 _MAX_PATHS, _PER_PATH, _MAX_VALUES = 36_000, 10, 2**24
 # Values bend most just before maturity, so this share of the points crowds into the last tenth.
 _LATE = 0.15
+# The solver works in float32, so x is kept in float64 only where it is this narrow.
+MAX_FLOAT64_CHANNELS = 8
 
 
 def past_at(
@@ -73,7 +75,8 @@ class InteriorPoints:
         n_steps = len(grid.times) - 1
         points[late] = n_steps - ((1 + n_steps / 10) * rng.random(late.sum()) ** 2).astype(int)
         segments[late] = grid.segment_of(points[late])
-        tables = {name: np.empty((*shape, *width)) for name, width in widths.items()}
+        dtype = np.float64 if n_x <= MAX_FLOAT64_CHANNELS else np.float32
+        tables = {name: np.empty((*shape, *width), dtype) for name, width in widths.items()}
         return cls(slots, segments, points, tables)
 
     def record(
@@ -83,7 +86,7 @@ class InteriorPoints:
         x: list[Array],
         channels: Array,
         noises: list[Array],
-        followed: Array | None,
+        integrated: Array | None,
         stops: Array | None,
     ) -> None:
         """Fill in a chunk's points. `x` lists the states and functionals on the whole grid."""
@@ -110,9 +113,9 @@ class InteriorPoints:
             "tilt": np.where(lasts[..., None] > starts[..., None], tilt, 0) * math.sqrt(12) / roots,
             "lived": np.where(stops > starts, lived, -1),
         }
-        if followed is not None:
+        if integrated is not None:
             spans = (ends.reshape(len(rows), -1) for ends in np.broadcast_arrays(starts, lasts))
-            integrals = ito_sums(followed[rows], brownian, *spans)
+            integrals = ito_sums(integrated[rows], brownian, *spans)
             values["x_integral"] = integrals.reshape(*lasts.shape, -1) / roots
         for sums in noises[1:]:
             values["jump"] = sums[rows[each], lasts] - sums[rows[each], starts]

@@ -1,6 +1,7 @@
 """What the solver needs of the Brownian path in each segment."""
 
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ class SegmentNoise(Rows):
     area : ∫ W^j dW^k − W^k dW^j for each pair, with a variance near 1.
     variation : the mean of ΔW² / Δt over the whole path's steps, which should be near 1.
     x_middle : x at the middle point.
-    x_integral : ∫(x_s − x_0) dW^j for each column of x that Z `follows`, and each j.
+    x_integral : ∫(x_s − x_0) dW^j for each of the `integrated_columns`, and each j.
     jump, jump_partial : the moves of the `JumpSums`, over the segment and up to its middle.
     likelihood : under importance sampling of W, each segment's ratio dP/dQ.
     policy, policy_middle : the Y and Z that a coupled model followed, at the nodes and middles.
@@ -78,30 +79,29 @@ class SegmentNoise(Rows):
     x_integral: Any = None
 
 
-def follows(n_states: int, n_functionals: int, n_brownian: int) -> tuple[bool, bool]:
-    """Return whether Z follows the states within a segment, and whether the functionals.
+def integrated_columns(n_states: int, n_functionals: int, n_brownian: int) -> range:
+    """Return which of the states and then the functionals get the terms ∫(x_s − x_0) dW.
 
     With one Brownian motion, polynomials in W follow the states well enough.
     """
-    return (
-        n_brownian > 1 and n_states * n_brownian <= _MAX_STATE_PAIRS,
-        0 < n_functionals * n_brownian <= _MAX_FUNCTIONAL_PAIRS,
-    )
+    with_states = n_brownian > 1 and n_states * n_brownian <= _MAX_STATE_PAIRS
+    with_functionals = n_functionals * n_brownian <= _MAX_FUNCTIONAL_PAIRS
+    return range(0 if with_states else n_states, n_states + n_functionals * with_functionals)
 
 
-def followed_values(states: Array, functionals: list[Array], n_brownian: int) -> Array | None:
-    """Return the columns of x that Z follows, (n, n_points, width), or None if there are none."""
-    width = sum(part.shape[2] for part in functionals)
-    with_states, with_functionals = follows(states.shape[2], width, n_brownian)
-    parts = [states] * with_states + functionals * with_functionals
-    if not parts:
+def integrated_values(columns: list[Array], n_brownian: int) -> Array | None:
+    """Return the `integrated_columns` of the states and functionals, or None if there are none."""
+    widths = [column.shape[2] for column in columns]
+    chosen = integrated_columns(widths[0], sum(widths[1:]), n_brownian)
+    firsts = accumulate(widths, initial=0)
+    if not (parts := [c for c, first in zip(columns, firsts, strict=False) if first in chosen]):
         return None
     values = np.asarray(np.concatenate(parts, axis=2) if len(parts) > 1 else parts[0], np.float64)
     # A functional may be undefined between the nodes. Any stand-in keeps the terms' zero mean.
     return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0, neginf=0)
 
 
-def noise_terms(grid: Grid, brownian: Array, followed: Array | None = None) -> SegmentNoise:
+def noise_terms(grid: Grid, brownian: Array, integrated: Array | None = None) -> SegmentNoise:
     pairs = np.array(area_pairs(brownian.shape[2]), np.intp).reshape(-1, 2)
     weights = 1 / (np.diff(grid.times) * len(grid.tilts))
     tilt, variation, area = _sums(brownian, grid.nodes, grid.tilts, weights, pairs)
@@ -109,9 +109,9 @@ def noise_terms(grid: Grid, brownian: Array, followed: Array | None = None) -> S
     partial = np.take(brownian, grid.middles, axis=1) - at_nodes[:, :-1]
     increment, roots = np.diff(at_nodes, axis=1), np.sqrt(lengths)
     noise = SegmentNoise(increment / roots, partial / roots, tilt, area / lengths, variation)
-    if followed is not None:
+    if integrated is not None:
         nodes = np.tile(grid.nodes, (len(brownian), 1))
-        noise.x_integral = ito_sums(followed, brownian, nodes[:, :-1], nodes[:, 1:]) / roots
+        noise.x_integral = ito_sums(integrated, brownian, nodes[:, :-1], nodes[:, 1:]) / roots
     return noise
 
 

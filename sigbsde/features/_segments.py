@@ -1,6 +1,5 @@
 """What passes from the transformer to the solver."""
 
-from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -15,9 +14,9 @@ from sigbsde.features._origin import Origin
 from sigbsde.paths._indexing import row_selector
 from sigbsde.paths._sources import Recipe
 
-# With more simulated paths than this, features are computed on demand. A fit then trains on a first
-# block, and takes Y0 from the rest in small ones. Larger blocks are faster, and take more memory.
-MOST_HELD, _FIRST_BLOCK, _BLOCK = 300_000, 200_000, 10_000
+# With more simulated paths than this, or about so many values in their features, those are computed
+# on demand. A fit then holds the paths that it trains on, and reads the rest in blocks.
+MOST_HELD, _MOST_VALUES = 300_000, 2 * 10**8
 # The paths that are read at once even then, for checks. More catches more, and delays the fit.
 _N_FIRST = 100
 
@@ -72,7 +71,8 @@ def segments_of(origin: Origin) -> Segments:
     selection, extraction = origin.selection, Extraction(origin)
     # Rows that the user has picked may be sorted, so the first would not stand for the rest.
     is_fresh = isinstance(selection.source, Recipe) and isinstance(selection.rows, range)
-    waits = is_fresh and not selection.given and len(selection) > MOST_HELD
+    is_large = len(selection) > min(MOST_HELD, _MOST_VALUES / values_a_path(Segments(origin)))
+    waits = is_fresh and not selection.given and is_large
     return Segments(origin if waits else extraction.features())
 
 
@@ -101,12 +101,23 @@ def recut(segments: Segments, grid: Grid) -> Segments:
     return segments_of(origin.on(grid))
 
 
-def in_blocks(segments: Segments, n_first: int) -> Iterator[Features]:
-    """Yield the features of at least `n_first` paths, then deferred ones with what Y0 needs."""
-    held, n_paths = record_of(segments), len(segments)
-    if not isinstance(held, Origin) or (n_first := max(n_first, _FIRST_BLOCK)) >= n_paths:
-        yield features_of(segments)
-        return
-    yield Extraction(held.take(slice(n_first))).features()
-    for first in range(n_first, n_paths, _BLOCK):
-        yield Extraction(held.take(slice(first, first + _BLOCK))).features(0, has_interior=False)
+def is_deferred(segments: Segments) -> bool:
+    return isinstance(record_of(segments), Origin)
+
+
+def block_of(segments: Segments, rows: Array, *, is_refined: bool, has_interior: bool) -> Features:
+    """Return the features of some `rows`. If they are deferred, only those are computed."""
+    if not isinstance(held := record_of(segments), Origin):
+        return held.take(rows)
+    extraction = Extraction(held.take(rows))
+    return extraction.features(None if is_refined else 0, has_interior=has_interior)
+
+
+def values_a_path(segments: Segments) -> int:
+    """Return about how many values a path's features have."""
+    (_, n_terms), held = segments.shape, record_of(segments)
+    if isinstance(held, Origin):
+        grid, width = held.segmentation.grid, held.paths.shape[2] + held.selection.source.n_brownian
+    else:
+        grid, width = held.grid, held.layout.n_states + held.n_brownian
+    return n_terms + 3 * grid.n_segments * width

@@ -108,7 +108,7 @@ def discounted(exits: Exits, times: Array, discounts: Array) -> Exits:
 
 
 def stopped_noise(
-    grid: Grid, noises: list[Any], followed: Array | None, exits: Exits
+    grid: Grid, noises: list[Any], integrated: Array | None, exits: Exits
 ) -> StoppedNoise:
     """Stop the `noises`, which are W and any `JumpSums`, at the end of each exit's step."""
     n_points, dt, stops = len(grid.times), np.diff(grid.times), stops_of(grid, exits)
@@ -122,7 +122,7 @@ def stopped_noise(
         return result
 
     stopped = noises[0][rows[:, None], np.minimum(np.arange(n_points), stop[:, None])]
-    terms = noise_terms(grid, stopped, None if followed is None else followed[rows])
+    terms = noise_terms(grid, stopped, None if integrated is None else integrated[rows])
     weights = np.repeat(grid.lengths, np.diff(grid.nodes)) ** -0.5
     rates = np.column_stack([weights**2, weights * grid.tilts, grid.tilts**2]) * dt[:, None]
     clock = np.pad(rates.cumsum(axis=0), [(1, 0), (0, 0)])
@@ -138,7 +138,7 @@ def stopped_noise(
         clock=placed(clock[stop] - clock[grid.nodes[at]]),
         exits=exits,
         jump=jumps[0] if jumps else None,
-        x_integral=None if followed is None else placed(terms.x_integral[each, at]),
+        x_integral=None if integrated is None else placed(terms.x_integral[each, at]),
     )
 
 

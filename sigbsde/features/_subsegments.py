@@ -48,8 +48,8 @@ class Subsegments:
     def record(self, grid: Grid, positions: Array, x: list[Array], noises: list[Array]) -> None:
         """Fill in a chunk's rows. `x` lists the states and functionals on the whole grid."""
         rows = np.flatnonzero(self.slots[positions] >= 0)
-        slots, at = self.slots[positions[rows]], np.ix_(rows, self.points.ravel())
-        values = gather_points([part[at] for part in x], np.arange(self.points.size))
+        slots, points = self.slots[positions[rows]], self.points.ravel()
+        values = gather_points([part[rows] for part in x], points)
         self.x[slots] = values.reshape(len(rows), *self.x.shape[1:])
         path = np.concatenate([v[rows[:, None, None], self.points] for v in noises], axis=3)
         self.parts[slots] = np.diff(path, axis=2) / np.sqrt(grid.lengths)[:, None, None]

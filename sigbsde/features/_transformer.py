@@ -293,7 +293,8 @@ def _remembering(contract: Contract, grid: Grid, paths: Paths) -> tuple[int, ...
 
 
 def segmentation_of(transformer: SignatureTransformer) -> Segmentation:
-    check_is_fitted(transformer)
+    if not hasattr(transformer, "_record"):  # The full check is slow beside a valuation.
+        check_is_fitted(transformer)
     return record_of(transformer)
 
 

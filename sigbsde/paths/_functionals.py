@@ -90,7 +90,7 @@ def with_functionals(
 
 
 def gather_points(columns: list[Array], points: Array) -> Array:
-    chosen = [column[:, points] for column in columns]
+    chosen = [np.take(column, points, axis=1) for column in columns]
     for position, values in enumerate(chosen[1:]):
         check_finite(f"The result of functionals[{position}]", values)
     return np.concatenate(chosen, axis=2)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.estimation._differences import Greeks, Stencil
+from sigbsde.estimation._differences import BIAS_SCALE, Greeks, Stencil
 from sigbsde.estimation._extrapolation import extrapolated
 from sigbsde.estimation._scrambles import half_width, significant
 from sigbsde.pricing._dependence import Dependence
@@ -27,8 +27,6 @@ FIRST_BUMP, _MAX_HALVINGS = 0.15, 7
 _MOVE = 0.5
 # They get at most so many nominal microseconds, or times the value's work. A pilot gets the last.
 _MOST_COST, _MOST_TIMES, _PILOT_COST = 2e6, 4, 5e4
-# A bias of the value is taken to vary over this share of a state's move.
-_BIAS_SCALE = 0.5
 # Likelihood ratios are taken unless they need this many times the work, since they have no bias.
 _HANDICAP = 2.0
 # With more states than this, they would have too much noise.
@@ -158,7 +156,7 @@ def _unseen(method: _Method, run: Run, dependence: Dependence) -> Greeks:
 
     They inherit the value's biases, and what its sample lacks. Like the value, they have a floor.
     """
-    estimator, scale = method.estimator, _BIAS_SCALE * dependence.moves
+    estimator, scale = method.estimator, BIAS_SCALE * dependence.moves
     lacking = run.figure.error - run.attempt.figure.error
     bias = sum(estimator.biases.values(), estimator.noise + lacking)[:, None]
     inherited = Greeks(bias / scale, bias[..., None] / np.outer(scale, scale))

@@ -1,20 +1,44 @@
 """Cutting paths into the streams whose signatures are taken."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sigbsde._kernels import kernel
 from sigbsde._types import Array
 
+# A move within this share of the segment's start is none. A constant that wavers in its last digit
+# must not look like a signal once it is scaled.
+STILL = 1e-15
 
-def streams_of(times: Array, channels: Array, nodes: Array, with_time: bool) -> Array:
-    """Return the segments between `nodes` as (n_paths × n_segments, length, n_channels).
 
-    Shorter segments repeat their last point, which leaves their signatures unchanged.
+class Streams(NamedTuple):
+    """The segments between `nodes` of `channels` (n_paths, n_points, ·), path by path.
+
+    with_time : whether `times` go in front, as one more channel.
     """
-    shape = len(channels) * (len(nodes) - 1), np.diff(nodes).max() + 1
-    streams = np.empty((*shape, with_time + channels.shape[2]))
-    _fill_streams(times, channels, nodes, out=streams)
-    return streams
+
+    times: Array
+    channels: Array
+    nodes: Array
+    with_time: bool
+
+    @property
+    def size(self) -> int:
+        return len(self.channels) * (len(self.nodes) - 1)
+
+    @property
+    def n_channels(self) -> int:
+        return self.with_time + self.channels.shape[2]
+
+    def padded(self) -> Array:
+        """Return them as (size, length, n_channels).
+
+        Shorter segments repeat their last point, which leaves their signatures unchanged.
+        """
+        streams = np.empty((self.size, np.diff(self.nodes).max() + 1, self.n_channels))
+        _fill_streams(self.times, self.channels, self.nodes, out=streams)
+        return streams
 
 
 @kernel
@@ -26,8 +50,7 @@ def _fill_streams(times: Array, states: Array, nodes: Array, out: Array) -> None
         for j in range(out.shape[2]):
             values = times[span] if j < n_clocks else states[i, span, j - n_clocks]
             for point in range(len(values)):
-                # A constant that wavers in its last digit must not look like a signal once scaled.
-                has_moved = not abs(values[point] - values[0]) <= 1e-15 * abs(values[0])
+                has_moved = not abs(values[point] - values[0]) <= STILL * abs(values[0])
                 out[row, point, j] = values[point] if has_moved else values[0]
             for point in range(len(values), out.shape[1]):
                 out[row, point, j] = out[row, point - 1, j]

@@ -137,7 +137,9 @@ class Sweep:
         x, signature = dataset.features.x, dataset.features.signature
         k = len(dataset.scales.level)
         n_regimes = n_regimes_of(dataset.features.payments.events)
-        node_values = 200 + signature.shape[2] + k * (k + 8) * x.shape[2] + 40 * k * (n_regimes - 1)
+        node_values = (
+            200 + signature.shape[2] + k * (k + 20) * x.shape[2] + 40 * k * (n_regimes - 1)
+        )
         self.dataset, self.size = dataset, max(16, _EVALUATION_VALUES // (x.shape[1] * node_values))
 
     def __len__(self) -> int:
@@ -175,12 +177,12 @@ class Shuffled:
         return self.n_batches
 
     def __iter__(self) -> Iterator[tuple[Batch, Tensor]]:
-        for positions in self.positions(max(len(self.history) - 1, 0)):
+        for positions in self._positions(max(len(self.history) - 1, 0)):
             yield self.dataset[positions]
             if time.monotonic() > self.end:
                 return
 
-    def positions(self, epoch: int) -> Iterator[Array]:
+    def _positions(self, epoch: int) -> Iterator[Array]:
         size = min(-(-self.batch_size // (1 + (epoch < self.n_halved))), len(self.dataset))
         for step in range(epoch * self.n_batches, (epoch + 1) * self.n_batches):
             number, position = divmod(step, len(self.dataset) // size)

@@ -87,17 +87,16 @@ class Course:
     def used(self) -> Array:
         """The rights used before the first node and after each, (n, n_nodes + 1, k)."""
         features, times = self.features, self.grid.node_times
-        used = np.zeros((len(features), len(times), self.design.bsde.n_equations), np.intp)
+        used = np.zeros((len(features), len(times) + 1, self.design.bsde.n_equations), np.intp)
         if self.rights_used is not None:
-            used += np.isin(np.arange(len(times)), points_of(times, self.rights_used)).cumsum()[
-                :, None
-            ]
+            is_used = np.isin(np.arange(len(times)), points_of(times, self.rights_used))
+            used[:, 1:] = is_used.cumsum()[:, None]
         elif self.several is not None:
             payments = features.payments.ended_by(features.exits, times, self.grid.slack)
             after = self.at_nodes[0]
             settled = self.settle(payments.scaled(features.discounts()), after)
-            used = regimes_along(settled.uses.reshape(after.shape))
-        return np.pad(used, [(0, 0), (1, 0), (0, 0)])
+            used[:, 1:] = regimes_along(settled.uses.reshape(after.shape))
+        return used
 
     def regimes(self, times: Array, *, is_after: bool) -> Array:
         """Return how many rights are used just before or just after each time, (n, m, k)."""
@@ -143,8 +142,9 @@ class Course:
         That is its cash flows and the uses of all but the last of several rights, (n, p, k).
         """
         features, payments = self.features, self.features.payments
-        dates = [event.dates for event in payments.events if event.may_go_on]
-        nodes = self.grid.nodes_at(np.concatenate([(), *dates]))
+        if not (dates := [event.dates for event in payments.events if event.may_go_on]):
+            return np.empty(0), np.empty((len(features), 0, self.design.bsde.n_equations))
+        nodes = self.grid.nodes_at(np.concatenate(dates))
         times = self.grid.node_times[nodes := nodes[nodes < features.n_reached]]
         payments = payments.at(nodes).ended_by(features.exits, times, self.grid.slack)
         paid = payments.cash_flows(self.design.bsde.n_equations)

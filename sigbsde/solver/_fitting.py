@@ -1,7 +1,6 @@
 """The stages of a fit, which `fit` runs once and `sigbsde.solve` runs in rounds."""
 
 import math
-from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields
 from typing import Any
@@ -12,13 +11,12 @@ from sigbsde._types import Array
 from sigbsde.callables._kept import KeptProblem
 from sigbsde.features._features import Features
 from sigbsde.solver import _training_range, _validation
-from sigbsde.solver._batches import BATCH_SIZE, SegmentDataset, held_out_mask
+from sigbsde.solver._batches import SegmentDataset, held_out_mask
 from sigbsde.solver._designing import check_parameters, continued, new_bsde, new_design
 from sigbsde.solver._obstacle import with_obstacle
 from sigbsde.solver._state import Design, Estimate, Fitted, Interpolation
 from sigbsde.solver.interpolator._fitting import fit_interpolator
 from sigbsde.solver.training._net import SolverNet
-from sigbsde.solver.training._pilot_run import spare_rows
 from sigbsde.solver.training._training import Plan, train
 
 # With fewer paths to train on or to hold out, there is no standard error to speak of.
@@ -42,21 +40,15 @@ class Trained:
 
     @property
     def unseen(self) -> SegmentDataset:
-        arrays = self.data.features, self.data.targets, self.data.scales
-        spare = spare_rows(self.net, SegmentDataset(*arrays, np.flatnonzero(~self.held_out)))
-        return SegmentDataset(*arrays, np.union1d(np.flatnonzero(self.held_out), spare))
+        data = self.data
+        return SegmentDataset(
+            data.features, data.targets, data.scales, np.flatnonzero(self.held_out)
+        )
 
-    def unseen_in(
-        self, blocks: Iterable[Features], targets: Array, is_warm: bool
-    ) -> Iterator[SegmentDataset]:
-        """Yield the paths of the later `blocks` that neither this fit nor an earlier one saw."""
-        first = len(self.data)
-        mask = held_out_mask(len(targets), self.design.validation_fraction if is_warm else 1)
-        for block in blocks:
-            rows = slice(first, first := first + len(block))
-            if len(kept := np.flatnonzero(mask[rows])):
-                block = with_obstacle(block, self.design.bsde)
-                yield SegmentDataset(block, block.settled(targets[rows]), self.data.scales, kept)
+    def dataset_of(self, features: Features, targets: Array) -> SegmentDataset:
+        """Return other paths as the network reads them."""
+        features = with_obstacle(features, self.design.bsde)
+        return SegmentDataset(features, features.settled(targets), self.data.scales)
 
     def completed(
         self,
@@ -97,27 +89,23 @@ class Trained:
         return contract.problem.copied(**changes, exercise_times=self.exercise_times)
 
 
-def paths_for_training(solver: Any) -> int:
-    """Return how many paths, held-out ones included, let training see each about three times."""
-    check_parameters(solver)
-    n_views = solver.max_epochs * solver.batches_per_epoch * (solver.batch_size or BATCH_SIZE)
-    return round(n_views / 3 / (1 - solver.validation_fraction))
-
-
 def train_network(
     solver: Any,
     features: Features,
     y: Any,
     previous: tuple[SolverNet, Design] | None,
     end: float = math.inf,
+    held_out: Array | None = None,
 ) -> Trained:
     """Train with a solver's settings, from the start or from `previous`, which is left as it is.
 
     `previous` may be from another grid. Training is cut short once `time.monotonic` passes `end`.
+    `held_out` marks the paths that it must not train on, by default those of `held_out_mask`.
     """
     check_parameters(solver)
     targets = features.settled(_validation.check_targets(y, len(features)))
-    held_out = held_out_mask(len(features), solver.validation_fraction)
+    if held_out is None:
+        held_out = held_out_mask(len(features), solver.validation_fraction)
     if min(held_out.sum(), (~held_out).sum()) < _MIN_PATHS:
         raise ValueError(
             f"{len(features)} paths are too few: with validation_fraction="

@@ -27,7 +27,6 @@ def with_nodes_for(obstacle: Obstacle | None, X: Segments) -> Segments:
     return recut(X, contract.grid_on(grid.times, grid.n_segments))
 
 
-@own_modes()
 def with_obstacle(features: Features, bsde: BSDE) -> Features:
     """Return `features` with the obstacle's exercise values added to its payments."""
     if bsde.obstacle is None:
@@ -41,6 +40,7 @@ def with_obstacle(features: Features, bsde: BSDE) -> Features:
         return History(grid.node_times[: node + 1], states, x[:, node], parameters)
 
     times = grid.reached(features.n_reached)
-    own = Payments.observed([bsde.obstacle], times, grid.times[-1], len(x), history_at)
+    with own_modes():
+        own = Payments.observed([bsde.obstacle], times, grid.times[-1], len(x), history_at)
     payments = features.payments.then(own)
     return replace(features, payments=own.then(payments) if bsde.exercises_first else payments)

@@ -13,19 +13,22 @@ from sigbsde._types import Array, RandomState, Verbose
 from sigbsde._warnings import NotConvergedWarning, warn_of
 from sigbsde.contract._exercise import as_obstacle
 from sigbsde.features._features import Features
-from sigbsde.features._segments import Segments, features_of, in_blocks
+from sigbsde.features._segments import Segments, features_of
 from sigbsde.solver import _inference, _training_range, _validation
+from sigbsde.solver._assembly import SCHEMES
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._carry import stale_dividends
 from sigbsde.solver._course import Course
 from sigbsde.solver._designing import (
     NETWORK_PREFIX,
+    check_parameters,
     left_out,
     network_params,
 )
-from sigbsde.solver._fitting import paths_for_training, train_network
+from sigbsde.solver._fitting import train_network
 from sigbsde.solver._obstacle import with_nodes_for, with_obstacle
 from sigbsde.solver._prediction import Prediction, prediction_of
+from sigbsde.solver._split import Split
 from sigbsde.solver._state import Fitted, Function
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.estimation._diagnostics import check_converged, diagnose
@@ -75,9 +78,8 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
         "euler" stops once the squared held-out residual is below this fraction of the variance of
         g. With 0, all epochs run.
     validation_fraction : float
-        The share of the paths that is kept from training, to give Y0 and its standard error. Paths
-        that training had no use for give Y0 too: after a pilot run, and in a simulation of over
-        300,000.
+        The share of the paths that is kept from training, to give Y0 and its standard error. In a
+        simulation of over 300,000 paths, those that training has no use for give Y0 too.
     warm_start : bool
         Whether `fit` trains the fitted network for up to `max_epochs` more.
     checkpoint_dir : path, optional
@@ -186,22 +188,26 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
             # A pipeline has refitted the transformer by now, so the old fit no longer matches it.
             for name in ("_record", "net_", "n_features_in_"):
                 self.__dict__.pop(name, None)
-        X, n_training = _validation.as_segments(X), paths_for_training(self)
-        X = with_nodes_for(as_obstacle(self.obstacle, self.exercise_times), X)
-        blocks = in_blocks(X, n_training)
-        features = _validation.with_brownian(next(blocks))
+        X = _validation.as_segments(X)
+        check_parameters(self)
+        split = Split(
+            self, with_nodes_for(as_obstacle(self.obstacle, self.exercise_times), X), warm
+        )
+        features = _validation.with_brownian(split.held_features())
         targets = _validation.check_targets(y, len(X))
         if warm:
             _validation.check_layout(features, self._record.design)
         warn_of(missing := left_out(self, features.contract))
         try:
             previous = (self.net_, self._record.design) if warm else None
-            trained = train_network(self, features, targets[: len(features)], previous)
+            trained = train_network(
+                self, features, targets[split.held], previous, held_out=split.held_out
+            )
             check_converged(trained.residuals)
             design, statistics = trained.design, HeldOutStatistics(trained.net.module_)
             draws = statistics.add(unseen := trained.unseen)
-            for dataset in trained.unseen_in(blocks, targets, is_warm=warm):
-                statistics.add(dataset)
+            for rows, block in split.passing_features():
+                statistics.add(trained.dataset_of(block, targets[rows]))
             doubts = diagnose(statistics, draws, trained.residuals, unseen)
             warn_of(doubts, NotConvergedWarning)
             at_start = replace(
@@ -315,7 +321,7 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
         return self.net_.history
 
     def _of_first_hedge(self, name: str) -> Array:
-        if fitted_state(self).design.scheme == "euler":
+        if not SCHEMES[fitted_state(self).design.scheme].measures_z0:
             raise AttributeError(
                 f'{name}_ needs scheme="chaos". predict(X).z has the network\'s Z.'
             )

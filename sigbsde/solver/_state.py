@@ -209,9 +209,11 @@ class Design:
     lead: Lead | None = None
 
     @property
-    def followed(self) -> dict[int, float]:
+    def integrated(self) -> dict[int, float]:
         """The columns of x that the noise terms follow, with their gains."""
-        columns = self.layout.followed(self.n_brownian) if "x_integral" in self.noise_terms else []
+        columns = (
+            self.layout.integrated(self.n_brownian) if "x_integral" in self.noise_terms else []
+        )
         return {column: self.scales.x_gain[column] for column in columns}
 
     @property

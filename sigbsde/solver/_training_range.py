@@ -17,7 +17,7 @@ from sigbsde.solver._state import MoveLimits, TrainingRange
 # The chance that a path from the training law passes a limit. More would warn sooner, and falsely.
 _RARITY = 1e-8
 # The values that are read at a time, and that set the limits. More fixes the tails better, slowly.
-_SAMPLE_VALUES = 2**21
+_SAMPLE_VALUES = 2**20
 # How many times its usual size a volatility may be: over one segment, and since the start. Tighter
 # allowances, here and below, would catch a wrong model sooner, and warn of ordinary markets.
 _MAX_BURST, _MAX_VOLATILITY, _MIN_VOLATILITY = 4.0, 2.2, 0.22

@@ -6,7 +6,6 @@ same certainty about the limit.
 
 from collections import defaultdict
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -33,13 +32,7 @@ def rungs(grid: Grid, dates: Array) -> list[Array]:
 
     Each keeps the nodes and the dates, so the contract and any likelihood ratio stay the same.
     """
-    kept = np.union1d(grid.nodes, points_of(grid.times, dates)).tolist()
-
-    def thinned(stride: int) -> Array:
-        gaps = (np.linspace(a, b, 1 - (a - b) // stride) for a, b in pairwise(kept))
-        return np.unique(np.concatenate(list(gaps)).round().astype(int))
-
-    return [thinned(stride) for stride in (4, 2, 1)]
+    return [grid.thinned(dates, stride) for stride in (4, 2, 1)]
 
 
 def ladder(sampler: Sampler, n_paths: int, grid: Grid) -> list[Paths]:

@@ -10,14 +10,12 @@ import numpy as np
 import torch
 
 from sigbsde._types import Array
-from sigbsde.contract._schedule import holds
+from sigbsde.estimation._differences import BIAS_SCALE
 from sigbsde.features._features import Features
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._inference import batches
 from sigbsde.solver.schemes._scheme import Scheme
 
-# A bias of Y0 is taken to vary over this share of W's move up to maturity.
-_BIAS_SCALE = 0.5
 # The paths that show whether g reads the grid. Then the values, and the least paths, that show
 # whether its mean depends on it. More of them would notice a smaller effect, and take longer.
 _FIRST_TRIED, _TRIED_VALUES, _LEAST_TRIED = 32, 2**19, 200
@@ -63,12 +61,12 @@ class FirstHedge:
     def add(self, dataset: SegmentDataset, correction: Array, first: Array) -> None:
         """Add paths, given their `correction` and the `first` segment's share of it."""
         features, rows = dataset.features, dataset.rows
-        if (opening := features.opening) is None or np.ptp(features.x[:, 0], axis=0).any():
+        if (weights := features.z0_weights) is None or np.ptp(features.x[:, 0], axis=0).any():
             return
         if self.is_limit is None:
             self.is_limit = _is_continuous(features)
-        noise, opening = features.driving, opening.take(rows)
-        sharp = opening.at_start if self.is_limit else opening.in_step
+        noise, weights = features.driving, weights.take(rows)
+        sharp = weights.at_start if self.is_limit else weights.in_step
         plain = noise.increment[rows, 0] / np.sqrt(features.grid.lengths[0])
         ratio = np.ones((len(rows), 1)) if noise.likelihood is None else noise.likelihood[rows, :1]
         # The later segments have most of the noise, and depend little on the first one's shape.
@@ -77,9 +75,9 @@ class FirstHedge:
             "later": (correction - first, plain),
             "shape": (correction - first, sharp - plain),
             "whole": (correction, sharp),
-            "step": (correction, opening.at_start - opening.in_step),
+            "step": (correction, weights.at_start - weights.in_step),
             "value": (correction, np.ones((len(rows), 1))),
-            "moves": (ratio, opening.moves),
+            "moves": (ratio, weights.moves),
         }
         for name, pair in pairs.items():
             self.sums[name].add(*pair)
@@ -91,7 +89,7 @@ class FirstHedge:
         in_step, at_start = self._of_network(data)
         parts = sum(sums[name].shrunk for name in ("first", "later", "shape"))
         error = 2 * np.sqrt(sums["whole"].variance) + np.abs(sums["whole"].mean - parts)
-        error += bias[:, None] / (_BIAS_SCALE * np.sqrt(data.features.grid.lengths.sum()))
+        error += bias[:, None] / (BIAS_SCALE * np.sqrt(data.features.grid.lengths.sum()))
         if self.is_limit:
             return at_start + parts, error
         return in_step + parts, error + np.abs(at_start - in_step + sums["step"].shrunk)
@@ -107,7 +105,7 @@ class FirstHedge:
         one = SegmentDataset(features, data.targets, data.scales, data.rows[:1])
         batch, moves = next(batches(scheme, one)), self.sums["moves"].mean[0]
         x = batch.x[:, :-1, None].repeat(1, 1, 2, 1)
-        x[:, :, 1, features.layout.followed(features.n_brownian)] += x.new_tensor(moves)
+        x[:, :, 1, features.layout.integrated(features.n_brownian)] += x.new_tensor(moves)
         u, parts = x.new_zeros(x.shape[1], 2), x.new_zeros(1, x.shape[1], 1, features.n_noises)
         inside = scheme.inside(batch, u, x, parts)
         point = batch.x[:, :1], inside.continuation[:1, :1], inside.z[:1, :1, 0]
@@ -128,8 +126,7 @@ def _is_continuous(features: Features) -> bool:
     is_dated = ((dates > grid.node_times[0]) & (dates < grid.node_times[1] - grid.slack)).any()
     if origin is None or features.payoff is None or origin.alignment.points is not None or is_dated:
         return False
-    kept = holds(np.append(dates, grid.times[-1]), grid.times)
-    kept[::2], n_values = True, len(grid.times) * features.layout.n_states
+    kept, n_values = grid.thinned(dates, 2), len(grid.times) * features.layout.n_states
     for n_paths in (_FIRST_TRIED, max(_TRIED_VALUES // n_values, _LEAST_TRIED)):
         some = origin.take(slice(n_paths))
         states = some.alignment.states(some.paths.states)[:, kept]

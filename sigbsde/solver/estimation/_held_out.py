@@ -119,7 +119,7 @@ class HeldOutStatistics:
             self.moments[name].add(draws[name], n_scrambles)
         for name in {"upper", "lower"} & set(draws):
             self.moments[name].add(draws["start"] + draws[name], n_scrambles)
-        if "first" in draws:
+        if self.scheme.measures_z0:
             self.hedge.add(dataset, draws["uncontrolled"], draws["first"])
         self._refine(dataset)
         return draws

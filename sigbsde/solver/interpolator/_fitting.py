@@ -40,8 +40,8 @@ _N_CHECKED = 1_000
 # The nodes of all its paths, at which the main network must run. More would take long where the
 # segments are many, and there the values between them add little.
 _MAX_NODES = 2**20
-# The points that are prepared at a time. More is fewer calls, and more memory.
-_CHUNK = 2**15
+# The values of x that are prepared at a time. More is fewer calls, and more memory.
+_CHUNK_VALUES = 2**17
 # How many times longer it trains where the value jumps by payments. More is closer, and slower.
 _FOR_PAYMENTS = 3
 
@@ -157,6 +157,7 @@ def fit_interpolator(
         interpolator = load_interpolator(design, previous)
     regression = _Regression(interpolator, scheme.equation, scheme.region)
     dataset = _PointDataset(_batch(interpolator, interpolation, arrays))
+    del arrays
     check = _batch(interpolator, interpolation, at_points(checked))
     net = make_net(
         regression,
@@ -227,9 +228,10 @@ def _measure(design: Design, arrays: dict[str, Array], reads_fixings: bool) -> I
 
 
 def _batch(interpolator: Interpolator, units: Interpolation, arrays: dict[str, Array]) -> _Points:
+    size = max(1, _CHUNK_VALUES // arrays["x"].shape[1])
     first, *others = (
-        _points(interpolator, units, {name: v[i : i + _CHUNK] for name, v in arrays.items()})
-        for i in range(0, len(arrays["t"]), _CHUNK)
+        _points(interpolator, units, {name: v[i : i + size] for name, v in arrays.items()})
+        for i in range(0, len(arrays["t"]), size)
     )
     return first.map(lambda *parts: torch.cat(parts), *others)
 

@@ -77,7 +77,7 @@ class Interpolator(nn.Module):
             None,
             design.bsde.n_basis,
             1.0,
-            design.followed,
+            design.integrated,
         ).requires_grad_(False)
         n_outputs = self.k * (1 + self.expansion.n_terms)
 

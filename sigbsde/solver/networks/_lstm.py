@@ -49,12 +49,11 @@ class LSTMNetwork(nn.Module):
         n_present = 2 + shape.n_x + _N_RADII
 
         # Built on the meta device, or its own initialisation would draw from the global generator.
-        self.lstm = nn.LSTM(
-            n_present + shape.n_terms, lstm_size, batch_first=True, device="meta"
-        ).to_empty(device="cpu")
+        self.lstm = nn.LSTM(n_present + shape.n_terms, lstm_size, batch_first=True, device="meta")
+        for name, blank in list(self.lstm.named_parameters()):  # `to_empty` would import SymPy.
+            draws = torch.empty(blank.shape).uniform_(-1, 1, generator=generator)
+            setattr(self.lstm, name, nn.Parameter(draws / math.sqrt(lstm_size)))
         with torch.no_grad():
-            for parameter in self.lstm.parameters():
-                parameter.uniform_(-1, 1, generator=generator).div_(math.sqrt(lstm_size))
             inputs = self.lstm.get_parameter("weight_ih_l0")
             inputs.mul_(min(1, math.sqrt(16 / n_present)))
             inputs[:, n_present:] = 0  # The past comes in only as far as it proves useful.

@@ -63,7 +63,7 @@ class ChaosScheme(Scheme):
     jump_terms = ("jump", "jump_cross", "jump_pair")
     optimizer = "soap"
     learning_rate = 0.02
-    anneals = is_corrected = True
+    anneals = is_corrected = measures_z0 = True
 
     middle_times: Tensor
     fractions: Tensor
@@ -83,7 +83,7 @@ class ChaosScheme(Scheme):
             axes,
             design.bsde.n_basis,
             design.bsde.jump_rate,
-            design.followed,
+            design.integrated,
         )
         width, axial, n_values = 1 + self.expansion.n_terms, None, self.k * self.variants.n
         if exchangeable is not None:

@@ -32,7 +32,7 @@ class Expansion(nn.Module):
     """The chaos expansion of ∫Z dW on each segment, in the notation of `_terms`.
 
     Coefficients have shape (n, n_segments, k, n_terms), and Z (n, n_segments, k, n_noises). Under
-    jumps, `n_basis` coordinates of U follow Z's own. `followed` is as in a `Design`.
+    jumps, `n_basis` coordinates of U follow Z's own. `integrated` is as in a `Design`.
     """
 
     slopes: Tensor
@@ -53,7 +53,7 @@ class Expansion(nn.Module):
         axes: Array | None = None,
         n_basis: int = 0,
         jump_rate: float = 1.0,
-        followed: dict[int, float] | None = None,
+        integrated: dict[int, float] | None = None,
     ) -> None:
         super().__init__()
         d = n_brownian
@@ -65,7 +65,7 @@ class Expansion(nn.Module):
             spokes = torch.randn(_N_LEARNED_DIRECTIONS, d, generator=generator) / math.sqrt(d)
             self.directions = nn.Parameter(spokes)
         self.register_buffer("axes", None if axes is None else float_tensor(axes), persistent=False)
-        self.columns, gains = list(followed or ()), list((followed or {}).values())
+        self.columns, gains = list(integrated or ()), list((integrated or {}).values())
         counts = Counts(d, len(spokes), d if axes is None else len(axes), n_basis, len(gains))
         self.terms = [
             term for term in map((TERMS | JUMP_TERMS).__getitem__, names) if term.width(counts)

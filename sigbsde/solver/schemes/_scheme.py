@@ -79,6 +79,8 @@ class Scheme(nn.Module, ABC):
     anneals: ClassVar[bool]
     #: Whether a measured bias is taken off Y0. Else it only widens the error bar.
     is_corrected: ClassVar[bool]
+    #: Whether `evaluate` gives the draws that Z0 needs.
+    measures_z0: ClassVar[bool] = False
 
     #: The least and greatest Y that the driver may see in training, (2, k).
     region: Tensor | None = None
@@ -137,7 +139,7 @@ class Scheme(nn.Module, ABC):
 
         start : the network's value at time 0.
         correction : a draw whose mean is that value's error.
-        first : the first segment's share of that draw, if it is weighted by Γ, as Z0 needs.
+        first : the first segment's share of that draw, if it `measures_z0`.
         residual : the replication's error.
         upper, lower : `with_bounds`, if the holder or the issuer decides: draws whose means are at
             least and at most that value's error.

@@ -34,7 +34,7 @@ class Noise:
     covariance, variance : Cov(P, Q) and Var(Q), where a knock-out has stopped them.
     jumps, jump_squares : M so far, and the covariations of its `PAIRS`.
     mean_u : the coefficients of M.
-    moves, x_integral : the standardised moves so far of x's followed columns, and their ∫· dW.
+    moves, x_integral : the standardised moves so far of x's integrated columns, and their ∫· dW.
     """
 
     u: Tensor | float
@@ -86,13 +86,13 @@ class Noise:
 
 
 class Counts(NamedTuple):
-    """The numbers of Brownian motions, directions, axes, marks' functions and followed columns."""
+    """The numbers of Brownian motions, directions, axes, marks' functions and x's integrands."""
 
     brownian: int
     directions: int
     axes: int
     basis: int
-    followed: int
+    integrated: int
 
 
 class Term(ABC):
@@ -286,7 +286,7 @@ class Area(Term):
 
 
 class XIntegral(Term):
-    """∫(x_s − x_0) dW, for each followed column of x and each Brownian motion.
+    """∫(x_s − x_0) dW, for some columns of x and each Brownian motion.
 
     Z varies smoothly with x. But a running extreme moves as the root of time, which polynomials in
     W and time cannot follow. Without this term they misplace Z at the segment's start.
@@ -295,7 +295,7 @@ class XIntegral(Term):
     size = 1.0
 
     def width(self, counts: Counts) -> int:
-        return counts.followed * counts.brownian
+        return counts.integrated * counts.brownian
 
     def values(self, noise: Noise) -> Tensor:
         assert noise.x_integral is not None

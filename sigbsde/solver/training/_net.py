@@ -93,9 +93,8 @@ class SolverNet(NeuralNet):
         return float(r2_score(y, self.predict(X)))
 
     def get_iterator(self, dataset: SegmentDataset, training: bool = False) -> Shuffled | Sweep:
-        return self.shuffled(dataset) if training else Sweep(dataset)
-
-    def shuffled(self, dataset: SegmentDataset) -> Shuffled:
+        if not training:
+            return Sweep(dataset)
         options = self.get_params_for("iterator_train")
         options |= {"seed": self.seed, "history": self.history, "n_halved": self.n_pilot}
         options["end"] = self.end

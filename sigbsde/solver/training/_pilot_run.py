@@ -8,18 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from skorch.callbacks import LoadInitState
 
-from sigbsde._types import Array
 from sigbsde.solver._batches import BATCH_SIZE, SegmentDataset
 from sigbsde.solver._inference import batches
 from sigbsde.solver.schemes._scheme import Scheme
-from sigbsde.solver.training import _user_callbacks
-from sigbsde.solver.training._net import SolverNet
 
 # The pilot run's share of the epochs, and the fewest worth running. A longer one is enough more
 # often, and saves less when it is.
-_SHARE, _LEAST_EPOCHS = 0.25, 5
+_SHARE, _LEAST_EPOCHS = 0.2, 4
 # With fewer segments the long run is cheap, and the values between the nodes need it.
 _LEAST_SEGMENTS = 16
 # The residual, as a share of g's spread, that ends training. More saves time, for a rougher hedge.
@@ -51,18 +47,3 @@ def is_enough(scheme: Scheme, unseen: SegmentDataset) -> bool:
         for batch in batches(scheme, unseen)
     ]
     return bool(torch.cat(residuals).std(dim=0).max() < _GOOD_RESIDUAL)
-
-
-def spare_rows(net: SolverNet, training: SegmentDataset) -> Array:
-    """Return training paths that no batch drew, if the pilot run was all. They can give Y0 too.
-
-    They are at most as many as were drawn, so that they take little time beside the training.
-    """
-    is_loaded = _user_callbacks.of_kind(net.callbacks_, LoadInitState)  # It may have met any path.
-    if is_loaded or not 0 < net.n_pilot == len(net.history):
-        return training.rows[:0]
-    is_drawn, shuffled = np.zeros(len(training), bool), net.shuffled(training)
-    for epoch in range(net.n_pilot):
-        is_drawn[np.concatenate(list(shuffled.positions(epoch)))] = True
-    spare = training.rows[~is_drawn]
-    return spare[:: max(1, -(-len(spare) // is_drawn.sum()))]

@@ -1,4 +1,4 @@
-"""What the estimate of Z0 needs of the first segment.
+"""Malliavin weights: sums over the first segment whose product with a claim has Z0 for its mean.
 
 If ξ = ∫Z dW, then E[ξ ΔW_j] / Δt_j is the mean of Z over step j. Alone, the first step's is too
 noisy. So a curve is fitted through all the first segment's, which is a fixed weighted sum of them.
@@ -18,11 +18,11 @@ _MAX_NOISE = 10.0
 
 
 @dataclass
-class Opening(Rows):
+class MalliavinWeights(Rows):
     """Sums over the first segment's steps, with the weights of `curve_weights`.
 
     in_step, at_start : of ΔW, (n, n_brownian), for the curve's first step and for its start.
-    moves : of (x_s − x_0) Δt for each column of x that Z follows, with the weights for the start.
+    moves : of (x_s − x_0) Δt for the `integrated_columns`, with the weights for the start.
     """
 
     in_step: Any
@@ -30,10 +30,10 @@ class Opening(Rows):
     moves: Any
 
     @classmethod
-    def of(cls, grid: Grid, weights: Array, brownian: Array, followed: Array | None) -> Self:
+    def of(cls, grid: Grid, weights: Array, brownian: Array, integrated: Array | None) -> Self:
         points = slice(grid.nodes[1] + 1)
         in_step, at_start = np.einsum("wt,ntd->wnd", weights, np.diff(brownian[:, points], axis=1))
-        values = (brownian[..., :0] if followed is None else followed)[:, : grid.nodes[1]]
+        values = (brownian[..., :0] if integrated is None else integrated)[:, : grid.nodes[1]]
         shares = weights[1] * np.diff(grid.times[points])
         return cls(in_step, at_start, np.einsum("t,ntf->nf", shares, values - values[:, :1]))
 
