@@ -56,7 +56,7 @@ def _compile(function: Callable[..., Any], *, cache: bool) -> Any:
     """
     import numba
 
-    options: Any = {"nogil": True, "fastmath": {"reassoc"}, "error_model": "numpy"}
+    options: Any = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
     dispatcher = numba.njit(function, cache=cache, **options)
     for file in _unverified_files(dispatcher) if cache else ():
         file.unlink(missing_ok=True)

@@ -120,13 +120,13 @@ def ito_sums(values: Array, brownian: Array, starts: Array, ends: Array) -> Arra
     """Return Σ (x − x_start) ΔW between points (n, m), as (n, m, width of x × n_brownian)."""
     d = brownian.shape[2]
     sums = np.empty((len(starts), starts.shape[1], values.shape[2] * d))
-    for i, span, pair in np.ndindex(sums.shape):
-        first, last = starts[i, span], ends[i, span]
-        phi, w = values[i, first : last + 1, pair // d], brownian[i, first : last + 1, pair % d]
-        total = 0.0
-        for step in range(last - first):
-            total += (phi[step] - phi[0]) * (w[step + 1] - w[step])
-        sums[i, span, pair] = total
+    for i, span, column, j in np.ndindex((*starts.shape, values.shape[2], d)):
+        first, last = np.uintp(starts[i, span]), np.uintp(ends[i, span])
+        total, start = 0.0, values[i, first, column]
+        for step in range(first, last):
+            move = brownian[i, step + np.uintp(1), j] - brownian[i, step, j]
+            total += (values[i, step, column] - start) * move
+        sums[i, span, column * d + j] = total
     return sums
 
 

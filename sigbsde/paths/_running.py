@@ -11,11 +11,13 @@ def sums_from_zero(steps: Array) -> Array:
     """Return the cumulative sums of `steps`, after a first point of zero."""
     n_paths, n_steps, n_channels = steps.shape
     sums = np.empty((n_paths, n_steps + 1, n_channels))
-    for i in range(n_paths):
+    for i in range(0, n_paths, 2):  # Each addition waits for the last, so two paths take turns.
+        other = min(i + 1, n_paths - 1)
         for j in range(n_channels):
-            sums[i, 0, j] = total = 0.0
+            sums[i, 0, j] = sums[other, 0, j] = first = second = 0.0
             for step in range(n_steps):
-                sums[i, step + 1, j] = total = total + steps[i, step, j]
+                sums[i, step + 1, j] = first = first + steps[i, step, j]
+                sums[other, step + 1, j] = second = second + steps[other, step, j]
     return sums
 
 

@@ -80,12 +80,14 @@ def _stays_above(prices: Array, low: Array, variances: Array, depths: Array, nea
     """Return the chance that no bridge dips by each of the rising `depths` below log `low`."""
     chances = np.ones((len(prices), len(depths)))
     for i in range(len(prices)):
+        limit, right, known = near * low[i], 0.0, -1
         for step in range(len(variances)):
-            if min(prices[i, step], prices[i, step + 1]) >= near * low[i]:
+            if prices[i, step] >= limit and prices[i, step + 1] >= limit:
                 continue
-            left, right = np.log(prices[i, step] / low[i]), np.log(prices[i, step + 1] / low[i])
+            left = right if known == step else np.log(prices[i, step] / low[i])
+            right, known, rate = np.log(prices[i, step + 1] / low[i]), step + 1, 2 / variances[step]
             for j in range(len(depths)):
-                exponent = 2 * (left + depths[j]) * (right + depths[j]) / variances[step]
+                exponent = rate * (left + depths[j]) * (right + depths[j])
                 if exponent > 2 * _REACH**2:
                     break
                 chances[i, j] *= 1 - np.exp(-exponent)

@@ -31,21 +31,25 @@ def _fill(times: Array, paths: Array, nodes: Array, firsts: Array, out: Array) -
     n_channels, n_clocks, n_segments = firsts[1], firsts[1] - paths.shape[2], len(nodes) - 1
     n_lanes = min(_N_LANES, len(out))  # The compiler would unroll a constant, and not vectorise it.
     terms, partial = np.empty((firsts[-1], n_lanes)), np.empty((firsts[-2], n_lanes))
-    floats, places = np.zeros((3, n_channels, n_lanes)), np.zeros((3, n_lanes), np.uintp)
-    step, start, last = floats[0], floats[1], floats[2]
-    path, node, end, longest = places[0], places[1], places[2], np.diff(nodes).max()
+    step, last = np.zeros((n_channels, n_lanes)), np.zeros((n_channels, n_lanes))
+    start, longest = np.zeros((n_channels, n_lanes)), np.diff(nodes).max()
+    # For each lane: its point on the grid, its segment's last, and where its path's values begin.
+    point, end = np.zeros(n_lanes, np.uintp), np.zeros(n_lanes, np.uintp)
+    base, values, width = np.zeros(n_lanes, np.uintp), paths.reshape(-1), np.uintp(paths.shape[2])
 
-    def move_to(point: int) -> None:
-        """A stream that has ended stands still, which leaves its signature as it is."""
+    def read_points(into: Array) -> None:
         for lane in range(n_lanes if n_clocks else 0):
-            step[0, lane] = times[min(node[lane] + np.uintp(point), end[lane])]
-        for j in range(n_clocks, n_channels):
+            into[0, lane] = times[point[lane]]
+        for j in range(width):
             for lane in range(n_lanes):
-                at = min(node[lane] + np.uintp(point), end[lane])
-                step[j, lane] = paths[path[lane], at, np.uintp(j - n_clocks)]
+                into[np.uintp(n_clocks) + j, lane] = values[base[lane] + point[lane] * width + j]
+
+    def take_step() -> None:
+        """A stream that has ended stands still, which leaves its signature as it is."""
+        for lane in range(n_lanes):
+            point[lane] += np.uintp(point[lane] != end[lane])
+        read_points(step)
         for j in range(n_channels):
-            for lane in range(n_lanes if point == 0 else 0):
-                start[j, lane] = step[j, lane]
             for lane in range(n_lanes):
                 value, first = step[j, lane], start[j, lane]
                 value = first if abs(value - first) <= STILL * abs(first) else value
@@ -71,11 +75,13 @@ def _fill(times: Array, paths: Array, nodes: Array, firsts: Array, out: Array) -
     for row in range(0, len(out), n_lanes):
         n_streams, terms[:] = min(n_lanes, len(out) - row), 0
         for lane in range(n_streams):
-            path[lane], segment = divmod(row + lane, n_segments)
-            node[lane], end[lane] = nodes[segment], nodes[segment + 1]
-        move_to(0)
-        for point in range(1, longest + 1):
-            move_to(point)
+            path, segment = divmod(row + lane, n_segments)
+            base[lane] = path * paths.shape[1] * paths.shape[2]
+            point[lane], end[lane] = nodes[segment], nodes[segment + 1]
+        read_points(start)
+        read_points(last)
+        for _ in range(longest):
+            take_step()
             for level in range(len(firsts) - 1, 1, -1):
                 add_to_level(level)
             for j in range(n_channels):

@@ -16,7 +16,7 @@ _LEAST_TRAINED, _FEW_VIEWS = 100_000, 3
 # paths take less memory, and are overfitted sooner.
 _MOST_VALUES, _MOST_VIEWS = 2**26, 10
 # The held-out paths that are held too, to watch the training and to check the interpolator.
-_N_WATCHED = 4_000
+_N_WATCHED = 2_000
 # The most paths and values that pass at a time. Larger blocks are faster, and take more memory.
 _BLOCK, _BLOCK_VALUES = 10_000, 2**23
 

@@ -228,12 +228,15 @@ def _measure(design: Design, arrays: dict[str, Array], reads_fixings: bool) -> I
 
 
 def _batch(interpolator: Interpolator, units: Interpolation, arrays: dict[str, Array]) -> _Points:
-    size = max(1, _CHUNK_VALUES // arrays["x"].shape[1])
-    first, *others = (
-        _points(interpolator, units, {name: v[i : i + size] for name, v in arrays.items()})
-        for i in range(0, len(arrays["t"]), size)
-    )
-    return first.map(lambda *parts: torch.cat(parts), *others)
+    n_points, n_x = arrays["x"].shape
+    size, whole = max(1, _CHUNK_VALUES // n_x), None
+    for first in range(0, n_points, size):
+        rows = slice(first, first + size)
+        part = _points(interpolator, units, {name: v[rows] for name, v in arrays.items()})
+        whole = whole or part.map(lambda values: values.new_empty(n_points, *values.shape[1:]))
+        whole.take(rows).map(Tensor.copy_, part)
+    assert whole is not None
+    return whole
 
 
 def _points(interpolator: Interpolator, units: Interpolation, arrays: dict[str, Array]) -> _Points:
