@@ -115,7 +115,7 @@ def test_an_easy_problem_ends_after_the_pilot_run_even_if_resumed(tmp_path):
     with pytest.raises(OSError, match="power"):
         fit(FORWARD, *data, checkpoint_dir=tmp_path, callbacks=[Crash()], **TRIED)
     solver = fit(FORWARD, *data, checkpoint_dir=tmp_path, **TRIED)[-1]
-    assert len(solver.history_) == 4
+    assert len(solver.history_) == 5
     assert solver.y0_ == fit(FORWARD, *data, **TRIED)[-1].y0_
     assert abs(solver.y0_ - 100) < 1.5 * solver.y0_error_ < 0.05
 

@@ -1,7 +1,7 @@
 """The default network."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -32,6 +32,8 @@ class LSTMNetwork(nn.Module):
     """An LSTM over the segments, and a head that also sees the present time and state."""
 
     clock: Tensor
+    #: Whether training leaves a silent LSTM as it is.
+    is_resting = False
 
     def __init__(
         self,
@@ -75,6 +77,21 @@ class LSTMNetwork(nn.Module):
         self.direct = nn.Parameter(torch.zeros(shape.n_outputs, shape.n_x))
         self.gate = nn.Parameter(torch.zeros(shape.n_outputs, sizes[-1]))
 
+    @torch.no_grad()
+    def silence(self) -> None:
+        """Make the memory zero. Until training wakes it, the LSTM need not run."""
+        for rows in self._candidates():
+            rows.zero_()
+
+    def _candidates(self) -> Iterator[Tensor]:
+        """Yield the weights and biases of what the cells take in, the third of the four gates."""
+        size = self.lstm.hidden_size
+        return (parameter[2 * size : 3 * size] for parameter in self.lstm.parameters())
+
+    def _is_skipped(self) -> bool:
+        is_learning = self.training and not self.is_resting
+        return not is_learning and not any(rows.any() for rows in self._candidates())
+
     def recall(self, state: Tensor, signature: Tensor) -> Tensor:
         return self._read(state, pad(signature, (0, 0, 1, 0)))[0]
 
@@ -93,6 +110,8 @@ class LSTMNetwork(nn.Module):
         # Every weight moves at the same rate, so wide inputs are shrunk to keep their noise down.
         state, signature = state * state.shape[2] ** -0.25, signature * signature.shape[2] ** -0.5
         present = torch.cat([self.clock[nodes].expand(len(state), -1, -1), state, radii], dim=2)
+        if self._is_skipped():
+            return present.new_zeros(*state.shape[:2], self.lstm.hidden_size), present, state, carry
         memory, carry = self.lstm(torch.cat([present, signature], dim=2), carry)
         return memory, present, state, carry
 

@@ -1,21 +1,24 @@
 """A short run on half batches before the long one, which ends training if the problem is easy.
 
 Without exercise and under a linear driver, a rougher network costs variance and no bias. There the
-long run gains less than the paths that its time would buy.
+long run gains less than the paths that its time would buy. It is meant for values that depend on
+the present alone, so it leaves out the LSTM, which is nearly half of a step's time.
 """
 
 from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import nn
 
 from sigbsde.solver._batches import BATCH_SIZE, SegmentDataset
 from sigbsde.solver._inference import batches
+from sigbsde.solver.networks._lstm import LSTMNetwork
 from sigbsde.solver.schemes._scheme import Scheme
 
 # The pilot run's share of the epochs, and the fewest worth running. A longer one is enough more
 # often, and saves less when it is.
-_SHARE, _LEAST_EPOCHS = 0.2, 4
+_SHARE, _LEAST_EPOCHS = 0.25, 5
 # With fewer segments the long run is cheap, and the values between the nodes need it.
 _LEAST_SEGMENTS = 16
 # The residual, as a share of g's spread, that ends training. More saves time, for a rougher hedge.
@@ -34,6 +37,10 @@ def pilot_epochs(scheme: Scheme, data: SegmentDataset, n_epochs: int, n_batches:
     ):
         return 0
     return n_pilot * scheme.equation.is_linear(data[:64][0].x, features.n_noises)
+
+
+def lstms_of(scheme: nn.Module) -> list[LSTMNetwork]:
+    return [module for module in scheme.modules() if isinstance(module, LSTMNetwork)]
 
 
 @torch.no_grad()

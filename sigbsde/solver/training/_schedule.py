@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from skorch.callbacks import Callback
 
-from sigbsde.solver.training._pilot_run import is_enough
+from sigbsde.solver.training._pilot_run import is_enough, lstms_of
 
 # The share of a run over which the rate rises. Less risks large steps before the optimiser adapts.
 _WARM_UP = 0.03
@@ -57,6 +57,8 @@ class Annealing(Callback):
             shares *= np.minimum(1, (end - epochs) / (end - stall))
         if self.is_free and n_epochs * self.n_batches > _LONG_STEPS:
             shares *= _LONG_SHARE
+        for network in lstms_of(net.module_):
+            network.is_resting = len(net.own_rows()) <= self.n_pilot
         self.rates_ = (net.lr * shares).tolist()
 
     def on_batch_begin(self, net: Any, training: bool, **kwargs: Any) -> None:

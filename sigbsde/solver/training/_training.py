@@ -25,7 +25,7 @@ from sigbsde.solver.training._callback_checks import check_callbacks
 from sigbsde.solver.training._callbacks import Monitor, Progress, Reseed
 from sigbsde.solver.training._checkpoint import Checkpoint
 from sigbsde.solver.training._net import SolverNet, make_net
-from sigbsde.solver.training._pilot_run import pilot_epochs
+from sigbsde.solver.training._pilot_run import lstms_of, pilot_epochs
 from sigbsde.solver.training._schedule import Annealing, Threshold
 
 # Held-out paths scored after each epoch. More steadies the schedule's decisions, and takes longer.
@@ -87,6 +87,8 @@ def train(
     if scheme.anneals:
         if is_scheduled and plan.tol > 0 and previous is None:
             n_pilot = pilot_epochs(scheme, training, plan.max_epochs, plan.batches_per_epoch)
+        for network in lstms_of(scheme) if n_pilot else ():
+            network.silence()
         schedule = Annealing(
             plan.max_epochs, plan.batches_per_epoch, plan.tol, n_pilot, plan.lr is None
         )
