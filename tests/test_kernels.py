@@ -13,6 +13,10 @@ import sigbsde
 from sigbsde.contract._payments import Settlement
 from sigbsde.models._growth import grown
 from sigbsde.sampling._normals import normals
+from sigbsde.signatures._backends import BACKENDS
+from sigbsde.signatures._chen import signatures
+from sigbsde.signatures._streams import Streams
+from sigbsde.signatures._terms import Terms
 from sigbsde.solver.schemes._adjoint import Adjoint
 from sigbsde.solver.schemes._variants import Route
 from sigbsde.solver.training import _soap
@@ -91,3 +95,16 @@ def test_the_weighted_sum_of_residuals_is_the_backward_recursion():
     assert not weights.coupled
     route = Route(Settlement(0, stops, stops, stops & False, stops, {}))
     assert_allclose(weights.total(residuals, route), exact, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("n_states", "with_time", "order"), [(1, True, 4), (3, False, 3), (1, False, 1)]
+)
+@pytest.mark.parametrize("n_paths", [1, 45])
+def test_signatures_side_by_side_are_esigs(n_states, with_time, order, n_paths):
+    """The segments are uneven, and the streams fill no whole number of lanes."""
+    rng = np.random.default_rng(order)
+    times, nodes = np.sort(rng.random(30)), np.array([0, 1, 9, 29])
+    streams = Streams(times, 5 + rng.normal(size=(n_paths, 30, n_states)), nodes, with_time)
+    exact = BACKENDS["esig"](streams, Terms("signature", streams.n_channels, order))
+    assert_allclose(signatures(streams, order), exact, rtol=1e-11, atol=1e-11)

@@ -7,16 +7,18 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GridSearchCV
 from skorch.callbacks import Callback, EarlyStopping
 from support import BRIEF, fit, pipeline, undertrained
 
-from sigbsde import SignatureTransformer, pipeline_for, problems
+from sigbsde import SignatureTransformer, pipeline_for, problems, solve
 from sigbsde.features._extraction import Extraction
 from sigbsde.features._segments import features_of, is_deferred
 from sigbsde.paths._sources import Recipe
 from sigbsde.solver.estimation._held_out import HeldOutStatistics
+from sigbsde.solver.networks._lstm import LSTMNetwork
 from sigbsde.solver.schemes._chaos import ChaosScheme
 
 pytestmark = [undertrained, pytest.mark.usefixtures("nodes_only")]
@@ -118,6 +120,33 @@ def test_an_easy_problem_ends_after_the_pilot_run_even_if_resumed(tmp_path):
     assert len(solver.history_) == 5
     assert solver.y0_ == fit(FORWARD, *data, **TRIED)[-1].y0_
     assert abs(solver.y0_ - 100) < 1.5 * solver.y0_error_ < 0.05
+
+
+def test_a_pilot_run_needs_no_lstm_and_a_warm_start_wakes_it():
+    X, y = FORWARD.simulate(4_000, 32, 0)
+    with spy(torch.nn.LSTM, "forward") as calls:
+        pipe = fit(FORWARD, X, y, **TRIED)
+        loaded = pickle.loads(pickle.dumps(pipe))
+        z = loaded.predict(X[:50]).z
+    assert calls.call_count == 1  # The untrained network's residual.
+    with mock.patch.object(LSTMNetwork, "_is_skipped", return_value=False):
+        assert_array_equal(loaded.predict(X[:50]).z, z)
+    pipe[-1].set_params(warm_start=True, max_epochs=1)
+    network = pipe.fit(X, y)[-1].net_.module_.network
+    assert network.recall(torch.ones(1, 17, 1), torch.ones(1, 16, 2)).any()
+
+
+def _average(times, states):
+    return np.maximum(states[..., 0].mean(axis=1) - 100, 0)
+
+
+@pytest.mark.parametrize(
+    ("problem", "n_epochs"), [(CALL, 2), (replace(CALL, terminal=_average), 3)]
+)
+def test_a_loose_tolerance_ends_after_a_pilot_run_unless_the_past_matters(problem, n_epochs):
+    solver = solve(problem, 0.01, n_steps=20, random_state=0)[-1]
+    assert len(solver.history_) == n_epochs
+    assert solver.history_[-1, "residual"] < 0.15
 
 
 @pytest.mark.usefixtures("small_blocks")

@@ -1,10 +1,8 @@
 """Value, delta and gamma on every day, against closed forms and QuantLib."""
 
-from unittest import mock
-
 import numpy as np
 import oracles
-from harness import SEEDS, percent, pipeline, publish, rms, timed
+from harness import SEEDS, on_both_cores, percent, pipeline, publish, rms
 from scipy.stats import norm
 
 from sigbsde import (
@@ -16,9 +14,8 @@ from sigbsde import (
     running_integral,
     value_at,
 )
-from sigbsde.features._interior_points import InteriorPoints
 
-N_PATHS, N_STEPS, N_FRESH, TEN = 100_000, 250, 2_000, {"n_segments": 10}
+N_PATHS, N_STEPS, N_FRESH, TWENTY = 200_000, 250, 2_000, {"n_segments": 20}
 HESTON = {"rate": 0.0, "kappa": 1.5768, "theta": 0.0398, "sigma": 0.5751, "rho": -0.5711}
 BENCHOP_HESTON = {"rate": 0.03, "kappa": 2.0, "theta": 0.0225, "sigma": 0.25, "rho": -0.5}
 
@@ -104,27 +101,20 @@ CASES = {
 }
 
 
-def _run(problem, truth, from_arrays, seed):
+def _run(name, seed):
+    problem, truth, from_arrays = CASES[name]
     X, y = problem.simulate(N_PATHS, N_STEPS, seed, verbose=False)
     if from_arrays:
         X = Paths(X.states, X.brownian, X.times)
-    with (
-        mock.patch("sigbsde.solver._fitting.fit_interpolator", return_value=None),
-        mock.patch.object(InteriorPoints, "record"),
-        mock.patch("sigbsde.features._extraction.Extraction._payoff", return_value=None),
-    ):
-        without, _ = timed(pipeline(problem, seed, TEN).fit, X, y)
-    seconds, pipe = timed(pipeline(problem, seed, TEN).fit, X, y)
+    pipe = pipeline(problem, seed, TWENTY).fit(X, y)
     fresh = problem.forward.simulate(N_FRESH, N_STEPS, 1_000 + seed)
-    return *errors(value_at(pipe, fresh), truth(fresh.times, fresh.states)), seconds, without
+    return errors(value_at(pipe, fresh), truth(fresh.times, fresh.states))
 
 
 def main(seeds=SEEDS):
-    rows = []
-    for name, case in CASES.items():
-        runs = np.array([_run(*case, seed) for seed in seeds])
-        value, delta, gamma = runs[:, :3].max(axis=0)
-        added = percent(runs[:, 3].sum() / runs[:, 4].sum() - 1, 0)
+    rows, results = [], on_both_cores(_run, [(name, seed) for name in CASES for seed in seeds])
+    for name, runs in zip(CASES, np.reshape(results, (len(CASES), -1, 3)), strict=True):
+        value, delta, gamma = runs.max(axis=0)
         gamma = "" if np.isnan(gamma) else percent(gamma, 1)
-        rows.append([name, percent(value, 2), f"{delta:.4f}", gamma, added])
-    publish("any-day", ["problem", "value, over Y0", "delta", "gamma", "time added"], rows)
+        rows.append([name, percent(value, 2), f"{delta:.4f}", gamma])
+    publish("any-day", ["problem", "value, over Y0", "delta", "gamma"], rows)

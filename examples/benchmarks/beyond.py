@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import oracles
-from harness import DOCS, SEEDS, in_new_process, on_both_cores, percent, publish, rms, solve, timed
+from harness import DOCS, SEEDS, on_both_cores, percent, publish, rms, solve, timed
 
 from sigbsde import problems
 
@@ -50,19 +50,6 @@ def early_exercise():
         ])  # fmt: skip
     header = ["Bermudan", "reference", "mean bounds", "error of Y0", "standard error"]
     publish("exercise", [*header, "widest gap", "bounds ± 2 s.e. hold it"], rows)
-
-
-def _wide(problem, seed):
-    return solve(problem, N_PATHS, 10, seed, {"order": 2, "projection": 2})[-1].y0_
-
-
-def hundred_dimensions():
-    rows = []
-    for name, problem in (("HJB", problems.hjb()), ("Allen–Cahn", problems.allen_cahn())):
-        seconds, peaks, y0 = np.transpose([in_new_process(_wide, problem, s) for s in SEEDS])
-        error = percent(rms(y0 / problem.reference - 1))
-        rows.append([name, error, f"{seconds.mean():.0f} s", f"{peaks.max():.1f} GB"])
-    publish("dimensions", ["problem", "error of Y0", "time", "peak memory"], rows)
 
 
 def book():

@@ -91,8 +91,8 @@ def calibration():
 
 def _flatness():
     problem = problems.european_call(rate=0.01, sigma=0.25)
-    pipe = solve(problem, 100_000, 20, SEEDS[0], {"n_segments": 10})
-    paths = problem.forward.simulate(2_000_000, 20, 1_000)
+    pipe = solve(problem, 200_000, 40, SEEDS[0], {"n_segments": 20})
+    paths = problem.forward.simulate(2_000_000, 40, 1_000)
     profile = risk.exposure(pipe, paths)
     exact = call(paths.times, paths.states, 0.01, 0.25)[0].mean(axis=0)
     shares = np.array([profile.epe, exact]) * np.exp(-0.01 * profile.times) / problem.reference
@@ -144,7 +144,7 @@ def exposure():
         row = solved_row("funding", forward, 2e-3)[0]
     from_flat, from_exact = _flatness()
     rows = [
-        ["a call's discounted `epe`, at its worst of 21 dates", percent(from_flat)],
+        ["a call's discounted `epe`, at its worst of 41 dates", percent(from_flat)],
         ["the same, against the closed form on the same paths", percent(from_exact)],
         [f"a forward's funding adjustment, by `solve` in {row[5]}", row[4]],
     ]

@@ -35,7 +35,7 @@ PARTS = {
     "fast-z": hedges.where_z_moves_fast,
     "z0-coverage": hedges.coverage,
     "exercise": beyond.early_exercise,
-    "dimensions": beyond.hundred_dimensions,
+    "dimensions": scale.hundred_dimensions,
     "early-ends": desk.early_ends,
     "term-sheets": term_sheets.prices,
     "mid-life": term_sheets.mid_life,
@@ -54,7 +54,8 @@ PARTS = {
     "stages": speed.stages,
     "end-to-end": end_to_end.main,
     "race": race.main,
-    "scale": scale.main,
+    "scale": scale.memory,
+    "growth": scale.growth,
 }
 
 if __name__ == "__main__":

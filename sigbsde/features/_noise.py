@@ -15,8 +15,8 @@ from sigbsde.contract._payments import Exits
 # Beyond this many Brownian motions, the pairs are too many to be worth their memory.
 _MAX_AREA_DIMENSION = 4
 # The most pairs of a Brownian motion with a functional, and with a state, that get a term each.
-# More are more outputs to learn. Saved weights fix both numbers.
-_MAX_FUNCTIONAL_PAIRS, _MAX_STATE_PAIRS = 32, 8
+# More would add more noise than they remove. Saved weights fix both numbers.
+_MAX_FUNCTIONAL_PAIRS, _MAX_STATE_PAIRS = 16, 8
 
 
 def area_pairs(n_brownian: int) -> list[tuple[int, int]]:

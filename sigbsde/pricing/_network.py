@@ -63,6 +63,7 @@ class Training(NamedTuple):
 class _Rounds(Rounds):
     """Rounds for Y0 alone."""
 
+    may_pilot = False
     kept_back = 0.0
 
     def __init__(self, *args: Any, training: Training) -> None:

@@ -95,12 +95,15 @@ def train_network(
     y: Any,
     previous: tuple[SolverNet, Design] | None,
     end: float = math.inf,
+    *,
     held_out: Array | None = None,
+    is_pilot: bool = False,
 ) -> Trained:
     """Train with a solver's settings, from the start or from `previous`, which is left as it is.
 
     `previous` may be from another grid. Training is cut short once `time.monotonic` passes `end`.
     `held_out` marks the paths that it must not train on, by default those of `held_out_mask`.
+    With `is_pilot`, all the epochs are a pilot run.
     """
     check_parameters(solver)
     targets = features.settled(_validation.check_targets(y, len(features)))
@@ -121,6 +124,8 @@ def train_network(
         design = continued(previous[1], design)
 
     plan = Plan(**{field.name: getattr(solver, field.name) for field in fields(Plan)})
-    net, design, residuals = train(plan, design, features, targets, held_out, previous, end)
+    net, design, residuals = train(
+        plan, design, features, targets, held_out, previous, end, is_pilot
+    )
     data = SegmentDataset(features, targets, design.scales)
     return Trained(net, design, residuals, data, held_out, solver.exercise_times)

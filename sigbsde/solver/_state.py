@@ -210,11 +210,10 @@ class Design:
 
     @property
     def integrated(self) -> dict[int, float]:
-        """The columns of x that the noise terms follow, with their gains."""
-        columns = (
-            self.layout.integrated(self.n_brownian) if "x_integral" in self.noise_terms else []
-        )
-        return {column: self.scales.x_gain[column] for column in columns}
+        """The columns of x that get the terms ∫(x_s − x_0) dW, with their gains."""
+        if "x_integral" not in self.noise_terms:
+            return {}
+        return {j: self.scales.x_gain[j] for j in self.layout.integrated(self.n_brownian)}
 
     @property
     def structure(self) -> dict[str, Any]:

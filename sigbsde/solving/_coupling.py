@@ -159,6 +159,7 @@ class CoupledRounds(Rounds):
     """
 
     latest: CoupledMeasurement
+    may_pilot = False
     max_rounds = 30
     interpolation: Interpolation | None = None
     move: Array | float = 0.0

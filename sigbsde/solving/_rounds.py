@@ -39,6 +39,9 @@ _INTERPOLATOR_COST = 6e6
 _CLEARLY_BETTER = 0.8
 # A hedge that leaves more of g's spread than this gets up to two more rounds, of so many epochs.
 _ROUGH_HEDGE, _HEDGE_EPOCHS = 0.15, 8
+# A tolerance above this first tries a pilot run of so many epochs, which stands if its hedge leaves
+# at most this share of g's spread. More would spare time more often, and leave rougher hedges.
+_LOOSE_RTOL, _PILOT_EPOCHS, _PILOT_HEDGE = 1e-3, 2, 0.06
 # The epochs for a contract with payments whose hedge is rough, as where they jump. That noise needs
 # many paths, and fewer epochs leave later values rough too. Beyond so many segments, the epochs
 # fall in proportion, which bounds the time and the memory.
@@ -59,6 +62,7 @@ class Rounds:
     max_rounds = 14
     kept_back = _INTERPOLATOR_COST
     n_first = N_FIRST
+    may_pilot = True
     limit = "with any settings that it may choose"
 
     def __init__(
@@ -99,8 +103,20 @@ class Rounds:
     def _has_ranges(self) -> bool:
         return bool(record_of(self.sampler.problem.forward).ranges)
 
+    @property
+    def _wants_pilot(self) -> bool:
+        """Whether a rough answer is asked for, to a problem that may be as easy as a call."""
+        problem, settings = self.sampler.problem, self.settings
+        is_hard = self.sampler.contract.events or problem.obstacle or self.rare or self._has_ranges
+        is_hard = is_hard or record_of(problem.forward).jumps
+        is_free = self.may_pilot and "n_epochs" not in settings.fixed
+        return self.rtol > _LOOSE_RTOL and is_free and not is_hard and settings.n_states == 1
+
     def run(self) -> None:
-        self._train(self.settings)
+        if self._wants_pilot:
+            self._round(replace(self.settings, n_epochs=_PILOT_EPOCHS), self._pilot)
+        if not self.residuals:
+            self._train(self.settings)
         while (settings := self._for_the_hedge()) is not None:
             self._train_on(settings)
         while (not self.is_met and self._spend()) or self.latest.send_scouts():
@@ -234,6 +250,10 @@ class Rounds:
         return training or segments
 
     def _train(self, settings: Settings) -> None:
+        self._round(settings, self._fit)
+
+    def _round(self, settings: Settings, fit: Callable[..., Trained | None]) -> None:
+        """Simulate, `fit` and measure. If that gives no network, nothing is changed."""
         is_first = not self.residuals
         grid = self.sampler.grid(settings.n_steps, settings.n_segments)
         proposal = self.rare if is_first else self.latest.drift.proposal
@@ -248,7 +268,8 @@ class Rounds:
         has_same_inputs = not is_first and features.layout == self.latest.trained.design.layout
         if has_same_inputs and self._is_like_the_last(proposal):
             previous = self.latest.trained.net, self.latest.trained.design
-        trained = self._fit(solver, features, y, previous)
+        if (trained := fit(solver, features, y, previous)) is None:
+            return
         latest = self._measure(trained, pipeline, sampler, settings)
         latest.drift = self._driver_drift(trained, proposal)
         latest.doubt = self._doubt(latest)
@@ -259,6 +280,10 @@ class Rounds:
 
     def _fit(self, solver: Any, features: Features, y: Array, previous: Any) -> Trained:
         return train_network(solver, features, y, previous, self.clock.deadline(0.7))
+
+    def _pilot(self, solver: Any, features: Features, y: Array, previous: None) -> Trained | None:
+        trained = train_network(solver, features, y, None, self.clock.deadline(0.7), is_pilot=True)
+        return trained if trained.residuals[-1] <= _PILOT_HEDGE else None
 
     def _training_paths(self, sampler: Sampler, n_paths: int, grid: Grid) -> Paths:
         return sampler.paths(n_paths, grid.times)

@@ -23,8 +23,6 @@ PIPELINE_DEFAULTS = {"sig__problem": None, "bsde__validation_fraction": 0.1}
 # a round takes minutes and gains little.
 _FIRST_SEGMENTS, _MAX_SEGMENTS = 10, 160
 _FIRST_EPOCHS, _MAX_EPOCHS = 3, 48
-# The epochs and the batch of a quick first round. Less would save little beside the measurement.
-_QUICK_EPOCHS, _QUICK_BATCH = 2, 128
 # The values in one path, and in all the paths that are held at a time. They bound the memory.
 _MAX_STEP_VALUES, _MAX_DATA_VALUES = 2**16, 2 * 10**8
 # What a step costs under a coupled model's policy, as measured.
@@ -113,18 +111,12 @@ class Settings:
         return replace(self, n_steps=4 * self.n_steps)
 
 
-def quick_settings(sampler: Sampler, n_steps: int | None, given: dict[str, Any]) -> Settings:
-    """Return the first round's for a rough answer, with a third of the usual training."""
-    return first_settings(sampler, n_steps, given, n_epochs=_QUICK_EPOCHS, batch_size=_QUICK_BATCH)
-
-
 def first_settings(
     sampler: Sampler,
     n_steps: int | None,
     given: dict[str, Any],
     about: int = _FIRST_SEGMENTS,
     n_epochs: int = _FIRST_EPOCHS,
-    batch_size: int = 256,
 ) -> Settings:
     """Return the first round's, with `about` so many segments.
 
@@ -161,7 +153,7 @@ def first_settings(
         n_equations=math.prod(sampler.y_shape) * n_regimes_of(contract.events),
         batch_size=check_count(
             "batch_size",
-            given.get("bsde__batch_size") or (128 if is_wide or contract.is_game else batch_size),
+            given.get("bsde__batch_size") or (128 if is_wide or contract.is_game else 256),
         ),
         batches_per_epoch=check_count(
             "batches_per_epoch", given.get("bsde__batches_per_epoch", 50)

@@ -11,7 +11,7 @@ from sigbsde._checks import as_seed, check_between, check_count, check_tolerance
 from sigbsde._fbsde import FBSDE, contract_of, terminal_values
 from sigbsde._pipelines import pipeline_for
 from sigbsde._progress import progress_bar
-from sigbsde._public import public, record_of
+from sigbsde._public import public
 from sigbsde._types import RandomState
 from sigbsde._warnings import NotConvergedWarning, warn_of
 from sigbsde.models._coupled import CoupledSDE
@@ -22,7 +22,7 @@ from sigbsde.solving._clock import Clock
 from sigbsde.solving._coupling import CoupledRounds, at_first_guess
 from sigbsde.solving._rounds import Rounds
 from sigbsde.solving._sampler import Sampler, seed_stream
-from sigbsde.solving._settings import PIPELINE_DEFAULTS, first_settings, quick_settings
+from sigbsde.solving._settings import PIPELINE_DEFAULTS, first_settings
 
 _REFUSED = {
     "sig__problem": "It is the first argument.",
@@ -36,8 +36,6 @@ _REFUSED = {
 # The interpolator is trained as after at least so many epochs, and at most so many steps. More
 # would sharpen the values between the nodes, at a cost that Y0 does not need.
 _INTERPOLATOR_EPOCHS, _INTERPOLATOR_STEPS = 10, 1_000
-# A tolerance above the default asks for a quick answer, and for this many of those epochs.
-_DEFAULT_RTOL, _QUICK_INTERPOLATOR_EPOCHS = 1e-3, 4
 
 _RARE_TAIL = (
     "Rare events that the training paths lack, such as jumps, add {} to Y0. Y0 and its error bar "
@@ -112,8 +110,7 @@ def solve(
             "starts, fit a Pipeline."
         )
     sampler = replace(sampler, y_shape=terminal_values(problem, X, None, False).shape[1:])
-    is_quick = rtol > _DEFAULT_RTOL and _is_plain(sampler) and not is_coupled
-    settings = (quick_settings if is_quick else first_settings)(sampler, n_steps, params)
+    settings = first_settings(sampler, n_steps, params)
     template.set_params(bsde__batch_size=settings.batch_size, bsde__random_state=next(seeds))
 
     with progress_bar("solving", None, "round", template[-1].verbose) as bar:
@@ -125,7 +122,7 @@ def solve(
         kind = CoupledRounds if is_coupled else Rounds
         rounds = kind(template, sampler, settings, (rtol, atol), clock, report)
         rounds.run()
-    return _finished(rounds, _QUICK_INTERPOLATOR_EPOCHS if is_quick else _INTERPOLATOR_EPOCHS)
+    return _finished(rounds)
 
 
 def _check(rtol: float, atol: float, params: dict[str, Any]) -> None:
@@ -137,12 +134,6 @@ def _check(rtol: float, atol: float, params: dict[str, Any]) -> None:
         raise ValueError("solve needs bsde__scheme='chaos'. For the baseline, fit a Pipeline.")
 
 
-def _is_plain(sampler: Sampler) -> bool:
-    """Return whether the problem lacks events, jumps and ranges, which need the full training."""
-    problem, dynamics = sampler.problem, record_of(sampler.problem.forward)
-    return not (sampler.contract.events or problem.obstacle or dynamics.jumps or dynamics.ranges)
-
-
 def _status(rounds: Rounds) -> str:
     latest = rounds.latest
     i, scale = int(np.argmax(latest.budget.total / rounds.tolerance)), latest.scales.scale
@@ -152,7 +143,7 @@ def _status(rounds: Rounds) -> str:
     return f"Y0 = {y0:.6g} ± {error:.2g}, for a tolerance of {wanted:.2g}"
 
 
-def _finished(rounds: Rounds, least_epochs: int) -> Pipeline:
+def _finished(rounds: Rounds) -> Pipeline:
     latest, trained, clock = rounds.latest, rounds.latest.trained, rounds.clock
     measured = latest.statistics, latest.budget, latest.scales, trained.data.y
     doubts = [of_rare_paths(*measured, "Allow more time.")]
@@ -160,7 +151,10 @@ def _finished(rounds: Rounds, least_epochs: int) -> Pipeline:
         check_converged(trained.residuals)
         doubts.insert(0, _shortfall(rounds))
     solver = latest.pipeline[-1]
-    n_epochs = max(len(trained.net.history), least_epochs)
+    n_epochs = len(trained.net.history)
+    # A pilot run's values at the nodes are too rough to repay a long training between them.
+    is_pilot = n_epochs == trained.net.n_pilot
+    n_epochs = 3 * n_epochs if is_pilot else max(n_epochs, _INTERPOLATOR_EPOCHS)
     fitted, failed = rounds.finished(min(_INTERPOLATOR_STEPS, n_epochs * solver.batches_per_epoch))
     estimate = replace(fitted.estimate, converged=not any(doubts))
     install(solver, trained.net, replace(fitted, estimate=estimate))

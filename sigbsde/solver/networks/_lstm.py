@@ -90,7 +90,9 @@ class LSTMNetwork(nn.Module):
 
     def _is_skipped(self) -> bool:
         is_learning = self.training and not self.is_resting
-        return not is_learning and not any(rows.any() for rows in self._candidates())
+        return not is_learning and not any(
+            rows.is_meta or rows.any() for rows in self._candidates()
+        )
 
     def recall(self, state: Tensor, signature: Tensor) -> Tensor:
         return self._read(state, pad(signature, (0, 0, 1, 0)))[0]

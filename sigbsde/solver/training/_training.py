@@ -56,11 +56,12 @@ def train(
     held_out: Array,
     previous: tuple[SolverNet, Design] | None,
     end: float,
+    is_pilot: bool = False,
 ) -> tuple[SolverNet, Design, list[float]]:
     """Return the net, its design, and the held-out residual at first and after each epoch.
 
     `previous` is the net to continue from, which is left as it is. Training is cut short once
-    `time.monotonic` passes `end`.
+    `time.monotonic` passes `end`. With `is_pilot`, all the epochs are a pilot run.
     """
     scales = design.scales
     training = SegmentDataset(features, targets, scales, np.flatnonzero(~held_out))
@@ -85,7 +86,9 @@ def train(
     is_scheduled = not _user_callbacks.of_kind(users, LRScheduler)
     schedule: Annealing | Threshold = Threshold(plan.max_epochs, plan.tol)
     if scheme.anneals:
-        if is_scheduled and plan.tol > 0 and previous is None:
+        if is_pilot:
+            n_pilot = plan.max_epochs * is_scheduled
+        elif is_scheduled and plan.tol > 0 and previous is None:
             n_pilot = pilot_epochs(scheme, training, plan.max_epochs, plan.batches_per_epoch)
         for network in lstms_of(scheme) if n_pilot else ():
             network.silence()
