@@ -107,3 +107,12 @@ def test_solve_gives_z0_for_the_limit_of_short_steps():
     solver = solve(discrete, 0.02, random_state=0, bsde__max_epochs=3)[-1]
     assert_holds(solver, 0.2 * problem.reference, 0.2 * problem.reference)
     assert_allclose(solver.z0_, 0.2 * problem.reference, rtol=0.15)
+
+
+@pytest.mark.parametrize("fixings", [None, np.arange(1, 13) / 12])
+def test_z0_of_an_average_over_the_grid_is_that_of_the_first_step(fixings):
+    """Z falls by a twelfth at each fixing. A line through those steps would start 4 % too high."""
+    problem = FBSDE(BrownianMotion(0.0), lambda t, x: x[:, 1:, 0].mean(axis=1), fixings=fixings)
+    solver = fit(problem, *problem.simulate(4_000, 12, 0), n_segments=2, max_epochs=2)[-1]
+    assert solver.z0_[0] == pytest.approx(1, abs=0.01)
+    assert abs(solver.z0_[0] - 1) < solver.z0_error_[0] < (0.07 if fixings is None else 0.02)

@@ -96,7 +96,9 @@ def test_segments_that_wait_are_segments_like_any_other():
     transformer = SignatureTransformer(2, 2).fit(X)
     exact = np.asarray(transformer.transform(X[np.arange(2_000)]))
     assert transformer.transform(X).shape == exact.shape
-    assert_array_equal(transformer.transform(X)[5:9], exact[5:9])
+    assert_array_equal((waiting := transformer.transform(X))[5:9], exact[5:9])
+    assert_array_equal(waiting, exact)
+    assert is_deferred(waiting)
     assert_array_equal(pickle.loads(pickle.dumps(transformer.transform(X))), exact)
     with pytest.raises(ValueError, match=r"1,?999"):
         fit(CALL, X, y[1:], **BRIEF)
@@ -134,6 +136,11 @@ def test_a_pilot_run_needs_no_lstm_and_a_warm_start_wakes_it():
     pipe[-1].set_params(warm_start=True, max_epochs=1)
     network = pipe.fit(X, y)[-1].net_.module_.network
     assert network.recall(torch.ones(1, 17, 1), torch.ones(1, 16, 2)).any()
+
+
+def test_solve_skips_its_pilot_run_on_request():
+    solver = solve(CALL, 0.05, n_steps=10, random_state=0, bsde__tol=0, bsde__batches_per_epoch=20)
+    assert solver[-1].net_.n_pilot == 0
 
 
 def _average(times, states):

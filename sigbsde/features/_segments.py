@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from sigbsde._public import Facade, record_of, set_record
+from sigbsde._public import Facade, record_of
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.features._extraction import Extraction
@@ -48,7 +48,8 @@ class Segments(Facade[Features | Origin]):
         return self.shape[0]
 
     def __getitem__(self, key: Any) -> Self:
-        return type(self)(features_of(self).take(row_selector(key, len(self))))
+        chosen = self._record.take(row_selector(key, len(self)))
+        return type(self)(record_of(segments_of(chosen)) if isinstance(chosen, Origin) else chosen)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         features = features_of(self)
@@ -77,10 +78,9 @@ def segments_of(origin: Origin) -> Segments:
 
 
 def features_of(segments: Segments) -> Features:
-    if isinstance(held := record_of(segments), Origin):
-        held = Extraction(held).features()
-        set_record(segments, held)
-    return held
+    """Return the features. Deferred ones are not kept, or a look at them would change a fit."""
+    held = record_of(segments)
+    return Extraction(held).features() if isinstance(held, Origin) else held
 
 
 def first_features(segments: Segments) -> Features:

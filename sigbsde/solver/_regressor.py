@@ -193,7 +193,7 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
         split = Split(
             self, with_nodes_for(as_obstacle(self.obstacle, self.exercise_times), X), warm
         )
-        features = _validation.with_brownian(split.held_features())
+        features = _validation.with_brownian(split.features_in_memory())
         targets = _validation.check_targets(y, len(X))
         if warm:
             _validation.check_layout(features, self._record.design)
@@ -201,7 +201,7 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
         try:
             previous = (self.net_, self._record.design) if warm else None
             trained = train_network(
-                self, features, targets[split.held], previous, held_out=split.held_out
+                self, features, targets[split.in_memory], previous, held_out=split.held_out
             )
             check_converged(trained.residuals)
             design, statistics = trained.design, HeldOutStatistics(trained.net.module_)

@@ -24,32 +24,32 @@ _BLOCK, _BLOCK_VALUES = 10_000, 2**23
 class Split:
     """The roles of the paths of `X`, for a solver's settings.
 
-    held : the rows that are in memory during training. That is all, unless `X` is deferred.
+    in_memory : the rows that stay during training. That is all, unless `X` is deferred.
     held_out : which of those are kept from training.
     passing : the other rows that neither this fit nor an earlier one trains on.
     """
 
     def __init__(self, solver: Any, X: Segments, is_warm: bool) -> None:
         self.X, fraction = X, solver.validation_fraction
-        is_unseen, is_held = held_out_mask(len(X), fraction), np.ones(len(X), bool)
+        is_unseen, is_kept = held_out_mask(len(X), fraction), np.ones(len(X), bool)
         if is_deferred(X):
             n_first = round(_paths_to_train_on(solver, X) / (1 - fraction))
-            is_held = ~is_unseen | (is_unseen.cumsum() <= _N_WATCHED)
-            is_held[n_first:] = False
+            is_kept = ~is_unseen | (is_unseen.cumsum() <= _N_WATCHED)
+            is_kept[n_first:] = False
             is_unseen[n_first:] |= not is_warm
-        self.held, self.held_out = np.flatnonzero(is_held), is_unseen[is_held]
-        self.passing = np.flatnonzero(is_unseen & ~is_held)
+        self.in_memory, self.held_out = np.flatnonzero(is_kept), is_unseen[is_kept]
+        self.passing = np.flatnonzero(is_unseen & ~is_kept)
 
     @property
     def block_size(self) -> int:
         return max(2, min(_BLOCK, _BLOCK_VALUES // values_a_path(self.X)))
 
-    def held_features(self) -> Features:
-        if len(self.held) == len(self.X):
+    def features_in_memory(self) -> Features:
+        if len(self.in_memory) == len(self.X):
             return features_of(self.X)
         # The segments' bias is measured on the first block that passes, if that is a full one.
         is_refined = len(self.passing) < self.block_size
-        return block_of(self.X, self.held, is_refined=is_refined, has_interior=True)
+        return block_of(self.X, self.in_memory, is_refined=is_refined, has_interior=True)
 
     def passing_features(self) -> Iterator[tuple[Array, Features]]:
         """Yield blocks of the `passing` rows, each with its features."""

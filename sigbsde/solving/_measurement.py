@@ -103,7 +103,7 @@ class Measurement:
             scales = self.scales
             self.scales = replace(scales, level=0 * scales.level, trend=0 * scales.trend)
         # Where Y0 is the limit for short steps, so is Z0.
-        self.statistics = HeldOutStatistics(self._scheme(self.grid), True if orders else None)
+        self.statistics = HeldOutStatistics(self._scheme(self.grid), bool(orders))
         self.tails = RunningMoments()
         points = rungs(self.grid, sampler.contract.dates)
         self.steps = StepBias(orders, [self.grid.times[kept] for kept in points])

@@ -107,9 +107,9 @@ class Rounds:
     def _wants_pilot(self) -> bool:
         """Whether a rough answer is asked for, to a problem that may be as easy as a call."""
         problem, settings = self.sampler.problem, self.settings
-        is_hard = self.sampler.contract.events or problem.obstacle or self.rare or self._has_ranges
-        is_hard = is_hard or record_of(problem.forward).jumps
-        is_free = self.may_pilot and "n_epochs" not in settings.fixed
+        dynamics, events = record_of(problem.forward), self.sampler.contract.events
+        is_hard = any((events, problem.obstacle, self.rare, dynamics.ranges, dynamics.jumps))
+        is_free = self.may_pilot and "n_epochs" not in settings.fixed and self.template[-1].tol > 0
         return self.rtol > _LOOSE_RTOL and is_free and not is_hard and settings.n_states == 1
 
     def run(self) -> None:

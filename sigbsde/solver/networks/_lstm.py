@@ -32,8 +32,8 @@ class LSTMNetwork(nn.Module):
     """An LSTM over the segments, and a head that also sees the present time and state."""
 
     clock: Tensor
-    #: Whether training leaves a silent LSTM as it is.
-    is_resting = False
+    #: Whether training leaves the LSTM as `silence` made it.
+    stays_silent = False
 
     def __init__(
         self,
@@ -79,7 +79,7 @@ class LSTMNetwork(nn.Module):
 
     @torch.no_grad()
     def silence(self) -> None:
-        """Make the memory zero. Until training wakes it, the LSTM need not run."""
+        """Make the memory zero. The LSTM is then skipped, except to train it."""
         for rows in self._candidates():
             rows.zero_()
 
@@ -89,7 +89,7 @@ class LSTMNetwork(nn.Module):
         return (parameter[2 * size : 3 * size] for parameter in self.lstm.parameters())
 
     def _is_skipped(self) -> bool:
-        is_learning = self.training and not self.is_resting
+        is_learning = self.training and not self.stays_silent
         return not is_learning and not any(
             rows.is_meta or rows.any() for rows in self._candidates()
         )

@@ -127,9 +127,10 @@ class Expansion(nn.Module):
         parts += [share for term, share in shares if not term.is_axial and not term.is_directed]
         return self._with_u(_total(parts), list(self._split(coefficients)), noise)
 
-    def at_start(self, coefficients: Tensor) -> Tensor:
+    def at_start(self, coefficients: Tensor, u: Tensor | float = 0) -> Tensor:
+        """Return Z at the start, or the mean there of the linear terms' Z at a later point `u`."""
         zero = coefficients.new_zeros(1, 1, 1, self.directions.shape[1])
-        noise = Noise(0, zero, zero, self.slopes, self.directions)
+        noise = Noise(u, zero, zero, self.slopes, self.directions)
         linear = [(term, c) for term, c in self._split(coefficients) if term.is_linear]
         z = self._from_axes(_total(term.z(c, noise) for term, c in linear))
         return self._with_u(z, linear, noise)
@@ -180,7 +181,7 @@ class Expansion(nn.Module):
             reached = replace(noise, u=u[:, j + 1, None, None], **so_far)
             reached.moves = self.x_moves(x[:, :, 0], x[:, :, j + 1])
             points.append(self.integrand(coefficients, reached))
-        return torch.stack([self.at_start(coefficients), *points], dim=2)
+        return torch.stack([self.at_start(coefficients, u[:, :1, None]), *points], dim=2)
 
     def bridge(self, coefficients: Tensor, batch: Batch) -> Tensor:
         """Return the linear terms' Brownian bridge M_u − u M_1, at the middle point u."""

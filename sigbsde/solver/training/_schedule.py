@@ -58,7 +58,7 @@ class Annealing(Callback):
         if self.is_free and n_epochs * self.n_batches > _LONG_STEPS:
             shares *= _LONG_SHARE
         for network in lstms_of(net.module_):
-            network.is_resting = len(net.own_rows()) <= self.n_pilot
+            network.stays_silent = len(net.own_rows()) <= self.n_pilot
         self.rates_ = (net.lr * shares).tolist()
 
     def on_batch_begin(self, net: Any, training: bool, **kwargs: Any) -> None:
