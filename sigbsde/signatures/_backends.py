@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Callable
 
-import esig
 import numpy as np
 
 from sigbsde._types import Array
@@ -32,6 +31,8 @@ def _batched(streams: Streams, terms: Terms) -> Array:
 
 
 def _esig(segments: Streams, terms: Terms) -> Array:
+    import esig
+
     streams = segments.padded()
     # esig indexes steps by a floating-point arange, which has one entry too many at some lengths.
     # Repeating the last point moves on to another length and leaves the signature unchanged.

@@ -5,7 +5,6 @@ from collections import defaultdict
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-import esig
 import numpy as np
 from scipy import sparse
 
@@ -40,6 +39,8 @@ class Terms(NamedTuple):
 
     @property
     def names(self) -> list[str]:
+        import esig
+
         if self.kind == "signature":
             return list(esig.sigkeys(self.n_channels, self.order).split()[1:])
         return list(esig.logsigkeys(self.n_channels, self.order).split())

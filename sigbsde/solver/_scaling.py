@@ -60,8 +60,8 @@ def _inherited(
 
 
 def _centre_and_gain(sample: Array, rounding: float) -> tuple[Array, Array]:
-    values = sample.astype(np.float64)
-    centre, spread = np.asarray(values.mean(axis=(0, 1))), np.asarray(values.std(axis=(0, 1)))
+    values = sample.T.astype(np.float64, order="C")  # Sums are far faster along the last axes.
+    centre, spread = np.asarray(values.mean(axis=(1, 2))), np.asarray(values.std(axis=(1, 2)))
     varies = spread > np.abs(centre) * rounding + 1e-30  # The gain must fit in float32.
     return centre, np.divide(1, spread, out=np.zeros_like(spread), where=varies)
 

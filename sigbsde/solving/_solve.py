@@ -154,7 +154,7 @@ def _finished(rounds: Rounds) -> Pipeline:
     n_epochs = len(trained.net.history)
     # A pilot run's values at the nodes are too rough to repay a long training between them.
     is_pilot = n_epochs == trained.net.n_pilot
-    n_epochs = 3 * n_epochs if is_pilot else max(n_epochs, _INTERPOLATOR_EPOCHS)
+    n_epochs = 2 * n_epochs if is_pilot else max(n_epochs, _INTERPOLATOR_EPOCHS)
     fitted, failed = rounds.finished(min(_INTERPOLATOR_STEPS, n_epochs * solver.batches_per_epoch))
     estimate = replace(fitted.estimate, converged=not any(doubts))
     install(solver, trained.net, replace(fitted, estimate=estimate))

@@ -95,34 +95,37 @@ class LSTMNetwork(nn.Module):
         )
 
     def recall(self, state: Tensor, signature: Tensor) -> Tensor:
-        return self._read(state, pad(signature, (0, 0, 1, 0)))[0]
+        return self._memory(self._present(state)[0], pad(signature, (0, 0, 1, 0)))[0]
 
     def recall_next(
         self, state: Tensor, ended: Tensor, node: int, carry: Any
     ) -> tuple[Tensor, Any]:
-        memory, _, _, carry = self._read(state, ended, slice(node, node + 1), carry)
-        return memory, carry
+        return self._memory(self._present(state, slice(node, node + 1))[0], ended, carry)
 
-    def _read(
-        self, state: Tensor, signature: Tensor, nodes: slice = slice(None), carry: Any = None
-    ) -> tuple[Tensor, Tensor, Tensor, Any]:
-        """Run the LSTM over `nodes`. `signature` is that of the segment before each."""
+    def _present(self, state: Tensor, nodes: slice = slice(None)) -> tuple[Tensor, Tensor]:
+        """Return the inputs at `nodes` that are not of the past, and the state among them."""
         weights = self.radii.exp() / state.shape[2]
         radii = (linear(state.square(), weights) + 1).sqrt() * 2 - 3
         # Every weight moves at the same rate, so wide inputs are shrunk to keep their noise down.
-        state, signature = state * state.shape[2] ** -0.25, signature * signature.shape[2] ** -0.5
-        present = torch.cat([self.clock[nodes].expand(len(state), -1, -1), state, radii], dim=2)
+        state = state * state.shape[2] ** -0.25
+        return torch.cat([self.clock[nodes].expand(len(state), -1, -1), state, radii], dim=2), state
+
+    def _memory(self, present: Tensor, signature: Tensor, carry: Any = None) -> tuple[Tensor, Any]:
+        """Run the LSTM. `signature` is that of the segment before each node."""
         if self._is_skipped():
-            return present.new_zeros(*state.shape[:2], self.lstm.hidden_size), present, state, carry
-        memory, carry = self.lstm(torch.cat([present, signature], dim=2), carry)
-        return memory, present, state, carry
+            return present.new_zeros(*present.shape[:2], self.lstm.hidden_size), carry
+        return self.lstm(torch.cat([present, signature * signature.shape[2] ** -0.5], dim=2), carry)
 
     def forward(self, state: Tensor, signature: Tensor) -> Tensor:
-        memory, present, state, _ = self._read(state, pad(signature, (0, 0, 1, 0)))
-        hidden = torch.cat([memory, present], dim=2)
-        for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            hidden = linear(hidden, weight, bias)
-            hidden = silu(hidden + self.node_bias if depth == 0 else hidden)
+        present, state = self._present(state)
+        weights, size = [*self.weights], self.lstm.hidden_size
+        if weights and self._is_skipped():
+            hidden, weights[0] = present, weights[0][:, size:]
+        else:
+            hidden = torch.cat([self._memory(present, pad(signature, (0, 0, 1, 0)))[0], present], 2)
+        for depth, (weight, bias) in enumerate(zip(weights, self.biases, strict=True)):
+            hidden = linear(hidden, weight).add_(bias if depth else bias + self.node_bias)
+            hidden = silu(hidden, inplace=not hidden.requires_grad)
         outputs = linear(hidden, self.readout, self.readout_bias)
         # A gated linear route from the state: hedges grow with prices, and with many states it is
         # the only route wide enough to carry them all.
