@@ -204,3 +204,12 @@ def test_a_fall_from_a_peak_of_the_residual_is_no_reason_to_train_on(earlier, wa
     residuals = [1.0, *[0.2] * 10, *[earlier] * 4, 0.1, *[0.04] * 5]
     doubt = _of_training({"residual": np.full((9, 1), 0.04)}, residuals)
     assert ("falling fast" in (doubt or "")) == warns
+
+
+@undertrained
+def test_a_barely_trained_network_has_the_right_mean_value_at_every_node():
+    problem = FBSDE(BrownianMotion(), lambda t, x: x[:, -1, 0], lambda t, x, y, z: z[:, 0] / 2)
+    settings = {"max_epochs": 1, "batches_per_epoch": 40, "batch_size": 4_096, "lr": 1e-6}
+    pipe = fit(problem, *problem.simulate(20_000, 10, 0), **settings)
+    found = pipe.predict(problem.simulate(4_000, 10, 1)[0])
+    assert_allclose(found.y.mean(axis=0)[1:4], (1 - found.times[1:4]) / 2, atol=0.06)

@@ -37,6 +37,9 @@ from sigbsde.solver.estimation._held_out import HeldOutStatistics
 from sigbsde.solver.saving import _format
 from sigbsde.solver.training._net import SolverNet
 
+# More paths than this ask for the best later values, so the interpolator trains twice as long.
+_MANY_PATHS = 160_000
+
 
 class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
     """Solve Y_t = g + ∫_t^T f(s, X, Y_s, Z_s) ds − ∫_t^T Z_s dW_s on `Segments`.
@@ -216,6 +219,7 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
                 converged=not (doubts or missing),
             )
             n_steps = len(trained.net.own_rows()) * self.batches_per_epoch
+            n_steps *= 2 if len(targets) > _MANY_PATHS else 1
             earlier = self._record.interpolation if warm else None
             fitted, doubts = trained.completed(at_start, n_steps, earlier)
             warn_of(doubts, NotConvergedWarning)

@@ -151,9 +151,8 @@ class ChaosScheme(Scheme):
 
     def evaluate(self, batch: Batch, *, with_bounds: bool = True) -> dict[str, Tensor]:
         run, bsde, first = self._run(batch), self.equation.bsde, self.variants.first
-        batch, (by_y, by_z) = run.batch, self._slopes(run)
-        moves = self.equation.for_weights(batch.x[:, :-1], self.expansion.moves(batch))
-        weights = Adjoint(by_y, by_z, moves, 1.0, batch.noise.likelihood, self.expansion.n_basis)
+        by_y, by_z = self._slopes(run)
+        batch, weights = run.batch, self._adjoint(run, by_y, by_z)
 
         start, correction = run.continuation[:, 0], weights.total(run.residuals, run.route)
         draws = {
@@ -177,6 +176,18 @@ class ChaosScheme(Scheme):
             draws["thinned"] = torch.stack(losses, dim=2)
         controls = self._by_path(run, self._controls(run, weights))
         return draws | {"controls": controls, "residual": self._replication(run)[0]}
+
+    def value_errors(self, batch: Batch) -> Tensor:
+        run = self._run(batch)
+        weights, errors = self._adjoint(run, *self._slopes(run)), [0 * run.residuals[:, 0]]
+        for i in reversed(range(len(self.lengths))):
+            errors.append(weights.step(i, run.residuals[:, i], run.route.back(i + 1, errors[-1])))
+        return torch.stack(errors[:0:-1], dim=1)
+
+    def _adjoint(self, run: _Pass, by_y: Tensor, by_z: Tensor) -> Adjoint:
+        batch, n_basis = run.batch, self.expansion.n_basis
+        moves = self.equation.for_weights(batch.x[:, :-1], self.expansion.moves(batch))
+        return Adjoint(by_y, by_z, moves, 1.0, batch.noise.likelihood, n_basis)
 
     def _dual(self, run: _Pass, weights: Adjoint, party: str) -> Tensor:
         """Return the correction to V_0 if one `party` decides with hindsight.

@@ -119,6 +119,10 @@ class Scheme(nn.Module, ABC):
         """Return the network's memory at each node, or its outputs if it has no `recall`."""
         return getattr(self.network, "recall", self.network)(batch.state, batch.signature)
 
+    def value_errors(self, batch: Batch) -> Tensor:
+        """If it `is_corrected`, return draws of V's error at each segment's start, (n, ·, k)."""
+        raise NotImplementedError
+
     @abstractmethod
     def forward(self, batch: Batch) -> Step: ...
 

@@ -24,6 +24,7 @@ from sigbsde.solver.training import _user_callbacks
 from sigbsde.solver.training._callback_checks import check_callbacks
 from sigbsde.solver.training._callbacks import Monitor, Progress, Reseed
 from sigbsde.solver.training._checkpoint import Checkpoint
+from sigbsde.solver.training._levelling import levelled
 from sigbsde.solver.training._net import SolverNet, make_net
 from sigbsde.solver.training._pilot_run import lstms_of, pilot_epochs
 from sigbsde.solver.training._schedule import Annealing, Threshold
@@ -146,7 +147,8 @@ def train(
     if isinstance(scheme.network, OwnNetwork):
         scheme.network.check_causal()  # Weights that began at zero hid it until now.
     residuals = [row["residual"] for row in list(net.history) if "residual" in row]
-    return net, replace(design, seed=net.seed), [untrained, *residuals]
+    scales = levelled(scheme, training, len(net.own_rows()) * plan.batches_per_epoch * batch_size)
+    return net, replace(design, seed=net.seed, scales=scales), [untrained, *residuals]
 
 
 def stretched(weights: dict[str, Any], like: dict[str, Any], rows: Array) -> dict[str, Any]:
