@@ -35,7 +35,7 @@ def test_lookback(lookback):
         (
             problems.squared_integral(2),
             50,
-            {"order": 2, "signature": {"kind": "logsignature"}},
+            {"order": 2, "signature": {"kind": "logsignature"}, "max_epochs": 8},
             1e-3,
         ),
     ],
@@ -43,7 +43,7 @@ def test_lookback(lookback):
 )
 @without_warnings
 def test_value_and_hedge(problem, n_steps, settings, y0_limit):
-    pipe = solve(problem, 20_000, n_steps, max_epochs=6, **settings)
+    pipe = solve(problem, 20_000, n_steps, **{"max_epochs": 6} | settings)
     assert pipe[-1].y0_ == pytest.approx(problem.reference, rel=y0_limit)
     check_path(problem, pipe, n_steps, 0.02, 0.03)
 
