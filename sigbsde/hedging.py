@@ -1,7 +1,7 @@
 """Shares of the underlying that hedge a contract, and the profit and loss of holding them."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -129,6 +129,7 @@ def ledger(
     assets: Sequence[int] | None = None,
     cost: float = 0.0,
     band: float = 0.0,
+    risk_aversion: float | None = None,
 ) -> Ledger:
     """Return the holdings, costs and profit of `backtest` at every time. It takes the same."""
     for name, value in (("cost", cost), ("band", band)):
@@ -152,11 +153,15 @@ def ledger(
     values, stops = _owed(prediction, payoff, flows)
     alive = stops.cumsum(axis=1) == 0
 
-    held = np.zeros((*values.shape, len(traded)))
-    for i in range(n_times - 1):
-        aim = aims[:, i].reshape(held[:, i].shape)
-        held[:, i] = np.clip(held[:, i - 1], aim - band, aim + band) * alive[:, i, :, None]
     prices = prediction.x[:, :n_times, traded] * discounts
+    held = np.zeros((*values.shape, len(traded)))
+    widths = np.broadcast_to(band, held.shape)
+    if risk_aversion is not None:
+        _check_band(prediction, traded, band, risk_aversion)
+        widths = _whalley_wilmott(prediction, traded[0], discounts, cost / risk_aversion)
+    for i in range(n_times - 1):
+        aim, width = aims[:, i].reshape(held[:, i].shape), widths[:, i]
+        held[:, i] = np.clip(held[:, i - 1], aim - width, aim + width) * alive[:, i, :, None]
     moves = prices[:, 1:] * np.exp(dividend * np.diff(times))[:, None] - prices[:, :-1]
     _add_dividends(moves, carry, times, traded, at_nodes)
     gains = np.zeros(values.shape)
@@ -180,6 +185,7 @@ def backtest(
     assets: Sequence[int] | None = None,
     cost: float = 0.0,
     band: float = 0.0,
+    risk_aversion: float | None = None,
 ) -> Array:
     """Return each path's profit from selling at the first value and hedging, discounted to then.
 
@@ -207,12 +213,15 @@ def backtest(
     band : float
         A holding within this many units of `shares` is left alone, and any other is brought to the
         band's nearer edge.
+    risk_aversion : float, optional
+        The a of a utility −exp(−a × profit), in place of `band`. The band is then Whalley and
+        Wilmott's, (3 cost S Γ² / 2a)^⅓ to either side, from a valuation's gamma in one asset.
 
     Returns
     -------
     ndarray of shape (n_paths[, k])
     """
-    terms = {"dividend": dividend, "cost": cost, "band": band}
+    terms: Any = {"dividend": dividend, "cost": cost, "band": band, "risk_aversion": risk_aversion}
     return ledger(prediction, shares, payoff, rate=rate, assets=assets, **terms).profit[:, -1]
 
 
@@ -236,6 +245,30 @@ def _aims(
     if len(traded) != aims.shape[-1]:
         raise ValueError(f"shares has {aims.shape[-1]} assets, and assets lists {len(traded)}.")
     return aims, traded
+
+
+def _check_band(
+    prediction: Prediction | Valuation, traded: list[int], band: float, risk_aversion: float
+) -> None:
+    check_between("risk_aversion", risk_aversion)
+    if band:
+        raise ValueError("risk_aversion chooses the band. Pass it or band, and not both.")
+    if not isinstance(prediction, Valuation):
+        raise TypeError("risk_aversion needs gamma. Pass value_at(...) in place of the prediction.")
+    if len(traded) > 1 or traded[0] >= prediction.delta.shape[-1]:
+        raise ValueError("risk_aversion gives the band for one traded state. Otherwise pass band.")
+
+
+def _whalley_wilmott(valuation: Any, asset: int, discounts: Array, cost_ratio: float) -> Array:
+    """Return the band's half-width (n, m, k, 1), for `cost_ratio` = cost / risk aversion.
+
+    The aversion is to money of the first time, in which the price is D S and gamma is Γ / D.
+    """
+    if not cost_ratio:
+        return np.zeros((1, len(valuation.times), 1, 1))
+    gamma = np.atleast_3d(valuation.gamma[..., asset, asset])
+    price = np.abs(valuation.x[..., asset, None])
+    return np.cbrt(1.5 * cost_ratio * price * gamma**2 / discounts)[..., None]
 
 
 def _skipped_exercise(prediction: Prediction | Valuation, times: Array) -> str | None:
