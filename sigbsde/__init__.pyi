@@ -20,6 +20,7 @@ from .models._local_volatility import LocalVolatility
 from .models._merton import Merton
 from .models._rough_bergomi import RoughBergomi
 from .models._sde import SDE
+from .models._uncertain_volatility import UncertainVolatility
 from .models._uniform import Uniform
 from .paths._functionals import (
     running_average,
@@ -61,6 +62,7 @@ __all__ = [
     "RoughBergomi",
     "Segments",
     "SignatureTransformer",
+    "UncertainVolatility",
     "Uniform",
     "Valuation",
     "hedging",

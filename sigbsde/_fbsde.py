@@ -22,6 +22,7 @@ from sigbsde.contract._regimes import n_regimes_of
 from sigbsde.contract._schedule import INSTANT, SAME_DATE, time_grid, within
 from sigbsde.market._curve import as_curve
 from sigbsde.models._coupled import CoupledSDE
+from sigbsde.models._mean_field import for_own_columns
 from sigbsde.models._model import Model
 from sigbsde.models._uniform import Uniform
 from sigbsde.paths._dynamics import Chunk
@@ -160,7 +161,8 @@ class FBSDE(Public):
         dynamics = record_of(self.forward)
         values = from_columns(list(dynamics.ranges.parameters), x)
         values |= as_rows(dynamics.constants.taken_by(self.control, 4), x)
-        rows = call_in_precision(partial(call_with, self.control, values), t, x, y, z)
+        control = for_own_columns(self.control, self.forward, x.numpy(), y.numpy(), z.numpy())
+        rows = call_in_precision(partial(call_with, control, values), t, x, y, z)
         return np.asarray(rows.unflatten(0, shape))
 
 

@@ -1,6 +1,7 @@
 """Forward processes that depend on the solution."""
 
 import pickle
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,8 @@ from support import fit, relative_error, undertrained
 
 import sigbsde
 from sigbsde import FBSDE, CoupledSDE, KnockOut, Uniform, value_at
-from sigbsde._public import record_of
+from sigbsde.paths._functionals import with_functionals
+from sigbsde.paths._stepwise import Stepwise
 
 pytestmark = undertrained
 BRIEF = {
@@ -21,6 +23,8 @@ BRIEF = {
     "sig__n_segments": 4,
 }
 BRIEF |= {"bsde__batch_size": 128, "sig__order": 1}
+# What a drift was given. It reaches this through the module, since its own globals are copied.
+FOLLOWED = []
 
 
 def last(times, states):
@@ -66,8 +70,6 @@ def test_a_loaded_solver_simulates_paths_that_cost_what_it_says(regulator):
     X, y = sigbsde.simulate(loaded, 2_000, random_state=1)
     assert_array_equal(y, sigbsde.simulate(pipe, 2_000, random_state=1)[1])
     found = value_at(loaded, X)
-    followed = record_of(X).source.read(np.arange(50)).policy
-    assert_allclose(followed[:, 1::2, 1:], found.z[:50, 1::2], atol=1e-4)
     rates = 2 * (found.z**2).sum(axis=2) + found.x**2 @ [0.25, 0.75, 1.25]
     cost = y + np.trapezoid(rates, found.times)
     assert cost.mean() == pytest.approx(problem.reference, rel=0.05)
@@ -78,6 +80,56 @@ def test_damping_tames_a_drift_that_the_noise_cannot_undo():
     """Without noise, each plain round would overshoot by twice the last one's error."""
     pipe = sigbsde.solve(pushed(-2.0, sigma=0.0), 0.02, n_steps=8, **BRIEF)
     assert_inside(pipe[-1], 1 / 3, 0.02)
+
+
+def test_a_discount_is_in_the_y_that_the_drift_reads():
+    """Y = X / φ, where φ' = 0.5 − r φ and φ(1) = 1."""
+    pipe = sigbsde.solve(replace(pushed(0.5), discount=0.4), 0.01, **BRIEF)
+    assert_inside(pipe[-1], 1 / (1.25 - 0.25 * np.exp(0.4)), 0.01)
+
+
+def test_paths_follow_what_value_at_gives_with_steps_of_second_order():
+    def drift(t, x, y, z, delta):
+        sys.modules[__name__].FOLLOWED.append(np.column_stack([y, z, delta]))
+        return -x
+
+    def terminal(times, states):
+        return sigbsde.running_average(times, states)[:, -1, 0] + states[:, -1, 0] ** 2
+
+    model = CoupledSDE(1.0, drift, lambda *_: 0.3)
+    problem = FBSDE(model, terminal, functionals=[sigbsde.running_average], discount=0.2)
+    pipe = sigbsde.solve(problem, 0.1, n_steps=16, **BRIEF)
+    X = sigbsde.simulate(pipe, 400, random_state=1)[0]
+    X = sigbsde.Paths(X.states, X.brownian, X.times)
+    found, followed = value_at(pipe, X), np.stack(FOLLOWED[-16:], axis=1)
+    expected = np.dstack([found.y, found.z, found.delta])
+    assert_allclose(followed[:, 1::2], expected[:, 1::2], atol=1e-3)
+    noise = 0.3 * np.exp(X.times[1:] - 1 - 1 / 32) @ np.diff(X.brownian, axis=1)
+    assert abs((X.states[:, -1] - noise).mean() - np.exp(-1)) < 2e-3  # Euler's steps leave 0.012.
+
+
+def _last_week(times, states):
+    return states - states[:, np.maximum(np.arange(len(times)) - 5, 0)]
+
+
+@pytest.mark.parametrize(
+    ("functional", "is_stepwise"),
+    [
+        (sigbsde.running_minimum, True),
+        (lambda t, x: sigbsde.running_average(t, x[..., 0] ** 2) - x[:, :1, 1], True),
+        (lambda t, x: sigbsde.running_integral(t, sigbsde.running_maximum(t, x) - x), True),
+        (lambda t, x: np.maximum.accumulate(x, axis=1), False),
+        (_last_week, False),
+    ],
+)
+def test_functionals_step_by_step_are_those_of_whole_paths_or_say_so(functional, is_stepwise):
+    rng = np.random.default_rng(0)
+    times, states = np.sort(rng.random(12)), rng.normal(size=(20, 12, 2))
+    exact = with_functionals([functional], times, states, np.arange(12))
+    for is_whole in (False, True):
+        stepwise = Stepwise([functional], times, states, is_whole)
+        found = np.stack([stepwise.advance() for _ in times], axis=1)
+        assert stepwise.was_right() == np.allclose(found, exact) == (is_stepwise or is_whole)
 
 
 @pytest.mark.long

@@ -111,6 +111,19 @@ def coupling(pipe, X, control, **_):
     assert np.std(control + X.states / (2 - X.times[:, None])) < 0.1
 
 
+def second_order(pipe, worst, hedge, with_costs, **_):
+    assert pipe[-1].y0_ == pytest.approx(11.2046, rel=0.03)
+    assert hedge.shape == worst.shape
+    assert 0.4 < hedge[0, 0, 0] < 0.7
+    assert with_costs.diffusion(0, np.ones((1, 1)), 0, 0, np.ones((1, 1, 1))) > 0.2
+
+
+def mean_field(pipe, X, mean, today, **_):
+    assert pipe[-1].y0_ == pytest.approx(1.11848, rel=0.02)
+    assert np.corrcoef(mean[:, len(X.times) // 2], X.states[:, len(X.times) // 2, 1])[0, 1] > 0.9
+    assert today.y.shape == (1, 3)
+
+
 def exposure(profile, book, **_):
     assert profile.epe[0] == pytest.approx(book.reference @ [1, -2], rel=0.02)
 
@@ -121,11 +134,12 @@ def tuning(search, own, **_):
     assert own.best_estimator_[-1].y0_ == pytest.approx(1 / np.cosh(1), rel=0.05)
 
 
-def hedging(today, problem, payoff, free, banded, **_):
+def hedging(today, problem, payoff, free, banded, careful, **_):
     assert_allclose(today.times * 252, [0, 1, 2, 3])  # Good Friday takes no time.
     assert_allclose(today.y, problem.solution(today.times, today.x)[0], atol=0.4)
     assert free.std() < 0.25 * payoff.std()
     assert -0.5 < banded.mean() < free.mean()
+    assert -0.5 < careful.mean() < free.mean()
 
 
 def saving(pipe, solver, X, **_):

@@ -20,10 +20,10 @@ def example(name):
     return SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / f"{name}.py")))
 
 
-def solved_row(name, problem, rtol, truth=None, max_time=MAX_TIME, n_steps=None):
+def solved_row(name, problem, rtol, truth=None, max_time=MAX_TIME, n_steps=None, seed=SEEDS[0]):
     """A row of a table with `SOLVED` for its header, and the pipeline."""
     truth = problem.reference if truth is None else truth
-    options = {"max_time": max_time, "random_state": SEEDS[0], "bsde__verbose": False}
+    options = {"max_time": max_time, "random_state": seed, "bsde__verbose": False}
     seconds, pipe = timed(sigbsde.solve, problem, rtol, n_steps=n_steps, **options)
     y0, bar, truth = (np.ravel(v)[-1] for v in (pipe[-1].y0_, pipe[-1].y0_error_, truth))
     row = [name, f"{truth:.7g}", f"{100 * rtol:g} %", percent(bar / truth)]

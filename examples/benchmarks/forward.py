@@ -59,11 +59,14 @@ def coupling():
         for d in (4, 10)
     ]
     regulator, execution = published.linear_quadratic(), example("optimal_execution")
-    row, pipe = solved_row("regulator, d = 20", regulator, 1e-3, None, 400)
-    found = value_at(pipe, simulate(pipe, 500, random_state=1_000)[0])
-    z = regulator.solution(found.times, found.x)[1]
-    rows.append([*row, percent(rms(found.z - z) / rms(z), 1)])
-    rows.append([*solved_row("optimal execution", execution.EXECUTION, 2e-2, None, 180)[0], ""])
+    for seed in SEEDS:
+        row, pipe = solved_row(
+            f"regulator, d = 20, seed {seed}", regulator, 1e-3, None, None, seed=seed
+        )
+        found = value_at(pipe, simulate(pipe, 500, random_state=1_000)[0])
+        z = regulator.solution(found.times, found.x)[1]
+        rows.append([*row, percent(rms(found.z - z) / rms(z), 1)])
+    rows.append([*solved_row("optimal execution", execution.EXECUTION, 5e-3, None, None)[0], ""])
     publish("coupling", [*SOLVED, "control"], rows)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         execution.main()

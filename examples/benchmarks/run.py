@@ -5,8 +5,10 @@ import sys
 import accuracy
 import any_day
 import beyond
+import costs
 import desk
 import end_to_end
+import feedback
 import forward
 import hedges
 import heston_pde
@@ -45,6 +47,9 @@ PARTS = {
     "exposure": desk.exposure,
     "jumps": forward.jumps,
     "coupling": forward.coupling,
+    "costs": costs.main,
+    "second-order": feedback.second_order,
+    "mean-field": feedback.mean_field,
     "book": beyond.book,
     "rough": beyond.rough,
     "sp500": beyond.sp500,

@@ -27,6 +27,7 @@ from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._functionals import along_paths, gather_points
 from sigbsde.paths._jumps import intensity_at
 from sigbsde.paths._ranges import Parameters, as_columns, rows_of
+from sigbsde.paths._running import sums_from_zero
 from sigbsde.paths._sources import Recipe
 from sigbsde.signatures._terms import Terms
 
@@ -43,6 +44,7 @@ class _Reading(NamedTuple):
     noises : W and the jumps' sums, as far as they are known.
     integrated : those of x that get the terms ∫(x_s − x_0) dW.
     stops : the grid index at which a knock-out stops each path.
+    gains : the discounted gains so far of a coupled model's own hedge, if it has one.
     """
 
     rows: PathRows
@@ -51,6 +53,7 @@ class _Reading(NamedTuple):
     noises: list[Any]
     integrated: Array | None
     stops: Array | None
+    gains: Array | None
 
 
 class Extraction:
@@ -111,6 +114,7 @@ class Extraction:
             n_stops = 1 if first.stops is None else first.stops.shape[1]
             n_pairs = 0 if first.integrated is None else first.integrated.shape[2] * d
             noises = {"increment": d, "tilt": d, "jump": n_basis, "x_integral": n_pairs}
+            noises["gains"] = 0 if first.gains is None else first.gains.shape[2]
             interior = InteriorPoints.empty(grid, n_paths, n_x, n_past, n_stops, noises)
 
         def store(positions: Array, reading: _Reading) -> None:
@@ -120,11 +124,13 @@ class Extraction:
             def put(array: Array, values: Array | None) -> None:
                 array[at] = np.nan if values is None else values  # g may fail on some.
 
-            rows, columns, policy, noises, integrated, stops = reading
+            rows, columns, policy, noises, integrated, stops, gains = reading
             whole.map(put, rows)
             if interior is not None:
                 channels = fitted.past_channels(columns[0])
-                interior.record(grid, positions, columns, channels, noises, integrated, stops)
+                interior.record(
+                    grid, positions, columns, channels, noises, integrated, stops, gains
+                )
             if subsegments is not None:
                 subsegments.record(grid, positions, columns + policy, noises)
             if has_interior:
@@ -171,7 +177,7 @@ class Extraction:
         if market:
             x = gather_points(columns := [states, *market, *shown[1:]], grid.nodes)
         noises: list[Any] = []
-        noise, z0_weights, policy, seen, stops = None, None, [], None, None
+        noise, z0_weights, policy, seen, stops, gains = None, None, [], None, None, None
         if alignment.n_brownian:
             noise, noises = self._noise(chunk, columns, integrated, own)
             z0_weights = MalliavinWeights.of(grid, self.curve, noises[0], integrated)
@@ -179,6 +185,9 @@ class Extraction:
                 policy = [alignment.resample(chunk.policy)]
                 noise.policy = policy[0][:, grid.nodes]
                 noise.policy_middle = policy[0][:, grid.middles]
+            if chunk.gains is not None and alignment.points is None:
+                gains = sums_from_zero(chunk.gains * (market[0][:, :-1, :1] if market else 1))
+                noise.gains = np.diff(gains[:, grid.nodes], axis=1)
         if self.stopping is not None:
             along = states if len(shown) == 1 else np.concatenate(shown, axis=2)
             seen, exits = self.stopping.exits(positions, chunk, along)
@@ -189,7 +198,7 @@ class Extraction:
                 stops = stops_of(grid, exits)
         offers = offers_of(payments, self.segmentation.remembering, grid)
         rows = PathRows(signature, x, payments, offers, payoff, noise, seen, z0_weights=z0_weights)
-        return _Reading(rows, columns, policy, noises, integrated, stops)
+        return _Reading(rows, columns, policy, noises, integrated, stops, gains)
 
     def _noise(
         self, chunk: Chunk, columns: list[Array], integrated: Array | None, parameters: Parameters

@@ -45,8 +45,8 @@ class InteriorPoints:
     slots : for each path, its row in the tables, or −1.
     segments, points : each point's segment and grid index. It may lie at either end of the segment.
     tables : "x" and "past" at each. For each of a knock-out's stops, or just once: "increment",
-        "tilt" and any "jump" and "x_integral" from there to the segment's end or the stop, and the
-        share "lived" until then, which is −1 after the stop.
+        "tilt" and any "jump", "x_integral" and "gains" from there to the segment's end or the stop,
+        and the share "lived" until then, which is −1 after the stop.
     """
 
     slots: Array
@@ -88,6 +88,7 @@ class InteriorPoints:
         noises: list[Array],
         integrated: Array | None,
         stops: Array | None,
+        gains: Array | None,
     ) -> None:
         """Fill in a chunk's points. `x` lists the states and functionals on the whole grid."""
         rows = np.flatnonzero(self.slots[positions] >= 0)
@@ -117,6 +118,8 @@ class InteriorPoints:
             spans = (ends.reshape(len(rows), -1) for ends in np.broadcast_arrays(starts, lasts))
             integrals = ito_sums(integrated[rows], brownian, *spans)
             values["x_integral"] = integrals.reshape(*lasts.shape, -1) / roots
+        if gains is not None:
+            values["gains"] = gains[rows[each], lasts] - gains[rows[each], starts]
         for sums in noises[1:]:
             values["jump"] = sums[rows[each], lasts] - sums[rows[each], starts]
         for name, table in self.tables.items():

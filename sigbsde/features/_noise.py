@@ -61,7 +61,8 @@ class SegmentNoise(Rows):
     x_integral : ∫(x_s − x_0) dW^j for each of the `integrated_columns`, and each j.
     jump, jump_partial : the moves of the `JumpSums`, over the segment and up to its middle.
     likelihood : under importance sampling of W, each segment's ratio dP/dQ.
-    policy, policy_middle : the Y and Z that a coupled model followed, at the nodes and middles.
+    policy, policy_middle : the guess that a coupled model followed, at the nodes and middles.
+    gains : the discounted gains of a hedge by that guess, which are a control variate for Y.
     """
 
     increment: Any
@@ -75,6 +76,7 @@ class SegmentNoise(Rows):
     likelihood: Any = None
     policy: Any = None
     policy_middle: Any = None
+    gains: Any = None
     stopped: StoppedNoise | None = None
     x_integral: Any = None
 

@@ -39,6 +39,12 @@ class Origin:
     @cached_property
     def alignment(self) -> Alignment:
         fitted = self.segmentation
+        n_common = (fitted.contract.coupling or {}).get("n_common", 0)
+        if self.paths.shape[2] == fitted.n_states - n_common < fitted.n_states:
+            raise ValueError(
+                f"The mean depends on the common noise. Append its path to the states, as "
+                f"{n_common} more channel(s) from zero, as sigbsde.simulate does."
+            )
         return Alignment(self.paths, fitted.grid, fitted.n_states, fitted.names)
 
     @cached_property

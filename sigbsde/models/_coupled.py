@@ -1,20 +1,15 @@
 """A forward process that depends on the solution."""
 
+import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn, Protocol
-
-import numpy as np
+from typing import Any, NoReturn
 
 from sigbsde._checks import check_count
 from sigbsde._types import Array
-from sigbsde.models._model import Model, Start, as_diffusion, like_states
-from sigbsde.models._sde import shocks
+from sigbsde.callables._captured import Captured
+from sigbsde.callables._keywords import named_by
+from sigbsde.models._model import Model, Start
 from sigbsde.models._uniform import has_range
-from sigbsde.paths._dynamics import STEPWISE_VALUES, Chunk, Draws
-
-# A state counts as noiseless if its noise is below the first share of its mean move. Its starts
-# then spread over the second share. More explores further, and trains less on the true path.
-_QUIET, _EXPLORED = 0.1, 0.4
 
 
 class CoupledSDE(Model):
@@ -25,18 +20,32 @@ class CoupledSDE(Model):
     x0 : float or array of shape (n_states,)
         The start.
     drift, diffusion : callable
-        As for `SDE`, with two more NumPy arrays: `y` (n,) and `z` (n, n_brownian). For k equations
-        both have an axis of k after the first.
+        As for `SDE`, with two more NumPy arrays: `y` (n,) and `z` (n, n_brownian). One that has a
+        keyword `delta` or `gamma` also gets Y's derivatives in the state, (n, n_states) and
+        (n, n_states, n_states), unless the keyword has a default other than None. For k equations
+        all four have an axis of k after the first.
     names : sequence of str, optional
         The states' names.
     n_brownian : int, optional
-        Needed only if the diffusion is a matrix that is not square, and reads `z`.
+        Needed only if the diffusion is a matrix that is not square, and it or `mean_of` reads `z`.
+    mean_of : callable, optional
+        Maps `t`, `x`, `y` and `z`, as the drift gets them, to (n, m). A drift, diffusion, driver or
+        terminal with a keyword `mean` gets the expectation of that at its time, as (n, m).
+    n_common : int
+        So many of the last Brownian motions are common noise: the expectation is given their path.
+        In the solved pipeline's paths they follow the states, as further columns.
 
     Examples
     --------
     >>> from sigbsde import CoupledSDE
     >>> controlled = CoupledSDE([1.0, 1.0], lambda t, x, y, z: -z, lambda t, x, y, z: 1.0)
+    >>> herd = CoupledSDE(
+    ...     0.0, lambda t, x, y, z, mean: mean - x, lambda *_: 0.3, mean_of=lambda t, x, y, z: x
+    ... )
     """
+
+    mean_of: Callable[..., Array] | None = None
+    n_common = 0
 
     def __init__(
         self,
@@ -46,22 +55,31 @@ class CoupledSDE(Model):
         *,
         names: Sequence[str] | None = None,
         n_brownian: int | None = None,
+        mean_of: Callable[..., Array] | None = None,
+        n_common: int = 0,
     ) -> None:
         if callable(x0) or has_range(x0):
-            raise ValueError("A CoupledSDE needs one starting point, and not a range or a sampler.")
+            raise ValueError(
+                f"{type(self).__name__} needs one starting point, and not a range or a sampler."
+            )
         super().__init__(x0, names)
         if not callable(drift) or not callable(diffusion):
             raise TypeError("drift and diffusion must be callables (t, x, y, z) -> array.")
-        self.drift, self.diffusion = drift, diffusion
+        if mean_of is not None and not callable(mean_of):
+            raise TypeError("mean_of must be a callable (t, x, y, z) -> array.")
+        self.drift, self.diffusion, self.mean_of = drift, diffusion, mean_of
         self.n_brownian = check_count(
             "n_brownian", self.n_states if n_brownian is None else n_brownian
         )
+        self.n_common = 0 if n_common == 0 else check_count("n_common", n_common)
+        if self.n_common and mean_of is None:
+            raise ValueError("n_common says what a mean is conditioned on, so it needs mean_of.")
 
     def simulate(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Raise ValueError: the paths depend on the solution, so use `sigbsde.solve`."""
         raise ValueError(
-            "A CoupledSDE's paths depend on the solution. Use pipe = sigbsde.solve(problem), and "
-            "then sigbsde.simulate(pipe, n_paths)."
+            f"The paths of {type(self).__name__} depend on the solution. Use "
+            "pipe = sigbsde.solve(problem), and then sigbsde.simulate(pipe, n_paths)."
         )
 
     def _diffusion(self, t: float, x: Array) -> NoReturn:
@@ -71,70 +89,15 @@ class CoupledSDE(Model):
         self.simulate()
 
 
-class Policy(Protocol):
-    """A guess at the solution, as a function of the path so far."""
+def keywords_of(function: Any, model: CoupledSDE) -> tuple[str, ...]:
+    """Return those of "delta", "gamma" and "mean" that a drift or a diffusion is to get."""
+    named = named_by(function, 4)
+    while isinstance(function, Captured):
+        function = function.function
 
-    def along(self, times: Array, states: Array) -> Callable[[int], Array]:
-        """Return a function of a grid index i that gives Y and Z there, (n, k, 1 + n_brownian).
+    def is_open(name: str) -> bool:
+        """As a default, a number is the user's own constant, such as a risk aversion."""
+        return named[name] or inspect.signature(function).parameters[name].default is None
 
-        Call it for each i in turn, once `states` is filled up to i.
-        """
-
-
-class Following(Model):
-    """A coupled model under a policy, by Euler steps. `y_shape` is that of one path's Y."""
-
-    _chunk_values = STEPWISE_VALUES
-    _may_change = False  # `solve` reads its paths at once, and `simulate` has a copy of the model.
-
-    def __init__(
-        self, model: CoupledSDE, y_shape: tuple[int, ...], n_brownian: int, policy: Policy
-    ) -> None:
-        super().__init__(model.x0, model.names)
-        self.model, self.y_shape, self.n_brownian, self.policy = model, y_shape, n_brownian, policy
-
-    def under(self, policy: Policy) -> "Following":
-        return Following(self.model, self.y_shape, self.n_brownian, policy)
-
-    def exploring(self, times: Array, some: Chunk) -> "Following":
-        """Return a copy that randomises the start of each noiseless state.
-
-        A noiseless state takes one value at each time, so the network could not learn how Y
-        depends on it.
-        """
-        assert some.policy is not None
-        middle, varied = len(times) // 2, self.under(self.policy)
-        sigma = self.diffusion_at(times[middle], some.states[:, middle], some.policy[:, middle])
-        noise = np.sqrt(np.sum(np.atleast_3d(sigma) ** 2, axis=2).mean(axis=0) * np.ptp(times))
-        start, ways = some.states[0, 0], (some.states[:, -1] - some.states[:, 0]).mean(axis=0)
-        ways *= _EXPLORED * (noise < _QUIET * np.abs(ways))
-        if ways.any():
-            varied.x0 = lambda rng, n: start + ways * rng.uniform(-0.5, 1, (n, len(ways))).clip(0)
-        return varied
-
-    def drift_at(self, t: float, x: Array, solution: Array) -> Array:
-        return like_states("drift", self.model.drift(t, x, *self._unknowns(solution)), x)
-
-    def diffusion_at(self, t: float, x: Array, solution: Array) -> Array:
-        diffusion: Any = self.model.diffusion
-        return as_diffusion(diffusion(t, x, *self._unknowns(solution)), x)
-
-    def _unknowns(self, solution: Array) -> tuple[Array, Array]:
-        solution = solution.reshape(len(solution), *self.y_shape, -1)
-        return solution[..., 0], solution[..., 1:]
-
-    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> NoReturn:
-        raise NotImplementedError
-
-    def _run(
-        self, times: Array, starts: Array, steps: Array, brownian: Array, draws: Draws
-    ) -> Chunk:
-        states = np.repeat(starts[:, None], len(times), axis=1)
-        solution_at, followed = self.policy.along(times, states), []
-        for i, dt in enumerate(np.diff(times)):
-            x, solution = states[:, i].copy(), solution_at(i)
-            shock = shocks(self.diffusion_at(times[i], x, solution), steps[:, i])
-            states[:, i + 1] = x + self.drift_at(times[i], x, solution) * dt + shock
-            followed.append(solution.reshape(len(x), -1).astype(np.float32))
-        last = solution_at(len(times) - 1).reshape(len(starts), -1).astype(np.float32)
-        return Chunk(states, brownian, policy=np.stack([*followed, last], axis=1))
+    derivatives = tuple(name for name in ("delta", "gamma") if name in named and is_open(name))
+    return derivatives + ("mean",) * ("mean" in named and model.mean_of is not None)

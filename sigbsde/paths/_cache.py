@@ -37,7 +37,7 @@ class PathCache:
         return Chunk(states, brownian)
 
     def keep(self, rows: Array, chunk: Chunk) -> None:
-        is_plain = chunk.jumps is None and chunk.policy is None
+        is_plain = all(part is None for part in (chunk.jumps, chunk.policy, chunk.gains))
         if self.store is not None and is_plain and rows[-1] < len(self.store[0]):
             is_kept, (states, brownian) = self.store
             states[rows], brownian[rows] = chunk.states, chunk.brownian

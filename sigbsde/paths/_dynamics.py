@@ -25,13 +25,15 @@ class Chunk(NamedTuple):
     """Some paths, in float64.
 
     brownian : W, or None.
-    policy : for a coupled model, the Y and Z that it followed, side by side at each time.
+    policy : for a coupled model, the guess at the solution that it followed at each time.
+    gains : what a hedge by that guess gained in each step, less its mean, (n, n_steps, k).
     """
 
     states: Array
     brownian: Any
     jumps: JumpEvents | None = None
     policy: Array | None = None
+    gains: Array | None = None
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from sigbsde._types import Array, PathFunction
 from sigbsde.callables._keywords import call_with
 from sigbsde.paths._jumps import intensities
 from sigbsde.paths._ranges import Parameters
-from sigbsde.paths._running import extremes, trapezoid_sums
+from sigbsde.paths._running import continued, extremes, trapezoid_sums
 
 
 @public
@@ -37,7 +37,8 @@ def running_integral(times: Array, states: Array) -> Array:
     if np.shape(times) != states.shape[1:2]:
         raise ValueError(f"times has shape {np.shape(times)}, for states of shape {states.shape}.")
     lengths = np.diff(times).astype(np.float64)
-    return trapezoid_sums(lengths, _with_channels(states)).reshape(states.shape)
+    sums = trapezoid_sums(lengths, _with_channels(states))
+    return continued(sums, lambda old, new: old + (new[:, 2] - new[:, 1])).reshape(states.shape)
 
 
 @public
@@ -51,7 +52,8 @@ def running_average(times: Array, states: Array) -> Array:
 
 def _extremes(states: Array, side: float) -> Array:
     states = np.asarray(states)
-    found = extremes(_with_channels(states), side)
+    found, best = extremes(_with_channels(states), side), np.maximum if side > 0 else np.minimum
+    found = continued(found, lambda old, new: best(old, new[:, 2]))
     return found.reshape(states.shape).astype(states.dtype, copy=False)
 
 

@@ -1,9 +1,41 @@
 """Sums and extremes along the second axis of (n_paths, n_points, n_channels)."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 import numpy as np
 
 from sigbsde._kernels import kernel
 from sigbsde._types import Array
+
+_CARRIED = ContextVar[tuple[list[Array], list[Array]] | None]("carried", default=None)
+
+
+@contextmanager
+def carrying(earlier: list[Array]) -> Iterator[list[Array]]:
+    """Let the j-th call of `continued` go on from `earlier[j]`. Yield a list of what they reach."""
+    results: list[Array] = []
+    token = _CARRIED.set((earlier, results))
+    try:
+        yield results
+    finally:
+        _CARRIED.reset(token)
+
+
+def continued(found: Array, join: Callable[[Array, Array], Array]) -> Array:
+    """Return a running functional as it was `found`, or within `carrying`, with its past joined.
+
+    There `found` has three points, and `join` maps the carried value and `found` to the newest.
+    """
+    if (carried := _CARRIED.get()) is None:
+        return found
+    earlier, results = carried
+    if earlier:
+        before = earlier[len(results)]
+        found[:, 2], found[:, 1] = join(before, found), before
+    results.append(found[:, -1].copy())
+    return found
 
 
 @kernel

@@ -1,6 +1,5 @@
 """What is left of a contract, as a problem of its own that starts today, for the solver."""
 
-import copy
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -15,7 +14,7 @@ from sigbsde.contract._contract import Contract, with_the_instants_beside
 from sigbsde.contract._event import Event, NodeEvent
 from sigbsde.contract._exercise import Obstacle
 from sigbsde.contract._schedule import later_than
-from sigbsde.models._coupled import Following
+from sigbsde.models._following import Following
 from sigbsde.models._model import Model
 from sigbsde.paths._dynamics import Dynamics
 from sigbsde.paths._ranges import Ranges
@@ -57,8 +56,7 @@ def remainder_of(position: Position) -> tuple[FBSDE, Contract]:
     problem, past, terms = position.problem, position.past, position.terms
     forward: Model = _FromToday(position)
     if isinstance(own := problem.forward, Following):
-        (model := copy.copy(own.model)).x0 = position.state
-        forward = Following(model, own.y_shape, own.n_brownian, own.policy)
+        forward = own.but(x0=position.state)
 
     def after_past(event: Event) -> Event:
         fields = fields_of(event).items() if isinstance(event, NodeEvent) else ()

@@ -133,8 +133,13 @@ class _Request(NamedTuple):
 
     def case(self, problem: FBSDE, move: Array) -> Case:
         if isinstance(problem.forward, CoupledSDE):
-            from sigbsde.solving._coupling import at_first_guess
+            from sigbsde.solving._first_guess import at_first_guess
 
+            if problem.forward.mean_of is not None:
+                raise ValueError(
+                    "price does not take a mean-field problem, since one path does not say what "
+                    "the mean is. Use sigbsde.solve for Y0, and value_at for later values."
+                )
             problem = at_first_guess(problem)[0]
         position = self._with_rights(Position.of(problem, self.observed, self.n_steps)).bumped(move)
         check_states(problem.forward, np.vstack([self.observed.states, position.state]))

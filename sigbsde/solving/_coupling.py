@@ -1,7 +1,6 @@
 """Rounds for a coupled problem: each simulates under the last one's solution."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,30 +8,29 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from threadpoolctl import threadpool_limits
 
-from sigbsde._fbsde import FBSDE, contract_of, payoff_of
 from sigbsde._public import record_of
 from sigbsde._types import Array
-from sigbsde.callables._captured import Captured
-from sigbsde.callables._keywords import NO_CONSTANTS
-from sigbsde.contract._contract import Contract
 from sigbsde.contract._grid import Grid
-from sigbsde.estimation._running_moments import RunningMoments
 from sigbsde.features._transformer import segmentation_of
-from sigbsde.models._coupled import CoupledSDE, Following
+from sigbsde.models._following import Following
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._functionals import along_paths
 from sigbsde.paths._paths import Paths
 from sigbsde.solver._assembly import build_scheme
-from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._state import Fitted, Interpolation
-from sigbsde.solver.estimation._held_out import Budget
 from sigbsde.solver.interpolator._fitting import fit_interpolator
+from sigbsde.solving._compensation import Compensated, dependence
 from sigbsde.solving._damping import SETTLED, Damping
 from sigbsde.solving._driver_drift import DriverDrift
-from sigbsde.solving._girsanov import Compensated, dependence
-from sigbsde.solving._measurement import Measurement, Stream
-from sigbsde.solving._policies import Constant, Learned, Mixture
+from sigbsde.solving._learned_policy import Learned
+from sigbsde.solving._policy_measurement import (
+    PathwiseMeasurement,
+    PolicyMeasurement,
+    changed,
+    model_in,
+)
+from sigbsde.solving._regret import RegretMeasurement
 from sigbsde.solving._rounds import Rounds
 from sigbsde.solving._sampler import Sampler
 from sigbsde.solving._settings import Settings
@@ -45,120 +43,27 @@ _UNSETTLED, _FAR = 2 * SETTLED, 0.5
 _N_PAIRS, _MAX_INTERPOLATOR_STEPS = 500, 3_000
 # Epochs a round while unsettled, and for a good control. More gives better policies, more slowly.
 _COARSE_EPOCHS, _ENOUGH_EPOCHS = 3, 12
-_ADVICE = (
+# The share of a round's cost that is spent on paths before its bias is believed.
+_SAMPLED_FIRST = 0.25
+# An iteration gains while each gap is below this share of the last. Beyond that it is mostly noise.
+GAINING = 0.6
+ADVICE = (
     "A coupled equation may have no solution over a long horizon. Shorten the horizon or weaken "
-    "the coupling to see where it does, bound what the drift and diffusion take from y and z, or "
-    "train more in each round with bsde__max_epochs."
+    "the coupling to see where it does, bound what the drift and diffusion take from the solution, "
+    "or train more in each round with bsde__max_epochs."
 )
-
-
-def at_first_guess(problem: FBSDE) -> tuple[FBSDE, Contract]:
-    """Return the problem under the first policy: Y = g of a constant path, and Z = 0.
-
-    The contract beside it remembers the coupled model, for `sigbsde.simulate`.
-    """
-    model = problem.forward
-    assert isinstance(model, CoupledSDE)
-    if problem.obstacle is not None or problem.knock_out is not None or problem.events:
-        raise ValueError(
-            "A problem on a CoupledSDE can have neither exercise nor a knock-out, nor other events."
-        )
-    if problem.discount is not None:
-        raise ValueError("A problem on a CoupledSDE takes no discount. Put -r * y in its driver.")
-    times = np.linspace(0, problem.horizon, 41)
-    states = np.tile(np.ravel(model.x0).astype(float), (model.n_states + 2, len(times), 1))  # type: ignore[arg-type]
-    y = payoff_of(problem, times, states, {})[0]
-
-    def following(n_brownian: int) -> tuple[Following, Array]:
-        guess = np.pad(y.reshape(-1, 1).astype(float), [(0, 0), (0, n_brownian)])
-        forward = Following(model, y.shape, n_brownian, Mixture(((1.0, Constant(guess)),)))
-        return forward, np.tile(guess, (len(states), 1, 1))
-
-    forward, guesses = following(model.n_brownian)
-    n_brownian = forward.diffusion_at(0.0, states[:, 0], guesses).shape[-1]
-    coupling: dict[str, Any] = {n: Captured(getattr(model, n), n) for n in ("drift", "diffusion")}
-    contract = replace(contract_of(problem), coupling=coupling | {"x0": states[0, 0]})
-    return replace(problem, forward=following(n_brownian)[0]), contract
-
-
-def _under(sampler: Sampler, policy: Any) -> Sampler:
-    forward: Any = sampler.problem.forward
-    return replace(sampler, problem=replace(sampler.problem, forward=forward.under(policy)))
-
-
-class CoupledMeasurement(Measurement):
-    """A measurement that also samples how Y0 moves when the same W follows the newest solution.
-
-    reach : the multiple of Y0's move that all later rounds may add up to.
-    echo : the share of the steps' bias that may feed back through the paths, which a comparison
-        of grids under one policy cannot see.
-    floor : the move expected from the round before, in case this one is small by chance.
-    """
-
-    policy: Learned
-    reach, echo = 1.0, 1.0
-    floor: Array | float = 0.0
-
-    @cached_property
-    def moves(self) -> RunningMoments:
-        return RunningMoments()
-
-    @property
-    def budget(self) -> Budget:
-        budget, moves = super().budget, self.moves
-        noise = np.hypot(budget.noise, self.reach * moves.half_width)
-        change = (
-            self.steps.extrapolation()[0] * self.steps.change.significant
-            if self.steps.change.n
-            else 0
-        )
-        return replace(
-            budget,
-            noise=noise,
-            steps=budget.steps + self.echo * change,
-            coupling=self.reach * np.maximum(moves.significant, self.floor),
-        )
-
-    @property
-    def streams(self) -> dict[str, Stream]:
-        stream = Stream(
-            self.moves.n, self.reach * self.moves.half_width, 2 * self.settings.path_cost
-        )
-        return super().streams | {"coupling": stream}
-
-    def sample(self, stream: str, n_paths: int) -> None:
-        if stream == "coupling":
-            self.compare(n_paths, next(self.sampler.seeds))
-        else:
-            super().sample(stream, n_paths)
-
-    def send_scouts(self) -> bool:
-        return False  # Far from its own paths, a policy is no guide.
-
-    def compare(self, n_paths: int, seed: int) -> list[Array]:
-        """Sample Y0's move. Return X − X_0 under the policy and under the newest solution."""
-        values, travels = [], []
-        for sampler in (self.sampler, _under(self.sampler, self.policy)):
-            paths = sampler.paths(n_paths, self.grid.times, seed)
-            dataset = self._dataset(paths, 0)
-            values.append(self.statistics.draws(dataset)["value"])
-            states = dataset.features.x[..., : self.settings.n_states].astype(np.float64)
-            travels.append(states - states[:, :1])
-        self.moves.add(values[1] - values[0])
-        return travels
-
-    def _at_the_start(self) -> SegmentDataset:
-        return self._dataset(self.sampler.paths(8, self.grid.times), 0)
 
 
 class CoupledRounds(Rounds):
     """The rounds of a coupled problem.
 
+    is_coarse : whether rounds are still small, since the iteration is far from settled.
     is_near : whether the next paths will be much like the last, so that training can continue.
+    bars : each reliable round's bias, over the tolerance.
     move : how far Y0 moved in the last round.
     """
 
-    latest: CoupledMeasurement
+    latest: PolicyMeasurement
     may_pilot = False
     max_rounds = 30
     interpolation: Interpolation | None = None
@@ -166,41 +71,82 @@ class CoupledRounds(Rounds):
 
     def __init__(self, *args: Any, **more: Any) -> None:
         super().__init__(*args, **more)
-        self.damping, self.seed = Damping(), next(self.sampler.seeds)
-        self.is_coarse, self.is_near = True, False
-        self.orders = self.orders or (() if "n_steps" in self.settings.fixed else (1.0,))
+        self.is_coarse, self.is_near, self.bars = True, False, list[float]()
+        if "n_steps" not in self.settings.fixed:
+            self.orders = self.orders if len(self.orders) > 1 else (1.0, 2.0)
+        self.reads = dependence(*self._few_paths())
+        is_newton = not (self.reads.in_diffusion or model_in(self.sampler).reads_derivatives)
+        self.damping, self.seed = Damping(is_newton), next(self.sampler.seeds)
+        self._compensate()
+
+    def _compensate(self) -> None:
+        """Give the solver the driver that makes up for the policy, if the drift reads Y or Z."""
         problem, (model, times, some) = self.sampler.problem, self._few_paths()
-        if dependence(model, times, some).in_drift:
+        driver, with_delta = problem.driver, self.reads.beyond_noise
+        if self.reads.in_drift:
+            derivatives = model.derivatives._replace(delta=model.derivatives.delta or with_delta)
+            sampler = changed(self.sampler, derivatives=derivatives, is_recorded=True)
+            self.sampler = replace(sampler, keeps_policy=True)
             n_x = sum(v.shape[2] for v in along_paths(problem.functionals, times, some.states))
-            driver = Compensated(problem.driver, model, n_x, problem.horizon)
-            self.template = clone(self.template).set_params(bsde__driver=driver)
-            self.sampler = replace(self.sampler, keeps_policy=True)
+            driver = Compensated(driver, model_in(sampler), n_x, problem.horizon, self.reads)
+        self.template = clone(self.template).set_params(bsde__driver=driver)
 
     def run(self) -> None:
         # NumPy's and torch's threads would take turns in every step, each spinning as it waits.
         with threadpool_limits(1, "blas"):
             super().run()
+        if (unsettled := self._unsettled(self.latest)) and len(self.residuals) >= type(
+            self
+        ).max_rounds:
+            raise RuntimeError(f"The iteration does not contract. {unsettled} {ADVICE}")
 
     def finished(self, n_steps: int) -> tuple[Fitted, list[str]]:
         """Return the fit with the user's own driver, and the interpolator that was followed."""
-        latest, driver = self.latest, self.sampler.problem.driver
+        latest, problem = self.latest, self.latest.sampler.problem
         design, scheme = latest.trained.design, latest.trained.net.module_
-        own = NO_CONSTANTS.capture(driver, "driver")
+        own = record_of(problem.forward).constants.capture(problem.driver, "driver", 4)
         trained = replace(
             latest.trained, design=replace(design, bsde=replace(design.bsde, driver=own))
         )
         scheme.equation = build_scheme(trained.design).equation.to(scheme.trend.device)
-        latest.pipeline.set_params(bsde__driver=driver)
+        latest.pipeline.set_params(bsde__driver=problem.driver)
         return trained.with_interpolation(latest.estimate(), latest.policy.interpolation), []
 
+    @property
+    def _is_far(self) -> bool:
+        """Whether the iteration is too far from settled to be worth fine rounds."""
+        if not self.damping.gaps or self.damping.gaps[-1] > _UNSETTLED:
+            return True
+        return self.is_coarse and self._is_gaining and self._is_moving
+
+    @property
+    def _is_gaining(self) -> bool:
+        """Whether another round of the same size would lower the error."""
+        gaps = self.damping.gaps
+        return len(gaps) > 1 and gaps[-1] < GAINING * gaps[-2]
+
+    @property
+    def _is_moving(self) -> bool:
+        """Whether what it may still change matters."""
+        is_felt = (self.latest.budget.coupling > self.tolerance / 2).any()
+        return bool(is_felt) or self.damping.gaps[-1] > SETTLED
+
+    def _unsettled(self, latest: PolicyMeasurement) -> str | None:
+        is_settled = self.damping.gaps[-1] < (
+            SETTLED if latest.echo or self.reads.beyond_noise else _UNSETTLED
+        )
+        return None if is_settled else str(self.damping)
+
     def _doubt(self, latest: Any) -> str | None:
-        is_settled = self.damping.gaps[-1] < (SETTLED if latest.echo else _UNSETTLED)
-        unsettled = f"The iteration has not settled, so even that is in doubt. {self.damping}"
-        return super()._doubt(latest) or (None if is_settled and not self.is_coarse else unsettled)
+        unsettled = self._unsettled(latest) or (str(self.damping) if self.is_coarse else None)
+        doubt = (
+            unsettled and f"The iteration has not settled, so even that is in doubt. {unsettled}"
+        )
+        return super()._doubt(latest) or doubt
 
     def _recover(self, error: Exception) -> None:
         if self.best is None:
-            raise RuntimeError(f"The iteration does not contract: {error} {_ADVICE}") from error
+            raise RuntimeError(f"The iteration does not contract: {error} {ADVICE}") from error
         super()._recover(error)
 
     def _go_back(self) -> None:
@@ -215,17 +161,40 @@ class CoupledRounds(Rounds):
         miss = super()._driver_drift(trained, None).miss
         return DriverDrift(None, miss, miss)
 
+    def _spend(self) -> bool:
+        """Sample first: a round is dear, and few paths overstate the grid's biases."""
+        latest, budget = self.latest, self.latest.budget
+        most = min(
+            _SAMPLED_FIRST * latest.settings.round_cost - latest.spent, self.clock.work_left() / 4
+        )
+        may_fit = (budget.coupling + budget.network < 0.7 * self.tolerance).all()
+        if self.is_reliable and may_fit and most > 0:
+            return self._sample(self.tolerance / 10, most) or super()._spend()
+        return super()._spend()
+
+    def _must_train(self, sampling: float, settings: Settings) -> bool:
+        return not self.is_reliable or sampling > settings.round_cost
+
     def _improved(self) -> Settings | None:
         settings, budget = self.settings, self.latest.budget
-        if self.damping.gaps[-1] > _UNSETTLED:
+        if self._is_far:
             return settings
         if self.is_coarse:
             return self._for_a_control(settings) if self.sampler.keeps_policy else settings
         # The networks' errors feed back through the paths, so they come before the grid's.
-        is_rough = settings.n_epochs < _ENOUGH_EPOCHS or (budget.coupling > budget.total / 3).any()
+        is_coupling = (budget.coupling > budget.total / 3).any()
+        if is_coupling and self._is_gaining:
+            return settings
+        is_rough = is_coupling or settings.n_epochs < _ENOUGH_EPOCHS
         if (is_rough and (budget.steps < budget.total / 2).any()) or not self.is_reliable:
-            return settings.with_more_training() or settings
+            return None if self._has_stalled else settings.with_more_training() or settings
         return super()._improved()
+
+    @property
+    def _has_stalled(self) -> bool:
+        """Whether three rounds have hardly lowered the bias, which is then the networks' noise."""
+        recent, earlier = self.bars[-3:], self.bars[:-3]
+        return self.is_reliable and bool(earlier) and min(recent) > 0.8 * min(earlier)
 
     def _for_a_control(self, settings: Settings) -> Settings:
         """Return more epochs and segments: an optimal control needs more accuracy than Y0 does."""
@@ -236,26 +205,35 @@ class CoupledRounds(Rounds):
     def _train(self, settings: Settings) -> None:
         damping = self.damping
         if self.is_coarse:
-            self.is_coarse = not damping.gaps or damping.gaps[-1] > _UNSETTLED
-            if "n_steps" not in settings.fixed:
-                n_steps = (2 if self.is_coarse else 8) * settings.n_segments
-                settings = replace(settings, n_steps=n_steps)
+            self.is_coarse = self._is_far
+            settings = settings.with_steps_a_segment(
+                4 if settings.is_wide and settings.n_segments > 10 else 8
+            )
         if damping.gaps:
-            policy = self.sampler.problem.forward.policy  # type: ignore[attr-defined]
-            self.sampler = _under(self.sampler, policy.towards(self.latest.policy, damping.share))
-        n_epochs = min(settings.n_epochs, _COARSE_EPOCHS) if self.is_coarse else settings.n_epochs
-        super()._train(replace(settings, n_epochs=n_epochs))
-        self.settings = settings
+            policy = model_in(self.sampler).policy.towards(self.latest.policy, damping.share)  # type: ignore[attr-defined]
+            # Only a policy that is nearly right hedges better than the scheme's own martingale.
+            has_gains = model_in(self.sampler).derivatives.gamma and damping.gaps[-1] < _FAR
+            self.sampler = changed(self.sampler, policy=policy, has_gains=has_gains)
+        super()._train(self._coarse(settings) if self.is_coarse else settings)
+        self.settings, latest = settings, self.latest
+        if self.is_reliable:
+            self.bars.append(float(np.max(latest.budget.bias / self.tolerance)))
         if damping.has_failed:
-            raise RuntimeError(f"The iteration does not contract. {damping} {_ADVICE}")
+            raise RuntimeError(f"The iteration does not contract. {damping} {ADVICE}")
+
+    def _coarse(self, settings: Settings) -> Settings:
+        if settings.is_wide and not self.is_near and not {"n_segments", "n_steps"} & settings.fixed:
+            settings = replace(settings, n_segments=settings.n_segments // 2)
+        settings = settings.with_steps_a_segment(4)
+        return replace(settings, n_epochs=min(settings.n_epochs, _COARSE_EPOCHS))
 
     def _for_the_hedge(self) -> None:
         return None
 
-    def _few_paths(self) -> tuple[Any, Array, Chunk]:
+    def _few_paths(self) -> tuple[Following, Array, Chunk]:
         times = self.sampler.grid(self.settings.n_segments, 1).times
-        source = record_of(self.sampler.paths(32, times)).source
-        return self.sampler.problem.forward, source.times, source.read(np.arange(32))
+        source = record_of(changed(self.sampler, is_recorded=True).paths(32, times)).source
+        return model_in(self.sampler), source.times, source.read(np.arange(32))
 
     def _training_paths(self, sampler: Sampler, n_paths: int, grid: Grid) -> Paths:
         model, times, some = self._few_paths()
@@ -266,33 +244,41 @@ class CoupledRounds(Rounds):
         return self.is_near
 
     def _measure(
-        self,
-        trained: Trained,
-        pipeline: Pipeline,
-        sampler: Sampler,
-        settings: Settings,
-    ) -> CoupledMeasurement:
-        scheme, design, damping = trained.net.module_, trained.design, self.damping
-        n_steps = min(
-            (4 - 2 * self.is_coarse) * settings.n_epochs * settings.batches_per_epoch,
-            _MAX_INTERPOLATOR_STEPS,
-        )
-        previous = self.interpolation if self.is_near else None
-        interpolation = fit_interpolator(
-            scheme, design, trained.data, trained.held_out, n_steps, previous
-        )
-        if interpolation is None:
-            raise FloatingPointError("The solution between the nodes could not be fitted.")
+        self, trained: Trained, pipeline: Pipeline, sampler: Sampler, settings: Settings
+    ) -> PolicyMeasurement:
+        policy, damping = self._learned(trained, pipeline, settings), self.damping
         orders, n_first = ((), _N_PAIRS // 2) if self.is_coarse else (self.orders, 2 * _N_PAIRS)
-        latest = CoupledMeasurement(trained, pipeline, sampler, settings, orders, n_first=n_first)
-        latest.policy = Learned(segmentation_of(pipeline[0]), scheme, design, interpolation)
+        kind = RegretMeasurement if model_in(sampler).derivatives.gamma else PathwiseMeasurement
+        latest = kind(trained, pipeline, sampler, settings, orders, n_first=n_first)
+        latest.policy, scale = policy, trained.design.scales.scale
         damping.add(*latest.compare(_N_PAIRS, self.seed))
         rate = min(damping.gaps[-1] / max(damping.gaps[-2:][0], 1e-12), 1)
-        latest.reach, latest.floor = damping.reach, self.move * rate / 2 / design.scales.scale
-        if dependence(*self._few_paths()).is_undone:  # Then only the limit on θ leaves a bias.
-            latest.reach, latest.echo = latest.reach * min(1, 20 * damping.gaps[-1] ** 2), 0.0
-        self.interpolation = interpolation
-        self.move = latest.moves.significant * design.scales.scale
+        latest.reach, latest.floor = damping.reach, self.move * rate / 2 / scale
+        model, *few = self._few_paths()
+        reads = dependence(model, *few)  # type: ignore[arg-type]
+        is_missed = reads.beyond_noise and not self.reads.beyond_noise
+        is_left = is_missed or reads.in_diffusion or model.reads_derivatives
+        latest.echo *= is_left
+        if not (is_left or reads.beyond_noise):  # Only the limit on θ leaves a bias.
+            latest.reach *= min(1, 20 * damping.gaps[-1] ** 2)
+        self.move = latest.moves.significant * scale
         moves = max(damping.gaps[-1], np.abs(latest.moves.mean).max() / 4)
         self.is_near = damping.share * moves < _FAR
         return latest
+
+    def _learned(self, trained: Trained, pipeline: Pipeline, settings: Settings) -> Learned:
+        """Train the round's interpolator, and return its solution as a policy."""
+        scheme, design = trained.net.module_, trained.design
+        n_steps = 4 * settings.n_epochs * settings.batches_per_epoch
+        previous = self.interpolation if self.is_near else None
+        self.interpolation = fit_interpolator(
+            scheme,
+            design,
+            trained.data,
+            trained.held_out,
+            min(n_steps, _MAX_INTERPOLATOR_STEPS),
+            previous,
+        )
+        if self.interpolation is None:
+            raise FloatingPointError("The solution between the nodes could not be fitted.")
+        return Learned(segmentation_of(pipeline[0]), scheme, design, self.interpolation)

@@ -13,29 +13,33 @@ _LEAST_SHARE, _PATIENCE = 0.1, 5
 
 
 class Damping:
-    """Chooses the damping, from the same Brownian paths under a round's policy and its solution.
+    """Chooses the damping, from the gap between a round's policy and its solution.
 
-    gaps : each round's distance between the two, relative to X − X_0, in the worst state.
+    gaps : each round's, as a relative root mean square, in the worst column.
     share : how much of the newest solution goes into the next policy, by Aitken's secant rule.
+    is_newton : whether a round is a Newton step. That overshoots once, and needs no damping while
+        it gains.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, is_newton: bool) -> None:
+        self.is_newton = is_newton
         self.gaps: list[float] = []
         self.share, self.last = 1.0, np.empty(0)
 
-    def add(self, old: Array, new: Array) -> None:
-        """Record a round, from X − X_0 (n, n_nodes, n_states) under its policy and solution."""
-        sizes = np.sqrt(np.mean(np.square([old, new]), axis=(0, 1, 2))) + 1e-150
-        gap = (new - old) / sizes
+    def add(self, change: Array, sizes: Array) -> None:
+        """Record a round, from what its solution changes (n, n_nodes, width), and its `sizes`."""
+        sizes = sizes + 1e-150
+        gap = change / sizes
         self.gaps.append(float(np.sqrt(np.mean(gap**2, axis=(0, 1)).max())))
         if self.last.shape == gap.shape:
             last = self.last / sizes
             # Small gaps are mostly the networks' noise, so use the secant only if they oscillate.
             swings = np.sum(last * gap) < -0.8 * np.linalg.norm(last) * np.linalg.norm(gap)
             share = self.share * np.sum(last * (last - gap)) / (np.sum((last - gap) ** 2) + 1e-30)
-            share = share if swings or self.gaps[-2] > 2 * SETTLED else 1.5 * self.share
-            self.share = 1.0 if share > 0.7 else max(float(share), _LEAST_SHARE)
-        self.last = new - old
+            aim = float(share) if swings or self.gaps[-2] > 2 * SETTLED else 1.5 * self.share
+            is_gaining = self.is_newton and self.gaps[-1] < 0.8 * self.gaps[-2]
+            self.share = 1.0 if aim > 0.7 or is_gaining else max(aim, _LEAST_SHARE)
+        self.last = change
 
     @property
     def reach(self) -> float:
@@ -51,4 +55,4 @@ class Damping:
 
     def __str__(self) -> str:
         moves = ", ".join(f"{gap:.0%}" for gap in self.gaps[-8:])
-        return f"Round after round, the new solution moved the paths by {moves} of their travel."
+        return f"Round after round, the new solution differed from the last by {moves}."

@@ -14,7 +14,7 @@ from sigbsde._pipelines import MANY_STATES
 from sigbsde.contract._contract import segments_for
 from sigbsde.contract._regimes import n_regimes_of
 from sigbsde.contract._schedule import within
-from sigbsde.models._coupled import Following
+from sigbsde.models._following import Following
 from sigbsde.solving._sampler import Sampler
 
 # The paths carry the problem to the transformer, and Y0 comes from fresh ones.
@@ -104,6 +104,9 @@ class Settings:
         return replace(
             self, n_segments=n_segments, n_steps=self.n_steps * math.ceil(least / self.n_steps)
         )
+
+    def with_steps_a_segment(self, n_steps: int) -> Self:
+        return self if "n_steps" in self.fixed else replace(self, n_steps=n_steps * self.n_segments)
 
     def with_more_steps(self) -> Self | None:
         if "n_steps" in self.fixed or 4 * self.n_steps * self.n_states > _MAX_STEP_VALUES:

@@ -8,10 +8,10 @@ from sigbsde._pipelines import solver_of, steps_of
 from sigbsde._public import public
 from sigbsde._types import Array, RandomState
 from sigbsde.features._transformer import SignatureTransformer, segmentation_of
-from sigbsde.models._coupled import CoupledSDE, Following
 from sigbsde.paths._paths import Paths
 from sigbsde.solver._regressor import fitted_state
-from sigbsde.solving._policies import Learned
+from sigbsde.solving._first_guess import remembered
+from sigbsde.solving._learned_policy import Learned
 
 
 @public
@@ -19,6 +19,8 @@ def simulate(
     estimator: Any, n_paths: int, n_steps: int | None = None, random_state: RandomState = None
 ) -> tuple[Paths, Array]:
     """Return fresh paths of a coupled problem under its solution, and their terminal values.
+
+    Any common noise follows the states, as their last columns. Each path has its own.
 
     Parameters
     ----------
@@ -44,12 +46,10 @@ def simulate(
     design, times = fitted.design, segmentation.grid.times
     policy = Learned(segmentation, solver.net_.module_, design, fitted.interpolation)
     y_shape = (design.bsde.n_equations,) * design.bsde.is_system
-    forward = Following(
-        CoupledSDE(**segmentation.contract.coupling, names=segmentation.names),
-        y_shape,
-        design.n_brownian,
-        policy,
-    )
+    forward = remembered(segmentation.contract, y_shape, design.n_brownian, policy)
+    forward.names = segmentation.names
+    if forward.model.mean_of is not None:
+        forward = forward.but(mean=segmentation.functionals[-1])
     n_steps = check_count(
         "n_steps", len(times) - 1 if n_steps is None else n_steps, segmentation.grid.n_segments
     )
@@ -58,5 +58,6 @@ def simulate(
         segmentation.contract.terminal,
         horizon=times[-1],
         functionals=segmentation.functionals,
+        discount=segmentation.contract.market.discount,
     )
     return problem.simulate(n_paths, n_steps, random_state, verbose=first.verbose)

@@ -1,7 +1,9 @@
 """The public function."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,9 @@ from sigbsde.solver._regressor import install
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.estimation._diagnostics import check_converged, of_rare_paths
 from sigbsde.solving._clock import Clock
-from sigbsde.solving._coupling import CoupledRounds, at_first_guess
+from sigbsde.solving._coupling import CoupledRounds
+from sigbsde.solving._first_guess import at_first_guess
+from sigbsde.solving._mean_field import MeanFieldRounds
 from sigbsde.solving._rounds import Rounds
 from sigbsde.solving._sampler import Sampler, seed_stream
 from sigbsde.solving._settings import PIPELINE_DEFAULTS, first_settings
@@ -99,9 +103,11 @@ def solve(
     _check(rtol, atol, params)
     clock = Clock(None if max_time is None else check_between("max_time", max_time))
     seeds = seed_stream(as_seed(random_state))
-    template = pipeline_for(problem, **PIPELINE_DEFAULTS | params)
+    template, stated = pipeline_for(problem, **PIPELINE_DEFAULTS | params), problem
     is_coupled = isinstance(problem.forward, CoupledSDE)
     problem, contract = at_first_guess(problem) if is_coupled else (problem, contract_of(problem))
+    if problem.forward.n_states != stated.forward.n_states:  # Common noise has joined the states.
+        template = pipeline_for(problem, **PIPELINE_DEFAULTS | params)
     sampler = Sampler(problem, contract, (), seeds)
     X = sampler.paths(8, sampler.grid(check_count("n_steps", n_steps or 40), 1).times)
     if callable(problem.forward.x0) and np.ptp(X.states[:, 0], axis=0).any():
@@ -119,10 +125,15 @@ def solve(
             bar.set_postfix_str(_status(rounds), refresh=False)
             bar.update(len(rounds.residuals) - bar.n)
 
-        kind = CoupledRounds if is_coupled else Rounds
-        rounds = kind(template, sampler, settings, (rtol, atol), clock, report)
+        rounds = _rounds_for(stated)(template, sampler, settings, (rtol, atol), clock, report)
         rounds.run()
     return _finished(rounds)
+
+
+def _rounds_for(problem: FBSDE) -> Callable[..., Rounds]:
+    if not isinstance(model := problem.forward, CoupledSDE):
+        return Rounds
+    return CoupledRounds if model.mean_of is None else partial(MeanFieldRounds, stated=problem)
 
 
 def _check(rtol: float, atol: float, params: dict[str, Any]) -> None:

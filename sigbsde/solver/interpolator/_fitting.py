@@ -26,6 +26,7 @@ from sigbsde.solver.interpolator._network import (
     load_interpolator,
     memory_of,
     spans,
+    version_for,
 )
 from sigbsde.solver.schemes._expansion import Expansion
 from sigbsde.solver.schemes._scheme import Scheme, Step
@@ -56,6 +57,7 @@ class _Points(Rows):
         (n, n_regimes, k).
     terms : those of the expansion, up to that node.
     weight : less for outlying states.
+    gains : those of a coupled model's own hedge up to that node, if it has one.
     """
 
     t: Tensor
@@ -71,6 +73,7 @@ class _Points(Rows):
     trend: Tensor
     terms: Tensor
     weight: Tensor
+    gains: Tensor | None
 
     def __len__(self) -> int:
         return len(self.t)
@@ -108,6 +111,9 @@ class _Regression(nn.Module):
         # The noise at t moves f over all of the time left, but the trapezoid rule counts half of
         # that. So the coefficients, and not the value, are fitted with f at the next node.
         losses = residual.square() - 2 * lean * martingale
+        if batch.gains is not None:  # They replace the martingale in the value's target alone.
+            spare = martingale.detach() - batch.gains
+            losses = losses - 2 * spare * (value - value.detach())
         return Step((losses * batch.weight).mean(), value, residual, target, target)
 
 
@@ -224,7 +230,8 @@ def _measure(design: Design, arrays: dict[str, Array], reads_fixings: bool) -> I
     varies = spread > 1e-10 * np.abs(past).max(axis=0, initial=0)
     gain = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
     n_memory = arrays["memory"].shape[1] + past.shape[1]
-    return Interpolation(3 if reads_fixings else 2, n_memory, rate, gain, {}, 0.0, reads_fixings)
+    version = version_for(design, reads_fixings)
+    return Interpolation(version, n_memory, rate, gain, {}, 0.0, reads_fixings)
 
 
 def _batch(interpolator: Interpolator, units: Interpolation, arrays: dict[str, Array]) -> _Points:
@@ -262,6 +269,7 @@ def _points(interpolator: Interpolator, units: Interpolation, arrays: dict[str, 
         spans = interpolator.design.bsde.jump_rate * left.clamp(min=1e-20)
         noise.jumps = float_tensor(arrays["jump"])[:, None] / spans.sqrt()[..., None, None]
     share = (left / interpolator.design.grid.lengths.sum()).sqrt()[..., None, None]
+    scale = interpolator.design.scales.scale
     return _Points(
         t,
         x,
@@ -274,4 +282,5 @@ def _points(interpolator: Interpolator, units: Interpolation, arrays: dict[str, 
         trend=float_tensor(interpolator.trend(arrays["t"], arrays["segments"])),
         terms=interpolator.expansion.values_of(noise) * interpolator.expansion.sizes * share,
         weight=(1 + inputs.state.square().mean(dim=1, keepdim=True)).rsqrt(),
+        gains=float_tensor(arrays["gains"][:, 0] / scale) if "gains" in arrays else None,
     )

@@ -125,6 +125,22 @@ class Interpolator(nn.Module):
 
         With several rights, they have a block of rows for each regime.
         """
+        outputs = self._outputs(*self._hidden(clock, state, memory)).unflatten(1, (self.k, -1))
+        if (n_regimes := self.design.bsde.n_regimes) > 1:
+            # As in the main network, each group of outputs is what one more right adds.
+            gains = outputs.unflatten(1, (n_regimes, -1)).transpose(0, 1) / math.sqrt(n_regimes)
+            outputs = gains.flip(0).cumsum(dim=0).flip(0).flatten(0, 1)
+        return outputs[..., 0], outputs[:, None, :, 1:]
+
+    def values(self, clock: Tensor, states: Tensor, memory: Tensor) -> Tensor:
+        """Return the value alone, (b, n, k), at b `states` for each row. It serves one regime."""
+        repeated = (part.repeat(len(states), 1) for part in (clock, memory))
+        hidden = self._hidden(next(repeated), states.flatten(0, 1), next(repeated))
+        rows = slice(None, None, 1 + self.expansion.n_terms)
+        return self._outputs(*hidden, rows).unflatten(0, states.shape[:2])
+
+    def _hidden(self, clock: Tensor, state: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the last layer, and the state as the linear route reads it."""
         narrow, ones = state * min(1, (state.shape[1] / 2) ** -0.25), clock[:, -1:]
         present = [clock, narrow, *self._summaries(state)]
         if self.radii is not None:  # The layers are too narrow to build a sum of many squares.
@@ -137,12 +153,7 @@ class Interpolator(nn.Module):
         hidden = silu(linear(torch.cat([*present, memory], dim=1), self.first) / width) * width
         for weight in self.weights:
             hidden = silu(linear(torch.cat([hidden, ones], dim=1), weight) / width) * width
-        outputs = self._outputs(torch.cat([hidden, ones], dim=1), narrow).unflatten(1, (self.k, -1))
-        if (n_regimes := self.design.bsde.n_regimes) > 1:
-            # As in the main network, each group of outputs is what one more right adds.
-            gains = outputs.unflatten(1, (n_regimes, -1)).transpose(0, 1) / math.sqrt(n_regimes)
-            outputs = gains.flip(0).cumsum(dim=0).flip(0).flatten(0, 1)
-        return outputs[..., 0], outputs[:, None, :, 1:]
+        return torch.cat([hidden, ones], dim=1), narrow
 
     @property
     def n_summaries(self) -> int:
@@ -151,8 +162,8 @@ class Interpolator(nn.Module):
     def _summaries(self, state: Tensor) -> list[Tensor]:
         return []
 
-    def _outputs(self, hidden: Tensor, state: Tensor) -> Tensor:
-        return linear(torch.cat([hidden, state], dim=1), self.readout)
+    def _outputs(self, hidden: Tensor, state: Tensor, rows: slice = slice(None)) -> Tensor:
+        return linear(torch.cat([hidden, state], dim=1), self.readout[rows])
 
     def z(self, coefficients: Tensor) -> Tensor:
         """Return Z at the present time, (n, k, n_noises)."""
@@ -175,13 +186,12 @@ class GatedInterpolator(Interpolator):
         gate = torch.zeros(len(self.readout), _LAYERS[-1] + 1)
         self.gate = nn.Parameter(gate) if self.radii is not None else None
 
-    def _outputs(self, hidden: Tensor, state: Tensor) -> Tensor:
+    def _outputs(self, hidden: Tensor, state: Tensor, rows: slice = slice(None)) -> Tensor:
         if self.gate is None:
-            return super()._outputs(hidden, state)
-        dense, direct = self.readout.split([hidden.shape[1], state.shape[1]], dim=1)
-        return torch.addcmul(
-            linear(hidden, dense), linear(state, direct), 1 + linear(hidden, self.gate).tanh()
-        )
+            return super()._outputs(hidden, state, rows)
+        dense, direct = self.readout[rows].split([hidden.shape[1], state.shape[1]], dim=1)
+        gates = 1 + linear(hidden, self.gate[rows]).tanh()
+        return torch.addcmul(linear(hidden, dense), linear(state, direct), gates)
 
 
 class RankedInterpolator(GatedInterpolator):
@@ -205,6 +215,26 @@ class RankedInterpolator(GatedInterpolator):
         return [_RANK_GAIN * (torch.stack([levels.amax(1), levels.amin(1)], dim=1) - centres)]
 
 
+class TimedInterpolator(GatedInterpolator):
+    """Version 4, for many states. Its linear route also carries them times the time left.
+
+    A gate scales all of an output's weights alike, and links between states fade at their own pace.
+    """
+
+    def __init__(self, design: Design, n_memory: int) -> None:
+        super().__init__(design, n_memory)
+        self.readout = nn.Parameter(pad(self.readout.detach(), (0, design.layout.n_x)))
+
+    def _hidden(self, clock: Tensor, state: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        hidden, narrow = super()._hidden(clock, state, memory)
+        return hidden, torch.cat([narrow, narrow * clock[:, 1:2] / 2], dim=1)
+
+
+def version_for(design: Design, reads_fixings: bool) -> int:
+    """Return the entry of `INTERPOLATORS` that a new fit takes."""
+    return 3 if reads_fixings else 4 if design.layout.n_x > 4 else 2
+
+
 def memory_of(scheme: Scheme, batch: Batch, design: Design, reads_fixings: bool) -> Tensor:
     """Return what the interpolator knows of the past at each node, (n, n_nodes, width)."""
     memory = scheme.memory(batch)
@@ -225,7 +255,7 @@ def spans(nodes: Array, times: Array, segments: Array, past: Array) -> Array:
     return np.repeat(elapsed, past.shape[1] // 2, axis=1)
 
 
-INTERPOLATORS = {1: Interpolator, 2: GatedInterpolator, 3: RankedInterpolator}
+INTERPOLATORS = {1: Interpolator, 2: GatedInterpolator, 3: RankedInterpolator, 4: TimedInterpolator}
 
 
 def load_interpolator(design: Design, interpolation: Interpolation) -> Interpolator:

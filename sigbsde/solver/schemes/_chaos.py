@@ -32,6 +32,8 @@ _MATURITY_WEIGHT = 0.3
 # For `_local_pull`: its weight, the ratio of residual to martingale at which that is halved, and
 # the training steps for which it acts. More of each teaches V its slope faster, and biases V more.
 _LOCAL_WEIGHT, _LOCAL_LIMIT, _LOCAL_STEPS = 60.0, 0.04, 250
+# A driver that is far from steep in z is tested again only after so many training steps.
+_STEEPNESS_STEPS = 10
 
 
 class _Pass(NamedTuple):
@@ -64,6 +66,8 @@ class ChaosScheme(Scheme):
     optimizer = "soap"
     learning_rate = 0.02
     anneals = is_corrected = measures_z0 = True
+
+    until_tested = 0
 
     middle_times: Tensor
     fractions: Tensor
@@ -114,21 +118,33 @@ class ChaosScheme(Scheme):
         residuals = run.residuals - (run.martingale - run.martingale.detach())
         # A segment's target includes the later residuals, fading over the horizon, until the
         # contract ends. Without them it would inherit V's errors; unfaded, all of their noise.
-        errors = run.route.faded_sums(residuals, math.exp(-1 / len(self.lengths)))
+        spare, fading = self._spare(run), math.exp(-1 / len(self.lengths))
+        errors = run.route.faded_sums(residuals if spare is None else run.residuals + spare, fading)
         errors = (
             errors - (run.continuation - self._trusted_value(run.continuation.detach()))[:, :-1]
         )
+        squares = errors.square() if spare is None else errors.square() + residuals.square()
         # Outlying states count less. A weight that is known at a segment's start adds no bias.
         weights = (1 + batch.state.square().mean(dim=2, keepdim=True)).rsqrt()
         weights[:, 0] *= self.start_weight
         at_maturity = (batch.target - run.continuation[:, -1]).square() * weights[:, -1]
-        loss = (errors.square() * weights[:, :-1]).sum(dim=1) + _MATURITY_WEIGHT * at_maturity
+        loss = (squares * weights[:, :-1]).sum(dim=1) + _MATURITY_WEIGHT * at_maturity
         is_early = self.training and self.n_steps <= _LOCAL_STEPS
         if is_early and not self.equation.has_decisions:  # A bent V would spoil the rule.
             loss = loss + (self._local_pull(run, residuals) * weights[:, :-1]).sum(dim=1)
         return Step(
             loss.mean(), first(run.continuation[:, 0]), *self._replication(run), first(batch.target)
         )
+
+    def _spare(self, run: _Pass) -> Tensor | None:
+        """Return the martingale less the gains of a coupled model's own hedge, if it has one.
+
+        A volatility that switches within a segment is no polynomial in W, and those gains follow
+        it. Adding this term of mean zero to a residual puts them in the martingale's place.
+        """
+        if (gains := run.batch.noise.gains) is None:
+            return None
+        return run.martingale.detach() - gains / self.equation.scale
 
     def _local_pull(self, run: _Pass, residuals: Tensor) -> Tensor:
         """Return a term of value zero whose gradient is that of Σ r_i², in both V_i and V_{i+1}.
@@ -180,8 +196,9 @@ class ChaosScheme(Scheme):
     def value_errors(self, batch: Batch) -> Tensor:
         run = self._run(batch)
         weights, errors = self._adjoint(run, *self._slopes(run)), [0 * run.residuals[:, 0]]
+        residuals = run.residuals if (spare := self._spare(run)) is None else run.residuals + spare
         for i in reversed(range(len(self.lengths))):
-            errors.append(weights.step(i, run.residuals[:, i], run.route.back(i + 1, errors[-1])))
+            errors.append(weights.step(i, residuals[:, i], run.route.back(i + 1, errors[-1])))
         return torch.stack(errors[:0:-1], dim=1)
 
     def _adjoint(self, run: _Pass, by_y: Tensor, by_z: Tensor) -> Adjoint:
@@ -239,12 +256,16 @@ class ChaosScheme(Scheme):
         return by_y * (self.lengths * lived)[..., None], by_z * self.roots[..., None]
 
     def _controls(self, run: _Pass, weights: Adjoint) -> Tensor:
-        """Return zero-mean controls Σ Γ M, Σ Γ (ρ − 1) V and Σ Γ (ρ − 1), for Γ's `density` ρ."""
+        """Return zero-mean controls: the sums of Γ times M, (ρ − 1) V, ρ − 1 and any `_spare`.
+
+        ρ is Γ's `density`.
+        """
         likelihood = run.batch.noise.likelihood
         ratio = 1.0 if likelihood is None else likelihood[..., None]
         moves = weights.density - 1
+        spare = [] if (found := self._spare(run)) is None else [found]
         parts = torch.stack(
-            [ratio * run.martingale, moves * run.continuation[:, :-1], moves], dim=3
+            [ratio * run.martingale, moves * run.continuation[:, :-1], moves, *spare], dim=3
         )
         return (parts * (weights.at_starts() * run.route.alive)[..., None]).sum(dim=1)
 
@@ -301,11 +322,13 @@ class ChaosScheme(Scheme):
         if self.reads_z or not self.training:
             z_middle = expansion.at_middle(coefficients, batch) / self.roots
             z_end = expansion.at_end(coefficients, batch) / self.roots
-        if self.training and self.reads_z and self.region is not None:
+        self.until_tested -= self.training
+        if self.training and self.reads_z and self.region is not None and self.until_tested <= 0:
             # A driver that is steep in z would amplify Z's moves within a segment, in a feedback
             # loop. So the steeper it is, the closer Z is held to its start.
             slopes = self.equation.jacobians(times[1:], x[:, 1:], *self._trusted(y_end, z_end))[1]
             steepness = slopes.square().sum(dim=(3, 4))[..., None] * self.roots.square()
+            self.until_tested = _STEEPNESS_STEPS * bool(steepness.max() < 0.25)
             share = steepness.clamp(min=1).reciprocal()
             z_middle, z_end = (torch.lerp(z_start, z, share) for z in (z_middle, z_end))
         start = drift(times[:-1], x[:, :-1], y_start, z_start)

@@ -1,0 +1,104 @@
+"""Y0 under a policy, and what following the newest solution instead would change."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.estimation._running_moments import RunningMoments
+from sigbsde.models._following import Following
+from sigbsde.solver._batches import SegmentDataset
+from sigbsde.solver.estimation._held_out import Budget
+from sigbsde.solving._learned_policy import Learned
+from sigbsde.solving._measurement import Measurement, Stream
+from sigbsde.solving._sampler import Sampler
+
+
+def model_in(sampler: Sampler) -> Following:
+    assert isinstance(sampler.problem.forward, Following)
+    return sampler.problem.forward
+
+
+def changed(sampler: Sampler, **attributes: Any) -> Sampler:
+    """Return the sampler with other values for these attributes of its model."""
+    forward = model_in(sampler).but(**attributes)
+    return replace(sampler, problem=replace(sampler.problem, forward=forward))
+
+
+class PolicyMeasurement(Measurement, ABC):
+    """`policy` is the round's own solution, which the paths did not follow.
+
+    reach : the multiple of Y0's move that all later rounds may add up to.
+    echo : the share of the steps' bias that may feed back through the paths, which a comparison
+        of grids under one policy cannot see.
+    floor : the move expected from the round before, in case this one is small by chance.
+    of_mean : what the errors of a mean field add to the parts of the budget, by name.
+    """
+
+    policy: Learned
+    reach, echo = 1.0, 1.0
+    floor: Array | float = 0.0
+    of_mean: Mapping[str, Array] = {}
+
+    @cached_property
+    def moves(self) -> RunningMoments:
+        """Draws of Y0's move."""
+        return RunningMoments()
+
+    @abstractmethod
+    def compare(self, n_paths: int, seed: int) -> tuple[Array, Array]:
+        """Sample Y0's move. Return a gap for `Damping`, and the sizes that it is relative to."""
+
+    @property
+    def budget(self) -> Budget:
+        budget, change = super().budget, self.steps.change
+        extrapolated = self.steps.extrapolation()[0] * change.significant if change.n else 0
+        budget = replace(budget, steps=budget.steps + self.echo * extrapolated)
+        more: Any = {name: budget.parts[name] + part for name, part in self.of_mean.items()}
+        return replace(budget, **more)
+
+    def send_scouts(self) -> bool:
+        return False  # Far from its own paths, a policy is no guide.
+
+    def _at_the_start(self) -> SegmentDataset:
+        return self._dataset(self.sampler.paths(8, self.grid.times), 0)
+
+
+class PathwiseMeasurement(PolicyMeasurement):
+    """Runs the same W under the policy and under the newest solution."""
+
+    @property
+    def budget(self) -> Budget:
+        budget, moves = super().budget, self.moves
+        return replace(
+            budget,
+            noise=np.hypot(budget.noise, self.reach * moves.half_width),
+            coupling=budget.coupling + self.reach * np.maximum(moves.significant, self.floor),
+        )
+
+    @property
+    def streams(self) -> dict[str, Stream]:
+        width, cost = self.reach * self.moves.half_width, 2 * self.settings.path_cost
+        return super().streams | {"coupling": Stream(self.moves.n, width, cost)}
+
+    def sample(self, stream: str, n_paths: int) -> None:
+        if stream == "coupling":
+            self.compare(n_paths, next(self.sampler.seeds))
+        else:
+            super().sample(stream, n_paths)
+
+    def compare(self, n_paths: int, seed: int) -> tuple[Array, Array]:
+        """The gap is that of the states at the nodes, relative to their travel X − X_0."""
+        values, travels = [], []
+        for sampler in (self.sampler, changed(self.sampler, policy=self.policy)):
+            paths = sampler.paths(n_paths, self.grid.times, seed)
+            dataset = self._dataset(paths, 0)
+            values.append(self.statistics.draws(dataset)["value"])
+            states = dataset.features.x[..., : self.settings.n_states].astype(np.float64)
+            travels.append(states - states[:, :1])
+        self.moves.add(values[1] - values[0])
+        return travels[1] - travels[0], np.sqrt(np.mean(np.square(travels), axis=(0, 1, 2)))

@@ -1,0 +1,82 @@
+"""What a policy that reads gamma leaves in Y0.
+
+Such a policy may switch where gamma is nearly zero, which parts the paths and hardly moves Y0. So
+paths are not compared. With δ and Γ from the newest solution, and Δb and Δa the changes that it
+would make to the drift and to σσᵀ, Itô's formula gives Y0's move as the mean of
+
+    ∫ (δ·Δb + ½ Δa : Γ) dt
+
+along the policy's own paths. Where the model takes the best control for its Γ, the integrand has
+one sign, since any other control errs to one side. So its positive and negative parts are summed
+apart, and Y0 is put in the middle of the range that they span.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sigbsde._public import record_of
+from sigbsde._types import Array
+from sigbsde.models._following import Following
+from sigbsde.paths._dynamics import Chunk
+from sigbsde.solver.estimation._held_out import Budget
+from sigbsde.solving._policy_measurement import PolicyMeasurement, changed, model_in
+
+# The multiple of those parts that is allowed for. Two rounds share some of their errors, which
+# their difference does not show: against finite differences the loss was 0.2 to 1.1 of them.
+_MARGIN = 1.5
+
+
+class RegretMeasurement(PolicyMeasurement):
+    """`gains` and `losses` are the means of the two parts."""
+
+    gains: Array
+    losses: Array
+
+    @property
+    def budget(self) -> Budget:
+        budget, half = super().budget, _MARGIN / 2
+        return replace(
+            budget,
+            shift=budget.shift + half * (self.gains - self.losses),
+            coupling=budget.coupling + half * (self.gains + self.losses),
+        )
+
+    def compare(self, n_paths: int, seed: int) -> tuple[Array, Array]:
+        """The gap is that integral up to each node, relative to the spread of g."""
+        sampler, times = changed(self.sampler, is_recorded=True, has_gains=False), self.grid.times
+        model, source = model_in(sampler), record_of(sampler.paths(n_paths, times, seed)).source
+        chunks = np.array_split(np.arange(n_paths), 1 + model.n_states // 8)  # To bound the memory.
+        rates = np.concatenate([self._rates(model, source.read(rows)) for rows in chunks])
+        steps = rates * np.diff(times)[:, None] / self.scales.scale
+        self.gains, self.losses = (
+            (side * steps).clip(0).sum(axis=1).mean(axis=0) for side in (1, -1)
+        )
+        # At a best control, a small error in the control does nothing to Y0.
+        self.echo = float(
+            np.max(2 * np.minimum(self.gains, self.losses) / (self.gains + self.losses + 1e-30))
+        )
+        self.moves.add(steps.sum(axis=1))
+        return steps.cumsum(axis=1)[:, self.grid.nodes[1:] - 1], np.ones(steps.shape[2])
+
+    def _rates(self, model: Following, chunk: Chunk) -> Array:
+        """Return the integrand, (n, n_steps, k)."""
+        assert chunk.policy is not None
+        times, states, rates = self.grid.times, chunk.states, []
+        walk = self.policy.along(times, states, model.derivatives)
+        for i, t in enumerate(times[:-1]):
+            x, old, newest = states[:, i], chunk.policy[:, i].astype(np.float64), walk(i)
+            new = np.hstack([newest, old[:, newest.shape[1] :]])
+            rates.append(_rate(model, t, x, old, new))
+        return np.stack(rates, axis=1) if walk.was_right() else self._rates(model, chunk)
+
+
+def _rate(model: Following, t: float, x: Array, old: Array, new: Array) -> Array:
+    parts = model.unpacked(new)
+    delta = parts["delta"].reshape(len(x), -1, x.shape[1])
+
+    def generator(guess: Array) -> Array:
+        curvature = model.curvature(parts["gamma"], model.diffusion_at(t, x, guess))
+        return np.einsum("nks,ns->nk", delta, model.drift_at(t, x, guess)) + curvature / 2
+
+    return generator(new) - generator(old)
