@@ -43,6 +43,8 @@ def test_the_user_passes_the_common_path(banks):
     assert_allclose(found.x[0, :, -1], 0.25 * own[:, 1], atol=0.01)
     with pytest.raises(ValueError, match="common noise"):
         value_at(banks[2], Paths(own[None, :, :1], times=[0, 0.25, 0.5]))
+    with pytest.raises(ValueError, match="start at zero"):
+        value_at(banks[2], Paths(own[None] + 0.1, times=[0, 0.25, 0.5]))
 
 
 @pytest.mark.long
@@ -141,6 +143,11 @@ def with_model(**keywords):
         (lambda: sigbsde.solve(with_model(mean_of=lambda t, x, y, z: x.mean())), "row for each"),
         (lambda: sigbsde.solve(with_model(mean_of=lambda t, x, y, z: x, n_common=2)), "has 1 Br"),
         (lambda: sigbsde.solve(replace(IMPACT, events=[CashFlow([0.5], 1.0)])), "other events"),
+        (lambda: sigbsde.solve(with_model(mean_of=lambda t, x: x)), "mean_of must take"),
+        (
+            lambda: sigbsde.solve(replace(IMPACT, terminal=lambda t, x, mean: last(t, x) - mean)),
+            "column",
+        ),
         (lambda: sigbsde.price(IMPACT), "Use sigbsde.solve"),
     ],
 )

@@ -29,6 +29,7 @@ def bid():
 def test_a_butterflys_bid_is_below_its_price_at_any_one_volatility(bid):
     assert_inside(bid[1][-1], bid[0].reference, 0.06)
     assert bid[1][-1].y0_ < 2.6  # Black–Scholes gives 2.93 at the least.
+    assert bid[1][-1].converged_
     assert bid[1][-1].error_budget_["coupling"] > 0
 
 
@@ -55,6 +56,15 @@ def test_a_loaded_solver_simulates_the_worst_volatility(bid):
 )
 def test_known_values(problem):
     assert_inside(sigbsde.solve(problem, 0.02, **BRIEF)[-1], problem.reference, 0.02)
+
+
+@pytest.mark.long
+def test_a_digital_gets_a_warning_and_a_bar_that_holds_its_value():
+    digital = replace(nonlinear.call_spread(), terminal=lambda t, x: x[:, -1, 0] > 100)
+    with pytest.warns(sigbsde.AccuracyWarning, match="The payoff jumps"):
+        solver = sigbsde.solve(digital, 0.2, **BRIEF)[-1]
+    assert abs(solver.y0_ - 0.6401) < solver.y0_error_  # From finite differences.
+    assert not solver.converged_
 
 
 @pytest.mark.long
@@ -127,6 +137,8 @@ UNBOUNDED = CoupledSDE(1.0, lambda *_: 0.0, lambda t, x, y, z, delta, gamma: del
         (lambda: {"forward": UncertainVolatility(-1, 0, 0.1, 0.2)}, "positive"),
         (lambda: {"forward": UncertainVolatility(100, 0, 0.1, Uniform(0.2, 0.3))}, "no ranges"),
         (lambda: {"forward": UncertainVolatility(Uniform(1, 2), 0, 0.1, 0.2)}, "starting point"),
+        (lambda: {"forward": UncertainVolatility(100, 0, 10, 20)}, "percentage"),
+        (lambda: {"forward": CoupledSDE(1.0, lambda t, x: 0, lambda *_: 1)}, "drift must take"),
         (lambda: {"forward": UNBOUNDED}, "bound what you take"),
         (lambda: {"events": [CashFlow([0.5], 1.0)]}, "nor other events"),
         (lambda: {"terminal": lambda t, x: x[:, -1] * [1, 2]}, "Sum the payoffs"),

@@ -40,12 +40,15 @@ class Origin:
     def alignment(self) -> Alignment:
         fitted = self.segmentation
         n_common = (fitted.contract.coupling or {}).get("n_common", 0)
+        advice = f"as {n_common} more channel(s) that start at zero, as sigbsde.simulate does."
         if self.paths.shape[2] == fitted.n_states - n_common < fitted.n_states:
-            raise ValueError(
-                f"The mean depends on the common noise. Append its path to the states, as "
-                f"{n_common} more channel(s) from zero, as sigbsde.simulate does."
-            )
-        return Alignment(self.paths, fitted.grid, fitted.n_states, fitted.names)
+            raise ValueError(f"The mean depends on the common noise. Append its path, {advice}")
+        alignment = Alignment(self.paths, fitted.grid, fitted.n_states, fitted.names)
+        if n_common and isinstance(source := self.selection.source, Arrays):
+            starts = alignment.at(source.states[:, :1], source.times[:1])
+            if starts[..., -n_common:].any():
+                raise ValueError(f"The common noise does not start at zero. Give its path {advice}")
+        return alignment
 
     @cached_property
     def parameters(self) -> Parameters:

@@ -1,6 +1,6 @@
 """A coupled model made ordinary, by a policy: a guess at the solution along the path so far.
 
-A guess is a row of numbers for each path: Y, Z, and any `Derivatives`, each flattened.
+A guess is a row of numbers for each path: Y, Z, any `Derivatives` and any mean, each flattened.
 """
 
 import copy

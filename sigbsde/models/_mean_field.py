@@ -18,6 +18,7 @@ from sigbsde.models._coupled import CoupledSDE
 from sigbsde.models._following import Following, Walk
 from sigbsde.models._model import as_diffusion, like_states
 from sigbsde.paths._conditional_mean import ConditionalMean
+from sigbsde.paths._paths import as_names
 
 
 def means_of(model: CoupledSDE, t: float, x: Array, y: Array, z: Array) -> Array:
@@ -98,7 +99,7 @@ class FollowingMean(Following):
         self.n_states += n_common
         if self.names is not None:
             common = ["common"] if n_common == 1 else [f"common_{j}" for j in range(n_common)]
-            self.names = (*self.names, *common)
+            self.names = as_names([*self.names, *common], self.n_states)
 
     def drift_at(self, t: float, x: Array, guess: Array) -> Array:
         own, drift = x[:, : self.n_own], np.zeros(x.shape)

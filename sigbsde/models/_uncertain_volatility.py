@@ -63,6 +63,8 @@ class UncertainVolatility(CoupledSDE):
         self.low, self.high = self._per_state("low", low), self._per_state("high", high)
         if (self.low < 0).any() or (self.low > self.high).any():
             raise ValueError(f"The band needs 0 ≤ low ≤ high, got low={low!r} and high={high!r}.")
+        if self.high.max() > 5:
+            raise ValueError(f"high={high!r} looks like a percentage. For 20 %, write 0.2.")
         if np.min(x0) <= 0:
             raise ValueError(f"x0 must be positive, got {x0!r}.")
 

@@ -145,7 +145,7 @@ class Network(Estimator):
         self.times = latest.grid.times
         self.cost = latest.settings.path_cost
         self.reader = latest.reader._replace(sampler=replace(latest.sampler, seeds=iter(())))
-        self.statistics, self.doubt = latest.statistics, latest.doubt
+        self.statistics, self.doubt = latest.statistics, latest.doubt or latest.remark
         scale, budget = latest.scales.scale, latest.budget
         self.shift, self.noise = scale * budget.shift, scale * _side_noise(latest)
         self.biases = {

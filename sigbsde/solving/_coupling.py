@@ -47,6 +47,8 @@ _COARSE_EPOCHS, _ENOUGH_EPOCHS = 3, 12
 _SAMPLED_FIRST = 0.25
 # An iteration gains while each gap is below this share of the last. Beyond that it is mostly noise.
 GAINING = 0.6
+# An iteration that has not settled after so many rounds has failed.
+_MAX_ROUNDS = 30
 ADVICE = (
     "A coupled equation may have no solution over a long horizon. Shorten the horizon or weaken "
     "the coupling to see where it does, bound what the drift and diffusion take from the solution, "
@@ -65,7 +67,7 @@ class CoupledRounds(Rounds):
 
     latest: PolicyMeasurement
     may_pilot = False
-    max_rounds = 30
+    max_rounds = _MAX_ROUNDS
     interpolation: Interpolation | None = None
     move: Array | float = 0.0
 
@@ -95,9 +97,7 @@ class CoupledRounds(Rounds):
         # NumPy's and torch's threads would take turns in every step, each spinning as it waits.
         with threadpool_limits(1, "blas"):
             super().run()
-        if (unsettled := self._unsettled(self.latest)) and len(self.residuals) >= type(
-            self
-        ).max_rounds:
+        if (unsettled := self._unsettled(self.latest)) and len(self.residuals) >= _MAX_ROUNDS:
             raise RuntimeError(f"The iteration does not contract. {unsettled} {ADVICE}")
 
     def finished(self, n_steps: int) -> tuple[Fitted, list[str]]:
@@ -138,10 +138,9 @@ class CoupledRounds(Rounds):
         return None if is_settled else str(self.damping)
 
     def _doubt(self, latest: Any) -> str | None:
-        unsettled = self._unsettled(latest) or (str(self.damping) if self.is_coarse else None)
-        doubt = (
-            unsettled and f"The iteration has not settled, so even that is in doubt. {unsettled}"
-        )
+        doubt = "Only rough rounds have run, so even that is in doubt." if self.is_coarse else None
+        if unsettled := self._unsettled(latest):
+            doubt = f"The iteration has not settled, so even that is in doubt. {unsettled}"
         return super()._doubt(latest) or doubt
 
     def _recover(self, error: Exception) -> None:
@@ -256,10 +255,11 @@ class CoupledRounds(Rounds):
         latest.reach, latest.floor = damping.reach, self.move * rate / 2 / scale
         model, *few = self._few_paths()
         reads = dependence(model, *few)  # type: ignore[arg-type]
-        is_missed = reads.beyond_noise and not self.reads.beyond_noise
-        is_left = is_missed or reads.in_diffusion or model.reads_derivatives
-        latest.echo *= is_left
-        if not (is_left or reads.beyond_noise):  # Only the limit on θ leaves a bias.
+        lacks_delta = reads.beyond_noise and not self.reads.beyond_noise
+        is_uncompensated = lacks_delta or reads.in_diffusion or model.reads_derivatives
+        latest.echo *= is_uncompensated
+        if not (is_uncompensated or reads.beyond_noise):
+            # Only the limit on θ leaves a bias, which falls as the square of the gap.
             latest.reach *= min(1, 20 * damping.gaps[-1] ** 2)
         self.move = latest.moves.significant * scale
         moves = max(damping.gaps[-1], np.abs(latest.moves.mean).max() / 4)

@@ -1,5 +1,6 @@
 """A coupled problem as an ordinary one: under the first policy, or under a solved pipeline's."""
 
+import inspect
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -44,6 +45,11 @@ def at_first_guess(problem: FBSDE) -> tuple[FBSDE, Contract]:
     start, d = np.ravel(model.x0).astype(float), model.n_states  # type: ignore[arg-type]
     x = np.tile(start, (d + 2, 1))  # More rows than states, so that the axes cannot be confused.
     y = _on_constant_paths(problem, x)[0]
+    if _on_constant_paths(problem, np.tile(x, (2, 1)))[0].shape != y.shape:
+        raise ValueError(
+            "terminal returned a value for each pair of paths. It mixes the shapes (n,) and "
+            "(n, 1): take a column, as in states[:, -1, 0] - mean[:, 0]."
+        )
     delta, gamma = np.zeros((y.size, d)), np.zeros((y.size, d, d))
     if any("gamma" in keywords_of(f, model) for f in (model.drift, model.diffusion)):
         stencil = Stencil(_BUMP * np.where(start != 0, np.abs(start), 1), cross=False)
@@ -64,6 +70,7 @@ def at_first_guess(problem: FBSDE) -> tuple[FBSDE, Contract]:
             forward, guess = forward.but(mean=_steady(means[0], problem)), np.hstack([guess, means])
         return forward, guess
 
+    # The diffusion's shape gives the number of Brownian motions, and needs a guess to be called.
     forward, guess = under_first(model.n_brownian)
     forward = under_first(forward.diffusion_at(0.0, np.pad(x, [(0, 0), common]), guess).shape[-1])[
         0
@@ -120,6 +127,11 @@ def _check(problem: FBSDE, model: CoupledSDE) -> None:
         )
     if model.n_common and callable(problem.discount):
         raise ValueError("With common noise, a short rate goes in the driver, as -r * y.")
+    for name in ("drift", "diffusion", "mean_of"):
+        if (function := getattr(model, name)) is not None:
+            _check_arguments(
+                name, function, () if name == "mean_of" else ("delta", "gamma", "mean")
+            )
     callables = {"drift": model.drift, "diffusion": model.diffusion, "driver": problem.driver}
     for name, function in (callables | {"terminal": problem.terminal}).items():
         needs = named_by(function, 2 if name == "terminal" else 4) if function else {}
@@ -130,6 +142,17 @@ def _check(problem: FBSDE, model: CoupledSDE) -> None:
                 "Only the drift and the diffusion get delta and gamma. The driver has z, which is "
                 "delta times the diffusion."
             )
+
+
+def _check_arguments(name: str, function: Any, keywords: tuple[str, ...]) -> None:
+    named = {keyword: None for keyword in keywords if keyword in named_by(function, 4)}
+    try:
+        inspect.signature(function).bind(*"txyz", **named)
+    except ValueError:  # Compiled functions may have no signature.
+        return
+    except TypeError as error:
+        more = f", and may take the keywords {', '.join(keywords)}" * bool(keywords)
+        raise TypeError(f"{name} must take (t, x, y, z){more}: {error}.") from None
 
 
 def _steady(means: Array, problem: FBSDE) -> ConditionalMean:

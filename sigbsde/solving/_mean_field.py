@@ -66,6 +66,11 @@ class MeanFieldRounds(CoupledRounds):
         assert isinstance(self.sampler.problem.forward, FollowingMean)
         return self.sampler.problem.forward
 
+    def run(self) -> None:
+        super().run()
+        if self.is_coarse:  # It was cut short, before any round had measured the mean's part.
+            self._bound(self.latest, self._model.but(policy=self.latest.policy))
+
     def finished(self, n_steps: int) -> tuple[Fitted, list[str]]:
         fitted, doubts = super().finished(n_steps)
         return replace(fitted, problem=KeptProblem(self.stated).copied()), doubts
@@ -84,7 +89,7 @@ class MeanFieldRounds(CoupledRounds):
         return self.gaps[-1] > _NOISE
 
     def _unsettled(self, latest: PolicyMeasurement) -> str | None:
-        moves = ", ".join(f"{gap:.1%}" for gap in self.gaps[-8:])
+        moves = ", ".join(f"{min(gap, 9.99):.1%}" for gap in self.gaps[-8:])
         own = f"Round after round, the mean moved by {moves} of the spread of mean_of."
         return own if self.gaps[-1] > _SETTLED else super()._unsettled(latest)
 
@@ -120,9 +125,9 @@ class MeanFieldRounds(CoupledRounds):
     ) -> PolicyMeasurement:
         latest = super()._measure(trained, pipeline, sampler, settings)
         model, grid = self._model.but(policy=latest.policy), latest.grid
-        self.found = averaged(
-            model, grid.times, self._noise(grid.times, _N_GROUPS * (2 - self.is_coarse))
-        )
+        # The particles grow with the training, or their noise would set a floor to the bar.
+        n_groups = _N_GROUPS * (1 if self.is_coarse else 2 * max(1, settings.n_epochs // 12))
+        self.found = averaged(model, grid.times, self._noise(grid.times, n_groups))
         self._accelerate(model.mean, self.found)
         if not self.is_coarse:
             self._bound(latest, model)
@@ -180,16 +185,17 @@ class MeanFieldRounds(CoupledRounds):
             """Try it as it is, and with one sign throughout, in case it cancels by chance."""
             steady = _size(replace(taken, coefficients=shift)(*self.compared).mean(axis=0)[None])
             direct = np.abs(y0_with(shift) - y0)
-            return self.anderson.amplification(found.spread) * np.maximum(direct, steady @ slopes)
+            return np.maximum(direct, steady @ slopes)
 
-        latest.of_mean = parts = {
-            "coupling": effect(found.mean.coefficients - taken.coefficients),
-            "segments": effect(
-                constant * self._segments_bias(latest.grid) + 0 * taken.coefficients
-            ),
+        amplification = self.anderson.amplification(found.spread)
+        residual = effect(found.mean.coefficients - taken.coefficients)
+        parts = {
+            "coupling": np.hypot(residual, found.noise @ slopes),
+            "segments": np.abs(self._segments_bias(latest.grid)) @ slopes,
         }
-        if self.orders:
+        if latest.steps.orders:
             parts["steps"] = effect(self._steps_bias(model, latest.grid))
+        latest.of_mean = {name: amplification * part for name, part in parts.items()}
 
 
 def _size(values: Array) -> Array:

@@ -78,10 +78,12 @@ class Measurement:
     pipeline : has the round's settings, and its fitted transformer.
     drift : where the driver would send the next round's paths.
     doubt : why the error bar itself cannot be relied on, if so.
+    remark : a doubt that no further round could remove.
     """
 
     drift: DriverDrift
     doubt: str | None = None
+    remark: str | None = None
 
     def __init__(
         self,

@@ -24,11 +24,13 @@ class Averaged(NamedTuple):
     """What the particles show.
 
     levels : the plain means at each time, (n_times, m).
+    noise : about twice the standard error of those, (m,), from the four quarters of the points.
     spread, miss : root mean squares (m,), of `mean_of` and of its true mean about the `mean`.
     """
 
     mean: ConditionalMean
     levels: Array
+    noise: Array
     spread: Array
     miss: Array
 
@@ -56,18 +58,26 @@ def averaged(model: FollowingMean, times: Array, brownian: Array) -> Averaged:
         coefficients = np.linalg.solve(gram, terms.T @ pairs.mean(axis=0))
         fitted = terms @ coefficients
         squared_miss = (pairs - fitted).prod(axis=0).mean(axis=0)
-        rows.append(
-            (coefficients / sizes[:, None], values.mean(axis=0), values.var(axis=0), squared_miss)
-        )
+        quarters = (pairs.mean(axis=0) - fitted).reshape(4, n_groups // 4, -1).mean(axis=1)
+        moments = values.mean(axis=0), values.var(axis=0), quarters.var(axis=0, ddof=1)
+        rows.append((coefficients / sizes[:, None], *moments, squared_miss))
         return np.tile(fitted, (4, 1))
 
     dynamics = record_of(model.but(averager=averager, is_recorded=False))
     starts = dynamics.starts(np.random.default_rng(0), len(brownian))
     dynamics.integrate(times, starts, np.diff(brownian, axis=1), brownian, None, {})  # type: ignore[arg-type]
     # A walk that finds its shortcuts wrong runs again, so the last rows count.
-    coefficients, means, variances, misses = map(np.array, zip(*rows[-len(times) :], strict=True))
+    coefficients, means, variances, noises, misses = map(
+        np.array, zip(*rows[-len(times) :], strict=True)
+    )
     coefficients[0, 1:] = coefficients[1, 1:]  # At the start they are all zero, and say nothing.
     spread = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
     miss = np.sqrt(misses.mean(axis=0).clip(0)) * bool(n_common)
     mean = ConditionalMean(n_common, products, times, coefficients)
-    return Averaged(mean, means, np.maximum(spread, 1e-6 * np.abs(means).max(axis=0) + 1e-30), miss)
+    return Averaged(
+        mean,
+        means,
+        np.sqrt(noises.mean(axis=0)),
+        np.maximum(spread, 1e-6 * np.abs(means).max(axis=0) + 1e-30),
+        miss,
+    )

@@ -9,12 +9,17 @@ would make to the drift and to σσᵀ, Itô's formula gives Y0's move as the me
 along the policy's own paths. Where the model takes the best control for its Γ, the integrand has
 one sign, since any other control errs to one side. So its positive and negative parts are summed
 apart, and Y0 is put in the middle of the range that they span.
+
+That cannot see what both solutions miss. Beside a jump in g it is much: the best control gains on
+ever smaller scales as maturity nears, and a network smooths them away. What the hedge then leaves,
+as a variance over the spread of g, is about as large as the loss, and joins the part.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from sigbsde._fbsde import FBSDE, payoff_of
 from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.models._following import Following
@@ -25,6 +30,12 @@ from sigbsde.solving._policy_measurement import PolicyMeasurement, changed, mode
 # The multiple of those parts that is allowed for. Two rounds share some of their errors, which
 # their difference does not show: against finite differences the loss was 0.2 to 1.1 of them.
 _MARGIN = 1.5
+# Paths between which a jump in g is sought. More would find one that few paths reach.
+_N_BISECTED = 128
+_JUMP = (
+    "The payoff jumps, and the networks smooth gamma there. So Y0 errs to the unsafe side, and its "
+    "error bar is rough. Replace the jump by a steep slope, as a call spread replaces a digital."
+)
 
 
 class RegretMeasurement(PolicyMeasurement):
@@ -46,8 +57,8 @@ class RegretMeasurement(PolicyMeasurement):
         """The gap is that integral up to each node, relative to the spread of g."""
         sampler, times = changed(self.sampler, is_recorded=True, has_gains=False), self.grid.times
         model, source = model_in(sampler), record_of(sampler.paths(n_paths, times, seed)).source
-        chunks = np.array_split(np.arange(n_paths), 1 + model.n_states // 8)  # To bound the memory.
-        rates = np.concatenate([self._rates(model, source.read(rows)) for rows in chunks])
+        parts = np.array_split(np.arange(n_paths), 1 + model.n_states // 8)  # To bound the memory.
+        rates = np.concatenate([self._rates(model, source.read(rows)) for rows in parts])
         steps = rates * np.diff(times)[:, None] / self.scales.scale
         self.gains, self.losses = (
             (side * steps).clip(0).sum(axis=1).mean(axis=0) for side in (1, -1)
@@ -56,6 +67,14 @@ class RegretMeasurement(PolicyMeasurement):
         self.echo = float(
             np.max(2 * np.minimum(self.gains, self.losses) / (self.gains + self.losses + 1e-30))
         )
+        if (
+            jumps := _has_jump(sampler.problem, times, source.read(np.arange(_N_BISECTED)).states)
+        ).any():
+            left = self.statistics.moments["value"].variance * jumps
+            self.gains, self.losses = (
+                part + left * (part > 0) for part in (self.gains, self.losses)
+            )
+            self.remark = _JUMP if (self.gains + self.losses)[jumps].any() else None
         self.moves.add(steps.sum(axis=1))
         return steps.cumsum(axis=1)[:, self.grid.nodes[1:] - 1], np.ones(steps.shape[2])
 
@@ -69,6 +88,23 @@ class RegretMeasurement(PolicyMeasurement):
             new = np.hstack([newest, old[:, newest.shape[1] :]])
             rates.append(_rate(model, t, x, old, new))
         return np.stack(rates, axis=1) if walk.was_right() else self._rates(model, chunk)
+
+
+def _has_jump(problem: FBSDE, times: Array, states: Array) -> Array:
+    """Return whether each g jumps, by bisection between paths, towards its greater change."""
+    ends = [states[::2], states[1::2]]
+    values = [
+        payoff_of(problem, times, end, {}).reshape(len(end), -1).astype(float) for end in ends
+    ]
+    spread = np.std(np.vstack(values), axis=0) + 1e-300
+    for _ in range(16):
+        middle = (ends[0] + ends[1]) / 2
+        value = payoff_of(problem, times, middle, {}).reshape(values[0].shape)
+        changes = [np.abs((value - v) / spread).max(axis=1, keepdims=True) for v in values]
+        for side, moves in enumerate([changes[0] < changes[1], changes[0] >= changes[1]]):
+            ends[side] = np.where(moves[..., None], middle, ends[side])
+            values[side] = np.where(moves, value, values[side])
+    return np.abs(values[1] - values[0]).max(axis=0) > 0.02 * spread
 
 
 def _rate(model: Following, t: float, x: Array, old: Array, new: Array) -> Array:

@@ -157,7 +157,7 @@ def _status(rounds: Rounds) -> str:
 def _finished(rounds: Rounds) -> Pipeline:
     latest, trained, clock = rounds.latest, rounds.latest.trained, rounds.clock
     measured = latest.statistics, latest.budget, latest.scales, trained.data.y
-    doubts = [of_rare_paths(*measured, "Allow more time.")]
+    doubts = [of_rare_paths(*measured, "Allow more time."), latest.remark]
     if not rounds.is_met:
         check_converged(trained.residuals)
         doubts.insert(0, _shortfall(rounds))
