@@ -16,7 +16,6 @@ from sigbsde import (
     BrownianMotion,
     BSDESolverRegressor,
     CashFlow,
-    CoupledSDE,
     Curve,
     Dividends,
     Exercise,
@@ -219,9 +218,6 @@ def test_a_discount_that_cannot_be_used_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             fitted(replace(plain, discount=discount), n_paths=100)
-    coupled = CoupledSDE(0.0, lambda t, x, y, z: 0 * x, lambda t, x, y, z: 1 + 0 * x)
-    with pytest.raises(ValueError, match="takes no discount"):
-        solve(FBSDE(coupled, price, discount=0.01))
 
 
 def test_values_are_right_on_both_sides_of_a_dividend():

@@ -180,13 +180,15 @@ class CoupledRounds(Rounds):
             return settings
         if self.is_coarse:
             return self._for_a_control(settings) if self.sampler.keeps_policy else settings
+        if self._has_stalled:
+            return None
         # The networks' errors feed back through the paths, so they come before the grid's.
         is_coupling = (budget.coupling > budget.total / 3).any()
         if is_coupling and self._is_gaining:
             return settings
         is_rough = is_coupling or settings.n_epochs < _ENOUGH_EPOCHS
         if (is_rough and (budget.steps < budget.total / 2).any()) or not self.is_reliable:
-            return None if self._has_stalled else settings.with_more_training() or settings
+            return settings.with_more_training() or settings
         return super()._improved()
 
     @property
