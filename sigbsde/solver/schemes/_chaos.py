@@ -32,7 +32,8 @@ _MATURITY_WEIGHT = 0.3
 # For `_local_pull`: its weight, the ratio of residual to martingale at which that is halved, and
 # the training steps for which it acts. More of each teaches V its slope faster, and biases V more.
 _LOCAL_WEIGHT, _LOCAL_LIMIT, _LOCAL_STEPS = 60.0, 0.04, 250
-# A driver that is far from steep in z is tested again only after so many training steps.
+# A coupled driver's slopes are dear, and its policy keeps them small. So if it is far from steep in
+# z, it is tested again only after so many training steps. Other drivers can run away sooner.
 _STEEPNESS_STEPS = 10
 
 
@@ -328,7 +329,8 @@ class ChaosScheme(Scheme):
             # loop. So the steeper it is, the closer Z is held to its start.
             slopes = self.equation.jacobians(times[1:], x[:, 1:], *self._trusted(y_end, z_end))[1]
             steepness = slopes.square().sum(dim=(3, 4))[..., None] * self.roots.square()
-            self.until_tested = _STEEPNESS_STEPS * bool(steepness.max() < 0.25)
+            if batch.noise.policy is not None and steepness.max() < 0.25:
+                self.until_tested = _STEEPNESS_STEPS
             share = steepness.clamp(min=1).reciprocal()
             z_middle, z_end = (torch.lerp(z_start, z, share) for z in (z_middle, z_end))
         start = drift(times[:-1], x[:, :-1], y_start, z_start)
