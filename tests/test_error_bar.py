@@ -54,7 +54,7 @@ def test_it_covers_a_poor_network_under_a_quadratic_driver():
 @undertrained
 def test_a_steep_driver_converges():
     problem = published.burgers(8, 1.0)
-    solver = solve(problem, 10_000, 40, n_segments=10, order=1, max_epochs=5, batch_size=128)[-1]
+    solver = solve(problem, 20_000, 40, n_segments=10, order=1, max_epochs=9, batch_size=128)[-1]
     assert abs(solver.y0_ - 0.5) < solver.y0_error_ < 0.15
 
 
