@@ -12,7 +12,7 @@ from test_coupling import assert_inside
 
 import sigbsde
 from sigbsde import FBSDE, CashFlow, CoupledSDE, Curve, Paths, UncertainVolatility, Uniform
-from sigbsde.estimation._stencil import Stencil
+from sigbsde.estimation._central_differences import CentralDifferences
 from sigbsde.models._coupled import keywords_of
 
 pytestmark = undertrained
@@ -103,7 +103,7 @@ def test_a_stencil_is_exact_on_a_quadratic(cross):
     slope, root, stencil = (
         rng.normal(size=4),
         rng.normal(size=(4, 4)),
-        Stencil(rng.random(4), cross),
+        CentralDifferences(rng.random(4), cross),
     )
     bend, bumps = root + root.T, stencil.bumps
     first, second = stencil.derivatives(bumps @ slope + (bumps @ bend * bumps).sum(axis=1) / 2)

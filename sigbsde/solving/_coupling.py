@@ -21,7 +21,7 @@ from sigbsde.solver._fitting import Trained
 from sigbsde.solver._state import Fitted, Interpolation
 from sigbsde.solver.interpolator._fitting import fit_interpolator
 from sigbsde.solving._compensation import Compensated, dependence
-from sigbsde.solving._damping import SETTLED, Damping
+from sigbsde.solving._damping import SETTLED, Damping, has_stalled
 from sigbsde.solving._driver_drift import DriverDrift
 from sigbsde.solving._learned_policy import Learned
 from sigbsde.solving._policy_measurement import (
@@ -47,6 +47,8 @@ _COARSE_EPOCHS, _ENOUGH_EPOCHS = 3, 12
 _SAMPLED_FIRST = 0.25
 # An iteration gains while each gap is below this share of the last. Beyond that it is mostly noise.
 GAINING = 0.6
+# If so many rounds hardly lower the bias, what is left is the networks' noise.
+_PATIENCE = 3
 # An iteration that has not settled after so many rounds has failed.
 _MAX_ROUNDS = 30
 ADVICE = (
@@ -180,7 +182,7 @@ class CoupledRounds(Rounds):
             return settings
         if self.is_coarse:
             return self._for_a_control(settings) if self.sampler.keeps_policy else settings
-        if self._has_stalled:
+        if self.is_reliable and has_stalled(self.bars, _PATIENCE):
             return None
         # The networks' errors feed back through the paths, so they come before the grid's.
         is_coupling = (budget.coupling > budget.total / 3).any()
@@ -190,12 +192,6 @@ class CoupledRounds(Rounds):
         if (is_rough and (budget.steps < budget.total / 2).any()) or not self.is_reliable:
             return settings.with_more_training() or settings
         return super()._improved()
-
-    @property
-    def _has_stalled(self) -> bool:
-        """Whether three rounds have hardly lowered the bias, which is then the networks' noise."""
-        recent, earlier = self.bars[-3:], self.bars[:-3]
-        return self.is_reliable and bool(earlier) and min(recent) > 0.8 * min(earlier)
 
     def _for_a_control(self, settings: Settings) -> Settings:
         """Return more epochs and segments: an optimal control needs more accuracy than Y0 does."""
@@ -255,8 +251,7 @@ class CoupledRounds(Rounds):
         damping.add(*latest.compare(_N_PAIRS, self.seed))
         rate = min(damping.gaps[-1] / max(damping.gaps[-2:][0], 1e-12), 1)
         latest.reach, latest.floor = damping.reach, self.move * rate / 2 / scale
-        model, *few = self._few_paths()
-        reads = dependence(model, *few)  # type: ignore[arg-type]
+        model, reads = model_in(self.sampler), dependence(*self._few_paths())
         lacks_delta = reads.beyond_noise and not self.reads.beyond_noise
         is_uncompensated = lacks_delta or reads.in_diffusion or model.reads_derivatives
         latest.echo *= is_uncompensated

@@ -12,6 +12,12 @@ SETTLED = 0.05
 _LEAST_SHARE, _PATIENCE = 0.1, 5
 
 
+def has_stalled(errors: list[float], patience: int, floor: float = 0.0) -> bool:
+    """Return whether the last so many `errors` stay above the `floor`, and hardly beat the rest."""
+    recent, earlier = errors[-patience:], errors[:-patience]
+    return bool(earlier) and min(recent) > max(0.8 * min(earlier), floor)
+
+
 class Damping:
     """Chooses the damping, from the gap between a round's policy and its solution.
 
@@ -50,8 +56,7 @@ class Damping:
 
     @property
     def has_failed(self) -> bool:
-        recent, earlier = self.gaps[-_PATIENCE:], self.gaps[:-_PATIENCE]
-        return bool(earlier) and min(recent) > max(0.8 * min(earlier), 2 * SETTLED)
+        return has_stalled(self.gaps, _PATIENCE, 2 * SETTLED)
 
     def __str__(self) -> str:
         moves = ", ".join(f"{gap:.0%}" for gap in self.gaps[-8:])

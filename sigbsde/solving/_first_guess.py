@@ -12,7 +12,7 @@ from sigbsde._types import Array
 from sigbsde.callables._captured import Captured
 from sigbsde.callables._keywords import named_by
 from sigbsde.contract._contract import Contract
-from sigbsde.estimation._stencil import Stencil
+from sigbsde.estimation._central_differences import CentralDifferences
 from sigbsde.models._coupled import CoupledSDE, keywords_of
 from sigbsde.models._following import Following, Policy
 from sigbsde.models._mean_field import FollowingMean, OnOwnColumns, OnOwnStates, means_of
@@ -52,7 +52,7 @@ def at_first_guess(problem: FBSDE) -> tuple[FBSDE, Contract]:
         )
     delta, gamma = np.zeros((y.size, d)), np.zeros((y.size, d, d))
     if any("gamma" in keywords_of(f, model) for f in (model.drift, model.diffusion)):
-        stencil = Stencil(_BUMP * np.where(start != 0, np.abs(start), 1), cross=False)
+        stencil = CentralDifferences(_BUMP * np.where(start != 0, np.abs(start), 1), cross=False)
         changes = np.nan_to_num(_on_constant_paths(problem, start + stencil.bumps) - y)
         changes = changes.reshape(len(changes), -1).T
         delta, gamma = stencil.derivatives(changes)
@@ -72,9 +72,8 @@ def at_first_guess(problem: FBSDE) -> tuple[FBSDE, Contract]:
 
     # The diffusion's shape gives the number of Brownian motions, and needs a guess to be called.
     forward, guess = under_first(model.n_brownian)
-    forward = under_first(forward.diffusion_at(0.0, np.pad(x, [(0, 0), common]), guess).shape[-1])[
-        0
-    ]
+    sigma = forward.diffusion_at(0.0, np.pad(x, [(0, 0), common]), guess)
+    forward, _ = under_first(sigma.shape[-1])
     contract = replace(contract_of(problem), coupling=_arguments(model, start))
     if model.mean_of is None:
         return replace(problem, forward=forward), contract
@@ -110,7 +109,7 @@ def remembered(
 
 
 def _arguments(model: CoupledSDE, start: Array) -> dict[str, Any]:
-    arguments: dict[str, Any] = {"x0": start, "names": model.names, "extrapolates": True}
+    arguments: dict[str, Any] = {"x0": start, "extrapolates": True}
     if isinstance(model, UncertainVolatility):
         own = {name: getattr(model, name) for name in ("rate", "low", "high", "side")}
         return arguments | own | {"model": "UncertainVolatility"}

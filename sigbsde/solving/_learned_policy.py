@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from sigbsde._types import Array
-from sigbsde.estimation._stencil import Stencil
+from sigbsde.estimation._central_differences import CentralDifferences
 from sigbsde.features._segmentation import Segmentation
 from sigbsde.models._following import Derivatives, Walk
 from sigbsde.paths._stepwise import Stepwise
@@ -143,7 +143,10 @@ class _LearnedWalk:
 
     def _by_differences(self, value: torch.Tensor, inputs: Inputs, x: Array) -> tuple[Array, Array]:
         """Return delta and gamma. A second pass of autograd for each state would take longer."""
-        stencil, changes = Stencil(_GAMMA_BUMP * self.spreads, self.derivatives.cross), []
+        stencil, changes = (
+            CentralDifferences(_GAMMA_BUMP * self.spreads, self.derivatives.cross),
+            [],
+        )
         size = max(1, _BLOCK_ROWS // len(x))
         for first in range(0, len(stencil.bumps), size):
             states = inputs.state + float_tensor(

@@ -18,6 +18,7 @@ from sigbsde.solver._fitting import Trained
 from sigbsde.solver._state import Fitted
 from sigbsde.solving._anderson import Anderson
 from sigbsde.solving._coupling import ADVICE, GAINING, CoupledRounds
+from sigbsde.solving._damping import has_stalled
 from sigbsde.solving._first_guess import with_mean
 from sigbsde.solving._particles import Averaged, averaged, particle_noise
 from sigbsde.solving._policy_measurement import PolicyMeasurement
@@ -105,8 +106,7 @@ class MeanFieldRounds(CoupledRounds):
         self.sampler = self._under(self.sampler, self.next_mean)
         self._compensate()
         super()._train(settings)
-        recent, earlier = self.gaps[-_PATIENCE:], self.gaps[:-_PATIENCE]
-        if earlier and min(recent) > max(0.8 * min(earlier), _SETTLED):
+        if has_stalled(self.gaps, _PATIENCE, _SETTLED):
             unsettled = self._unsettled(self.latest)
             raise RuntimeError(f"The iteration does not contract. {unsettled} {ADVICE}")
 

@@ -57,9 +57,12 @@ class RegretMeasurement(PolicyMeasurement):
         """The gap is that integral up to each node, relative to the spread of g."""
         sampler, times = changed(self.sampler, is_recorded=True, has_gains=False), self.grid.times
         model, source = model_in(sampler), record_of(sampler.paths(n_paths, times, seed)).source
-        parts = np.array_split(np.arange(n_paths), 1 + model.n_states // 8)  # To bound the memory.
-        rates = np.concatenate([self._rates(model, source.read(rows)) for rows in parts])
-        steps = rates * np.diff(times)[:, None] / self.scales.scale
+        rates, states = [], []
+        for rows in np.array_split(np.arange(n_paths), 1 + model.n_states // 8):  # Bounds memory.
+            chunk = source.read(rows)
+            rates.append(self._rates(model, chunk))
+            states.append(chunk.states[rows < _N_BISECTED])
+        steps = np.concatenate(rates) * np.diff(times)[:, None] / self.scales.scale
         self.gains, self.losses = (
             (side * steps).clip(0).sum(axis=1).mean(axis=0) for side in (1, -1)
         )
@@ -67,9 +70,8 @@ class RegretMeasurement(PolicyMeasurement):
         self.echo = float(
             np.max(2 * np.minimum(self.gains, self.losses) / (self.gains + self.losses + 1e-30))
         )
-        if (
-            jumps := _has_jump(sampler.problem, times, source.read(np.arange(_N_BISECTED)).states)
-        ).any():
+        jumps = _has_jump(sampler.problem, times, np.concatenate(states))
+        if jumps.any():
             left = self.statistics.moments["value"].variance * jumps
             self.gains, self.losses = (
                 part + left * (part > 0) for part in (self.gains, self.losses)

@@ -103,12 +103,11 @@ def solve(
     _check(rtol, atol, params)
     clock = Clock(None if max_time is None else check_between("max_time", max_time))
     seeds = seed_stream(as_seed(random_state))
-    template, stated = pipeline_for(problem, **PIPELINE_DEFAULTS | params), problem
-    is_coupled = isinstance(problem.forward, CoupledSDE)
-    problem, contract = at_first_guess(problem) if is_coupled else (problem, contract_of(problem))
-    if problem.forward.n_states != stated.forward.n_states:  # Common noise has joined the states.
-        template = pipeline_for(problem, **PIPELINE_DEFAULTS | params)
-    sampler = Sampler(problem, contract, (), seeds)
+    stated, contract = problem, None
+    if isinstance(problem, FBSDE) and isinstance(problem.forward, CoupledSDE):
+        problem, contract = at_first_guess(problem)
+    template = pipeline_for(problem, **PIPELINE_DEFAULTS | params)
+    sampler = Sampler(problem, contract or contract_of(problem), (), seeds)
     X = sampler.paths(8, sampler.grid(check_count("n_steps", n_steps or 40), 1).times)
     if callable(problem.forward.x0) and np.ptp(X.states[:, 0], axis=0).any():
         raise ValueError(

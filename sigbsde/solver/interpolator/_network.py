@@ -134,8 +134,8 @@ class Interpolator(nn.Module):
 
     def values(self, clock: Tensor, states: Tensor, memory: Tensor) -> Tensor:
         """Return the value alone, (b, n, k), at b `states` for each row. It serves one regime."""
-        repeated = (part.repeat(len(states), 1) for part in (clock, memory))
-        hidden = self._hidden(next(repeated), states.flatten(0, 1), next(repeated))
+        clock, memory = (part.repeat(len(states), 1) for part in (clock, memory))
+        hidden = self._hidden(clock, states.flatten(0, 1), memory)
         rows = slice(None, None, 1 + self.expansion.n_terms)
         return self._outputs(*hidden, rows).unflatten(0, states.shape[:2])
 

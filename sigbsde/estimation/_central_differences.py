@@ -5,7 +5,7 @@ import numpy as np
 from sigbsde._types import Array
 
 
-class Stencil:
+class CentralDifferences:
     """For bumps of these `sizes` in each state. Without `cross`, second derivatives are diagonal.
 
     bumps : (n_bumps, n_states), which are ±h_i e_i, and for each pair ±(h_i e_i + h_j e_j).
