@@ -92,7 +92,8 @@ class _Regression(nn.Module):
         self.interpolator, self.equation, self.region = interpolator, equation, region
 
     def forward(self, batch: _Points) -> Step:
-        value, coefficients = self.interpolator(batch.clock, batch.state, batch.memory)
+        network = self.interpolator if batch.gains is None else self.interpolator.led_by_value
+        value, coefficients = network(batch.clock, batch.state, batch.memory)
         n_regimes = self.equation.bsde.n_regimes
         target, last = (v.transpose(0, 1).flatten(0, 1) for v in (batch.target, batch.last))
         batch = batch.map(lambda values: repeated(values, n_regimes))

@@ -132,6 +132,17 @@ class Interpolator(nn.Module):
             outputs = gains.flip(0).cumsum(dim=0).flip(0).flatten(0, 1)
         return outputs[..., 0], outputs[:, None, :, 1:]
 
+    def led_by_value(self, clock: Tensor, state: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        """Return what `forward` does for one regime, with the hidden layers trained by the value.
+
+        Z jumps where a volatility switches with gamma's sign. Units that learned that jump would
+        put ripples in the value's gamma, just where its sign decides the switch.
+        """
+        hidden, narrow = self._hidden(clock, state, memory)
+        value = self._outputs(hidden, narrow, slice(None, None, 1 + self.expansion.n_terms))
+        outputs = self._outputs(hidden.detach(), narrow).unflatten(1, (self.k, -1))
+        return value, outputs[:, None, :, 1:]
+
     def values(self, clock: Tensor, states: Tensor, memory: Tensor) -> Tensor:
         """Return the value alone, (b, n, k), at b `states` for each row. It serves one regime."""
         clock, memory = (part.repeat(len(states), 1) for part in (clock, memory))
