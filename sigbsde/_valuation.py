@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,8 +22,22 @@ from sigbsde.paths._ranges import as_parameters
 from sigbsde.solver._carry import carry_of, stale_dividends
 from sigbsde.solver._course import Course
 from sigbsde.solver._regressor import fitted_state, path_doubts, readable
+from sigbsde.solver._training_range import usual_volatility
 from sigbsde.solver.interpolator._evaluation import Evaluation
 from sigbsde.solver.interpolator._sensitivities import sensitivities
+
+
+class NextMove(NamedTuple):
+    """What a hedge must know of each state's next move. A `Valuation` holds it as a plain tuple.
+
+    delta, gamma : the derivatives in each state alone, (n, m[, k], n_states), once the present
+        state has joined the past.
+    volatility : in the state's own units, (n, m, n_states).
+    """
+
+    delta: Array
+    gamma: Array
+    volatility: Array
 
 
 class Valuation(Facade[tuple[Any, ...]]):
@@ -113,6 +127,18 @@ class Valuation(Facade[tuple[Any, ...]]):
         """Its second derivatives, (n, m, n_states, n_states)."""
         return self._derivative(2)
 
+    @cached_property
+    def _next_move(self) -> tuple[Array, ...]:
+        evaluation, layout = self._evaluation, self._evaluation.design.layout
+        if self.x.shape[2] > layout.n_states + len(layout.parameters):
+            delta, gamma = (self._derivative(order, once_fixed=True) for order in (1, 2))
+        else:  # Without functionals, the present state fixes nothing that the network reads.
+            delta, gamma = self.delta, self.gamma
+        moves = evaluation.fitted.training_range.moves
+        assert moves is not None  # Every solver that has a delta has them.
+        volatility = usual_volatility(moves, self.x[..., : layout.n_states])
+        return delta, gamma.diagonal(0, -2, -1).copy(), volatility
+
     def to_frame(self) -> pd.DataFrame:
         """A row for each date or time, with the columns "value", "delta" and "gamma".
 
@@ -146,8 +172,8 @@ class Valuation(Facade[tuple[Any, ...]]):
         index = pd.MultiIndex.from_product(levels) if len(levels) > 1 else levels[0]
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
-    def _derivative(self, order: int) -> Array:
-        found = self._evaluation.derivative(order)
+    def _derivative(self, order: int, once_fixed: bool = False) -> Array:
+        found = self._evaluation.derivative(order, once_fixed)
         if not self._evaluation.is_between.any():  # Else the values have said it.
             warn_of([self._evaluation.doubt])
         if order == 2:
@@ -159,11 +185,20 @@ class Valuation(Facade[tuple[Any, ...]]):
 
     def __getstate__(self) -> dict[str, Any]:
         """The arrays, all computed, without the solver and the paths."""
-        state = self.__dict__ | {n: getattr(self, n) for n in ("delta", "gamma", "sensitivities")}
+        lazy = "delta", "gamma", "sensitivities", "_next_move"
+        state = self.__dict__.copy()
+        if "_evaluation" in state:
+            state |= {name: getattr(self, name) for name in lazy}
         return {name: value for name, value in state.items() if name != "_evaluation"}
 
     def __repr__(self) -> str:
         return f"Valuation(y: {self.y.shape}, t from {self.times[0]:g} to {self.times[-1]:g})"
+
+
+def next_move_of(valuation: Valuation) -> NextMove:
+    if not {"_evaluation", "_next_move"} & set(vars(valuation)):
+        raise ValueError("This Valuation was saved by an earlier sigbsde. Call value_at again.")
+    return NextMove(*valuation._next_move)  # noqa: SLF001
 
 
 @public

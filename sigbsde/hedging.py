@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sigbsde._checks import as_real, check_between, check_finite
+from sigbsde._no_trade_band import Band, whalley_wilmott
 from sigbsde._public import record_of
 from sigbsde._types import Array
-from sigbsde._valuation import Valuation
+from sigbsde._valuation import Valuation, next_move_of
 from sigbsde._warnings import warn_of
 from sigbsde.contract._schedule import holds, points_of
 from sigbsde.market._curve import OWN_RATE, Curve, as_curve
@@ -155,13 +156,15 @@ def ledger(
 
     prices = prediction.x[:, :n_times, traded] * discounts
     held = np.zeros((*values.shape, len(traded)))
-    widths = np.broadcast_to(band, held.shape)
+    aims = aims[:, : n_times - 1].reshape(held[:, :-1].shape)
+    low, high = aims - band, aims + band
     if risk_aversion is not None:
-        _check_band(prediction, traded, band, risk_aversion)
-        widths = _whalley_wilmott(prediction, traded[0], discounts, cost / risk_aversion)
+        valuation = _for_a_band(prediction, traded, band, risk_aversion)
+        if cost:
+            own = None if shares is None else aims
+            low, high = _best_band(valuation, own, traded[0], discounts, cost / risk_aversion)
     for i in range(n_times - 1):
-        aim, width = aims[:, i].reshape(held[:, i].shape), widths[:, i]
-        held[:, i] = np.clip(held[:, i - 1], aim - width, aim + width) * alive[:, i, :, None]
+        held[:, i] = np.clip(held[:, i - 1], low[:, i], high[:, i]) * alive[:, i, :, None]
     moves = prices[:, 1:] * np.exp(dividend * np.diff(times))[:, None] - prices[:, :-1]
     _add_dividends(moves, carry, times, traded, at_nodes)
     gains = np.zeros(values.shape)
@@ -214,8 +217,10 @@ def backtest(
         A holding within this many units of `shares` is left alone, and any other is brought to the
         band's nearer edge.
     risk_aversion : float, optional
-        The a of a utility −exp(−a × profit), in place of `band`. The band is then Whalley and
-        Wilmott's, (3 cost S Γ² / 2a)^⅓ to either side, from a valuation's gamma in one asset.
+        The a of a utility −exp(−a × profit), in place of `band`, for a valuation in one asset. The
+        band is then Whalley and Wilmott's, (3 cost S Γ² / 2a)^⅓ to either side, corrected for the
+        time between trades and for the closing trade. Without `shares`, it lies about the delta
+        that holds once the present price has joined the past.
 
     Returns
     -------
@@ -247,9 +252,33 @@ def _aims(
     return aims, traded
 
 
-def _check_band(
+def _best_band(
+    valuation: Valuation, aims: Array | None, asset: int, discounts: Array, cost_ratio: float
+) -> Band:
+    """Return the band (n, m − 1, k, 1) about `aims`, for `cost_ratio` = cost / risk aversion.
+
+    The aversion is to money of the first time, in which the price is D S and gamma is Γ / D.
+    """
+    times, factors = valuation.times, discounts[:, :-1]
+    delta, gamma, volatility, price = (
+        np.atleast_3d(values[:, :-1, ..., asset])
+        for values in (*next_move_of(valuation), np.abs(valuation.x))
+    )
+    low, high = whalley_wilmott(
+        delta if aims is None else aims[..., 0],
+        gamma / factors,
+        cost_ratio * price * factors,
+        volatility * factors,
+        np.diff(times)[:, None],
+        valuation.horizon - times[:-1, None],
+    )
+    return Band(low[..., None], high[..., None])
+
+
+def _for_a_band(
     prediction: Prediction | Valuation, traded: list[int], band: float, risk_aversion: float
-) -> None:
+) -> Valuation:
+    """Return the valuation, or raise if `risk_aversion` cannot give a band for it."""
     check_between("risk_aversion", risk_aversion)
     if band:
         raise ValueError("risk_aversion chooses the band. Pass it or band, and not both.")
@@ -257,18 +286,7 @@ def _check_band(
         raise TypeError("risk_aversion needs gamma. Pass value_at(...) in place of the prediction.")
     if len(traded) > 1 or traded[0] >= prediction.delta.shape[-1]:
         raise ValueError("risk_aversion gives the band for one traded state. Otherwise pass band.")
-
-
-def _whalley_wilmott(valuation: Any, asset: int, discounts: Array, cost_ratio: float) -> Array:
-    """Return the band's half-width (n, m, k, 1), for `cost_ratio` = cost / risk aversion.
-
-    The aversion is to money of the first time, in which the price is D S and gamma is Γ / D.
-    """
-    if not cost_ratio:
-        return np.zeros((1, len(valuation.times), 1, 1))
-    gamma = np.atleast_3d(valuation.gamma[..., asset, asset])
-    price = np.abs(valuation.x[..., asset, None])
-    return np.cbrt(1.5 * cost_ratio * price * gamma**2 / discounts)[..., None]
+    return prediction
 
 
 def _skipped_exercise(prediction: Prediction | Valuation, times: Array) -> str | None:

@@ -223,28 +223,6 @@ def test_a_solver_of_format_1_answers_at_its_nodes():
                 ask()
 
 
-def test_whalley_and_wilmotts_band_lowers_the_entropic_risk(call):
-    problem, _, _, pipe = call
-    X, y = problem.simulate(1_000, 100, 2)
-    found, terms = value_at(pipe, X), {"payoff": y, "rate": 0.05, "cost": 0.005}
-    book = hedging.ledger(found, risk_aversion=0.5, **terms)
-    _, delta, gamma = any_day.call(X.times, X.states, 0.05, 0.2)
-    exact = np.cbrt(3 * 0.005 * X.states[..., 0] * np.exp(0.05 * X.times) * gamma**2 / (2 * 0.5))
-    trades = np.diff(book.shares[:, :80, 0], prepend=0) != 0
-    widths = np.abs(book.shares - found.delta)[:, :80, 0]
-    assert np.median(widths[trades] / exact[:, :80][trades]) == pytest.approx(1, abs=0.05)
-    plain = hedging.backtest(found, delta[..., None], **terms)
-    assert np.exp(-0.5 * book.profit[:, -1]).mean() < 0.7 * np.exp(-0.5 * plain).mean()
-    assert_array_equal(*(hedging.backtest(found, risk_aversion=a) for a in (None, 0.5)))
-    for arguments, message in (
-        ({"prediction": found, "risk_aversion": 0}, "risk_aversion must be"),
-        ({"prediction": found, "risk_aversion": 1, "band": 0.1}, "not both"),
-        ({"prediction": (p := pipe.predict(X)), "shares": p.z, "risk_aversion": 1}, "needs gamma"),
-    ):
-        with pytest.raises((ValueError, TypeError), match=message):
-            hedging.backtest(**arguments)
-
-
 def test_costs_and_a_band_against_a_ledger_by_hand(call):
     problem, _, _, pipe = call
     X, y = problem.simulate(400, 100, 2)

@@ -12,6 +12,9 @@ from sigbsde.estimation._scrambles import significant, standard_error
 # The orders of a payoff that reads the grid, the likeliest first. A running extreme converges at ½,
 # and a trapezoid sum at 2.
 ANY_ORDER = 1.0, 0.5, 2.0
+# β, the mean overshoot of a Gaussian walk at a level, in standard deviations of a step. It is
+# −ζ(½) / √(2π), and is why a level that is watched on a grid converges at the order ½.
+MEAN_OVERSHOOT = 0.5826
 # The share of the gap that is left after an order of 1 or more, for a next order of at least 3/2.
 _LEFT = 0.55
 # The order p may be the true one if the ratio of the two changes is this near to 2^p.

@@ -100,12 +100,16 @@ class PathsAtTimes:
         point, times = self.points[i] + self.beyond[i], self.segmentation.grid.times.copy()
         if self.beyond[i]:
             times[point] = self.times[i]
-        kept = self.paths[:, point].copy()
-        self.paths[:, point] = self.present[:, i] + bump
+        return self._read_with(reading, times, self.paths, point, self.present[:, i] + bump)
+
+    @staticmethod
+    def _read_with(reading: Reading, times: Array, paths: Array, point: int, state: Array) -> Array:
+        kept = paths[:, point].copy()
+        paths[:, point] = state
         try:
-            return np.array(reading(times, self.paths, point), dtype=np.float64)
+            return np.array(reading(times, paths, point), dtype=np.float64)
         finally:
-            self.paths[:, point] = kept
+            paths[:, point] = kept
 
     def slopes(self, reading: Reading, i: int, sizes: Array) -> Array:
         """Return central differences in the present state, (n, width, n_states)."""
@@ -137,3 +141,30 @@ class PathsAtTimes:
         single = [self.read(reading, i, bump) for bump in bumps]
         for j, k in itertools.combinations_with_replacement(range(len(sizes)), 2):
             yield j, k, self.read(reading, i, bumps[j] + bumps[k]) - single[j] - single[k]
+
+
+class OnceFixed(PathsAtTimes):
+    """The same paths, where the present state joins the past and a bump moves the next one.
+
+    A hedge is against that next move. The two differ for what the present state fixes: on a day of
+    a new high, a running maximum follows the present price down, and not tomorrow's.
+    """
+
+    def __init__(self, paths: PathsAtTimes) -> None:
+        vars(self).update(vars(paths))
+
+    def read(self, reading: Reading, i: int, bump: Array | float = 0.0) -> Array:
+        def at_the_next(times: Array, paths: Array, point: int) -> Array:
+            following = min(point + 1, len(times) - 1)
+            return self._read_with(reading, times, paths, following, self.present[:, i] + bump)
+
+        return super().read(at_the_next, i)
+
+    def slopes(self, reading: Reading, i: int, sizes: Array) -> Array:
+        """Return the smaller of the slopes upwards and downwards, since a new high is a kink."""
+        middle = self.read(reading, i)
+        up, down = (
+            np.stack([self.read(reading, i, bump) - middle for bump in np.diag(side)], -1) / side
+            for side in (sizes, -sizes)
+        )
+        return np.median([up, down, 0 * up], axis=0)

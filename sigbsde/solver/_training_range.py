@@ -55,6 +55,12 @@ def learn(features: Features) -> TrainingRange:
     return TrainingRange(low, high, limits[0], limits[1], moves)
 
 
+def usual_volatility(moves: MoveLimits, states: Array) -> Array:
+    """Return |ΔX| / √Δt at these `states`, as a root mean square over the training paths."""
+    size = np.exp(_running(moves.typical, moves.counts)[-1])
+    return size * np.maximum(np.abs(states), moves.least_level) ** moves.power
+
+
 def _tail(values: Array) -> Array:
     """Return the level exceeded with the chance `_RARITY`, by Hill's estimate along axis 0."""
     n_top = max(1, min(len(values) - 1, round(1.5 * math.sqrt(len(values)))))

@@ -17,13 +17,12 @@ leaves twice the error, so the gap between the two measures it.
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.estimation._extrapolation import MEAN_OVERSHOOT
 from sigbsde.solver._state import BSDE
 from sigbsde.solver.schemes._variants import STRIDES, open_nodes
 
-# The mean overshoot of a Gaussian walk, −ζ(½) / √(2π).
-_BETA = 0.5826
 _STRIDES = np.array(STRIDES)
-_EXTRA = _STRIDES * (1 + 4 * _BETA**2 * (1 - _STRIDES**-0.5) ** 2) - 1
+_EXTRA = _STRIDES * (1 + 4 * MEAN_OVERSHOOT**2 * (1 - _STRIDES**-0.5) ** 2) - 1
 # The bias left (`_LEFT`), interpolated in the gap between the two estimates (`_APART`), both as
 # shares of the first. The gap is a third at a jump in the obstacle, where the loss falls only as
 # √Δt. Even with no gap some is left, since an error in the rule's boundary moves both.

@@ -14,7 +14,7 @@ from sigbsde._types import Array
 from sigbsde.contract._event import History
 from sigbsde.contract._payments import Payments
 from sigbsde.contract._regimes import in_regime, repeated
-from sigbsde.features._paths_at_times import PathsAtTimes, Reading
+from sigbsde.features._paths_at_times import OnceFixed, PathsAtTimes, Reading
 from sigbsde.solver import _inference
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._course import WORTHLESS, Course
@@ -231,8 +231,8 @@ class Evaluation:
         return Payments.observed(self.payments.events, times, horizon, n_paths, history_at)
 
     @own_modes()
-    def derivative(self, order: int) -> Array:
-        """Return delta or gamma."""
+    def derivative(self, order: int, once_fixed: bool = False) -> Array:
+        """Return delta or gamma: in the present state, or in the next as `OnceFixed` has it."""
         self._require_interpolator()
         d, scales = self.design.layout.n_states, self.design.scales
         shape = (*self.after.shape[1:], *[d] * order)
@@ -246,7 +246,9 @@ class Evaluation:
         for rows, paths, _, inputs in self._chunks(
             len(self.after) * self.x.shape[2] * d ** (order - 1)
         ):
-            found = self._of_interpolator(paths, inputs, order, sizes)
+            found = self._of_interpolator(
+                OnceFixed(paths) if once_fixed else paths, inputs, order, sizes
+            )
             found = in_regime(found.reshape(-1, *result[rows].shape), self.regimes[rows])
             result[rows] = (found.T / self.discounts[rows].T).T
             # Where the contract ends, what it then pays has the derivatives.
