@@ -24,7 +24,8 @@ class Damping:
     gaps : each round's, as a relative root mean square, in the worst column.
     share : how much of the newest solution goes into the next policy, by Aitken's secant rule.
     is_newton : whether a round is a Newton step. That overshoots once, and needs no damping while
-        it gains.
+        it gains. But a first step that would move the paths by more than their whole travel is cut
+        to half of that travel, or undoing its overshoot would take several rounds.
     """
 
     def __init__(self, is_newton: bool) -> None:
@@ -45,6 +46,8 @@ class Damping:
             aim = float(share) if swings or self.gaps[-2] > 2 * SETTLED else 1.5 * self.share
             is_gaining = self.is_newton and self.gaps[-1] < 0.8 * self.gaps[-2]
             self.share = 1.0 if aim > 0.7 or is_gaining else max(aim, _LEAST_SHARE)
+        elif self.is_newton and len(self.gaps) == 1 and self.gaps[0] > 1:
+            self.share = max(0.5 / self.gaps[0], _LEAST_SHARE)
         self.last = change
 
     @property
