@@ -131,7 +131,7 @@ class CoupledRounds(Rounds):
     def _is_moving(self) -> bool:
         """Whether what it may still change matters."""
         is_felt = (self.latest.budget.coupling > self.tolerance / 2).any()
-        return bool(is_felt) or self.damping.gaps[-1] > SETTLED
+        return bool(is_felt) or self._unsettled(self.latest) is not None
 
     def _unsettled(self, latest: PolicyMeasurement) -> str | None:
         is_settled = self.damping.gaps[-1] < (
@@ -203,9 +203,9 @@ class CoupledRounds(Rounds):
         damping = self.damping
         if self.is_coarse:
             self.is_coarse = self._is_far
-            settings = settings.with_steps_a_segment(
-                4 if settings.is_wide and settings.n_segments > 10 else 8
-            )
+            # With fewer, the coarsest of the three grids would lose Simpson's middle point, and
+            # that would count as the bias of the steps.
+            settings = settings.with_steps_a_segment(8)
         if damping.gaps:
             policy = model_in(self.sampler).policy.towards(self.latest.policy, damping.share)  # type: ignore[attr-defined]
             # Only a policy that is nearly right hedges better than the scheme's own martingale.

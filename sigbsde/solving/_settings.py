@@ -59,7 +59,7 @@ class Settings:
 
         A coupled model's paths cost more, so they are seen more often, unless it has many states.
         """
-        n_uses = 4 if not self.is_coupled else 2 if self.is_wide else 8
+        n_uses = 8 if self.is_coupled and not self.is_wide else 4
         wanted = self.n_epochs * self.batches_per_epoch * self.batch_size // n_uses
         return max(4_000, min(wanted, self.most_paths))
 
