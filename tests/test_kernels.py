@@ -103,6 +103,7 @@ def test_the_weighted_sum_of_residuals_is_the_backward_recursion():
 @pytest.mark.parametrize("n_paths", [1, 45])
 def test_signatures_side_by_side_are_esigs(n_states, with_time, order, n_paths):
     """The segments are uneven, and the streams fill no whole number of lanes."""
+    pytest.importorskip("esig")
     rng = np.random.default_rng(order)
     times, nodes = np.sort(rng.random(30)), np.array([0, 1, 9, 29])
     streams = Streams(times, 5 + rng.normal(size=(n_paths, 30, n_states)), nodes, with_time)

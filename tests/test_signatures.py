@@ -1,6 +1,8 @@
+import importlib.util
+import pickle
+import sys
 import time
 
-import esig
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,8 @@ from sklearn.pipeline import make_pipeline
 from sigbsde import BrownianMotion, Paths, Segments, SignatureTransformer
 
 KINDS = ["signature", "logsignature"]
+PACKAGES = ["esig", "pysiglib"]
+INSTALLED = ["auto", "numba", *filter(importlib.util.find_spec, PACKAGES)]
 
 
 def walk(seed, *shape):
@@ -19,6 +23,7 @@ def walk(seed, *shape):
 
 
 def by_esig(stream, order, kind="signature"):
+    esig = pytest.importorskip("esig")
     try:
         if kind == "signature":
             return esig.stream2sig(stream, order)[1:]
@@ -29,12 +34,12 @@ def by_esig(stream, order, kind="signature"):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("n_channels", range(1, 6))
-def test_both_back_ends_agree_with_esig_at_every_length(kind, n_channels):
+def test_all_back_ends_agree_with_esig_at_every_length(kind, n_channels):
     for n_steps in range(1, 261):
         # Over the channels, each length meets each order.
         X, order = walk(n_steps, 1, n_steps + 1, n_channels), 1 + (n_steps + n_channels) % 4
         expected = by_esig(X[0], order, kind)
-        for backend in ("auto", "esig"):
+        for backend in INSTALLED:
             found = SignatureTransformer(order, 1, kind, False, backend).fit_transform(X)
             assert_allclose(found[0], expected, rtol=0, atol=1e-9)
 
@@ -49,10 +54,49 @@ def test_uneven_segments_and_times_with_time_first(kind, n_states):
     assert_allclose(np.asarray(found[2])[0], np.concatenate(expected), atol=1e-9)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("n_channels", "order"), [(1, 5), (2, 7), (2, 9), (3, 6), (5, 4), (21, 2)])
+def test_numba_has_esigs_terms_and_names(kind, n_channels, order):
+    esig, X = pytest.importorskip("esig"), walk(order, 2, 21, n_channels)
+    transformer = SignatureTransformer(order, 1, kind, False, "numba")
+    expected = [by_esig(stream, order, kind) for stream in X]
+    assert_allclose(transformer.fit_transform(X), expected, rtol=0, atol=1e-12)
+    keys = esig.sigkeys if kind == "signature" else esig.logsigkeys
+    names = [f"seg0_{key}" for key in keys(n_channels, order).split() if key != "()"]
+    assert transformer.get_feature_names_out().tolist() == names
+
+
+@pytest.mark.parametrize("n_channels", [2, 6], ids=["narrow", "wide"])
+def test_two_straight_steps_follow_baker_campbell_and_hausdorff(n_channels):
+    """Along a and then b, the log-signature needs no other library to be known."""
+    X = np.zeros((1, 3, n_channels))
+    X[0, 1:, 0], X[0, 2, 1] = 2, 3
+    transformer = SignatureTransformer(4, 1, "logsignature", False, "numba")
+    found = dict(
+        zip(transformer.fit(X).get_feature_names_out(), *transformer.transform(X), strict=True)
+    )
+    known = {"1": 2, "2": 3, "[1,2]": 3, "[1,[1,2]]": 1, "[2,[1,2]]": -1.5, "[2,[1,[1,2]]]": -1.5}
+    assert found == pytest.approx({name: known.get(name[5:], 0) for name in found}, abs=1e-12)
+
+
+@pytest.mark.parametrize("backend", INSTALLED)
+def test_a_fit_goes_on_where_its_back_end_is_absent(backend, monkeypatch):
+    X = walk(0, 4, 13, 3)
+    fitted = SignatureTransformer(3, 2, "logsignature", backend=backend).fit(X)
+    expected, saved = fitted.transform(X), pickle.dumps(fitted)
+    for package in PACKAGES:
+        monkeypatch.setitem(sys.modules, package, None)
+    assert_allclose(pickle.loads(saved).transform(X), expected, rtol=0, atol=1e-12)
+    assert len(pickle.loads(saved).get_feature_names_out()) == expected.shape[1]
+    for package in PACKAGES:
+        with pytest.raises(ImportError, match=f"needs the package {package}.*backend='auto'"):
+            SignatureTransformer(backend=package).fit(X)
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_chens_identity(seed):
     rng = np.random.default_rng(seed)
-    width, order, half = rng.integers(1, 5), rng.integers(1, 5), rng.integers(1, 40)
+    width, order, half = rng.integers(1, 8), rng.integers(1, 5), rng.integers(1, 40)
     X = walk(seed, 1, 2 * half + 1, width - 1 or 1)
     whole, parts = (SignatureTransformer(order, n).fit_transform(X)[0] for n in (1, 2))
     cuts = np.cumsum([(X.shape[2] + 1) ** level for level in range(1, order)], dtype=int)

@@ -34,7 +34,7 @@ from sigbsde.paths._functionals import check_non_anticipating, with_functionals,
 from sigbsde.paths._paths import Paths, paths_from, unchecked_paths
 from sigbsde.paths._selection import Selection
 from sigbsde.paths._sources import Arrays, Recipe
-from sigbsde.signatures._backends import BACKENDS
+from sigbsde.signatures._backends import check_backend
 from sigbsde.signatures._projection import channel_matrix
 from sigbsde.signatures._terms import KINDS, Terms
 
@@ -80,8 +80,9 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
         The log-signature holds the same information in fewer terms.
     time_augment : bool
         Whether time is added as the first channel.
-    backend : {"auto", "esig"}
-        Both give the same numbers; "auto" uses pysiglib's batched kernels.
+    backend : {"auto", "numba", "pysiglib", "esig"}
+        All give the same numbers, and "auto" takes the fastest that is installed. `fit` raises
+        ImportError for one that is absent. A fitted transformer then uses "numba" in its place.
     n_jobs : int, optional
         The number of threads. By default all cores, or a parallel worker's share of them.
     channels : list of int or str, optional
@@ -138,7 +139,7 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
         """Record the grid, the channels, the functionals and the contract of `X`."""
         order, n_segments = (check_count(n, getattr(self, n)) for n in ("order", "n_segments"))
         check_choice("kind", self.kind, KINDS)
-        check_choice("backend", self.backend, BACKENDS)
+        check_backend(self.backend)
         paths = X if isinstance(X, Paths) else Paths(_as_array(self, X, min_points=2))
         selection = record_of(paths)
         contract, listed, constants = self._stated(paths)

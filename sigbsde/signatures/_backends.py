@@ -1,33 +1,80 @@
-"""Back ends: each maps `Streams` to their terms (n_streams, n_terms), in float64."""
+"""Back ends: each maps `Streams` to their terms (n_streams, n_terms), in float64.
 
+All give the same numbers. esig and pysiglib are installed only where they have wheels.
+"""
+
+import importlib
 import threading
 from collections.abc import Callable
 
 import numpy as np
 
+from sigbsde._checks import check_choice
 from sigbsde._types import Array
-from sigbsde.signatures import _chen
+from sigbsde.signatures import _chen, _tensor_algebra
+from sigbsde.signatures._hall import hall_coordinates
 from sigbsde.signatures._streams import Streams
-from sigbsde.signatures._terms import Terms, hall_coordinates
+from sigbsde.signatures._terms import Terms
 
+# The back ends that need a package, which has the same name.
+_PACKAGES = ("esig", "pysiglib")
 # esig's contexts are shared between threads, and it does not say that they may be.
 _ESIG_LOCK = threading.Lock()
-# Up to this many terms, our own kernel is the faster. Beyond, they leave the fastest cache.
+# Up to this many terms, `_chen` is faster than pysiglib. Beyond, they leave the fastest cache.
 _MAX_OWN_TERMS = 40
+# Up to this many, it is faster than `_tensor_algebra`, whose inner loops are then short.
+_MAX_LANE_TERMS = 400
 
 
-def _batched(streams: Streams, terms: Terms) -> Array:
-    is_plain = terms.kind == "signature" or terms.order == 1
-    if is_plain and terms.size <= _MAX_OWN_TERMS:
-        return _chen.signatures(streams, terms.order)
+def check_backend(name: str) -> None:
+    """Raise unless `name` is a back end that can run here."""
+    check_choice("backend", name, BACKENDS)
+    if error := _import_error(name):
+        raise ImportError(
+            f"backend={name!r} needs the package {name}, which cannot be imported here ({error}). "
+            "It has no wheels for some platforms and Pythons. Use backend='auto', which gives the "
+            "same numbers."
+        ) from error
+
+
+def terms_of(streams: Streams, terms: Terms, backend: str) -> Array:
+    """Use that back end, or Numba's if it is absent, as after loading on another machine."""
+    return BACKENDS["numba" if _import_error(backend) else backend](streams, terms)
+
+
+def _import_error(backend: str) -> Exception | None:
+    try:
+        if backend in _PACKAGES:
+            importlib.import_module(backend)
+    except (ImportError, OSError) as error:
+        return error
+    return None
+
+
+def _fastest(streams: Streams, terms: Terms) -> Array:
+    is_small = terms.is_plain and terms.size <= _MAX_OWN_TERMS
+    return terms_of(streams, terms, "numba" if is_small else "pysiglib")
+
+
+def _numba(streams: Streams, terms: Terms) -> Array:
+    kernels = _chen if terms.expanded_size <= _MAX_LANE_TERMS else _tensor_algebra
+    signatures = kernels.signatures(streams, terms.order)
+    if terms.is_plain:
+        return signatures
+    logarithms = _tensor_algebra.logarithms(signatures, terms.n_channels, terms.order)
+    return _in_hall_basis(logarithms, terms)
+
+
+def _pysiglib(streams: Streams, terms: Terms) -> Array:
     import pysiglib  # It imports torch, which takes seconds.
 
-    if is_plain:
+    if terms.is_plain:
         return np.asarray(pysiglib.sig(streams.padded(), terms.order))
-    logarithm = pysiglib.log_sig(streams.padded(), terms.order, method=0)
-    with _ESIG_LOCK:
-        to_hall = hall_coordinates(terms)
-    return (to_hall @ logarithm.T).T
+    return _in_hall_basis(pysiglib.log_sig(streams.padded(), terms.order, method=0), terms)
+
+
+def _in_hall_basis(logarithms: Array, terms: Terms) -> Array:
+    return (hall_coordinates(terms.n_channels, terms.order) @ logarithms.T).T
 
 
 def _esig(segments: Streams, terms: Terms) -> Array:
@@ -46,4 +93,9 @@ def _esig(segments: Streams, terms: Terms) -> Array:
         return np.array([esig.stream2logsig(stream, terms.order) for stream in padded])
 
 
-BACKENDS: dict[str, Callable[[Streams, Terms], Array]] = {"auto": _batched, "esig": _esig}
+BACKENDS: dict[str, Callable[[Streams, Terms], Array]] = {
+    "auto": _fastest,
+    "esig": _esig,
+    "numba": _numba,
+    "pysiglib": _pysiglib,
+}

@@ -9,6 +9,7 @@ import numpy as np
 from sigbsde._kernels import kernel
 from sigbsde._types import Array
 from sigbsde.signatures._streams import STILL, Streams
+from sigbsde.signatures._terms import level_starts
 
 # More lanes lengthen the inner loops, and leave the fastest cache.
 _N_LANES = 64
@@ -16,7 +17,7 @@ _N_LANES = 64
 
 def signatures(streams: Streams, order: int) -> Array:
     """Return the levels 1 to `order` in esig's order, (n_streams, n_terms)."""
-    firsts = np.append(0, np.cumsum(streams.n_channels ** np.arange(1, order + 1)))
+    firsts = level_starts(streams.n_channels, order)
     terms = np.empty((streams.size, firsts[-1]))
     _fill(streams.times, streams.channels, streams.nodes, firsts, out=terms)
     return terms
