@@ -1,13 +1,14 @@
 """A forward-backward problem."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from sigbsde._checks import as_real, as_seed, as_times, check_between, check_count, check_finite
+from sigbsde._display import as_call, brief, html_card, html_rows
 from sigbsde._public import Public, record_of
 from sigbsde._types import Array, PathFunction, RandomState, Verbose
 from sigbsde.callables._captured import pack_if_light
@@ -36,7 +37,7 @@ from sigbsde.paths._sources import Recipe
 _N_SCANNED_STATES = 128
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class FBSDE(Public):
     """A forward model X with Y_t = g(X) + ∫_t^T f(s, X, Y_s, Z_s) ds − ∫_t^T Z_s dW_s.
 
@@ -90,13 +91,13 @@ class FBSDE(Public):
     _: KW_ONLY
     events: Sequence[Event] = ()
     discount: Any = None
-    fixings: Any = field(default=None, repr=False)
+    fixings: Any = None
     reference: float | Array | None = None
-    solution: Callable[[Array, Array], tuple[Array, Array]] | None = field(default=None, repr=False)
-    obstacle: Callable[..., Any] | None = field(default=None, repr=False)
-    exercise_times: Array | str | None = field(default=None, repr=False)
-    knock_out: KnockOut | None = field(default=None, repr=False)
-    control: Callable[..., Any] | None = field(default=None, repr=False)
+    solution: Callable[[Array, Array], tuple[Array, Array]] | None = None
+    obstacle: Callable[..., Any] | None = None
+    exercise_times: Array | str | None = None
+    knock_out: KnockOut | None = None
+    control: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.forward, Model):
@@ -117,6 +118,23 @@ class FBSDE(Public):
 
     def __sklearn_clone__(self) -> Self:
         return self  # It is frozen, so a pipeline's clones can share it.
+
+    def __repr__(self) -> str:
+        return as_call(self, self._stated())
+
+    def _repr_html_(self) -> str:
+        rows = []
+        for name, value in self._stated().items():
+            if name == "events":
+                rows += [(f"event {i + 1}", brief(event)) for i, event in enumerate(value)]
+            else:
+                rows.append((name, brief(value)))
+        return html_card("FBSDE", "Y = g(X) + ∫ f ds − ∫ Z dW", html_rows(rows))
+
+    def _stated(self) -> dict[str, Any]:
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        is_empty = {"events": not self.events, "functionals": not self.functionals}
+        return {n: v for n, v in given.items() if v is not None and not is_empty.get(n)}
 
     def simulate(
         self,

@@ -1,6 +1,7 @@
 """Value, delta and gamma at any moment of a contract's life."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sigbsde._display import html_card
 from sigbsde._pipelines import solver_input, solver_of, steps_of
 from sigbsde._public import Facade, public, record_of
 from sigbsde._types import Array
@@ -25,6 +27,9 @@ from sigbsde.solver._regressor import fitted_state, path_doubts, readable
 from sigbsde.solver._training_range import usual_volatility
 from sigbsde.solver.interpolator._evaluation import Evaluation
 from sigbsde.solver.interpolator._sensitivities import sensitivities
+
+# A notebook shows the Greeks of one path with up to so many states. More are slow, and too wide.
+_MAX_SHOWN_STATES = 3
 
 
 class NextMove(NamedTuple):
@@ -160,17 +165,20 @@ class Valuation(Facade[tuple[Any, ...]]):
             is_now = np.abs(self.times[:, None] - self.payment_times) <= 1e-7 * self.horizon
             columns["payment"] = np.einsum("mp,np...->nm...", is_now, self.payments)
 
-        levels = [pd.Index(self.times, name="time")]
         if self.dates is not None:
-            levels = [self.dates.rename("date")]
             times = self.times.reshape(-1, *[1] * (self.y.ndim - 2))
             columns = {"time": np.broadcast_to(times, self.y.shape), **columns}
-        if len(self.y) > 1:
-            levels.insert(0, pd.RangeIndex(len(self.y), name="path"))
+        columns = {name: values.ravel() for name, values in columns.items()}
+        return pd.DataFrame(columns, self._index(len(self.y)))
+
+    def _index(self, n_paths: int) -> pd.Index:
+        dates = self.dates
+        levels = [pd.Index(self.times, name="time") if dates is None else dates.rename("date")]
+        if n_paths > 1:
+            levels.insert(0, pd.RangeIndex(n_paths, name="path"))
         if self.y.ndim > 2:
             levels.append(pd.RangeIndex(self.y.shape[2], name="contract"))
-        index = pd.MultiIndex.from_product(levels) if len(levels) > 1 else levels[0]
-        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+        return pd.MultiIndex.from_product(levels) if len(levels) > 1 else levels[0]
 
     def _derivative(self, order: int, once_fixed: bool = False) -> Array:
         found = self._evaluation.derivative(order, once_fixed)
@@ -190,6 +198,16 @@ class Valuation(Facade[tuple[Any, ...]]):
         if "_evaluation" in state:
             state |= {name: getattr(self, name) for name in lazy}
         return {name: value for name, value in state.items() if name != "_evaluation"}
+
+    def _repr_html_(self) -> str:
+        if len(self.y) == 1 and len(self._names) <= _MAX_SHOWN_STATES:
+            with suppress(ValueError):  # The solver has no Greeks.
+                return html_card("Valuation", "of one path", self.to_frame().to_html(max_rows=12))
+        figures = {"mean": self.y.mean(axis=0)}
+        figures |= {f"{p} %": np.percentile(self.y, p, axis=0) for p in (5, 95)}
+        columns = {name: values.ravel() for name, values in figures.items()}
+        table = pd.DataFrame(columns, self._index(1)).to_html(max_rows=12)
+        return html_card("Valuation", f"of {len(self.y):,} path(s): the value y", table)
 
     def __repr__(self) -> str:
         return f"Valuation(y: {self.y.shape}, t from {self.times[0]:g} to {self.times[-1]:g})"

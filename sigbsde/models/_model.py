@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sigbsde._checks import as_real, as_seed, check_between, check_count, check_finite
+from sigbsde._display import as_call
 from sigbsde._public import Facade
 from sigbsde._types import Array, PathFunction, RandomState
 from sigbsde.callables._keywords import Constants
@@ -89,6 +90,9 @@ class Model(Facade[Dynamics], ABC):
         if own := {name: changes.pop(name) for name in declared if name in changes}:
             changes["parameters"] = declared | own
         return type(self)(**arguments | changes)
+
+    def __repr__(self) -> str:
+        return as_call(self, self._arguments())
 
     def _arguments(self) -> dict[str, Any]:
         """Return those that make this model. A subclass adds any that are not its attributes."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sigbsde._display import html_card
 from sigbsde._public import Public
 from sigbsde._types import Array
 from sigbsde.estimation._differences import Greeks
@@ -65,6 +66,11 @@ class Quote(Public):
                 [pd.RangeIndex(len(self.value), name="contract"), index]
             )
         return pd.DataFrame({"value": np.ravel(values, "F"), "error": np.ravel(errors, "F")}, index)
+
+    def _repr_html_(self) -> str:
+        note = "with 95 % error bars" + ("" if self.converged else "; it did not converge")
+        formats: Any = {"value": "{:.7g}".format, "error": "± {:.2g}".format}
+        return html_card("Quote", note, self.to_frame().to_html(max_rows=40, formatters=formats))
 
     def __repr__(self) -> str:
         pairs = ", ".join(
