@@ -7,7 +7,7 @@ PART ?=
 # Without cached bytecode, each process that a test starts would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test pytest test-long test-oldest lint docs bench clean
+.PHONY: demo test pytest test-long test-oldest wheels lint docs bench clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/lookback_pipeline.py
@@ -26,6 +26,10 @@ test-long: $(VENV)/.dev
 test-oldest: $(OLDEST)/.dev
 	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q -n 2 --dist worksteal
 
+wheels: $(VENV)/.dev
+	$(BIN)/python -m pip install -q uv
+	$(BIN)/python tests/wheels.py
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -39,7 +43,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python examples/benchmarks/run.py $(PART)
 
 clean:
-	rm -rf build dist output docs/_build *.egg-info
+	rm -rf build dist output examples/output docs/_build docs/gallery *.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
