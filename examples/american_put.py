@@ -1,4 +1,10 @@
-"""An American put: its price, whether to exercise today, and the exercise boundary."""
+"""
+An American put
+===============
+
+Its price with an error bar, whether to exercise it along a falling path, and the boundary of
+exercise that the solver has learned.
+"""
 
 from pathlib import Path
 

@@ -1,10 +1,18 @@
-"""A two-year note on the worst of three assets, beside plain Monte Carlo.
+"""
+An autocallable note
+====================
+
+A two-year note on the worst of three assets, beside plain Monte Carlo.
 
 On the first quarterly date at which all three are at or above their starts, it repays 100 with a
-coupon of 8 % a year. Else it repays 100 at maturity, or the worst performance if that is under 60.
+coupon of 8 % a year. That is a ``KnockOut`` with a rebate. Else it repays 100 at maturity, or the
+worst performance if that is under 60.
 """
 
+from pathlib import Path
+
 import numpy as np
+from matplotlib import pyplot
 from sklearn.pipeline import make_pipeline
 
 from sigbsde import (
@@ -57,7 +65,12 @@ def main(n_paths=200_000, max_epochs=20):
     price, stderr = monte_carlo(10 * n_paths)
     print(f"{solver.y0_:.3f} ± {solver.y0_error_:.3f}; Monte Carlo {price:.3f} ± {2 * stderr:.3f}")
     called = pipe.predict(X[:5_000]).knocked_out.mean(axis=0)[2::2]
-    print("share called by each date:", called.round(2))
+
+    figure, ax = pyplot.subplots(layout="constrained")
+    ax.bar(DATES, called, width=0.15)
+    ax.set(xlabel="years", ylabel="share of paths", title="Notes repaid early, up to each date")
+    Path("output").mkdir(exist_ok=True)
+    figure.savefig("output/autocallable.png")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,11 @@
-"""A forward's exposure and credit adjustments, and its funding adjustment as a second equation."""
+"""
+Exposure, CVA and funding
+=========================
+
+A forward's exposure on each future date, and the credit adjustments that follow from it. The cost
+of funding depends on the value itself, so it is solved as a second equation, and gets an error bar
+of its own.
+"""
 
 from pathlib import Path
 

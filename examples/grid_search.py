@@ -1,4 +1,11 @@
-"""Choose the order by cross-validation, for a payoff that only the signature can see."""
+"""
+A payoff that only the signature can see
+========================================
+
+The payoff is the cosine of the area that a path sweeps in the plane. No sample of the path's
+positions gives that area, but level 2 of its signature does. Cross-validation finds this out: order
+1 scores far worse.
+"""
 
 from pathlib import Path
 

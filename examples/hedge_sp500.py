@@ -1,6 +1,11 @@
-"""Hedge a three-month lookback daily, over rolling windows of the S&P 500.
+"""
+Hedging a lookback on the S&P 500
+=================================
 
-The prices, from 1999 to 2018, are those that the `arch` package ships, credited there to Yahoo!
+One solver, trained on Black–Scholes paths, hedges a three-month lookback daily over rolling windows
+of real prices, with and without costs.
+
+The prices, from 1999 to 2018, are those that the ``arch`` package ships, credited there to Yahoo!
 Finance. The solver warns of the windows, mostly in 2008, that are too wild for its model.
 """
 
@@ -8,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 from arch.data import sp500
-from matplotlib.figure import Figure
+from matplotlib import pyplot
 from sklearn.pipeline import make_pipeline
 
 from sigbsde import (
@@ -22,7 +27,7 @@ from sigbsde import (
 )
 
 N_DAYS, SIGMA, RATE = 63, 0.2, 0.02
-COST, BAND = 0.001, 0.05
+COST, BAND, AVERSION = 0.001, 0.05, 10.0
 PROBLEM = problems.lookback_call(SIGMA, horizon=N_DAYS / 252, rate=RATE)
 
 
@@ -33,7 +38,10 @@ def black_scholes_delta(valuation):
 def draw(pipe, closes, file):
     """One contract on its own dates. The payoff scales with the price, so it can start at 1."""
     observed = Paths.from_pandas(closes / closes.iloc[0], day_count="bus/252", calendar="XNYS")
-    valuation, figure = value_at(pipe, observed), Figure(figsize=(9, 7), layout="constrained")
+    valuation, figure = (
+        value_at(pipe, observed),
+        pyplot.figure(figsize=(9, 7), layout="constrained"),
+    )
     axes = figure.subplots(3, sharex=True)
     ledger = hedging.ledger(valuation, rate=RATE)
     plotting.ValuationDisplay(valuation, ledger).plot(axes, name="learned")
@@ -62,6 +70,7 @@ def main(n_paths=100_000, max_epochs=20, seed=0, picture="output/hedge_sp500.png
         "no hedge": {"shares": np.zeros_like(valuation.delta)},
         "learned, with costs": {"cost": COST},
         "learned, with costs and a band": {"cost": COST, "band": BAND},
+        "learned, with costs and risk_aversion": {"cost": COST, "risk_aversion": AVERSION},
     }
     profits = {
         name: hedging.backtest(valuation, payoff=payoff, rate=RATE, **strategy)
@@ -69,7 +78,7 @@ def main(n_paths=100_000, max_epochs=20, seed=0, picture="output/hedge_sp500.png
     }
     print(f"Profit and loss over {len(windows)} windows, as a share of the first price:")
     for name, profit in profits.items():
-        print(f"  {name:32} mean {profit.mean():+.3%}   s.d. {profit.std():.3%}")
+        print(f"  {name:38} mean {profit.mean():+.3%}   s.d. {profit.std():.3%}")
 
     Path(picture).parent.mkdir(exist_ok=True)
     draw(pipe, close["2018-01-02":].iloc[: N_DAYS + 1], picture)

@@ -1,9 +1,18 @@
-"""One fit prices nine strikes over ranges of Heston's v₀, σ and ρ, and then calibrates at once."""
+"""
+Calibrating Heston's model
+==========================
+
+One fit prices nine strikes over ranges of Heston's v₀, σ and ρ. Calibration is then a small least-
+squares problem, whose prices and slopes come from the solver. The market's quotes are QuantLib's,
+at parameters that the calibration has to find.
+"""
 
 import time
+from pathlib import Path
 
 import numpy as np
 import QuantLib as ql
+from matplotlib import pyplot
 from scipy.optimize import least_squares
 from sklearn.pipeline import make_pipeline
 
@@ -86,6 +95,14 @@ def main(n_paths=200_000, max_epochs=30):
     misses = implied_volatilities(quantlib_prices(*found)) - implied_volatilities(quotes)
     print(f"found {found.round(4)} for {truth} in {seconds:.2f} s")
     print(f"the largest miss in implied volatility is {np.abs(misses).max():.5f}")
+
+    figure, ax = pyplot.subplots(layout="constrained")
+    ax.plot(STRIKES, implied_volatilities(quotes), "o", label="quotes")
+    ax.plot(STRIKES, implied_volatilities(quotes) + misses, label="calibrated model")
+    ax.set(xlabel="strike", ylabel="implied volatility")
+    ax.legend()
+    Path("output").mkdir(exist_ok=True)
+    figure.savefig("output/heston_calibration.png")
 
 
 if __name__ == "__main__":

@@ -1,10 +1,16 @@
-"""Price and hedge a lookback call, draw the result, and save and reload the solver."""
+"""
+A lookback, from start to finish
+================================
+
+Price and hedge a lookback call, draw the training and the solution beside the closed form, and save
+and reload the solver. This is what ``make demo`` runs.
+"""
 
 from pathlib import Path
 
 import joblib
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib import pyplot
 from sklearn.pipeline import Pipeline
 
 from sigbsde import BSDESolverRegressor, SignatureTransformer, plotting, problems
@@ -24,7 +30,7 @@ def main(n_paths=100_000, max_epochs=20):
     output.mkdir(exist_ok=True)
     transformer.set_params(verbose=False)
     fresh, _ = problem.simulate(5, n_steps=1_000, random_state=1)
-    figure = Figure(figsize=(10, 7), layout="constrained")
+    figure = pyplot.figure(figsize=(10, 7), layout="constrained")
     top, bottom = figure.subplots(2, 2)
     plotting.TrainingDisplay.from_estimator(pipe, reference=problem.reference, ax=top)
     plotting.SolutionDisplay.from_estimator(pipe, fresh, solution=problem.solution, ax=bottom)

@@ -1,4 +1,9 @@
-"""Selling a position against price impact, guided by a signal that remembers the order flow.
+"""
+Optimal execution
+=================
+
+Sell a position against price impact, guided by a signal that remembers the order flow. The rate of
+selling depends on the solution, so this is a coupled equation.
 
 Selling at the rate a costs IMPACT a², holding q costs RISK q², and what is left at the end costs
 PENALTY q². The price is expected to rise at SIGNAL times the mean order flow so far. By
@@ -8,7 +13,7 @@ Pontryagin's principle the best rate is Y / (2 IMPACT), with Y the marginal cost
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib import pyplot
 
 import sigbsde
 
@@ -40,7 +45,7 @@ def main(rtol=0.02, max_epochs=6):
     print(f"{pipe[-1].y0_:.4f} ± {pipe[-1].y0_error_:.4f}, Riccati {EXECUTION.reference:.4f}")
 
     found = sigbsde.value_at(pipe, sigbsde.simulate(pipe, n_paths=6, random_state=1)[0])
-    figure = Figure(figsize=(10, 3), layout="constrained")
+    figure = pyplot.figure(figsize=(10, 3), layout="constrained")
     curves = {
         "signal": SIGNAL * found.x[..., 2],
         "rate of selling": found.y / (2 * IMPACT),

@@ -1,9 +1,17 @@
-"""A problem of your own: a bond under Vasicek's short rate, which discounts through the driver."""
+"""
+A model of your own
+===================
+
+A bond under Vasicek's short rate. The model is an ``SDE`` with a drift and a diffusion, and the
+driver discounts at the state.
+"""
+
+from pathlib import Path
 
 import numpy as np
 from sklearn.pipeline import make_pipeline
 
-from sigbsde import FBSDE, SDE, BSDESolverRegressor, SignatureTransformer, metrics
+from sigbsde import FBSDE, SDE, BSDESolverRegressor, SignatureTransformer, metrics, plotting
 
 START, SPEED, MEAN, SIGMA, MATURITY = 0.02, 0.5, 0.04, 0.02, 5.0
 
@@ -27,6 +35,10 @@ def main(n_paths=50_000, max_epochs=10):
     print(f"Y0 = {solver.y0_:.6f} ± {solver.y0_error_:.6f}   closed form {closed_form():.6f}")
     bias = metrics.segment_bias(pipe, X, y)
     print(f"bias of the segments: {bias.bias:.1e} ± {bias.stderr:.1e}")
+
+    figure = plotting.SolutionDisplay.from_estimator(pipe, X[:5]).figure_
+    Path("output").mkdir(exist_ok=True)
+    figure.savefig("output/own_problem.png")
 
 
 if __name__ == "__main__":

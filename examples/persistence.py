@@ -1,4 +1,10 @@
-"""Keep a solver whose driver is a lambda, then train it further."""
+"""
+Saving, and training further
+============================
+
+A solver is saved with joblib, even if its driver is a lambda. After loading, ``warm_start`` trains
+it on from where it was.
+"""
 
 import tempfile
 from pathlib import Path
@@ -6,7 +12,7 @@ from pathlib import Path
 import joblib
 from sklearn.pipeline import make_pipeline
 
-from sigbsde import BSDESolverRegressor, SignatureTransformer, problems
+from sigbsde import BSDESolverRegressor, SignatureTransformer, plotting, problems
 
 
 def main(n_paths=50_000, max_epochs=10):
@@ -27,6 +33,10 @@ def main(n_paths=50_000, max_epochs=10):
     loaded[-1].set_params(warm_start=True)
     loaded.fit(X, y)
     print(f"after {len(loaded[-1].history_)} epochs: {loaded[-1].y0_:.4f}")
+
+    figure = plotting.TrainingDisplay.from_estimator(loaded).figure_
+    Path("output").mkdir(exist_ok=True)
+    figure.savefig("output/persistence.png")
 
 
 if __name__ == "__main__":

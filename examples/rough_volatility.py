@@ -1,6 +1,16 @@
-"""A call under rough Bergomi, and what each signature order adds to its hedge."""
+"""
+Rough volatility
+================
+
+A call under rough Bergomi, and what each order of the signature adds to its hedge. It adds little:
+most of the error comes from the variance's moves within a segment, which no summary of the past
+foresees.
+"""
+
+from pathlib import Path
 
 import numpy as np
+from matplotlib import pyplot
 from sklearn.pipeline import make_pipeline
 
 from sigbsde import BSDESolverRegressor, SignatureTransformer, hedging, metrics, problems, value_at
@@ -23,12 +33,21 @@ def solve(order, n_paths, max_epochs=20, seed=0):
 
 
 def main(n_paths=100_000, max_epochs=20):
-    for order in (1, 2, 3, 4):
+    orders, left = (1, 2, 3), []
+    for order in orders:
         y0, error, traded, replicated = solve(order, n_paths, max_epochs)
+        left.append((traded, replicated))
         print(
             f"order {order}: Y0 = {y0:.5f} ± {error:.5f}; of the payoff's spread, trading shares "
             f"leaves {traded:.1%} and ∫Z dW leaves {replicated:.1%}"
         )
+
+    figure, ax = pyplot.subplots(layout="constrained")
+    ax.plot(orders, left, marker="o", label=["trading shares", "∫Z dW"])
+    ax.set(xticks=orders, xlabel="order", ylim=(0, 1), ylabel="share of the payoff's spread left")
+    ax.legend()
+    Path("output").mkdir(exist_ok=True)
+    figure.savefig("output/rough_volatility.png")
 
 
 if __name__ == "__main__":

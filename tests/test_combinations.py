@@ -3,11 +3,15 @@
 An event is a row of `EVENTS`, and a feature is a function in `FEATURES`. A feature returns its
 misfit to any rule, in units of its tolerance. That must be below 1 for the event's own rule, and
 above 1 without the event and on the wrong days, so no tolerance can be too loose to tell.
+
+The guide's table of what works together says which pairs run, and which are refused.
 """
 
 import io
+import re
 from collections.abc import Callable
 from functools import cache, partial
+from pathlib import Path
 from typing import NamedTuple
 
 import joblib
@@ -20,18 +24,23 @@ from support import undertrained
 from sigbsde import (
     FBSDE,
     CashFlow,
+    CoupledSDE,
     Curve,
     Dividends,
     Exercise,
     GeometricBrownianMotion,
+    Jumps,
     KnockOut,
     LocalVolatility,
     Merton,
     Paths,
+    UncertainVolatility,
     Uniform,
     hedging,
     pipeline_for,
+    price,
     risk,
+    solve,
     value_at,
 )
 
@@ -137,19 +146,20 @@ def knock_out(when, size):
 
 
 class Row(NamedTuple):
-    """An event as the package takes it, and as a rule on days.
+    """An event as the package takes it, and as a rule on days. Or a coupled `model`, with no event.
 
     slack : widens the tolerances that depend on the very day on which a holder exercises.
     has_carry : whether the market has `CURVE` and a dividend.
     """
 
-    event: Callable
+    event: Callable | None
     rule: Callable
     days: tuple
     wrong_days: tuple
     n_segments: int = 8
     slack: float = 1.0
     has_carry: bool = False
+    model: Callable | None = None
 
 
 EVENTS = {
@@ -166,11 +176,39 @@ EVENTS = {
 EVENTS |= {
     "the issuer's soft call": Row(soft_call, may_call, DAYS, LATE_DAYS),
     "two rights": Row(partial(exercise, halved, rights=2), may_use, DAYS, LATE_DAYS),
-    "cash flow, with carry": EVENTS["cash flow"]._replace(has_carry=True),
-    "exercise at any time, with carry": EVENTS["exercise at any time"]._replace(has_carry=True),
+    "cash flow, with a curve and a dividend": EVENTS["cash flow"]._replace(has_carry=True),
+    "exercise at any time, with a curve and a dividend": EVENTS["exercise at any time"]._replace(
+        has_carry=True
+    ),
 }
-# The pairs that the package refuses, as (event, feature): a pattern of the error.
-REFUSED = {}
+
+
+# Each reads its solution or its law, in a way that leaves a put's Black–Scholes price as it is.
+
+
+def coupled(x0=100.0, **keywords):
+    def diffusion(t, x, y, z):
+        return np.where(y.reshape(len(x), -1)[:, :1] > -50, SIGMA, 0.0) * x
+
+    return CoupledSDE(x0, lambda t, x, y, z: RATE * x, diffusion, **keywords)
+
+
+def uncertain(x0=100.0, **keywords):
+    return UncertainVolatility(x0, RATE, 0.9 * SIGMA, SIGMA, **keywords)
+
+
+def mean_field(x0=100.0, **keywords):
+    return CoupledSDE(
+        x0,
+        lambda t, x, y, z, mean: RATE * x * mean / (100 * np.exp(RATE * t)),
+        lambda t, x, y, z: SIGMA * x,
+        mean_of=lambda t, x, y, z: x,
+        **keywords,
+    )
+
+
+MODELS = {"coupled equation": coupled, "uncertain volatility": uncertain, "mean field": mean_field}
+ROWS = EVENTS | {name: Row(None, pays, (), DAYS, model=model) for name, model in MODELS.items()}
 
 
 @cache
@@ -263,29 +301,39 @@ def market(row):
     return {"rate": CURVE, "dividends": Dividends([EX_DAY / YEAR], DIVIDEND)}
 
 
-def prepared(row, forward=None, size=1.0):
-    """Return an unfitted pipeline, and paths and payoffs on a grid that the dates make uneven."""
-    problem = FBSDE(
-        forward or GeometricBrownianMotion(100.0, sigma=SIGMA, **market(row)),
+def stated(row, forward=None, size=1.0):
+    if forward is None:
+        forward = GeometricBrownianMotion(100.0, sigma=SIGMA, **market(row))
+        forward = row.model() if row.model else forward
+    dates = "continuous" if row.days == EVERY_DAY else DATES
+    return FBSDE(
+        forward,
         lambda times, states: put(last(states, size), size),
         None if row.has_carry else lambda t, x, y, z: -RATE * y,
         discount=CURVE if row.has_carry else None,
-        events=[row.event("continuous" if row.days == EVERY_DAY else DATES, size)],
+        events=[row.event(dates, size)] if row.event else [],
     )
-    pipe = pipeline_for(
-        problem,
-        sig__order=1,
-        sig__n_segments=row.n_segments,
-        bsde__max_epochs=4,
-        bsde__batch_size=128,
-        bsde__random_state=SEED,
-    )
+
+
+def settings(row):
+    sizes = {"sig__order": 1, "sig__n_segments": row.n_segments}
+    return sizes | {"bsde__max_epochs": 4, "bsde__batch_size": 128}
+
+
+def prepared(row, forward=None, size=1.0):
+    """Return an unfitted pipeline, and paths and payoffs on a grid that the dates make uneven."""
+    problem = stated(row, forward, size)
+    pipe = pipeline_for(problem, bsde__random_state=SEED, **settings(row))
     return pipe, *problem.simulate(10_000, 40, SEED)
 
 
-def fitted(row, forward=None, size=1.0):
+def fitted(row, forward=None, size=1.0, **params):
+    if row.model:
+        return solve(
+            stated(row, forward, size), 0.019, random_state=SEED, **settings(row), **params
+        )
     pipe, X, y = prepared(row, forward, size)
-    return pipe.fit(X, y)
+    return pipe.set_params(**params).fit(X, y)
 
 
 plain_fit = cache(fitted)
@@ -323,6 +371,8 @@ def books(row):
 
 
 def ranges(row):
+    if row.model:
+        row.model(Uniform(92, 108))
     pipe = fitted(
         row, GeometricBrownianMotion(Uniform(92, 108), sigma=Uniform(0.18, 0.32), **market(row))
     )
@@ -333,6 +383,8 @@ def ranges(row):
 
 
 def jumps(row):
+    if row.model:
+        row.model(jumps=Jumps(INTENSITY, norm(), lambda t, x, e: e))
     law = {"intensity": INTENSITY, "jump_mean": JUMP_MEAN, "jump_std": JUMP_STD}
     return misfit_at_nodes(
         row, fitted(row, Merton(100.0, sigma=SIGMA, **law, **market(row))), INTENSITY
@@ -358,7 +410,7 @@ def saving(row):
     joblib.dump(plain_fit(row), file)
     loaded = joblib.load(io.BytesIO(file.getvalue()))
     np.testing.assert_array_equal(value_at(loaded, X).y, value_at(plain_fit(row), X).y)
-    assert [type(event) for event in loaded[-1].problem_.events] == [type(row.event(DATES, 1.0))]
+    assert list(map(type, loaded[-1].problem_.events)) == list(map(type, stated(row).events))
     return misfit_at_nodes(row, loaded)
 
 
@@ -408,8 +460,53 @@ def exposures(row):
     return misfit
 
 
-AT_NODES = [books, ranges, jumps, local_volatility, search]
-FEATURES = [*AT_NODES, saving, mid_life, back_tests, exposures]
+def quotes(row):
+    """At time 0, where a value shows the event, but hardly its very days."""
+    quote = price(stated(row), rtol=0.02 if row.model else 0.005, random_state=SEED)
+    slack = 2.5 * quote.error + 0.003 * quote.value  # The finite differences have some error too.
+    return lambda rule, days: [abs(quote.value - truth(row, rule, days).y[0, 0]) / slack]
+
+
+def euler(row):
+    return misfit_at_nodes(row, fitted(row, bsde__scheme="euler"))
+
+
+AT_NODES = {"books": books, "ranges": ranges, "jumps": jumps, "local volatility": local_volatility}
+AT_NODES |= {"search": search, "Euler": euler}
+FEATURES = AT_NODES | {"saving": saving, "`value_at`": mid_life, "back-tests": back_tests}
+FEATURES |= {"exposures": exposures, "`price`": quotes}
+# What each feature's refusal says.
+REFUSALS = {
+    "books": "Sum the payoffs",
+    "ranges": "one starting point",
+    "jumps": "jumps",
+    "search": "sigbsde.solve",
+    "`price`": "Use sigbsde.solve",
+    "Euler": "'chaos'",
+}
+
+
+def documented():
+    """Return the cells of the guide's table, by row and feature."""
+    page = (Path(__file__).parents[1] / "docs" / "guide" / "index.md").read_text("utf-8")
+    table = re.search(r"<!-- combinations -->(.*?)<!-- end -->", page, re.DOTALL)[1]
+    header, _, *rows = ([c.strip() for c in r.split("|")[1:-1]] for r in table.strip().split("\n"))
+    return {(r[0], name): cell for r in rows for name, cell in zip(header[1:], r[1:], strict=True)}
+
+
+CELLS = documented()
+
+
+def test_the_guides_table_has_every_pair():
+    assert set(CELLS) == {(row, feature) for row in ROWS for feature in FEATURES}
+    blanks = {pair for pair, cell in CELLS.items() if cell not in ("yes", "no")}
+    assert blanks == {(model, "local volatility") for model in MODELS}  # That is another model.
+
+
+@pytest.mark.parametrize(("name", "feature"), [pair for pair in CELLS if CELLS[pair] == "no"])
+def test_each_pair_that_the_guide_denies_is_refused(name, feature):
+    with pytest.raises((ValueError, TypeError), match=REFUSALS[feature]):
+        FEATURES[feature](ROWS[name])
 
 
 @pytest.mark.long
@@ -417,17 +514,12 @@ FEATURES = [*AT_NODES, saving, mid_life, back_tests, exposures]
 @pytest.mark.filterwarnings(
     "ignore:Values between the nodes", "ignore:The valuation lacks", "error:.* paths have"
 )
-@pytest.mark.parametrize("feature", FEATURES)
-@pytest.mark.parametrize("event", EVENTS)
-def test_each_event_with_each_feature(event, feature, request):
-    row = EVENTS[event]
+@pytest.mark.parametrize(("name", "feature"), [pair for pair in CELLS if CELLS[pair] == "yes"])
+def test_each_pair_that_the_guide_allows_is_right(name, feature, request):
+    row = ROWS[name]
     if feature in AT_NODES:
         request.getfixturevalue("nodes_only")
-    if (event, feature) in REFUSED:
-        with pytest.raises(ValueError, match=REFUSED[event, feature]):
-            feature(row)
-        return
-    misfit = feature(row)
+    misfit = FEATURES[feature](row)
     assert max(misfit(row.rule, row.days)) < 1
-    assert max(misfit(row.rule, ())) > 1
-    assert max(misfit(row.rule, row.wrong_days)) > 1
+    assert max(misfit(row.rule, row.wrong_days)) > 1 or feature == "`price`"
+    assert max(misfit(row.rule, () if row.days else row.wrong_days)) > 1

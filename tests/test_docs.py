@@ -24,6 +24,7 @@ import sigbsde
 from sigbsde import BSDESolverRegressor, read_prices
 
 ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
 SMALL_BATCHES = {"bsde__batches_per_epoch": 25, "bsde__batch_size": 96}
 pytestmark = undertrained
 
@@ -43,11 +44,22 @@ def _scratch_folder(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-def getting_started(solver, problem, pipe, fresh, payoff, z, prediction, **_):
-    assert solver.y0_ == pytest.approx(problem.reference, rel=2e-3)
-    assert (z.shape, prediction.y.shape) == ((2000, 10, 1), (2000, 11))
+def index(pipe, **_):
+    assert pipe[-1].y0_ == pytest.approx(0.5828175, rel=4e-3)
+
+
+def tutorial(terms, solver, pipe, fresh, payoff, search, valuation, quote, **_):
+    assert terms.to_string() in (DOCS / "tutorial.md").read_text("utf-8")
+    assert solver.y0_ == pytest.approx(2.60, abs=0.02)
     assert pipe.score(fresh, payoff) > 0.99
-    assert Path("errors.png").read_bytes().startswith(b"\x89PNG")
+    assert search.best_params_["sig__order"] == 2
+    assert valuation.y[0, -1] == pytest.approx(quote.value, rel=0.05)
+    assert Path("search.png").read_bytes().startswith(b"\x89PNG")
+
+
+def prices(closes, observed, **_):
+    assert closes.tolist() == [1200.5, 1187.25, 1193, 1210.75]
+    assert_allclose(observed.times * 252, [0, 1, 2, 3])
 
 
 def own_problem(pipe, mine, y, **_):
@@ -149,7 +161,7 @@ def saving(pipe, solver, X, **_):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in sorted(ROOT.glob("docs/*.md")) if code_in(page)], ids=lambda p: p.stem
+    "page", [page for page in sorted(DOCS.rglob("*.md")) if code_in(page)], ids=lambda p: p.stem
 )
 def test_manual(page, monkeypatch, request):
     """Each page runs with less training, and the function of its name checks what it leaves."""
@@ -160,6 +172,7 @@ def test_manual(page, monkeypatch, request):
         request.getfixturevalue("nodes_only")
     variables = {"__name__": "__main__"}
     code = code_in(page).replace(", n_jobs=2", "").replace("20_000", "6_000")
+    code = code.replace("max_epochs=8", "max_epochs=3")
     exec(compile(code, str(page), "exec"), variables)
     globals()[page.stem.replace("-", "_")](**variables)
 
@@ -175,11 +188,23 @@ def test_example(script, capsys, monkeypatch):
     printed = capsys.readouterr().out
     assert re.search(r"\d\.\d", printed)
     assert not re.search(r"\b(nan|inf)\b", printed)
+    assert pyplot.get_fignums()  # The gallery shows them.
 
 
 def test_the_manual_builds_without_warnings(tmp_path):
-    run(sys.executable, "-m", "sphinx", "-q", "-W", ROOT / "docs", tmp_path)
-    assert "y0_stderr_" in (tmp_path / "api.html").read_text("utf-8")
+    """It builds a copy, since the gallery writes its pages among the sources."""
+    made = shutil.ignore_patterns("_build", "gallery", "output")
+    for folder in ("docs", "examples"):
+        shutil.copytree(ROOT / folder, folder, ignore=made)
+    run(sys.executable, "-m", "sphinx", "-q", "-W", "-D", "plot_gallery=0", "docs", "site")
+    assert "y0_stderr_" in Path("site/api.html").read_text("utf-8")
+    assert len(list(Path("site").rglob("*.ipynb"))) == len(list(ROOT.glob("examples/*.py")))
+
+
+def test_the_readmes_links_lead_to_files():
+    links = re.findall(r"\]\(([^)#]+)", (ROOT / "README.md").read_text("utf-8"))
+    assert len(links) > 10
+    assert [link for link in links if not (ROOT / link).exists()] == []
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
@@ -213,9 +238,7 @@ def test_the_readme_runs_from_an_installed_copy(route, tmp_path, request):
     code = code_in(ROOT / "README.md")
     code = code.replace("100_000", "20_000").replace("1_000", "100")
     code = code.replace("(driver=", "(max_epochs=2, batch_size=96, driver=")
-    code = code.replace("rtol=0.003", "rtol=0.1").replace(
-        "rtol=1e-3", f"rtol=0.2, bsde__max_epochs=1, **{SMALL_BATCHES}"
-    )
+    code = code.replace("rtol=1e-3", f"rtol=0.2, bsde__max_epochs=1, **{SMALL_BATCHES}")
     printed = run(sys.executable, "-c", code + check, cwd=site)
     error, location = printed.splitlines()[-1].split(maxsplit=1)
     assert Path(location).is_relative_to(site)

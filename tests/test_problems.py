@@ -1,8 +1,10 @@
 """The catalogue's payoffs and closed forms, against independent truth and with no solver."""
 
 import heston_pde
+import lattices
 import numpy as np
 import oracles
+import published
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -121,4 +123,10 @@ def test_rough_bergomi_has_its_forward_variance_and_roughness():
     assert_allclose(np.exp(states[:, [1, 25, 50], 1]).mean(axis=0), 0.235**2, rtol=0.1)
     assert_allclose(
         states[:, [1, 50], 1].var(axis=0), 1.9**2 * np.array([0.02, 1]) ** 0.14, rtol=0.03
+    )
+
+
+def test_quadrature_gives_the_reference_of_the_barrier_on_250_dates():
+    assert lattices.up_and_out_call() == pytest.approx(
+        published.up_and_out_call().reference, abs=1e-4
     )

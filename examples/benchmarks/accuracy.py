@@ -1,4 +1,4 @@
-"""The paper's five problems at the default settings, and the coverage of the error bar."""
+"""The paper's five problems at the default settings."""
 
 import heston_pde
 import numpy as np
@@ -64,18 +64,3 @@ def prices_and_hedges():
     publish("accuracy", [*header, "standard error", "`y0_error_`"], prices)
     header = ["problem", "error of `z0_`", "`z0_error_`", "error of `y`", "error of `z`"]
     publish("hedges", header, hedges)
-
-
-def _standard_scores(seed):
-    problem = problems.european_call()
-    solver = solve(problem, 5_000, 50, seed, {})[-1]
-    return (solver.y0_ - problem.reference) / np.array([solver.y0_stderr_, solver.y0_error_])
-
-
-def error_bar():
-    scores, shares = np.transpose(on_both_cores(_standard_scores, [(s,) for s in range(1, 41)]))
-    publish(
-        "error-bar",
-        ["seeds", "within `y0_error_`", "mean of error / s.e.", "s.d. of error / s.e."],
-        [[len(scores), np.sum(np.abs(shares) <= 1), f"{scores.mean():.2f}", f"{scores.std():.2f}"]],
-    )

@@ -1,14 +1,11 @@
 """Forward processes that jump, or that depend on the solution."""
 
-import contextlib
-import shutil
-import tempfile
 from dataclasses import replace
 
 import numpy as np
 import published
 from desk import SOLVED, example, solved_row
-from harness import DOCS, SEEDS, percent, publish, rms, solve
+from harness import SEEDS, percent, publish, rms
 
 from sigbsde import Merton, problems, simulate, value_at
 
@@ -47,11 +44,6 @@ def jumps():
         rows.append([*row, percent(_residual(problem, pipe), 1)])
     publish("jumps", [*SOLVED, "residual"], rows)
 
-    pipes = [solve(CALL, 100_000, 100, seed, {"n_segments": 20}) for seed in SEEDS]
-    errors = [abs(pipe[-1].y0_ / CALL.reference - 1) for pipe in pipes]
-    row = [percent(max(errors)), percent(max(_residual(CALL, pipe) for pipe in pipes), 1)]
-    publish("jump-residual", ["error of Y0", "residual"], [row])
-
 
 def coupling():
     rows = [
@@ -68,6 +60,3 @@ def coupling():
         rows.append([*row, percent(rms(found.z - z) / rms(z), 1)])
     rows.append([*solved_row("optimal execution", execution.EXECUTION, 5e-3, None, None)[0], ""])
     publish("coupling", [*SOLVED, "control"], rows)
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        execution.main()
-        shutil.copy("output/execution.png", DOCS / "figures")

@@ -74,13 +74,18 @@ def percent(fraction, digits=3):
     return f"{100 * fraction:.{digits}f} %"
 
 
-def publish(name, header, rows):
-    """Print a table, and put it between its markers in the docs."""
+def show(name, header, rows):
+    """Print a table, and return its text."""
     lines = [header, ["---"] * len(header), *rows]
     table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
     print(f"\n{name}\n{table}", flush=True)
-    opening = f"<!-- table: {name} -->"
-    for page in DOCS.glob("*.md"):
+    return table
+
+
+def publish(name, header, rows):
+    """Print a table, and put it between its markers in the docs."""
+    table, opening = show(name, header, rows), f"<!-- table: {name} -->"
+    for page in DOCS.glob("benchmarks/*.md"):
         before, found, rest = page.read_text(encoding="utf-8").partition(opening)
         if found:
             after = rest[rest.index("<!-- end -->") :]

@@ -6,7 +6,7 @@ With x = log S and τ the time left, they solve
 """
 
 import numpy as np
-from harness import on_both_cores, publish
+from harness import on_both_cores, show
 from scipy import interpolate, stats
 
 SPOT = STRIKE = 100.0
@@ -93,4 +93,4 @@ def main():
         [name, *(f"{value:.4f}" for value in (*values, extrapolate(*values[1:]), reference))]
         for (name, (_, reference)), values in zip(cases.items(), grids, strict=True)
     ]
-    publish("heston-pde", ["", "coarse", "medium", "fine", "extrapolated", "reference"], rows)
+    show("heston-pde", ["", "coarse", "medium", "fine", "extrapolated", "reference"], rows)

@@ -25,6 +25,15 @@ class Lattice:
         return np.interp(price, self.prices, values)
 
 
+def up_and_out_call(n_dates=250, barrier=130.0, rate=0.03, sigma=0.25, spacing=1e-4):
+    """Struck at the spot of 100, for a year, and void if it is at the barrier on any date."""
+    lattice = Lattice(rate, sigma, barrier, spacing, 2.0)
+    values = np.maximum(lattice.prices - 100, 0)
+    for _ in range(n_dates):
+        values = lattice.back(values * (lattice.prices < barrier), 1 / n_dates)
+    return lattice.at(100.0, values)
+
+
 def swing_put(rights, n_dates=50, strike=100.0, rate=0.05, sigma=0.3, horizon=1.0):
     """Return the lattice, and the values (n_dates + 1, rights + 1, n_prices) by rights left.
 

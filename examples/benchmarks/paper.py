@@ -1,9 +1,10 @@
 """The tables and the lookback study of Feng, Luo and Zhang, rerun with scheme="euler"."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
-from harness import DOCS, on_both_cores, pipeline, publish
+from harness import DOCS, on_both_cores, pipeline, publish, show
 from matplotlib.figure import Figure
 from sklearn.exceptions import ConvergenceWarning
 
@@ -32,7 +33,7 @@ def _run(problem, method, n_steps, n_segments=None):
     return solver.y0_, solver.y0_stderr_, sum(solver.history_[:, "dur"])
 
 
-def _table(name, cases, quoted=()):
+def _table(name, cases, quoted=(), write=publish):
     """`cases` has rows (label, problem, method, steps, segments, the paper's value)."""
     # The longest first, so that both workers finish together.
     queue = sorted(range(len(cases)), key=lambda i: -(cases[i][4] or cases[i][3]))
@@ -50,7 +51,7 @@ def _table(name, cases, quoted=()):
             f"{100 * (y0 / problem.reference - 1):+.2f} %",
             f"{seconds:.0f} s",
         ])  # fmt: skip
-    publish(name, ["method", "steps", "segments", "paper", "Y0", "error", "training"], rows)
+    write(name, ["method", "steps", "segments", "paper", "Y0", "error", "training"], rows)
     return [results[i] for i in range(len(cases))]
 
 
@@ -90,16 +91,14 @@ def tables():
     )
 
 
-def _discrete_lookback(**parameters):
+def _discrete_lookback():
     """The paper's payoff, with its minimum on the grid, against the continuous price."""
-    from dataclasses import replace
-
-    truth = problems.lookback_call(**parameters).reference
-    return replace(problems.lookback_call(monitoring="discrete", **parameters), reference=truth)
+    truth = problems.lookback_call().reference
+    return replace(problems.lookback_call(monitoring="discrete"), reference=truth)
 
 
 def lookback_study():
-    short, long = _discrete_lookback(), _discrete_lookback(sigma=0.05, horizon=10.0)
+    short = _discrete_lookback()
     cases = [("T = 1,", short, "raw LSTM", n, None, "") for n in (20, 100, 500)]
     for method in ("Sig-LSTM", "LogSig-LSTM"):
         cases += [
@@ -107,16 +106,10 @@ def lookback_study():
             for k in (5, 20)
             for n in (100, 500, 5_000)
         ]
-    n_short = len(cases)
-    cases += [
-        ("T = 10,", long, "raw LSTM", 500, None, "about 2 % low"),
-        ("T = 10,", long, "Sig-LSTM", 500, 5, ""),
-        ("T = 10,", long, "Sig-LSTM", 5_000, 5, "0.624 % low"),
-    ]
-    results = _table("paper-lookback", cases)
+    results = _table("paper-lookback", cases, write=show)
 
     curves = {}
-    for (_, _, method, n, k, _), result in zip(cases[:n_short], results, strict=False):
+    for (_, _, method, n, k, _), result in zip(cases, results, strict=True):
         curves.setdefault(f"{method}, {k} segments" if k else method, []).append((n, *result))
     figure = Figure(figsize=(10, 4), layout="constrained")
     error, time = figure.subplots(1, 2)

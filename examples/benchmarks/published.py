@@ -34,7 +34,8 @@ def steep_hjb(dim=100, steepness=10.0):
 def two_rates():
     """A spread on the best of 100 assets, lending at 4 % and borrowing at 6 %.
 
-    The reference is good to about 0.01: a plain switching rule gives a lower bound of 21.158.
+    The reference is no independent truth. Simulating a fixed rule for switching between the rates
+    gives the lower bound 21.158, and a long run of this solver gave 21.160 ± 0.013.
     """
 
     def terminal(times, states):
@@ -73,7 +74,10 @@ def far_call(strike=200.0, spot=100.0, sigma=0.2):
 
 
 def up_and_out_call():
-    """Struck at the spot of 100, and void above 130. The reference is for 250 dates."""
+    """Struck at the spot of 100, and void above 130.
+
+    The reference is for 250 dates, by backward quadrature in `lattices.up_and_out_call`.
+    """
 
     def alive(times, states):
         return (np.maximum.accumulate(states[:, :, 0], axis=1) < 130).astype(float)

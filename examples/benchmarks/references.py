@@ -1,7 +1,7 @@
 """The max-call's and Allen–Cahn's reference values, by finite differences on three grids."""
 
 import oracles
-from harness import publish
+from harness import show
 from heston_pde import extrapolate
 
 from sigbsde import problems
@@ -17,4 +17,4 @@ def main():
             ("Allen–Cahn", problems.allen_cahn(), allen_cahn),
         )
     ]
-    publish("references", ["", "coarse", "medium", "fine", "extrapolated", "reference"], rows)
+    show("references", ["", "coarse", "medium", "fine", "extrapolated", "reference"], rows)

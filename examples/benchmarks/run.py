@@ -9,6 +9,7 @@ import costs
 import desk
 import end_to_end
 import feedback
+import figures
 import forward
 import hedges
 import heston_pde
@@ -25,7 +26,6 @@ import unaided
 
 PARTS = {
     "accuracy": accuracy.prices_and_hedges,
-    "error-bar": accuracy.error_bar,
     "published": to_tolerance.published_problems,
     "coverage": to_tolerance.coverage,
     "quotes": quotes.main,
@@ -55,7 +55,8 @@ PARTS = {
     "sp500": beyond.sp500,
     "paper-tables": paper.tables,
     "paper-lookback": paper.lookback_study,
-    "transform": speed.transform,
+    "signature-picture": figures.signature,
+    "back-ends": speed.back_ends,
     "stages": speed.stages,
     "end-to-end": end_to_end.main,
     "race": race.main,

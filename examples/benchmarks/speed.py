@@ -5,11 +5,10 @@ import sys
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from unittest import mock
 
-import esig
 import numpy as np
-import pysiglib
 from harness import best_times, pipeline, publish, solve, timed
 from joblib import cpu_count
 from sklearn.base import clone
@@ -46,35 +45,24 @@ def _step_times(solver, segments, y):
     return timer.steps_[5:]
 
 
-def _transform_rows(n_states, order, n_paths=20_000, n_steps=1_000, n_segments=20):
-    rng = np.random.default_rng(0)
-    X = rng.normal(0, n_steps**-0.5, (n_paths, n_steps + 1, n_states)).cumsum(axis=1)
-    clock = np.broadcast_to(np.linspace(0, 1, n_steps + 1)[:, None], (*X.shape[:2], 1))
-    length = n_steps // n_segments
-    points = length * np.arange(n_segments)[:, None] + np.arange(length + 1)
-    cut = np.concatenate([clock, X], axis=2)[:, points].reshape(-1, length + 1, 1 + n_states).copy()
-    transformer = SignatureTransformer(order, n_segments, verbose=False).fit(X)
-    # The slow peers get a share of the segments, and their times are scaled up.
-    peers = [
-        (lambda: pysiglib.sig(cut, order, n_jobs=cpu_count()), 1),
-        (lambda: [esig.stream2sig(stream, order) for stream in cut[::200]], 200),
+def _back_end_row(n_states, order, kind, n_steps=1_000, n_segments=20):
+    """Each back end's time for a segment. esig is timed on a share of the paths."""
+    n_paths = int(np.clip(2e6 / (1 + n_states) ** order, 200, 10_000))
+    X = np.random.default_rng(0).normal(0, n_steps**-0.5, (n_paths, n_steps + 1, n_states))
+    X, shares = X.cumsum(axis=1), {"pysiglib": n_paths, "numba": n_paths, "esig": 10}
+    runs = [
+        partial(SignatureTransformer(order, n_segments, kind, backend=name).fit(X).transform, X[:n])
+        for name, n in shares.items()
     ]
-    try:
-        import iisignature
-
-        peers.append((lambda: iisignature.sig(cut[: len(cut) // 40], order), 40))
-    except ImportError:
-        pass
-    ours, *others = best_times(lambda: transformer.transform(X), *(run for run, _ in peers))
-    bare, *slow = others * np.array([factor for _, factor in peers]) / ours
-    slower = [f"{ratio:.0f}×" for ratio in slow] + ["not installed"]
-    return [n_states, order, f"{1 / bare:.2f}×", *slower[:2]]
+    first, *others = best_times(*runs) / list(shares.values()) / n_segments
+    row = [n_states, order, kind, f"{1e6 * first:.3g} µs"]
+    return row + [f"{ratio:.2f}×" if ratio < 10 else f"{ratio:.0f}×" for ratio in others / first]
 
 
-def transform():
-    header = ["states", "order", "time over bare pysiglib's", "faster than esig"]
-    rows = [_transform_rows(n_states, order) for n_states in (1, 2) for order in (3, 4)]
-    publish("transform", [*header, "faster than iisignature"], rows)
+def back_ends():
+    sizes = [(1, 3), (2, 4), (5, 3), (5, 4), (20, 2)]
+    rows = [_back_end_row(*size, kind) for kind in ("signature", "logsignature") for size in sizes]
+    publish("back-ends", ["states", "order", "kind", "pysiglib, a segment", "numba", "esig"], rows)
 
 
 def _steps():

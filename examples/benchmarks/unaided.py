@@ -60,17 +60,8 @@ def errors(name, order, n_segments=None, n_paths=N_PATHS, seed=1, **solver):
     return rms(found.y - y) / rms(y), rms(found.z - z[:, :-1]) / rms(z[:, :-1])
 
 
-def _lookback_at_length():
-    return errors("lookback", 4, 50, 200_000, max_epochs=80, lstm_size=48, validation_fraction=0.1)
-
-
-def _call(function, *arguments):
-    return function(*arguments)
-
-
 def main():
-    jobs = [(errors, name, order) for name in CASES for order in ORDERS]
-    best, *results = on_both_cores(_call, [(_lookback_at_length,), *jobs])
+    results = on_both_cores(errors, [(name, order) for name in CASES for order in ORDERS])
     rows = [
         [name, f"{case[2]:,} / {case[3]}", *(percent(error, 1) for error in runs.T.ravel())]
         for (name, case), runs in zip(
@@ -79,4 +70,3 @@ def main():
     ]
     columns = [f"`{part}`, order {order}" for part in "yz" for order in ORDERS]
     publish("signatures", ["problem", "steps / segments", *columns], rows)
-    publish("unaided-lookback", ["error of `y`", "error of `z`"], [[percent(e, 2) for e in best]])
