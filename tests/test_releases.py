@@ -36,7 +36,13 @@ DIGESTS = {
     "format_2_bytecode.joblib": "d1c9d2b7e22f3ae21e2ab9124f534bc1d9e7e9b64f4f892fd1aad7b885ed23a2",
     "format_3.joblib": "1aaebbb803a201527940f1d0fd859be3bf8a91da1a35e5acefddf3219e894440",
     "format_3_markets.joblib": "24f74f6f0184c5b17ba7b16659cc0f2ad7125fa4e1a45c3148fd0bd44433f761",
+    "format_3_coupled.joblib": "5d39dc0df2bdb656fb35e0909b0a45abbc09e55b0391bb5aeb1070fe2ea9e0e6",
+    "format_3_wide.joblib": "5658810f012e97fe4fa2d9f65d36ec163d5a81a7305250c0844ed850f280dd6a",
 }
+
+with_bytecode = pytest.mark.skipif(
+    sys.version_info[:2] != (3, 11), reason="The file holds Python 3.11's bytecode."
+)
 
 
 def test_every_public_name_is_pinned():
@@ -103,9 +109,7 @@ def test_a_saved_contract_values_observed_paths_as_it_did(index):
         assert_allclose(new, old, atol=1e-3 * abs(old).max())
 
 
-@pytest.mark.skipif(
-    sys.version_info[:2] != (3, 11), reason="The file holds Python 3.11's bytecode."
-)
+@with_bytecode
 def test_saved_callables_that_hold_paths_problems_and_models_still_run():
     """Their pickles name private modules and classes, which must stay where they are."""
     closure, coupled = joblib.load(DATA / "format_2_bytecode.joblib").values()
@@ -114,15 +118,31 @@ def test_saved_callables_that_hold_paths_problems_and_models_still_run():
     assert_allclose(found.states, coupled["states"], atol=1e-4)
 
 
+def assert_as_saved(case):
+    pipe, X = case["pipeline"], Paths(case["states"], times=case["times"])
+    assert {name: getattr(pipe[-1], name) for name in case["fitted"]} == case["fitted"]
+    found = value_at(pipe, X)
+    for name, old in case["valuation"].items():
+        assert_allclose(getattr(found, name), old, atol=1e-3 * abs(old).max(initial=0))
+    return pipe
+
+
+@with_bytecode
 @pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
-@pytest.mark.parametrize("file", ["format_3.joblib", "format_3_markets.joblib"])
-def test_format_3_keeps_its_events_markets_and_problems(file):
-    for case in joblib.load(DATA / file):
-        pipe, X = case["pipeline"], Paths(case["states"], times=case["times"])
-        assert {name: getattr(pipe[-1], name) for name in case["fitted"]} == case["fitted"]
-        found = value_at(pipe, X)
-        for name, old in case["valuation"].items():
-            assert_allclose(getattr(found, name), old, atol=1e-3 * abs(old).max(initial=0))
+@pytest.mark.parametrize("index", range(3), ids=["uncertain volatility", "common noise", "Leland"])
+def test_format_3_keeps_its_policies_and_means(index):
+    case = joblib.load(DATA / "format_3_coupled.joblib")[index]
+    again, payoff = sigbsde.simulate(assert_as_saved(case), 4, random_state=1)
+    assert_allclose(again.states, case["states"], atol=1e-3)
+    assert_allclose(payoff, case["payoff"], atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
+@pytest.mark.parametrize("kind", ["", "_markets", "_wide"])
+def test_format_3_keeps_its_events_markets_and_problems(kind):
+    """The wide one has six states, and was fitted with the back end "esig"."""
+    for case in joblib.load(DATA / f"format_3{kind}.joblib"):
+        pipe = assert_as_saved(case)
         for problem in (pipe[-1].problem_, pipe[0].problem):
             again, payoff = problem.simulate(4, 12, 1)
             assert_allclose(again.states, case["states"])

@@ -9,6 +9,7 @@ from harness import SEEDS, on_both_cores, percent, publish, timed
 from scipy.special import logsumexp
 
 from sigbsde import FBSDE, GeometricBrownianMotion, hedging, running_maximum, solve, value_at
+from sigbsde._valuation import next_move_of
 
 SPOT, SIGMA, N_DAYS, N_PATHS = 100.0, 0.2, 60, 40_000
 MODEL, HORIZON = GeometricBrownianMotion(SPOT, 0.0, SIGMA), N_DAYS / 250
@@ -81,16 +82,17 @@ def _rows(name):
 
         seconds, shares = timed(_trained_shares, name, cost, aversion, X.states[..., 0])
         plain, ours, trained = risk(), risk(risk_aversion=aversion), risk(shares)
+        centred = risk(next_move_of(valuation).delta)
         fixed = min(risk(band=band) for band in np.geomspace(0.01, 0.6, 25))
         rows.append([name, percent(cost, 1), f"{aversion:g}"])
-        rows[-1] += [f"{value:.3f}" for value in (plain, fixed, ours, trained)]
+        rows[-1] += [f"{value:.3f}" for value in (plain, centred, fixed, ours, trained)]
         rows[-1] += [percent((plain - ours) / (plain - trained), 0), f"{seconds:.0f} s"]
         print(*rows[-1], sep=" | ", flush=True)
     return rows
 
 
 def main():
-    header = ["contract", "cost", "aversion", "delta", "best fixed band", "`risk_aversion`"]
-    header += ["pfhedge", "share of its gain", "its training"]
+    header = ["contract", "cost", "aversion", "delta", "delta of the next move", "best fixed band"]
+    header += ["`risk_aversion`", "pfhedge", "share of its gain", "its training"]
     calls, lookbacks = on_both_cores(_rows, [(name,) for name in CONTRACTS])
     publish("costs", header, calls + lookbacks)

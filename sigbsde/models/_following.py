@@ -177,7 +177,7 @@ class Following(Model):
         return Chunk(states, brownian, policy=policy, gains=hedge)
 
     def _check(self, x: Array, t: float) -> None:
-        if self.derivatives.delta and not np.isfinite(x).all():
+        if self.reads_derivatives and not np.isfinite(x).all():
             raise NotFiniteError(
                 f"The drift or the diffusion is not finite at t = {t:g}. Until the iteration has "
                 "settled, delta and gamma may be zero or have either sign, so bound what you take "
