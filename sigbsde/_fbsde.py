@@ -1,14 +1,14 @@
 """A forward-backward problem."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from sigbsde._checks import as_real, as_seed, as_times, check_between, check_count, check_finite
-from sigbsde._display import as_call, brief, html_card, html_rows
+from sigbsde._display import as_call, brief, fields_of, html_card, html_rows
 from sigbsde._public import Public, record_of
 from sigbsde._types import Array, PathFunction, RandomState, Verbose
 from sigbsde.callables._captured import pack_if_light
@@ -120,21 +120,16 @@ class FBSDE(Public):
         return self  # It is frozen, so a pipeline's clones can share it.
 
     def __repr__(self) -> str:
-        return as_call(self, self._stated())
+        return as_call(self, fields_of(self))
 
     def _repr_html_(self) -> str:
         rows = []
-        for name, value in self._stated().items():
+        for name, value in fields_of(self).items():
             if name == "events":
                 rows += [(f"event {i + 1}", brief(event)) for i, event in enumerate(value)]
             else:
                 rows.append((name, brief(value)))
-        return html_card("FBSDE", "Y = g(X) + ∫ f ds − ∫ Z dW", html_rows(rows))
-
-    def _stated(self) -> dict[str, Any]:
-        given = {field.name: getattr(self, field.name) for field in fields(self)}
-        is_empty = {"events": not self.events, "functionals": not self.functionals}
-        return {n: v for n, v in given.items() if v is not None and not is_empty.get(n)}
+        return html_card(type(self).__name__, "Y = g(X) + ∫ f ds − ∫ Z dW", html_rows(rows))
 
     def simulate(
         self,

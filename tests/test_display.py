@@ -1,7 +1,8 @@
 """How problems, quotes and valuations show themselves."""
 
 import inspect
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from xml.etree import ElementTree
 
 import numpy as np
@@ -58,6 +59,26 @@ def test_other_models_show_their_arguments():
     }
     for expected, model in models.items():
         assert expected in repr(model)
+
+
+def test_users_own_classes_and_callables_show_on_one_line():
+    class Own(GeometricBrownianMotion):
+        def __init__(self, *args, **kwargs):
+            super().__init__(*args, **kwargs)
+
+    @dataclass
+    class Payoff:
+        strikes: np.ndarray
+        cache: object = field(init=False, repr=False)
+
+        def __call__(self, times, states):
+            return states[:, -1, 0]
+
+    model = Own([1.0, 1.0], 0.0, [0.2, sigbsde.Uniform(0.1, 0.3)])
+    text = repr(FBSDE(model, Payoff(np.arange(500.0)), partial(gain, states=np.arange(500.0))))
+    assert text.startswith("FBSDE(forward=Own(), terminal=")
+    assert text.endswith("driver=partial(gain, …))")
+    assert len(text) < 200
 
 
 def test_a_quote_shows_its_bars_and_its_doubt():

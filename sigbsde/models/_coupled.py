@@ -75,6 +75,13 @@ class CoupledSDE(Model):
         if self.n_common and mean_of is None:
             raise ValueError("n_common says what a mean is conditioned on, so it needs mean_of.")
 
+    def _arguments(self) -> dict[str, Any]:
+        """By default the diffusion's shape says how many Brownian motions there are."""
+        arguments = super()._arguments()
+        if self.n_brownian == self.n_states:
+            arguments.pop("n_brownian", None)
+        return arguments
+
     def simulate(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Raise ValueError: the paths depend on the solution, so use `sigbsde.solve`."""
         raise ValueError(

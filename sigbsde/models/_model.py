@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sigbsde._checks import as_real, as_seed, check_between, check_count, check_finite
-from sigbsde._display import as_call
+from sigbsde._display import arguments_of, as_call
 from sigbsde._public import Facade
 from sigbsde._types import Array, PathFunction, RandomState
 from sigbsde.callables._keywords import Constants
@@ -92,17 +92,19 @@ class Model(Facade[Dynamics], ABC):
         return type(self)(**arguments | changes)
 
     def __repr__(self) -> str:
-        return as_call(self, self._arguments())
+        return as_call(self, arguments_of(self, self._arguments()))
 
     def _arguments(self) -> dict[str, Any]:
         """Return those that make this model. A subclass adds any that are not its attributes."""
         names = inspect.signature(type(self)).parameters
         arguments = {name: getattr(self, name) for name in names if hasattr(self, name)}
         for name, (attribute, columns, item) in self._ranged.items():
+            if attribute not in arguments:
+                continue
             if isinstance(columns, list):
                 arguments[attribute] = list(arguments[attribute])
                 arguments[attribute][columns[0]] = item
-            elif attribute in arguments:
+            else:
                 arguments[attribute] = item if name == attribute else [item]
         return arguments | {n: self._built_in[n] for n in arguments if n in self._built_in}
 
