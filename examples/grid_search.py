@@ -4,7 +4,7 @@ A payoff that only the signature can see
 
 The payoff is the cosine of the area that a path sweeps in the plane. No sample of the path's
 positions gives that area, but level 2 of its signature does. Cross-validation finds this out: order
-1 scores far worse.
+1 scores far worse, and its fits warn that their hedge is poor.
 """
 
 from pathlib import Path

@@ -33,11 +33,13 @@ _MAX_SHOWN_STATES = 3
 
 
 class NextMove(NamedTuple):
-    """What a hedge must know of each state's next move. A `Valuation` holds it as a plain tuple.
+    """What a hedge must know of each state's next move.
 
-    delta, gamma : the derivatives in each state alone, (n, m[, k], n_states), once the present
-        state has joined the past.
-    volatility : in the state's own units, (n, m, n_states).
+    A `Valuation` holds it as a plain tuple, which pickles without this private name.
+
+    delta, gamma : the derivatives in that move alone, (n, m[, k], n_states). It cannot undo what
+        the present state has fixed, such as a new high.
+    volatility : that of the training paths at this level, in the state's units, (n, m, n_states).
     """
 
     delta: Array
@@ -136,7 +138,7 @@ class Valuation(Facade[tuple[Any, ...]]):
     def _next_move(self) -> tuple[Array, ...]:
         evaluation, layout = self._evaluation, self._evaluation.design.layout
         if self.x.shape[2] > layout.n_states + len(layout.parameters):
-            delta, gamma = (self._derivative(order, once_fixed=True) for order in (1, 2))
+            delta, gamma = (self._derivative(order, of_next_move=True) for order in (1, 2))
         else:  # Without functionals, the present state fixes nothing that the network reads.
             delta, gamma = self.delta, self.gamma
         moves = evaluation.fitted.training_range.moves
@@ -180,8 +182,8 @@ class Valuation(Facade[tuple[Any, ...]]):
             levels.append(pd.RangeIndex(self.y.shape[2], name="contract"))
         return pd.MultiIndex.from_product(levels) if len(levels) > 1 else levels[0]
 
-    def _derivative(self, order: int, once_fixed: bool = False) -> Array:
-        found = self._evaluation.derivative(order, once_fixed)
+    def _derivative(self, order: int, of_next_move: bool = False) -> Array:
+        found = self._evaluation.derivative(order, of_next_move)
         if not self._evaluation.is_between.any():  # Else the values have said it.
             warn_of([self._evaluation.doubt])
         if order == 2:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sigbsde._checks import as_real, check_between, check_finite
-from sigbsde._no_trade_band import Band, whalley_wilmott
+from sigbsde._no_trade_band import Band, volatility_so_far, whalley_wilmott
 from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde._valuation import Valuation, next_move_of
@@ -155,18 +155,18 @@ def ledger(
     alive = stops.cumsum(axis=1) == 0
 
     prices = prediction.x[:, :n_times, traded] * discounts
+    moves = prices[:, 1:] * np.exp(dividend * np.diff(times))[:, None] - prices[:, :-1]
+    _add_dividends(moves, carry, times, traded, at_nodes)
     held = np.zeros((*values.shape, len(traded)))
     aims = aims[:, : n_times - 1].reshape(held[:, :-1].shape)
     low, high = aims - band, aims + band
     if risk_aversion is not None:
-        valuation = _for_a_band(prediction, traded, band, risk_aversion)
+        _check_band(prediction, traded, band, risk_aversion)
         if cost:
-            own = None if shares is None else aims
-            low, high = _best_band(valuation, own, traded[0], discounts, cost / risk_aversion)
+            own, ratio = None if shares is None else aims, cost / risk_aversion
+            low, high = _best_band(prediction, own, traded[0], discounts, moves, ratio)
     for i in range(n_times - 1):
         held[:, i] = np.clip(held[:, i - 1], low[:, i], high[:, i]) * alive[:, i, :, None]
-    moves = prices[:, 1:] * np.exp(dividend * np.diff(times))[:, None] - prices[:, :-1]
-    _add_dividends(moves, carry, times, traded, at_nodes)
     gains = np.zeros(values.shape)
     gains[:, 1:] = np.einsum("nska,nsa->nsk", held[:, :-1], moves).cumsum(axis=1)
     trades = np.abs(np.diff(held, axis=1, prepend=0))
@@ -220,7 +220,7 @@ def backtest(
         The a of a utility −exp(−a × profit), in place of `band`, for a valuation in one asset. The
         band is then Whalley and Wilmott's, (3 cost S Γ² / 2a)^⅓ to either side, corrected for the
         time between trades and for the closing trade. Without `shares`, it lies about the delta
-        that holds once the present price has joined the past.
+        of the next move, which cannot undo what the present price has fixed.
 
     Returns
     -------
@@ -253,13 +253,13 @@ def _aims(
 
 
 def _best_band(
-    valuation: Valuation, aims: Array | None, asset: int, discounts: Array, cost_ratio: float
+    valuation: Any, aims: Array | None, asset: int, discounts: Array, moves: Array, ratio: float
 ) -> Band:
-    """Return the band (n, m − 1, k, 1) about `aims`, for `cost_ratio` = cost / risk aversion.
+    """Return the band (n, m − 1, k, 1) about `aims`, for `ratio` = cost / risk aversion.
 
     The aversion is to money of the first time, in which the price is D S and gamma is Γ / D.
     """
-    times, factors = valuation.times, discounts[:, :-1]
+    times, factors = valuation.times[:, None], discounts[:, :-1]
     delta, gamma, volatility, price = (
         np.atleast_3d(values[:, :-1, ..., asset])
         for values in (*next_move_of(valuation), np.abs(valuation.x))
@@ -267,18 +267,17 @@ def _best_band(
     low, high = whalley_wilmott(
         delta if aims is None else aims[..., 0],
         gamma / factors,
-        cost_ratio * price * factors,
-        volatility * factors,
-        np.diff(times)[:, None],
-        valuation.horizon - times[:-1, None],
+        ratio * price * factors,
+        volatility_so_far(volatility * factors, moves, np.diff(times, axis=0)),
+        np.diff(times, axis=0),
+        valuation.horizon - times[:-1],
     )
     return Band(low[..., None], high[..., None])
 
 
-def _for_a_band(
+def _check_band(
     prediction: Prediction | Valuation, traded: list[int], band: float, risk_aversion: float
-) -> Valuation:
-    """Return the valuation, or raise if `risk_aversion` cannot give a band for it."""
+) -> None:
     check_between("risk_aversion", risk_aversion)
     if band:
         raise ValueError("risk_aversion chooses the band. Pass it or band, and not both.")
@@ -286,7 +285,6 @@ def _for_a_band(
         raise TypeError("risk_aversion needs gamma. Pass value_at(...) in place of the prediction.")
     if len(traded) > 1 or traded[0] >= prediction.delta.shape[-1]:
         raise ValueError("risk_aversion gives the band for one traded state. Otherwise pass band.")
-    return prediction
 
 
 def _skipped_exercise(prediction: Prediction | Valuation, times: Array) -> str | None:

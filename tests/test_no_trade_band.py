@@ -10,9 +10,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 from support import undertrained
 
-from sigbsde import Paths, hedging, solve, value_at
-from sigbsde._no_trade_band import whalley_wilmott
+from sigbsde import (
+    Paths,
+    SignatureTransformer,
+    hedging,
+    running_average,
+    running_maximum,
+    solve,
+    value_at,
+)
+from sigbsde._no_trade_band import volatility_so_far, whalley_wilmott
 from sigbsde._valuation import next_move_of
+from sigbsde.features._transformer import origin_of
 
 pytestmark = undertrained
 
@@ -67,6 +76,29 @@ def test_a_calls_ledger_trades_to_the_band_of_its_closed_form(call):
     ):
         with pytest.raises((ValueError, TypeError), match=message):
             hedging.backtest(**arguments)
+
+
+def test_the_volatility_follows_the_paths_own_moves_and_not_its_future():
+    moves = np.array([[0.3, -0.3] * 200, [0.05, 0.05] * 200])[..., None]
+    found = volatility_so_far(np.ones(moves.shape), moves, np.full((400, 1), 0.01))
+    assert_allclose(found[:, [0, -1], 0], [[1, 3], [1, 0.5]], rtol=0.03)
+
+
+def test_the_next_move_reaches_only_what_is_not_yet_fixed():
+    """The price sets new highs at the points 1 and 3, and is fixed at 2."""
+    functionals = [
+        running_maximum,
+        lambda t, x: x - running_maximum(t, x),
+        lambda t, x: np.cumsum(x[..., 0] * np.isclose(t, 0.4), axis=1),
+        running_average,
+        lambda t, x: x**2 / 2,
+    ]
+    prices = np.array([1.0, 1.2, 1.1, 1.4, 1.3, 1.0])
+    X = Paths(prices[None], functionals=functionals)
+    _, paths = next(origin_of(SignatureTransformer(1, 1).fit(X), X).at(X.times, 1))
+    for i in range(1, 5):
+        found = paths.next_move_slopes(paths.x_of, i, np.array([1e-5]))
+        assert_allclose(found.ravel(), [1, 0, 1, 0, 0, prices[i]], atol=1e-3)
 
 
 @pytest.fixture(scope="module")

@@ -41,7 +41,7 @@ class Origin:
         fitted = self.segmentation
         n_common = (fitted.contract.coupling or {}).get("n_common", 0)
         advice = f"as {n_common} more channel(s) that start at zero, as sigbsde.simulate does."
-        if self.paths.shape[2] == fitted.n_states - n_common < fitted.n_states:
+        if fitted.n_states - n_common <= self.paths.shape[2] < fitted.n_states:
             raise ValueError(f"The mean depends on the common noise. Append its path, {advice}")
         alignment = Alignment(self.paths, fitted.grid, fitted.n_states, fitted.names)
         if n_common and isinstance(source := self.selection.source, Arrays):

@@ -16,6 +16,8 @@ from sigbsde.paths._ranges import Parameters, as_columns
 
 # Maps times, paths and a position on the grid to (n, width).
 Reading = Callable[[Array, Array, int], Array]
+# The share of a step after which a bumped state is back. More would let integrals keep more of it.
+_INSTANT = 1e-4
 
 
 class PathsAtTimes:
@@ -100,16 +102,7 @@ class PathsAtTimes:
         point, times = self.points[i] + self.beyond[i], self.segmentation.grid.times.copy()
         if self.beyond[i]:
             times[point] = self.times[i]
-        return self._read_with(reading, times, self.paths, point, self.present[:, i] + bump)
-
-    @staticmethod
-    def _read_with(reading: Reading, times: Array, paths: Array, point: int, state: Array) -> Array:
-        kept = paths[:, point].copy()
-        paths[:, point] = state
-        try:
-            return np.array(reading(times, paths, point), dtype=np.float64)
-        finally:
-            paths[:, point] = kept
+        return _read_with(reading, times, self.paths, point, self.present[:, i] + bump)
 
     def slopes(self, reading: Reading, i: int, sizes: Array) -> Array:
         """Return central differences in the present state, (n, width, n_states)."""
@@ -120,6 +113,26 @@ class PathsAtTimes:
             ],
             axis=-1,
         )
+
+    def next_move_slopes(self, reading: Reading, i: int, sizes: Array) -> Array:
+        """Return the `slopes` in the state's next move, which cannot undo what the present fixes.
+
+        A running maximum follows today's new high down, but not tomorrow's fall. So the part of a
+        bump that lasts once the state is back is taken off. At an extreme only a bump to one side
+        lasts, so the larger of the two counts.
+        """
+
+        def once_back(times: Array, paths: Array, point: int) -> Array:
+            after = min(point + 1, len(times) - 1)
+            times[after] = times[point] + _INSTANT * (times[after] - times[point])
+            return _read_with(reading, times, paths, after, self.present[:, i])
+
+        middle = self.read(once_back, i)
+        up, down = (
+            np.stack([self.read(once_back, i, bump) - middle for bump in np.diag(side)], -1) / side
+            for side in (sizes, -sizes)
+        )
+        return self.slopes(reading, i, sizes) - np.where(np.abs(up) > np.abs(down), up, down)
 
     def bends(self, reading: Reading, i: int, sizes: Array) -> Array:
         """Return second differences in the present state, (n, width, n_states, n_states).
@@ -143,28 +156,11 @@ class PathsAtTimes:
             yield j, k, self.read(reading, i, bumps[j] + bumps[k]) - single[j] - single[k]
 
 
-class OnceFixed(PathsAtTimes):
-    """The same paths, where the present state joins the past and a bump moves the next one.
-
-    A hedge is against that next move. The two differ for what the present state fixes: on a day of
-    a new high, a running maximum follows the present price down, and not tomorrow's.
-    """
-
-    def __init__(self, paths: PathsAtTimes) -> None:
-        vars(self).update(vars(paths))
-
-    def read(self, reading: Reading, i: int, bump: Array | float = 0.0) -> Array:
-        def at_the_next(times: Array, paths: Array, point: int) -> Array:
-            following = min(point + 1, len(times) - 1)
-            return self._read_with(reading, times, paths, following, self.present[:, i] + bump)
-
-        return super().read(at_the_next, i)
-
-    def slopes(self, reading: Reading, i: int, sizes: Array) -> Array:
-        """Return the smaller of the slopes upwards and downwards, since a new high is a kink."""
-        middle = self.read(reading, i)
-        up, down = (
-            np.stack([self.read(reading, i, bump) - middle for bump in np.diag(side)], -1) / side
-            for side in (sizes, -sizes)
-        )
-        return np.median([up, down, 0 * up], axis=0)
+def _read_with(reading: Reading, times: Array, paths: Array, point: int, state: Array) -> Array:
+    """Evaluate `reading` with this `state` at the `point`, and leave the paths as they were."""
+    kept = paths[:, point].copy()
+    paths[:, point] = state
+    try:
+        return np.array(reading(times, paths, point), dtype=np.float64)
+    finally:
+        paths[:, point] = kept

@@ -21,9 +21,9 @@ _PACKAGES = ("esig", "pysiglib")
 # esig's contexts are shared between threads, and it does not say that they may be.
 _ESIG_LOCK = threading.Lock()
 # Up to this many terms, `_chen` is faster than pysiglib. Beyond, they leave the fastest cache.
-_MAX_OWN_TERMS = 40
+_FASTER_THAN_PYSIGLIB = 40
 # Up to this many, it is faster than `_tensor_algebra`, whose inner loops are then short.
-_MAX_LANE_TERMS = 400
+_FASTER_THAN_TENSOR_ALGEBRA = 400
 
 
 def check_backend(name: str) -> None:
@@ -52,12 +52,12 @@ def _import_error(backend: str) -> Exception | None:
 
 
 def _fastest(streams: Streams, terms: Terms) -> Array:
-    is_small = terms.is_plain and terms.size <= _MAX_OWN_TERMS
-    return terms_of(streams, terms, "numba" if is_small else "pysiglib")
+    is_small = terms.is_plain and terms.size <= _FASTER_THAN_PYSIGLIB
+    return (_numba if is_small or _import_error("pysiglib") else _pysiglib)(streams, terms)
 
 
 def _numba(streams: Streams, terms: Terms) -> Array:
-    kernels = _chen if terms.expanded_size <= _MAX_LANE_TERMS else _tensor_algebra
+    kernels = _chen if terms.expanded_size <= _FASTER_THAN_TENSOR_ALGEBRA else _tensor_algebra
     signatures = kernels.signatures(streams, terms.order)
     if terms.is_plain:
         return signatures

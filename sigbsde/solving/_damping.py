@@ -25,7 +25,7 @@ class Damping:
     share : how much of the newest solution goes into the next policy, by Aitken's secant rule.
     is_newton : whether a round is a Newton step. That overshoots once, and needs no damping while
         it gains. But a first step that would move the paths by more than their whole travel is cut
-        to half of that travel, or undoing its overshoot would take several rounds.
+        towards half of that travel, or undoing its overshoot would take several rounds.
     """
 
     def __init__(self, is_newton: bool) -> None:

@@ -14,7 +14,7 @@ from sigbsde._types import Array
 from sigbsde.contract._event import History
 from sigbsde.contract._payments import Payments
 from sigbsde.contract._regimes import in_regime, repeated
-from sigbsde.features._paths_at_times import OnceFixed, PathsAtTimes, Reading
+from sigbsde.features._paths_at_times import PathsAtTimes, Reading
 from sigbsde.solver import _inference
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._course import WORTHLESS, Course
@@ -35,6 +35,7 @@ _REFIT = (
     "This solver has values at its nodes alone, and no delta or gamma: it was saved by sigbsde "
     "0.1, or its fit said why. Refit it, or ask for y and z with times= among its nodes, {}."
 )
+_Derivative = Callable[[Reading, int, Array], Array]
 _LOADED = WeakKeyDictionary[Interpolation, Interpolator]()
 
 
@@ -231,8 +232,8 @@ class Evaluation:
         return Payments.observed(self.payments.events, times, horizon, n_paths, history_at)
 
     @own_modes()
-    def derivative(self, order: int, once_fixed: bool = False) -> Array:
-        """Return delta or gamma: in the present state, or in the next as `OnceFixed` has it."""
+    def derivative(self, order: int, of_next_move: bool = False) -> Array:
+        """Return delta or gamma: in the present state, or else in its next move."""
         self._require_interpolator()
         d, scales = self.design.layout.n_states, self.design.scales
         shape = (*self.after.shape[1:], *[d] * order)
@@ -246,9 +247,8 @@ class Evaluation:
         for rows, paths, _, inputs in self._chunks(
             len(self.after) * self.x.shape[2] * d ** (order - 1)
         ):
-            found = self._of_interpolator(
-                OnceFixed(paths) if once_fixed else paths, inputs, order, sizes
-            )
+            slopes = paths.next_move_slopes if of_next_move else paths.slopes
+            found = self._of_interpolator(paths, slopes, inputs, order, sizes)
             found = in_regime(found.reshape(-1, *result[rows].shape), self.regimes[rows])
             result[rows] = (found.T / self.discounts[rows].T).T
             # Where the contract ends, what it then pays has the derivatives.
@@ -262,20 +262,20 @@ class Evaluation:
         return result
 
     def _of_interpolator(
-        self, paths: PathsAtTimes, inputs: Inputs, order: int, sizes: Array
+        self, paths: PathsAtTimes, slopes: _Derivative, inputs: Inputs, order: int, sizes: Array
     ) -> Array:
-        """Differentiate the interpolator in the states, with the functionals following them."""
+        """Differentiate the interpolator in the states, which functionals follow by `slopes`."""
         d, scales, times = len(sizes), self.design.scales, range(len(self.times))
         bump = inputs.state.new_zeros(len(inputs.state), d, requires_grad=True)
         # The discount factor stays, and a short rate's shift from its curve moves with it.
         moved = torch.cat([bump, *[0 * bump[:, :1], bump[:, :1]][: self.design.layout.n_market]], 1)
         if paths.columns:
 
-            def stacked(derivative: Callable[[Reading, int, Array], Array]) -> Tensor:
+            def stacked(derivative: _Derivative) -> Tensor:
                 parts = [derivative(paths.x_of, i, sizes)[:, d:] for i in times]
                 return torch.from_numpy(np.stack(parts, axis=1)).flatten(0, 1)
 
-            follow = torch.einsum("nfs,ns->nf", stacked(paths.slopes), bump)
+            follow = torch.einsum("nfs,ns->nf", stacked(slopes), bump)
             if order == 2:
                 follow = (
                     follow + torch.einsum("nfst,ns,nt->nf", stacked(paths.bends), bump, bump) / 2

@@ -92,6 +92,7 @@ class _Regression(nn.Module):
         self.interpolator, self.equation, self.region = interpolator, equation, region
 
     def forward(self, batch: _Points) -> Step:
+        # Only a model that reads gamma has gains.
         network = self.interpolator if batch.gains is None else self.interpolator.led_by_value
         value, coefficients = network(batch.clock, batch.state, batch.memory)
         n_regimes = self.equation.bsde.n_regimes
