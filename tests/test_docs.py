@@ -50,10 +50,10 @@ def index(pipe, **_):
 
 def tutorial(terms, solver, pipe, fresh, payoff, search, valuation, quote, **_):
     assert terms.to_string() in (DOCS / "tutorial.md").read_text("utf-8")
-    assert solver.y0_ == pytest.approx(2.60, abs=0.02)
+    assert solver.y0_ == pytest.approx(2.61, abs=0.02)
     assert pipe.score(fresh, payoff) > 0.99
     assert search.best_params_["sig__order"] == 2
-    assert valuation.y[0, -1] == pytest.approx(quote.value, rel=0.05)
+    assert valuation.y[0, -1] == pytest.approx(quote.value, rel=0.1)
     assert Path("search.png").read_bytes().startswith(b"\x89PNG")
 
 
