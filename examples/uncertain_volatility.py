@@ -5,6 +5,7 @@ Uncertain volatility
 The volatility is only known to lie between 10 % and 20 %. The seller of a call spread is safe by
 assuming the highest where gamma is positive, and the lowest elsewhere. That price is above the
 Black–Scholes price at any one volatility. The plot shows where the worst case takes which.
+Far below the strikes gamma is nearly zero, so the choice there is noise, and changes nothing.
 """
 
 from pathlib import Path
