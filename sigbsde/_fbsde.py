@@ -15,7 +15,7 @@ from sigbsde.callables._captured import pack_if_light
 from sigbsde.callables._kept import KeptProblem
 from sigbsde.callables._keywords import as_rows, call_with
 from sigbsde.contract._contract import Contract, captured, with_the_instants_beside
-from sigbsde.contract._event import Event, History
+from sigbsde.contract._event import Event, History, check_reads_the_path
 from sigbsde.contract._exercise import Obstacle, as_obstacle
 from sigbsde.contract._knock_out import KnockOut, check_knock_out
 from sigbsde.contract._payoff_jumps import MOST_JUMPS, payoff_jumps
@@ -103,7 +103,10 @@ class FBSDE(Public):
         if not isinstance(self.forward, Model):
             raise TypeError(f"forward must be a model such as SDE, got {self.forward!r}.")
         if not callable(self.terminal):
-            raise TypeError("terminal must be a callable (times, states) -> values.")
+            raise TypeError(
+                "terminal must be a callable (times, states) -> values. For a fixed amount, write "
+                "lambda times, states: np.full(len(states), amount)."
+            )
         check_between("horizon", self.horizon)
         check_knock_out(self.knock_out)
         object.__setattr__(self, "functionals", as_functionals(self.functionals))
@@ -288,8 +291,14 @@ def terminal_values(problem: FBSDE, paths: Paths, n_jobs: int | None, verbose: V
 
 def payoff_of(problem: FBSDE, times: Array, states: Array, parameters: Parameters) -> Array:
     constants = as_rows(record_of(problem.forward).constants.taken_by(problem.terminal), states)
-    values = call_with(problem.terminal, constants | parameters, times, states)
-    return checked_payoff(values, len(states))
+    return payoff_along(problem.terminal, constants | parameters, times, states)
+
+
+def payoff_along(terminal: Any, parameters: Parameters, times: Array, states: Array) -> Array:
+    values = checked_payoff(call_with(terminal, parameters, times, states), len(states))
+    if values.ndim == 2 and (values == values[:1]).all():
+        check_reads_the_path("terminal", terminal, parameters, times, states)
+    return values
 
 
 def checked_payoff(result: Any, n_paths: int) -> Array:

@@ -17,8 +17,8 @@ _LIBRARIES = {"contextlib", "functools", "joblib", "sigbsde", "sklearn"}
 class AccuracyWarning(UserWarning):
     """A price, an error bar or a hedge may be wrong. The message says why, and what to do.
 
-    Those that `fit` and `solve` give about their convergence are also scikit-learn's
-    ``ConvergenceWarning``.
+    Those that `fit` and `solve` give about their convergence print as ``NotConvergedWarning``, a
+    subclass that is also scikit-learn's ``ConvergenceWarning``.
     """
 
 

@@ -206,11 +206,12 @@ def backtest(
         The contract's terminal values. Without them, the contract is bought back at the
         solver's value at the last time reached.
     rate : float or Curve
-        The interest on cash. By default the problem's `discount`, or zero if it has none.
+        The interest on cash. If it is left out, the problem's `discount`, or zero if it has none.
     dividend : float
         The assets' yield, continuously compounded.
     assets : list of int, optional
-        The states that `shares` refers to. By default the first ones.
+        The positions of the states that are traded. By default the first, as many as `shares` has.
+        To trade on the delta of a model with several states, it must be given.
     cost : float
         The cost of a trade as a share of its value, the first and the closing trade included.
     band : float

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 from support import BRIEF, fit, undertrained
 
+import sigbsde
 from sigbsde import (
     FBSDE,
     AccuracyWarning,
@@ -182,3 +183,16 @@ def test_a_coupled_model_and_the_euler_scheme_refuse_events():
         fit(problem, *problem.simulate(100, 10, 0), scheme="euler")
     with pytest.raises(ValueError, match="nor other events"):
         solve(replace(problem, forward=CoupledSDE(0.0, lambda *_: 0.0, lambda *_: 1.0)))
+
+
+def test_the_two_kinds_of_callable_are_told_apart():
+    model = sigbsde.GeometricBrownianMotion(100.0, 0.03, 0.2)
+    as_at_a_moment = FBSDE(model, lambda t, x: np.maximum(x[:, 0] - 90, 0))
+    for action in (sigbsde.price, sigbsde.solve, lambda problem: problem.simulate(10, 5, 0)):
+        with pytest.raises(ValueError, match="terminal reads only the path's start"):
+            action(as_at_a_moment)
+    lowest = FBSDE(sigbsde.GeometricBrownianMotion(100.0, 0.5, 0.01), lambda t, x: x.min(axis=1))
+    assert lowest.simulate(3, 2, 0)[1].tolist() == [[100]] * 3  # It only happens to be the start.
+    as_on_paths = sigbsde.KnockOut(lambda t, s: 120 - s[:, -1, 0], monitoring=[0.5])
+    with pytest.raises(IndexError, match="not whole paths"):
+        sigbsde.price(FBSDE(model, lambda t, x: x[:, -1, 0], events=[as_on_paths]))

@@ -10,6 +10,7 @@ import QuantLib as ql
 import quantlib_markets as markets
 from numpy.testing import assert_allclose, assert_array_equal
 
+import sigbsde
 from sigbsde import (
     FBSDE,
     AccuracyWarning,
@@ -267,3 +268,8 @@ def test_a_percentage_warns_and_a_negative_rate_does_not(build):
     build(-0.02)
     with pytest.warns(AccuracyWarning, match="write 0.05"):
         build(5)
+
+
+def test_a_volatility_that_looks_like_a_percentage_gets_a_warning():
+    with pytest.warns(sigbsde.AccuracyWarning, match=r"For 20%, write 0\.2"):
+        sigbsde.GeometricBrownianMotion([100.0, 100.0], 0.03, [0.3, 20])

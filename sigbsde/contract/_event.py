@@ -45,26 +45,33 @@ class History(NamedTuple):
                 f"{name} returned shape {values.shape} at t = {self.times[-1]:g}, expected ({n},) "
                 f"or ({n}, k). It gets the path up to then, whose last state is states[:, -1]."
             )
-        if values.ndim == 2 and self._reads_the_start(amount):
-            raise ValueError(
-                f"{name} reads only the path's start. It gets (times, states), the whole path so "
-                "far, and not (t, x). The present price is states[:, -1, 0]."
-            )
+        if values.ndim == 2:
+            check_reads_the_path(name, amount, self.parameters, self.times, self.states)
         check_finite(f"The result of {name} at t = {self.times[-1]:g}", values)
         return values.reshape(n, -1).astype(np.float64)
 
-    def _reads_the_start(self, function: Any) -> bool:
-        """Return whether it is written for (t, x), so that its x[:, 0] is the path's start."""
-        if len(self.times) == 1 or list(named_by(function, 0))[:2] != ["t", "x"]:
-            return False
-        later = self.states.copy()
-        later[:, 0] = self.states[:, -1]
-        at_start = np.repeat(self.states[:, :1], len(self.times), axis=1)
-        own, still, moved = (
-            call_with(function, self.parameters, self.times, states)
-            for states in (self.states, at_start, later)
+
+def check_reads_the_path(
+    name: str, function: Any, parameters: dict[str, Array], times: Array, states: Array
+) -> None:
+    """Refuse a function of paths that is written for (t, x), so that its x[:, 0] is the start."""
+    if len(times) == 1 or list(named_by(function, 0))[:2] != ["t", "x"]:
+        return
+    start, own = states[:, :1], call_with(function, parameters, times, states)
+
+    def is_the_same(first: Array, later: Array) -> bool:
+        paths = np.concatenate([first, np.broadcast_to(later, states[:, 1:].shape)], axis=1)
+        return np.array_equal(own, call_with(function, parameters, times, paths))
+
+    # An extreme can lie at the start too, so the rest of the path is also moved far to either side.
+    others = start, *(start * factor + np.log(factor) * (start <= 0) for factor in (1e-3, 1e3))
+    if all(is_the_same(start, o) for o in others) and not is_the_same(
+        states[:, -1:], states[:, 1:]
+    ):
+        raise ValueError(
+            f"{name} reads only the path's start. It gets (times, states), the whole path so "
+            "far, and not (t, x). The present price is states[:, -1, 0]."
         )
-        return np.array_equal(own, still) and not np.array_equal(own, moved)
 
 
 class Event(HoldsCallables, ABC):

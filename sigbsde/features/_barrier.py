@@ -78,7 +78,14 @@ class Barrier:
         return self.exits(found, x[:, 0])
 
     def _call(self, name: str, function: Callable[..., Any], t: Array, x: Array) -> Array:
-        values = as_real(name, call_with(function, from_columns(self.names, x), t, x))
+        try:
+            values = as_real(name, call_with(function, from_columns(self.names, x), t, x))
+        except IndexError as error:
+            error.add_note(
+                f"A knock-out's {name} gets (t, x) at one moment, and not whole paths. x has the "
+                f"shape {x.shape}, so take a state as x[:, i]."
+            )
+            raise
         if values.ndim not in (1, 2) or len(values) != len(x):
             raise ValueError(
                 f"{name} returned shape {values.shape}, expected ({len(x)},) or ({len(x)}, k). "

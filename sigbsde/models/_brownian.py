@@ -82,7 +82,7 @@ class GeometricBrownianMotion(Stocks):
     ) -> None:
         super().__init__(x0, names)
         self._set_carry(rate, dividends)
-        self.sigma = self._per_state("sigma", sigma)
+        self.sigma = self._volatilities(sigma)
         self.n_brownian = self.n_states
         self._factor = None if correlation is None else _cholesky(correlation, self.n_states)
 

@@ -55,7 +55,7 @@ class Merton(Stocks):
         super().__init__(spot, None)
         self.n_brownian = self.n_states
         self._set_carry(rate, dividends)
-        self.sigma = self._per_state("sigma", sigma)
+        self.sigma = self._volatilities(sigma)
         self.intensity = self._number("intensity", intensity, -np.inf)
         self.jump_mean = self._per_state("jump_mean", jump_mean)
         self.jump_std = self._per_state("jump_std", jump_std)

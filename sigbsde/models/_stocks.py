@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde._warnings import warn_of
 from sigbsde.contract._schedule import SAME_DATE
 from sigbsde.market._curve import Curve, as_curve, check_rate, integrated_rate
 from sigbsde.market._dividends import Dividends, after_drop, as_dividends, drops
@@ -13,6 +14,8 @@ from sigbsde.models._model import Model, Ranged
 from sigbsde.models._uniform import split_ranges
 
 Rate = Ranged | Curve | list[Curve | float]
+# A volatility of 500 % or more is far likelier to be a slip.
+_LIKE_A_PERCENTAGE = 5.0
 
 
 class Stocks(Model):
@@ -48,6 +51,14 @@ class Stocks(Model):
         else:
             self.rate = self._per_state("rate", rate)  # type: ignore[arg-type]
         check_rate("rate", split_ranges(rate)[0])
+
+    def _volatilities(self, sigma: Ranged) -> Array:
+        values = self._per_state("sigma", sigma)
+        if (given := values[values >= _LIKE_A_PERCENTAGE]).size:
+            largest = given.max()
+            advice = f"For {largest:g}%, write {largest / 100:g}."
+            warn_of([f"sigma has {largest:g}, which looks like a percentage. {advice}"])
+        return values
 
     @property
     def _constant_rate(self) -> Any:

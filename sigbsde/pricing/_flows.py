@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from sigbsde._checks import check_finite
-from sigbsde._fbsde import checked_payoff
+from sigbsde._fbsde import payoff_along
 from sigbsde._types import Array
-from sigbsde.callables._keywords import call_with
 from sigbsde.contract._event import History, NodeEvent
 from sigbsde.contract._exercise import Obstacle
 from sigbsde.contract._knock_out import KnockOut
@@ -77,7 +76,7 @@ class Flows:
     def terminal(self) -> Array:
         """g, not discounted, as (n,) or (n, k)."""
         times, states = self.whole
-        values = checked_payoff(call_with(self.position.terminal, {}, times, states), len(states))
+        values = payoff_along(self.position.terminal, {}, times, states)
         check_finite("The result of terminal", values)
         return values
 

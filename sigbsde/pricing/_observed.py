@@ -71,7 +71,7 @@ def as_observed(problem: FBSDE, X: Any, grid: Array | None) -> Observed:
     if times[0] > slack or times[-1] < -slack:
         raise ValueError(
             f"X runs from t = {times[0]:g} to {times[-1]:g}, and must hold the contract's start at "
-            "0. Measure times from that start."
+            "0. Measure times from that start, and put the states then in front of today's."
         )
     states, first = paths.states[0][:, _columns(paths, model)], np.sum(times <= slack) - 1
     brownian = None if record_of(model).is_markov or first else paths.brownian
