@@ -102,7 +102,8 @@ def price(quote, observed, **_):
     assert 0.3 < quote.changes["vol"][0] < 0.7
 
 
-def early_ends(today, seen, **_):
+def early_ends(today, seen, knock_in, error, **_):
+    assert abs(knock_in - (7.485088 - 3.294087)) < 1.5 * error < 0.2  # From BENCHOP.
     assert today.exercise.tolist() == [[False, False, True]]
     assert (today.y[0, -1], seen.y[0, 2:].tolist()) == (21, [2, 0])
 
