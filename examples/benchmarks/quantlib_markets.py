@@ -55,7 +55,7 @@ def vanilla(market, kind, strike, days, dividends=(), is_american=False):
         exercise = ql.AmericanExercise(TODAY, TODAY + days)
     side = ql.Option.Call if kind == "call" else ql.Option.Put
     option = ql.VanillaOption(ql.PlainVanillaPayoff(side, strike), exercise)
-    schedule = ql.DividendVector([TODAY + d for d, _ in dividends], [c for _, c in dividends])
+    schedule = ql.DividendSchedule([ql.FixedDividend(cash, TODAY + day) for day, cash in dividends])
     option.setPricingEngine(ql.FdBlackScholesVanillaEngine(market, schedule, 1_500, 600))
     return option.NPV()
 

@@ -96,7 +96,8 @@ class Equation(nn.Module):
             ]
         # At a kink such as √(z²) autograd gives NaN, where zero is a valid slope.
         by_y, by_z = (torch.stack(s, dim=2).nan_to_num(0, 0, 0) for s in zip(*rows, strict=True))
-        return f.detach(), by_y, by_z
+        # In torch 2.6, the zeros that stand for an unused input require a gradient themselves.
+        return f.detach(), by_y.detach(), by_z.detach()
 
     def for_weights(self, x: Tensor, moves: Tensor) -> Tensor:
         """Return the increments that drive Γ: jump sums are divided by their intensity at `x`."""
