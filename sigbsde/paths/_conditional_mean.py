@@ -24,6 +24,8 @@ from sigbsde.paths._running import continued, sums_from_zero
 # A product's factors, which `_polynomials` fixes, and a limit on the number of products. More
 # follows a mean further from linear, with more noise from the regression.
 _MOST_FACTORS, _MOST_PRODUCTS = 4, 60
+# The factors that are held at a time. More is fewer calls, and more memory.
+_BLOCK_VALUES = 2**20
 
 
 def products_for(n_common: int) -> Array:
@@ -104,5 +106,11 @@ class ConditionalMean:
         coefficients = self.on(times).coefficients
         if not self.n_common:
             return np.tile(coefficients[:, 0], (len(states), 1, 1))
-        factors = legendre_integrals(times, states[..., -self.n_common :], self.products.max() + 1)
-        return _polynomials(factors, self.products, coefficients).transpose(2, 0, 1)
+        common, n_columns = states[..., -self.n_common :], self.products.max() + 1
+        # The three points of a stepwise call stay whole, since its sums go on from the last call.
+        n_blocks = 1 + len(common) * len(times) * n_columns // _BLOCK_VALUES * (len(times) > 3)
+        blocks = [
+            _polynomials(legendre_integrals(times, some, n_columns), self.products, coefficients)
+            for some in np.array_split(common, min(n_blocks, max(len(common), 1)))
+        ]
+        return np.concatenate(blocks, axis=2).transpose(2, 0, 1)
