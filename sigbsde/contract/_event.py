@@ -61,13 +61,16 @@ def check_reads_the_path(
 
     def is_the_same(first: Array, later: Array) -> bool:
         paths = np.concatenate([first, np.broadcast_to(later, states[:, 1:].shape)], axis=1)
-        return np.array_equal(own, call_with(function, parameters, times, paths))
+        try:
+            with np.errstate(all="ignore"):
+                return np.array_equal(own, call_with(function, parameters, times, paths))
+        except Exception:  # It is not defined for such a path, so it has read it.
+            return False
 
     # An extreme can lie at the start too, so the rest of the path is also moved far to either side.
     others = start, *(start * factor + np.log(factor) * (start <= 0) for factor in (1e-3, 1e3))
-    if all(is_the_same(start, o) for o in others) and not is_the_same(
-        states[:, -1:], states[:, 1:]
-    ):
+    ignores_the_rest = all(is_the_same(start, later) for later in others)
+    if ignores_the_rest and not is_the_same(states[:, -1:], states[:, 1:]):
         raise ValueError(
             f"{name} reads only the path's start. It gets (times, states), the whole path so "
             "far, and not (t, x). The present price is states[:, -1, 0]."
