@@ -36,13 +36,15 @@ def brief(value: Any) -> str:
     if callable(value) and hasattr(value, "__name__"):
         return str(value.__name__)
     if isinstance(value, Public):
-        return as_call(value, fields_of(value)) if dataclasses.is_dataclass(value) else repr(value)
+        return (
+            as_call(value, given_fields(value)) if dataclasses.is_dataclass(value) else repr(value)
+        )
     if type(value).__repr__ is object.__repr__:
         return f"<{type(value).__name__}>"
     return textwrap.shorten(repr(value), _MAX_CHARACTERS, placeholder=" …")
 
 
-def fields_of(record: Any) -> dict[str, Any]:
+def given_fields(record: Any) -> dict[str, Any]:
     """Return a dataclass's public fields that have been given a value."""
     fields = [f for f in dataclasses.fields(record) if f.init and not f.name.startswith("_")]
     values = {f.name: getattr(record, f.name) for f in fields}

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from sigbsde._checks import as_real, as_seed, as_times, check_between, check_count, check_finite
-from sigbsde._display import as_call, brief, fields_of, html_card, html_rows
+from sigbsde._display import as_call, brief, given_fields, html_card, html_rows
 from sigbsde._public import Public, record_of
 from sigbsde._types import Array, PathFunction, RandomState, Verbose
 from sigbsde.callables._captured import pack_if_light
@@ -123,11 +123,11 @@ class FBSDE(Public):
         return self  # It is frozen, so a pipeline's clones can share it.
 
     def __repr__(self) -> str:
-        return as_call(self, fields_of(self))
+        return as_call(self, given_fields(self))
 
     def _repr_html_(self) -> str:
         rows = []
-        for name, value in fields_of(self).items():
+        for name, value in given_fields(self).items():
             if name == "events":
                 rows += [(f"event {i + 1}", brief(event)) for i, event in enumerate(value)]
             else:

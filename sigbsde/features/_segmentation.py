@@ -14,7 +14,7 @@ from sigbsde.features._barrier import Barrier
 from sigbsde.features._market_columns import MarketColumns, n_columns
 from sigbsde.paths._functionals import x_columns
 from sigbsde.paths._ranges import Parameters, Ranges
-from sigbsde.signatures._backends import terms_of
+from sigbsde.signatures._backends import signature_terms
 from sigbsde.signatures._streams import Streams
 from sigbsde.signatures._terms import Terms
 
@@ -69,7 +69,9 @@ class Segmentation:
     def signatures(self, times: Array, states: Array, nodes: Array, backend: str = "auto") -> Array:
         """Return the terms of each segment between `nodes`, (n, n_segments, n_terms)."""
         streams = Streams(times, self.channels(states), nodes, self.time_augment)
-        return terms_of(streams, self.terms, backend).reshape(len(states), len(nodes) - 1, -1)
+        return signature_terms(streams, self.terms, backend).reshape(
+            len(states), len(nodes) - 1, -1
+        )
 
     def past_channels(self, states: Array) -> Array:
         """Return the channels whose time integrals the interpolator reads. Order 1 has none."""

@@ -107,10 +107,11 @@ class ConditionalMean:
         if not self.n_common:
             return np.tile(coefficients[:, 0], (len(states), 1, 1))
         common, n_columns = states[..., -self.n_common :], self.products.max() + 1
-        # The three points of a stepwise call stay whole, since its sums go on from the last call.
-        n_blocks = 1 + len(common) * len(times) * n_columns // _BLOCK_VALUES * (len(times) > 3)
+        n_blocks = 1
+        if len(times) > 3:  # A stepwise call has three points, and its sums go on from the last.
+            n_blocks = min(1 + len(common) * len(times) * n_columns // _BLOCK_VALUES, len(common))
         blocks = [
             _polynomials(legendre_integrals(times, some, n_columns), self.products, coefficients)
-            for some in np.array_split(common, min(n_blocks, max(len(common), 1)))
+            for some in np.array_split(common, max(n_blocks, 1))
         ]
         return np.concatenate(blocks, axis=2).transpose(2, 0, 1)

@@ -22,8 +22,8 @@ _PACKAGES = ("esig", "pysiglib")
 _ESIG_LOCK = threading.Lock()
 # Up to this many terms, `_chen` is faster than pysiglib. Beyond, they leave the fastest cache.
 _FASTER_THAN_PYSIGLIB = 40
-# Up to this many, it is faster than `_tensor_algebra`, whose inner loops are then short.
-_FASTER_THAN_TENSOR_ALGEBRA = 400
+# Up to about this many it is used in place of `_tensor_algebra`, whose inner loops are then short.
+_MOST_CHEN_TERMS = 400
 
 
 def check_backend(name: str) -> None:
@@ -37,7 +37,7 @@ def check_backend(name: str) -> None:
         ) from error
 
 
-def terms_of(streams: Streams, terms: Terms, backend: str) -> Array:
+def signature_terms(streams: Streams, terms: Terms, backend: str) -> Array:
     """Use that back end, or Numba's if it is absent, as after loading on another machine."""
     return BACKENDS["numba" if _import_error(backend) else backend](streams, terms)
 
@@ -57,7 +57,7 @@ def _fastest(streams: Streams, terms: Terms) -> Array:
 
 
 def _numba(streams: Streams, terms: Terms) -> Array:
-    kernels = _chen if terms.expanded_size <= _FASTER_THAN_TENSOR_ALGEBRA else _tensor_algebra
+    kernels = _chen if terms.expanded_size <= _MOST_CHEN_TERMS else _tensor_algebra
     signatures = kernels.signatures(streams, terms.order)
     if terms.is_plain:
         return signatures
