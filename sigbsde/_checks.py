@@ -76,6 +76,14 @@ def as_times(name: str, values: Any) -> Array:
     return as_numbers(name, values)
 
 
+def like_a_percentage(name: str, values: Any, limit: float) -> str | None:
+    """Return the doubt about a rate or a volatility whose size is `limit` or more."""
+    largest = max(np.ravel(values), key=abs)
+    advice = f"For {largest:g}%, write {largest / 100:g}."
+    doubt = f"{name} has {largest:g}, which is {largest:.0%}, and looks like a percentage. {advice}"
+    return doubt if abs(largest) >= limit else None
+
+
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")

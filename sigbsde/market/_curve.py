@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sigbsde._checks import as_numbers, as_real, as_times, check_finite
+from sigbsde._checks import as_numbers, as_real, as_times, check_finite, like_a_percentage
 from sigbsde._public import Public
 from sigbsde._types import Array
 from sigbsde._warnings import warn_of
@@ -114,12 +114,7 @@ def as_curve(name: str, rate: Any) -> Curve:
 
 def check_rate(name: str, rates: ArrayLike) -> None:
     """Warn of a rate of 100 % or more, which is far likelier to be a percentage."""
-    if abs(largest := max(np.ravel(rates), key=abs)) >= 1:
-        message = (
-            f"{name} has {largest:g}, which is {largest:.0%} a year, and looks like a percentage. "
-            f"For {largest:g}%, write {largest / 100:g}."
-        )
-        warn_of([message])
+    warn_of([like_a_percentage(name, rates, 1.0)])
 
 
 def _pieces(curve: Curve) -> tuple[Array, Array, Array]:

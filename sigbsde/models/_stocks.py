@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from sigbsde._checks import like_a_percentage
 from sigbsde._types import Array
 from sigbsde._warnings import warn_of
 from sigbsde.contract._schedule import SAME_DATE
@@ -15,7 +16,7 @@ from sigbsde.models._uniform import split_ranges
 
 Rate = Ranged | Curve | list[Curve | float]
 # A volatility of 500 % or more is far likelier to be a slip.
-_LIKE_A_PERCENTAGE = 5.0
+UNLIKELY_VOLATILITY = 5.0
 
 
 class Stocks(Model):
@@ -54,10 +55,8 @@ class Stocks(Model):
 
     def _volatilities(self, sigma: Ranged) -> Array:
         values = self._per_state("sigma", sigma)
-        if (given := values[values >= _LIKE_A_PERCENTAGE]).size:
-            largest = given.max()
-            advice = f"For {largest:g}%, write {largest / 100:g}."
-            warn_of([f"sigma has {largest:g}, which looks like a percentage. {advice}"])
+        given = np.nan_to_num(values)  # A range leaves NaN.
+        warn_of([like_a_percentage("sigma", given, UNLIKELY_VOLATILITY)])
         return values
 
     @property

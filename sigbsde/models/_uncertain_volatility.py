@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sigbsde._checks import check_choice
+from sigbsde._checks import check_choice, like_a_percentage
 from sigbsde._types import Array
 from sigbsde.market._curve import Curve, as_curve, forward_rate, integrated_rate
 from sigbsde.models._coupled import CoupledSDE
 from sigbsde.models._following import Derivatives, Following
+from sigbsde.models._stocks import UNLIKELY_VOLATILITY
 from sigbsde.models._uniform import has_range
 
 
@@ -63,8 +64,8 @@ class UncertainVolatility(CoupledSDE):
         self.low, self.high = self._per_state("low", low), self._per_state("high", high)
         if (self.low < 0).any() or (self.low > self.high).any():
             raise ValueError(f"The band needs 0 ≤ low ≤ high, got low={low!r} and high={high!r}.")
-        if self.high.max() > 5:
-            raise ValueError(f"high={high!r} looks like a percentage. For 20 %, write 0.2.")
+        if doubt := like_a_percentage("high", self.high, UNLIKELY_VOLATILITY):
+            raise ValueError(doubt)
         if np.min(x0) <= 0:
             raise ValueError(f"x0 must be positive, got {x0!r}.")
 
