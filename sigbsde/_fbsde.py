@@ -296,8 +296,7 @@ def payoff_of(problem: FBSDE, times: Array, states: Array, parameters: Parameter
 
 def payoff_along(terminal: Any, parameters: Parameters, times: Array, states: Array) -> Array:
     values = checked_payoff(call_with(terminal, parameters, times, states), len(states))
-    if values.ndim == 2 and (values == values[:1]).all():
-        check_reads_the_path("terminal", terminal, parameters, times, states)
+    check_reads_the_path("terminal", terminal, values, parameters, times, states)
     return values
 
 

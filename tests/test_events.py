@@ -185,12 +185,28 @@ def test_a_coupled_model_and_the_euler_scheme_refuse_events():
         solve(replace(problem, forward=CoupledSDE(0.0, lambda *_: 0.0, lambda *_: 1.0)))
 
 
+@pytest.mark.parametrize(
+    ("spot", "strike"), [(100.0, 90), (100.0, 400), (sigbsde.Uniform(80, 120), 90)]
+)
+def test_a_payoff_that_takes_the_path_for_a_price_is_refused(spot, strike):
+    model = sigbsde.GeometricBrownianMotion(spot, 0.03, 0.2)
+    problem = FBSDE(model, lambda t, x: np.maximum(x[:, 0] - strike, 0))
+    so_far = sigbsde.Paths([[100.0, 104.0]], times=[0, 0.3])
+    for action in (
+        sigbsde.solve,
+        lambda p: p.simulate(10, 5, 0),
+        lambda p: sigbsde.price(p, so_far),
+    ):
+        with pytest.raises(ValueError, match="terminal reads only the path's start"):
+            action(problem)
+
+
 def test_the_two_kinds_of_callable_are_told_apart():
     model = sigbsde.GeometricBrownianMotion(100.0, 0.03, 0.2)
-    as_at_a_moment = FBSDE(model, lambda t, x: np.maximum(x[:, 0] - 90, 0))
-    for action in (sigbsde.price, sigbsde.solve, lambda problem: problem.simulate(10, 5, 0)):
-        with pytest.raises(ValueError, match="terminal reads only the path's start"):
-            action(as_at_a_moment)
+    with pytest.raises(ValueError, match="terminal reads only the path's start"):
+        sigbsde.price(FBSDE(model, lambda t, x: np.maximum(x[:, 0] - 90, 0)))
+    forward_start = FBSDE(model, lambda t, x: np.maximum(x[:, -1] - 3 * x[:, 0], 0))
+    assert not forward_start.simulate(10, 5, 0)[1].any()
     lowest = FBSDE(sigbsde.GeometricBrownianMotion(100.0, 0.5, 0.01), lambda t, x: x.min(axis=1))
     assert lowest.simulate(3, 2, 0)[1].tolist() == [[100]] * 3  # It only happens to be the start.
     as_on_paths = sigbsde.KnockOut(lambda t, s: 120 - s[:, -1, 0], monitoring=[0.5])

@@ -45,19 +45,20 @@ class History(NamedTuple):
                 f"{name} returned shape {values.shape} at t = {self.times[-1]:g}, expected ({n},) "
                 f"or ({n}, k). It gets the path up to then, whose last state is states[:, -1]."
             )
-        if values.ndim == 2:
-            check_reads_the_path(name, amount, self.parameters, self.times, self.states)
+        check_reads_the_path(name, amount, values, self.parameters, self.times, self.states)
         check_finite(f"The result of {name} at t = {self.times[-1]:g}", values)
         return values.reshape(n, -1).astype(np.float64)
 
 
 def check_reads_the_path(
-    name: str, function: Any, parameters: dict[str, Array], times: Array, states: Array
+    name: str, function: Any, own: Array, parameters: dict[str, Array], times: Array, states: Array
 ) -> None:
-    """Refuse a function of paths that is written for (t, x), so that its x[:, 0] is the start."""
-    if len(times) == 1 or list(named_by(function, 0))[:2] != ["t", "x"]:
+    """Refuse a function of paths that is written for (t, x), so that its x[:, 0] is the start.
+
+    `own` is its result on `states`. Such a function leaves the states' axis in it.
+    """
+    if own.ndim == 1 or len(times) == 1 or list(named_by(function, 0))[:2] != ["t", "x"]:
         return
-    start, own = states[:, :1], call_with(function, parameters, times, states)
 
     def is_the_same(first: Array, later: Array) -> bool:
         paths = np.concatenate([first, np.broadcast_to(later, states[:, 1:].shape)], axis=1)
@@ -67,10 +68,11 @@ def check_reads_the_path(
         except Exception:  # It is not defined for such a path, so it has read it.
             return False
 
-    # An extreme can lie at the start too, so the rest of the path is also moved far to either side.
-    others = start, *(start * factor + np.log(factor) * (start <= 0) for factor in (1e-3, 1e3))
-    ignores_the_rest = all(is_the_same(start, later) for later in others)
-    if ignores_the_rest and not is_the_same(states[:, -1:], states[:, 1:]):
+    # An extreme can lie at the start, and a strike beyond all paths, so far moves are tried too.
+    start, rest = states[:, :1], states[:, 1:]
+    far = [start * factor + np.log(factor) * (start <= 0) for factor in (1e-3, 1e3)]
+    ignores_the_rest = all(is_the_same(start, later) for later in (start, *far))
+    if ignores_the_rest and not all(is_the_same(first, rest) for first in (rest[:, -1:], *far)):
         raise ValueError(
             f"{name} reads only the path's start. It gets (times, states), the whole path so "
             "far, and not (t, x). The present price is states[:, -1, 0]."
