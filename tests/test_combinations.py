@@ -461,10 +461,26 @@ def exposures(row):
 
 
 def quotes(row):
-    """At time 0, where a value shows the event, but hardly its very days."""
-    quote = price(stated(row), rtol=0.02 if row.model else 0.005, random_state=SEED)
-    slack = 2.5 * quote.error + 0.003 * quote.value  # The finite differences have some error too.
-    return lambda rule, days: [abs(quote.value - truth(row, rule, days).y[0, 0]) / slack]
+    """At time 0, and late on the living path whose value depends most on the event's days."""
+    own, wrong = (truth(row, row.rule, days) for days in (row.days, row.wrong_days))
+    is_untouched = own.is_alive[:, 300] * (row.rule is pays or ~own.paid[:, :301].any(axis=1))
+    path = np.argmax(is_untouched * np.abs(own.y - wrong.y)[:, 300])
+    prices = daily_prices(SIGMA, 0.0, row.has_carry)[[path], :301]
+    options = {"rtol": 0.02 if row.model else 0.005, "random_state": SEED}
+    found = {0: price(stated(row), **options)}
+    if row.event:
+        so_far = Paths(prices, times=np.arange(301) / YEAR)
+        used = {"rights_used": []} if row.rule is may_use else {}
+        found[300] = price(stated(row), so_far, atol=0.02, **used, **options)
+
+    def misfit(rule, days):
+        exact = truth(row, rule, days).y[path]
+        # The finite differences have some error too.
+        return [
+            abs(q.value - exact[d]) / (2.5 * q.error + 0.003 * exact[0]) for d, q in found.items()
+        ]
+
+    return misfit
 
 
 def euler(row):
@@ -521,5 +537,5 @@ def test_each_pair_that_the_guide_allows_is_right(name, feature, request):
         request.getfixturevalue("nodes_only")
     misfit = FEATURES[feature](row)
     assert max(misfit(row.rule, row.days)) < 1
-    assert max(misfit(row.rule, row.wrong_days)) > 1 or feature == "`price`"
+    assert max(misfit(row.rule, row.wrong_days)) > 1
     assert max(misfit(row.rule, () if row.days else row.wrong_days)) > 1
