@@ -462,16 +462,17 @@ def exposures(row):
 
 def quotes(row):
     """At time 0, and late on the living path whose value depends most on the event's days."""
+    late = 300
     own, wrong = (truth(row, row.rule, days) for days in (row.days, row.wrong_days))
-    is_untouched = own.is_alive[:, 300] * (row.rule is pays or ~own.paid[:, :301].any(axis=1))
-    path = np.argmax(is_untouched * np.abs(own.y - wrong.y)[:, 300])
-    prices = daily_prices(SIGMA, 0.0, row.has_carry)[[path], :301]
+    has_all_rights = row.rule is pays or ~own.paid[:, : late + 1].any(axis=1)
+    path = np.argmax(own.is_alive[:, late] * has_all_rights * np.abs(own.y - wrong.y)[:, late])
     options = {"rtol": 0.02 if row.model else 0.005, "random_state": SEED}
     found = {0: price(stated(row), **options)}
     if row.event:
-        so_far = Paths(prices, times=np.arange(301) / YEAR)
+        whole = daily_paths(row)
+        so_far = Paths(whole.states[[path], : late + 1], times=whole.times[: late + 1])
         used = {"rights_used": []} if row.rule is may_use else {}
-        found[300] = price(stated(row), so_far, atol=0.02, **used, **options)
+        found[late] = price(stated(row), so_far, atol=0.02, **used, **options)
 
     def misfit(rule, days):
         exact = truth(row, rule, days).y[path]
