@@ -1,11 +1,13 @@
 from . import hedging, metrics, plotting, problems, risk
 from ._fbsde import FBSDE
 from ._pipelines import pipeline_for
+from ._solve import solve
 from ._valuation import Valuation, value_at
 from ._warnings import AccuracyWarning
 from .contract._cash_flow import CashFlow
 from .contract._exercise import Exercise
 from .contract._knock_out import KnockOut
+from .coupled._simulate import simulate
 from .features._segments import Segments
 from .features._transformer import SignatureTransformer
 from .market._curve import Curve
@@ -34,8 +36,6 @@ from .pricing._price import price
 from .pricing._quote import Quote
 from .solver._prediction import Prediction
 from .solver._regressor import BSDESolverRegressor
-from .solving._simulate import simulate
-from .solving._solve import solve
 
 __version__: str
 __all__ = [

@@ -12,8 +12,8 @@ from support import fit, relative_error, undertrained
 
 import sigbsde
 from sigbsde import FBSDE, CoupledSDE, KnockOut, Uniform, value_at
+from sigbsde.coupled._stepwise import Stepwise
 from sigbsde.paths._functionals import with_functionals
-from sigbsde.paths._stepwise import Stepwise
 
 pytestmark = undertrained
 BRIEF = {

@@ -12,7 +12,7 @@ from test_coupling import assert_inside
 
 import sigbsde
 from sigbsde import FBSDE, CashFlow, CoupledSDE, Curve, Paths, UncertainVolatility, Uniform
-from sigbsde.estimation._central_differences import CentralDifferences
+from sigbsde.coupled._central_differences import CentralDifferences
 from sigbsde.models._coupled import keywords_of
 
 pytestmark = undertrained

@@ -11,6 +11,7 @@ from sklearn.pipeline import Pipeline
 from sigbsde import plotting
 from sigbsde._fbsde import FBSDE, contract_of, is_american
 from sigbsde._pipelines import pipeline_for
+from sigbsde._solve import solve
 from sigbsde.command._arguments import new_figure
 from sigbsde.command._console import show
 from sigbsde.command._files import write_file
@@ -19,7 +20,6 @@ from sigbsde.command._quote import CATALOGUE, named_problem
 from sigbsde.contract._schedule import within
 from sigbsde.features._transformer import segmentation_of
 from sigbsde.solver._regressor import BSDESolverRegressor
-from sigbsde.solving._solve import solve
 
 # Paths simulated for --plot after --rtol. It draws only the first few, so more would waste time.
 _N_PLOTTED = 100

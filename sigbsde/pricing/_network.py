@@ -17,6 +17,7 @@ from sigbsde._pipelines import MANY_STATES, pipeline_for
 from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
+from sigbsde.coupled._coupling import CoupledRounds
 from sigbsde.features._features import Features
 from sigbsde.models._following import Following
 from sigbsde.paths._paths import Paths
@@ -30,7 +31,6 @@ from sigbsde.sampling._noise import Noise
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solving._clock import Clock
-from sigbsde.solving._coupling import CoupledRounds
 from sigbsde.solving._measurement import Measurement
 from sigbsde.solving._rounds import Rounds
 from sigbsde.solving._sampler import Sampler, seed_stream

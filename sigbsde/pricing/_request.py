@@ -133,7 +133,7 @@ class _Request(NamedTuple):
 
     def case(self, problem: FBSDE, move: Array) -> Case:
         if isinstance(problem.forward, CoupledSDE):
-            from sigbsde.solving._first_guess import at_first_guess
+            from sigbsde.coupled._first_guess import at_first_guess
 
             if problem.forward.mean_of is not None:
                 raise ValueError(

@@ -11,6 +11,16 @@ from threadpoolctl import threadpool_limits
 from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
+from sigbsde.coupled._compensation import Compensated, dependence
+from sigbsde.coupled._damping import SETTLED, Damping, has_stalled
+from sigbsde.coupled._learned_policy import Learned
+from sigbsde.coupled._policy_measurement import (
+    PathwiseMeasurement,
+    PolicyMeasurement,
+    changed,
+    model_in,
+)
+from sigbsde.coupled._regret import RegretMeasurement
 from sigbsde.features._transformer import segmentation_of
 from sigbsde.models._following import Following
 from sigbsde.paths._dynamics import Chunk
@@ -20,17 +30,7 @@ from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._state import Fitted, Interpolation
 from sigbsde.solver.interpolator._fitting import fit_interpolator
-from sigbsde.solving._compensation import Compensated, dependence
-from sigbsde.solving._damping import SETTLED, Damping, has_stalled
 from sigbsde.solving._driver_drift import DriverDrift
-from sigbsde.solving._learned_policy import Learned
-from sigbsde.solving._policy_measurement import (
-    PathwiseMeasurement,
-    PolicyMeasurement,
-    changed,
-    model_in,
-)
-from sigbsde.solving._regret import RegretMeasurement
 from sigbsde.solving._rounds import Rounds
 from sigbsde.solving._sampler import Sampler
 from sigbsde.solving._settings import Settings

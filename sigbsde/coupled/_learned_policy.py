@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from sigbsde._types import Array
-from sigbsde.estimation._central_differences import CentralDifferences
+from sigbsde.coupled._central_differences import CentralDifferences
+from sigbsde.coupled._stepwise import Stepwise
 from sigbsde.features._segmentation import Segmentation
 from sigbsde.models._following import Derivatives, Walk
-from sigbsde.paths._stepwise import Stepwise
 from sigbsde.solver._batches import squashed
 from sigbsde.solver._state import Design, Interpolation
 from sigbsde.solver._tensors import float_tensor

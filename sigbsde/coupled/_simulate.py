@@ -7,11 +7,11 @@ from sigbsde._fbsde import FBSDE
 from sigbsde._pipelines import solver_of, steps_of
 from sigbsde._public import public
 from sigbsde._types import Array, RandomState
+from sigbsde.coupled._first_guess import remembered
+from sigbsde.coupled._learned_policy import Learned
 from sigbsde.features._transformer import SignatureTransformer, segmentation_of
 from sigbsde.paths._paths import Paths
 from sigbsde.solver._regressor import fitted_state
-from sigbsde.solving._first_guess import remembered
-from sigbsde.solving._learned_policy import Learned
 
 
 @public

@@ -16,14 +16,14 @@ from sigbsde._progress import progress_bar
 from sigbsde._public import public
 from sigbsde._types import RandomState
 from sigbsde._warnings import NotConvergedWarning, warn_of
+from sigbsde.coupled._coupling import CoupledRounds
+from sigbsde.coupled._first_guess import at_first_guess
+from sigbsde.coupled._mean_field import MeanFieldRounds
 from sigbsde.models._coupled import CoupledSDE
 from sigbsde.solver._regressor import install
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.estimation._diagnostics import check_converged, of_rare_paths
 from sigbsde.solving._clock import Clock
-from sigbsde.solving._coupling import CoupledRounds
-from sigbsde.solving._first_guess import at_first_guess
-from sigbsde.solving._mean_field import MeanFieldRounds
 from sigbsde.solving._rounds import Rounds
 from sigbsde.solving._sampler import Sampler, seed_stream
 from sigbsde.solving._settings import PIPELINE_DEFAULTS, first_settings

@@ -11,17 +11,17 @@ from sigbsde._fbsde import FBSDE
 from sigbsde._types import Array
 from sigbsde.callables._kept import KeptProblem
 from sigbsde.contract._grid import Grid
+from sigbsde.coupled._anderson import Anderson
+from sigbsde.coupled._coupling import ADVICE, GAINING, CoupledRounds
+from sigbsde.coupled._damping import has_stalled
+from sigbsde.coupled._first_guess import with_mean
+from sigbsde.coupled._particles import Averaged, averaged, particle_noise
+from sigbsde.coupled._policy_measurement import PolicyMeasurement
 from sigbsde.models._mean_field import FollowingMean
 from sigbsde.paths._conditional_mean import ConditionalMean
 from sigbsde.sampling._noise import Noise
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._state import Fitted
-from sigbsde.solving._anderson import Anderson
-from sigbsde.solving._coupling import ADVICE, GAINING, CoupledRounds
-from sigbsde.solving._damping import has_stalled
-from sigbsde.solving._first_guess import with_mean
-from sigbsde.solving._particles import Averaged, averaged, particle_noise
-from sigbsde.solving._policy_measurement import PolicyMeasurement
 from sigbsde.solving._sampler import Sampler
 from sigbsde.solving._settings import Settings
 from sigbsde.solving._steps import rungs

@@ -22,10 +22,10 @@ import numpy as np
 from sigbsde._fbsde import FBSDE, payoff_of
 from sigbsde._public import record_of
 from sigbsde._types import Array
+from sigbsde.coupled._policy_measurement import PolicyMeasurement, changed, model_in
 from sigbsde.models._following import Following
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.solver.estimation._held_out import Budget
-from sigbsde.solving._policy_measurement import PolicyMeasurement, changed, model_in
 
 # The multiple of those parts that is allowed for. Two rounds share some of their errors, which
 # their difference does not show: against finite differences the loss was 0.2 to 1.1 of them.
