@@ -22,8 +22,7 @@ from sigbsde.contract._payoff_jumps import MOST_JUMPS, payoff_jumps
 from sigbsde.contract._regimes import n_regimes_of
 from sigbsde.contract._schedule import INSTANT, SAME_DATE, time_grid, within
 from sigbsde.market._curve import as_curve
-from sigbsde.models._coupled import CoupledSDE
-from sigbsde.models._mean_field import for_own_columns
+from sigbsde.models._coupled import CoupledSDE, for_own_columns
 from sigbsde.models._model import Model
 from sigbsde.models._uniform import Uniform
 from sigbsde.paths._dynamics import Chunk

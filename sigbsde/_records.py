@@ -1,5 +1,6 @@
-"""Typed records of arrays that all have a row for each path."""
+"""Dataclasses' fields, and typed records of arrays that all have a row for each path."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -20,3 +21,7 @@ class Rows:
 
     def take(self, selector: Any) -> Self:
         return self.map(lambda values: values[selector])
+
+
+def fields_of(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}

@@ -13,9 +13,9 @@ from test_coupling import BRIEF, assert_inside, last
 import sigbsde
 from sigbsde import FBSDE, CashFlow, CoupledSDE, Paths, value_at
 from sigbsde.coupled._anderson import Anderson
+from sigbsde.coupled._conditional_mean import legendre_integrals
 from sigbsde.coupled._first_guess import at_first_guess
 from sigbsde.coupled._particles import averaged, particle_noise
-from sigbsde.paths._conditional_mean import legendre_integrals
 
 pytestmark = undertrained
 

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sigbsde
 from sigbsde import Paths, value_at
+from sigbsde.saving._packing import unpack
 
 DATA = Path(__file__).parent / "data"
 # The public names that each release added or widened, with parameters as [name, kind, default].
@@ -37,6 +38,7 @@ DIGESTS = {
     "format_3.joblib": "1aaebbb803a201527940f1d0fd859be3bf8a91da1a35e5acefddf3219e894440",
     "format_3_markets.joblib": "24f74f6f0184c5b17ba7b16659cc0f2ad7125fa4e1a45c3148fd0bd44433f761",
     "format_3_coupled.joblib": "5d39dc0df2bdb656fb35e0909b0a45abbc09e55b0391bb5aeb1070fe2ea9e0e6",
+    "format_3_closures.joblib": "93854fb84a9eeb4d32801d19ba21a66a8e325c9f8e2c3e3630e0bd13313425b5",
     "format_3_wide.joblib": "5658810f012e97fe4fa2d9f65d36ec163d5a81a7305250c0844ed850f280dd6a",
 }
 
@@ -111,11 +113,29 @@ def test_a_saved_contract_values_observed_paths_as_it_did(index):
 
 @with_bytecode
 def test_saved_callables_that_hold_paths_problems_and_models_still_run():
-    """Their pickles name private modules and classes, which must stay where they are."""
+    """Their pickles name private modules and classes."""
     closure, coupled = joblib.load(DATA / "format_2_bytecode.joblib").values()
     assert_allclose(closure["pipeline"].predict(closure["states"]).y, closure["y"], atol=1e-3)
     found = sigbsde.simulate(coupled["pipeline"], 5, random_state=0)[0]
     assert_allclose(found.states, coupled["states"], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("module", "names"), json.loads((DATA / "names_3.json").read_text("utf-8")).items()
+)
+def test_all_that_a_saved_callable_may_name_is_found(module, names):
+    for name in names:
+        payload = pickle.PROTO + b"\x04" + pickle.GLOBAL + f"{module}\n{name}\n.".encode()
+        assert callable(unpack({"pickle": payload, "python": None}, name))
+
+
+@with_bytecode
+def test_paths_that_a_saved_callable_holds_are_generated_as_they_were():
+    """The driver holds arrays, nine simulations, and paths of two solved coupled problems."""
+    case = joblib.load(DATA / "format_3_closures.joblib")
+    (held,) = case["solver"].driver.__defaults__
+    for name, states in case["states"].items():
+        assert_allclose(held[name].states, states, atol=1e-3, err_msg=name)
 
 
 def assert_as_saved(case):

@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
-from sigbsde._persistence import pack, unpack
 from sigbsde.callables._fingerprint import fingerprint
 from sigbsde.callables._snapshot import snapshot
+from sigbsde.saving._packing import pack, unpack
 
 # The largest optional callable that is kept. More keeps those that hold data, but swells the file.
 _LIGHT_BYTES = 2**20

@@ -3,10 +3,10 @@
 from dataclasses import replace
 from typing import Any, Self
 
-from sigbsde._persistence import unpack
 from sigbsde.callables._captured import pack_if_light
 from sigbsde.callables._fingerprint import fingerprint
 from sigbsde.callables._snapshot import snapshot
+from sigbsde.saving._packing import unpack
 
 
 class KeptProblem:

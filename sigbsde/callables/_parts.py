@@ -9,7 +9,7 @@ from pathlib import Path
 from types import CodeType, FunctionType, GetSetDescriptorType, MemberDescriptorType
 from typing import Any
 
-from sigbsde._persistence import HoldsCallables, reduced_plainly
+from sigbsde.saving._packing import HoldsCallables, reduced_plainly
 
 _LIBRARIES = {"numpy", "pandas", "scipy", "sigbsde", "sklearn", "torch", *sys.stdlib_module_names}
 _CACHED: Any = type(functools.cache(len))

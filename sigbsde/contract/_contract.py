@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sigbsde._persistence import fields_of
+from sigbsde._records import fields_of
 from sigbsde._types import Array
 from sigbsde.callables._captured import Captured
 from sigbsde.callables._kept import KeptProblem

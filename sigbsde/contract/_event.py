@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from sigbsde._checks import as_real, check_finite
-from sigbsde._persistence import HoldsCallables
 from sigbsde._types import Array
 from sigbsde.callables._keywords import call_with, named_by
+from sigbsde.saving._packing import HoldsCallables
 
 
 class History(NamedTuple):

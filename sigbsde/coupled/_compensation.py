@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from sigbsde._types import Array
-from sigbsde.models._following import Following
+from sigbsde.coupled._following import Following
 from sigbsde.models._sde import shocks
 from sigbsde.paths._dynamics import CACHE_VALUES, Chunk
 

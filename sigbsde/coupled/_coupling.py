@@ -13,6 +13,7 @@ from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.coupled._compensation import Compensated, dependence
 from sigbsde.coupled._damping import SETTLED, Damping, has_stalled
+from sigbsde.coupled._following import Following
 from sigbsde.coupled._learned_policy import Learned
 from sigbsde.coupled._policy_measurement import (
     PathwiseMeasurement,
@@ -22,7 +23,6 @@ from sigbsde.coupled._policy_measurement import (
 )
 from sigbsde.coupled._regret import RegretMeasurement
 from sigbsde.features._transformer import segmentation_of
-from sigbsde.models._following import Following
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._functionals import along_paths
 from sigbsde.paths._paths import Paths

@@ -13,12 +13,12 @@ from sigbsde.callables._captured import Captured
 from sigbsde.callables._keywords import named_by
 from sigbsde.contract._contract import Contract
 from sigbsde.coupled._central_differences import CentralDifferences
+from sigbsde.coupled._conditional_mean import ConditionalMean, products_for
+from sigbsde.coupled._following import Following, FollowingStocks, Policy
+from sigbsde.coupled._following_mean import FollowingMean, OnOwnStates
 from sigbsde.coupled._policies import Constant, Mixture
-from sigbsde.models._coupled import CoupledSDE, keywords_of
-from sigbsde.models._following import Following, Policy
-from sigbsde.models._mean_field import FollowingMean, OnOwnColumns, OnOwnStates, means_of
-from sigbsde.models._uncertain_volatility import FollowingStocks, UncertainVolatility
-from sigbsde.paths._conditional_mean import ConditionalMean, products_for
+from sigbsde.models._coupled import CoupledSDE, OnOwnColumns, keywords_of, means_of
+from sigbsde.models._uncertain_volatility import UncertainVolatility
 
 # The bump for the first delta and gamma, as a share of the start.
 _BUMP = 0.01

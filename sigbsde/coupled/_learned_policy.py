@@ -7,9 +7,9 @@ import torch
 
 from sigbsde._types import Array
 from sigbsde.coupled._central_differences import CentralDifferences
+from sigbsde.coupled._following import Derivatives, Walk
 from sigbsde.coupled._stepwise import Stepwise
 from sigbsde.features._segmentation import Segmentation
-from sigbsde.models._following import Derivatives, Walk
 from sigbsde.solver._batches import squashed
 from sigbsde.solver._state import Design, Interpolation
 from sigbsde.solver._tensors import float_tensor

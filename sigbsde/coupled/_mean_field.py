@@ -12,13 +12,13 @@ from sigbsde._types import Array
 from sigbsde.callables._kept import KeptProblem
 from sigbsde.contract._grid import Grid
 from sigbsde.coupled._anderson import Anderson
+from sigbsde.coupled._conditional_mean import ConditionalMean
 from sigbsde.coupled._coupling import ADVICE, GAINING, CoupledRounds
 from sigbsde.coupled._damping import has_stalled
 from sigbsde.coupled._first_guess import with_mean
+from sigbsde.coupled._following_mean import FollowingMean
 from sigbsde.coupled._particles import Averaged, averaged, particle_noise
 from sigbsde.coupled._policy_measurement import PolicyMeasurement
-from sigbsde.models._mean_field import FollowingMean
-from sigbsde.paths._conditional_mean import ConditionalMean
 from sigbsde.sampling._noise import Noise
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._state import Fitted

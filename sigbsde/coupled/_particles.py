@@ -12,8 +12,8 @@ import numpy as np
 
 from sigbsde._public import record_of
 from sigbsde._types import Array
-from sigbsde.models._mean_field import FollowingMean
-from sigbsde.paths._conditional_mean import ConditionalMean, legendre_integrals
+from sigbsde.coupled._conditional_mean import ConditionalMean, legendre_integrals
+from sigbsde.coupled._following_mean import FollowingMean
 from sigbsde.sampling._noise import Noise
 
 # The ridge, relative to a product's variance. In the first steps some products coincide.

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.models._following import Derivatives, Policy, Walk
+from sigbsde.coupled._following import Derivatives, Policy, Walk
 
 # A mixture drops its lightest and oldest policies beyond these. Each one kept slows every step.
 _LEAST_WEIGHT, _MOST_PARTS = 0.02, 8

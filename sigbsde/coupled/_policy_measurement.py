@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.coupled._following import Following
 from sigbsde.coupled._learned_policy import Learned
 from sigbsde.estimation._running_moments import RunningMoments
-from sigbsde.models._following import Following
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver.estimation._held_out import Budget
 from sigbsde.solving._measurement import Measurement, Stream

@@ -22,8 +22,8 @@ import numpy as np
 from sigbsde._fbsde import FBSDE, payoff_of
 from sigbsde._public import record_of
 from sigbsde._types import Array
+from sigbsde.coupled._following import Following
 from sigbsde.coupled._policy_measurement import PolicyMeasurement, changed, model_in
-from sigbsde.models._following import Following
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.solver.estimation._held_out import Budget
 

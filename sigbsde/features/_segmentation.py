@@ -101,23 +101,3 @@ class Segmentation:
             remembering=saved.get("remembering", ()),
             **{name: saved[name] for name in _PLAIN},
         )
-
-
-def from_format_2(state: dict[str, Any]) -> dict[str, Any]:
-    """Migrate a transformer's state. Format 1 is format 2 without its optional entries."""
-    state = dict(state)
-    if (old := state.pop("_fitted", None)) is None:
-        return state
-    n_steps, n_segments, knock_out = len(old["times"]) - 1, old["n_segments"], old.get("knock_out")
-    state["fit"] = {name: old[name] for name in (*_PLAIN, "times", "terms")} | {
-        "nodes": np.arange(n_segments + 1) * n_steps // n_segments,
-        "functionals": state.pop("_functionals"),
-        "intensity": old.get("intensity"),
-        "ranges": old.get("ranges", {}),
-        "contract": {
-            "terminal": old.get("terminal"),
-            "events": [("KnockOut", knock_out)] if knock_out else [],
-            "coupling": old.get("coupling"),
-        },
-    }
-    return state

@@ -13,7 +13,6 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from sigbsde._checks import check_choice, check_count
 from sigbsde._fbsde import FBSDE, contract_of
-from sigbsde._persistence import FORMAT_VERSION, check_format
 from sigbsde._public import Facade, record_of
 from sigbsde._types import Array, PathFunction, Verbose
 from sigbsde._warnings import warn_of
@@ -28,12 +27,14 @@ from sigbsde.contract._schedule import holds
 from sigbsde.features._extraction import Extraction, check_size
 from sigbsde.features._offers import with_memory
 from sigbsde.features._origin import Origin
-from sigbsde.features._segmentation import Segmentation, from_format_2
+from sigbsde.features._segmentation import Segmentation
 from sigbsde.features._segments import MOST_HELD, first_features, segments_of
 from sigbsde.paths._functionals import check_non_anticipating, with_functionals, x_columns
 from sigbsde.paths._paths import Paths, paths_from, unchecked_paths
 from sigbsde.paths._selection import Selection
 from sigbsde.paths._sources import Arrays, Recipe
+from sigbsde.saving._packing import FORMAT_VERSION, check_format
+from sigbsde.saving.legacy._migrations import migrate_transformer
 from sigbsde.signatures._backends import check_backend
 from sigbsde.signatures._projection import channel_matrix
 from sigbsde.signatures._terms import KINDS, Terms
@@ -250,7 +251,7 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state, "SignatureTransformer")
-        state = from_format_2(state) if state["format_version"] <= 2 else dict(state)
+        state = migrate_transformer(state)
         del state["format_version"]
         if (saved := state.pop("fit", None)) is not None:
             state["_record"] = Segmentation.loaded(saved)

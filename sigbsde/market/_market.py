@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 
 from sigbsde._checks import as_real, check_finite
-from sigbsde._persistence import HoldsCallables
 from sigbsde._types import Array
 from sigbsde.callables._keywords import call_with
 from sigbsde.market._curve import Curve, forward_rate, integrated_rate
 from sigbsde.market._dividends import Dividends
+from sigbsde.saving._packing import HoldsCallables
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,9 +2,12 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from sigbsde._checks import check_count
+import numpy as np
+
+from sigbsde._checks import as_real, check_count
 from sigbsde._types import Array
 from sigbsde.callables._captured import Captured
 from sigbsde.callables._keywords import named_by
@@ -108,3 +111,42 @@ def keywords_of(function: Any, model: CoupledSDE) -> tuple[str, ...]:
 
     derivatives = tuple(name for name in ("delta", "gamma") if name in named and is_open(name))
     return derivatives + ("mean",) * ("mean" in named and model.mean_of is not None)
+
+
+def means_of(model: CoupledSDE, t: float, x: Array, y: Array, z: Array) -> Array:
+    """Return what is to be averaged, as (n, m)."""
+    assert model.mean_of is not None
+    values = as_real("mean_of", model.mean_of(t, x, y, z))
+    if values.ndim not in (1, 2) or len(values) != len(x):
+        raise ValueError(
+            f"mean_of returned shape {values.shape}, expected ({len(x)}, m): a row for each path. "
+            "The solver takes the mean."
+        )
+    return values.reshape(len(x), -1).astype(np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class OnOwnColumns:
+    """A driver or a control of a mean-field problem, on the columns of its solved pipeline.
+
+    It hides the common noise, which follows the states, and passes the last columns as `mean`.
+    """
+
+    function: Any
+    n_states: int
+    n_common: int
+    n_means: int
+
+    def __call__(self, t: Any, x: Any, y: Any, z: Any) -> Any:
+        end = x.shape[1] - self.n_means
+        keywords = {"mean": x[:, end:]} if "mean" in named_by(self.function, 4) else {}
+        own = x[:, np.r_[: self.n_states, self.n_states + self.n_common : end]]
+        return self.function(t, own, y, z, **keywords)
+
+
+def for_own_columns(control: Any, model: Any, x: Array, y: Array, z: Array) -> Any:
+    """Return a control that takes rows like these, of a solved pipeline of any model."""
+    if not isinstance(model, CoupledSDE) or model.mean_of is None:
+        return control
+    n_means = means_of(model, 0.0, x[:, : model.n_states], y, z).shape[1]
+    return OnOwnColumns(control, model.n_states, model.n_common, n_means)

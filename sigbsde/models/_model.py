@@ -41,7 +41,7 @@ class Model(Facade[Dynamics], ABC):
     jumps: Jumps | None = None
     _chunk_values = CACHE_VALUES
     _is_markov = _may_change = True
-    _is_exact = False
+    _is_exact = _is_coupled = False
     _n_positive: int | None = 0
     # How many of the leading states are prices that can be traded; None for all.
     _n_traded: int | None = None
@@ -138,6 +138,7 @@ class Model(Facade[Dynamics], ABC):
             self._is_exact,
             self._n_positive,
             self._remembering,
+            self._is_coupled,
         )
 
     def _remembering(

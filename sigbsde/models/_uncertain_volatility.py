@@ -1,16 +1,14 @@
 """Stocks whose volatility is only known to lie in a band."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sigbsde._checks import check_choice, like_a_percentage
 from sigbsde._types import Array
-from sigbsde.market._curve import Curve, as_curve, forward_rate, integrated_rate
+from sigbsde.market._curve import Curve, as_curve, forward_rate
 from sigbsde.models._coupled import CoupledSDE
-from sigbsde.models._following import Derivatives, Following
 from sigbsde.models._stocks import UNLIKELY_VOLATILITY
 from sigbsde.models._uniform import has_range
 
@@ -81,23 +79,3 @@ class UncertainVolatility(CoupledSDE):
         signs = np.sign(gamma.diagonal(0, -2, -1)).reshape(x.shape)
         middle, half = (self.high + self.low) / 2, (self.high - self.low) / 2
         return (middle + signs * (half if self.side == "ask" else -half)) * x
-
-
-class FollowingStocks(Following):
-    """`UncertainVolatility` under a policy, by lognormal steps."""
-
-    _n_positive = None
-
-    def __init__(self, model: UncertainVolatility, *args: Any) -> None:
-        super().__init__(model, *args)
-        self.rate: Any = model.rate
-        self.derivatives = Derivatives(delta=True, gamma=True, cross=False)
-
-    def _step(
-        self, times: Array, x: Array, drifts: list[Array], sigma: Array, dw: Array
-    ) -> tuple[Array, Array]:
-        ends, volatility, rate = times[-2:], sigma / x, self.rate
-        mean = x * np.exp(
-            np.diff(integrated_rate(rate, ends) if isinstance(rate, Curve) else rate * ends)
-        )
-        return mean, mean * np.expm1(volatility * (dw - volatility * np.diff(ends) / 2))

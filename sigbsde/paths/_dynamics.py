@@ -57,6 +57,7 @@ class Dynamics:
     n_positive : how many of the leading states cannot be negative, or None for all.
     remembering : if it is not Markov, maps the times, states and W (or None) so far to the dynamics
         that go on from there.
+    is_coupled : whether the paths follow a guess at the solution.
     """
 
     n_states: int
@@ -78,6 +79,7 @@ class Dynamics:
     is_exact: bool = False
     n_positive: int | None = 0
     remembering: Any = None
+    is_coupled: bool = False
 
     def after(
         self, times: Array, states: Array, brownian: Any, parameters: Parameters

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from sigbsde._checks import as_real, check_between, check_finite
-from sigbsde._persistence import HoldsCallables
 from sigbsde._public import Facade, record_of
 from sigbsde._types import Array
 from sigbsde.callables._keywords import call_with
 from sigbsde.paths._marks import Marks
 from sigbsde.paths._ranges import Parameters
+from sigbsde.saving._packing import HoldsCallables
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +140,3 @@ def as_jump_events(
     if ((when <= times[0]) | (when > times[-1] + 1e-9 * np.ptp(times))).any():
         raise ValueError(f"jump_events has times outside ({times[0]:g}, {times[-1]:g}].")
     return JumpEvents.joined([(paths.astype(int), when, marks.reshape(len(paths), m))], m)
-
-
-Events = JumpEvents  # Saved callables that hold paths may use this name.

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from sigbsde._checks import as_real, check_finite
-from sigbsde._persistence import pack, unpack
 from sigbsde._public import Facade, record_of, set_record
 from sigbsde._types import Array, PathFunction
 from sigbsde.callables._fingerprint import fingerprint
@@ -23,6 +22,8 @@ from sigbsde.paths._jumps import JumpEvents, Jumps, as_jump_events, check_jumps,
 from sigbsde.paths._ranges import as_parameters
 from sigbsde.paths._selection import Selection
 from sigbsde.paths._sources import Arrays
+from sigbsde.saving._packing import pack, unpack
+from sigbsde.saving.legacy._paths import saved_selection
 
 
 class Paths(Facade[Selection]):
@@ -214,11 +215,7 @@ class Paths(Facade[Selection]):
         return {**vars(self), "functionals": [pack(f) for f in self.functionals], "code": code}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A callable that was saved in format 1 or 2 may hold paths.
-        if (source := state.get("_source")) is not None:
-            source.times = source.drawn_times = state["_times"]
-            state["_record"] = Selection(source, state["_rows"])
-        self._record = state["_selection" if "_selection" in state else "_record"]
+        self._record = saved_selection(state, Selection)
         self.names = state["names"]
         self.functionals = tuple(unpack(f, "functional") for f in state["functionals"])
 

@@ -9,8 +9,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from sigbsde._checks import NotFiniteError, check_finite
-from sigbsde._persistence import pack, unpack
-from sigbsde._public import Facade, record_of
 from sigbsde._types import Array
 from sigbsde.callables._keywords import NO_CONSTANTS, Constants
 from sigbsde.paths._cache import PathCache
@@ -21,6 +19,8 @@ from sigbsde.paths._running import sums_from_zero
 from sigbsde.sampling._importance import Proposal
 from sigbsde.sampling._jump_tails import with_tails
 from sigbsde.sampling._normals import normals
+from sigbsde.saving._packing import pack, unpack
+from sigbsde.saving.legacy._paths import recipe_attributes
 
 # The values that are read at a time, and the chunks after which a file's pages are released.
 # Larger is fewer calls, and more memory.
@@ -289,7 +289,4 @@ class Recipe:
         return state | {"dynamics": pack(self.dynamics)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A callable that was saved in format 1 or 2 may hold paths.
-        model = unpack(state.pop("model", None) or state["dynamics"], "model")
-        dynamics = record_of(model) if isinstance(model, Facade) else model
-        self.__dict__ = {"drawn_times": state.get("times")} | state | {"dynamics": dynamics}
+        self.__dict__ = recipe_attributes(state, unpack)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.models._following import Following
+from sigbsde.coupled._following import Following
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._figures import Scenarios
 from sigbsde.pricing._sample import Plan, Resources, Sample, first_size

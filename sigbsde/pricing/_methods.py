@@ -10,7 +10,7 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.contract._knock_out import KnockOut
-from sigbsde.models._following import Following
+from sigbsde.coupled._following import Following
 from sigbsde.pricing._dependence import Dependence
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._monte_carlo import MonteCarlo, first_grids

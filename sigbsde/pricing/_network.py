@@ -18,8 +18,8 @@ from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.coupled._coupling import CoupledRounds
+from sigbsde.coupled._following import Following
 from sigbsde.features._features import Features
-from sigbsde.models._following import Following
 from sigbsde.paths._paths import Paths
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._given_solver import GivenSolver

@@ -8,8 +8,8 @@ import numpy as np
 
 from sigbsde._checks import NotFiniteError, check_finite
 from sigbsde._fbsde import FBSDE, events_of, terms_of
-from sigbsde._persistence import fields_of
 from sigbsde._public import record_of
+from sigbsde._records import fields_of
 from sigbsde._types import Array, PathFunction
 from sigbsde.callables._keywords import Constants
 from sigbsde.contract._contract import Contract, with_the_instants_beside

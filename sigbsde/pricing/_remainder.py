@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from sigbsde._fbsde import FBSDE
-from sigbsde._persistence import fields_of
+from sigbsde._records import fields_of
 from sigbsde._types import Array
 from sigbsde.callables._captured import Captured
 from sigbsde.callables._keywords import call_with
@@ -14,7 +14,7 @@ from sigbsde.contract._contract import Contract, with_the_instants_beside
 from sigbsde.contract._event import Event, NodeEvent
 from sigbsde.contract._exercise import Obstacle
 from sigbsde.contract._schedule import later_than
-from sigbsde.models._following import Following
+from sigbsde.coupled._following import Following
 from sigbsde.models._model import Model
 from sigbsde.paths._dynamics import Dynamics
 from sigbsde.paths._ranges import Ranges

@@ -28,13 +28,13 @@ from sigbsde.solver._designing import (
 from sigbsde.solver._fitting import train_network
 from sigbsde.solver._obstacle import with_nodes_for, with_obstacle
 from sigbsde.solver._prediction import Prediction, prediction_of
+from sigbsde.solver._saving import from_state, to_state
 from sigbsde.solver._split import Split
 from sigbsde.solver._state import Fitted, Function
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.estimation._diagnostics import check_converged, diagnose
 from sigbsde.solver.estimation._estimate import estimate, start_surface
 from sigbsde.solver.estimation._held_out import HeldOutStatistics
-from sigbsde.solver.saving import _format
 from sigbsde.solver.training._net import SolverNet
 
 # More paths than this ask for the best later values, so the interpolator trains twice as long.
@@ -360,11 +360,11 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return _format.to_state(self.__dict__)
+        return to_state(self.__dict__)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A setting that is newer than the saved state takes its default.
-        self.__dict__ = vars(BSDESolverRegressor()) | _format.from_state(state)
+        self.__dict__ = vars(BSDESolverRegressor()) | from_state(state)
 
 
 def _recorded(name: str, value: Any) -> Any:

@@ -11,10 +11,10 @@ from typing import Any, Self
 from sigbsde._checks import check_count
 from sigbsde._fbsde import is_american
 from sigbsde._pipelines import MANY_STATES
+from sigbsde._public import record_of
 from sigbsde.contract._contract import segments_for
 from sigbsde.contract._regimes import n_regimes_of
 from sigbsde.contract._schedule import within
-from sigbsde.models._following import Following
 from sigbsde.solving._sampler import Sampler
 
 # The paths carry the problem to the transformer, and Y0 comes from fresh ones.
@@ -137,7 +137,7 @@ def first_settings(
     if n_steps is not None:
         n_segments = min(n_segments, check_count("n_steps", n_steps))
     n_segments = check_count("n_segments", given.get("sig__n_segments", n_segments))
-    is_coupled, n_channels = isinstance(forward, Following), forward.n_states + forward.n_brownian
+    is_coupled, n_channels = record_of(forward).is_coupled, forward.n_states + forward.n_brownian
     is_wide = forward.n_states > MANY_STATES
     per_segment = 8 if is_coupled or is_american(problem) else 16
     if (is_wide and not is_coupled) or (n_segments > _MANY_SEGMENTS and not contract.is_game):

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from skorch.callbacks import Callback
 
-from sigbsde._persistence import FORMAT_VERSION, check_format
+from sigbsde.saving._packing import FORMAT_VERSION, check_format
 from sigbsde.solver.training._net import SolverNet, plain
 from sigbsde.solver.training._user_callbacks import stopping_states
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 
-from sigbsde._persistence import FORMAT_VERSION, check_format, pack, unpack
 from sigbsde.callables._captured import Captured
 from sigbsde.callables._kept import KeptProblem
 from sigbsde.contract._exercise import as_obstacle
@@ -15,6 +14,8 @@ from sigbsde.contract._grid import Grid
 from sigbsde.features._features import Layout
 from sigbsde.features._jump_sums import JumpLaw
 from sigbsde.features._market_columns import MarketColumns
+from sigbsde.saving._packing import FORMAT_VERSION, check_format, pack, unpack
+from sigbsde.saving.legacy._migrations import State, migrate_solver
 from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._start_surface import Surface
 from sigbsde.solver._state import (
@@ -31,7 +32,6 @@ from sigbsde.solver._state import (
     TrainingRange,
 )
 from sigbsde.solver._torch_modes import own_modes
-from sigbsde.solver.saving._migrations import State, migrate
 from sigbsde.solver.training._net import make_net, plain
 
 _CALLABLES = ("driver", "obstacle")
@@ -54,7 +54,7 @@ def to_state(attributes: dict[str, Any]) -> State:
 @own_modes()
 def from_state(state: State) -> dict[str, Any]:
     check_format(state, "BSDESolverRegressor")
-    state = migrate(state)
+    state = migrate_solver(state)
     attributes = {name: value for name, value in state.items() if name != "format_version"}
     attributes.update({name: unpack(state[name], name) for name in _CALLABLES})
     if "own_network" in state:

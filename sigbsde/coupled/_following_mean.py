@@ -1,8 +1,8 @@
 """A mean-field equation made an ordinary coupled one, by a guess at its mean.
 
-The common noise follows the model's own states, and the mean is the last of the functionals. The
-wrappers here hide both from the user's callables, and hand them the mean by keyword. Saved solvers
-name the wrappers and their fields.
+The common noise follows the model's own states, and the mean is the last of the functionals.
+`OnOwnStates` and `OnOwnColumns` hide both from the user's callables, and hand them the mean by
+keyword. Saved solvers name their fields.
 """
 
 from collections.abc import Callable
@@ -11,26 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sigbsde._checks import as_real, check_finite
+from sigbsde._checks import check_finite
 from sigbsde._types import Array
-from sigbsde.callables._keywords import named_by
-from sigbsde.models._coupled import CoupledSDE
-from sigbsde.models._following import Following, Walk
+from sigbsde.coupled._conditional_mean import ConditionalMean
+from sigbsde.coupled._following import Following, Walk
+from sigbsde.models._coupled import CoupledSDE, means_of
 from sigbsde.models._model import as_diffusion, like_states
-from sigbsde.paths._conditional_mean import ConditionalMean
 from sigbsde.paths._paths import as_names
-
-
-def means_of(model: CoupledSDE, t: float, x: Array, y: Array, z: Array) -> Array:
-    """Return what is to be averaged, as (n, m)."""
-    assert model.mean_of is not None
-    values = as_real("mean_of", model.mean_of(t, x, y, z))
-    if values.ndim not in (1, 2) or len(values) != len(x):
-        raise ValueError(
-            f"mean_of returned shape {values.shape}, expected ({len(x)}, m): a row for each path. "
-            "The solver takes the mean."
-        )
-    return values.reshape(len(x), -1).astype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,30 +31,6 @@ class OnOwnStates:
     def __call__(self, times: Array, states: Array) -> Any:
         keywords = {} if self.mean is None else {"mean": self.mean(times, states)[:, -1]}
         return self.function(times, states[..., : self.n_states], **keywords)
-
-
-@dataclass(frozen=True, eq=False)
-class OnOwnColumns:
-    """A driver or a control."""
-
-    function: Any
-    n_states: int
-    n_common: int
-    n_means: int
-
-    def __call__(self, t: Any, x: Any, y: Any, z: Any) -> Any:
-        end = x.shape[1] - self.n_means
-        keywords = {"mean": x[:, end:]} if "mean" in named_by(self.function, 4) else {}
-        own = x[:, np.r_[: self.n_states, self.n_states + self.n_common : end]]
-        return self.function(t, own, y, z, **keywords)
-
-
-def for_own_columns(control: Any, model: Any, x: Array, y: Array, z: Array) -> Any:
-    """Return a control that takes rows like these, of a solved pipeline of any model."""
-    if not isinstance(model, CoupledSDE) or model.mean_of is None:
-        return control
-    n_means = means_of(model, 0.0, x[:, : model.n_states], y, z).shape[1]
-    return OnOwnColumns(control, model.n_states, model.n_common, n_means)
 
 
 class _WithMean(NamedTuple):

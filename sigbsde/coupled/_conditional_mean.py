@@ -6,7 +6,7 @@ The terms ∫_0^t s^j dB of the signature of (t, B) are combined into
 
 which are independent and have the variance t. The mean at t is a polynomial in them. G_j counts as
 j + 1 towards a product's order, since it is of that order in the signature, and by the shuffle
-identity so is the product. Saved solvers name `ConditionalMean` and its fields.
+identity so is the product. Saved solvers name the fields of `ConditionalMean`.
 """
 
 from collections.abc import Iterator

@@ -2,9 +2,7 @@
 
 import contextlib
 import copyreg
-import dataclasses
 import io
-import pickle
 import sys
 import warnings
 from typing import Any, NoReturn
@@ -12,6 +10,8 @@ from typing import Any, NoReturn
 import cloudpickle
 
 from sigbsde._public import Public, by_public_name
+from sigbsde._records import fields_of
+from sigbsde.saving.legacy._names import RenamingUnpickler
 
 FORMAT_VERSION = 3
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
@@ -41,10 +41,6 @@ class HoldsCallables(Public):
             object.__setattr__(self, name, value)
 
 
-def fields_of(record: Any) -> dict[str, Any]:
-    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
-
-
 def reduced_plainly(record: HoldsCallables) -> tuple[Any, ...]:
     """Reduce it with its callables in view, for a copier or pickler that can take them."""
     build = copyreg.__newobj__  # type: ignore[attr-defined]
@@ -72,10 +68,10 @@ def pack(value: Any) -> dict[str, Any]:
 
 def unpack(packed: dict[str, Any], name: str) -> Any:
     if packed["python"] in (None, _PYTHON):
-        return pickle.loads(packed["pickle"])
+        return _load(packed["pickle"])
     if packed.get("by_name"):
         with contextlib.suppress(ImportError, AttributeError):
-            imported = pickle.loads(packed["by_name"])
+            imported = _load(packed["by_name"])
             warnings.warn(
                 f"The saved {name} holds bytecode of Python {packed['python']}, so it is imported "
                 "from its module, whose code and variables must be as they were at the fit.",
@@ -85,6 +81,10 @@ def unpack(packed: dict[str, Any], name: str) -> Any:
     stand_in = _Unloadable(packed, name)
     warnings.warn(stand_in.reason, stacklevel=2)
     return stand_in
+
+
+def _load(payload: bytes) -> Any:
+    return RenamingUnpickler(io.BytesIO(payload)).load()
 
 
 class _Unloadable:

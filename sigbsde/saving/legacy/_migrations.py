@@ -90,8 +90,29 @@ def _only(values: State, names: str) -> State:
 _MIGRATIONS = {1: _from_1, 2: _from_2}
 
 
-def migrate(state: State) -> State:
+def migrate_solver(state: State) -> State:
     """Return the state in the present format."""
     while (version := state["format_version"]) in _MIGRATIONS:
         state = _MIGRATIONS[version](state) | {"format_version": version + 1}
+    return state
+
+
+def migrate_transformer(state: State) -> State:
+    """Return the state in the present format. Format 1 is format 2 without its optional entries."""
+    state = dict(state)
+    if state["format_version"] > 2 or (old := state.pop("_fitted", None)) is None:
+        return state
+    n_steps, n_segments, knock_out = len(old["times"]) - 1, old["n_segments"], old.get("knock_out")
+    state["fit"] = {
+        **_only(old, "on_paths n_states names channel_matrix time_augment times terms"),
+        "nodes": np.arange(n_segments + 1) * n_steps // n_segments,
+        "functionals": state.pop("_functionals"),
+        "intensity": old.get("intensity"),
+        "ranges": old.get("ranges", {}),
+        "contract": {
+            "terminal": old.get("terminal"),
+            "events": [("KnockOut", knock_out)] if knock_out else [],
+            "coupling": old.get("coupling"),
+        },
+    }
     return state

@@ -12,9 +12,11 @@ import numpy as np
 from sigbsde._checks import NotFiniteError
 from sigbsde._public import record_of
 from sigbsde._types import Array
+from sigbsde.market._curve import Curve, integrated_rate
 from sigbsde.models._coupled import CoupledSDE, keywords_of
 from sigbsde.models._model import Model, as_diffusion, like_states
 from sigbsde.models._sde import shocks
+from sigbsde.models._uncertain_volatility import UncertainVolatility
 from sigbsde.paths._dynamics import STEPWISE_VALUES, Chunk, Draws
 
 # A state counts as noiseless if its noise is below the first share of its mean move. Its starts
@@ -61,6 +63,7 @@ class Following(Model):
 
     _chunk_values = STEPWISE_VALUES
     _may_change = False  # `solve` reads its paths at once, and `simulate` has a copy of the model.
+    _is_coupled = True
     is_recorded = has_gains = False
     extrapolates = True
 
@@ -183,3 +186,23 @@ class Following(Model):
                 "settled, delta and gamma may be zero or have either sign, so bound what you take "
                 "from them."
             )
+
+
+class FollowingStocks(Following):
+    """`UncertainVolatility` under a policy, by lognormal steps."""
+
+    _n_positive = None
+
+    def __init__(self, model: UncertainVolatility, *args: Any) -> None:
+        super().__init__(model, *args)
+        self.rate: Any = model.rate
+        self.derivatives = Derivatives(delta=True, gamma=True, cross=False)
+
+    def _step(
+        self, times: Array, x: Array, drifts: list[Array], sigma: Array, dw: Array
+    ) -> tuple[Array, Array]:
+        ends, volatility, rate = times[-2:], sigma / x, self.rate
+        mean = x * np.exp(
+            np.diff(integrated_rate(rate, ends) if isinstance(rate, Curve) else rate * ends)
+        )
+        return mean, mean * np.expm1(volatility * (dw - volatility * np.diff(ends) / 2))

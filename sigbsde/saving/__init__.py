@@ -1,0 +1,1 @@
+"""The saved format: its version, and the packing of users' callables."""

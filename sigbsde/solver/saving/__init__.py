@@ -1,1 +1,0 @@
-"""The saved format of the solver, and its migrations."""
