@@ -174,7 +174,7 @@ def test_paths_and_lattice_agree_on_an_autocall():
     contract = Contract(
         1.0,
         replace(PUT, size=-1.0, principal=100.0, knock_in=knock_in),
-        Coupons((0.5, 1.0), 4.0, trigger=90.0),
+        Coupons((0.25, 0.5, 1.0), 4.0, trigger=90.0, memory=True),
         Barrier(100.0, True, (0.5,), rebate=100.0),
     )
     sheet = Sheet(market, contract)

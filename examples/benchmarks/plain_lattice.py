@@ -12,7 +12,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg.lapack import dgttrf, dgttrs
 from scipy.signal import fftconvolve
-from sheet_terms import BondOption, Cap, Contract, Option, ShortRate
+from sheet_terms import BondOption, Cap, Contract, Coupons, Option, ShortRate
 
 
 def on_lattice(sheet):
@@ -51,16 +51,46 @@ def _rolled_back(sheet, contract, barriers, refinement):
     at_any_time = [grid.paid(r.payoff, today) for r in contract.rights if not r.dates]
     floor = at_any_time[0] if at_any_time else -np.inf
 
-    values = grid.paid(contract.payoff, maturity)
+    # A coupon that is missed becomes a claim to 1 on the next date on which one is paid.
+    coupons, owed = contract.coupons, _owed_today(sheet, contract)
+    has_memory = isinstance(coupons, Coupons) and coupons.memory
+
+    values, claim = grid.paid(contract.payoff, maturity), np.zeros(len(grid.x))
     for start, end in reversed(list(pairwise(dates))):
         values = _before_events(grid, contract, barriers, end, np.maximum(values, floor))
+        if has_memory and end in coupons.dates:
+            missed = grid.beyond(coupons.trigger, up=False)
+            values, claim = values + coupons.amount * missed * claim, 1 - missed + missed * claim
         values = grid.before_dividend(end, np.maximum(values, floor))
         values = np.maximum(values, floor)
         share = (end - start) / (maturity - today)
         n_steps = max(round(300 * share), 12 if start == today else 3) * refinement**2
         watched = [b for b in barriers if b.continuous and b.dates[0] <= start < b.dates[1]]
         values = _diffused(grid, values, start, end, n_steps, watched, floor)
-    return grid.value_and_delta(values)
+        if has_memory:
+            claim = _diffused(
+                grid, grid.before_dividend(end, claim), start, end, n_steps, [], floor
+            )
+    return grid.value_and_delta(values + owed * claim)
+
+
+def _owed_today(sheet, contract):
+    """Return the coupons with memory that were missed since the last one was paid."""
+    coupons, ends = contract.coupons, contract.knock_out
+    if not (isinstance(coupons, Coupons) and coupons.memory):
+        return 0.0
+    ends_paid = not ends or (
+        ends.up
+        and not ends.continuous
+        and ends.level >= coupons.trigger
+        and set(ends.dates) <= set(coupons.dates)
+    )
+    if contract.rights or not ends_paid:
+        raise ValueError("With memory, a contract may end early only where a coupon is paid.")
+    owed, (times, states) = 0.0, sheet.observed()
+    for level in sheet.level(states)[np.isin(times, coupons.dates)]:
+        owed = 0.0 if level >= coupons.trigger else owed + coupons.amount
+    return owed
 
 
 def _before_events(grid, contract, barriers, date, values):

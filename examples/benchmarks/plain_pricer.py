@@ -1,9 +1,10 @@
 """The true value and delta of a term sheet, by plain methods that share nothing with sigbsde.
 
-A sheet with one state and no memory goes to the finite differences of `plain_lattice`. Any other
-is simulated on scrambled Sobol points, with exact steps from each date that matters to the next,
-and the Brownian bridge for highs, lows and barriers in between. Only a time average and Heston's
-variance need short steps, and those are run at two lengths on the same noise.
+A sheet with one state and no average, extreme or reset goes to the finite differences of
+`plain_lattice`. Any other is simulated on scrambled Sobol points, with exact steps from each date
+that matters to the next, and the Brownian bridge for highs, lows and barriers in between. Only a
+time average and Heston's variance need short steps, and those are run at two lengths on the same
+noise.
 """
 
 from itertools import pairwise
@@ -40,7 +41,6 @@ def _suits_lattice(sheet):
     if isinstance(market, ShortRate):
         return True
     remembers = any(not isinstance(reading, Barrier) for reading in contract.readings)
-    remembers = remembers or (contract.coupons and contract.coupons.memory)
     return len(market.start) == 1 and not remembers
 
 
