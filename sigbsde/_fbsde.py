@@ -16,7 +16,7 @@ from sigbsde.callables._kept import KeptProblem
 from sigbsde.callables._keywords import as_rows, call_with
 from sigbsde.contract._contract import Contract, captured, with_the_instants_beside
 from sigbsde.contract._event import Event, History, check_reads_the_path
-from sigbsde.contract._exercise import Obstacle, as_obstacle
+from sigbsde.contract._exercise import obstacle_events
 from sigbsde.contract._knock_out import KnockOut, check_knock_out
 from sigbsde.contract._payoff_jumps import MOST_JUMPS, payoff_jumps
 from sigbsde.contract._regimes import n_regimes_of
@@ -69,7 +69,7 @@ class FBSDE(Public):
     knock_out : KnockOut, optional
         The same as one more of the `events`, after the others.
     obstacle, exercise_times : optional
-        An `Exercise` after all those, as `BSDESolverRegressor` takes it.
+        An `Exercise` after all those, as `BSDESolverRegressor` takes it. Give both or neither.
     control : callable, optional
         The optimal control behind the driver: takes the driver's arguments, and gives (n, ...).
 
@@ -112,7 +112,7 @@ class FBSDE(Public):
         object.__setattr__(self, "events", _as_events(self.events))
         for event in self.events:
             within(event.dates, 0.0, self.horizon)
-        n_regimes_of([*self.events, *filter(None, [_obstacle_of(self)])])
+        n_regimes_of(events_of(self))
         if self.fixings is not None:
             object.__setattr__(self, "fixings", np.unique(as_times("fixings", self.fixings)))
             within(self.fixings, 0.0, self.horizon)
@@ -200,14 +200,14 @@ def contract_of(problem: FBSDE) -> Contract:
 
 def events_of(problem: FBSDE) -> list[Event]:
     """Return the events in their order, in whichever spelling they were stated."""
-    return [*problem.events, *filter(None, [problem.knock_out, _obstacle_of(problem)])]
+    exercise = obstacle_events(problem.obstacle, problem.exercise_times)
+    return [*problem.events, *filter(None, [problem.knock_out]), *exercise]
 
 
 def terms_of(problem: FBSDE) -> Contract:
     """Return the contract without its copies of g and of the problem, which take time to make."""
-    dynamics, obstacle, horizon = record_of(problem.forward), _obstacle_of(problem), problem.horizon
-    events = [*problem.events, *filter(None, [problem.knock_out])]
-    rights = [e for e in (*events, obstacle) if e and e.is_decision and e.is_continuous]
+    dynamics, events, horizon = record_of(problem.forward), events_of(problem), problem.horizon
+    rights = [event for event in events if event.is_decision and event.is_continuous]
     jumps = [_jumps_of(problem, right) for right in rights]
     # At another event's date it is the continuation value that jumps, to the same effect.
     dates = within(np.concatenate([(), *(event.dates for event in events)]), 0, problem.horizon)
@@ -222,18 +222,11 @@ def terms_of(problem: FBSDE) -> Contract:
     return Contract(
         None,
         with_the_instants_beside(events),
-        obstacle.dates if obstacle else None,
         problem.driver is not None,
         np.concatenate([(), *jumps]),
         fixings=np.append(eves, () if problem.fixings is None else problem.fixings),
         market=replace(market, discount=_discount_of(problem)),
     )
-
-
-def _obstacle_of(problem: FBSDE) -> Obstacle | None:
-    if problem.obstacle is None or problem.exercise_times is None:
-        return None
-    return as_obstacle(problem.obstacle, problem.exercise_times)
 
 
 def _discount_of(problem: FBSDE) -> Any:
@@ -242,12 +235,6 @@ def _discount_of(problem: FBSDE) -> Any:
         raise TypeError("For a discount with a range, take the model's: lambda t, x, rate: rate.")
     is_function = callable(discount) and not hasattr(discount, "referenceDate")
     return discount if discount is None or is_function else as_curve("discount", discount)
-
-
-def is_american(problem: FBSDE) -> bool:
-    """Return whether it may be exercised at any time."""
-    rights = [event for event in problem.events if event.is_decision]
-    return isinstance(problem.exercise_times, str) or any(r.is_continuous for r in rights)
 
 
 def _jumps_of(problem: FBSDE, right: Any) -> Array:

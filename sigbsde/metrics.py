@@ -75,8 +75,9 @@ def segment_bias(pipeline: Any, X: Any, y: Any) -> SegmentBias:
     finer[positions[0]].set_params(n_segments=2 * design.grid.n_segments)
     # The equation that was fitted, whatever its variables hold by now.
     finer[-1].set_params(driver=design.bsde.driver, checkpoint_dir=None)
-    if (obstacle := design.bsde.obstacle) is not None:
-        finer[-1].set_params(obstacle=obstacle.payoff, exercise_times=obstacle.times)
+    own: Any = design.bsde.x_events
+    if own:
+        finer[-1].set_params(obstacle=own[0].payoff, exercise_times=own[0].times)
     if isinstance(X, Paths):
         X = copy.copy(X)
         X.functionals = segmentation_of(steps[positions[0]]).functionals

@@ -58,6 +58,18 @@ def test_an_obstacle_and_a_knock_out_are_spellings_of_events(spelled):
     assert (first.y0_, first.y0_bounds_) == (second.y0_, second.y0_bounds_)
 
 
+@pytest.mark.parametrize("half", ["obstacle", "exercise_times"])
+def test_a_problem_with_half_of_an_exercise_is_refused(half):
+    with pytest.raises(ValueError, match="go together"):
+        replace(problems.bermudan_put(), **{half: None})
+
+
+def test_solve_refuses_an_obstacle_that_is_wider_than_y():
+    wide = replace(problems.bermudan_put(), obstacle=lambda t, x: x.repeat(1, 2))
+    with pytest.raises(ValueError, match="2 columns"):
+        solve(wide)
+
+
 @pytest.mark.parametrize("is_first", [True, False])
 def test_events_on_one_date_happen_in_their_order(is_first):
     """Below zero at the half, the holder gets 3 if exercise comes first, and else the rebate."""

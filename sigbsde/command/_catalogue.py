@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 
 from sigbsde import plotting
-from sigbsde._fbsde import FBSDE, contract_of, is_american
+from sigbsde._fbsde import FBSDE, contract_of
 from sigbsde._pipelines import pipeline_for
 from sigbsde._solve import solve
 from sigbsde.command._arguments import new_figure
@@ -43,7 +43,7 @@ def _fit(problem: FBSDE, args: argparse.Namespace) -> tuple[Pipeline, Any]:
             raise ValueError(f"{option} needs --rtol.")
     many = problem.forward.n_states > 4
     contract, n_dates = contract_of(problem), _N_AMERICAN
-    if not is_american(problem):
+    if not contract.is_american:
         n_dates = len(within(contract.node_dates, 0, problem.horizon)) - 1
     n_segments = args.segments or n_dates * max(1, (5 if many else 20) // n_dates)
     unit = len(within(contract.dates, 0, problem.horizon)) - 1

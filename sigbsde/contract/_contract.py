@@ -14,6 +14,7 @@ from sigbsde.callables._captured import Captured
 from sigbsde.callables._kept import KeptProblem
 from sigbsde.callables._keywords import Constants
 from sigbsde.contract._event import Event, NodeEvent
+from sigbsde.contract._exercise import Obstacle
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._knock_out import KnockOut
 from sigbsde.contract._schedule import INSTANT, choose_nodes, holds, points_of
@@ -30,8 +31,6 @@ class Contract:
 
     terminal : g, if it is known and light enough to be saved.
     events : in the order in which they happen on one date.
-    obstacle_dates : the dates of an obstacle, or None without one. The obstacle itself, like the
-        driver, is a parameter of the solver.
     has_driver : whether the problem has one, so that a solver without it can warn.
     payoff_jumps : under exercise at any time, the moments at which its gain jumps in time.
     problem : the `FBSDE` that it comes from.
@@ -42,13 +41,22 @@ class Contract:
 
     terminal: Captured | None = None
     events: tuple[Event, ...] = ()
-    obstacle_dates: Array | None = None
     has_driver: bool = False
     payoff_jumps: Array = field(default_factory=lambda: np.empty(0))
     problem: KeptProblem | None = None
     coupling: dict[str, Any] | None = None
     fixings: Array = field(default_factory=lambda: np.empty(0))
     market: Market = NO_MARKET
+
+    @property
+    def path_events(self) -> tuple[Event, ...]:
+        """The events that the transformer evaluates, in its pass over the paths."""
+        return tuple(event for event in self.events if not event.reads_x)
+
+    @property
+    def x_events(self) -> tuple[Event, ...]:
+        """The others, which the solver evaluates. Like the driver, they are its parameters."""
+        return tuple(event for event in self.events if event.reads_x)
 
     @property
     def knock_outs(self) -> list[KnockOut]:
@@ -58,7 +66,6 @@ class Contract:
     def node_dates(self) -> Array:
         """The dates that must be nodes."""
         dates = [event.dates for event in self.events if isinstance(event, NodeEvent)]
-        dates += [np.empty(0) if self.obstacle_dates is None else self.obstacle_dates]
         return np.concatenate([*dates, self.market.ex_dates])
 
     @property
@@ -71,6 +78,11 @@ class Contract:
     @property
     def monitoring_dates(self) -> Array:
         return np.concatenate([(), *(knock_out.dates for knock_out in self.knock_outs)])
+
+    @property
+    def is_american(self) -> bool:
+        """Whether it may be exercised at any time."""
+        return any(event.is_decision and event.is_continuous for event in self.events)
 
     @property
     def is_game(self) -> bool:
@@ -112,11 +124,11 @@ class Contract:
         )
 
     def saved(self) -> dict[str, Any]:
-        """Return it as plain values, without the problem, which the solver saves."""
+        """Return it as plain values, without what the solver saves: the problem and `x_events`."""
         return {
             "terminal": self.terminal and self.terminal.packed(),
-            "events": [(type(event).__name__, _packed(fields_of(event))) for event in self.events],
-            "obstacle_dates": self.obstacle_dates,
+            "events": [(type(e).__name__, _packed(fields_of(e))) for e in self.path_events],
+            "obstacle_dates": self.x_events[0].dates if self.x_events else None,
             "has_driver": self.has_driver,
             "payoff_jumps": self.payoff_jumps,
             "coupling": self.coupling and _packed(self.coupling),
@@ -134,10 +146,14 @@ class Contract:
             warnings.warn(message, package.AccuracyWarning, stacklevel=2)
             terminal = None
         events = tuple(getattr(package, kind)(**_unpacked(v)) for kind, v in saved["events"])
+        fields = dict(saved)
+        if (dates := fields.pop("obstacle_dates", None)) is not None:
+            # The dates shape the grid. The payoff is never read, since a solver brings its own.
+            events += (Obstacle(dates if dates.size else "continuous", 0.0),)
         coupling = saved["coupling"] and _unpacked(saved["coupling"])
         market = Market(**_unpacked(saved.get("market", {})))
         return replace(
-            cls(**saved), terminal=terminal, events=events, coupling=coupling, market=market
+            cls(**fields), terminal=terminal, events=events, coupling=coupling, market=market
         )
 
 

@@ -6,7 +6,7 @@ Training, Y0 and its bounds, values on any day, back-tests and exposures know it
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -89,6 +89,8 @@ class Event(HoldsCallables, ABC):
     by: str | None = None
     #: How often it may be used. Only the last use ends the contract.
     rights: int = 1
+    #: Whether `amount_on` reads the driver's x, and nothing of the path before the present.
+    reads_x: ClassVar[bool] = False
     #: Its dates in order, or a word such as "continuous" if it is not tied to dates.
     times: Any
 

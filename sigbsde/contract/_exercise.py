@@ -89,6 +89,7 @@ class Obstacle(Exercise):
     """
 
     y_shape: tuple[int, ...] | None = None
+    reads_x = True
 
     def amount_on(self, history: History) -> Array:
         import torch
@@ -106,17 +107,18 @@ class Obstacle(Exercise):
         return paid.reshape(len(x), -1)
 
 
-def as_obstacle(obstacle: Any, exercise_times: Any) -> Obstacle | None:
+def obstacle_events(obstacle: Any, exercise_times: Any) -> tuple[Obstacle, ...]:
+    """Return the event that these two parameters spell, if any."""
     if (obstacle is None) != (exercise_times is None):
         raise ValueError(
             "obstacle and exercise_times go together: the first says what exercise pays, and the "
             "second when it is allowed."
         )
     if obstacle is None:
-        return None
+        return ()
     if not callable(obstacle):
         raise TypeError(f"obstacle must be a callable or None, got {obstacle!r}.")
-    return Obstacle(_as_schedule("exercise_times", exercise_times), obstacle)
+    return (Obstacle(_as_schedule("exercise_times", exercise_times), obstacle),)
 
 
 def _as_schedule(name: str, times: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sigbsde._fbsde import FBSDE, contract_of, payoff_of
+from sigbsde._fbsde import FBSDE, contract_of, events_of, payoff_of
 from sigbsde._types import Array
 from sigbsde.callables._captured import Captured
 from sigbsde.callables._keywords import named_by
@@ -119,7 +119,7 @@ def _arguments(model: CoupledSDE, start: Array) -> dict[str, Any]:
 
 
 def _check(problem: FBSDE, model: CoupledSDE) -> None:
-    if problem.obstacle is not None or problem.knock_out is not None or problem.events:
+    if events_of(problem):
         raise ValueError(
             f"A problem on {type(model).__name__} can have neither exercise nor a knock-out, nor "
             "other events. What is paid at maturity may depend on the whole path."

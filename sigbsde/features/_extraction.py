@@ -226,7 +226,8 @@ class Extraction:
             return History(grid.times[known], states[:, known], x[:, node], parameters)
 
         times = grid.reached(self.alignment.n_reached)
-        return Payments.observed(self.contract.events, times, grid.times[-1], len(x), history_at)
+        events = self.contract.path_events
+        return Payments.observed(events, times, grid.times[-1], len(x), history_at)
 
     def _payoff(self, positions: Array, states: Array, parameters: Parameters) -> Array | None:
         if self.contract.terminal is None or self.alignment.n_reached <= self.grid.n_segments:

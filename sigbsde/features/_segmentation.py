@@ -29,7 +29,7 @@ class Segmentation:
     channel_matrix : takes the states to the signature's channels; None for all of them.
     intensity : that of the jumps, if it is a function. It follows the functionals in x.
     contract : with its callables as they were at the fit.
-    remembering : the positions of the events whose amounts depend on the past.
+    remembering : the positions of the `path_events` whose amounts depend on the past.
     """
 
     on_paths: bool

@@ -275,7 +275,7 @@ def _mismatch(selection: Selection, stated: Contract) -> str | None:
             "The paths have other dividends than the pipeline's problem, so later values and "
             f"ledgers are wrong. {cure}"
         )
-    terms = [(c.events, c.market.discount) for c in (own, stated)]
+    terms = [(c.path_events, c.market.discount) for c in (own, stated)]
     if any(terms[0]) and fingerprint(terms[0]) != fingerprint(terms[1]):
         return (
             "The paths come from a problem with other events or another discount than the "
@@ -285,13 +285,14 @@ def _mismatch(selection: Selection, stated: Contract) -> str | None:
 
 
 def _remembering(contract: Contract, grid: Grid, paths: Paths) -> tuple[int, ...]:
-    if not any(isinstance(event, NodeEvent) for event in contract.events):
+    events = contract.path_events
+    if not any(isinstance(event, NodeEvent) for event in events):
         return ()
     n_paths = int(np.clip(2**22 // math.prod(paths.shape[1:]), 4, _N_OFFER_PATHS))
     sample, source = paths[:n_paths], record_of(paths).source
     if isinstance(source, Recipe):  # On its own seed, so that all fits of a problem agree.
         sample = paths_from(Selection(Recipe(source.dynamics, source.times, 0), range(n_paths)))
-    return with_memory(contract.events, grid, sample.states.astype(np.float64), sample.parameters)
+    return with_memory(events, grid, sample.states.astype(np.float64), sample.parameters)
 
 
 def segmentation_of(transformer: SignatureTransformer) -> Segmentation:

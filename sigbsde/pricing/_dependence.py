@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.contract._exercise import Obstacle
 from sigbsde.contract._schedule import holds, time_grid, within
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.pricing._flows import Flows, nodes_of
@@ -67,7 +66,7 @@ class Dependence:
     def reads_grid(self) -> bool:
         """Whether a payment reads the path off the contract's dates."""
         position, times = self.position, self.times
-        reads_x = position.terms.knock_outs or any(isinstance(e, Obstacle) for e in position.events)
+        reads_x = position.terms.knock_outs or any(e.reads_x for e in position.events)
         if position.functionals and reads_x:
             return True
         dates = within(position.terms.dates, 0, position.horizon)

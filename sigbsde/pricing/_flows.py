@@ -9,7 +9,6 @@ from sigbsde._checks import check_finite
 from sigbsde._fbsde import payoff_along
 from sigbsde._types import Array
 from sigbsde.contract._event import History, NodeEvent
-from sigbsde.contract._exercise import Obstacle
 from sigbsde.contract._knock_out import KnockOut
 from sigbsde.contract._payments import Exits, Payments, Settlement, common_width
 from sigbsde.contract._regimes import n_regimes_of, repeated
@@ -85,7 +84,7 @@ class Flows:
         """What the events offer at the nodes after today, not discounted."""
         (times, states), events = self.whole, self.position.events
         points, n_past = self.nodes[1:], len(times) - len(self.times)
-        x = self.x if any(isinstance(event, Obstacle) for event in events) else self.chunk.states
+        x = self.x if any(event.reads_x for event in events) else self.chunk.states
 
         def history_at(i: int) -> History:
             known = slice(n_past + points[i] + 1)

@@ -53,7 +53,7 @@ class Past(NamedTuple):
 class Position:
     """A problem along an observed path.
 
-    terms : the whole contract, with its obstacle among the events, and the rights that are left.
+    terms : the whole contract, with the rights that are left.
     grid : all the times from 0 on, if `n_steps` fixes them.
     terminal, functionals : the problem's, with the constants that they take.
     reads_grid : whether any callable reads the path off the contract's dates.
@@ -83,7 +83,7 @@ class Position:
             return record if is_same else replace(record, **fields)
 
         events = with_the_instants_beside([bound(event) for event in events_of(problem)])
-        terms = replace(terms, events=events, obstacle_dates=None, market=bound(terms.market))
+        terms = replace(terms, events=events, market=bound(terms.market))
         return cls(
             problem,
             observed,

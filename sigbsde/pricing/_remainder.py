@@ -12,7 +12,6 @@ from sigbsde.callables._captured import Captured
 from sigbsde.callables._keywords import call_with
 from sigbsde.contract._contract import Contract, with_the_instants_beside
 from sigbsde.contract._event import Event, NodeEvent
-from sigbsde.contract._exercise import Obstacle
 from sigbsde.contract._schedule import later_than
 from sigbsde.coupled._following import Following
 from sigbsde.models._model import Model
@@ -65,9 +64,7 @@ def remainder_of(position: Position) -> tuple[FBSDE, Contract]:
     def later(dates: Array) -> Array:
         return later_than(position.today, dates, position.horizon)
 
-    listed = list(dict.fromkeys(position.events))
-    obstacle = next((event for event in listed if isinstance(event, Obstacle)), None)
-    events = [after_past(event) for event in listed if event is not obstacle]
+    events = [e if e.reads_x else after_past(e) for e in dict.fromkeys(position.events)]
     rest = replace(
         problem,
         forward=forward,
@@ -75,14 +72,13 @@ def remainder_of(position: Position) -> tuple[FBSDE, Contract]:
         functionals=[_AfterPast(function, past, True) for function in position.functionals],
         events=events,
         knock_out=None,
-        obstacle=problem.obstacle if obstacle else None,
-        exercise_times=obstacle.times if obstacle else None,
+        obstacle=None,
+        exercise_times=None,
     )
     contract = replace(
         terms,
         terminal=Captured(rest.terminal, "terminal"),
         events=with_the_instants_beside(events),
-        obstacle_dates=obstacle.dates if obstacle else None,
         payoff_jumps=later(terms.payoff_jumps),
         fixings=later(terms.fixings),
         market=terms.market.until(np.inf, position.today + position.slack),

@@ -8,7 +8,6 @@ import numpy as np
 from sigbsde._checks import as_seed, check_between, check_choice, check_count
 from sigbsde._types import Array
 from sigbsde.contract._contract import Contract
-from sigbsde.contract._exercise import as_obstacle
 from sigbsde.contract._regimes import n_regimes_of
 from sigbsde.features._features import Features
 from sigbsde.solver._assembly import SCHEMES
@@ -49,7 +48,7 @@ def left_out(solver: Any, contract: Contract) -> list[str]:
             "out the discounting and all else that the driver does. Use pipeline_for(problem), or "
             "pass driver=problem.driver."
         )
-    if contract.obstacle_dates is not None and solver.obstacle is None:
+    if contract.x_events and solver.obstacle is None:
         doubts.append(
             "These paths come from a problem with early exercise, and the solver has no "
             "obstacle, so it prices the contract without that right. Use pipeline_for(problem), or "
@@ -69,10 +68,8 @@ def left_out(solver: Any, contract: Contract) -> list[str]:
 def new_bsde(solver: Any, features: Features, targets: Array) -> BSDE:
     """Return the solver's equation on these paths, with its callables as they are now."""
     grid, contract, constants = features.grid, features.contract, features.constants
-    obstacle = as_obstacle(solver.obstacle, solver.exercise_times)
-    events = [*contract.events, *filter(None, [obstacle])]
+    events, is_american = contract.events, contract.is_american
     rights = [event for event in events if event.is_decision]
-    is_american = any(right.is_continuous for right in rights)
     if is_american and grid.n_segments < _MIN_AMERICAN_SEGMENTS:
         raise ValueError(
             f"Exercise at any time needs at least {_MIN_AMERICAN_SEGMENTS} segments, and does "
@@ -90,14 +87,10 @@ def new_bsde(solver: Any, features: Features, targets: Array) -> BSDE:
         return tuple(grid.nodes_at(np.concatenate([(), *dates])).tolist())
 
     dates = [event.dates for event in events]
-    is_open = features.payments.is_due[:, :, [event.is_continuous for event in contract.events]]
-    if obstacle is not None:
-        payoff = constants.capture(obstacle.payoff, "obstacle")
-        obstacle = replace(obstacle, payoff=payoff, y_shape=targets.shape[1:])
+    payments = features.payments
+    is_open = payments.is_due[:, :, [event.is_continuous for event in payments.events]]
     return BSDE(
         driver=constants.capture(solver.driver, "driver", 4),
-        obstacle=obstacle,
-        exercises_first=bool(obstacle and obstacle.is_continuous and nodes_at(dates)),
         n_equations=targets[0].size,
         is_system=targets.ndim == 2,
         decisions=nodes_at([grid.node_times] if is_american else [r.dates for r in rights]),
@@ -112,6 +105,7 @@ def new_bsde(solver: Any, features: Features, targets: Array) -> BSDE:
         n_regimes=n_regimes_of(events),
         is_game=contract.is_game,
         has_trigger=bool((is_open != is_open[:1]).any()),
+        x_events=contract.x_events,
     )
 
 

@@ -13,8 +13,8 @@ from sigbsde.features._features import Features
 from sigbsde.solver import _training_range, _validation
 from sigbsde.solver._batches import SegmentDataset, held_out_mask
 from sigbsde.solver._designing import check_parameters, continued, new_bsde, new_design
-from sigbsde.solver._obstacle import with_obstacle
 from sigbsde.solver._state import Design, Estimate, Fitted, Interpolation
+from sigbsde.solver._x_events import with_x_events
 from sigbsde.solver.interpolator._fitting import fit_interpolator
 from sigbsde.solver.training._net import SolverNet
 from sigbsde.solver.training._training import Plan, train
@@ -28,7 +28,6 @@ class Trained:
     """A trained network and its data.
 
     residuals : the held-out residual before training and after each epoch.
-    exercise_times : the solver's, as the user wrote them.
     """
 
     net: SolverNet
@@ -36,7 +35,6 @@ class Trained:
     residuals: list[float]
     data: SegmentDataset
     held_out: Array
-    exercise_times: Any
 
     @property
     def unseen(self) -> SegmentDataset:
@@ -47,7 +45,7 @@ class Trained:
 
     def dataset_of(self, features: Features, targets: Array) -> SegmentDataset:
         """Return other paths as the network reads them."""
-        features = with_obstacle(features, self.design.bsde)
+        features = with_x_events(features, self.design.bsde.x_events)
         return SegmentDataset(features, features.settled(targets), self.data.scales)
 
     def completed(
@@ -77,16 +75,13 @@ class Trained:
         return Fitted(self.design, limits, estimate, interpolation, self.problem())
 
     def problem(self) -> KeptProblem | None:
-        """Return the paths' problem with the solver's driver and obstacle, if y was its payoff."""
+        """Return the paths' problem with the solver's driver, if y was its payoff."""
         contract, bsde = self.data.features.contract, self.design.bsde
         if contract.problem is None or (contract.terminal and not self.design.knows_payoff):
             return None
         if contract.terminal is None:  # It is too heavy to copy.
             return contract.problem
-        obstacle = bsde.obstacle
-        changes = {"driver": bsde.driver and bsde.driver.function}
-        changes["obstacle"] = obstacle and obstacle.payoff.function
-        return contract.problem.copied(**changes, exercise_times=self.exercise_times)
+        return contract.problem.copied(driver=bsde.driver and bsde.driver.function)
 
 
 def train_network(
@@ -106,6 +101,7 @@ def train_network(
     With `is_pilot`, all the epochs are a pilot run.
     """
     check_parameters(solver)
+    features = with_x_events(features, features.contract.x_events)
     targets = features.settled(_validation.check_targets(y, len(features)))
     if held_out is None:
         held_out = held_out_mask(len(features), solver.validation_fraction)
@@ -118,7 +114,6 @@ def train_network(
         _validation.check_brownian(features)
     _validation.check_jumps(features)
     bsde = new_bsde(solver, features, targets)
-    features = with_obstacle(features, bsde)
     design = new_design(solver, bsde, features, targets, np.flatnonzero(~held_out))
     if previous is not None:
         design = continued(previous[1], design)
@@ -128,4 +123,4 @@ def train_network(
         plan, design, features, targets, held_out, previous, end, is_pilot
     )
     data = SegmentDataset(features, targets, design.scales)
-    return Trained(net, design, residuals, data, held_out, solver.exercise_times)
+    return Trained(net, design, residuals, data, held_out)

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from sigbsde._public import Facade, record_of, set_record
 from sigbsde._types import Array, RandomState, Verbose
 from sigbsde._warnings import NotConvergedWarning, warn_of
-from sigbsde.contract._exercise import as_obstacle
+from sigbsde.contract._exercise import obstacle_events
 from sigbsde.features._features import Features
 from sigbsde.features._segments import Segments, features_of
 from sigbsde.solver import _inference, _training_range, _validation
@@ -26,12 +26,12 @@ from sigbsde.solver._designing import (
     network_params,
 )
 from sigbsde.solver._fitting import train_network
-from sigbsde.solver._obstacle import with_nodes_for, with_obstacle
 from sigbsde.solver._prediction import Prediction, prediction_of
 from sigbsde.solver._saving import from_state, to_state
 from sigbsde.solver._split import Split
 from sigbsde.solver._state import Fitted, Function
 from sigbsde.solver._torch_modes import own_modes
+from sigbsde.solver._x_events import solvers_contract, with_nodes_for, with_x_events
 from sigbsde.solver.estimation._diagnostics import check_converged, diagnose
 from sigbsde.solver.estimation._estimate import estimate, start_surface
 from sigbsde.solver.estimation._held_out import HeldOutStatistics
@@ -193,14 +193,14 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
                 self.__dict__.pop(name, None)
         X = _validation.as_segments(X)
         check_parameters(self)
-        split = Split(
-            self, with_nodes_for(as_obstacle(self.obstacle, self.exercise_times), X), warm
-        )
+        own = obstacle_events(self.obstacle, self.exercise_times)
+        split = Split(self, with_nodes_for(own, X), warm)
         features = _validation.with_brownian(split.features_in_memory())
         targets = _validation.check_targets(y, len(X))
         if warm:
             _validation.check_layout(features, self._record.design)
         warn_of(missing := left_out(self, features.contract))
+        features = replace(features, contract=solvers_contract(self, features, targets.shape[1:]))
         try:
             previous = (self.net_, self._record.design) if warm else None
             trained = train_network(
@@ -386,12 +386,12 @@ def fitted_state(solver: BSDESolverRegressor) -> Fitted:
 
 
 def readable(solver: BSDESolverRegressor, X: Segments) -> Features:
-    """Return the features of paths that are to be valued or scored, with the solver's obstacle."""
+    """Return the features of paths that are to be valued or scored, with all their events."""
     design = fitted_state(solver).design
     X = _validation.as_segments(X)
-    features = features_of(with_nodes_for(design.bsde.obstacle, X))
+    features = features_of(with_nodes_for(design.bsde.x_events, X))
     _validation.check_layout(features, design)
-    return with_obstacle(features, design.bsde)
+    return with_x_events(features, design.bsde.x_events)
 
 
 def path_doubts(fitted: Fitted, features: Features) -> list[str | None]:

@@ -9,7 +9,7 @@ import torch
 
 from sigbsde.callables._captured import Captured
 from sigbsde.callables._kept import KeptProblem
-from sigbsde.contract._exercise import as_obstacle
+from sigbsde.contract._exercise import obstacle_events
 from sigbsde.contract._grid import Grid
 from sigbsde.features._features import Layout
 from sigbsde.features._jump_sums import JumpLaw
@@ -71,10 +71,14 @@ def from_state(state: State) -> dict[str, Any]:
 
 def _write(fitted: Fitted) -> State:
     design, bsde = fitted.design, fitted.design.bsde
-    callables = {
+    equation = _fields(bsde)
+    events = equation.pop("x_events")
+    equation |= {
         "driver": bsde.driver and bsde.driver.packed(),
-        "obstacle": bsde.obstacle and bsde.obstacle.payoff.packed(),
-        "exercise_times": bsde.obstacle and bsde.obstacle.times,
+        "obstacle": events[0].payoff.packed() if events else None,
+        "exercise_times": events[0].times if events else None,
+        "exercises_first": len(events) > 1,
+        "jumps": bsde.jumps and _fields(bsde.jumps),
         "market": tuple(bsde.market),
     }
     surface = fitted.estimate.surface
@@ -91,7 +95,7 @@ def _write(fitted: Fitted) -> State:
         "nodes": design.grid.nodes,
         "layout": design.layout._asdict(),
         "n_brownian": design.n_brownian,
-        "contract": _fields(bsde) | callables | {"jumps": bsde.jumps and _fields(bsde.jumps)},
+        "contract": equation,
         "scales": _fields(design.scales),
         "bounds": _fields(design.bounds),
         "knows_payoff": design.knows_payoff,
@@ -110,7 +114,8 @@ def _read(saved: State) -> Fitted:
         if name in _CALLABLES
     }
     bsde = saved["contract"] | callables
-    bsde["obstacle"] = as_obstacle(callables["obstacle"], bsde.pop("exercise_times"))
+    events = obstacle_events(bsde.pop("obstacle"), bsde.pop("exercise_times"))
+    bsde["x_events"] = events * (2 if bsde.pop("exercises_first") else 1)
     bsde["jumps"] = (law := bsde.get("jumps")) and JumpLaw(**law)
     bsde["market"] = MarketColumns(*bsde.get("market", ()))
     options = dict(saved["network"]["options"])

@@ -9,7 +9,7 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.callables._captured import Captured
 from sigbsde.callables._kept import KeptProblem
-from sigbsde.contract._exercise import Obstacle
+from sigbsde.contract._event import Event
 from sigbsde.contract._grid import Grid
 from sigbsde.features._features import Layout
 from sigbsde.features._jump_sums import JumpLaw
@@ -23,8 +23,6 @@ Function = Callable[..., Any]
 class BSDE:
     """The equation, apart from its terminal values.
 
-    obstacle : the solver's own right of exercise. The contract's other events come with the paths.
-    exercises_first : whether that right also comes before those events, and not only after them.
     is_system : whether the user's y has an axis of k.
     decisions : the nodes at which someone decides.
     is_american : whether exercise is allowed at any time, for which the nodes stand in.
@@ -38,11 +36,10 @@ class BSDE:
     n_regimes : how many numbers of used rights have a value of their own.
     is_game : whether the issuer may end the contract at any time.
     has_trigger : whether a right at any time is open on some paths and closed on others.
+    x_events : the events that the solver evaluates. The contract's others come with the paths.
     """
 
     driver: Captured | None
-    obstacle: Obstacle | None
-    exercises_first: bool
     n_equations: int
     is_system: bool
     decisions: tuple[int, ...]
@@ -57,6 +54,7 @@ class BSDE:
     n_regimes: int = 1
     is_game: bool = False
     has_trigger: bool = False
+    x_events: tuple[Event, ...] = ()
 
     @property
     def n_basis(self) -> int:

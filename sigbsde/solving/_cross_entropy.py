@@ -94,7 +94,7 @@ def scouts(grid: Grid, d: int) -> Proposal:
 
 def _all_that_is_paid(sampler: Sampler, paths: Paths, grid: Grid) -> Array:
     """Return what each path pays in all (n, k), with decisions made in hindsight."""
-    if not sampler.contract.events:
+    if not sampler.contract.path_events:
         return terminal_values(sampler.problem, paths, None, False).reshape(len(paths), -1)
     transformer = SignatureTransformer(1, grid.n_segments, channels=[0]).fit(paths)
     features, last = sampler.read(paths, transformer)

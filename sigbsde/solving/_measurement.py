@@ -19,8 +19,8 @@ from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._inference import evaluate
-from sigbsde.solver._obstacle import with_obstacle
 from sigbsde.solver._state import BSDE, Estimate, Scales
+from sigbsde.solver._x_events import with_x_events
 from sigbsde.solver.estimation._estimate import estimate, value_at_start
 from sigbsde.solver.estimation._held_out import Budget, HeldOutStatistics
 from sigbsde.solver.schemes._scheme import Scheme
@@ -54,7 +54,7 @@ class Reader(NamedTuple):
 
     def dataset(self, paths: Paths, n_refined: int) -> SegmentDataset:
         features, y = self.sampler.read(paths, self.transformer, n_refined)
-        features = with_obstacle(features, self.bsde)
+        features = with_x_events(features, self.bsde.x_events)
         return SegmentDataset(features, features.settled(y), self.scales)
 
 
@@ -199,11 +199,7 @@ class Measurement:
 
     def restore(self) -> None:
         features, y = self.sampler.read(self.paths, self.pipeline[0], has_interior=True)
-        design = self.trained.design
-        data = SegmentDataset(
-            with_obstacle(features, design.bsde), features.settled(y), design.scales
-        )
-        self.trained = replace(self.trained, data=data)
+        self.trained = replace(self.trained, data=self.trained.dataset_of(features, y))
 
     def sample_where_best(self, noise: Array, most_cost: float, names: Sequence[str] = ()) -> float:
         """Add a chunk where work gains most, of all streams or those named. Return its cost."""

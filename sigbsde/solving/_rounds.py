@@ -108,7 +108,7 @@ class Rounds:
         """Whether a rough answer is asked for, to a problem that may be as easy as a call."""
         problem, settings = self.sampler.problem, self.settings
         dynamics, events = record_of(problem.forward), self.sampler.contract.events
-        is_hard = any((events, problem.obstacle, self.rare, dynamics.ranges, dynamics.jumps))
+        is_hard = any((events, self.rare, dynamics.ranges, dynamics.jumps))
         is_free = self.may_pilot and "n_epochs" not in settings.fixed and self.template[-1].tol > 0
         return self.rtol > _LOOSE_RTOL and is_free and not is_hard and settings.n_states == 1
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from sigbsde._checks import check_count
-from sigbsde._fbsde import is_american
 from sigbsde._pipelines import MANY_STATES
 from sigbsde._public import record_of
 from sigbsde.contract._contract import segments_for
@@ -132,14 +131,14 @@ def first_settings(
     )
     unit = n_gaps if n_gaps <= _MAX_DATES_AS_NODES else n_node_gaps
     n_segments = unit * math.ceil((about - 1) / unit) if unit > 1 else about
-    n_segments *= 8 if contract.is_game else 2 if is_american(problem) else 1
+    n_segments *= 8 if contract.is_game else 2 if contract.is_american else 1
     n_segments = max(n_segments, segments_for(contract.payoff_jumps, problem.horizon))
     if n_steps is not None:
         n_segments = min(n_segments, check_count("n_steps", n_steps))
     n_segments = check_count("n_segments", given.get("sig__n_segments", n_segments))
     is_coupled, n_channels = record_of(forward).is_coupled, forward.n_states + forward.n_brownian
     is_wide = forward.n_states > MANY_STATES
-    per_segment = 8 if is_coupled or is_american(problem) else 16
+    per_segment = 8 if is_coupled or contract.is_american else 16
     if (is_wide and not is_coupled) or (n_segments > _MANY_SEGMENTS and not contract.is_game):
         per_segment = 4
     # Four steps or more between two dates, so that the grid can be halved twice.

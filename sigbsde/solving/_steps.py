@@ -55,7 +55,8 @@ def possible_orders(sampler: Sampler, grid: Grid) -> tuple[float, ...]:
         def history_at(i: int) -> History:
             return History(times[: ends[i]], states[:, : ends[i]], states[:, 0], parameters)
 
-        offers = Payments.observed(contract.events, grid.node_times, times[-1], n_paths, history_at)
+        events = contract.path_events
+        offers = Payments.observed(events, grid.node_times, times[-1], n_paths, history_at)
         factors = [
             c[:, ends - 1] for c in market_columns(contract.market, times, states, parameters)
         ]

@@ -152,7 +152,7 @@ def fit_interpolator(
     if not len(checked):
         return None
 
-    has_dates = any(event.dates.size for event in data.features.contract.events)
+    has_dates = any(event.dates.size for event in data.features.contract.path_events)
     reads_fixings = previous.reads_fixings if previous else has_dates
     at_points = partial(_at_interior_points, scheme, design, data, reads_fixings)
     arrays = at_points(training)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from sigbsde._types import Array
 from sigbsde.features._extraction import Extraction
-from sigbsde.solver._obstacle import with_obstacle
+from sigbsde.solver._x_events import with_x_events
 from sigbsde.solver.interpolator._evaluation import Evaluation
 
 # The bump, as a share of a parameter's spread in training. Less would drown in float32's rounding,
@@ -32,6 +32,6 @@ def _bumped(evaluation: Evaluation, name: str, size: float) -> Array:
     origin = origin.frozen(origin.parameters | {name: origin.parameters[name] + size})
     features = Extraction(origin).features(0, has_interior=False)
     features = replace(features, exits=evaluation.features.exits)
-    features = with_obstacle(features, evaluation.design.bsde)
+    features = with_x_events(features, evaluation.design.bsde.x_events)
     course = evaluation.course.on(features)
     return Evaluation(course, evaluation.times).outcome.y

@@ -175,12 +175,12 @@ def _identity(
     parts["driver"] = (
         equation.drift(equation.node_times, x, point[..., 0], point[..., 1:]).cpu().numpy()
     )
-    features, driver, obstacle = data.features, design.bsde.driver, design.bsde.obstacle
+    features, driver = data.features, design.bsde.driver
     parts["driver"] = parts["driver"], driver and driver.fingerprint()
-    if obstacle is not None:
-        own = features.payments.without(lambda event: event is not obstacle)
-        parts["obstacle"] = own.amounts, obstacle.payoff.fingerprint()
-    if (others := features.payments.without(lambda event: event is obstacle)).events:
+    own: Any = features.payments.without(lambda event: not event.reads_x)
+    if own.events:
+        parts["obstacle"] = own.amounts, own.events[0].payoff.fingerprint()
+    if (others := features.payments.without(lambda event: event.reads_x)).events:
         kinds = [(type(event).__name__, event.by, event.rights) for event in others.events]
         parts["events"] = others.amounts, others.is_due, kinds
     arrays = {"signature": features.signature, "x": features.x} | vars(features.driving)
