@@ -45,14 +45,6 @@ def check_between(
     return number
 
 
-def check_tolerances(rtol: Any, atol: Any) -> None:
-    for name, value in (("rtol", rtol), ("atol", atol)):
-        if value != 0:
-            check_between(name, value)
-    if rtol == atol == 0:
-        raise ValueError("rtol and atol are both zero, which no simulation can reach.")
-
-
 def as_numbers(name: str, values: Any) -> Array:
     """Return a number or a list of them as a new, finite, 1-D array of floats."""
     array = np.atleast_1d(as_real(name, values)).astype(np.float64)

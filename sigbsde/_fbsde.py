@@ -17,8 +17,8 @@ from sigbsde.callables._keywords import as_rows, call_with
 from sigbsde.contract._contract import Contract, captured, with_the_instants_beside
 from sigbsde.contract._event import Event, History, check_reads_the_path
 from sigbsde.contract._exercise import obstacle_events
+from sigbsde.contract._jumps_in_time import MOST_JUMPS, payoff_jumps
 from sigbsde.contract._knock_out import KnockOut, check_knock_out
-from sigbsde.contract._payoff_jumps import MOST_JUMPS, payoff_jumps
 from sigbsde.contract._regimes import n_regimes_of
 from sigbsde.contract._schedule import INSTANT, SAME_DATE, time_grid, within
 from sigbsde.market._curve import as_curve
@@ -101,6 +101,11 @@ class FBSDE(Public):
     def __post_init__(self) -> None:
         if not isinstance(self.forward, Model):
             raise TypeError(f"forward must be a model such as SDE, got {self.forward!r}.")
+        if not type(self.forward).simulate.__module__.startswith("sigbsde."):
+            raise TypeError(
+                f"{type(self.forward).__name__} overrides simulate, which a problem never calls. "
+                "State the model as an SDE, or fit a Pipeline to the Paths that you make."
+            )
         if not callable(self.terminal):
             raise TypeError(
                 "terminal must be a callable (times, states) -> values. For a fixed amount, write "
@@ -204,6 +209,11 @@ def events_of(problem: FBSDE) -> list[Event]:
     return [*problem.events, *filter(None, [problem.knock_out]), *exercise]
 
 
+def with_events(problem: FBSDE, events: Sequence[Event]) -> FBSDE:
+    """Return the problem with these in the place of all that `events_of` gives."""
+    return replace(problem, events=events, knock_out=None, obstacle=None, exercise_times=None)
+
+
 def terms_of(problem: FBSDE) -> Contract:
     """Return the contract without its copies of g and of the problem, which take time to make."""
     dynamics, events, horizon = record_of(problem.forward), events_of(problem), problem.horizon
@@ -264,7 +274,9 @@ def problem_paths(problem: FBSDE, contract: Contract, recipe: Recipe, n_paths: i
 
 def terminal_values(problem: FBSDE, paths: Paths, n_jobs: int | None, verbose: Verbose) -> Array:
     times, parameters = paths.times, paths.parameters
-    first = payoff_of(problem, times, paths[:2].states, rows_of(parameters, slice(2)))
+    states, own = paths[:2].states, rows_of(parameters, slice(2))
+    first = payoff_of(problem, times, states, own)
+    check_terminal(problem.terminal, _with_constants(problem, states, own), times, states)
     values = np.empty((len(paths), *first.shape[1:]))
 
     def store(positions: Array, chunk: Chunk) -> None:
@@ -276,14 +288,19 @@ def terminal_values(problem: FBSDE, paths: Paths, n_jobs: int | None, verbose: V
 
 
 def payoff_of(problem: FBSDE, times: Array, states: Array, parameters: Parameters) -> Array:
-    constants = as_rows(record_of(problem.forward).constants.taken_by(problem.terminal), states)
-    return payoff_along(problem.terminal, constants | parameters, times, states)
+    known = _with_constants(problem, states, parameters)
+    return checked_payoff(call_with(problem.terminal, known, times, states), len(states))
 
 
-def payoff_along(terminal: Any, parameters: Parameters, times: Array, states: Array) -> Array:
+def _with_constants(problem: FBSDE, states: Array, parameters: Parameters) -> Parameters:
+    constants = record_of(problem.forward).constants.taken_by(problem.terminal)
+    return as_rows(constants, states) | parameters
+
+
+def check_terminal(terminal: Any, parameters: Parameters, times: Array, states: Array) -> None:
+    """Refuse a g that is written for one time's states, and so reads only the path's start."""
     values = checked_payoff(call_with(terminal, parameters, times, states), len(states))
     check_reads_the_path("terminal", terminal, values, parameters, times, states)
-    return values
 
 
 def checked_payoff(result: Any, n_paths: int) -> Array:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.estimation._extrapolation import MEAN_OVERSHOOT
+from sigbsde.contract._schedule import MEAN_OVERSHOOT
 
 # The training paths' volatility counts as so many of a path's own moves. With fewer, the band
 # adapts sooner to a calm or a wild path, and is noisier.

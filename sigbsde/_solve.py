@@ -1,5 +1,6 @@
 """The public function."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,21 +10,38 @@ from typing import Any
 import numpy as np
 from sklearn.pipeline import Pipeline
 
-from sigbsde._checks import as_seed, check_between, check_count, check_tolerances
-from sigbsde._fbsde import FBSDE, contract_of, terminal_values
+from sigbsde._checks import as_seed, check_count
+from sigbsde._fbsde import FBSDE, contract_of
 from sigbsde._pipelines import pipeline_for
 from sigbsde._progress import progress_bar
 from sigbsde._public import public
 from sigbsde._types import RandomState
 from sigbsde._warnings import NotConvergedWarning, warn_of
+from sigbsde.callables._kept import KeptProblem
+from sigbsde.contract._contract import Contract
+from sigbsde.contract._schedule import holds, time_grid
 from sigbsde.coupled._coupling import CoupledRounds
 from sigbsde.coupled._first_guess import at_first_guess
 from sigbsde.coupled._mean_field import MeanFieldRounds
+from sigbsde.engine._clock import Clock
+from sigbsde.engine._figure import Figure, Tolerance
+from sigbsde.engine._observed import at_the_start, start_of
+from sigbsde.engine._own_grids import on_own_grids
+from sigbsde.engine._position import Position
+from sigbsde.engine._sample import Resources
+from sigbsde.engine._survey import Survey
+from sigbsde.engine._workers import blas
 from sigbsde.models._coupled import CoupledSDE
-from sigbsde.solver._regressor import install
+from sigbsde.pricing._figures import Scenarios
+from sigbsde.pricing._given_solver import GivenSolver
+from sigbsde.pricing._methods import Methods
+from sigbsde.pricing._pricer import Pricer
+from sigbsde.pricing._today import Today
+from sigbsde.solver._regressor import fitted_state, install
+from sigbsde.solver._state import Estimate
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.estimation._diagnostics import check_converged, of_rare_paths
-from sigbsde.solving._clock import Clock
+from sigbsde.solving._measurement import Measurement
 from sigbsde.solving._rounds import Rounds
 from sigbsde.solving._sampler import Sampler, seed_stream
 from sigbsde.solving._settings import PIPELINE_DEFAULTS, first_settings
@@ -40,6 +58,10 @@ _REFUSED = {
 # The interpolator is trained as after at least so many epochs, and at most so many steps. More
 # would sharpen the values between the nodes, at a cost that Y0 does not need.
 _INTERPOLATOR_EPOCHS, _INTERPOLATOR_STEPS = 10, 1_000
+# It gets this share of `max_time`, and at most so many seconds, which is about what it takes.
+_INTERPOLATOR_SHARE, _INTERPOLATOR_SECONDS = 0.2, 6.0
+# Where Y0 needs no network, the rounds get this share of `max_time`.
+_HEDGE_SHARE = 0.5
 
 _RARE_TAIL = (
     "Rare events that the training paths lack, such as jumps, add {} to Y0. Y0 and its error bar "
@@ -100,33 +122,74 @@ def solve(
     >>> round(solver.y0_), solver.y0_error_ < 0.01 * solver.y0_
     (10, True)
     """
-    _check(rtol, atol, params)
-    clock = Clock(None if max_time is None else check_between("max_time", max_time))
-    seeds = seed_stream(as_seed(random_state))
-    stated, contract = problem, None
-    if isinstance(problem, FBSDE) and isinstance(problem.forward, CoupledSDE):
-        problem, contract = at_first_guess(problem)
-    template = pipeline_for(problem, **PIPELINE_DEFAULTS | params)
-    sampler = Sampler(problem, contract or contract_of(problem), (), seeds)
-    X = sampler.paths(8, sampler.grid(check_count("n_steps", n_steps or 40), 1).times)
-    if callable(problem.forward.x0) and np.ptp(X.states[:, 0], axis=0).any():
-        raise ValueError(
-            "solve needs one starting point, or a Uniform for each that varies. For a sampler of "
-            "starts, fit a Pipeline."
-        )
-    sampler = replace(sampler, y_shape=terminal_values(problem, X, None, False).shape[1:])
+    clock, tolerance = Clock(max_time), Tolerance.checked(rtol, atol)
+    _check(problem, params)
+    n_steps = None if n_steps is None else check_count("n_steps", n_steps)
+    seeds, (survey, trained, contract) = (
+        seed_stream(as_seed(random_state)),
+        _surveyed(problem, n_steps),
+    )
+    template = pipeline_for(trained, **PIPELINE_DEFAULTS | params)
+    sampler = Sampler(trained, contract, survey.y_shape, seeds)
     settings = first_settings(sampler, n_steps, params)
     template.set_params(bsde__batch_size=settings.batch_size, bsde__random_state=next(seeds))
+    is_priced = _needs_no_network(survey)
+    reserve = min(_INTERPOLATOR_SHARE, _INTERPOLATOR_SECONDS / (clock.max_time or math.inf))
+    share = _HEDGE_SHARE if is_priced else 1 - reserve
 
     with progress_bar("solving", None, "round", template[-1].verbose) as bar:
 
         def report(rounds: Rounds) -> None:
-            bar.set_postfix_str(_status(rounds), refresh=False)
+            bar.set_postfix_str(f"Y0 = {tolerance.status(rounds.figure)}", refresh=False)
             bar.update(len(rounds.residuals) - bar.n)
 
-        rounds = _rounds_for(stated)(template, sampler, settings, (rtol, atol), clock, report)
-        rounds.run()
-    return _finished(rounds)
+        arguments = template, sampler, settings, survey, tolerance, clock.part(share), report
+        rounds = _rounds_for(problem)(*arguments)
+        limit = (rounds.run_for_the_hedge if is_priced else rounds.run)()
+    latest = rounds.latest
+    end = clock.part(2 * reserve or 1).end if is_priced else clock.last_moment
+    failed = _install(rounds, end)
+    if is_priced:
+        estimate, doubts = _priced(survey, latest, tolerance, clock, next(seeds))
+    else:
+        estimate, doubts = fitted_state(latest.pipeline[-1]).estimate, _doubts(rounds, limit)
+    solver, estimate = latest.pipeline[-1], replace(estimate, converged=not doubts)
+    install(solver, solver.net_, replace(fitted_state(solver), estimate=estimate))
+    warn_of([*doubts, *failed], NotConvergedWarning)
+    if latest.tails.n and (np.abs(latest.tails.mean) > rounds.tolerance).any():
+        warn_of([_RARE_TAIL.format(np.squeeze(latest.tails.mean * latest.scales.scale))])
+    if time.monotonic() > clock.last_moment + 1:
+        warn_of([_OVERRUN.format(clock.elapsed, clock.max_time)], UserWarning)
+    return latest.pipeline
+
+
+def _surveyed(problem: FBSDE, n_steps: int | None) -> tuple[Survey, FBSDE, Contract]:
+    """Return the survey, and the problem and contract to train on, whose grid holds its dates."""
+    if isinstance(problem.forward, CoupledSDE):
+        problem, contract = at_first_guess(problem)
+        position = Position.of(problem, at_the_start(problem.forward), None, n_steps is not None)
+        return Survey(position), problem, contract
+    own, grid, is_fixed = on_own_grids(problem, n_steps)
+    survey = Survey(Position.of(own, at_the_start(own.forward), grid, is_fixed))
+    held = time_grid(own.horizon, n_steps or 1, survey.position.terms.dates)
+    if holds(held if n_steps else survey.position.future_dates, survey.dates).all():
+        return survey, own, contract_of(own)
+    contract = contract_of(trained := replace(own, fixings=survey.dates))
+    jumps = np.append(contract.payoff_jumps, survey.driver_jumps)
+    # A payoff that counts points would take those dates for its own.
+    kept = KeptProblem(own if survey.counting else trained)
+    return survey, trained, replace(contract, payoff_jumps=jumps, problem=kept)
+
+
+def _needs_no_network(survey: Survey) -> bool:
+    """Return whether Y0 is better found as `price` finds it.
+
+    That is so if it is a plain mean over paths, and if only nested paths can bound it tightly.
+    """
+    position = survey.position
+    if survey.rate is None or position.dynamics.is_coupled or position.dynamics.ranges:
+        return False
+    return survey.has_memory or not any(event.is_decision for event in position.terms.events)
 
 
 def _rounds_for(problem: FBSDE) -> Callable[..., Rounds]:
@@ -135,8 +198,14 @@ def _rounds_for(problem: FBSDE) -> Callable[..., Rounds]:
     return CoupledRounds if model.mean_of is None else partial(MeanFieldRounds, stated=problem)
 
 
-def _check(rtol: float, atol: float, params: dict[str, Any]) -> None:
-    check_tolerances(rtol, atol)
+def _check(problem: Any, params: dict[str, Any]) -> None:
+    if not isinstance(problem, FBSDE):
+        raise TypeError(f"problem must be an FBSDE, got {problem!r}.")
+    if start_of(problem.forward) is None:
+        raise ValueError(
+            "solve needs one starting point, or a Uniform for each that varies. For a sampler of "
+            "starts, fit a Pipeline."
+        )
     for name in params:
         if name in _REFUSED:
             raise ValueError(f"solve does not take {name}. {_REFUSED[name]}")
@@ -144,48 +213,45 @@ def _check(rtol: float, atol: float, params: dict[str, Any]) -> None:
         raise ValueError("solve needs bsde__scheme='chaos'. For the baseline, fit a Pipeline.")
 
 
-def _status(rounds: Rounds) -> str:
-    latest = rounds.latest
-    i, scale = int(np.argmax(latest.budget.total / rounds.tolerance)), latest.scales.scale
-    y0, error, wanted = (
-        scale[i] * v[i] for v in (latest.y0, latest.budget.total, rounds.tolerance)
-    )
-    return f"Y0 = {y0:.6g} ± {error:.2g}, for a tolerance of {wanted:.2g}"
-
-
-def _finished(rounds: Rounds) -> Pipeline:
-    latest, trained, clock = rounds.latest, rounds.latest.trained, rounds.clock
-    measured = latest.statistics, latest.budget, latest.scales, trained.data.y
-    doubts = [of_rare_paths(*measured, "Allow more time."), latest.remark]
-    if not rounds.is_met:
-        check_converged(trained.residuals)
-        doubts.insert(0, _shortfall(rounds))
-    solver = latest.pipeline[-1]
-    n_epochs = len(trained.net.history)
+def _install(rounds: Rounds, end: float) -> list[str]:
+    """Train the interpolator until the time `end` at most, and fill the pipeline's solver."""
+    net, solver = rounds.latest.trained.net, rounds.latest.pipeline[-1]
     # A pilot run's values at the nodes are too rough to repay a long training between them.
-    is_pilot = n_epochs == trained.net.n_pilot
+    is_pilot = (n_epochs := len(net.history)) == net.n_pilot
     n_epochs = 2 * n_epochs if is_pilot else max(n_epochs, _INTERPOLATOR_EPOCHS)
-    fitted, failed = rounds.finished(min(_INTERPOLATOR_STEPS, n_epochs * solver.batches_per_epoch))
-    estimate = replace(fitted.estimate, converged=not any(doubts))
-    install(solver, trained.net, replace(fitted, estimate=estimate))
-    warn_of([*doubts, *failed], NotConvergedWarning)
-    if latest.tails.n and (np.abs(latest.tails.mean) > rounds.tolerance).any():
-        warn_of([_RARE_TAIL.format(np.squeeze(latest.tails.mean * latest.scales.scale))])
-    if time.monotonic() > clock.end + 1:
-        warn_of([_OVERRUN.format(clock.elapsed, clock.max_time)], UserWarning)
-    return latest.pipeline
+    n_steps = min(_INTERPOLATOR_STEPS, n_epochs * solver.batches_per_epoch)
+    fitted, failed = rounds.finished(n_steps, end)
+    install(solver, net, fitted)
+    return failed
 
 
-def _shortfall(rounds: Rounds) -> str:
-    latest, budget = rounds.latest, rounds.latest.budget
-    i = int(np.argmax(budget.total / rounds.tolerance))
-    largest = max(budget.parts, key=lambda name: budget.parts[name][i])
-    message = (
-        f"solve did not reach the accuracy {rounds.limit}: {_status(rounds)}. The largest part of "
-        f"the error is from the {largest}."
+def _doubts(rounds: Rounds, limit: str | None) -> list[str]:
+    latest = rounds.latest
+    measured = latest.statistics, latest.budget, latest.scales, latest.trained.data.y
+    doubts = [of_rare_paths(*measured, "Allow more time."), latest.remark]
+    if limit is not None:
+        check_converged(latest.trained.residuals)
+        shortfall = rounds.aim.shortfall("solve", limit, rounds.figure)
+        doubts.insert(0, f"{shortfall} {latest.doubt or ''}".strip())
+    return [doubt for doubt in doubts if doubt]
+
+
+def _priced(
+    survey: Survey, latest: Measurement, tolerance: Tolerance, clock: Clock, seed: int
+) -> tuple[Estimate, list[str]]:
+    """Return the estimate with Y0 as `price` finds it, given the pipeline, and the doubts."""
+    check_converged(latest.trained.residuals)
+    methods = Methods(GivenSolver(latest.pipeline), tolerance, None, Resources(1, clock), seed)
+    with blas().limit(limits=1):
+        scenarios = Scenarios([methods.scenario(Today(survey.position), survey)], len(latest.y0))
+        pricer = Pricer(scenarios, methods) if scenarios.estimators else None
+    figure: Figure = pricer.result if pricer else scenarios.value([])
+    own, stderr = latest.estimate(figure.value / latest.scales.scale - latest.y0), figure.noise / 2
+    budget = {"ranges": 0 * stderr} | figure.parts
+    own = replace(
+        own, y0=figure.value, y0_stderr=stderr, y0_error=figure.error, error_budget=budget
     )
-    if latest.doubt:
-        message += f" {latest.doubt}"
-    if abs(latest.y0[i]) < 3 * budget.total[i]:
-        message += " For a Y0 near zero, pass atol."
-    return message
+    if own.y0_bounds is not None:
+        bounds = figure.value - figure.bias, figure.value + figure.bias
+        own = replace(own, y0_bounds=bounds, y0_bounds_stderr=(stderr, stderr))
+    return own, pricer.doubts("solve") if pricer else []

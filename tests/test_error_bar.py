@@ -13,7 +13,6 @@ from support import BRIEF, solve, undertrained
 
 from sigbsde import FBSDE, BrownianMotion, plotting, problems
 from sigbsde.estimation._running_moments import RunningMoments
-from sigbsde.solving._steps import StepBias
 
 pytestmark = pytest.mark.usefixtures("nodes_only")
 
@@ -85,11 +84,3 @@ def test_the_interval_holds_for_skewed_draws():
     errors = np.abs(tally.mean - np.exp(1.5**2 / 2))
     assert np.mean(errors < 1.96 * tally.stderr) < 0.91
     assert 0.93 < np.mean(errors < tally.half_width) < 0.99
-
-
-@pytest.mark.parametrize("order", [0.5, 1.0, 2.0])
-def test_the_steps_are_extrapolated_at_their_own_order(order):
-    noise = np.random.default_rng(0).normal(size=(3, 10_000, 1))
-    bias = StepBias((1.0, 0.5, 2.0), [np.linspace(0, 1, n + 1) for n in (4, 8, 16)])
-    bias.add(*(np.array([4, 2, 1])[:, None, None] ** order + 0.1 * noise))
-    assert bias.extrapolation()[0] * bias.change.mean == pytest.approx(-1, abs=0.01)

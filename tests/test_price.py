@@ -202,17 +202,11 @@ def test_coupons_that_are_owed_carry_over():
         assert (quote.value, quote.error) == (pytest.approx(100 + 2 * (5 + n_owed)), 0)
 
 
-MEAN = replace(
-    CALL, terminal=lambda times, x: x[:, 1:, 0].mean(axis=1), events=[CashFlow([0.6], 1)]
-)
-
-
 @pytest.mark.parametrize(
     ("problem", "options", "cause"),
     [
         (problems.phoenix_note(sigma=[0.2]), {"X": path(99, 90, until=0.8)}, "none near that date"),
         (problems.phoenix_note(sigma=[0.2]), {"X": path(99, 90, until=731 / 365)}, "none near"),
-        (MEAN, {"n_steps": 4}, "uneven"),
         (CALL, {"X": path(100, 90, until=60)}, "unit of its times"),
     ],
 )
@@ -340,13 +334,13 @@ def test_smoothing_keeps_the_mean_and_cuts_the_noise(kind):
             GeometricBrownianMotion([100] * 4, 0, 0.2), lambda t, x: x[:, -1].mean(1) > 100
         )
         smoothed = _smoothing.Smoothed
-    position = _request.cases_of(problem, None, None, None, None, None)[0].today.position
-    plain = _monte_carlo.MonteCarlo(position, 0.0, _monte_carlo.first_grids(position))
+    today, survey, _ = _request.cases_of(problem, None, None, None, None, None)[0]
+    plain = _monte_carlo.MonteCarlo(today.position, survey, survey.ladder)
     noise = Noise(
         Points.of(0, range(64), range(1024)),
-        Construction.bridge(plain.times, problem.forward.n_brownian),
+        Construction.bridge(plain.ladder.rungs[0], problem.forward.n_brownian),
     )
-    rough, smooth = (e.draws(noise).reshape(64, -1).mean(axis=1) for e in (plain, smoothed(plain)))
+    rough, smooth = (e.draws(0, noise).reshape(64, -1).mean(1) for e in (plain, smoothed(plain)))
     assert abs(rough.mean() - smooth.mean()) < 4 * rough.std() / 8
     assert smooth.std() < rough.std() / 2
 
@@ -399,17 +393,18 @@ print("torch" in sys.modules)
     assert lines[-1] == "False"
 
 
-def test_a_driver_that_discounts_only_in_places_is_not_taken_for_a_discount():
-    from sigbsde.pricing import _discounting, _request
+def test_a_driver_that_discounts_only_in_places_is_not_taken_for_a_flat_discount():
+    from sigbsde.pricing import _request
 
     def rate(driver):
         problem = replace(CALL, driver=driver, discount=None)
-        return _discounting.flat_rate(_request.cases_of(problem, *[None] * 5)[0].dependence)
+        return _request.cases_of(problem, *[None] * 5)[0].survey.rate
 
+    t, x = np.array([0.5, 0.995]), np.array([[50.0], [70.0]])
     assert_allclose(rate(lambda t, x, y, z, rate: -rate * y), [0.05])
     assert rate(lambda t, x, y, z: -0.05 * y * (1 + (y - 20).clamp(0, 1))) is None
-    assert rate(lambda t, x, y, z: -0.05 * y * (x[:, 0] > 60)) is None
-    assert rate(lambda t, x, y, z: -0.05 * y * (t < 0.99)) is None
+    assert_allclose(rate(lambda t, x, y, z: -0.05 * y * (x[:, 0] > 60))(t, x), [[0], [0.05]])
+    assert_allclose(rate(lambda t, x, y, z: -0.05 * y * (t < 0.99))(t, x), [[0.05], [0]])
     assert rate(lambda t, x, y, z: -0.05 * y + 1e-3 * z[:, 0].abs()) is None
 
 

@@ -12,7 +12,6 @@ from sigbsde.paths._paths import paths_from
 from sigbsde.paths._selection import Selection
 from sigbsde.paths._sources import Recipe, Sampling
 from sigbsde.sampling._importance import Proposal
-from sigbsde.solving._steps import rungs
 
 GBM = GeometricBrownianMotion([1.0, 2.0], 0.1, 0.3)
 
@@ -34,7 +33,7 @@ def test_coarser_grids_keep_every_node_and_date():
     """With 52 dates and 10 segments, the nodes fall between the points of a plain coarser grid."""
     times = np.linspace(0, 1, 209)
     grid = Grid(times, np.arange(11) * 208 // 10)
-    coarse, middle, fine = rungs(grid, times[4::4])
+    coarse, middle, fine = (grid.thinned(times[4::4], stride) for stride in (4, 2, 1))
     for points in (coarse, middle):
         assert np.isin([*grid.nodes, *range(0, 209, 4)], points).all()
     assert (len(coarse) < 65, len(middle) < 115, len(fine)) == (True, True, 209)

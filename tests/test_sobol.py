@@ -7,7 +7,6 @@ from scipy import stats
 from scipy.special import ndtr
 
 from sigbsde.estimation._differences import Stencil
-from sigbsde.estimation._extrapolation import ANY_ORDER, extrapolated
 from sigbsde.estimation._running_moments import RunningMoments
 from sigbsde.estimation._scrambles import Sums, half_width
 from sigbsde.sampling._construction import Construction
@@ -84,13 +83,6 @@ def test_running_moments_take_the_noise_of_sobol_points_from_their_scrambles():
         errors.append(moments.mean / moments.stderr)
         assert moments.stderr < 0.4 / np.sqrt(moments.n)
     assert 0.85 < np.std(errors) < 1.2
-
-
-@pytest.mark.parametrize("order", ANY_ORDER)
-def test_extrapolation_finds_the_order_and_bounds_what_is_left(order):
-    steps, noise = np.array([4, 2, 1]) / 256, np.random.default_rng(0).normal(0, 1e-9, (16, 3))
-    limits, bias = extrapolated(5 + steps**order + steps ** (order + 0.5) + noise, ANY_ORDER)
-    assert abs(limits.mean() - 5) <= 1.1 * bias < steps[-1] ** order / 3
 
 
 def test_differences_are_exact_for_a_quartic_and_cover_a_jump_in_gamma():

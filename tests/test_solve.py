@@ -155,7 +155,12 @@ SMALL = {"random_state": 0, "bsde__batches_per_epoch": 10, "bsde__batch_size": 6
 
 
 def test_giving_up_names_the_cost_and_not_the_settings():
-    digital = FBSDE(BrownianMotion(), lambda times, states: 1.0 * (states[:, -1, 0] > 0))
+    """The driver is zero along the solution, and makes Y0 rest on the network."""
+    digital = FBSDE(
+        BrownianMotion(),
+        lambda times, states: 1.0 * (states[:, -1, 0] > 0),
+        lambda t, x, y, z: (y - 5).clamp(min=0),
+    )
     with pytest.warns(ConvergenceWarning, match="an hour's work"):
         solver = solve(digital, 1e-6, sig__n_segments=2, bsde__max_epochs=1, **SMALL)[-1]
     assert not solver.converged_
@@ -183,8 +188,8 @@ def test_a_bad_round_does_not_cost_the_good_one_before_it(failure, monkeypatch):
 
 
 def test_running_far_over_max_time_is_said(monkeypatch):
-    monkeypatch.setattr("sigbsde.solving._clock._GRACE_SECONDS", -1.0)
-    monkeypatch.setattr("sigbsde.solving._clock._GRACE_SHARE", -1e3)
+    monkeypatch.setattr("sigbsde.engine._clock._GRACE_SECONDS", -1.0)
+    monkeypatch.setattr("sigbsde.engine._clock._GRACE_SHARE", -1e3)
     with pytest.warns(UserWarning, match="max_time=0.001") as caught:
         pipe = solve(problems.european_call(), 1e-4, max_time=1e-3, **SMALL)
     assert any(str(warning.message).startswith("solve took") for warning in caught)

@@ -45,7 +45,9 @@ class History(NamedTuple):
                 f"{name} returned shape {values.shape} at t = {self.times[-1]:g}, expected ({n},) "
                 f"or ({n}, k). It gets the path up to then, whose last state is states[:, -1]."
             )
-        check_reads_the_path(name, amount, values, self.parameters, self.times, self.states)
+        # An amount may rightly rest on the start alone, so only its arguments' names tell a slip.
+        if values.ndim == 2 and list(named_by(amount, 0))[:2] == ["t", "x"]:
+            check_reads_the_path(name, amount, values, self.parameters, self.times, self.states)
         check_finite(f"The result of {name} at t = {self.times[-1]:g}", values)
         return values.reshape(n, -1).astype(np.float64)
 
@@ -57,7 +59,7 @@ def check_reads_the_path(
 
     `own` is its result on `states`. Such a function leaves the states' axis in it.
     """
-    if own.ndim == 1 or len(times) == 1 or list(named_by(function, 0))[:2] != ["t", "x"]:
+    if own.ndim == 1 or len(times) == 1:
         return
 
     def is_the_same(first: Array, later: Array) -> bool:

@@ -1,11 +1,9 @@
 """A time grid cut into segments."""
 
-from itertools import pairwise
-
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.contract._schedule import points_of
+from sigbsde.contract._schedule import points_of, thinned
 
 
 class Grid:
@@ -53,9 +51,7 @@ class Grid:
 
     def thinned(self, dates: Array, stride: int) -> Array:
         """Return about every `stride`-th point, with all the nodes and `dates` among them."""
-        kept = np.union1d(self.nodes, points_of(self.times, dates)).tolist()
-        gaps = [np.linspace(a, b, 1 - (a - b) // stride) for a, b in pairwise(kept)]
-        return np.unique(np.concatenate(gaps).round().astype(int))
+        return thinned(self.times, np.union1d(self.nodes, points_of(self.times, dates)), stride)
 
     def segment_of(self, points: Array) -> Array:
         """The segment that goes on from each point, or the last one at the end."""

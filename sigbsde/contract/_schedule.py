@@ -1,6 +1,7 @@
 """Placing the grid and the nodes among a contract's dates. Nothing else divides a horizon."""
 
 import heapq
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from sigbsde._types import Array
 SAME_DATE = 1e-6
 # The instant before or after a date lies this share of the horizon away, to count as another.
 INSTANT = 3 * SAME_DATE
+# β, the mean overshoot of a Gaussian walk at a level, in standard deviations of a step. It is
+# −ζ(½) / √(2π), and is why a level that is watched on a grid converges at the order ½.
+MEAN_OVERSHOOT = 0.5826
 # No part is longer than this many times the mean. Less would be more even, and cost more parts
 # where dates crowd together.
 _MAX_STRETCH = 2.0
@@ -57,12 +61,6 @@ def time_grid(horizon: float, n_steps: int, dates: Array, start: float = 0.0) ->
     return np.concatenate([ends[:1], *gaps])
 
 
-def halved(times: Array) -> Array:
-    """Return the grid with a point in the middle of each step that is longer than some instants."""
-    is_long = np.diff(times) > 8 * INSTANT * times[-1]
-    return np.sort(np.append(times, (times[1:] + times[:-1])[is_long] / 2))
-
-
 def later_than(time: float, dates: Array, horizon: float) -> Array:
     return dates[dates > time + SAME_DATE * horizon]
 
@@ -88,7 +86,7 @@ def choose_nodes(times: Array, n_segments: int, dates: Array, is_graded: bool = 
     counts, parts = _apportion(np.diff(times[fixed]), n_segments, np.diff(fixed)), [fixed[:1]]
     for first, last, count in zip(fixed[:-1], fixed[1:], counts, strict=True):
         order = np.arange(count + 1)
-        nearest = _nearest(times, np.linspace(times[first], times[last], count + 1))
+        nearest = nearest_points(times, np.linspace(times[first], times[last], count + 1))
         # Where the grid is sparse, two may be nearest to one point. This moves them apart.
         parts.append((np.maximum.accumulate(nearest - order).clip(max=last - count) + order)[1:])
     return np.concatenate(parts)
@@ -103,20 +101,27 @@ def points_of(times: Array, dates: Array) -> Array:
             f"{len(times) - 1} steps up to {times[-1]:g}. Pass paths that are observed on those "
             "dates, or state the dates in an FBSDE, whose simulate puts them on its grid."
         )
-    return _nearest(times, dates)
+    return nearest_points(times, dates)
 
 
 def holds(times: Array, dates: Array) -> Array:
     """Return whether each date is one of the times, up to rounding."""
-    return np.abs(times[_nearest(times, dates)] - dates) <= SAME_DATE * np.abs(times).max()
+    return np.abs(times[nearest_points(times, dates)] - dates) <= SAME_DATE * np.abs(times).max()
 
 
 def with_exact(times: Array, dates: Array, slack: float) -> Array:
     """Return `times`, with each that is within `slack` of a date replaced by that date."""
-    result, points = times.copy(), _nearest(times, dates)
+    result, points = times.copy(), nearest_points(times, dates)
     is_near = np.abs(times[points] - dates) <= slack
     result[points[is_near]] = dates[is_near]
     return result
+
+
+def thinned(times: Array, kept: Array, stride: int) -> Array:
+    """Return about every `stride`-th point of the grid, evenly between the points to be `kept`."""
+    ends = np.union1d(kept, [0, len(times) - 1]).tolist()
+    gaps = [np.linspace(a, b, 1 - (a - b) // stride) for a, b in pairwise(ends) if b - a > stride]
+    return np.unique(np.concatenate([ends, *gaps]).round().astype(int))
 
 
 def is_even(times: Array) -> bool:
@@ -124,7 +129,7 @@ def is_even(times: Array) -> bool:
     return bool(np.ptp(steps) <= 1e-6 * steps.max())
 
 
-def _nearest(times: Array, dates: Array) -> Array:
+def nearest_points(times: Array, dates: Array) -> Array:
     return np.searchsorted((times[1:] + times[:-1]) / 2, dates)
 
 

@@ -76,8 +76,6 @@ class CoupledRounds(Rounds):
     def __init__(self, *args: Any, **more: Any) -> None:
         super().__init__(*args, **more)
         self.is_coarse, self.is_near, self.bars = True, False, list[float]()
-        if "n_steps" not in self.settings.fixed:
-            self.orders = self.orders if len(self.orders) > 1 else (1.0, 2.0)
         self.reads = dependence(*self._few_paths())
         is_newton = not (self.reads.in_diffusion or model_in(self.sampler).reads_derivatives)
         self.damping, self.seed = Damping(is_newton), next(self.sampler.seeds)
@@ -95,14 +93,15 @@ class CoupledRounds(Rounds):
             driver = Compensated(driver, model_in(sampler), n_x, problem.horizon, self.reads)
         self.template = clone(self.template).set_params(bsde__driver=driver)
 
-    def run(self) -> None:
+    def run(self) -> str | None:
         # NumPy's and torch's threads would take turns in every step, each spinning as it waits.
         with threadpool_limits(1, "blas"):
-            super().run()
+            limit = super().run()
         if (unsettled := self._unsettled(self.latest)) and len(self.residuals) >= _MAX_ROUNDS:
             raise RuntimeError(f"The iteration does not contract. {unsettled} {ADVICE}")
+        return limit
 
-    def finished(self, n_steps: int) -> tuple[Fitted, list[str]]:
+    def finished(self, n_steps: int, end: float) -> tuple[Fitted, list[str]]:
         """Return the fit with the user's own driver, and the interpolator that was followed."""
         latest, problem = self.latest, self.latest.sampler.problem
         design, scheme = latest.trained.design, latest.trained.net.module_
@@ -162,7 +161,7 @@ class CoupledRounds(Rounds):
         miss = super()._driver_drift(trained, None).miss
         return DriverDrift(None, miss, miss)
 
-    def _spend(self) -> bool:
+    def refine(self, sampling: float) -> bool:
         """Sample first: a round is dear, and few paths overstate the grid's biases."""
         latest, budget = self.latest, self.latest.budget
         most = min(
@@ -170,8 +169,8 @@ class CoupledRounds(Rounds):
         )
         may_fit = (budget.coupling + budget.network < 0.7 * self.tolerance).all()
         if self.is_reliable and may_fit and most > 0:
-            return self._sample(self.tolerance / 10, most) or super()._spend()
-        return super()._spend()
+            return self._sample(self.tolerance / 10, most) or super().refine(sampling)
+        return super().refine(sampling)
 
     def _must_train(self, sampling: float, settings: Settings) -> bool:
         return not self.is_reliable or sampling > settings.round_cost
@@ -244,9 +243,12 @@ class CoupledRounds(Rounds):
         self, trained: Trained, pipeline: Pipeline, sampler: Sampler, settings: Settings
     ) -> PolicyMeasurement:
         policy, damping = self._learned(trained, pipeline, settings), self.damping
-        orders, n_first = ((), _N_PAIRS // 2) if self.is_coarse else (self.orders, 2 * _N_PAIRS)
+        ladder = None if self.is_coarse else self._ladder(trained.design.grid)
+        n_first = _N_PAIRS // 2 if self.is_coarse else 2 * _N_PAIRS
         kind = RegretMeasurement if model_in(sampler).derivatives.gamma else PathwiseMeasurement
-        latest = kind(trained, pipeline, sampler, settings, orders, n_first=n_first)
+        latest = kind(
+            trained, pipeline, sampler, settings, ladder, bool(ladder), self.clock, n_first
+        )
         latest.policy, scale = policy, trained.design.scales.scale
         damping.add(*latest.compare(_N_PAIRS, self.seed))
         rate = min(damping.gaps[-1] / max(damping.gaps[-2:][0], 1e-12), 1)

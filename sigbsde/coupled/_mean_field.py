@@ -24,7 +24,6 @@ from sigbsde.solver._fitting import Trained
 from sigbsde.solver._state import Fitted
 from sigbsde.solving._sampler import Sampler
 from sigbsde.solving._settings import Settings
-from sigbsde.solving._steps import rungs
 
 # The mean has settled once a round moves it by less than this share of the spread of `mean_of`.
 # Less takes more rounds, and may fall below the networks' noise, which is about the second share.
@@ -67,13 +66,14 @@ class MeanFieldRounds(CoupledRounds):
         assert isinstance(self.sampler.problem.forward, FollowingMean)
         return self.sampler.problem.forward
 
-    def run(self) -> None:
-        super().run()
+    def run(self) -> str | None:
+        limit = super().run()
         if self.is_coarse:  # It was cut short, before any round had measured the mean's part.
             self._bound(self.latest, self._model.but(policy=self.latest.policy))
+        return limit
 
-    def finished(self, n_steps: int) -> tuple[Fitted, list[str]]:
-        fitted, doubts = super().finished(n_steps)
+    def finished(self, n_steps: int, end: float) -> tuple[Fitted, list[str]]:
+        fitted, doubts = super().finished(n_steps, end)
         return replace(fitted, problem=KeptProblem(self.stated).copied()), doubts
 
     @property
@@ -145,7 +145,8 @@ class MeanFieldRounds(CoupledRounds):
 
     def _steps_bias(self, model: FollowingMean, grid: Grid) -> Array:
         """Return the bias of the mean's coefficients, from the same particles on coarser grids."""
-        brownian, points = self._noise(grid.times, _N_GROUPS // 4), rungs(grid, np.empty(0))
+        brownian = self._noise(grid.times, _N_GROUPS // 4)
+        points = [grid.thinned(np.empty(0), stride) for stride in (4, 2, 1)]
         times = grid.times[points[0]]  # Between these, the coarsest would show its interpolation.
         means = [averaged(model, grid.times[p], brownian[:, p]).mean.on(times) for p in points]
         values = [mean(times, brownian[:_N_COMPARED, points[0]]) for mean in means]
@@ -193,7 +194,7 @@ class MeanFieldRounds(CoupledRounds):
             "coupling": np.hypot(residual, found.noise @ slopes),
             "segments": np.abs(self._segments_bias(latest.grid)) @ slopes,
         }
-        if latest.steps.orders:
+        if latest.steps is not None:
             parts["steps"] = effect(self._steps_bias(model, latest.grid))
         latest.of_mean = {name: amplification * part for name, part in parts.items()}
 

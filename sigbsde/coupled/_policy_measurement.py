@@ -55,9 +55,11 @@ class PolicyMeasurement(Measurement, ABC):
 
     @property
     def budget(self) -> Budget:
-        budget, change = super().budget, self.steps.change
-        extrapolated = self.steps.extrapolation()[0] * change.significant if change.n else 0
-        budget = replace(budget, steps=budget.steps + self.echo * extrapolated)
+        budget = super().budget
+        if self.steps is not None:
+            limit = self.steps.limit
+            corrected = np.sqrt(np.maximum(limit.value**2 - limit.stderr**2, 0))
+            budget = replace(budget, steps=budget.steps + self.echo * corrected)
         more: Any = {name: budget.parts[name] + part for name, part in self.of_mean.items()}
         return replace(budget, **more)
 

@@ -111,14 +111,19 @@ class Stencil(NamedTuple):
 def derivatives(function: Callable[[Array], Array], sizes: Array) -> Greeks:
     """Differentiate a `function` without noise, which maps moves (n, n_states) to (n, k).
 
-    Second differences are taken upwards and downwards, and the smaller is kept, so that a kink
-    gives no spike.
+    Differences are taken upwards and downwards, and the side that bends less is kept, so that a
+    kink nearby leaves no trace.
     """
-    bumps, middle, singles, bends = np.diag(sizes), function(0 * sizes[None]), [], []
-    for side in (bumps, -bumps):
-        singles.append(single := function(side))
+    bumps, middle, slopes, bends = np.diag(sizes), function(0 * sizes[None]), [], []
+    for sign in (1, -1):
+        single = function(side := sign * bumps)
         rows = [function(side + side[i]) - single - single[i] + middle for i in range(len(side))]
         bends.append(np.transpose(rows) / np.outer(sizes, sizes))
+        own = bends[-1].diagonal(0, 1, 2)
+        slopes.append(sign * ((single - middle).T / sizes - own * sizes / 2))
+    up, down = (np.abs(each.diagonal(0, 1, 2)) * sizes**2 for each in bends)
+    lean = np.sign(down - up) * (np.abs(down - up) > 1e-13 * np.abs(middle).T)
+    delta = (slopes[0] + slopes[1] + lean * (slopes[0] - slopes[1])) / 2
     gamma = np.median([*bends, 0 * bends[0]], axis=0)
     is_rounding = np.abs(gamma) * np.outer(sizes, sizes) < 1e-13 * np.abs(middle).T[..., None]
-    return Greeks((singles[0] - singles[1]).T / (2 * sizes), gamma * ~is_rounding)
+    return Greeks(delta, gamma * ~is_rounding)

@@ -66,8 +66,3 @@ def half_width(means: Array, grain: Array | float = 0.0) -> Array:
     width = stdtrit(len(means) - 1, 0.975) * standard_error(means)
     n_ties = (np.diff(np.sort(means, axis=0), axis=0) < 1e-7 * grain).sum(axis=0)
     return np.maximum(width, 3 * grain * (2 * n_ties > len(means)))
-
-
-def significant(means: Array, n_errors: float = 2) -> Array:
-    """Return the size of their mean, without what so many standard errors could explain."""
-    return np.sqrt(np.maximum(means.mean(axis=0) ** 2 - (n_errors * standard_error(means)) ** 2, 0))

@@ -52,29 +52,29 @@ class Barrier:
         check_finite("The result of rebate", paid)
         return paid
 
-    def exits(self, found: list[tuple[Array, Array, Array]], starts: Array) -> Exits:
-        """Return `Exits`, given (rows, t, x) of the paths that exit, for each column of distance.
+    def exits(self, found: list[tuple[Array, Array, Array] | None], starts: Array) -> Exits:
+        """Return `Exits`, given for each column of distance any paths that exit, when and for what.
 
         `starts` is x at time 0, where the rebate is called to learn its width if no path exits.
         """
-        rebates = [self.rebate(t, x) if len(t) else None for _, t, x in found]
-        widths = [paid.shape[1] for paid in rebates if paid is not None]
+        widths = [each[2].shape[1] for each in found if each is not None]
         if not widths and callable(self.event.rebate):
             widths = [self._call("rebate", self.event.rebate, self.times[:1], starts[:1]).shape[1]]
         k = common_width([len(found), *(widths or [self.event.rebate.size])])
         times, paid = np.full((len(starts), len(found)), np.inf), np.zeros((len(starts), k))
-        for j, ((rows, t, _), rebate) in enumerate(zip(found, rebates, strict=True)):
-            if rebate is not None:
-                own = slice(None) if len(found) == 1 else slice(j, j + 1)
+        for j, each in enumerate(found):
+            if each is not None:
+                (rows, t, rebate), own = each, slice(None) if len(found) == 1 else slice(j, j + 1)
                 times[rows, j], paid[rows, own] = t, np.broadcast_to(rebate, (len(t), k))[:, own]
         return Exits(times, paid, np.full(times.shape, self.number))
 
     def first_seen(self, times: Array, x: Array, distances: Array) -> Exits:
         """Return the first of `times` at which each path is at or beyond the barrier."""
-        found = []
+        found: list[Any] = []
         for first in first_true(distances <= 0).T:
             rows = np.flatnonzero(first < len(times))
-            found.append((rows, times[first[rows]], x[rows, first[rows]]))
+            t, there = times[first[rows]], x[rows, first[rows]]
+            found.append((rows, t, self.rebate(t, there)) if len(rows) else None)
         return self.exits(found, x[:, 0])
 
     def _call(self, name: str, function: Callable[..., Any], t: Array, x: Array) -> Array:

@@ -5,72 +5,169 @@ bridge. From a to b, that touches zero with the probability exp(−2ab / Δt). D
 leaves a bias of order Δt, where looking at the grid alone leaves √Δt (Gobet, 2000).
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.contract._event import Event, History
+from sigbsde.contract._payments import Payments
+from sigbsde.contract._schedule import holds, nearest_points
 from sigbsde.features._barrier import Barrier, first_true
 from sigbsde.paths._dynamics import Dynamics
-from sigbsde.paths._ranges import from_columns
+from sigbsde.paths._jumps import JumpEvents
+from sigbsde.paths._ranges import Parameters, from_columns, rows_of
 
-# A touch is ignored where ab exceeds this many times the path's largest squared move, unless the
-# steps are too few to judge by. More reach misses fewer touches, and costs time.
+# A touch is ignored where ab exceeds this many times the path's largest squared move, and the
+# step's on any path, unless those moves are too few to judge by. More reach misses fewer touches.
 _REACH, _MIN_STEPS = 4.0, 16
 # The bump of W, in units of √horizon, for the distance's slopes: less would drown in rounding. Then
 # the Newton steps onto the barrier. One is exact for a flat barrier; more fit a curved one.
 _BUMP, _NEWTON_STEPS = 1e-6, 2
 
 
-class Crossings:
-    """The touches of one `column` of a barrier, given x and its `distances` on the whole grid."""
+class Rights(NamedTuple):
+    """Exercise at any time, which includes the instant of a touch, along whole paths."""
 
-    def __init__(
-        self, barrier: Barrier, dynamics: Dynamics, column: int, x: Array, distances: Array
-    ) -> None:
-        self.barrier, self.dynamics, self.column = barrier, dynamics, column
-        self.times, self.x, self.distances = barrier.times, x, distances
+    events: list[Event]
+    times: Array
+    states: Array
+    parameters: Parameters
+
+    @classmethod
+    def of(
+        cls, events: Sequence[Event], times: Array, states: Array, parameters: Parameters
+    ) -> Self:
+        rights = [e for e in dict.fromkeys(events) if e.is_decision and e.is_continuous]
+        return cls(rights, times, states, parameters)
+
+    def or_rebate(self, rebate: Array, rows: Array, point: int, x: Array) -> Array:
+        """Return what is paid if these paths touch at `x`, in the step up to a `point`."""
+        times, states = self.times[: point + 1], self.states[rows, : point + 1]
+        states[:, -1] = x[:, : states.shape[2]]
+        history = History(times, states, x, rows_of(self.parameters, rows))
+        offers = Payments.observed(self.events, times[-1:], times[-1], len(x), lambda _: history)
+        return offers.value(rebate[:, None])[:, 0]
+
+
+class WatchedPaths(NamedTuple):
+    """Simulated paths, with `x` on a barrier's whole grid."""
+
+    dynamics: Dynamics
+    x: Array
+    jumps: JumpEvents | None
+    rights: Rights
+
+
+class _Bridges(NamedTuple):
+    """The steps that may touch: their paths and numbers, and the scaled distance at both ends.
+
+    directions : the unit vector along which W moves that distance.
+    """
+
+    paths: Array
+    steps: Array
+    early: Array
+    late: Array
+    directions: Array
+
+
+@dataclass(eq=False)
+class Crossings:
+    """The touches of one `column` of a barrier, given its `distances` along the `paths`."""
+
+    barrier: Barrier
+    paths: WatchedPaths
+    column: int
+    distances: Array
+
+    def __post_init__(self) -> None:
+        self.times, self.x, self.dynamics = self.barrier.times, self.paths.x, self.paths.dynamics
+
+    @property
+    def pays_the_same_everywhere(self) -> bool:
+        return not (callable(self.barrier.event.rebate) or self.paths.rights.events)
 
     @cached_property
     def survival(self) -> Array:
         """For each point, the chance of no touch in the step up to it, (n, n_steps + 1)."""
-        distances, dt = self.distances, np.diff(self.times)
-        seen = first_true(distances <= 0)
-        with np.errstate(invalid="ignore"):  # Where there is no barrier, the distance is infinite.
-            moves = np.square(np.diff(distances))
-            products = distances[:, :-1] * distances[:, 1:]
-        largest = np.where(moves < np.inf, moves, 0).max(axis=1, keepdims=True)
-        is_near = products < (_REACH * largest if len(dt) >= _MIN_STEPS else np.inf)
-        is_near &= np.arange(1, len(self.times)) < seen[:, None]
-        stays = (distances > 0).astype(np.float64)
-        if not is_near.any():
-            return stays
-        ends = np.nonzero(np.pad(is_near, [(0, 0), (1, 0)]) | np.pad(is_near, [(0, 0), (0, 1)]))
-        scaled = np.empty(distances.shape)
-        scaled[ends] = self._scaled(self.times[ends[1]], self.x[ends], distances[ends])
-        path, step = np.nonzero(is_near)
-        exponents = -2 * scaled[path, step] * scaled[path, step + 1] / dt[step]
-        stays[path, step + 1] = -np.expm1(exponents)
+        stays, (paths, steps, early, late, _) = 1.0 * (self.distances > 0), self._bridges
+        stays[paths, steps + 1] = -np.expm1(-2 * early * late / np.diff(self.times)[steps])
         return stays
 
-    def places(self, rows: Array, stops: Array, has_jumped: Array) -> tuple[Array, Array]:
-        """Return t and x at each touch, with x on the barrier unless a jump took it beyond."""
-        before = np.maximum(stops - 1, 0)
+    def survival_given(self, times: Array, brownian: Array) -> Array:
+        """Return `survival`, given W at finer `times` too.
+
+        Its mean is the same, and it follows that of the finer grid's own paths closely. So the two
+        grids can be compared on few paths (Giles, 2008).
+        """
+        stays, (paths, steps, early, late, directions) = 1.0 * (self.distances > 0), self._bridges
+        ends = nearest_points(times, self.times)
+        first, last = ends[steps], ends[steps + 1]
+        points = np.minimum(first + np.c_[: np.max(last - first, initial=0) + 1], last)
+        w = np.einsum("pnd,nd->pn", brownian[paths, points], directions)
+        shares = (times[points] - times[first]) / (times[last] - times[first])
+        inner = ((1 - shares) * (early + (w - w[0])) + shares * (late + (w - w[-1]))).clip(min=0)
+        with np.errstate(over="ignore"):
+            exponents = -2 * inner[1:] * inner[:-1] / (np.diff(times[points], axis=0) + 1e-300)
+        stays[paths, steps + 1] = np.prod(-np.expm1(exponents), axis=0)
+        return stays
+
+    def touches(self, rows: Array, stops: Array) -> tuple[Array, Array]:
+        """Return the time of each touch, and what is paid: on the barrier, or after a jump."""
+        before, rights = np.maximum(stops - 1, 0), self.paths.rights
         far, near = np.abs(self.distances[rows, before]), np.abs(self.distances[rows, stops])
         is_inside = np.isfinite(far + near) & (stops > 0)
-        is_inside &= ~has_jumped[rows, before] | (self.distances[rows, stops] > 0)
+        is_inside &= ~self._has_jumped[rows, before] | (self.distances[rows, stops] > 0)
         share = np.divide(far, far + near, out=np.ones(len(rows)), where=is_inside)
         t = self.times[before] + share * (self.times[stops] - self.times[before])
         t = np.minimum(t, self.times[stops])
         x = self.x[rows, before] + share[:, None] * (self.x[rows, stops] - self.x[rows, before])
-        if callable(self.barrier.event.rebate) and is_inside.any():
+        if not self.pays_the_same_everywhere and is_inside.any():
             x[is_inside] = self._projected(t[is_inside], x[is_inside], before[is_inside])
-        return t, x
+        paid, n_past = self.barrier.rebate(t, x), len(rights.times) - len(self.times)
+        for stop in np.unique(stops[is_inside]).tolist() if rights.events else ():
+            now = is_inside & (stops == stop)
+            best = rights.or_rebate(paid[now], rows[now], n_past + stop, x[now])
+            paid = paid + np.zeros(best.shape[1]) if paid.shape != best.shape else paid
+            paid[now] = best
+        return t, paid
 
-    def _scaled(self, t: Array, x: Array, distances: Array) -> Array:
-        """Return the distances over their volatility, which is taken halfway to the barrier."""
-        slopes = self._slopes(t, self._towards(t, x, distances / 2))[0]
-        return distances / np.maximum(np.linalg.norm(slopes, axis=1), 1e-100)
+    @cached_property
+    def _has_jumped(self) -> Array:
+        """Where a dividend or a jump comes in the step from a point, (n, n_steps + 1)."""
+        has_jumped, times = np.zeros(self.x.shape[:2], bool), self.times
+        if (ex_dates := self.dynamics.market.ex_dates).size:
+            has_jumped[:, :-1] = holds(ex_dates, times[1:])
+        if (jumps := self.paths.jumps) is not None:
+            has_jumped[jumps.paths, jumps.steps(times).clip(max=len(times) - 1)] = True
+        return has_jumped
+
+    @cached_property
+    def _bridges(self) -> _Bridges:
+        distances = self.distances
+        with np.errstate(invalid="ignore"):  # Where there is no barrier, the distance is infinite.
+            moves = np.square(np.diff(distances))
+            products = distances[:, :-1] * distances[:, 1:]
+        moves[~(moves < np.inf)] = 0
+        reach = _REACH * np.maximum(moves.max(axis=1, keepdims=True), moves.max(axis=0))
+        is_near = products < (reach if min(moves.shape) >= _MIN_STEPS else np.inf)
+        is_near &= np.arange(1, len(self.times)) < first_true(distances <= 0)[:, None]
+        paths, steps = np.nonzero(is_near)
+        if not len(paths):
+            none = np.empty((0, self.dynamics.n_brownian))
+            return _Bridges(paths, steps, none[:, 0], none[:, 0], none)
+        is_end = np.pad(is_near, [(0, 0), (1, 0)]) | np.pad(is_near, [(0, 0), (0, 1)])
+        ends, early = np.nonzero(is_end), np.flatnonzero(np.pad(is_near, [(0, 0), (0, 1)])[is_end])
+        t, x = self.times[ends[1]], self.x[ends]
+        # The distance's volatility is taken halfway to the barrier.
+        slopes = self._slopes(t, self._towards(t, x, distances[ends] / 2))[0]
+        sizes = np.maximum(np.linalg.norm(slopes, axis=1), 1e-100)
+        scaled, directions = distances[ends] / sizes, slopes[early] / sizes[early, None]
+        return _Bridges(paths, steps, scaled[early], scaled[early + 1], directions)
 
     def _projected(self, t: Array, x: Array, points: Array) -> Array:
         """Move x onto the barrier by Newton's method."""

@@ -13,12 +13,12 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._payments import Exits, common_width
-from sigbsde.contract._schedule import points_of
 from sigbsde.features._barrier import Barrier, first_true
-from sigbsde.features._crossings import Crossings
+from sigbsde.features._crossings import Crossings, Rights, WatchedPaths
 from sigbsde.features._noise import StoppedNoise, noise_terms
 from sigbsde.features._origin import Origin
 from sigbsde.paths._dynamics import Chunk
+from sigbsde.paths._ranges import rows_of
 from sigbsde.paths._sources import Recipe
 
 
@@ -28,7 +28,10 @@ class Stopping:
     def __init__(self, origin: Origin) -> None:
         self.grid, self.alignment = origin.segmentation.grid, origin.alignment
         self.barriers, source = origin.segmentation.barriers(), origin.selection.source
-        self.dynamics, self.ex_dates = None, origin.segmentation.contract.market.ex_dates
+        self.dynamics, self.parameters = None, origin.parameters
+        # A loaded contract has only the dates of an event that reads x.
+        events: Any = origin.segmentation.contract.events
+        self.events = [event for event in events if not event.reads_x or callable(event.payoff)]
         if self.alignment.n_brownian and isinstance(source, Recipe):
             self.dynamics = source.dynamics
             self.draws = source.crossing_draws(origin.selection.numbers())
@@ -48,11 +51,11 @@ class Stopping:
             if barrier.event.is_continuous and self.dynamics is not None:
                 continuous[barrier] = distances
         if continuous:
-            trained |= self._touches(continuous, self.draws[positions], chunk, x)
+            trained |= self._touches(continuous, positions, chunk, x)
         return reduce(Exits.earliest, seen), reduce(Exits.earliest, trained.values())
 
     def _touches(
-        self, distances: dict[Barrier, Array], draws: Array, chunk: Chunk, x: Array
+        self, distances: dict[Barrier, Array], positions: Array, chunk: Chunk, x: Array
     ) -> dict[Barrier, Exits]:
         """Draw each path's first touch of a continuous barrier, from one uniform a path.
 
@@ -60,14 +63,13 @@ class Stopping:
         for those too far apart for one step to reach both.
         """
         assert self.dynamics is not None
-        has_jumped = np.zeros(x.shape[:2], bool)
-        has_jumped[:, points_of(self.grid.times, self.ex_dates) - 1] = True
-        if (jumps := chunk.jumps) is not None:
-            has_jumped[jumps.paths, jumps.steps(self.grid.times).clip(max=x.shape[1] - 1)] = True
+        states, own = x[..., : self.dynamics.n_states], rows_of(self.parameters, positions)
+        rights = Rights.of(self.events, self.grid.times, states, own)
+        paths, draws = WatchedPaths(self.dynamics, x, chunk.jumps, rights), self.draws[positions]
         found: dict[Barrier, list[Any]] = {barrier: [] for barrier in distances}
         for column in range(common_width(d.shape[2] for d in distances.values())):
             crossings = [
-                Crossings(barrier, self.dynamics, j := column % d.shape[2], x, d[..., j])
+                Crossings(barrier, paths, j := column % d.shape[2], d[..., j])
                 for barrier, d in distances.items()
             ]
             least = reduce(np.minimum, (crossing.survival for crossing in crossings))
@@ -75,8 +77,8 @@ class Stopping:
             out = np.flatnonzero(stops < x.shape[1])
             for crossing in crossings:
                 rows = out[crossing.survival[out, stops[out]] == least[out, stops[out]]]
-                place = crossing.places(rows, stops[rows], has_jumped)
-                found[crossing.barrier].append((rows, *place))
+                exits = (rows, *crossing.touches(rows, stops[rows])) if len(rows) else None
+                found[crossing.barrier].append(exits)
         return {barrier: barrier.exits(exits, x[:, 0]) for barrier, exits in found.items()}
 
     def _observed(self, barrier: Barrier, observed: Array, x: Array, on_grid: Exits) -> Exits:

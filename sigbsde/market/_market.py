@@ -65,20 +65,21 @@ class Market(HoldsCallables):
                 x + (mean - forward_rate(curve, t))[:, None]
                 for t, x in zip(times, ends, strict=True)
             ]
-        first, last = (self._short_rates((early + late) / 2, x, parameters) for x in ends)
-        return (first + last) * (lengths / 2)
+        t = np.tile((early + late) / 2, len(ends[0]))
+        named = {name: np.repeat(values, len(early)) for name, values in parameters.items()}
+        first, last = (self.short_rates(t, x.reshape(len(t), -1), named) for x in ends)
+        return (first + last).reshape(len(ends[0]), -1) * (lengths / 2)
 
-    def _short_rates(self, times: Array, states: Array, parameters: dict[str, Array]) -> Array:
-        t, x = np.tile(times, len(states)), states.reshape(-1, states.shape[2])
-        named = {name: np.repeat(values, len(times)) for name, values in parameters.items()}
-        rates = as_real("discount", call_with(self.discount, named, t, x))
+    def short_rates(self, t: Array, x: Array, parameters: dict[str, Array]) -> Array:
+        """Return the short rate for rows of times and states."""
+        rates = as_real("discount", call_with(self.discount, parameters, t, x))
         if rates.shape not in ((), t.shape, (len(t), 1)):
             raise ValueError(
                 f"discount returned shape {rates.shape}, expected {t.shape}: one short rate for "
                 "each row of t and x. Take a state as x[:, i]."
             )
         check_finite("The result of discount", rates := np.broadcast_to(rates.ravel(), t.shape))
-        return rates.reshape(states.shape[:2])
+        return rates
 
 
 NO_MARKET = Market()

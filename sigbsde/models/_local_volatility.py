@@ -1,5 +1,6 @@
 """Stocks whose volatility is a function of the time and the prices."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -19,8 +20,9 @@ from sigbsde.paths._dynamics import STEPWISE_VALUES
 class LocalVolatility(Stocks):
     """dX = X (rate dt + σ(t, X) dW), with an independent W for each stock.
 
-    log X takes Euler steps, with σ at the step's first price and its middle time. The discounted
-    price stays a martingale, and `solve` removes the steps' bias.
+    log X takes Euler steps, with σ at the step's first price and its middle time. A table from
+    QuantLib gives each step the sum of its days' variances. The discounted price stays a
+    martingale, and `solve` and `price` remove the steps' bias.
 
     Parameters
     ----------
@@ -81,32 +83,40 @@ class LocalVolatility(Stocks):
         """Return the diagonal diffusion, of shape (n, n_states)."""
         return self._volatility(t, x) * x
 
-    def _volatility(self, t: float, x: Array) -> Array:
-        # A price that dividends took to zero stays there, and sigma need not be defined for it.
-        sigma = like_states("sigma", self.sigma(float(t), np.where(x > 0, x, 1.0)), x)
-        if not (is_valid := ((sigma >= 0) & (sigma < np.inf)) | (x <= 0)).all():
-            row, state = np.argwhere(~is_valid)[0]
+    def _volatility(self, t: float, x: Array, length: float = 0.0) -> Array:
+        """Return σ for a step of this `length`, whose middle is at `t`."""
+        if x.min(initial=1) <= 0:  # Dividends took it to zero, where sigma need not be defined.
+            return np.where(
+                x > 0, self._volatility(t, np.where(x > 0, x, max(x.max(), 0) or 1), length), 0
+            )
+        if length and isinstance(self.sigma, VolatilityTable):
+            return self.sigma.over(t - length / 2, t + length / 2, x)
+        sigma = like_states("sigma", self.sigma(float(t), x.copy()), x)
+        if not 0 <= sigma.min(initial=0) <= sigma.max(initial=0) < np.inf:
+            row, state = np.argwhere(~((sigma >= 0) & (sigma < np.inf)))[0]
             raise ValueError(
                 f"sigma returned {sigma[row, state]:g} at t = {t:g}, x = {x[row]}. A local "
                 "volatility must be finite, and not negative."
             )
-        return np.where(x > 0, sigma, 0)
+        return sigma
 
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
-        states, drops = np.empty(brownian.shape), self._drops(times)
-        states[:, 0] = x = starts
-        for i, (dt, growth) in enumerate(
-            zip(np.diff(times), np.diff(self._growth(times), axis=0), strict=True)
-        ):
-            sigma = self._volatility(times[i] + dt / 2, x)
-            x = x * np.exp(
-                growth + self._constant_rate * dt + sigma * (steps[:, i] - sigma * (dt / 2))
+        # Time is the first axis here, so that each step's values lie side by side in memory.
+        states, shocks = np.empty((len(times), *starts.shape)), steps.swapaxes(0, 1).copy()
+        drops, growths = self._drops(times), np.diff(self._growth(times), axis=0)
+        states[0] = x = starts
+        for i, (t, dt) in enumerate(zip(times.tolist(), np.diff(times).tolist(), strict=False)):
+            sigma, growth = (
+                self._volatility(t + dt / 2, x, dt),
+                growths[i] + self._constant_rate * dt,
+            )
+            x = np.multiply(
+                x, np.exp(growth + sigma * (shocks[i] - sigma * (dt / 2))), states[i + 1]
             )
             for stock, found in enumerate(drops):
                 if i + 1 in found:
                     x[:, stock] = after_drop(x[:, stock], *found[i + 1])
-            states[:, i + 1] = x
-        return states
+        return states.swapaxes(0, 1).copy()
 
     def _with_carry(self, times: Array, states: Array) -> None:
         """Do nothing: the volatility reads the price, so the steps have taken the carry already."""
@@ -148,3 +158,19 @@ class VolatilityTable:
         period = np.searchsorted(self.ends[:-1], t, side="right")
         row, (first, last) = self.volatilities[period], self.logs[period]
         return np.interp(np.log(x), np.linspace(first, last, len(row)), row)
+
+    def over(self, start: float, end: float, x: Array) -> Array:
+        """Return the root of the mean variance between two times, at the prices `x`."""
+        return np.interp(np.log(x), *_mean_row(self, start, end))
+
+
+@functools.lru_cache(maxsize=2**12)
+def _mean_row(table: VolatilityTable, start: float, end: float) -> tuple[Array, Array]:
+    """Return log prices and the root mean square of σ there. Each chunk of paths asks again."""
+    first, last = np.searchsorted(table.ends[:-1], [start + 1e-12, end - 1e-12])
+    lengths = np.diff(np.r_[start, table.ends[first:last], end])
+    n_prices, periods = table.volatilities.shape[1], slice(first, last + 1)
+    logs = np.linspace(table.logs[last, 0], table.logs[last, 1], n_prices)
+    rows = zip(table.logs[periods], table.volatilities[periods], strict=True)
+    variances = [np.interp(logs, np.linspace(a, b, n_prices), row) ** 2 for (a, b), row in rows]
+    return logs, np.sqrt(lengths @ variances / lengths.sum())

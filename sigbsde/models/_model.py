@@ -4,6 +4,7 @@ import copy
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any, Self
 
@@ -138,6 +139,7 @@ class Model(Facade[Dynamics], ABC):
             self._is_exact,
             self._n_positive,
             self._remembering,
+            None if self._is_homogeneous else partial(_by_time, self._coefficients),
             self._is_coupled,
         )
 
@@ -190,9 +192,10 @@ class Model(Facade[Dynamics], ABC):
         """Return the diffusion, where each row of `x` has its own time."""
         if self._is_homogeneous or not len(x):
             return self._diffusion_at(0.0, x, parameters)
-        groups = [np.flatnonzero(times == t) for t in np.unique(times)]
-        parts = [self._diffusion_at(times[g[0]], x[g], rows_of(parameters, g)) for g in groups]
-        return np.concatenate(parts)[np.argsort(np.concatenate(groups))]
+        return _by_time(self._diffusion_at, times, x, parameters)
+
+    def _coefficients(self, t: float, x: Array, parameters: Parameters) -> Array:
+        return self._diffusion_at(t, x, parameters).reshape(len(x), -1)
 
     def _diffusion(self, t: float, x: Array) -> Array:
         return self.diffusion(t, x)
@@ -257,6 +260,21 @@ class Model(Facade[Dynamics], ABC):
     @abstractmethod
     def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
         """Return the states, given W's increments and values. No path may affect another."""
+
+
+def _by_time(
+    function: Callable[[float, Array, Parameters], Array],
+    times: Array,
+    x: Array,
+    parameters: Parameters,
+) -> Array:
+    """Return a function of one time and many states, where each row of `x` has its own time."""
+    order = np.argsort(times, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(times[order])) + 1)
+    parts = np.concatenate([function(times[g[0]], x[g], rows_of(parameters, g)) for g in groups])
+    result = np.empty_like(parts)
+    result[order] = parts
+    return result
 
 
 def as_diffusion(result: Any, x: Array) -> Array:

@@ -124,6 +124,13 @@ class SDE(Model):
     def _diffusion(self, t: float, x: Array) -> Array:
         return self._bound(self.diffusion)(t, x)
 
+    def _coefficients(self, t: float, x: Array, parameters: Parameters) -> Array:
+        model: SDE = self._at(parameters)
+        parts = [like_states("drift", model._bound(self.drift)(t, x), x)]
+        if self.jumps is not None:
+            parts.append(intensity_at(self.jumps.intensity, t, x, parameters)[:, None])
+        return np.hstack([super()._coefficients(t, x, parameters), *parts])
+
     def _jump_sizes(self, t: float, x: Array, marks: Array) -> Array:
         assert self.jumps is not None
         if self.jumps.size is not None:

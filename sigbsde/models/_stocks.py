@@ -69,7 +69,8 @@ class Stocks(Model):
         return np.stack(integrals or [0 * times], axis=1)
 
     def _drops(self, times: Array) -> list[dict[int, tuple[float, float]]]:
-        return [drops(each, times, SAME_DATE * times[-1]) for each in self._dividends]
+        slack = np.min(np.diff(times[:2]) / 2, initial=SAME_DATE * times[-1])
+        return [drops(each, times, slack) for each in self._dividends]
 
     def _with_carry(self, times: Array, states: Array) -> None:
         """Multiply the curves' growth and the dividends' drops into `states`, in place."""

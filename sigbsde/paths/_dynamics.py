@@ -57,6 +57,8 @@ class Dynamics:
     n_positive : how many of the leading states cannot be negative, or None for all.
     remembering : if it is not Markov, maps the times, states and W (or None) so far to the dynamics
         that go on from there.
+    coefficients : as `loadings`, for all that a user has written as a function of the time, as
+        (n, m). It is None if there is nothing such.
     is_coupled : whether the paths follow a guess at the solution.
     """
 
@@ -79,6 +81,7 @@ class Dynamics:
     is_exact: bool = False
     n_positive: int | None = 0
     remembering: Any = None
+    coefficients: Any = None
     is_coupled: bool = False
 
     def after(

@@ -5,36 +5,45 @@ from collections.abc import Mapping
 from typing import Any
 
 from sigbsde._types import Array
-from sigbsde.pricing._position import Position
+from sigbsde.engine._ladder import Ladder
+from sigbsde.engine._position import Position
+from sigbsde.engine._survey import Survey
 from sigbsde.sampling._noise import Noise
 
 
 class Estimator(ABC):
-    """Draws whose mean, with the `shift`, is a position's value just after today's events.
+    """Draws whose limit on the `ladder`, with the `shift`, is the value just after today's events.
 
-    times : its finest grid.
-    cost : of one path, in nominal microseconds. A clock would make the answer differ between runs.
-    chunk_size : the paths that it best takes at a time.
     biases : those that its draws cannot show, by the names of a quote's budget, each (k,).
     noise : the half-width of the sampling error in the `shift`.
-    orders : the powers of the step at which the bias of its grids may fall.
+    of_steps : the part of the `shift` that shorter steps add, which the Greeks' draws lack.
     doubt : why its error bar cannot be relied on, if so.
     """
 
     position: Position
-    times: Array
-    cost: float
-    chunk_size: int
+    survey: Survey
+    ladder: Ladder
     shift: Any = 0.0
     biases: Mapping[str, Array] = {}
     noise: Any = 0.0
-    orders: tuple[float, ...] = (1.0,)
+    of_steps: Any = 0.0
     doubt: str | None = None
 
     @abstractmethod
-    def draws(self, noise: Noise, move: Any = 0.0) -> Array:
-        """Return (1 or 3 grids, k, n_paths), from today's state plus a `move` for all or each."""
+    def draws(self, level: int, noise: Noise, move: Any = 0.0) -> Array:
+        """Return values on the lowest rung, or at a higher `level` the change from the rung below.
 
-    def with_more_steps(self) -> "Estimator | None":
-        """Return it on finer grids, if it has a bias from its steps and they may be refined."""
+        They are (k, n_paths), from today's state plus a `move` for all paths or for each.
+        """
+
+    @abstractmethod
+    def cost(self, level: int) -> float:
+        """Return that of one draw, in nominal microseconds."""
+
+    @abstractmethod
+    def chunk_size(self, level: int) -> int:
+        """Return the paths that it best takes at a time."""
+
+    def on(self, ladder: Ladder | None) -> "Estimator | None":
+        """Return it on another ladder, if one is given and it can change."""
         return None

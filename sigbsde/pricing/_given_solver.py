@@ -8,11 +8,11 @@ import numpy as np
 from sigbsde._pipelines import solver_of, steps_of
 from sigbsde._types import Array
 from sigbsde._valuation import valuation_of
+from sigbsde.engine._observed import Observed
 from sigbsde.features._extraction import Extraction
 from sigbsde.features._features import Features
 from sigbsde.features._transformer import SignatureTransformer, origin_of, segmentation_of
 from sigbsde.paths._paths import Paths
-from sigbsde.pricing._observed import Observed
 from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._designing import network_params, new_bsde

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.pricing._dependence import Dependence
+from sigbsde.engine._survey import Survey
 from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.sampling._noise import Noise
 
@@ -21,22 +21,22 @@ _MOVE, _N_STEPS = 0.01, 5
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodRatio:
-    """`slopes` and `bends` are A and B, (n_brownian, n_states). `level` (k,) is taken off f."""
+    """`slopes` and `bends` are A and B, (n_brownian, n_states). `centre` (k,) is taken off f."""
 
     inner: MonteCarlo
     slopes: Array
     bends: Array
-    level: Array
+    centre: Array
 
     @classmethod
-    def if_possible(cls, inner: MonteCarlo, dependence: Dependence, level: Array) -> Self | None:
+    def if_possible(cls, inner: MonteCarlo, survey: Survey, centre: Array) -> Self | None:
         """Return it if the model has such a θ, and nothing reads the path before its first step."""
-        position, times, d = inner.position, inner.times, inner.position.dynamics.n_states
+        position, times, d = inner.position, inner.ladder.rungs[0], inner.position.dynamics.n_states
         is_watched = any(event.is_continuous for event in position.events)
-        is_read_at_once = is_watched or position.terms.market.has_short_rate
-        if len(inner.grids) > 1 or position.dynamics.n_brownian != d:
+        is_read_at_once = is_watched or position.terms.market.has_short_rate or callable(inner.rate)
+        if len(inner.ladder) > 1 or position.dynamics.n_brownian != d:
             return None
-        if is_read_at_once or dependence.reads_start:
+        if is_read_at_once or survey.reads_start:
             return None
         noise = Noise.on_bridge(times, d, 0, d + 8)
         root, after = np.sqrt(times[1] - times[0]), np.c_[: len(times)] > 0
@@ -63,13 +63,14 @@ class LikelihoodRatio:
                 misfit = states(sizes, np.zeros(d)) - states(0.0, up.sum(axis=1))
         except (ValueError, ArithmeticError):  # The diffusion may be singular.
             return None
-        if not (np.abs(misfit) <= 1e-6 * sizes).all():
+        is_lost_in_rounding = (sizes < 1e-7 * np.abs(position.state)).any()
+        if is_lost_in_rounding or not (np.abs(misfit) <= 1e-6 * sizes).all():
             return None
-        return cls(inner, (up - down) / (2 * sizes), (up + down) / sizes**2, level)
+        return cls(inner, (up - down) / (2 * sizes), (up + down) / sizes**2, centre)
 
-    def draws(self, noise: Noise) -> Array:
-        """Return (1, k, 1 + n_states, n_states, n): delta, and then the rows of gamma."""
-        times, d = self.inner.times, len(self.slopes)
+    def draws(self, level: int, noise: Noise) -> Array:
+        """Return (k, 1 + n_states, n_states, n): delta, and then the rows of gamma."""
+        times, d = self.inner.ladder.rungs[0], len(self.slopes)
         normals = noise.brownian(times)[:, 1].T / np.sqrt(times[1] - times[0])
         weights = np.empty((1 + d, d, len(noise)))
         weights[0] = self.slopes.T @ normals
@@ -77,5 +78,5 @@ class LikelihoodRatio:
             weights[0, None] * weights[0, :, None] - (self.slopes.T @ self.slopes)[..., None]
         )
         weights[1 + np.arange(d), np.arange(d)] += self.bends.T @ normals
-        values = self.inner.draws(noise) - self.level[:, None]
-        return (values * noise.weights if noise.is_wide else values)[:, :, None, None] * weights
+        values = self.inner.draws(level, noise) - self.centre[:, None]
+        return (values * noise.weights if noise.is_wide else values)[:, None, None] * weights

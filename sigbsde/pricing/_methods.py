@@ -10,17 +10,22 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.contract._knock_out import KnockOut
-from sigbsde.coupled._following import Following
-from sigbsde.pricing._dependence import Dependence
+from sigbsde.engine._clock import Clock
+from sigbsde.engine._figure import Tolerance
+from sigbsde.engine._position import Position
+from sigbsde.engine._sample import Resources
+from sigbsde.engine._survey import Survey
 from sigbsde.pricing._estimator import Estimator
-from sigbsde.pricing._monte_carlo import MonteCarlo, first_grids
-from sigbsde.pricing._position import Position
+from sigbsde.pricing._figures import Scenario
+from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.pricing._regression import Regression
-from sigbsde.pricing._sample import Resources
 from sigbsde.pricing._smoothing import Smoothed, SmoothedBarrier
+from sigbsde.pricing._today import Today
 
 # About the nominal microseconds that it takes to read a given network, and to train one.
 _READING_COST, _TRAINING_COST = 1e6, 2e7
+# With fewer seconds left than this, a rule from regression is the best that can be had.
+_SHORT_TIME = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,35 +37,32 @@ class Methods:
     """
 
     solver: Any
-    y_shape: tuple[int, ...]
-    tolerances: tuple[float, float]
+    tolerance: Tolerance
     spread: Array | None
     resources: Resources
     seed: int
 
-    def simplest(self, position: Position, dependence: Dependence) -> Estimator:
-        rate: Any = 0.0
-        if position.problem.driver is not None:
-            from sigbsde.pricing._discounting import flat_rate
+    def scenario(self, today: Today, survey: Survey) -> Scenario:
+        return Scenario(today, survey, [self._simplest(p, survey) for p in today.onward])
 
-            rate = flat_rate(dependence)
-        rights = [event for event in position.events if event.is_decision]
-        # A fixed grid has no finer ones, from which to reach exercise at any time.
-        is_held_up = position.grid is not None and any(right.is_continuous for right in rights)
-        if rate is None or is_held_up or isinstance(position.problem.forward, Following):
-            return self.network(position)
-        grids = first_grids(position, dependence.least_steps if position.grid is None else 1)
-        if not rights:
-            return MonteCarlo(position, rate, grids)
-        level = int(position.dynamics.n_states > 2)  # The first is too small for many states.
-        regression = Regression(position, rate, grids, dependence.has_memory, self.seed, level)
-        return self.network(position) if regression.is_rare else regression
-
-    def network(self, position: Position) -> Estimator:
+    def network(self, position: Position, survey: Survey) -> Estimator:
         from sigbsde.pricing._network import Network, Training
 
-        training = Training(position, self.y_shape, self.solver, self.spread)
-        return Network(training, self.tolerances, self.resources, self.seed)
+        training = Training(position, survey, self.solver, self.spread)
+        return Network(training, self.tolerance, self.resources.clock, self.seed)
+
+    def _simplest(self, position: Position, survey: Survey) -> Estimator:
+        if survey.rate is None or position.dynamics.is_coupled:
+            return self.network(position, survey)
+        ladder, clock = survey.ladder, self.resources.clock
+        if not any(event.is_decision for event in position.events):
+            return MonteCarlo(position, survey, ladder)
+        # The least effort is too small for many states, unless time is short.
+        effort = int(position.dynamics.n_states > 2 and clock.time_left > _SHORT_TIME)
+        # The first rule is never dropped for lack of time, since there would be no value.
+        regression = Regression(position, survey, ladder, Clock(None), self.seed, effort)
+        regression.clock = clock
+        return self.network(position, survey) if regression.is_rare else regression
 
     def with_less_bias(self, estimator: Estimator, most_loss: Array) -> Estimator | None:
         """Return one whose rule of exercise loses less, if its own loses more than `most_loss`."""
@@ -69,19 +71,23 @@ class Methods:
         loss = np.max(estimator.biases["network"] / most_loss)
         if loss <= 1:
             return None
-        # A level of training takes off two thirds of the loss at best.
-        n_levels = estimator.levels_left - (self.solver is not None)
-        has_stalled = estimator.has_stalled and estimator.level > 1
-        if estimator.level == 0 or (loss < 3**n_levels and not has_stalled):
+        if estimator.has_memory:  # A network's own martingale would give a poorer bound.
+            return estimator.with_more_training() if estimator.efforts_left else None
+        # More effort takes off two thirds of the loss at best.
+        n_left = estimator.efforts_left - (self.solver is not None)
+        has_stalled = estimator.has_stalled and estimator.effort > 1
+        if estimator.efforts_left and (
+            estimator.effort == 0 or (loss < 3**n_left and not has_stalled)
+        ):
             return estimator.with_more_training()
         estimator.is_final = True
-        if loss < 1.05:  # That leaves some room for the noise.
+        if loss < 1.05 or self.resources.clock.time_left < _SHORT_TIME:
             return None
-        network = self.network(estimator.position)
+        network = self.network(estimator.position, estimator.survey)
         return network if np.max(sum(network.biases.values()) / most_loss) < loss else None
 
     def smoothed(self, estimator: Estimator) -> Estimator | None:
-        if type(estimator) is not MonteCarlo or len(estimator.grids) > 1:
+        if type(estimator) is not MonteCarlo:
             return None
         is_watched = any(
             isinstance(e, KnockOut) and not e.is_continuous for e in estimator.position.events
@@ -92,12 +98,15 @@ class Methods:
         """Return one with a better control variate, if that may save much of this `cost`."""
         if not isinstance(estimator, MonteCarlo | Smoothed):
             return None
+        if isinstance(estimator, Regression) and estimator.has_memory:
+            return None
         if self.solver is not None and cost > 3 * _READING_COST:
-            return self.network(estimator.position)
+            return self.network(estimator.position, estimator.survey)
         if not isinstance(estimator, Regression):
             return None
-        if cost > 3 * _TRAINING_COST and estimator.level:
-            return self.network(estimator.position)
-        if estimator.levels_left and cost > 8 * estimator.training_cost:
+        has_time = self.resources.clock.time_left > _SHORT_TIME
+        if cost > 3 * _TRAINING_COST and estimator.effort and has_time:
+            return self.network(estimator.position, estimator.survey)
+        if estimator.efforts_left and cost > 8 * estimator.training_cost:
             return estimator.with_more_training()
         return None

@@ -5,7 +5,6 @@ only the value's noise is left, which the caller samples.
 """
 
 import copy
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,19 +17,20 @@ from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.coupled._coupling import CoupledRounds
-from sigbsde.coupled._following import Following
+from sigbsde.engine._clock import Clock
+from sigbsde.engine._figure import Tolerance
+from sigbsde.engine._ladder import Ladder
+from sigbsde.engine._position import Position
+from sigbsde.engine._survey import Survey
 from sigbsde.features._features import Features
 from sigbsde.paths._paths import Paths
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._given_solver import GivenSolver
-from sigbsde.pricing._position import Position
 from sigbsde.pricing._remainder import remainder_of
-from sigbsde.pricing._sample import Resources
 from sigbsde.sampling._importance import Proposal
 from sigbsde.sampling._noise import Noise
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._torch_modes import own_modes
-from sigbsde.solving._clock import Clock
 from sigbsde.solving._measurement import Measurement
 from sigbsde.solving._rounds import Rounds
 from sigbsde.solving._sampler import Sampler, seed_stream
@@ -54,7 +54,7 @@ class Training(NamedTuple):
     """
 
     position: Position
-    y_shape: tuple[int, ...]
+    survey: Survey
     solver: GivenSolver | None
     spread: Array | None
     is_brief: bool = False
@@ -64,7 +64,6 @@ class _Rounds(Rounds):
     """Rounds for Y0 alone."""
 
     may_pilot = False
-    kept_back = 0.0
 
     def __init__(self, *args: Any, training: Training) -> None:
         self.training = training
@@ -86,7 +85,7 @@ class _Rounds(Rounds):
         if (_side_noise(self.latest) <= _SIDE_SHARE * noise).all():
             return False
         names = [name for name in self.latest.streams if name != "value"]
-        self.clock.work += self.latest.sample_where_best(noise, most_cost, names)
+        self.latest.sample_where_best(noise, most_cost, names)
         return True
 
     def _training_paths(self, sampler: Sampler, n_paths: int, grid: Grid) -> Paths:
@@ -110,7 +109,7 @@ class _Rounds(Rounds):
 
     def _rare(self, grid: Grid) -> Proposal | None:
         position = self.training.position
-        if position.dynamics.is_exact and not position.reads_grid and not position.events:
+        if not (self.windows or position.events or len(self.training.survey.dates) > 2):
             grid = Grid(grid.node_times, np.arange(len(grid.nodes)))  # The steps change no payoff.
         return super()._rare(grid)
 
@@ -126,45 +125,50 @@ def _side_noise(latest: Measurement) -> Array:
 
 
 class Network(Estimator):
-    """The Newton step of a network whose bias leaves room within the `tolerances`, if any does."""
-
-    chunk_size = 2**11
+    """The Newton step of a network whose bias leaves room within the `tolerance`, if any does."""
 
     @own_modes()
-    def __init__(
-        self, training: Training, tolerances: tuple[float, float], resources: Resources, seed: int
-    ) -> None:
+    def __init__(self, training: Training, tolerance: Tolerance, clock: Clock, seed: int) -> None:
         try:
-            latest = _measured(training, tolerances, resources, seed)
+            latest = _measured(training, tolerance, clock, seed)
         except (FloatingPointError, NotFiniteError):
             if training.solver is None:
                 raise
             # The solver was from too far a market to go on from.
-            latest = _measured(training._replace(solver=None), tolerances, resources, seed)
-        self.position = training.position
-        self.times = latest.grid.times
-        self.cost = latest.settings.path_cost
+            latest = _measured(training._replace(solver=None), tolerance, clock, seed)
+        self.position, self.survey = training.position, training.survey
+        # Its `shift` has the steps' correction, so it draws on its own grid alone.
+        self.ladder, self.path_cost = Ladder((latest.grid.times,)), latest.settings.path_cost
         self.reader = latest.reader._replace(sampler=replace(latest.sampler, seeds=iter(())))
         self.statistics, self.doubt = latest.statistics, latest.doubt or latest.remark
         scale, budget = latest.scales.scale, latest.budget
         self.shift, self.noise = scale * budget.shift, scale * _side_noise(latest)
+        self.of_steps = scale * (latest.steps.limit.value if latest.steps else 0.0)
         self.biases = {
             n: scale * budget.parts[n] for n in ("segments", "network", "steps", "coupling")
         }
 
+    def cost(self, level: int) -> float:
+        return self.path_cost
+
+    def chunk_size(self, level: int) -> int:
+        return 2**11
+
     @own_modes()
-    def draws(self, noise: Noise, move: Any = 0.0) -> Array:
-        scales, paths = self.reader.scales, self.reader.sampler.paths_on(noise, self.times, move)
+    def draws(self, level: int, noise: Noise, move: Any = 0.0) -> Array:
+        paths, scales = (
+            self.reader.sampler.paths_on(noise, self.ladder.rungs[0], move),
+            self.reader.scales,
+        )
         values = self.statistics.clipped(self.reader.dataset(paths, 0))["value"]
-        return (scales.level + scales.scale * values).T[None]
+        return (scales.level + scales.scale * values).T
 
 
-def _measured(
-    training: Training, tolerances: tuple[float, float], resources: Resources, seed: int
-) -> Measurement:
-    position, seeds = training.position, seed_stream(seed)
-    (problem, contract), times = remainder_of(position), position.future_grid
-    y_shape, is_coupled = training.y_shape, isinstance(problem.forward, Following)
+def _measured(training: Training, tolerance: Tolerance, clock: Clock, seed: int) -> Measurement:
+    position, survey, seeds = training.position, training.survey, seed_stream(seed)
+    problem, contract = remainder_of(position, survey)
+    times = None if position.grid is None else survey.dates
+    y_shape, is_coupled = survey.y_shape, position.dynamics.is_coupled
     sampler = Sampler(problem, contract, y_shape, seeds, start=position.today, fixed_times=times)
     params, sizes = dict(PIPELINE_DEFAULTS), dict[str, int]()
     if is_coupled:
@@ -179,9 +183,9 @@ def _measured(
     template = pipeline_for(
         problem, **params, bsde__batch_size=settings.batch_size, bsde__random_state=next(seeds)
     )
-    seconds = max(_TRAINING_SHARE * resources.time_left, 1e-3)
-    clock = Clock(None if math.isinf(seconds) else seconds)
-    kind = _CoupledRounds if is_coupled else _Rounds
-    rounds = kind(template, sampler, settings, tolerances, clock, lambda _: None, training=training)
+    kind, clock = _CoupledRounds if is_coupled else _Rounds, clock.part(_TRAINING_SHARE)
+    rounds = kind(
+        template, sampler, settings, survey, tolerance, clock, lambda _: None, training=training
+    )
     rounds.run()
     return rounds.latest

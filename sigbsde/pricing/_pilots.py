@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.pricing._attempt import Attempt
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._monte_carlo import MonteCarlo
+from sigbsde.pricing._simulation import Simulation
 from sigbsde.sampling._sobol import Points
 
 # The least nominal microseconds of a pilot run that may take its time.
@@ -19,11 +19,11 @@ _SMOOTHING_COST = 1e6
 # smooth payoff goes on to gain more from Sobol points, so it need not win at a pilot's size.
 _CLEARLY_LESS, _SMOOTH_ENOUGH = 0.6, 1.5
 # Wide paths that look for what the sample lacks, and the weight below which one counts as rare.
-_N_SCOUTS, _RARE = 256, 0.1
+_N_SCOUTS, _RARE = 512, 0.1
 
 
 class Pilots:
-    """Each method returns the better attempt, which is the one given if nothing else pays.
+    """Each method returns the better simulation, which is the one given if nothing else pays.
 
     unseen : what the last scouts found beyond the sample, if that was too little to go on wide.
     """
@@ -34,10 +34,10 @@ class Pilots:
         self.methods = methods
         self.may_smooth = self.may_rotate = self.may_control = True
 
-    def tried(self, best: Attempt, tolerance: Array, cost: float) -> Attempt:
+    def tried(self, best: Simulation, tolerance: Array, cost: float) -> Simulation:
         """Try what has not been tried, and may save much of the `cost` that lies ahead."""
 
-        def better(rival: Attempt | None, share: float = _CLEARLY_LESS) -> Attempt:
+        def better(rival: Simulation | None, share: float = _CLEARLY_LESS) -> Simulation:
             is_better = rival and rival.work_for(tolerance) < share * best.work_for(tolerance)
             return rival if rival and is_better else best
 
@@ -52,7 +52,9 @@ class Pilots:
                 self.may_rotate &= best.scenarios is not scenarios
         if self.may_rotate:
             self.may_rotate = False
-            if best.sample.plan.construction.n_dimensions > 1:
+            while (best := better(last := best.without_base())) is last:
+                pass
+            if best.samples[0].plan.construction.n_dimensions > 1:
                 best = better(best.on_principal_components())
             return better(_far_out(best.widened)) if _may_widen(best) else best
         if not self.may_control or is_wide:
@@ -62,31 +64,31 @@ class Pilots:
             self.may_control, best = chosen is not best, chosen
         return best
 
-    def scouted(self, best: Attempt, tolerance: Array) -> Attempt:
+    def scouted(self, best: Simulation, tolerance: Array) -> Simulation:
         """Look for paths that pay beyond all of the sample's. If they matter, go on wide."""
         if not _may_widen(best):
             return best
-        sums, plan = best.sample.sums, replace(best.sample.plan, is_wide=True)
+        sums, plan = best.sums[0], replace(best.samples[0].plan, is_wide=True)
 
-        def search() -> Attempt | None:
-            noise = plan.noise(Points.of(plan.seed + 4, range(1), range(_N_SCOUTS)))
-            draws, weights = best.scenarios.unweighted(noise)[-1], noise.weights
-            beyond = draws - draws.clip(sums.least[-1, ..., None], sums.greatest[-1, ..., None])
+        def search() -> Simulation | None:
+            noise = plan.noise(Points.of(plan.seed + 8, range(1), range(_N_SCOUTS)))
+            draws, weights = best.scenarios.unweighted(0, noise), noise.weights
+            beyond = draws - draws.clip(sums.least[..., None], sums.greatest[..., None])
             tails = np.abs((beyond * weights * (weights < _RARE)).mean(axis=-1)).max(axis=0)
-            matters = (tails > np.maximum(best.figure.parts["noise"], tolerance / 4)).any()
+            matters = (tails > np.maximum(best.figure.noise, tolerance / 4)).any()
             self.unseen = 0.0 if matters else tails
             return best.widened() if matters else None
 
         return _far_out(search) or best
 
 
-def _may_widen(attempt: Attempt) -> bool:
+def _may_widen(simulation: Simulation) -> bool:
     """A network has its own importance sampling, and smoothing sets the first normal itself."""
-    estimators = attempt.scenarios.estimators
-    return not attempt.drawing.is_wide and all(isinstance(e, MonteCarlo) for e in estimators)
+    estimators = simulation.scenarios.estimators
+    return not simulation.drawing.is_wide and all(isinstance(e, MonteCarlo) for e in estimators)
 
 
-def _far_out(work: Callable[[], Attempt | None]) -> Attempt | None:
+def _far_out(work: Callable[[], Simulation | None]) -> Simulation | None:
     """Return the result of work on wide paths, or None if the problem is undefined there."""
     try:
         with np.errstate(all="ignore"):

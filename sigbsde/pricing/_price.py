@@ -1,32 +1,34 @@
 """The public function."""
 
 import math
-import time
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from sigbsde._checks import as_seed, check_between, check_count, check_tolerances
+from sigbsde._checks import as_seed, check_count
 from sigbsde._fbsde import FBSDE
 from sigbsde._public import public
 from sigbsde._threads import thread_count
 from sigbsde._types import RandomState
 from sigbsde._warnings import NotConvergedWarning, warn_of
+from sigbsde.engine._clock import Clock
+from sigbsde.engine._figure import Tolerance
+from sigbsde.engine._sample import Resources
+from sigbsde.engine._workers import blas
 from sigbsde.estimation._differences import Greeks
-from sigbsde.pricing._figures import Scenario, Scenarios
+from sigbsde.pricing._figures import Scenarios
 from sigbsde.pricing._greeks import FIRST_BUMP
 from sigbsde.pricing._methods import Methods
+from sigbsde.pricing._pricer import Pricer
 from sigbsde.pricing._quote import Quote
-from sigbsde.pricing._request import Case, cases_of, check_problems, given_solver
-from sigbsde.pricing._run import Run
-from sigbsde.pricing._sample import Resources
+from sigbsde.pricing._request import cases_of, check_problems, given_solver
 from sigbsde.pricing._todays_greeks import todays_greeks
-from sigbsde.pricing._workers import blas
 
 # With Greeks to come, the value may take this share of `max_time`.
 _VALUE_SHARE = 0.6
 _NO_GREEKS: Any = Greeks(None, None)  # type: ignore[arg-type]
+_NO_TIME = "max_time left no time for the Greeks, which take six valuations a state. They are NaN."
 
 
 @public
@@ -95,33 +97,32 @@ def price(
     >>> round(quote.value, 1), quote.delta.round(2)
     (14.1, array([0.82]))
     """
-    start = time.monotonic()
-    check_tolerances(rtol, atol)
+    clock, tolerance = Clock(max_time), Tolerance.checked(rtol, atol)
     thread_count(n_jobs)
-    seconds = math.inf if max_time is None else check_between("max_time", max_time)
     n_steps = None if n_steps is None else check_count("n_steps", n_steps)
     check_problems(problem, bumps)
     given = given_solver(solver)
     cases = cases_of(problem, X, given, bumps, n_steps, rights_used)
-    base, resources = cases[0], Resources(n_jobs, start + seconds * (_VALUE_SHARE if greeks else 1))
-    spread = 2 * FIRST_BUMP * base.dependence.moves if greeks and base.dependence else None
-    methods = Methods(given, base.y_shape, (rtol, atol), spread, resources, as_seed(random_state))
+    y_shape, moves = cases[0].survey.y_shape, cases[0].survey.probes.moves
+    resources = Resources(n_jobs, clock.part(_VALUE_SHARE) if greeks else clock)
+    spread = 2 * FIRST_BUMP * moves if greeks else None
+    methods = Methods(given, tolerance, spread, resources, as_seed(random_state))
     with blas().limit(limits=1):
-        members, run = [_scenario(case, methods) for case in cases], None
-        scenarios = Scenarios(members, math.prod(base.y_shape))
-        if scenarios.estimators:
-            (run := Run(scenarios, methods)).finish()
-            scenarios, resources.end = run.attempt.scenarios, start + seconds
-        values, errors = todays_greeks(base, scenarios, run) if greeks else (_NO_GREEKS, _NO_GREEKS)
-    sums = run.attempt.sample.sums if run else None
-    figure = run.figure if run else scenarios.value(None)
-    doubts = [estimator.doubt for estimator in scenarios.estimators]
-    doubts += [_shortfall(run), _nothing_paid(run, atol)] if run else []
+        members = [methods.scenario(case.today, case.survey) for case in cases]
+        scenarios, values, errors = Scenarios(members, math.prod(y_shape)), _NO_GREEKS, _NO_GREEKS
+        pricer = Pricer(scenarios, methods) if scenarios.estimators else None
+        scenarios = pricer.simulation.scenarios if pricer else scenarios
+        if greeks:
+            values, errors = todays_greeks(scenarios, pricer, Resources(n_jobs, clock))
+    sums = pricer.simulation.sums if pricer else []
+    figure = pricer.result if pricer else scenarios.value(sums)
+    doubts = pricer.doubts("price") if pricer else []
+    doubts += [_NO_TIME] * bool(greeks and np.isnan(values.delta).any())
     warn_of(doubt for case in cases for doubt in case.doubts)
     warn_of(doubts, NotConvergedWarning)
 
     def shaped(values: Any) -> Any:
-        if values is None or base.y_shape:
+        if values is None or y_shape:
             return values
         return values[0] if values.ndim > 1 else float(values[0])
 
@@ -137,41 +138,4 @@ def price(
         budget={name: shaped(part) for name, part in figure.parts.items()},
         converged=not any(doubts),
         _names=problem.forward.names or tuple(map(str, range(problem.forward.n_states))),
-    )
-
-
-def _scenario(case: Case, methods: Methods) -> Scenario:
-    if case.dependence is None:
-        return Scenario(case.today, [])
-    return Scenario(case.today, [methods.simplest(p, case.dependence) for p in case.today.onward])
-
-
-def _shortfall(run: Run) -> str | None:
-    if run.is_met:
-        return None
-    figure, tolerance = run.attempt.figure, run.tolerance
-    i = int(np.argmax(figure.error / (tolerance + 1e-300)))
-    largest = max(figure.parts, key=lambda name: figure.parts[name][i])
-    message = (
-        f"price did not reach the accuracy {run.limit}: {figure.value[i]:.6g} ± "
-        f"{figure.error[i]:.2g}, for a tolerance of {tolerance[i]:.2g}. The largest part of the "
-        f"error is {largest!r}, as the quote's budget names it."
-    )
-    return message + " For a value near zero, pass atol." * bool(
-        abs(figure.value[i]) < 3 * figure.error[i]
-    )
-
-
-def _nothing_paid(run: Run, atol: float) -> str | None:
-    sums = run.attempt.sample.sums
-    is_zero = (
-        (sums.least[-1, 0] == 0) & (sums.greatest[-1, 0] == 0) & (run.attempt.figure.value == 0)
-    )
-    is_zero &= run.attempt.scenarios.is_random(sums)
-    if atol or not is_zero.any():
-        return None
-    which = f" on contract {is_zero.argmax()}" * (len(is_zero) > 1)
-    return (
-        f"No path paid anything{which}, not even far in the tails. The value is zero, or rests on "
-        "events too rare to be found. Check the parameters' units, or pass atol to accept that."
     )

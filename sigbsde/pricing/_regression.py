@@ -1,40 +1,62 @@
 """Monte Carlo under an exercise rule from regression, for a driver that at most discounts."""
 
-from collections.abc import Mapping
-from typing import Any, Self
+import time
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.contract._regimes import n_regimes_of
-from sigbsde.pricing._flows import Flows
+from sigbsde.contract._schedule import nearest_points
+from sigbsde.engine._clock import Clock
+from sigbsde.engine._flows import Flows
+from sigbsde.engine._ladder import Ladder, joined
+from sigbsde.engine._position import Position
+from sigbsde.engine._survey import Survey
+from sigbsde.pricing._duality import duality_gaps
 from sigbsde.pricing._monte_carlo import MonteCarlo
-from sigbsde.pricing._position import Position
 from sigbsde.pricing._rule import Rule
 from sigbsde.pricing._rule_loss import rule_loss
 from sigbsde.sampling._noise import Noise
 
-# At each level of effort: the training paths, the knots for one variable and for several, and the
-# states and the inner paths that measure the rule's loss.
-_LEVELS = (
-    (2**12, 10, 36, 150, 64),
-    (2**14, 16, 72, 600, 96),
-    (2**16, 24, 120, 1000, 192),
-    (2**18, 32, 160, 1500, 512),
+
+class _Effort(NamedTuple):
+    """The sizes for fitting a rule and measuring what it loses.
+
+    n_knots : for one variable, and for several.
+    of_loss, of_gap : the outer and the inner paths of `rule_loss` and of `duality_gaps`.
+    """
+
+    n_paths: int
+    n_knots: tuple[int, int]
+    of_loss: tuple[int, int]
+    of_gap: tuple[int, int]
+
+
+_EFFORTS = (
+    _Effort(2**12, (10, 36), (150, 64), (2048, 0)),
+    _Effort(2**14, (16, 72), (600, 96), (256, 128)),
+    _Effort(2**16, (24, 120), (1000, 192), (512, 1024)),
+    _Effort(2**18, (32, 160), (1500, 512), (1024, 4096)),
 )
 # The most values in the training paths.
-_MAX_VALUES = 2**24
+_MAX_VALUES = 2**25
+# Without memory a rule is hardly changed by shorter steps, so it is fitted and judged on the finest
+# rung of up to this many points, with its own nodes.
+_MAX_POINTS = 128
 # The effective number of paying paths, among those that measure the loss, below which it is rare.
 _LEAST_PAYING = 40
 
 
 class Regression(MonteCarlo):
-    """Under exercise at any time each grid has its own rule, which acts at all its points.
+    """Under exercise at any time each rung has its own rule, which acts at all its chances.
 
-    rules : by their number of nodes. Those that are `known` are not fitted again.
-    level : the row of `_LEVELS`.
+    has_memory : whether the past matters. The bar then spans both bounds of the value.
+    effort : the row of `_EFFORTS`.
+    rules : by their number of nodes.
     training_cost : of all that it did before its first draw.
-    has_stalled : whether the last level of training hardly lowered the rule's loss.
+    seconds : the time that this took.
+    has_stalled : whether the last effort hardly lowered the rule's loss.
     is_rare : whether too few paths pay for the rule to be fitted, or its loss to be seen.
     is_final : whether a better rule has been sought in vain.
     """
@@ -44,58 +66,80 @@ class Regression(MonteCarlo):
     def __init__(
         self,
         position: Position,
-        rate: Any,
-        grids: list[Array],
-        has_memory: bool,
+        survey: Survey,
+        ladder: Ladder,
+        clock: Clock,
         seed: int,
-        level: int = 0,
-        known: Mapping[int, Rule] | None = None,
+        effort: int = 0,
     ) -> None:
-        super().__init__(position, rate, grids)
-        self.has_memory, self.seed, self.level = has_memory, seed, level
-        dynamics, (n_paths, *knots, n_states, n_inner) = position.dynamics, _LEVELS[level]
-        n_knots = knots[bool(dynamics.n_states > 1 or has_memory or position.functionals)]
-        n_values = (len(self.times) + len(position.past.times)) * dynamics.n_states
-        n_paths = min(n_paths, max(2**11, _MAX_VALUES // n_values))
-        noise = Noise.on_bridge(self.times, dynamics.n_brownian, seed + 1, n_paths)
-        # Grids with the same nodes share a rule, which is fitted on the finest of them.
-        self.rules = dict(known or {})
-        for grid in reversed(range(len(grids))):
-            if (n_nodes := len(self.nodes[grid])) not in self.rules:
-                self.rules[n_nodes] = Rule(self.flows(grid, noise), n_knots, has_memory)
-
-        n_fresh = min(n_paths, 8 * n_states + 2048)
-        flows = self.flows(-1, Noise.on_bridge(self.times, dynamics.n_brownian, seed + 2, n_fresh))
-        holder, issuer, stderr = rule_loss(
-            self.rules[len(flows.nodes)], flows, n_states, n_inner, seed + 3
-        )
-        self.is_rare = _pays_rarely(flows)
-        # Inner noise makes the estimate too high, so the loss lies between zero and it. But where
-        # the next date is an instant away, one better decision shows only a part of the gain.
-        size = 2 if len(self.nodes[0]) < len(self.nodes[-1]) else 1
-        self.shift = size * (holder - issuer) / 2
-        self.biases = {"network": size * ((holder + issuer) / 2 + 2 * stderr)}
-        per_node = (0.05 + 0.003 * n_knots) * (1 + n_regimes_of(position.events)) / 2
-        self.cost += per_node * sum(map(len, self.nodes))
-        self.training_cost = self.cost * (4 * n_paths + n_states * n_inner)
+        self.has_memory, self.clock, self.seed, self.effort = survey.has_memory, clock, seed, effort
+        has_several = position.dynamics.n_states > 1 or self.has_memory or position.functionals
+        self.n_knots, self.rules = _EFFORTS[effort].n_knots[bool(has_several)], dict[int, Rule]()
+        super().__init__(position, survey, ladder)
 
     @property
-    def levels_left(self) -> int:
-        return len(_LEVELS) - 1 - self.level
+    def efforts_left(self) -> int:
+        """It is zero if the next would leave no time for paths. Each has four times the last's."""
+        return (len(_EFFORTS) - 1 - self.effort) * (4.5 * self.seconds < self.clock.time_left)
 
     def with_more_training(self) -> Self:
-        better = type(self)(
-            self.position, self.rate, self.grids, self.has_memory, self.seed, self.level + 1
-        )
+        terms = self.position, self.survey, self.ladder, self.clock, self.seed
+        better = type(self)(*terms, self.effort + 1)
         better.has_stalled = better.biases["network"].max() > 0.7 * self.biases["network"].max()
         return better
 
-    def _on(self, grids: list[Array]) -> Self:
-        return type(self)(
-            self.position, self.rate, grids, self.has_memory, self.seed, self.level, self.rules
-        )
+    def _climb(self, ladder: Ladder) -> None:
+        """Fit the rules that the ladder lacks, and measure what that of its top rung loses."""
+        super()._climb(ladder)
+        start, n_known, self.rules = time.monotonic(), len(self.rules), dict(self.rules)
+        rungs = {len(nodes): rung for rung, nodes in enumerate(self.nodes)}
+        for n_nodes in rungs.keys() - self.rules.keys():
+            # Nested bounds cost far more than a fit, so that gets more paths.
+            n_paths = _EFFORTS[self.effort].n_paths * (4 if self.has_memory and self.effort else 1)
+            flows = self._fresh(rungs[n_nodes], n_paths, 1)
+            self.rules[n_nodes] = Rule(
+                flows, self.n_knots, self.survey.contract_remembers, self.clock
+            )
+        if len(self.rules) > n_known:
+            self._measure(len(ladder) - 1)
+            self.seconds = time.monotonic() - start
 
-    def _value(self, grid: int, flows: Flows) -> Array:
+    def _measure(self, rung: int) -> None:
+        effort, rule = _EFFORTS[self.effort], self.rules[len(self.nodes[rung])]
+        n_outer, n_inner = effort.of_gap if self.has_memory else effort.of_loss
+        flows, seed = (
+            self._fresh(rung, min(effort.n_paths, 8 * effort.of_loss[0] + 2048), 2),
+            self.seed + 3,
+        )
+        if self.has_memory:
+            gaps = duality_gaps(rule, self._fresh(rung, n_outer, 2), n_inner, seed, self.clock)
+            holder, issuer, margin = *gaps, 0 * gaps[0]
+        else:
+            holder, issuer, margin = rule_loss(rule, flows, n_outer, n_inner, seed, self.clock)
+        # Where the rungs have their own rules, the limit counts the top one's loss more than once.
+        weight = self.ladder.weights[0, -1] if self.ladder.chances else 1.0
+        self.shift = weight * (holder - issuer) / 2
+        self.biases = {"network": weight * ((holder + issuer) / 2 + margin)}
+        self.is_rare = _pays_rarely(flows)
+        self.training_cost = self._cost_on(rung) * (4 * effort.n_paths + n_outer * n_inner)
+
+    def _fresh(self, rung: int, n_paths: int, stream: int) -> Flows:
+        times, position = self.ladder.rungs[rung], self.on_rungs[rung]
+        nodes = times[self.nodes[rung]]
+        if not self.has_memory:
+            cheap = [each for each in self.ladder.rungs[: rung + 1] if len(each) <= _MAX_POINTS]
+            times = joined(nodes, (cheap or self.ladder.rungs[:1])[-1])
+        n_values = (len(times) + len(position.past.times)) * position.dynamics.n_states
+        n_paths = min(n_paths, max(2**11, _MAX_VALUES // n_values))
+        noise = Noise.on_bridge(times, position.dynamics.n_brownian, self.seed + stream, n_paths)
+        chunk = position.simulate(times, noise.brownian(times), noise.jump)
+        return Flows(position, self.rate, times, nearest_points(times, nodes), chunk)
+
+    def _cost_on(self, rung: int) -> float:
+        per_node = (0.07 + 0.003 * self.n_knots) * (1 + n_regimes_of(self.position.events)) / 2
+        return super()._cost_on(rung) + per_node * (1 + 2 * self.has_memory) * len(self.nodes[rung])
+
+    def _value(self, rung: int, flows: Flows) -> Array:
         return self.rules[len(flows.nodes)].value(flows)[: flows.n_paths]
 
 

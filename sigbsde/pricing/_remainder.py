@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from sigbsde._fbsde import FBSDE
+from sigbsde._fbsde import FBSDE, with_events
 from sigbsde._records import fields_of
 from sigbsde._types import Array
 from sigbsde.callables._captured import Captured
@@ -14,10 +14,11 @@ from sigbsde.contract._contract import Contract, with_the_instants_beside
 from sigbsde.contract._event import Event, NodeEvent
 from sigbsde.contract._schedule import later_than
 from sigbsde.coupled._following import Following
+from sigbsde.engine._position import Past, Position
+from sigbsde.engine._survey import Survey
 from sigbsde.models._model import Model
 from sigbsde.paths._dynamics import Dynamics
 from sigbsde.paths._ranges import Ranges
-from sigbsde.pricing._position import Past, Position
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class _FromToday(Model):
         raise NotImplementedError
 
 
-def remainder_of(position: Position) -> tuple[FBSDE, Contract]:
+def remainder_of(position: Position, survey: Survey) -> tuple[FBSDE, Contract]:
     """Return the problem and its contract. Times still count from the contract's start."""
     problem, past, terms = position.problem, position.past, position.terms
     forward: Model = _FromToday(position)
@@ -66,21 +67,17 @@ def remainder_of(position: Position) -> tuple[FBSDE, Contract]:
 
     events = [e if e.reads_x else after_past(e) for e in dict.fromkeys(position.events)]
     rest = replace(
-        problem,
+        with_events(problem, events),
         forward=forward,
         terminal=_AfterPast(position.terminal, past),
         functionals=[_AfterPast(function, past, True) for function in position.functionals],
-        events=events,
-        knock_out=None,
-        obstacle=None,
-        exercise_times=None,
     )
     contract = replace(
         terms,
         terminal=Captured(rest.terminal, "terminal"),
         events=with_the_instants_beside(events),
-        payoff_jumps=later(terms.payoff_jumps),
-        fixings=later(terms.fixings),
+        payoff_jumps=later(np.append(terms.payoff_jumps, survey.driver_jumps)),
+        fixings=survey.dates[1:-1],
         market=terms.market.until(np.inf, position.today + position.slack),
     )
     return rest, contract

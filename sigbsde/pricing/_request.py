@@ -10,15 +10,15 @@ from sigbsde._fbsde import FBSDE
 from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._regimes import check_rights_used
-from sigbsde.contract._schedule import is_even
+from sigbsde.engine._observed import Observed, as_observed, check_states, start_of
+from sigbsde.engine._own_grids import on_own_grids
+from sigbsde.engine._position import Position
+from sigbsde.engine._survey import STALE, Survey
 from sigbsde.market._curve import forward_rate
 from sigbsde.models._coupled import CoupledSDE
 from sigbsde.models._model import Model
 from sigbsde.paths._observed_times import as_observed_times
 from sigbsde.paths._paths import Paths
-from sigbsde.pricing._dependence import STALE, Dependence
-from sigbsde.pricing._observed import Observed, as_observed, check_states, start_of
-from sigbsde.pricing._position import Position
 from sigbsde.pricing._today import Today
 
 # A path that is this many times as long as the contract is probably in another unit of time.
@@ -27,11 +27,10 @@ _OTHER_SOLVER = "Pass one that was fitted to this contract, or none."
 
 
 class Case(NamedTuple):
-    """A problem as of today. `dependence` is None if nothing is left to simulate."""
+    """A problem as of today, and the doubts about its input."""
 
     today: Today
-    dependence: Dependence | None
-    y_shape: tuple[int, ...]
+    survey: Survey
     doubts: list[str]
 
 
@@ -110,7 +109,7 @@ def _move(model: Model, bumped: Model, today: float) -> Array:
 
 def _shape(case: Case) -> tuple[Any, ...]:
     model = case.today.position.problem.forward
-    return model.n_states, model.n_brownian, case.y_shape
+    return model.n_states, model.n_brownian, case.survey.y_shape
 
 
 def _check_shape(name: str, own: tuple[Any, ...], other: tuple[Any, ...], cure: str) -> None:
@@ -141,30 +140,24 @@ class _Request(NamedTuple):
                     "the mean is. Use sigbsde.solve for Y0, and value_at for later values."
                 )
             problem = at_first_guess(problem)[0]
-        position = self._with_rights(Position.of(problem, self.observed, self.n_steps)).bumped(move)
+        own, grid, is_fixed = on_own_grids(problem, self.n_steps)
+        position = self._with_rights(Position.of(own, self.observed, grid, is_fixed)).bumped(move)
         check_states(problem.forward, np.vstack([self.observed.states, position.state]))
         is_over = position.today >= position.horizon - position.slack
-        dependence = Dependence(_just_before_maturity(position) if is_over else position)
+        survey = Survey(_just_before_maturity(position) if is_over else position)
         is_discrete = any(not (e.dates.size or e.is_continuous) for e in position.terms.knock_outs)
         is_live = position.today <= position.horizon + position.slack
-        needs_grid = (
-            self.n_steps is None and position.today and is_live and dependence.counts_points
-        )
+        needs_grid = self.n_steps is None and position.today and is_live and survey.counting
         if self.n_steps is None and self.given is not None and (needs_grid or is_discrete):
             return self._replace(n_steps=len(self.given.times) - 1).case(problem, move)
         if needs_grid:
             raise ValueError(
                 "A payoff counts the path's points, as a plain mean does, so it needs the "
-                "contract's own grid. Pass n_steps, for the whole life. Or weight by time, as "
-                "running_average does."
+                "contract's own grid. Pass n_steps, for the whole life, or state its dates as "
+                "fixings. Or weight by time, as running_average does."
             )
-        today = Today(replace(position, reads_grid=is_over or dependence.reads_grid))
-        return Case(
-            today,
-            dependence if today.onward else None,
-            dependence.y_shape,
-            [*_doubts(position, dependence, is_live)],
-        )
+        today = Today(position if is_over else survey.position)
+        return Case(today, survey, [*_doubts(position, survey, is_live)])
 
     def _with_rights(self, position: Position) -> Position:
         """Return it without the rights that were used before today."""
@@ -192,8 +185,8 @@ def _just_before_maturity(position: Position) -> Position:
     return replace(position, observed=replace(seen, times=times, states=states, brownian=None))
 
 
-def _doubts(position: Position, dependence: Dependence, is_live: bool) -> Iterator[str]:
-    seen, grid = position.observed, position.grid
+def _doubts(position: Position, survey: Survey, is_live: bool) -> Iterator[str]:
+    seen = position.observed
     if position.today > _TOO_LONG * position.horizon:
         yield (
             f"X runs to t = {position.today:g}, and the contract expired at {position.horizon:g}. "
@@ -201,15 +194,10 @@ def _doubts(position: Position, dependence: Dependence, is_live: bool) -> Iterat
         )
     if not is_live:
         return
-    if (date := dependence.stale_date) is not None:
+    if (date := survey.stale_date) is not None:
         yield (
             f"The contract reads the price at t = {date:g}, and X has none near that date, so an "
             "older one stands in for it. Pass the prices on all of the contract's past dates."
-        )
-    if grid is not None and not is_even(grid) and dependence.counts_points:
-        yield (
-            "A payoff counts the path's points, and the dates of events or dividends make the grid "
-            "of n_steps uneven. State the payoff's own dates as fixings, and read those."
         )
     is_inferred = not position.dynamics.is_markov and seen.brownian is None
     if is_inferred and np.diff(seen.times).max(initial=0) > STALE * position.horizon:

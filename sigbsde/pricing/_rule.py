@@ -1,7 +1,9 @@
 """An exercise rule by regression, as in Longstaff and Schwartz (2001), with a martingale."""
 
+import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,11 +11,16 @@ from sigbsde._types import Array
 from sigbsde.contract._event import NodeEvent
 from sigbsde.contract._payments import Settlement
 from sigbsde.contract._regimes import repeated
-from sigbsde.pricing._flows import Flows
-from sigbsde.pricing._splines import Splines, fitted, hermite_terms, parts_of
+from sigbsde.engine._clock import Clock
+from sigbsde.engine._flows import Flows
+from sigbsde.pricing._splines import Splines, fitted, hermite_terms, local_fit, parts_of
 
 # Up to this many states are variables themselves. Of more, the extremes and the mean alone are.
 _MAX_STATES = 8
+# The most later nodes that count towards the intrinsic value.
+_MAX_AHEAD = 12
+# A decision is close if it turns within this share of the continuation value's spread.
+_CLOSE = 0.5
 
 
 class Step(NamedTuple):
@@ -33,17 +40,19 @@ class Step(NamedTuple):
 class Rule:
     """Continuation values at each node, fitted backwards on the paths of `flows`.
 
-    has_memory : whether the events' amounts and the signature's second level are variables too.
+    has_memory : whether the contract has one. Then the events' amounts, the signature's second
+        level and the intrinsic value are variables too.
     floor : zero where nothing that is paid is negative, so that the holder never takes nothing.
     """
 
-    def __init__(self, flows: Flows, n_knots: int, has_memory: bool) -> None:
+    def __init__(self, flows: Flows, n_knots: int, has_memory: bool, clock: Clock) -> None:
         self.n_knots, self.has_memory = n_knots, has_memory
         self.fits = dict[int, tuple[Splines, Array]]()
+        self.corrections = dict[int, tuple[Array, Array]]()
         amounts = flows.payments.amounts.min(axis=(0, 1, 2))
         self.floor = np.where(np.minimum(flows.last.min(axis=0), amounts) >= 0, 0, -np.inf)
         for _ in self.backwards(flows):
-            pass
+            clock.check()
 
     def value(self, flows: Flows, node: int = 0) -> Array:
         """Return draws of the value just after a node, in each regime."""
@@ -53,9 +62,8 @@ class Rule:
         """Yield the nodes from the last to today. A node that has no fit yet is fitted."""
         estimate = after = repeated(flows.last, flows.n_regimes)
         times, (n_rows, k), n = flows.times[flows.nodes], after.shape, flows.n_paths
-        moves = (
-            np.diff(flows.chunk.brownian[:, flows.nodes], axis=1) / np.sqrt(np.diff(times))[:, None]
-        )
+        moves = np.diff(np.take(flows.chunk.brownian, flows.nodes, axis=1), axis=1)
+        moves /= np.sqrt(np.diff(times))[:, None]
         moves = np.ascontiguousarray(moves.transpose(1, 2, 0), np.float32)
         for node in range(len(times) - 2, -1, -1):
             value, settled = flows.before(node + 1, estimate, after, self.floor)
@@ -66,7 +74,9 @@ class Rule:
             if node in self.fits:
                 basis = self.fits[node][0](variables)
             else:
-                splines = Splines.placed(variables, self.n_knots, np.random.default_rng(node))
+                # Where no path lives on there is nothing to fit, so the splines must stop there.
+                living = variables[:, lives] if (lives := is_alive.any(axis=1)).any() else variables
+                splines = Splines.placed(living, self.n_knots, np.random.default_rng(node))
                 own = target.reshape(-1, n, k) / discounts
                 own, weights = (
                     v.swapaxes(1, 2).reshape(-1, n) for v in np.broadcast_arrays(own, is_alive)
@@ -81,7 +91,36 @@ class Rule:
                 )
             )
             after = target - martingale
+            if node:
+                estimate = self._sharpened(flows, node, basis, estimate, after)
         yield Step(0, estimate, after, None)
+
+    def _sharpened(
+        self, flows: Flows, node: int, basis: Array, estimate: Array, after: Array
+    ) -> Array:
+        """Return the estimate with a second fit, to the paths whose decision is close.
+
+        The first spends most of its basis where an error changes no decision.
+        """
+        n, k, is_new = flows.n_paths, estimate.shape[1], node not in self.corrections
+        width = _CLOSE * estimate[:n].std(axis=0) if is_new else self.corrections[node][0]
+        is_close = self.is_close(flows, node, estimate, width).reshape(-1, n, k).sum(axis=0) > 0
+        discounts = np.broadcast_to(flows.discounts[:, flows.nodes[node]], (n, k))
+        if is_new:
+            misses = (after - estimate).reshape(-1, n, k) / discounts
+            own = [
+                local_fit(basis[:, rows], misses[:, rows, j]) for j, rows in enumerate(is_close.T)
+            ]
+            self.corrections[node] = width, np.stack(own, axis=1)
+        added = (self.corrections[node][1] @ basis).swapaxes(1, 2) * discounts
+        return estimate + (added.clip(-width, width) * is_close).reshape(-1, k)
+
+    def is_close(self, flows: Flows, node: int, estimate: Array, width: Array) -> Array:
+        """Return where an error of this size in the estimate would change a decision."""
+        settle, error = flows.payments_at(node).settle, flows.regime_signs * width
+        low, high = (settle((estimate + side * error)[:, None], self.floor) for side in (-1, 1))
+        flips = [low.choices[j] != high.choices[j] for j in low.choices]
+        return functools.reduce(np.logical_or, flips)[:, 0]
 
     def _variables(self, flows: Flows, node: int) -> Array:
         """Return what the continuation value is regressed on, (n_variables, n)."""
@@ -90,7 +129,9 @@ class Rule:
             return np.zeros((1, flows.n_paths))
         x = flows.x[:, point].T
         parts = [x if d <= _MAX_STATES else x[d:]]
-        if d > 1:  # Best-of and worst-of payoffs turn on the order of the states.
+        if not flows.position.dynamics.is_markov:
+            parts.append(_forecasts(flows, node))
+        elif d > 1:  # Best-of and worst-of payoffs turn on the order of the states.
             start = np.abs(flows.position.observed.states[0])
             ranked = np.sort(flows.x[:, point, :d] / np.where(start > 0, start, 1)).T
             parts += [ranked[np.unique(np.r_[:2, -3:0] % d)], ranked.mean(axis=0)[None]]
@@ -106,4 +147,39 @@ class Rule:
                 steps = np.diff(times[span])
                 weights = (np.append(steps, 0) + np.append(0, steps)) / (2 * steps.sum())
                 parts.append(x[:d] - np.einsum("t,nts->sn", weights, states[:, span]))
+        if self.has_memory:
+            parts.append(_intrinsic_value(flows, node))
         return np.concatenate(parts)
+
+
+def _forecasts(flows: Flows, node: int) -> Array:
+    """Return where a model with memory would take the states without more noise, (2 n_states, n).
+
+    That is at the next node and at maturity, and is the model's own summary of the past.
+    """
+    point, (states, brownian) = flows.nodes[node], flows.chunk[:2]
+    seen = flows.times[: point + 1], states[:, : point + 1], brownian[:, : point + 1]
+    dynamics = flows.position.dynamics.after(*seen, flows.parameters)
+    still, ends = np.zeros((flows.n_paths, 2, brownian.shape[2])), []
+    for end in flows.times[flows.nodes[[node + 1, -1]]]:
+        arguments: Any = states[:, point], still[:, 1:], still, None, flows.parameters
+        ends.append(
+            dynamics.integrate(np.array([flows.times[point], end]), *arguments).states[:, 1]
+        )
+    return np.hstack(ends).T
+
+
+def _intrinsic_value(flows: Flows, node: int) -> Array:
+    """Return what the rest of the contract would be worth if the states stayed as they are, (1, n).
+
+    That is the contract's own summary of the past, such as the closes that will leave an average.
+    """
+    point, later = flows.nodes[node], flows.nodes[:node:-1]
+    states = flows.chunk.states.copy(order="K")
+    states[:, point + 1 :] = states[:, point, None]
+    nodes = np.append(0, later[:: -(-len(later) // _MAX_AHEAD)][::-1])
+    still = replace(flows, nodes=nodes, chunk=flows.chunk._replace(states=states), since=1)
+    value, offers = still.terminal.reshape(flows.n_paths, 1, -1), still.offers
+    for i in reversed(range(len(nodes) - 1)):
+        value = offers.at(slice(i, i + 1)).value(value)
+    return value.mean(axis=2).T

@@ -7,12 +7,13 @@ read the normal itself. Where it finds the only jump, the draws are continuous i
 which is what Sobol points need, and in today's state, which is what differences need.
 """
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from sigbsde._types import Array
+from sigbsde.engine._ladder import Ladder
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.sampling._noise import Noise
@@ -24,25 +25,36 @@ _N_SECANTS, _FURTHEST = 2, 5.0
 
 
 class Smoothed(Estimator):
-    """The draws of an `inner` estimator on one grid, split at their largest jump."""
+    """The draws of an `inner` estimator, split on its lowest rung at their largest jump."""
 
     n_searched = len(_SCAN) + _N_HALVINGS
 
     def __init__(self, inner: MonteCarlo) -> None:
-        self.inner, self.position, self.times = inner, inner.position, inner.times
-        self.cost, self.chunk_size = inner.cost * (1 + 0.7 * self.n_searched), 2 * inner.chunk_size
+        self.inner, self.position, self.ladder = inner, inner.position, inner.ladder
+        self.survey = inner.survey
 
-    def draws(self, noise: Noise, move: Any = 0.0) -> Array:
+    def cost(self, level: int) -> float:
+        return self.inner.cost(level) * (1 if level else 1 + 0.7 * self.n_searched)
+
+    def chunk_size(self, level: int) -> int:
+        return self.inner.chunk_size(level) * (1 if level else 2)
+
+    def on(self, ladder: Ladder | None) -> Self | None:
+        return None if (inner := self.inner.on(ladder)) is None else type(self)(inner)
+
+    def draws(self, level: int, noise: Noise, move: Any = 0.0) -> Array:
+        if level:
+            return self.inner.draws(level, noise, move)
         chance, uniform = ndtr(self._split(noise, move)), ndtr(noise.first).clip(1e-12, 1 - 1e-12)
         below, above = (
-            self.inner.draws(noise.with_first(first), move)
+            self.inner.draws(0, noise.with_first(first), move)
             for first in (ndtri(uniform * chance), -ndtri(uniform * (1 - chance)))
         )
         return above + chance * (below - above)
 
     def _split(self, noise: Noise, move: Any) -> Array:
         def value(first: Array | float) -> Array:
-            return self.inner.draws(noise.with_first(first), move)[0]
+            return self.inner.draws(0, noise.with_first(first), move)
 
         scanned, paths = np.array([value(first) for first in _SCAN]), np.arange(len(noise))
         gap = np.abs(np.diff(scanned, axis=0)).sum(axis=1).argmax(axis=0)

@@ -100,13 +100,33 @@ def parts_of(coefficients: Array, basis: Array, terms: Array) -> tuple[Array, Ar
     return parts[:, 0], np.einsum("otn,tn->on", parts[:, 1:], terms[1:n_terms])
 
 
+def local_fit(basis: Array, targets: Array) -> Array:
+    """Return β, (n_targets, n_functions), on as many functions as the paths allow.
+
+    It is shrunk by the share that noise would explain, as James and Stein do.
+    """
+    n_used = min(basis.shape[1] // _PATHS_A_COEFFICIENT, len(basis))
+    used, coefficients = basis[:n_used].astype(np.float64), np.zeros((len(targets), len(basis)))
+    if n_used:
+        products = targets @ used.T
+        own = products @ _inverse_gram(used)
+        explained = np.sum(own * products)
+        by_noise = n_used * (np.sum(targets**2) - explained) / basis.shape[1]
+        coefficients[:, :n_used] = own * max(1 - by_noise / (explained + 1e-300), 0)
+    return coefficients.astype(np.float32)
+
+
+def _inverse_gram(basis: Array) -> Array:
+    gram = basis @ basis.T
+    sizes = np.outer(*[np.sqrt(np.diag(gram)) + 1e-30] * 2)
+    return linalg.pinvh(gram / sizes, atol=1e-8) / sizes
+
+
 def fitted(basis: Array, terms: Array, targets: Array, weights: Array) -> Array:
     """Return β, (n_targets, n_terms, n_functions), for `targets` and their `weights` of 0 or 1."""
     counted = basis * weights.any(axis=0)
     terms = terms[: max(1, int(counted[0].sum()) // (_PATHS_A_COEFFICIENT * len(basis)))]
-    gram = (counted := counted.astype(np.float64)) @ counted.T
-    sizes = np.sqrt(np.diag(gram)) + 1e-30
-    inverse = linalg.pinvh(gram / np.outer(sizes, sizes), atol=1e-8) / np.outer(sizes, sizes)
+    inverse = _inverse_gram(counted := counted.astype(np.float64))
 
     def slopes(residuals: Array) -> Array:
         products = (residuals * weights)[:, None] * terms

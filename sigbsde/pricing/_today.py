@@ -11,9 +11,9 @@ from sigbsde._types import Array
 from sigbsde.callables._keywords import call_with
 from sigbsde.contract._event import History
 from sigbsde.contract._payments import Exits, Payments, Settlement
+from sigbsde.engine._position import Position
 from sigbsde.estimation._differences import Greeks, derivatives
 from sigbsde.features._barrier import Barrier
-from sigbsde.pricing._position import Position
 
 # The bump of a payment that is known today, as a share of the state.
 _BUMP = 1e-4
@@ -117,7 +117,13 @@ class Today:
 
     def _offers(self, moves: Array | None) -> Payments:
         history, horizon = self._history(moves), self.position.horizon
-        return Payments.observed(self.events, self.now, horizon, len(history.x), lambda _: history)
+        offers = Payments.observed(
+            self.events, self.now, horizon, len(history.x), lambda _: history
+        )
+        is_today = [
+            event.is_continuous or self.position.is_due_today(event) for event in self.events
+        ]
+        return replace(offers, is_due=offers.is_due & np.array(is_today, bool)[:, None])
 
     def _history(self, moves: Array | None) -> History:
         """Return the path up to today, once for each move of the last state."""
@@ -137,8 +143,7 @@ class Today:
         """The first knock-out so far. A continuous barrier sees every price that was observed."""
         position, seen, found = self.position, self.position.observed, []
         for number, event in enumerate(position.terms.knock_outs):
-            watched = seen.times if event.is_continuous or position.grid is None else position.grid
-            watched = event.dates if event.dates.size else watched
+            watched = event.dates if event.dates.size else seen.times
             if (watched := watched[watched <= position.today + position.slack]).size:
                 times = np.union1d(seen.times if position.grid is None else position.grid, watched)
                 times = times[times <= position.today + position.slack]

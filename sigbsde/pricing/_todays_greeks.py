@@ -3,28 +3,31 @@
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.engine._sample import Resources
 from sigbsde.estimation._differences import Greeks
 from sigbsde.pricing._figures import Scenarios
 from sigbsde.pricing._greeks import greeks_of
-from sigbsde.pricing._request import Case
-from sigbsde.pricing._run import Run
+from sigbsde.pricing._pricer import Pricer
 
 
-def todays_greeks(case: Case, scenarios: Scenarios, run: Run | None) -> tuple[Greeks, Greeks]:
+def todays_greeks(
+    scenarios: Scenarios, pricer: Pricer | None, resources: Resources
+) -> tuple[Greeks, Greeks]:
     """Return the Greeks and their errors, which cover both sides of a close decision today."""
-    figures = scenarios.after(run.attempt.sample.sums if run else None, 0)
+    today, _, estimators = scenarios.members[0]
+    figures = scenarios.after(pricer.simulation.sums if pricer else [], 0)
     after, errors = np.array([f.value for f in figures]), np.array([f.error for f in figures])
     errors[1:] *= -1  # Using one of several rights turns on the difference of two values.
     readings = after, after - errors, after + errors
-    weights = [case.today.settle(reading)[1] for reading in readings]
+    weights = [today.settle(reading)[1] for reading in readings]
     onward = {
-        way: greeks_of(estimator, after[way], run, case.dependence)
-        for way, estimator in enumerate(scenarios.members[0].estimators)
-        if run and case.dependence and any(each[way].any() for each in weights)
+        way: greeks_of(estimator, after[way], pricer, resources)
+        for way, estimator in enumerate(estimators)
+        if pricer and any(each[way].any() for each in weights)
     }
 
     def decided(reading: Array, shares: Array) -> tuple[Greeks, Greeks]:
-        values = case.today.greeks(reading)
+        values = today.greeks(reading)
         bars = values.times(0 * reading[0])
         for way, (later, later_bars) in onward.items():
             values = values.plus(later.times(shares[way]))

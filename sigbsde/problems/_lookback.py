@@ -3,7 +3,7 @@
 from typing import Any, Literal
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr
 
 from sigbsde._checks import check_between, check_choice
 from sigbsde._fbsde import FBSDE
@@ -102,7 +102,7 @@ def _closed_form(
     rate = rate if abs(rate) > 1e-8 * sigma**2 else 1e-8 * sigma**2
     spread, power, discount = sigma * np.sqrt(tau), 2 * rate / sigma**2, np.exp(-rate * tau)
     a1 = (np.log(price / low) + rate * tau) / spread + spread / 2
-    reflected = discount * (low / price) ** power * ndtr(power * spread - a1)
+    reflected = discount * np.exp(power * np.log(low / price) + log_ndtr(power * spread - a1))
     premium = (reflected - ndtr(-a1)) / power
     value = price * (ndtr(a1) + premium) - low * discount * ndtr(a1 - spread)
     return value, ndtr(a1) + premium - reflected

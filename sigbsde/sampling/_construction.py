@@ -5,7 +5,6 @@ the path, then its middle, and so on. A rotation of the leading ones gives princ
 which suit averages and baskets.
 """
 
-from collections import deque
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -37,19 +36,25 @@ class Construction:
 
     @classmethod
     def bridge(cls, times: Array, n_brownian: int) -> Self:
-        last = len(times) - 1
-        levels, spans = [(last, 0, 0)], deque([(0, last)])
-        while spans:
-            left, right = spans.popleft()
-            if right - left > 1:
-                levels.append((middle := (left + right) // 2, left, right))
-                spans += (left, middle), (middle, right)
-        points = np.array(levels)
-        now, early, late = times[points[1:]].T
+        """Each point is the nearest to the middle of its span. The most uncertain come first."""
+        last, borders = len(times) - 1, (times[1:] + times[:-1]) / 2
+        points, sizes = [np.array([[last, 0, 0]])], [np.array([np.inf])]
+        left, right, size = np.array([0]), np.array([last]), sizes[0]
+        while (is_open := right - left > 1).any():
+            left, right = left[is_open], right[is_open]
+            early, late = times[left], times[right]
+            middle = np.searchsorted(borders, (early + late) / 2).clip(left + 1, right - 1)
+            variance = (times[middle] - early) * (late - times[middle]) / (late - early)
+            size = np.minimum(size[is_open], variance)  # No point may come before its span's ends.
+            points.append(np.column_stack([middle, left, right]))
+            sizes.append(size)
+            left, right, size = np.append(left, middle), np.append(middle, right), np.tile(size, 2)
+        ordered = np.vstack(points)[np.argsort(-np.concatenate(sizes), kind="stable")]
+        now, early, late = times[ordered[1:]].T
         share = (now - early) / (late - early)
         weights = np.column_stack([1 - share, share, np.sqrt(share * (late - now))])
         first = [0, 0, np.sqrt(times[-1] - times[0])]
-        return cls(times, n_brownian, points, np.vstack([first, weights]))
+        return cls(times, n_brownian, ordered, np.vstack([first, weights]))
 
     @property
     def n_dimensions(self) -> int:

@@ -5,23 +5,25 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import logsumexp, ndtr
 
 from sigbsde._types import Array
 from sigbsde.sampling._construction import Construction
 from sigbsde.sampling._jump_tails import with_tails
 from sigbsde.sampling._sobol import MAX_DIMENSIONS, Points
 
-# Wide paths have W's end up to this many times as spread. More reaches rarer events, and wastes
-# more paths. With many Brownian motions it is less, so that about a quarter of the paths count.
+# Wide paths have W at one time up to this many times as spread. More reaches rarer events, and
+# wastes more paths. With many Brownian motions it is less, so that enough of the paths count.
 _WIDEST = 3.0
+# That time is the end for half of them. For the rest, the way there is halved up to so often.
+_N_HALVINGS = 7
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
     """W, the jumps' uniforms and any other draws, for each of the `points`.
 
-    is_wide : whether W's end and the first jump are drawn far in their tails, as `weights` undo.
+    is_wide : whether W at one time and the first jump lie far in their tails, as `weights` undo.
     n_marks : the components of a jump's mark, or None without jumps.
     given : W itself, if it has been altered.
     """
@@ -72,8 +74,7 @@ class Noise:
 
     def signs(self, width: int) -> Array:
         """Return evenly spread signs (width, n), independent of all else."""
-        points = self.points._replace(seed=self.points.seed + 2)
-        return np.sign(points.normals(self.construction.n_dimensions, width))
+        return np.sign(self._further(2, width))
 
     def uniforms(self, stream: int, width: int) -> Array:
         """Return pseudo-random uniforms (n, width), independent of all else."""
@@ -83,9 +84,23 @@ class Noise:
     @property
     def weights(self) -> Array:
         """The likelihood ratio dP/dQ of each wide path."""
-        spread, ends = self._spread, self.points.normals(0, self.construction.n_brownian)
-        weights = (spread * np.exp((1 - spread**2) / 2 * ends**2)).prod(axis=0)
+        (points, shares), spread, times = self._widened, self._spread, self.construction.times
+        squares = np.square(self._paths[:, points]).sum(axis=2) / (times[points] - times[0])
+        logs = (1 - spread**-2) / 2 * squares - self.construction.n_brownian * np.log(spread)
+        weights = np.exp(-logsumexp(logs, axis=1, b=shares))
         return weights if self.n_marks is None else weights * self._first_jump[1]
+
+    def _further(self, stream: int, width: int) -> Array:
+        points = self.points._replace(seed=self.points.seed + stream)
+        return points.normals(self.construction.n_dimensions, width)
+
+    @cached_property
+    def _widened(self) -> tuple[Array, Array]:
+        """The points at which W may be spread, and the share of the paths for each."""
+        times = self.construction.times - self.construction.times[0]
+        points = np.unique(np.searchsorted(times, times[-1] / 2 ** np.arange(_N_HALVINGS + 1)))
+        shares = np.append(np.ones(len(points) - 1), max(len(points) - 1, 1))
+        return points, shares / shares.sum()
 
     @property
     def _spread(self) -> float:
@@ -102,7 +117,11 @@ class Noise:
     def _paths(self) -> Array:
         if self.given is not None:
             return self.given
-        normals = self.points.normals(0, self.construction.n_dimensions)
+        paths = self.construction.paths(self.points.normals(0, self.construction.n_dimensions))
         if self.is_wide:
-            normals[: self.construction.n_brownian] *= self._spread
-        return self.construction.paths(normals)
+            (points, shares), times = self._widened, self.construction.times
+            chosen = points[np.searchsorted(shares.cumsum()[:-1], ndtr(self._further(4, 1)[0]))]
+            ramps = np.minimum((times - times[0]) / (times[chosen, None] - times[0]), 1)
+            there = paths[np.arange(len(paths)), chosen]
+            paths += (self._spread - 1) * ramps[..., None] * there[:, None]
+        return paths

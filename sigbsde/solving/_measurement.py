@@ -7,18 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 from sklearn.pipeline import Pipeline
-from torch import Tensor, nn
 
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
+from sigbsde.engine._clock import Clock
+from sigbsde.engine._ladder import Ladder
 from sigbsde.estimation._running_moments import RunningMoments
 from sigbsde.estimation._scrambles import N_SCRAMBLES
 from sigbsde.features._transformer import SignatureTransformer
 from sigbsde.paths._paths import Paths
+from sigbsde.sampling._noise import Noise
 from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._fitting import Trained
-from sigbsde.solver._inference import evaluate
 from sigbsde.solver._state import BSDE, Estimate, Scales
 from sigbsde.solver._x_events import with_x_events
 from sigbsde.solver.estimation._estimate import estimate, value_at_start
@@ -27,7 +28,7 @@ from sigbsde.solver.schemes._scheme import Scheme
 from sigbsde.solving._driver_drift import DriverDrift
 from sigbsde.solving._sampler import Sampler
 from sigbsde.solving._settings import Settings
-from sigbsde.solving._steps import StepBias, ladder, rungs
+from sigbsde.solving._steps import StepCorrection
 from sigbsde.solving._tails import scouting, take_weights
 
 # Paths for a first look at each stream. More would judge a round better, and delay the next.
@@ -58,23 +59,11 @@ class Reader(NamedTuple):
         return SegmentDataset(features, features.settled(y), self.scales)
 
 
-class _Silent(nn.Module):
-    """A network that gives zero for everything."""
-
-    def __init__(self, n_outputs: int) -> None:
-        super().__init__()
-        self.n_outputs = n_outputs
-
-    def forward(self, state: Tensor, signature: Tensor) -> Tensor:
-        return state.new_zeros(*state.shape[:2], self.n_outputs)
-
-
 class Measurement:
-    """Its streams are "value" for Y0, "gain" for the segments' bias, "steps", and "tails".
+    """Its streams are "value" for Y0, "gain" for the segments' bias, "tails", and "steps 0" on.
 
-    With `is_plain` the network is left out, and Y0 is weighted Monte Carlo from Y = Z = 0. That
-    is better where Y0 is so small that the network's errors would drown it.
-
+    ladder : the grids that take Y0 to the limit for short steps, if those matter.
+    is_limit : whether Y0 is such a limit, found here or elsewhere. Z0 then is too.
     pipeline : has the round's settings, and its fitted transformer.
     drift : where the driver would send the next round's paths.
     doubt : why the error bar itself cannot be relied on, if so.
@@ -91,8 +80,9 @@ class Measurement:
         pipeline: Pipeline,
         sampler: Sampler,
         settings: Settings,
-        orders: tuple[float, ...],
-        is_plain: bool = False,
+        ladder: Ladder | None,
+        is_limit: bool,
+        clock: Clock,
         n_first: int = N_FIRST,
     ) -> None:
         self.trained, self.pipeline, self.sampler = trained, pipeline, sampler
@@ -100,20 +90,14 @@ class Measurement:
         self.first = replace(first, interior=None, subsegments=None)
         assert trained.data.features.origin is not None
         self.paths = trained.data.features.origin.paths
-        self.settings, self.scales, self.is_plain = settings, trained.design.scales, is_plain
-        if is_plain:
-            scales = self.scales
-            self.scales = replace(scales, level=0 * scales.level, trend=0 * scales.trend)
-        # Where Y0 is the limit for short steps, so is Z0.
-        self.statistics = HeldOutStatistics(self._scheme(self.grid), bool(orders))
-        self.tails = RunningMoments()
-        points = rungs(self.grid, sampler.contract.dates)
-        self.steps = StepBias(orders, [self.grid.times[kept] for kept in points])
-        self.scouts = scouting(sampler, trained.data.features)
+        self.settings, self.scales, self.clock = settings, trained.design.scales, clock
+        self.statistics = HeldOutStatistics(self._scheme(self.grid), is_limit)
+        self.tails, self.scouts = RunningMoments(), scouting(sampler, trained.data.features)
         self.n_first = n_first
         self.sample("gain", n_first)
-        if orders:
-            self.sample("steps", n_first)
+        self.steps = None
+        if ladder is not None:
+            self.steps = StepCorrection(ladder, self._value_on, sampler, settings, clock)
 
     @property
     def reader(self) -> Reader:
@@ -121,15 +105,11 @@ class Measurement:
 
     @property
     def budget(self) -> Budget:
-        budget, tails = self.steps.added_to(self.statistics.budget()), self.tails
-        if not tails.n:
-            return budget
-        return replace(
-            budget,
-            shift=budget.shift + tails.mean,
-            stderr=np.hypot(budget.stderr, tails.stderr),
-            noise=np.hypot(budget.noise, tails.half_width),
-        )
+        budget, tails = self.statistics.budget(), self.tails
+        if self.steps is not None:
+            limit = self.steps.limit
+            budget = replace(budget.plus(limit.value, limit.stderr, limit.noise), steps=limit.bias)
+        return budget.plus(tails.mean, tails.stderr, tails.half_width) if tails.n else budget
 
     @property
     def y0(self) -> Array:
@@ -150,10 +130,12 @@ class Measurement:
             for name, cost in costs.items()
             if name in moments
         }
-        if (change := self.steps.change).n:
-            cost = 1.75 * settings.simulation_cost + 3 * settings.network_cost
-            width = self.steps.extrapolation()[0] * change.half_width
-            streams["steps"] = Stream(change.n, width, cost)
+        if self.steps is not None:
+            for level, width in enumerate(self.steps.limit.widths):
+                sample = self.steps.samples[level]
+                streams[f"steps {level}"] = Stream(
+                    sample.sums.counts.sum(), width, sample.plan.cost
+                )
         if self.tails.n:
             streams["tails"] = Stream(self.tails.n, self.tails.half_width, settings.path_cost)
         return streams
@@ -201,8 +183,8 @@ class Measurement:
         features, y = self.sampler.read(self.paths, self.pipeline[0], has_interior=True)
         self.trained = replace(self.trained, data=self.trained.dataset_of(features, y))
 
-    def sample_where_best(self, noise: Array, most_cost: float, names: Sequence[str] = ()) -> float:
-        """Add a chunk where work gains most, of all streams or those named. Return its cost."""
+    def sample_where_best(self, noise: Array, most_cost: float, names: Sequence[str] = ()) -> None:
+        """Add a chunk where work gains most, of all streams or those named."""
         streams = self.streams
         name = max(
             names or streams,
@@ -213,8 +195,12 @@ class Measurement:
         n_paths = int(min(max(wanted, N_FIRST / 2), self.settings.most_paths // 6))
         if name == "value":  # Sobol points are even in powers of two.
             n_paths = 2 ** max(int(math.log2(n_paths)), 8)
-        self.sample(name, n_paths)
-        return n_paths * stream.cost
+        if name.startswith("steps"):  # Its sample counts its own work.
+            assert self.steps is not None
+            self.steps.samples[int(name[-1])].grow(math.sqrt(1 + min(n_paths / stream.n, 1)))
+        else:
+            self.sample(name, n_paths)
+            self.clock.work += n_paths * stream.cost
 
     def sample(self, stream: str, n_paths: int) -> None:
         if stream == "tails":
@@ -227,26 +213,16 @@ class Measurement:
                 self._dataset(self.sampler.paths_on(noise, self.grid.times), 0), N_SCRAMBLES
             )
             return
-        if stream == "gain":
-            self.statistics.add(
-                self._dataset(self.sampler.paths(n_paths, self.grid.times), n_paths)
-            )
-            return
-        values = []
-        for paths in ladder(self.sampler, n_paths, self.grid):
-            dataset = self._dataset(paths, 0)
-            scheme = self._scheme(dataset.features.grid)
-            values.append(self.statistics.draws(dataset, scheme)["value"])
-        self.steps.add(*values)
+        self.statistics.add(self._dataset(self.sampler.paths(n_paths, self.grid.times), n_paths))
 
-    def estimate(self) -> Estimate:
-        design, unseen = self.trained.design, self.trained.unseen
-        result = estimate(self.statistics, self.budget, self._at_the_start(), design.bounds)
-        if not self.is_plain:
-            return result
-        start = evaluate(self.trained.net.module_, unseen)["start"].mean(axis=0)
-        shift = (result.y0 - design.scales.level) / design.scales.scale - start
-        return replace(result, start_shift=shift)
+    def estimate(self, shift: Array | float = 0.0) -> Estimate:
+        """Return Y0 and Z0. A further `shift` of Y0 counts as a bias of Z0."""
+        budget = self.budget.plus(shift, 0.0, 0.0)
+        return estimate(self.statistics, budget, self._at_the_start(), self.trained.design.bounds)
+
+    def _value_on(self, noise: Noise, times: Array) -> Array:
+        dataset = self._dataset(self.sampler.paths_on(noise, times), 0)
+        return self.statistics.draws(dataset, self._scheme(dataset.features.grid))["value"].T
 
     def _beyond(self, limits: tuple[Array, Array], n_paths: int) -> Array:
         """Return weighted draws of how far the correction lies beyond `limits`."""
@@ -265,10 +241,8 @@ class Measurement:
 
     def _scheme(self, grid: Grid) -> Scheme:
         trained = self.trained.net.module_
-        scheme = build_scheme(replace(self.trained.design, grid=grid, scales=self.scales))
+        scheme = build_scheme(replace(self.trained.design, grid=grid))
         scheme.load_state_dict(trained.state_dict())
-        if self.is_plain:
-            scheme.network = _Silent(scheme.k * (1 + trained.expansion.n_terms))
         return scheme.to(trained.trend.device)
 
     def _dataset(self, paths: Paths, n_refined: int) -> SegmentDataset:

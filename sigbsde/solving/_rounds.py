@@ -12,18 +12,22 @@ from sigbsde._checks import NotFiniteError
 from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
+from sigbsde.engine._clock import Clock
+from sigbsde.engine._figure import Figure, Tolerance
+from sigbsde.engine._ladder import Ladder
+from sigbsde.engine._loop import estimate
+from sigbsde.engine._survey import Survey
 from sigbsde.features._features import Features
 from sigbsde.paths._paths import Paths
 from sigbsde.sampling._importance import Proposal
 from sigbsde.solver._fitting import Trained, train_network
 from sigbsde.solver._state import Fitted
-from sigbsde.solving._clock import Clock
 from sigbsde.solving._cross_entropy import towards_rare_payoffs
 from sigbsde.solving._driver_drift import DriverDrift, along_the_driver
 from sigbsde.solving._measurement import N_FIRST, Measurement
 from sigbsde.solving._sampler import Sampler
 from sigbsde.solving._settings import Settings
-from sigbsde.solving._steps import possible_orders
+from sigbsde.solving._steps import ladder_around
 from sigbsde.solving._surface import SurfaceMeasurement
 
 # The share of the tolerance that bias may take.
@@ -32,8 +36,10 @@ _BIAS_SHARE = 0.6
 _MAX_MISS = 2.5
 # After so many epochs, more segments lower the network's error sooner than more training does.
 _ENOUGH_EPOCHS = 6
-# The work that is kept back for the interpolator, which is about what it takes.
-_INTERPOLATOR_COST = 6e6
+# The share of the time left that one round may train for.
+_TRAINING_SHARE = 0.6
+# Where Y0 needs no paths through the network, Z0 gets this share of a round's work.
+_Z0_SHARE = 0.2
 # An earlier round is taken back if its error is below this share of the latest's. Nearer to 1,
 # the choice would follow their noise.
 _CLEARLY_BETTER = 0.8
@@ -54,50 +60,55 @@ class Rounds:
     latest : the measurement in use, which is the newest unless an earlier one proved better.
     best : the best of the earlier ones that can be relied on.
     settings, residuals : the newest round's sizes, and each round's segments and residual.
-    limit : what kept it from the accuracy, as a warning says it.
+    windows : where the paths' steps matter.
+    lacks_time : whether a round was wanted and could not be afforded.
     """
 
     latest: Measurement
     best: Measurement | None = None
     max_rounds = 14
-    kept_back = _INTERPOLATOR_COST
     n_first = N_FIRST
     may_pilot = True
-    limit = "with any settings that it may choose"
+    measures_steps, lacks_time = True, False
 
     def __init__(
         self,
         template: Pipeline,
         sampler: Sampler,
         settings: Settings,
-        tolerances: tuple[float, float],
+        survey: Survey,
+        aim: Tolerance,
         clock: Clock,
         report: Callable[["Rounds"], None],
     ) -> None:
         self.template, self.sampler, self.clock, self.report = template, sampler, clock, report
-        self.rtol, self.atol = tolerances
+        self.aim, self.windows, self.orders = aim, survey.windows, survey.orders
         self.settings, self.residuals = settings, list[tuple[int, float]]()
         grid = sampler.grid(settings.n_steps, settings.n_segments)
         self.rare = self._rare(grid)
-        is_free = "n_steps" not in settings.fixed
-        self.orders = possible_orders(sampler.drawing(proposal=self.rare), grid) if is_free else ()
-        if is_free and not self.orders and sampler.problem.fixings is not None:
+        if (
+            "n_steps" not in settings.fixed
+            and not self.windows
+            and sampler.problem.fixings is not None
+        ):
             # Steps between the fixings would change no payment, and a few a segment serve Z.
             times = sampler.grid(4 * settings.n_segments, 1).times
             self.settings = replace(settings, n_steps=min(settings.n_steps, len(times) - 1))
 
     @property
+    def figure(self) -> Figure:
+        scale, parts = self.latest.scales.scale, self.latest.budget.parts
+        return Figure(scale * self.latest.y0, {name: scale * part for name, part in parts.items()})
+
+    @property
     def tolerance(self) -> Array:
-        latest = self.latest
-        return np.maximum(self.atol / latest.scales.scale + self.rtol * np.abs(latest.y0), 1e-30)
+        """Over the spread of g, as a `Budget` is."""
+        scale = self.latest.scales.scale
+        return np.maximum(self.aim.of(scale * self.latest.y0) / scale, 1e-30)
 
     @property
     def is_reliable(self) -> bool:
         return self.latest.doubt is None
-
-    @property
-    def is_met(self) -> bool:
-        return self.is_reliable and bool((self.latest.budget.total <= self.tolerance).all())
 
     @property
     def _has_ranges(self) -> bool:
@@ -110,49 +121,69 @@ class Rounds:
         dynamics, events = record_of(problem.forward), self.sampler.contract.events
         is_hard = any((events, self.rare, dynamics.ranges, dynamics.jumps))
         is_free = self.may_pilot and "n_epochs" not in settings.fixed and self.template[-1].tol > 0
-        return self.rtol > _LOOSE_RTOL and is_free and not is_hard and settings.n_states == 1
+        return self.aim.rtol > _LOOSE_RTOL and is_free and not is_hard and settings.n_states == 1
 
-    def run(self) -> None:
+    def run(self) -> str | None:
+        """Train and sample until Y0 is accurate. Return what kept it from that, if so."""
+        self._train_for_the_hedge()
+        limit = estimate(self, self.aim, self.clock)
+        return self.clock.limit if limit and self.lacks_time else limit
+
+    def run_for_the_hedge(self) -> None:
+        """Train for the later values alone, where Y0 is found without the network."""
+        self.measures_steps = False
+        self._train_for_the_hedge()
+        if self.best is not None and self._is_better(self.best, 0):
+            self._go_back()
+        latest = self.latest
+        work = min(_Z0_SHARE * latest.settings.round_cost, self.clock.work_left())
+        n_paths = min(work / latest.settings.path_cost, latest.settings.most_paths // 6)
+        if n_paths > N_FIRST:
+            latest.sample("value", 2 ** int(np.log2(n_paths)))
+        if self.clock.time_left > 0:
+            self.scout()
+
+    def _train_for_the_hedge(self) -> None:
         if self._wants_pilot:
             self._round(replace(self.settings, n_epochs=_PILOT_EPOCHS), self._pilot)
         if not self.residuals:
             self._train(self.settings)
         while (settings := self._for_the_hedge()) is not None:
             self._train_on(settings)
-        while (not self.is_met and self._spend()) or self.latest.send_scouts():
-            self.report(self)
 
-    def finished(self, n_steps: int) -> tuple[Fitted, list[str]]:
+    def finished(self, n_steps: int, end: float) -> tuple[Fitted, list[str]]:
         """Return the fit and any doubt, with an interpolator as after so many steps of training."""
-        return self.latest.trained.completed(self.latest.estimate(), n_steps, None, self.clock.end)
+        return self.latest.trained.completed(self.latest.estimate(), n_steps, None, end)
 
-    def _spend(self) -> bool:
-        """Train another round or sample more paths. Return False if neither can help."""
-        left = self.clock.work_left() - self.kept_back
-        budget, tolerance = self.latest.budget, self.tolerance
-        room = tolerance - budget.bias
-        sampling = self.latest.cost_to_reach(room)
+    def cost_to_reach(self, noise: Array) -> float:
+        return self.latest.cost_to_reach(noise / self.latest.scales.scale)
+
+    def refine(self, sampling: float) -> bool:
+        """Train another round, or go back to a better one."""
+        left = self.clock.work_left()
+        sampling = sampling if (self.latest.budget.bias < self.tolerance).all() else np.inf
         settings = self._improved() if len(self.residuals) < self.max_rounds else None
-        wants_training = settings is not None and self._must_train(sampling, settings)
-        if settings is not None and wants_training:
+        if settings is not None and self._must_train(sampling, settings):
             # About half of what is left stays for the paths that give Y0.
             share = min(1, 0.55 * left / settings.round_cost)
-            if share >= 0.5:
+            if not (lacks_time := share < 0.5):
                 self._train_on(replace(settings, n_epochs=max(1, int(share * settings.n_epochs))))
                 return True
+            self.lacks_time = lacks_time
         if self.best is not None and self._is_better(self.best, min(left, sampling)):
             self._go_back()
             return True
-        is_biased = (budget.noise < budget.bias / 10).all() and (room < 0).any()
-        is_too_dear = left <= 0 or (sampling > left and self.clock.max_time is None)
-        if is_biased or is_too_dear:
-            if wants_training or (room > 0).all() or (left <= 0 and not is_biased):
-                self.limit = self.clock.limit
-            return False
-        return self._sample(np.maximum(room, tolerance / 10), left / 2)
+        return False
+
+    def sample(self, noise: Array) -> bool:
+        return self._sample(noise / self.latest.scales.scale, self.clock.work_left() / 2)
+
+    def scout(self) -> bool:
+        return self.latest.send_scouts()
 
     def _sample(self, noise: Array, most_cost: float) -> bool:
-        self.clock.work += self.latest.sample_where_best(noise, most_cost)
+        self.latest.sample_where_best(np.maximum(noise, self.tolerance / 10), most_cost)
+        self.report(self)
         return True
 
     def _is_better(self, earlier: Measurement, work: float) -> bool:
@@ -227,8 +258,6 @@ class Rounds:
         i = int(np.argmax(budget.total / self.tolerance))
         if not self.is_reliable and self.latest.drift.next_miss < self.latest.drift.miss / 2:
             return settings
-        if self.latest.is_plain and budget.bias[i] < budget.noise[i] / 10:
-            return None
         largest = max(budget.segments[i], budget.network[i], budget.noise[i] / 2)
         if budget.parts["ranges"][i] > max(largest, budget.steps[i]):
             return settings.with_more_training()
@@ -275,14 +304,15 @@ class Rounds:
         latest.doubt = self._doubt(latest)
         self.latest, self.settings = latest, settings
         self.residuals.append((settings.n_segments, trained.residuals[-1]))
-        self.clock.work += settings.round_cost + latest.spent
+        self.clock.work += settings.round_cost + self.n_first * settings.path_cost
         self.report(self)
 
     def _fit(self, solver: Any, features: Features, y: Array, previous: Any) -> Trained:
-        return train_network(solver, features, y, previous, self.clock.deadline(0.7))
+        return train_network(solver, features, y, previous, self.clock.part(_TRAINING_SHARE).end)
 
     def _pilot(self, solver: Any, features: Features, y: Array, previous: None) -> Trained | None:
-        trained = train_network(solver, features, y, None, self.clock.deadline(0.7), is_pilot=True)
+        end = self.clock.part(_TRAINING_SHARE).end
+        trained = train_network(solver, features, y, None, end, is_pilot=True)
         return trained if trained.residuals[-1] <= _PILOT_HEDGE else None
 
     def _training_paths(self, sampler: Sampler, n_paths: int, grid: Grid) -> Paths:
@@ -295,14 +325,13 @@ class Rounds:
     def _measure(
         self, trained: Trained, pipeline: Pipeline, sampler: Sampler, settings: Settings
     ) -> Measurement:
-        arguments = trained, pipeline, sampler, settings, self.orders
-        if self._has_ranges:
-            return SurfaceMeasurement(*arguments)
-        latest = Measurement(*arguments, n_first=self.n_first)
-        if self.rare is None or trained.design.bsde.decisions:
-            return latest
-        plain = Measurement(*arguments, is_plain=True)
-        return plain if (plain.budget.total / latest.budget.total).prod() < 1 else latest
+        kind = SurfaceMeasurement if self._has_ranges else Measurement
+        ladder = self._ladder(trained.design.grid) if self.measures_steps else None
+        arguments = trained, pipeline, sampler, settings, ladder, bool(self.windows)
+        return kind(*arguments, self.clock, self.n_first)
+
+    def _ladder(self, grid: Grid) -> Ladder | None:
+        return ladder_around(grid, self.sampler.contract.dates, self.windows, self.orders)
 
     def _doubt(self, latest: Measurement) -> str | None:
         if latest.drift.miss < _MAX_MISS:

@@ -73,10 +73,12 @@ class SurfaceMeasurement(Measurement):
         else:
             super().sample(stream, n_paths)
 
-    def estimate(self) -> Estimate:
+    def estimate(self, shift: Array | float = 0.0) -> Estimate:
         error = self.scales.scale * self.budget.total
         parts = error_budget(self.budget, self.scales.scale, error)
-        return replace(super().estimate(), y0_error=error, error_budget=parts, surface=self.surface)
+        return replace(
+            super().estimate(shift), y0_error=error, error_budget=parts, surface=self.surface
+        )
 
     def _at_points(self, n_points: int) -> Array:
         paths = self.sampler.drawing(repeats=_REPEATS).paths(n_points * _REPEATS, self.grid.times)

@@ -17,7 +17,7 @@ leaves twice the error, so the gap between the two measures it.
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.estimation._extrapolation import MEAN_OVERSHOOT
+from sigbsde.contract._schedule import MEAN_OVERSHOOT
 from sigbsde.solver._state import BSDE
 from sigbsde.solver.schemes._variants import STRIDES, open_nodes
 

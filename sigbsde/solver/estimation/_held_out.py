@@ -1,7 +1,7 @@
 """Held-out statistics: Y0 and the parts of its error, from paths that were not trained on."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -25,9 +25,6 @@ from sigbsde.solver.schemes._scheme import Scheme
 Draws = dict[str, Array]
 # Refinement may stop after this many paths. Fewer is faster, and judges the bias less surely.
 _LEAST_REFINED = 600
-# The share of the distance to a dual bound that is put down to the rule, where events remember the
-# past. On moving windows it was 0.1 to 0.3. More is safer, and makes `solve` train for longer.
-_GAP_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -49,6 +46,11 @@ class Budget:
     steps: Array
     ranges: Array | float = 0.0
     coupling: Array | float = 0.0
+
+    def plus(self, mean: Array | float, stderr: Array | float, noise: Array | float) -> "Budget":
+        """Return it with a correction that is sampled on paths of its own."""
+        stderr, noise = np.hypot(self.stderr, stderr), np.hypot(self.noise, noise)
+        return replace(self, shift=self.shift + mean, stderr=stderr, noise=noise)
 
     @property
     def parts(self) -> dict[str, Array]:
@@ -141,12 +143,12 @@ class HeldOutStatistics:
 
     @property
     def rule_loss(self) -> Array | float:
-        """What a rule may lose by missing something in the past, which no residual would show."""
+        """The distance to the further bound. No residual shows what a rule misses in the past."""
         sides = [self.moments[name].mean for name in ("lower", "upper") if name in self.moments]
         if not self.scheme.has_memory or not sides:
             return 0.0
         gaps = np.abs(sides - (self.moments["value"].mean - self.date_gain))
-        return _GAP_SHARE * gaps.max(axis=0)
+        return gaps.max(axis=0)
 
     def budget(self) -> Budget:
         value = self.moments["value"]

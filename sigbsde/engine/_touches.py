@@ -10,11 +10,8 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.contract._payments import Exits, common_width
-from sigbsde.contract._schedule import holds
 from sigbsde.features._barrier import Barrier
-from sigbsde.features._crossings import Crossings
-from sigbsde.paths._dynamics import Dynamics
-from sigbsde.paths._jumps import JumpEvents
+from sigbsde.features._crossings import Crossings, WatchedPaths
 
 
 class Touches(NamedTuple):
@@ -30,28 +27,25 @@ class Touches(NamedTuple):
 
 def touches_of(
     barriers: list[Barrier],
-    dynamics: Dynamics,
-    x: Array,
-    jumps: JumpEvents | None,
+    paths: WatchedPaths,
     discounts: Array,
     exits: Exits | None,
     nodes: Array,
+    finer: tuple[Array, Array] | None,
 ) -> Touches:
-    """Return the touches before any other `exits`. In each step the likeliest barrier counts."""
-    times, has_jumped = barriers[0].times, np.zeros(x.shape[:2], bool)
-    if (ex_dates := dynamics.market.ex_dates).size:
-        has_jumped[:, :-1] = holds(ex_dates, times[1:])
-    if jumps is not None:
-        has_jumped[jumps.paths, jumps.steps(times).clip(max=len(times) - 1)] = True
-    distances = [barrier.distances(times, x) for barrier in barriers]
-    stays, rebates = [], []
-    for barrier, own in zip(barriers, distances, strict=True):
-        columns = [Crossings(barrier, dynamics, j, x, own[..., j]) for j in range(own.shape[2])]
-        by_column = [crossings.survival for crossings in columns]
-        for chances in by_column:  # A start beyond the barrier ends it in the first step.
-            chances[:, 1] *= chances[:, 0]
-        stays.append(np.stack(by_column, axis=2)[:, 1:])
-        rebates.append(_rebates(columns, stays[-1], has_jumped))
+    """Return the touches before any other `exits`. In each step the likeliest barrier counts.
+
+    A single barrier is watched on any `finer` times and W. Of several, that would change the mean.
+    """
+    times, stays, rebates = barriers[0].times, [], []
+    for barrier in barriers:
+        own = barrier.distances(times, paths.x)
+        columns = [Crossings(barrier, paths, j, own[..., j]) for j in range(own.shape[2])]
+        chances = np.stack([crossings.survival for crossings in columns], axis=2)
+        rebates.append(_rebates(columns, _from_the_start(chances)))
+        if finer is not None and len(barriers) == 1:
+            chances = np.stack([crossings.survival_given(*finer) for crossings in columns], axis=2)
+        stays.append(_from_the_start(chances))
     common_width(part.shape[2] for part in (*stays, *rebates))
     least, paid = reduce(np.minimum, stays), rebates[-1]
     for own, rebate in zip(stays[-2::-1], rebates[-2::-1], strict=True):
@@ -67,17 +61,22 @@ def touches_of(
     return Touches(paid[:, nodes[:-1]], survival)
 
 
-def _rebates(columns: list[Crossings], stays: Array, has_jumped: Array) -> Array:
+def _from_the_start(chances: Array) -> Array:
+    """Return each step's chance. A start beyond the barrier ends it in the first step."""
+    steps = chances[:, 1:].copy()
+    steps[:, 0] *= chances[:, 0]
+    return steps
+
+
+def _rebates(columns: list[Crossings], stays: Array) -> Array:
     """Return what a touch in each step would pay, (1 or n, 1 or n_steps, 1 or k)."""
-    barrier = columns[0].barrier
-    if not callable(barrier.event.rebate):
-        return barrier.event.rebate[None, None]
+    if columns[0].pays_the_same_everywhere:
+        return columns[0].barrier.event.rebate[None, None]
     may_touch, results = (stays < 1) & (np.cumsum(stays == 0, axis=1) <= (stays == 0)), []
     for j, crossings in enumerate(columns):
         rows, steps = np.nonzero(may_touch[..., j])
         if len(rows):
-            paid = barrier.rebate(*crossings.places(rows, steps + 1, has_jumped))
-            results.append((j, rows, steps, paid))
+            results.append((j, rows, steps, crossings.touches(rows, steps + 1)[1]))
     k = common_width([len(columns), *(paid.shape[1] for *_, paid in results)])
     rebates = np.zeros((*stays.shape[:2], k))
     for j, rows, steps, paid in results:

@@ -14,12 +14,14 @@ from sigbsde._types import Array, PathFunction
 from sigbsde.callables._keywords import Constants
 from sigbsde.contract._contract import Contract, with_the_instants_beside
 from sigbsde.contract._event import Event
-from sigbsde.contract._schedule import SAME_DATE, later_than, time_grid, with_exact
+from sigbsde.contract._own_grid import OnOwnGrid
+from sigbsde.contract._schedule import SAME_DATE, with_exact, within
+from sigbsde.engine._ladder import joined
+from sigbsde.engine._observed import Observed
 from sigbsde.paths._dynamics import Chunk, Draws, Dynamics
 from sigbsde.paths._functionals import along_paths, x_columns
 from sigbsde.paths._jumps import marks_of
 from sigbsde.paths._ranges import Parameters, as_columns
-from sigbsde.pricing._observed import Observed
 
 # Up to this many points, or with several states, paths lie side by side in memory. Users' sums and
 # extremes over a short axis are then ten times faster.
@@ -54,9 +56,9 @@ class Position:
     """A problem along an observed path.
 
     terms : the whole contract, with the rights that are left.
-    grid : all the times from 0 on, if `n_steps` fixes them.
     terminal, functionals : the problem's, with the constants that they take.
-    reads_grid : whether any callable reads the path off the contract's dates.
+    grid, is_fixed : as `Gridded` has them.
+    reads_past : whether any callable reads the past off the contract's dates.
     move : of today's state by a bump, where a fixing or a model's memory keeps the observed one.
     is_used_today : whether one of several rights is known to be used today.
     """
@@ -64,15 +66,18 @@ class Position:
     problem: FBSDE
     observed: Observed
     terms: Contract
-    grid: Array | None
     terminal: PathFunction
     functionals: tuple[PathFunction, ...]
-    reads_grid: bool = True
+    grid: Array | None = None
+    is_fixed: bool = False
+    reads_past: bool = True
     move: Any = 0.0
     is_used_today: bool = False
 
     @classmethod
-    def of(cls, problem: FBSDE, observed: Observed, n_steps: int | None) -> Self:
+    def of(
+        cls, problem: FBSDE, observed: Observed, grid: Array | None = None, is_fixed: bool = False
+    ) -> Self:
         own, terms = record_of(problem.forward).constants, terms_of(problem)
         known = {"observed_until": observed.times[-1], **own.declared, **observed.parameters}
         constants = Constants(known, own.built_in)
@@ -88,9 +93,10 @@ class Position:
             problem,
             observed,
             terms,
-            None if n_steps is None else time_grid(problem.horizon, n_steps, terms.dates),
             constants.bind(problem.terminal, "terminal"),
             tuple(constants.bind(functional, "functional") for functional in problem.functionals),
+            grid,
+            is_fixed,
         )
 
     @property
@@ -101,9 +107,18 @@ class Position:
     def horizon(self) -> float:
         return self.problem.horizon
 
-    @property
+    @cached_property
     def slack(self) -> float:
-        return SAME_DATE * self.horizon
+        """Within this a date is today. One that is only just ahead is not, rounding aside."""
+        dates = np.append(self.terms.dates, self.horizon)
+        is_ahead = (dates > self.today + 1e-12 * self.horizon) & (np.float32(dates) != self.today)
+        return min(SAME_DATE * self.horizon, np.min(dates[is_ahead] - self.today, initial=1) / 2)
+
+    @property
+    def reads_functionals(self) -> bool:
+        """Whether a barrier or a payoff of exercise gets an x that has functionals."""
+        reads_x = self.terms.knock_outs or any(event.reads_x for event in self.terms.events)
+        return bool(self.functionals and reads_x)
 
     def is_due_today(self, event: Event) -> bool:
         """Return whether today is one of the event's dates."""
@@ -127,6 +142,18 @@ class Position:
             return replace(self, move=move)
         return replace(self, observed=self.observed.moved(move))
 
+    def with_grid_for(self, functions: list[Any], times: Array) -> Self:
+        """Return it with those of its payoffs on their own grid."""
+
+        def restated(record: Any) -> Any:
+            fields = fields_of(record).items()
+            own = {n: OnOwnGrid(v, times) for n, v in fields if any(v is f for f in functions)}
+            return replace(record, **own) if own else record
+
+        events = {event: restated(event) for event in self.terms.events}
+        terms = replace(self.terms, events=tuple(events[event] for event in self.terms.events))
+        return replace(restated(self), terms=terms)
+
     def with_rights_used(self, n_used: int) -> Self:
         own: Any = self.terms.events
         events = [replace(e, rights=e.rights - n_used) if e.rights > 1 else e for e in own]
@@ -148,29 +175,28 @@ class Position:
         )
 
     @cached_property
-    def dates(self) -> Array:
-        """The dates after today that a grid must hold."""
-        return later_than(self.today, self.terms.dates, self.horizon)
+    def future_dates(self) -> Array:
+        """Today, the contract's later dates, and maturity."""
+        dates = within(self.terms.dates, 0, self.horizon)
+        return np.append(self.today, dates[dates > self.today + self.slack])
 
     @cached_property
-    def future_grid(self) -> Array | None:
-        if self.grid is None:
-            return None
-        return np.append(self.today, later_than(self.today, self.grid, self.horizon))
+    def future_grid(self) -> Array:
+        """The same, with the points of any `grid`."""
+        return self.future_dates if self.grid is None else joined(self.future_dates, self.grid)
 
     @cached_property
     def past(self) -> Past:
         """The path before today: as observed, or its last prices at the times that are read."""
         seen, dates, slack = self.observed, self.terms.dates, self.slack
-        if not self.reads_grid:
+        if not self.reads_past:
             times = np.append(0.0, dates)
-        elif self.grid is None:
-            times = np.append(with_exact(seen.times, dates, slack), dates)
         else:
-            times = self.grid
+            times = seen.times if self.grid is None else self.grid
+            times = np.append(with_exact(times, dates, slack), dates)
         times = np.unique(times[times <= self.today + slack])
         times = times[np.diff(times, prepend=-np.inf) > slack]
-        is_seen = self.reads_grid and self.grid is None
+        is_seen = self.reads_past and self.grid is None
         hides_start = self.is_fixing or not (is_seen or self.today - times[-1] <= slack)
         if not hides_start:
             times = times[times < self.today - slack]

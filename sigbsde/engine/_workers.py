@@ -43,10 +43,12 @@ def results(task: Task, jobs: Iterable[Job], n_jobs: int | None) -> Generator[Su
         raise TypeError(
             f"The problem cannot be sent to workers: {error}. Pass n_jobs=1."
         ) from error
+    # joblib's own "multiprocessing" cannot hand over results as they come. loky can.
+    backend = None if joblib.parallel.get_active_backend()[0].supports_return_generator else "loky"
     for retries_left in range(_N_RETRIES, -1, -1):
         sent, unfinished = tee(jobs)
         try:
-            for sums in joblib.Parallel(n_jobs, return_as="generator", batch_size=1)(
+            for sums in joblib.Parallel(n_jobs, backend, return_as="generator", batch_size=1)(
                 joblib.delayed(_run)(packed, job) for job in sent
             ):
                 next(unfinished)

@@ -1,18 +1,21 @@
 """A sample of Sobol points that grows until its error is small enough."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import reduce
 from itertools import islice, takewhile
+from typing import NamedTuple
+
+import numpy as np
 
 from sigbsde._progress import progress_bar
 from sigbsde._threads import keep_scratch_memory
 from sigbsde._types import Array
+from sigbsde.engine._clock import Clock
+from sigbsde.engine._workers import Block, Job, results
 from sigbsde.estimation._scrambles import N_SCRAMBLES, Sums
-from sigbsde.pricing._workers import Block, Job, results
 from sigbsde.sampling._construction import Construction
 from sigbsde.sampling._noise import Noise
 from sigbsde.sampling._sobol import Points
@@ -23,23 +26,14 @@ _JOB_COST = 5e4
 _MAX_SIZE, _MAX_GROWTH = 2**24, 16
 # Growth that takes more than this shows a progress bar.
 _SHOWN_COST = 1e6
+# Fewer points in a scramble give no sure bar. A sample starts with fewer only if these would take
+# so many nominal microseconds, or this share of the time left.
+_SURE_SIZE, _DEAR, _FIRST_SHARE = 32, 2e6, 0.1
 
 
-def first_size(cost: float, work: float, most: int) -> int:
-    """Return the points a scramble that take about so much `work`. Under 32 give no sure bar."""
-    return min(2 ** int(math.log2(max(work / (N_SCRAMBLES * cost), 32))), most)
-
-
-@dataclass
-class Resources:
-    """`end` is the reading of `time.monotonic` at which to stop."""
-
+class Resources(NamedTuple):
     n_jobs: int | None
-    end: float
-
-    @property
-    def time_left(self) -> float:
-        return self.end - time.monotonic()
+    clock: Clock
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +64,19 @@ class Plan:
 
 
 class Sample:
-    """The `sums` of a `plan`'s draws, at first on `size` points of each scramble."""
+    """The `sums` of a `plan`'s draws, at first on points that take about so much `work`.
 
-    def __init__(self, plan: Plan, size: int, resources: Resources) -> None:
-        self.plan, self.size, self.n_scrambles, self.resources = plan, size, N_SCRAMBLES, resources
-        self.sums: Sums = plan.sums(list(self._blocks(range(N_SCRAMBLES), range(size))))
+    A scramble starts with at `most` so many.
+    """
+
+    def __init__(self, plan: Plan, resources: Resources, work: float, most: int) -> None:
+        one_each, seconds = N_SCRAMBLES * plan.cost, max(resources.clock.time_left, 0.1)
+        least = np.clip(min(_FIRST_SHARE * seconds * 1e6, _DEAR) / one_each, 1, _SURE_SIZE)
+        self.size = min(2 ** int(math.log2(max(work / one_each, least))), most)
+        self.plan, self.n_scrambles, self.resources = plan, N_SCRAMBLES, resources
+        self.sums: Sums = plan.sums(list(self._blocks(range(N_SCRAMBLES), range(self.size))))
         self.first: tuple[float, float] | None = None
+        resources.clock.work += self.spent
 
     @property
     def spent(self) -> float:
@@ -83,6 +84,8 @@ class Sample:
 
     def cost_to_shrink(self, ratio: float) -> float:
         """Return the likely work for an error `ratio` times smaller, at the rate seen so far."""
+        if ratio <= 1:
+            return 0.0
         self.first = self.first or (self.spent, ratio)
         growth, gain = self.spent / self.first[0], self.first[1] / ratio
         rate = 0.75 if growth < 4 else min(max(math.log(gain) / math.log(growth), 0.5), 1)
@@ -109,16 +112,19 @@ class Sample:
             self.size *= factor
         n_blocks = max(1, int(_JOB_COST / (self.plan.cost * self._chunk_size)))
         jobs = iter(lambda: list(islice(blocks, n_blocks)), [])
-        in_time = takewhile(lambda _: self.resources.time_left > 0, jobs)
-        n_new = self.n_scrambles * self.size - int(self.sums.counts.sum())
-        sums = results(self.plan.sums, in_time, self.resources.n_jobs)
-        if n_new * self.plan.cost < _SHOWN_COST:  # Even a hidden bar slows the smallest prices.
-            self.sums = sum(sums, self.sums)
-            return
-        with closing(sums), progress_bar("pricing", n_new, "path", "auto") as bar:
+        clock, n_new = self.resources.clock, self.n_scrambles * self.size - self.sums.counts.sum()
+        in_time = takewhile(lambda _: clock.time_left > 0, jobs)
+        with ExitStack() as stack:
+            sums = stack.enter_context(
+                closing(results(self.plan.sums, in_time, self.resources.n_jobs))
+            )
+            if is_shown := n_new * self.plan.cost > _SHOWN_COST:  # Even a hidden bar takes time.
+                bar = stack.enter_context(progress_bar("pricing", int(n_new), "path", "auto"))
             for part in sums:
                 self.sums += part
-                bar.update(int(part.counts.sum()))
+                clock.work += self.plan.cost * part.counts.sum()
+                if is_shown:
+                    bar.update(int(part.counts.sum()))
 
     @property
     def _chunk_size(self) -> int:

@@ -1,60 +1,59 @@
 """What simulated paths pay after today, discounted to today."""
 
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
 from sigbsde._checks import check_finite
-from sigbsde._fbsde import payoff_along
+from sigbsde._fbsde import checked_payoff
 from sigbsde._types import Array
+from sigbsde.callables._keywords import call_with
 from sigbsde.contract._event import History, NodeEvent
 from sigbsde.contract._knock_out import KnockOut
 from sigbsde.contract._payments import Exits, Payments, Settlement, common_width
 from sigbsde.contract._regimes import n_regimes_of, repeated
-from sigbsde.contract._schedule import points_of
+from sigbsde.contract._schedule import nearest_points
+from sigbsde.engine._position import Position
+from sigbsde.engine._touches import Touches, touches_of
 from sigbsde.features._barrier import Barrier
+from sigbsde.features._crossings import Rights, WatchedPaths
 from sigbsde.paths._dynamics import Chunk
-from sigbsde.pricing._position import Past, Position
-from sigbsde.pricing._touches import Touches, touches_of
 
 
-def nodes_of(position: Position, times: Array) -> Array:
-    """Return the points of `times` at which the events' rules run, with the first and the last."""
+def nodes_of(position: Position, times: Array, chances: Array) -> Array:
+    """Return the points of `times` at which the events' rules run, with the first and the last.
+
+    Exercise at any time may happen at the `chances`.
+    """
     events = [event for event in position.events if isinstance(event, NodeEvent)]
-    if any(event.is_continuous for event in events):
-        return np.arange(len(times))
-    dates = np.concatenate([(), *(event.dates for event in events)])
-    return (
-        np.union1d(points_of(times, dates), [0, len(times) - 1])
-        if events
-        else np.array([0, len(times) - 1])
-    )
+    dates = [chances if event.is_continuous else event.dates for event in events]
+    return np.union1d(nearest_points(times, np.concatenate([(), *dates])), [0, len(times) - 1])
 
 
+@dataclass(eq=False)
 class Flows:
     """The payments along a `chunk` of paths on `times`, from today on.
 
-    `rate` discounts them, beside the market's own discount. `nodes` are those of `nodes_of`. A
-    `past` takes the place of the position's.
+    rate : discounts them beside the market's own discount. It is a `Survey`'s.
+    nodes : those of `nodes_of`.
+    finer : the next rung's times and W, on which a continuous barrier is watched if they are given.
+    since : the first node whose payments are wanted.
     """
 
-    def __init__(
-        self,
-        position: Position,
-        rate: Any,
-        times: Array,
-        nodes: Array,
-        chunk: Chunk,
-        past: Past | None = None,
-    ) -> None:
-        self.position = position
-        self.rate = rate
-        self.times = times
-        self.nodes = nodes
-        self.chunk = chunk
-        self.whole = (past or position.past).joined(times, chunk.states)
-        self.n_paths, self.n_regimes = len(chunk.states), n_regimes_of(position.events)
+    position: Position
+    rate: Any
+    times: Array
+    nodes: Array
+    chunk: Chunk
+    finer: tuple[Array, Array] | None = None
+    since: int = 1
+
+    def __post_init__(self) -> None:
+        position, states = self.position, self.chunk.states
+        self.whole = position.past.joined(self.times, states)
+        self.n_paths, self.n_regimes = len(states), n_regimes_of(position.events)
         self.parameters = position.parameters(self.n_paths)
 
     @cached_property
@@ -69,13 +68,20 @@ class Flows:
         accrued = self.position.terms.market.accrued(*steps, self.parameters)
         logs = np.zeros((len(accrued), len(times), 1))
         np.cumsum(accrued, axis=1, out=logs[:, 1:, 0])
-        return np.exp(-logs - (times - times[0])[:, None] * self.rate)
+        if not callable(self.rate):
+            return np.exp(-logs - (times - times[0])[:, None] * self.rate)
+        middles, lengths = np.tile(times[1:] + times[:-1], len(states)) / 2, np.diff(times)
+        ends = (x.reshape(len(middles), -1) for x in (self.x[:, :-1], self.x[:, 1:]))
+        rates = np.mean([self.rate(middles, x) for x in ends], 0).reshape(
+            len(states), len(lengths), -1
+        )
+        integrals = (rates * lengths[:, None]).cumsum(axis=1)
+        return np.exp(-logs - np.pad(integrals, [(0, 0), (1, 0), (0, 0)]))
 
     @cached_property
     def terminal(self) -> Array:
         """g, not discounted, as (n,) or (n, k)."""
-        times, states = self.whole
-        values = payoff_along(self.position.terminal, {}, times, states)
+        values = checked_payoff(call_with(self.position.terminal, {}, *self.whole), self.n_paths)
         check_finite("The result of terminal", values)
         return values
 
@@ -90,7 +96,8 @@ class Flows:
             known = slice(n_past + points[i] + 1)
             return History(times[known], states[:, known], x[:, points[i]], self.parameters)
 
-        return Payments.observed(events, self.times[points], times[-1], self.n_paths, history_at)
+        wanted = np.where(np.arange(1, len(self.nodes)) < self.since, np.nan, self.times[points])
+        return Payments.observed(events, wanted, times[-1], self.n_paths, history_at)
 
     @cached_property
     def payments(self) -> Payments:
@@ -129,6 +136,24 @@ class Flows:
             return values
         return np.where(exits.times < np.inf, exits.paid, values)
 
+    def outcomes(self) -> list[Array]:
+        """Return all that the paths' values are made from, each with a row for each path."""
+        discounts = self.discounts[:, self.nodes] + np.zeros((self.n_paths, 1, 1))
+        parts = [self.last, discounts, self.payments.amounts, 1.0 * self.payments.is_due]
+        return [*parts, *(self.touches or ())]
+
+    def with_hindsight(self) -> Array:
+        """Return the value today, (n_regimes × n, k), if any decisions know the whole path."""
+        value = repeated(self.last, self.n_regimes)
+        for node in range(len(self.nodes) - 1, 0, -1) if self.position.events else ():
+            value = self.through(node - 1, self.before(node, value, value)[0])
+        return value
+
+    @cached_property
+    def regime_signs(self) -> Array:
+        """+1 and −1 in turn. Only the differences between regimes decide, and these move them."""
+        return np.repeat((-1.0) ** np.arange(self.n_regimes), self.n_paths)[:, None]
+
     def is_alive(self, node: int) -> Array:
         """Return where no knock-out has come by that node, (n, 1 or k)."""
         if self.exits is None:
@@ -158,20 +183,21 @@ class Flows:
 
     @cached_property
     def touches(self) -> Touches | None:
-        if not (barriers := [b for b in self._barriers if b.event.is_continuous]):
+        if not (barriers := [b for b in self.barriers if b.event.is_continuous]):
             return None
-        arguments = self.x, self.chunk.jumps, self.discounts, self.exits, self.nodes
-        return touches_of(barriers, self.position.dynamics, *arguments)
+        rights = Rights.of(self.position.events, *self.whole, self.parameters)
+        paths = WatchedPaths(self.position.dynamics, self.x, self.chunk.jumps, rights)
+        return touches_of(barriers, paths, self.discounts, self.exits, self.nodes, self.finer)
 
     @cached_property
-    def _barriers(self) -> list[Barrier]:
+    def barriers(self) -> list[Barrier]:
         events = [event for event in self.position.events if isinstance(event, KnockOut)]
         return [Barrier(e, i, self.times, tuple(self.parameters)) for i, e in enumerate(events)]
 
     @property
     def _watched(self) -> list[tuple[Barrier, tuple[Array, Array, Array]]]:
         """The barriers that are watched at points, with those times, x and the distances there."""
-        return [(b, self._distances(b)) for b in self._barriers if not b.event.is_continuous]
+        return [(b, self._distances(b)) for b in self.barriers if not b.event.is_continuous]
 
     def _distances(self, barrier: Barrier) -> tuple[Array, Array, Array]:
         points = barrier.points[barrier.points > 0]

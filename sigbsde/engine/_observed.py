@@ -42,6 +42,13 @@ def start_of(model: Model) -> Array | None:
     return None if (starts != starts[0]).any() else starts[0].copy()
 
 
+def at_the_start(model: Model) -> Observed:
+    """Return a start of the model, with the middle of any ranges."""
+    dynamics = record_of(model)
+    parameters = {name: sum(ends) / 2 for name, ends in dynamics.ranges.parameters.items()}
+    return Observed(np.zeros(1), dynamics.starts(np.random.default_rng(0), 1), None, parameters)
+
+
 def check_states(model: Model, states: Array) -> None:
     """Refuse a negative price or variance, where the model's own start is not negative."""
     n_signed = record_of(model).n_positive
@@ -56,12 +63,12 @@ def as_observed(problem: FBSDE, X: Any, grid: Array | None) -> Observed:
     """Check `X`. A plain array lies on the `grid`, and None stands for the model's start."""
     model, ranges = problem.forward, record_of(problem.forward).ranges
     if X is None:
-        if (start := start_of(model)) is None or ranges:
+        if start_of(model) is None or ranges:
             raise ValueError(
                 "The model has a range or a sampler, and price needs one market. State the model "
                 "with numbers, or pass X=Paths(states, times=..., parameters=...)."
             )
-        return Observed(np.zeros(1), start[None], None, {})
+        return at_the_start(model)
     paths = X if isinstance(X, Paths) else _on_grid(X, grid)
     if len(paths) != 1:
         raise ValueError(

@@ -1,0 +1,1 @@
+"""What `solve` and `price` share: a problem's survey, its grids, their samples and the loop."""

@@ -1,0 +1,88 @@
+"""Giving a payoff its own grid, so that what it sees depends on the problem alone.
+
+One that picks dates, takes extremes or integrates over time has a limit for short steps, and needs
+no grid. One that counts points does:
+
+    the problem has    the payoff gets
+    n_steps            that many even steps
+    else fixings       time 0, the fixings and maturity
+    neither            ever finer even grids
+
+With `n_steps`, an extreme or an integral is taken on that grid too, and on the payoff's own dates.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sigbsde._fbsde import FBSDE, events_of, with_events
+from sigbsde._public import record_of
+from sigbsde._types import Array
+from sigbsde.contract._event import Event
+from sigbsde.contract._knock_out import KnockOut
+from sigbsde.contract._own_grid import OnOwnGrid
+from sigbsde.contract._schedule import time_grid, within
+from sigbsde.engine._ladder import joined
+from sigbsde.engine._observed import at_the_start
+from sigbsde.engine._position import Position
+from sigbsde.engine._probes import Probes, path_callables
+from sigbsde.engine._reading import PathCallable
+
+
+class Gridded(NamedTuple):
+    """A problem whose payoffs may be simulated on any grid.
+
+    grid : with `n_steps`, the times from 0 on that every grid holds.
+    is_fixed : whether the model takes those steps and no shorter ones. That is what `n_steps` means
+        if no payoff reads its grid, and where the driver's x has functionals along it.
+    """
+
+    problem: FBSDE
+    grid: Array | None = None
+    is_fixed: bool = False
+
+
+def on_own_grids(problem: FBSDE, n_steps: int | None) -> Gridded:
+    if n_steps is None and problem.fixings is None:
+        return Gridded(problem)
+    position, horizon = Position.of(problem, at_the_start(problem.forward)), problem.horizon
+    probes, constants = Probes(position), record_of(problem.forward).constants
+    fixings = within(np.append([], () if problem.fixings is None else problem.fixings), 0, horizon)
+    even = fixings if n_steps is None else np.linspace(0, horizon, n_steps + 1)
+
+    def on_its_grid(function: Any, dates: Array) -> Any:
+        bound = PathCallable(constants.bind(function, "payoff"), dates)
+        reading = replace(probes.reading, callables=[bound])
+        if not reading.reads_off(position.future_dates):
+            return function
+        if reading.counts_points(*bound):
+            return OnOwnGrid(function, even)
+        return function if n_steps is None else OnOwnGrid(function, joined(even, fixings, dates))
+
+    def restated(event: Event) -> Event:
+        if (
+            isinstance(event, KnockOut)
+            and n_steps
+            and not (event.dates.size or event.is_continuous)
+        ):
+            return replace(event, monitoring=even)
+        dates, own = probes.dates_of(event), {n: getattr(event, n) for n in path_callables(event)}
+        changes = {n: new for n, old in own.items() if (new := on_its_grid(old, dates)) is not old}
+        return replace(event, **changes) if changes else event  # type: ignore[type-var]
+
+    events = events_of(problem)
+    terminal, own = on_its_grid(problem.terminal, np.array([horizon])), [*map(restated, events)]
+    if is_read := terminal is not problem.terminal or own != events:
+        problem = replace(with_events(problem, own), terminal=terminal)
+    if n_steps is None:
+        return Gridded(problem)
+    dates = position.future_dates
+    grid = joined(dates, even) if is_read else time_grid(horizon, n_steps, dates)
+    is_free = is_read or position.dynamics.is_exact or position.terms.is_american
+    is_bound = (
+        position.dynamics.is_coupled
+        or position.reads_functionals
+        or bool(problem.functionals and problem.driver and not is_read)
+    )
+    return Gridded(problem, grid, is_bound or not is_free)

@@ -1,0 +1,174 @@
+"""The value of a problem, as the engine's loop improves it: by rules, steps, pilots and paths."""
+
+import math
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.engine._figure import Figure
+from sigbsde.engine._loop import estimate
+from sigbsde.engine._probes import N_PROBES
+from sigbsde.pricing._estimator import Estimator
+from sigbsde.pricing._figures import Scenarios
+from sigbsde.pricing._methods import Methods
+from sigbsde.pricing._pilots import PILOT_COST, Pilots
+from sigbsde.pricing._simulation import Drawing, Simulation
+from sigbsde.pricing._today import Today
+
+# The shares of the tolerance that the steps' bias and a rule's loss may take. A better rule costs
+# more than the paths that it saves.
+_BIAS_SHARE, _RULE_SHARE = 0.5, 0.85
+# The steps' bias is measured with noise, and counts once it is this many times the value's.
+_SURE = 2.0
+# The least error of a random figure, as a share of its aim. What no path has met, as deep in the
+# money, shows in no noise.
+LEAST_SHARE = 0.01
+# Pilots run once the work ahead is between these multiples of the sample's. Sooner, the ways to
+# draw could not be told apart.
+_PILOT_RANGE = 6, 100
+# The share of the work that goes on checking the survey's shortcuts against the reference grid, on
+# so many values at a time, and the nominal microseconds of one value.
+_CHECKED_SHARE, _CHECKED_VALUES, _VALUE_COST = 1 / 32, 2**20, 0.05
+_NOTHING_PAID = (
+    "No path paid anything{}, not even far in the tails. The value is zero, or rests on events too "
+    "rare to be found. Check the parameters' units, or pass atol to accept that."
+)
+
+
+class Pricer:
+    """The value of the first of the `scenarios`, and its bumps on the same paths.
+
+    limit : what kept it from the accuracy, as a warning says it, or None.
+    """
+
+    is_reliable = True  # An estimator's doubt is one that no more work here could remove.
+
+    def __init__(self, scenarios: Scenarios, methods: Methods) -> None:
+        self.methods, self.pilots = methods, Pilots(methods)
+        self.simulation = Simulation(scenarios, Drawing(methods.seed, methods.resources))
+        methods.tolerance.check_above_rounding(self.figure.value * self.varies)
+        self.limit = estimate(self, methods.tolerance, methods.resources.clock)
+
+    @property
+    def figure(self) -> Figure:
+        return self.simulation.figure
+
+    @property
+    def tolerance(self) -> Array:
+        return self.methods.tolerance.of(self.figure.value)
+
+    @property
+    def result(self) -> Figure:
+        """The value, with a noise that covers what the sample may lack."""
+        figure, simulation = self.figure, self.simulation
+        lacking = np.maximum(2 * self.pilots.unseen, LEAST_SHARE * self.tolerance * self.varies)
+        room = np.maximum(self.tolerance - figure.error, 0)
+        is_random = simulation.scenarios.is_random(simulation.sums)
+        extra = np.clip(lacking - figure.noise, 0, room) * is_random
+        return Figure(figure.value, figure.parts | {"noise": figure.noise + extra})
+
+    def doubts(self, caller: str) -> list[str]:
+        """Return the warnings of a `caller` that gives the `result`."""
+        scenarios, base = self.simulation.scenarios, self.simulation.sums[0]
+        tolerance = self.methods.tolerance
+        doubts = [estimator.doubt for estimator in scenarios.estimators]
+        doubts.append(self.limit and tolerance.shortfall(caller, self.limit, self.figure))
+        is_zero = (base.least[0] == 0) & (base.greatest[0] == 0) & (self.figure.value == 0)
+        if (
+            not tolerance.atol
+            and (is_zero := is_zero & scenarios.is_random(self.simulation.sums)).any()
+        ):
+            doubts.append(
+                _NOTHING_PAID.format(f" on contract {is_zero.argmax()}" * (len(is_zero) > 1))
+            )
+        return [doubt for doubt in doubts if doubt]
+
+    def cost_to_reach(self, noise: Array) -> float:
+        return self.simulation.cost_to_reach(self._of_the_samples(noise))
+
+    def refine(self, sampling: float) -> bool:
+        """Improve the rules or the steps if their bias is too large, or else the way to draw."""
+        if self._improve_rules(_RULE_SHARE, []):
+            return True
+        steps, noise = self.figure.parts["steps"], self.figure.noise
+        aim, spent = _BIAS_SHARE * self._generous_tolerance, self.simulation.spent
+        is_coarse = (steps > aim) & ((steps > _SURE * noise) | (noise <= aim))
+        if is_coarse.any() and self._take(self.simulation.with_finer_steps()):
+            return True
+        if sampling < _PILOT_RANGE[0] * spent or self._is_too_soon(sampling):
+            return False
+        return self._take(self.pilots.tried(self.simulation, self.tolerance, sampling))
+
+    def sample(self, noise: Array) -> bool:
+        simulation, steps = self.simulation, self.figure.parts["steps"]
+        # Until the noise is small, it may be all that shows as the steps' bias.
+        is_unsure = (steps > 0) & (steps < _SURE * self.figure.noise)
+        noise = np.maximum(noise, is_unsure * np.minimum(self.figure.noise, self.tolerance) * 0.7)
+        noise, most_cost = self._of_the_samples(noise), math.inf
+        if (np.linalg.norm(simulation.widths, axis=0) <= noise).all():
+            return False
+        if self._is_too_soon(cost := simulation.cost_to_reach(noise)):
+            most_cost = max(min(cost / 30, 2 * PILOT_COST), simulation.spent)
+        simulation.grow(noise, most_cost)
+        return True
+
+    def scout(self) -> bool:
+        simulation = self.simulation
+        return (
+            self._improve_rules(1.0, simulation.scenarios.members[0].estimators)
+            or simulation.top_up()
+            or self._take(self.pilots.scouted(simulation, self.tolerance))
+            or self._drop_failed_shortcuts()
+        )
+
+    @property
+    def varies(self) -> Array:
+        return self.simulation.sums[0].grain[0] > 0
+
+    @property
+    def _generous_tolerance(self) -> Array:
+        """The tolerance at the far end of the value's bar."""
+        return self.tolerance + self.methods.tolerance.rtol * self.figure.error + 1e-300
+
+    def _take(self, simulation: Simulation | None) -> bool:
+        """Go on with it, and return whether it is a new one."""
+        is_new = simulation not in (None, self.simulation)
+        self.simulation = simulation or self.simulation
+        return is_new
+
+    def _start_anew(self, scenarios: Scenarios | None) -> bool:
+        return scenarios is not None and self._take(Simulation(scenarios, self.simulation.drawing))
+
+    def _is_too_soon(self, sampling: float) -> bool:
+        spent = self.simulation.samples[0].spent
+        return sampling > _PILOT_RANGE[1] * spent and spent < PILOT_COST and self.pilots.may_rotate
+
+    def _of_the_samples(self, noise: Array) -> Array:
+        """Return what is left of it for the samples, beside the noise that the estimators bring."""
+        estimators = self.simulation.scenarios.estimators
+        fixed = np.max([estimator.noise + 0 * noise for estimator in estimators], axis=0)
+        return np.sqrt(np.maximum(noise**2 - fixed**2, fixed**2 / 16)) + 1e-150
+
+    def _improve_rules(self, share: float, spared: list[Estimator]) -> bool:
+        most_loss = share * self._generous_tolerance
+        return self._start_anew(
+            self.simulation.scenarios.improved(
+                lambda e: None if e in spared else self.methods.with_less_bias(e, most_loss)
+            )
+        )
+
+    def _drop_failed_shortcuts(self) -> bool:
+        """Compare each survey's shortcuts with the reference grid again, on fresh paths."""
+        scenarios, work = self.simulation.scenarios, _CHECKED_SHARE * self.simulation.spent
+        members = list(scenarios.members)
+        for number, (_, survey, estimators) in enumerate(members):
+            if not (estimators and survey.has_shortcuts):
+                continue
+            n_values = survey.probes.states[0].size
+            n_paths = int(work / len(members) / _VALUE_COST / n_values)
+            size = max(min(n_paths, _CHECKED_VALUES // n_values) // 2 * 2, N_PROBES)
+            seeds = self.methods.seed + np.arange(min(n_paths // size, 16), dtype=object)
+            if not all(survey.is_as_on_reference(survey.ladder, size, seed) for seed in seeds):
+                survey.drop_shortcuts()
+                members[number] = self.methods.scenario(Today(survey.position), survey)
+        return members != scenarios.members and self._start_anew(Scenarios(members, scenarios.k))
