@@ -175,21 +175,24 @@ def _surveyed(problem: FBSDE, n_steps: int | None) -> tuple[Survey, FBSDE, Contr
     if holds(held if n_steps else survey.position.future_dates, survey.dates).all():
         return survey, own, contract_of(own)
     contract = contract_of(trained := replace(own, fixings=survey.dates))
-    jumps = np.append(contract.payoff_jumps, survey.driver_jumps)
+    jumps = np.append(contract.payoff_jumps, survey.driver_nodes)
     # A payoff that counts points would take those dates for its own.
-    kept = KeptProblem(own if survey.counting else trained)
+    kept = KeptProblem(own if survey.needs.point_counting else trained)
     return survey, trained, replace(contract, payoff_jumps=jumps, problem=kept)
 
 
 def _needs_no_network(survey: Survey) -> bool:
     """Return whether Y0 is better found as `price` finds it.
 
-    That is so if it is a plain mean over paths, and if only nested paths can bound it tightly.
+    That is so if it is a plain mean over paths, if only nested paths can bound it tightly, and if
+    a trigger for the issuer's right needs far more dates than a network has nodes.
     """
     position = survey.position
     if survey.rate is None or position.dynamics.is_coupled or position.dynamics.ranges:
         return False
-    return survey.has_memory or not any(event.is_decision for event in position.terms.events)
+    rights: Any = [event for event in position.terms.events if event.is_decision]
+    has_trigger = position.terms.is_game and any(right.when is not None for right in rights)
+    return not rights or has_trigger or survey.has_memory
 
 
 def _rounds_for(problem: FBSDE) -> Callable[..., Rounds]:

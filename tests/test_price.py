@@ -36,6 +36,7 @@ QUICK = [
     "autocallable",
     "zero bond under Hull–White",
 ]
+GAME = "callable convertible"
 STOCK = GeometricBrownianMotion(100, 0.05, 0.2)
 CALL = FBSDE(STOCK, last(lambda s: np.maximum(s - 100, 0)), discount=0.05)
 quoted = functools.partial(price, random_state=0)
@@ -51,16 +52,35 @@ def assert_holds(found, bar, truth, most):
     assert np.all(bar <= most)
 
 
-@pytest.mark.parametrize(
-    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.long) for n in CASES]
-)
-def test_value_and_greeks_in_mid_life(name):
+def in_mid_life(name):
     case, rng = CASES[name], np.random.default_rng(5)
     while (
         not 0.2 < (X := seasoned.observed(case.problem, rng)).times[-1] / case.problem.horizon < 0.7
     ):
         pass
-    truth, rtol = seasoned.true_figures(case.truth, X), 3 * case.rtol
+    return case, X, seasoned.true_figures(case.truth, X), 3 * case.rtol
+
+
+@pytest.mark.long
+def test_the_bars_of_a_games_value_and_greeks_hold_over_many_seeds():
+    case, X, truth, rtol = in_mid_life(GAME)
+    quotes = [
+        price(case.problem, X, rtol=rtol, atol=rtol, greeks=True, random_state=seed)
+        for seed in range(30)
+    ]
+    found = np.array([(q.value, q.delta[0], q.gamma[0, 0]) for q in quotes])
+    bars = np.array([(q.error, q.delta_error[0], q.gamma_error[0, 0]) for q in quotes])
+    assert all(quote.converged for quote in quotes)
+    assert ((np.abs(found - truth) <= bars).sum(axis=0) >= 25).all()
+    assert_holds(found.mean(axis=0), bars.mean(axis=0) / 30**0.5, truth, [0.03, 0.003, 0.001])
+
+
+@pytest.mark.parametrize(
+    "name",
+    [n if n in QUICK else pytest.param(n, marks=pytest.mark.long) for n in CASES if n != GAME],
+)
+def test_value_and_greeks_in_mid_life(name):
+    case, X, truth, rtol = in_mid_life(name)
     quote = quoted(case.problem, X, rtol=rtol, atol=rtol, greeks=True, **case.options)
     assert quote.converged
     assert_allclose(sum(quote.budget.values()), quote.error)

@@ -33,8 +33,8 @@ class JumpsInTime(NamedTuple):
     changes: Array
 
     def with_instants_beside(self, horizon: float) -> Array:
-        """Return each jump's time, and the instants before and after it."""
-        return (self.late[:, None] + INSTANT * horizon * np.array([-1, 0, 1])).ravel()
+        """Return each jump's time, and the instants before and after it, (n_jumps, 3)."""
+        return self.late[:, None] + INSTANT * horizon * np.array([-1, 0, 1])
 
 
 def jumps_in_time(signal: Signal, times: Array, most: int, smallest: float = 1e-9) -> JumpsInTime:

@@ -55,7 +55,7 @@ class Damping:
         """The multiple of the newest solution's move that all later rounds may add up to."""
         pairs = zip(self.gaps, self.gaps[1:], strict=False)
         rates = [after / before for before, after in pairs if before > SETTLED]
-        return 1.2 * max(1, self.share / (1 - min(float(np.median(rates or 0.5)), 0.8)))
+        return max(1, self.share / (1 - min(float(np.median(rates or 0.5)), 0.8)))
 
     @property
     def has_failed(self) -> bool:

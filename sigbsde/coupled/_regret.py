@@ -8,7 +8,8 @@ would make to the drift and to σσᵀ, Itô's formula gives Y0's move as the me
 
 along the policy's own paths. Where the model takes the best control for its Γ, the integrand has
 one sign, since any other control errs to one side. So its positive and negative parts are summed
-apart, and Y0 is put in the middle of the range that they span.
+apart. Later rounds would add to each as a geometric series, at the rate that the rounds have shown,
+and Y0 is put in the middle of the range that those sums span.
 
 That cannot see what both solutions miss. Beside a jump in g it is much: the best control gains on
 ever smaller scales as maturity nears, and a network smooths them away. What the hedge then leaves,
@@ -27,9 +28,6 @@ from sigbsde.coupled._policy_measurement import PolicyMeasurement, changed, mode
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.solver.estimation._held_out import Budget
 
-# The multiple of those parts that is allowed for. Two rounds share some of their errors, which
-# their difference does not show: against finite differences the loss was 0.2 to 1.1 of them.
-_MARGIN = 1.5
 # Paths between which a jump in g is sought. More would find one that few paths reach.
 _N_BISECTED = 128
 _JUMP = (
@@ -46,7 +44,7 @@ class RegretMeasurement(PolicyMeasurement):
 
     @property
     def budget(self) -> Budget:
-        budget, half = super().budget, _MARGIN / 2
+        budget, half = super().budget, self.reach / 2
         return replace(
             budget,
             shift=budget.shift + half * (self.gains - self.losses),

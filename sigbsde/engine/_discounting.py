@@ -11,6 +11,7 @@ from sigbsde._types import Array
 from sigbsde.callables._keywords import as_rows, call_with, named_by
 from sigbsde.callables._precision import call_in_precision, checked_rows
 from sigbsde.engine._probes import Probes
+from sigbsde.engine._time_scan import N_SCANNED, OfRows
 from sigbsde.solver._equation import JUMP_NAMES
 
 # The points at which the driver is tried on each day, and the spread of the factors, in logarithms,
@@ -47,7 +48,7 @@ class Driver:
         y = np.ones((len(t), *self.y_shape))
         return -self(t, x, y, np.zeros((*y.shape, self.n_brownian))).reshape(len(t), -1)
 
-    def some_y_and_z(self, probes: Probes, n: int) -> tuple[Array, Array]:
+    def _some_y_and_z(self, probes: Probes, n: int) -> tuple[Array, Array]:
         """Half of their sizes are about those of g, and half range over twelve powers of ten."""
         rng, paid, shape = np.random.default_rng(0), np.abs(probes.flows.terminal), self.y_shape
         powers = rng.uniform(-1, 1, (n, *shape)).T * np.resize([0.5, 6], n)
@@ -55,12 +56,17 @@ class Driver:
         z = y[..., None] * rng.uniform(-3, 3, (n, *shape, self.n_brownian))
         return y * rng.choice([-1, 1], y.shape), z
 
+    def at_fixed_y_and_z(self, probes: Probes) -> OfRows:
+        """Return it as a function of t and x, for a scan in time."""
+        points = self._some_y_and_z(probes, N_SCANNED)
+        return lambda t, x: self(t, x, *(np.resize(v, (len(t), *v.shape[1:])) for v in points))
+
     def as_discount(self, probes: Probes) -> Any:
         """Return r as numbers (k,) if it is flat, else `rate`, or None if f is not −r y."""
         rng, x = np.random.default_rng(1), probes.flows.x
         points = np.resize(np.arange(len(probes.times)), _N_A_DAY * len(probes.times))
         t, rows = probes.times[points], x[rng.integers(len(x), size=len(points)), points]
-        y, z = self.some_y_and_z(probes, len(t))
+        y, z = self._some_y_and_z(probes, len(t))
         far = rows * np.exp(
             _SPREAD * rng.normal(size=(len(t), 1)) * (rng.random((len(t), 1)) < 0.5)
         )

@@ -22,13 +22,13 @@ from sigbsde.features._crossings import Rights, WatchedPaths
 from sigbsde.paths._dynamics import Chunk
 
 
-def nodes_of(position: Position, times: Array, chances: Array) -> Array:
+def nodes_of(position: Position, times: Array, exercise: Array) -> Array:
     """Return the points of `times` at which the events' rules run, with the first and the last.
 
-    Exercise at any time may happen at the `chances`.
+    Exercise at any time may happen at the times of `exercise`.
     """
     events = [event for event in position.events if isinstance(event, NodeEvent)]
-    dates = [chances if event.is_continuous else event.dates for event in events]
+    dates = [exercise if event.is_continuous else event.dates for event in events]
     return np.union1d(nearest_points(times, np.concatenate([(), *dates])), [0, len(times) - 1])
 
 
@@ -142,9 +142,9 @@ class Flows:
         parts = [self.last, discounts, self.payments.amounts, 1.0 * self.payments.is_due]
         return [*parts, *(self.touches or ())]
 
-    def with_hindsight(self) -> Array:
-        """Return the value today, (n_regimes × n, k), if any decisions know the whole path."""
-        value = repeated(self.last, self.n_regimes)
+    def value(self) -> Array:
+        """Return what a contract without decisions pays in all, (n, k)."""
+        value = self.last
         for node in range(len(self.nodes) - 1, 0, -1) if self.position.events else ():
             value = self.through(node - 1, self.before(node, value, value)[0])
         return value

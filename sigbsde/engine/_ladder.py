@@ -24,9 +24,9 @@ RATIO = 4
 _DAYS_A_YEAR, _LEAST_STEPS, _MOST_STEPS = 365, 256, 2**15
 # The fewest steps of the lowest rung.
 _BASE_STEPS = 4
-# Exercise at any time starts with so many chances on the lowest of so many rungs. They only double
+# Exercise at any time starts with so many dates on the lowest of so many rungs. They only double
 # from rung to rung, since a rule for many dates is dear, and loses more.
-_FIRST_CHANCES, _FIRST_RUNGS = 8, 3
+_FIRST_DATES, _FIRST_RUNGS = 8, 3
 # No step is made shorter than this share of the horizon, or its ends would be one date.
 _SHORTEST = 1.5 * SAME_DATE
 
@@ -107,14 +107,14 @@ class Ladder:
     rungs : their times, from the coarsest up.
     windows : where their steps matter, and so grow shorter from rung to rung.
     orders : the powers of the step that are cancelled.
-    chances : under exercise at any time, the times of each rung at which it may happen.
+    exercise : under exercise at any time, the times of each rung at which it may happen.
     even : for a payoff that counts points, the even grid that it gets on the top rung.
     """
 
     rungs: tuple[Array, ...]
     windows: Sequence[Window] = ()
     orders: tuple[float, ...] = SMOOTH
-    chances: tuple[Array, ...] = ()
+    exercise: tuple[Array, ...] = ()
     even: EvenGrid | None = None
 
     @classmethod
@@ -130,29 +130,29 @@ class Ladder:
                 break
             rungs.insert(0, lower)
         ladder = cls(tuple(rungs), windows, orders)
-        return ladder if len(ladder) > 1 else ladder.finer() or ladder
+        return (len(ladder) == 1 and ladder.finer()) or ladder
 
     @classmethod
     def for_exercise(
         cls, top: Array, dates: Array, windows: Sequence[Window], orders: tuple[float, ...]
     ) -> Self:
-        """Return the same under exercise at any time, with ever more chances.
+        """Return the same under exercise at any time, with ever more dates for it.
 
         Their bias of order 1 halves from rung to rung, as one of order ½ in the paths' steps does.
         """
         life, grids = [(dates[0], dates[-1])], [top]
-        chances = [joined(dates, time_grid(dates[-1], _FIRST_CHANCES, dates, dates[0]))]
+        exercise = [joined(dates, time_grid(dates[-1], _FIRST_DATES, dates, dates[0]))]
         for _ in range(_FIRST_RUNGS - 1):
-            if len(more := split(chances[-1], life, 2)) > len(chances[-1]):
-                chances.append(more)
+            if len(more := split(exercise[-1], life, 2)) > len(exercise[-1]):
+                exercise.append(more)
                 grids.insert(0, _coarser(grids[0], dates))
-        return cls(tuple(map(joined, chances, grids)), windows, orders, tuple(chances))
+        return cls(tuple(map(joined, exercise, grids)), windows, orders, tuple(exercise))
 
     def __len__(self) -> int:
         return len(self.rungs)
 
     @property
-    def views(self) -> list[Array]:
+    def even_grids(self) -> list[Array]:
         """The `even` grid of each rung, if there is one."""
         return [self.even.times(n) for n in reversed(range(len(self)))] if self.even else []
 
@@ -160,25 +160,25 @@ class Ladder:
         """Return it with that grid on its top rung, and coarser ones on those below."""
         if even is None:
             return self
-        views = replace(self, even=even).views
-        rungs = (joined(times, *views[: i + 1]) for i, times in enumerate(self.rungs))
+        grids = replace(self, even=even).even_grids
+        rungs = (joined(times, *grids[: i + 1]) for i, times in enumerate(self.rungs))
         return replace(self, rungs=tuple(rungs), even=even)
 
     def finer(self) -> Self | None:
         """Return it with one more rung on top, or None if no step can be cut."""
         top, even = split(self.rungs[-1], self.windows), self.even
-        chances = [split(times, [(times[0], times[-1])], 2) for times in self.chances[-1:]]
-        rungs = *self.rungs, joined(*chances, top)
+        exercise = [split(times, [(times[0], times[-1])], 2) for times in self.exercise[-1:]]
+        rungs = *self.rungs, joined(*exercise, top)
         if len(rungs[-1]) == len(rungs[-2]):
             return None
-        finer = replace(self, rungs=rungs, chances=(*self.chances, *chances))
+        finer = replace(self, rungs=rungs, exercise=(*self.exercise, *exercise))
         return finer.with_even(even and even._replace(step=even.step / RATIO))
 
     def without_base(self) -> Self | None:
         """Return it without its lowest rung, or None if the limit needs that."""
         if len(self) <= 2:
             return None
-        return replace(self, rungs=self.rungs[1:], chances=self.chances[1:])
+        return replace(self, rungs=self.rungs[1:], exercise=self.exercise[1:])
 
     @cached_property
     def weights(self) -> Array:
@@ -194,10 +194,10 @@ class Ladder:
         """Return the weights on all the rungs' values, for the limit from the lowest so many."""
         orders, weights = self.orders[: n_rungs - 1], np.zeros(len(self))
         used = slice(n_rungs - len(orders) - 1, n_rungs)
-        if self.chances:
-            steps = [np.diff(times) for times in self.chances[used]]
+        if self.exercise:
+            steps = [np.diff(times) for times in self.exercise[used]]
         else:
-            grids, windows = (self.views or self.rungs)[used], (self.even or self).windows
+            grids, windows = (self.even_grids or self.rungs)[used], (self.even or self).windows
             steps = [np.diff(times)[in_windows(times, windows)] for times in grids]
         sizes = np.array([[np.sum(each ** (1 + p)) for each in steps] for p in orders])
         equations = np.vstack([np.ones(len(steps)), *(row / row[0] for row in sizes)])

@@ -22,7 +22,7 @@ _MOST_GAIN = 4.0
 
 
 class Level(NamedTuple):
-    """A level's part of the limit and of its gap, for each scramble, and the grain of the first."""
+    """A level's part of the limit and of its gap, for each scramble, and its `Sums.grain`."""
 
     limit: Array
     gap: Array

@@ -26,7 +26,7 @@ from sigbsde.contract._schedule import time_grid, within
 from sigbsde.engine._ladder import joined
 from sigbsde.engine._observed import at_the_start
 from sigbsde.engine._position import Position
-from sigbsde.engine._probes import Probes, path_callables
+from sigbsde.engine._probes import Probes, path_callables, readings_of
 from sigbsde.engine._reading import PathCallable
 
 
@@ -47,16 +47,18 @@ def on_own_grids(problem: FBSDE, n_steps: int | None) -> Gridded:
     if n_steps is None and problem.fixings is None:
         return Gridded(problem)
     position, horizon = Position.of(problem, at_the_start(problem.forward)), problem.horizon
-    probes, constants = Probes(position), record_of(problem.forward).constants
+    probes, constants = Probes.daily(position), record_of(problem.forward).constants
     fixings = within(np.append([], () if problem.fixings is None else problem.fixings), 0, horizon)
     even = fixings if n_steps is None else np.linspace(0, horizon, n_steps + 1)
 
+    readings = readings_of(probes, joined(position.future_dates, even))
+
     def on_its_grid(function: Any, dates: Array) -> Any:
         bound = PathCallable(constants.bind(function, "payoff"), dates)
-        reading = replace(probes.reading, callables=[bound])
-        if not reading.reads_off(position.future_dates):
+        own = [replace(reading, callables=[bound]) for reading in readings]
+        if not any(reading.reads_off(position.future_dates) for reading in own):
             return function
-        if reading.counts_points(*bound):
+        if any(reading.counts_points(*bound) for reading in own):
             return OnOwnGrid(function, even)
         return function if n_steps is None else OnOwnGrid(function, joined(even, fixings, dates))
 

@@ -20,7 +20,6 @@ from sigbsde.engine._ladder import joined
 from sigbsde.engine._observed import Observed
 from sigbsde.paths._dynamics import Chunk, Draws, Dynamics
 from sigbsde.paths._functionals import along_paths, x_columns
-from sigbsde.paths._jumps import marks_of
 from sigbsde.paths._ranges import Parameters, as_columns
 
 # Up to this many points, or with several states, paths lie side by side in memory. Users' sums and
@@ -201,11 +200,6 @@ class Position:
         if not hides_start:
             times = times[times < self.today - slack]
         return Past(times, seen.states[seen.held(times, slack)], hides_start)
-
-    @property
-    def n_marks(self) -> int | None:
-        jumps = self.dynamics.jumps
-        return None if jumps is None else len(marks_of(jumps))
 
     @property
     def loadings(self) -> Array | None:

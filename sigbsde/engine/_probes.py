@@ -1,8 +1,8 @@
-"""A few paths on the reference grid, on which a problem's callables are tried."""
+"""Some paths on which a problem's callables are tried."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -14,9 +14,11 @@ from sigbsde.engine._flows import Flows, nodes_of
 from sigbsde.engine._ladder import reference_grid
 from sigbsde.engine._position import Position
 from sigbsde.engine._reading import MISFITS, PathCallable, Reading
+from sigbsde.sampling._jump_tails import MOST_SCOUTED
 from sigbsde.sampling._noise import Noise
 
-N_PROBES = 32
+# The daily paths. Then the most paths of few steps, and the most values in those.
+N_PROBES, _MANY, _MANY_VALUES = 32, 1024, 2**19
 # Half of the paths have W stretched so much, to meet levels that few paths reach.
 _STRETCH = 2.5
 _Result = TypeVar("_Result")
@@ -41,27 +43,43 @@ def path_callables(event: Event) -> Iterator[str]:
 class Probes:
     """The paths of a `position`, as `flows` whose nodes are the contract's dates."""
 
-    def __init__(self, position: Position) -> None:
-        self.position, self.times = position, reference_grid(position.future_grid)
-        times, nodes = self.times, nodes_of(position, self.times, position.future_dates)
-        self.noise = Noise.on_bridge(times, position.dynamics.n_brownian, 0, N_PROBES)
+    def __init__(self, position: Position, times: Array, n_paths: int) -> None:
+        self.position, self.times = position, times
+        noise = Noise.on_bridge(times, position.dynamics.n_brownian, 0, n_paths)
+        nodes = nodes_of(position, times, position.future_dates)
 
-        def tried(brownian: Array) -> tuple[Flows, tuple[int, ...]]:
-            chunk = position.simulate(times, brownian, self.noise.jump)
-            flows = Flows(position, 0.0, times, nodes, chunk)
-            return flows, (flows.terminal.shape[1:], flows.offers)[0]
+        def tried(brownian: Array) -> Flows:
+            flows = Flows(
+                position, 0.0, times, nodes, position.simulate(times, brownian, noise.jump)
+            )
+            _ = flows.terminal, flows.offers  # They raise if they cannot take these paths.
+            return flows
 
-        self.flows, self.y_shape = on_stretched_paths(tried, self.noise, times)
+        self.flows = on_stretched_paths(tried, noise, times)
+        self.y_shape = self.flows.terminal.shape[1:]
         self.states = self.flows.chunk.states
-        check_terminal(position.terminal, self.flows.parameters, *self.flows.whole)
+
+    @classmethod
+    def daily(cls, position: Position) -> Self:
+        probes = cls(position, reference_grid(position.future_grid), N_PROBES)
+        check_terminal(position.terminal, probes.flows.parameters, *probes.flows.whole)
+        return probes
 
     @cached_property
     def moves(self) -> Array:
         """The usual size of each state's move up to maturity. One without noise gets a stand-in."""
-        ends, start = self.states[: N_PROBES // 2, -1], self.states[0, 0]
+        ends, start = self.states[: len(self.states) // 2, -1], self.states[0, 0]
         spread = np.subtract(*np.quantile(ends, [0.84, 0.16], axis=0)) / 2
         level = np.maximum(np.abs(start), np.abs(ends).mean(axis=0))
         return np.where(spread > 1e-9 * level, spread, np.where(level > 0, level, 1) / 10)
+
+    @property
+    def wide_jumps(self) -> tuple[int, int]:
+        """How many of a path's jumps are worth scouting, and the uniforms that each takes."""
+        if (jumps := self.flows.chunk.jumps) is None:
+            return 0, 0
+        most = np.bincount(jumps.paths, minlength=1).max()
+        return min(1 + int(most), MOST_SCOUTED), 1 + jumps.marks.shape[1]
 
     @cached_property
     def reading(self) -> Reading:
@@ -80,3 +98,18 @@ class Probes:
         if event.is_continuous:
             return position.future_dates[1:]
         return event.dates[event.dates >= position.today - position.slack]
+
+
+def n_paths_on(position: Position, times: Array) -> int:
+    """Return how many paths on a coarse grid are cheap to try."""
+    n_values = (len(times) + len(position.past.times)) * position.dynamics.n_states
+    return 2 ** int(np.log2(np.clip(_MANY_VALUES // n_values, N_PROBES, _MANY)))
+
+
+def readings_of(daily: Probes, times: Array) -> list[Reading]:
+    """Return that of the `daily` paths, and of many on these times if the payoffs take them."""
+    try:
+        many = Probes(daily.position, times, n_paths_on(daily.position, times))
+    except MISFITS:  # A window may hold none of these times.
+        return [daily.reading]
+    return [daily.reading, many.reading]

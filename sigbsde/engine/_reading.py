@@ -52,11 +52,11 @@ class Reading:
         """Return whether an amount changes if the states at these points are moved far."""
         return bool(is_moved.any()) and self._reads(self.times, self.states, is_moved)
 
-    def reads_off(self, dates: Array) -> bool:
-        """Return whether any time is read that is not one of the sorted `dates`, ends included."""
+    def reads_off(self, dates: Array, windows: Sequence[Window] = ()) -> bool:
+        """Return whether a time is read that is none of the sorted `dates`, and in no window."""
         beside = (dates[:, None] + _MARGIN * self.times[-1] * np.array([-1, 1])).ravel()
-        times, states = self._with_points(beside.clip(0, self.times[-1]))
-        return self._reads(times, states, ~holds(dates, times))
+        times, states = self._with_points(np.append(dates, beside).clip(0, self.times[-1]))
+        return self._reads(times, states, ~_is_among(times, dates, windows))
 
     def reads_between(self, start: float, end: float) -> bool:
         """Return whether any time is read that lies between these two, which need be no points."""
@@ -85,7 +85,7 @@ class Reading:
     def reads_only(self, dates: Array, windows: Sequence[Window]) -> bool:
         """Return whether no amount changes if the points outside all of these are left out."""
         times, states = self._with_points(dates)
-        is_kept = holds(dates, times) | np.any([(times >= a) & (times <= b) for a, b in windows], 0)
+        is_kept = _is_among(times, dates, windows)
         return not self._differ(
             self.callables, (times, states), (times[is_kept], states[:, is_kept])
         )
@@ -162,6 +162,10 @@ class Reading:
                 amount = call_with(function, parameters, exact[:end], states[:, :end])
                 amounts.append(np.reshape(amount, (n, -1)))
         return np.hstack(amounts, dtype=np.float64)
+
+
+def _is_among(times: Array, dates: Array, windows: Sequence[Window]) -> Array:
+    return np.any([holds(dates, times), *((times >= a) & (times <= b) for a, b in windows)], axis=0)
 
 
 def differ(first: Array, second: Array, rtol: float = 1e-10) -> bool:

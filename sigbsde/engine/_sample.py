@@ -49,11 +49,11 @@ class Plan:
     chunk_size: int
     construction: Construction
     seed: int
-    n_marks: int | None
+    wide_jumps: tuple[int, int]
     is_wide: bool = False
 
     def noise(self, points: Points) -> Noise:
-        return Noise(points, self.construction, self.is_wide, self.n_marks)
+        return Noise(points, self.construction, self.is_wide, self.wide_jumps)
 
     def sums(self, job: Job) -> Sums:
         keep_scratch_memory()

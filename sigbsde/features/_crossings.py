@@ -132,7 +132,7 @@ class Crossings:
         for stop in np.unique(stops[is_inside]).tolist() if rights.events else ():
             now = is_inside & (stops == stop)
             best = rights.or_rebate(paid[now], rows[now], n_past + stop, x[now])
-            paid = paid + np.zeros(best.shape[1]) if paid.shape != best.shape else paid
+            paid = paid + np.zeros(best.shape[1])  # A book's rights may share one rebate.
             paid[now] = best
         return t, paid
 

@@ -124,9 +124,7 @@ class Scenarios:
             estimator = self.estimators[row]
             value = value + share * estimator.shift
             parts["noise"] = np.hypot(parts["noise"], share * estimator.noise)
-            parts |= {
-                n: np.maximum(parts[n], np.abs(share) * b) for n, b in estimator.biases.items()
-            }
+            parts |= {n: parts[n] + np.abs(share) * b for n, b in estimator.biases.items()}
         return Figure(value, parts | {"steps": parts["steps"] + limit.bias})
 
     def _limit(self, sums: list[Sums], shares: dict[int, Array]) -> Limit:

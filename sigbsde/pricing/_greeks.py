@@ -27,7 +27,8 @@ FIRST_BUMP, _MAX_HALVINGS = 0.15, 7
 # Delta is sampled until its error, over this share of a state's move in the contract's whole life,
 # is within the tolerance, and gamma's likewise, within twice that.
 _MOVE = 0.5
-# They get at most so many nominal microseconds, or times the value's work. A pilot gets the last.
+# They get at most so many nominal microseconds, twice that on a ladder, or so many times the
+# value's work. A pilot gets the last.
 _MOST_COST, _MOST_TIMES, _PILOT_COST = 2e6, 4, 5e4
 # Likelihood ratios are taken unless they need this many times the work, since they have no bias.
 _HANDICAP = 2.0
@@ -169,7 +170,10 @@ def greeks_of(
     except OutOfTimeError:
         shape = len(value), *[estimator.position.dynamics.n_states] * 2
         return tuple(Greeks(np.full(shape[:2], v), np.full(shape, v)) for v in (np.nan, np.inf))  # type: ignore[return-value]
-    left, result = max(_MOST_COST, _MOST_TIMES * pricer.simulation.spent), method.result()
+    left, result = (
+        max(_MOST_COST * min(len(method.samples), 2), _MOST_TIMES * pricer.simulation.spent),
+        method.result(),
+    )
     with suppress(OutOfTimeError):
         while resources.clock.time_left > 0:
             spent = method.spent

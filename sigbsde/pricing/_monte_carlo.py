@@ -60,9 +60,12 @@ class MonteCarlo(Estimator):
         return max(self.position.dynamics.n_states, self.position.dynamics.n_brownian)
 
     def _climb(self, ladder: Ladder) -> None:
-        pairs = zip(ladder.rungs, ladder.chances or ladder.rungs, strict=True)
+        pairs = zip(ladder.rungs, ladder.exercise or ladder.rungs, strict=True)
         self.ladder, self.nodes = ladder, [nodes_of(self.position, *pair) for pair in pairs]
-        own = [self.position.with_grid_for(self.survey.counting, times) for times in ladder.views]
+        own = [
+            self.position.with_grid_for(self.survey.needs.point_counting, times)
+            for times in ladder.even_grids
+        ]
         self.on_rungs = own or [self.position] * len(ladder)
 
     def _cost_on(self, rung: int) -> float:
@@ -74,4 +77,4 @@ class MonteCarlo(Estimator):
         return 0.02 + step * len(self.ladder.rungs[rung]) + of_past + 0.05 * at_nodes
 
     def _value(self, rung: int, flows: Flows) -> Array:
-        return flows.with_hindsight()
+        return flows.value()

@@ -168,7 +168,7 @@ class Pricer:
             n_paths = int(work / len(members) / _VALUE_COST / n_values)
             size = max(min(n_paths, _CHECKED_VALUES // n_values) // 2 * 2, N_PROBES)
             seeds = self.methods.seed + np.arange(min(n_paths // size, 16), dtype=object)
-            if not all(survey.is_as_on_reference(survey.ladder, size, seed) for seed in seeds):
+            if not all(survey.holds_on_reference(size, seed) for seed in seeds):
                 survey.drop_shortcuts()
                 members[number] = self.methods.scenario(Today(survey.position), survey)
         return members != scenarios.members and self._start_anew(Scenarios(members, scenarios.k))

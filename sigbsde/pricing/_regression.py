@@ -49,7 +49,7 @@ _LEAST_PAYING = 40
 
 
 class Regression(MonteCarlo):
-    """Under exercise at any time each rung has its own rule, which acts at all its chances.
+    """Under exercise at any time each rung has its own rule, which acts at all its dates.
 
     has_memory : whether the past matters. The bar then spans both bounds of the value.
     effort : the row of `_EFFORTS`.
@@ -117,7 +117,7 @@ class Regression(MonteCarlo):
         else:
             holder, issuer, margin = rule_loss(rule, flows, n_outer, n_inner, seed, self.clock)
         # Where the rungs have their own rules, the limit counts the top one's loss more than once.
-        weight = self.ladder.weights[0, -1] if self.ladder.chances else 1.0
+        weight = self.ladder.weights[0, -1] if self.ladder.exercise else 1.0
         self.shift = weight * (holder - issuer) / 2
         self.biases = {"network": weight * ((holder + issuer) / 2 + margin)}
         self.is_rare = _pays_rarely(flows)

@@ -76,7 +76,7 @@ def remainder_of(position: Position, survey: Survey) -> tuple[FBSDE, Contract]:
         terms,
         terminal=Captured(rest.terminal, "terminal"),
         events=with_the_instants_beside(events),
-        payoff_jumps=later(np.append(terms.payoff_jumps, survey.driver_jumps)),
+        payoff_jumps=later(np.append(terms.payoff_jumps, survey.driver_nodes)),
         fixings=survey.dates[1:-1],
         market=terms.market.until(np.inf, position.today + position.slack),
     )

@@ -12,8 +12,9 @@ from sigbsde._types import Array
 from sigbsde.contract._regimes import check_rights_used
 from sigbsde.engine._observed import Observed, as_observed, check_states, start_of
 from sigbsde.engine._own_grids import on_own_grids
+from sigbsde.engine._payoff_needs import STALE
 from sigbsde.engine._position import Position
-from sigbsde.engine._survey import STALE, Survey
+from sigbsde.engine._survey import Survey
 from sigbsde.market._curve import forward_rate
 from sigbsde.models._coupled import CoupledSDE
 from sigbsde.models._model import Model
@@ -147,7 +148,9 @@ class _Request(NamedTuple):
         survey = Survey(_just_before_maturity(position) if is_over else position)
         is_discrete = any(not (e.dates.size or e.is_continuous) for e in position.terms.knock_outs)
         is_live = position.today <= position.horizon + position.slack
-        needs_grid = self.n_steps is None and position.today and is_live and survey.counting
+        needs_grid = (
+            self.n_steps is None and position.today and is_live and survey.needs.point_counting
+        )
         if self.n_steps is None and self.given is not None and (needs_grid or is_discrete):
             return self._replace(n_steps=len(self.given.times) - 1).case(problem, move)
         if needs_grid:
@@ -194,7 +197,7 @@ def _doubts(position: Position, survey: Survey, is_live: bool) -> Iterator[str]:
         )
     if not is_live:
         return
-    if (date := survey.stale_date) is not None:
+    if (date := survey.needs.stale_date) is not None:
         yield (
             f"The contract reads the price at t = {date:g}, and X has none near that date, so an "
             "older one stands in for it. Pass the prices on all of the contract's past dates."

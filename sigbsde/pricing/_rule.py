@@ -40,16 +40,18 @@ class Step(NamedTuple):
 class Rule:
     """Continuation values at each node, fitted backwards on the paths of `flows`.
 
-    has_memory : whether the contract has one. Then the events' amounts, the signature's second
+    remembers : whether the contract does. Then the events' amounts, the signature's second
         level and the intrinsic value are variables too.
     floor : zero where nothing that is paid is negative, so that the holder never takes nothing.
     """
 
-    def __init__(self, flows: Flows, n_knots: int, has_memory: bool, clock: Clock) -> None:
-        self.n_knots, self.has_memory = n_knots, has_memory
+    def __init__(self, flows: Flows, n_knots: int, remembers: bool, clock: Clock) -> None:
+        self.n_knots, self.remembers = n_knots, remembers
         self.fits = dict[int, tuple[Splines, Array]]()
         self.corrections = dict[int, tuple[Array, Array]]()
         amounts = flows.payments.amounts.min(axis=(0, 1, 2))
+        if flows.touches is not None:
+            amounts = np.minimum(amounts, flows.touches.rebates.min(axis=(0, 1)))
         self.floor = np.where(np.minimum(flows.last.min(axis=0), amounts) >= 0, 0, -np.inf)
         for _ in self.backwards(flows):
             clock.check()
@@ -135,11 +137,11 @@ class Rule:
             start = np.abs(flows.position.observed.states[0])
             ranked = np.sort(flows.x[:, point, :d] / np.where(start > 0, start, 1)).T
             parts += [ranked[np.unique(np.r_[:2, -3:0] % d)], ranked.mean(axis=0)[None]]
-        if d > 1 or self.has_memory:
+        if d > 1 or self.remembers:
             offers, own = flows.offers, [isinstance(e, NodeEvent) for e in flows.offers.events]
-            shown = [offers.amounts, offers.is_due][: 1 + self.has_memory]
+            shown = [offers.amounts, offers.is_due][: 1 + self.remembers]
             parts += [values[:, node - 1, own].mean(axis=2).T for values in shown]
-        if self.has_memory and d <= _MAX_STATES:
+        if self.remembers and d <= _MAX_STATES:
             # ∫(s − s₀) dX since earlier nodes s₀, which with X itself tells its averages.
             states, times = flows.chunk.states, flows.times
             for lag in sorted({min(lag, node) for lag in (1, 2, 4, 8, node)}):
@@ -147,7 +149,7 @@ class Rule:
                 steps = np.diff(times[span])
                 weights = (np.append(steps, 0) + np.append(0, steps)) / (2 * steps.sum())
                 parts.append(x[:d] - np.einsum("t,nts->sn", weights, states[:, span]))
-        if self.has_memory:
+        if self.remembers:
             parts.append(_intrinsic_value(flows, node))
         return np.concatenate(parts)
 

@@ -44,14 +44,13 @@ class Drawing:
         if self.is_principal and not level:
             is_coupled = position.dynamics.is_coupled
             construction = construction.principal(None if is_coupled else position.loadings)
-        n_marks = [e.position.n_marks for e in estimators if e.position.n_marks is not None]
         return Plan(
             partial(draw, level),
             sum(e.cost(level) for e in estimators) + 0.01 * construction.n_dimensions,
             min(e.chunk_size(level) for e in estimators),
             construction,
             self.seed + _SEEDS_APART * level,
-            max(n_marks, default=None),
+            max(e.survey.probes.wide_jumps for e in estimators),
             self.is_wide,
         )
 

@@ -13,6 +13,8 @@ from sigbsde._types import Array
 
 # How many powers of ten the tails reach. More would find rarer events, and each less often.
 _DECADES = 10
+# The most jumps of a path whose marks are scouted. With more, each would be scouted too seldom.
+MOST_SCOUTED = 64
 
 
 def with_tails(uniforms: Array, choices: Array) -> tuple[Array, Array]:

@@ -23,15 +23,15 @@ _N_HALVINGS = 7
 class Noise:
     """W, the jumps' uniforms and any other draws, for each of the `points`.
 
-    is_wide : whether W at one time and the first jump lie far in their tails, as `weights` undo.
-    n_marks : the components of a jump's mark, or None without jumps.
+    is_wide : whether W at one time and one jump lie far in their tails, as `weights` undo.
+    wide_jumps : among how many first jumps that one is, and the uniforms that each of them takes.
     given : W itself, if it has been altered.
     """
 
     points: Points
     construction: Construction
     is_wide: bool = False
-    n_marks: int | None = None
+    wide_jumps: tuple[int, int] = (0, 0)
     given: Array | None = None
 
     @classmethod
@@ -67,8 +67,8 @@ class Noise:
 
     def jump(self, number: int, width: int) -> Array:
         """Return the uniforms of each path's jump of that `number`, (n, width)."""
-        if number == 0 and self.is_wide:
-            return self._first_jump[0].copy()
+        if self.is_wide and number < self.wide_jumps[0]:
+            return self._first_jumps[0][:, number, :width].copy()
         first = self.construction.n_dimensions + number * width
         return ndtr(self.points.normals(first, width)).T
 
@@ -88,7 +88,7 @@ class Noise:
         squares = np.square(self._paths[:, points]).sum(axis=2) / (times[points] - times[0])
         logs = (1 - spread**-2) / 2 * squares - self.construction.n_brownian * np.log(spread)
         weights = np.exp(-logsumexp(logs, axis=1, b=shares))
-        return weights if self.n_marks is None else weights * self._first_jump[1]
+        return weights * self._first_jumps[1] if self.wide_jumps[0] else weights
 
     def _further(self, stream: int, width: int) -> Array:
         points = self.points._replace(seed=self.points.seed + stream)
@@ -109,9 +109,10 @@ class Noise:
         return min(_WIDEST, np.sqrt(moment**2 + moment * np.sqrt(moment**2 - 1)))
 
     @cached_property
-    def _first_jump(self) -> tuple[Array, Array]:
-        plain = replace(self, is_wide=False).jump(0, 1 + (self.n_marks or 0))
-        return with_tails(plain, self.uniforms(0, 3))
+    def _first_jumps(self) -> tuple[Array, Array]:
+        plain = replace(self, is_wide=False).jump(0, int(np.prod(self.wide_jumps)))
+        uniforms, weights = with_tails(plain, self.uniforms(0, 3))
+        return uniforms.reshape(-1, *self.wide_jumps), weights
 
     @cached_property
     def _paths(self) -> Array:

@@ -82,7 +82,7 @@ class Rounds:
         report: Callable[["Rounds"], None],
     ) -> None:
         self.template, self.sampler, self.clock, self.report = template, sampler, clock, report
-        self.aim, self.windows, self.orders = aim, survey.windows, survey.orders
+        self.aim, self.windows, self.orders = aim, survey.ladder.windows, survey.orders
         self.settings, self.residuals = settings, list[tuple[int, float]]()
         grid = sampler.grid(settings.n_steps, settings.n_segments)
         self.rare = self._rare(grid)

@@ -67,7 +67,7 @@ class StepCorrection:
                 min(_CHUNK_VALUES // (len(times) * n_brownian), settings.most_paths // 6),
                 Construction.bridge(times, n_brownian),
                 next(sampler.seeds),
-                None,
+                (0, 0),
             )
             self.samples.append(Sample(plan, Resources(1, clock), 0, _FIRST_SIZE))
 

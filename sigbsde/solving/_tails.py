@@ -13,12 +13,10 @@ from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.features._features import Features
 from sigbsde.paths._sources import Recipe
+from sigbsde.sampling._jump_tails import MOST_SCOUTED
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solving._cross_entropy import scouts
 from sigbsde.solving._sampler import Sampler
-
-# The most jumps of a path whose marks are scouted. With more, each would be scouted too seldom.
-_MAX_JUMPS = 64
 
 
 def scouting(sampler: Sampler, features: Features) -> list[Sampler]:
@@ -26,7 +24,9 @@ def scouting(sampler: Sampler, features: Features) -> list[Sampler]:
     ways = []
     if features.jumps is not None:
         mean = features.jumps.rates(features.x).mean() * features.grid.lengths.sum()
-        sampler = sampler.drawing(n_tail_jumps=min(int(1 + mean + 3 * math.sqrt(mean)), _MAX_JUMPS))
+        sampler = sampler.drawing(
+            n_tail_jumps=min(int(1 + mean + 3 * math.sqrt(mean)), MOST_SCOUTED)
+        )
         ways.append(sampler)
     if sampler.sampling.proposal is None:
         ways.insert(0, sampler.drawing(proposal=scouts(features.grid, features.n_brownian)))

@@ -29,9 +29,6 @@ _EXTRA = _STRIDES * (1 + 4 * MEAN_OVERSHOOT**2 * (1 - _STRIDES**-0.5) ** 2) - 1
 _APART, _LEFT = (-1.0, -0.1, 0.15, 0.3), (1.0, 0.2, 0.2, 3.0)
 # The least share of a game's gain that stays in the bar, for when the gap is lost in its noise.
 _GAME_LEFT = 0.025
-# The same if a trigger opens the right. The payoff's kink is then often less than one segment's
-# move from the trigger, which no variant resolves. On convertibles that left up to 0.4.
-_TRIGGER_LEFT = 0.5
 
 
 def date_draws(losses: Array) -> dict[str, Array]:
@@ -50,7 +47,12 @@ def game_draws(losses: Array, bsde: BSDE, node_times: Array) -> dict[str, Array]
 
 
 def game_bias(gain: Array, gap: Array, has_trigger: bool) -> Array:
-    return np.maximum(np.abs(gap), (_TRIGGER_LEFT if has_trigger else _GAME_LEFT) * np.abs(gain))
+    """Return the bias that may remain after adding the `gain`.
+
+    A trigger may lie nearer to the payoff's kink than any variant resolves. The extrapolation is
+    then not relied on, and the bar reaches back to the value at the nodes.
+    """
+    return np.maximum(np.abs(gap), (1 if has_trigger else _GAME_LEFT) * np.abs(gain))
 
 
 def date_bias(gain: Array, gap: Array) -> Array:

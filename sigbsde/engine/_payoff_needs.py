@@ -1,0 +1,100 @@
+"""What a contract's payoffs need of a path: which dates and windows, and how much of its past."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.contract._schedule import holds
+from sigbsde.engine._ladder import Window, joined
+from sigbsde.engine._probes import Probes, readings_of
+from sigbsde.engine._reading import dates_and_windows
+
+# A past date lacks its price if the last one is older than this share of the horizon.
+STALE = 0.02
+# The steps between the contract's dates of the many paths, and the times at which exercise at any
+# time is tried for a memory.
+_FEW_STEPS = 8
+
+
+class Undeclared(NamedTuple):
+    """The dates that payoffs read beside the contract's own, and the windows that they read."""
+
+    dates: Array
+    windows: list[Window]
+
+
+class PayoffNeeds:
+    """It asks the daily `probes`, and many paths of few steps, which meet the rarer payments."""
+
+    def __init__(self, probes: Probes) -> None:
+        self.position = position = probes.position
+        self.declared = np.union1d(position.terms.dates, [0, position.horizon])
+        self._few = np.linspace(position.today, position.horizon, _FEW_STEPS + 1)
+        self._readings = readings_of(probes, joined(position.future_dates, self._few))
+        self._reads_off_dates = any(each.reads_off(self.declared) for each in self._readings)
+
+    @cached_property
+    def undeclared(self) -> Undeclared:
+        """Where the search has failed to find all that is read, the whole life is a window."""
+        position, daily = self.position, self._readings[0]
+        if position.grid is not None or not self._reads_off_dates:
+            return Undeclared(np.empty(0), [])
+        dates, windows = dates_and_windows(daily, position.future_dates)
+        known, spans = np.union1d(dates, self.declared), [(-1, position.today), *windows]
+        life = [(position.today, position.horizon)]
+        # What a payoff that counts points reads may move with the grid.
+        if self.point_counting and not (windows and daily.reads_only(known, windows)):
+            return Undeclared(np.empty(0), life)
+        if any(each.reads_off(known, spans) for each in self._readings[1:]):
+            return Undeclared(dates, life)
+        return Undeclared(dates, windows)
+
+    @cached_property
+    def point_counting(self) -> list[Any]:
+        """The payoffs that count points and have no grid of their own."""
+        callables = self._readings[0].callables if self._reads_off_dates else ()
+        return [
+            f for f, dates in callables if any(r.counts_points(f, dates) for r in self._readings)
+        ]
+
+    @property
+    def reads_past(self) -> bool:
+        """Whether a price up to today is read, off the contract's dates."""
+        return self._reads_off_dates and any(
+            each.reads((each.times <= self.position.today) & ~holds(self.declared, each.times))
+            for each in self._readings
+        )
+
+    @property
+    def reads_today(self) -> bool:
+        return any(each.reads(each.times == self.position.today) for each in self._readings)
+
+    @cached_property
+    def remembers(self) -> bool:
+        """Whether an amount depends on states between today and its own date."""
+        rights: Any = [e for e in self.position.events if e.is_continuous and e.is_decision]
+        any_time = [function for right in rights for function in (right.payoff, right.when)]
+        callables = [
+            each._replace(dates=self._few[1:])
+            if any(each.function is f for f in any_time)
+            else each
+            for each in self._readings[0].callables
+        ]
+        return any(replace(each, callables=callables).remembers() for each in self._readings)
+
+    @property
+    def stale_date(self) -> float | None:
+        """A past date that the contract reads, and that has no recent price."""
+        position, seen, daily = self.position, self.position.observed, self._readings[0]
+
+        def is_stale(dates: Array) -> Array:
+            ages = dates - seen.times[seen.held(dates, position.slack)]
+            return (ages > STALE * position.horizon) & (dates < position.today)
+
+        if (dates := position.terms.monitoring_dates)[is_stale(dates)].size:
+            return dates[is_stale(dates)][0]
+        points = is_stale(daily.times)
+        return daily.times[points][0] if daily.reads(points) else None
