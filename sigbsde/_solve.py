@@ -125,15 +125,13 @@ def solve(
     clock, tolerance = Clock(max_time), Tolerance.checked(rtol, atol)
     _check(problem, params)
     n_steps = None if n_steps is None else check_count("n_steps", n_steps)
-    seeds, (survey, trained, contract) = (
-        seed_stream(as_seed(random_state)),
-        _surveyed(problem, n_steps),
-    )
+    seeds = seed_stream(as_seed(random_state))
+    survey, trained, contract = _surveyed(problem, n_steps)
     template = pipeline_for(trained, **PIPELINE_DEFAULTS | params)
     sampler = Sampler(trained, contract, survey.y_shape, seeds)
-    settings = first_settings(sampler, n_steps, params)
+    settings = first_settings(sampler, n_steps, params).within(clock.max_time)
     template.set_params(bsde__batch_size=settings.batch_size, bsde__random_state=next(seeds))
-    is_priced = _needs_no_network(survey)
+    is_priced = _is_linear(survey)
     reserve = min(_INTERPOLATOR_SHARE, _INTERPOLATOR_SECONDS / (clock.max_time or math.inf))
     share = _HEDGE_SHARE if is_priced else 1 - reserve
 
@@ -145,7 +143,8 @@ def solve(
 
         arguments = template, sampler, settings, survey, tolerance, clock.part(share), report
         rounds = _rounds_for(problem)(*arguments)
-        limit = (rounds.run_for_the_hedge if is_priced else rounds.run)()
+        is_for_hedge = is_priced and not _learns_its_rule(survey)
+        limit = (rounds.run_for_the_hedge if is_for_hedge else rounds.run)()
     latest = rounds.latest
     end = clock.part(2 * reserve or 1).end if is_priced else clock.last_moment
     failed = _install(rounds, end)
@@ -181,18 +180,22 @@ def _surveyed(problem: FBSDE, n_steps: int | None) -> tuple[Survey, FBSDE, Contr
     return survey, trained, replace(contract, payoff_jumps=jumps, problem=kept)
 
 
-def _needs_no_network(survey: Survey) -> bool:
-    """Return whether Y0 is better found as `price` finds it.
+def _is_linear(survey: Survey) -> bool:
+    """Return whether Y0 is a single mean over paths, which is found as `price` finds it."""
+    dynamics = survey.position.dynamics
+    return not (survey.rate is None or dynamics.is_coupled or dynamics.ranges)
 
-    That is so if it is a plain mean over paths, if only nested paths can bound it tightly, and if
-    a trigger for the issuer's right needs far more dates than a network has nodes.
+
+def _learns_its_rule(survey: Survey) -> bool:
+    """Return whether training on to the tolerance improves the later decisions and values.
+
+    It does not if only nested paths can judge the rule, or if a trigger for the issuer's right
+    needs far more dates than a network has nodes.
     """
-    position = survey.position
-    if survey.rate is None or position.dynamics.is_coupled or position.dynamics.ranges:
-        return False
-    rights: Any = [event for event in position.terms.events if event.is_decision]
-    has_trigger = position.terms.is_game and any(right.when is not None for right in rights)
-    return not rights or has_trigger or survey.has_memory
+    terms = survey.position.terms
+    rights: Any = [event for event in terms.events if event.is_decision]
+    has_trigger = terms.is_game and any(right.when is not None for right in rights)
+    return bool(rights) and not has_trigger and not survey.has_memory
 
 
 def _rounds_for(problem: FBSDE) -> Callable[..., Rounds]:
@@ -223,7 +226,7 @@ def _install(rounds: Rounds, end: float) -> list[str]:
     is_pilot = (n_epochs := len(net.history)) == net.n_pilot
     n_epochs = 2 * n_epochs if is_pilot else max(n_epochs, _INTERPOLATOR_EPOCHS)
     n_steps = min(_INTERPOLATOR_STEPS, n_epochs * solver.batches_per_epoch)
-    fitted, failed = rounds.finished(n_steps, end)
+    fitted, failed = rounds.finished(math.ceil(rounds.settings.share * n_steps), end)
     install(solver, net, fitted)
     return failed
 
@@ -254,7 +257,7 @@ def _priced(
     own = replace(
         own, y0=figure.value, y0_stderr=stderr, y0_error=figure.error, error_budget=budget
     )
-    if own.y0_bounds is not None:
+    if own.y0_bounds is not None and not _learns_its_rule(survey):
         bounds = figure.value - figure.bias, figure.value + figure.bias
         own = replace(own, y0_bounds=bounds, y0_bounds_stderr=(stderr, stderr))
     return own, pricer.doubts("solve") if pricer else []

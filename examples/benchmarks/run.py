@@ -16,6 +16,7 @@ import heston_pde
 import paper
 import quotes
 import race
+import random_sheets
 import references
 import scale
 import speed
@@ -28,6 +29,9 @@ PARTS = {
     "accuracy": accuracy.prices_and_hedges,
     "published": to_tolerance.published_problems,
     "coverage": to_tolerance.coverage,
+    "sheets-price": random_sheets.of_price,
+    "sheets-solve": random_sheets.of_solve,
+    "memory-bounds": random_sheets.with_memory,
     "quotes": quotes.main,
     "signatures": unaided.main,
     "stopping": stopping.main,

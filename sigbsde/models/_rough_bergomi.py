@@ -125,8 +125,8 @@ def _weighted_sums(times: Array, steps: Array, power: Array) -> Array:
         kernel = np.diff(np.arange(len(times)) ** power) / power * dt[0] ** (power - 1)
         size = fft.next_fast_len(2 * len(dt), real=True)
         return fft.irfft(fft.rfft(steps, size) * fft.rfft(kernel, size), size)[:, : len(dt)]
-    sums = np.empty(steps.shape)
+    sums, steps = np.empty(steps.shape), np.ascontiguousarray(steps)
     for i in range(1, len(times)):
         kernel = -np.diff((times[i] - times[: i + 1]) ** power) / (power * dt[:i])
-        sums[:, i - 1] = (steps[:, :i] * kernel).sum(axis=1)
+        sums[:, i - 1] = np.einsum("...t,...t->...", steps[:, :i], kernel)
     return sums

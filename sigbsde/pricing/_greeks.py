@@ -170,10 +170,8 @@ def greeks_of(
     except OutOfTimeError:
         shape = len(value), *[estimator.position.dynamics.n_states] * 2
         return tuple(Greeks(np.full(shape[:2], v), np.full(shape, v)) for v in (np.nan, np.inf))  # type: ignore[return-value]
-    left, result = (
-        max(_MOST_COST * min(len(method.samples), 2), _MOST_TIMES * pricer.simulation.spent),
-        method.result(),
-    )
+    own_cost = _MOST_COST * min(len(method.samples), 2)
+    left, result = max(own_cost, _MOST_TIMES * pricer.simulation.spent), method.result()
     with suppress(OutOfTimeError):
         while resources.clock.time_left > 0:
             spent = method.spent

@@ -24,7 +24,7 @@ from sigbsde.pricing._today import Today
 
 # About the nominal microseconds that it takes to read a given network, and to train one.
 _READING_COST, _TRAINING_COST = 1e6, 2e7
-# With fewer seconds left than this, a rule from regression is the best that can be had.
+# With fewer seconds left than this, no network is trained or read that is not needed.
 _SHORT_TIME = 10.0
 
 
@@ -100,11 +100,11 @@ class Methods:
             return None
         if isinstance(estimator, Regression) and estimator.has_memory:
             return None
-        if self.solver is not None and cost > 3 * _READING_COST:
+        has_time = self.resources.clock.time_left > _SHORT_TIME
+        if self.solver is not None and cost > 3 * _READING_COST and has_time:
             return self.network(estimator.position, estimator.survey)
         if not isinstance(estimator, Regression):
             return None
-        has_time = self.resources.clock.time_left > _SHORT_TIME
         if cost > 3 * _TRAINING_COST and estimator.effort and has_time:
             return self.network(estimator.position, estimator.survey)
         if estimator.efforts_left and cost > 8 * estimator.training_cost:

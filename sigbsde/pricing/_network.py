@@ -156,10 +156,8 @@ class Network(Estimator):
 
     @own_modes()
     def draws(self, level: int, noise: Noise, move: Any = 0.0) -> Array:
-        paths, scales = (
-            self.reader.sampler.paths_on(noise, self.ladder.rungs[0], move),
-            self.reader.scales,
-        )
+        scales = self.reader.scales
+        paths = self.reader.sampler.paths_on(noise, self.ladder.rungs[0], move)
         values = self.statistics.clipped(self.reader.dataset(paths, 0))["value"]
         return (scales.level + scales.scale * values).T
 
@@ -180,6 +178,7 @@ def _measured(training: Training, tolerance: Tolerance, clock: Clock, seed: int)
         sizes = {"about": _FIRST_SEGMENTS, "n_epochs": 1}
         training = training._replace(is_brief=True)
     settings = first_settings(sampler, None if times is None else len(times) - 1, {}, **sizes)
+    settings = settings.within(clock.max_time)
     template = pipeline_for(
         problem, **params, bsde__batch_size=settings.batch_size, bsde__random_state=next(seeds)
     )

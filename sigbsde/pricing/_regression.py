@@ -107,12 +107,13 @@ class Regression(MonteCarlo):
     def _measure(self, rung: int) -> None:
         effort, rule = _EFFORTS[self.effort], self.rules[len(self.nodes[rung])]
         n_outer, n_inner = effort.of_gap if self.has_memory else effort.of_loss
-        flows, seed = (
-            self._fresh(rung, min(effort.n_paths, 8 * effort.of_loss[0] + 2048), 2),
-            self.seed + 3,
+        n_paths = (
+            max(n_outer, 2**11) if self.has_memory else min(effort.n_paths, 8 * n_outer + 2048)
         )
+        flows, seed = self._fresh(rung, n_paths, 2), self.seed + 3
         if self.has_memory:
-            gaps = duality_gaps(rule, self._fresh(rung, n_outer, 2), n_inner, seed, self.clock)
+            outer = flows if n_paths == n_outer else self._fresh(rung, n_outer, 2)
+            gaps = duality_gaps(rule, outer, n_inner, seed, self.clock)
             holder, issuer, margin = *gaps, 0 * gaps[0]
         else:
             holder, issuer, margin = rule_loss(rule, flows, n_outer, n_inner, seed, self.clock)

@@ -1,7 +1,7 @@
 """Importance sampling of a rare payoff, with drifts of W from the cross-entropy method."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from sklearn.cluster import KMeans
@@ -32,22 +32,26 @@ _MIN_HITS = 20
 _MAX_AXES = 8
 
 
-def towards_rare_payoffs(sampler: Sampler, grid: Grid) -> Proposal | None:
-    """Return a proposal for a rare payoff, or None if it is not rare or no drift helps much."""
+def towards_rare_payoffs(sampler: Sampler, grid: Grid, share: float = 1.0) -> Proposal | None:
+    """Return a proposal for a rare payoff, or None if it is not rare or no drift helps much.
+
+    The pilots get that `share` of their usual paths.
+    """
+    sample = partial(_PilotSample, grid=grid, n_paths=int(share * _N_PATHS))
     d, proposal, best = sampler.problem.forward.n_brownian, None, None
-    pilot = _PilotSample(sampler, grid, None)
+    pilot = sample(sampler, None)
     typical = np.median(pilot.payoffs, axis=0)
     sizes = np.abs(pilot.payoffs - typical)
     variance = np.mean(sizes**2, axis=0)
     if (variance < _RARE * sizes.mean(axis=0) ** 2).all():
-        if (scouted := _with_a_hidden_tail(sampler, grid, typical, variance)) is None:
+        if (scouted := _with_a_hidden_tail(sampler, pilot, typical, variance)) is None:
             return None
         pilot = scouted
     elif np.count_nonzero(sizes, axis=0).min() < _MIN_HITS:
-        pilot = _PilotSample(sampler, grid, scouts(grid, d))
+        pilot = sample(sampler, scouts(grid, d))
     for attempt in range(_N_ROUNDS):
         if attempt:
-            pilot = _PilotSample(sampler, grid, proposal)
+            pilot = sample(sampler, proposal)
         sizes = np.abs(pilot.payoffs - typical)
         means = (sizes * pilot.ratios[:, None]).mean(axis=0)
         if not means.any():
@@ -61,14 +65,15 @@ def towards_rare_payoffs(sampler: Sampler, grid: Grid) -> Proposal | None:
 
 
 def _with_a_hidden_tail(
-    sampler: Sampler, grid: Grid, typical: Array, variance: Array
+    sampler: Sampler, ordinary: "_PilotSample", typical: Array, variance: Array
 ) -> "_PilotSample | None":
     """Return a sample under `scouts`, if most variance lies where ordinary paths do not go."""
+    grid, n_paths = ordinary.grid, len(ordinary.payoffs)
     proposal = scouts(grid, sampler.problem.forward.n_brownian)
     try:
         with np.errstate(all="ignore"):
             # With their own seed, scouts that find nothing leave no trace in the answer.
-            pilot = _PilotSample(replace(sampler, seeds=seed_stream(0)), grid, proposal)
+            pilot = _PilotSample(replace(sampler, seeds=seed_stream(0)), proposal, grid, n_paths)
     except (ValueError, ArithmeticError):  # A problem need not be defined that far out.
         return None
     found = np.mean((pilot.payoffs - typical) ** 2 * pilot.ratios[:, None], axis=0)
@@ -107,15 +112,17 @@ def _all_that_is_paid(sampler: Sampler, paths: Paths, grid: Grid) -> Array:
 class _PilotSample:
     """Paths under one proposal: their payoffs, W's increments and likelihood ratios."""
 
-    def __init__(self, sampler: Sampler, grid: Grid, proposal: Proposal | None) -> None:
-        paths, self.grid = sampler.drawing(proposal=proposal).paths(_N_PATHS, grid.times), grid
+    def __init__(
+        self, sampler: Sampler, proposal: Proposal | None, grid: Grid, n_paths: int
+    ) -> None:
+        paths, self.grid = sampler.drawing(proposal=proposal).paths(n_paths, grid.times), grid
         self.payoffs = _all_that_is_paid(sampler, paths, grid)
         self.selection, self.proposal = record_of(paths), proposal
 
     @cached_property
     def increments(self) -> Array:
         grid = self.grid
-        values = np.empty((_N_PATHS, grid.n_segments, self.selection.source.n_brownian))
+        values = np.empty((len(self.payoffs), grid.n_segments, self.selection.source.n_brownian))
 
         def store(positions: Array, chunk: Chunk) -> None:
             values[positions] = np.diff(chunk.brownian[:, grid.nodes], axis=1)
@@ -149,5 +156,5 @@ class _PilotSample:
 
     def _ratios(self, proposal: Proposal | None) -> Array:
         if proposal is None:
-            return np.ones(_N_PATHS)
+            return np.ones(len(self.payoffs))
         return np.exp(proposal.log_likelihood(self.increments)[:, -1])

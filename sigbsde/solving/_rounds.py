@@ -328,7 +328,7 @@ class Rounds:
         kind = SurfaceMeasurement if self._has_ranges else Measurement
         ladder = self._ladder(trained.design.grid) if self.measures_steps else None
         arguments = trained, pipeline, sampler, settings, ladder, bool(self.windows)
-        return kind(*arguments, self.clock, self.n_first)
+        return kind(*arguments, self.clock, int(self.n_first * settings.share**0.5))
 
     def _ladder(self, grid: Grid) -> Ladder | None:
         return ladder_around(grid, self.sampler.contract.dates, self.windows, self.orders)
@@ -339,7 +339,7 @@ class Rounds:
         return "The driver is too steep in z for the paths to follow, so even that is in doubt."
 
     def _rare(self, grid: Grid) -> Proposal | None:
-        return towards_rare_payoffs(self.sampler, grid)
+        return towards_rare_payoffs(self.sampler, grid, self.settings.share)
 
     def _driver_drift(self, trained: Trained, proposal: Proposal | None) -> DriverDrift:
         return along_the_driver(trained, proposal, self.rare)

@@ -30,11 +30,17 @@ _POLICY_COST = 1.2
 _MAX_DATES_AS_NODES = 26
 # Beyond this many segments, each is short enough to do with the fewest steps.
 _MANY_SEGMENTS = 60
+# A first round, with its pilots and its interpolator, needs the time of about so many paths. In
+# less time it takes fewer, down to this share.
+_FIRST_ROUND_PATHS, _LEAST_SHARE = 80_000, 1 / 8
 
 
 @dataclass(frozen=True)
 class Settings:
-    """`fixed` names those of n_steps, n_segments and n_epochs that the user has set."""
+    """`fixed` names those of n_steps, n_segments and n_epochs that the user has set.
+
+    share : of the usual numbers of paths. It is below 1 where `max_time` is too short for those.
+    """
 
     n_steps: int
     n_segments: int
@@ -47,6 +53,7 @@ class Settings:
     fixed: frozenset[str]
     step_cost: float
     is_coupled: bool
+    share: float = 1.0
 
     @property
     def is_wide(self) -> bool:
@@ -60,7 +67,7 @@ class Settings:
         """
         n_uses = 8 if self.is_coupled and not self.is_wide else 4
         wanted = self.n_epochs * self.batches_per_epoch * self.batch_size // n_uses
-        return max(4_000, min(wanted, self.most_paths))
+        return int(self.share * max(4_000, min(wanted, self.most_paths)))
 
     @property
     def most_paths(self) -> int:
@@ -86,6 +93,11 @@ class Settings:
         batch = 10_000 + 2.5 * self.batch_size * self.network_cost
         data = self.n_training_paths * self.simulation_cost
         return self.n_epochs * self.batches_per_epoch * batch + data
+
+    def within(self, max_time: float | None) -> Self:
+        """Return them with few enough paths for a first round to end well within that time."""
+        share = 1e6 * (max_time or math.inf) / (_FIRST_ROUND_PATHS * self.path_cost)
+        return replace(self, share=min(max(share, _LEAST_SHARE), 1))
 
     def with_more_training(self) -> Self | None:
         if "n_epochs" in self.fixed:

@@ -1,0 +1,165 @@
+"""How often the bars hold on random term sheets, and on stopping problems with memory."""
+
+import warnings
+
+import numpy as np
+from harness import in_new_process, on_both_cores, percent, publish, rms, timed
+from plain_pricer import truth
+from sheet_terms import draw
+from stated_sheets import stated
+
+from sigbsde import (
+    FBSDE,
+    BrownianMotion,
+    Exercise,
+    GeometricBrownianMotion,
+    RoughBergomi,
+    price,
+    solve,
+)
+
+# Sheets below the first of these were used while the engine was written.
+PRICE_SEEDS, FIRST_SOLVE_SEED, N_SOLVED = range(1_000, 1_300), 2_000, 60
+RTOL, PRICE_TIME, SOLVE_TIME = 3e-3, 10, 10
+
+
+def _in_bars(found, bar, true, true_bar):
+    """The error over the bar, which the plain pricer's own small bar joins in quadrature."""
+    return (found - true) / (np.hypot(bar, true_bar) + 1e-12)
+
+
+def _result(sheet, true, value, error, converged, seconds):
+    return {
+        "simple": sheet.is_simple,
+        "exercise": bool(sheet.contract.rights),
+        "value": _in_bars(value, error, true.value, true.value_error),
+        "converged": converged,
+        "seconds": seconds,
+        "bar": error / abs(true.value),
+        "error": value / true.value - 1,
+    }
+
+
+def priced(seed):
+    sheet = draw(seed)
+    (problem, X, options), true = stated(sheet), truth(sheet)
+    options |= {"rtol": RTOL, "max_time": PRICE_TIME, "random_state": seed}
+    with warnings.catch_warnings(action="ignore"):
+        seconds, quote = timed(price, problem, X, **options)
+        # A value that used all its time would leave none for the Greeks.
+        options["rtol"] = max(RTOL, 3 * quote.error / abs(quote.value) * (seconds > 3))
+        hedged = price(problem, X, greeks=True, **options)
+    delta = _in_bars(hedged.delta[0], hedged.delta_error[0], true.delta, true.delta_error)
+    result = _result(sheet, true, quote.value, quote.error, quote.converged, seconds)
+    print(
+        seed, sheet.family, quote, f"{result['value']:.2f} {delta:.2f} {seconds:.1f} s", flush=True
+    )
+    return result | {"delta": delta}
+
+
+def solved(seed):
+    sheet = draw(seed)
+    (problem, _, options), true = stated(sheet), truth(sheet)
+    options |= {"max_time": SOLVE_TIME, "random_state": seed, "bsde__verbose": False}
+    with warnings.catch_warnings(action="ignore"):
+        seconds, pipeline = timed(solve, problem, RTOL, **options)
+    solver = pipeline[-1]
+    result = _result(sheet, true, solver.y0_, solver.y0_error_, solver.converged_, seconds)
+    print(
+        seed, sheet.family, f"{result['value']:.2f} {result['bar']:.4f} {seconds:.1f} s", flush=True
+    )
+    return result
+
+
+def _row(name, results):
+    runs = {key: np.array([result[key] for result in results]) for key in results[0]}
+    misses, is_converged = np.abs(runs["value"]), runs["converged"]
+    return [
+        name,
+        len(results),
+        percent(np.mean(misses <= 1), 1),
+        percent(np.mean(np.abs(runs["delta"]) <= 1), 1) if "delta" in runs else "",
+        percent(is_converged.mean(), 1),
+        f"{misses[is_converged].max(initial=0):.1f}",
+        f"{np.median(runs['bar']) / rms(runs['error'][is_converged]):.1f}",
+        f"{np.median(runs['seconds']):.2g} s",
+        f"{runs['seconds'].max():.1f} s",
+    ]
+
+
+def _publish(name, results):
+    groups = {
+        "one stock, no exercise": [r for r in results if r["simple"]],
+        "exercise": [r for r in results if r["exercise"]],
+        "the rest": [r for r in results if not (r["simple"] or r["exercise"])],
+        "all": results,
+    }
+    header = ["sheets", "number", "value inside", "delta inside", "converged"]
+    header += ["largest error / bar", "median bar / RMS error", "median time", "longest"]
+    rows = [header, *(_row(*group) for group in groups.items())]
+    if "delta" not in results[0]:
+        rows = [row[:3] + row[4:] for row in rows]
+    publish(name, rows[0], rows[1:])
+
+
+def of_price():
+    _publish("sheets-price", on_both_cores(priced, [(seed,) for seed in PRICE_SEEDS]))
+
+
+def of_solve():
+    seeds = range(FIRST_SOLVE_SEED, FIRST_SOLVE_SEED + 3 * N_SOLVED)
+    unseasoned = [(seed,) for seed in seeds if not draw(seed).past][:N_SOLVED]
+    _publish("sheets-solve", on_both_cores(solved, unseasoned))
+
+
+def delayed_stopping(n_dates):
+    """Shiryaev's problem: stop a Brownian motion, and get its value half a year earlier."""
+    dates = np.arange(1, n_dates + 1) / n_dates
+
+    def earlier(times, states):
+        return states[:, np.searchsorted(times, max(times[-1] - 0.5, 0) + 1e-9) - 1, 0]
+
+    return FBSDE(BrownianMotion(), earlier, events=[Exercise(dates, earlier)])
+
+
+def asian_put(spot, sigma):
+    dates = np.arange(1, 51) / 50
+
+    def payoff(times, states):
+        return np.maximum(40 - states[:, 1:, 0].mean(axis=1), 0)
+
+    model, events = GeometricBrownianMotion(spot, 0.06, sigma), [Exercise(dates, payoff)]
+    return FBSDE(model, payoff, discount=0.06, events=events, fixings=dates)
+
+
+def rough_put():
+    def payoff(times, states):
+        return np.maximum(110 - states[:, -1, 0] * np.exp(0.05 * times[-1]), 0)
+
+    model = RoughBergomi(100.0, 0.09, hurst=0.07, eta=1.9, rho=-0.9)
+    return FBSDE(model, payoff, discount=0.05, events=[Exercise(np.arange(1, 13) / 12, payoff)])
+
+
+# The problem and its arguments, the keywords of `price`, and the true value.
+WITH_MEMORY = {
+    "Shiryaev's delay, 20 dates": ((delayed_stopping, 20), {"rtol": 0.02}, "0.4479"),
+    "Asian put, S = 36, σ = 0.2": ((asian_put, 36.0, 0.2), {"rtol": 3e-3}, "4.6135 to 4.6215"),
+    "Asian put, S = 40, σ = 0.4": ((asian_put, 40.0, 0.4), {"rtol": 3e-3}, "3.4517 to 3.4694"),
+    "rough Bergomi put": ((rough_put,), {"rtol": 3e-3, "n_steps": 120}, "13.229 to 13.253"),
+}
+
+
+def _with_memory(name):
+    (problem, *arguments), options, _ = WITH_MEMORY[name]
+    return price(problem(*arguments), max_time=180, random_state=1, **options)
+
+
+def with_memory():
+    rows = []
+    for name, (_, _, true) in WITH_MEMORY.items():
+        seconds, gigabytes, quote = in_new_process(_with_memory, name)
+        gap = percent(2 * quote.budget["network"] / quote.value, 2)
+        found = f"{quote.value:.4f} ± {quote.error:.4f}"
+        rows.append([name, true, found, gap, f"{seconds:.0f} s", f"{gigabytes:.1f} GB"])
+    header = ["problem", "true value", "`price`", "gap of the bounds", "time", "memory"]
+    publish("memory-bounds", header, rows)
