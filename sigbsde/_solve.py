@@ -99,10 +99,11 @@ def solve(
     rtol, atol : float
         The accuracy, as the half-width of a 95 % interval. A Y0 near zero needs `atol`.
     max_time : float, optional
-        In seconds. At about that time it returns what it has, with a warning. Without it, an
-        accuracy that would take over an hour or so gets that warning.
+        In seconds. Within a fifth or a second of that it returns what it has, with a warning.
+        Without it, an accuracy that would take over an hour or so gets that warning.
     n_steps : int, optional
-        Fixes the grid, where it is part of the contract. It gets more if its dates need them.
+        The even steps that a payoff reads, where its grid is part of the contract. If none does,
+        it fixes the model's steps. The grid gets more if the contract's dates need them.
     random_state : int, Generator or RandomState, optional
         Repeats the result, unless `max_time` changes what is done.
     **params

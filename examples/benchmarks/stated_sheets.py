@@ -94,7 +94,7 @@ def _grid(contract, spelling):
 
 
 def _curve(rate, less=0.0):
-    times = np.array([*rate.breaks, max(rate.breaks, default=0) + 1])
+    times = np.array([*filter(None, rate.breaks), max(rate.breaks, default=0) + 1])
     return Curve(times, rate.integral(times) / times - less)
 
 

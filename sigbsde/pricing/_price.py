@@ -71,10 +71,11 @@ def price(
         Other problems by name, priced on the same random numbers. Where one starts elsewhere, the
         last state of `X` moves by the same amount, and the past stays.
     max_time : float, optional
-        In seconds. At about that time it returns what it has, with a warning.
+        In seconds. Within a fifth or a second of that it returns what it has, with a warning.
     n_steps : int, optional
-        Fixes the grid from time 0 to maturity, where that is part of the contract. Otherwise the
-        figures are the limit for short steps.
+        The even steps from time 0 to maturity that a payoff reads, where its grid is part of the
+        contract. If none does, it fixes the model's steps. Without it, figures are the limit for
+        short steps.
     n_jobs : int, optional
         The workers, as joblib reads it. The answer does not depend on their number.
     random_state : int, Generator or RandomState, optional
