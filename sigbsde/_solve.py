@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 
 from sigbsde._checks import as_seed, check_count
-from sigbsde._fbsde import FBSDE, contract_of
+from sigbsde._fbsde import FBSDE, contract_of, terms_of
 from sigbsde._pipelines import pipeline_for
 from sigbsde._progress import progress_bar
 from sigbsde._public import public
@@ -19,7 +19,7 @@ from sigbsde._types import RandomState
 from sigbsde._warnings import NotConvergedWarning, warn_of
 from sigbsde.callables._kept import KeptProblem
 from sigbsde.contract._contract import Contract
-from sigbsde.contract._schedule import holds, time_grid
+from sigbsde.contract._schedule import holds, time_grid, within
 from sigbsde.coupled._coupling import CoupledRounds
 from sigbsde.coupled._first_guess import at_first_guess
 from sigbsde.coupled._mean_field import MeanFieldRounds
@@ -171,8 +171,9 @@ def _surveyed(problem: FBSDE, n_steps: int | None) -> tuple[Survey, FBSDE, Contr
         return Survey(position), problem, contract
     own, grid, is_fixed = on_own_grids(problem, n_steps)
     survey = Survey(Position.of(own, at_the_start(own.forward), grid, is_fixed))
-    held = time_grid(own.horizon, n_steps or 1, survey.position.terms.dates)
-    if holds(held if n_steps else survey.position.future_dates, survey.dates).all():
+    declared = within(terms_of(own).dates, 0, own.horizon)
+    held = time_grid(own.horizon, n_steps, declared) if n_steps else declared
+    if holds(held, survey.dates).all():
         return survey, own, contract_of(own)
     contract = contract_of(trained := replace(own, fixings=survey.dates))
     jumps = np.append(contract.payoff_jumps, survey.driver_nodes)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy import stats
 
 from sigbsde import SDE, GeometricBrownianMotion, Jumps
@@ -21,14 +21,6 @@ def sampled(model, n_paths, n_steps, **sampling):
     return paths_from(Selection(recipe, range(n_paths)))
 
 
-def test_a_thinned_grid_keeps_the_same_brownian_path():
-    points = np.array([0, 1, 5, 6, 12])
-    whole, thinned = GBM.simulate(9_000, 12, 0), sampled(GBM, 9_000, 12, points=points)
-    assert_array_equal(thinned.times, whole.times[points])
-    assert_allclose(thinned.states, whole.states[:, points])
-    assert_array_equal(thinned[[8_000, 3]].states, thinned.states[[8_000, 3]])
-
-
 def test_coarser_grids_keep_every_node_and_date():
     """With 52 dates and 10 segments, the nodes fall between the points of a plain coarser grid."""
     times = np.linspace(0, 1, 209)
@@ -40,12 +32,11 @@ def test_coarser_grids_keep_every_node_and_date():
 
 
 @pytest.mark.parametrize("has_feedback", [False, True])
-@pytest.mark.parametrize("points", [None, np.array([0, 2, 4, 8])])
-def test_the_likelihood_undoes_any_drift(has_feedback, points):
+def test_the_likelihood_undoes_any_drift(has_feedback):
     rng, nodes = np.random.default_rng(0), np.array([0, 0.25, 0.5, 1])
     feedback = 0.3 * rng.normal(size=(3, 2, 2)) if has_feedback else None
     proposal = Proposal(nodes, np.array([0.3, 0.3, 0.4]), rng.random((2, 3, 2)), feedback)
-    X = sampled(GBM, 100_000, 8, proposal=proposal, points=points)
+    X = sampled(GBM, 100_000, 8, proposal=proposal)
     at_nodes = X.brownian[:, np.searchsorted(X.times, nodes)]
     increments = np.diff(at_nodes, axis=1) / np.sqrt(np.diff(nodes))[:, None]
     ratios = np.exp(proposal.log_likelihood(increments))

@@ -104,6 +104,24 @@ def rare_early_payment():
     return FBSDE(STOCK, call, events=[payment]), black(100, SIGMA**2) + 1e6 * law(0.06).cdf(76)
 
 
+def sought_date(is_date):
+    def payoff(times, states):
+        return np.maximum(states[:, -1, 0] - states[:, is_date(times), 0].sum(axis=1), 0)
+
+    return FBSDE(STOCK, payoff), black(100, SIGMA**2 * 0.7)
+
+
+def corridor(distance):
+    """Pays 1 if the price stays between 80 and 125, which is a sine series."""
+    width, n = np.log(125 / 80), np.arange(1, 50)
+    waves = n * np.pi / width
+    ends = waves * (np.exp(width / 4) - (-1.0) ** n * np.exp(-width / 4)) / (waves**2 + 1 / 4)
+    terms = np.sin(n * np.pi / 2) * ends * np.exp(-(SIGMA**2) * (waves**2 + 1 / 4) / 2)
+    return FBSDE(
+        STOCK, one, events=[KnockOut(lambda t, x: distance(x[:, 0]))]
+    ), 2 * terms.sum() / width
+
+
 def turn_of_the_year(t):
     return 0.02 + 1.5 * ((t > 0.7) & (t < 0.72))
 
@@ -113,6 +131,14 @@ CASES = {
     "a barrier that is live for two days": window_barrier(0.8, 0.8 + 2 / 365),
     "an earnings day": earnings_day(203),
     "an undeclared date": forward_start(0.83),
+    "a date sought by equality": sought_date(lambda times: times == 0.3),
+    "a date sought by isclose": sought_date(lambda times: np.isclose(times, 0.3)),
+    "a date sought by isin": sought_date(lambda times: np.isin(times, [0.3])),
+    "a date sought within a slack": sought_date(lambda times: np.abs(times - 0.3) < 1e-9),
+    "a corridor as a product": corridor(lambda s: (s - 80) * (125 - s)),
+    "a corridor in squared logarithms": corridor(
+        lambda s: np.log(1.25) ** 2 - np.log(s / 100) ** 2
+    ),
     "a date that few paths read": rarely_read_date(),
     "a rare payment early on": rare_early_payment(),
     "a spike in the discount": (
@@ -146,7 +172,7 @@ def test_price_has_the_truth_inside_its_bar(problem, truth):
 
 @pytest.mark.long
 @pytest.mark.parametrize("driver", [None, lambda t, x, y, z: 1e-6 * z[:, 0].abs()])
-@pytest.mark.parametrize("name", ["an earnings day", "an undeclared date"])
+@pytest.mark.parametrize("name", ["an earnings day", "a date sought by equality"])
 def test_solve_has_it_too(name, driver):
     problem, truth = CASES[name]
     problem = FBSDE(problem.forward, problem.terminal, driver)
@@ -162,6 +188,7 @@ def test_n_steps_gives_a_mean_its_even_grid_whatever_the_other_dates():
     assert abs(quote.value - geometric_value([1 / 3, 2 / 3, 1])) <= 1.5 * quote.error
 
 
+@pytest.mark.long
 def test_the_holder_exercises_at_the_touch_of_a_barrier():
     """Without a dividend, the call is exercised there and nowhere else."""
     model, barrier = (
@@ -173,6 +200,24 @@ def test_the_holder_exercises_at_the_touch_of_a_barrier():
         for events in ([Exercise("continuous", call), barrier], [KnockOut(barrier.distance, 15.0)])
     )
     assert abs(american.value - rebated.value) <= 1.5 * np.hypot(american.error, rebated.error)
+
+
+@pytest.mark.long
+def test_the_bar_holds_where_the_holder_exercises_at_a_kink():
+    """A capped call is exercised when the price first reaches the cap."""
+
+    def capped(times, states):
+        return np.minimum(call(times, states), 25)
+
+    model, touch = (
+        GeometricBrownianMotion(100.0, 0.05, SIGMA),
+        KnockOut(lambda t, x: 125 - x[:, 0], 25.0),
+    )
+    truth = quoted(FBSDE(model, capped, discount=0.05, events=[touch]), rtol=1e-3)
+    american = FBSDE(model, capped, discount=0.05, events=[Exercise("continuous", capped)])
+    for seed in range(3):
+        quote = price(american, rtol=0.03, random_state=seed)
+        assert abs(quote.value - truth.value) <= 1.2 * quote.error
 
 
 def test_with_memory_the_bar_spans_both_bounds():

@@ -52,7 +52,7 @@ def time_grid(horizon: float, n_steps: int, dates: Array, start: float = 0.0) ->
     """
     ends, even = within(dates, start, horizon), np.linspace(start, horizon, n_steps + 1)
     if holds(even, dates).all():
-        return even
+        return with_exact(even, ends, 1e-12 * horizon)  # A payoff may look for the very number.
     counts = _apportion(np.diff(ends), n_steps)
     gaps = [
         np.linspace(first, last, count + 1)[1:]

@@ -25,8 +25,8 @@ from sigbsde.contract._own_grid import OnOwnGrid
 from sigbsde.contract._schedule import time_grid, within
 from sigbsde.engine._ladder import joined
 from sigbsde.engine._observed import at_the_start
-from sigbsde.engine._position import Position
-from sigbsde.engine._probes import Probes, path_callables, readings_of
+from sigbsde.engine._position import Position, path_callables
+from sigbsde.engine._probes import Probes, readings_of
 from sigbsde.engine._reading import PathCallable
 
 
@@ -60,7 +60,8 @@ def on_own_grids(problem: FBSDE, n_steps: int | None) -> Gridded:
             return function
         if any(reading.counts_points(*bound) for reading in own):
             return OnOwnGrid(function, even)
-        return function if n_steps is None else OnOwnGrid(function, joined(even, fixings, dates))
+        own_grid = joined(even, position.terms.fixings, dates)
+        return function if n_steps is None else OnOwnGrid(function, own_grid)
 
     def restated(event: Event) -> Event:
         if (

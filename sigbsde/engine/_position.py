@@ -1,7 +1,8 @@
 """A contract as it stands today: its past, and the events that are still to come."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,12 +12,13 @@ from sigbsde._fbsde import FBSDE, events_of, terms_of
 from sigbsde._public import record_of
 from sigbsde._records import fields_of
 from sigbsde._types import Array, PathFunction
-from sigbsde.callables._keywords import Constants
+from sigbsde.callables._keywords import Constants, call_with
 from sigbsde.contract._contract import Contract, with_the_instants_beside
-from sigbsde.contract._event import Event
+from sigbsde.contract._event import Event, NodeEvent
 from sigbsde.contract._own_grid import OnOwnGrid
 from sigbsde.contract._schedule import SAME_DATE, with_exact, within
 from sigbsde.engine._ladder import joined
+from sigbsde.engine._named_dates import named_dates
 from sigbsde.engine._observed import Observed
 from sigbsde.paths._dynamics import Chunk, Draws, Dynamics
 from sigbsde.paths._functionals import along_paths, x_columns
@@ -87,7 +89,9 @@ class Position:
             return record if is_same else replace(record, **fields)
 
         events = with_the_instants_beside([bound(event) for event in events_of(problem)])
-        terms = replace(terms, events=events, market=bound(terms.market))
+        at_start = Constants(known | {"observed_until": 0.0}, own.built_in)
+        fixings = np.append(terms.fixings, _dates_sought(problem, terms, at_start, observed))
+        terms = replace(terms, events=events, market=bound(terms.market), fixings=fixings)
         return cls(
             problem,
             observed,
@@ -234,3 +238,23 @@ class Position:
         columns = [column[:, -states.shape[1] :] for column in columns[1:]]
         columns += as_columns(parameters, states.shape)
         return np.concatenate([states, *columns], axis=2) if columns else states
+
+
+def path_callables(event: Event) -> Iterator[str]:
+    """Yield the names of the event's fields that are functions of paths."""
+    if isinstance(event, NodeEvent) and not event.reads_x:
+        yield from (name for name, value in fields_of(event).items() if callable(value))
+
+
+def _dates_sought(problem: FBSDE, terms: Contract, constants: Constants, seen: Observed) -> Array:
+    """Return the undeclared dates that the payoffs look for by their exact times."""
+    calls = [(problem.terminal, problem.horizon)]
+    for event in events_of(problem):
+        calls += [(getattr(event, name), t) for name in path_callables(event) for t in event.dates]
+    parameters = {name: np.full(2, value) for name, value in seen.parameters.items()}
+    found = np.empty(0)
+    for function, end in calls:
+        payoff = partial(call_with, constants.bind(function, "payoff"), parameters)
+        dates = np.append(terms.dates, found)
+        found = np.append(found, named_dates(payoff, end, dates, seen.states[0]))
+    return found

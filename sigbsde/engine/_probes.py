@@ -1,18 +1,17 @@
 """Some paths on which a problem's callables are tried."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from typing import Self, TypeVar
 
 import numpy as np
 
 from sigbsde._fbsde import check_terminal
-from sigbsde._records import fields_of
 from sigbsde._types import Array
-from sigbsde.contract._event import Event, NodeEvent
+from sigbsde.contract._event import Event
 from sigbsde.engine._flows import Flows, nodes_of
 from sigbsde.engine._ladder import reference_grid
-from sigbsde.engine._position import Position
+from sigbsde.engine._position import Position, path_callables
 from sigbsde.engine._reading import MISFITS, PathCallable, Reading
 from sigbsde.sampling._jump_tails import MOST_SCOUTED
 from sigbsde.sampling._noise import Noise
@@ -32,12 +31,6 @@ def on_stretched_paths(work: Callable[[Array], _Result], noise: Noise, times: Ar
             return work(brownian * np.repeat([1, _STRETCH], len(noise) // 2)[:, None, None])
     except MISFITS:  # A problem need not be defined that far out.
         return work(brownian)
-
-
-def path_callables(event: Event) -> Iterator[str]:
-    """Yield the names of the event's fields that are functions of paths."""
-    if isinstance(event, NodeEvent) and not event.reads_x:
-        yield from (name for name, value in fields_of(event).items() if callable(value))
 
 
 class Probes:

@@ -17,6 +17,7 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.contract._schedule import nearest_points
 from sigbsde.engine._flows import Flows, nodes_of
+from sigbsde.engine._kinks import has_concave_kink
 from sigbsde.engine._ladder import (
     ROUGH,
     SMOOTH,
@@ -149,7 +150,8 @@ class Survey:
         top = joined(self.dates, *(days_in(windows) for windows in (read, others) if windows))
         if position.terms.is_american:
             # An issuer often acts at a kink, where its dates leave a bias of order ½.
-            orders = (0.5,) if position.terms.is_game else SMOOTH
+            is_game = position.terms.is_game
+            orders = (0.5,) if is_game else ROUGH if has_concave_kink(self.probes) else SMOOTH
             ladder = Ladder.for_exercise(top, self.dates, read + others, orders)
         else:
             ladder = Ladder.below(top, self.dates, read + others, self.orders)

@@ -27,6 +27,9 @@ _REACH, _MIN_STEPS = 4.0, 16
 # The bump of W, in units of √horizon, for the distance's slopes: less would drown in rounding. Then
 # the Newton steps onto the barrier. One is exact for a flat barrier; more fit a curved one.
 _BUMP, _NEWTON_STEPS = 1e-6, 2
+# No Newton step is longer than so many of W's standard deviations in a step of the grid. In the
+# middle of a corridor the distance may have no slope, and would send it anywhere.
+_LONGEST = 2.0
 
 
 class Rights(NamedTuple):
@@ -163,8 +166,10 @@ class Crossings:
         is_end = np.pad(is_near, [(0, 0), (1, 0)]) | np.pad(is_near, [(0, 0), (0, 1)])
         ends, early = np.nonzero(is_end), np.flatnonzero(np.pad(is_near, [(0, 0), (0, 1)])[is_end])
         t, x = self.times[ends[1]], self.x[ends]
+        lengths = np.pad(is_near * np.diff(self.times), [(0, 0), (1, 1)])
+        dt = np.maximum(lengths[ends], lengths[ends[0], ends[1] + 1])
         # The distance's volatility is taken halfway to the barrier.
-        slopes = self._slopes(t, self._towards(t, x, distances[ends] / 2))[0]
+        slopes = self._slopes(t, self._towards(t, x, distances[ends] / 2, dt))[0]
         sizes = np.maximum(np.linalg.norm(slopes, axis=1), 1e-100)
         scaled, directions = distances[ends] / sizes, slopes[early] / sizes[early, None]
         return _Bridges(paths, steps, scaled[early], scaled[early + 1], directions)
@@ -172,14 +177,18 @@ class Crossings:
     def _projected(self, t: Array, x: Array, points: Array) -> Array:
         """Move x onto the barrier by Newton's method."""
         for _ in range(_NEWTON_STEPS):
-            x = self._towards(self.times[points], x, self.barrier.distance(t, x)[:, self.column])
+            lengths = self.barrier.distance(t, x)[:, self.column]
+            x = self._towards(self.times[points], x, lengths, np.diff(self.times)[points])
         return x
 
-    def _towards(self, t: Array, x: Array, lengths: Array) -> Array:
+    def _towards(self, t: Array, x: Array, lengths: Array, dt: Array) -> Array:
         """Return x so much nearer to the barrier, in the likeliest direction σσᵀ∇distance."""
         (slopes, loadings), moved = self._slopes(t, x), x.copy()
         way = loadings * slopes if loadings.ndim == 2 else np.einsum("nsd,nd->ns", loadings, slopes)
-        moved[:, : way.shape[1]] -= way * (lengths / ((slopes**2).sum(axis=1) + 1e-100))[:, None]
+        sizes, longest = np.linalg.norm(slopes, axis=1) + 1e-50, _LONGEST * np.sqrt(dt)
+        moved[:, : way.shape[1]] -= (
+            way * ((lengths / sizes).clip(-longest, longest) / sizes)[:, None]
+        )
         return moved
 
     def _slopes(self, t: Array, x: Array) -> tuple[Array, Array]:

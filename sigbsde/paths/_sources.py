@@ -39,14 +39,11 @@ class Sampling:
     proposal : a law to draw W from, for importance sampling.
     n_tail_jumps : how many of each path's first jumps are drawn with `with_tails`.
     repeats : how many paths in a row share each draw from the ranges.
-    points : the indices of the times that are kept. W is drawn on all, so it is the same path
-        whichever are kept, and the states step from one kept time to the next.
     """
 
     proposal: Proposal | None = None
     n_tail_jumps: int = 0
     repeats: int = 1
-    points: Array | None = None
 
 
 PLAIN = Sampling()
@@ -160,8 +157,7 @@ class Recipe:
     def __init__(
         self, dynamics: Dynamics, times: Array, seed: int, sampling: Sampling = PLAIN
     ) -> None:
-        self.dynamics, self.seed, self.sampling, self.drawn_times = dynamics, seed, sampling, times
-        self.times = times if sampling.points is None else times[sampling.points]
+        self.dynamics, self.seed, self.sampling, self.times = dynamics, seed, sampling, times
         self.n_states, self.n_brownian = dynamics.n_states, dynamics.n_brownian
         self.block_size = max(1, _BLOCK_VALUES // ((len(times) - 1) * self.n_brownian))
         path_values = len(times) * max(self.n_states, self.n_brownian)
@@ -276,13 +272,13 @@ class Recipe:
             starts = of_each_block(self.dynamics.starts)
         else:
             starts = self.dynamics.starts(generators[0], len(rows))
-        proposal, points, times = self.sampling.proposal, self.sampling.points, self.drawn_times
+        proposal, times = self.sampling.proposal, self.times
         uniforms = of_each_block(np.random.Generator.random) if proposal else np.empty(0)
         steps = normals(generators, which, places, np.repeat(np.sqrt(np.diff(times)), d))
         steps = steps.reshape(len(rows), -1, d)
         if proposal is not None:
             proposal.add_drift(times, steps, uniforms)
-        return starts, steps if points is None else np.add.reduceat(steps, points[:-1], axis=1)
+        return starts, steps
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: v for name, v in vars(self).items() if name not in ("cache", "paid")}

@@ -13,7 +13,8 @@ from sigbsde.sampling._sobol import Points
 
 # The least nominal microseconds of a pilot run that may take its time.
 PILOT_COST = 1e5
-# Smoothing takes many values a path, so it is tried only with this much work ahead.
+# Smoothing takes many values a path, so it is tried only with this much work ahead on the lowest
+# rung, which is all that it smooths.
 _SMOOTHING_COST = 1e6
 # A pilot's variance is itself uncertain by about a half, so it must need this share of the work. A
 # smooth payoff goes on to gain more from Sobol points, so it need not win at a pilot's size.
@@ -44,7 +45,7 @@ class Pilots:
         if self.may_rotate:  # A sample that lacks its tail would seem to have little noise.
             best = self.scouted(best, tolerance)
         is_wide = best.drawing.is_wide
-        if self.may_smooth and not is_wide and cost > _SMOOTHING_COST:
+        if self.may_smooth and not is_wide and cost * best.base_share > _SMOOTHING_COST:
             self.may_smooth = False
             if scenarios := best.scenarios.improved(self.methods.smoothed):
                 best = better(best.with_estimators(scenarios, PILOT_COST), _SMOOTH_ENOUGH)

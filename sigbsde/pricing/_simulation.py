@@ -85,6 +85,12 @@ class Simulation:
     def spent(self) -> float:
         return sum(sample.spent for sample in self.samples)
 
+    @property
+    def base_share(self) -> float:
+        """The lowest rung's share of the work that lies ahead."""
+        shares = np.sqrt(_multilevel.spent_on(self.samples))[:, None] * self.widths
+        return float(np.max(shares[0] / (shares.sum(axis=0) + 1e-300)))
+
     def cost_to_reach(self, noise: Array) -> float:
         return _multilevel.cost_to_reach(self.samples, self.widths, noise)
 
