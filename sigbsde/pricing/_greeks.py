@@ -57,6 +57,8 @@ class _Method(ABC):
     def __init__(self, estimator: Estimator, pricer: Pricer, resources: Resources) -> None:
         self.estimator, self.resources = estimator, resources
         self.drawing, self.moves = pricer.simulation.drawing, _MOVE * estimator.survey.probes.moves
+        if pricer.lacks_a_tail:  # Its share in the Greeks would be far larger than in the value.
+            self.drawing = replace(self.drawing, is_wide=True)
         left = 1 - estimator.position.today / estimator.position.horizon
         self.aims = pricer.tolerance[:, None] / self.moves * np.sqrt(left)
 
@@ -192,10 +194,9 @@ def _unseen(method: _Method, pricer: Pricer) -> Greeks:
     They inherit the value's biases, and what its sample lacks. Like the value, they have a floor.
     """
     estimator, scale = method.estimator, BIAS_SCALE * method.estimator.survey.probes.moves
-    lacking = pricer.result.error - pricer.figure.error
-    bias = sum(estimator.biases.values(), estimator.noise + abs(estimator.of_steps) + lacking)[
-        :, None
-    ]
+    lacking = (pricer.result.error - pricer.figure.error) * (not pricer.lacks_a_tail)
+    own = estimator.noise + abs(estimator.of_steps) + lacking
+    bias = sum(estimator.biases.values(), own)[:, None]
     inherited = Greeks(bias / scale, bias[..., None] / np.outer(scale, scale))
     least = LEAST_SHARE * method.aims * pricer.varies[:, None]
     return inherited.plus(Greeks(least, least[..., None] / method.moves))

@@ -57,7 +57,7 @@ class Pilots:
                 pass
             if best.samples[0].plan.construction.n_dimensions > 1:
                 best = better(best.on_principal_components())
-            return better(_far_out(best.widened)) if _may_widen(best) else best
+            return better(_far_out(best.widened)) if may_widen(best) else best
         if not self.may_control or is_wide:
             return best
         if scenarios := best.scenarios.improved(lambda e: self.methods.with_less_noise(e, cost)):
@@ -67,7 +67,7 @@ class Pilots:
 
     def scouted(self, best: Simulation, tolerance: Array) -> Simulation:
         """Look for paths that pay beyond all of the sample's. If they matter, go on wide."""
-        if not _may_widen(best):
+        if not may_widen(best):
             return best
         sums, plan = best.sums[0], replace(best.samples[0].plan, is_wide=True)
 
@@ -83,7 +83,7 @@ class Pilots:
         return _far_out(search) or best
 
 
-def _may_widen(simulation: Simulation) -> bool:
+def may_widen(simulation: Simulation) -> bool:
     """A network has its own importance sampling, and smoothing sets the first normal itself."""
     estimators = simulation.scenarios.estimators
     return not simulation.drawing.is_wide and all(isinstance(e, MonteCarlo) for e in estimators)

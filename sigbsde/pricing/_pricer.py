@@ -11,7 +11,7 @@ from sigbsde.engine._probes import N_PROBES
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._figures import Scenarios
 from sigbsde.pricing._methods import Methods
-from sigbsde.pricing._pilots import PILOT_COST, Pilots
+from sigbsde.pricing._pilots import PILOT_COST, Pilots, may_widen
 from sigbsde.pricing._simulation import Drawing, Simulation
 from sigbsde.pricing._today import Today
 
@@ -66,6 +66,12 @@ class Pricer:
         is_random = simulation.scenarios.is_random(simulation.sums)
         extra = np.clip(lacking - figure.noise, 0, room) * is_random
         return Figure(figure.value, figure.parts | {"noise": figure.noise + extra})
+
+    @property
+    def lacks_a_tail(self) -> bool:
+        """Whether what the scouts found beyond the sample has widened the bar."""
+        is_wider = (2 * self.pilots.unseen > self.figure.noise).any()
+        return bool(is_wider) and may_widen(self.simulation)
 
     def doubts(self, caller: str) -> list[str]:
         """Return the warnings of a `caller` that gives the `result`."""
