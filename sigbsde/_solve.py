@@ -259,7 +259,10 @@ def _priced(
     own = replace(
         own, y0=figure.value, y0_stderr=stderr, y0_error=figure.error, error_budget=budget
     )
-    if own.y0_bounds is not None and not _learns_its_rule(survey):
+    if (learned := latest.estimate().y0_bounds) is not None and _learns_its_rule(survey):
+        bounds = np.minimum(learned[0], figure.value), np.maximum(learned[1], figure.value)
+        own = replace(own, y0_bounds=bounds)
+    elif learned is not None:
         bounds = figure.value - figure.bias, figure.value + figure.bias
         own = replace(own, y0_bounds=bounds, y0_bounds_stderr=(stderr, stderr))
     return own, pricer.doubts("solve") if pricer else []

@@ -271,5 +271,5 @@ def test_the_bar_of_a_soft_call_at_any_time_covers_what_the_segments_cannot_see(
         model, lambda times, x: np.maximum(100, shares(times, x)) + 12, discount=0.04, events=[call]
     )
     barrier = replace(soft, events=[KnockOut(lambda t, x: 120 - x[:, 0], 110.0)])
-    found, truth = (fitted(p, 320, 8_000, 4, sig__n_segments=40)[-1] for p in (soft, barrier))
+    found, truth = (fitted(p, 640, 8_000, 4, sig__n_segments=80)[-1] for p in (soft, barrier))
     assert abs(found.y0_ - truth.y0_) < found.y0_error_ + truth.y0_error_ < 1
