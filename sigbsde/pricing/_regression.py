@@ -130,7 +130,8 @@ class Regression(MonteCarlo):
         if not self.has_memory:
             cheap = [each for each in self.ladder.rungs[: rung + 1] if len(each) <= _MAX_POINTS]
             times = joined(nodes, (cheap or self.ladder.rungs[:1])[-1])
-        n_values = (len(times) + len(position.past.times)) * position.dynamics.n_states
+        width = max(position.dynamics.n_states, position.dynamics.n_brownian)
+        n_values = (len(times) + len(position.past.times)) * width
         n_paths = min(n_paths, max(2**11, _MAX_VALUES // n_values))
         noise = Noise.on_bridge(times, position.dynamics.n_brownian, self.seed + stream, n_paths)
         chunk = position.simulate(times, noise.brownian(times), noise.jump)
