@@ -259,10 +259,11 @@ def _priced(
     own = replace(
         own, y0=figure.value, y0_stderr=stderr, y0_error=figure.error, error_budget=budget
     )
-    if (learned := latest.estimate().y0_bounds) is not None and _learns_its_rule(survey):
+    if own.y0_bounds is not None and _learns_its_rule(survey):
+        learned: Any = latest.estimate().y0_bounds  # Those of `own` have moved with its Y0.
         bounds = np.minimum(learned[0], figure.value), np.maximum(learned[1], figure.value)
         own = replace(own, y0_bounds=bounds)
-    elif learned is not None:
+    elif own.y0_bounds is not None:
         bounds = figure.value - figure.bias, figure.value + figure.bias
         own = replace(own, y0_bounds=bounds, y0_bounds_stderr=(stderr, stderr))
     return own, pricer.doubts("solve") if pricer else []
