@@ -160,7 +160,7 @@ class FBSDE(Public):
         n_paths, n_steps = check_count("n_paths", n_paths), check_count("n_steps", n_steps)
         contract = contract_of(self)
         times = without_rounding(time_grid(self.horizon, n_steps, contract.dates), contract.fixings)
-        recipe = Recipe(record_of(self.forward), times, as_seed(random_state))
+        recipe = Recipe(self.forward, times, as_seed(random_state))
         paths = problem_paths(self, contract, recipe, n_paths)
         values = terminal_values(self, paths, n_jobs, verbose)
         recipe.paid = values.copy()
@@ -178,9 +178,8 @@ class FBSDE(Public):
         times = np.broadcast_to(prediction.times[:-1], shape)
         arguments = (times, prediction.x[:, :-1], prediction.y[:, :-1], prediction.z)
         t, x, y, z = (torch.from_numpy(np.array(a)).flatten(0, 1) for a in arguments)
-        dynamics = record_of(self.forward)
-        values = from_columns(list(dynamics.ranges.parameters), x)
-        values |= as_rows(dynamics.constants.taken_by(self.control, 4), x)
+        values = from_columns(list(self.forward.ranges.parameters), x)
+        values |= as_rows(self.forward.constants.taken_by(self.control, 4), x)
         control = for_own_columns(self.control, self.forward, x.numpy(), y.numpy(), z.numpy())
         rows = call_in_precision(partial(call_with, control, values), t, x, y, z)
         return np.asarray(rows.unflatten(0, shape))
@@ -195,7 +194,7 @@ def _as_events(events: Any) -> tuple[Event, ...]:
 
 def contract_of(problem: FBSDE) -> Contract:
     """Return all that the problem pays, in whichever spelling it was stated."""
-    terminal = record_of(problem.forward).constants.capture(problem.terminal, "terminal")
+    terminal = problem.forward.constants.capture(problem.terminal, "terminal")
     try:
         pack_if_light(terminal.function)
     except ValueError:
@@ -216,14 +215,14 @@ def with_events(problem: FBSDE, events: Sequence[Event]) -> FBSDE:
 
 def terms_of(problem: FBSDE) -> Contract:
     """Return the contract without its copies of g and of the problem, which take time to make."""
-    dynamics, events, horizon = record_of(problem.forward), events_of(problem), problem.horizon
+    events, horizon = events_of(problem), problem.horizon
     rights = [event for event in events if event.is_decision and event.is_continuous]
     jumps = [_jumps_of(problem, right) for right in rights]
     # At another event's date it is the continuation value that jumps, to the same effect.
     dates = within(np.concatenate([(), *(event.dates for event in events)]), 0, problem.horizon)
     if rights and len(dates) - 2 <= MOST_JUMPS:  # More are left to the error bar.
         jumps.append(dates[1:-1])
-    market = dynamics.market.until(horizon * (1 + SAME_DATE))
+    market = problem.forward.market.until(horizon * (1 + SAME_DATE))
     # Whatever watches the price all the time must see it just before it drops.
     eves = (market.ex_dates - INSTANT * horizon).clip(min=0)
     eves = eves if rights or any(event.is_continuous for event in events) else eves[:0]
@@ -249,14 +248,14 @@ def _discount_of(problem: FBSDE) -> Any:
 
 def _jumps_of(problem: FBSDE, right: Any) -> Array:
     """Return the instants beside the jumps in time of a right's payoff, for states that stay."""
-    dynamics = record_of(problem.forward)
+    model = problem.forward
     paths = problem.forward.simulate(_N_SCANNED_STATES, 32, 0, horizon=problem.horizon)
     times, states, parameters = paths.times, paths.states, paths.parameters
-    functionals = [dynamics.constants.capture(f, "functional") for f in problem.functionals]
-    columns = x_columns(functionals, getattr(dynamics.jumps, "intensity", None), parameters)
+    functionals = [model.constants.capture(f, "functional") for f in problem.functionals]
+    columns = x_columns(functionals, getattr(model.jumps, "intensity", None), parameters)
     x = with_functionals(columns, times, states, np.array([-1]))
     x = np.concatenate([x, *as_columns(parameters, x.shape)], axis=2)[:, 0]
-    still, right = states[:, [-1, -1]], captured(right, dynamics.constants)
+    still, right = states[:, [-1, -1]], captured(right, model.constants)
 
     def gain(t: float) -> Array:
         """Return what the right offers its owner, and where it is closed, less than ever."""
@@ -293,7 +292,7 @@ def payoff_of(problem: FBSDE, times: Array, states: Array, parameters: Parameter
 
 
 def _with_constants(problem: FBSDE, states: Array, parameters: Parameters) -> Parameters:
-    constants = record_of(problem.forward).constants.taken_by(problem.terminal)
+    constants = problem.forward.constants.taken_by(problem.terminal)
     return as_rows(constants, states) | parameters
 
 

@@ -184,8 +184,8 @@ def _surveyed(problem: FBSDE, n_steps: int | None) -> tuple[Survey, FBSDE, Contr
 
 def _is_linear(survey: Survey) -> bool:
     """Return whether Y0 is a single mean over paths, which is found as `price` finds it."""
-    dynamics = survey.position.dynamics
-    return not (survey.rate is None or dynamics.is_coupled or dynamics.ranges)
+    model = survey.position.model
+    return not (survey.rate is None or model.is_coupled or model.ranges)
 
 
 def _learns_its_rule(survey: Survey) -> bool:

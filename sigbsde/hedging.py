@@ -62,7 +62,7 @@ def hedge_ratio(
         raise ValueError(
             "forward is not the model behind these values: only one of them has jumps."
         )
-    traded = _positions(assets, record_of(forward).n_traded, n_states)
+    traded = _positions(assets, forward.n_traded or forward.n_states, n_states)
     others = [state for state in range(n_states) if state not in traded]
     shares, is_doubtful = np.full((*z.shape[:-1], len(traded)), np.nan), False
     for i in range(min(_n_reached(prediction), z.shape[1])):
@@ -77,7 +77,7 @@ def hedge_ratio(
             exposure, shares[:, i] = z[:, i], 0
             is_doubtful |= _nearly_vanishes(forward, t, x, prediction.times[i + 1] - t, traded)
         if prediction.u is not None:  # Each mark is one more source of variance.
-            moves, rates = record_of(forward).jump_moves(t, *_states_and_parameters(forward, x))
+            moves, rates = forward.jump_moves(t, *_states_and_parameters(forward, x))
             left = prediction.u[:, i] - np.einsum(
                 "n...a,naq->n...q", shares[:, i], moves[:, traded]
             )
@@ -90,11 +90,11 @@ def hedge_ratio(
 
 
 def _states_and_parameters(forward: Model, x: Array) -> tuple[Array, dict[str, Array]]:
-    return x[:, : forward.n_states], from_columns(list(record_of(forward).ranges.parameters), x)
+    return x[:, : forward.n_states], from_columns(list(forward.ranges.parameters), x)
 
 
 def _loadings(forward: Model, t: float, x: Array) -> Array:
-    sigma = record_of(forward).diffusion(t, *_states_and_parameters(forward, x))
+    sigma = forward.diffusion_at(t, *_states_and_parameters(forward, x))
     return sigma[:, :, None] * np.eye(forward.n_states) if sigma.ndim == 2 else sigma
 
 

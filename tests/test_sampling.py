@@ -17,7 +17,7 @@ GBM = GeometricBrownianMotion([1.0, 2.0], 0.1, 0.3)
 
 
 def sampled(model, n_paths, n_steps, **sampling):
-    recipe = Recipe(record_of(model), np.linspace(0, 1, n_steps + 1), 0, Sampling(**sampling))
+    recipe = Recipe(model, np.linspace(0, 1, n_steps + 1), 0, Sampling(**sampling))
     return paths_from(Selection(recipe, range(n_paths)))
 
 

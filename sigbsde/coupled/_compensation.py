@@ -85,19 +85,19 @@ def dependence(model: Following, times: Array, some: Chunk) -> Dependence:
     with np.errstate(all="ignore"):
         for i, t in enumerate(times):
             x, old, new = some.states[:, i], followed[:, i], moved[:, i]
-            change = model.drift_at(t, x, new) - model.drift_at(t, x, old)
-            sigma = model.diffusion_at(t, x, old)
+            change = model.drift_under(t, x, new) - model.drift_under(t, x, old)
+            sigma = model.diffusion_under(t, x, old)
             undone = shocks(sigma, _product("nds,ns->nd", _pseudo_inverse(sigma), change))
             in_drift |= bool(change.any())
             beyond_noise |= not np.allclose(
                 undone, change, rtol=1e-3, atol=1e-7 * np.abs(change).max()
             )
-            in_diffusion |= not np.array_equal(sigma, model.diffusion_at(t, x, new))
+            in_diffusion |= not np.array_equal(sigma, model.diffusion_under(t, x, new))
         # This runs on the last point's states and guess, where all have moved from the start.
         on_time = any(
             not np.array_equal(function(t, x, new), function(times[0], x, new))
             for t in np.linspace(times[0], times[-1], _N_TIMES)
-            for function in (model.drift_at, model.diffusion_at)
+            for function in (model.drift_under, model.diffusion_under)
         )
     return Dependence(in_drift, beyond_noise, in_diffusion, on_time)
 
@@ -123,7 +123,7 @@ class _Mismatch:
         parts = np.empty((len(solution), self.model.n_brownian + n_equations))
         guess = np.hstack([solution, self.followed[:, solution.shape[1] :]])
         for rows, t, x, matrices in self._by_time():
-            new, old = (self.model.drift_at(t, x, v[rows]) for v in (guess, self.followed))
+            new, old = (self.model.drift_under(t, x, v[rows]) for v in (guess, self.followed))
             parts[rows] = _product("nds,ns->nd", matrices, new - old)
         return parts
 
@@ -139,7 +139,7 @@ class _Mismatch:
                 bumps, min(len(bumps), 1 + len(bumps) * own.size // CACHE_VALUES)
             ):
                 moved = (own + some).reshape(-1, guess.shape[1])
-                drifts = self.model.drift_at(t, np.tile(x, (len(some), 1)), moved)
+                drifts = self.model.drift_under(t, np.tile(x, (len(some), 1)), moved)
                 values += list(np.einsum("bns,ns->bn", drifts.reshape(-1, *x.shape), by_state))
             result[rows] = np.transpose(values[1:] - values[0]) / sizes
         return result
@@ -149,7 +149,7 @@ class _Mismatch:
         for t in [0.0] if self.t is None else np.unique(self.t):
             rows = slice(None) if self.t is None else np.flatnonzero(self.t == t)
             x, followed = self.states[rows], self.followed[rows]
-            sigma = self.model.diffusion_at(t, x, followed)
+            sigma = self.model.diffusion_under(t, x, followed)
             if not self.with_delta:
                 yield rows, t, x, _pseudo_inverse(sigma)
                 continue

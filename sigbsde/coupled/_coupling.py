@@ -105,7 +105,7 @@ class CoupledRounds(Rounds):
         """Return the fit with the user's own driver, and the interpolator that was followed."""
         latest, problem = self.latest, self.latest.sampler.problem
         design, scheme = latest.trained.design, latest.trained.net.module_
-        own = record_of(problem.forward).constants.capture(problem.driver, "driver", 4)
+        own = problem.forward.constants.capture(problem.driver, "driver", 4)
         trained = replace(
             latest.trained, design=replace(design, bsde=replace(design.bsde, driver=own))
         )

@@ -42,7 +42,7 @@ def at_first_guess(problem: FBSDE) -> tuple[FBSDE, Contract]:
     model = problem.forward
     assert isinstance(model, CoupledSDE)
     _check(problem, model)
-    start, d = np.ravel(model.x0).astype(float), model.n_states  # type: ignore[arg-type]
+    start, d = np.ravel(model.x0).astype(float), model.n_states
     x = np.tile(start, (d + 2, 1))  # More rows than states, so that the axes cannot be confused.
     y = _on_constant_paths(problem, x)[0]
     if _on_constant_paths(problem, np.tile(x, (2, 1)))[0].shape != y.shape:
@@ -72,7 +72,7 @@ def at_first_guess(problem: FBSDE) -> tuple[FBSDE, Contract]:
 
     # The diffusion's shape gives the number of Brownian motions, and needs a guess to be called.
     forward, guess = under_first(model.n_brownian)
-    sigma = forward.diffusion_at(0.0, np.pad(x, [(0, 0), common]), guess)
+    sigma = forward.diffusion_under(0.0, np.pad(x, [(0, 0), common]), guess)
     forward, _ = under_first(sigma.shape[-1])
     contract = replace(contract_of(problem), coupling=_arguments(model, start))
     if model.mean_of is None:
@@ -168,7 +168,7 @@ def _on_constant_paths(problem: FBSDE, x: Array) -> Array:
     states = np.repeat(x[:, None], len(times), axis=1)
     assert isinstance(model, CoupledSDE)
     if model.mean_of is not None and "mean" in named_by(problem.terminal, 2):
-        mean = _first_means(model, np.tile(model.x0, (len(x), 1)).astype(float))  # type: ignore[arg-type]
+        mean = _first_means(model, np.tile(model.x0, (len(x), 1)).astype(float))
         problem = replace(problem, terminal=partial(problem.terminal, mean=mean))  # type: ignore[call-arg]
     return payoff_of(problem, times, states, {}).astype(float)
 

@@ -5,12 +5,11 @@ A guess is a row of numbers for each path: Y, Z, any `Derivatives` and any mean,
 
 import copy
 import math
-from typing import Any, NamedTuple, NoReturn, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from sigbsde._checks import NotFiniteError
-from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.market._curve import Curve, integrated_rate
 from sigbsde.models._coupled import CoupledSDE, keywords_of
@@ -61,9 +60,8 @@ class Following(Model):
     has_gains : whether they carry the gains of hedging with those guesses, which needs gamma.
     """
 
-    _chunk_values = STEPWISE_VALUES
-    _may_change = False  # `solve` reads its paths at once, and `simulate` has a copy of the model.
-    _is_coupled = True
+    chunk_values = STEPWISE_VALUES
+    is_coupled = True
     is_recorded = has_gains = False
     extrapolates = True
 
@@ -72,7 +70,7 @@ class Following(Model):
     ) -> None:
         super().__init__(model.x0, model.names)
         self.model, self.y_shape, self.n_brownian, self.policy = model, y_shape, n_brownian, policy
-        self._built_in = record_of(model).constants.built_in
+        self._built_in = model.constants.built_in
         self.keywords = {n: keywords_of(getattr(model, n), model) for n in ("drift", "diffusion")}
         read = self.keywords["drift"] + self.keywords["diffusion"]
         self.reads_derivatives = "delta" in read or "gamma" in read
@@ -92,7 +90,7 @@ class Following(Model):
         """
         assert some.policy is not None
         middle = len(times) // 2
-        sigma = self.diffusion_at(times[middle], some.states[:, middle], some.policy[:, middle])
+        sigma = self.diffusion_under(times[middle], some.states[:, middle], some.policy[:, middle])
         noise = np.sqrt(np.sum(np.atleast_3d(sigma) ** 2, axis=2).mean(axis=0) * np.ptp(times))
         start, ways = some.states[0, 0], (some.states[:, -1] - some.states[:, 0]).mean(axis=0)
         ways *= _EXPLORED * (noise < _QUIET * np.abs(ways))
@@ -114,10 +112,10 @@ class Following(Model):
             parts[name] = guess[:, start:end].reshape(len(guess), *self.y_shape, *shape)
         return parts | {"mean": guess[:, end:]}
 
-    def drift_at(self, t: float, x: Array, guess: Array) -> Array:
+    def drift_under(self, t: float, x: Array, guess: Array) -> Array:
         return like_states("drift", self._call("drift", t, x, self.unpacked(guess)), x)
 
-    def diffusion_at(self, t: float, x: Array, guess: Array) -> Array:
+    def diffusion_under(self, t: float, x: Array, guess: Array) -> Array:
         return as_diffusion(self._call("diffusion", t, x, self.unpacked(guess)), x)
 
     def _call(self, name: str, t: float, x: Array, parts: dict[str, Array]) -> Any:
@@ -152,12 +150,7 @@ class Following(Model):
             np.einsum("nks,ns->nk", delta, noise) + (square - self.curvature(gamma, sigma) * dt) / 2
         )
 
-    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> NoReturn:
-        raise NotImplementedError
-
-    def _run(
-        self, times: Array, starts: Array, steps: Array, brownian: Array, draws: Draws
-    ) -> Chunk:
+    def _run(self, times: Array, starts: Array, brownian: Array, draws: Draws) -> Chunk:
         states, x = np.repeat(starts[:, None], len(times), axis=1), starts.copy()
         walk, drifts = self._walk(times, states, brownian), list[Array]()
         followed, gains = [], []
@@ -167,15 +160,15 @@ class Following(Model):
                 followed.append(guess.astype(np.float32))
             if i + 1 == len(times):
                 break
-            drifts = [*drifts[-1:], self.drift_at(t, x, guess)]
-            sigma, dw = self.diffusion_at(t, x, guess), steps[:, i]
+            drifts = [*drifts[-1:], self.drift_under(t, x, guess)]
+            sigma, dw = self.diffusion_under(t, x, guess), brownian[:, i + 1] - brownian[:, i]
             mean, noise = self._step(times[max(i - 1, 0) : i + 2], x, drifts, sigma, dw)
             x = states[:, i + 1] = mean + noise
             self._check(x, t)
             if self.has_gains:
                 gains.append(self._gains(guess, noise, sigma, dw, times[i + 1] - t))
         if not walk.was_right():
-            return self._run(times, starts, steps, brownian, draws)
+            return self._run(times, starts, brownian, draws)
         policy, hedge = (np.stack(rows, axis=1) if rows else None for rows in (followed, gains))
         return Chunk(states, brownian, policy=policy, gains=hedge)
 
@@ -191,7 +184,7 @@ class Following(Model):
 class FollowingStocks(Following):
     """`UncertainVolatility` under a policy, by lognormal steps."""
 
-    _n_positive = None
+    n_positive = None
 
     def __init__(self, model: UncertainVolatility, *args: Any) -> None:
         super().__init__(model, *args)

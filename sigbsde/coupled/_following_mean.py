@@ -58,19 +58,19 @@ class FollowingMean(Following):
     def __init__(self, model: CoupledSDE, *args: Any) -> None:
         super().__init__(model, *args)
         self.n_own, n_common = model.n_states, model.n_common
-        self.x0 = np.append(model.x0, np.zeros(n_common))  # type: ignore[arg-type]
+        self.x0 = np.append(model.x0, np.zeros(n_common))
         self.n_states += n_common
         if self.names is not None:
             common = ["common"] if n_common == 1 else [f"common_{j}" for j in range(n_common)]
             self.names = as_names([*self.names, *common], self.n_states)
 
-    def drift_at(self, t: float, x: Array, guess: Array) -> Array:
+    def drift_under(self, t: float, x: Array, guess: Array) -> Array:
         own, drift = x[:, : self.n_own], np.zeros(x.shape)
         result = self._call("drift", t, own, self._own_parts(guess))
         drift[:, : self.n_own] = like_states("drift", result, own)
         return drift
 
-    def diffusion_at(self, t: float, x: Array, guess: Array) -> Array:
+    def diffusion_under(self, t: float, x: Array, guess: Array) -> Array:
         own, n_common = x[:, : self.n_own], self.model.n_common
         sigma = as_diffusion(self._call("diffusion", t, own, self._own_parts(guess)), own)
         if not n_common:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.coupled._conditional_mean import ConditionalMean, legendre_integrals
 from sigbsde.coupled._following_mean import FollowingMean
@@ -63,9 +62,8 @@ def averaged(model: FollowingMean, times: Array, brownian: Array) -> Averaged:
         rows.append((coefficients / sizes[:, None], *moments, squared_miss))
         return np.tile(fitted, (4, 1))
 
-    dynamics = record_of(model.but(averager=averager, is_recorded=False))
-    starts = dynamics.starts(np.random.default_rng(0), len(brownian))
-    dynamics.integrate(times, starts, np.diff(brownian, axis=1), brownian, None, {})  # type: ignore[arg-type]
+    model = model.but(averager=averager, is_recorded=False)
+    model.evolve(times, model.starts(np.random.default_rng(0), len(brownian)), brownian, None, {})  # type: ignore[arg-type]
     # A walk that finds its shortcuts wrong runs again, so the last rows count.
     coefficients, means, variances, noises, misses = map(
         np.array, zip(*rows[-len(times) :], strict=True)

@@ -112,7 +112,7 @@ def _rate(model: Following, t: float, x: Array, old: Array, new: Array) -> Array
     delta = parts["delta"].reshape(len(x), -1, x.shape[1])
 
     def generator(guess: Array) -> Array:
-        curvature = model.curvature(parts["gamma"], model.diffusion_at(t, x, guess))
-        return np.einsum("nks,ns->nk", delta, model.drift_at(t, x, guess)) + curvature / 2
+        curvature = model.curvature(parts["gamma"], model.diffusion_under(t, x, guess))
+        return np.einsum("nks,ns->nk", delta, model.drift_under(t, x, guess)) + curvature / 2
 
     return generator(new) - generator(old)

@@ -34,8 +34,8 @@ class Driver:
         position, driver = probes.position, probes.position.problem.driver
         if driver is None or JUMP_NAMES & set(named_by(driver, 4)):
             return None
-        known = position.dynamics.constants.taken_by(driver, 4) | position.observed.parameters
-        return cls(driver, known, probes.y_shape, position.dynamics.n_brownian)
+        known = position.model.constants.taken_by(driver, 4) | position.observed.parameters
+        return cls(driver, known, probes.y_shape, position.model.n_brownian)
 
     def __call__(self, t: Array, x: Array, y: Array, z: Array) -> Array:
         point = [torch.from_numpy(np.array(values, np.float64)) for values in (t, x, y, z)]

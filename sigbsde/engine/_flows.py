@@ -186,7 +186,7 @@ class Flows:
         if not (barriers := [b for b in self.barriers if b.event.is_continuous]):
             return None
         rights = Rights.of(self.position.events, *self.whole, self.parameters)
-        paths = WatchedPaths(self.position.dynamics, self.x, self.chunk.jumps, rights)
+        paths = WatchedPaths(self.position.model, self.x, self.chunk.jumps, rights)
         return touches_of(barriers, paths, self.discounts, self.exits, self.nodes, self.finer)
 
     @cached_property

@@ -7,7 +7,6 @@ import numpy as np
 
 from sigbsde._checks import as_real
 from sigbsde._fbsde import FBSDE
-from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._schedule import SAME_DATE
 from sigbsde.models._model import Model
@@ -38,21 +37,20 @@ class Observed:
 
 def start_of(model: Model) -> Array | None:
     """Return the model's start, with the middle of any range, or None if it draws its starts."""
-    starts = record_of(model).starts(np.random.default_rng(0), 4)
+    starts = model.starts(np.random.default_rng(0), 4)
     return None if (starts != starts[0]).any() else starts[0].copy()
 
 
 def at_the_start(model: Model) -> Observed:
     """Return a start of the model, with the middle of any ranges."""
-    dynamics = record_of(model)
-    parameters = {name: sum(ends) / 2 for name, ends in dynamics.ranges.parameters.items()}
-    return Observed(np.zeros(1), dynamics.starts(np.random.default_rng(0), 1), None, parameters)
+    parameters = {name: sum(ends) / 2 for name, ends in model.ranges.parameters.items()}
+    return Observed(np.zeros(1), model.starts(np.random.default_rng(0), 1), None, parameters)
 
 
 def check_states(model: Model, states: Array) -> None:
     """Refuse a negative price or variance, where the model's own start is not negative."""
-    n_signed = record_of(model).n_positive
-    start = record_of(model).starts(np.random.default_rng(0), 1)
+    n_signed = model.n_positive
+    start = model.starts(np.random.default_rng(0), 1)
     if (wrong := np.argwhere((states < 0)[:, :n_signed] & (start >= 0)[:, :n_signed])).size:
         point, state = wrong[-1]
         name = model.names[state] if model.names else f"state {state}"
@@ -61,7 +59,7 @@ def check_states(model: Model, states: Array) -> None:
 
 def as_observed(problem: FBSDE, X: Any, grid: Array | None) -> Observed:
     """Check `X`. A plain array lies on the `grid`, and None stands for the model's start."""
-    model, ranges = problem.forward, record_of(problem.forward).ranges
+    model, ranges = problem.forward, problem.forward.ranges
     if X is None:
         if start_of(model) is None or ranges:
             raise ValueError(
@@ -81,7 +79,7 @@ def as_observed(problem: FBSDE, X: Any, grid: Array | None) -> Observed:
             "0. Measure times from that start, and put the states then in front of today's."
         )
     states, first = paths.states[0][:, _columns(paths, model)], np.sum(times <= slack) - 1
-    brownian = None if record_of(model).is_markov or first else paths.brownian
+    brownian = None if model.is_markov or first else paths.brownian
     if brownian is not None and brownian.shape[2] != model.n_brownian:
         brownian = None
     given = {name: values.item() for name, values in paths.parameters.items()}
@@ -120,11 +118,11 @@ def _columns(paths: Paths, model: Model) -> list[int]:
     wanted = f"the states {list(names)}" if names else f"{n_states} states"
     found = f"the columns {list(paths.names)}" if paths.names else f"{n_columns}"
     message = f"The model has {wanted}, and X has {found}. Pass a column for each state."
-    if (n_traded := record_of(model).n_traded) < n_states and names:
+    if (n_traded := model.n_traded) and names:
         message += (
             f" Prices do not tell the {names[n_traded]}, so add your own estimate of it. Today's "
             "is the one that counts, unless the payoff reads the earlier ones."
         )
-    if not record_of(model).is_markov and names:
+    if not model.is_markov and names:
         message += f" This model remembers, so give the {names[-1]} on every date."
     raise ValueError(message)

@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sigbsde._fbsde import FBSDE, events_of, with_events
-from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._event import Event
 from sigbsde.contract._knock_out import KnockOut
@@ -47,7 +46,7 @@ def on_own_grids(problem: FBSDE, n_steps: int | None) -> Gridded:
     if n_steps is None and problem.fixings is None:
         return Gridded(problem)
     position, horizon = Position.of(problem, at_the_start(problem.forward)), problem.horizon
-    probes, constants = Probes.daily(position), record_of(problem.forward).constants
+    probes, constants = Probes.daily(position), problem.forward.constants
     fixings = within(np.append([], () if problem.fixings is None else problem.fixings), 0, horizon)
     even = fixings if n_steps is None else np.linspace(0, horizon, n_steps + 1)
 
@@ -82,9 +81,9 @@ def on_own_grids(problem: FBSDE, n_steps: int | None) -> Gridded:
         return Gridded(problem)
     dates = position.future_dates
     grid = joined(dates, even) if is_read else time_grid(horizon, n_steps, dates)
-    is_free = is_read or position.dynamics.is_exact or position.terms.is_american
+    is_free = is_read or position.model.is_exact or position.terms.is_american
     is_bound = (
-        position.dynamics.is_coupled
+        position.model.is_coupled
         or position.reads_functionals
         or bool(problem.functionals and problem.driver and not is_read)
     )

@@ -7,9 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from sigbsde._checks import NotFiniteError, check_finite
 from sigbsde._fbsde import FBSDE, events_of, terms_of
-from sigbsde._public import record_of
 from sigbsde._records import fields_of
 from sigbsde._types import Array, PathFunction
 from sigbsde.callables._keywords import Constants, call_with
@@ -20,7 +18,8 @@ from sigbsde.contract._schedule import SAME_DATE, with_exact, within
 from sigbsde.engine._ladder import joined
 from sigbsde.engine._named_dates import named_dates
 from sigbsde.engine._observed import Observed
-from sigbsde.paths._dynamics import Chunk, Draws, Dynamics
+from sigbsde.models._model import Model
+from sigbsde.paths._dynamics import Chunk, Draws
 from sigbsde.paths._functionals import along_paths, x_columns
 from sigbsde.paths._ranges import Parameters, as_columns
 
@@ -79,7 +78,7 @@ class Position:
     def of(
         cls, problem: FBSDE, observed: Observed, grid: Array | None = None, is_fixed: bool = False
     ) -> Self:
-        own, terms = record_of(problem.forward).constants, terms_of(problem)
+        own, terms = problem.forward.constants, terms_of(problem)
         known = {"observed_until": observed.times[-1], **own.declared, **observed.parameters}
         constants = Constants(known, own.built_in)
 
@@ -140,7 +139,7 @@ class Position:
 
     def bumped(self, move: Array) -> Self:
         """Return it with today's state moved, and its past as it is."""
-        is_held = self.is_fixing or not record_of(self.problem.forward).is_markov
+        is_held = self.is_fixing or not self.problem.forward.is_markov
         if is_held and self.today < self.horizon - self.slack:
             return replace(self, move=move)
         return replace(self, observed=self.observed.moved(move))
@@ -163,11 +162,11 @@ class Position:
         return replace(self, terms=replace(self.terms, events=tuple(events)))
 
     @cached_property
-    def dynamics(self) -> Dynamics:
+    def model(self) -> Model:
         """The model from today on."""
         seen = self.observed
         arguments = seen.times, seen.states[None], seen.brownian, self.parameters(1)
-        return record_of(self.problem.forward).after(*arguments)
+        return self.problem.forward.after(*arguments)
 
     @cached_property
     def events(self) -> tuple[Event, ...]:
@@ -208,7 +207,7 @@ class Position:
     @property
     def loadings(self) -> Array | None:
         """Today's diffusion, (n_states, n_brownian), or None if it is diagonal."""
-        loadings = self.dynamics.loadings(
+        loadings = self.model.loadings(
             np.array([self.today]), self.observed.states[-1:], self.parameters(1)
         )
         return loadings[0] if loadings.ndim == 3 else None
@@ -219,21 +218,12 @@ class Position:
     def simulate(self, times: Array, brownian: Array, draws: Draws, move: Any = 0.0) -> Chunk:
         """Return paths from today's state plus `move`, on the Brownian paths given."""
         starts = np.zeros((len(brownian), 1)) + (self.state + move)
-        arguments = starts, np.diff(brownian, axis=1), brownian, draws, self.parameters(len(starts))
-        chunk = self.dynamics.integrate(times, *arguments)
-        try:
-            check_finite("The simulation", chunk.states)
-        except NotFiniteError as error:
-            raise NotFiniteError(
-                f"{error} Pass more n_steps, or keep the drift and diffusion defined wherever a "
-                "step can land (such as below zero)."
-            ) from None
-        return chunk
+        return self.model.evolve(times, starts, brownian, draws, self.parameters(len(starts)))
 
     def x(self, times: Array, whole: Array, states: Array) -> Array:
         """Return the driver's x along `states`, which are the end of the `whole` paths."""
         parameters = self.parameters(len(states))
-        intensity = getattr(self.dynamics.jumps, "intensity", None)
+        intensity = getattr(self.model.jumps, "intensity", None)
         columns = along_paths(x_columns(self.functionals, intensity, parameters), times, whole)
         columns = [column[:, -states.shape[1] :] for column in columns[1:]]
         columns += as_columns(parameters, states.shape)

@@ -38,7 +38,7 @@ class Probes:
 
     def __init__(self, position: Position, times: Array, n_paths: int) -> None:
         self.position, self.times = position, times
-        noise = Noise.on_bridge(times, position.dynamics.n_brownian, 0, n_paths)
+        noise = Noise.on_bridge(times, position.model.n_brownian, 0, n_paths)
         nodes = nodes_of(position, times, position.future_dates)
 
         def tried(brownian: Array) -> Flows:
@@ -95,7 +95,7 @@ class Probes:
 
 def n_paths_on(position: Position, times: Array) -> int:
     """Return how many paths on a coarse grid are cheap to try."""
-    n_values = (len(times) + len(position.past.times)) * position.dynamics.n_states
+    n_values = (len(times) + len(position.past.times)) * position.model.n_states
     return 2 ** int(np.log2(np.clip(_MANY_VALUES // n_values, N_PROBES, _MANY)))
 
 

@@ -63,7 +63,7 @@ class Survey:
         self._is_watched = self._reads_functionals or any(
             not (event.dates.size or event.is_continuous) for event in position.events
         )
-        self._takes_every_day = self._is_watched or position.dynamics.is_coupled
+        self._takes_every_day = self._is_watched or position.model.is_coupled
         reads_past = self._reads_functionals or self.needs.reads_past
         self.position = replace(position, reads_past=reads_past)
 
@@ -93,13 +93,13 @@ class Survey:
     @property
     def orders(self) -> tuple[float, ...]:
         """Those of the bias of the paths' steps."""
-        is_smooth = self.position.dynamics.is_markov and not self.needs.undeclared.windows
+        is_smooth = self.position.model.is_markov and not self.needs.undeclared.windows
         return SMOOTH if is_smooth and not self._is_watched else ROUGH
 
     @property
     def has_memory(self) -> bool:
         """Whether the states alone may fail to tell what the rest of the contract is worth."""
-        return not self.position.dynamics.is_markov or self.contract_remembers
+        return not self.position.model.is_markov or self.contract_remembers
 
     @property
     def contract_remembers(self) -> bool:
@@ -164,7 +164,7 @@ class Survey:
         position, top, base = self.position, ladder.rungs[-1], ladder.rungs[0]
         if not self._is_the_same(top, reference_grid(top), N_PROBES, 1):
             return False
-        if position.dynamics.is_exact and not (
+        if position.model.is_exact and not (
             position.terms.market.has_short_rate or callable(self.rate)
         ):
             return True
@@ -178,7 +178,7 @@ class Survey:
     def _is_the_same(self, times: Array, finer: Array, n_paths: int, seed: int) -> bool:
         """Compare the shortcuts on some times with the real thing on `finer` ones."""
         whole = self.probes.position
-        noise = Noise.on_bridge(finer, whole.dynamics.n_brownian, seed, n_paths)
+        noise = Noise.on_bridge(finer, whole.model.n_brownian, seed, n_paths)
 
         def outcomes(position: Position, rate: Any, own: Array, brownian: Array) -> list[Array]:
             chunk = position.simulate(own, brownian[:, nearest_points(finer, own)], noise.jump)

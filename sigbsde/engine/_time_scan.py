@@ -10,6 +10,7 @@ from sigbsde.engine._ladder import Window
 from sigbsde.engine._probes import Probes
 from sigbsde.engine._reading import MISFITS
 from sigbsde.features._barrier import Barrier
+from sigbsde.models._model import by_time
 
 # The states at which a function is scanned, and the most jumps that are kept of each.
 N_SCANNED, _MOST_JUMPS = 8, 64
@@ -39,9 +40,9 @@ def jump_dates(function: OfRows, probes: Probes) -> Array:
 def market_functions(probes: Probes) -> Iterator[OfRows]:
     """Yield the model's coefficients, a short rate and the continuous barriers' distances."""
     position, market = probes.position, probes.position.terms.market
-    d, known = position.dynamics.n_states, position.parameters
-    if (coefficients := position.dynamics.coefficients) is not None:
-        yield lambda t, x: coefficients(t, x[:, :d], known(len(t)))
+    d, known = position.model.n_states, position.parameters
+    if position.model.varies_in_time:
+        yield lambda t, x: by_time(position.model.coefficients, t, x[:, :d], known(len(t)))
     if market.has_short_rate:
         yield lambda t, x: market.short_rates(t, x[:, :d], known(len(t)))
     yield from (barrier.distance for barrier in _continuous_barriers(probes))

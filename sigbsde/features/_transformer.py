@@ -204,7 +204,7 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
             contract = replace(contract_of(problem), problem=None)
             warn_of([_mismatch(selection, contract)])
         functionals = problem.functionals or paths.functionals
-        return contract, functionals, record_of(problem.forward).constants
+        return contract, functionals, problem.forward.constants
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Fit on `X`, then transform it."""

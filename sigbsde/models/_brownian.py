@@ -31,7 +31,7 @@ class BrownianMotion(Model):
         The states' names.
     """
 
-    _is_exact = True
+    is_exact = True
 
     def __init__(
         self, x0: Start = 0.0, sigma: Ranged = 1.0, *, names: Sequence[str] | None = None
@@ -44,7 +44,7 @@ class BrownianMotion(Model):
         """Return the diagonal diffusion, of shape (n, n_states)."""
         return np.broadcast_to(self.sigma, x.shape)
 
-    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
+    def _integrate(self, times: Array, starts: Array, brownian: Array) -> Array:
         states = brownian * by_path(self.sigma)
         states += starts[:, None]
         return states
@@ -68,7 +68,7 @@ class GeometricBrownianMotion(Stocks):
         Those of every stock, or a list with those of each.
     """
 
-    _is_exact = True
+    is_exact = True
 
     def __init__(
         self,
@@ -95,7 +95,7 @@ class GeometricBrownianMotion(Stocks):
         diagonal = self.sigma * x
         return diagonal if self._factor is None else diagonal[:, :, None] * self._factor
 
-    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
+    def _integrate(self, times: Array, starts: Array, brownian: Array) -> Array:
         if self._factor is not None:
             brownian = _correlated(brownian, self._factor)
         drifts = self._constant_rate - self.sigma**2 / 2

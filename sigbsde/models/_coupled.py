@@ -95,9 +95,6 @@ class CoupledSDE(Model):
     def _diffusion(self, t: float, x: Array) -> NoReturn:
         raise ValueError("A coupled diffusion depends on the solution. Take value_at(...).delta.")
 
-    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> NoReturn:
-        self.simulate()
-
 
 def keywords_of(function: Any, model: CoupledSDE) -> tuple[str, ...]:
     """Return those of "delta", "gamma" and "mean" that a drift or a diffusion is to get."""

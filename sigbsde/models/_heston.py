@@ -39,8 +39,8 @@ class Heston(Stocks):
     """
 
     n_brownian = 2
-    _chunk_values = STEPWISE_VALUES
-    _n_traded = 1
+    chunk_values = STEPWISE_VALUES
+    n_traded = 1
     _reaches_zero = False
 
     def __init__(
@@ -74,10 +74,10 @@ class Heston(Stocks):
         rows = [price * rho, price * np.sqrt(1 - rho**2), root * self.sigma, 0 * root]
         return np.hstack(rows).reshape(-1, 2, 2)
 
-    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
+    def _integrate(self, times: Array, starts: Array, brownian: Array) -> Array:
         reaches_zero = self._reaches_zero or _reaches_zero(self.kappa, self.theta, self.sigma)
         scheme = self._quadratic_exponential if reaches_zero else self._milstein
-        return np.stack(scheme(np.diff(times), starts, steps), axis=2)
+        return np.stack(scheme(np.diff(times), starts, np.diff(brownian, axis=1)), axis=2)
 
     def _milstein(self, dt: Array, starts: Array, steps: Array) -> tuple[Array, Array]:
         inflow, damping = (self.kappa * self.theta - self.sigma**2 / 4) * dt, 1 + self.kappa * dt

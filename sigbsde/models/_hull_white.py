@@ -40,8 +40,8 @@ class HullWhite(Model):
     """
 
     n_brownian = 1
-    _is_exact = True
-    _chunk_values = STEPWISE_VALUES
+    is_exact = True
+    chunk_values = STEPWISE_VALUES
 
     def __init__(self, curve: Curve | float, mean_reversion: float, sigma: float) -> None:
         self.curve = as_curve("curve", curve)
@@ -53,7 +53,7 @@ class HullWhite(Model):
         check_rate("sigma", sigma)
 
     @property
-    def _market(self) -> Market:
+    def market(self) -> Market:
         return Market(initial_curve=self.curve)
 
     def diffusion(self, t: float, x: Array) -> Array:
@@ -74,11 +74,11 @@ class HullWhite(Model):
         shift = rate - forward_rate(self.curve, now)
         return np.exp(-along_curve - duration * (shift + duration * variance / 2))
 
-    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
+    def _integrate(self, times: Array, starts: Array, brownian: Array) -> Array:
         a, dt, x = self.mean_reversion, np.diff(times), np.empty((len(times), len(starts)))
         mean = forward_rate(self.curve, times) + (self.sigma * _decayed(a, times)) ** 2 / 2
         x[0] = starts[:, 0] - mean[0]
-        x[1:] = (steps[..., 0] * (self.sigma * np.sqrt(_decayed(2 * a, dt) / dt))).T
+        x[1:] = (np.diff(brownian[..., 0]) * (self.sigma * np.sqrt(_decayed(2 * a, dt) / dt))).T
         for i, decay in enumerate(np.exp(-a * dt)):
             x[i + 1] += decay * x[i]
         return np.add(x.T, mean, order="C")[..., None]

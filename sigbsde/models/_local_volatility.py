@@ -42,8 +42,8 @@ class LocalVolatility(Stocks):
     (10, 51, 1)
     """
 
-    _chunk_values = STEPWISE_VALUES
-    _is_homogeneous = False
+    chunk_values = STEPWISE_VALUES
+    varies_in_time = True
 
     def __init__(
         self,
@@ -60,7 +60,7 @@ class LocalVolatility(Stocks):
             )
         self.sigma, self.n_brownian = sigma, self.n_states
         self._set_carry(rate, dividends)
-        starts = self._starts(np.random.default_rng(0), self.n_states + 2)
+        starts = self.starts(np.random.default_rng(0), self.n_states + 2)
         if starts.min() <= 0:
             raise ValueError(f"x0 must be positive, got {starts.min():g}.")
         self._volatility(0.0, starts)
@@ -100,9 +100,10 @@ class LocalVolatility(Stocks):
             )
         return sigma
 
-    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
+    def _integrate(self, times: Array, starts: Array, brownian: Array) -> Array:
         # Time is the first axis here, so that each step's values lie side by side in memory.
-        states, shocks = np.empty((len(times), *starts.shape)), steps.swapaxes(0, 1).copy()
+        states = np.empty((len(times), *starts.shape))
+        shocks = np.diff(brownian.swapaxes(0, 1).copy(), axis=0)
         drops, growths = self._drops(times), np.diff(self._growth(times), axis=0)
         states[0] = x = starts
         for i, (t, dt) in enumerate(zip(times.tolist(), np.diff(times).tolist(), strict=False)):

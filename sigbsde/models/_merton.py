@@ -39,7 +39,7 @@ class Merton(Stocks):
     """
 
     jumps: Jumps
-    _is_exact = True
+    is_exact = True
 
     def __init__(
         self,
@@ -77,20 +77,18 @@ class Merton(Stocks):
     def _jump_sizes(self, t: float, x: Array, marks: Array) -> Array:
         return x * np.expm1(self.jump_mean + self.jump_std * marks)
 
-    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
+    def _integrate(self, times: Array, starts: Array, brownian: Array) -> Array:
         """Return the states without their jumps, which `_run` multiplies in."""
         kappa = np.expm1(self.jump_mean + self.jump_std**2 / 2)
         growth = self._constant_rate - self.intensity * kappa - self.sigma**2 / 2
         logs = brownian * by_path(self.sigma) + (times - times[0])[:, None] * by_path(growth)
         return starts[:, None] * np.exp(logs, out=logs)
 
-    def _run(
-        self, times: Array, starts: Array, steps: Array, brownian: Array, draws: Draws
-    ) -> Chunk:
+    def _run(self, times: Array, starts: Array, brownian: Array, draws: Draws) -> Chunk:
         rates = np.broadcast_to(np.ravel(self.intensity), len(starts))
         arrivals = Arrivals(draws, marks_of(self.jumps), len(starts))
         arrivals.advance(times[0], times[-1], rates, lambda rows, _: rates[rows])
-        events, states = arrivals.events(), self._integrate(times, starts, steps, brownian)
+        events, states = arrivals.events(), self._integrate(times, starts, brownian)
         mean, std = (np.broadcast_to(p, starts.shape) for p in (self.jump_mean, self.jump_std))
         jumped, which = np.unique(events.paths, return_inverse=True)
         factors = np.ones((len(jumped), *states.shape[1:]))

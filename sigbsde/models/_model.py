@@ -2,26 +2,29 @@
 
 import copy
 import inspect
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sigbsde._checks import as_real, as_seed, check_between, check_count, check_finite
+from sigbsde._checks import (
+    NotFiniteError,
+    as_real,
+    as_seed,
+    check_between,
+    check_count,
+    check_finite,
+)
 from sigbsde._display import arguments_of, as_call
-from sigbsde._public import Facade
 from sigbsde._types import Array, PathFunction, RandomState
 from sigbsde.callables._keywords import Constants
 from sigbsde.contract._contract import Contract
 from sigbsde.contract._schedule import SAME_DATE, time_grid
-from sigbsde.market._market import NO_MARKET, Market
 from sigbsde.models._uniform import Uniform, check_range, split_ranges
-from sigbsde.paths._dynamics import CACHE_VALUES, Chunk, Draws, Dynamics
-from sigbsde.paths._jumps import Jumps, intensity_at, marks_of
+from sigbsde.paths._dynamics import Chunk, Draws, Dynamics
+from sigbsde.paths._jumps import intensity_at, marks_of
 from sigbsde.paths._paths import Paths, as_names, paths_from
 from sigbsde.paths._ranges import Parameters, Ranges, rows_of
 from sigbsde.paths._selection import Selection
@@ -31,32 +34,29 @@ Ranged = ArrayLike | Uniform | Sequence[float | Uniform]
 Start = Ranged | Callable[[np.random.Generator, int], ArrayLike]
 
 
-class Model(Facade[Dynamics], ABC):
+class Model(Dynamics):
     """A forward process, driven by independent standard Brownian motions.
 
     A parameter that has a range holds NaN, until `_at` gives it a row for each path.
     """
 
-    n_brownian: int
     diffusion: Callable[[float, Array], Array]
-    jumps: Jumps | None = None
-    _chunk_values = CACHE_VALUES
-    _is_markov = _may_change = True
-    _is_exact = _is_coupled = False
-    _n_positive: int | None = 0
-    # How many of the leading states are prices that can be traded; None for all.
-    _n_traded: int | None = None
-    # Whether the diffusion ignores the time.
-    _is_homogeneous = True
+    #: How many of the leading states cannot be negative, and how many can be traded; None for all.
+    n_positive: int | None = 0
+    n_traded: int | None = None
+    #: Whether a user's function of the time is among its coefficients.
+    varies_in_time = False
     # For each parameter that has a range: its attribute, its columns there, and the range.
     _ranged: Mapping[str, tuple[str, Any, Uniform]] = {}
     # The parameters that have no range: those that the user declared, and the model's own.
     _declared: Mapping[str, float] = {}
     _built_in: Mapping[str, float] = {}
+    # The one value to which each range has been narrowed, if they have.
+    _narrowed: Mapping[str, float] = {}
 
     def __init__(self, x0: Start, names: Sequence[str] | None) -> None:
         self.x0 = x0
-        self.n_states = self._starts(np.random.default_rng(0), 3).shape[1]
+        self.n_states = self.starts(np.random.default_rng(0), 3).shape[1]
         self.names = as_names(names, self.n_states)
 
     def simulate(
@@ -74,9 +74,9 @@ class Model(Facade[Dynamics], ABC):
         """
         n_paths, n_steps = check_count("n_paths", n_paths), check_count("n_steps", n_steps)
         horizon = check_between("horizon", horizon)
-        contract = Contract(market=self._market.until(horizon * (1 + SAME_DATE)))
+        contract = Contract(market=self.market.until(horizon * (1 + SAME_DATE)))
         times = time_grid(horizon, n_steps, contract.dates)
-        recipe = Recipe(self._record, times, as_seed(random_state))
+        recipe = Recipe(self, times, as_seed(random_state))
         return paths_from(Selection(recipe, range(n_paths), contract), functionals, self.names)
 
     def __replace__(self, **changes: Any) -> Self:
@@ -110,44 +110,22 @@ class Model(Facade[Dynamics], ABC):
         return arguments | {n: self._built_in[n] for n in arguments if n in self._built_in}
 
     @property
-    def _market(self) -> Market:
-        """Its dividends, or the curve that its short rate follows."""
-        return NO_MARKET
-
-    @property
-    def _record(self) -> Dynamics:  # type: ignore[override]
-        return Dynamics(
-            self.n_states,
-            self.n_brownian,
-            self._starts,
-            self._integrate_at,
-            self._chunk_values,
-            self._loadings,
-            Ranges(
-                {name: (r.low, r.high) for name, (_, _, r) in self._ranged.items()},
-                {i: (r.low, r.high) for i, r in split_ranges(self.x0)[1].items()},
-            ),
-            self.jumps,
-            self._may_change,
-            callable(self.x0),
-            Constants(self._declared, self._built_in),
-            self._is_markov,
-            self._n_traded or self.n_states,
-            self._diffusion_at,
-            self._jump_moves,
-            self._market,
-            self._is_exact,
-            self._n_positive,
-            self._remembering,
-            None if self._is_homogeneous else partial(_by_time, self._coefficients),
-            self._is_coupled,
+    def ranges(self) -> Ranges:
+        own = {name: (r.low, r.high) for name, (_, _, r) in self._ranged.items()}
+        return Ranges(
+            own | {name: (value, value) for name, value in self._narrowed.items()},
+            {i: (r.low, r.high) for i, r in split_ranges(self.x0)[1].items()},
         )
 
-    def _remembering(
-        self, times: Array, states: Array, brownian: Array | None, parameters: Parameters
-    ) -> Dynamics:
-        """Return the dynamics that go on from these paths, for a model that is not Markov."""
-        raise NotImplementedError
+    @property
+    def constants(self) -> Constants:
+        return Constants(self._declared, self._built_in)
+
+    def started_at(self, x0: Start, parameters: Mapping[str, float] | None = None) -> Self:
+        """Return it with another start, and with any ranges narrowed to these values."""
+        model = copy.copy(self)
+        model.x0, model._narrowed = x0, parameters or self._narrowed  # noqa: SLF001
+        return model
 
     def _at(self, parameters: Parameters) -> Self:
         """Return a copy in which each parameter with a range is (n_paths, 1 or n_states)."""
@@ -161,57 +139,58 @@ class Model(Facade[Dynamics], ABC):
             setattr(model, attribute, table)
         return model
 
-    def _integrate_at(
-        self,
-        times: Array,
-        starts: Array,
-        steps: Array,
-        brownian: Array,
-        draws: Draws,
-        parameters: Parameters,
+    def evolve(
+        self, times: Array, starts: Array, brownian: Array, draws: Draws, parameters: Parameters
     ) -> Chunk:
         model: Model = self._at(parameters)
-        chunk = model._run(times, starts, steps, brownian, draws)
+        chunk = model._run(times, starts, brownian, draws)
         self._with_carry(times, chunk.states)
+        try:
+            check_finite("The simulation", chunk.states)
+        except NotFiniteError as error:
+            raise NotFiniteError(
+                f"{error} The index is [path, step, state]. Use more steps, or keep the drift and "
+                "diffusion defined wherever a step can land (such as below zero)."
+            ) from None
         return chunk
 
     def _with_carry(self, times: Array, states: Array) -> None:
         """Apply any curve's growth and any dividends to `states`, in place. See `Stocks`."""
 
-    def _run(
-        self, times: Array, starts: Array, steps: Array, brownian: Array, draws: Draws
-    ) -> Chunk:
+    def _run(self, times: Array, starts: Array, brownian: Array, draws: Draws) -> Chunk:
         """Simulate a chunk. A model that also records jumps or a policy overrides this."""
-        return Chunk(self._integrate(times, starts, steps, brownian), brownian)
+        return Chunk(self._integrate(times, starts, brownian), brownian)
 
     def _jump_sizes(self, t: float, x: Array, marks: Array) -> Array:
         """Return the states' moves at a jump with these marks, for a model with `jumps`."""
         raise NotImplementedError
 
-    def _loadings(self, times: Array, x: Array, parameters: Parameters) -> Array:
-        """Return the diffusion, where each row of `x` has its own time."""
-        if self._is_homogeneous or not len(x):
-            return self._diffusion_at(0.0, x, parameters)
-        return _by_time(self._diffusion_at, times, x, parameters)
+    def loadings(self, times: Array, x: Array, parameters: Parameters) -> Array:
+        if not self.varies_in_time or not len(x):
+            return self.diffusion_at(0.0, x, parameters)
+        return by_time(self.diffusion_at, times, x, parameters)
 
-    def _coefficients(self, t: float, x: Array, parameters: Parameters) -> Array:
-        return self._diffusion_at(t, x, parameters).reshape(len(x), -1)
+    def coefficients(self, t: float, x: Array, parameters: Parameters) -> Array:
+        """Return all that a user has written as a function of the time, (n, m)."""
+        return self.diffusion_at(t, x, parameters).reshape(len(x), -1)
 
     def _diffusion(self, t: float, x: Array) -> Array:
         return self.diffusion(t, x)
 
-    def _diffusion_at(self, t: float, x: Array, parameters: Parameters) -> Array:
+    def diffusion_at(self, t: float, x: Array, parameters: Parameters) -> Array:
+        """Return the diffusion at one time. A model refuses that where Z / σ would be no hedge."""
         model: Model = self._at(parameters)
         return as_diffusion(model._diffusion(t, x), x)
 
-    def _jump_moves(self, t: float, x: Array, parameters: Parameters) -> tuple[Array, Array]:
+    def jump_moves(self, t: float, x: Array, parameters: Parameters) -> tuple[Array, Array]:
+        """Return the moves (n, n_states, n_marks) at the quadrature's marks, and their rates."""
         assert self.jumps is not None
         model: Model = self._at(parameters)
         marks, weights = marks_of(self.jumps).quadrature
         moves = np.stack([model._jump_sizes(t, x, np.tile(e, (len(x), 1))) for e in marks], axis=2)
         return moves, intensity_at(self.jumps.intensity, t, x, parameters)[:, None] * weights
 
-    def _starts(self, rng: np.random.Generator, n_paths: int) -> Array:
+    def starts(self, rng: np.random.Generator, n_paths: int) -> Array:
         if callable(self.x0):
             starts = as_real("x0", self.x0(rng, n_paths))
             if starts.ndim not in (1, 2) or len(starts) != n_paths:
@@ -257,12 +236,12 @@ class Model(Facade[Dynamics], ABC):
             self._ranged = {**self._ranged, f"{name}_{i}": (name, columns, item)}
         return np.resize(array, self.n_states)
 
-    @abstractmethod
-    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
-        """Return the states, given W's increments and values. No path may affect another."""
+    def _integrate(self, times: Array, starts: Array, brownian: Array) -> Array:
+        """Return the states, given W. No path may affect another."""
+        raise NotImplementedError
 
 
-def _by_time(
+def by_time(
     function: Callable[[float, Array, Parameters], Array],
     times: Array,
     x: Array,

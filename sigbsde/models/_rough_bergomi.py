@@ -1,18 +1,16 @@
 """The rough Bergomi model."""
 
 import copy
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import fft
 
-from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._schedule import is_even
 from sigbsde.models._model import Model
 from sigbsde.models._rough_memory import Memory
 from sigbsde.models._uniform import Uniform, check_range, ends_of
-from sigbsde.paths._dynamics import Dynamics
 from sigbsde.paths._ranges import Parameters
 
 
@@ -37,8 +35,8 @@ class RoughBergomi(Model):
     """
 
     n_brownian = 3
-    _is_markov = False
-    _n_positive = 1
+    is_markov = False
+    n_positive = 1
     _memories: tuple[Memory, ...] = ()
 
     def __init__(
@@ -69,16 +67,16 @@ class RoughBergomi(Model):
             "value_at(...).delta, which needs no diffusion."
         )
 
-    def _loadings(self, times: Array, x: Array, parameters: Parameters) -> Array:
+    def loadings(self, times: Array, x: Array, parameters: Parameters) -> Array:
         """Return the price's diffusion, and zero for the variance, whose own is infinite."""
         rho, loadings = self._at(parameters).rho, np.zeros((len(x), 2, 3))
         size = x[:, :1] * np.exp(x[:, 1:] / 2)
         loadings[:, 0, :2] = np.hstack([size * rho, size * np.sqrt(1 - rho**2)])
         return loadings
 
-    def _remembering(
-        self, times: Array, states: Array, brownian: Array | None, parameters: Parameters
-    ) -> Dynamics:
+    def after(self, times: Array, states: Array, brownian: Any, parameters: Parameters) -> Self:
+        if len(times) == 1:
+            return self
         if brownian is None:
             own: RoughBergomi = self._at(parameters)
             memory = Memory.inferred(times, states[0], *own._numbers())
@@ -89,17 +87,18 @@ class RoughBergomi(Model):
         # Today's ξ may not be the one that the path started from.
         if not self._memories and len(states) == 1 and not isinstance(start[1], Uniform):
             memory = memory._replace(drop=start[1] - states[:, -1, 1:])
-        model: RoughBergomi = copy.copy(self)
-        model._memories = (*self._memories, memory)
-        return record_of(model)
+        model = copy.copy(self)
+        model._memories = (*self._memories, memory)  # noqa: SLF001
+        return model
 
     def _numbers(self) -> tuple[float, float, float]:
         """Return H, η and ρ, which all paths that go on from one past share."""
         hurst, eta, rho = (np.ravel(value)[0] for value in (self.hurst, self.eta, self.rho))
         return hurst, eta, rho
 
-    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> Array:
+    def _integrate(self, times: Array, starts: Array, brownian: Array) -> Array:
         dt, power = np.diff(times), np.atleast_2d(self.hurst + 0.5)
+        steps = np.diff(brownian, axis=1)
         # The part of the latest step's integral that its increment of W¹ does not explain.
         remainder = np.sqrt(np.maximum(1 / (2 * self.hurst) - 1 / power**2, 0)) * dt ** (power - 1)
         integral = _weighted_sums(times, steps[:, :, 0], power) + remainder * steps[:, :, 2]

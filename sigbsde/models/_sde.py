@@ -51,8 +51,8 @@ class SDE(Model):
     (10, 51, 1)
     """
 
-    _chunk_values = STEPWISE_VALUES
-    _is_homogeneous = False
+    chunk_values = STEPWISE_VALUES
+    varies_in_time = True
     _values: Mapping[str, Any] = {}
 
     def __init__(
@@ -71,16 +71,16 @@ class SDE(Model):
         self.drift, self.diffusion = drift, diffusion
         self._declare(parameters or {})
         # More rows than states, so that one axis cannot be taken for the other.
-        starts = self._starts(np.random.default_rng(0), self.n_states + 2)
+        starts = self.starts(np.random.default_rng(0), self.n_states + 2)
         lows = {n: np.full(len(starts), r.low) for n, (_, _, r) in self._ranged.items()}
         model: SDE = self._at(lows)
         like_states("drift", model._bound(drift)(0.0, starts), starts)
-        self.n_brownian = self._diffusion_at(0.0, starts, lows).shape[-1]
+        self.n_brownian = self.diffusion_at(0.0, starts, lows).shape[-1]
         check_jumps(jumps)
         if jumps is not None:
             self._intensity = jumps.intensity
             self.jumps = replace(jumps, intensity=self._with_constants(jumps.intensity))
-            self._jump_moves(0.0, starts, lows)
+            self.jump_moves(0.0, starts, lows)
 
     def _arguments(self) -> dict[str, Any]:
         jumps = self.jumps and replace(self.jumps, intensity=self._intensity)
@@ -124,12 +124,12 @@ class SDE(Model):
     def _diffusion(self, t: float, x: Array) -> Array:
         return self._bound(self.diffusion)(t, x)
 
-    def _coefficients(self, t: float, x: Array, parameters: Parameters) -> Array:
+    def coefficients(self, t: float, x: Array, parameters: Parameters) -> Array:
         model: SDE = self._at(parameters)
         parts = [like_states("drift", model._bound(self.drift)(t, x), x)]
         if self.jumps is not None:
             parts.append(intensity_at(self.jumps.intensity, t, x, parameters)[:, None])
-        return np.hstack([super()._coefficients(t, x, parameters), *parts])
+        return np.hstack([super().coefficients(t, x, parameters), *parts])
 
     def _jump_sizes(self, t: float, x: Array, marks: Array) -> Array:
         assert self.jumps is not None
@@ -139,13 +139,11 @@ class SDE(Model):
             raise ValueError("jumps needs a size, unless it has one mark or one for each state.")
         return np.broadcast_to(marks, x.shape)
 
-    def _run(
-        self, times: Array, starts: Array, steps: Array, brownian: Array, draws: Draws
-    ) -> Chunk:
+    def _run(self, times: Array, starts: Array, brownian: Array, draws: Draws) -> Chunk:
         if self.jumps is None:
-            return super()._run(times, starts, steps, brownian, draws)
+            return super()._run(times, starts, brownian, draws)
         arrivals = Arrivals(draws, marks_of(self.jumps), len(starts))
-        states = self._integrate(times, starts, steps, brownian, partial(self._jump, arrivals))
+        states = self._integrate(times, starts, brownian, partial(self._jump, arrivals))
         return Chunk(states, brownian, arrivals.events())
 
     def _jump(self, arrivals: Arrivals, t: float, end: float, x: Array) -> None:
@@ -165,7 +163,6 @@ class SDE(Model):
         self,
         times: Array,
         starts: Array,
-        steps: Array,
         brownian: Array,
         jump: Callable[[float, float, Array], None] | None = None,
     ) -> Array:
@@ -174,7 +171,7 @@ class SDE(Model):
         for i, dt in enumerate(np.diff(times)):
             if jump is not None:
                 jump(times[i], times[i + 1], x)
-            shock = shocks(self._diffusion_at(times[i], x, {}), steps[:, i])
+            shock = shocks(self.diffusion_at(times[i], x, {}), brownian[:, i + 1] - brownian[:, i])
             states[:, i + 1] = x = x + like_states("drift", drift(times[i], x), x) * dt + shock
         return states
 

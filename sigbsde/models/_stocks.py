@@ -27,19 +27,19 @@ class Stocks(Model):
     """
 
     rate: Any
-    _n_positive = None
+    n_positive = None
     _curves: tuple[Curve, ...] = ()
     _dividends: tuple[Dividends | None, ...] = ()
 
     @property
-    def _market(self) -> Market:
+    def market(self) -> Market:
         return Market(dividends=self._dividends)
 
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {"dividends": list(self._dividends) or None}
 
     def _set_carry(self, rate: Rate, dividends: Any) -> None:
-        n_stocks = self._n_traded or self.n_states
+        n_stocks = self.n_traded or self.n_states
         self._dividends = as_dividends(dividends, n_stocks)
         listed = rate if isinstance(rate, list | tuple) else [rate] * n_stocks
         if any(hasattr(each, "discount") for each in listed):
@@ -47,7 +47,7 @@ class Stocks(Model):
                 raise ValueError(f"rate lists {len(listed)} entries, for {n_stocks} stocks.")
             self.rate, self._curves = rate, tuple(as_curve("rate", each) for each in listed)
             return
-        if self._n_traded == 1:
+        if self.n_traded == 1:
             self.rate = self._number("rate", rate, -np.inf)
         else:
             self.rate = self._per_state("rate", rate)  # type: ignore[arg-type]

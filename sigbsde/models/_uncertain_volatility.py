@@ -41,7 +41,7 @@ class UncertainVolatility(CoupledSDE):
     2
     """
 
-    _n_positive = None
+    n_positive = None
 
     def __init__(
         self,

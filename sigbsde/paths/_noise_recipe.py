@@ -1,12 +1,12 @@
 """Paths from Sobol points, for the solver to read like any others."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.paths._dynamics import Dynamics
+from sigbsde.paths._running import sums_from_zero
 from sigbsde.paths._sources import FIRST_JUMP_STREAM, Recipe, Sampling
 from sigbsde.sampling._noise import Noise
 
@@ -18,14 +18,20 @@ class NoiseRecipe(Recipe):
         self, dynamics: Dynamics, times: Array, noise: Noise, sampling: Sampling, move: Any
     ) -> None:
         self.noise, self.moves = noise, np.broadcast_to(move, (len(noise), dynamics.n_states))
-        super().__init__(replace(dynamics, may_change=False), times, 0, sampling)
+        super().__init__(dynamics, times, 0, sampling)
 
     def _draw(self, rows: Array) -> tuple[Array, Array]:
         noise, starts = self.noise.take(rows), self.dynamics.starts(self._generator(), len(rows))
-        steps = np.diff(noise.brownian(self.times), axis=1)
+        brownian = noise.brownian(self.times)
         if (proposal := self.sampling.proposal) is not None:
+            steps = np.diff(brownian, axis=1)
             proposal.add_drift(self.times, steps, noise.uniforms(2, 1)[:, 0])
-        return starts + self.moves[rows], steps
+            brownian = sums_from_zero(steps)
+        return starts + self.moves[rows], brownian
+
+    def _first_path_ends(self) -> Array:
+        """Return nothing to compare later, since these paths are read at once."""
+        return np.empty(0)
 
     def _uniforms(self, stream: int, rows: Array, width: int) -> Array:
         noise, jump = self.noise.take(rows), stream - FIRST_JUMP_STREAM

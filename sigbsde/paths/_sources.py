@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from sigbsde._checks import NotFiniteError, check_finite
+from sigbsde._checks import check_finite
 from sigbsde._types import Array
 from sigbsde.callables._keywords import NO_CONSTANTS, Constants
 from sigbsde.paths._cache import PathCache
@@ -213,7 +213,7 @@ class Recipe:
         )
 
     def _first_path_ends(self) -> Array:
-        if not self.dynamics.may_change:
+        if self.dynamics.is_coupled:  # It is dear, and only ever a copy that no user can reach.
             return np.empty(0)
         return self._generate(np.arange(min(self.block_size, 4)))[0][:, -1]
 
@@ -236,9 +236,7 @@ class Recipe:
         return PathCache((len(self.times), self.n_states), (len(self.times), self.n_brownian))
 
     def _generate(self, rows: Array) -> Chunk:
-        starts, steps = self._draw(rows)
-        brownian = sums_from_zero(steps)
-        parameters, drawn = self._from_ranges(rows)
+        (starts, brownian), (parameters, drawn) = self._draw(rows), self._from_ranges(rows)
         for state, values in drawn.items():
             starts[:, state] = values
 
@@ -249,18 +247,10 @@ class Recipe:
                 return tails[:, jump].copy()
             return self._uniforms(FIRST_JUMP_STREAM + jump, rows, width)
 
-        chunk = self.dynamics.integrate(self.times, starts, steps, brownian, draws, parameters)
-        try:
-            check_finite("The simulation", chunk.states, rows)
-        except NotFiniteError as error:
-            raise NotFiniteError(
-                f"{error} The index is [path, step, state]. Use more steps, or keep the drift and "
-                "diffusion defined wherever a step can land (such as below zero)."
-            ) from None
-        return chunk
+        return self.dynamics.evolve(self.times, starts, brownian, draws, parameters)
 
     def _draw(self, rows: Array) -> tuple[Array, Array]:
-        """Return the starts and W's increments."""
+        """Return the starts and W."""
         size, d = self.block_size, self.n_brownian
         blocks, which = np.unique(rows // size, return_inverse=True)
         generators, places = [self._generator(block) for block in blocks.tolist()], rows % size
@@ -268,7 +258,7 @@ class Recipe:
         def of_each_block(draw: Callable[[np.random.Generator, int], Array]) -> Array:
             return np.stack([draw(rng, size) for rng in generators])[which, places]
 
-        if self.dynamics.draws_starts:
+        if callable(self.dynamics.x0):
             starts = of_each_block(self.dynamics.starts)
         else:
             starts = self.dynamics.starts(generators[0], len(rows))
@@ -278,7 +268,7 @@ class Recipe:
         steps = steps.reshape(len(rows), -1, d)
         if proposal is not None:
             proposal.add_drift(times, steps, uniforms)
-        return starts, steps
+        return starts, sums_from_zero(steps)
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: v for name, v in vars(self).items() if name not in ("cache", "paid")}

@@ -170,7 +170,7 @@ def greeks_of(
     try:
         method = _better_method(estimator, value, pricer, resources)
     except OutOfTimeError:
-        shape = len(value), *[estimator.position.dynamics.n_states] * 2
+        shape = len(value), *[estimator.position.model.n_states] * 2
         return tuple(Greeks(np.full(shape[:2], v), np.full(shape, v)) for v in (np.nan, np.inf))  # type: ignore[return-value]
     own_cost = _MOST_COST * min(len(method.samples), 2)
     left, result = max(own_cost, _MOST_TIMES * pricer.simulation.spent), method.result()

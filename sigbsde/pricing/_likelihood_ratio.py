@@ -31,10 +31,10 @@ class LikelihoodRatio:
     @classmethod
     def if_possible(cls, inner: MonteCarlo, survey: Survey, centre: Array) -> Self | None:
         """Return it if the model has such a θ, and nothing reads the path before its first step."""
-        position, times, d = inner.position, inner.ladder.rungs[0], inner.position.dynamics.n_states
+        position, times, d = inner.position, inner.ladder.rungs[0], inner.position.model.n_states
         is_watched = any(event.is_continuous for event in position.events)
         is_read_at_once = is_watched or position.terms.market.has_short_rate or callable(inner.rate)
-        if len(inner.ladder) > 1 or position.dynamics.n_brownian != d:
+        if len(inner.ladder) > 1 or position.model.n_brownian != d:
             return None
         if is_read_at_once or survey.reads_start:
             return None

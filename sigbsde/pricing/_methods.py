@@ -52,13 +52,13 @@ class Methods:
         return Network(training, self.tolerance, self.resources.clock, self.seed)
 
     def _simplest(self, position: Position, survey: Survey) -> Estimator:
-        if survey.rate is None or position.dynamics.is_coupled:
+        if survey.rate is None or position.model.is_coupled:
             return self.network(position, survey)
         ladder, clock = survey.ladder, self.resources.clock
         if not any(event.is_decision for event in position.events):
             return MonteCarlo(position, survey, ladder)
         # The least effort is too small for many states, unless time is short.
-        effort = int(position.dynamics.n_states > 2 and clock.time_left > _SHORT_TIME)
+        effort = int(position.model.n_states > 2 and clock.time_left > _SHORT_TIME)
         # The first rule is never dropped for lack of time, since there would be no value.
         regression = Regression(position, survey, ladder, Clock(None), self.seed, effort)
         regression.clock = clock

@@ -36,7 +36,7 @@ class MonteCarlo(Estimator):
         return self._cost_on(level) + (self._cost_on(level - 1) if level else 0)
 
     def chunk_size(self, level: int) -> int:
-        is_vectorised = self.position.dynamics.is_exact and len(self.nodes[level]) < 8
+        is_vectorised = self.position.model.is_exact and len(self.nodes[level]) < 8
         n_points = len(self.ladder.rungs[level]) + len(self.position.past.times)
         n_values = _CHUNK_VALUES if is_vectorised else _STEPWISE_VALUES
         return min(n_values // (n_points * self._width), 2**13)
@@ -57,7 +57,7 @@ class MonteCarlo(Estimator):
 
     @property
     def _width(self) -> int:
-        return max(self.position.dynamics.n_states, self.position.dynamics.n_brownian)
+        return max(self.position.model.n_states, self.position.model.n_brownian)
 
     def _climb(self, ladder: Ladder) -> None:
         pairs = zip(ladder.rungs, ladder.exercise or ladder.rungs, strict=True)
@@ -72,7 +72,7 @@ class MonteCarlo(Estimator):
         position, events = self.position, self.position.events
         at_nodes = sum(isinstance(event, NodeEvent) for event in events) * len(self.nodes[rung])
         touching = sum(event.is_continuous and not event.is_decision for event in events)
-        step = self._width * (0.015 if position.dynamics.is_exact else 0.04) + 0.06 * touching
+        step = self._width * (0.015 if position.model.is_exact else 0.04) + 0.06 * touching
         of_past = 0.002 * len(position.past.times) * self._width
         return 0.02 + step * len(self.ladder.rungs[rung]) + of_past + 0.05 * at_nodes
 

@@ -53,12 +53,10 @@ def _branches(flows: Flows, node: int, paths: Array, n_inner: int, seed: int) ->
         part[paths, : point + 1].repeat(n_inner, axis=0) for part in flows.chunk[:2]
     )
     times, parameters = flows.times[point:], position.parameters(len(states))
-    noise = Noise.on_bridge(times, position.dynamics.n_brownian, seed, n_inner, len(paths))
+    noise = Noise.on_bridge(times, position.model.n_brownian, seed, n_inner, len(paths))
     later = noise.brownian(times)
-    dynamics = position.dynamics.after(flows.times[: point + 1], states, brownian, parameters)
-    chunk = dynamics.integrate(
-        times, states[:, -1], np.diff(later, axis=1), later, noise.jump, parameters
-    )
+    model = position.model.after(flows.times[: point + 1], states, brownian, parameters)
+    chunk = model.evolve(times, states[:, -1], later, noise.jump, parameters)
     whole = Chunk(
         np.hstack([states[:, :-1], chunk.states]),
         np.hstack([brownian[:, :-1], brownian[:, -1:] + later]),

@@ -4,7 +4,6 @@ The rounds of `solve` train it and measure its bias, on the contract's remainder
 only the value's noise is left, which the caller samples.
 """
 
-import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +12,6 @@ from sklearn.base import clone
 
 from sigbsde._checks import NotFiniteError
 from sigbsde._pipelines import MANY_STATES, pipeline_for
-from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.coupled._coupling import CoupledRounds
@@ -90,10 +88,9 @@ class _Rounds(Rounds):
 
     def _training_paths(self, sampler: Sampler, n_paths: int, grid: Grid) -> Paths:
         if (spread := self.training.spread) is not None:
-            varied = copy.copy(own := sampler.problem.forward)
-            starts = record_of(own).starts
-            varied.x0 = lambda rng, n: (
-                starts(rng, n) + spread * rng.uniform(-1, 1, (n, len(spread)))
+            own = sampler.problem.forward
+            varied = own.started_at(
+                lambda rng, n: own.starts(rng, n) + spread * rng.uniform(-1, 1, (n, len(spread)))
             )
             sampler = replace(sampler, problem=replace(sampler.problem, forward=varied))
         return super()._training_paths(sampler, n_paths // (1 + self._is_brief), grid)
@@ -166,7 +163,7 @@ def _measured(training: Training, tolerance: Tolerance, clock: Clock, seed: int)
     position, survey, seeds = training.position, training.survey, seed_stream(seed)
     problem, contract = remainder_of(position, survey)
     times = None if position.grid is None else survey.dates
-    y_shape, is_coupled = survey.y_shape, position.dynamics.is_coupled
+    y_shape, is_coupled = survey.y_shape, position.model.is_coupled
     sampler = Sampler(problem, contract, y_shape, seeds, start=position.today, fixed_times=times)
     params, sizes = dict(PIPELINE_DEFAULTS), dict[str, int]()
     if is_coupled:

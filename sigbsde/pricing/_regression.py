@@ -73,7 +73,7 @@ class Regression(MonteCarlo):
         effort: int = 0,
     ) -> None:
         self.has_memory, self.clock, self.seed, self.effort = survey.has_memory, clock, seed, effort
-        has_several = position.dynamics.n_states > 1 or self.has_memory or position.functionals
+        has_several = position.model.n_states > 1 or self.has_memory or position.functionals
         self.n_knots, self.rules = _EFFORTS[effort].n_knots[bool(has_several)], dict[int, Rule]()
         super().__init__(position, survey, ladder)
 
@@ -130,10 +130,10 @@ class Regression(MonteCarlo):
         if not self.has_memory:
             cheap = [each for each in self.ladder.rungs[: rung + 1] if len(each) <= _MAX_POINTS]
             times = joined(nodes, (cheap or self.ladder.rungs[:1])[-1])
-        width = max(position.dynamics.n_states, position.dynamics.n_brownian)
+        width = max(position.model.n_states, position.model.n_brownian)
         n_values = (len(times) + len(position.past.times)) * width
         n_paths = min(n_paths, max(2**11, _MAX_VALUES // n_values))
-        noise = Noise.on_bridge(times, position.dynamics.n_brownian, self.seed + stream, n_paths)
+        noise = Noise.on_bridge(times, position.model.n_brownian, self.seed + stream, n_paths)
         chunk = position.simulate(times, noise.brownian(times), noise.jump)
         return Flows(position, self.rate, times, nearest_points(times, nodes), chunk)
 

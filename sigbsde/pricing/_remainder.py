@@ -1,7 +1,7 @@
 """What is left of a contract, as a problem of its own that starts today, for the solver."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +13,8 @@ from sigbsde.callables._keywords import call_with
 from sigbsde.contract._contract import Contract, with_the_instants_beside
 from sigbsde.contract._event import Event, NodeEvent
 from sigbsde.contract._schedule import later_than
-from sigbsde.coupled._following import Following
 from sigbsde.engine._position import Past, Position
 from sigbsde.engine._survey import Survey
-from sigbsde.models._model import Model
-from sigbsde.paths._dynamics import Dynamics
-from sigbsde.paths._ranges import Ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,29 +30,9 @@ class _AfterPast:
         return values[:, -len(times) :] if self.is_functional else values
 
 
-class _FromToday(Model):
-    """A position's dynamics, from today's state. Each range is narrowed to today's value."""
-
-    def __init__(self, position: Position) -> None:
-        super().__init__(position.state, position.problem.forward.names)
-        ranges = Ranges({name: (v, v) for name, v in position.observed.parameters.items()})
-        self.dynamics = replace(position.dynamics, ranges=ranges)
-        self.n_brownian, self.jumps = self.dynamics.n_brownian, self.dynamics.jumps
-
-    @property
-    def _record(self) -> Dynamics:  # type: ignore[override]
-        return replace(self.dynamics, starts=self._starts, draws_starts=callable(self.x0))
-
-    def _integrate(self, times: Array, starts: Array, steps: Array, brownian: Array) -> NoReturn:
-        raise NotImplementedError
-
-
 def remainder_of(position: Position, survey: Survey) -> tuple[FBSDE, Contract]:
     """Return the problem and its contract. Times still count from the contract's start."""
     problem, past, terms = position.problem, position.past, position.terms
-    forward: Model = _FromToday(position)
-    if isinstance(own := problem.forward, Following):
-        forward = own.but(x0=position.state)
 
     def after_past(event: Event) -> Event:
         fields = fields_of(event).items() if isinstance(event, NodeEvent) else ()
@@ -68,7 +44,7 @@ def remainder_of(position: Position, survey: Survey) -> tuple[FBSDE, Contract]:
     events = [e if e.reads_x else after_past(e) for e in dict.fromkeys(position.events)]
     rest = replace(
         with_events(problem, events),
-        forward=forward,
+        forward=position.model.started_at(position.state, position.observed.parameters),
         terminal=_AfterPast(position.terminal, past),
         functionals=[_AfterPast(function, past, True) for function in position.functionals],
     )

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sigbsde._fbsde import FBSDE
-from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._regimes import check_rights_used
 from sigbsde.engine._observed import Observed, as_observed, check_states, start_of
@@ -79,7 +78,7 @@ def cases_of(
         names = problem.forward.names, bump.forward.names
         if all(names) and names[0] != names[1] and problem.forward.n_states > 1:
             raise ValueError(f"{label} has the states {names[1]}, and not {names[0]}. {cure}")
-        if record_of(bump.forward).ranges.parameters.keys() != observed.parameters.keys():
+        if bump.forward.ranges.parameters.keys() != observed.parameters.keys():
             raise ValueError(f"{label} has other ranges than the problem. {cure}")
         try:
             cases.append(
@@ -97,13 +96,13 @@ def _move(model: Model, bumped: Model, today: float) -> Array:
     A short rate moves with its curve's forward rate for today. A rough variance stays, since its
     model reads the forward variance itself.
     """
-    (start, other), dynamics = map(start_of, (model, bumped)), record_of(model)
+    start, other = start_of(model), start_of(bumped)
     if start is None or other is None:
         return np.zeros(model.n_states)
-    curve, other_curve = (record_of(each).market.initial_curve for each in (model, bumped))
+    curve, other_curve = (each.market.initial_curve for each in (model, bumped))
     if curve is not None and other_curve is not None:
         return np.atleast_1d(forward_rate(other_curve, today) - forward_rate(curve, today))
-    if today and not dynamics.is_markov:
+    if today and not model.is_markov:
         other[1:] = start[1:]
     return other - start
 
@@ -202,7 +201,7 @@ def _doubts(position: Position, survey: Survey, is_live: bool) -> Iterator[str]:
             f"The contract reads the price at t = {date:g}, and X has none near that date, so an "
             "older one stands in for it. Pass the prices on all of the contract's past dates."
         )
-    is_inferred = not position.dynamics.is_markov and seen.brownian is None
+    is_inferred = not position.model.is_markov and seen.brownian is None
     if is_inferred and np.diff(seen.times).max(initial=0) > STALE * position.horizon:
         yield (
             "X has too few points to tell this model's memory, and the error bar leaves that out. "

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -131,7 +131,7 @@ class Rule:
             return np.zeros((1, flows.n_paths))
         x = flows.x[:, point].T
         parts = [x if d <= _MAX_STATES else x[d:]]
-        if not flows.position.dynamics.is_markov:
+        if not flows.position.model.is_markov:
             parts.append(_forecasts(flows, node))
         elif d > 1:  # Best-of and worst-of payoffs turn on the order of the states.
             start = np.abs(flows.position.observed.states[0])
@@ -161,13 +161,12 @@ def _forecasts(flows: Flows, node: int) -> Array:
     """
     point, (states, brownian) = flows.nodes[node], flows.chunk[:2]
     seen = flows.times[: point + 1], states[:, : point + 1], brownian[:, : point + 1]
-    dynamics = flows.position.dynamics.after(*seen, flows.parameters)
+    model = flows.position.model.after(*seen, flows.parameters)
     still, ends = np.zeros((flows.n_paths, 2, brownian.shape[2])), []
     for end in flows.times[flows.nodes[[node + 1, -1]]]:
-        arguments: Any = states[:, point], still[:, 1:], still, None, flows.parameters
-        ends.append(
-            dynamics.integrate(np.array([flows.times[point], end]), *arguments).states[:, 1]
-        )
+        times = np.array([flows.times[point], end])
+        chunk = model.evolve(times, states[:, point], still, None, flows.parameters)  # type: ignore[arg-type]
+        ends.append(chunk.states[:, 1])
     return np.hstack(ends).T
 
 

@@ -40,9 +40,9 @@ class Drawing:
         if len(estimators) > 1:
             every = np.sort(np.concatenate([e.ladder.rungs[level] for e in estimators]))
             times = every[np.diff(every, prepend=-np.inf) > 1e-9 * every[-1]]
-        construction = Construction.bridge(times, position.dynamics.n_brownian)
+        construction = Construction.bridge(times, position.model.n_brownian)
         if self.is_principal and not level:
-            is_coupled = position.dynamics.is_coupled
+            is_coupled = position.model.is_coupled
             construction = construction.principal(None if is_coupled else position.loadings)
         return Plan(
             partial(draw, level),

@@ -9,7 +9,6 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from sigbsde._checks import NotFiniteError
-from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.engine._clock import Clock
@@ -112,13 +111,13 @@ class Rounds:
 
     @property
     def _has_ranges(self) -> bool:
-        return bool(record_of(self.sampler.problem.forward).ranges)
+        return bool(self.sampler.problem.forward.ranges)
 
     @property
     def _wants_pilot(self) -> bool:
         """Whether a rough answer is asked for, to a problem that may be as easy as a call."""
         problem, settings = self.sampler.problem, self.settings
-        dynamics, events = record_of(problem.forward), self.sampler.contract.events
+        dynamics, events = problem.forward, self.sampler.contract.events
         is_hard = any((events, self.rare, dynamics.ranges, dynamics.jumps))
         is_free = self.may_pilot and "n_epochs" not in settings.fixed and self.template[-1].tol > 0
         return self.aim.rtol > _LOOSE_RTOL and is_free and not is_hard and settings.n_states == 1

@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 
 from sigbsde._fbsde import FBSDE, problem_paths, terminal_values
-from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._contract import Contract
 from sigbsde.contract._grid import Grid
@@ -51,7 +50,7 @@ class Sampler:
 
     def paths(self, n_paths: int, times: Array, seed: int | None = None) -> Paths:
         seed = next(self.seeds) if seed is None else seed
-        recipe = Recipe(record_of(self.problem.forward), times, seed, self.sampling)
+        recipe = Recipe(self.problem.forward, times, seed, self.sampling)
         return problem_paths(self.problem, self.contract, recipe, n_paths)
 
     def noise(self, size: int, times: Array) -> Noise:
@@ -61,7 +60,7 @@ class Sampler:
 
     def paths_on(self, noise: Noise, times: Array, move: Any = 0.0) -> Paths:
         """Return a path for each point of the `noise`, with its start moved by `move`."""
-        recipe = NoiseRecipe(record_of(self.problem.forward), times, noise, self.sampling, move)
+        recipe = NoiseRecipe(self.problem.forward, times, noise, self.sampling, move)
         return problem_paths(self.problem, self.contract, recipe, len(noise))
 
     def read(

@@ -10,7 +10,6 @@ from typing import Any, Self
 
 from sigbsde._checks import check_count
 from sigbsde._pipelines import MANY_STATES
-from sigbsde._public import record_of
 from sigbsde.contract._contract import segments_for
 from sigbsde.contract._regimes import n_regimes_of
 from sigbsde.contract._schedule import within
@@ -148,7 +147,7 @@ def first_settings(
     if n_steps is not None:
         n_segments = min(n_segments, check_count("n_steps", n_steps))
     n_segments = check_count("n_segments", given.get("sig__n_segments", n_segments))
-    is_coupled, n_channels = record_of(forward).is_coupled, forward.n_states + forward.n_brownian
+    is_coupled, n_channels = forward.is_coupled, forward.n_states + forward.n_brownian
     is_wide = forward.n_states > MANY_STATES
     per_segment = 8 if is_coupled or contract.is_american else 16
     if (is_wide and not is_coupled) or (n_segments > _MANY_SEGMENTS and not contract.is_game):

@@ -17,14 +17,26 @@ _RENAMES = {
         "sigbsde.coupled._following:FollowingStocks"
     ),
     "sigbsde.paths._conditional_mean": "sigbsde.coupled._conditional_mean",
+    "sigbsde.paths._dynamics:Dynamics": "sigbsde.saving.legacy._paths:SavedDynamics",
     "sigbsde.paths._jumps:Events": "sigbsde.paths._jumps:JumpEvents",
     "sigbsde.solving._learned_policy": "sigbsde.coupled._learned_policy",
+}
+# The methods of models.
+_METHODS = {
+    "_diffusion_at": "diffusion_at",
+    "_integrate_at": "evolve",
+    "_jump_moves": "jump_moves",
+    "_loadings": "loadings",
+    "_remembering": "after",
+    "_starts": "starts",
 }
 
 
 class RenamingUnpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         owner, dot, member = name.partition(".")  # A method is named after its class.
+        if module.startswith("sigbsde.models."):
+            member = _METHODS.get(member, member)
         if renamed := _RENAMES.get(f"{module}:{owner}"):
             module, owner = renamed.split(":")
         return super().find_class(_RENAMES.get(module, module), owner + dot + member)

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from sigbsde._public import Facade, record_of
-
 State = dict[str, Any]
 
 
@@ -16,8 +14,13 @@ def saved_selection(state: State, selection: Callable[[Any, Any], Any]) -> Any:
     return selection(source, state["_rows"])
 
 
+class SavedDynamics:
+    """What a recipe of formats 2 and 3 holds in the place of its model: that model's methods."""
+
+    integrate: Any
+
+
 def recipe_attributes(state: State, unpack: Callable[[Any, str], Any]) -> State:
-    """Return the attributes of a `Recipe`, which may have packed a model and not its dynamics."""
     model = unpack(state.pop("model", None) or state["dynamics"], "model")
-    dynamics = record_of(model) if isinstance(model, Facade) else model
-    return state | {"dynamics": dynamics}
+    is_apart = isinstance(model, SavedDynamics)
+    return state | {"dynamics": model.integrate.__self__ if is_apart else model}
