@@ -24,24 +24,25 @@ from sigbsde.coupled._coupling import CoupledRounds
 from sigbsde.coupled._first_guess import at_first_guess
 from sigbsde.coupled._mean_field import MeanFieldRounds
 from sigbsde.engine._clock import Clock
-from sigbsde.engine._figure import Figure, Tolerance
 from sigbsde.engine._observed import at_the_start, start_of
 from sigbsde.engine._own_grids import on_own_grids
 from sigbsde.engine._position import Position
 from sigbsde.engine._sample import Resources
 from sigbsde.engine._survey import Survey
 from sigbsde.engine._workers import blas
+from sigbsde.estimation._figure import Tolerance
 from sigbsde.models._coupled import CoupledSDE
-from sigbsde.pricing._figures import Scenarios
+from sigbsde.pricing._figures import Scenario, Scenarios
 from sigbsde.pricing._given_solver import GivenSolver
 from sigbsde.pricing._methods import Methods
+from sigbsde.pricing._network import Network
 from sigbsde.pricing._pricer import Pricer
 from sigbsde.pricing._today import Today
 from sigbsde.solver._regressor import fitted_state, install
 from sigbsde.solver._state import Estimate
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.estimation._diagnostics import check_converged, of_rare_paths
-from sigbsde.solving._measurement import Measurement
+from sigbsde.solving._later_values import sample_first_hedge, train_for_the_hedge
 from sigbsde.solving._rounds import Rounds
 from sigbsde.solving._sampler import Sampler, seed_stream
 from sigbsde.solving._settings import PIPELINE_DEFAULTS, first_settings
@@ -60,8 +61,8 @@ _REFUSED = {
 _INTERPOLATOR_EPOCHS, _INTERPOLATOR_STEPS = 10, 1_000
 # It gets this share of `max_time`, and at most so many seconds, which is about what it takes.
 _INTERPOLATOR_SHARE, _INTERPOLATOR_SECONDS = 0.2, 6.0
-# Where Y0 needs no network, the rounds get this share of `max_time`.
-_HEDGE_SHARE = 0.5
+# The rounds get this share of `max_time` where Y0 needs no network, and this where it does.
+_HEDGE_SHARE, _NETWORK_SHARE = 0.5, 0.7
 
 _RARE_TAIL = (
     "Rare events that the training paths lack, such as jumps, add {} to Y0. Y0 and its error bar "
@@ -132,10 +133,10 @@ def solve(
     sampler = Sampler(trained, contract, survey.y_shape, seeds)
     settings = first_settings(sampler, n_steps, params).within(clock.max_time)
     template.set_params(bsde__batch_size=settings.batch_size, bsde__random_state=next(seeds))
-    is_priced = _is_linear(survey)
+    model = survey.position.model
+    needs_network = survey.rate is None or model.is_coupled or bool(model.ranges)
     reserve = min(_INTERPOLATOR_SHARE, _INTERPOLATOR_SECONDS / (clock.max_time or math.inf))
-    share = _HEDGE_SHARE if is_priced else 1 - reserve
-
+    share = 1 - reserve if model.ranges else _NETWORK_SHARE if needs_network else _HEDGE_SHARE
     with progress_bar("solving", None, "round", template[-1].verbose) as bar:
 
         def report(rounds: Rounds) -> None:
@@ -144,20 +145,24 @@ def solve(
 
         arguments = template, sampler, settings, survey, tolerance, clock.part(share), report
         rounds = _rounds_for(problem)(*arguments)
-        is_for_hedge = is_priced and not _learns_its_rule(survey)
-        limit = (rounds.run_for_the_hedge if is_for_hedge else rounds.run)()
+        rounds.measures_steps = needs_network or _learns_its_rule(survey)
+        if not model.is_coupled:
+            train_for_the_hedge(rounds)
+        if rounds.measures_steps:
+            limit = rounds.run()
+        else:
+            rounds.go_back_if_better(0)
     latest = rounds.latest
-    end = clock.part(2 * reserve or 1).end if is_priced else clock.last_moment
-    failed = _install(rounds, end)
-    if is_priced:
-        estimate, doubts = _priced(survey, latest, tolerance, clock, next(seeds))
-    else:
+    if model.ranges:  # Y0 is then the network's own value at each point, and no mean over paths.
+        failed = _install(rounds, clock.last_moment)
         estimate, doubts = fitted_state(latest.pipeline[-1]).estimate, _doubts(rounds, limit)
+    else:
+        sample_first_hedge(rounds)
+        failed = _install(rounds, clock.part(2 * reserve or 1).end)
+        estimate, doubts = _priced(survey, rounds, needs_network, clock, next(seeds))
     solver, estimate = latest.pipeline[-1], replace(estimate, converged=not doubts)
     install(solver, solver.net_, replace(fitted_state(solver), estimate=estimate))
     warn_of([*doubts, *failed], NotConvergedWarning)
-    if latest.tails.n and (np.abs(latest.tails.mean) > rounds.tolerance).any():
-        warn_of([_RARE_TAIL.format(np.squeeze(latest.tails.mean * latest.scales.scale))])
     if time.monotonic() > clock.last_moment + 1:
         warn_of([_OVERRUN.format(clock.elapsed, clock.max_time)], UserWarning)
     return latest.pipeline
@@ -180,12 +185,6 @@ def _surveyed(problem: FBSDE, n_steps: int | None) -> tuple[Survey, FBSDE, Contr
     # A payoff that counts points would take those dates for its own.
     kept = KeptProblem(own if survey.needs.point_counting else trained)
     return survey, trained, replace(contract, payoff_jumps=jumps, problem=kept)
-
-
-def _is_linear(survey: Survey) -> bool:
-    """Return whether Y0 is a single mean over paths, which is found as `price` finds it."""
-    model = survey.position.model
-    return not (survey.rate is None or model.is_coupled or model.ranges)
 
 
 def _learns_its_rule(survey: Survey) -> bool:
@@ -245,19 +244,32 @@ def _doubts(rounds: Rounds, limit: str | None) -> list[str]:
 
 
 def _priced(
-    survey: Survey, latest: Measurement, tolerance: Tolerance, clock: Clock, seed: int
+    survey: Survey, rounds: Rounds, needs_network: bool, clock: Clock, seed: int
 ) -> tuple[Estimate, list[str]]:
     """Return the estimate with Y0 as `price` finds it, given the pipeline, and the doubts."""
+    latest, position = rounds.latest, survey.position
     check_converged(latest.trained.residuals)
-    methods = Methods(GivenSolver(latest.pipeline), tolerance, None, Resources(1, clock), seed)
+    methods = Methods(GivenSolver(latest.pipeline), rounds.aim, None, Resources(1, clock), seed)
     with blas().limit(limits=1):
-        scenarios = Scenarios([methods.scenario(Today(survey.position), survey)], len(latest.y0))
+        if not needs_network:
+            scenario = methods.scenario(Today(position), survey)
+        else:
+            if latest.trained.design.bsde.n_regimes > 1:  # Its draws have today's events in them.
+                position = replace(position, terms=replace(position.terms, events=()))
+            today = Today(position)
+            scenario = Scenario(today, survey, [Network(p, survey, latest) for p in today.onward])
+        scenarios = Scenarios([scenario], len(latest.y0))
         pricer = Pricer(scenarios, methods) if scenarios.estimators else None
-    figure: Figure = pricer.result if pricer else scenarios.value([])
-    own, stderr = latest.estimate(figure.value / latest.scales.scale - latest.y0), figure.noise / 2
-    budget = {"ranges": 0 * stderr} | figure.parts
+    figure = pricer.result if pricer else scenarios.value([])
+    added, stderr = figure.value - latest.figure.value, figure.parts["noise"] / 2
+    if pricer and needs_network and pricer.limit and rounds.lacks_time:
+        pricer.limit = clock.limit
+    least = rounds.aim.of(figure.value) + latest.figure.error
+    if pricer and (np.minimum(np.abs(added), pricer.pilots.found) > least).any():
+        warn_of([_RARE_TAIL.format(np.squeeze(added))])
+    own = latest.estimate(added / latest.scales.scale)
     own = replace(
-        own, y0=figure.value, y0_stderr=stderr, y0_error=figure.error, error_budget=budget
+        own, y0=figure.value, y0_stderr=stderr, y0_error=figure.error, error_budget=figure.parts
     )
     if own.y0_bounds is not None and _learns_its_rule(survey):
         learned: Any = latest.estimate().y0_bounds  # Those of `own` have moved with its Y0.

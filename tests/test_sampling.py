@@ -1,17 +1,19 @@
 """Simulations that depart from plain Monte Carlo: thinned grids, and importance sampling."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from sigbsde import SDE, GeometricBrownianMotion, Jumps
-from sigbsde._public import record_of
 from sigbsde.contract._grid import Grid
 from sigbsde.paths._paths import paths_from
 from sigbsde.paths._selection import Selection
 from sigbsde.paths._sources import Recipe, Sampling
 from sigbsde.sampling._importance import Proposal
+from sigbsde.sampling._noise import Noise
 
 GBM = GeometricBrownianMotion([1.0, 2.0], 0.1, 0.3)
 
@@ -53,7 +55,12 @@ def test_the_likelihood_undoes_any_drift(has_feedback):
 )
 def test_weights_undo_the_sampling_of_rare_jumps_and_marks(intensity, marks, mean):
     model = SDE(0.0, lambda t, x: 0.0, lambda t, x: 0.0, jumps=Jumps(intensity, marks))
-    X = sampled(model, 60_000, 1, n_tail_jumps=1 + 4 * int(intensity))
-    weights = record_of(X).source.tail_draws(np.arange(len(X)))[1]
+    times = np.array([0.0, 1.0])
+    noise = Noise.on_bridge(times, 1, 0, 2**16)
+    noise = replace(noise, is_wide=True, wide_jumps=(1 + 4 * int(intensity), 2))
+    states = model.evolve(times, np.zeros((len(noise), 1)), noise.brownian(times), noise.jump, {})[
+        0
+    ]
+    weights = noise.weights
     assert weights.mean() == pytest.approx(1, abs=0.01)
-    assert weights @ X.states[:, -1, 0] / len(X) == pytest.approx(mean, rel=0.3)
+    assert weights @ states[:, -1, 0] / len(noise) == pytest.approx(mean, rel=0.3)

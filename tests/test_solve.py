@@ -179,8 +179,8 @@ def test_a_bad_round_does_not_cost_the_good_one_before_it(failure, monkeypatch):
 
     later, problem = [], problems.european_call()
     monkeypatch.setattr("sigbsde.solving._rounds.train_network", train)
-    monkeypatch.setattr("sigbsde.solving._rounds._ROUGH_HEDGE", 0.0)
-    monkeypatch.setattr("sigbsde.solving._rounds.Rounds.may_pilot", False)
+    monkeypatch.setattr("sigbsde.solving._later_values._ROUGH_HEDGE", 0.0)
+    monkeypatch.setattr("sigbsde.solving._later_values._LOOSE_RTOL", 1.0)
     pipe = solve(problem, 0.005, sig__n_segments=2, **SMALL)
     assert later
     assert abs(pipe[-1].y0_ - problem.reference) < 1.5 * pipe[-1].y0_error_ < 0.08

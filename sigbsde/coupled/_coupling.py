@@ -68,13 +68,12 @@ class CoupledRounds(Rounds):
     """
 
     latest: PolicyMeasurement
-    may_pilot = False
     max_rounds = _MAX_ROUNDS
     interpolation: Interpolation | None = None
     move: Array | float = 0.0
 
-    def __init__(self, *args: Any, **more: Any) -> None:
-        super().__init__(*args, **more)
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
         self.is_coarse, self.is_near, self.bars = True, False, list[float]()
         self.reads = dependence(*self._few_paths())
         is_newton = not (self.reads.in_diffusion or model_in(self.sampler).reads_derivatives)
@@ -169,7 +168,8 @@ class CoupledRounds(Rounds):
         )
         may_fit = (budget.coupling + budget.network < 0.7 * self.tolerance).all()
         if self.is_reliable and may_fit and most > 0:
-            return self._sample(self.tolerance / 10, most) or super().refine(sampling)
+            latest.sample_where_best(self.tolerance / 10, most)
+            return True
         return super().refine(sampling)
 
     def _must_train(self, sampling: float, settings: Settings) -> bool:
@@ -184,11 +184,11 @@ class CoupledRounds(Rounds):
         if self.is_reliable and has_stalled(self.bars, _PATIENCE):
             return None
         # The networks' errors feed back through the paths, so they come before the grid's.
-        is_coupling = (budget.coupling > budget.total / 3).any()
+        is_coupling = (budget.coupling > budget.error / 3).any()
         if is_coupling and self._is_gaining:
             return settings
         is_rough = is_coupling or settings.n_epochs < _ENOUGH_EPOCHS
-        if (is_rough and (budget.steps < budget.total / 2).any()) or not self.is_reliable:
+        if (is_rough and (budget.steps < budget.error / 2).any()) or not self.is_reliable:
             return settings.with_more_training() or settings
         return super()._improved()
 
@@ -222,9 +222,6 @@ class CoupledRounds(Rounds):
             settings = replace(settings, n_segments=settings.n_segments // 2)
         settings = settings.with_steps_a_segment(4)
         return replace(settings, n_epochs=min(settings.n_epochs, _COARSE_EPOCHS))
-
-    def _for_the_hedge(self) -> None:
-        return None
 
     def _few_paths(self) -> tuple[Following, Array, Chunk]:
         times = self.sampler.grid(self.settings.n_segments, 1).times

@@ -19,6 +19,7 @@ from sigbsde.coupled._first_guess import with_mean
 from sigbsde.coupled._following_mean import FollowingMean
 from sigbsde.coupled._particles import Averaged, averaged, particle_noise
 from sigbsde.coupled._policy_measurement import PolicyMeasurement
+from sigbsde.estimation._figure import Figure
 from sigbsde.sampling._noise import Noise
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._state import Fitted
@@ -196,7 +197,7 @@ class MeanFieldRounds(CoupledRounds):
         }
         if latest.steps is not None:
             parts["steps"] = effect(self._steps_bias(model, latest.grid))
-        latest.of_mean = {name: amplification * part for name, part in parts.items()}
+        latest.of_mean = Figure(**parts) * amplification
 
 
 def _size(values: Array) -> Array:

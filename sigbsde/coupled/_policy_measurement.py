@@ -1,7 +1,6 @@
 """Y0 under a policy, and what following the newest solution instead would change."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,9 +10,9 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.coupled._following import Following
 from sigbsde.coupled._learned_policy import Learned
+from sigbsde.estimation._figure import Figure
 from sigbsde.estimation._running_moments import RunningMoments
 from sigbsde.solver._batches import SegmentDataset
-from sigbsde.solver.estimation._held_out import Budget
 from sigbsde.solving._measurement import Measurement, Stream
 from sigbsde.solving._sampler import Sampler
 
@@ -36,13 +35,13 @@ class PolicyMeasurement(Measurement, ABC):
     echo : the share of the steps' bias that may feed back through the paths, which a comparison
         of grids under one policy cannot see.
     floor : the move expected from the round before, in case this one is small by chance.
-    of_mean : what the errors of a mean field add to the parts of the budget, by name.
+    of_mean : what the errors of a mean field add to the budget.
     """
 
     policy: Learned
     reach, echo = 1.0, 1.0
     floor: Array | float = 0.0
-    of_mean: Mapping[str, Array] = {}
+    of_mean = Figure()
 
     @cached_property
     def moves(self) -> RunningMoments:
@@ -54,17 +53,13 @@ class PolicyMeasurement(Measurement, ABC):
         """Sample Y0's move. Return a gap for `Damping`, and the sizes that it is relative to."""
 
     @property
-    def budget(self) -> Budget:
-        budget = super().budget
+    def budget(self) -> Figure:
+        budget = super().budget + self.of_mean
         if self.steps is not None:
             limit = self.steps.limit
             corrected = np.sqrt(np.maximum(limit.value**2 - limit.stderr**2, 0))
-            budget = replace(budget, steps=budget.steps + self.echo * corrected)
-        more: Any = {name: budget.parts[name] + part for name, part in self.of_mean.items()}
-        return replace(budget, **more)
-
-    def send_scouts(self) -> bool:
-        return False  # Far from its own paths, a policy is no guide.
+            budget += Figure(steps=self.echo * corrected)
+        return budget
 
     def _at_the_start(self) -> SegmentDataset:
         return self._dataset(self.sampler.paths(8, self.grid.times), 0)
@@ -74,13 +69,9 @@ class PathwiseMeasurement(PolicyMeasurement):
     """Runs the same W under the policy and under the newest solution."""
 
     @property
-    def budget(self) -> Budget:
-        budget, moves = super().budget, self.moves
-        return replace(
-            budget,
-            noise=np.hypot(budget.noise, self.reach * moves.half_width),
-            coupling=budget.coupling + self.reach * np.maximum(moves.significant, self.floor),
-        )
+    def budget(self) -> Figure:
+        move = np.maximum(self.moves.significant, self.floor)
+        return super().budget + Figure(noise=self.moves.half_width, coupling=move) * self.reach
 
     @property
     def streams(self) -> dict[str, Stream]:

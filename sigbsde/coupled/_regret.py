@@ -16,8 +16,6 @@ ever smaller scales as maturity nears, and a network smooths them away. What the
 as a variance over the spread of g, is about as large as the loss, and joins the part.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from sigbsde._fbsde import FBSDE, payoff_of
@@ -25,8 +23,8 @@ from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.coupled._following import Following
 from sigbsde.coupled._policy_measurement import PolicyMeasurement, changed, model_in
+from sigbsde.estimation._figure import Figure
 from sigbsde.paths._dynamics import Chunk
-from sigbsde.solver.estimation._held_out import Budget
 
 # Paths between which a jump in g is sought. More would find one that few paths reach.
 _N_BISECTED = 128
@@ -43,13 +41,9 @@ class RegretMeasurement(PolicyMeasurement):
     losses: Array
 
     @property
-    def budget(self) -> Budget:
-        budget, half = super().budget, self.reach / 2
-        return replace(
-            budget,
-            shift=budget.shift + half * (self.gains - self.losses),
-            coupling=budget.coupling + half * (self.gains + self.losses),
-        )
+    def budget(self) -> Figure:
+        move, doubt = self.gains - self.losses, self.gains + self.losses
+        return super().budget + Figure(move, coupling=doubt) * (self.reach / 2)
 
     def compare(self, n_paths: int, seed: int) -> tuple[Array, Array]:
         """The gap is that integral up to each node, relative to the spread of g."""

@@ -13,11 +13,10 @@ from sigbsde._types import Array
 from sigbsde.callables._keywords import NO_CONSTANTS, Constants
 from sigbsde.paths._cache import PathCache
 from sigbsde.paths._dynamics import Chunk, Dynamics
-from sigbsde.paths._jumps import JumpEvents, Jumps, marks_of
+from sigbsde.paths._jumps import JumpEvents, Jumps
 from sigbsde.paths._ranges import Parameters, Ranges
 from sigbsde.paths._running import sums_from_zero
 from sigbsde.sampling._importance import Proposal
-from sigbsde.sampling._jump_tails import with_tails
 from sigbsde.sampling._normals import normals
 from sigbsde.saving._packing import pack, unpack
 from sigbsde.saving.legacy._paths import recipe_attributes
@@ -28,7 +27,7 @@ _READ_VALUES, _RELEASE_CHUNKS = 2**17, 32
 # Part of what a seed means: with another block size, every seed would give other paths.
 _BLOCK_VALUES, _UNIFORM_BLOCK = 2**15, 2**10
 # Keys of independent random streams. Jump j takes the last plus j. They too are part of a seed.
-_RANGE_STREAM, _CROSSING_STREAM, _TAIL_STREAM = range(2**16, 2**16 + 3)
+_RANGE_STREAM, _CROSSING_STREAM = 2**16, 2**16 + 1
 FIRST_JUMP_STREAM = 2**17
 
 
@@ -37,12 +36,10 @@ class Sampling:
     """How a simulation departs from plain Monte Carlo on its own grid.
 
     proposal : a law to draw W from, for importance sampling.
-    n_tail_jumps : how many of each path's first jumps are drawn with `with_tails`.
     repeats : how many paths in a row share each draw from the ranges.
     """
 
     proposal: Proposal | None = None
-    n_tail_jumps: int = 0
     repeats: int = 1
 
 
@@ -185,14 +182,6 @@ class Recipe:
         """Return a uniform for each path, which decides barrier touches between grid points."""
         return self._uniforms(_CROSSING_STREAM, rows, 1)
 
-    def tail_draws(self, rows: Array) -> tuple[Array, Array]:
-        """Return the first jumps' uniforms (n, n_tail_jumps, width), and each path's weight."""
-        assert self.jumps is not None
-        width, n_jumps = 1 + len(marks_of(self.jumps)), self.sampling.n_tail_jumps
-        plain = [self._uniforms(FIRST_JUMP_STREAM + j, rows, width) for j in range(n_jumps)]
-        uniforms, weights = with_tails(np.hstack(plain), self._uniforms(_TAIL_STREAM, rows, 3))
-        return uniforms.reshape(len(rows), n_jumps, width), weights
-
     def _from_ranges(self, rows: Array) -> tuple[Parameters, dict[int, Array]]:
         if not self.ranges:
             return {}, {}
@@ -240,11 +229,7 @@ class Recipe:
         for state, values in drawn.items():
             starts[:, state] = values
 
-        tails = self.tail_draws(rows)[0] if self.sampling.n_tail_jumps else np.empty((0, 0))
-
         def draws(jump: int, width: int) -> Array:
-            if jump < tails.shape[1]:
-                return tails[:, jump].copy()
             return self._uniforms(FIRST_JUMP_STREAM + jump, rows, width)
 
         return self.dynamics.evolve(self.times, starts, brownian, draws, parameters)

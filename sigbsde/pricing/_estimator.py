@@ -1,33 +1,31 @@
 """What each way to value a position provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from typing import Any
 
 from sigbsde._types import Array
 from sigbsde.engine._ladder import Ladder
 from sigbsde.engine._position import Position
 from sigbsde.engine._survey import Survey
+from sigbsde.estimation._figure import Figure
 from sigbsde.sampling._noise import Noise
 
 
 class Estimator(ABC):
-    """Draws whose limit on the `ladder`, with the `shift`, is the value just after today's events.
+    """Draws whose limit on the `ladder`, plus the `correction`, is the value after today's events.
 
-    biases : those that its draws cannot show, by the names of a quote's budget, each (k,).
-    noise : the half-width of the sampling error in the `shift`.
-    of_steps : the part of the `shift` that shorter steps add, which the Greeks' draws lack.
+    correction : what is measured beside its draws, with the biases that they cannot show.
+    of_steps : the part of that which shorter steps add, which the Greeks' draws lack.
     doubt : why its error bar cannot be relied on, if so.
     """
 
     position: Position
     survey: Survey
     ladder: Ladder
-    shift: Any = 0.0
-    biases: Mapping[str, Array] = {}
-    noise: Any = 0.0
+    correction = Figure()
     of_steps: Any = 0.0
     doubt: str | None = None
+    takes_wide_paths = True
 
     @abstractmethod
     def draws(self, level: int, noise: Noise, move: Any = 0.0) -> Array:

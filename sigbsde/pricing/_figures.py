@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.engine._figure import PARTS, ROUNDING, Figure
 from sigbsde.engine._multilevel import Level, Limit
 from sigbsde.engine._survey import Survey
+from sigbsde.estimation._figure import ROUNDING, Figure
 from sigbsde.estimation._scrambles import Sums
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._today import Today
@@ -72,7 +72,7 @@ class Scenarios:
         today, rows = self.members[number].today, self._rows(number)
         if rows:
             return [self._combined(sums, {row: np.ones(self.k)}) for row in rows]
-        return [Figure.exact(today.terminal().ravel() if today.is_maturity else np.zeros(self.k))]
+        return [Figure(today.terminal().ravel() if today.is_maturity else np.zeros(self.k))]
 
     def value(self, sums: list[Sums], number: int = 0) -> Figure:
         """Return a scenario's value. A decision today drops the error of what it turns down."""
@@ -83,9 +83,10 @@ class Scenarios:
             np.array([getattr(f, name) for f in figures]) for name in ("value", "error")
         )
         low, value, high = (today.value(after + side * errors) for side in (-1, 0, 1))
-        parts = {name: np.max([figure.parts[name] for figure in figures], axis=0) for name in PARTS}
-        share = np.maximum(high - value, value - low) / (Figure(value, parts).error + 1e-300)
-        return Figure(value, {name: share * part for name, part in parts.items()})
+        parts = {n: np.max([figure.parts[n] for figure in figures], 0) for n in figures[0].parts}
+        worst = Figure(value, **parts)
+        share = np.maximum(high - value, value - low) / (worst.error + 1e-300)
+        return replace(worst * share, value=value)
 
     def is_random(self, sums: list[Sums]) -> Array:
         """Return which of the problem's contracts go on after today."""
@@ -118,14 +119,9 @@ class Scenarios:
         varies = np.any(
             [own.grain[row] * share != 0 for own in sums for row, share in shares.items()], axis=0
         )
-        value, parts = limit.value, dict.fromkeys(PARTS, np.zeros(self.k))
-        parts |= {"noise": limit.noise, "rounding": ROUNDING * np.abs(value) * varies}
-        for row, share in shares.items():
-            estimator = self.estimators[row]
-            value = value + share * estimator.shift
-            parts["noise"] = np.hypot(parts["noise"], share * estimator.noise)
-            parts |= {n: parts[n] + np.abs(share) * b for n, b in estimator.biases.items()}
-        return Figure(value, parts | {"steps": parts["steps"] + limit.bias})
+        rounding = ROUNDING * np.abs(limit.value) * varies
+        own = Figure(limit.value, limit.noise, steps=limit.bias, rounding=rounding)
+        return sum((self.estimators[row].correction * share for row, share in shares.items()), own)
 
     def _limit(self, sums: list[Sums], shares: dict[int, Array]) -> Limit:
         estimators, rows, levels = self.estimators, list(shares), []

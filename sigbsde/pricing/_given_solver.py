@@ -13,13 +13,11 @@ from sigbsde.features._extraction import Extraction
 from sigbsde.features._features import Features
 from sigbsde.features._transformer import SignatureTransformer, origin_of, segmentation_of
 from sigbsde.paths._paths import Paths
-from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._designing import network_params, new_bsde
+from sigbsde.solver._fitting import Trained, as_it_is, train_network
 from sigbsde.solver._regressor import fitted_state
-from sigbsde.solver._state import Design, Lead, Scales
-from sigbsde.solver.training._net import SolverNet, make_net
-from sigbsde.solver.training._training import stretched
+from sigbsde.solver._state import Lead, Scales
 
 
 class GivenSolver:
@@ -70,11 +68,12 @@ class GivenSolver:
         return int(np.max(used))
 
     def resumed(
-        self, observed: Observed, solver: Any, features: Features, y: Array
-    ) -> tuple[SolverNet, Design] | None:
-        """Return a copy of its network on the nodes of `features`, or None if their inputs differ.
+        self, observed: Observed, solver: Any, features: Features, y: Array, *rest: Any
+    ) -> Trained:
+        """Take the place of `train_network`, with a copy of its network on the nodes of `features`.
 
-        The network reads the observed past first, and each node takes the nearest one's weights.
+        That reads the observed past first, and each node takes the nearest one's weights. If their
+        inputs differ, a new one is trained.
         """
         old, grid = self.design, features.grid
         bsde = replace(new_bsde(solver, features, y), jump_rate=old.bsde.jump_rate)
@@ -83,7 +82,7 @@ class GivenSolver:
             {**d.structure, "exercise_times": 0, "validation_fraction": 0} for d in (old, design)
         ]
         if old.layout != features.layout or old.scheme != "chaos" or kinds[0] != kinds[1]:
-            return None
+            return train_network(solver, features, y, *rest)
         past = Extraction(
             replace(origin_of(self.transformer, self._paths(observed)), verbose=False)
         ).features()
@@ -97,10 +96,9 @@ class GivenSolver:
         design = replace(
             design, lead=lead, scales=self._scales(features, past.discounts()[0, first, 0])
         )
-        scheme, weights = build_scheme(design), self.solver.net_.module_.state_dict()
         rows = [*range(first), *map(self._nearest_node, grid.node_times[:-1]), old.grid.n_segments]
-        scheme.load_state_dict(stretched(weights, scheme.state_dict(), np.array(rows)))
-        return make_net(scheme, solver.device, []), design
+        weights = self.solver.net_.module_.state_dict()
+        return as_it_is(weights, np.array(rows), design, features, y, solver.device)
 
     def _scales(self, features: Features, discount: float) -> Scales:
         """Return its units on other nodes, for values that are discounted to today and not to 0."""

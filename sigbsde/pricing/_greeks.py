@@ -195,8 +195,7 @@ def _unseen(method: _Method, pricer: Pricer) -> Greeks:
     """
     estimator, scale = method.estimator, BIAS_SCALE * method.estimator.survey.probes.moves
     lacking = (pricer.result.error - pricer.figure.error) * (not pricer.lacks_a_tail)
-    own = estimator.noise + abs(estimator.of_steps) + lacking
-    bias = sum(estimator.biases.values(), own)[:, None]
+    bias = (estimator.correction.error + abs(estimator.of_steps) + lacking)[:, None]
     inherited = Greeks(bias / scale, bias[..., None] / np.outer(scale, scale))
     least = LEAST_SHARE * method.aims * pricer.varies[:, None]
     return inherited.plus(Greeks(least, least[..., None] / method.moves))

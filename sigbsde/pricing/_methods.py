@@ -11,10 +11,10 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.contract._knock_out import KnockOut
 from sigbsde.engine._clock import Clock
-from sigbsde.engine._figure import Tolerance
 from sigbsde.engine._position import Position
 from sigbsde.engine._sample import Resources
 from sigbsde.engine._survey import Survey
+from sigbsde.estimation._figure import Tolerance
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._figures import Scenario
 from sigbsde.pricing._monte_carlo import MonteCarlo
@@ -46,10 +46,10 @@ class Methods:
         return Scenario(today, survey, [self._simplest(p, survey) for p in today.onward])
 
     def network(self, position: Position, survey: Survey) -> Estimator:
-        from sigbsde.pricing._network import Network, Training
+        from sigbsde.pricing._network import Training
 
-        training = Training(position, survey, self.solver, self.spread)
-        return Network(training, self.tolerance, self.resources.clock, self.seed)
+        arguments = self.solver, self.spread, self.tolerance, self.resources.clock, self.seed
+        return Training(position, survey, *arguments).network()
 
     def _simplest(self, position: Position, survey: Survey) -> Estimator:
         if survey.rate is None or position.model.is_coupled:
@@ -68,7 +68,7 @@ class Methods:
         """Return one whose rule of exercise loses less, if its own loses more than `most_loss`."""
         if not isinstance(estimator, Regression) or estimator.is_final:
             return None
-        loss = np.max(estimator.biases["network"] / most_loss)
+        loss = np.max(estimator.correction.bias / most_loss)
         if loss <= 1:
             return None
         if estimator.has_memory:  # A network's own martingale would give a poorer bound.
@@ -84,7 +84,7 @@ class Methods:
         if loss < 1.05 or self.resources.clock.time_left < _SHORT_TIME:
             return None
         network = self.network(estimator.position, estimator.survey)
-        return network if np.max(sum(network.biases.values()) / most_loss) < loss else None
+        return network if np.max(network.correction.bias / most_loss) < loss else None
 
     def smoothed(self, estimator: Estimator) -> Estimator | None:
         if type(estimator) is not MonteCarlo:

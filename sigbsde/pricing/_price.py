@@ -13,10 +13,10 @@ from sigbsde._threads import thread_count
 from sigbsde._types import RandomState
 from sigbsde._warnings import NotConvergedWarning, warn_of
 from sigbsde.engine._clock import Clock
-from sigbsde.engine._figure import Tolerance
 from sigbsde.engine._sample import Resources
 from sigbsde.engine._workers import blas
 from sigbsde.estimation._differences import Greeks
+from sigbsde.estimation._figure import Tolerance
 from sigbsde.pricing._figures import Scenarios
 from sigbsde.pricing._greeks import FIRST_BUMP
 from sigbsde.pricing._methods import Methods
@@ -136,7 +136,7 @@ def price(
         gamma=shaped(values.gamma),
         gamma_error=shaped(errors.gamma),
         changes=dict(zip(bumps or (), changes, strict=True)),
-        budget={name: shaped(part) for name, part in figure.parts.items()},
+        budget={name: shaped(part) for name, part in figure.parts.items() if name != "ranges"},
         converged=not any(doubts),
         _names=problem.forward.names or tuple(map(str, range(problem.forward.n_states))),
     )

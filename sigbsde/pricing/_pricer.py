@@ -1,13 +1,14 @@
 """The value of a problem, as the engine's loop improves it: by rules, steps, pilots and paths."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.engine._figure import Figure
 from sigbsde.engine._loop import estimate
 from sigbsde.engine._probes import N_PROBES
+from sigbsde.estimation._figure import Figure
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._figures import Scenarios
 from sigbsde.pricing._methods import Methods
@@ -65,7 +66,7 @@ class Pricer:
         room = np.maximum(self.tolerance - figure.error, 0)
         is_random = simulation.scenarios.is_random(simulation.sums)
         extra = np.clip(lacking - figure.noise, 0, room) * is_random
-        return Figure(figure.value, figure.parts | {"noise": figure.noise + extra})
+        return replace(figure, noise=figure.noise + extra)
 
     @property
     def lacks_a_tail(self) -> bool:
@@ -96,7 +97,7 @@ class Pricer:
         """Improve the rules or the steps if their bias is too large, or else the way to draw."""
         if self._improve_rules(_RULE_SHARE, []):
             return True
-        steps, noise = self.figure.parts["steps"], self.figure.noise
+        steps, noise = self.figure.steps, self.figure.noise
         aim, spent = _BIAS_SHARE * self._generous_tolerance, self.simulation.spent
         is_coarse = (steps > aim) & ((steps > _SURE * noise) | (noise <= aim))
         if is_coarse.any() and self._take(self.simulation.with_finer_steps()):
@@ -106,7 +107,7 @@ class Pricer:
         return self._take(self.pilots.tried(self.simulation, self.tolerance, sampling))
 
     def sample(self, noise: Array) -> bool:
-        simulation, steps = self.simulation, self.figure.parts["steps"]
+        simulation, steps = self.simulation, self.figure.steps
         # Until the noise is small, it may be all that shows as the steps' bias.
         is_unsure = (steps > 0) & (steps < _SURE * self.figure.noise)
         noise = np.maximum(noise, is_unsure * np.minimum(self.figure.noise, self.tolerance) * 0.7)
@@ -152,7 +153,7 @@ class Pricer:
     def _of_the_samples(self, noise: Array) -> Array:
         """Return what is left of it for the samples, beside the noise that the estimators bring."""
         estimators = self.simulation.scenarios.estimators
-        fixed = np.max([estimator.noise + 0 * noise for estimator in estimators], axis=0)
+        fixed = np.max([estimator.correction.noise + 0 * noise for estimator in estimators], axis=0)
         return np.sqrt(np.maximum(noise**2 - fixed**2, fixed**2 / 16)) + 1e-150
 
     def _improve_rules(self, share: float, spared: list[Estimator]) -> bool:

@@ -13,6 +13,7 @@ from sigbsde.engine._flows import Flows
 from sigbsde.engine._ladder import Ladder, joined
 from sigbsde.engine._position import Position
 from sigbsde.engine._survey import Survey
+from sigbsde.estimation._figure import Figure
 from sigbsde.pricing._duality import duality_gaps
 from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.pricing._rule import Rule
@@ -85,7 +86,7 @@ class Regression(MonteCarlo):
     def with_more_training(self) -> Self:
         terms = self.position, self.survey, self.ladder, self.clock, self.seed
         better = type(self)(*terms, self.effort + 1)
-        better.has_stalled = better.biases["network"].max() > 0.7 * self.biases["network"].max()
+        better.has_stalled = better.correction.bias.max() > 0.7 * self.correction.bias.max()
         return better
 
     def _climb(self, ladder: Ladder) -> None:
@@ -119,8 +120,8 @@ class Regression(MonteCarlo):
             holder, issuer, margin = rule_loss(rule, flows, n_outer, n_inner, seed, self.clock)
         # Where the rungs have their own rules, the limit counts the top one's loss more than once.
         weight = self.ladder.weights[0, -1] if self.ladder.exercise else 1.0
-        self.shift = weight * (holder - issuer) / 2
-        self.biases = {"network": weight * ((holder + issuer) / 2 + margin)}
+        loss = Figure((holder - issuer) / 2, network=(holder + issuer) / 2 + margin)
+        self.correction = loss * weight
         self.is_rare = _pays_rarely(flows)
         self.training_cost = self._cost_on(rung) * (4 * effort.n_paths + n_outer * n_inner)
 

@@ -127,7 +127,7 @@ class Simulation:
 
     def work_for(self, tolerance: Array) -> float:
         """Return the work that independent paths with this noise would need for the `tolerance`."""
-        unmovable = self.figure.bias - self.figure.parts["steps"]
+        unmovable = self.figure.bias - self.figure.steps
         room = np.maximum(tolerance - unmovable, tolerance / 10) + 1e-300
         unit_noise = np.sqrt(_multilevel.spent_on(self.samples)) @ self.widths
         return float(np.max(np.minimum(unit_noise / room, 1e100))) ** 2

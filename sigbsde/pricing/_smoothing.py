@@ -27,6 +27,7 @@ _N_SECANTS, _FURTHEST = 2, 5.0
 class Smoothed(Estimator):
     """The draws of an `inner` estimator, split on its lowest rung at their largest jump."""
 
+    takes_wide_paths = False  # It sets the first normal itself.
     n_searched = len(_SCAN) + _N_HALVINGS
 
     def __init__(self, inner: MonteCarlo) -> None:

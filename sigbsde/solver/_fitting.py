@@ -2,7 +2,7 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,17 @@ from sigbsde._types import Array
 from sigbsde.callables._kept import KeptProblem
 from sigbsde.features._features import Features
 from sigbsde.solver import _training_range, _validation
+from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._batches import SegmentDataset, held_out_mask
+from sigbsde.solver._bounds import implied_bounds
 from sigbsde.solver._designing import check_parameters, continued, new_bsde, new_design
+from sigbsde.solver._equation import Equation
+from sigbsde.solver._inference import replicate
 from sigbsde.solver._state import Design, Estimate, Fitted, Interpolation
 from sigbsde.solver._x_events import with_x_events
 from sigbsde.solver.interpolator._fitting import fit_interpolator
-from sigbsde.solver.training._net import SolverNet
-from sigbsde.solver.training._training import Plan, train
+from sigbsde.solver.training._net import SolverNet, make_net
+from sigbsde.solver.training._training import Plan, stretched, train
 
 # With fewer paths to train on or to hold out, there is no standard error to speak of.
 _MIN_PATHS = 4
@@ -124,3 +128,18 @@ def train_network(
     )
     data = SegmentDataset(features, targets, design.scales)
     return Trained(net, design, residuals, data, held_out)
+
+
+def as_it_is(
+    weights: dict[str, Any], rows: Array, design: Design, features: Features, y: Array, device: Any
+) -> Trained:
+    """Return a network with `weights` that were trained elsewhere, as `stretched` takes them."""
+    features = with_x_events(features, design.bsde.x_events)
+    data = SegmentDataset(features, targets := features.settled(y), design.scales)
+    raw, columns = Equation(design.bsde, design.grid.node_times), targets.reshape(len(y), -1)
+    design = replace(design, bounds=implied_bounds(features, columns, raw, design.scales))
+    scheme = build_scheme(design)
+    scheme.load_state_dict(stretched(weights, scheme.state_dict(), rows))
+    residual = float(np.sqrt(np.mean(replicate(scheme, data)[1] ** 2)))
+    net = make_net(scheme, device, [])
+    return Trained(net, design, [residual, residual], data, np.ones(len(y), bool))

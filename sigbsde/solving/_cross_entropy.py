@@ -10,6 +10,8 @@ from sigbsde._fbsde import terminal_values
 from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
+from sigbsde.engine._scouts import far_out
+from sigbsde.estimation._scrambles import N_SCRAMBLES
 from sigbsde.features._transformer import SignatureTransformer
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._paths import Paths
@@ -20,16 +22,14 @@ from sigbsde.solving._sampler import Sampler, seed_stream
 # along ordinary paths.
 ORDINARY_SHARE = 0.3
 # The size of each pilot sample, and their number. More would place the drifts better, slowly.
-_N_PATHS, _N_ROUNDS = 8_000, 3
+_N_PATHS, _N_ROUNDS = 2**13, 3
 # A payoff is rare if its second moment is this many times its squared mean size. Less, here and
 # below, would try importance sampling on more problems, at the cost of pilot samples.
 _RARE = 30
-# Its tail is hidden if `scouts` find this many times the variance that ordinary paths show.
+# Its tail is hidden if wide paths show this many times the variance that ordinary paths show.
 _HIDDEN = 5
-# With fewer paying paths than this, too few to fit a drift to, the search starts from `scouts`.
+# With fewer paying paths than this, too few to fit a drift to, the search starts from wide ones.
 _MIN_HITS = 20
-# Scouts go along each axis of W if there are at most this many. With more, each would get too few.
-_MAX_AXES = 8
 
 
 def towards_rare_payoffs(sampler: Sampler, grid: Grid, share: float = 1.0) -> Proposal | None:
@@ -37,18 +37,19 @@ def towards_rare_payoffs(sampler: Sampler, grid: Grid, share: float = 1.0) -> Pr
 
     The pilots get that `share` of their usual paths.
     """
-    sample = partial(_PilotSample, grid=grid, n_paths=int(share * _N_PATHS))
-    d, proposal, best = sampler.problem.forward.n_brownian, None, None
-    pilot = sample(sampler, None)
+    sample = partial(_PilotSample, grid=grid, n_paths=2 ** int(np.log2(share * _N_PATHS)))
+    proposal, best, pilot = None, None, sample(sampler, None)
     typical = np.median(pilot.payoffs, axis=0)
     sizes = np.abs(pilot.payoffs - typical)
     variance = np.mean(sizes**2, axis=0)
-    if (variance < _RARE * sizes.mean(axis=0) ** 2).all():
-        if (scouted := _with_a_hidden_tail(sampler, pilot, typical, variance)) is None:
+    is_common = (variance < _RARE * sizes.mean(axis=0) ** 2).all()
+    if is_common or np.count_nonzero(sizes, axis=0).min() < _MIN_HITS:
+        # With their own seed, wide paths that find nothing leave no trace in the answer.
+        wide = far_out(lambda: sample(replace(sampler, seeds=seed_stream(0)), None, is_wide=True))
+        pilot = wide or pilot
+        found = np.mean((pilot.payoffs - typical) ** 2 * pilot.ratios[:, None], axis=0)
+        if is_common and (found <= _HIDDEN * variance).all():
             return None
-        pilot = scouted
-    elif np.count_nonzero(sizes, axis=0).min() < _MIN_HITS:
-        pilot = sample(sampler, scouts(grid, d))
     for attempt in range(_N_ROUNDS):
         if attempt:
             pilot = sample(sampler, proposal)
@@ -64,37 +65,11 @@ def towards_rare_payoffs(sampler: Sampler, grid: Grid, share: float = 1.0) -> Pr
     return best
 
 
-def _with_a_hidden_tail(
-    sampler: Sampler, ordinary: "_PilotSample", typical: Array, variance: Array
-) -> "_PilotSample | None":
-    """Return a sample under `scouts`, if most variance lies where ordinary paths do not go."""
-    grid, n_paths = ordinary.grid, len(ordinary.payoffs)
-    proposal = scouts(grid, sampler.problem.forward.n_brownian)
-    try:
-        with np.errstate(all="ignore"):
-            # With their own seed, scouts that find nothing leave no trace in the answer.
-            pilot = _PilotSample(replace(sampler, seeds=seed_stream(0)), proposal, grid, n_paths)
-    except (ValueError, ArithmeticError):  # A problem need not be defined that far out.
-        return None
-    found = np.mean((pilot.payoffs - typical) ** 2 * pilot.ratios[:, None], axis=0)
-    return pilot if (found > _HIDDEN * variance).any() else None
-
-
 def _shapes(grid: Grid) -> Array:
     """Return a constant and a linear drift in time, as orthonormal shifts (2, n_segments)."""
     centres = (grid.node_times[1:] + grid.node_times[:-1]) / 2
     columns = np.sqrt(grid.lengths)[:, None] * np.vander(centres, 2, increasing=True)
     return np.linalg.qr(columns)[0].T
-
-
-def scouts(grid: Grid, d: int) -> Proposal:
-    """Return a wide proposal: constant drifts of several sizes, on the diagonal and each axis."""
-    directions = np.full((1, d), d**-0.5)
-    if 1 < d <= _MAX_AXES:
-        directions = np.concatenate([directions, np.eye(d)])
-    ends = np.concatenate([size * directions for size in (-7, -5, -3, 3, 5, 7)])
-    shifts = ends[:, None] * _shapes(grid)[0][:, None]
-    return Proposal(grid.node_times, np.full(len(ends) + 1, 1 / (len(ends) + 1)), shifts, None)
 
 
 def _all_that_is_paid(sampler: Sampler, paths: Paths, grid: Grid) -> Array:
@@ -113,9 +88,16 @@ class _PilotSample:
     """Paths under one proposal: their payoffs, W's increments and likelihood ratios."""
 
     def __init__(
-        self, sampler: Sampler, proposal: Proposal | None, grid: Grid, n_paths: int
+        self,
+        sampler: Sampler,
+        proposal: Proposal | None,
+        grid: Grid,
+        n_paths: int,
+        is_wide: bool = False,
     ) -> None:
-        paths, self.grid = sampler.drawing(proposal=proposal).paths(n_paths, grid.times), grid
+        noise = replace(sampler.noise(n_paths // N_SCRAMBLES, grid.times), is_wide=is_wide)
+        paths = sampler.drawing(proposal=proposal).paths_on(noise, grid.times)
+        self.grid, self.weights = grid, noise.weights if is_wide else 1.0
         self.payoffs = _all_that_is_paid(sampler, paths, grid)
         self.selection, self.proposal = record_of(paths), proposal
 
@@ -132,7 +114,7 @@ class _PilotSample:
 
     @cached_property
     def ratios(self) -> Array:
-        return self._ratios(self.proposal)
+        return self.weights * self._ratios(self.proposal)
 
     def second_moment(self, sizes: Array, proposal: Proposal | None) -> float:
         """Return the second moment of the weighted payoff, were paths drawn under `proposal`."""

@@ -12,7 +12,7 @@ from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.engine._clock import Clock
 from sigbsde.engine._ladder import Ladder
-from sigbsde.estimation._running_moments import RunningMoments
+from sigbsde.estimation._figure import Figure
 from sigbsde.estimation._scrambles import N_SCRAMBLES
 from sigbsde.features._transformer import SignatureTransformer
 from sigbsde.paths._paths import Paths
@@ -23,18 +23,17 @@ from sigbsde.solver._fitting import Trained
 from sigbsde.solver._state import BSDE, Estimate, Scales
 from sigbsde.solver._x_events import with_x_events
 from sigbsde.solver.estimation._estimate import estimate, value_at_start
-from sigbsde.solver.estimation._held_out import Budget, HeldOutStatistics
+from sigbsde.solver.estimation._held_out import HeldOutStatistics
 from sigbsde.solver.schemes._scheme import Scheme
 from sigbsde.solving._driver_drift import DriverDrift
 from sigbsde.solving._sampler import Sampler
 from sigbsde.solving._settings import Settings
 from sigbsde.solving._steps import StepCorrection
-from sigbsde.solving._tails import scouting, take_weights
 
 # Paths for a first look at each stream. More would judge a round better, and delay the next.
 N_FIRST = 2_000
-# What scouts find is left out if it is below this share of the noise, which hardly widens the bar.
-_NEGLIGIBLE_TAIL = 0.25
+# The share of the room for noise that the measurements of bias may take.
+_SIDE_SHARE = 0.6
 
 
 class Stream(NamedTuple):
@@ -60,7 +59,9 @@ class Reader(NamedTuple):
 
 
 class Measurement:
-    """Its streams are "value" for Y0, "gain" for the segments' bias, "tails", and "steps 0" on.
+    """Its streams are "value" for Y0, "gain" for the segments' bias, and "steps 0" on.
+
+    Their widths, like the `budget`, are shares of the spread of g.
 
     ladder : the grids that take Y0 to the limit for short steps, if those matter.
     is_limit : whether Y0 is such a limit, found here or elsewhere. Z0 then is too.
@@ -92,8 +93,6 @@ class Measurement:
         self.paths = trained.data.features.origin.paths
         self.settings, self.scales, self.clock = settings, trained.design.scales, clock
         self.statistics = HeldOutStatistics(self._scheme(self.grid), is_limit)
-        self.tails, self.scouts = RunningMoments(), scouting(sampler, trained.data.features)
-        self.n_first = n_first
         self.sample("gain", n_first)
         self.steps = None
         if ladder is not None:
@@ -104,17 +103,28 @@ class Measurement:
         return Reader(self.sampler, self.pipeline[0], self.trained.design.bsde, self.scales)
 
     @property
-    def budget(self) -> Budget:
-        budget, tails = self.statistics.budget(), self.tails
-        if self.steps is not None:
-            limit = self.steps.limit
-            budget = replace(budget.plus(limit.value, limit.stderr, limit.noise), steps=limit.bias)
-        return budget.plus(tails.mean, tails.stderr, tails.half_width) if tails.n else budget
+    def budget(self) -> Figure:
+        if self.steps is None:
+            return self.statistics.budget()
+        limit = self.steps.limit
+        steps = Figure(limit.value, limit.noise, limit.stderr, steps=limit.bias)
+        return self.statistics.budget() + steps
+
+    @property
+    def figure(self) -> Figure:
+        """Y0, in the user's units."""
+        return replace(self.budget, value=self.y0) * self.scales.scale
+
+    @property
+    def side_noise(self) -> Array:
+        """That of all that is measured beside the value's own draws."""
+        widths = [stream.width for name, stream in self.streams.items() if name != "value"]
+        return np.linalg.norm([0 * self.scales.scale, *widths], axis=0)
 
     @property
     def y0(self) -> Array:
         """Y0 over the spread of g."""
-        mean = self.statistics.moments["value"].mean + self.budget.shift
+        mean = self.statistics.moments["value"].mean + self.budget.value
         after = self.scales.level + self.scales.scale * mean
         return value_at_start(self.first, after) / self.scales.scale
 
@@ -136,8 +146,6 @@ class Measurement:
                 streams[f"steps {level}"] = Stream(
                     sample.sums.counts.sum(), width, sample.plan.cost
                 )
-        if self.tails.n:
-            streams["tails"] = Stream(self.tails.n, self.tails.half_width, settings.path_cost)
         return streams
 
     @property
@@ -158,21 +166,15 @@ class Measurement:
         budget, share = self.budget, self.spent / (self.spent + max(work, 0))
         return self.scales.scale * (budget.bias + budget.noise * np.sqrt(share))
 
-    def send_scouts(self) -> bool:
-        """Send scouts, once. Return whether they found enough to add the stream "tails"."""
-        seen, noise = self.statistics.moments["correction"], self.budget.noise
-        while self.scouts and self.statistics.limits is None:
-            found, limits = RunningMoments(), (seen.least, seen.greatest)
-            try:
-                n_paths = self.n_first * (1 + self.scouts[0].sampling.n_tail_jumps // 8)
-                found.add(self._beyond(limits, n_paths))
-            except (ValueError, ArithmeticError):
-                del self.scouts[0]
-                continue
-            if (np.abs(found.mean) > _NEGLIGIBLE_TAIL * noise).any():
-                self.tails, self.statistics.limits = found, limits
-                return True
-            self.scouts.clear()
+    def sample_towards(self, noise: Array, most_cost: float) -> bool:
+        """Sample the side streams, unless they leave enough room for a pricer's draws of Y0."""
+        if (self.side_noise <= _SIDE_SHARE * noise).all():
+            return False
+        self.sample_where_best(noise, most_cost, [name for name in self.streams if name != "value"])
+        return True
+
+    def scout(self) -> bool:
+        """Do nothing, since the pricer scouts too."""
         return False
 
     def shelve(self) -> None:
@@ -203,10 +205,6 @@ class Measurement:
             self.clock.work += n_paths * stream.cost
 
     def sample(self, stream: str, n_paths: int) -> None:
-        if stream == "tails":
-            assert self.statistics.limits is not None
-            self.tails.add(self._beyond(self.statistics.limits, n_paths))
-            return
         if stream == "value":
             noise = self.sampler.noise(n_paths // N_SCRAMBLES, self.grid.times)
             self.statistics.add(
@@ -217,22 +215,12 @@ class Measurement:
 
     def estimate(self, shift: Array | float = 0.0) -> Estimate:
         """Return Y0 and Z0. A further `shift` of Y0 counts as a bias of Z0."""
-        budget = self.budget.plus(shift, 0.0, 0.0)
+        budget = self.budget + Figure(shift)
         return estimate(self.statistics, budget, self._at_the_start(), self.trained.design.bounds)
 
     def _value_on(self, noise: Noise, times: Array) -> Array:
         dataset = self._dataset(self.sampler.paths_on(noise, times), 0)
         return self.statistics.draws(dataset, self._scheme(dataset.features.grid))["value"].T
-
-    def _beyond(self, limits: tuple[Array, Array], n_paths: int) -> Array:
-        """Return weighted draws of how far the correction lies beyond `limits`."""
-        with np.errstate(all="ignore"):
-            dataset = self._dataset(self.scouts[0].paths(n_paths, self.grid.times), 0)
-        weights = take_weights(
-            dataset, self.scouts[0].sampling.proposal is not self.sampler.sampling.proposal
-        )
-        draws = self.statistics.draws(dataset)["correction"]
-        return weights * (draws - draws.clip(*limits))
 
     def _at_the_start(self) -> SegmentDataset:
         """Some paths from where Y0 is measured."""

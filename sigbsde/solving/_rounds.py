@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from sklearn.base import clone
@@ -12,11 +11,10 @@ from sigbsde._checks import NotFiniteError
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.engine._clock import Clock
-from sigbsde.engine._figure import Figure, Tolerance
 from sigbsde.engine._ladder import Ladder
 from sigbsde.engine._loop import estimate
 from sigbsde.engine._survey import Survey
-from sigbsde.features._features import Features
+from sigbsde.estimation._figure import Figure, Tolerance
 from sigbsde.paths._paths import Paths
 from sigbsde.sampling._importance import Proposal
 from sigbsde.solver._fitting import Trained, train_network
@@ -37,24 +35,16 @@ _MAX_MISS = 2.5
 _ENOUGH_EPOCHS = 6
 # The share of the time left that one round may train for.
 _TRAINING_SHARE = 0.6
-# Where Y0 needs no paths through the network, Z0 gets this share of a round's work.
-_Z0_SHARE = 0.2
 # An earlier round is taken back if its error is below this share of the latest's. Nearer to 1,
 # the choice would follow their noise.
 _CLEARLY_BETTER = 0.8
-# A hedge that leaves more of g's spread than this gets up to two more rounds, of so many epochs.
-_ROUGH_HEDGE, _HEDGE_EPOCHS = 0.15, 8
-# A tolerance above this first tries a pilot run of so many epochs, which stands if its hedge leaves
-# at most this share of g's spread. More would spare time more often, and leave rougher hedges.
-_LOOSE_RTOL, _PILOT_EPOCHS, _PILOT_HEDGE = 1e-3, 2, 0.06
-# The epochs for a contract with payments whose hedge is rough, as where they jump. That noise needs
-# many paths, and fewer epochs leave later values rough too. Beyond so many segments, the epochs
-# fall in proportion, which bounds the time and the memory.
-_NOISY_EPOCHS, _NOISY_SEGMENTS = 22, 16
+
+# Takes the arguments of `train_network`.
+Fit = Callable[..., Trained | None]
 
 
 class Rounds:
-    """Trains networks in rounds, and measures Y0 with each.
+    """Trains networks in rounds, until their bias leaves room within the tolerance.
 
     latest : the measurement in use, which is the newest unless an earlier one proved better.
     best : the best of the earlier ones that can be relied on.
@@ -66,8 +56,6 @@ class Rounds:
     latest: Measurement
     best: Measurement | None = None
     max_rounds = 14
-    n_first = N_FIRST
-    may_pilot = True
     measures_steps, lacks_time = True, False
 
     def __init__(
@@ -78,30 +66,29 @@ class Rounds:
         survey: Survey,
         aim: Tolerance,
         clock: Clock,
-        report: Callable[["Rounds"], None],
+        report: Callable[["Rounds"], None] = lambda _: None,
     ) -> None:
-        self.template, self.sampler, self.clock, self.report = template, sampler, clock, report
-        self.aim, self.windows, self.orders = aim, survey.ladder.windows, survey.orders
+        self.template, self.clock, self.report, self.aim = template, clock, report, aim
+        self.sampler = replace(sampler, wide_jumps=survey.probes.wide_jumps)
+        self.windows, self.orders = survey.ladder.windows, survey.orders
         self.settings, self.residuals = settings, list[tuple[int, float]]()
         grid = sampler.grid(settings.n_steps, settings.n_segments)
+        if not (self.windows or sampler.contract.events or len(survey.dates) > 2):
+            grid = Grid(grid.node_times, np.arange(len(grid.nodes)))  # The steps change no payoff.
         self.rare = self._rare(grid)
-        if (
-            "n_steps" not in settings.fixed
-            and not self.windows
-            and sampler.problem.fixings is not None
-        ):
+        is_free = "n_steps" not in settings.fixed
+        if is_free and not self.windows and sampler.problem.fixings is not None:
             # Steps between the fixings would change no payment, and a few a segment serve Z.
             times = sampler.grid(4 * settings.n_segments, 1).times
             self.settings = replace(settings, n_steps=min(settings.n_steps, len(times) - 1))
 
     @property
     def figure(self) -> Figure:
-        scale, parts = self.latest.scales.scale, self.latest.budget.parts
-        return Figure(scale * self.latest.y0, {name: scale * part for name, part in parts.items()})
+        return self.latest.figure
 
     @property
     def tolerance(self) -> Array:
-        """Over the spread of g, as a `Budget` is."""
+        """Over the spread of g, as a measurement's budget is."""
         scale = self.latest.scales.scale
         return np.maximum(self.aim.of(scale * self.latest.y0) / scale, 1e-30)
 
@@ -110,45 +97,16 @@ class Rounds:
         return self.latest.doubt is None
 
     @property
-    def _has_ranges(self) -> bool:
-        return bool(self.sampler.problem.forward.ranges)
-
-    @property
-    def _wants_pilot(self) -> bool:
-        """Whether a rough answer is asked for, to a problem that may be as easy as a call."""
-        problem, settings = self.sampler.problem, self.settings
-        dynamics, events = problem.forward, self.sampler.contract.events
-        is_hard = any((events, self.rare, dynamics.ranges, dynamics.jumps))
-        is_free = self.may_pilot and "n_epochs" not in settings.fixed and self.template[-1].tol > 0
-        return self.aim.rtol > _LOOSE_RTOL and is_free and not is_hard and settings.n_states == 1
+    def has_ranges(self) -> bool:
+        ranges = self.sampler.problem.forward.ranges
+        return bool(ranges.starts) or any(low < high for low, high in ranges.parameters.values())
 
     def run(self) -> str | None:
-        """Train and sample until Y0 is accurate. Return what kept it from that, if so."""
-        self._train_for_the_hedge()
-        limit = estimate(self, self.aim, self.clock)
-        return self.clock.limit if limit and self.lacks_time else limit
-
-    def run_for_the_hedge(self) -> None:
-        """Train for the later values alone, where Y0 is found without the network."""
-        self.measures_steps = False
-        self._train_for_the_hedge()
-        if self.best is not None and self._is_better(self.best, 0):
-            self._go_back()
-        latest = self.latest
-        work = min(_Z0_SHARE * latest.settings.round_cost, self.clock.work_left())
-        n_paths = min(work / latest.settings.path_cost, latest.settings.most_paths // 6)
-        if n_paths > N_FIRST:
-            latest.sample("value", 2 ** int(np.log2(n_paths)))
-        if self.clock.time_left > 0:
-            self.scout()
-
-    def _train_for_the_hedge(self) -> None:
-        if self._wants_pilot:
-            self._round(replace(self.settings, n_epochs=_PILOT_EPOCHS), self._pilot)
+        """Train and measure while that lowers the error. Return what kept it too large, if so."""
         if not self.residuals:
             self._train(self.settings)
-        while (settings := self._for_the_hedge()) is not None:
-            self._train_on(settings)
+        limit = estimate(self, self.aim, self.clock)
+        return self.clock.limit if limit and self.lacks_time else limit
 
     def finished(self, n_steps: int, end: float) -> tuple[Fitted, list[str]]:
         """Return the fit and any doubt, with an interpolator as after so many steps of training."""
@@ -166,24 +124,25 @@ class Rounds:
             # About half of what is left stays for the paths that give Y0.
             share = min(1, 0.55 * left / settings.round_cost)
             if not (lacks_time := share < 0.5):
-                self._train_on(replace(settings, n_epochs=max(1, int(share * settings.n_epochs))))
+                self.train_on(replace(settings, n_epochs=max(1, int(share * settings.n_epochs))))
                 return True
             self.lacks_time = lacks_time
-        if self.best is not None and self._is_better(self.best, min(left, sampling)):
-            self._go_back()
-            return True
-        return False
+        return self.go_back_if_better(min(left, sampling))
 
     def sample(self, noise: Array) -> bool:
-        return self._sample(noise / self.latest.scales.scale, self.clock.work_left() / 2)
+        noise = np.maximum(noise / self.latest.scales.scale, self.tolerance / 10)
+        has_sampled = self.latest.sample_towards(noise, self.clock.work_left() / 2)
+        self.report(self)
+        return has_sampled
 
     def scout(self) -> bool:
-        return self.latest.send_scouts()
+        return self.latest.scout()
 
-    def _sample(self, noise: Array, most_cost: float) -> bool:
-        self.latest.sample_where_best(np.maximum(noise, self.tolerance / 10), most_cost)
-        self.report(self)
-        return True
+    def go_back_if_better(self, work: float) -> bool:
+        """Take an earlier round back, if it would have the smaller error after so much work."""
+        if is_better := self.best is not None and self._is_better(self.best, work):
+            self._go_back()
+        return is_better
 
     def _is_better(self, earlier: Measurement, work: float) -> bool:
         """Return whether an earlier round would clearly end with the smaller error."""
@@ -195,7 +154,7 @@ class Rounds:
         self.latest, self.best = self.best, None
         self.latest.restore()
 
-    def _train_on(self, settings: Settings) -> None:
+    def train_on(self, settings: Settings) -> None:
         """Train another round, and keep the best so far in case this one is worse or diverges."""
         latest = self.latest
         if self.is_reliable and not (self.best and self._is_better(self.best, settings.round_cost)):
@@ -212,75 +171,45 @@ class Rounds:
         self.max_rounds = 0
         self._go_back()
 
-    def _for_the_hedge(self) -> Settings | None:
-        """Return settings for a round that only the hedge needs: Y0 is right long before Z is."""
-        residuals = [np.inf, *(residual for _, residual in self.residuals)]
-        if "n_epochs" in self.settings.fixed:
-            return None
-        if self.sampler.contract.has_payments:
-            # The residual says little here: payments flatter it, and those that jump keep it up.
-            most = min(_NOISY_EPOCHS, _NOISY_SEGMENTS * _NOISY_EPOCHS // self.settings.n_segments)
-            n_epochs = max(_HEDGE_EPOCHS, most * (residuals[-1] > _ROUGH_HEDGE))
-            return (
-                self._affordable(replace(self.settings, n_epochs=n_epochs))
-                if len(residuals) == 2
-                else None
-            )
-        # Sampling a rare payoff widens its spread, and so flatters the residual. Nor does
-        # the residual show the sensitivities to ranges, which settle later than Y0 too.
-        is_telling = self.rare is None and not self._has_ranges
-        rough = _ROUGH_HEDGE if is_telling else 0
-        is_gaining = rough < residuals[-1] < 0.9 * residuals[-2]
-        is_last = len(self.residuals) > min(2, self.max_rounds)
-        if not is_gaining or is_last:
-            return None
-        settings = replace(self.settings, n_epochs=_HEDGE_EPOCHS)
-        if settings == self.settings and self.is_reliable:
-            settings = settings.with_more_segments() or settings
-        return self._affordable(settings)
-
-    def _affordable(self, settings: Settings) -> Settings | None:
-        return settings if settings.round_cost < 0.6 * self.clock.work_left() else None
-
     def _must_train(self, sampling: float, settings: Settings) -> bool:
         budget = self.latest.budget
         # A bias that is measured on few paths is mostly their noise.
-        sure = budget.bias - np.minimum(
-            budget.segments + budget.steps + budget.ranges + budget.coupling, budget.noise / 2
-        )
+        measured = budget.segments + budget.steps + budget.ranges + budget.coupling
+        sure = budget.bias - np.minimum(measured, budget.noise / 2)
         is_biased = (sure > _BIAS_SHARE * self.tolerance).any()
         return not self.is_reliable or bool(is_biased) or sampling > 2.5 * settings.round_cost
 
     def _improved(self) -> Settings | None:
         """Return the settings that would most lower the error, if any may change."""
         settings, budget = self.settings, self.latest.budget
-        i = int(np.argmax(budget.total / self.tolerance))
+        i = int(np.argmax(budget.error / self.tolerance))
+        parts = {name: part[i] for name, part in budget.parts.items()}
         if not self.is_reliable and self.latest.drift.next_miss < self.latest.drift.miss / 2:
             return settings
-        largest = max(budget.segments[i], budget.network[i], budget.noise[i] / 2)
-        if budget.parts["ranges"][i] > max(largest, budget.steps[i]):
+        largest = max(parts["segments"], parts["network"], parts["noise"] / 2)
+        if parts["ranges"] > max(largest, parts["steps"]):
             return settings.with_more_training()
-        if budget.steps[i] > max(largest, self.tolerance[i] / 4):
+        if parts["steps"] > max(largest, self.tolerance[i] / 4):
             return settings.with_more_steps()
         training, segments = settings.with_more_training(), settings.with_more_segments()
         # Training helps until it stops lowering the residual. What is left then is the segments'.
         recent = [residual for n, residual in self.residuals[-2:] if n == settings.n_segments]
         has_stalled = len(recent) == 2 and recent[1] > 0.8 * recent[0]
-        is_trained = settings.n_epochs >= _ENOUGH_EPOCHS and budget.network[i] == largest
+        is_trained = settings.n_epochs >= _ENOUGH_EPOCHS and parts["network"] == largest
         # A game's noise too falls with shorter segments, since less is left to extrapolate.
         if (
             has_stalled
             or is_trained
-            or budget.segments[i] == largest
+            or parts["segments"] == largest
             or self.sampler.contract.is_game
         ):
             return segments or training
         return training or segments
 
     def _train(self, settings: Settings) -> None:
-        self._round(settings, self._fit)
+        self.train(settings)
 
-    def _round(self, settings: Settings, fit: Callable[..., Trained | None]) -> None:
+    def train(self, settings: Settings, fit: Fit | None = None) -> None:
         """Simulate, `fit` and measure. If that gives no network, nothing is changed."""
         is_first = not self.residuals
         grid = self.sampler.grid(settings.n_steps, settings.n_segments)
@@ -288,7 +217,9 @@ class Rounds:
         proposal, self.rare = (p and p.on(grid.node_times) for p in (proposal, self.rare))
         sampler = self.sampler.drawing(proposal=proposal)
         pipeline = clone(self.template).set_params(
-            sig__n_segments=settings.n_segments, bsde__max_epochs=settings.n_epochs
+            sig__n_segments=settings.n_segments,
+            bsde__max_epochs=settings.n_epochs,
+            bsde__batches_per_epoch=settings.batches_per_epoch,
         )
         paths = self._training_paths(sampler, settings.n_training_paths, grid)
         transformer, solver = pipeline[0].fit(paths), clone(pipeline[-1]).set_params(verbose=False)
@@ -296,26 +227,19 @@ class Rounds:
         has_same_inputs = not is_first and features.layout == self.latest.trained.design.layout
         if has_same_inputs and self._is_like_the_last(proposal):
             previous = self.latest.trained.net, self.latest.trained.design
-        if (trained := fit(solver, features, y, previous)) is None:
+        end = self.clock.part(_TRAINING_SHARE).end
+        if (trained := (fit or train_network)(solver, features, y, previous, end)) is None:
             return
         latest = self._measure(trained, pipeline, sampler, settings)
         latest.drift = self._driver_drift(trained, proposal)
         latest.doubt = self._doubt(latest)
         self.latest, self.settings = latest, settings
         self.residuals.append((settings.n_segments, trained.residuals[-1]))
-        self.clock.work += settings.round_cost + self.n_first * settings.path_cost
+        self.clock.work += settings.round_cost + N_FIRST * settings.path_cost
         self.report(self)
 
-    def _fit(self, solver: Any, features: Features, y: Array, previous: Any) -> Trained:
-        return train_network(solver, features, y, previous, self.clock.part(_TRAINING_SHARE).end)
-
-    def _pilot(self, solver: Any, features: Features, y: Array, previous: None) -> Trained | None:
-        end = self.clock.part(_TRAINING_SHARE).end
-        trained = train_network(solver, features, y, None, end, is_pilot=True)
-        return trained if trained.residuals[-1] <= _PILOT_HEDGE else None
-
     def _training_paths(self, sampler: Sampler, n_paths: int, grid: Grid) -> Paths:
-        return sampler.paths(n_paths, grid.times)
+        return sampler.for_training().paths(n_paths, grid.times)
 
     def _is_like_the_last(self, proposal: Proposal | None) -> bool:
         """Return whether the next paths are like the last, so that their network can train on."""
@@ -324,10 +248,10 @@ class Rounds:
     def _measure(
         self, trained: Trained, pipeline: Pipeline, sampler: Sampler, settings: Settings
     ) -> Measurement:
-        kind = SurfaceMeasurement if self._has_ranges else Measurement
+        kind = SurfaceMeasurement if self.has_ranges else Measurement
         ladder = self._ladder(trained.design.grid) if self.measures_steps else None
         arguments = trained, pipeline, sampler, settings, ladder, bool(self.windows)
-        return kind(*arguments, self.clock, int(self.n_first * settings.share**0.5))
+        return kind(*arguments, self.clock, int(N_FIRST * settings.share**0.5))
 
     def _ladder(self, grid: Grid) -> Ladder | None:
         return ladder_around(grid, self.sampler.contract.dates, self.windows, self.orders)

@@ -27,6 +27,8 @@ class Sampler:
 
     start : the time at which they begin.
     fixed_times : the one grid that they may have, if any.
+    spread : how far each state of a training path may start from the model's start.
+    wide_jumps : as a wide `Noise` has them.
     """
 
     problem: FBSDE
@@ -37,6 +39,8 @@ class Sampler:
     keeps_policy: bool = False
     start: float = 0.0
     fixed_times: Array | None = None
+    spread: Array | None = None
+    wide_jumps: tuple[int, int] = (0, 0)
 
     def drawing(self, **changes: Any) -> Self:
         """Return a sampler with these fields of its `Sampling` changed."""
@@ -52,6 +56,15 @@ class Sampler:
         seed = next(self.seeds) if seed is None else seed
         recipe = Recipe(self.problem.forward, times, seed, self.sampling)
         return problem_paths(self.problem, self.contract, recipe, n_paths)
+
+    def for_training(self) -> Self:
+        if (spread := self.spread) is None:
+            return self
+        own = self.problem.forward
+        varied = own.started_at(
+            lambda rng, n: own.starts(rng, n) + spread * rng.uniform(-1, 1, (n, len(spread)))
+        )
+        return replace(self, problem=replace(self.problem, forward=varied))
 
     def noise(self, size: int, times: Array) -> Noise:
         """Return `size` Sobol points from each of some fresh scrambles, on a Brownian bridge."""

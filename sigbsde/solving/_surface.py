@@ -10,11 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.engine._scouts import N_SCOUTS, beyond, far_out
+from sigbsde.estimation._figure import Figure
 from sigbsde.estimation._running_moments import RunningMoments
+from sigbsde.estimation._scrambles import N_SCRAMBLES
 from sigbsde.solver._start_surface import Surface
 from sigbsde.solver._state import Estimate
 from sigbsde.solver.estimation._estimate import error_budget, start_surface
-from sigbsde.solver.estimation._held_out import Budget
 from sigbsde.solving._measurement import Measurement, Stream
 
 # Paths at each point, and the fewest points. More paths at a point measure its error better, and
@@ -25,7 +27,13 @@ _SHARE = 0.15
 
 
 class SurfaceMeasurement(Measurement):
-    """Y0 and the parts of its error are root mean squares over the ranges."""
+    """Y0 and the parts of its error are root mean squares over the ranges.
+
+    tails : what scouts have found beyond the ordinary paths, on average over the ranges.
+    """
+
+    tails: Array | float = 0.0
+    has_scouted = False
 
     @cached_property
     def surface(self) -> Surface | None:
@@ -45,15 +53,14 @@ class SurfaceMeasurement(Measurement):
         return np.sqrt(square), np.sqrt(square + self.squares.half_width) - np.sqrt(square)
 
     @property
-    def budget(self) -> Budget:
-        budget, (error, noise) = super().budget, self.errors
-        others = [stream.width for name, stream in self.streams.items() if name != "value"]
+    def budget(self) -> Figure:
+        budget, (error, noise) = super().budget + Figure(self.tails), self.errors
         return replace(
             budget,
-            noise=np.linalg.norm([noise, *others], axis=0),
-            ranges=error,
+            noise=np.hypot(noise, self.side_noise),
+            ranges=error + np.abs(self.tails),
             # A bias is measured, and taken off, as one number for all points.
-            segments=budget.segments + np.abs(budget.shift + self.statistics.date_gain) / 2,
+            segments=budget.segments + np.abs(budget.value + self.statistics.date_gain) / 2,
         )
 
     @property
@@ -67,6 +74,25 @@ class SurfaceMeasurement(Measurement):
         value = Stream(self.squares.n * _REPEATS, self.errors[1], self.settings.path_cost)
         return super().streams | {"value": value}
 
+    def sample_towards(self, noise: Array, most_cost: float) -> bool:
+        self.sample_where_best(noise, most_cost)
+        return True
+
+    def scout(self) -> bool:
+        if self.has_scouted:
+            return False
+        self.has_scouted, seen, times = True, self.statistics.moments["correction"], self.grid.times
+        noise = self.sampler.noise(N_SCOUTS // N_SCRAMBLES, times)
+        wide = replace(noise, is_wide=True, wide_jumps=self.sampler.wide_jumps)
+
+        def search() -> Array:
+            draws = self.statistics.draws(self._dataset(self.sampler.paths_on(wide, times), 0))
+            return beyond(draws["correction"].T, wide, seen.least, seen.greatest)
+
+        if (tails := far_out(search)) is not None:
+            self.tails = tails * (np.abs(tails) > self.budget.noise)
+        return bool(np.any(self.tails))
+
     def sample(self, stream: str, n_paths: int) -> None:
         if stream == "value":
             self.squares.add(self._at_points(max(2, n_paths // _REPEATS)))
@@ -74,7 +100,7 @@ class SurfaceMeasurement(Measurement):
             super().sample(stream, n_paths)
 
     def estimate(self, shift: Array | float = 0.0) -> Estimate:
-        error = self.scales.scale * self.budget.total
+        error = self.scales.scale * self.budget.error
         parts = error_budget(self.budget, self.scales.scale, error)
         return replace(
             super().estimate(shift), y0_error=error, error_budget=parts, surface=self.surface

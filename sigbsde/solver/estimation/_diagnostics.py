@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.estimation._figure import Figure
 from sigbsde.features._barrier import Barrier
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._state import Scales
-from sigbsde.solver.estimation._held_out import Budget, Draws, HeldOutStatistics
+from sigbsde.solver.estimation._held_out import Draws, HeldOutStatistics
 
 # A bias below this share of Y0, or of the spread of g, is not worth a warning.
 _NEGLIGIBLE = 2e-4
@@ -44,9 +45,9 @@ def diagnose(
     return [doubt for doubt in found if doubt]
 
 
-def _size(statistics: HeldOutStatistics, budget: Budget, scales: Scales) -> Array:
+def _size(statistics: HeldOutStatistics, budget: Figure, scales: Scales) -> Array:
     """Return |Y0|, in standardised units."""
-    mean = statistics.moments["value"].mean + budget.shift
+    mean = statistics.moments["value"].mean + budget.value
     return np.abs(scales.level / scales.scale + mean)
 
 
@@ -75,12 +76,12 @@ def _of_training(draws: Draws, residuals: list[float]) -> str | None:
     return None
 
 
-def _of_bias(budget: Budget, size: Array) -> str | None:
+def _of_bias(budget: Figure, size: Array) -> str | None:
     excess = budget.bias / np.maximum(budget.noise, _NEGLIGIBLE * np.maximum(size, 1))
     if excess[i := int(excess.argmax())] <= 1:
         return None
-    share = f"Bias makes up {budget.bias[i] / budget.total[i]:.0%} of y0_error_"
-    if budget.segments[i] > budget.network[i]:
+    share = f"Bias makes up {budget.bias[i] / budget.error[i]:.0%} of y0_error_"
+    if budget.parts["segments"][i] > budget.parts["network"][i]:
         return f"{share}, most of it from the segments' length. Raise n_segments."
     return (
         f"{share}, most of it from the errors of Y and Z within the segments. Raise n_segments, "
@@ -101,7 +102,7 @@ def _of_weights(draws: Draws) -> str | None:
 
 
 def of_rare_paths(
-    statistics: HeldOutStatistics, budget: Budget, scales: Scales, targets: Any, cure: str
+    statistics: HeldOutStatistics, budget: Figure, scales: Scales, targets: Any, cure: str
 ) -> str | None:
     """Warn where few paths carry Y0. It may also be small since the `targets` cancel."""
     cancelled = np.abs(targets).mean(axis=0) - np.abs(targets.mean(axis=0))
@@ -137,7 +138,7 @@ def _of_rare_events(statistics: HeldOutStatistics, unseen: SegmentDataset) -> st
         t = np.full(len(x), times[0])
         with contextlib.suppress(ValueError):  # A rebate need not be defined off its barrier.
             at_stake = np.abs(barrier.rebate(t, x) - value) * (barrier.distance(t, x) < np.inf)
-            is_large = 3 / n * at_stake.max(axis=0) > scales.scale * statistics.budget().total
+            is_large = 3 / n * at_stake.max(axis=0) > scales.scale * statistics.budget().error
             if (fewest := np.where(is_large, count, np.inf).min()) < _FEW_PATHS:
                 return f"About {fewest:.0f} of {n:,} paths are knocked out. {_UNSEEN}"
     return None

@@ -6,12 +6,13 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.contract._regimes import n_regimes_of
+from sigbsde.estimation._figure import Figure
 from sigbsde.features._features import Features
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._inference import batches
 from sigbsde.solver._start_surface import Surface, fit_surface
 from sigbsde.solver._state import Bounds, Estimate
-from sigbsde.solver.estimation._held_out import Budget, HeldOutStatistics
+from sigbsde.solver.estimation._held_out import HeldOutStatistics
 
 # The least relative error of Y0, since the driver and the network run in float32.
 _ROUNDING = 2e-7
@@ -20,26 +21,26 @@ _MAX_SURFACE_PATHS = 300_000
 
 
 def estimate(
-    statistics: HeldOutStatistics, budget: Budget, data: SegmentDataset, bounds: Bounds
+    statistics: HeldOutStatistics, budget: Figure, data: SegmentDataset, bounds: Bounds
 ) -> Estimate:
     """Return Y0 with its error bar and bounds. `data` has some of the `statistics`' paths."""
     scheme, moments, scales = statistics.scheme, statistics.moments, data.scales
-    shift = moments["correction"].mean + budget.shift + statistics.date_gain
+    shift = moments["correction"].mean + budget.value + statistics.date_gain
     starts = data.features.x[:, 0]
     if (starts != starts[0]).any():
         return Estimate(shift)
 
     def summary(mean: Array, *errors: Array) -> tuple[Array, ...]:
         value = value_at_start(
-            data.features, bounds.clip(scales.level + scales.scale * (mean + budget.shift))
+            data.features, bounds.clip(scales.level + scales.scale * (mean + budget.value))
         )
         return value, *(np.hypot(scales.scale * error, _ROUNDING * value) for error in errors)
 
-    y0, stderr, error = summary(moments["value"].mean, budget.stderr, budget.total)
+    y0, stderr, error = summary(moments["value"].mean, budget.stderr, budget.error)
     error = np.maximum(error, 2 * stderr)  # Rounding counts twice, like any standard error.
     result = Estimate(shift, starts[0].copy(), y0, stderr, error)
     result = replace(result, error_budget=error_budget(budget, scales.scale, error))
-    if hedge := statistics.hedge.result(data, budget.bias + np.abs(budget.shift)):
+    if hedge := statistics.hedge.result(data, budget.bias + np.abs(budget.value)):
         z0, z0_error = (scales.scale[:, None] * part for part in hedge)
         result = replace(result, z0=z0, z0_error=z0_error + 2 * _ROUNDING * np.abs(z0))
     equation = scheme.equation
@@ -57,7 +58,7 @@ def estimate(
     )
 
 
-def _dual_bounds(statistics: HeldOutStatistics, budget: Budget) -> list[tuple[Array, Array]]:
+def _dual_bounds(statistics: HeldOutStatistics, budget: Figure) -> list[tuple[Array, Array]]:
     """Return the lower and the upper bound, each with its standard error.
 
     A side on which no one gains by hindsight is bounded by the value of the learned rules. Both are
@@ -85,7 +86,7 @@ def value_at_start(features: Features, after: Array) -> Array:
     return features.due(slice(1)).at([0]).value(after[None, None])[0, 0]
 
 
-def error_budget(budget: Budget, scale: Array, error: Array) -> dict[str, Array]:
+def error_budget(budget: Figure, scale: Array, error: Array) -> dict[str, Array]:
     """Return the parts of `error`, in the user's units."""
     parts = {name: scale * part for name, part in budget.parts.items()}
     return parts | {"rounding": np.maximum(error - sum(parts.values()), 0)}

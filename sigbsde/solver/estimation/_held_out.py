@@ -1,13 +1,13 @@
 """Held-out statistics: Y0 and the parts of its error, from paths that were not trained on."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
 from sigbsde._checks import NotFiniteError
 from sigbsde._types import Array
+from sigbsde.estimation._figure import Figure
 from sigbsde.estimation._running_moments import RunningMoments
 from sigbsde.solver._batches import SegmentDataset, Sweep
 from sigbsde.solver._inference import evaluate
@@ -27,49 +27,9 @@ Draws = dict[str, Array]
 _LEAST_REFINED = 600
 
 
-@dataclass(frozen=True)
-class Budget:
-    """The parts of Y0's error, (k,), in standardised units.
-
-    shift : what is added to the mean of the scheme's own draws.
-    stderr, noise : the standard error of their sum, and the half-width of its 95 % interval.
-    segments, network, steps : the biases that may remain.
-    ranges : over ranges of starts or parameters, the error of the network's own value.
-    coupling : what more rounds of a coupled problem may still change.
-    """
-
-    shift: Array
-    stderr: Array
-    noise: Array
-    segments: Array
-    network: Array
-    steps: Array
-    ranges: Array | float = 0.0
-    coupling: Array | float = 0.0
-
-    def plus(self, mean: Array | float, stderr: Array | float, noise: Array | float) -> "Budget":
-        """Return it with a correction that is sampled on paths of its own."""
-        stderr, noise = np.hypot(self.stderr, stderr), np.hypot(self.noise, noise)
-        return replace(self, shift=self.shift + mean, stderr=stderr, noise=noise)
-
-    @property
-    def parts(self) -> dict[str, Array]:
-        names = ("noise", "segments", "network", "steps", "ranges", "coupling")
-        return {name: getattr(self, name) + 0 * self.noise for name in names}
-
-    @property
-    def bias(self) -> Array:
-        return self.segments + self.network + self.steps + self.ranges + self.coupling
-
-    @property
-    def total(self) -> Array:
-        return self.noise + self.bias
-
-
 class HeldOutStatistics:
     """The moments of a trained scheme's draws. More paths can be added at any time.
 
-    limits : if set, corrections are clipped to these, and the caller adds what lies beyond.
     hedge : the sums for Z0. `is_limit` is theirs.
     """
 
@@ -79,7 +39,6 @@ class HeldOutStatistics:
         self.rounding = 1e-7 * (scheme.equation.level / scheme.equation.scale).abs().cpu().numpy()
         self.scheme, self.moments = scheme, defaultdict[str, RunningMoments](RunningMoments)
         self.loadings: Array | None = None
-        self.limits: tuple[Array, Array] | None = None
 
     def draws(self, dataset: SegmentDataset, scheme: Scheme | None = None) -> Draws:
         """Return `Scheme.evaluate`'s draws, and "value" for Y0. `scheme` may have finer steps."""
@@ -105,18 +64,9 @@ class HeldOutStatistics:
             draws["uncontrolled"] += draws["dates"]
         return draws
 
-    def clipped(self, dataset: SegmentDataset) -> Draws:
-        """Return the `draws` within any `limits`."""
-        draws = self.draws(dataset)
-        if self.limits is not None:
-            excess = draws["correction"] - draws["correction"].clip(*self.limits)
-            for name in {"value", "correction", "upper", "lower"} & set(draws):
-                draws[name] = draws[name] - excess
-        return draws
-
     def add(self, dataset: SegmentDataset, n_scrambles: int = 0) -> Draws:
         """Add independent paths, or those of so many scrambles of Sobol points."""
-        draws = self.clipped(dataset)
+        draws = self.draws(dataset)
         for name in {"value", "correction", "dates", "dates_gap"} & set(draws):
             self.moments[name].add(draws[name], n_scrambles)
         for name in {"upper", "lower"} & set(draws):
@@ -150,36 +100,32 @@ class HeldOutStatistics:
         gaps = np.abs(sides - (self.moments["value"].mean - self.date_gain))
         return gaps.max(axis=0)
 
-    def budget(self) -> Budget:
+    def budget(self) -> Figure:
+        """Return what is to be added to the mean of the draws, with all the errors of that sum."""
         value = self.moments["value"]
-        zero = np.zeros_like(value.mean)
         # A holder gains by exercise between the nodes, whatever the extrapolation says.
-        shortfall = np.maximum(-self.date_gain, zero) * (not self.scheme.equation.bsde.is_game)
+        shortfall = np.maximum(-self.date_gain, 0) * (not self.scheme.equation.bsde.is_game)
+        own = Figure(
+            shortfall + 0 * value.mean,
+            value.half_width,
+            value.stderr,
+            segments=self.date_bias,
+            network=self.rounding + self.rule_loss,
+        )
         if "gain" not in self.moments:
-            return Budget(
-                shortfall,
-                value.stderr,
-                value.half_width,
-                zero + self.date_bias,
-                self.rounding + self.rule_loss,
-                zero,
-            )
+            return own
         gain, curvature = self.moments["gain"], self.moments["curvature"]
         # A gain that noise could explain would only add that noise to Y0.
         is_taken = (np.abs(gain.mean) > 2 * gain.stderr) & self.scheme.is_corrected
         # The true second-order term lies mostly between zero and its estimate, so take half.
         bend = curvature.mean / 2 * self.scheme.is_corrected
-        return Budget(
-            shift=gain.mean * is_taken + bend + shortfall,
-            stderr=np.hypot(value.stderr, gain.stderr * is_taken),
-            noise=np.hypot(value.half_width, gain.half_width),
-            segments=gain.significant * ~is_taken
-            + self.moments["remainder"].significant / 2
-            + self.date_bias,
-            network=np.abs(curvature.mean - bend)
-            + np.maximum(self.moments["doubt"].mean, self.rule_loss)
-            + self.rounding,
-            steps=zero,
+        doubt = np.maximum(self.moments["doubt"].mean - self.rule_loss, 0)
+        return own + Figure(
+            gain.mean * is_taken + bend,
+            gain.half_width,
+            gain.stderr * is_taken,
+            segments=gain.significant * ~is_taken + self.moments["remainder"].significant / 2,
+            network=np.abs(curvature.mean - bend) + doubt,
         )
 
     @torch.no_grad()

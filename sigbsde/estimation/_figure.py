@@ -1,38 +1,60 @@
 """A value with the parts of its error, and the accuracy that is asked of it."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sigbsde._checks import check_between
 from sigbsde._types import Array
 
-PARTS = ("noise", "steps", "segments", "network", "coupling", "rounding")
+BIASES = ("segments", "network", "steps", "ranges", "coupling", "rounding")
 # The least error of a random figure, as a share of its size, from the table of normal quantiles.
 ROUNDING = 1e-9
 
 
-class Figure(NamedTuple):
-    """A number for each contract, (k,), and the parts of its error by name."""
+@dataclass(frozen=True, eq=False)
+class Figure:
+    """A number for each contract, (k,), and the parts of its error.
 
-    value: Array
-    parts: dict[str, Array]
+    noise, stderr : the half-width of the 95 % interval of its sampling, and the standard error.
+    segments, network, steps : the biases that those may leave. An exercise rule's is the network's.
+    ranges : over ranges of starts or parameters, the error of the network's own value.
+    coupling : what more rounds of a coupled problem may still change.
+    """
 
-    @classmethod
-    def exact(cls, value: Array) -> "Figure":
-        return cls(value, dict.fromkeys(PARTS, np.zeros_like(value)))
+    value: Any = 0.0
+    noise: Any = 0.0
+    stderr: Any = 0.0
+    segments: Any = 0.0
+    network: Any = 0.0
+    steps: Any = 0.0
+    ranges: Any = 0.0
+    coupling: Any = 0.0
+    rounding: Any = 0.0
 
     @property
-    def error(self) -> Array:
-        return np.sum(list(self.parts.values()), axis=0)
-
-    @property
-    def noise(self) -> Array:
-        return self.parts["noise"]
+    def parts(self) -> dict[str, Array]:
+        zero = np.zeros(np.shape(self.value))
+        return {name: zero + getattr(self, name) for name in ("noise", *BIASES)}
 
     @property
     def bias(self) -> Array:
-        return self.error - self.noise
+        return sum((getattr(self, name) for name in BIASES), np.zeros(np.shape(self.value)))
+
+    @property
+    def error(self) -> Array:
+        return self.noise + self.bias
+
+    def __add__(self, other: "Figure") -> "Figure":
+        """Add one that is sampled on paths of its own."""
+        noises = np.hypot(self.noise, other.noise), np.hypot(self.stderr, other.stderr)
+        biases = {name: getattr(self, name) + getattr(other, name) for name in BIASES}
+        return Figure(self.value + other.value, *noises, **biases)
+
+    def __mul__(self, factor: Any) -> "Figure":
+        sizes = {name: size * np.abs(factor) for name, size in vars(self).items()}
+        return Figure(**sizes | {"value": self.value * factor})
 
 
 class Tolerance(NamedTuple):
