@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sigbsde._checks import as_real, as_seed, as_times, check_between, check_count, check_finite
+from sigbsde._checks import as_seed, as_times, check_between, check_count, check_finite
 from sigbsde._display import as_call, brief, given_fields, html_card, html_rows
 from sigbsde._public import Public, record_of
 from sigbsde._types import Array, PathFunction, RandomState, Verbose
@@ -20,17 +20,18 @@ from sigbsde.contract._exercise import obstacle_events
 from sigbsde.contract._jumps_in_time import MOST_JUMPS, payoff_jumps
 from sigbsde.contract._knock_out import KnockOut, check_knock_out
 from sigbsde.contract._regimes import n_regimes_of
-from sigbsde.contract._schedule import INSTANT, SAME_DATE, time_grid, within, without_rounding
+from sigbsde.contract._schedule import INSTANT, SAME_DATE, time_grid, within
 from sigbsde.market._curve import as_curve
 from sigbsde.models._coupled import CoupledSDE, for_own_columns
 from sigbsde.models._model import Model
 from sigbsde.models._uniform import Uniform
 from sigbsde.paths._dynamics import Chunk
-from sigbsde.paths._functionals import as_functionals, with_functionals, x_columns
+from sigbsde.paths._functionals import as_functionals, x_columns
 from sigbsde.paths._paths import Paths, paths_from
-from sigbsde.paths._ranges import Parameters, as_columns, from_columns, rows_of
+from sigbsde.paths._ranges import Parameters, from_columns, rows_of
 from sigbsde.paths._selection import Selection
 from sigbsde.paths._sources import Recipe
+from sigbsde.payments._flows import Flows, terminal_of
 
 # States at which a payoff is scanned for jumps in time. More would find those that few states see.
 _N_SCANNED_STATES = 128
@@ -159,7 +160,7 @@ class FBSDE(Public):
             self.forward.simulate()
         n_paths, n_steps = check_count("n_paths", n_paths), check_count("n_steps", n_steps)
         contract = contract_of(self)
-        times = without_rounding(time_grid(self.horizon, n_steps, contract.dates), contract.fixings)
+        times = time_grid(self.horizon, n_steps, contract.dates)
         recipe = Recipe(self.forward, times, as_seed(random_state))
         paths = problem_paths(self, contract, recipe, n_paths)
         values = terminal_values(self, paths, n_jobs, verbose)
@@ -253,8 +254,7 @@ def _jumps_of(problem: FBSDE, right: Any) -> Array:
     times, states, parameters = paths.times, paths.states, paths.parameters
     functionals = [model.constants.capture(f, "functional") for f in problem.functionals]
     columns = x_columns(functionals, getattr(model.jumps, "intensity", None), parameters)
-    x = with_functionals(columns, times, states, np.array([-1]))
-    x = np.concatenate([x, *as_columns(parameters, x.shape)], axis=2)[:, 0]
+    x = Flows((), times, states, parameters, columns).x[:, -1]
     still, right = states[:, [-1, -1]], captured(right, model.constants)
 
     def gain(t: float) -> Array:
@@ -288,7 +288,7 @@ def terminal_values(problem: FBSDE, paths: Paths, n_jobs: int | None, verbose: V
 
 def payoff_of(problem: FBSDE, times: Array, states: Array, parameters: Parameters) -> Array:
     known = _with_constants(problem, states, parameters)
-    return checked_payoff(call_with(problem.terminal, known, times, states), len(states))
+    return terminal_of(problem.terminal, known, times, states)
 
 
 def _with_constants(problem: FBSDE, states: Array, parameters: Parameters) -> Parameters:
@@ -298,16 +298,5 @@ def _with_constants(problem: FBSDE, states: Array, parameters: Parameters) -> Pa
 
 def check_terminal(terminal: Any, parameters: Parameters, times: Array, states: Array) -> None:
     """Refuse a g that is written for one time's states, and so reads only the path's start."""
-    values = checked_payoff(call_with(terminal, parameters, times, states), len(states))
+    values = terminal_of(terminal, parameters, times, states)
     check_reads_the_path("terminal", terminal, values, parameters, times, states)
-
-
-def checked_payoff(result: Any, n_paths: int) -> Array:
-    values = as_real("terminal", result)
-    if values.ndim not in (1, 2) or len(values) != n_paths:
-        raise ValueError(
-            f"terminal returned shape {values.shape}, expected ({n_paths},) or ({n_paths}, k). "
-            "states is (n_paths, n_steps + 1, n_states), so the first state's last value is "
-            "states[:, -1, 0]."
-        )
-    return values

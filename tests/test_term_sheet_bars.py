@@ -257,6 +257,38 @@ def test_a_tolerance_below_rounding_is_refused(function):
         function(FBSDE(STOCK, call), rtol=1e-11)
 
 
+@pytest.mark.parametrize(
+    "is_fixing",
+    [
+        lambda times: np.isclose(12 * times % 1, 0),
+        lambda times: np.abs(times * 12 - np.round(times * 12)) < 1e-9,
+        lambda times: np.abs(times / (1 / 12) - (times / (1 / 12)).round()) < 1e-9,
+        lambda times: np.isin(360 * times, 30 * np.arange(13)),
+    ],
+)
+def test_dates_that_are_found_by_arithmetic_on_the_times_count(is_fixing):
+    def summed_calls(times, states):
+        return (states[:, is_fixing(times), 0] - 100).clip(min=0).sum(axis=1)
+
+    quote = quoted(FBSDE(STOCK, summed_calls))
+    truth = black(100, SIGMA**2 * np.arange(1, 13) / 12).sum()
+    assert abs(quote.value - truth) < 1.5 * quote.error
+
+
+def test_a_plain_simulation_holds_the_very_dates_of_events():
+    dates = np.arange(1, 11) / 10
+    problem = FBSDE(STOCK, lambda times, x: x[:, -1, 0], events=[CashFlow(dates, 1.0)])
+    assert np.isin(dates, problem.simulate(2, 30)[0].times).all()
+
+
+@pytest.mark.parametrize("speed", [20, 150])
+def test_a_stiff_drift_has_its_true_spread(speed):
+    model = SDE(90.0, lambda t, x: speed * (100 - x), lambda t, x: 100.0)
+    call = FBSDE(model, lambda times, states: (states[:, -1, 0] - 100).clip(min=0))
+    quote = quoted(call, rtol=0.02)
+    assert abs(quote.value - 100 / np.sqrt(2 * speed * 2 * np.pi)) < 1.5 * quote.error
+
+
 def test_a_model_that_overrides_simulate_is_refused():
     class Mine(SDE):
         def simulate(self, *arguments, **keywords):

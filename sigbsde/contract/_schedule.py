@@ -52,7 +52,7 @@ def time_grid(horizon: float, n_steps: int, dates: Array, start: float = 0.0) ->
     """
     ends, even = within(dates, start, horizon), np.linspace(start, horizon, n_steps + 1)
     if holds(even, dates).all():
-        return even
+        return with_exact(even, ends, 1e-12 * horizon)  # A payoff may look for those very numbers.
     counts = _apportion(np.diff(ends), n_steps)
     gaps = [
         np.linspace(first, last, count + 1)[1:]
@@ -115,11 +115,6 @@ def with_exact(times: Array, dates: Array, slack: float) -> Array:
     is_near = np.abs(times[points] - dates) <= slack
     result[points[is_near]] = dates[is_near]
     return result
-
-
-def without_rounding(times: Array, dates: Array) -> Array:
-    """Return a grid with the very numbers of the dates, which a payoff may look for."""
-    return with_exact(times, dates, 1e-12 * times[-1])
 
 
 def thinned(times: Array, kept: Array, stride: int) -> Array:

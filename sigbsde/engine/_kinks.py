@@ -8,7 +8,7 @@ import numpy as np
 
 from sigbsde.engine._probes import Probes
 from sigbsde.engine._reading import MISFITS
-from sigbsde.features._crossings import Rights
+from sigbsde.payments._crossings import Rights
 
 # The points on a line, and how often it is cut to the quarter that bends down most. Each cut lowers
 # a corner's second difference 4 times and a smooth one 16 times, so 8 times tells them apart.

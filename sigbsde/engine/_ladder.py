@@ -21,7 +21,7 @@ SMOOTH, ROUGH = (1.0,), (1.0, 0.5)
 # Each rung has this many times the steps of the one below, so that even a bias of order ½ halves.
 RATIO = 4
 # The reference grid has every day, or else between these numbers of steps.
-_DAYS_A_YEAR, _LEAST_STEPS, _MOST_STEPS = 365, 256, 2**15
+_DAYS_A_YEAR, _LEAST_STEPS, MOST_STEPS = 365, 256, 2**15
 # The fewest steps of the lowest rung.
 _BASE_STEPS = 4
 # Exercise at any time starts with so many dates on the lowest of so many rungs. They only double
@@ -38,7 +38,7 @@ def points_a_year(windows: Sequence[Window]) -> float:
     n_days = _DAYS_A_YEAR * sum(end - start for start, end in windows)
     n_halvings = min(
         max(math.ceil(math.log2(_LEAST_STEPS / n_days)), 0),
-        math.floor(math.log2(_MOST_STEPS / n_days)),
+        math.floor(math.log2(MOST_STEPS / n_days)),
         math.floor(-math.log2(_DAYS_A_YEAR * _SHORTEST * max(end for _, end in windows))),
     )
     return _DAYS_A_YEAR * 2.0**n_halvings

@@ -1,7 +1,8 @@
 """The dates that a payoff looks for among its times, as `times == 0.5` does.
 
 Such a payoff reads nothing on a grid that lacks the very number, so no moving of paths can find
-it. It is called on times that report what they are compared with.
+it. It is called on times that report what they are compared with. So do their multiples and shifts,
+and one that is rounded, as in `12 * times % 1`, reports every time at which it is whole.
 """
 
 from collections.abc import Callable
@@ -14,10 +15,12 @@ from sigbsde.contract._schedule import SAME_DATE
 
 # A difference counts too, since `abs(times - date) < slack` looks for a date.
 _COMPARISONS = np.equal, np.not_equal, np.subtract, np.isclose, np.isin, np.intersect1d
+_ROUNDINGS = np.remainder, np.fmod, np.rint, np.floor, np.ceil, np.trunc, np.round, np.around
+_AFFINE = np.add, np.subtract, np.multiply, np.divide
 # Shares of the horizon that are no one's dates, and so many that a payoff finds some in a window.
 _FILLING = (np.arange(32) + 2**-0.5) / 32
 # The search ends after so many dates.
-_MOST_DATES = 2_000
+_MOST_DATES = 4_000
 
 
 class _MissingDatesError(Exception):
@@ -25,24 +28,44 @@ class _MissingDatesError(Exception):
 
 
 class _Times(np.ndarray):
-    """`report` gets the other side of each comparison."""
+    """The numbers slope × times + offset. `report` gets the times that they may be searched for."""
 
-    report: Callable[[Any], None]
+    report: Callable[[Array], None]
+    slope, offset = 1.0, 0.0
 
     def __array_finalize__(self, source: Any) -> None:
-        self.report = getattr(source, "report", lambda _: None)
+        vars(self).update(getattr(source, "__dict__", {"report": lambda _: None}))
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
-        return getattr(ufunc, method)(*self._seen(ufunc, inputs), **keywords)
+        keywords |= {"out": _plain(keywords["out"])} if "out" in keywords else {}
+        result = getattr(ufunc, method)(*self._seen(ufunc, inputs), **keywords)
+        is_affine = ufunc in _AFFINE and (ufunc is not np.divide or inputs[0] is self)
+        if not is_affine or method != "__call__" or sum(map(np.ndim, inputs)) != self.ndim:
+            return result
+        at_0, at_1 = (
+            ufunc(*(self.offset + self.slope * t if each is self else each for each in inputs))
+            for t in (0, 1)
+        )
+        result = result.view(_Times)
+        vars(result).update(report=self.report, slope=at_1 - at_0, offset=at_0)
+        return result
 
     def __array_function__(self, function: Any, types: Any, inputs: Any, keywords: Any) -> Any:
         return super().__array_function__(function, types, self._seen(function, inputs), keywords)
 
     def _seen(self, function: Any, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
-        for other in inputs[:2] if function in _COMPARISONS else ():
-            if not isinstance(other, _Times):
-                self.report(other)
-        return tuple(np.asarray(each) if isinstance(each, _Times) else each for each in inputs)
+        others = [each for each in inputs[:2] if not isinstance(each, _Times)]
+        if function in _ROUNDINGS and self.size and self.slope:
+            unit = 10.0 ** -sum(others) if function in (np.round, np.around) else sum(others) or 1
+            first, last = np.sort(np.asarray(self).ravel())[[0, -1]] // unit
+            others = [unit * np.arange(first, last + 1)] * int(last - first < _MOST_DATES)
+        for other in others if function in _COMPARISONS + _ROUNDINGS and self.slope else ():
+            self.report((np.ravel(other) - self.offset) / self.slope)
+        return _plain(inputs)
+
+
+def _plain(arrays: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(np.asarray(each) if isinstance(each, _Times) else each for each in arrays)
 
 
 def named_dates(function: Any, end: float, dates: Array, state: Array) -> Array:
@@ -50,8 +73,7 @@ def named_dates(function: Any, end: float, dates: Array, state: Array) -> Array:
     known = np.unique(np.r_[0, end * _FILLING, dates[dates < end], end])
     times = known
 
-    def report(other: Any) -> None:
-        sought = np.ravel(other)
+    def report(sought: Array) -> None:
         sought = sought[(sought > 0) & (sought < end)]
         after = np.searchsorted(times, sought)
         is_new = np.minimum(times[after] - sought, sought - times[after - 1]) > SAME_DATE * end

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,35 +20,9 @@ from sigbsde.engine._named_dates import named_dates
 from sigbsde.engine._observed import Observed
 from sigbsde.models._model import Model
 from sigbsde.paths._dynamics import Chunk, Draws
-from sigbsde.paths._functionals import along_paths, x_columns
-from sigbsde.paths._ranges import Parameters, as_columns
-
-# Up to this many points, or with several states, paths lie side by side in memory. Users' sums and
-# extremes over a short axis are then ten times faster.
-_SHORT = 32
-
-
-class Past(NamedTuple):
-    """The `times` (p,) and `states` (p, n_states) that users' callables see before the future.
-
-    hides_start : whether they do not see the future's first point. That is so if today is off a
-        fixed grid, and on a date of the contract, whose fixing is past and is moved by no bump.
-    """
-
-    times: Array
-    states: Array
-    hides_start: bool
-
-    def joined(self, times: Array, states: Array) -> tuple[Array, Array]:
-        """Return whole paths, given their future from today on."""
-        first, n_past = int(self.hides_start), len(self.times)
-        shape = len(states), n_past + len(times) - first, states.shape[2]
-        is_short = shape[1] <= _SHORT or shape[2] > 1
-        if not n_past and not is_short:
-            return times, states
-        whole = np.empty(shape, order="F" if is_short else "C")
-        whole[:, :n_past], whole[:, n_past:] = self.states, states[:, first:]
-        return np.concatenate([self.times, times[first:]]), whole
+from sigbsde.paths._functionals import x_columns
+from sigbsde.paths._ranges import Parameters
+from sigbsde.payments._flows import Past
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,10 +173,10 @@ class Position:
         times = np.unique(times[times <= self.today + slack])
         times = times[np.diff(times, prepend=-np.inf) > slack]
         is_seen = self.reads_past and self.grid is None
-        hides_start = self.is_fixing or not (is_seen or self.today - times[-1] <= slack)
-        if not hides_start:
+        skips_today = self.is_fixing or not (is_seen or self.today - times[-1] <= slack)
+        if not skips_today:
             times = times[times < self.today - slack]
-        return Past(times, seen.states[seen.held(times, slack)], hides_start)
+        return Past(times, seen.states[seen.held(times, slack)], skips_today)
 
     @property
     def loadings(self) -> Array | None:
@@ -220,14 +194,9 @@ class Position:
         starts = np.zeros((len(brownian), 1)) + (self.state + move)
         return self.model.evolve(times, starts, brownian, draws, self.parameters(len(starts)))
 
-    def x(self, times: Array, whole: Array, states: Array) -> Array:
-        """Return the driver's x along `states`, which are the end of the `whole` paths."""
-        parameters = self.parameters(len(states))
-        intensity = getattr(self.model.jumps, "intensity", None)
-        columns = along_paths(x_columns(self.functionals, intensity, parameters), times, whole)
-        columns = [column[:, -states.shape[1] :] for column in columns[1:]]
-        columns += as_columns(parameters, states.shape)
-        return np.concatenate([states, *columns], axis=2) if columns else states
+    def functions(self, parameters: Parameters) -> list[PathFunction]:
+        """Return those that give x's columns between the states and the `parameters`."""
+        return x_columns(self.functionals, getattr(self.model.jumps, "intensity", None), parameters)
 
 
 def path_callables(event: Event) -> Iterator[str]:

@@ -9,7 +9,7 @@ import numpy as np
 from sigbsde._fbsde import check_terminal
 from sigbsde._types import Array
 from sigbsde.contract._event import Event
-from sigbsde.engine._flows import Flows, nodes_of
+from sigbsde.engine._future import Future, nodes_of
 from sigbsde.engine._ladder import reference_grid
 from sigbsde.engine._position import Position, path_callables
 from sigbsde.engine._reading import MISFITS, PathCallable, Reading
@@ -41,8 +41,8 @@ class Probes:
         noise = Noise.on_bridge(times, position.model.n_brownian, 0, n_paths)
         nodes = nodes_of(position, times, position.future_dates)
 
-        def tried(brownian: Array) -> Flows:
-            flows = Flows(
+        def tried(brownian: Array) -> Future:
+            flows = Future(
                 position, 0.0, times, nodes, position.simulate(times, brownian, noise.jump)
             )
             _ = flows.terminal, flows.offers  # They raise if they cannot take these paths.

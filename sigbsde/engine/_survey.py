@@ -16,9 +16,10 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.contract._schedule import nearest_points
-from sigbsde.engine._flows import Flows, nodes_of
+from sigbsde.engine._future import Future, nodes_of
 from sigbsde.engine._kinks import has_concave_kink
 from sigbsde.engine._ladder import (
+    MOST_STEPS,
     ROUGH,
     SMOOTH,
     EvenGrid,
@@ -109,7 +110,7 @@ class Survey:
     def reads_start(self) -> bool:
         """Whether a payment reads today's state itself."""
         is_read = self._reads_functionals or self.needs.reads_today
-        return is_read and not self.position.past.hides_start
+        return is_read and not self.position.past.skips_today
 
     @property
     def has_shortcuts(self) -> bool:
@@ -155,9 +156,38 @@ class Survey:
             ladder = Ladder.for_exercise(top, self.dates, read + others, orders)
         else:
             ladder = Ladder.below(top, self.dates, read + others, self.orders)
+        while self._strays(ladder):
+            finer = ladder.finer() if len(ladder) <= 2 + bool(ladder.exercise) else ladder
+            if finer is None or len(finer.rungs[-1]) > MOST_STEPS:
+                break
+            ladder = finer.without_base() or finer
         if self.needs.point_counting and position.grid is None:
             return ladder.with_even(EvenGrid(read, self.dates, 1 / points_a_year(read)))
         return ladder
+
+    def _strays(self, ladder: Ladder) -> bool:
+        """Return whether paths on the lowest rung miss the top's by more than those travel.
+
+        A stiff drift does that to long steps, and such a rung adds more noise than it saves work.
+        """
+        if self.position.model.is_exact or not self._takes_every_day or len(ladder) == 1:
+            return False
+        base, top = ladder.rungs[0], ladder.rungs[-1]
+        noise = Noise.on_bridge(top, self.position.model.n_brownian, 3, N_PROBES)
+
+        def states(times: Array) -> Array:
+            chunk = self.position.simulate(times, noise.brownian(times), noise.jump)
+            return chunk.states[:, nearest_points(times, base)]
+
+        fine = states(top)
+        try:
+            with np.errstate(all="ignore"):
+                miss, travel = (
+                    np.abs(v).mean(axis=(0, 1)) for v in (states(base) - fine, fine - fine[:, :1])
+                )
+        except MISFITS:
+            return True
+        return bool((miss > travel + 1e-9 * np.abs(fine[0, 0])).any())
 
     def _holds_at_first(self, ladder: Ladder) -> bool:
         """Compare a few paths with the reference grid, and many with one of some more steps."""
@@ -183,7 +213,7 @@ class Survey:
         def outcomes(position: Position, rate: Any, own: Array, brownian: Array) -> list[Array]:
             chunk = position.simulate(own, brownian[:, nearest_points(finer, own)], noise.jump)
             nodes = nodes_of(position, own, self.dates)
-            flows = Flows(position, 0.0 if rate is None else rate, own, nodes, chunk)
+            flows = Future(position, 0.0 if rate is None else rate, own, nodes, chunk)
             return [chunk.states[:, nearest_points(own, times)], *flows.outcomes()]
 
         def compare(brownian: Array) -> bool:

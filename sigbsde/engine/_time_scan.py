@@ -9,8 +9,8 @@ from sigbsde.contract._jumps_in_time import jumps_in_time
 from sigbsde.engine._ladder import Window
 from sigbsde.engine._probes import Probes
 from sigbsde.engine._reading import MISFITS
-from sigbsde.features._barrier import Barrier
 from sigbsde.models._model import by_time
+from sigbsde.payments._barrier import Barrier
 
 # The states at which a function is scanned, and the most jumps that are kept of each.
 N_SCANNED, _MOST_JUMPS = 8, 64

@@ -9,8 +9,6 @@ import numpy as np
 
 from sigbsde._checks import NotFiniteError, check_memory
 from sigbsde._types import Array
-from sigbsde.contract._event import History
-from sigbsde.contract._payments import Payments
 from sigbsde.features._alignment import range_doubts
 from sigbsde.features._features import Features, Layout, PathRows
 from sigbsde.features._interior_points import MAX_FLOAT64_CHANNELS, InteriorPoints
@@ -21,14 +19,15 @@ from sigbsde.features._move_sizes import MoveSizes
 from sigbsde.features._noise import SegmentNoise, integrated_values, noise_terms
 from sigbsde.features._offers import offers_of
 from sigbsde.features._origin import Origin
-from sigbsde.features._stopping import Stopping, discounted, stopped_noise, stops_of
+from sigbsde.features._stopping import Stopping, stopped_noise, stops_of
 from sigbsde.features._subsegments import Subsegments
 from sigbsde.paths._dynamics import Chunk
-from sigbsde.paths._functionals import along_paths, gather_points
+from sigbsde.paths._functionals import gather_points
 from sigbsde.paths._jumps import intensity_at
 from sigbsde.paths._ranges import Parameters, as_columns, rows_of
 from sigbsde.paths._running import sums_from_zero
 from sigbsde.paths._sources import Recipe
+from sigbsde.payments._flows import Flows
 from sigbsde.signatures._terms import Terms
 
 # The solver works in float32, so float64 is kept only where its memory is small.
@@ -168,14 +167,15 @@ class Extraction:
     def _read(self, positions: Array, chunk: Chunk) -> _Reading:
         grid, alignment = self.grid, self.alignment
         states, own = alignment.states(chunk.states), rows_of(self.parameters, positions)
-        columns = along_paths(self.segmentation.columns(own), grid.times, states)
-        integrated = integrated_values(columns, alignment.n_brownian)
-        columns += as_columns(own, states.shape)
+        functions = self.segmentation.columns(own)
+        flows = Flows(self.contract.path_events, grid.times, states, own, functions)
+        integrated = integrated_values(flows.columns, alignment.n_brownian)
+        market = market_columns(self.contract.market, grid.times, states, own)
+        columns = [states, *market, *flows.columns[1:], *as_columns(own, states.shape)]
         signature, x = self._signatures(states, np.float32), gather_points(columns, grid.nodes)
-        payments, payoff = self._payments(states, x, own), self._payoff(positions, states, own)
-        shown, market = columns, market_columns(self.contract.market, grid.times, states, own)
-        if market:
-            x = gather_points(columns := [states, *market, *shown[1:]], grid.nodes)
+        is_reached = np.arange(len(grid.nodes)) < alignment.n_reached
+        payments = flows.offered(grid.nodes, is_reached, grid.times[-1])
+        payoff = self._payoff(positions, states, own)
         noises: list[Any] = []
         noise, z0_weights, policy, seen, stops, gains = None, None, [], None, None, None
         if alignment.n_brownian:
@@ -189,10 +189,9 @@ class Extraction:
                 gains = sums_from_zero(chunk.gains * (market[0][:, :-1, :1] if market else 1))
                 noise.gains = np.diff(gains[:, grid.nodes], axis=1)
         if self.stopping is not None:
-            along = states if len(shown) == 1 else np.concatenate(shown, axis=2)
-            seen, exits = self.stopping.exits(positions, chunk, along)
+            seen, exits = self.stopping.exits(positions, chunk, flows)
             if market:
-                exits = discounted(exits, grid.times, market[0][..., 0])
+                exits = flows.discounted(exits, market[0][..., :1])
             if noise is not None:
                 noise.stopped = stopped_noise(grid, noises, integrated, exits)
                 stops = stops_of(grid, exits)
@@ -217,17 +216,6 @@ class Extraction:
         if isinstance(source, Recipe) and (proposal := source.sampling.proposal) is not None:
             noise.likelihood = np.exp(np.diff(proposal.log_likelihood(noise.increment)))
         return noise, noises
-
-    def _payments(self, states: Array, x: Array, parameters: Parameters) -> Payments:
-        grid = self.grid
-
-        def history_at(node: int) -> History:
-            known = slice(grid.nodes[node] + 1)
-            return History(grid.times[known], states[:, known], x[:, node], parameters)
-
-        times = grid.reached(self.alignment.n_reached)
-        events = self.contract.path_events
-        return Payments.observed(events, times, grid.times[-1], len(x), history_at)
 
     def _payoff(self, positions: Array, states: Array, parameters: Parameters) -> Array | None:
         if self.contract.terminal is None or self.alignment.n_reached <= self.grid.n_segments:

@@ -48,8 +48,7 @@ def market_columns(
     """Return a list of one array (n, n_times, width) for these paths, or an empty one."""
     if not n_columns(market):
         return []
-    steps = market.accrued((times[:-1], times[1:]), (states[:, :-1], states[:, 1:]), parameters)
-    return columns_at(market, times, states, np.pad(steps.cumsum(axis=1), [(0, 0), (1, 0)]))
+    return columns_at(market, times, states, market.accrued_along(times, states, parameters))
 
 
 def columns_at(market: Market, times: Array, states: Array, accrued: Array) -> list[Array]:

@@ -10,7 +10,6 @@ from sigbsde.callables._captured import Captured
 from sigbsde.callables._keywords import call_with
 from sigbsde.contract._contract import Contract
 from sigbsde.contract._grid import Grid
-from sigbsde.features._barrier import Barrier
 from sigbsde.features._market_columns import MarketColumns, n_columns
 from sigbsde.paths._functionals import x_columns
 from sigbsde.paths._ranges import Parameters, Ranges
@@ -51,10 +50,6 @@ class Segmentation:
 
     def columns(self, parameters: Parameters) -> list[PathFunction]:
         return x_columns(self.functionals, self.intensity, parameters)
-
-    def barriers(self) -> list[Barrier]:
-        names, events = tuple(self.ranges.parameters), self.contract.knock_outs
-        return [Barrier(event, i, self.grid.times, names) for i, event in enumerate(events)]
 
     def payoff(self, times: Array, states: Array, parameters: Parameters) -> Array:
         """Return g, as (n, k)."""

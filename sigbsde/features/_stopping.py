@@ -4,7 +4,6 @@ Training stops W at the exit, so that the martingale stops when Y does. Under co
 its exits include touches between the grid's points, which no observer sees.
 """
 
-from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -12,14 +11,14 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
-from sigbsde.contract._payments import Exits, common_width
-from sigbsde.features._barrier import Barrier, first_true
-from sigbsde.features._crossings import Crossings, Rights, WatchedPaths
+from sigbsde.contract._payments import Exits
 from sigbsde.features._noise import StoppedNoise, noise_terms
 from sigbsde.features._origin import Origin
 from sigbsde.paths._dynamics import Chunk
-from sigbsde.paths._ranges import rows_of
 from sigbsde.paths._sources import Recipe
+from sigbsde.payments._barrier import Barrier
+from sigbsde.payments._flows import Flows
+from sigbsde.payments._touches import Bridged
 
 
 class Stopping:
@@ -27,8 +26,7 @@ class Stopping:
 
     def __init__(self, origin: Origin) -> None:
         self.grid, self.alignment = origin.segmentation.grid, origin.alignment
-        self.barriers, source = origin.segmentation.barriers(), origin.selection.source
-        self.dynamics, self.parameters = None, origin.parameters
+        source, self.dynamics = origin.selection.source, None
         # A loaded contract has only the dates of an event that reads x.
         events: Any = origin.segmentation.contract.events
         self.events = [event for event in events if not event.reads_x or callable(event.payoff)]
@@ -36,50 +34,14 @@ class Stopping:
             self.dynamics = source.dynamics
             self.draws = source.crossing_draws(origin.selection.numbers())
 
-    def exits(self, positions: Array, chunk: Chunk, x: Array) -> tuple[Exits, Exits]:
-        """Return the observed exits, and those for training.
-
-        `chunk` is on its own grid, and `x` on the fitted one.
-        """
-        seen, trained, continuous = [], {}, {}
-        for barrier in self.barriers:
-            times = self.grid.times[barrier.points]
-            watched = x if len(times) == x.shape[1] else x[:, barrier.points]
-            distances = barrier.distances(times, watched)
-            trained[barrier] = on_grid = barrier.first_seen(times, watched, distances)
-            seen.append(self._observed(barrier, chunk.states, x, on_grid))
-            if barrier.event.is_continuous and self.dynamics is not None:
-                continuous[barrier] = distances
-        if continuous:
-            trained |= self._touches(continuous, positions, chunk, x)
+    def exits(self, positions: Array, chunk: Chunk, flows: Flows) -> tuple[Exits, Exits]:
+        """Return the observed exits, and those for training. `chunk` is on its own grid."""
+        trained = {each: each.first_seen(*flows.watched(each)) for each in flows.barriers}
+        seen = [self._observed(b, chunk.states, flows.x, exits) for b, exits in trained.items()]
+        if self.dynamics is not None and any(b.event.is_continuous for b in trained):
+            bridges = Bridged(flows, self.dynamics, chunk.jumps, self.events)
+            trained |= bridges.drawn(self.draws[positions])
         return reduce(Exits.earliest, seen), reduce(Exits.earliest, trained.values())
-
-    def _touches(
-        self, distances: dict[Barrier, Array], positions: Array, chunk: Chunk, x: Array
-    ) -> dict[Barrier, Exits]:
-        """Draw each path's first touch of a continuous barrier, from one uniform a path.
-
-        In each step only the likeliest barrier counts, which is exact for nested barriers and
-        for those too far apart for one step to reach both.
-        """
-        assert self.dynamics is not None
-        states, own = x[..., : self.dynamics.n_states], rows_of(self.parameters, positions)
-        rights = Rights.of(self.events, self.grid.times, states, own)
-        paths, draws = WatchedPaths(self.dynamics, x, chunk.jumps, rights), self.draws[positions]
-        found: dict[Barrier, list[Any]] = {barrier: [] for barrier in distances}
-        for column in range(common_width(d.shape[2] for d in distances.values())):
-            crossings = [
-                Crossings(barrier, paths, j := column % d.shape[2], d[..., j])
-                for barrier, d in distances.items()
-            ]
-            least = reduce(np.minimum, (crossing.survival for crossing in crossings))
-            stops = first_true(least.cumprod(axis=1) <= draws)
-            out = np.flatnonzero(stops < x.shape[1])
-            for crossing in crossings:
-                rows = out[crossing.survival[out, stops[out]] == least[out, stops[out]]]
-                exits = (rows, *crossing.touches(rows, stops[rows])) if len(rows) else None
-                found[crossing.barrier].append(exits)
-        return {barrier: barrier.exits(exits, x[:, 0]) for barrier, exits in found.items()}
 
     def _observed(self, barrier: Barrier, observed: Array, x: Array, on_grid: Exits) -> Exits:
         """Return the exits of paths that may be observed at other times than the grid's.
@@ -98,15 +60,6 @@ class Stopping:
         states = self.alignment.at(observed, times)
         x = np.concatenate([states, x[:, grid.locate(times)[0], states.shape[2] :]], axis=2)
         return barrier.first_seen(times, x, barrier.distances(times, x))
-
-
-def discounted(exits: Exits, times: Array, discounts: Array) -> Exits:
-    """Return the exits with their rebates discounted, given the factors (n, n_times)."""
-    place = np.interp(exits.times, times, np.arange(len(times)))
-    early, late = (
-        np.take_along_axis(discounts, end(place).astype(int), 1) for end in (np.floor, np.ceil)
-    )
-    return replace(exits, paid=exits.paid * early * (late / early) ** (place % 1))
 
 
 def stopped_noise(

@@ -18,7 +18,7 @@ from sigbsde._types import Array
 from sigbsde.contract._payments import Payments, Settlement
 from sigbsde.contract._regimes import onward, repeated
 from sigbsde.engine._clock import Clock
-from sigbsde.engine._flows import Flows
+from sigbsde.engine._future import Future
 from sigbsde.estimation._running_moments import RunningMoments
 from sigbsde.pricing._nested import continuation, has_decision, in_all_regimes
 from sigbsde.pricing._rule import Rule, Step
@@ -30,7 +30,7 @@ _FIRST_LOOK, _CLEAR, _GROWTH = 32, 4.0, 8
 
 
 def duality_gaps(
-    rule: Rule, flows: Flows, n_inner: int, seed: int, clock: Clock
+    rule: Rule, flows: Future, n_inner: int, seed: int, clock: Clock
 ) -> tuple[Array, Array]:
     """Return the most that the holder and that the issuer can gain on the rule, each (k,).
 
@@ -64,7 +64,7 @@ def _with_hindsight(payments: Payments, party: str, ruled: Settlement, after: Ar
 
 def _nested(
     rule: Rule,
-    flows: Flows,
+    flows: Future,
     step: Step,
     added: dict[str, Array],
     n_inner: int,

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from sigbsde._types import Array
 from sigbsde.contract._event import NodeEvent
-from sigbsde.engine._flows import Flows, nodes_of
+from sigbsde.engine._future import Future, nodes_of
 from sigbsde.engine._ladder import Ladder
 from sigbsde.engine._position import Position
 from sigbsde.engine._survey import Survey
@@ -50,10 +50,10 @@ class MonteCarlo(Estimator):
 
     def flows(
         self, rung: int, noise: Noise, move: Any = 0.0, finer: tuple[Array, Array] | None = None
-    ) -> Flows:
+    ) -> Future:
         times = self.ladder.rungs[rung]
         chunk = self.position.simulate(times, noise.brownian(times), noise.jump, move)
-        return Flows(self.on_rungs[rung], self.rate, times, self.nodes[rung], chunk, finer)
+        return Future(self.on_rungs[rung], self.rate, times, self.nodes[rung], chunk, finer)
 
     @property
     def _width(self) -> int:
@@ -76,5 +76,5 @@ class MonteCarlo(Estimator):
         of_past = 0.002 * len(position.past.times) * self._width
         return 0.02 + step * len(self.ladder.rungs[rung]) + of_past + 0.05 * at_nodes
 
-    def _value(self, rung: int, flows: Flows) -> Array:
+    def _value(self, rung: int, flows: Future) -> Array:
         return flows.value()

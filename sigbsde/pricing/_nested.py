@@ -6,7 +6,7 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.engine._clock import Clock
-from sigbsde.engine._flows import Flows
+from sigbsde.engine._future import Future
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.pricing._rule import Rule
 from sigbsde.sampling._noise import Noise
@@ -17,7 +17,7 @@ _CHUNK_VALUES = 2**21
 
 def continuation(
     rule: Rule,
-    flows: Flows,
+    flows: Future,
     node: int,
     paths: Array,
     n_inner: int,
@@ -37,17 +37,17 @@ def continuation(
     return mean.reshape(-1, mean.shape[2]), stderr.reshape(-1, mean.shape[2])
 
 
-def in_all_regimes(paths: Array, flows: Flows) -> Array:
+def in_all_regimes(paths: Array, flows: Future) -> Array:
     """Return the rows that these paths have among values in all regimes."""
     return (paths + flows.n_paths * np.c_[: flows.n_regimes]).ravel()
 
 
-def has_decision(flows: Flows, node: int) -> bool:
+def has_decision(flows: Future, node: int) -> bool:
     is_decision = [event.is_decision for event in flows.offers.events]
     return bool(flows.offers.is_due[:, node - 1, is_decision].any())
 
 
-def _branches(flows: Flows, node: int, paths: Array, n_inner: int, seed: int) -> Flows:
+def _branches(flows: Future, node: int, paths: Array, n_inner: int, seed: int) -> Future:
     position, point = flows.position, flows.nodes[node]
     states, brownian = (
         part[paths, : point + 1].repeat(n_inner, axis=0) for part in flows.chunk[:2]

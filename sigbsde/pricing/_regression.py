@@ -9,7 +9,7 @@ from sigbsde._types import Array
 from sigbsde.contract._regimes import n_regimes_of
 from sigbsde.contract._schedule import nearest_points
 from sigbsde.engine._clock import Clock
-from sigbsde.engine._flows import Flows
+from sigbsde.engine._future import Future
 from sigbsde.engine._ladder import Ladder, joined
 from sigbsde.engine._position import Position
 from sigbsde.engine._survey import Survey
@@ -125,7 +125,7 @@ class Regression(MonteCarlo):
         self.is_rare = _pays_rarely(flows)
         self.training_cost = self._cost_on(rung) * (4 * effort.n_paths + n_outer * n_inner)
 
-    def _fresh(self, rung: int, n_paths: int, stream: int) -> Flows:
+    def _fresh(self, rung: int, n_paths: int, stream: int) -> Future:
         times, position = self.ladder.rungs[rung], self.on_rungs[rung]
         nodes = times[self.nodes[rung]]
         if not self.has_memory:
@@ -136,17 +136,17 @@ class Regression(MonteCarlo):
         n_paths = min(n_paths, max(2**11, _MAX_VALUES // n_values))
         noise = Noise.on_bridge(times, position.model.n_brownian, self.seed + stream, n_paths)
         chunk = position.simulate(times, noise.brownian(times), noise.jump)
-        return Flows(position, self.rate, times, nearest_points(times, nodes), chunk)
+        return Future(position, self.rate, times, nearest_points(times, nodes), chunk)
 
     def _cost_on(self, rung: int) -> float:
         per_node = (0.07 + 0.003 * self.n_knots) * (1 + n_regimes_of(self.position.events)) / 2
         return super()._cost_on(rung) + per_node * (1 + 2 * self.has_memory) * len(self.nodes[rung])
 
-    def _value(self, rung: int, flows: Flows) -> Array:
+    def _value(self, rung: int, flows: Future) -> Array:
         return self.rules[len(flows.nodes)].value(flows)[: flows.n_paths]
 
 
-def _pays_rarely(flows: Flows) -> bool:
+def _pays_rarely(flows: Future) -> bool:
     offered = np.abs(flows.payments.amounts * flows.payments.is_due).max(axis=(1, 2))
     sizes = np.abs(flows.last) + offered
     n_paying = sizes.sum(axis=0) ** 2 / (np.square(sizes).sum(axis=0) + 1e-300)

@@ -13,8 +13,9 @@ from sigbsde.callables._keywords import call_with
 from sigbsde.contract._contract import Contract, with_the_instants_beside
 from sigbsde.contract._event import Event, NodeEvent
 from sigbsde.contract._schedule import later_than
-from sigbsde.engine._position import Past, Position
+from sigbsde.engine._position import Position
 from sigbsde.engine._survey import Survey
+from sigbsde.payments._flows import Past
 
 
 @dataclass(frozen=True, eq=False)

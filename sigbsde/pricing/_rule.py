@@ -12,7 +12,7 @@ from sigbsde.contract._event import NodeEvent
 from sigbsde.contract._payments import Settlement
 from sigbsde.contract._regimes import repeated
 from sigbsde.engine._clock import Clock
-from sigbsde.engine._flows import Flows
+from sigbsde.engine._future import Future
 from sigbsde.pricing._splines import Splines, fitted, hermite_terms, local_fit, parts_of
 
 # Up to this many states are variables themselves. Of more, the extremes and the mean alone are.
@@ -45,7 +45,7 @@ class Rule:
     floor : zero where nothing that is paid is negative, so that the holder never takes nothing.
     """
 
-    def __init__(self, flows: Flows, n_knots: int, remembers: bool, clock: Clock) -> None:
+    def __init__(self, flows: Future, n_knots: int, remembers: bool, clock: Clock) -> None:
         self.n_knots, self.remembers = n_knots, remembers
         self.fits = dict[int, tuple[Splines, Array]]()
         self.corrections = dict[int, tuple[Array, Array]]()
@@ -56,11 +56,11 @@ class Rule:
         for _ in self.backwards(flows):
             clock.check()
 
-    def value(self, flows: Flows, node: int = 0) -> Array:
+    def value(self, flows: Future, node: int = 0) -> Array:
         """Return draws of the value just after a node, in each regime."""
         return next(step.after for step in self.backwards(flows) if step.node == node)
 
-    def backwards(self, flows: Flows) -> Iterator[Step]:
+    def backwards(self, flows: Future) -> Iterator[Step]:
         """Yield the nodes from the last to today. A node that has no fit yet is fitted."""
         estimate = after = repeated(flows.last, flows.n_regimes)
         times, (n_rows, k), n = flows.times[flows.nodes], after.shape, flows.n_paths
@@ -98,7 +98,7 @@ class Rule:
         yield Step(0, estimate, after, None)
 
     def _sharpened(
-        self, flows: Flows, node: int, basis: Array, estimate: Array, after: Array
+        self, flows: Future, node: int, basis: Array, estimate: Array, after: Array
     ) -> Array:
         """Return the estimate with a second fit, to the paths whose decision is close.
 
@@ -117,14 +117,14 @@ class Rule:
         added = (self.corrections[node][1] @ basis).swapaxes(1, 2) * discounts
         return estimate + (added.clip(-width, width) * is_close).reshape(-1, k)
 
-    def is_close(self, flows: Flows, node: int, estimate: Array, width: Array) -> Array:
+    def is_close(self, flows: Future, node: int, estimate: Array, width: Array) -> Array:
         """Return where an error of this size in the estimate would change a decision."""
         settle, error = flows.payments_at(node).settle, flows.regime_signs * width
         low, high = (settle((estimate + side * error)[:, None], self.floor) for side in (-1, 1))
         flips = [low.choices[j] != high.choices[j] for j in low.choices]
         return functools.reduce(np.logical_or, flips)[:, 0]
 
-    def _variables(self, flows: Flows, node: int) -> Array:
+    def _variables(self, flows: Future, node: int) -> Array:
         """Return what the continuation value is regressed on, (n_variables, n)."""
         point, d = flows.nodes[node], flows.chunk.states.shape[2]
         if not node:
@@ -154,7 +154,7 @@ class Rule:
         return np.concatenate(parts)
 
 
-def _forecasts(flows: Flows, node: int) -> Array:
+def _forecasts(flows: Future, node: int) -> Array:
     """Return where a model with memory would take the states without more noise, (2 n_states, n).
 
     That is at the next node and at maturity, and is the model's own summary of the past.
@@ -170,7 +170,7 @@ def _forecasts(flows: Flows, node: int) -> Array:
     return np.hstack(ends).T
 
 
-def _intrinsic_value(flows: Flows, node: int) -> Array:
+def _intrinsic_value(flows: Future, node: int) -> Array:
     """Return what the rest of the contract would be worth if the states stayed as they are, (1, n).
 
     That is the contract's own summary of the past, such as the closes that will leave an average.

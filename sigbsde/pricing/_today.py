@@ -5,15 +5,12 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from sigbsde._checks import check_finite
-from sigbsde._fbsde import checked_payoff
 from sigbsde._types import Array
-from sigbsde.callables._keywords import call_with
-from sigbsde.contract._event import History
 from sigbsde.contract._payments import Exits, Payments, Settlement
 from sigbsde.engine._position import Position
 from sigbsde.estimation._differences import Greeks, derivatives
-from sigbsde.features._barrier import Barrier
+from sigbsde.payments._barrier import Barrier
+from sigbsde.payments._flows import Flows, Past
 
 # The bump of a payment that is known today, as a share of the state.
 _BUMP = 1e-4
@@ -43,10 +40,7 @@ class Today:
 
     def terminal(self, moves: Array | None = None) -> Array:
         """Return g at maturity, (n,) or (n, k), for `moves` (n, n_states) of the last state."""
-        history = self._history(moves)
-        values = call_with(self.position.terminal, {}, history.times, history.states)
-        check_finite("The result of terminal", values := checked_payoff(values, len(history.x)))
-        return values
+        return self._flows(moves).at_the_end(self.position.terminal)
 
     def settle(self, after: Array) -> tuple[Array, Array]:
         """Given the values `after` today's events, (n_onward, k), return what those events pay.
@@ -116,41 +110,35 @@ class Today:
         return exits is None or exits.times[0] >= self.position.today - self.position.slack
 
     def _offers(self, moves: Array | None) -> Payments:
-        history, horizon = self._history(moves), self.position.horizon
-        offers = Payments.observed(
-            self.events, self.now, horizon, len(history.x), lambda _: history
-        )
+        offers = self._flows(moves).offered(np.zeros(1, int), True, self.position.horizon)
         is_today = [
             event.is_continuous or self.position.is_due_today(event) for event in self.events
         ]
         return replace(offers, is_due=offers.is_due & np.array(is_today, bool)[:, None])
 
-    def _history(self, moves: Array | None) -> History:
+    def _flows(self, moves: Array | None) -> Flows:
         """Return the path up to today, once for each move of the last state."""
         position, past = self.position, self.position.past
         states = position.observed.states[-1:] + (0 if moves is None else moves)
         is_before = past.times < position.today - position.slack
         now = past.times[-1:] if not is_before.all() else self.now
-        before = past._replace(
-            times=past.times[is_before], states=past.states[is_before], hides_start=False
-        )
-        times, whole = before.joined(now, states[:, None])
-        x = position.x(times, whole, states[:, None])[:, 0]
-        return History(times, whole, x, position.parameters(len(states)))
+        before = Past(past.times[is_before], past.states[is_before], False)
+        known = position.parameters(len(states))
+        return Flows(self.events, now, states[:, None], known, position.functions(known), before)
 
     @cached_property
     def _exits(self) -> Exits | None:
         """The first knock-out so far. A continuous barrier sees every price that was observed."""
         position, seen, found = self.position, self.position.observed, []
+        known, end = position.parameters(1), position.today + position.slack
         for number, event in enumerate(position.terms.knock_outs):
             watched = event.dates if event.dates.size else seen.times
-            if (watched := watched[watched <= position.today + position.slack]).size:
+            if (watched := watched[watched <= end]).size:
                 times = np.union1d(seen.times if position.grid is None else position.grid, watched)
-                times = times[times <= position.today + position.slack]
+                times = times[times <= end]
                 states = seen.states[None, seen.held(times, position.slack)]
-                x = position.x(times, states, states)[:, np.searchsorted(times, watched)]
-                barrier = Barrier(
-                    replace(event, monitoring="discrete"), number, watched, tuple(seen.parameters)
-                )
+                x = Flows((), times, states, known, position.functions(known)).x
+                x = x[:, np.searchsorted(times, watched)]
+                barrier = Barrier(replace(event, monitoring="discrete"), number, watched, (*known,))
                 found.append(barrier.first_seen(watched, x, barrier.distances(watched, x)))
         return reduce(Exits.earliest, found) if found else None

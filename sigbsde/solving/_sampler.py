@@ -10,7 +10,7 @@ from sigbsde._fbsde import FBSDE, problem_paths, terminal_values
 from sigbsde._types import Array
 from sigbsde.contract._contract import Contract
 from sigbsde.contract._grid import Grid
-from sigbsde.contract._schedule import points_of, time_grid, without_rounding
+from sigbsde.contract._schedule import points_of, time_grid
 from sigbsde.estimation._scrambles import N_SCRAMBLES
 from sigbsde.features._extraction import Extraction
 from sigbsde.features._features import Features
@@ -49,7 +49,6 @@ class Sampler:
     def grid(self, n_steps: int, n_segments: int) -> Grid:
         if (times := self.fixed_times) is None:
             times = time_grid(self.problem.horizon, n_steps, self.contract.dates, self.start)
-            times = without_rounding(times, self.contract.dates)
         return self.contract.grid_on(times, n_segments)
 
     def paths(self, n_paths: int, times: Array, seed: int | None = None) -> Paths:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.estimation._figure import Figure
-from sigbsde.features._barrier import Barrier
+from sigbsde.payments._barrier import Barrier
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._state import Scales
 from sigbsde.solver.estimation._held_out import Draws, HeldOutStatistics

@@ -16,10 +16,10 @@ from sigbsde._types import Array
 from sigbsde.contract._event import Event, History
 from sigbsde.contract._payments import Payments
 from sigbsde.contract._schedule import holds, nearest_points
-from sigbsde.features._barrier import Barrier, first_true
 from sigbsde.paths._dynamics import Dynamics
 from sigbsde.paths._jumps import JumpEvents
 from sigbsde.paths._ranges import Parameters, from_columns, rows_of
+from sigbsde.payments._barrier import Barrier, first_true
 
 # A touch is ignored where ab exceeds this many times the path's largest squared move, and the
 # step's on any path, unless those moves are too few to judge by. More reach misses fewer touches.

@@ -6,20 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from sigbsde._checks import check_finite
-from sigbsde._fbsde import checked_payoff
 from sigbsde._types import Array
-from sigbsde.callables._keywords import call_with
-from sigbsde.contract._event import History, NodeEvent
-from sigbsde.contract._knock_out import KnockOut
+from sigbsde.contract._event import NodeEvent
 from sigbsde.contract._payments import Exits, Payments, Settlement, common_width
 from sigbsde.contract._regimes import n_regimes_of, repeated
 from sigbsde.contract._schedule import nearest_points
 from sigbsde.engine._position import Position
-from sigbsde.engine._touches import Touches, touches_of
-from sigbsde.features._barrier import Barrier
-from sigbsde.features._crossings import Rights, WatchedPaths
 from sigbsde.paths._dynamics import Chunk
+from sigbsde.payments._barrier import Barrier
+from sigbsde.payments._flows import Flows
+from sigbsde.payments._touches import Bridged, Touches
 
 
 def nodes_of(position: Position, times: Array, exercise: Array) -> Array:
@@ -33,7 +29,7 @@ def nodes_of(position: Position, times: Array, exercise: Array) -> Array:
 
 
 @dataclass(eq=False)
-class Flows:
+class Future(Flows):
     """The payments along a `chunk` of paths on `times`, from today on.
 
     rate : discounts them beside the market's own discount. It is a `Survey`'s.
@@ -52,22 +48,15 @@ class Flows:
 
     def __post_init__(self) -> None:
         position, states = self.position, self.chunk.states
-        self.whole = position.past.joined(self.times, states)
-        self.n_paths, self.n_regimes = len(states), n_regimes_of(position.events)
-        self.parameters = position.parameters(self.n_paths)
-
-    @cached_property
-    def x(self) -> Array:
-        return self.position.x(*self.whole, self.chunk.states)
+        known, self.n_regimes = position.parameters(len(states)), n_regimes_of(position.events)
+        functions = position.functions(known)
+        super().__init__(position.events, self.times, states, known, functions, position.past)
 
     @cached_property
     def discounts(self) -> Array:
         """The factors at each time, (1 or n, n_times, 1 or k)."""
-        times, states = self.times, self.chunk.states
-        steps = (times[:-1], times[1:]), (states[:, :-1], states[:, 1:])
-        accrued = self.position.terms.market.accrued(*steps, self.parameters)
-        logs = np.zeros((len(accrued), len(times), 1))
-        np.cumsum(accrued, axis=1, out=logs[:, 1:, 0])
+        times, states = self.times, self.states
+        logs = self.position.terms.market.accrued_along(times, states, self.parameters)[..., None]
         if not callable(self.rate):
             return np.exp(-logs - (times - times[0])[:, None] * self.rate)
         middles, lengths = np.tile(times[1:] + times[:-1], len(states)) / 2, np.diff(times)
@@ -81,23 +70,13 @@ class Flows:
     @cached_property
     def terminal(self) -> Array:
         """g, not discounted, as (n,) or (n, k)."""
-        values = checked_payoff(call_with(self.position.terminal, {}, *self.whole), self.n_paths)
-        check_finite("The result of terminal", values)
-        return values
+        return self.at_the_end(self.position.terminal)
 
     @cached_property
     def offers(self) -> Payments:
         """What the events offer at the nodes after today, not discounted."""
-        (times, states), events = self.whole, self.position.events
-        points, n_past = self.nodes[1:], len(times) - len(self.times)
-        x = self.x if any(event.reads_x for event in events) else self.chunk.states
-
-        def history_at(i: int) -> History:
-            known = slice(n_past + points[i] + 1)
-            return History(times[known], states[:, known], x[:, points[i]], self.parameters)
-
-        wanted = np.where(np.arange(1, len(self.nodes)) < self.since, np.nan, self.times[points])
-        return Payments.observed(events, wanted, times[-1], self.n_paths, history_at)
+        is_wanted = np.arange(1, len(self.nodes)) >= self.since
+        return self.offered(self.nodes[1:], is_wanted, self.times[-1])
 
     @cached_property
     def payments(self) -> Payments:
@@ -110,12 +89,7 @@ class Flows:
     def exits(self) -> Exits | None:
         """The first knock-out on a date or at a point of the grid, with its rebate discounted."""
         found = [barrier.first_seen(*seen) for barrier, seen in self._watched]
-        if not found:
-            return None
-        exits = reduce(Exits.earliest, found)
-        points = np.searchsorted(self.times, exits.times).clip(max=len(self.times) - 1)
-        factors = np.take_along_axis(self.discounts, points[:, None], axis=1)[:, 0]
-        return Exits(exits.times, exits.paid * factors, exits.event)
+        return self.discounted(reduce(Exits.earliest, found), self.discounts) if found else None
 
     @property
     def margin(self) -> Array:
@@ -183,30 +157,12 @@ class Flows:
 
     @cached_property
     def touches(self) -> Touches | None:
-        if not (barriers := [b for b in self.barriers if b.event.is_continuous]):
+        if not any(barrier.event.is_continuous for barrier in self.barriers):
             return None
-        rights = Rights.of(self.position.events, *self.whole, self.parameters)
-        paths = WatchedPaths(self.position.model, self.x, self.chunk.jumps, rights)
-        return touches_of(barriers, paths, self.discounts, self.exits, self.nodes, self.finer)
-
-    @cached_property
-    def barriers(self) -> list[Barrier]:
-        events = [event for event in self.position.events if isinstance(event, KnockOut)]
-        return [Barrier(e, i, self.times, tuple(self.parameters)) for i, e in enumerate(events)]
+        bridges = Bridged(self, self.position.model, self.chunk.jumps, self.events)
+        return bridges.smoothed(self.discounts, self.exits, self.nodes, self.finer)
 
     @property
     def _watched(self) -> list[tuple[Barrier, tuple[Array, Array, Array]]]:
         """The barriers that are watched at points, with those times, x and the distances there."""
-        return [(b, self._distances(b)) for b in self.barriers if not b.event.is_continuous]
-
-    def _distances(self, barrier: Barrier) -> tuple[Array, Array, Array]:
-        points = barrier.points[barrier.points > 0]
-        is_all = len(points) == len(self.times) - 1
-        if is_all and self.x.shape[2] == 1:  # With the first point too, x needs no copy.
-            return self.times[1:], self.x[:, 1:], barrier.distances(self.times, self.x)[:, 1:]
-        times, x = self.times[points], np.take(self.x.T, points, axis=1)
-        rows = x.reshape(len(x), -1).T  # Side by side in memory, as in `Past`.
-        distances = barrier.distance(times.repeat(self.n_paths), rows).reshape(
-            len(times), self.n_paths, -1
-        )
-        return times, x.T, distances.swapaxes(0, 1)
+        return [(b, self.watched(b, 1)) for b in self.barriers if not b.event.is_continuous]

@@ -1,0 +1,1 @@
+"""From paths to payments: amounts, discounts and barriers, for training and pricing alike."""
