@@ -56,7 +56,7 @@ def test_the_likelihood_undoes_any_drift(has_feedback):
 def test_weights_undo_the_sampling_of_rare_jumps_and_marks(intensity, marks, mean):
     model = SDE(0.0, lambda t, x: 0.0, lambda t, x: 0.0, jumps=Jumps(intensity, marks))
     times = np.array([0.0, 1.0])
-    noise = Noise.on_bridge(times, 1, 0, 2**16)
+    noise = Noise.on_bridge(times, 1, 0, 2**19)
     noise = replace(noise, is_wide=True, wide_jumps=(1 + 4 * int(intensity), 2))
     states = model.evolve(times, np.zeros((len(noise), 1)), noise.brownian(times), noise.jump, {})[
         0

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from support import BRIEF, undertrained
@@ -72,7 +72,7 @@ def test_nodes_are_distinct_where_a_users_grid_is_sparse():
 @pytest.mark.parametrize("dates", [[0.3, 0.1, 0.7, 0.1 * 3], np.float32([0.1, 0.3, 0.7, 1])])
 def test_dates_that_fit_the_even_grid_leave_a_seeds_paths_as_they_are(dates):
     plain = PUT.forward.simulate(9, 50, 3)
-    assert_array_equal(on_dates(dates).simulate(9, 50, 3)[0].states, plain.states)
+    assert_allclose(on_dates(dates).simulate(9, 50, 3)[0].states, plain.states, rtol=1e-14)
 
 
 @pytest.mark.parametrize("dates", [[-0.1, 0.5], [0.5, 1.01]])

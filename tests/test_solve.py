@@ -9,6 +9,7 @@ import numpy as np
 import published
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.special import ndtr
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
@@ -157,8 +158,8 @@ SMALL = {"random_state": 0, "bsde__batches_per_epoch": 10, "bsde__batch_size": 6
 def test_giving_up_names_the_cost_and_not_the_settings():
     """The driver is zero along the solution, and makes Y0 rest on the network."""
     digital = FBSDE(
-        BrownianMotion(),
-        lambda times, states: 1.0 * (states[:, -1, 0] > 0),
+        BrownianMotion(np.zeros(8)),
+        lambda times, states: 1.0 * ((states[:, -1] ** 2).sum(axis=1) > stats.chi2.median(8)),
         lambda t, x, y, z: (y - 5).clamp(min=0),
     )
     with pytest.warns(ConvergenceWarning, match="an hour's work"):

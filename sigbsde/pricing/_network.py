@@ -8,6 +8,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sigbsde._checks import NotFiniteError
 from sigbsde._pipelines import MANY_STATES, pipeline_for
 from sigbsde._types import Array
@@ -22,6 +24,7 @@ from sigbsde.pricing._given_solver import GivenSolver
 from sigbsde.pricing._remainder import remainder_of
 from sigbsde.sampling._noise import Noise
 from sigbsde.solver._torch_modes import own_modes
+from sigbsde.solver.estimation._estimate import FLOAT32_ROUNDING
 from sigbsde.solving._measurement import Measurement
 from sigbsde.solving._rounds import Rounds
 from sigbsde.solving._sampler import Sampler, seed_stream
@@ -42,7 +45,8 @@ class Network(Estimator):
         self.ladder, scale = Ladder((latest.grid.times,)), latest.scales.scale
         self.reader = latest.reader._replace(sampler=replace(latest.sampler, seeds=iter(())))
         self.statistics, self.doubt = latest.statistics, latest.doubt or latest.remark
-        self.correction = replace(latest.budget, noise=latest.side_noise) * scale
+        rounding = FLOAT32_ROUNDING * np.abs(latest.y0)
+        self.correction = replace(latest.budget, noise=latest.side_noise, rounding=rounding) * scale
         self.of_steps = scale * (latest.steps.limit.value if latest.steps else 0.0)
         # Far from its own paths, a policy is no guide.
         self.takes_wide_paths = not position.model.is_coupled

@@ -15,7 +15,7 @@ from sigbsde.solver._state import Bounds, Estimate
 from sigbsde.solver.estimation._held_out import HeldOutStatistics
 
 # The least relative error of Y0, since the driver and the network run in float32.
-_ROUNDING = 2e-7
+FLOAT32_ROUNDING = 2e-7
 # The paths on which the start surface is regressed. More lowers its noise, and takes longer.
 _MAX_SURFACE_PATHS = 300_000
 
@@ -34,7 +34,9 @@ def estimate(
         value = value_at_start(
             data.features, bounds.clip(scales.level + scales.scale * (mean + budget.value))
         )
-        return value, *(np.hypot(scales.scale * error, _ROUNDING * value) for error in errors)
+        return value, *(
+            np.hypot(scales.scale * error, FLOAT32_ROUNDING * value) for error in errors
+        )
 
     y0, stderr, error = summary(moments["value"].mean, budget.stderr, budget.error)
     error = np.maximum(error, 2 * stderr)  # Rounding counts twice, like any standard error.
@@ -42,7 +44,7 @@ def estimate(
     result = replace(result, error_budget=error_budget(budget, scales.scale, error))
     if hedge := statistics.hedge.result(data, budget.bias + np.abs(budget.value)):
         z0, z0_error = (scales.scale[:, None] * part for part in hedge)
-        result = replace(result, z0=z0, z0_error=z0_error + 2 * _ROUNDING * np.abs(z0))
+        result = replace(result, z0=z0, z0_error=z0_error + 2 * FLOAT32_ROUNDING * np.abs(z0))
     equation = scheme.equation
     if not equation.has_decisions or not equation.is_linear(
         next(batches(scheme, data)).x, data.features.n_noises
