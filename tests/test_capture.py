@@ -121,6 +121,29 @@ def test_what_cannot_be_copied_is_shared_and_saved_by_name(module):
         Captured(lambda: lock, "driver").packed()
 
 
+def test_copied_functions_share_a_variable_as_the_originals_do():
+    def driver(x):
+        put(x)
+        return rate
+
+    def put(x):
+        nonlocal rate
+        rate = x
+
+    rate = 0
+    assert (Captured(driver, "driver")(2), rate) == (2, 0)
+
+
+def test_of_a_module_only_what_the_code_reads_is_copied(module):
+    desk = module(
+        "desk_settings.data, desk_settings.late = np.ones(10**6), 2\n"
+        "def g(settings): return settings.late\nf = lambda x: desk_settings.k * g(desk_settings)"
+    )
+    captured = Captured(desk.f, "driver")
+    assert captured(1) == 4
+    assert len(captured.packed()["pickle"]) < 10**4
+
+
 def test_another_python_imports_a_named_function(module):
     packed = Captured(module("def f(x): return 2 * x").f, "driver").packed() | {"python": "3.0"}
     with pytest.warns(UserWarning, match="imported from its module"):

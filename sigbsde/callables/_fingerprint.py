@@ -1,13 +1,19 @@
 """A hash of a callable's code and of all that it reads, which is the same in every process."""
 
 import hashlib
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MemberDescriptorType, ModuleType
 from typing import Any
 
 import joblib
 import numpy as np
 
-from sigbsde.callables import _parts
+from sigbsde.callables._snapshot import (
+    cell_values,
+    globals_read,
+    is_named_by_library,
+    is_tensor,
+    recipe_of,
+)
 
 
 def fingerprint(value: Any) -> str:
@@ -38,24 +44,28 @@ def _contents(item: Any) -> Any:
         return item
     if type(item) is dict:
         return item.items()
-    if isinstance(item, FunctionType | type) and _parts.is_named_by_library(item):
+    if isinstance(item, ModuleType):
+        return [item.__name__]
+    if is_named_by_library(item):
         return item.__module__, item.__qualname__
     if isinstance(item, FunctionType):
-        variables = _parts.cell_values(item), _parts.globals_read(item), vars(item)
+        variables = cell_values(item.__closure__), globals_read(item), vars(item)
         return item.__code__, item.__defaults__, item.__kwdefaults__, *variables
     if isinstance(item, CodeType):
         return item.co_code, item.co_consts, item.co_names
     if isinstance(item, type):
-        body = _parts.class_body(item).items()
-        return item.__bases__, [pair for pair in body if not _parts.is_bookkeeping(*pair)]
-    if isinstance(item, ModuleType):
-        return [item.__name__]
-    if isinstance(item, MethodType | classmethod | staticmethod):
-        return item.__func__, getattr(item, "__self__", None)
-    if isinstance(item, property):
-        return [item.fget]
-    if _parts.is_tensor(item):
+        body = sorted(vars(item).items())
+        return item.__bases__, [pair for pair in body if not _is_bookkeeping(*pair)]
+    if is_tensor(item):
         dense = item.detach().cpu().to_dense()
         return str(item.dtype), (dense.double() if dense.is_floating_point() else dense).numpy()
-    name = getattr(item, "__name__", None)
-    return _parts.reduced(item) or (type(item), name, getattr(item, "__wrapped__", None))
+    if (recipe := recipe_of(item)) is None:
+        return type(item), getattr(item, "__name__", None), getattr(item, "__wrapped__", None)
+    build, arguments, state, items, pairs = (*recipe, None, None, None)[:5]
+    return build, arguments, state, list(items or ()), list(pairs or ())
+
+
+def _is_bookkeeping(name: str, value: Any) -> bool:
+    """Return whether a class attribute is Python's own, such as a slot or a line number."""
+    is_special = name.startswith(("__", "_abc_")) and not callable(value)
+    return is_special or isinstance(value, MemberDescriptorType)
