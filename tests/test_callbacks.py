@@ -210,17 +210,27 @@ def test_clipping_logging_and_saving(small, tmp_path, capsys):
         (sk.LRScheduler("Cosine"), "no scheduler 'Cosine'"),
         (sk.LRScheduler("StepLR"), "step_size"),
         (sk.LRScheduler("StepLR", step_size=1, step_every="step"), "step_every"),
-        (sk.LRScheduler("LambdaLR", lr_lambda=lambda epoch: 2 - epoch), "rate of -0.01"),
-        (sk.LRScheduler("OneCycleLR", max_lr=1, total_steps=5, step_every="batch"), "up to 12"),
-        (sk.LRScheduler("ReduceLROnPlateau", "loss"), "records 'loss'"),
-        (sk.EarlyStopping("valid_acc"), "records 'valid_acc'.*valid_loss"),
-        (sk.Checkpoint("r2_best"), "records 'r2_best'"),
-        (sk.EpochScoring("accuracy"), "continuous"),
-        (sk.BatchScoring("r3"), "scoring"),
-        (sk.InputShapeSetter(), "n_inputs"),
         (print, "list of skorch callbacks"),
     ],
 )
 def test_what_cannot_work_is_refused_before_training(small, callback, reason):
     with pytest.raises((TypeError, ValueError), match=reason):
         fit(*small, callbacks=[callback, Rates(fail_at=1)], **FOUR)
+
+
+@pytest.mark.parametrize(
+    ("callback", "reason"),
+    [
+        (sk.LRScheduler("LambdaLR", lr_lambda=lambda epoch: 2 - epoch), "rate of -0.01"),
+        (sk.LRScheduler("OneCycleLR", max_lr=1, total_steps=5, step_every="batch"), "steps is 5"),
+        (sk.LRScheduler("ReduceLROnPlateau", "loss"), "'loss' was not found"),
+        (sk.EarlyStopping("valid_acc"), "'valid_acc' was not found"),
+        (sk.Checkpoint("r2_best"), "'r2_best' was not found"),
+        (sk.EpochScoring("accuracy"), "continuous"),
+        (sk.BatchScoring("r3"), "scoring"),
+        (sk.InputShapeSetter(), "shape"),
+    ],
+)
+def test_a_callback_that_fails_in_training_stops_the_fit(small, callback, reason):
+    with pytest.raises(Exception, match=reason):
+        fit(*small, callbacks=[callback], **FOUR)

@@ -55,16 +55,16 @@ fit(problem, *problem.simulate(600, 20, 13), checkpoint_dir={str(tmp_path)!r},
 
 
 def test_a_failed_write_leaves_the_last_checkpoint(small, tmp_path, monkeypatch):
-    save = torch.save
+    write_bytes = Path.write_bytes
 
-    def fill_the_disk(state, stream):
-        if len(state["history"]) == 3:
-            stream.write(b"half a file")
+    def fill_the_disk(file, content):
+        if (tmp_path / "checkpoint.pt").exists():
+            write_bytes(file, content[:100])
             raise OSError("No space left on device")
-        save(state, stream)
+        write_bytes(file, content)
 
     with monkeypatch.context() as patch:
-        patch.setattr(torch, "save", fill_the_disk)
+        patch.setattr(Path, "write_bytes", fill_the_disk)
         with pytest.raises(OSError, match="No space"):
             fit(*small, checkpoint_dir=tmp_path, scheme="euler", **SIX_EPOCHS)
     assert [file.name for file in tmp_path.iterdir()] == ["checkpoint.pt"]

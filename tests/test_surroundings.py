@@ -25,7 +25,7 @@ from sigbsde.__main__ import _main
 from sigbsde._kernels import kernel
 from sigbsde._progress import progress_bar
 from sigbsde.command import _catalogue
-from sigbsde.command._files import write_file
+from sigbsde.saving._files import write_file
 
 pytestmark = [undertrained, pytest.mark.skipif(not psutil.LINUX, reason="uses Linux's limits")]
 EARLIER = b"the earlier file"
@@ -185,7 +185,7 @@ def cache(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("ending", ["nbi", "nbc"])
-@pytest.mark.parametrize("damage", [lambda _: b"", lambda c: c[:100] + bytes(2_000) + c[2_100:]])
+@pytest.mark.parametrize("damage", [lambda _: b"", lambda content: content[:100]])
 def test_a_damaged_cache_is_passed_over_and_then_mended(cache, ending, damage):
     kernel(first)(np.ones(1))
     (file,) = cache.rglob(f"*.{ending}")
@@ -196,6 +196,16 @@ def test_a_damaged_cache_is_passed_over_and_then_mended(cache, ending, damage):
     with event.install_recorder("numba:compile") as compilations:
         assert kernel(first)(np.ones(1)) == 1
     assert not compilations.buffer
+
+
+def test_a_kernel_runs_where_no_cache_can_be_kept(monkeypatch):
+    """As in a read-only install, with no home folder."""
+
+    def refuse(self):
+        raise PermissionError
+
+    monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", refuse)
+    assert kernel(first)(np.ones(1)) == 1
 
 
 def test_a_kernel_runs_on_a_full_disk_and_still_raises_its_own_errors(cache):

@@ -14,11 +14,11 @@ from sigbsde._pipelines import pipeline_for
 from sigbsde._solve import solve
 from sigbsde.command._arguments import new_figure
 from sigbsde.command._console import show
-from sigbsde.command._files import write_file
 from sigbsde.command._parsers import N_PATHS
 from sigbsde.command._quote import CATALOGUE, named_problem
 from sigbsde.contract._schedule import within
 from sigbsde.features._transformer import segmentation_of
+from sigbsde.saving._files import write_file
 from sigbsde.solver._regressor import BSDESolverRegressor
 
 # Paths simulated for --plot after --rtol. It draws only the first few, so more would waste time.

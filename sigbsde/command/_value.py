@@ -15,7 +15,6 @@ from sigbsde._public import record_of
 from sigbsde._valuation import Valuation, value_at, with_parameters
 from sigbsde.command._arguments import new_figure
 from sigbsde.command._console import printable, show
-from sigbsde.command._files import write_file
 from sigbsde.command._moved_market import moved
 from sigbsde.command._quote import as_numbers, as_text, quote_for
 from sigbsde.features._segmentation import Segmentation
@@ -24,6 +23,7 @@ from sigbsde.market._prices import read_prices
 from sigbsde.market._year_fractions import is_iso_date, year_fractions
 from sigbsde.paths._paths import Paths
 from sigbsde.plotting import ValuationDisplay
+from sigbsde.saving._files import write_file
 
 # The last dates that are printed. More show the trend, and fill the screen for a book.
 _N_SHOWN = 5

@@ -1,1 +1,1 @@
-"""The saved format: its version, and the packing of users' callables."""
+"""The saved format's version, the packing of users' callables, and safe writing of files."""

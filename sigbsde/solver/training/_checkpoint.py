@@ -1,15 +1,14 @@
 """Saving a fit after each epoch, so that it survives being killed."""
 
-import os
+import io
 import pickle
-import tempfile
 from pathlib import Path
 from typing import Any
 
 import torch
 from skorch.callbacks import Callback
 
-from sigbsde.saving._packing import FORMAT_VERSION, check_format
+from sigbsde.saving._files import write_file
 from sigbsde.solver.training._net import SolverNet, plain
 from sigbsde.solver.training._user_callbacks import stopping_states
 
@@ -36,18 +35,10 @@ class Checkpoint(Callback):
             found = saved["identity"]
         except (RuntimeError, EOFError, OSError, LookupError, pickle.UnpicklingError) as error:
             raise ValueError(f"The checkpoint {self.file} cannot be read. {cure}") from error
-        check_format(saved, "checkpoint")
-        if saved["format_version"] == 1:
-            raise ValueError(
-                f"The checkpoint {self.file} is from sigbsde 0.1, which did not record enough to "
-                f"tell whether it is of this equation. {cure}"
-            )
-        # Format 2 hashed even an absent obstacle, in a way that says nothing now.
-        names = identity if saved["format_version"] == 2 else identity | found
-        if changed := [name for name in names if found.get(name) != identity.get(name)]:
+        if changed := [name for name in identity | found if found.get(name) != identity.get(name)]:
             raise ValueError(
                 f"The checkpoint {self.file} is from a fit with other data or settings "
-                f"({', '.join(changed)}). {cure}"
+                f"({', '.join(changed)}), or from another release. {cure}"
             )
         return saved
 
@@ -57,7 +48,6 @@ class Checkpoint(Callback):
     def write(self, net: SolverNet, *, finished: bool) -> None:
         optimizer = net.optimizer_.state_dict()
         state = {
-            "format_version": FORMAT_VERSION,
             "identity": self.identity,
             "finished": finished,
             "seed": net.seed,
@@ -66,12 +56,6 @@ class Checkpoint(Callback):
             "optimizer": optimizer | {"param_groups": plain(optimizer["param_groups"])},
             "history": plain(list(net.history)),
         }
-        handle, name = tempfile.mkstemp(dir=self.file.parent, suffix=".partial")
-        try:
-            with os.fdopen(handle, "wb") as stream:
-                torch.save(state, stream)
-                stream.flush()
-                os.fsync(stream.fileno())
-            os.replace(name, self.file)
-        finally:
-            Path(name).unlink(missing_ok=True)
+        # Given a path, torch would report a full disk without its cause.
+        torch.save(state, stream := io.BytesIO())
+        write_file(self.file, lambda draft: draft.write_bytes(stream.getvalue()))

@@ -2,9 +2,7 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from types import TracebackType
 from typing import Any
 
@@ -19,8 +17,10 @@ from sigbsde._checks import NotFiniteError
 from sigbsde._types import Array
 from sigbsde.solver._batches import Batch, SegmentDataset, Shuffled, Sweep
 from sigbsde.solver.schemes._scheme import Step
-from sigbsde.solver.training._optimizers import OPTIMIZERS
+from sigbsde.solver.training._soap import SOAP
 
+# What a scheme may name. SOAP leaves a smaller residual than Adam, most of all with many states.
+_OPTIMIZERS = {"soap": SOAP, "adam": torch.optim.Adam}
 _CURE = "Lower lr, or check that the driver is defined for every y and z and not too steep."
 
 
@@ -56,10 +56,10 @@ class SolverNet(NeuralNet):
         super().notify(method_name, **kwargs)
         if method_name == "on_epoch_begin":
             self.module_.n_steps = len(self.history) * self.iterator_train__n_batches
-        if method_name == "on_epoch_end" and time.monotonic() > self.end:
-            raise _Finished
-        if method_name == "on_epoch_end" and self.is_finished and self.is_finished(self):
-            raise _Finished
+        if method_name == "on_epoch_end":
+            is_late = time.monotonic() > self.end
+            if is_late or (self.is_finished and self.is_finished(self)):
+                raise _Finished
 
     def infer(self, x: Any, **fit_params: Any) -> Step:
         return self.module_(x.to(torch.device(self.device)))
@@ -130,18 +130,10 @@ def _raised_by_early_stopping(traceback: TracebackType | None) -> bool:
 def make_net(scheme: Any, device: Any, history: list[Any], **options: Any) -> SolverNet:
     """Return an initialised net around `scheme`, whose history starts as a copy of `history`."""
     settings = {"verbose": 0, "callbacks__print_log": None} | options
-    optimizer = OPTIMIZERS[scheme.optimizer]
+    optimizer = _OPTIMIZERS[scheme.optimizer]
     net = SolverNet(scheme, SchemeLoss, optimizer=optimizer, device=device, **settings).initialize()
     net.history = History(map(dict, history))
     return net
-
-
-@contextmanager
-def unstepped() -> Iterator[None]:
-    """Silence torch's warning that a scheduler steps without its optimiser."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Detected call of `lr_scheduler.step")
-        yield
 
 
 def plain(value: Any) -> Any:

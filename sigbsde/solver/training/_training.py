@@ -21,7 +21,6 @@ from sigbsde.solver._trust_region import trust_region
 from sigbsde.solver.networks._own import OwnNetwork, seeded
 from sigbsde.solver.schemes._scheme import Scheme
 from sigbsde.solver.training import _user_callbacks
-from sigbsde.solver.training._callback_checks import check_callbacks
 from sigbsde.solver.training._callbacks import Monitor, Progress, Reseed
 from sigbsde.solver.training._checkpoint import Checkpoint
 from sigbsde.solver.training._levelling import levelled
@@ -125,7 +124,6 @@ def train(
         )
         net.is_finished, net.n_pilot, net.end = schedule.is_finished, n_pilot, end
         try:
-            check_callbacks(net, users, monitored, plan.batches_per_epoch)
             _user_callbacks.load_initial_state(net, already_loaded)
             net.first_epoch, net.seed, saved = len(net.history), design.seed, None
             if checkpoint is not None:

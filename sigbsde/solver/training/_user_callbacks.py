@@ -4,10 +4,11 @@ Each `fit` is a run of its own: its schedulers begin at their first step, and "b
 within it. A resumed run brings the callbacks back to where they were.
 """
 
-import copy
 import inspect
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from skorch import callbacks as sk
 from skorch.callbacks import lr_scheduler
 from skorch.history import History
 
-from sigbsde.solver.training._net import SolverNet, plain, unstepped
+from sigbsde.solver.training._net import SolverNet, plain
 
 _STOPPING_STATE = ("misses_", "dynamic_threshold_", "best_epoch_")
 
@@ -48,27 +49,24 @@ def any_torch_scheduler(callbacks: list[Any]) -> Iterator[None]:
     """Let `LRScheduler` name any torch scheduler, and start it at step 0 on a warm start too."""
     with ExitStack() as restore:
         for callback in of_kind(callbacks, sk.LRScheduler):
+            if (unit := callback.step_every) not in ("batch", "epoch"):  # It would never step.
+                raise ValueError(f"step_every must be 'batch' or 'epoch', got {unit!r}.")
             restore.callback(setattr, callback, "policy", callback.policy)
-            callback.policy = _FromTheStart(callback.policy, getattr(callback, "last_epoch", -1))
+            callback.policy = partial(_scheduler, callback.policy, callback.kwargs)
         yield
 
 
-class _FromTheStart:
-    def __init__(self, policy: Any, last_epoch: int) -> None:
-        if isinstance(policy, str):
-            name = policy
-            policy = getattr(torch.optim.lr_scheduler, name, getattr(lr_scheduler, name, None))
-            if not isinstance(policy, type):
-                raise ValueError(f"LRScheduler cannot work: torch has no scheduler {name!r}.")
-        self.policy: Callable[..., Any] = policy
-        self.last_epoch = last_epoch
-
-    def __call__(self, optimizer: Any, last_epoch: int = -1, **options: Any) -> Any:
-        if "last_epoch" in inspect.signature(self.policy).parameters or self.last_epoch != -1:
-            options["last_epoch"] = self.last_epoch
-        for group in optimizer.param_groups if self.last_epoch != -1 else ():
-            group.setdefault("initial_lr", group["lr"])
-        return self.policy(optimizer, **options)
+def _scheduler(policy: Any, options: dict[str, Any], optimizer: Any, **ignored: Any) -> Any:
+    """Build it with the user's `options`, and not the `last_epoch` that skorch would add."""
+    if isinstance(name := policy, str):
+        policy = getattr(torch.optim.lr_scheduler, name, getattr(lr_scheduler, name, None))
+        if policy is None:
+            raise ValueError(f"LRScheduler cannot work: torch has no scheduler {name!r}.")
+    if "last_epoch" in inspect.signature(policy).parameters:
+        options = {"last_epoch": -1} | options
+    for group in optimizer.param_groups if options.get("last_epoch", -1) != -1 else ():
+        group.setdefault("initial_lr", group["lr"])
+    return policy(optimizer, **options)
 
 
 def load_initial_state(net: SolverNet, already_loaded: list[Any]) -> None:
@@ -100,7 +98,10 @@ def stopping_states(net: SolverNet) -> dict[str, Any]:
 
 
 class CatchUp(sk.Callback):
-    """Replays the epochs in the history to the other callbacks, so that they resume."""
+    """Brings the other callbacks to the end of the history, which skorch would start afresh.
+
+    `stopping` is from `stopping_states`. The others' states follow from the history's rows.
+    """
 
     def __init__(self) -> None:
         self.stopping: dict[str, Any] = {}
@@ -108,43 +109,43 @@ class CatchUp(sk.Callback):
     def on_train_begin(self, net: SolverNet, **kwargs: Any) -> None:
         for name, callback in net.callbacks_:
             if isinstance(callback, sk.EarlyStopping):
-                for key, value in self.stopping.get(name, {}).items():
-                    setattr(callback, key, value)
-            if isinstance(callback, sk.PassthroughScoring):
-                for row in net.own_rows():
-                    if row.get(f"{callback.name}_best"):
-                        callback.best_score_ = row[callback.name]
-        history = net.history
-        try:
-            net.history = History()
-            for position, row in enumerate(history):
-                self._replay(net, row, is_own=position >= net.first_epoch)
-        finally:
-            net.history = history
+                vars(callback).update(self.stopping.get(name, {}))
+        history, net.history = net.history, History()
+        for row in history:
+            net.history.append(row | {"batches": []})
+            for callback in of_kind(net.callbacks_, sk.Freezer | sk.Unfreezer):
+                callback.on_epoch_begin(net)
+            if len(net.history) > net.first_epoch:
+                _end_epoch_again(net, row["batches"])
+        net.history = history
         _use_plain_floats(net)
-
-    def _replay(self, net: SolverNet, row: dict[str, Any], is_own: bool) -> None:
-        net.history.append(row | {"batches": []})
-        for callback in of_kind(net.callbacks_, sk.Freezer | sk.Unfreezer):
-            callback.on_epoch_begin(net)
-        schedulers = of_kind(net.callbacks_, sk.LRScheduler) if is_own else []
-        with unstepped() if schedulers else ExitStack():
-            for batch in row["batches"] if schedulers else ():
-                net.history[-1]["batches"].append(copy.copy(batch))
-                for callback in schedulers:
-                    callback.on_batch_end(net, training="train_loss" in batch)
-            for callback in schedulers:
-                callback.on_epoch_end(net)
 
     def on_epoch_begin(self, net: SolverNet, **kwargs: Any) -> None:
         if not any(weight.requires_grad for weight in net.module_.parameters()):
             raise ValueError("The callbacks have frozen every weight, so nothing can be trained.")
+
+    def on_grad_computed(self, net: SolverNet, **kwargs: Any) -> None:
+        if not (rate := net.optimizer_.param_groups[0]["lr"]) >= 0:
+            raise ValueError(f"A callback has set a rate of {rate:g}. Keep it at zero or above.")
 
     def on_batch_end(self, net: SolverNet, **kwargs: Any) -> None:
         _use_plain_floats(net)
 
     def on_epoch_end(self, net: SolverNet, **kwargs: Any) -> None:
         _use_plain_floats(net)
+
+
+def _end_epoch_again(net: SolverNet, batches: list[dict[str, Any]]) -> None:
+    """Step the schedulers through an epoch's recorded `batches`, and note its best scores."""
+    callbacks = of_kind(net.callbacks_, sk.LRScheduler | sk.PassthroughScoring)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Detected call of `lr_scheduler.step")
+        for batch in batches:
+            net.history[-1]["batches"].append(dict(batch))
+            for callback in callbacks:
+                callback.on_batch_end(net, training="train_loss" in batch)
+        for callback in callbacks:
+            callback.on_epoch_end(net)
 
 
 def _use_plain_floats(net: SolverNet) -> None:

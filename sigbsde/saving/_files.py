@@ -1,4 +1,4 @@
-"""Writing the command's files, so that a failed write leaves the earlier file as it was."""
+"""Writing a file, so that a failed write leaves the earlier one as it was."""
 
 import contextlib
 import errno
