@@ -4,13 +4,9 @@ Each display is made by ``from_estimator``, which draws it, and keeps ``figure_`
 artists. For k equations, `column` picks one.
 """
 
-from sigbsde.plotting._exercise import ExerciseDisplay
-from sigbsde.plotting._exposure import ExposureDisplay
-from sigbsde.plotting._grid_search import GridSearchDisplay
-from sigbsde.plotting._hedging_error import HedgingErrorDisplay
-from sigbsde.plotting._solution import SolutionDisplay
-from sigbsde.plotting._training import TrainingDisplay
-from sigbsde.plotting._valuation import ValuationDisplay
+from sigbsde.plotting._solution import ExerciseDisplay, SolutionDisplay
+from sigbsde.plotting._training import GridSearchDisplay, TrainingDisplay
+from sigbsde.plotting._valuation import ExposureDisplay, HedgingErrorDisplay, ValuationDisplay
 
 __all__ = [
     "ExerciseDisplay",

@@ -1,12 +1,15 @@
-"""A contract's life along one path."""
+"""A contract's life along one path, and its hedging errors and exposure over many."""
 
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sigbsde._valuation import Valuation, value_at
 from sigbsde.hedging import Ledger
+from sigbsde.metrics import replication_error
 from sigbsde.plotting._axes import literal, panels, show_legend
+from sigbsde.risk import Exposure, exposure
 
 
 class ValuationDisplay:
@@ -68,4 +71,78 @@ class ValuationDisplay:
                 )
         if name:
             show_legend(self.ax_[-1])
+        return self
+
+
+class HedgingErrorDisplay:
+    """A histogram of hedging errors. The artists are in ``bars_``.
+
+    Parameters
+    ----------
+    errors : array of shape (n_paths,)
+        From `sigbsde.hedging.backtest` or `sigbsde.metrics.replication_error`.
+    """
+
+    def __init__(self, errors: ArrayLike) -> None:
+        self.errors = np.asarray(errors)
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Any, y: Any, *, column: int = 0, ax: Any = None
+    ) -> Self:
+        """Draw the replication errors on `X`, which must carry its Brownian motion."""
+        errors = replication_error(estimator, X, y)
+        return cls(errors.reshape(len(errors), -1)[:, column]).plot(ax, name="replication")
+
+    def plot(self, ax: Any = None, *, name: str = "hedge") -> Self:
+        """Draw on one Axes, which may be shared. `name` is shown in the legend as plain text.
+
+        The farthest 0.5 % on each side count in the outer bins, so as not to stretch the axis.
+        """
+        self.figure_, self.ax_ = panels(ax, 1)
+        errors = self.errors
+        _, _, self.bars_ = self.ax_.hist(
+            np.clip(errors, *np.quantile(errors, [0.005, 0.995])),
+            bins=int(np.clip(2 * np.sqrt(len(errors)), 5, 60)),
+            density=True,
+            alpha=0.6,
+            label=f"{literal(name)}: mean {errors.mean():.2g}, s.d. {errors.std():.2g}",
+        )
+        self.ax_.set(xlabel="hedging error", ylabel="density")
+        self.ax_.locator_params(axis="x", nbins=6)
+        show_legend(self.ax_)
+        return self
+
+
+class ExposureDisplay:
+    """Expected and potential exposure over time, with the negative side below zero.
+
+    The artists are in ``lines_``.
+
+    Parameters
+    ----------
+    exposure : Exposure
+        From `sigbsde.risk.exposure`.
+    """
+
+    def __init__(self, exposure: Exposure) -> None:
+        self.exposure = exposure
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, X: Any, *, ax: Any = None, **options: Any) -> Self:
+        """Draw the exposure over the paths `X`. The options go to `sigbsde.risk.exposure`."""
+        return cls(exposure(estimator, X, **options)).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on one Axes."""
+        profile = self.exposure
+        curves = {
+            f"potential, at {100 * profile.quantile:g} %": profile.pfe,
+            "expected positive": profile.epe,
+            "expected negative": -profile.ene,
+        }
+        self.figure_, self.ax_ = panels(ax, 1)
+        self.lines_ = [self.ax_.plot(profile.times, v, label=name)[0] for name, v in curves.items()]
+        self.ax_.set(xlabel="time", ylabel="exposure")
+        self.ax_.legend()
         return self

@@ -1,27 +1,31 @@
 """A catalogue of problems. Each function returns an `FBSDE`."""
 
-from sigbsde.problems._allen_cahn import allen_cahn
-from sigbsde.problems._american import american_put
-from sigbsde.problems._asian_book import asian_book
-from sigbsde.problems._barrier import barrier_call
-from sigbsde.problems._bermudan import bermudan_asian_put, bermudan_max_call, bermudan_put
+from sigbsde.problems._american import (
+    american_put,
+    cash_dividend_call,
+    game_put,
+    proportional_dividend_call,
+)
+from sigbsde.problems._bermudan import (
+    bermudan_asian_put,
+    bermudan_max_call,
+    bermudan_put,
+    bermudan_swaption,
+    moving_window_call,
+    swing_put,
+)
 from sigbsde.problems._convertibles import callable_convertible, soft_call_convertible
-from sigbsde.problems._dividend_calls import cash_dividend_call, proportional_dividend_call
-from sigbsde.problems._european import european_call
-from sigbsde.problems._game import zero_sum_game
-from sigbsde.problems._game_put import game_put
-from sigbsde.problems._good_deal import good_deal_call
-from sigbsde.problems._heston_uncertain import heston_uncertain_call
-from sigbsde.problems._hjb import hjb
-from sigbsde.problems._local_volatility import local_volatility_call
+from sigbsde.problems._equations import allen_cahn, hjb, squared_integral, zero_sum_game
+from sigbsde.problems._european import (
+    european_call,
+    good_deal_call,
+    heston_uncertain_call,
+    local_volatility_call,
+    merton_call,
+    rough_bergomi_call,
+)
 from sigbsde.problems._lookback import lookback_call
-from sigbsde.problems._merton import merton_call
-from sigbsde.problems._moving_window import moving_window_call
-from sigbsde.problems._phoenix import phoenix_note
-from sigbsde.problems._rough_call import rough_bergomi_call
-from sigbsde.problems._squared_integral import squared_integral
-from sigbsde.problems._swaption import bermudan_swaption
-from sigbsde.problems._swing import swing_put
+from sigbsde.problems._path_dependent import asian_book, barrier_call, phoenix_note
 
 __all__ = [
     "allen_cahn",

@@ -12,7 +12,7 @@ import numpy as np
 from sigbsde._checks import check_between, check_choice, check_count
 from sigbsde._fbsde import FBSDE
 from sigbsde._public import Deferred
-from sigbsde._types import Array
+from sigbsde._types import Array, PathFunction
 from sigbsde.callables._fingerprint import fingerprint
 from sigbsde.callables._snapshot import snapshot
 from sigbsde.contract._schedule import SAME_DATE
@@ -35,6 +35,14 @@ def discounting(rate: Any) -> Callable[..., Any]:
             "This problem's rate is a number. For a Curve, write an FBSDE with discount."
         )
     return lambda t, x, y, z, rate=rate: -rate * y
+
+
+def call_payoff(strike: float) -> PathFunction:
+    return lambda times, states: np.maximum(states[:, -1, 0] - strike, 0)
+
+
+def put_payoff(strike: float) -> PathFunction:
+    return lambda times, states: np.maximum(strike - states[:, -1, 0], 0)
 
 
 def even_dates(name: str, count: int, horizon: float) -> Array:

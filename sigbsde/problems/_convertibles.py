@@ -64,16 +64,8 @@ def callable_convertible(
     for the defaults, is by backward quadrature.
     """
     dates, terms = even_dates("n_dates", n_dates, horizon), (coupon, ratio, call_price)
-    is_default = (spot, rate, sigma, horizon, n_dates, *terms) == (
-        100,
-        0.04,
-        0.3,
-        5,
-        10,
-        1.5,
-        0.9,
-        110,
-    )
+    defaults = (100, 0.04, 0.3, 5, 10, 1.5, 0.9, 110)
+    is_default = (spot, rate, sigma, horizon, n_dates, *terms) == defaults
     model = GeometricBrownianMotion(spot, rate, sigma)
     return _convertible(
         model, rate, terms, (dates, dates), reference=109.0675 if is_default else None
