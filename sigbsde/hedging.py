@@ -13,7 +13,7 @@ from sigbsde._types import Array
 from sigbsde._valuation import Valuation, next_move_of
 from sigbsde._warnings import warn_of
 from sigbsde.contract._schedule import holds, points_of
-from sigbsde.market._curve import OWN_RATE, Curve, as_curve
+from sigbsde.market._curve import Curve, as_curve
 from sigbsde.models._model import Model
 from sigbsde.paths._ranges import from_columns
 from sigbsde.solver._carry import Carry
@@ -125,7 +125,7 @@ def ledger(
     shares: ArrayLike | None = None,
     payoff: ArrayLike | None = None,
     *,
-    rate: float | Curve = OWN_RATE,
+    rate: float | Curve | None = None,
     dividend: float = 0.0,
     assets: Sequence[int] | None = None,
     cost: float = 0.0,
@@ -183,7 +183,7 @@ def backtest(
     shares: ArrayLike | None = None,
     payoff: ArrayLike | None = None,
     *,
-    rate: float | Curve = OWN_RATE,
+    rate: float | Curve | None = None,
     dividend: float = 0.0,
     assets: Sequence[int] | None = None,
     cost: float = 0.0,
@@ -205,7 +205,7 @@ def backtest(
     payoff : array of shape (n_paths[, k]), optional
         The contract's terminal values. Without them, the contract is bought back at the
         solver's value at the last time reached.
-    rate : float or Curve
+    rate : float or Curve, optional
         The interest on cash. If it is left out, the problem's `discount`, or zero if it has none.
     dividend : float
         The assets' yield, continuously compounded.
@@ -300,14 +300,14 @@ def _skipped_exercise(prediction: Prediction | Valuation, times: Array) -> str |
 
 
 def _discounts(
-    prediction: Prediction | Valuation, carry: Carry, times: Array, rate: float | Curve
+    prediction: Prediction | Valuation, carry: Carry, times: Array, rate: float | Curve | None
 ) -> tuple[Array, Callable[[Array], Array]]:
     """Return the factors from the first time, (n or 1, m, 1), and a function for those at nodes."""
-    if rate is OWN_RATE and (own := carry.discounts) is not None:
+    if rate is None and (own := carry.discounts) is not None:
         first = prediction.discounts[:, :1]
         at_times = prediction.discounts[:, : len(times)] / first
         return at_times[..., None], lambda dates: own[:, points_of(carry.times, dates)] / first
-    curve = as_curve("rate", rate)
+    curve = as_curve("rate", 0.0 if rate is None else rate)
 
     def factors(dates: Array) -> Array:
         return curve.discount(dates)[None] / curve.discount(times[0])

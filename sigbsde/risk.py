@@ -14,7 +14,7 @@ from sigbsde._types import Array
 from sigbsde._valuation import Valuation, valuation_of
 from sigbsde._warnings import warn_of
 from sigbsde.features._transformer import SignatureTransformer, as_paths
-from sigbsde.market._curve import OWN_RATE, Curve, check_rate
+from sigbsde.market._curve import Curve, check_rate
 from sigbsde.solver._regressor import fitted_state
 
 __all__ = ["Adjustment", "Exposure", "exposure"]
@@ -66,7 +66,7 @@ class Exposure(Public):
         self.discounted_epe, self.discounted_ene = (self._mean(part)[0] for part in sums[-2:])
 
     def cva(
-        self, hazard: _InTime, recovery: float = 0.4, *, rate: _InTime | Curve = OWN_RATE
+        self, hazard: _InTime, recovery: float = 0.4, *, rate: _InTime | Curve | None = None
     ) -> Adjustment:
         """Return the expected loss from the counterparty's default, independent of the paths.
 
@@ -76,14 +76,14 @@ class Exposure(Public):
             The default's intensity, or a function that gives it for an array of times.
         recovery : float
             The share of the exposure that is recovered.
-        rate : float, Curve or callable
+        rate : float, Curve or callable, optional
             The short rate, for discounting to the first of the times. By default each path is
             discounted to time 0 by the problem's `discount`, if it has one.
         """
         return self._adjustment(0, hazard, recovery, rate)
 
     def dva(
-        self, hazard: _InTime, recovery: float = 0.4, *, rate: _InTime | Curve = OWN_RATE
+        self, hazard: _InTime, recovery: float = 0.4, *, rate: _InTime | Curve | None = None
     ) -> Adjustment:
         """Return the counterparty's expected loss from your default. Arguments are as in `cva`."""
         return self._adjustment(1, hazard, recovery, rate)
@@ -96,13 +96,14 @@ class Exposure(Public):
         if ((intensity := _on_steps("hazard", hazard, self.times)) < 0).any():
             raise ValueError(f"hazard must not be negative, got {intensity.min():g}.")
         survival = np.exp(-np.append(0, np.cumsum(intensity * np.diff(self.times))))
-        if isinstance(rate, Curve):
+        sums = self._sums[:2][side]
+        if rate is None:  # Each path has been discounted already.
+            sums, discounts = self._sums[-2:][side], np.ones(len(self.times))
+        elif isinstance(rate, Curve):
             discounts = rate.discount(self.times) / rate.discount(self.times[0])
         else:
             check_rate("rate", rates := _on_steps("rate", rate, self.times))
             discounts = np.exp(-np.append(0, np.cumsum(rates * np.diff(self.times))))
-        undiscounted, discounted = self._sums[:2], self._sums[-2:]
-        sums = (discounted if rate is OWN_RATE else undiscounted)[side]
         defaults = -np.diff(survival)
         weights = (1 - recovery) * discounts * (np.append(defaults, 0) + np.append(0, defaults)) / 2
         value, stderr = self._mean(sums @ weights[:, None])

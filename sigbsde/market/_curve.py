@@ -91,14 +91,6 @@ def forward_rate(curve: Curve, t: Any) -> Array:
     return forwards[np.searchsorted(starts[1:] * (1 - _ROUNDING), t)]
 
 
-class _OwnRate(float):
-    """Zero, as a default that can be told from a user's own 0.0."""
-
-
-#: The default of a `rate`: the problem's `discount` if it has one, and else zero.
-OWN_RATE = _OwnRate()
-
-
 def as_curve(name: str, rate: Any) -> Curve:
     """Return a `Curve` as it is, and a number as a flat one."""
     if isinstance(rate, Curve):

@@ -7,7 +7,7 @@ import numpy as np
 from sigbsde._public import Facade, set_record
 from sigbsde._types import Array
 from sigbsde.contract._regimes import in_regime
-from sigbsde.solver._carry import NO_CARRY, carry_of
+from sigbsde.solver._carry import carry_of
 from sigbsde.solver._course import Course
 
 
@@ -63,16 +63,10 @@ class Prediction(Facade[tuple[Any, ...]], tuple[Array, Array]):
     payment_times: Array
     payments: Array
     u: Array | None = None
-    _record = NO_CARRY
 
-    def __new__(cls, y: Array, z: Array, times: Array, x: Array, exercise: Array) -> Self:
-        self = super().__new__(cls, (y[:, 0].copy(), z))
-        self.y, self.times, self.x, self.exercise = y, times, x, exercise
-        self.knocked_out, self.rebate = np.zeros(y.shape, bool), np.zeros(self.y0.shape)
-        self.by_issuer, self.ends = np.zeros(y.shape, bool), exercise
-        self.rights_left, self.discounts = np.ones(y.shape, int), np.ones(y.shape[:2])
-        self.payment_times, self.payments = times[:0], y[:, :0]
-        return self
+    def __new__(cls, y: Array, z: Array, *pickled: Array) -> Self:
+        # A saved callable may hold a prediction that was pickled with further arguments.
+        return super().__new__(cls, (y[:, 0].copy(), z))
 
     @property
     def y0(self) -> Array:
@@ -83,7 +77,7 @@ class Prediction(Facade[tuple[Any, ...]], tuple[Array, Array]):
         return self[1]
 
     def __getnewargs__(self) -> tuple[Any, ...]:
-        return self.y, self.z, self.times, self.x, self.exercise
+        return self.y, self.z
 
     def __repr__(self) -> str:
         return f"Prediction(y0: {self.y0.shape}, z: {self.z.shape}, y: {self.y.shape})"
@@ -100,9 +94,10 @@ def prediction_of(course: Course) -> Prediction:
         array[:, features.n_reached :] = np.nan
     k = slice(None) if bsde.is_system else 0
     z, u = bsde.split(z[:, :, k])
-    prediction = Prediction(outcome.y[:, :, k], z, times, x, outcome.exercise[:, :, k])
-    for name in ("by_issuer", "ends", "rights_left", "knocked_out", "rebate"):
+    prediction = Prediction(outcome.y[..., k], z)
+    for name in ("y", "exercise", "by_issuer", "ends", "rights_left", "knocked_out", "rebate"):
         setattr(prediction, name, getattr(outcome, name)[..., k])
+    prediction.times, prediction.x = times, x
     prediction.payment_times, paid = course.payments()
     prediction.u, prediction.payments, prediction.discounts = u, paid[:, :, k], discounts[..., 0]
     set_record(prediction, tuple(carry_of(features)))
