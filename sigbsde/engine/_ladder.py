@@ -181,6 +181,11 @@ class Ladder:
         return replace(self, rungs=self.rungs[1:], exercise=self.exercise[1:])
 
     @cached_property
+    def plain(self) -> Self:
+        """The same without extrapolation."""
+        return replace(self, orders=())
+
+    @cached_property
     def weights(self) -> Array:
         """For the value on the lowest rung, and then for each rung's change from the one below.
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.engine._ladder import Ladder
 from sigbsde.engine._sample import Sample
 from sigbsde.estimation._scrambles import half_width, standard_error
 
@@ -19,6 +20,8 @@ _LEAST_SHARE = 1 / 32
 # The most by which one round of sampling aims to lower the noise. The bias that the aim allows for
 # is itself measured with that noise.
 _MOST_GAIN = 4.0
+# So many levels, each with a change below so many standard errors, show that steps do not matter.
+_MANY_LEVELS, _STILL = 3, 3.0
 
 
 class Level(NamedTuple):
@@ -63,6 +66,19 @@ class Limit(NamedTuple):
     @property
     def noise(self) -> Array:
         return np.linalg.norm(self.widths, axis=0)
+
+
+def weights_given(ladder: Ladder, changes: Sequence[Array]) -> Array:
+    """Return the ladder's weights (n_levels, 2, 1 or k), given each scramble's mean `changes`.
+
+    Extrapolation multiplies the top level's noise. Where no level of several shows any change, as
+    for a payoff that bridges its own steps, the top rung's value stands and its change is the gap.
+    What is left then is far below the lower levels' noise.
+    """
+    if len(changes) < _MANY_LEVELS:
+        return ladder.weights.T[..., None]
+    is_still = np.all([abs(c.mean(axis=0)) < _STILL * standard_error(c) for c in changes], axis=0)
+    return np.where(is_still, ladder.plain.weights.T[..., None], ladder.weights.T[..., None])
 
 
 def shortfalls(spent: Array, widths: Array, noise: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.engine._multilevel import Level, Limit
+from sigbsde.engine._multilevel import Level, Limit, weights_given
 from sigbsde.engine._survey import Survey
 from sigbsde.estimation._figure import ROUNDING, Figure
 from sigbsde.estimation._scrambles import Sums
@@ -125,9 +125,12 @@ class Scenarios:
 
     def _limit(self, sums: list[Sums], shares: dict[int, Array]) -> Limit:
         estimators, rows, levels = self.estimators, list(shares), []
-        for level, own in enumerate(sums):
-            ladders = [estimators[row].ladder.weights[:, level : level + 1].sum(1) for row in rows]
-            weights = np.transpose(ladders)[..., None] * list(shares.values())
+        every = np.zeros((len(sums), 2, len(rows), self.k))
+        for i, (row, share) in enumerate(shares.items()):
+            ladder = estimators[row].ladder
+            changes = [own.means[:, row] for own in sums[1 : len(ladder)]]
+            every[: len(ladder), :, i] = weights_given(ladder, changes) * share
+        for own, weights in zip(sums, every, strict=True):
             limit, gap = (weights[:, None] * own.means[:, rows]).sum(axis=2)
             grain = (np.abs(weights[0]) * own.grain[rows]).sum(axis=0)
             if len(rows) == 2 and 0 in rows:

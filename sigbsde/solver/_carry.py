@@ -26,9 +26,6 @@ class Carry(NamedTuple):
     is_short_rate: bool
 
 
-NO_CARRY = Carry(np.empty(0), None, {}, False)
-
-
 def carry_of(features: Features) -> Carry:
     market, times, x = features.contract.market, features.grid.node_times, features.x
     dividends = {
