@@ -106,6 +106,13 @@ def test_a_dividend_above_the_price_leaves_zero(stock):
     assert not states[states[:, 5, 0] == 0, 5:, 0].any()
 
 
+@pytest.mark.parametrize(("times", "last"), [([0.5, -0.1, 0.0], 99), ([-0.5, -0.1, 0.0], 100)])
+def test_past_dividends_are_ignored(times, last):
+    stock = GeometricBrownianMotion(100, 0.0, 0.0, dividends=Dividends(times, cash=[1, 2, 4]))
+    X, _ = FBSDE(stock, nothing).simulate(2, 2, 0)
+    assert_allclose(X.states[0, :, 0], [100, last, last])
+
+
 def test_each_stock_has_its_own_curve_and_dividends():
     model = GeometricBrownianMotion(
         [100, 50], [CURVE, 0.1], 0.0, dividends=[None, Dividends(0.5, 7)]
@@ -220,7 +227,6 @@ BAD = {
     "cash has 1 numbers": lambda: Dividends([0.2, 0.4], cash=[1.0]),
     "cash must not be negative": lambda: Dividends([0.2], cash=-1.0),
     "fraction must be from 0 to 1": lambda: Dividends([0.2], fraction=3),
-    "times must be after 0": lambda: Dividends([-0.1, 0.2], cash=1.0),
     "dividends lists 1": lambda: GeometricBrownianMotion([1, 1], 0, 0.2, dividends=[None]),
     "dividends must be": lambda: GeometricBrownianMotion(1, 0, 0.2, dividends=0.02),
     "rate must .* Curve.from_quantlib": lambda: GeometricBrownianMotion(1, markets.flat(0.01), 0.2),

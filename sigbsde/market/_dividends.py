@@ -15,12 +15,13 @@ class Dividends(Public):
     """On each of `times` the price S drops by ``cash + fraction * S``, to zero at the least.
 
     The state at that time is the one after the drop. Exercise at any time includes the instant
-    before it. Dividends beyond a contract's horizon have no effect.
+    before it. Dividends beyond a contract's horizon have no effect. Those at or before time 0 are
+    past, since the first price is the one after them, and are left out.
 
     Parameters
     ----------
     times : array of float
-        The ex-dividend dates, after time 0 and in any order.
+        The ex-dividend dates, in any order.
     cash, fraction : float or array of float
         One number, or one for each date.
 
@@ -38,12 +39,8 @@ class Dividends(Public):
 
     def __post_init__(self) -> None:
         times = as_times("times", self.times)
-        if times.min() <= 0:
-            raise ValueError(
-                f"times must be after 0, got {times.min():g}. Leave out the dividends that are "
-                "past, and start from the price after them."
-            )
         order = np.argsort(times, kind="stable")
+        order = order[times[order] > 0]
         object.__setattr__(self, "times", times[order])
         for name, most in (("cash", np.inf), ("fraction", 1)):
             values = as_numbers(name, given := getattr(self, name))
