@@ -22,15 +22,18 @@ MESSY = {
     "local midnight": CLEAN.tz_localize("America/New_York"),
     "east of Greenwich": CLEAN.tz_localize("Asia/Tokyo"),
     "local close": CLEAN.shift(16, freq="h").tz_localize("Europe/London"),
-    "converted": CLEAN.tz_localize("UTC").tz_convert("America/New_York"),
     "close in UTC": CLEAN.shift(16, freq="h").tz_localize("America/New_York").tz_convert("UTC"),
-    "local midnight in UTC": CLEAN.tz_localize("Europe/Paris").tz_convert("UTC"),
     "date objects": CLEAN.set_axis(DAYS.date),
     "periods": CLEAN.to_period("D"),
     "mixed offsets": CLEAN.set_axis(
         [datetime.fromisoformat(day.isoformat()) for day in DAYS.tz_localize("Europe/Paris")]
     ),
     "seconds": CLEAN.set_axis(DAYS.as_unit("s")),
+}
+# Each shows its closes on the evening before their dates.
+CONVERTED = {
+    "UTC": CLEAN.tz_localize("UTC").tz_convert("America/New_York"),
+    "Europe/Paris": CLEAN.tz_localize("Europe/Paris").tz_convert("UTC"),
 }
 
 
@@ -59,7 +62,7 @@ def test_a_gap_takes_the_price_before_it():
 
 
 @pytest.mark.parametrize(
-    "name", ["frame", "local close", "converted", "close in UTC", "mixed offsets", "periods"]
+    "name", ["frame", "local close", "close in UTC", "mixed offsets", "periods"]
 )
 def test_start(name):
     saturday = Paths.from_pandas(MESSY[name], start="2024-03-09")
@@ -101,10 +104,16 @@ def test_a_zone_does_not_move_the_dates_of_another_week(week, zone, hour):
     assert_array_equal(paths.states.ravel(), closes["2025-01-08":])
 
 
-def test_dates_that_may_have_been_converted_stand_with_a_warning():
-    with pytest.warns(UserWarning, match="as they stand in UTC.*tz_convert"):
-        paths = Paths.from_pandas(MESSY["local midnight in UTC"], start="2024-03-11")
+@pytest.mark.parametrize(("home", "closes"), CONVERTED.items())
+def test_converted_dates_stand_as_the_index_shows_them(home, closes):
+    assert_allclose(Paths.from_pandas(closes).times * 365, (DAYS - DAYS[0]).days)
+    with pytest.warns(UserWarning, match="as they stand in.*tz_convert"):
+        paths = Paths.from_pandas(closes, start="2024-03-11")
     assert paths.states[0, 0, 0] == CLEAN["2024-03-12"]
+    with pytest.raises(ValueError, match=r"2024-03-03 .* weekend.*time zone"):
+        Paths.from_pandas(closes, day_count="bus/252")
+    paths = Paths.from_pandas(closes.tz_convert(home), day_count="bus/252", start="2024-03-11")
+    assert_array_equal(paths.states.ravel(), CLEAN["2024-03-11":])
 
 
 def test_a_start_late_in_the_day_does_not_take_the_next_close():

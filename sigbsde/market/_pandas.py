@@ -11,12 +11,12 @@ from pandas.api import types
 
 from sigbsde._types import Array
 from sigbsde.market._calendars import dates_of, load_calendar
-from sigbsde.market._day_count import check_day_count, period_ends, row_times
+from sigbsde.market._day_count import check_day_count, count, period_ends
 
 
 def read_pandas(
     data: Any,
-    day_count: str,
+    day_count: Any,
     start: Any,
     columns: Sequence[Any] | Mapping[Any, str] | None,
     calendar: str | None,
@@ -39,35 +39,71 @@ def read_pandas(
     frame = _merge_repeats(frame).ffill()
 
     if isinstance(frame.index, pd.DatetimeIndex):
-        times = row_times(frame, day_count, start, calendar)
+        times, is_closed, is_past = count(frame.index, day_count, start, calendar)
+        is_kept = _on_open_days(frame, is_closed, calendar)
+        frame, times, is_past = frame[is_kept], times[is_kept], is_past[is_kept]
         if start is None and earliest < frame.index[0] and earliest.weekday() < 5:
             warnings.warn(
                 f"The first row, {earliest}, has no value, so time 0 is {frame.index[0]}. Pass "
                 "start to say when the contract began.",
                 stacklevel=3,
             )
+        if start is not None and calendar is None and _may_be_converted(frame.index):
+            warnings.warn(
+                f"The dates are read as they stand in {frame.index.tz}, where some fall on "
+                "weekends. If they were converted, bring them back to the market's zone with "
+                "tz_convert; if not, drop the zone with tz_localize(None).",
+                stacklevel=3,
+            )
     elif calendar is not None:
         raise ValueError("calendar is for dates, and the data's index holds numbers.")
     else:
         times = frame.index.to_numpy(dtype=np.float64) - (0.0 if start is None else float(start))
-    # Of the rows before the start only the last matters: it is the price in force at time 0.
-    first = 0 if start is None else max(int(np.searchsorted(times, 0, side="right")) - 1, 0)
-    frame, times = frame.iloc[first:], times[first:]
+        is_past = times <= 0
     if start is not None:
         if times[0] > 0 or times[-1] < 0:
             raise ValueError(
-                f"start = {start} is outside the data, which have no row at or around that time."
+                f"start = {start} is outside the data, which run from {frame.index[0]} to "
+                f"{frame.index[-1]}. Pass a start between them, or add the price in force then."
             )
-        times[0] = 0.0
+        # Of the past rows only the last matters: it is the price in force at time 0.
+        first = max(is_past.sum() - 1, 0)
+        frame, times = frame.iloc[first:], np.r_[0.0, times[first + 1 :]]
     if (missing := frame.columns[frame.iloc[0].isna()]).size:
         raise ValueError(
             f"Column {missing[0]!r} has no value at the first row, {frame.index[0]}, and a later "
             "price cannot stand in for it. Pass a later start."
         )
-    kept = np.diff(times, prepend=-np.inf) > 0  # Business time stands still over a weekend.
+    kept = np.r_[True, (times[1:] > times[0]) & (np.diff(times[1:], append=np.inf) > 0)]
+    if not kept.all():
+        warnings.warn(
+            f"The row {frame.index[~kept][0]} is dropped ({np.sum(~kept)} in all), since "
+            f"'{day_count}' gives another row the same time. Use 'act/365' to keep every row.",
+            stacklevel=3,
+        )
     named = all(isinstance(name, str) for name in frame.columns)
     dates = frame.index[kept] if isinstance(frame.index, pd.DatetimeIndex) else None
     return times[kept], dates, frame.to_numpy()[kept], list(frame.columns) if named else None
+
+
+def _on_open_days(frame: pd.DataFrame, is_closed: Array, calendar: str | None) -> Array:
+    """Return the rows to keep: the first, and those on open days. The others must be repeats."""
+    has_moved = frame.diff().fillna(0).to_numpy().any(axis=1)
+    if (bad := frame.index[is_closed & has_moved]).size:
+        when = "on a weekend" if calendar is None else f"on a day that {calendar} is closed"
+        raise ValueError(
+            f"The row {bad[0]} has new values {when}, when 'bus/252' counts no time. Drop it, "
+            "correct the index's time zone, pass the market's own calendar, or use 'act/365'."
+        )
+    return np.r_[True, ~is_closed[1:]]
+
+
+def _may_be_converted(index: pd.DatetimeIndex) -> bool:
+    """Whether daily stamps lie outside trading hours, in a week that is one day off the usual."""
+    first = index[0]
+    is_daily = index.tz is not None and index.tz_localize(None).normalize().is_unique
+    is_odd = first != first.normalize() and not 9 <= first.hour < 18
+    return is_daily and is_odd and len({5, 6} & set(index.day_of_week)) == 1
 
 
 def _select(data: Any, columns: Sequence[Any] | Mapping[Any, str] | None) -> pd.DataFrame:
@@ -103,7 +139,7 @@ def _as_numbers(column: pd.Series) -> Array:
     return numbers
 
 
-def as_index(index: pd.Index, day_count: str, calendar: str | None) -> pd.Index:
+def as_index(index: pd.Index, day_count: Any, calendar: str | None) -> pd.Index:
     index = index.infer_objects() if index.dtype == object else index
     if index.dtype.kind in "iu" and len(index) and 1e7 < index.min() <= index.max() < 3e7:
         raise ValueError(

@@ -10,13 +10,13 @@ import pandas as pd
 
 from sigbsde._public import public
 from sigbsde._types import Array
-from sigbsde.market._day_count import check_day_count, row_times
+from sigbsde.market._day_count import check_day_count, count
 from sigbsde.market._pandas import as_index
 
 
 @public
 def year_fractions(
-    dates: Any, start: Any, day_count: str = "act/365", calendar: str | None = None
+    dates: Any, start: Any, day_count: Any = "act/365", calendar: str | None = None
 ) -> Array:
     """Return the time in years from `start` to each date, in the order given.
 
@@ -25,10 +25,10 @@ def year_fractions(
     Parameters
     ----------
     dates : date or list of dates
-        Python's, NumPy's, pandas' or QuantLib's, or text that begins YYYY-MM-DD.
+        Python's, NumPy's, pandas' or QuantLib's, its schedules too, or text that begins YYYY-MM-DD.
     start : date
         The contract's time 0. An earlier date gets a negative time.
-    day_count : {"act/365", "act/360", "bus/252"}
+    day_count : {"act/365", "act/360", "bus/252"} or QuantLib.DayCounter
         Under "bus/252" a closed day has the time of the trading day before it.
     calendar : str, optional
         An exchange's code, such as "XNYS", for "bus/252".
@@ -44,15 +44,13 @@ def year_fractions(
     array([ 88., 365.])
     """
     check_day_count(day_count, calendar)
-    is_one = isinstance(dates, str) or not hasattr(dates, "__iter__")
+    is_one = isinstance(dates, str) or not np.iterable(dates)
     parsed = [_as_date("dates", each) for each in ([dates] if is_one else dates)]
     if not parsed:
         return np.empty(0)
     index = as_index(pd.Index(parsed, dtype=object), day_count, calendar)
     positions, distinct = index.factorize(sort=True)
-    # Constant prices, since new ones on a closed day would be refused.
-    frame = pd.DataFrame({"price": 1.0}, index=distinct)
-    return row_times(frame, day_count, _as_date("start", start), calendar)[positions]
+    return count(distinct, day_count, _as_date("start", start), calendar).times[positions]
 
 
 def is_iso_date(text: str) -> bool:

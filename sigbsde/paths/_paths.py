@@ -111,7 +111,7 @@ class Paths(Facade[Selection]):
         cls,
         data: Any,
         *,
-        day_count: str = "act/365",
+        day_count: Any = "act/365",
         start: Any = None,
         columns: Sequence[Any] | Mapping[Any, str] | None = None,
         calendar: str | None = None,
@@ -125,7 +125,7 @@ class Paths(Facade[Selection]):
         ----------
         data : pandas.Series or pandas.DataFrame
             Indexed by dates, or by numeric times in the model's own unit.
-        day_count : {"act/365", "act/360", "bus/252"}
+        day_count : {"act/365", "act/360", "bus/252"} or QuantLib.DayCounter
             How dates become years. "bus/252" counts the days of `calendar`.
         start : date or number, optional
             The contract's time 0. By default the first date; numeric times stay as they are.
