@@ -150,6 +150,20 @@ def test_value_fails_in_one_line(desk, change, cause, capsys):
     assert not printed
 
 
+def test_a_doubt_about_the_file_names_the_option_that_settles_it(desk, capsys):
+    Path("odd.csv").write_text(
+        "Дата;Открытие;Закрытие\n25/03/03;1;1,001\n25/03/04;1;1,002", "cp1251"
+    )
+    arguments = ["value", "call.joblib", "odd.csv", "--json"]
+    for option in (["--encoding", "cp1251"], ["--yearfirst"], ["--decimal", ","]):
+        with pytest.raises(SystemExit, match="2"):
+            _main(arguments)
+        assert f"Pass {option[0]}" in capsys.readouterr().err
+        arguments += option
+    _main(arguments)
+    assert json.loads(capsys.readouterr().out)["date"] == "2025-03-04"
+
+
 def test_help_and_paths_import_no_torch():
     code = """
 import runpy, sys

@@ -83,20 +83,38 @@ def test_layouts(text):
 @pytest.mark.parametrize(
     ("encoding", "header", "sign"),
     [
-        *(
-            (name, "Date;Open;Close", "€")
-            for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")
-        ),
+        *((name, "Date;Open;Close", "€") for name in ("utf-8", "utf-8-sig", "utf-16", "utf-32")),
+        ("utf-8", "Дата;Открытие;Закрытие", ""),
         ("cp1252", "Date;Ouverture;Clôture", "\xa0€"),
         ("latin-1", "Date;Open;Close", "£"),
+    ],
+)
+def test_encodings_that_need_no_keyword(encoding, header, sign):
+    check(read(export(header, "{d};{o};{p}" + sign).encode(encoding)))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "header", "sign"),
+    [
+        ("utf-16-be", "Date;Open;Close", "€"),
         ("cp1251", "Дата;Открытие;Закрытие", ""),
         ("cp1250", "Data;Otwarcie;Zamknięcie", " zł"),
         ("gbk", "日期;开盘;收盘", ""),
         ("cp932", "日付;始値;終値", "円"),
     ],
 )
-def test_encodings(encoding, header, sign):
-    check(read(export(header, "{d};{o};{p}" + sign).encode(encoding)))
+def test_other_encodings_are_read_by_name(encoding, header, sign):
+    content = export(header, "{d};{o};{p}" + sign).encode(encoding)
+    check(read(content, encoding=encoding))
+    if encoding != "cp932":  # Windows-1252 lacks some of its bytes, so the library guesses.
+        with pytest.raises(ValueError, match="Pass encoding="):
+            read(content)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "no such one"])
+def test_a_wrong_encoding_is_refused(encoding):
+    with pytest.raises(ValueError, match="Pass encoding="):
+        read(export("Date,Clôture").encode("cp1252"), encoding=encoding)
 
 
 @pytest.mark.parametrize(
@@ -149,6 +167,16 @@ def test_number_spellings(price):
 def test_the_file_settles_its_decimal_mark(cells, expected):
     rows = [f"2024-03-0{i + 1};{cell}" for i, cell in enumerate(cells.split())]
     assert read("\n".join(["Date;Close;Change", *rows])).tolist() == expected
+
+
+def test_decimal():
+    text = "Date;Close\n2024-03-01;1.234\n2024-03-04;999"
+    assert read(text, decimal=".").tolist() == [1.234, 999]
+    assert read(text, decimal=",").tolist() == [1234, 999]
+    with pytest.raises(ValueError, match=r"line 2: '1.234' is ambiguous.*decimal="):
+        read(text)
+    with pytest.raises(ValueError, match=r"line 2.*decimal mark, ','"):
+        read(export(), decimal=",")
 
 
 def test_a_point_between_commas_is_a_decimal_point():
@@ -312,6 +340,10 @@ def stamped(stamps, header="Date,Close"):
     return "\n".join([header, *(f"{stamp},{50.5 + i}" for i, stamp in enumerate(stamps))])
 
 
+def dates_of(stamps, layout, **options):
+    return list(read(stamped(stamps.strftime(layout)), **options).index)
+
+
 @pytest.mark.parametrize(
     ("layout", "dayfirst"),
     [("%y%m%d", None), ("%y%m%d", True), ("%d%m%y", None), ("%d%m%y", True), ("%m%d%y", False)],
@@ -327,22 +359,69 @@ def test_six_digits_that_read_two_ways_are_not_guessed():
     assert list(read(stamped(week.strftime("%y%m%d,0"), "Date,Time,Close")).index) == list(week)
     months = pd.date_range("2006-01", periods=14, freq="ME")
     assert list(read(stamped(months.strftime("%Y%m"))).index) == list(months)
-    with pytest.warns(UserWarning, match="read as months") as caught:
-        assert list(read(stamped(months[:12].strftime("%Y%m"))).index) == list(months[:12])
-    assert caught[0].filename == __file__
+    with pytest.raises(ValueError, match="yearfirst=False for months"):
+        read(stamped(months[:12].strftime("%Y%m")))
+    assert dates_of(months[:12], "%Y%m", yearfirst=False) == list(months[:12])
+    assert dates_of(week, "%y%m%d", yearfirst=True) == list(week)
     firsts = pd.date_range("2013-01", "2021-01", freq="MS")
     with pytest.raises(ValueError, match="year first or year last"):
         read(stamped(firsts.strftime("%y%m%d")))
     assert list(read(stamped(firsts.strftime("%y%m%d")), dayfirst=False).index) == list(firsts)
-    with pytest.warns(UserWarning, match="read year last") as caught:
+    with pytest.raises(ValueError, match="yearfirst=True"):
         read(stamped(firsts.strftime("%y/%m/%d")))
-    assert caught[0].filename == __file__
+    assert dates_of(firsts, "%y/%m/%d", yearfirst=True) == list(firsts)
 
 
 def test_yearly_rows_are_not_read_as_days_of_one_month():
     for day, dayfirst in (("15.07", True), ("01.01", None), ("31.12", None)):
         text = stamped(f"{day}.{year}" for year in (19, 20, 21))
         assert read(text, dayfirst=dayfirst).index.year.tolist() == [2019, 2020, 2021]
+
+
+def fifteenths(months_apart, n_rows):
+    return pd.date_range("2020-06-15", periods=n_rows, freq=pd.DateOffset(months=months_apart))
+
+
+@pytest.mark.parametrize("layout", ["%d-%b-%y", "%b %d %y", "%d%b%y"])
+@pytest.mark.parametrize("months_apart", [1, 3, 6, 12, 24])
+def test_fixings_with_named_months_have_the_year_last(layout, months_apart):
+    fixings = fifteenths(months_apart, 5)
+    assert dates_of(fixings, layout) == list(fixings)
+
+
+@pytest.mark.parametrize("layout", ["%d/%m/%y", "%d%m%y", "%y/%m/%d", "%y%m%d"])
+def test_yearly_rows_in_digits_ask_where_the_year_is(layout):
+    fixings = fifteenths(12, 5)
+    with pytest.raises(ValueError, match=r"line 2.*year first or year last.*yearfirst"):
+        dates_of(fixings, layout)
+    assert dates_of(fixings, layout, yearfirst=layout.startswith("%y")) == list(fixings)
+
+
+@pytest.mark.parametrize("layout", ["%d.%m.%y", "%y/%m/%d", "%y%m%d", "%y-%b-%d"])
+def test_trading_days_of_one_month_are_not_read_as_years(layout):
+    assert dates_of(DAYS[:15], layout) == list(DAYS[:15])
+
+
+@pytest.mark.parametrize("first", ["1950-01-03", "1969-12-29", "1985-03-06", "1999-03-08"])
+def test_counts_from_1970_in_the_last_century(first):
+    stamps = pd.bdate_range(first, periods=5) + pd.Timedelta(hours=14.5)
+    seconds = stamps.as_unit("s").asi8
+    for counts in (seconds, 1_000 * seconds)[: 1 if first == "1969-12-29" else 2]:
+        assert list(read(stamped(counts, "time,close")).index) == list(stamps)
+
+
+@pytest.mark.parametrize("error", ["#NAME?", "#REF!", "#N/A Invalid Security", "#¡VALOR!", "####"])
+@pytest.mark.parametrize("header", ["Dates,PX_LAST", "Start,2024-02-29\n\n,IDX"])
+def test_an_error_for_the_first_or_the_last_date_is_refused(error, header):
+    first = header.count("\n") + 2
+    for line in (first, first + len(DAYS) - 1):
+        with pytest.raises(ValueError, match=f"line {line}: .* is not a date"):
+            read(changed(line, f"{error},1003.5", header=header), 1)
+
+
+def test_a_first_row_of_errors_alone_is_refused():
+    with pytest.raises(ValueError, match="line 2: '#REF!' is not a date"):
+        read(changed(2, "#REF!,#REF!"))
 
 
 HOURS = pd.to_datetime(["2024-03-14 00:00", "2024-03-14 09:30", "2024-03-14 17:05"])
@@ -394,14 +473,21 @@ def test_a_header_above_many_rows_of_metadata(flags):
         *[("gbk", "净值"), ("cp950", "淨值"), ("cp932", "基準価額"), ("cp949", "기준가")],
     ],
 )
-def test_a_named_column_shows_the_code_page(encoding, name):
-    check(read(export(f"Date,Open,{name}", "{d},{o},{p}").encode(encoding), name))
+def test_a_column_is_named_in_any_code_page(encoding, name):
+    content = export(f"Date,Open,{name}", "{d},{o},{p}").encode(encoding)
+    check(read(content, name, encoding=encoding))
 
 
 @pytest.mark.parametrize("line", [2, 9, 26])
 def test_a_zero_among_prices_is_kept_with_a_warning(line):
     with pytest.warns(UserWarning, match=f"'Close' is zero on line {line} .*suspension"):
         assert read(changed(line, f"{DAYS[line - 2]:%F},0.00")).iloc[line - 2] == 0
+
+
+def test_a_minus_that_marks_a_day_without_trades_gets_a_warning():
+    with pytest.warns(UserWarning, match="'Close' is negative on line 9") as caught:
+        assert read(changed(9, f"{DAYS[7]:%F},-1028.34")).iloc[7] == -1028.34
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.filterwarnings("error")

@@ -29,6 +29,7 @@ from sigbsde.plotting import ValuationDisplay
 _N_SHOWN = 5
 _OF_EVENTS = ["knocked_out", "exercise", "by_issuer", "rights_left", "payment"]
 _OF_A_QUOTE = ("atol", "max_time", "jobs", "steps")
+_READING = ("dayfirst", "yearfirst", "decimal", "encoding")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -114,11 +115,11 @@ def _read(args: argparse.Namespace, fitted: Segmentation) -> pd.DataFrame:
             f"The solver has {fitted.n_states} states, so give --column that many times."
         )
     try:
-        prices = read_prices(args.file, columns, dayfirst=args.dayfirst)
-    except ValueError as error:
-        message = str(error).replace("Pass column= with", "Pass --column with")
-        message = message.replace("dayfirst=True or dayfirst=False", "--dayfirst or --no-dayfirst")
-        raise ValueError(message) from None
+        prices = read_prices(args.file, columns, **{name: getattr(args, name) for name in _READING})
+    except ValueError as error:  # Its cures name keywords, which are options here.
+        message = re.sub(r"\b(dayfirst|yearfirst)=False", r"--no-\1", str(error))
+        message = re.sub(r"\b(column|dayfirst|yearfirst|encoding)=(True)?", r"--\1", message)
+        raise ValueError(message.replace("decimal='", "--decimal '")) from None
     is_named = fitted.names is not None and set(columns) == set(fitted.names)
     return prices if is_named else prices.set_axis(range(len(columns)), axis=1)
 

@@ -3,8 +3,8 @@
 import re
 
 _DATES = {
-    "date", "datetime", "day", "time", "timestamp", "data", "dato", "datum", "fecha", "tarih",
-    "дата", "日期", "日付", "날짜", "일자",
+    "date", "dates", "datetime", "day", "time", "timestamp", "data", "dato", "datum", "fecha",
+    "tarih", "дата", "日期", "日付", "날짜", "일자",
 }  # fmt: skip
 _TIMES = {"time", "hora", "heure", "ora", "uhrzeit", "zeit", "время", "时间", "時刻"}
 # From the plainest to the least plain.
@@ -35,26 +35,26 @@ _AMOUNTS = {
 }  # fmt: skip
 
 
-def words(name: str) -> list[str]:
+def _words(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
 def names_a_date(name: str) -> bool:
-    return not _DATES.isdisjoint(words(name))
+    return not _DATES.isdisjoint(_words(name))
 
 
 def names_a_time(name: str) -> bool:
-    return not _TIMES.isdisjoint(words(name)) and _NOT_CLOCKS.isdisjoint(words(name))
+    return not _TIMES.isdisjoint(_words(name)) and _NOT_CLOCKS.isdisjoint(_words(name))
 
 
 def names_an_amount(name: str) -> bool:
     """Whether a column holds volumes, dividends or the like, for which zero is ordinary."""
-    return not _AMOUNTS.isdisjoint(words(name))
+    return not _AMOUNTS.isdisjoint(_words(name))
 
 
 def rank_as_close(name: str) -> int | None:
     """How plainly a column is named as the close: 0 is the plainest, and None not at all."""
-    found = set(words(name))
+    found = set(_words(name))
     if "%" in name or found & _OTHER:
         return None
     for rank, known in enumerate(_CLOSES):
@@ -62,9 +62,3 @@ def rank_as_close(name: str) -> int | None:
         if found & known and (rank < 2 or all(len(word) <= 3 for word in found - known)):
             return 2 * rank + bool(found & _ADJUSTED)
     return None
-
-
-def has_known_word(text: str) -> bool:
-    """Whether a text has a known column name beyond ASCII, which only its own code page gives."""
-    known = _DATES.union(*_CLOSES)
-    return any(word in known and not word.isascii() for word in words(text))

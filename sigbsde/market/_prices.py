@@ -2,18 +2,16 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from sigbsde._checks import check_choice
 from sigbsde._public import public
 from sigbsde.market._dates import parse_dates
 from sigbsde.market._files import Sheet, read_sheets
 from sigbsde.market._names import names_an_amount
-from sigbsde.market._numbers import BadCell, parse_numbers
+from sigbsde.market._numbers import parse_numbers
 from sigbsde.market._table import Table
 
 # A price is far from zero if it is this many of its recent moves above it. Fewer would warn of
@@ -22,13 +20,20 @@ _FAR_IN_MOVES = 4
 
 
 @public
-def read_prices(file: Any, column: Any = None, *, dayfirst: bool | None = None) -> Any:
+def read_prices(
+    file: Any,
+    column: Any = None,
+    *,
+    dayfirst: bool | None = None,
+    yearfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Any:
     """Read dated prices from an export in CSV, text or a workbook.
 
-    It finds the encoding, the separator, the header, and how dates and numbers are spelt. Where
-    the file leaves one of them open, or has a bad cell, a ValueError names the line. Rows with a
-    missing mark are dropped. A zero among prices that are far from zero is kept, with a warning.
-    A file of over 250 MB is refused.
+    It finds the separator, the header, and how dates and numbers are spelt. Where the file leaves
+    one of them open, or has a bad cell, a ValueError names the line and the cure. Rows with a
+    missing mark are dropped. A file of over 250 MB is refused.
 
     Parameters
     ----------
@@ -39,6 +44,12 @@ def read_prices(file: Any, column: Any = None, *, dayfirst: bool | None = None) 
         close, or else the only numeric one.
     dayfirst : bool, optional
         Whether 01/02/2025 is in February. It is needed only if every date can be read both ways.
+    yearfirst : bool, optional
+        Whether 20/06/15 and 200615 are in 2020. It is needed only if the rows do not show it.
+    decimal : {".", ","}, optional
+        The decimal mark. It is needed only if every number is like 1.234 or 1,234.
+    encoding : str, optional
+        Such as "cp1251". It is not needed for UTF-8, Windows-1252 or a file with a byte-order mark.
 
     Returns
     -------
@@ -53,24 +64,40 @@ def read_prices(file: Any, column: Any = None, *, dayfirst: bool | None = None) 
     >>> read_prices(export).tolist()
     [4875.9, 4917.64]
     """
-    if dayfirst not in (None, True, False):
-        raise ValueError(f"dayfirst must be True, False or None, got {dayfirst!r}.")
+    for keyword, value in (("dayfirst", dayfirst), ("yearfirst", yearfirst)):
+        if value not in (None, True, False):
+            raise ValueError(f"{keyword} must be True, False or None, got {value!r}.")
+    if decimal is not None:
+        check_choice("decimal", decimal, [".", ","])
     wanted = column if isinstance(column, list) else [column]
     if not wanted:
         raise ValueError("column is an empty list. Name at least one.")
     try:
-        table, positions = _find(read_sheets(file, " ".join(map(str, wanted))), wanted)
-        frame = _read(table, positions, dayfirst)
+        table, positions = _find(read_sheets(file, encoding), wanted)
+        dates, cells = table.collect(positions)
+        index = parse_dates(dates, dayfirst, yearfirst).rename(table.name(table.dates))
+        by_line = pd.DataFrame(index=dates.index)
+        for place, position in zip(cells, positions, strict=True):
+            name = table.name(position) or position
+            by_line[place] = _prices(cells[place], name, table, decimal)
+        frame = _by_date(by_line, index, dates)
     except ValueError as error:
         name = os.fspath(file) if isinstance(file, str | os.PathLike) else "the file"
-        raise ValueError(f"Cannot read prices from {name}: {error}") from None
+        may_be_garbled = encoding is None and not str(error).isascii()
+        hint = " Pass encoding= if its letters are garbled." if may_be_garbled else ""
+        raise ValueError(f"Cannot read prices from {name}: {error}{hint}") from None
     if isinstance(column, list):
         return frame.set_axis(column, axis=1)
-    return frame[0].rename(column if isinstance(column, str) else table.name(positions[0]))
+    return frame.iloc[:, 0].rename(column if isinstance(column, str) else table.name(positions[0]))
 
 
 def _find(sheets: list[Sheet], wanted: list[Any]) -> tuple[Table, list[int]]:
     """Return the first table that has the columns, and their positions. Hidden sheets come last."""
+    if not sheets:
+        raise ValueError(
+            "it has no rows with a date and a number. If it is neither text nor a workbook, unpack "
+            "it. Pass encoding= if it is text in another one than UTF-8 or Windows-1252."
+        )
     found, errors = [], []
     for sheet in sorted(sheets, key=lambda sheet: sheet.is_hidden):
         try:
@@ -79,7 +106,7 @@ def _find(sheets: list[Sheet], wanted: list[Any]) -> tuple[Table, list[int]]:
         except ValueError as error:
             errors.append(error)
     if not found:
-        raise errors[0] if errors else ValueError("it has no rows with a date and a number.")
+        raise errors[0]
     names = [table.sheet.name for table, _ in found if not table.sheet.is_hidden]
     if not names:
         warnings.warn(
@@ -92,61 +119,43 @@ def _find(sheets: list[Sheet], wanted: list[Any]) -> tuple[Table, list[int]]:
     return found[0]
 
 
-def _read(table: Table, positions: list[int], dayfirst: bool | None) -> pd.DataFrame:
-    lines, dates, columns = table.collect(positions)
-    with _naming_the_line(lines, dates):
-        index = parse_dates(dates, dayfirst)
-    values, marks = [], table.decimal_marks()
-    for position, cells in zip(positions, columns, strict=True):
-        with _naming_the_line(lines, cells):
-            values.append(parse_numbers(cells, marks, table.sheet.has_points))
-        if np.isnan(values[-1]).all():
-            raise ValueError(f"the column {table.name(position) or position!r} has no values.")
-    if not (index.nanosecond > 0).any():  # The unit that pandas itself gives to dates.
-        index = index.as_unit(pd.to_datetime(["2000-01-01"]).unit)
-    frame = pd.DataFrame(np.column_stack(values), index.rename(table.name(table.dates)))
-
-    kept = np.flatnonzero(frame.notna().any(axis=1))
-    kept = kept[np.argsort(index.asi8[kept], kind="stable")]
-    frame = frame.iloc[kept]
-    if (earliest := index.min()) < frame.index[0] and earliest.day_of_week < 5:
+def _prices(cells: pd.Series, name: str | int, table: Table, decimal: str | None) -> pd.Series:
+    """Return a column's numbers by line, and warn of any that may be marks rather than prices."""
+    has_points = table.sheet.has_points and not any("," in cell for cell in cells)
+    prices = parse_numbers(cells, decimal, table.decimal_mark() or ("." if has_points else None))
+    if prices.empty:
+        raise ValueError(f"the column {name!r} has no values.")
+    others = prices[prices != 0]
+    moves = others.abs().diff().abs().rolling(5, center=True, min_periods=1).median().fillna(0)
+    excess = (others - _FAR_IN_MOVES * moves).reindex(prices.index)
+    is_zero = (prices == 0) & ~(excess.ffill() <= 0) & ~(excess.bfill() <= 0)
+    is_negated = (prices < 0) & (excess.shift(1) > 0) & (excess.shift(-1) > 0)
+    if len(odd := prices[is_zero | is_negated]) and not names_an_amount(str(name)):
         warnings.warn(
-            f"The earliest row, line {lines[index.argmin()]}, has no price, so the prices begin at "
-            f"{dates[kept[0]]}. If a contract began on that row, its time 0 has moved.",
+            f"The column {name!r} is {'negative' if odd.iloc[0] else 'zero'} on line "
+            f"{odd.index[0]} ({len(odd)} in all), among prices far above zero. If that marks a day "
+            "without trading, such as a suspension, drop those rows with prices[prices > 0].",
             stacklevel=3,
         )
-    repeats, prices = frame.index.duplicated(), frame.fillna(np.inf).to_numpy()
-    if (clashes := np.flatnonzero(repeats[1:] & (prices[1:] != prices[:-1]).any(axis=1))).size:
-        first, second = kept[clashes[0]], kept[clashes[0] + 1]
-        raise ValueError(
-            f"line {lines[first]} and line {lines[second]} give different prices for "
-            f"{dates[first]}. Keep one of them, or one instrument to a file."
+    return prices
+
+
+def _by_date(by_line: pd.DataFrame, index: pd.DatetimeIndex, dates: pd.Series) -> pd.DataFrame:
+    """Return the rows that have a price, sorted and without repeats. `dates` is `index` as text."""
+    if not index.nanosecond.any():  # The unit that pandas itself gives to dates.
+        index = index.as_unit(pd.to_datetime(["2000-01-01"]).unit)
+    stamps = pd.Series(index, by_line.index).sort_values(kind="stable")
+    rows = by_line.assign(stamp=stamps).loc[stamps.index]
+    rows = rows.dropna(how="all", subset=by_line.columns).drop_duplicates()
+    if stamps.iloc[0] < rows["stamp"].iloc[0] and stamps.iloc[0].day_of_week < 5:
+        warnings.warn(
+            f"The earliest row, line {stamps.index[0]}, has no price, so the prices begin at "
+            f"{dates[rows.index[0]]}. If a contract began on that row, its time 0 has moved.",
+            stacklevel=3,
         )
-    for place, position in enumerate(positions):
-        zeros = _unlikely_zeros(frame[place].reset_index(drop=True))
-        if zeros.size and not names_an_amount(table.name(position) or ""):
-            warnings.warn(
-                f"The column {table.name(position) or position!r} is zero on line "
-                f"{lines[kept[zeros[0]]]} ({zeros.size} in all), among prices far from zero. If "
-                "that marks a day without trading, such as a suspension, delete those rows or "
-                "drop them with prices[prices != 0].",
-                stacklevel=3,
-            )
-    return frame[~repeats]
-
-
-def _unlikely_zeros(prices: pd.Series) -> pd.Index:
-    """Return the rows that are zero while the prices before and after them are far above zero."""
-    others = prices[prices != 0].dropna()
-    moves = others.diff().abs().rolling(5, center=True, min_periods=1).median().fillna(0)
-    excess = (others - _FAR_IN_MOVES * moves).reindex(prices.index)
-    return prices.index[(prices == 0) & ~(excess.ffill() <= 0) & ~(excess.bfill() <= 0)]
-
-
-@contextmanager
-def _naming_the_line(lines: Sequence[int], cells: Sequence[str]) -> Iterator[None]:
-    try:
-        yield
-    except BadCell as error:
-        cell = str(cells[error.position])[:60]
-        raise ValueError(f"line {lines[error.position]}: {cell!r} {error}.") from None
+    if len(clashes := rows.index[rows["stamp"].duplicated(keep=False)]):
+        raise ValueError(
+            f"line {clashes[0]} and line {clashes[1]} give different prices for "
+            f"{dates[clashes[0]]}. Keep one of them, or one instrument to a file."
+        )
+    return rows.set_index("stamp").rename_axis(index.name)

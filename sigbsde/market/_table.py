@@ -1,138 +1,126 @@
 """Finding the table in a sheet: its header, its column of dates, and where its rows end."""
 
 import re
-from collections import Counter
-from collections.abc import Sequence
-from itertools import islice, pairwise
+from itertools import islice, pairwise, zip_longest
+from statistics import mode
 from typing import Any
 
-from sigbsde.market._dates import has_clock, is_bare_number, looks_like_date
-from sigbsde.market._files import Row, Sheet
-from sigbsde.market._names import names_a_date, names_a_time, rank_as_close
-from sigbsde.market._numbers import decimal_marks, is_missing, looks_like_number
+import pandas as pd
 
-# Rows that decide the layout. More allow a longer preamble, and take longer.
-_N_SAMPLED = 1_000
+from sigbsde.market._dates import BARE_NUMBER, CLOCK, looks_like_date
+from sigbsde.market._files import N_SAMPLED, Sheet
+from sigbsde.market._names import names_a_date, names_a_time, rank_as_close
+from sigbsde.market._numbers import decimal_mark, is_missing, looks_like_number
+
 # Rows above the data in which the header is expected. More would let export details pass for it.
 _N_NEAR = 8
+# What a spreadsheet shows for a formula that failed, such as #NAME?, #REF! or #N/A Invalid Field.
+_ERROR = re.compile(r"#[^\s#]+[!?]|#(?:N/[ADV]|NV|Н/Д)\b.*|Err:\d+")
+# A number whose currency sign a wrong encoding has garbled.
+_GARBLED = re.compile(r"[\d.,]+(?: [^\s%]{1,4}|[^ -~].*)|[^ -~].{0,3}[\d.,]+")
 
 
 def _at(cells: list[str], position: int) -> str:
-    cell = cells[position] if position < len(cells) else ""
-    return cell if cell == cell.strip() else cell.strip()  # An exact number stays one.
+    return cells[position] if position < len(cells) else ""
 
 
 class Table:
-    """A sheet's layout, as its first rows show it. `collect` reads all rows and checks them."""
+    """A sheet's layout, as its first rows show it. `collect` reads all rows and checks them.
+
+    dates, times : the positions of the dates, and of any separate times of day.
+    above : the rows before the first with a date, by line.
+    headers : the rows that name the columns, with the main one first.
+    columns : each column's sampled cells, without missing marks.
+    """
 
     def __init__(self, sheet: Sheet) -> None:
         self.sheet = sheet
-        rows = [row for row in islice(sheet.rows(), _N_SAMPLED) if "".join(row[1]).strip()]
-        self.dates = _date_column(rows)
-        dated = [looks_like_date(_at(cells, self.dates)) for _, cells in rows] + [False]
+        lines, rows = zip(*islice(sheet.rows(), N_SAMPLED), strict=True)
+        self.dates = _date_column(list(zip_longest(*rows, fillvalue="")))
+        dated = [i for i, cells in enumerate(rows) if looks_like_date(_at(cells, self.dates))]
         # A date on its own above the header is a title.
-        first = next(
-            i for i, (_, c) in enumerate(rows) if dated[i] and (dated[i + 1] or self._has_number(c))
-        )
-        self.first_line, self.above = rows[first][0], rows[:first]
-        self.sample = [cells for (_, cells), keep in zip(rows, dated, strict=False) if keep]
-        self.sample = self.sample[sum(dated[:first]) :]
-        self.width = Counter(map(len, self.sample)).most_common(1)[0][0]
+        first = next((i for i in dated if i + 1 in dated or self._has_number(rows[i])), dated[0])
+        self.first_line, self.above = lines[first], dict(zip(lines[:first], rows, strict=False))
+        sample = [rows[i] for i in dated if i >= first]
+        self.width = mode(map(len, sample))
+        columns = islice(zip_longest(*sample, fillvalue=""), self.width)
+        self.columns = [[cell for cell in cells if not is_missing(cell)] for cells in columns]
         self.headers = self._headers()
         self.times = self._time_column()
-
-    def column(self, position: int) -> list[str]:
-        """Return a column's sampled cells, without missing marks."""
-        cells = (_at(row, position) for row in self.sample)
-        return [cell for cell in cells if not is_missing(cell)]
 
     def name(self, position: int) -> str | None:
         return next(iter(self._names(position)), None)
 
-    def decimal_marks(self) -> set[str]:
-        return decimal_marks([cell for i in self._numeric() for cell in self.column(i)])
+    def decimal_mark(self) -> str | None:
+        return decimal_mark([cell for i in self._numeric() for cell in self.columns[i]])
 
     def choose(self, wanted: Any) -> int:
-        """The position of a named column, or with None that of the close."""
+        """Return the position of a named column, or with None that of the close."""
         others = [i for i in range(self.width) if i not in (self.dates, self.times)]
         if wanted is None:
             found = self._closes(others) or self._numeric()
             trouble = "no column is plainly the close" if found else "no column holds numbers"
         elif isinstance(wanted, int):
-            found = [wanted] * (wanted in others)
+            found = [i for i in others if i == wanted]
             trouble = f"there are no prices in column {wanted}"
         else:
             name = " ".join(wanted) if isinstance(wanted, tuple) else str(wanted).strip()
-            above = [cells for _, cells in self.above if len(cells) == self.width]
+            above = [cells for cells in self.above.values() if len(cells) == self.width]
             found = (
                 [i for i in others if name in self._spellings(i)]
                 or [i for i in others if _plain(name) in map(_plain, self._spellings(i))]
-                or [i for i in others if any(_plain(name) == _plain(_at(c, i)) for c in above)]
+                or [i for i in others if any(_plain(name) == _plain(cells[i]) for cells in above)]
             )
             trouble = f"{'several columns are' if found else 'no column is'} named {wanted!r}"
         if len(found) != 1:
-            labels = [self.name(i) for i in others]
-            labels = [
-                " ".join(self._names(i)) if labels.count(label) > 1 else label
-                for i, label in zip(others, labels, strict=True)
-            ]
-            listed = ", ".join(repr(label or i) for i, label in zip(others, labels, strict=True))
-            raise ValueError(f"{trouble}. Pass column= with one of {listed}.")
+            labels = [self.name(i) or i for i in others]
+            if len(set(labels)) < len(labels):
+                labels = [" ".join(self._names(i)) or i for i in others]
+            raise ValueError(f"{trouble}. Pass column= with one of {', '.join(map(repr, labels))}.")
         return found[0]
 
-    def collect(self, positions: Sequence[int]) -> tuple[list[int], list[str], list[list[str]]]:
-        """The rows' line numbers, their dates, and the cells of each chosen column."""
+    def collect(self, positions: list[int]) -> tuple[pd.Series, pd.DataFrame]:
+        """Return the rows' dates, with any times, and the chosen columns. The index is the line."""
         self._check_the_row_above(positions)
-        lines: list[int] = []
-        dates: list[str] = []
-        times: list[str] = []
-        columns: list[list[str]] = [[] for _ in positions]
         width = len(self.headers[0]) if self.headers else self.width
-        uneven: dict[int, list[str]] = {}
+        rows: dict[int, list[str]] = {}
+        uneven: dict[int, int] = {}
         for line, cells in self.sheet.rows():
-            if line < self.first_line:
-                continue
-            day = _at(cells, self.dates)
-            if not day[:1].isdigit() and self._is_filler(cells):
-                continue
-            if len(cells) != width:
-                uneven[len(lines)] = cells
-            lines.append(line)
-            dates.append(day)
-            times.append("" if self.times is None else _at(cells, self.times))
-            for column, position in zip(columns, positions, strict=True):
-                column.append(_at(cells, position))
-        while dates and _is_note(dates[-1] or times[-1], [column[-1] for column in columns]):
-            lines.pop()
-            for values in (dates, times, *columns):
-                values.pop()
-        for row, cells in uneven.items():
-            is_long = "".join(cells[width:]).strip()
-            is_short = min(positions) < len(cells) < min(width, self.width)
-            if row < len(lines) and (is_long or is_short):
-                raise ValueError(
-                    f"line {lines[row]} has {len(cells)} cells where {width} are expected, so its "
-                    "columns cannot be told apart. Quote any cell that holds the separator."
-                )
-        return lines, _with_times(dates, times), columns
+            if line >= self.first_line and not self._is_filler(cells):
+                time = "" if self.times is None else _at(cells, self.times)
+                rows[line] = [_at(cells, self.dates), time, *(_at(cells, i) for i in positions)]
+                if any(cells[width:]) or min(positions) < len(cells) < min(width, self.width):
+                    uneven[line] = len(cells)
+        for line, (day, time, *prices) in reversed(list(rows.items())):
+            if not _is_note(day or time, prices):
+                break
+            del rows[line]
+        if bad := uneven.keys() & rows:
+            raise ValueError(
+                f"line {min(bad)} has {uneven[min(bad)]} cells where {width} are expected, so its "
+                "columns cannot be told apart. Quote any cell that holds the separator."
+            )
+        table = pd.DataFrame(list(rows.values()), list(rows), dtype=object)
+        dates = table[0] if self.times is None else _with_times(table[0], table[1])
+        return dates, table.loc[:, 2:]
 
     def _has_number(self, cells: list[str]) -> bool:
-        return any(looks_like_number(c.strip()) for i, c in enumerate(cells) if i != self.dates)
+        return any(looks_like_number(cell) for i, cell in enumerate(cells) if i != self.dates)
 
     def _is_filler(self, cells: list[str]) -> bool:
-        """Whether a row is blank, a comment, or the header over again."""
-        text = "".join(cells).strip()
-        is_comment = text.startswith("#") and not self._has_number(cells)
-        return not text or is_comment or any(cells == header for _, header in self.above)
+        """Whether a row is a comment, or the header over again."""
+        if _at(cells, self.dates)[:1].isdigit():
+            return False
+        is_comment = "".join(cells).startswith("#") and not self._has_number(cells)
+        return is_comment or cells in self.above.values()
 
     def _headers(self) -> list[list[str]]:
-        """The rows that name the columns, with the main one first."""
-        rows = [cells for _, cells in self.above if len(cells) > 1]
-        if self.sheet.is_aligned:  # A space within a name would shift those after it.
-            rows = [cells for cells in rows if len(cells) == self.width]
-        near = [cells for _, cells in self.above[-_N_NEAR:]]
+        above = list(self.above.values())
+        near = above[-_N_NEAR:]
         # Further up, as over rows of metadata, only a row as wide as the data can be the header.
-        rows = [cells for cells in rows if cells in near or len(cells) == self.width]
+        # So too between spaces, where one within a name would shift the names after it.
+        may_differ = [] if self.sheet.is_aligned else near
+        rows = [r for r in above if len(r) > 1 and (len(r) == self.width or r in may_differ)]
 
         def merit(position: int) -> tuple[Any, ...]:
             cells = rows[position]
@@ -145,8 +133,7 @@ class Table:
         if not rows:
             return []
         main = max(range(len(rows)), key=merit)
-        full = [r for r in rows[main - 1 : main] if len(r) == len(rows[main])]
-        return [rows[main], *rows[main + 1 :], *full]
+        return rows[main:] + [r for r in rows[main - 1 : main] if len(r) == len(rows[main])]
 
     def _names(self, position: int) -> list[str]:
         return [name for header in self.headers if (name := _at(header, position))]
@@ -156,26 +143,25 @@ class Table:
         return [*names, " ".join(names), " ".join(reversed(names))]
 
     def _time_column(self) -> int | None:
-        """A column beside the dates that holds their times of day."""
-        days = self.column(self.dates)
-        if any(map(has_clock, days)):
+        days = self.columns[self.dates]
+        if any(map(CLOCK.search, days)):
             return None
         # With one row a day, "Time" may count something else, so its digits must look like a time.
         digits = r"|\d{1,6}" if len(set(days)) < len(days) else r"|\d{6}|0|\d?\d([0-5]\d){1,2}"
         for i in sorted({*range(self.width)} - {self.dates}, key=lambda i: abs(i - self.dates - 1)):
-            compact = digits * names_a_time(self.name(i) or "")
-            cells = self.column(i)
-            if cells and all(re.fullmatch(rf"\d\d?:\d\d.*{compact}", cell) for cell in cells):
+            time = re.compile(r"\d\d?:\d\d.*" + digits * names_a_time(self.name(i) or ""))
+            if self.columns[i] and all(map(time.fullmatch, self.columns[i])):
                 return i
         return None
 
     def _numeric(self) -> list[int]:
         found = []
-        for i in range(self.width):
-            cells = self.column(i)[:100]
+        for i, cells in enumerate(self.columns):
             counts_rows = any(cells == [str(n + k) for n in range(len(cells))] for k in (0, 1))
             is_label = i in (self.dates, self.times) or (counts_rows and i < self.dates)
-            if not is_label and 2 * sum(map(looks_like_number, cells)) >= len(cells) > 0:
+            # Garbled prices must not leave another column as the only numeric one.
+            n_numbers = sum(bool(looks_like_number(c) or _GARBLED.fullmatch(c)) for c in cells)
+            if not is_label and 2 * n_numbers >= len(cells) > 0:
                 found.append(i)
         return found
 
@@ -186,14 +172,15 @@ class Table:
                 return [i for i, rank in ranks.items() if rank == min(ranks.values())]
         return []
 
-    def _check_the_row_above(self, positions: Sequence[int]) -> None:
+    def _check_the_row_above(self, positions: list[int]) -> None:
         """Refuse a first row of prices with a bad date, which would pass for part of the header."""
         if not self.above:
             return
-        line, cells = self.above[-1]
+        *earlier, (line, cells) = self.above.items()
         day, prices = _at(cells, self.dates), [_at(cells, i) for i in positions]
-        follows_header = any(names_a_date(_at(c, self.dates)) for _, c in self.above[-2:-1])
-        if any(map(looks_like_number, prices)) and (follows_header or not _is_note(day, prices)):
+        follows_header = any(names_a_date(_at(row, self.dates)) for _, row in earlier[-1:])
+        has_price = any(map(looks_like_number, prices))
+        if _ERROR.fullmatch(day) or (has_price and (follows_header or not _is_note(day, prices))):
             raise ValueError(f"line {line}: {day!r} is not a date.")
 
 
@@ -201,39 +188,36 @@ def _plain(name: str) -> str:
     return name.strip("<> ").casefold()
 
 
-def _with_times(dates: list[str], times: list[str]) -> list[str]:
+def _with_times(dates: pd.Series, times: pd.Series) -> pd.Series:
     """Append each time to its date. The longest in bare digits tells HH, HHMM and HHMMSS apart.
 
     A spreadsheet drops leading zeros, so 930 is 09:30 beside 1600, and 00:09:30 beside 160000.
     """
     width = max((len(time) for time in times if time.isdigit()), default=0)
-    width += width % 2
-    clocks = (f"T{t.zfill(width).ljust(6, '0')}" if t.isdigit() else f" {t}" for t in times)
-    return [(day + clock).rstrip() for day, clock in zip(dates, clocks, strict=True)]
+    digits = "T" + times.str.zfill(width + width % 2).str.ljust(6, "0")
+    return (dates + digits.where(times.str.isdigit(), " " + times)).str.rstrip()
 
 
 def _is_note(day: str, prices: list[str]) -> bool:
     """Whether a row is a total, a source or the like, and not prices with a bad date."""
-    if looks_like_date(day):
-        return False
     has_words = sum(map(str.isalpha, day)) > max(1, sum(map(str.isdigit, day)))
-    return (has_words and not is_missing(day)) or not any(map(looks_like_number, prices))
+    is_label = has_words and not is_missing(day) and not _ERROR.fullmatch(day)
+    return not looks_like_date(day) and (is_label or not any(map(looks_like_number, prices)))
 
 
-def _date_column(rows: list[Row]) -> int:
+def _date_column(columns: list[tuple[str, ...]]) -> int:
     """Return the position of the column that is most plainly one of dates.
 
     Bare numbers may be prices or volumes, so they count only if named as dates, or if they come
     first and are in order. Under "Time" they yield to a column that is named as the date.
     """
     merits, is_clock = {}, {}
-    for i in range(max(len(cells) for _, cells in rows)):
-        column = [_at(cells, i) for _, cells in rows[:300]]
-        days = [cell for cell in column if looks_like_date(cell)]
-        if not days:
+    for i, column in enumerate(columns):
+        if not (days := list(filter(looks_like_date, column))):
             continue
         names = column[: column.index(days[0])][-_N_NEAR:]
-        is_named, is_spelt = any(map(names_a_date, names)), not all(map(is_bare_number, days))
+        is_named = any(map(names_a_date, names))
+        is_spelt = not all(map(BARE_NUMBER.fullmatch, days))
         if is_named:
             is_short = not is_spelt and max(map(len, days)) <= 6
             is_clock[i] = is_short and any(map(names_a_time, names))

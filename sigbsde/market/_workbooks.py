@@ -25,31 +25,31 @@ _BASE_MEMORY, _MEMORY_PER_BYTE = 1_500_000_000, 20
 Worksheet = tuple[str, bool, list[tuple[int, list[Any]]]]
 
 
-def read_workbook(content: bytes) -> list[Worksheet]:
-    """Return the sheets of an xlsx, xlsb, xls or ods file, or raise what stopped the reader."""
-    if not Path(sys.executable or "").name.lower().startswith("python"):
-        return _sheets(content)  # A frozen or embedding program has no interpreter to start.
-    # Rust hangs if it has no memory left to print a backtrace.
-    settings = {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "RUST_BACKTRACE": "0"}
-    done = subprocess.run(
-        [sys.executable, "-P", __file__],
-        input=content,
-        capture_output=True,
-        env=os.environ | settings,
-    )
-    if done.returncode == 0:
-        return pickle.loads(done.stdout)
-    said = done.stderr.decode(errors="replace").strip()
-    if done.returncode != 1 or re.search("MemoryError|pointer is null|Cell limit", said):
-        raise MemoryError
-    raise RuntimeError(said.rpartition("Error: ")[2].rpartition("\n")[2])
+def read_workbook(content: bytes, max_bytes: int) -> list[Worksheet]:
+    """Return the sheets of an xlsx, xlsb, xls or ods file that holds up to `max_bytes` of text."""
+    try:
+        return _sheets_apart(_repack(content, max_bytes) if content.startswith(b"PK") else content)
+    except MemoryError:
+        raise ValueError(
+            "a sheet spans too many cells to fit in memory. Look for a stray cell far from the "
+            "table (Ctrl+End goes to a sheet's last cell) and delete it, or export CSV."
+        ) from None
+    except Exception as error:  # Damage raises errors of a dozen classes with no common base.
+        raise ValueError(
+            f"it cannot be read as a workbook ({str(error) or repr(error)}). If it is damaged, "
+            "locked or vast, export its table again. If it is an archive, unpack it."
+        ) from error
 
 
-def repack(archive: zipfile.ZipFile) -> bytes:
+def _repack(content: bytes, max_bytes: int) -> bytes:
     """Return a zipped workbook with its error cells, such as #DIV/0!, marked as text.
 
     calamine would read them as empty. Unpacking also tests each part against its checksum.
     """
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    # XML takes several times the room of the same cells as text.
+    if sum(part.file_size for part in archive.infolist()) > 4 * max_bytes:
+        raise ValueError("it is too large when unpacked")
     with zipfile.ZipFile(stream := io.BytesIO(), "w") as copy:
         for name in dict.fromkeys(archive.namelist()):
             part = archive.read(name)
@@ -57,6 +57,22 @@ def repack(archive: zipfile.ZipFile) -> bytes:
                 part = re.sub(rb"""t=(?<=\st=)["']e["']""", b't="str"', part)
             copy.writestr(name, part)
     return stream.getvalue()
+
+
+def _sheets_apart(content: bytes) -> list[Worksheet]:
+    """Return what `_sheets` gives in another process, or raise what stopped that process."""
+    if not Path(sys.executable or "").name.lower().startswith("python"):
+        return _sheets(content)  # A frozen or embedding program has no interpreter to start.
+    # Rust hangs if it has no memory left to print a backtrace.
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "RUST_BACKTRACE": "0"}
+    command = [sys.executable, "-P", __file__]
+    done = subprocess.run(command, input=content, capture_output=True, env=env)
+    if done.returncode == 0:
+        return pickle.loads(done.stdout)
+    said = done.stderr.decode(errors="replace").strip()
+    if done.returncode != 1 or re.search("MemoryError|pointer is null|Cell limit", said):
+        raise MemoryError
+    raise RuntimeError(said.rpartition("Error: ")[2].rpartition("\n")[2])
 
 
 def _sheets(content: bytes) -> list[Worksheet]:
