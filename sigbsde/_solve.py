@@ -24,13 +24,14 @@ from sigbsde.coupled._coupling import CoupledRounds
 from sigbsde.coupled._first_guess import at_first_guess
 from sigbsde.coupled._mean_field import MeanFieldRounds
 from sigbsde.engine._clock import Clock
+from sigbsde.engine._loop import NO_BETTER_SETTINGS
 from sigbsde.engine._observed import at_the_start, start_of
 from sigbsde.engine._own_grids import on_own_grids
 from sigbsde.engine._position import Position
 from sigbsde.engine._sample import Resources
 from sigbsde.engine._survey import Survey
 from sigbsde.engine._workers import blas
-from sigbsde.estimation._figure import Tolerance
+from sigbsde.estimation._figure import Figure, Tolerance
 from sigbsde.models._coupled import CoupledSDE
 from sigbsde.pricing._figures import Scenario, Scenarios
 from sigbsde.pricing._given_solver import GivenSolver
@@ -43,9 +44,11 @@ from sigbsde.solver._state import Estimate
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.estimation._diagnostics import check_converged, of_rare_paths
 from sigbsde.solving._later_values import sample_first_hedge, train_for_the_hedge
+from sigbsde.solving._measurement import Measurement
 from sigbsde.solving._rounds import Rounds
 from sigbsde.solving._sampler import Sampler, seed_stream
 from sigbsde.solving._settings import PIPELINE_DEFAULTS, first_settings
+from sigbsde.solving._surface import SurfaceMeasurement
 
 _REFUSED = {
     "sig__problem": "It is the first argument.",
@@ -153,7 +156,11 @@ def solve(
         else:
             rounds.go_back_if_better(0)
     latest = rounds.latest
-    if model.ranges:  # Y0 is then the network's own value at each point, and no mean over paths.
+    if isinstance(latest, SurfaceMeasurement):  # Y0 is the network's own value at each point.
+        latest.scout()
+        if np.any(latest.tails) and not tolerance.is_met_by(latest.figure):
+            limit = limit or NO_BETTER_SETTINGS
+            warn_of([_RARE_TAIL.format(np.squeeze(latest.tails * latest.scales.scale))])
         failed = _install(rounds, clock.last_moment)
         estimate, doubts = fitted_state(latest.pipeline[-1]).estimate, _doubts(rounds, limit)
     else:
@@ -232,10 +239,15 @@ def _install(rounds: Rounds, end: float) -> list[str]:
     return failed
 
 
+def _of_rare_paths(latest: Measurement, figure: Figure) -> list[str]:
+    budget = replace(latest.budget, noise=figure.noise / latest.scales.scale)
+    measured = latest.statistics, budget, latest.scales, latest.trained.data.y
+    return list(filter(None, [of_rare_paths(*measured, "Allow more time.")]))
+
+
 def _doubts(rounds: Rounds, limit: str | None) -> list[str]:
     latest = rounds.latest
-    measured = latest.statistics, latest.budget, latest.scales, latest.trained.data.y
-    doubts = [of_rare_paths(*measured, "Allow more time."), latest.remark]
+    doubts = [*_of_rare_paths(latest, latest.figure), latest.remark]
     if limit is not None:
         check_converged(latest.trained.residuals)
         shortfall = rounds.aim.shortfall("solve", limit, rounds.figure)
@@ -261,7 +273,9 @@ def _priced(
         scenarios = Scenarios([scenario], len(latest.y0))
         pricer = Pricer(scenarios, methods) if scenarios.estimators else None
     figure = pricer.result if pricer else scenarios.value([])
-    added, stderr = figure.value - latest.figure.value, figure.parts["noise"] / 2
+    if needs_network:
+        figure = replace(figure, value=latest.trained.design.bounds.clip(figure.value))
+    added, stderr = figure.value - latest.figure.value, figure.stderr + 0 * figure.value
     if pricer and needs_network and pricer.limit and rounds.lacks_time:
         pricer.limit = clock.limit
     least = rounds.aim.of(figure.value) + latest.figure.error
@@ -278,4 +292,7 @@ def _priced(
     elif own.y0_bounds is not None:
         bounds = figure.value - figure.bias, figure.value + figure.bias
         own = replace(own, y0_bounds=bounds, y0_bounds_stderr=(stderr, stderr))
-    return own, pricer.doubts("solve") if pricer else []
+    doubts = pricer.doubts("solve") if pricer else []
+    if position.model.is_coupled:  # It has had no scouts.
+        doubts += _of_rare_paths(latest, figure)
+    return own, doubts

@@ -46,7 +46,7 @@ def test_every_construction_has_the_covariance_of_brownian_motion(n_steps):
 
 def test_wide_paths_have_the_ordinary_law_once_weighted():
     times = np.array([0, 0.5, 2])
-    noise = Noise(Points.of(0, range(1), range(2**14)), Construction.bridge(times, 2), True)
+    noise = Noise(Points.of(0, range(1), range(2**17)), Construction.bridge(times, 2), True)
     ends = noise.brownian(times)[:, -1, 0] / 2**0.5
     assert np.mean(noise.weights * (ends > 5)) == pytest.approx(ndtr(-5), rel=0.05)
     assert np.mean(noise.weights * ends**2) == pytest.approx(1, rel=0.01)

@@ -13,6 +13,7 @@ from scipy import integrate, stats
 from sigbsde import (
     FBSDE,
     SDE,
+    BrownianMotion,
     CashFlow,
     Exercise,
     GeometricBrownianMotion,
@@ -21,6 +22,7 @@ from sigbsde import (
     price,
     solve,
 )
+from sigbsde.engine._named_dates import named_dates
 
 pytestmark = pytest.mark.filterwarnings("error::sigbsde.AccuracyWarning")
 SIGMA = 0.25
@@ -273,6 +275,24 @@ def test_dates_that_are_found_by_arithmetic_on_the_times_count(is_fixing):
     quote = quoted(FBSDE(STOCK, summed_calls))
     truth = black(100, SIGMA**2 * np.arange(1, 13) / 12).sum()
     assert abs(quote.value - truth) < 1.5 * quote.error
+
+
+def test_other_arithmetic_on_the_times_neither_hides_dates_nor_invents_any():
+    def calls(times, states):
+        unit = np.exp(0 * times[..., -1]) + 0 * (states[:, :, 0].cumsum(1) - 90 * times).sum(1)
+        is_fixing = np.isin(times, [0.5, 1]) & (np.round(times, decimals=3) > 0)
+        return unit * (states[:, is_fixing, 0] - 100).clip(min=0).sum(axis=1)
+
+    assert named_dates(calls, 1.0, np.empty(0), np.array([100.0])).tolist() == [0.5]
+
+
+@pytest.mark.parametrize("n_stocks", [4, 20])
+def test_a_rare_move_of_many_stocks_together_is_found(n_stocks):
+    def beyond(times, states):
+        return 1 + 1e7 * (states[:, -1].sum(axis=1) > 5 * np.sqrt(n_stocks))
+
+    quote = quoted(FBSDE(BrownianMotion(np.zeros(n_stocks)), beyond), rtol=0.05)
+    assert abs(quote.value - 1 - 1e7 * stats.norm.sf(5)) < 1.5 * quote.error < 0.4
 
 
 def test_a_plain_simulation_holds_the_very_dates_of_events():

@@ -132,6 +132,25 @@ def asian_put(spot, sigma):
     return FBSDE(model, payoff, discount=0.06, events=events, fixings=dates)
 
 
+def asian_put_by_quadrature(spot, sigma):
+    """Backward induction on a grid of the price and the mean of the closes, good to 0.0001."""
+    logs, means = (
+        sigma * np.linspace(-5.5, 5.5, 401),
+        spot * np.exp(sigma * np.linspace(-3.5, 3.5, 8001)),
+    )
+    prices, dt, drift = spot * np.exp(logs), 0.02, 0.06 - sigma**2 / 2
+    moves = np.exp(-((logs - logs[:, None] - drift * dt) ** 2) / (2 * sigma**2 * dt))
+    moves *= np.exp(-0.06 * dt) / moves.sum(axis=1, keepdims=True)
+    values = np.tile(np.maximum(40 - means, 0), (len(prices), 1))
+    for n in range(49, -1, -1):
+        later = [
+            np.interp((n * means + s) / (n + 1), means, v)
+            for s, v in zip(prices, values, strict=True)
+        ]
+        values = np.maximum(moves @ later, (40 - means) * (n > 0))
+    return f"{values[len(prices) // 2, 0]:.4f}"
+
+
 def rough_put():
     def payoff(times, states):
         return np.maximum(110 - states[:, -1, 0] * np.exp(0.05 * times[-1]), 0)
@@ -143,8 +162,8 @@ def rough_put():
 # The problem and its arguments, the keywords of `price`, and the true value.
 WITH_MEMORY = {
     "Shiryaev's delay, 20 dates": ((delayed_stopping, 20), {"rtol": 0.02}, "0.4479"),
-    "Asian put, S = 36, σ = 0.2": ((asian_put, 36.0, 0.2), {"rtol": 3e-3}, "4.6135 to 4.6215"),
-    "Asian put, S = 40, σ = 0.4": ((asian_put, 40.0, 0.4), {"rtol": 3e-3}, "3.4517 to 3.4694"),
+    "Asian put, S = 36, σ = 0.2": ((asian_put, 36.0, 0.2), {"rtol": 3e-3}, None),
+    "Asian put, S = 40, σ = 0.4": ((asian_put, 40.0, 0.4), {"rtol": 3e-3}, None),
     "rough Bergomi put": ((rough_put,), {"rtol": 3e-3, "n_steps": 120}, "13.229 to 13.253"),
 }
 
@@ -156,8 +175,9 @@ def _with_memory(name):
 
 def with_memory():
     rows = []
-    for name, (_, _, true) in WITH_MEMORY.items():
+    for name, ((_, *arguments), _, true) in WITH_MEMORY.items():
         seconds, gigabytes, quote = in_new_process(_with_memory, name)
+        true = true or asian_put_by_quadrature(*arguments)
         gap = percent(2 * quote.budget["network"] / quote.value, 2)
         found = f"{quote.value:.4f} ± {quote.error:.4f}"
         rows.append([name, true, found, gap, f"{seconds:.0f} s", f"{gigabytes:.1f} GB"])

@@ -31,7 +31,7 @@ from sigbsde.solver._fitting import Trained
 from sigbsde.solver._state import Fitted, Interpolation
 from sigbsde.solver.interpolator._fitting import fit_interpolator
 from sigbsde.solving._driver_drift import DriverDrift
-from sigbsde.solving._rounds import Rounds
+from sigbsde.solving._rounds import Fit, Rounds
 from sigbsde.solving._sampler import Sampler
 from sigbsde.solving._settings import Settings
 
@@ -138,9 +138,11 @@ class CoupledRounds(Rounds):
         return None if is_settled else str(self.damping)
 
     def _doubt(self, latest: Any) -> str | None:
-        doubt = "Only rough rounds have run, so even that is in doubt." if self.is_coarse else None
+        doubt = (
+            "Only rough rounds have run, so the error bar is in doubt." if self.is_coarse else None
+        )
         if unsettled := self._unsettled(latest):
-            doubt = f"The iteration has not settled, so even that is in doubt. {unsettled}"
+            doubt = f"The iteration has not settled, so the error bar is in doubt. {unsettled}"
         return super()._doubt(latest) or doubt
 
     def _recover(self, error: Exception) -> None:
@@ -194,11 +196,11 @@ class CoupledRounds(Rounds):
 
     def _for_a_control(self, settings: Settings) -> Settings:
         """Return more epochs and segments: an optimal control needs more accuracy than Y0 does."""
-        settings = (settings.is_wide and settings.with_more_segments()) or settings
+        settings = (settings.has_many_states and settings.with_more_segments()) or settings
         is_free = "n_epochs" not in settings.fixed
         return replace(settings, n_epochs=_ENOUGH_EPOCHS) if is_free else settings
 
-    def _train(self, settings: Settings) -> None:
+    def train(self, settings: Settings, fit: Fit | None = None) -> None:
         damping = self.damping
         if self.is_coarse:
             self.is_coarse = self._is_far
@@ -210,7 +212,7 @@ class CoupledRounds(Rounds):
             # Only a policy that is nearly right hedges better than the scheme's own martingale.
             has_gains = model_in(self.sampler).derivatives.gamma and damping.gaps[-1] < _FAR
             self.sampler = changed(self.sampler, policy=policy, has_gains=has_gains)
-        super()._train(self._coarse(settings) if self.is_coarse else settings)
+        super().train(self._coarse(settings) if self.is_coarse else settings, fit)
         self.settings, latest = settings, self.latest
         if self.is_reliable:
             self.bars.append(float(np.max(latest.budget.bias / self.tolerance)))
@@ -218,7 +220,11 @@ class CoupledRounds(Rounds):
             raise RuntimeError(f"The iteration does not contract. {damping} {ADVICE}")
 
     def _coarse(self, settings: Settings) -> Settings:
-        if settings.is_wide and not self.is_near and not {"n_segments", "n_steps"} & settings.fixed:
+        if (
+            settings.has_many_states
+            and not self.is_near
+            and not {"n_segments", "n_steps"} & settings.fixed
+        ):
             settings = replace(settings, n_segments=settings.n_segments // 2)
         settings = settings.with_steps_a_segment(4)
         return replace(settings, n_epochs=min(settings.n_epochs, _COARSE_EPOCHS))

@@ -23,6 +23,7 @@ from sigbsde.estimation._figure import Figure
 from sigbsde.sampling._noise import Noise
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._state import Fitted
+from sigbsde.solving._rounds import Fit
 from sigbsde.solving._sampler import Sampler
 from sigbsde.solving._settings import Settings
 
@@ -51,7 +52,7 @@ class MeanFieldRounds(CoupledRounds):
         self.stated, self.anderson, self.gaps = stated, Anderson(), list[float]()
         self.images: list[ConditionalMean] = []
         # The mean takes up Y's errors between the nodes, and moves whenever those change.
-        if not self.settings.is_wide:
+        if not self.settings.has_many_states:
             self.settings = self.settings.with_more_segments() or self.settings
         times = self.sampler.grid(self.settings.n_steps, 1).times
         n_noises = max(self._model.mean.n_common, 1)
@@ -99,14 +100,14 @@ class MeanFieldRounds(CoupledRounds):
         miss = np.max(self.found.miss / self.found.spread)
         own = (
             f"The mean is too far from a polynomial in the common noise: {miss:.0%} of the spread "
-            "of mean_of is missed, so even that is in doubt."
+            "of mean_of is missed, so the error bar is in doubt."
         )
         return super()._doubt(latest) or (own if miss > _MAX_MISS else None)
 
-    def _train(self, settings: Settings) -> None:
+    def train(self, settings: Settings, fit: Fit | None = None) -> None:
         self.sampler = self._under(self.sampler, self.next_mean)
         self._compensate()
-        super()._train(settings)
+        super().train(settings, fit)
         if has_stalled(self.gaps, _PATIENCE, _SETTLED):
             unsettled = self._unsettled(self.latest)
             raise RuntimeError(f"The iteration does not contract. {unsettled} {ADVICE}")

@@ -21,6 +21,8 @@ _AFFINE = np.add, np.subtract, np.multiply, np.divide
 _FILLING = (np.arange(32) + 2**-0.5) / 32
 # The search ends after so many dates.
 _MOST_DATES = 4_000
+# A rounding with more whole values than this in a year is only a tolerance.
+_MOST_A_YEAR = 400
 
 
 class _MissingDatesError(Exception):
@@ -40,7 +42,7 @@ class _Times(np.ndarray):
         keywords |= {"out": _plain(keywords["out"])} if "out" in keywords else {}
         result = getattr(ufunc, method)(*self._seen(ufunc, inputs), **keywords)
         is_affine = ufunc in _AFFINE and (ufunc is not np.divide or inputs[0] is self)
-        if not is_affine or method != "__call__" or sum(map(np.ndim, inputs)) != self.ndim:
+        if not is_affine or method != "__call__" or not 0 < self.ndim == sum(map(np.ndim, inputs)):
             return result
         at_0, at_1 = (
             ufunc(*(self.offset + self.slope * t if each is self else each for each in inputs))
@@ -51,6 +53,8 @@ class _Times(np.ndarray):
         return result
 
     def __array_function__(self, function: Any, types: Any, inputs: Any, keywords: Any) -> Any:
+        if function in (np.round, np.around) and "decimals" in keywords:
+            inputs, keywords = (*inputs, keywords["decimals"]), {}
         return super().__array_function__(function, types, self._seen(function, inputs), keywords)
 
     def _seen(self, function: Any, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -58,7 +62,10 @@ class _Times(np.ndarray):
         if function in _ROUNDINGS and self.size and self.slope:
             unit = 10.0 ** -sum(others) if function in (np.round, np.around) else sum(others) or 1
             first, last = np.sort(np.asarray(self).ravel())[[0, -1]] // unit
-            others = [unit * np.arange(first, last + 1)] * int(last - first < _MOST_DATES)
+            is_daily_or_less = unit > abs(self.slope) / _MOST_A_YEAR
+            others = [unit * np.arange(first, last + 1)] if is_daily_or_less else []
+        elif function is np.subtract:  # What varies along the times, as a path does, is no date.
+            others = [v for v in others if np.broadcast(self, v).size == self.size * np.size(v)]
         for other in others if function in _COMPARISONS + _ROUNDINGS and self.slope else ():
             self.report((np.ravel(other) - self.offset) / self.slope)
         return _plain(inputs)

@@ -170,10 +170,11 @@ class Survey:
 
         A stiff drift does that to long steps, and such a rung adds more noise than it saves work.
         """
-        if self.position.model.is_exact or not self._takes_every_day or len(ladder) == 1:
+        model = self.position.model
+        if model.is_exact or not (model.is_markov and self._takes_every_day) or len(ladder) == 1:
             return False
         base, top = ladder.rungs[0], ladder.rungs[-1]
-        noise = Noise.on_bridge(top, self.position.model.n_brownian, 3, N_PROBES)
+        noise = Noise.on_bridge(top, model.n_brownian, 3, N_PROBES)
 
         def states(times: Array) -> Array:
             chunk = self.position.simulate(times, noise.brownian(times), noise.jump)

@@ -145,13 +145,14 @@ class Model(Dynamics):
         model: Model = self._at(parameters)
         chunk = model._run(times, starts, brownian, draws)
         self._with_carry(times, chunk.states)
-        try:
-            check_finite("The simulation", chunk.states)
-        except NotFiniteError as error:
+        if not (is_finite := np.isfinite(chunk.states)).all():
+            path, point, state = np.argwhere(~is_finite)[0]
+            what = "NaN" if np.isnan(chunk.states[path, point, state]) else "an infinite value"
             raise NotFiniteError(
-                f"{error} The index is [path, step, state]. Use more steps, or keep the drift and "
-                "diffusion defined wherever a step can land (such as below zero)."
-            ) from None
+                f"The simulation contains {what} in state {state} at t = {times[point]:g}. Use "
+                "more steps, or keep the drift and diffusion defined wherever a step can land "
+                "(such as below zero)."
+            )
         return chunk
 
     def _with_carry(self, times: Array, states: Array) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -84,7 +85,7 @@ class Scenarios:
         )
         low, value, high = (today.value(after + side * errors) for side in (-1, 0, 1))
         parts = {n: np.max([figure.parts[n] for figure in figures], 0) for n in figures[0].parts}
-        worst = Figure(value, **parts)
+        worst = Figure(value, stderr=reduce(np.maximum, (f.stderr for f in figures)), **parts)
         share = np.maximum(high - value, value - low) / (worst.error + 1e-300)
         return replace(worst * share, value=value)
 
@@ -120,7 +121,7 @@ class Scenarios:
             [own.grain[row] * share != 0 for own in sums for row, share in shares.items()], axis=0
         )
         rounding = ROUNDING * np.abs(limit.value) * varies
-        own = Figure(limit.value, limit.noise, steps=limit.bias, rounding=rounding)
+        own = Figure(limit.value, limit.noise, limit.stderr, steps=limit.bias, rounding=rounding)
         return sum((self.estimators[row].correction * share for row, share in shares.items()), own)
 
     def _limit(self, sums: list[Sums], shares: dict[int, Array]) -> Limit:

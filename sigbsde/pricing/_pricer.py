@@ -78,8 +78,8 @@ class Pricer:
         """Return the warnings of a `caller` that gives the `result`."""
         scenarios, base = self.simulation.scenarios, self.simulation.sums[0]
         tolerance = self.methods.tolerance
-        doubts = [estimator.doubt for estimator in scenarios.estimators]
-        doubts.append(self.limit and tolerance.shortfall(caller, self.limit, self.figure))
+        doubts = [self.limit and tolerance.shortfall(caller, self.limit, self.figure)]
+        doubts += [estimator.doubt for estimator in scenarios.estimators]
         is_zero = (base.least[0] == 0) & (base.greatest[0] == 0) & (self.figure.value == 0)
         if (
             not tolerance.atol

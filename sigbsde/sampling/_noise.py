@@ -13,8 +13,9 @@ from sigbsde.sampling._jump_tails import with_tails
 from sigbsde.sampling._sobol import MAX_DIMENSIONS, Points
 
 # Wide paths have W at one time up to this many times as spread. More reaches rarer events, and
-# wastes more paths. With many Brownian motions it is less, so that enough of the paths count.
-_WIDEST = 3.0
+# wastes more paths. That is along the diagonal, along one of up to so many axes, or less so in all
+# directions at once.
+_WIDEST, _MOST_AXES = 3.0, 8
 # That time is the end for half of them. For the rest, the way there is halved up to so often.
 _N_HALVINGS = 7
 
@@ -84,10 +85,15 @@ class Noise:
     @property
     def weights(self) -> Array:
         """The likelihood ratio dP/dQ of each wide path."""
-        (points, shares), spread, times = self._widened, self._spread, self.construction.times
-        squares = np.square(self._paths[:, points]).sum(axis=2) / (times[points] - times[0])
-        logs = (1 - spread**-2) / 2 * squares - self.construction.n_brownian * np.log(spread)
-        weights = np.exp(-logsumexp(logs, axis=1, b=shares))
+        (points, shares), (stretches, chances) = self._widened, self._stretches
+        times = self.construction.times
+        normals = self._paths[:, points] / np.sqrt(times[points] - times[0])[:, None]
+        logs = [
+            (np.square(normals) - np.square(normals @ np.linalg.inv(stretch))).sum(axis=2) / 2
+            - np.linalg.slogdet(stretch)[1]
+            for stretch in stretches
+        ]
+        weights = np.exp(-logsumexp(logs, axis=(0, 2), b=chances[:, None, None] * shares))
         return weights * self._first_jumps[1] if self.wide_jumps[0] else weights
 
     def _further(self, stream: int, width: int) -> Array:
@@ -102,11 +108,17 @@ class Noise:
         shares = np.append(np.ones(len(points) - 1), max(len(points) - 1, 1))
         return points, shares / shares.sum()
 
-    @property
-    def _spread(self) -> float:
+    @cached_property
+    def _stretches(self) -> tuple[Array, Array]:
+        """The matrices by which W may be multiplied there, and the share of the paths for each."""
+        d = self.construction.n_brownian
         # Each coordinate multiplies the weights' second moment by s² / √(2s² − 1).
-        moment = 4 ** (1 / self.construction.n_brownian)
-        return min(_WIDEST, np.sqrt(moment**2 + moment * np.sqrt(moment**2 - 1)))
+        moment, unit = 4 ** (1 / d), np.eye(d)
+        spread = min(_WIDEST, np.sqrt(moment**2 + moment * np.sqrt(moment**2 - 1)))
+        axes = unit if 1 < d <= _MOST_AXES else unit[:0]
+        along = [unit + (_WIDEST - 1) * np.outer(e, e) for e in (np.full(d, d**-0.5), *axes)]
+        shares = np.r_[1, 1, np.full(len(axes), 1 / d)]
+        return np.array([spread * unit, *along]), shares / shares.sum()
 
     @cached_property
     def _first_jumps(self) -> tuple[Array, Array]:
@@ -121,8 +133,11 @@ class Noise:
         paths = self.construction.paths(self.points.normals(0, self.construction.n_dimensions))
         if self.is_wide:
             (points, shares), times = self._widened, self.construction.times
-            chosen = points[np.searchsorted(shares.cumsum()[:-1], ndtr(self._further(4, 1)[0]))]
+            (stretches, chances), picks = self._stretches, ndtr(self._further(4, 2))
+            chosen = points[np.searchsorted(shares.cumsum()[:-1], picks[0])]
+            kinds = np.searchsorted(chances.cumsum()[:-1], picks[1])
             ramps = np.minimum((times - times[0]) / (times[chosen, None] - times[0]), 1)
             there = paths[np.arange(len(paths)), chosen]
-            paths += (self._spread - 1) * ramps[..., None] * there[:, None]
+            added = (there @ stretches)[kinds, np.arange(len(paths))] - there
+            paths += ramps[..., None] * added[:, None]
         return paths

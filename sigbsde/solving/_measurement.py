@@ -173,10 +173,6 @@ class Measurement:
         self.sample_where_best(noise, most_cost, [name for name in self.streams if name != "value"])
         return True
 
-    def scout(self) -> bool:
-        """Do nothing, since the pricer scouts too."""
-        return False
-
     def shelve(self) -> None:
         """Free the training paths, which `restore` can make again."""
         self.trained = replace(self.trained, data=SegmentDataset(self.first, None, self.scales))

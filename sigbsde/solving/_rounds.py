@@ -50,6 +50,7 @@ class Rounds:
     best : the best of the earlier ones that can be relied on.
     settings, residuals : the newest round's sizes, and each round's segments and residual.
     windows : where the paths' steps matter.
+    measures_steps : whether their bias is measured, as it must be if Y0 rests on the network.
     lacks_time : whether a round was wanted and could not be afforded.
     """
 
@@ -104,8 +105,11 @@ class Rounds:
     def run(self) -> str | None:
         """Train and measure while that lowers the error. Return what kept it too large, if so."""
         if not self.residuals:
-            self._train(self.settings)
+            self.train(self.settings)
         limit = estimate(self, self.aim, self.clock)
+        room = self.aim.of(self.figure.value) - self.figure.bias
+        while not (limit or self.has_ranges) and self.clock.time_left > 0 and self.sample(room):
+            pass
         return self.clock.limit if limit and self.lacks_time else limit
 
     def finished(self, n_steps: int, end: float) -> tuple[Fitted, list[str]]:
@@ -136,7 +140,7 @@ class Rounds:
         return has_sampled
 
     def scout(self) -> bool:
-        return self.latest.scout()
+        return False  # That is done once, after the last round.
 
     def go_back_if_better(self, work: float) -> bool:
         """Take an earlier round back, if it would have the smaller error after so much work."""
@@ -155,13 +159,13 @@ class Rounds:
         self.latest.restore()
 
     def train_on(self, settings: Settings) -> None:
-        """Train another round, and keep the best so far in case this one is worse or diverges."""
+        """`train` another round, and keep the best so far in case this one is worse or diverges."""
         latest = self.latest
         if self.is_reliable and not (self.best and self._is_better(self.best, settings.round_cost)):
             self.best = latest
         latest.shelve()
         try:
-            self._train(settings)
+            self.train(settings)
         except (FloatingPointError, NotFiniteError) as error:
             self._recover(error)
 
@@ -205,9 +209,6 @@ class Rounds:
         ):
             return segments or training
         return training or segments
-
-    def _train(self, settings: Settings) -> None:
-        self.train(settings)
 
     def train(self, settings: Settings, fit: Fit | None = None) -> None:
         """Simulate, `fit` and measure. If that gives no network, nothing is changed."""
@@ -259,7 +260,7 @@ class Rounds:
     def _doubt(self, latest: Measurement) -> str | None:
         if latest.drift.miss < _MAX_MISS:
             return None
-        return "The driver is too steep in z for the paths to follow, so even that is in doubt."
+        return "The driver is too steep in z for the paths to follow, so the error bar is in doubt."
 
     def _rare(self, grid: Grid) -> Proposal | None:
         return towards_rare_payoffs(self.sampler, grid, self.settings.share)

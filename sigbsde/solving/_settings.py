@@ -55,7 +55,7 @@ class Settings:
     share: float = 1.0
 
     @property
-    def is_wide(self) -> bool:
+    def has_many_states(self) -> bool:
         return self.n_states > MANY_STATES
 
     @property
@@ -64,7 +64,7 @@ class Settings:
 
         A coupled model's paths cost more, so they are seen more often, unless it has many states.
         """
-        n_uses = 8 if self.is_coupled and not self.is_wide else 4
+        n_uses = 8 if self.is_coupled and not self.has_many_states else 4
         wanted = self.n_epochs * self.batches_per_epoch * self.batch_size // n_uses
         return int(self.share * max(4_000, min(wanted, self.most_paths)))
 
@@ -110,7 +110,7 @@ class Settings:
         if "n_steps" in self.fixed:
             return replace(self, n_segments=n_segments) if n_segments <= self.n_steps else None
         # A multiple of four in a segment, so that the grid can be halved twice.
-        least = n_segments * (4 if self.is_wide and not self.is_coupled else 8)
+        least = n_segments * (4 if self.has_many_states and not self.is_coupled else 8)
         return replace(
             self, n_segments=n_segments, n_steps=self.n_steps * math.ceil(least / self.n_steps)
         )
@@ -148,9 +148,11 @@ def first_settings(
         n_segments = min(n_segments, check_count("n_steps", n_steps))
     n_segments = check_count("n_segments", given.get("sig__n_segments", n_segments))
     is_coupled, n_channels = forward.is_coupled, forward.n_states + forward.n_brownian
-    is_wide = forward.n_states > MANY_STATES
+    has_many_states = forward.n_states > MANY_STATES
     per_segment = 8 if is_coupled or contract.is_american else 16
-    if (is_wide and not is_coupled) or (n_segments > _MANY_SEGMENTS and not contract.is_game):
+    if (has_many_states and not is_coupled) or (
+        n_segments > _MANY_SEGMENTS and not contract.is_game
+    ):
         per_segment = 4
     # Four steps or more between two dates, so that the grid can be halved twice.
     chosen = n_steps or 4 * n_gaps * math.ceil(n_segments * per_segment / (4 * n_gaps))
@@ -166,7 +168,7 @@ def first_settings(
         n_equations=math.prod(sampler.y_shape) * n_regimes_of(contract.events),
         batch_size=check_count(
             "batch_size",
-            given.get("bsde__batch_size") or (128 if is_wide or contract.is_game else 256),
+            given.get("bsde__batch_size") or (128 if has_many_states or contract.is_game else 256),
         ),
         batches_per_epoch=check_count(
             "batches_per_epoch", given.get("bsde__batches_per_epoch", 50)

@@ -33,7 +33,6 @@ class SurfaceMeasurement(Measurement):
     """
 
     tails: Array | float = 0.0
-    has_scouted = False
 
     @cached_property
     def surface(self) -> Surface | None:
@@ -78,10 +77,8 @@ class SurfaceMeasurement(Measurement):
         self.sample_where_best(noise, most_cost)
         return True
 
-    def scout(self) -> bool:
-        if self.has_scouted:
-            return False
-        self.has_scouted, seen, times = True, self.statistics.moments["correction"], self.grid.times
+    def scout(self) -> None:
+        seen, times = self.statistics.moments["correction"], self.grid.times
         noise = self.sampler.noise(N_SCOUTS // N_SCRAMBLES, times)
         wide = replace(noise, is_wide=True, wide_jumps=self.sampler.wide_jumps)
 
@@ -91,7 +88,6 @@ class SurfaceMeasurement(Measurement):
 
         if (tails := far_out(search)) is not None:
             self.tails = tails * (np.abs(tails) > self.budget.noise)
-        return bool(np.any(self.tails))
 
     def sample(self, stream: str, n_paths: int) -> None:
         if stream == "value":
