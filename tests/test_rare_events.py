@@ -6,7 +6,17 @@ import pytest
 from scipy import stats
 from support import BRIEF, fit
 
-from sigbsde import FBSDE, SDE, AccuracyWarning, BrownianMotion, Exercise, Jumps, KnockOut, solve
+from sigbsde import (
+    FBSDE,
+    SDE,
+    AccuracyWarning,
+    BrownianMotion,
+    Exercise,
+    Jumps,
+    KnockOut,
+    price,
+    solve,
+)
 
 pytestmark = pytest.mark.usefixtures("nodes_only")
 
@@ -61,6 +71,13 @@ def test_solve_has_it_inside_the_bar(problem, truth, rtol):
         solver = solve(problem, rtol, random_state=0, sig__n_segments=4, bsde__max_epochs=2)[-1]
     assert solver.converged_
     assert abs(solver.y0_ - truth) < 1.5 * solver.y0_error_ < 1.6 * rtol * truth
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_price_finds_a_rare_mark_whatever_the_seed(seed):
+    problem, truth, _ = CASES["a rare mark"]
+    quote = price(problem, rtol=0.05, random_state=seed)
+    assert abs(quote.value - truth) < 1.5 * quote.error
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

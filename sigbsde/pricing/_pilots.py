@@ -8,6 +8,7 @@ from sigbsde._types import Array
 from sigbsde.engine._scouts import N_SCOUTS, beyond, far_out
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._simulation import Simulation
+from sigbsde.sampling._noise import Noise
 from sigbsde.sampling._sobol import Points
 
 # The least nominal microseconds of a pilot run that may take its time.
@@ -70,11 +71,14 @@ class Pilots:
             return best
         sums, plan = best.sums[0], replace(best.samples[0].plan, is_wide=True)
 
+        def party(number: int) -> tuple[Array, Noise]:
+            noise = plan.noise(Points.of(plan.seed + 8, range(number, number + 1), range(N_SCOUTS)))
+            return best.scenarios.unweighted(0, noise), noise
+
         def search() -> Simulation | None:
-            noise = plan.noise(Points.of(plan.seed + 8, range(1), range(N_SCOUTS)))
-            found = beyond(best.scenarios.unweighted(0, noise), noise, sums.least, sums.greatest)
-            tails = np.abs(found).max(axis=0)
-            matters = (tails > np.maximum(best.figure.noise, tolerance / 4)).any()
+            small = np.maximum(best.figure.noise, tolerance / 4)
+            tails = np.abs(beyond(party, sums, sums.counts.sum(), small)).max(axis=0)
+            matters = (tails > small).any()
             self.unseen, self.found = tails * (not matters), tails
             return best.widened() if matters else None
 

@@ -14,6 +14,7 @@ from sigbsde.engine._scouts import N_SCOUTS, beyond, far_out
 from sigbsde.estimation._figure import Figure
 from sigbsde.estimation._running_moments import RunningMoments
 from sigbsde.estimation._scrambles import N_SCRAMBLES
+from sigbsde.sampling._noise import Noise
 from sigbsde.solver._start_surface import Surface
 from sigbsde.solver._state import Estimate
 from sigbsde.solver.estimation._estimate import error_budget, start_surface
@@ -79,15 +80,16 @@ class SurfaceMeasurement(Measurement):
 
     def scout(self) -> None:
         seen, times = self.statistics.moments["correction"], self.grid.times
-        noise = self.sampler.noise(N_SCOUTS // N_SCRAMBLES, times)
-        wide = replace(noise, is_wide=True, wide_jumps=self.sampler.wide_jumps)
 
-        def search() -> Array:
+        def party(_: int) -> tuple[Array, Noise]:
+            noise = self.sampler.noise(N_SCOUTS // N_SCRAMBLES, times)
+            wide = replace(noise, is_wide=True, wide_jumps=self.sampler.wide_jumps)
             draws = self.statistics.draws(self._dataset(self.sampler.paths_on(wide, times), 0))
-            return beyond(draws["correction"].T, wide, seen.least, seen.greatest)
+            return draws["correction"].T, wide
 
-        if (tails := far_out(search)) is not None:
-            self.tails = tails * (np.abs(tails) > self.budget.noise)
+        small = self.budget.noise
+        if (tails := far_out(lambda: beyond(party, seen, seen.n, small))) is not None:
+            self.tails = tails * (np.abs(tails) > small)
 
     def sample(self, stream: str, n_paths: int) -> None:
         if stream == "value":
