@@ -40,7 +40,7 @@ from sigbsde.pricing._network import Network
 from sigbsde.pricing._pricer import Pricer
 from sigbsde.pricing._today import Today
 from sigbsde.solver._regressor import fitted_state, install
-from sigbsde.solver._state import Estimate
+from sigbsde.solver._state import Estimate, Fitted
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.estimation._diagnostics import check_converged, of_rare_paths
 from sigbsde.solving._later_values import sample_first_hedge, train_for_the_hedge
@@ -168,7 +168,7 @@ def solve(
         failed = _install(rounds, clock.part(2 * reserve or 1).end)
         estimate, doubts = _priced(survey, rounds, needs_network, clock, next(seeds))
     solver, estimate = latest.pipeline[-1], replace(estimate, converged=not doubts)
-    install(solver, solver.net_, replace(fitted_state(solver), estimate=estimate))
+    install(solver, solver.net_, _with_estimate(fitted_state(solver), estimate))
     warn_of([*doubts, *failed], NotConvergedWarning)
     if time.monotonic() > clock.last_moment + 1:
         warn_of([_OVERRUN.format(clock.elapsed, clock.max_time)], UserWarning)
@@ -237,6 +237,16 @@ def _install(rounds: Rounds, end: float) -> list[str]:
     fitted, failed = rounds.finished(math.ceil(rounds.settings.share * n_steps), end)
     install(solver, net, fitted)
     return failed
+
+
+def _with_estimate(fitted: Fitted, estimate: Estimate) -> Fitted:
+    """Whatever the pricer has added to Y0 beyond their noise, the later values lack."""
+    own, errors = fitted.estimate, fitted.errors
+    if errors and own.y0 is not None and estimate.y0 is not None:
+        noise = np.hypot(own.y0_stderr, estimate.y0_stderr)  # type: ignore[arg-type]
+        added = np.sqrt(np.maximum((estimate.y0 - own.y0) ** 2 - noise**2, 0))
+        errors = replace(errors, bias=np.maximum(errors.bias, added / fitted.design.scales.scale))
+    return replace(fitted, estimate=estimate, errors=errors)
 
 
 def _of_rare_paths(latest: Measurement, figure: Figure) -> list[str]:

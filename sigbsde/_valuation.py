@@ -12,6 +12,7 @@ import pandas as pd
 from sigbsde._display import html_card
 from sigbsde._pipelines import solver_input, solver_of, steps_of
 from sigbsde._public import Facade, public, record_of
+from sigbsde._simulating_on import SimulatingOn
 from sigbsde._types import Array
 from sigbsde._warnings import warn_of
 from sigbsde.estimation._differences import Greeks
@@ -62,10 +63,9 @@ class Valuation(Facade[tuple[Any, ...]]):
         Their dates, if the path came from dated prices.
     y : ndarray of shape (n, m)
         The value, with what is paid at that time.
-    z : ndarray of shape (n, m, n_brownian)
-        The exposure to W.
     u : ndarray of shape (n, m, n_marks), or None
-        Under jumps, what the value would gain by one, at each of the solver's `marks_`.
+        Under jumps, what the value would gain by one, at each of the solver's `marks_`. It is NaN
+        beyond the training paths.
     x : ndarray of shape (n, m, n_x)
         The states, functionals and parameters.
     exercise : bool ndarray of shape (n, m)
@@ -91,8 +91,9 @@ class Valuation(Facade[tuple[Any, ...]]):
         The contract's maturity.
     """
 
-    def __init__(self, evaluation: Evaluation, dates: Any, names: tuple[str, ...] | None) -> None:
-        self._evaluation, self.times, self.dates = evaluation, evaluation.times, dates
+    def __init__(self, beyond: SimulatingOn, dates: Any, names: tuple[str, ...] | None) -> None:
+        self._beyond, self._evaluation = beyond, (evaluation := beyond.evaluation)
+        self.times, self.dates = evaluation.times, dates
         design = evaluation.design
         self._names = names or tuple(map(str, range(design.layout.n_states)))
         features, outcome = evaluation.features, evaluation.outcome
@@ -100,7 +101,9 @@ class Valuation(Facade[tuple[Any, ...]]):
         self.y, self.x = self._shaped(outcome.y), design.layout.market.removed_from(evaluation.x)
         self.discounts = evaluation.discounts[..., 0].copy()
         self._record = tuple(carry_of(features))
-        self.z, self.u = design.bsde.split(self._shaped(evaluation.z))
+        self.u = design.bsde.split(self._shaped(evaluation.z))[1]
+        if self.u is not None:
+            self.u[beyond.points] = np.nan
         self.exercise = self._shaped(outcome.exercise.copy())
         self.by_issuer = self._shaped(outcome.by_issuer)
         self.ends = self._shaped(outcome.ends.copy())
@@ -116,9 +119,27 @@ class Valuation(Facade[tuple[Any, ...]]):
         self.payments = self._shaped(flows)
 
     @cached_property
+    def y_error(self) -> Array:
+        """The half-width of a 95 % interval for `y`, in its shape.
+
+        It is zero where the contract fixes the value, and NaN for a solver of sigbsde 0.3 or older.
+        """
+        return self._shaped(self._evaluation.y_errors())
+
+    @cached_property
+    def z(self) -> Array:
+        """The exposure to W, (n, m, n_brownian)."""
+        z = self._evaluation.design.bsde.split(self._evaluation.z)[0]
+        if self._beyond.points.any():
+            z[self._beyond.points] = self._beyond.z()
+        return self._shaped(z)
+
+    @cached_property
     def sensitivities(self) -> dict[str, Array]:
         """For each parameter that was trained over a range, the derivative of `y`, (n, m)."""
         found = sensitivities(self._evaluation)
+        for values in found.values():
+            values[self._beyond.points] = np.nan
         return {name: self._shaped(values) for name, values in found.items()}
 
     @cached_property
@@ -147,13 +168,14 @@ class Valuation(Facade[tuple[Any, ...]]):
         return delta, gamma.diagonal(0, -2, -1).copy(), volatility
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each date or time, with the columns "value", "delta" and "gamma".
+        """A row for each date or time, with the columns "value", "error", "delta" and "gamma".
 
         Several states have "delta_<state>" and "gamma_<state>_<state>". Several paths, or a book,
         add a level "path" or "contract" to the index. Sensitivities are "d_<parameter>".
         A contract's events add columns for who acts, and for the "payment" at that time.
         """
-        columns = {"value": self.y} | Greeks(self.delta, self.gamma).by_label(self._names)
+        columns = {"value": self.y, "error": self.y_error}
+        columns |= Greeks(self.delta, self.gamma).by_label(self._names)
         columns |= {f"d_{name}": values for name, values in self.sensitivities.items()}
         if self._has_exits:
             columns["knocked_out"] = self.knocked_out
@@ -188,6 +210,8 @@ class Valuation(Facade[tuple[Any, ...]]):
             warn_of([self._evaluation.doubt])
         if order == 2:
             warn_of([self._evaluation.gamma_doubt(found)])
+        if self._beyond.points.any():
+            found[self._beyond.points] = self._beyond.greeks[order - 1]
         return self._shaped(found)
 
     def _shaped(self, values: Array) -> Array:
@@ -195,11 +219,11 @@ class Valuation(Facade[tuple[Any, ...]]):
 
     def __getstate__(self) -> dict[str, Any]:
         """The arrays, all computed, without the solver and the paths."""
-        lazy = "delta", "gamma", "sensitivities", "_next_move"
+        lazy = "y_error", "z", "delta", "gamma", "sensitivities", "_next_move"
         state = self.__dict__.copy()
         if "_evaluation" in state:
             state |= {name: getattr(self, name) for name in lazy}
-        return {name: value for name, value in state.items() if name != "_evaluation"}
+        return {name: v for name, v in state.items() if name not in ("_evaluation", "_beyond")}
 
     def _repr_html_(self) -> str:
         if len(self.y) == 1 and len(self._names) <= _MAX_SHOWN_STATES:
@@ -234,6 +258,9 @@ def value_at(
 
     At the nodes the value and Z are those of `predict`. At maturity the value is the payoff, if
     the solver was fitted to a problem's own paths and payoffs; otherwise it is an estimate.
+
+    Beyond the training paths no network is asked. A solver that knows its problem simulates on
+    from there, as `price` does. Any other gives NaN, with a warning.
 
     Parameters
     ----------
@@ -282,7 +309,9 @@ def valuation_of(
         rights_used = as_observed_times("rights_used", rights_used, paths, may_be_empty=True)
     evaluation = Evaluation(Course(solver.net_.module_, fitted, features, rights_used), chosen)
     doubts += [evaluation.doubt] * bool(evaluation.is_between.any())
-    return Valuation(evaluation, dates, origin.segmentation.names if origin else None), doubts
+    beyond = SimulatingOn(evaluation, estimator)
+    names = origin.segmentation.names if origin else None
+    return Valuation(beyond, dates, names), doubts + beyond.doubts
 
 
 def with_parameters(estimator: Any, X: Any, parameters: Mapping[str, Any]) -> Paths:

@@ -34,7 +34,7 @@ class Adjustment(NamedTuple):
     value: float
     """The expected discounted loss."""
     stderr: float
-    """Its sampling error. The solver's own error comes on top."""
+    """Its standard error: that of the sampling, plus half of the values' own error bars."""
 
 
 class Exposure(Public):
@@ -47,7 +47,8 @@ class Exposure(Public):
     epe, ene : ndarray of shape (m,)
         The means of max(Y, 0) and of max(−Y, 0), so neither is negative. They are not discounted.
     epe_stderr, ene_stderr : ndarray of shape (m,)
-        Their sampling errors.
+        Their standard errors: those of the sampling, plus half of the mean `y_error` of the paths
+        that may count.
     discounted_epe, discounted_ene : ndarray of shape (m,)
         The same means, with each path discounted to time 0 by the problem's `discount`.
     pfe : ndarray of shape (m,)
@@ -110,12 +111,13 @@ class Exposure(Public):
         return Adjustment(value.item(), stderr.item())
 
     def _mean(self, sums: Array) -> tuple[Array, Array]:
-        counts, n_paths = self._counts[:, None], self._counts.sum()
+        """Return the mean and its error, given sums of the values and of their bars, by group."""
+        counts, n_paths, (sums, bars) = self._counts[:, None], self._counts.sum(), sums
         mean = sums.sum(axis=0) / n_paths
         if len(counts) == 1:
             return mean, np.full_like(mean, np.nan)
         variance = ((sums - counts * mean) ** 2 / counts).sum(axis=0) / (len(counts) - 1)
-        return mean, np.sqrt(variance / n_paths)
+        return mean, np.sqrt(variance / n_paths) + bars.sum(axis=0) / n_paths / 2
 
     def __repr__(self) -> str:
         return f"Exposure({len(self.times)} times, peak epe {self.epe.max():g})"
@@ -174,16 +176,20 @@ def exposure(
     valued = np.union1d(times, dates[is_missed & (dates < times[-1])])
     n_paths, chosen = len(X), np.searchsorted(valued, times)
     n_groups, n_largest = min(n_paths, _N_GROUPS), n_paths - math.floor((n_paths - 1) * quantile)
-    sums, largest = np.zeros((4, n_groups, len(times))), np.empty((0, len(times)))
+    sums, largest = np.zeros((4, 2, n_groups, len(times))), np.empty((0, len(times)))
     width = (len(valued) + design.grid.n_segments) * (design.layout.n_x + design.n_brownian + 6)
     size = n_groups * max(1, _CHUNK_VALUES // (width * len(weights) * n_groups))
     for start in range(0, n_paths, size):
         valuation, (_, *found) = valuation_of(estimator, X[start : start + size], valued)
-        netted, doubts = _outstanding(valuation)[:, chosen] @ weights, doubts + found
-        discounted = netted * valuation.discounts[:, chosen]
-        parts = np.clip([netted, -netted, discounted, -discounted], 0, None)
-        grouped = np.pad(parts, [(0, 0), (0, -len(netted) % n_groups), (0, 0)])
-        sums += grouped.reshape(4, -1, n_groups, len(times)).sum(axis=1)
+        values, bars = (part[:, chosen] for part in _outstanding(valuation))
+        netted, bar, doubts = values @ weights, bars @ np.abs(weights), doubts + found
+        factors = np.stack(np.broadcast_arrays(1.0, valuation.discounts[:, chosen])).repeat(
+            2, axis=0
+        )
+        signed = np.array([netted, -netted] * 2)
+        parts = np.stack([signed.clip(min=0), bar * (signed > -bar)], axis=1) * factors[:, None]
+        grouped = np.pad(parts, [(0, 0), (0, 0), (0, -len(netted) % n_groups), (0, 0)])
+        sums += grouped.reshape(4, 2, -1, n_groups, len(times)).sum(axis=2)
         largest = np.concatenate([largest, netted.clip(min=0)])
         if len(largest) > 2 * n_largest:
             largest = np.partition(largest, -n_largest, axis=0)[-n_largest:]
@@ -202,7 +208,8 @@ def _positions(positions: ArrayLike, k: int) -> Array:
     return np.resize(weights, k)
 
 
-def _outstanding(valuation: Valuation) -> Array:
-    """Return Y (n, m, k), and zero after exercise has ended the contract."""
+def _outstanding(valuation: Valuation) -> list[Array]:
+    """Return Y and its bar (n, m, k), both zero after exercise has ended the contract."""
     ends = np.atleast_3d(valuation.ends)
-    return np.atleast_3d(valuation.y) * (ends.cumsum(axis=1) == ends)
+    parts = valuation.y, np.nan_to_num(valuation.y_error)  # An older solver has no bar.
+    return [np.where(ends.cumsum(axis=1) == ends, np.atleast_3d(part), 0) for part in parts]

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import joblib
+import numpy as np
 import pandas as pd
 
 from sigbsde._fbsde import FBSDE
 from sigbsde._pipelines import solver_of, steps_of
 from sigbsde._public import record_of
+from sigbsde._types import Array
 from sigbsde._valuation import Valuation, value_at, with_parameters
 from sigbsde.command._arguments import new_figure
 from sigbsde.command._console import printable, show
@@ -24,11 +26,14 @@ from sigbsde.market._year_fractions import is_iso_date, year_fractions
 from sigbsde.paths._paths import Paths
 from sigbsde.plotting import ValuationDisplay
 from sigbsde.saving._files import write_file
+from sigbsde.solver._regressor import fitted_state
 
 # The last dates that are printed. More show the trend, and fill the screen for a book.
 _N_SHOWN = 5
 _OF_EVENTS = ["knocked_out", "exercise", "by_issuer", "rights_left", "payment"]
-_OF_A_QUOTE = ("atol", "max_time", "jobs", "steps")
+# The default `atol`, as a share of the spread of g.
+_ATOL = 1e-4
+_OF_A_QUOTE = ("rtol", "atol", "max_time", "jobs", "steps")
 _READING = ("dayfirst", "yearfirst", "decimal", "encoding")
 
 
@@ -38,9 +43,6 @@ def run(args: argparse.Namespace) -> None:
             raise ValueError(f"{output} is an input, and would be overwritten.")
     if args.start and not is_iso_date(args.start):
         raise ValueError(f"--start must be written YYYY-MM-DD, got {args.start!r}.")
-    for name in _OF_A_QUOTE if args.rtol is None else ():
-        if getattr(args, name) is not None:
-            raise ValueError(f"--{name.replace('_', '-')} needs --rtol.")
     figure = new_figure(args.plot) if args.plot else None
     pipe, fitted = _load(args.saved)
     prices = _read(args, fitted)
@@ -51,10 +53,9 @@ def run(args: argparse.Namespace) -> None:
         used = year_fractions(used, args.start or prices.index.min(), day_count, args.calendar)
     changes = dict(args.set)
     ranged = {name: changes.pop(name) for name in fitted.ranges.parameters if name in changes}
-    if changes and args.rtol is None:
-        raise ValueError("--set needs --rtol, unless it gives the value of one of the ranges.")
     paths = with_parameters(pipe, paths, ranged) if ranged else paths
-    problem = None if args.rtol is None else moved(_problem_of(pipe, args.saved), changes)
+    is_asked = bool(changes) or any(getattr(args, name) is not None for name in _OF_A_QUOTE)
+    problem = _problem_of(pipe, args.saved, is_asked)
     valuation = value_at(pipe, paths, rights_used=used)
     frame = valuation.to_frame()
 
@@ -70,7 +71,10 @@ def run(args: argparse.Namespace) -> None:
         show(rows.reset_index().to_string(index=False, float_format="{:.6g}".format))
     last = _last(valuation, frame) if args.json else {}
     if problem is not None:
-        quote = quote_for(problem, args, X=paths, solver=pipe, greeks=True, rights_used=used)
+        more = {"X": paths, "solver": pipe, "greeks": True, "rights_used": used}
+        if args.rtol is None and args.atol is None:  # A value near zero must not take an hour.
+            more["atol"] = _ATOL * fitted_state(solver_of(pipe)).design.scales.scale.min()
+        quote = quote_for(moved(problem, changes), args, **more)
         day = _day(record_of(paths).dates[-1])
         last |= {"date": day, "time": paths.times[-1].item()} | as_numbers(quote)
         if not args.json:
@@ -81,17 +85,20 @@ def run(args: argparse.Namespace) -> None:
         show(json.dumps(last))
 
 
-def _problem_of(pipe: Any, file: str) -> FBSDE:
+def _problem_of(pipe: Any, file: str, is_needed: bool) -> FBSDE | None:
+    """Return the problem, if the solver has one that `price` takes."""
+    cause = "It was fitted to arrays, or saved before solvers kept their problem."
     try:
         problem = solver_of(pipe).problem_
     except AttributeError as error:
-        raise ValueError(f"--rtol needs the problem in {file}. {error}") from None
-    if problem is None:
+        problem, cause = None, f"{error}."
+    if problem is None and is_needed:
         raise ValueError(
-            f"--rtol needs the model, and {file} holds none: it was fitted to arrays, or saved "
-            "before solvers kept their problem. Fit it again, or call sigbsde.price."
+            f"A quote needs the model, and {file} holds none. {cause} Fit it again, or call "
+            "sigbsde.price."
         )
-    return problem
+    is_mean_field = problem is not None and getattr(problem.forward, "mean_of", None)
+    return None if is_mean_field and not is_needed else problem
 
 
 def _load(file: str) -> tuple[Any, Segmentation]:
@@ -148,9 +155,15 @@ def _last(valuation: Valuation, frame: pd.DataFrame) -> dict[str, Any]:
     numbers = {
         "time": valuation.times[-1],
         "value": valuation.y[0, -1],
+        "error": valuation.y_error[0, -1],
         "delta": delta,
         "gamma": gamma,
     }
     for name in frame.columns.intersection(_OF_EVENTS):
         numbers[name] = frame[name].to_numpy().reshape(valuation.y.shape)[0, -1]
-    return {"date": _day(valuation.dates[-1])} | {name: v.tolist() for name, v in numbers.items()}
+    return {"date": _day(valuation.dates[-1])} | {name: _or_null(v) for name, v in numbers.items()}
+
+
+def _or_null(values: Array) -> Any:
+    """JSON has no NaN."""
+    return np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]

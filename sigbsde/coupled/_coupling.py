@@ -29,6 +29,7 @@ from sigbsde.paths._paths import Paths
 from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._state import Fitted, Interpolation
+from sigbsde.solver.estimation._estimate import unseen_bias
 from sigbsde.solver.interpolator._fitting import fit_interpolator
 from sigbsde.solving._driver_drift import DriverDrift
 from sigbsde.solving._rounds import Fit, Rounds
@@ -105,12 +106,14 @@ class CoupledRounds(Rounds):
         latest, problem = self.latest, self.latest.sampler.problem
         design, scheme = latest.trained.design, latest.trained.net.module_
         own = problem.forward.constants.capture(problem.driver, "driver", 4)
-        trained = replace(
-            latest.trained, design=replace(design, bsde=replace(design.bsde, driver=own))
-        )
-        scheme.equation = build_scheme(trained.design).equation.to(scheme.trend.device)
+        bias, interpolation = unseen_bias(latest.budget), latest.policy.interpolation
+        fitted = latest.trained.with_interpolation(latest.estimate(), bias, interpolation)
+        design = replace(design, bsde=replace(design.bsde, driver=own))
+        scheme.equation = build_scheme(design).equation.to(scheme.trend.device)
         latest.pipeline.set_params(bsde__driver=problem.driver)
-        return trained.with_interpolation(latest.estimate(), latest.policy.interpolation), []
+        return replace(
+            fitted, design=design, problem=replace(latest.trained, design=design).problem()
+        ), []
 
     @property
     def _is_far(self) -> bool:

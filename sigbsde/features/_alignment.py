@@ -37,7 +37,7 @@ class Alignment:
                 f"The paths run to t = {times[-1]:g}, beyond the fitted horizon of "
                 f"{grid.times[-1]:g}; the rest is ignored. Check the unit of their times."
             )
-        points = self._latest(grid.times)
+        points = self.latest(grid.times)
         self.points = None if np.array_equal(points, np.arange(len(times))) else points
         self.observed_times = times[points]
         self.n_reached = int(np.sum(grid.node_times <= times[-1] + grid.slack))
@@ -53,12 +53,12 @@ class Alignment:
 
     def at(self, values: Array, times: Array) -> Array:
         """Return the last states observed at or before each of the `times`."""
-        return np.take(self._ordered(values), self._latest(times), axis=1)
+        return np.take(self._ordered(values), self.latest(times), axis=1)
 
     def _ordered(self, values: Array) -> Array:
         return values if self.columns is None else values[:, :, self.columns]
 
-    def _latest(self, times: Array) -> Array:
+    def latest(self, times: Array) -> Array:
         return np.searchsorted(self.times, times + self.slack, side="right") - 1
 
 

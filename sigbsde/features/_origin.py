@@ -16,7 +16,7 @@ from sigbsde.features._segmentation import Segmentation
 from sigbsde.paths._paths import Paths, paths_from
 from sigbsde.paths._ranges import Parameters, rows_of
 from sigbsde.paths._selection import Selection
-from sigbsde.paths._sources import Arrays
+from sigbsde.paths._sources import Arrays, Recipe
 
 # The path values that `Origin.at` reads at a time. More is fewer calls, and more memory.
 _CHUNK_VALUES = 2**21
@@ -56,6 +56,10 @@ class Origin:
 
     def take(self, selector: slice | Array) -> Self:
         return replace(self, paths=self.paths[selector])
+
+    def of_recipe(self, recipe: Recipe, rows: range) -> Self:
+        """Return other paths, to be read in the same way."""
+        return replace(self, paths=paths_from(Selection(recipe, rows)), verbose=False)
 
     def on(self, grid: Grid) -> Self:
         return replace(self, segmentation=replace(self.segmentation, grid=grid))

@@ -1,9 +1,10 @@
-"""Knock-outs along paths: the exits that are observed, and those that training uses.
+"""Knock-outs along paths: the exits that they show, and those that training uses.
 
-Training stops W at the exit, so that the martingale stops when Y does. Under continuous monitoring
-its exits include touches between the grid's points, which no observer sees.
+Training stops W at the exit, so that the martingale stops when Y does. A simulated path also knows
+its touches of a continuous barrier between its points. An observed one is taken as it is.
 """
 
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -30,18 +31,34 @@ class Stopping:
         # A loaded contract has only the dates of an event that reads x.
         events: Any = origin.segmentation.contract.events
         self.events = [event for event in events if not event.reads_x or callable(event.payoff)]
-        if self.alignment.n_brownian and isinstance(source, Recipe):
+        if isinstance(source, Recipe) and self.alignment.columns is None:
             self.dynamics = source.dynamics
             self.draws = source.crossing_draws(origin.selection.numbers())
 
     def exits(self, positions: Array, chunk: Chunk, flows: Flows) -> tuple[Exits, Exits]:
         """Return the observed exits, and those for training. `chunk` is on its own grid."""
         trained = {each: each.first_seen(*flows.watched(each)) for each in flows.barriers}
-        seen = [self._observed(b, chunk.states, flows.x, exits) for b, exits in trained.items()]
+        seen = {b: self._observed(b, chunk.states, flows.x, exits) for b, exits in trained.items()}
         if self.dynamics is not None and any(b.event.is_continuous for b in trained):
-            bridges = Bridged(flows, self.dynamics, chunk.jumps, self.events)
-            trained |= bridges.drawn(self.draws[positions])
-        return reduce(Exits.earliest, seen), reduce(Exits.earliest, trained.values())
+            touches = self._touches(positions, chunk, flows)
+            trained |= touches
+            if self.alignment.points is not None:  # They are then drawn on the path's own grid.
+                found = self._touches(positions, chunk, self._on_own_grid(chunk, flows))
+                touches = dict(zip(touches, found.values(), strict=True))
+            seen |= touches
+        return reduce(Exits.earliest, seen.values()), reduce(Exits.earliest, trained.values())
+
+    def _touches(self, positions: Array, chunk: Chunk, flows: Flows) -> dict[Barrier, Exits]:
+        assert self.dynamics is not None
+        return Bridged(flows, self.dynamics, chunk.jumps, self.events).drawn(self.draws[positions])
+
+    def _on_own_grid(self, chunk: Chunk, flows: Flows) -> Flows:
+        """Return the `flows` on the times that were simulated, which need hold no dates."""
+        is_kept = self.alignment.times <= self.grid.times[-1] + self.grid.slack
+        own = [barrier.event for barrier in flows.barriers]
+        events = [e if e.is_continuous else replace(e, monitoring="discrete") for e in own]
+        paths = self.alignment.times[is_kept], chunk.states[:, is_kept]
+        return Flows(events, *paths, flows.parameters, flows.functions)
 
     def _observed(self, barrier: Barrier, observed: Array, x: Array, on_grid: Exits) -> Exits:
         """Return the exits of paths that may be observed at other times than the grid's.

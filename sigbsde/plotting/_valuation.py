@@ -13,7 +13,7 @@ from sigbsde.risk import Exposure, exposure
 
 
 class ValuationDisplay:
-    """Value, delta and gamma over the dates, in three panels. The artists are in ``lines_``.
+    """The value with its error bar, delta and gamma, in three panels. ``lines_`` has the curves.
 
     Parameters
     ----------
@@ -62,6 +62,10 @@ class ValuationDisplay:
         for panel, (label, values) in zip(self.ax_, curves.items(), strict=True):
             curve = np.atleast_3d(values)[self.path, :, self.column]
             self.lines_ += panel.plot(when[: len(curve)], curve, marker=".", ms=3, label=name)
+            if label == "value":
+                bar = np.atleast_3d(valuation.y_error)[self.path, :, self.column]
+                style = {"color": self.lines_[0].get_color(), "alpha": 0.2, "linewidth": 0}
+                panel.fill_between(when, curve - bar, curve + bar, **style)
             panel.set(ylabel=label, xlabel="time" if dates is None else None)
             if dates is not None:
                 from matplotlib.dates import ConciseDateFormatter

@@ -7,16 +7,17 @@ import numpy as np
 
 from sigbsde._pipelines import solver_of, steps_of
 from sigbsde._types import Array
-from sigbsde._valuation import valuation_of
 from sigbsde.engine._observed import Observed
 from sigbsde.features._extraction import Extraction
 from sigbsde.features._features import Features
+from sigbsde.features._segments import segments_of
 from sigbsde.features._transformer import SignatureTransformer, origin_of, segmentation_of
 from sigbsde.paths._paths import Paths
 from sigbsde.solver._batches import SegmentDataset
+from sigbsde.solver._course import Course
 from sigbsde.solver._designing import network_params, new_bsde
 from sigbsde.solver._fitting import Trained, as_it_is, train_network
-from sigbsde.solver._regressor import fitted_state
+from sigbsde.solver._regressor import fitted_state, readable
 from sigbsde.solver._state import Lead, Scales
 
 
@@ -59,9 +60,11 @@ class GivenSolver:
 
     def n_rights_used(self, observed: Observed) -> int:
         """Return how many its rule used before today."""
-        times = observed.times[observed.times <= self.times[-1]][[0, -1]]
-        left = valuation_of(self.estimator, self._paths(observed), times)[0].rights_left[0]
-        if np.ptp(used := left[0] - left[1]) or self.design.bsde.n_regimes == 1:
+        origin = origin_of(self.transformer, self._paths(observed))
+        features = readable(self.solver, segments_of(origin))
+        course = Course(self.solver.net_.module_, fitted_state(self.solver), features)
+        used = course.regimes(observed.times[observed.times <= self.times[-1]][-1:], is_after=False)
+        if np.ptp(used) or self.design.bsde.n_regimes == 1:
             raise ValueError(
                 "The solver's rule cannot tell which rights were used. Pass rights_used."
             )
@@ -94,7 +97,10 @@ class GivenSolver:
             batch.signature[:, :first].numpy(),
         )
         design = replace(
-            design, lead=lead, scales=self._scales(features, past.discounts()[0, first, 0])
+            design,
+            lead=lead,
+            limit=None,
+            scales=self._scales(features, past.discounts()[0, first, 0]),
         )
         rows = [*range(first), *map(self._nearest_node, grid.node_times[:-1]), old.grid.n_segments]
         weights = self.solver.net_.module_.state_dict()

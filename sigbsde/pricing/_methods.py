@@ -62,12 +62,17 @@ class Methods:
         # The first rule is never dropped for lack of time, since there would be no value.
         regression = Regression(position, survey, ladder, Clock(None), self.seed, effort)
         regression.clock = clock
-        return self.network(position, survey) if regression.is_rare else regression
+        is_too_rare = regression.is_rare and not self.tolerance.atol
+        return self.network(position, survey) if is_too_rare else regression
 
-    def with_less_bias(self, estimator: Estimator, most_loss: Array) -> Estimator | None:
+    def with_less_bias(
+        self, estimator: Estimator, most_loss: Array, value: Array
+    ) -> Estimator | None:
         """Return one whose rule of exercise loses less, if its own loses more than `most_loss`."""
         if not isinstance(estimator, Regression) or estimator.is_final:
             return None
+        if estimator.is_rare and (2 * np.abs(value) > self.tolerance.atol).any():
+            return self.network(estimator.position, estimator.survey)  # Its loss may be all that.
         loss = np.max(estimator.correction.bias / most_loss)
         if loss <= 1:
             return None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from sigbsde.pricing._greeks import FIRST_BUMP
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._pricer import Pricer
 from sigbsde.pricing._quote import Quote
-from sigbsde.pricing._request import cases_of, check_problems, given_solver
+from sigbsde.pricing._request import Case, cases_of, check_problems, given_solver
 from sigbsde.pricing._todays_greeks import todays_greeks
 
 # With Greeks to come, the value may take this share of `max_time`.
@@ -104,39 +105,53 @@ def price(
     check_problems(problem, bumps)
     given = given_solver(solver)
     cases = cases_of(problem, X, given, bumps, n_steps, rights_used)
-    y_shape, moves = cases[0].survey.y_shape, cases[0].survey.probes.moves
-    resources = Resources(n_jobs, clock.part(_VALUE_SHARE) if greeks else clock)
-    spread = 2 * FIRST_BUMP * moves if greeks else None
-    methods = Methods(given, tolerance, spread, resources, as_seed(random_state))
-    with blas().limit(limits=1):
-        members = [methods.scenario(case.today, case.survey) for case in cases]
-        scenarios, values, errors = Scenarios(members, math.prod(y_shape)), _NO_GREEKS, _NO_GREEKS
-        pricer = Pricer(scenarios, methods) if scenarios.estimators else None
-        scenarios = pricer.simulation.scenarios if pricer else scenarios
-        if greeks:
-            values, errors = todays_greeks(scenarios, pricer, Resources(n_jobs, clock))
-    sums = pricer.simulation.sums if pricer else []
-    figure = pricer.result if pricer else scenarios.value(sums)
-    doubts = pricer.doubts("price") if pricer else []
-    doubts += [_NO_TIME] * bool(greeks and np.isnan(values.delta).any())
+    methods = Methods(given, tolerance, None, Resources(n_jobs, clock), as_seed(random_state))
+    quote, doubts = quote_of(cases, methods, has_greeks=greeks)
     warn_of(doubt for case in cases for doubt in case.doubts)
     warn_of(doubts, NotConvergedWarning)
+    return replace(quote, changes=dict(zip(bumps or (), quote.changes.values(), strict=True)))
+
+
+def valued(cases: list[Case], methods: Methods) -> tuple[Scenarios, Pricer | None]:
+    """Return the cases with their estimators, and their pricer unless today settles all."""
+    with blas().limit(limits=1):
+        members = [methods.scenario(case.today, case.survey) for case in cases]
+        scenarios = Scenarios(members, math.prod(cases[0].survey.y_shape))
+        pricer = Pricer(scenarios, methods) if scenarios.estimators else None
+    return pricer.simulation.scenarios if pricer else scenarios, pricer
+
+
+def quote_of(cases: list[Case], methods: Methods, has_greeks: bool) -> tuple[Quote, list[str]]:
+    """Return the quote, with the bumps' changes by their numbers, and its doubts."""
+    survey, resources, values, errors = cases[0].survey, methods.resources, _NO_GREEKS, _NO_GREEKS
+    if has_greeks:
+        own = resources._replace(clock=resources.clock.part(_VALUE_SHARE))
+        methods = replace(methods, spread=2 * FIRST_BUMP * survey.probes.moves, resources=own)
+    scenarios, pricer = valued(cases, methods)
+    if has_greeks:
+        with blas().limit(limits=1):
+            values, errors = todays_greeks(scenarios, pricer, resources)
+    sums, model = pricer.simulation.sums if pricer else [], survey.position.problem.forward
+    figure = pricer.result if pricer else scenarios.value(sums)
+    doubts = pricer.doubts("price") if pricer else []
+    doubts += [_NO_TIME] * bool(has_greeks and np.isnan(values.delta).any())
 
     def shaped(values: Any) -> Any:
-        if values is None or y_shape:
+        if values is None or survey.y_shape:
             return values
         return values[0] if values.ndim > 1 else float(values[0])
 
     changes = (tuple(map(shaped, scenarios.change(sums, i))) for i in range(1, len(cases)))
-    return Quote(
+    quote = Quote(
         value=shaped(figure.value),
         error=shaped(figure.error),
         delta=shaped(values.delta),
         delta_error=shaped(errors.delta),
         gamma=shaped(values.gamma),
         gamma_error=shaped(errors.gamma),
-        changes=dict(zip(bumps or (), changes, strict=True)),
+        changes=dict(enumerate(changes)),
         budget={name: shaped(part) for name, part in figure.parts.items() if name != "ranges"},
         converged=not any(doubts),
-        _names=problem.forward.names or tuple(map(str, range(problem.forward.n_states))),
+        _names=model.names or tuple(map(str, range(model.n_states))),
     )
+    return quote, doubts

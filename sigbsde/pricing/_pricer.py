@@ -120,9 +120,9 @@ class Pricer:
         return True
 
     def scout(self) -> bool:
-        simulation = self.simulation
+        simulation, own = self.simulation, self.simulation.scenarios.members[0].estimators
         return (
-            self._improve_rules(1.0, simulation.scenarios.members[0].estimators)
+            self._improve_rules(1.0, [e for e in own if not getattr(e, "is_rare", False)])
             or simulation.top_up()
             or self._take(self.pilots.scouted(simulation, self.tolerance))
             or self._drop_failed_shortcuts()
@@ -157,10 +157,10 @@ class Pricer:
         return np.sqrt(np.maximum(noise**2 - fixed**2, fixed**2 / 16)) + 1e-150
 
     def _improve_rules(self, share: float, spared: list[Estimator]) -> bool:
-        most_loss = share * self._generous_tolerance
+        most_loss, value = share * self._generous_tolerance, self.figure.value
         return self._start_anew(
             self.simulation.scenarios.improved(
-                lambda e: None if e in spared else self.methods.with_less_bias(e, most_loss)
+                lambda e: None if e in spared else self.methods.with_less_bias(e, most_loss, value)
             )
         )
 

@@ -13,7 +13,7 @@ from sigbsde._public import Public, by_public_name
 from sigbsde._records import fields_of
 from sigbsde.saving.legacy._names import RenamingUnpickler
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 

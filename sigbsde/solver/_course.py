@@ -35,6 +35,11 @@ class Outcome(NamedTuple):
     knocked_out: Array
     rebate: Array
 
+    def leave_out(self, points: Array) -> None:
+        """Give these `points` (n, m) no value and no decision."""
+        self.y[points] = np.nan
+        self.exercise[points] = self.by_issuer[points] = self.ends[points] = False
+
 
 class Course:
     """A fitted contract along the paths of `features`.
@@ -49,6 +54,8 @@ class Course:
     ) -> None:
         self.scheme, self.fitted, self.features = scheme, fitted, features
         self.design, self.grid, self.rights_used = fitted.design, features.grid, rights_used
+        #: Whether the value at maturity is the payoff itself.
+        self.is_paid_out = self.design.knows_payoff and features.payoff is not None
         events = features.payments.events
         self.several = next((j for j, event in enumerate(events) if event.rights > 1), None)
         if rights_used is not None:
@@ -69,17 +76,17 @@ class Course:
         after, z = solution(self.scheme, SegmentDataset(features, None, scales))
         after[:, :, 0] += self.fitted.estimate.shifts(features.x[:, 0])
         after = scales.level + scales.scale * after
-        if design.knows_payoff and features.payoff is not None:
+        if self.is_paid_out:
             after[:, :, -1] = features.payoff * features.discounts()[:, -1]
         elif design.bounds.ends_on_obstacle:
             after[:, :, -1] = WORTHLESS
         z *= scales.scale[:, None]
         if (z0 := self.fitted.estimate.z0) is not None:
-            z[:, self._is_at_start, 0, :, : design.n_brownian] = z0
+            z[:, self.is_at_start, 0, :, : design.n_brownian] = z0
         return after, z
 
     @property
-    def _is_at_start(self) -> Array:
+    def is_at_start(self) -> Array:
         """Which paths start where Y0 and Z0 were measured."""
         return (self.features.x[:, 0] == self.fitted.estimate.start).all(axis=1)
 
@@ -121,11 +128,11 @@ class Course:
         payments = payments.ended_by(exits, times, grid.slack).scaled(discounts)
         is_last = (times >= grid.times[-1] - grid.slack)[:, None]
         settled = self.settle(payments, after - is_last * TIE * design.scales.scale)
-        is_exact = is_last & (design.knows_payoff and features.payoff is not None)
+        is_exact = is_last & self.is_paid_out
         held = np.where(is_exact, after, design.bounds.clip(after))
         y = own(payments.in_regimes().value(held.reshape(-1, *after.shape[2:]))) / discounts
         if estimate.y0 is not None:  # Exactly y0_, and not its image in float32.
-            y[np.ix_(self._is_at_start, times <= grid.times[0] + grid.slack)] = estimate.y0
+            y[np.ix_(self.is_at_start, times <= grid.times[0] + grid.slack)] = estimate.y0
         ends = own(settled.ended_by_choice)
         knocked_out, rebate = np.zeros(y.shape, bool), np.zeros(y[:, 0].shape)
         if exits is not None:

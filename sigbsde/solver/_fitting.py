@@ -16,9 +16,12 @@ from sigbsde.solver._batches import SegmentDataset, held_out_mask
 from sigbsde.solver._bounds import implied_bounds
 from sigbsde.solver._designing import check_parameters, continued, new_bsde, new_design
 from sigbsde.solver._equation import Equation
-from sigbsde.solver._inference import replicate
+from sigbsde.solver._inference import replicate, solution
 from sigbsde.solver._state import Design, Estimate, Fitted, Interpolation
+from sigbsde.solver._tensors import float_tensor
 from sigbsde.solver._x_events import with_x_events
+from sigbsde.solver.estimation._continuous_exercise import limit_of
+from sigbsde.solver.interpolator._errors import measure_errors
 from sigbsde.solver.interpolator._fitting import fit_interpolator
 from sigbsde.solver.training._net import SolverNet, make_net
 from sigbsde.solver.training._training import Plan, stretched, train
@@ -52,19 +55,32 @@ class Trained:
         features = with_x_events(features, self.design.bsde.x_events)
         return SegmentDataset(features, features.settled(targets), self.data.scales)
 
+    def with_own_payoff(self, features: Features) -> SegmentDataset:
+        """The same for simulated paths. Where y was not their g, the network's own stands in."""
+        y, scales = features.payoff, self.data.scales
+        if y is None or not self.design.knows_payoff:
+            whole = with_x_events(features, self.design.bsde.x_events)
+            last = solution(self.net.module_, SegmentDataset(whole, None, scales))[0][0, :, -1]
+            y = (scales.level + scales.scale * last) / features.discounts()[:, -1]
+        return self.dataset_of(features, y)
+
     def completed(
         self,
         estimate: Estimate,
+        bias: Array,
         n_steps: int,
         previous: Interpolation | None,
         end: float = math.inf,
     ) -> tuple[Fitted, list[str]]:
         """Train the interpolator, given the main network's steps, until the time `end` at most.
 
-        Return the whole fit, and a doubt if that training failed.
+        Return the whole fit, and a doubt if that training failed. `bias` is a `ValueErrors`'.
         """
         scheme, design, data = self.net.module_, self.design, self.data
         interpolation, doubts = None, []
+        if design.bsde.is_american:
+            design = replace(design, limit=limit_of(scheme, data))
+            scheme.limit = float_tensor(design.limit)
         with ThreadPoolExecutor(1) as pool:  # The interpolator's small steps leave a core idle.
             limits = pool.submit(_training_range.learn, data.features)
             try:
@@ -72,11 +88,19 @@ class Trained:
                 interpolation = fit_interpolator(*arguments)
             except (FloatingPointError, ValueError) as error:
                 doubts = [f"The fit stands at its nodes, but has no values between them. {error}"]
-        return Fitted(design, limits.result(), estimate, interpolation, self.problem()), doubts
+        fitted = Fitted(design, limits.result(), estimate, interpolation, self.problem())
+        return self._measured(fitted, bias), doubts
 
-    def with_interpolation(self, estimate: Estimate, interpolation: Interpolation | None) -> Fitted:
+    def with_interpolation(
+        self, estimate: Estimate, bias: Array, interpolation: Interpolation | None
+    ) -> Fitted:
         limits = _training_range.learn(self.data.features)
-        return Fitted(self.design, limits, estimate, interpolation, self.problem())
+        fitted = Fitted(self.design, limits, estimate, interpolation, self.problem())
+        return self._measured(fitted, bias)
+
+    def _measured(self, fitted: Fitted, bias: Array) -> Fitted:
+        errors = measure_errors(self.net.module_, fitted, self.unseen, self.with_own_payoff, bias)
+        return replace(fitted, errors=errors)
 
     def problem(self) -> KeptProblem | None:
         """Return the paths' problem with the solver's driver, if y was its payoff."""

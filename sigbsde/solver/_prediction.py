@@ -9,14 +9,15 @@ from sigbsde._types import Array
 from sigbsde.contract._regimes import in_regime
 from sigbsde.solver._carry import carry_of
 from sigbsde.solver._course import Course
+from sigbsde.solver._training_range import UNLIKELY, beyond_doubt, is_beyond
 
 
 class Prediction(Facade[tuple[Any, ...]], tuple[Array, Array]):
     """Y and Z along paths. It unpacks as ``y0, z``.
 
     Values at ``times[i]`` use the path up to then and nothing later, and are NaN at nodes that a
-    path has not reached. For k equations, all but the times, `x` and `discounts` have an axis of k
-    after those for paths and nodes.
+    path has not reached, or where it lies far beyond the training paths. For k equations, all but
+    the times, `x` and `discounts` have an axis of k after those for paths and nodes.
 
     Attributes
     ----------
@@ -83,13 +84,21 @@ class Prediction(Facade[tuple[Any, ...]], tuple[Array, Array]):
         return f"Prediction(y0: {self.y0.shape}, z: {self.z.shape}, y: {self.y.shape})"
 
 
-def prediction_of(course: Course) -> Prediction:
+def prediction_of(course: Course) -> tuple[Prediction, str | None]:
+    """Return it, and a doubt if it has no values at some points."""
     features, bsde, (after, z) = course.features, course.design.bsde, course.at_nodes
     times, discounts = features.grid.node_times.copy(), features.discounts().astype(float)
     x = features.layout.market.removed_from(features.x).astype(float)
     outcome = course.outcome(times, features.payments, after, discounts)
     z = in_regime(z, course.regimes(times[:-1], is_after=True)) / discounts[:, :-1, :, None]
     z[outcome.knocked_out[:, :-1]] = 0
+    points = is_beyond(course.fitted, times, features.x, UNLIKELY) & ~outcome.knocked_out.all(
+        axis=2
+    )
+    points[:, features.n_reached :] = False
+    points[:, -1] &= not course.is_paid_out
+    outcome.leave_out(points)
+    z[points[:, :-1]] = np.nan
     for array in (outcome.y, z, x, discounts):
         array[:, features.n_reached :] = np.nan
     k = slice(None) if bsde.is_system else 0
@@ -101,4 +110,4 @@ def prediction_of(course: Course) -> Prediction:
     prediction.payment_times, paid = course.payments()
     prediction.u, prediction.payments, prediction.discounts = u, paid[:, :, k], discounts[..., 0]
     set_record(prediction, tuple(carry_of(features)))
-    return prediction
+    return prediction, beyond_doubt(course.fitted, times, features.x, points)

@@ -12,6 +12,7 @@ from sigbsde._public import Facade, record_of, set_record
 from sigbsde._types import Array, RandomState, Verbose
 from sigbsde._warnings import NotConvergedWarning, warn_of
 from sigbsde.contract._exercise import obstacle_events
+from sigbsde.estimation._figure import Figure
 from sigbsde.features._features import Features
 from sigbsde.features._segments import Segments, features_of
 from sigbsde.solver import _inference, _training_range, _validation
@@ -33,8 +34,9 @@ from sigbsde.solver._state import Fitted, Function
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver._x_events import solvers_contract, with_nodes_for, with_x_events
 from sigbsde.solver.estimation._diagnostics import check_converged, diagnose
-from sigbsde.solver.estimation._estimate import estimate, start_surface
+from sigbsde.solver.estimation._estimate import estimate, start_surface, unseen_bias
 from sigbsde.solver.estimation._held_out import HeldOutStatistics
+from sigbsde.solver.estimation._model_steps import bias_of_steps
 from sigbsde.solver.training._net import SolverNet
 
 # More paths than this ask for the best later values, so the interpolator trains twice as long.
@@ -211,37 +213,36 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
             draws = statistics.add(unseen := trained.unseen)
             for rows, block in split.passing_features():
                 statistics.add(trained.dataset_of(block, targets[rows]))
-            doubts = diagnose(statistics, draws, trained.residuals, unseen)
+            steps = bias_of_steps(statistics, features, trained.with_own_payoff, design.seed)
+            budget = statistics.budget() + Figure(steps=steps)
+            doubts = diagnose(statistics, budget, draws, trained.residuals, unseen)
             warn_of(doubts, NotConvergedWarning)
             at_start = replace(
-                estimate(statistics, statistics.budget(), unseen, design.bounds),
+                estimate(statistics, budget, unseen, design.bounds),
                 surface=start_surface(statistics, trained.data),
                 converged=not (doubts or missing),
             )
             n_steps = len(trained.net.own_rows()) * self.batches_per_epoch
             n_steps *= 2 if len(targets) > _MANY_PATHS else 1
             earlier = self._record.interpolation if warm else None
-            fitted, doubts = trained.completed(at_start, n_steps, earlier)
+            fitted, doubts = trained.completed(at_start, unseen_bias(budget), n_steps, earlier)
             warn_of(doubts, NotConvergedWarning)
         except KeyboardInterrupt:
             if warm:
                 message = "Training stopped early. The solver keeps its previous fit."
                 warn_of([message], NotConvergedWarning)
             raise
-        install(self, trained.net, fitted)
+        install(self, trained.net, replace(fitted, n_steps=len(design.grid.times) - 1))
         return self
 
     @own_modes()
     def predict(self, X: Segments) -> Prediction:
         """Return Y and Z along the paths, which need no Brownian path."""
         features = readable(self, X)
-        warn_of(
-            [
-                *path_doubts(self._record, features),
-                stale_dividends(features, features.grid.node_times),
-            ]
-        )
-        return prediction_of(Course(self.net_.module_, self._record, features))
+        prediction, doubt = prediction_of(Course(self.net_.module_, self._record, features))
+        stale = stale_dividends(features, features.grid.node_times)
+        warn_of([doubt, *path_doubts(self._record, features), stale])
+        return prediction
 
     def score(self, X: Segments, y: Any, sample_weight: Any = None) -> float:
         """Return the R² of the replicated terminal value, or of all that the contract pays."""
@@ -263,7 +264,7 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
         """The half-width of a 95 % interval for Y0.
 
         It covers the sampling noise, and the bias of the segments, the network and the exercise
-        rule. After `sigbsde.solve` it also covers that of the simulation's steps. After `solve`
+        rule. For simulated paths it also covers that of the model's steps. After `sigbsde.solve`
         over ranges, it bounds the root mean square error of `predict`'s Y0 over them.
         """
         return _recorded("y0_error_", self._at_start("y0_error"))

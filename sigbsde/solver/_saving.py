@@ -30,6 +30,7 @@ from sigbsde.solver._state import (
     MoveLimits,
     Scales,
     TrainingRange,
+    ValueErrors,
 )
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.training._net import make_net, plain
@@ -102,6 +103,9 @@ def _write(fitted: Fitted) -> State:
         "peers": design.exchangeable and _fields(design.exchangeable),
         "bridging": fitted.interpolation and _fields(fitted.interpolation),
         "familiar": _fields(fitted.training_range) | {"moves": moves and _fields(moves)},
+        "limit": design.limit,
+        "errors": fitted.errors and _fields(fitted.errors),
+        "n_steps": fitted.n_steps,
         "problem": fitted.problem and fitted.problem.packed(),
         "estimate": _fields(fitted.estimate) | {"surface": surface and _fields(surface)},
     }
@@ -135,14 +139,17 @@ def _read(saved: State) -> Fitted:
         bounds=Bounds(**saved["bounds"]),
         knows_payoff=saved["knows_payoff"],
         exchangeable=ExchangeableStates(**saved["peers"]) if saved.get("peers") else None,
+        limit=saved["limit"],
     )
     moves = saved["familiar"]["moves"]
     training_range = TrainingRange(**saved["familiar"] | {"moves": moves and MoveLimits(**moves)})
     interpolation = saved["bridging"] and Interpolation(**saved["bridging"])
     surface = saved["estimate"].get("surface")
     estimate = Estimate(**saved["estimate"] | {"surface": surface and Surface(**surface)})
+    problem, errors = KeptProblem.unpacked(saved["problem"]), saved["errors"]
+    errors = errors and ValueErrors(**errors)
     return Fitted(
-        design, training_range, estimate, interpolation, KeptProblem.unpacked(saved["problem"])
+        design, training_range, estimate, interpolation, problem, errors, saved["n_steps"]
     )
 
 

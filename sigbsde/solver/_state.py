@@ -154,13 +154,12 @@ class TrainingRange:
     """What the training paths were like.
 
     low, high : the range of the states and functionals, (n_nodes, n_x).
-    lowest, highest : the limits beyond which a path is out of range.
+    n_paths : how many they were.
     """
 
     low: Array
     high: Array
-    lowest: Array
-    highest: Array
+    n_paths: int
     moves: MoveLimits | None
 
 
@@ -189,6 +188,8 @@ class Design:
     noise_terms : the entries of `TERMS` that the scheme expands ∫Z dW in.
     knows_payoff : whether y was the payoff that the transformer gives with complete paths.
     lead : what the network reads before the grid's first node. A design with one is never saved.
+    limit : what takes the nodes' values to the limit of exercise at any time. It is piecewise
+        linear in the standardised value, with these knots and gains, (2, n_nodes, k, n_knots).
     """
 
     scheme: str
@@ -205,6 +206,7 @@ class Design:
     knows_payoff: bool
     exchangeable: ExchangeableStates | None
     lead: Lead | None = None
+    limit: Array | None = None
 
     @property
     def integrated(self) -> dict[int, float]:
@@ -282,9 +284,28 @@ class Interpolation:
 
 
 @dataclass(frozen=True, eq=False)
+class ValueErrors:
+    """The mean square error of a standardised value is (size + bias²) × shape.
+
+    sizes : at nodes and between them, for each of the `times`, (2, n_times, k).
+    mix : the weights of an `Evaluation`'s traits in the shape, (3, k).
+    bias : that of Y0 which no residual shows, (k,).
+    """
+
+    times: Array
+    sizes: Array
+    mix: Array
+    bias: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Fitted:
+    """`n_steps` are those of the grid that the contract reads, unless its problem says that."""
+
     design: Design
     training_range: TrainingRange
     estimate: Estimate
     interpolation: Interpolation | None
     problem: KeptProblem | None
+    errors: ValueErrors | None = None
+    n_steps: int | None = None

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import torch
 
@@ -22,6 +23,10 @@ class _ProcessSettings:
             # A driver's slope may be NaN at a kink, which the solver expects and mends.
             if torch.is_anomaly_enabled():
                 self.restore.enter_context(torch.autograd.set_detect_anomaly(False))
+            rnn: Any = getattr(torch.backends.cudnn, "rnn", None)
+            if getattr(rnn, "fp32_precision", None) == "tf32":
+                self.restore.callback(setattr, rnn, "fp32_precision", "tf32")  # A GPU's default.
+                rnn.fp32_precision = "ieee"
             with suppress(RuntimeError):  # It has no one value if set for each back end.
                 if (precision := torch.get_float32_matmul_precision()) != "highest":
                     self.restore.callback(torch.set_float32_matmul_precision, precision)

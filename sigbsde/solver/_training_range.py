@@ -8,14 +8,18 @@ import functools
 import math
 
 import numpy as np
-from scipy.special import chdtri, polygamma
+from scipy.special import chdtri, ndtri, polygamma
 
 from sigbsde._types import Array
 from sigbsde.features._features import Features
-from sigbsde.solver._state import MoveLimits, TrainingRange
+from sigbsde.solver._state import Fitted, MoveLimits, TrainingRange
 
 # The chance that a path from the training law passes a limit. More would warn sooner, and falsely.
 _RARITY = 1e-8
+# The same for the levels: where a simulation takes over from the network, and where none can.
+LIKELY, UNLIKELY = 1e-5, 1e-8
+# Beside the start, and beyond a parameter's range, this share of a range still counts as inside.
+_MARGIN = 0.02
 # The values that are read at a time, and that set the limits. More fixes the tails better, slowly.
 _SAMPLE_VALUES = 2**20
 # How many times its usual size a volatility may be: over one segment, and since the start. Tighter
@@ -32,27 +36,59 @@ _HALF_PRECISION = 0.05
 def learn(features: Features) -> TrainingRange:
     """Return the training range of paths that are complete, and on the fitted grid."""
     low, high = features.x.min(axis=0).astype(float), features.x.max(axis=0).astype(float)
-    n_states, start = features.layout.n_states, 0.25 * (high[0] - low[0])
     sample = features.take(slice(None, None, max(1, features.x.size // _SAMPLE_VALUES)))
-    moves, x = _move_limits(sample), sample.x.astype(np.float64)
+    return TrainingRange(low, high, len(features), _move_limits(sample))
 
-    # A price that moves in proportion to its level has light tails in its logarithm.
-    in_logs = np.pad(moves.power > 0.75, (0, x.shape[2] - n_states))
-    irregular = ~np.pad(moves.diffuses, (0, x.shape[2] - n_states))
-    middle, limits = np.median(x, axis=0), []
-    for side, seen in ((-1, low), (1, high)):
-        distances = np.log(np.maximum(side * (x - middle), 1e-3 * (high - low) + 1e-300))
-        reach = np.exp(np.minimum(_tail(distances), 80))
-        logs = np.clip(side * _tail(side * np.log(x[..., in_logs])), -80, 80)
-        reach[:, in_logs] = side * (np.exp(logs) - middle[:, in_logs])
-        reach = np.maximum(reach, side * (seen - middle) + 0.1 * (high - low) * ~in_logs)
-        limit = side * middle + reach + 1e-6 * np.abs(seen)
-        # What does not diffuse may jump, as an indicator does, at a node where it never had.
-        limit[:, irregular] = limit[:, irregular].max(axis=0)
-        # At the start the network has often seen one point alone, and knows nothing around it.
-        limit[0] = side * seen[0] + start + 0.02 * (high[1] - low[1]) + 1e-6 * np.abs(seen[0])
-        limits.append(side * limit)
-    return TrainingRange(low, high, limits[0], limits[1], moves)
+
+def is_beyond(fitted: Fitted, times: Array, x: Array, chance: float) -> Array:
+    """Return where `x` (n, m, n_x) lies beyond the training paths at these times, (n, m).
+
+    Their range is stretched until a further path would leave it with about this `chance`, were its
+    tails normal. A column that stays positive is taken in logarithms.
+    """
+    known, design, grid = fitted.training_range, fitted.design, fitted.design.grid
+    shown = design.layout.market.removed_from
+    in_logs = (shown(known.low) > 0).all(axis=0)
+    low, high, x = (
+        np.where(in_logs, np.log(np.maximum(shown(v), 1e-300)), shown(v))
+        for v in (known.low, known.high, x)
+    )
+    furthest = ndtri(chance / 2 / len(in_logs))
+    stretch = np.full(len(in_logs), max(furthest / ndtri(1 / known.n_paths), 1))
+    stretch[len(stretch) - len(design.layout.parameters) :] = 1 + _MARGIN
+    middle, radius = (low + high) / 2, (high - low) / 2 * stretch + 1e-6 * np.abs(high)
+    # At the start the network has often seen one point alone, and knows little around it.
+    radius[0] += _MARGIN * (high[1] - low[1])
+    segments, follows = grid.locate(times)[1], np.zeros(len(in_logs), bool)
+    # What does not diffuse may jump, as an indicator does, at a node where it never had.
+    follows[: design.layout.n_states] = known.moves.diffuses if known.moves else True
+    early = np.minimum((times - grid.times[0]).clip(min=0) / grid.lengths[0], 1)[:, None]
+    early = np.sqrt(early) if design.bsde.jumps is None else np.sign(early)
+    is_out = np.zeros(x.shape[:2], bool)
+    for side in (-1, 1):
+        limits = side * middle + radius
+        later = np.where(follows, np.maximum(limits[segments], limits[segments + 1]), limits.max(0))
+        share = np.where(follows, early, np.sign(early))
+        is_out |= (side * x > limits[0] + share * (later - limits[0])).any(axis=2)
+    return is_out
+
+
+def beyond_doubt(fitted: Fitted, times: Array, x: Array, points: Array) -> str | None:
+    """Say that these `points` have no values."""
+    if not points.any():
+        return None
+    known, shown = fitted.training_range, fitted.design.layout.market.removed_from
+    (path, i), grid = np.argwhere(points)[0], fitted.design.grid
+    node = np.searchsorted(grid.node_times, times[i] - grid.slack)
+    own, low, high = shown(x[path, i]), shown(known.low[node]), shown(known.high[node])
+    j = np.argmax(np.maximum(low - own, own - high) / (high - low + 1e-6 * np.abs(high) + 1e-300))
+    return (
+        f"{points.any(axis=1).sum()} of {len(x)} paths lie far outside the range that the solver "
+        f"was trained on: path {path} has {own[j]:.6g} in channel {j} at t = {times[i]:g}, where "
+        f"training saw {low[j]:.6g} to {high[j]:.6g}. A network cannot value them there, so their "
+        "values are NaN. Check the prices' scale, or train on paths that reach them. With a "
+        "pipeline that was fitted to a problem's own paths, value_at simulates on from there."
+    )
 
 
 def usual_volatility(moves: MoveLimits, states: Array) -> Array:
@@ -137,14 +173,12 @@ def _running(logs: Array, counts: Array) -> Array:
 
 
 def out_of_range(features: Features, training_range: TrainingRange) -> str | None:
-    """Return a warning of how many paths leave the training range and how, or None."""
+    """Return a warning of how many paths move unlike those of training, and how, or None."""
     size = max(1, _SAMPLE_VALUES // features.x[0].size)
     odd: dict[str, tuple[int, str]] = {}
     for first in range(0, len(features), size):
         chunk = features.take(slice(first, first + size)) if size < len(features) else features
-        found = _odd_levels(chunk, training_range)
-        if training_range.moves is not None:
-            found += _odd_moves(chunk, training_range.moves)
+        found = _odd_moves(chunk, training_range.moves) if training_range.moves else []
         for cause, rows, example in found:
             count, earlier = odd.get(cause, (0, f"path {first + rows[0]} {example}"))
             odd[cause] = count + len(rows), earlier
@@ -167,27 +201,6 @@ def _first(mask: Array) -> tuple[Array, tuple[int, int, int]]:
     """Return the rows with any True, and the index of the first True."""
     path, time, channel = map(int, np.unravel_index(mask.argmax(), mask.shape))
     return np.flatnonzero(mask.any(axis=(1, 2))), (path, time, channel)
-
-
-def _odd_levels(features: Features, training_range: TrainingRange) -> list[_Finding]:
-    x, seen = features.x, features.moves.times[features.grid.nodes]
-    # A value that was observed before its node may still be like those of an earlier node.
-    earlier = np.searchsorted(features.grid.node_times, seen + features.grid.slack, "right") - 1
-    earlier = np.maximum(earlier, 0)
-    outside = x < np.minimum(training_range.lowest, training_range.lowest[earlier])
-    outside |= x > np.maximum(training_range.highest, training_range.highest[earlier])
-    # The node after a running contract's last holds its latest prices.
-    outside[:, features.n_reached + (seen[-1] > seen[features.n_reached - 1]) :] = False
-    shown = features.layout.market.removed_from
-    x, outside = shown(x), shown(outside)
-    if not outside.any():
-        return []
-    rows, at = _first(outside)
-    example = (
-        f"has {x[at]:.6g} in channel {at[2]} at t = {seen[at[1]]:g}, where training saw "
-        f"{shown(training_range.low)[at[1:]]:.6g} to {shown(training_range.high)[at[1:]]:.6g}"
-    )
-    return [("lie far outside the range", rows, example)]
 
 
 def _odd_moves(features: Features, limits: MoveLimits) -> list[_Finding]:

@@ -9,12 +9,15 @@ from sigbsde._types import Array
 from sigbsde.contract._schedule import is_even
 from sigbsde.features._features import Features
 from sigbsde.features._segments import Segments
+from sigbsde.paths._sources import Arrays
 from sigbsde.solver._state import Design
 
 # In standard errors: true Brownian paths fail one of the tests below about once in 10^8 tries.
 _TOLERANCE = 7.0
 # The increments of W that are tested. More would detect a smaller fault, and take longer.
 _SAMPLE_VALUES = 2**22
+# Fewer paths tell too little of the law of each step.
+_FEWEST_PATHS = 50
 
 
 def as_segments(X: Any) -> Segments:
@@ -63,12 +66,19 @@ def check_brownian(features: Features) -> None:
     memory = np.mean(steps[:, 1:] * steps[:, :-1]) if n_segments > 1 else 0.0
     power = np.mean(steps**2)
     variation = noise.variation.mean(axis=0, dtype=np.float64)
-    zigzags = memory < -_TOLERANCE * power / np.sqrt(n_draws * n_brownian)
+    # Increments of increments have a correlation of −½.
+    zigzags = memory < -max(_TOLERANCE / np.sqrt(n_draws * n_brownian), 0.25) * power
     if zigzags or power < 0.5 * variation.mean() * (1 - _TOLERANCE * np.sqrt(2 / n_draws)):
         raise ValueError(
             "brownian looks like increments rather than a Brownian path: its steps undo each "
             "other, so its variance does not grow with times. Pass their cumulative sum, from 0."
         )
+    if (origin := features.origin) is None:  # It was pickled, and has only its segments' moves.
+        _check_gaussian(steps)
+    elif isinstance(origin.selection.source, Arrays):
+        some = origin.take(slice(max(_SAMPLE_VALUES // (len(grid.times) * n_brownian), 1)))
+        _check_gaussian(np.diff(some.alignment.resample(np.asarray(some.paths.brownian)), axis=1))
+        _check_gaussian(steps)
     _check_variance(variation, len(features) * (len(grid.times) - 1), "of its steps, in channel")
     _check_variance(np.mean(steps**2, axis=(0, 2)), n_paths * n_brownian, "in segment")
 
@@ -86,6 +96,34 @@ def check_brownian(features: Features) -> None:
             f"Channels {j} and {k} of brownian have correlation {correlation[j, k]:.2f}. Pass the "
             "independent Brownian motions, and put the correlation in the diffusion."
         )
+
+
+def _check_gaussian(moves: Array) -> None:
+    """Refuse `moves` (n, m, d) that are not independent normals, whatever their mean and size."""
+    z = moves - moves.mean(axis=0)
+    z /= z.std(axis=0) + 1e-300
+    n, squares = len(z), z * z - 1
+    if n < _FEWEST_PATHS or not z.any(axis=0).all():
+        return
+    # Each has the mean zero and this variance, for normals that are standardised by their sample.
+    statistics = {
+        "are skewed, with a third moment of {:.2g}": (z * squares, 6),
+        "have an excess kurtosis of {:.2g}": (squares**2 - 2 + 6 / (n + 1), 24),
+        "have an autocorrelation of {:.2g}": (z[:, 1:] * z[:, :-1], 1),
+        "cluster in size, with a covariance of {:.2g} between their squares": (
+            squares[:, 1:] * squares[:, :-1],
+            4,
+        ),
+    }
+    for fault, (terms, variance) in statistics.items():
+        # The second term allows for one far draw, which a small sample may have.
+        if abs(terms.sum()) > _TOLERANCE * np.sqrt(variance * terms.size) + 25 * variance:
+            raise ValueError(
+                f"brownian is not a Brownian motion: its steps {fault.format(terms.mean())}. The "
+                "scheme needs independent normal steps, or Y0 is biased beyond its bar. Returns "
+                "that are bootstrapped or observed are no such noise. Fit a model to them, and "
+                "simulate that."
+            )
 
 
 def check_jumps(features: Features) -> None:

@@ -19,6 +19,7 @@ from sigbsde.paths._paths import Paths
 from sigbsde.sampling._importance import Proposal
 from sigbsde.solver._fitting import Trained, train_network
 from sigbsde.solver._state import Fitted
+from sigbsde.solver.estimation._estimate import unseen_bias
 from sigbsde.solving._cross_entropy import towards_rare_payoffs
 from sigbsde.solving._driver_drift import DriverDrift, along_the_driver
 from sigbsde.solving._measurement import N_FIRST, Measurement
@@ -114,7 +115,10 @@ class Rounds:
 
     def finished(self, n_steps: int, end: float) -> tuple[Fitted, list[str]]:
         """Return the fit and any doubt, with an interpolator as after so many steps of training."""
-        return self.latest.trained.completed(self.latest.estimate(), n_steps, None, end)
+        latest = self.latest
+        return latest.trained.completed(
+            latest.estimate(), unseen_bias(latest.budget), n_steps, None, end
+        )
 
     def cost_to_reach(self, noise: Array) -> float:
         return self.latest.cost_to_reach(noise / self.latest.scales.scale)

@@ -45,20 +45,11 @@ def _from_1(state: State) -> State:
         },
         "knows_payoff": False,
         "bridging": None,
-        "familiar": _training_range_from_1(scales["x_low"], scales["x_high"]),
+        "familiar": {"low": scales["x_low"], "high": scales["x_high"], "moves": None},
         "estimate": _only(old, "start_shift y0 y0_stderr y0_bounds y0_bounds_stderr")
         | {"start": None if old["y0"] is None else np.array(scales["x_low"][0])},
     }
     return state
-
-
-def _training_range_from_1(low: Any, high: Any) -> State:
-    """Return format 1's training range: levels alone, give or take their range, less at t = 0."""
-    widths = high - low
-    margins = widths + 1e-6 * np.abs(high)
-    margins[0] += 0.02 * widths[1] - 0.75 * widths[0]
-    limits = {"lowest": low - margins, "highest": high + margins}
-    return {"low": low, "high": high, **limits, "moves": None}
 
 
 def _from_2(state: State) -> State:
@@ -83,11 +74,21 @@ def _from_2(state: State) -> State:
     return state | {"fit": fit | changes}
 
 
+def _from_3(state: State) -> State:
+    """Migrate format 3, which knew neither its later values' errors nor its number of paths."""
+    if (old := state.get("fit")) is None:
+        return state
+    # So few give a wide training range, in which its values stay as they were.
+    familiar = _only(old["familiar"], "low high moves") | {"n_paths": 2_000}
+    new = {"familiar": familiar, "limit": None, "errors": None, "n_steps": None}
+    return state | {"fit": old | new}
+
+
 def _only(values: State, names: str) -> State:
     return {name: values[name] for name in names.split()}
 
 
-_MIGRATIONS = {1: _from_1, 2: _from_2}
+_MIGRATIONS = {1: _from_1, 2: _from_2, 3: _from_3}
 
 
 def migrate_solver(state: State) -> State:

@@ -14,11 +14,17 @@ with the best rule for each m, and extrapolated from m = 1 and 2. Doing the same
 leaves twice the error, so the gap between the two measures it.
 """
 
+import itertools
+
 import numpy as np
+import torch
 
 from sigbsde._types import Array
 from sigbsde.contract._schedule import MEAN_OVERSHOOT
+from sigbsde.solver._batches import SegmentDataset
+from sigbsde.solver._inference import batches
 from sigbsde.solver._state import BSDE
+from sigbsde.solver.schemes._chaos import ChaosScheme
 from sigbsde.solver.schemes._variants import STRIDES, open_nodes
 
 _STRIDES = np.array(STRIDES)
@@ -29,6 +35,8 @@ _EXTRA = _STRIDES * (1 + 4 * MEAN_OVERSHOOT**2 * (1 - _STRIDES**-0.5) ** 2) - 1
 _APART, _LEFT = (-1.0, -0.1, 0.15, 0.3), (1.0, 0.2, 0.2, 3.0)
 # The least share of a game's gain that stays in the bar, for when the gap is lost in its noise.
 _GAME_LEFT = 0.025
+# The knots of the gain at each later node, and the most paths that it is measured on.
+_N_KNOTS, _MOST_PATHS = 8, 8_000
 
 
 def date_draws(losses: Array) -> dict[str, Array]:
@@ -39,11 +47,41 @@ def date_draws(losses: Array) -> dict[str, Array]:
 
 def game_draws(losses: Array, bsde: BSDE, node_times: Array) -> dict[str, Array]:
     """Return the same for a game, from its three variants' `losses` (n, k, 2)."""
-    kept = (node_times[open_nodes(bsde, len(node_times) - 1, m)] for m in (1, *STRIDES))
-    fine, middle, coarse = (np.sum(np.diff(times) ** 1.5) for times in kept)
+    fine, middle, coarse = _root_steps(bsde, node_times)
     near, far = np.moveaxis(losses, 2, 0)
     gain = near * fine / (middle - fine)
     return {"dates": gain, "dates_gap": gain + near - (far - near) * middle / (coarse - middle)}
+
+
+def _root_steps(bsde: BSDE, node_times: Array) -> list[float]:
+    """Return the mean root of the time between dates, for each variant of a game."""
+    kept = (node_times[open_nodes(bsde, len(node_times) - 1, m)] for m in (1, *STRIDES))
+    return [float(np.sum(np.diff(times) ** 1.5)) for times in kept]
+
+
+@torch.no_grad()
+def limit_of(scheme: ChaosScheme, data: SegmentDataset) -> Array:
+    """Return a `Design`'s limit: the same gain from every node on, as it varies with the value.
+
+    It is the mean within quantiles of the value, on paths that go on. Deeper in the region of
+    exercise it stays as at the boundary, so the rule then has the boundary of exercise at any time.
+    """
+    bsde, times = scheme.equation.bsde, data.features.grid.node_times
+    some = SegmentDataset(data.features, data.targets, data.scales, data.rows[:_MOST_PATHS])
+    parts = zip(*map(scheme.thinned_losses, batches(scheme, some)), strict=True)
+    values, goes_on, losses = (torch.cat(part).cpu().numpy() for part in parts)
+    fine, middle, _ = _root_steps(bsde, times)
+    gains = losses * (fine / (middle - fine) if bsde.is_game else 1 / _EXTRA[0])
+    limit = np.zeros((2, *values.shape[1:], _N_KNOTS))
+    is_open = open_nodes(bsde, len(times) - 1, STRIDES[0])
+    # Time 0 has Y0's own gain, and maturity none. A closed node takes the gain of the one before.
+    for node, j in itertools.product(range(1, len(times) - 1), range(values.shape[2])):
+        at = node if is_open[node] else node - 1 or 2
+        if len(rows := np.flatnonzero(goes_on[:, at, j])) >= _N_KNOTS:
+            for i, own in enumerate(np.array_split(rows[values[rows, at, j].argsort()], _N_KNOTS)):
+                limit[:, node, j, i] = values[own, at, j].mean(), gains[own, at, j].mean()
+    limit[1] = limit[1].clip(min=None if bsde.is_game else 0)
+    return limit
 
 
 def game_bias(gain: Array, gap: Array, has_trigger: bool) -> Array:

@@ -31,10 +31,17 @@ def check_converged(residuals: list[float]) -> None:
 
 
 def diagnose(
-    statistics: HeldOutStatistics, draws: Draws, residuals: list[float], unseen: SegmentDataset
+    statistics: HeldOutStatistics,
+    budget: Figure,
+    draws: Draws,
+    residuals: list[float],
+    unseen: SegmentDataset,
 ) -> list[str]:
     """Return the warnings for a plain fit. `draws` are those of the `unseen` paths."""
-    scales, budget = unseen.scales, statistics.budget()
+    scales = unseen.scales
+    if statistics.scheme.equation.has_decisions:
+        # A first rule that ends the contract at once leaves nothing to hedge. A better one does.
+        residuals = [max(residuals[0], 1), *residuals[1:]]
     found = [
         _of_training(draws, residuals) or _of_bias(budget, _size(statistics, budget, scales)),
         _of_weights(draws)
@@ -81,6 +88,8 @@ def _of_bias(budget: Figure, size: Array) -> str | None:
     if excess[i := int(excess.argmax())] <= 1:
         return None
     share = f"Bias makes up {budget.bias[i] / budget.error[i]:.0%} of y0_error_"
+    if budget.parts["steps"][i] > budget.bias[i] / 2:
+        return f"{share}, most of it from the model's steps. Simulate more, or use sigbsde.solve."
     if budget.parts["segments"][i] > budget.parts["network"][i]:
         return f"{share}, most of it from the segments' length. Raise n_segments."
     return (

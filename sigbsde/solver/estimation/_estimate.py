@@ -78,6 +78,12 @@ def _dual_bounds(statistics: HeldOutStatistics, budget: Figure) -> list[tuple[Ar
     ]
 
 
+def unseen_bias(budget: Figure) -> Array:
+    """Return what the later values share of Y0's bias. They lack its corrections too."""
+    corrections = np.sqrt(np.maximum(budget.value**2 - budget.stderr**2, 0))
+    return budget.bias - budget.ranges + corrections
+
+
 def value_at_start(features: Features, after: Array) -> Array:
     """Return Y0 (k,), given the value just `after` any events at time 0.
 

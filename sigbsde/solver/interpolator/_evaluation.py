@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
+from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
 from sigbsde._checks import check_memory
@@ -17,7 +18,7 @@ from sigbsde.contract._regimes import in_regime, repeated
 from sigbsde.features._paths_at_times import PathsAtTimes, Reading
 from sigbsde.solver import _inference
 from sigbsde.solver._batches import SegmentDataset
-from sigbsde.solver._course import WORTHLESS, Course
+from sigbsde.solver._course import WORTHLESS, Course, Outcome
 from sigbsde.solver._state import Interpolation
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.interpolator._network import Inputs, Interpolator, load_interpolator, memory_of
@@ -31,6 +32,9 @@ _MAX_GAP = 0.05
 # Gamma's noise, over the spread of g and the squares of the states' spreads, is up to about so many
 # times that gap. Above the second figure it is real, whatever the gap.
 _GAMMA_NOISE, _SURE_GAMMA = 20.0, 0.03
+# The normal quantile of a 95 % interval.
+_QUANTILE = 1.96
+
 _REFIT = (
     "This solver has values at its nodes alone, and no delta or gamma: it was saved by sigbsde "
     "0.1, or its fit said why. Refit it, or ask for y and z with times= among its nodes, {}."
@@ -44,6 +48,7 @@ class Evaluation:
 
     nodes : the node at each time, or −1 between two.
     after : the value just after each time's events, as `Course` has it.
+    waiting : the same, also where the holder exercises between nodes. `after` is then `WORTHLESS`.
     regimes : how many rights have been used then.
     """
 
@@ -68,6 +73,7 @@ class Evaluation:
             after, z = course.at_nodes
             z = np.concatenate([z, np.full_like(z[:, :, :1], np.nan)], axis=2)
             self.after, self.z = after[:, :, self.nodes], z[:, :, self.nodes]
+        self.waiting = self.after.copy() if self.design.bsde.is_american else self.after
         if fitted.interpolation is not None and self.origin is not None:
             with torch.inference_mode():
                 data = SegmentDataset(features, None, self.design.scales)
@@ -77,10 +83,60 @@ class Evaluation:
                 self.memory = torch.cat(memory).cpu().numpy()
             self._fill_between()
         self.discounts = features.layout.market.discounts(self.x)
-        self.outcome = course.outcome(times, self.payments, self.after, self.discounts)
+        self.outcome = self._outcome(self.after)
         self.regimes = course.regimes(times, is_after=True)
         self.z = in_regime(self.z, self.regimes) / self.discounts[..., None]
         self.z[self.outcome.knocked_out] = 0
+
+    def _outcome(self, after: Array) -> Outcome:
+        return self.course.outcome(self.times, self.payments, after, self.discounts)
+
+    @property
+    def is_paid_out(self) -> Array:
+        """Which times are maturity, where the payoff is known."""
+        return (self.nodes == self.design.grid.n_segments) & self.course.is_paid_out
+
+    def traits(self) -> Array:
+        """Return what a squared error may grow with, (n, m, 3, k): 1, x² and Z²."""
+        scales, shown = self.design.scales, self.design.layout.market.removed_from
+        x = np.square(shown((self.x - scales.x_centre) * scales.x_gain)).mean(axis=2, keepdims=True)
+        z = np.square(np.nan_to_num(self.z)).sum(axis=3) * (self.discounts / scales.scale) ** 2
+        return np.stack(np.broadcast_arrays(1.0, x, z), axis=2)
+
+    @cached_property
+    def errors(self) -> Array:
+        """The half-widths of 95 % intervals for `waiting`, (n, m, k), or NaN if unknown."""
+        if (known := self.fitted.errors) is None:
+            return np.full(self.after.shape[1:], np.nan)
+        at_nodes, between = make_interp_spline(known.times, known.sizes, 1, axis=1)(self.times)
+        sizes = np.where(self.is_between[:, None], between, at_nodes) + known.bias**2
+        shapes = (self.traits() * known.mix).sum(axis=2)
+        return _QUANTILE * self.design.scales.scale * np.sqrt(sizes * shapes)
+
+    def y_errors(self) -> Array:
+        """Return how far Y may be off, given how far the value after each time's events may."""
+        errors = np.where(self.is_paid_out[:, None], 0, self.errors)
+        low, high = (
+            self._outcome(self.waiting + side * np.nan_to_num(errors)).y for side in (-1, 1)
+        )
+        result = np.maximum(high - self.outcome.y, self.outcome.y - low) + 0 * errors
+        result[self.outcome.knocked_out] = 0
+        if (start := self.fitted.estimate).y0 is not None and start.y0_error is not None:
+            result[np.ix_(self.course.is_at_start, self.nodes == 0)] = start.y0_error
+        return result
+
+    def take(self, after: Array, points: Array) -> None:
+        """Take these values at some `points` (n, m), whose `errors` are known."""
+        self.waiting[:, points] = after[:, points]
+        if self.design.bsde.is_american:  # Where it is right to exercise, to wait is worth as much.
+            ends = self._outcome(self.waiting - np.nan_to_num(self.errors))
+            after = np.where(ends.ends & ~ends.by_issuer, WORTHLESS, after)
+        self.after[:, points] = after[:, points]
+        self.outcome = self._outcome(self.after)
+
+    def leave_out(self, points: Array) -> None:
+        self.outcome.leave_out(points)
+        self.z[points] = np.nan
 
     @property
     def doubt(self) -> str | None:
@@ -162,6 +218,7 @@ class Evaluation:
             if self.interpolator.is_anchored and between.any():
                 after += self._offsets(rows, paths)
             if self.design.bsde.is_american and between.any():
+                self.waiting[:, rows, between] = after[:, :, between]
                 after = np.where(self._exercises_early(rows, paths, x), WORTHLESS, after)
             self.after[:, rows, between], self.x[rows, between] = (
                 after[:, :, between],
@@ -243,7 +300,6 @@ class Evaluation:
             1, scales.x_gain, out=np.ones(len(scales.x_gain)), where=scales.x_gain > 0
         )
         sizes = _BUMP * spread[:d]
-        knows_payoff = self.design.knows_payoff and self.features.payoff is not None
         for rows, paths, _, inputs in self._chunks(
             len(self.after) * self.x.shape[2] * d ** (order - 1)
         ):
@@ -253,8 +309,7 @@ class Evaluation:
             result[rows] = (found.T / self.discounts[rows].T).T
             # Where the contract ends, what it then pays has the derivatives.
             exact = paths.slopes if order == 1 else paths.bends
-            for i, node in enumerate(self.nodes):
-                is_maturity = node == self.design.grid.n_segments and knows_payoff
+            for i, is_maturity in enumerate(self.is_paid_out.tolist()):
                 if (stops := self.outcome.ends[rows, i] | is_maturity).any():
                     paid = self._last_payment(paths, rows, i, is_maturity)
                     result[rows, i][stops] = exact(paid, i, sizes)[stops]

@@ -20,7 +20,7 @@ from torch.nn.functional import pad
 
 from sigbsde.contract._regimes import repeated
 from sigbsde.solver._batches import Batch
-from sigbsde.solver._tensors import add_constants
+from sigbsde.solver._tensors import add_constants, float_tensor
 from sigbsde.solver.schemes._adjoint import Adjoint
 from sigbsde.solver.schemes._expansion import Expansion
 from sigbsde.solver.schemes._scheme import Inside, Scheme, Setting, Step
@@ -78,6 +78,7 @@ class ChaosScheme(Scheme):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         design, grid = setting.design, setting.design.grid
+        self.limit = None if design.limit is None else float_tensor(design.limit)
         exchangeable, names = design.exchangeable, design.noise_terms
         axes = None if exchangeable is None else exchangeable.axes
         self.expansion = Expansion(
@@ -110,7 +111,8 @@ class ChaosScheme(Scheme):
 
     def solution(self, batch: Batch) -> tuple[Tensor, Tensor]:
         continuation, outputs = self._outputs(batch)
-        return continuation, self.expansion.at_start(outputs * self.sizes) / self.roots
+        z = self.expansion.at_start(outputs * self.sizes) / self.roots
+        return continuation + self._to_the_limit(continuation), z
 
     def forward(self, batch: Batch) -> Step:
         run = self._run(batch)
@@ -189,18 +191,46 @@ class ChaosScheme(Scheme):
             own, *coarser = (start + correction).chunk(self.variants.n)
             draws["thinned"] = torch.stack([own - other for other in coarser], dim=2)
         elif with_bounds and bsde.is_american:
-            losses = [correction - self._thinned(run, weights, m) for m in STRIDES]
+            losses = [correction - self._thinned(run, weights, m)[:, 0] for m in STRIDES]
             draws["thinned"] = torch.stack(losses, dim=2)
         controls = self._by_path(run, self._controls(run, weights))
         return draws | {"controls": controls, "residual": self._replication(run)[0]}
 
-    def value_errors(self, batch: Batch) -> Tensor:
+    def later(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         run = self._run(batch)
-        weights, errors = self._adjoint(run, *self._slopes(run)), [0 * run.residuals[:, 0]]
-        residuals = run.residuals if (spare := self._spare(run)) is None else run.residuals + spare
+        errors = self._errors(run, self._adjoint(run, *self._slopes(run)), self._spare(run))
+        before = run.values + run.route.back(slice(None), errors + self._to_the_limit(run.after))
+        drifts = run.residuals + run.martingale + run.after[:, :-1] - run.values[:, 1:]
+        errors[:, -1] = run.batch.target - run.continuation[:, -1]
+        return errors, before, drifts
+
+    def thinned_losses(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        """Return V, where the contract goes on, and draws of what it loses on every second node."""
+        run, first = self._run(batch), self.variants.first
+        weights = self._adjoint(run, *self._slopes(run))
+        errors = self._errors(run, weights)
+        if self.variants.is_game:
+            losses = torch.sub(*(run.after + errors).chunk(self.variants.n)[:2])
+        else:
+            losses = errors - self._thinned(run, weights, STRIDES[0])
+        survival = survival_of(run.batch)
+        ends = run.route.stops if survival is None else run.route.stops | survival.ended
+        return first(run.after), ~first(ends), losses
+
+    def _errors(self, run: _Pass, weights: Adjoint, spare: Tensor | None = None) -> Tensor:
+        residuals = run.residuals if spare is None else run.residuals + spare
+        errors = [0 * residuals[:, 0]]
         for i in reversed(range(len(self.lengths))):
             errors.append(weights.step(i, residuals[:, i], run.route.back(i + 1, errors[-1])))
-        return torch.stack(errors[:0:-1], dim=1)
+        return torch.stack(errors[::-1], dim=1)
+
+    def _to_the_limit(self, values: Tensor) -> Tensor | float:
+        """Return what exercise between the nodes adds to these values at all the nodes."""
+        if self.limit is None:
+            return 0.0
+        knots, gains = self.limit.to(values)
+        shares = (values[..., None] - knots[..., :-1]) / knots.diff().clamp(min=1e-20)
+        return gains[..., 0] + (gains.diff() * shares.clamp(0, 1)).sum(dim=3)
 
     def _adjoint(self, run: _Pass, by_y: Tensor, by_z: Tensor) -> Adjoint:
         batch, n_basis = run.batch, self.expansion.n_basis
@@ -231,8 +261,8 @@ class ChaosScheme(Scheme):
         return back(0, error) if run.route.n_regimes > 1 else error
 
     def _thinned(self, run: _Pass, weights: Adjoint, stride: int) -> Tensor:
-        """Return the correction to V_0, were continuous exercise open only every `stride` nodes."""
-        n_segments, error = run.residuals.shape[1], torch.zeros_like(run.residuals[:, 0])
+        """Return V's errors, were continuous exercise open only every `stride` nodes."""
+        n_segments, errors = run.residuals.shape[1], [error := 0 * run.residuals[:, 0]]
         dated = run.batch.payments.without(lambda event: event.is_decision and event.is_continuous)
         values, settled = self.equation.settle(dated, run.after)
         is_open = open_nodes(self.equation.bsde, n_segments, stride)
@@ -241,8 +271,8 @@ class ChaosScheme(Scheme):
                 error = run.route.back(i + 1, error)
             else:
                 error = error * ~settled.ends[:, i + 1] + values[:, i + 1] - run.values[:, i + 1]
-            error = weights.step(i, run.residuals[:, i], error)
-        return error
+            errors.append(error := weights.step(i, run.residuals[:, i], error))
+        return torch.stack(errors[::-1], dim=1)
 
     def _slopes(self, run: _Pass) -> tuple[Tensor, Tensor]:
         """Return ∂f/∂y Δt and ∂f/∂z √Δt at the segments' starts."""

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sigbsde.solver._batches import Batch
 from sigbsde.solver.schemes._scheme import Inside, Scheme, Setting, Step
@@ -48,6 +49,16 @@ class EulerScheme(Scheme):
         z = z[:, :, None].expand(-1, -1, u.shape[1], -1, -1)
         route = Route(self.equation.settle(batch.payments, values)[1])
         return Inside(batch, continuation, route, values, gains, z)
+
+    def later(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        values, z = self.solution(batch)
+        gains = (z * batch.noise.increment[:, :, None] * self.roots).sum(dim=3)
+        rates = self.equation.drift(
+            self.equation.node_times[:-1], batch.x[:, :-1], values[:, :-1], z
+        )
+        steps = pad(rates * self.lengths - gains, (0, 0, 0, 1))
+        draws = batch.target[:, None] + steps.flip(1).cumsum(dim=1).flip(1)
+        return draws - values, draws, rates * self.lengths
 
     def evaluate(self, batch: Batch, *, with_bounds: bool = True) -> dict[str, Tensor]:
         values, z = self.solution(batch)

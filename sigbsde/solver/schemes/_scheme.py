@@ -119,9 +119,12 @@ class Scheme(nn.Module, ABC):
         """Return the network's memory at each node, or its outputs if it has no `recall`."""
         return getattr(self.network, "recall", self.network)(batch.state, batch.signature)
 
-    def value_errors(self, batch: Batch) -> Tensor:
-        """If it `is_corrected`, return draws of V's error at each segment's start, (n, ·, k)."""
-        raise NotImplementedError
+    @abstractmethod
+    def later(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        """Return draws (n, n_nodes, k) of V's error at each node, and of Y just before it.
+
+        The third is ∫f ds over each segment.
+        """
 
     @abstractmethod
     def forward(self, batch: Batch) -> Step: ...

@@ -29,7 +29,7 @@ def levelled(scheme: Scheme, training: SegmentDataset, n_drawn: int) -> Scales:
     if len(rows) < _LEAST_PATHS or features.payments.events or not scheme.is_corrected:
         return scales
     some = SegmentDataset(features, training.targets, scales, rows)
-    errors = torch.cat([scheme.value_errors(batch) for batch in batches(scheme, some)]).cpu()
+    errors = torch.cat([scheme.later(batch)[0][:, :-1] for batch in batches(scheme, some)]).cpu()
     mean, noise = errors.mean(dim=0), errors.var(dim=0) / len(errors)
     shifts = (mean * (1 - 4 * noise / mean.square()).clamp(min=0)).nan_to_num(0, 0, 0).numpy()
     trend = scales.trend + np.pad(shifts, [(0, 1), (0, 0)])
