@@ -13,6 +13,7 @@ import figures
 import forward
 import hedges
 import heston_pde
+import later_values
 import paper
 import quotes
 import race
@@ -38,6 +39,8 @@ PARTS = {
     "heston-pde": heston_pde.main,
     "references": references.main,
     "any-day": any_day.main,
+    "later-values": later_values.main,
+    "later-exercise": later_values.at_any_time,
     "fast-z": hedges.where_z_moves_fast,
     "z0-coverage": hedges.coverage,
     "exercise": beyond.early_exercise,

@@ -99,7 +99,9 @@ class Trained:
         return self._measured(fitted, bias)
 
     def _measured(self, fitted: Fitted, bias: Array) -> Fitted:
-        errors = measure_errors(self.net.module_, fitted, self.unseen, self.with_own_payoff, bias)
+        net, read = self.net, self.with_own_payoff
+        n_drawn = sum(len(row["batches"]) for row in net.history) * net.batch_size
+        errors = measure_errors(net.module_, fitted, self.unseen, read, bias, n_drawn)
         return replace(fitted, errors=errors)
 
     def problem(self) -> KeptProblem | None:

@@ -79,9 +79,9 @@ def _dual_bounds(statistics: HeldOutStatistics, budget: Figure) -> list[tuple[Ar
 
 
 def unseen_bias(budget: Figure) -> Array:
-    """Return what the later values share of Y0's bias. They lack its corrections too."""
+    """Return the likely bias that later values share with Y0. They lack its corrections too."""
     corrections = np.sqrt(np.maximum(budget.value**2 - budget.stderr**2, 0))
-    return budget.bias - budget.ranges + corrections
+    return corrections + (budget.bias - budget.ranges) / 2  # That is a half-width already.
 
 
 def value_at_start(features: Features, after: Array) -> Array:

@@ -15,6 +15,7 @@ import torch
 from scipy.optimize import nnls
 
 from sigbsde._types import Array
+from sigbsde.contract._schedule import nearest_points
 from sigbsde.features._extraction import Extraction
 from sigbsde.features._features import Features
 from sigbsde.paths._branches import Branches
@@ -26,10 +27,13 @@ from sigbsde.solver._state import Fitted, ValueErrors
 from sigbsde.solver.interpolator._evaluation import Evaluation
 from sigbsde.solver.schemes._scheme import Scheme
 
-# The futures of a past. More tell a small error from the noise, and leave fewer pasts.
-_N_FUTURES = 32
-# The most pasts, the fewest, and the paths of the fit for each. More is surer, and takes longer.
-_MOST_PASTS, _FEWEST_PASTS, _PATHS_A_PAST = 512, 16, 48
+# One path is measured for so many that training drew, up to the most. More is surer, and slower.
+_DRAWS_A_PATH, _MOST_PATHS = 3, 2**16
+# A past has so many futures for each unit of the residuals' spread, and at least so many. More tell
+# a small error from that noise, and leave fewer pasts.
+_FUTURES_A_SPREAD, _FEWEST = 700, 8
+# The held-out paths that show that spread.
+_N_HELD_OUT = 512
 # The values in the paths that are read at a time.
 _BLOCK_VALUES = 2**23
 # The times at which the errors' size is kept.
@@ -48,9 +52,12 @@ class _Squares(NamedTuple):
 
 
 def measure_errors(
-    scheme: Scheme, fitted: Fitted, unseen: SegmentDataset, read: Reader, bias: Array
+    scheme: Scheme, fitted: Fitted, unseen: SegmentDataset, read: Reader, bias: Array, n_drawn: int
 ) -> ValueErrors:
-    """Return the errors, given the `bias` of Y0. `read` adds its targets to further paths."""
+    """Return the errors, given the `bias` of Y0. `read` adds its targets to further paths.
+
+    `n_drawn` is how many paths training has drawn.
+    """
     design, origin = fitted.design, unseen.features.origin
     held_out = _of_held_out(scheme, fitted, unseen)
     if origin is None or not isinstance(origin.selection.source, Recipe) or not design.knows_payoff:
@@ -59,30 +66,37 @@ def measure_errors(
             is_between=~held_out.is_between, squares=held_out.squares + gap**2
         )
         return _fitted_to([held_out, between], design.grid.node_times, bias)
-    n_pasts = int(np.clip(len(unseen.features) // _PATHS_A_PAST, _FEWEST_PASTS, _MOST_PASTS))
-    grid, model = design.grid, origin.selection.source.dynamics
-    source = Branches(model, grid.times, design.seed, _points(fitted, n_pasts), _N_FUTURES)
+    grid, model, parts = design.grid, origin.selection.source.dynamics, []
+    n_paths = np.clip(n_drawn // _DRAWS_A_PATH, 2**8, _MOST_PATHS) // 2
     width = grid.n_segments * (50 + len(design.scales.signature_centre) + 5 * design.layout.n_x)
-    size, parts = max(_BLOCK_VALUES // (width * _N_FUTURES), 1), []
-    for first in range(0, n_pasts, size):
-        groups = np.arange(first, min(first + size, n_pasts))
-        rows = range(first * _N_FUTURES, (groups[-1] + 1) * _N_FUTURES)
-        extraction = Extraction(origin.of_recipe(source, rows), keeps_policy=model.is_coupled)
-        data = read(extraction.features(0, has_interior=False))
-        parts.append(_of_branches(scheme, fitted, data, source, groups))
+    for is_between in (False, True)[: 1 + bool(fitted.interpolation)]:
+        # Up to the next node only Z hedges. That leaves about half a segment's share.
+        noise = np.hypot(
+            held_out.squares.mean(axis=0).max() ** 0.5, is_between / grid.n_segments / 2
+        )
+        n_futures = int(np.clip(_FUTURES_A_SPREAD * noise, _FEWEST, max(n_paths**0.5, _FEWEST)))
+        points = _points(fitted, n_paths // n_futures, is_between)
+        source = Branches(model, grid.times, design.seed + 2 * is_between, points, n_futures)
+        size = max(_BLOCK_VALUES // (width * n_futures), 1)
+        for groups in np.split(np.arange(len(points)), range(size, len(points), size)):
+            rows = range(groups[0] * n_futures, (groups[-1] + 1) * n_futures)
+            extraction = Extraction(origin.of_recipe(source, rows), keeps_policy=model.is_coupled)
+            data = read(extraction.features(0, has_interior=False))
+            parts.append(_of_branches(scheme, fitted, data, source, groups))
     return _fitted_to(parts, grid.node_times, bias)
 
 
-def _points(fitted: Fitted, n_pasts: int) -> Array:
-    """Return where each past ends, in order: half at nodes, and half anywhere."""
-    grid, shares = fitted.design.grid, (np.arange(n_pasts // 2) + 0.5) / (n_pasts // 2)
-    nodes = grid.nodes[int(fitted.estimate.y0 is not None and grid.n_segments > 1) : -1]
-    times = grid.times[0] + np.ptp(grid.times) * (1 - (1 - shares) ** 1.5)  # More come late.
-    anywhere = np.searchsorted(grid.times, times).clip(1, len(grid.times) - 2)
-    at_nodes = np.resize(nodes[(shares * len(nodes)).astype(int)], n_pasts - len(anywhere))
-    return np.sort(
-        np.append(at_nodes, anywhere if fitted.interpolation else at_nodes[: len(shares)])
-    )
+def _points(fitted: Fitted, n_pasts: int, is_between: bool) -> Array:
+    """Return where the pasts end, in order. More come late, where errors vary most."""
+    grid, shares = fitted.design.grid, (np.arange(n_pasts) + 0.5) / n_pasts
+    points = grid.nodes[int(fitted.estimate.y0 is not None and grid.n_segments > 1) : -1]
+    if is_between and (inner := np.setdiff1d(np.arange(len(grid.times)), grid.nodes)).size:
+        points = inner
+    return points[nearest_points(grid.times[points], _crowded(grid.node_times, shares))]
+
+
+def _crowded(nodes: Array, shares: Array) -> Array:
+    return nodes[0] + np.ptp(nodes) * (1 - (1 - shares) ** 1.5)
 
 
 @torch.no_grad()
@@ -92,7 +106,7 @@ def _later(scheme: Scheme, data: SegmentDataset) -> list[Array]:
 
 
 def _of_held_out(scheme: Scheme, fitted: Fitted, unseen: SegmentDataset) -> _Squares:
-    rows, times = unseen.rows[:_MOST_PASTS], fitted.design.grid.node_times
+    rows, times = unseen.rows[:_N_HELD_OUT], fitted.design.grid.node_times
     some = SegmentDataset(unseen.features, unseen.targets, unseen.scales, rows)
     squares = np.square(_later(scheme, some)[0]).reshape(len(rows) * len(times), -1)
     is_between, traits = (
@@ -108,13 +122,13 @@ def _of_branches(
     features, grid, scales = data.features, fitted.design.grid, fitted.design.scales
     points, pasts = source.points[groups], np.arange(len(groups))
     times, which = np.unique(grid.times[points], return_inverse=True)
-    first = features.take(slice(None, None, _N_FUTURES))
+    first = features.take(slice(None, None, source.size))
     found = Evaluation(Course(scheme, fitted, replace(first, exits=None)), times)
     segments, is_between = grid.segment_of(points), found.is_between[which]
 
     def at(values: Array, nodes: Array) -> Array:
         """Return (n_pasts, n_futures, ·), from each past's own entry of `nodes`."""
-        return values.reshape(len(groups), _N_FUTURES, *values.shape[1:])[pasts, :, nodes]
+        return values.reshape(len(groups), source.size, *values.shape[1:])[pasts, :, nodes]
 
     errors, before, drifts = _later(scheme, data)
     errors[:, 0] -= fitted.estimate.shifts(features.x[:, 0])
@@ -131,11 +145,11 @@ def _of_branches(
     # A future that has touched a barrier before the paths part is none.
     counts = ~found.outcome.ends[pasts, which][:, None] & np.ones(draws.shape, bool)
     if (stopped := features.stopped) is not None:
-        exits = stopped.exits.times.reshape(len(groups), _N_FUTURES, -1)
+        exits = stopped.exits.times.reshape(len(groups), source.size, -1)
         counts &= exits > grid.times[points, None, None]
     draws, n = draws * counts, counts.sum(axis=1)
     products = draws.sum(axis=1) ** 2 - np.square(draws).sum(axis=1)
-    squares = products / np.where(2 * n > _N_FUTURES, n * (n - 1), np.nan)
+    squares = products / np.where(2 * n > source.size, n * (n - 1), np.nan)
     return _Squares(grid.times[points], is_between, squares, found.traits()[pasts, which])
 
 
@@ -146,11 +160,11 @@ def _fitted_to(parts: list[_Squares], nodes: Array, bias: Array) -> ValueErrors:
     usual = np.nan_to_num(traits).mean(axis=0) + 1e-300
     traits = np.nan_to_num(traits) / usual
     mix = np.transpose([nnls(traits[..., j], own)[0] for j, own in enumerate(squares.T)])
-    # Half of the shape stays flat, since a few hundred pasts tell it only roughly.
-    mix = mix / (mix.sum(axis=0) + 1e-300) / 2
+    # Most of the shape stays flat, since a few hundred pasts tell it only roughly.
+    mix = mix / (mix.sum(axis=0) + 1e-300) / 3
     mix[0] += 1 - mix.sum(axis=0)
     shapes = (traits * mix).sum(axis=1)
-    knots = nodes[0] + np.ptp(nodes) * (1 - np.linspace(1, 0, _N_KNOTS) ** 1.5)
+    knots = _crowded(nodes, np.linspace(0, 1, _N_KNOTS))
     place, sizes = np.interp(times, knots, np.arange(_N_KNOTS)), []
     for kind in (False, True):
         distances = np.abs(place - np.c_[:_N_KNOTS])[..., None]
@@ -158,5 +172,7 @@ def _fitted_to(parts: list[_Squares], nodes: Array, bias: Array) -> ValueErrors:
         total = (weights * shapes).sum(axis=1) + 1e-300
         mean = (weights * squares).sum(axis=1) / total
         spread = np.linalg.norm(weights * (squares - mean[:, None] * shapes), axis=1) / total
-        sizes.append(mean.clip(min=0) + 2 * spread)
+        # A few squares understate their own spread, which is at least that of a normal's square.
+        least = mean * 2**0.5 * np.linalg.norm(weights * shapes, axis=1) / total
+        sizes.append(mean.clip(min=0) + 2 * np.maximum(spread, least))
     return ValueErrors(knots, np.array(sizes), mix / usual, bias)
