@@ -24,8 +24,10 @@ from sigbsde.pricing._request import Case, cases_of
 from sigbsde.solver._training_range import LIKELY, UNLIKELY, beyond_doubt, is_beyond
 from sigbsde.solver.interpolator._evaluation import Evaluation
 
-# The accuracy, as a share of the value plus the spread of g, and the most seconds for one point.
-_RTOL, _MAX_TIME = 1e-3, 60.0
+# The accuracy is this share of the value and of the spread of g, or else the network's own.
+_RTOL = 1e-3
+# The most seconds for one point.
+_MAX_TIME = 30.0
 
 
 class SimulatingOn:
@@ -89,8 +91,9 @@ class SimulatingOn:
 
     @property
     def _methods(self) -> Methods:
-        design = self.evaluation.design
-        tolerance = Tolerance(_RTOL, _RTOL * design.scales.scale.min())
+        design, errors = self.evaluation.design, self.evaluation.fitted.errors
+        share = _RTOL if errors is None else max(_RTOL, 2 * np.median(errors.sizes) ** 0.5)
+        tolerance = Tolerance(_RTOL, share * design.scales.scale.min())
         return Methods(None, tolerance, None, Resources(1, Clock(_MAX_TIME)), design.seed)
 
     def _cases(self) -> Iterator[tuple[tuple[int, int], Case]]:

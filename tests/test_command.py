@@ -106,21 +106,18 @@ def test_value_a_price_file(desk, capsys):
     printed, warned = capsys.readouterr()
     exact = any_day.call(np.array(39 / 252), closes.to_numpy()[-1:], 0.05, 0.2)
     assert not warned
-    assert json.loads(printed) == {
-        "date": "2025-04-28",
-        "time": pytest.approx(39 / 252),
-        **{
-            n: pytest.approx(v, rel=0.05)
-            for n, v in zip(("value", "delta", "gamma"), exact, strict=True)
-        },
-    }
+    found = json.loads(printed)
+    assert (found["date"], found["time"]) == ("2025-04-28", pytest.approx(39 / 252))
+    for name, true in zip(("value", "delta", "gamma"), exact, strict=True):
+        bar = found["error" if name == "value" else f"{name}_error"]
+        assert abs(found[name] - true) < 1.5 * bar < 0.05 * true
     written = pd.read_csv("all.csv", index_col="date", parse_dates=True)
     assert list(written.index) == list(closes.index)
-    assert written.value.iloc[-1] == pytest.approx(json.loads(printed)["value"])
+    assert abs(written.value.iloc[-1] - exact[0]) < min(written.error.iloc[-1], 0.05 * exact[0])
     assert "=" not in Path("all.csv").read_text()
     assert Path("all.png").read_bytes().startswith(b"\x89PNG")
     _main([*arguments, "--start", "2025-03-03"])
-    assert capsys.readouterr().out.splitlines()[-1].split()[:3] == [
+    assert capsys.readouterr().out.split("\n\nQuote")[0].splitlines()[-1].split()[:3] == [
         "2025-04-28", f"{39 / 252:.6g}", f"{written.value.iloc[-1]:.6g}"
     ]  # fmt: skip
 
@@ -136,7 +133,6 @@ def test_value_a_price_file(desk, capsys):
         (lambda a: [*a, "--start", "03/04/2025"], "YYYY-MM-DD"),
         (lambda a: [*a, "--column", "=1+1", "--calendar", "\x1b[2J"], "exchange's code"),
         (lambda a: [*a, "--column", "a", "--column", "b"], "1 states"),
-        (lambda a: [*a, "--column", "=1+1", "--set", "sigma=0.3"], "--set needs --rtol"),
         (lambda a: [*a, "--column", "=1+1", "--rtol", "1", "--set", "spot=9"], "from the file"),
         (lambda a: [*a, "--csv", a[2]], "overwritten"),
     ],

@@ -76,7 +76,7 @@ def test_touches_between_the_steps_have_the_reflection_principles_law(forward, d
         distance = lambda t, x: 0.75**0.5 - x[:, 0]  # noqa: E731
     found = features(forward, KnockOut(distance), 40_000, 20)
     assert np.mean(found.stopped.segment < 2) == pytest.approx(exact, abs=0.008)
-    assert np.isfinite(found.exits.times).mean() < exact - 0.03
+    assert np.isfinite(found.exits.times).mean() == pytest.approx(exact, abs=0.008)
 
 
 def test_the_stopped_terms_have_zero_mean():

@@ -57,7 +57,7 @@ def test_no_training_data_is_saved():
 def test_a_newer_format_is_refused(cls):
     state = cls().__getstate__()
     state["format_version"] += 1
-    with pytest.raises(ValueError, match=r"format version 4, which is newer.*Upgrade sigbsde"):
+    with pytest.raises(ValueError, match=r"format version 5, which is newer.*Upgrade sigbsde"):
         cls().__setstate__(state)
 
 

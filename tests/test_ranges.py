@@ -81,7 +81,7 @@ def test_prices_and_vegas_are_benchops(pipe):
     assert_allclose(found.y[:, 0], [2.758444, 7.485088, 14.702020], atol=0.05)
     assert_allclose(found.sensitivities["sigma"][:, 0], [32.77068, 38.41389, 28.99509], rtol=0.06)
     assert_allclose(found.delta[:, 0, 0], [0.334543, 0.608342, 0.818695], atol=0.03)
-    assert list(found.to_frame()) == ["value", "delta", "gamma", "d_sigma"]
+    assert list(found.to_frame()) == ["value", "error", "delta", "gamma", "d_sigma"]
     assert pipe[0].get_feature_names_out().size == 5 * 14  # Time and the price alone.
 
 

@@ -33,13 +33,16 @@ def test_chunks_give_the_plain_statistics(call, n_paths, quantile, monkeypatch):
     assert_allclose(bought.pfe, np.quantile(values, quantile, axis=0), rtol=1e-5)
     assert bought.cva(0.1).value == sold.dva(0.1).value
     if n_paths > 1_000:
-        assert_allclose(bought.epe_stderr[1:], values.std(axis=0)[1:] / n_paths**0.5, rtol=0.15)
+        sampling = bought.epe_stderr - value_at(pipe, X, times).y_error.mean(axis=0)
+        assert_allclose(sampling[1:], values.std(axis=0)[1:] / n_paths**0.5, rtol=0.15)
 
 
 @pytest.mark.parametrize("hazard", [0.1, lambda t: 0.2 * t])
 def test_a_calls_cva_is_its_price_times_the_expected_loss(call, profile, hazard):
     value, stderr = profile.cva(hazard, 0.25, rate=0.05)
-    assert abs(value - 0.75 * call[0].reference * -np.expm1(-0.1)) < 3 * stderr < 0.03 * value
+    miss = abs(value - 0.75 * call[0].reference * -np.expm1(-0.1))
+    assert miss < min(3 * stderr, 0.03 * value)
+    assert stderr < 0.015 * value  # It has the solver's own error too.
     assert profile.dva(hazard).value == 0
 
 

@@ -14,6 +14,7 @@ from skorch.callbacks import Callback, EarlyStopping
 from support import BRIEF, fit, pipeline, undertrained
 
 from sigbsde import SignatureTransformer, pipeline_for, problems, solve
+from sigbsde._public import record_of
 from sigbsde.features._extraction import Extraction
 from sigbsde.features._segments import features_of, is_deferred
 from sigbsde.paths._sources import Recipe
@@ -35,7 +36,8 @@ def test_a_search_makes_each_path_about_twice_and_scores_as_without(monkeypatch)
         grid = {"sig__order": [1, 2], "sig__n_segments": [2, 3]}
         with spy(Recipe, "_generate") as calls:
             found = GridSearchCV(pipeline(CALL, **BRIEF), grid, cv=2).fit(X, y)
-        return sum(len(call.args[1]) for call in calls.mock_calls), found.cv_results_
+        own = [call for call in calls.mock_calls if call.args[0] is record_of(X).source]
+        return sum(len(call.args[1]) for call in own), found.cv_results_
 
     n_made, results = search()
     monkeypatch.setattr("sigbsde.paths._cache._MAX_BYTES", 0)
@@ -81,7 +83,8 @@ def test_very_many_paths_are_read_in_blocks_and_all_give_y0(problem):
     X, y = problem.simulate(4_500, 20, 0)
     with spy(Extraction, "features") as calls:
         solver = fit(problem, X, y, n_segments=10, **BRIEF)[-1]
-    sizes = [len(call.args[0].selection) for call in calls.mock_calls]
+    selections = [call.args[0].selection for call in calls.mock_calls]
+    sizes = [len(each) for each in selections if each.source is record_of(X).source]
     sizes = [size for size in sizes if size > 100]  # The first few are also looked at alone.
     assert sizes == [500 + 100] + [780] * 5
     first = fit(problem, X[:1_000], y[:1_000], n_segments=10, **BRIEF)[-1]

@@ -183,7 +183,7 @@ def test_it_survives_saving_caching_and_torchs_modes(small, tmp_path):
             found = pickle.loads(pickle.dumps(value_at(other, X[:5])))
         pd.testing.assert_frame_equal(found.to_frame(), expected.to_frame())
     with pytest.raises(ValueError, match="Pass the pipeline"):
-        value_at(pipe[-1], pickle.loads(pickle.dumps(pipe[0].transform(X))), 0.5)
+        value_at(pipe[-1], pickle.loads(pickle.dumps(pipe[0].transform(X.states))), 0.5)
     with pytest.warns(UserWarning, match="between the nodes, delta and gamma are rough"):
         value_at(pipe, X[:5])
 
@@ -194,7 +194,7 @@ def test_dates_and_expiry(call):
     closes = pd.Series(prices, pd.date_range("2025-01-01", periods=366)).asfreq("B")
     observed = Paths.from_pandas(closes[:"2025-06-30"])
     frame = value_at(pipe, observed).to_frame()
-    assert list(frame) == ["time", "value", "delta", "gamma"]
+    assert list(frame) == ["time", "value", "error", "delta", "gamma"]
     assert list(frame.index) == list(closes[:"2025-06-30"].index)
     assert value_at(pipe, observed, "2025-06-27").y.item() == pytest.approx(frame.value.iloc[-2])
     late = Paths.from_pandas(pd.concat([closes, closes[-3:].shift(7, freq="D")]))

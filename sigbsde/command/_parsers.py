@@ -79,7 +79,7 @@ def value_parser() -> Parser:
     add("--yearfirst", action=argparse.BooleanOptionalAction, help="how to read 20/06/15")
     add("--decimal", choices=[".", ","], metavar="MARK", help="how to read 1.234: . or ,")
     add("--encoding", help="such as cp1251, if the file is not in UTF-8 or Windows-1252")
-    add("--rtol", type=float, help="add a quote for the last date, with bars, to this accuracy")
+    add("--rtol", type=float, help="the relative accuracy of the quote for the last date")
     _add_quote_options(parser, "for that quote, a parameter that has moved")
     add("--steps", type=_count, help="the whole life's steps, if they are part of the contract")
     add("--plot", type=new_file, metavar="FILE", help="draw all dates")

@@ -56,6 +56,7 @@ def run(args: argparse.Namespace) -> None:
     paths = with_parameters(pipe, paths, ranged) if ranged else paths
     is_asked = bool(changes) or any(getattr(args, name) is not None for name in _OF_A_QUOTE)
     problem = _problem_of(pipe, args.saved, is_asked)
+    problem = problem and moved(problem, changes)
     valuation = value_at(pipe, paths, rights_used=used)
     frame = valuation.to_frame()
 
@@ -74,7 +75,7 @@ def run(args: argparse.Namespace) -> None:
         more = {"X": paths, "solver": pipe, "greeks": True, "rights_used": used}
         if args.rtol is None and args.atol is None:  # A value near zero must not take an hour.
             more["atol"] = _ATOL * fitted_state(solver_of(pipe)).design.scales.scale.min()
-        quote = quote_for(moved(problem, changes), args, **more)
+        quote = quote_for(problem, args, **more)
         day = _day(record_of(paths).dates[-1])
         last |= {"date": day, "time": paths.times[-1].item()} | as_numbers(quote)
         if not args.json:

@@ -1,6 +1,8 @@
 """Paths together with the fitted transformer that reads them, so that they can be read again."""
 
+import pickle
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,6 +11,7 @@ import numpy as np
 
 from sigbsde._public import record_of
 from sigbsde._types import Array, Verbose
+from sigbsde.contract._contract import Contract
 from sigbsde.contract._grid import Grid
 from sigbsde.features._alignment import Alignment, match_parameters
 from sigbsde.features._paths_at_times import PathsAtTimes
@@ -84,5 +87,17 @@ class Origin:
             yield rows, PathsAtTimes(self.segmentation, self.alignment, observed, times, parameters)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle as None, so that features go to caches and workers without their paths."""
+        """Pickle a recipe, and else None, so that features go to caches without users' arrays."""
+        settings = self.backend, self.n_jobs, self.verbose
+        if isinstance(self.selection.source, Recipe):
+            with suppress(TypeError, ValueError, pickle.PicklingError):  # A model may hold a lock.
+                paths = paths_from(
+                    replace(self.selection, contract=Contract()), (), self.paths.names
+                )
+                return _unpickled, (pickle.dumps((paths, self.segmentation.saved())), *settings)
         return type(None), ()
+
+
+def _unpickled(pickled: bytes, *settings: Any) -> Origin:
+    paths, segmentation = pickle.loads(pickled)
+    return Origin(paths, Segmentation.loaded(segmentation), *settings)

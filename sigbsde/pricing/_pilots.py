@@ -80,7 +80,7 @@ class Pilots:
             tails = np.abs(beyond(party, sums, sums.counts.sum(), small)).max(axis=0)
             matters = (tails > small).any()
             self.unseen, self.found = tails * (not matters), tails
-            return best.widened() if matters else None
+            return best.widened(N_SCOUTS) if matters else None  # Fewer might lose it again.
 
         return far_out(search) or best
 

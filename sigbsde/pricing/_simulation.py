@@ -10,7 +10,7 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.engine import _multilevel
 from sigbsde.engine._sample import Plan, Resources, Sample
-from sigbsde.estimation._scrambles import Sums
+from sigbsde.estimation._scrambles import N_SCRAMBLES, Sums
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._figures import Scenarios
 from sigbsde.sampling._construction import Construction
@@ -121,9 +121,12 @@ class Simulation:
         higher = dict(enumerate(self.samples[1:], 1))
         return self._rival(self.scenarios, replace(self.drawing, is_principal=True), higher)
 
-    def widened(self) -> Self:
+    def widened(self, least: int = 0) -> Self:
+        """Return it on wide paths, with at least so many in each scramble of the lowest rung."""
         scenarios = replace(self.scenarios, centre=self.sums[0].means.mean(axis=0)[..., None])
-        return self._rival(scenarios, replace(self.drawing, is_wide=True), {})
+        base, drawing = self.samples[0], replace(self.drawing, is_wide=True)
+        work = max(2 * base.spent, least * N_SCRAMBLES * base.plan.cost)
+        return type(self)(scenarios, drawing, {}, 1.01 * work, max(base.size, least))
 
     def work_for(self, tolerance: Array) -> float:
         """Return the work that independent paths with this noise would need for the `tolerance`."""

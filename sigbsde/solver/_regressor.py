@@ -241,7 +241,8 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
         features = readable(self, X)
         prediction, doubt = prediction_of(Course(self.net_.module_, self._record, features))
         stale = stale_dividends(features, features.grid.node_times)
-        warn_of([doubt, *path_doubts(self._record, features), stale])
+        of_moves, *others = path_doubts(self._record, features)
+        warn_of([" ".join(filter(None, [doubt, of_moves])), *others, stale])
         return prediction
 
     def score(self, X: Segments, y: Any, sample_weight: Any = None) -> float:

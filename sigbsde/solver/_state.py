@@ -154,11 +154,13 @@ class TrainingRange:
     """What the training paths were like.
 
     low, high : the range of the states and functionals, (n_nodes, n_x).
+    fading : the length over which the tail below and above falls by e, as a share of that range.
     n_paths : how many they were.
     """
 
     low: Array
     high: Array
+    fading: Array
     n_paths: int
     moves: MoveLimits | None
 

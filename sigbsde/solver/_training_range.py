@@ -8,7 +8,7 @@ import functools
 import math
 
 import numpy as np
-from scipy.special import chdtri, ndtri, polygamma
+from scipy.special import chdtri, polygamma
 
 from sigbsde._types import Array
 from sigbsde.features._features import Features
@@ -17,8 +17,8 @@ from sigbsde.solver._state import Fitted, MoveLimits, TrainingRange
 # The chance that a path from the training law passes a limit. More would warn sooner, and falsely.
 _RARITY = 1e-8
 # The same for the levels: where a simulation takes over from the network, and where none can.
-LIKELY, UNLIKELY = 1e-5, 1e-8
-# Beside the start, and beyond a parameter's range, this share of a range still counts as inside.
+LIKELY, UNLIKELY = 1e-5, 1e-7
+# Beside the start, this share of the first node's range still counts as inside.
 _MARGIN = 0.02
 # The values that are read at a time, and that set the limits. More fixes the tails better, slowly.
 _SAMPLE_VALUES = 2**20
@@ -37,36 +37,35 @@ def learn(features: Features) -> TrainingRange:
     """Return the training range of paths that are complete, and on the fitted grid."""
     low, high = features.x.min(axis=0).astype(float), features.x.max(axis=0).astype(float)
     sample = features.take(slice(None, None, max(1, features.x.size // _SAMPLE_VALUES)))
-    return TrainingRange(low, high, len(features), _move_limits(sample))
+    x, ends = _in_logs(sample.x.astype(np.float64), low), _in_logs(np.array([low, high]), low)
+    fading = np.array([_top(side * x)[1] for side in (-1, 1)]) / (ends[1] - ends[0] + 1e-300)
+    return TrainingRange(low, high, fading, len(features), _move_limits(sample))
+
+
+def _in_logs(x: Array, low: Array) -> Array:
+    """Take the logarithm of each column that has stayed positive, where its tails are lighter."""
+    return np.where((low > 0).all(axis=0), np.log(np.maximum(x, 1e-300)), x)
 
 
 def is_beyond(fitted: Fitted, times: Array, x: Array, chance: float) -> Array:
     """Return where `x` (n, m, n_x) lies beyond the training paths at these times, (n, m).
 
-    Their range is stretched until a further path would leave it with about this `chance`, were its
-    tails normal. A column that stays positive is taken in logarithms.
+    Their tails are continued until a further path would pass them with about this `chance`.
     """
     known, design, grid = fitted.training_range, fitted.design, fitted.design.grid
     shown = design.layout.market.removed_from
-    in_logs = (shown(known.low) > 0).all(axis=0)
-    low, high, x = (
-        np.where(in_logs, np.log(np.maximum(shown(v), 1e-300)), shown(v))
-        for v in (known.low, known.high, x)
-    )
-    furthest = ndtri(chance / 2 / len(in_logs))
-    stretch = np.full(len(in_logs), max(furthest / ndtri(1 / known.n_paths), 1))
-    stretch[len(stretch) - len(design.layout.parameters) :] = 1 + _MARGIN
-    middle, radius = (low + high) / 2, (high - low) / 2 * stretch + 1e-6 * np.abs(high)
+    low, high, x = (shown(_in_logs(v, known.low)) for v in (known.low, known.high, x))
+    n_fades = max(math.log(2 * x.shape[2] / (chance * known.n_paths)), 1)
+    margins = shown(known.fading) * n_fades * (high - low) + 1e-6 * np.abs(high)
     # At the start the network has often seen one point alone, and knows little around it.
-    radius[0] += _MARGIN * (high[1] - low[1])
-    segments, follows = grid.locate(times)[1], np.zeros(len(in_logs), bool)
+    margins[:, 0] += _MARGIN * (high[1] - low[1])
+    segments, follows = grid.locate(times)[1], np.zeros(x.shape[2], bool)
     # What does not diffuse may jump, as an indicator does, at a node where it never had.
     follows[: design.layout.n_states] = known.moves.diffuses if known.moves else True
     early = np.minimum((times - grid.times[0]).clip(min=0) / grid.lengths[0], 1)[:, None]
     early = np.sqrt(early) if design.bsde.jumps is None else np.sign(early)
     is_out = np.zeros(x.shape[:2], bool)
-    for side in (-1, 1):
-        limits = side * middle + radius
+    for side, limits in ((-1, margins[0] - low), (1, margins[1] + high)):
         later = np.where(follows, np.maximum(limits[segments], limits[segments + 1]), limits.max(0))
         share = np.where(follows, early, np.sign(early))
         is_out |= (side * x > limits[0] + share * (later - limits[0])).any(axis=2)
@@ -97,14 +96,19 @@ def usual_volatility(moves: MoveLimits, states: Array) -> Array:
     return size * np.maximum(np.abs(states), moves.least_level) ** moves.power
 
 
-def _tail(values: Array) -> Array:
-    """Return the level exceeded with the chance `_RARITY`, by Hill's estimate along axis 0."""
+def _top(values: Array) -> tuple[Array, Array]:
+    """Return the largest along axis 0, and Hill's estimate of the length of their tail."""
     n_top = max(1, min(len(values) - 1, round(1.5 * math.sqrt(len(values)))))
     rows = np.moveaxis(values, 0, -1).copy()  # Selection is far faster along the last axis.
     rows.partition(-n_top - 1)
     top = np.moveaxis(rows[..., -n_top - 1 :], -1, 0)
-    slope = (top[1:] - top[0]).mean(axis=0) * (1 + 1 / math.sqrt(n_top))
-    limit = top[0] + slope * math.log(n_top / len(values) / _RARITY)
+    return top, (top[1:] - top[0]).mean(axis=0) * (1 + 1 / math.sqrt(n_top))
+
+
+def _tail(values: Array) -> Array:
+    """Return the level that is exceeded with the chance `_RARITY`."""
+    top, slope = _top(values)
+    limit = top[0] + slope * math.log((len(top) - 1) / len(values) / _RARITY)
     return np.maximum(limit, top.max(axis=0) + 2 * slope)
 
 
