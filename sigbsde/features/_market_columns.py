@@ -30,6 +30,11 @@ class MarketColumns(NamedTuple):
             return x
         return x[..., np.r_[: self.n_states, self.n_states + self.width : x.shape[-1]]]
 
+    def smooth(self, n_x: int) -> Array:
+        """Return the columns that users see, but for a short rate, whose shift stands in."""
+        columns = self.removed_from(np.arange(n_x))
+        return np.r_[self.n_states + 1, columns[1:]] if self.width == 2 else columns
+
     def discounts(self, x: Any) -> Any:
         """Return D, with a last axis of 1."""
         return x[..., self.n_states, None] if self.width else 0 * x[..., :1] + 1

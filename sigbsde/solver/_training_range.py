@@ -53,10 +53,10 @@ def is_beyond(fitted: Fitted, times: Array, x: Array, chance: float) -> Array:
     Their tails are continued until a further path would pass them with about this `chance`.
     """
     known, design, grid = fitted.training_range, fitted.design, fitted.design.grid
-    shown = design.layout.market.removed_from
-    low, high, x = (shown(_in_logs(v, known.low)) for v in (known.low, known.high, x))
+    columns = design.layout.market.smooth(x.shape[2])
+    low, high, x = (_in_logs(v, known.low)[..., columns] for v in (known.low, known.high, x))
     n_fades = max(math.log(2 * x.shape[2] / (chance * known.n_paths)), 1)
-    margins = shown(known.fading) * n_fades * (high - low) + 1e-6 * np.abs(high)
+    margins = known.fading[..., columns] * n_fades * (high - low) + 1e-6 * np.abs(high)
     # At the start the network has often seen one point alone, and knows little around it.
     margins[:, 0] += _MARGIN * (high[1] - low[1])
     segments, follows = grid.locate(times)[1], np.zeros(x.shape[2], bool)
@@ -64,12 +64,13 @@ def is_beyond(fitted: Fitted, times: Array, x: Array, chance: float) -> Array:
     follows[: design.layout.n_states] = known.moves.diffuses if known.moves else True
     early = np.minimum((times - grid.times[0]).clip(min=0) / grid.lengths[0], 1)[:, None]
     early = np.sqrt(early) if design.bsde.jumps is None else np.sign(early)
-    is_out = np.zeros(x.shape[:2], bool)
-    for side, limits in ((-1, margins[0] - low), (1, margins[1] + high)):
-        later = np.where(follows, np.maximum(limits[segments], limits[segments + 1]), limits.max(0))
-        share = np.where(follows, early, np.sign(early))
-        is_out |= (side * x > limits[0] + share * (later - limits[0])).any(axis=2)
-    return is_out
+    limits = np.array([-low, high]) + margins
+    around = np.maximum(limits[:, segments], limits[:, segments + 1])
+    around = np.where(follows, around, limits.max(axis=1, keepdims=True))
+    # Within the first segment the range opens as the root of the time, or at once if paths jump.
+    opened = np.where(follows, early, np.sign(early)) * (around - limits[:, :1]).max(axis=0)
+    lowest, highest = np.minimum(around, limits[:, :1] + opened)
+    return ((x < -lowest) | (x > highest)).any(axis=2)
 
 
 def beyond_doubt(fitted: Fitted, times: Array, x: Array, points: Array) -> str | None:

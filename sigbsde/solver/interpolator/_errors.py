@@ -27,7 +27,7 @@ from sigbsde.solver._state import Fitted, ValueErrors
 from sigbsde.solver.interpolator._evaluation import Evaluation
 from sigbsde.solver.schemes._scheme import Scheme
 
-# One path is measured for so many that training drew, up to the most. More is surer, and slower.
+# One path is measured for so many that training drew, up to the fit's own number and to the most.
 _DRAWS_A_PATH, _MOST_PATHS = 3, 2**16
 # A past has so many futures for each unit of the residuals' spread, and at least so many. More tell
 # a small error from that noise, and leave fewer pasts.
@@ -67,7 +67,7 @@ def measure_errors(
         )
         return _fitted_to([held_out, between], design.grid.node_times, bias)
     grid, model, parts = design.grid, origin.selection.source.dynamics, []
-    n_paths = np.clip(n_drawn // _DRAWS_A_PATH, 2**8, _MOST_PATHS) // 2
+    n_paths = np.clip(min(n_drawn // _DRAWS_A_PATH, len(unseen.features)), 2**8, _MOST_PATHS) // 2
     width = grid.n_segments * (50 + len(design.scales.signature_centre) + 5 * design.layout.n_x)
     for is_between in (False, True)[: 1 + bool(fitted.interpolation)]:
         # Up to the next node only Z hedges. That leaves about half a segment's share.
