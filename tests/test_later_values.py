@@ -140,6 +140,12 @@ def test_a_plain_fits_bar_covers_the_bias_of_euler_steps(is_own_payoff):
     assert caught
 
 
+def test_a_plain_fits_bar_covers_a_day_that_its_steps_miss():
+    model = SDE(0.0, lambda t, x: 365.0 * (100 <= 365 * t < 101), lambda t, x: 0.1)
+    solver = fitted(FBSDE(model, lambda times, x: x[:, -1, 0]), 10)[-1]
+    assert 0.9 < 1 - solver.y0_ < solver.y0_error_ < 1.5
+
+
 def test_the_contracts_grid_is_no_bias():
     """The model's Euler steps are exact, and the payoff counts its points."""
     model = SDE(0.0, lambda t, x: 0.0, lambda t, x: 1.0)

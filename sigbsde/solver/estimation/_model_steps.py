@@ -1,9 +1,11 @@
 """The bias of Y0 from the steps of a model that is not exact.
 
-The same Brownian paths run on the fitted grid and on one with four times the steps. The contract
-reads both on the fitted grid. If that at least halves the bias, it is at most twice the change.
+The same Brownian paths run on the fitted grid, and with each step cut in m, none over a day.
+The contract reads both on the fitted grid. If the bias falls at least as 1 / √m, it is at most the
+change over 1 − 1 / √m.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -18,8 +20,9 @@ from sigbsde.sampling._noise import Noise
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver.estimation._held_out import HeldOutStatistics
 
-_N_PARTS = 4
-# One pair of paths runs for so many that gave Y0, within these limits.
+# The fewest parts of a step, the parts of a year, and the most in all.
+_FEWEST_PARTS, _DAYS, _MOST_STEPS = 4, 365, 2**12
+# With the fewest parts, one pair of paths runs for so many that gave Y0, within these limits.
 _PATHS_A_PAIR, _FEWEST, _MOST = 8, 256, 2**13
 # The values in the paths that are read at a time.
 _BLOCK_VALUES = 2**23
@@ -38,8 +41,10 @@ def bias_of_steps(
         return 0.0
     assert origin is not None
     n_steps, changes = len(times) - 1, RunningMoments()
-    finer = np.interp(np.arange(n_steps * _N_PARTS + 1) / _N_PARTS, np.arange(n_steps + 1), times)
-    n_pairs = int(np.clip(statistics.moments["value"].n // _PATHS_A_PAIR, _FEWEST, _MOST))
+    m = max(_FEWEST_PARTS, min(math.ceil(_DAYS * np.diff(times).max()), _MOST_STEPS // n_steps))
+    finer = np.interp(np.arange(n_steps * m + 1) / m, np.arange(n_steps + 1), times)
+    n_wanted = statistics.moments["value"].n // _PATHS_A_PAIR * _FEWEST_PARTS / m
+    n_pairs = int(np.clip(n_wanted, _FEWEST, _MOST))
     size = int(np.clip(_BLOCK_VALUES // (len(finer) * source.n_brownian), 16, n_pairs))
 
     def value(noise: Noise, own: Array) -> Array:
@@ -50,4 +55,4 @@ def bias_of_steps(
     while changes.n < n_pairs:
         noise = Noise.on_bridge(finer, source.n_brownian, seed + changes.n, size)
         changes.add(value(noise, finer) - value(noise, times))
-    return 2 * changes.significant
+    return changes.significant / (1 - m**-0.5)
