@@ -1,14 +1,17 @@
 """Values beyond the training paths, where a network would only extrapolate."""
 
+import zlib
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sigbsde._fbsde import FBSDE
+from sigbsde._pipelines import steps_of
 from sigbsde._progress import progress_bar
 from sigbsde._types import Array
+from sigbsde._warnings import warn_of
 from sigbsde.engine._clock import Clock
 from sigbsde.engine._own_grids import on_own_grids
 from sigbsde.engine._sample import Resources
@@ -21,13 +24,26 @@ from sigbsde.pricing._given_solver import GivenSolver
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._price import quote_of, valued
 from sigbsde.pricing._request import Case, cases_of
-from sigbsde.solver._training_range import LIKELY, UNLIKELY, beyond_doubt, is_beyond
+from sigbsde.solver._state import Fitted
+from sigbsde.solver._training_range import TO_REFUSE, TO_SIMULATE, beyond_doubt, excess
 from sigbsde.solver.interpolator._evaluation import Evaluation
 
 # The accuracy is this share of the value and of the spread of g, or else the network's own.
 _RTOL = 1e-3
 # The most seconds for one point.
 _MAX_TIME = 30.0
+# A Greek whose bar is over this share of it gets a warning.
+_NOISY = 0.05
+
+
+class _Point(NamedTuple):
+    """Its `row` among the points, where it is, and the contracts that have used `n_used` rights."""
+
+    row: int
+    path: int
+    time: int
+    columns: Array
+    n_used: int
 
 
 class SimulatingOn:
@@ -37,51 +53,65 @@ class SimulatingOn:
     problem : the solver's, or None if it does not know one that `price` takes.
     """
 
+    problem: FBSDE | None = None
+
     def __init__(self, evaluation: Evaluation, estimator: Any) -> None:
-        self.evaluation, self.estimator, self.doubts = evaluation, estimator, list[str | None]()
-        fitted, outcome = evaluation.fitted, evaluation.outcome
-        is_open = ~(outcome.knocked_out.all(axis=2) | evaluation.is_paid_out)
-        self.points = is_open & is_beyond(fitted, evaluation.times, evaluation.x, LIKELY)
+        self.evaluation, self.doubts = evaluation, list[str | None]()
+        where = evaluation.fitted, evaluation.times, evaluation.x
+        is_open = ~(evaluation.outcome.knocked_out.all(axis=2) | evaluation.is_paid_out)
+        self.points = is_open & (excess(*where, TO_SIMULATE) > 0)
         if not self.points.any():
             return
+        if len(steps_of(estimator)) == 2 and evaluation.origin is not None:
+            self.given, self.problem = GivenSolver(estimator), _problem_of(evaluation.fitted)
         if self.problem is None:
-            self.points &= is_beyond(fitted, evaluation.times, evaluation.x, UNLIKELY)
-            self.doubts.append(beyond_doubt(fitted, evaluation.times, evaluation.x, self.points))
+            self.points &= excess(*where, TO_REFUSE) > 0
+            self.doubts.append(beyond_doubt(*where, self.points))
             evaluation.leave_out(self.points)
             return
         found, errors = evaluation.after.copy(), evaluation.errors
-        for (path, i), case in self._cases():
-            scenarios, pricer = valued([case], self._methods)
+        for point, case, methods in self._cases(self.problem):
+            scenarios, pricer = valued([case], methods)
             self.doubts += [*case.doubts, *(pricer.doubts("value_at") if pricer else ())]
             after = scenarios.after(pricer.simulation.sums if pricer else [], 0)
-            used = evaluation.course.regimes(evaluation.times[[i]], is_after=False)[path].max()
-            discount, own = evaluation.discounts[path, i], slice(used, used + len(after))
-            found[own, path, i] = [figure.value * discount for figure in after]
-            errors[path, i] = np.max([figure.error for figure in after], axis=0) * discount
+            path, i, own = point.path, point.time, point.columns
+            discount = evaluation.discounts[path, i]
+            for regime, figure in enumerate(after, point.n_used):
+                found[regime, path, i, own] = figure.value[own] * discount
+            errors[path, i, own] = np.max([figure.error[own] for figure in after], 0) * discount
         evaluation.take(found, self.points)
 
     @cached_property
-    def problem(self) -> FBSDE | None:
-        kept, origin = self.evaluation.fitted.problem, self.evaluation.origin
-        try:
-            problem = kept and origin and GivenSolver(self.estimator) and kept.get()
-        except (AttributeError, TypeError):  # It was lost in saving, or this is no whole pipeline.
-            return None
-        return None if not problem or getattr(problem.forward, "mean_of", None) else problem
-
-    @cached_property
-    def greeks(self) -> Greeks:
-        """Those at the `points`, with a first axis for them and a second of k."""
+    def greeks(self) -> tuple[Greeks, Greeks]:
+        """Those at the `points` and their errors, with a first axis for them and a second of k."""
         d, k = self.evaluation.design.layout.n_states, self.evaluation.after.shape[3]
-        greeks = Greeks(*(np.full((self.points.sum(), k, *[d] * n), np.nan) for n in (1, 2)))
-        for row, (_, case) in enumerate(self._cases() if self.problem else ()):
-            quote = quote_of([case], self._methods, has_greeks=True)[0]
-            greeks.delta[row], greeks.gamma[row] = quote.delta, quote.gamma
-        return greeks
+        shapes = [(self.points.sum(), k, *[d] * order) for order in (1, 2)]
+        greeks, errors = (Greeks(*(np.full(shape, np.nan) for shape in shapes)) for _ in range(2))
+        for point, case, methods in self._cases(self.problem) if self.problem else ():
+            quote, doubts = quote_of([case], methods, has_greeks=True)
+            found: Any = quote.delta, quote.gamma, quote.delta_error, quote.gamma_error
+            for table, values in zip((*greeks, *errors), found, strict=True):
+                table[point.row, point.columns] = values.reshape(table.shape[1:])[point.columns]
+            warn_of(doubts)
+        for table in (*greeks, *errors):
+            table[self.evaluation.outcome.knocked_out[self.points]] = 0
+        return greeks, errors
+
+    def greek_doubt(self, order: int) -> str | None:
+        """Say if delta or gamma is noisy there, both for its size and for the spread of g."""
+        values, errors = (each[order - 1] for each in self.greeks)
+        scales, d = self.evaluation.design.scales, values.shape[-1]
+        least = _NOISY * scales.scale.min() * scales.x_gain[:d].max() ** order
+        if not (is_noisy := errors > np.maximum(_NOISY * np.abs(values), least)).any():
+            return None
+        return (
+            f"Beyond the training paths, {('delta', 'gamma')[order - 1]} comes from a simulation, "
+            f"with an error bar of up to {errors[is_noisy].max():.2g}. For less, ask price."
+        )
 
     def z(self) -> Array:
         """Return delta times the diffusion at the `points`, or NaN where that is unknown."""
-        evaluation, delta, problem = self.evaluation, self.greeks.delta, self.problem
+        evaluation, delta, problem = self.evaluation, self.greeks[0].delta, self.problem
         if problem is None or isinstance(problem.forward, CoupledSDE):
             return np.array(np.nan)
         x, times = evaluation.x[self.points], evaluation.times[np.nonzero(self.points)[1]]
@@ -89,36 +119,51 @@ class SimulatingOn:
         sigma = problem.forward.loadings(times, x[:, : delta.shape[2]], known)
         return delta * sigma[:, None] if sigma.ndim == 2 else delta @ sigma
 
-    @property
-    def _methods(self) -> Methods:
-        design, errors = self.evaluation.design, self.evaluation.fitted.errors
+    def _cases(self, problem: FBSDE) -> Iterator[tuple[_Point, Case, Methods]]:
+        """Yield each point, the problem as it stands there, and the means to price it."""
+        evaluation, grid = self.evaluation, self.evaluation.design.grid
+        n_steps, errors = evaluation.fitted.n_steps, evaluation.fitted.errors
+        if (
+            n_steps
+            and not problem.functionals
+            and on_own_grids(problem, n_steps).problem is problem
+        ):
+            n_steps = None  # The contract reads no grid.
         share = _RTOL if errors is None else max(_RTOL, 2 * np.median(errors.sizes) ** 0.5)
-        tolerance = Tolerance(_RTOL, share * design.scales.scale.min())
-        return Methods(None, tolerance, None, Resources(1, Clock(_MAX_TIME)), design.seed)
-
-    def _cases(self) -> Iterator[tuple[tuple[int, int], Case]]:
-        """Yield each point, and the problem as it stands there."""
-        evaluation, problem, origin = self.evaluation, self.problem, self.evaluation.origin
-        assert problem is not None
-        assert origin is not None
-        n_steps, given = evaluation.fitted.n_steps, GivenSolver(self.estimator)
-        if n_steps and on_own_grids(problem, n_steps).is_fixed:  # The contract reads no grid.
-            n_steps = None
-        points, grid = np.argwhere(self.points), evaluation.design.grid
-        verbose = given.solver.verbose
-        with progress_bar("simulating on", len(points), "point", verbose) as bar:
-            for path, i in points:
-                today, one = evaluation.times[i], origin.take(slice(path, path + 1))
-                times, brownian = one.paths.times, one.paths.brownian
-                is_past = (times > grid.slack) & (times < today - grid.slack)
-                times = np.unique([0, *times[is_past], today])
-                seen = Paths(
-                    one.alignment.at(one.paths.states, times),
-                    None if brownian is None else brownian[:, one.alignment.latest(times)],
-                    times,
-                    parameters=one.parameters,
-                )
-                uses = np.diff(evaluation.course.used[path].max(axis=1)) > 0
-                used = grid.node_times[uses & (grid.node_times < today - grid.slack)]
-                yield (path, i), cases_of(problem, seen, given, None, n_steps, used)[0]
+        tolerance = Tolerance(_RTOL, share * evaluation.design.scales.scale.min())
+        points = np.argwhere(self.points)
+        with progress_bar("simulating on", len(points), "point", self.given.solver.verbose) as bar:
+            for row, (path, i) in enumerate(points):
+                seen = self._past(path, today := evaluation.times[i])
+                # Each past has its own noise, and the same whichever others are valued with it.
+                seed = evaluation.design.seed + zlib.crc32(seen.states.tobytes())
+                is_past = grid.node_times < today - grid.slack
+                uses = np.diff(evaluation.course.used[path], axis=0).T * is_past > 0
+                for own in np.unique(uses, axis=0):  # A book's contracts may differ in that.
+                    point = _Point(row, path, i, (uses == own).all(axis=1), own.sum())
+                    case = cases_of(problem, seen, self.given, None, n_steps, grid.node_times[own])[
+                        0
+                    ]
+                    resources = Resources(1, Clock(_MAX_TIME))
+                    yield point, case, Methods(None, tolerance, None, resources, seed)
                 bar.update()
+
+    def _past(self, path: int, today: float) -> Paths:
+        assert self.evaluation.origin is not None
+        one, slack = (
+            self.evaluation.origin.take(slice(path, path + 1)),
+            self.evaluation.design.grid.slack,
+        )
+        times, brownian = one.paths.times, one.paths.brownian
+        times = np.unique([0, *times[(times > slack) & (times < today - slack)], today])
+        brownian = None if brownian is None else brownian[:, one.alignment.latest(times)]
+        states = one.alignment.at(one.paths.states, times)
+        return Paths(states, brownian, times, parameters=one.parameters)
+
+
+def _problem_of(fitted: Fitted) -> FBSDE | None:
+    try:
+        problem = fitted.problem and fitted.problem.get()
+    except AttributeError:  # It was lost in saving.
+        return None
+    return None if not problem or getattr(problem.forward, "mean_of", None) else problem

@@ -208,10 +208,12 @@ class Valuation(Facade[tuple[Any, ...]]):
         found = self._evaluation.derivative(order, of_next_move)
         if not self._evaluation.is_between.any():  # Else the values have said it.
             warn_of([self._evaluation.doubt])
-        if order == 2:
-            warn_of([self._evaluation.gamma_doubt(found)])
-        if self._beyond.points.any():
-            found[self._beyond.points] = self._beyond.greeks[order - 1]
+        points = self._beyond.points
+        if order == 2 and not points.all():
+            warn_of([self._evaluation.gamma_doubt(found[None, ~points])])
+        if points.any():
+            found[points] = self._beyond.greeks[0][order - 1]
+            warn_of([self._beyond.greek_doubt(order)])
         return self._shaped(found)
 
     def _shaped(self, values: Array) -> Array:

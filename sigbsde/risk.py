@@ -195,6 +195,7 @@ def exposure(
             largest = np.partition(largest, -n_largest, axis=0)[-n_largest:]
     low, high = np.sort(largest, axis=0)[[-n_largest, min(1 - n_largest, -1)]]
     pfe = low + (high - low) * ((n_paths - 1) * quantile % 1)
+    pfe[np.isnan(sums[0, 0]).any(axis=0)] = np.nan  # Some path had no value.
     counts = n_paths // n_groups + (np.arange(n_groups) < n_paths % n_groups)
     warn_of(doubts)
     return Exposure(times, sums, counts, pfe, quantile)

@@ -14,6 +14,9 @@ from sigbsde import (
     SDE,
     AccuracyWarning,
     BSDESolverRegressor,
+    Exercise,
+    GeometricBrownianMotion,
+    HullWhite,
     Merton,
     Paths,
     SignatureTransformer,
@@ -101,6 +104,48 @@ def test_a_solver_without_its_problem_gives_nan_there(call_on_arrays, call):
         assert np.isnan(values).tolist() == [[False, True]]
     with pytest.warns(AccuracyWarning, match="value_at simulates on"):
         assert np.isnan(call.predict(path_to(2_000, 0.4)).y[0, 2])
+
+
+def test_the_training_paths_bounds_do_not_hold_beyond_them():
+    forward = FBSDE(GeometricBrownianMotion(100.0, 0.0, 0.1), lambda times, x: x[:, -1, 0] - 40)
+    found = value_at(fitted(forward), path_to(20), 0.5)
+    assert abs(found.y.item() + 20) <= 1.5 * found.y_error.item() < 0.1
+
+
+def test_correlated_stocks_that_part_are_beyond_the_training_paths():
+    model = GeometricBrownianMotion([100.0] * 2, 0.0, 0.25, correlation=[[1, 0.95], [0.95, 1]])
+    spread = FBSDE(model, lambda times, x: (x[:, -1, 0] - x[:, -1, 1]).clip(min=0))
+    pipe = fitted(spread, n_epochs=5)
+    for prices in ([115, 90], [135, 80]):
+        found = value_at(pipe, Paths([[[100, 100], prices]], times=[0, 0.5]), 0.5)
+        assert abs(found.y.item() - prices[0] + prices[1]) < 1.5 * found.y_error.item()
+    assert_allclose(found.delta[0, 0], [1, -1], atol=0.02)
+
+
+def test_each_contract_of_a_book_goes_on_with_its_own_rights():
+    def puts(times, states):
+        return (np.array([100, 30]) - states[:, -1]).clip(min=0)
+
+    swing = Exercise([0.2, 0.6, 0.8], puts, rights=2)
+    model = GeometricBrownianMotion(100.0, 0.0, 0.2)
+    pipe = fitted(FBSDE(model, lambda times, x: 0 * puts(times, x), events=[swing]))
+    found = value_at(pipe, Paths([[100, 70, 2]], times=[0, 0.2, 0.5]), 0.5)
+    assert found.rights_left[0, 0, 1] == 2
+    assert_allclose(found.y[0, 0], found.rights_left[0, 0] * [98, 28], rtol=0.01)
+
+
+def test_the_bar_holds_between_nodes_that_are_one_step_apart():
+    found = value_at(fitted(CALL, 10, 10, 3, 4_000), CALL.simulate(500, 20, 1)[0], 0.95)
+    errors = np.abs(found.y - CALL.solution(found.times, found.x)[0])
+    assert np.mean(errors <= found.y_error) > 0.9
+
+
+def test_a_plain_fits_bar_covers_the_steps_of_a_short_rates_integral():
+    terms = {"horizon": 10.0, "discount": lambda t, x: x[:, 0]}
+    bond = FBSDE(HullWhite(0.04, 0.05, 0.01), lambda times, x: 100 + 0 * x[:, -1, 0], **terms)
+    solver = fitted(bond, 5, n_epochs=3)[-1]
+    assert abs(solver.y0_ - 100 * np.exp(-0.4)) < solver.y0_error_ < 0.3
+    assert solver.error_budget_["steps"] > 0.01
 
 
 def test_deep_in_the_money_an_american_put_is_exercised():

@@ -44,6 +44,7 @@ DIGESTS = {
     "format_3_coupled.joblib": "5d39dc0df2bdb656fb35e0909b0a45abbc09e55b0391bb5aeb1070fe2ea9e0e6",
     "format_3_closures.joblib": "93854fb84a9eeb4d32801d19ba21a66a8e325c9f8e2c3e3630e0bd13313425b5",
     "format_3_wide.joblib": "5658810f012e97fe4fa2d9f65d36ec163d5a81a7305250c0844ed850f280dd6a",
+    "format_4.joblib": "21f851f78db02ee1fa9b16b695a750c16f36d0eb4ff7fe623d0592c591729c2c",
 }
 
 with_bytecode = pytest.mark.skipif(
@@ -164,10 +165,10 @@ def test_format_3_keeps_its_policies_and_means(index):
 
 
 @pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
-@pytest.mark.parametrize("kind", ["", "_markets", "_wide"])
-def test_format_3_keeps_its_events_markets_and_problems(kind):
+@pytest.mark.parametrize("kind", ["3", "3_markets", "3_wide", "4"])
+def test_a_file_keeps_its_events_markets_and_problems(kind):
     """The wide one has six states, and was fitted with the back end "esig"."""
-    for case in joblib.load(DATA / f"format_3{kind}.joblib"):
+    for case in joblib.load(DATA / f"format_{kind}.joblib"):
         pipe = assert_as_saved(case)
         for problem in (pipe[-1].problem_, pipe[0].problem):
             again, payoff = problem.simulate(4, 12, 1)

@@ -30,8 +30,8 @@ class MarketColumns(NamedTuple):
             return x
         return x[..., np.r_[: self.n_states, self.n_states + self.width : x.shape[-1]]]
 
-    def smooth(self, n_x: int) -> Array:
-        """Return the columns that users see, but for a short rate, whose shift stands in."""
+    def without_jumps(self, n_x: int) -> Array:
+        """Return the users' columns of x. A short rate jumps at pillars, so its shift stands in."""
         columns = self.removed_from(np.arange(n_x))
         return np.r_[self.n_states + 1, columns[1:]] if self.width == 2 else columns
 

@@ -99,7 +99,7 @@ class GivenSolver:
         design = replace(
             design,
             lead=lead,
-            limit=None,
+            exercise_gain=None,
             scales=self._scales(features, past.discounts()[0, first, 0]),
         )
         rows = [*range(first), *map(self._nearest_node, grid.node_times[:-1]), old.grid.n_segments]

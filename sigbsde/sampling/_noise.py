@@ -47,7 +47,8 @@ class Noise:
         return len(self.points.positions)
 
     def take(self, rows: Array) -> Self:
-        return replace(self, points=self.points.take(rows))
+        given = None if self.given is None else self.given[rows]
+        return replace(self, points=self.points.take(rows), given=given)
 
     @cached_property
     def first(self) -> Array:

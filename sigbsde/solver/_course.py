@@ -1,7 +1,7 @@
 """The course of a contract along paths: its values, who acts, and what is paid."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -110,13 +110,21 @@ class Course:
         moved = times + self.grid.slack * (1 if is_after else -1)
         return self.used[:, np.searchsorted(self.grid.node_times, moved)]
 
-    def settle(self, payments: Payments, after: Array) -> Settlement:
+    def settle(self, payments: Payments, after: Array, is_free: Any = False) -> Settlement:
         """Apply the solver's rule to discounted `payments`. Its rows are blocks of regimes."""
-        floor = self.design.bounds.floor + FLOOR_MARGIN * self.design.scales.scale
-        return payments.in_regimes().settle(after.reshape(-1, *after.shape[2:]), floor)
+        floor, shape = self.design.bounds.floor, (-1, *after.shape[2:])
+        if np.any(is_free):
+            floor = np.where(is_free, np.minimum(floor, after), floor).reshape(shape)
+        floor = floor + FLOOR_MARGIN * self.design.scales.scale
+        return payments.in_regimes().settle(after.reshape(shape), floor)
 
-    def outcome(self, times: Array, payments: Payments, after: Array, discounts: Array) -> Outcome:
-        """Apply the events at `times`, given the value just `after` each and the `discounts`."""
+    def outcome(
+        self, times: Array, payments: Payments, after: Array, discounts: Array, is_free: Any = False
+    ) -> Outcome:
+        """Apply the events at `times`, given the value just `after` each and the `discounts`.
+
+        `is_free` marks the points beyond the training paths, where their bounds need not hold.
+        """
         design, features, grid = self.design, self.features, self.grid
         estimate = self.fitted.estimate
         exits = features.exits
@@ -127,8 +135,8 @@ class Course:
 
         payments = payments.ended_by(exits, times, grid.slack).scaled(discounts)
         is_last = (times >= grid.times[-1] - grid.slack)[:, None]
-        settled = self.settle(payments, after - is_last * TIE * design.scales.scale)
-        is_exact = is_last & self.is_paid_out
+        settled = self.settle(payments, after - is_last * TIE * design.scales.scale, is_free)
+        is_exact = is_last & self.is_paid_out | is_free
         held = np.where(is_exact, after, design.bounds.clip(after))
         y = own(payments.in_regimes().value(held.reshape(-1, *after.shape[2:]))) / discounts
         if estimate.y0 is not None:  # Exactly y0_, and not its image in float32.

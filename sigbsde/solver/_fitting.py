@@ -20,7 +20,7 @@ from sigbsde.solver._inference import replicate, solution
 from sigbsde.solver._state import Design, Estimate, Fitted, Interpolation
 from sigbsde.solver._tensors import float_tensor
 from sigbsde.solver._x_events import with_x_events
-from sigbsde.solver.estimation._continuous_exercise import limit_of
+from sigbsde.solver.estimation._continuous_exercise import exercise_gain
 from sigbsde.solver.interpolator._errors import measure_errors
 from sigbsde.solver.interpolator._fitting import fit_interpolator
 from sigbsde.solver.training._net import SolverNet, make_net
@@ -79,8 +79,8 @@ class Trained:
         scheme, design, data = self.net.module_, self.design, self.data
         interpolation, doubts = None, []
         if design.bsde.is_american:
-            design = replace(design, limit=limit_of(scheme, data))
-            scheme.limit = float_tensor(design.limit)
+            design = replace(design, exercise_gain=exercise_gain(scheme, data))
+            scheme.exercise_gain = float_tensor(design.exercise_gain)
         with ThreadPoolExecutor(1) as pool:  # The interpolator's small steps leave a core idle.
             limits = pool.submit(_training_range.learn, data.features)
             try:

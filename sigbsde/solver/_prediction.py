@@ -9,7 +9,7 @@ from sigbsde._types import Array
 from sigbsde.contract._regimes import in_regime
 from sigbsde.solver._carry import carry_of
 from sigbsde.solver._course import Course
-from sigbsde.solver._training_range import UNLIKELY, beyond_doubt, is_beyond
+from sigbsde.solver._training_range import TO_REFUSE, beyond_doubt, excess
 
 
 class Prediction(Facade[tuple[Any, ...]], tuple[Array, Array]):
@@ -92,7 +92,7 @@ def prediction_of(course: Course) -> tuple[Prediction, str | None]:
     outcome = course.outcome(times, features.payments, after, discounts)
     z = in_regime(z, course.regimes(times[:-1], is_after=True)) / discounts[:, :-1, :, None]
     z[outcome.knocked_out[:, :-1]] = 0
-    points = is_beyond(course.fitted, times, features.x, UNLIKELY) & ~outcome.knocked_out.all(
+    points = (excess(course.fitted, times, features.x, TO_REFUSE) > 0) & ~outcome.knocked_out.all(
         axis=2
     )
     points[:, features.n_reached :] = False

@@ -103,7 +103,7 @@ def _write(fitted: Fitted) -> State:
         "peers": design.exchangeable and _fields(design.exchangeable),
         "bridging": fitted.interpolation and _fields(fitted.interpolation),
         "familiar": _fields(fitted.training_range) | {"moves": moves and _fields(moves)},
-        "limit": design.limit,
+        "exercise_gain": design.exercise_gain,
         "errors": fitted.errors and _fields(fitted.errors),
         "n_steps": fitted.n_steps,
         "problem": fitted.problem and fitted.problem.packed(),
@@ -139,7 +139,7 @@ def _read(saved: State) -> Fitted:
         bounds=Bounds(**saved["bounds"]),
         knows_payoff=saved["knows_payoff"],
         exchangeable=ExchangeableStates(**saved["peers"]) if saved.get("peers") else None,
-        limit=saved["limit"],
+        exercise_gain=saved["exercise_gain"],
     )
     moves = saved["familiar"]["moves"]
     training_range = TrainingRange(**saved["familiar"] | {"moves": moves and MoveLimits(**moves)})

@@ -154,15 +154,19 @@ class TrainingRange:
     """What the training paths were like.
 
     low, high : the range of the states and functionals, (n_nodes, n_x).
-    fading : the length over which the tail below and above falls by e, as a share of that range.
     n_paths : how many they were.
+    axes : the principal axes of several states, at maturity.
+    ends : the range of x and along those axes, (2, n_nodes, ·). An older solver has only x's.
+    fading : the length over which each tail beyond falls by e, as a share of that range.
     """
 
     low: Array
     high: Array
-    fading: Array
     n_paths: int
     moves: MoveLimits | None
+    axes: Array | None = None
+    ends: Array | None = None
+    fading: Array | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -190,8 +194,8 @@ class Design:
     noise_terms : the entries of `TERMS` that the scheme expands ∫Z dW in.
     knows_payoff : whether y was the payoff that the transformer gives with complete paths.
     lead : what the network reads before the grid's first node. A design with one is never saved.
-    limit : what takes the nodes' values to the limit of exercise at any time. It is piecewise
-        linear in the standardised value, with these knots and gains, (2, n_nodes, k, n_knots).
+    exercise_gain : what takes the nodes' values to the limit of exercise at any time. It is
+        piecewise linear in the standardised value, with knots and gains (2, n_nodes, k, n_knots).
     """
 
     scheme: str
@@ -208,7 +212,7 @@ class Design:
     knows_payoff: bool
     exchangeable: ExchangeableStates | None
     lead: Lead | None = None
-    limit: Array | None = None
+    exercise_gain: Array | None = None
 
     @property
     def integrated(self) -> dict[int, float]:
@@ -302,7 +306,10 @@ class ValueErrors:
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """`n_steps` are those of the grid that the contract reads, unless its problem says that."""
+    """All that a solver has learned, beside its weights.
+
+    n_steps : after a plain fit, the steps of the grid, which its payoffs may read.
+    """
 
     design: Design
     training_range: TrainingRange

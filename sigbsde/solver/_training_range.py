@@ -1,23 +1,24 @@
-"""Learning what the training paths are like, and warning of paths that are not.
+"""Learning what the training paths are like, and finding the points and moves that are not.
 
 Each limit lies where the tail of the training paths, continued as an exponential in the logarithm,
-leaves one path in 10^8. Markets are wilder than models, so moves get a fixed allowance too.
+leaves a small chance. Markets are wilder than models, so moves get a fixed allowance too.
 """
 
 import functools
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import chdtri, polygamma
 
 from sigbsde._types import Array
-from sigbsde.features._features import Features
+from sigbsde.features._features import Features, Layout
 from sigbsde.solver._state import Fitted, MoveLimits, TrainingRange
 
-# The chance that a path from the training law passes a limit. More would warn sooner, and falsely.
+# The chance that a path from the training law passes a limit of its moves. More would warn falsely.
 _RARITY = 1e-8
-# The same for the levels: where a simulation takes over from the network, and where none can.
-LIKELY, UNLIKELY = 1e-5, 1e-7
+# The same for the levels: beyond which value_at simulates on, and beyond which values are NaN.
+TO_SIMULATE, TO_REFUSE = 1e-5, 1e-7
 # Beside the start, this share of the first node's range still counts as inside.
 _MARGIN = 0.02
 # The values that are read at a time, and that set the limits. More fixes the tails better, slowly.
@@ -37,40 +38,70 @@ def learn(features: Features) -> TrainingRange:
     """Return the training range of paths that are complete, and on the fitted grid."""
     low, high = features.x.min(axis=0).astype(float), features.x.max(axis=0).astype(float)
     sample = features.take(slice(None, None, max(1, features.x.size // _SAMPLE_VALUES)))
-    x, ends = _in_logs(sample.x.astype(np.float64), low), _in_logs(np.array([low, high]), low)
+    known, d = (
+        TrainingRange(low, high, len(features), _move_limits(sample)),
+        features.layout.n_states,
+    )
+    if d > 1:
+        last = _coordinates(sample.x[:, -1], known, features.layout)[:, :d]
+        spreads = np.where(last.std(axis=0) > 0, last.std(axis=0), 1)
+        known = replace(
+            known, axes=np.linalg.eigh(np.cov((last / spreads).T))[1] / spreads[:, None]
+        )
+    chunks = np.array_split(features.x, 1 + features.x.size // _SAMPLE_VALUES)
+    parts = (_coordinates(x, known, features.layout) for x in chunks if len(x))
+    lows, highs = zip(*((x.min(axis=0), x.max(axis=0)) for x in parts), strict=True)
+    ends, x = (
+        np.array([np.min(lows, 0), np.max(highs, 0)]),
+        _coordinates(sample.x, known, features.layout),
+    )
     fading = np.array([_top(side * x)[1] for side in (-1, 1)]) / (ends[1] - ends[0] + 1e-300)
-    return TrainingRange(low, high, fading, len(features), _move_limits(sample))
+    return replace(known, ends=ends, fading=fading)
 
 
-def _in_logs(x: Array, low: Array) -> Array:
-    """Take the logarithm of each column that has stayed positive, where its tails are lighter."""
-    return np.where((low > 0).all(axis=0), np.log(np.maximum(x, 1e-300)), x)
+def _coordinates(x: Array, known: TrainingRange, layout: Layout) -> Array:
+    """Return x, and then its states along their principal axes, where correlated ones part.
+
+    A column that has stayed positive is taken in logarithms, in which its tails are lighter.
+    """
+    x = x.astype(np.float64)
+    x = np.where((known.low > 0).all(axis=0), np.log(np.maximum(x, 1e-300)), x)
+    x = x[..., layout.market.without_jumps(x.shape[-1])]
+    return (
+        x if known.axes is None else np.concatenate([x, x[..., : len(known.axes)] @ known.axes], -1)
+    )
 
 
-def is_beyond(fitted: Fitted, times: Array, x: Array, chance: float) -> Array:
-    """Return where `x` (n, m, n_x) lies beyond the training paths at these times, (n, m).
+def excess(fitted: Fitted, times: Array, x: Array, chance: float | None = None) -> Array:
+    """Return how far `x` (n, m, n_x) lies beyond the training paths, in halves of their range.
 
-    Their tails are continued until a further path would pass them with about this `chance`.
+    With a `chance`, their tails are first continued until a further path would pass with that.
     """
     known, design, grid = fitted.training_range, fitted.design, fitted.design.grid
-    columns = design.layout.market.smooth(x.shape[2])
-    low, high, x = (_in_logs(v, known.low)[..., columns] for v in (known.low, known.high, x))
-    n_fades = max(math.log(2 * x.shape[2] / (chance * known.n_paths)), 1)
-    margins = known.fading[..., columns] * n_fades * (high - low) + 1e-6 * np.abs(high)
+    x, d = _coordinates(x, known, design.layout), design.layout.n_states
+    own = _coordinates(np.array([known.low, known.high]), known, design.layout)
+    low, high = own if known.ends is None else known.ends
+    n_fades = max(math.log(2 * x.shape[2] / (chance * known.n_paths)), 1) if chance else 0
+    limits = np.array([-low, high]) + known.fading * n_fades * (high - low) + 1e-6 * np.abs(high)
     # At the start the network has often seen one point alone, and knows little around it.
-    margins[:, 0] += _MARGIN * (high[1] - low[1])
-    segments, follows = grid.locate(times)[1], np.zeros(x.shape[2], bool)
+    limits[:, 0] += _MARGIN * (high[1] - low[1])
     # What does not diffuse may jump, as an indicator does, at a node where it never had.
-    follows[: design.layout.n_states] = known.moves.diffuses if known.moves else True
-    early = np.minimum((times - grid.times[0]).clip(min=0) / grid.lengths[0], 1)[:, None]
-    early = np.sqrt(early) if design.bsde.jumps is None else np.sign(early)
-    limits = np.array([-low, high]) + margins
+    segments, follows = grid.locate(times)[1], np.zeros(x.shape[2], bool)
+    follows[:d] = known.moves.diffuses if known.moves else True
+    follows[len(follows) - d * (known.axes is not None) :] = follows[:d].all()
     around = np.maximum(limits[:, segments], limits[:, segments + 1])
     around = np.where(follows, around, limits.max(axis=1, keepdims=True))
     # Within the first segment the range opens as the root of the time, or at once if paths jump.
-    opened = np.where(follows, early, np.sign(early)) * (around - limits[:, :1]).max(axis=0)
-    lowest, highest = np.minimum(around, limits[:, :1] + opened)
-    return ((x < -lowest) | (x > highest)).any(axis=2)
+    early = np.minimum((times - grid.times[0]).clip(min=0) / grid.lengths[0], 1)[:, None]
+    early = np.where(follows & (design.bsde.jumps is None), np.sqrt(early), np.sign(early))
+    lowest, highest = np.minimum(
+        around, limits[:, :1] + early * (around - limits[:, :1]).max(axis=0)
+    )
+    return (
+        (np.maximum(-lowest - x, x - highest) / (around.mean(axis=0) + 1e-300))
+        .max(axis=2)
+        .clip(min=0)
+    )
 
 
 def beyond_doubt(fitted: Fitted, times: Array, x: Array, points: Array) -> str | None:

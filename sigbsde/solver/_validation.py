@@ -76,7 +76,9 @@ def check_brownian(features: Features) -> None:
     if (origin := features.origin) is None:  # It was pickled, and has only its segments' moves.
         _check_gaussian(steps)
     elif isinstance(origin.selection.source, Arrays):
-        some = origin.take(slice(max(_SAMPLE_VALUES // (len(grid.times) * n_brownian), 1)))
+        some = origin.take(
+            slice(None, None, 1 + len(features) * len(grid.times) * n_brownian // _SAMPLE_VALUES)
+        )
         _check_gaussian(np.diff(some.alignment.resample(np.asarray(some.paths.brownian)), axis=1))
         _check_gaussian(steps)
     _check_variance(variation, len(features) * (len(grid.times) - 1), "of its steps, in channel")

@@ -78,10 +78,9 @@ def _from_3(state: State) -> State:
     """Migrate format 3, which knew neither its later values' errors nor its number of paths."""
     if (old := state.get("fit")) is None:
         return state
-    # These give a wide training range, in which its values stay as they were.
-    fading = np.full((2, *np.shape(old["familiar"]["low"])), 0.07)
-    familiar = _only(old["familiar"], "low high moves") | {"fading": fading, "n_paths": 20_000}
-    new = {"familiar": familiar, "limit": None, "errors": None, "n_steps": None}
+    # These continue its training range by about half its width.
+    familiar = _only(old["familiar"], "low high moves") | {"fading": 0.07, "n_paths": 20_000}
+    new = {"familiar": familiar, "exercise_gain": None, "errors": None, "n_steps": None}
     return state | {"fit": old | new}
 
 

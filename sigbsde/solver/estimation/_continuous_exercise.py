@@ -60,8 +60,8 @@ def _root_steps(bsde: BSDE, node_times: Array) -> list[float]:
 
 
 @torch.no_grad()
-def limit_of(scheme: ChaosScheme, data: SegmentDataset) -> Array:
-    """Return a `Design`'s limit: the same gain from every node on, as it varies with the value.
+def exercise_gain(scheme: ChaosScheme, data: SegmentDataset) -> Array:
+    """Return a `Design`'s table: the same gain from every node on, as it varies with the value.
 
     It is the mean within quantiles of the value, on paths that go on. Deeper in the region of
     exercise it stays as at the boundary, so the rule then has the boundary of exercise at any time.
@@ -74,9 +74,9 @@ def limit_of(scheme: ChaosScheme, data: SegmentDataset) -> Array:
     gains = losses * (fine / (middle - fine) if bsde.is_game else 1 / _EXTRA[0])
     limit = np.zeros((2, *values.shape[1:], _N_KNOTS))
     is_open = open_nodes(bsde, len(times) - 1, STRIDES[0])
-    # Time 0 has Y0's own gain, and maturity none. A closed node takes the gain of the one before.
+    # Time 0 has Y0's own gain, and maturity none. A closed node takes the gain of a neighbour.
     for node, j in itertools.product(range(1, len(times) - 1), range(values.shape[2])):
-        at = node if is_open[node] else node - 1 or 2
+        at = node if is_open[node] else node - 1 if node > 1 else 2
         if len(rows := np.flatnonzero(goes_on[:, at, j])) >= _N_KNOTS:
             for i, own in enumerate(np.array_split(rows[values[rows, at, j].argsort()], _N_KNOTS)):
                 limit[:, node, j, i] = values[own, at, j].mean(), gains[own, at, j].mean()

@@ -38,6 +38,8 @@ _N_HELD_OUT = 512
 _BLOCK_VALUES = 2**23
 # The times at which the errors' size is kept.
 _N_KNOTS = 9
+# Added to the fit's seed, which a user may have simulated with too.
+_SEED = 2**40
 
 Reader = Callable[[Features], SegmentDataset]
 
@@ -75,8 +77,8 @@ def measure_errors(
             held_out.squares.mean(axis=0).max() ** 0.5, is_between / grid.n_segments / 2
         )
         n_futures = int(np.clip(_FUTURES_A_SPREAD * noise, _FEWEST, max(n_paths**0.5, _FEWEST)))
-        points = _points(fitted, n_paths // n_futures, is_between)
-        source = Branches(model, grid.times, design.seed + 2 * is_between, points, n_futures)
+        times, points = _ends_of_pasts(fitted, n_paths // n_futures, is_between)
+        source = Branches(model, times, design.seed + _SEED + 2 * is_between, points, n_futures)
         size = max(_BLOCK_VALUES // (width * n_futures), 1)
         for groups in np.split(np.arange(len(points)), range(size, len(points), size)):
             rows = range(groups[0] * n_futures, (groups[-1] + 1) * n_futures)
@@ -86,13 +88,16 @@ def measure_errors(
     return _fitted_to(parts, grid.node_times, bias)
 
 
-def _points(fitted: Fitted, n_pasts: int, is_between: bool) -> Array:
-    """Return where the pasts end, in order. More come late, where errors vary most."""
+def _ends_of_pasts(fitted: Fitted, n_pasts: int, is_between: bool) -> tuple[Array, Array]:
+    """Return a grid, and the points at which the pasts end. More come late, where errors vary."""
     grid, shares = fitted.design.grid, (np.arange(n_pasts) + 0.5) / n_pasts
+    times = grid.times
     points = grid.nodes[int(fitted.estimate.y0 is not None and grid.n_segments > 1) : -1]
-    if is_between and (inner := np.setdiff1d(np.arange(len(grid.times)), grid.nodes)).size:
-        points = inner
-    return points[nearest_points(grid.times[points], _crowded(grid.node_times, shares))]
+    if is_between:  # A segment of one step gets a point in its middle.
+        middles = (grid.node_times[:-1] + grid.lengths / 2)[np.diff(grid.nodes) == 1]
+        times = np.union1d(times, middles)
+        points = np.flatnonzero(~np.isin(times, grid.node_times))
+    return times, points[nearest_points(times[points], _crowded(grid.node_times, shares))]
 
 
 def _crowded(nodes: Array, shares: Array) -> Array:
@@ -121,10 +126,10 @@ def _of_branches(
 ) -> _Squares:
     features, grid, scales = data.features, fitted.design.grid, fitted.design.scales
     points, pasts = source.points[groups], np.arange(len(groups))
-    times, which = np.unique(grid.times[points], return_inverse=True)
+    times, which = np.unique(ends := source.times[points], return_inverse=True)
     first = features.take(slice(None, None, source.size))
     found = Evaluation(Course(scheme, fitted, replace(first, exits=None)), times)
-    segments, is_between = grid.segment_of(points), found.is_between[which]
+    segments, is_between = grid.locate(ends)[1], found.is_between[which]
 
     def at(values: Array, nodes: Array) -> Array:
         """Return (n_pasts, n_futures, ·), from each past's own entry of `nodes`."""
@@ -135,10 +140,13 @@ def _of_branches(
     draws = at(errors, segments)
     if is_between.any():
         brownian, lengths = source.past_brownian(groups), grid.lengths[segments, None, None]
-        so_far = brownian[pasts, points] - brownian[pasts, grid.nodes[segments]]
+        so_far = (
+            brownian[pasts, points]
+            - brownian[pasts, nearest_points(source.times, grid.node_times[segments])]
+        )
         moves = at(features.driving.increment, segments) * np.sqrt(lengths) - so_far[:, None]
         z = (found.z * found.discounts[..., None])[pasts, which, :, : moves.shape[2]]
-        left = (grid.node_times[segments + 1] - grid.times[points])[:, None, None] / lengths
+        left = (grid.node_times[segments + 1] - ends)[:, None, None] / lengths
         own = (found.waiting[0, pasts, which] - scales.level)[:, None] + moves @ z.mT
         later = at(before, segments + 1) + left * at(drifts, segments) - own / scales.scale
         draws = np.where(is_between[:, None, None], later, draws)
@@ -146,11 +154,11 @@ def _of_branches(
     counts = ~found.outcome.ends[pasts, which][:, None] & np.ones(draws.shape, bool)
     if (stopped := features.stopped) is not None:
         exits = stopped.exits.times.reshape(len(groups), source.size, -1)
-        counts &= exits > grid.times[points, None, None]
+        counts &= exits > ends[:, None, None]
     draws, n = draws * counts, counts.sum(axis=1)
     products = draws.sum(axis=1) ** 2 - np.square(draws).sum(axis=1)
     squares = products / np.where(2 * n > source.size, n * (n - 1), np.nan)
-    return _Squares(grid.times[points], is_between, squares, found.traits()[pasts, which])
+    return _Squares(ends, is_between, squares, found.traits()[pasts, which])
 
 
 def _fitted_to(parts: list[_Squares], nodes: Array, bias: Array) -> ValueErrors:

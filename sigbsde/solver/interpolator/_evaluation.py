@@ -21,6 +21,7 @@ from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._course import WORTHLESS, Course, Outcome
 from sigbsde.solver._state import Interpolation
 from sigbsde.solver._torch_modes import own_modes
+from sigbsde.solver._training_range import excess
 from sigbsde.solver.interpolator._network import Inputs, Interpolator, load_interpolator, memory_of
 
 # The values that are computed at a time. More is fewer calls, and more memory.
@@ -34,6 +35,8 @@ _MAX_GAP = 0.05
 _GAMMA_NOISE, _SURE_GAMMA = 20.0, 0.03
 # The normal quantile of a 95 % interval.
 _QUANTILE = 1.96
+# A decision that holds over so many bars is clear, and leaves the value no error.
+_CLEAR = 3.0
 
 _REFIT = (
     "This solver has values at its nodes alone, and no delta or gamma: it was saved by sigbsde "
@@ -49,6 +52,7 @@ class Evaluation:
     nodes : the node at each time, or −1 between two.
     after : the value just after each time's events, as `Course` has it.
     waiting : the same, also where the holder exercises between nodes. `after` is then `WORTHLESS`.
+    is_simulated : where a simulation has taken the place of the networks, (n, m, 1).
     regimes : how many rights have been used then.
     """
 
@@ -83,13 +87,16 @@ class Evaluation:
                 self.memory = torch.cat(memory).cpu().numpy()
             self._fill_between()
         self.discounts = features.layout.market.discounts(self.x)
+        self.is_simulated = np.zeros((*shape[1:3], 1), bool)
         self.outcome = self._outcome(self.after)
         self.regimes = course.regimes(times, is_after=True)
         self.z = in_regime(self.z, self.regimes) / self.discounts[..., None]
         self.z[self.outcome.knocked_out] = 0
 
     def _outcome(self, after: Array) -> Outcome:
-        return self.course.outcome(self.times, self.payments, after, self.discounts)
+        return self.course.outcome(
+            self.times, self.payments, after, self.discounts, self.is_simulated
+        )
 
     @property
     def is_paid_out(self) -> Array:
@@ -111,15 +118,19 @@ class Evaluation:
         at_nodes, between = make_interp_spline(known.times, known.sizes, 1, axis=1)(self.times)
         sizes = np.where(self.is_between[:, None], between, at_nodes) + known.bias**2
         shapes = (self.traits() * known.mix).sum(axis=2)
-        return _QUANTILE * self.design.scales.scale * np.sqrt(sizes * shapes)
+        # Just beyond the last training path nothing was measured, so the value's move is in doubt.
+        fringe = excess(self.fitted, self.times, self.x)[..., None]
+        return self.design.scales.scale * (_QUANTILE * np.sqrt(sizes * shapes) + fringe)
 
     def y_errors(self) -> Array:
         """Return how far Y may be off, given how far the value after each time's events may."""
         errors = np.where(self.is_paid_out[:, None], 0, self.errors)
+        held = np.where(self.is_simulated, self.waiting, self.design.bounds.clip(self.waiting))
         low, high = (
-            self._outcome(self.waiting + side * np.nan_to_num(errors)).y for side in (-1, 1)
+            self._outcome(held + side * np.nan_to_num(errors)).y for side in (-_CLEAR, _CLEAR)
         )
-        result = np.maximum(high - self.outcome.y, self.outcome.y - low) + 0 * errors
+        moves = np.maximum(high - self.outcome.y, self.outcome.y - low)
+        result = np.minimum(moves, errors / self.discounts)
         result[self.outcome.knocked_out] = 0
         if (start := self.fitted.estimate).y0 is not None and start.y0_error is not None:
             result[np.ix_(self.course.is_at_start, self.nodes == 0)] = start.y0_error
@@ -131,7 +142,7 @@ class Evaluation:
         if self.design.bsde.is_american:  # Where it is right to exercise, to wait is worth as much.
             ends = self._outcome(self.waiting - np.nan_to_num(self.errors))
             after = np.where(ends.ends & ~ends.by_issuer, WORTHLESS, after)
-        self.after[:, points] = after[:, points]
+        self.after[:, points], self.is_simulated[points] = after[:, points], True
         self.outcome = self._outcome(self.after)
 
     def leave_out(self, points: Array) -> None:

@@ -78,7 +78,9 @@ class ChaosScheme(Scheme):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         design, grid = setting.design, setting.design.grid
-        self.limit = None if design.limit is None else float_tensor(design.limit)
+        self.exercise_gain = (
+            None if design.exercise_gain is None else float_tensor(design.exercise_gain)
+        )
         exchangeable, names = design.exchangeable, design.noise_terms
         axes = None if exchangeable is None else exchangeable.axes
         self.expansion = Expansion(
@@ -112,7 +114,7 @@ class ChaosScheme(Scheme):
     def solution(self, batch: Batch) -> tuple[Tensor, Tensor]:
         continuation, outputs = self._outputs(batch)
         z = self.expansion.at_start(outputs * self.sizes) / self.roots
-        return continuation + self._to_the_limit(continuation), z
+        return continuation + self._gained(continuation), z
 
     def forward(self, batch: Batch) -> Step:
         run = self._run(batch)
@@ -199,7 +201,7 @@ class ChaosScheme(Scheme):
     def later(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         run = self._run(batch)
         errors = self._errors(run, self._adjoint(run, *self._slopes(run)), self._spare(run))
-        before = run.values + run.route.back(slice(None), errors + self._to_the_limit(run.after))
+        before = run.values + run.route.back(slice(None), errors + self._gained(run.after))
         drifts = run.residuals + run.martingale + run.after[:, :-1] - run.values[:, 1:]
         errors[:, -1] = run.batch.target - run.continuation[:, -1]
         return errors, before, drifts
@@ -224,11 +226,11 @@ class ChaosScheme(Scheme):
             errors.append(weights.step(i, residuals[:, i], run.route.back(i + 1, errors[-1])))
         return torch.stack(errors[::-1], dim=1)
 
-    def _to_the_limit(self, values: Tensor) -> Tensor | float:
+    def _gained(self, values: Tensor) -> Tensor | float:
         """Return what exercise between the nodes adds to these values at all the nodes."""
-        if self.limit is None:
+        if self.exercise_gain is None:
             return 0.0
-        knots, gains = self.limit.to(values)
+        knots, gains = self.exercise_gain.to(values)
         shares = (values[..., None] - knots[..., :-1]) / knots.diff().clamp(min=1e-20)
         return gains[..., 0] + (gains.diff() * shares.clamp(0, 1)).sum(dim=3)
 
