@@ -316,6 +316,10 @@ def valuation_of(
     return Valuation(beyond, dates, names), doubts + beyond.doubts
 
 
+def lifetime_ends(valuation: Valuation) -> Array:
+    return valuation._evaluation.lifetime_ends()  # noqa: SLF001
+
+
 def with_parameters(estimator: Any, X: Any, parameters: Mapping[str, Any]) -> Paths:
     if not isinstance(first := steps_of(estimator)[0], SignatureTransformer):
         raise TypeError("parameters needs the whole pipeline and paths, and not their Segments.")

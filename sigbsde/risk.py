@@ -11,7 +11,7 @@ from sigbsde._checks import as_real, check_between, check_finite
 from sigbsde._pipelines import solver_of, steps_of
 from sigbsde._public import Public
 from sigbsde._types import Array
-from sigbsde._valuation import Valuation, valuation_of
+from sigbsde._valuation import Valuation, lifetime_ends, valuation_of
 from sigbsde._warnings import warn_of
 from sigbsde.features._transformer import SignatureTransformer, as_paths
 from sigbsde.market._curve import Curve, check_rate
@@ -211,6 +211,6 @@ def _positions(positions: ArrayLike, k: int) -> Array:
 
 def _outstanding(valuation: Valuation) -> list[Array]:
     """Return Y and its bar (n, m, k), both zero after exercise has ended the contract."""
-    ends = np.atleast_3d(valuation.ends)
+    ends = lifetime_ends(valuation)
     parts = valuation.y, np.nan_to_num(valuation.y_error)  # An older solver has no bar.
     return [np.where(ends.cumsum(axis=1) == ends, np.atleast_3d(part), 0) for part in parts]

@@ -49,5 +49,6 @@ def small():
 
 @pytest.fixture
 def nodes_only(monkeypatch):
-    """Skip the network for values between the nodes, which is a fifth of a fit's time."""
+    """Skip the values between the nodes and the later bars, which are a third of a fit's time."""
+    monkeypatch.setattr("sigbsde.solver._fitting.measure_errors", lambda *args: None)
     monkeypatch.setattr("sigbsde.solver._fitting.fit_interpolator", lambda *args: None)

@@ -84,3 +84,9 @@ def test_exposure_ends_with_exercise_between_its_dates(pipe):
 def test_bad_input(settings, message):
     with pytest.raises(ValueError, match=message):
         fit(PUT, *PUT.simulate(100, 10, 0), **settings)
+
+
+def test_exposure_does_not_depend_on_the_times_that_are_asked_for(pipe):
+    X = PUT.forward.simulate(500, 48, 1)
+    whole, some = (risk.exposure(pipe, X, times) for times in (None, X.times[[17, 41]]))
+    assert whole.epe[[17, 41]] == pytest.approx(some.epe)

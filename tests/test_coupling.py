@@ -76,6 +76,7 @@ def test_a_loaded_solver_simulates_paths_that_cost_what_it_says(regulator):
     assert loaded.score(X, y) == pipe.score(X, y)
 
 
+@pytest.mark.long
 def test_damping_tames_a_drift_that_the_noise_cannot_undo():
     """Without noise, each plain round would overshoot by twice the last one's error."""
     pipe = sigbsde.solve(pushed(-2.0, sigma=0.0), 0.02, n_steps=8, **BRIEF)

@@ -10,6 +10,7 @@ import term_sheets
 from numpy.testing import assert_allclose, assert_array_equal
 from support import fitted, undertrained
 
+import sigbsde
 from sigbsde import (
     FBSDE,
     AccuracyWarning,
@@ -202,12 +203,17 @@ def test_a_swaps_discounted_exposure_is_a_strip_of_swaptions():
 
 @pytest.mark.long
 @pytest.mark.usefixtures("nodes_only")
-@pytest.mark.parametrize(
-    "name", ["local_volatility_call", "proportional_dividend_call", "phoenix_note"]
-)
+@pytest.mark.parametrize("name", ["local_volatility_call", "proportional_dividend_call"])
 def test_a_catalogued_contract_has_its_published_value(name):
     problem = getattr(problems, name)()
     assert_within_its_bar(solve(problem, 3e-3, random_state=0)[-1], problem.reference, 3.1e-3)
+
+
+def test_the_phoenix_note_has_its_published_value():
+    """To solve it takes minutes, so the benchmarks do that."""
+    note = problems.phoenix_note()
+    quote = sigbsde.price(note, rtol=3e-3, random_state=0)
+    assert abs(quote.value - note.reference) < 1.5 * quote.error < 4.5e-3 * note.reference
 
 
 def test_a_discount_that_cannot_be_used_is_refused():

@@ -192,6 +192,7 @@ def test_example(script, capsys, monkeypatch):
     assert pyplot.get_fignums()  # The gallery shows them.
 
 
+@pytest.mark.long
 def test_the_manual_builds_without_warnings(tmp_path):
     """It builds a copy, since the gallery writes its pages among the sources."""
     made = shutil.ignore_patterns("_build", "gallery", "output")
@@ -209,6 +210,7 @@ def test_the_readmes_links_lead_to_files():
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.long
 def test_the_readme_runs_from_an_installed_copy(route, tmp_path, request):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "sigbsde", source / "sigbsde", ignore=shutil.ignore_patterns("*.pyc"))

@@ -73,6 +73,7 @@ def test_fit_keeps_the_parameters_and_predict_the_state(small):
 
 
 @pytest.mark.usefixtures("nodes_only")
+@pytest.mark.long
 def test_grid_search_in_parallel_with_a_cache_picks_more_segments(tmp_path):
     problem = problems.lookback_call()
     X, y = problem.simulate(4_000, 40, 0)
@@ -107,6 +108,7 @@ def test_parallel_workers_share_the_cores(monkeypatch):
 
 
 @pytest.mark.usefixtures("nodes_only")
+@pytest.mark.long
 def test_grid_search_on_dask():
     problem = problems.lookback_call()
     X, y = problem.simulate(3_000, 1_000, 0)

@@ -1,5 +1,6 @@
 """A fitted solver's Y, Z, delta and gamma at any times."""
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
@@ -135,6 +136,20 @@ class Evaluation:
         if (start := self.fitted.estimate).y0 is not None and start.y0_error is not None:
             result[np.ix_(self.course.is_at_start, self.nodes == 0)] = start.y0_error
         return result
+
+    def lifetime_ends(self) -> Array:
+        """Return where exercise ends the contract, (n, m, k), so that its life has the right law.
+
+        Under exercise at any time, that is by the rule for the nodes alone. Its boundary lies as
+        much nearer as looking only there misses, to first order in the root of a segment.
+        """
+        if self.design.exercise_gain is None:
+            return self.outcome.ends
+        scheme = copy.copy(self.course.scheme)
+        scheme.exercise_gain = None
+        after = Course(scheme, self.fitted, self.features).at_nodes[0][:, :, self.nodes]
+        ends = self._outcome(np.where(self.is_simulated, self.after, after)).ends
+        return ends & ~self.is_between[:, None]
 
     def take(self, after: Array, points: Array) -> None:
         """Take these values at some `points` (n, m), whose `errors` are known."""

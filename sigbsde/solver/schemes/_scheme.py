@@ -96,6 +96,9 @@ class Scheme(nn.Module, ABC):
     lengths: Tensor
     roots: Tensor
 
+    #: As in the `Design`. Only a scheme that takes exercise at any time has one.
+    exercise_gain: Tensor | None = None
+
     def __init__(self, setting: Setting) -> None:
         super().__init__()
         design = setting.design
