@@ -64,7 +64,7 @@ def exercise_gain(scheme: ChaosScheme, data: SegmentDataset) -> Array:
     """Return a `Design`'s table: the same gain from every node on, as it varies with the value.
 
     It is the mean within quantiles of the value, on paths that go on. Deeper in the region of
-    exercise it stays as at the boundary, so the rule then has the boundary of exercise at any time.
+    exercise it stays as at the boundary, which moves the rule towards that of exercise at any time.
     """
     bsde, times = scheme.equation.bsde, data.features.grid.node_times
     some = SegmentDataset(data.features, data.targets, data.scales, data.rows[:_MOST_PATHS])
