@@ -183,9 +183,9 @@ def exposure(
         valuation, (_, *found) = valuation_of(estimator, X[start : start + size], valued)
         values, bars = (part[:, chosen] for part in _outstanding(valuation))
         netted, bar, doubts = values @ weights, bars @ np.abs(weights), doubts + found
-        factors = np.stack(np.broadcast_arrays(1.0, valuation.discounts[:, chosen])).repeat(
-            2, axis=0
-        )
+        # The rows are the positive and the negative exposure, and then both discounted.
+        discounts = valuation.discounts[:, chosen]
+        factors = np.stack(np.broadcast_arrays(1.0, 1.0, discounts, discounts))
         signed = np.array([netted, -netted] * 2)
         parts = np.stack([signed.clip(min=0), bar * (signed > -bar)], axis=1) * factors[:, None]
         grouped = np.pad(parts, [(0, 0), (0, 0), (0, -len(netted) % n_groups), (0, 0)])

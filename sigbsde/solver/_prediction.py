@@ -92,9 +92,8 @@ def prediction_of(course: Course) -> tuple[Prediction, str | None]:
     outcome = course.outcome(times, features.payments, after, discounts)
     z = in_regime(z, course.regimes(times[:-1], is_after=True)) / discounts[:, :-1, :, None]
     z[outcome.knocked_out[:, :-1]] = 0
-    points = (excess(course.fitted, times, features.x, TO_REFUSE) > 0) & ~outcome.knocked_out.all(
-        axis=2
-    )
+    is_beyond = excess(course.fitted, times, features.x, TO_REFUSE) > 0
+    points = is_beyond & ~outcome.knocked_out.all(axis=2)
     points[:, features.n_reached :] = False
     points[:, -1] &= not course.is_paid_out
     outcome.leave_out(points)
