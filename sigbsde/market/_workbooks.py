@@ -78,7 +78,8 @@ def _sheets_apart(content: bytes) -> list[Worksheet]:
 def _sheets(content: bytes) -> list[Worksheet]:
     book, sheets = CalamineWorkbook.from_filelike(io.BytesIO(content)), []
     for sheet in book.sheets_metadata:
-        rows = book.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False)
+        cells = book.get_sheet_by_name(sheet.name, load_merged_cells=False)
+        rows = cells.to_python(skip_empty_area=False)
         filled = [(line, row) for line, row in enumerate(rows, 1) if row.count("") < len(row)]
         sheets.append((sheet.name, sheet.visible != SheetVisibleEnum.Visible, filled))
     return sheets
