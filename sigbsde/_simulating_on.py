@@ -24,6 +24,7 @@ from sigbsde.pricing._given_solver import GivenSolver
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._price import quote_of, valued
 from sigbsde.pricing._request import Case, cases_of
+from sigbsde.solver._course import Course
 from sigbsde.solver._state import Fitted
 from sigbsde.solver._training_range import TO_REFUSE, TO_SIMULATE, beyond_doubt, excess
 from sigbsde.solver.interpolator._evaluation import Evaluation
@@ -159,6 +160,24 @@ class SimulatingOn:
         brownian = None if brownian is None else brownian[:, one.alignment.latest(times)]
         states = one.alignment.at(one.paths.states, times)
         return Paths(states, brownian, times, parameters=one.parameters)
+
+
+def decide_the_past(course: Course, estimator: Any, until: float) -> list[str | None]:
+    """Settle by simulation each use of several rights that fell beyond the training paths.
+
+    Return the doubts of that. The dates go in order, since each depends on the rights then left.
+    """
+    if course.several is None or course.rights_used is not None:
+        return []
+    grid, doubts = course.grid, list[str | None]()
+    nodes = grid.nodes_at(course.features.payments.events[course.several].dates)
+    for node in nodes[grid.node_times[nodes] < until - grid.slack]:
+        time, x = grid.node_times[[node]], course.features.x[:, [node]].astype(np.float64)
+        if (excess(course.fitted, time, x, TO_SIMULATE) > 0).any():
+            beyond = SimulatingOn(Evaluation(course, time), estimator)
+            course.take(node, beyond.evaluation.after[:, :, 0])
+            doubts += beyond.doubts
+    return doubts
 
 
 def _problem_of(fitted: Fitted) -> FBSDE | None:

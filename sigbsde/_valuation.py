@@ -12,7 +12,7 @@ import pandas as pd
 from sigbsde._display import html_card
 from sigbsde._pipelines import solver_input, solver_of, steps_of
 from sigbsde._public import Facade, public, record_of
-from sigbsde._simulating_on import SimulatingOn
+from sigbsde._simulating_on import SimulatingOn, decide_the_past
 from sigbsde._types import Array
 from sigbsde._warnings import warn_of
 from sigbsde.estimation._differences import Greeks
@@ -309,7 +309,9 @@ def valuation_of(
     if rights_used is not None:
         paths = origin.paths if origin else None
         rights_used = as_observed_times("rights_used", rights_used, paths, may_be_empty=True)
-    evaluation = Evaluation(Course(solver.net_.module_, fitted, features, rights_used), chosen)
+    course = Course(solver.net_.module_, fitted, features, rights_used)
+    doubts += decide_the_past(course, estimator, chosen.max())
+    evaluation = Evaluation(course, chosen)
     doubts += [evaluation.doubt] * bool(evaluation.is_between.any())
     beyond = SimulatingOn(evaluation, estimator)
     names = origin.segmentation.names if origin else None

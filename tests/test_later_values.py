@@ -152,6 +152,21 @@ def test_each_contract_of_a_book_goes_on_with_its_own_rights():
     assert_allclose(found.y[0, 0], found.rights_left[0, 0] * [98, 28], rtol=0.01)
 
 
+def test_a_right_that_fell_due_beyond_the_training_paths_is_decided_by_simulation():
+    """The gap pays nothing on any training path, so the network cannot know to wait for it."""
+
+    def pays(times, states):
+        return np.where(states[:, -1, 0] < 30, 1 + 100 * times[-1], 1 - times[-1])
+
+    swing = Exercise([0.2, 0.6, 0.8], pays, rights=2)
+    model = GeometricBrownianMotion(100.0, 0.0, 0.2)
+    pipe = fitted(FBSDE(model, lambda times, x: 0 * x[:, -1, 0], events=[swing]))
+    X = Paths([[100, 100, 10], [100, 10, 10]], times=[0, 0.2, 0.5])
+    found = value_at(pipe, X, 0.5)
+    assert found.rights_left[:, 0].tolist() == [1, 2]
+    assert_allclose(found.y[:, 0], [81, 142], rtol=0.01)
+
+
 def test_the_bar_holds_between_nodes_that_are_one_step_apart():
     found = value_at(fitted(CALL, 10, 10, 3, 4_000), CALL.simulate(500, 20, 1)[0], 0.95)
     errors = np.abs(found.y - CALL.solution(found.times, found.x)[0])
@@ -179,6 +194,11 @@ def test_later_values_are_those_of_exercise_at_any_time():
     X = problem.simulate(2_000, 40, 1)[0]
     true = later_values.put_on_a_lattice(X.times[:9], X.states[:, :9], rate=0.06)
     assert abs(np.mean(value_at(pipe, X, 0.2).y[:, 0] - true)) < 0.02
+    found = value_at(pipe, X, X.times[[20, 22]])
+    for i, point in enumerate([21, 23]):
+        true = later_values.put_on_a_lattice(X.times[:point], X.states[:, :point], rate=0.06)
+        is_inside = np.abs(found.y[:, i] - true) <= found.y_error[:, i] + 0.003  # The lattice's.
+        assert is_inside[found.exercise[:, i]].mean() > 0.9
 
 
 @pytest.mark.parametrize("n_steps", [5, 20, 40])

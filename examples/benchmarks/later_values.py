@@ -212,7 +212,7 @@ def _run(name, training, seed):
         return summary(*misses(fitted(name, training, seed), *CASES[name], seed))
 
 
-def main(seed=11):
+def main(seed=23):
     jobs = [(name, training, seed) for name in CASES for training in TRAININGS]
     results = np.reshape(on_both_cores(_run, jobs), (len(CASES), len(TRAININGS), 2))
     rows = [
@@ -233,7 +233,7 @@ def _at_any_time(problem, truth, rtol, seed):
     ]
 
 
-def at_any_time(seed=11):
+def at_any_time(seed=23):
     jobs = {
         "American put": (problems.american_put(), put_on_a_lattice, 1e-3, seed),
         "game put": (problems.game_put(), game_on_a_lattice, 1e-2, seed),

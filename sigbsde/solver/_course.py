@@ -105,6 +105,11 @@ class Course:
             used[:, 1:] = regimes_along(settled.uses.reshape(after.shape))
         return used
 
+    def take(self, node: int, after: Array) -> None:
+        """Go by these values just after a `node`, in place of the network's."""
+        self.at_nodes[0][:, :, node] = after
+        vars(self).pop("used", None)
+
     def regimes(self, times: Array, *, is_after: bool) -> Array:
         """Return how many rights are used just before or just after each time, (n, m, k)."""
         moved = times + self.grid.slack * (1 if is_after else -1)

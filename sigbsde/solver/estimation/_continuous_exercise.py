@@ -20,15 +20,12 @@ import numpy as np
 import torch
 
 from sigbsde._types import Array
-from sigbsde.contract._schedule import MEAN_OVERSHOOT
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._inference import batches
 from sigbsde.solver._state import BSDE
 from sigbsde.solver.schemes._chaos import ChaosScheme
-from sigbsde.solver.schemes._variants import STRIDES, open_nodes
+from sigbsde.solver.schemes._variants import EXTRA_LOSSES, STRIDES, open_nodes, root_steps
 
-_STRIDES = np.array(STRIDES)
-_EXTRA = _STRIDES * (1 + 4 * MEAN_OVERSHOOT**2 * (1 - _STRIDES**-0.5) ** 2) - 1
 # The bias left (`_LEFT`), interpolated in the gap between the two estimates (`_APART`), both as
 # shares of the first. The gap is a third at a jump in the obstacle, where the loss falls only as
 # √Δt. Even with no gap some is left, since an error in the rule's boundary moves both.
@@ -36,27 +33,21 @@ _APART, _LEFT = (-1.0, -0.1, 0.15, 0.3), (1.0, 0.2, 0.2, 3.0)
 # The least share of a game's gain that stays in the bar, for when the gap is lost in its noise.
 _GAME_LEFT = 0.025
 # The knots of the gain at each later node, and the most paths that it is measured on.
-_N_KNOTS, _MOST_PATHS = 8, 8_000
+_N_KNOTS, _MOST_PATHS = 16, 8_000
 
 
 def date_draws(losses: Array) -> dict[str, Array]:
     """Return draws of Y0's gain c Δt and of its two estimates' gap, from `losses` (n, k, 2)."""
-    near, far = np.moveaxis(losses / _EXTRA, 2, 0)
+    near, far = np.moveaxis(losses / EXTRA_LOSSES, 2, 0)
     return {"dates": 2 * near - far, "dates_gap": near - far}
 
 
 def game_draws(losses: Array, bsde: BSDE, node_times: Array) -> dict[str, Array]:
     """Return the same for a game, from its three variants' `losses` (n, k, 2)."""
-    fine, middle, coarse = _root_steps(bsde, node_times)
+    fine, middle, coarse = root_steps(bsde, node_times)
     near, far = np.moveaxis(losses, 2, 0)
     gain = near * fine / (middle - fine)
     return {"dates": gain, "dates_gap": gain + near - (far - near) * middle / (coarse - middle)}
-
-
-def _root_steps(bsde: BSDE, node_times: Array) -> list[float]:
-    """Return the mean root of the time between dates, for each variant of a game."""
-    kept = (node_times[open_nodes(bsde, len(node_times) - 1, m)] for m in (1, *STRIDES))
-    return [float(np.sum(np.diff(times) ** 1.5)) for times in kept]
 
 
 @torch.no_grad()
@@ -68,10 +59,8 @@ def exercise_gain(scheme: ChaosScheme, data: SegmentDataset) -> Array:
     """
     bsde, times = scheme.equation.bsde, data.features.grid.node_times
     some = SegmentDataset(data.features, data.targets, data.scales, data.rows[:_MOST_PATHS])
-    parts = zip(*map(scheme.thinned_losses, batches(scheme, some)), strict=True)
-    values, goes_on, losses = (torch.cat(part).cpu().numpy() for part in parts)
-    fine, middle, _ = _root_steps(bsde, times)
-    gains = losses * (fine / (middle - fine) if bsde.is_game else 1 / _EXTRA[0])
+    parts = zip(*map(scheme.gains, batches(scheme, some)), strict=True)
+    values, goes_on, gains = (torch.cat(part).cpu().numpy() for part in parts)
     limit = np.zeros((2, *values.shape[1:], _N_KNOTS))
     is_open = open_nodes(bsde, len(times) - 1, STRIDES[0])
     # Time 0 has Y0's own gain, and maturity none. A closed node takes the gain of a neighbour.

@@ -6,7 +6,7 @@ missed of the past. Without a model, a past has one future. The square of its dr
 squared error plus the noise that no hedge removes, which is an upper bound.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,16 +28,20 @@ from sigbsde.solver.interpolator._evaluation import Evaluation
 from sigbsde.solver.schemes._scheme import Scheme
 
 # One path is measured for so many that training drew, up to the fit's own number and to the most.
-_DRAWS_A_PATH, _MOST_PATHS = 3, 2**16
-# A past has so many futures for each unit of the residuals' spread, and at least so many. More tell
-# a small error from that noise, and leave fewer pasts.
-_FUTURES_A_SPREAD, _FEWEST = 700, 8
-# The held-out paths that show that spread.
+_DRAWS_A_PATH, _MOST_PATHS = 4, 2**16
+# The most pasts of each kind, and the fewest futures of each. More pasts meet more of the states,
+# and more futures tell a smaller error from the noise.
+_N_PASTS, _FEWEST_FUTURES = 256, 8
+# So a past has so many futures for each unit of the residuals' spread, up to the number of pasts.
+_FUTURES_A_SPREAD = 700
+# The held-out paths that show that spread, and stand in where there is no model.
 _N_HELD_OUT = 512
 # The values in the paths that are read at a time.
 _BLOCK_VALUES = 2**23
 # The times at which the errors' size is kept.
 _N_KNOTS = 9
+# The normal quantile of a one-sided 95 % interval.
+_UPPER = 1.645
 # Added to the fit's seed, which a user may have simulated with too.
 _SEED = 2**40
 
@@ -45,7 +49,12 @@ Reader = Callable[[Features], SegmentDataset]
 
 
 class _Squares(NamedTuple):
-    """A row for each past. `squares` (n, k) have the squared error for their mean, or are NaN."""
+    """A row for each past.
+
+    times, is_between : when it ends, and whether that is between two nodes.
+    squares : (n, k), with the squared error for their mean, or NaN if the contract has ended.
+    traits : what that may grow with, as `Evaluation.traits` gives them.
+    """
 
     times: Array
     is_between: Array
@@ -63,72 +72,79 @@ def measure_errors(
     design, origin = fitted.design, unseen.features.origin
     held_out = _of_held_out(scheme, fitted, unseen)
     if origin is None or not isinstance(origin.selection.source, Recipe) or not design.knows_payoff:
-        gap = fitted.interpolation.gap if fitted.interpolation else 0.0
-        between = held_out._replace(
-            is_between=~held_out.is_between, squares=held_out.squares + gap**2
-        )
-        return _fitted_to([held_out, between], design.grid.node_times, bias)
-    grid, model, parts = design.grid, origin.selection.source.dynamics, []
+        return _fitted_to(held_out, design.grid.node_times, bias)
+    model, parts = origin.selection.source.dynamics, []
     n_paths = np.clip(min(n_drawn // _DRAWS_A_PATH, len(unseen.features)), 2**8, _MOST_PATHS) // 2
-    width = grid.n_segments * (50 + len(design.scales.signature_centre) + 5 * design.layout.n_x)
-    for is_between in (False, True)[: 1 + bool(fitted.interpolation)]:
-        # Up to the next node only Z hedges. That leaves about half a segment's share.
-        noise = np.hypot(
-            held_out.squares.mean(axis=0).max() ** 0.5, is_between / grid.n_segments / 2
-        )
-        n_futures = int(np.clip(_FUTURES_A_SPREAD * noise, _FEWEST, max(n_paths**0.5, _FEWEST)))
-        times, points = _ends_of_pasts(fitted, n_paths // n_futures, is_between)
-        source = Branches(model, times, design.seed + _SEED + 2 * is_between, points, n_futures)
-        size = max(_BLOCK_VALUES // (width * n_futures), 1)
-        for groups in np.split(np.arange(len(points)), range(size, len(points), size)):
-            rows = range(groups[0] * n_futures, (groups[-1] + 1) * n_futures)
+    for_noise = min(_FUTURES_A_SPREAD * held_out[0].squares.mean(axis=0).max() ** 0.5, n_paths**0.5)
+    n_futures = int(max(n_paths / _N_PASTS, for_noise, _FEWEST_FUTURES))
+    for is_between in (False, True) if fitted.interpolation else (False,):
+        times, ends = _ends_of_pasts(fitted, n_paths // n_futures, is_between)
+        source = Branches(model, times, design.seed + _SEED + 2 * is_between, ends, n_futures)
+        for pasts in _blocks(fitted, len(ends), n_futures):
+            rows = range(pasts[0] * n_futures, (pasts[-1] + 1) * n_futures)
             extraction = Extraction(origin.of_recipe(source, rows), keeps_policy=model.is_coupled)
             data = read(extraction.features(0, has_interior=False))
-            parts.append(_of_branches(scheme, fitted, data, source, groups))
-    return _fitted_to(parts, grid.node_times, bias)
+            parts.append(_of_branches(scheme, fitted, data, source, pasts))
+    return _fitted_to(parts, design.grid.node_times, bias)
+
+
+def _blocks(fitted: Fitted, n_pasts: int, n_futures: int) -> Iterator[Array]:
+    """Yield the pasts in groups whose futures fit in memory."""
+    design = fitted.design
+    a_segment = 50 + len(design.scales.signature_centre) + 5 * design.layout.n_x
+    size = max(_BLOCK_VALUES // (a_segment * design.grid.n_segments * n_futures), 1)
+    yield from np.split(np.arange(n_pasts), range(size, n_pasts, size))
 
 
 def _ends_of_pasts(fitted: Fitted, n_pasts: int, is_between: bool) -> tuple[Array, Array]:
-    """Return a grid, and the points at which the pasts end. More come late, where errors vary."""
-    grid, shares = fitted.design.grid, (np.arange(n_pasts) + 0.5) / n_pasts
+    """Return a grid, and the points at which the pasts end. Four pasts in a row end together."""
+    grid = fitted.design.grid
     times = grid.times
-    points = grid.nodes[int(fitted.estimate.y0 is not None and grid.n_segments > 1) : -1]
+    has_own_bar = fitted.estimate.y0 is not None and grid.n_segments > 1  # Time 0 has Y0's.
+    points = grid.nodes[int(has_own_bar) : -1]
     if is_between:  # A segment of one step gets a point in its middle.
         middles = (grid.node_times[:-1] + grid.lengths / 2)[np.diff(grid.nodes) == 1]
         times = np.union1d(times, middles)
         points = np.flatnonzero(~np.isin(times, grid.node_times))
+    shares = (np.arange(n_pasts) // 4 + 0.5) / np.ceil(n_pasts / 4)
     return times, points[nearest_points(times[points], _crowded(grid.node_times, shares))]
 
 
 def _crowded(nodes: Array, shares: Array) -> Array:
+    """Map even shares to times that crowd towards maturity, where the errors vary most."""
     return nodes[0] + np.ptp(nodes) * (1 - (1 - shares) ** 1.5)
 
 
 @torch.no_grad()
 def _later(scheme: Scheme, data: SegmentDataset) -> list[Array]:
-    parts = [[scheme.variants.first(v) for v in scheme.later(b)] for b in batches(scheme, data)]
+    parts = [scheme.later(batch) for batch in batches(scheme, data)]
     return [torch.cat(part).cpu().double().numpy() for part in zip(*parts, strict=True)]
 
 
-def _of_held_out(scheme: Scheme, fitted: Fitted, unseen: SegmentDataset) -> _Squares:
-    rows, times = unseen.rows[:_N_HELD_OUT], fitted.design.grid.node_times
+def _of_held_out(scheme: Scheme, fitted: Fitted, unseen: SegmentDataset) -> list[_Squares]:
+    """Return upper bounds at the nodes, and the same plus the interpolator's gap for between."""
+    rows, nodes = unseen.rows[:_N_HELD_OUT], fitted.design.grid.node_times
     some = SegmentDataset(unseen.features, unseen.targets, unseen.scales, rows)
-    squares = np.square(_later(scheme, some)[0]).reshape(len(rows) * len(times), -1)
-    is_between, traits = (
-        np.zeros(len(squares), bool),
-        np.eye(1, 3)[..., None] + 0 * squares[:, None],
-    )
-    return _Squares(np.tile(times, len(rows)), is_between, squares, traits)
+    times = np.tile(nodes, len(rows))
+    squares = np.square(_later(scheme, some)[0]).reshape(len(times), -1)
+    flat = np.zeros((len(times), 3, squares.shape[1]))
+    flat[:, 0] = 1
+    gap = fitted.interpolation.gap if fitted.interpolation else 0.0
+    return [
+        _Squares(times, np.full(len(times), is_between), squares + is_between * gap**2, flat)
+        for is_between in (False, True)
+    ]
 
 
 def _of_branches(
     scheme: Scheme, fitted: Fitted, data: SegmentDataset, source: Branches, groups: Array
 ) -> _Squares:
+    """Return the squares of the `source`'s pasts `groups`, whose futures are the `data`."""
     features, grid, scales = data.features, fitted.design.grid, fitted.design.scales
     points, pasts = source.points[groups], np.arange(len(groups))
     times, which = np.unique(ends := source.times[points], return_inverse=True)
-    first = features.take(slice(None, None, source.size))
-    found = Evaluation(Course(scheme, fitted, replace(first, exits=None)), times)
+    one_of_each = features.take(slice(None, None, source.size))
+    found = Evaluation(Course(scheme, fitted, replace(one_of_each, exits=None)), times)
     segments, is_between = grid.locate(ends)[1], found.is_between[which]
 
     def at(values: Array, nodes: Array) -> Array:
@@ -138,49 +154,68 @@ def _of_branches(
     errors, before, drifts = _later(scheme, data)
     errors[:, 0] -= fitted.estimate.shifts(features.x[:, 0])
     draws = at(errors, segments)
-    if is_between.any():
+    controls = np.zeros_like(draws)
+    if is_between.any():  # One more residual, from there to the next node, hedged by Z alone.
         brownian, lengths = source.past_brownian(groups), grid.lengths[segments, None, None]
-        so_far = (
-            brownian[pasts, points]
-            - brownian[pasts, nearest_points(source.times, grid.node_times[segments])]
-        )
+        last_nodes = nearest_points(source.times, grid.node_times[segments])
+        so_far = brownian[pasts, points] - brownian[pasts, last_nodes]
         moves = at(features.driving.increment, segments) * np.sqrt(lengths) - so_far[:, None]
         z = (found.z * found.discounts[..., None])[pasts, which, :, : moves.shape[2]]
         left = (grid.node_times[segments + 1] - ends)[:, None, None] / lengths
-        own = (found.waiting[0, pasts, which] - scales.level)[:, None] + moves @ z.mT
-        later = at(before, segments + 1) + left * at(drifts, segments) - own / scales.scale
+        hedged = (found.waiting[0, pasts, which] - scales.level)[:, None] + moves @ z.mT
+        later = at(before, segments + 1) + left * at(drifts, segments) - hedged / scales.scale
         draws = np.where(is_between[:, None, None], later, draws)
-    # A future that has touched a barrier before the paths part is none.
+        if features.stopped is None:  # What Z leaves goes with the square of its gains.
+            variances = np.square(z).sum(axis=2)[:, None] * left * lengths
+            controls = np.square(moves @ z.mT) - variances
     counts = ~found.outcome.ends[pasts, which][:, None] & np.ones(draws.shape, bool)
-    if (stopped := features.stopped) is not None:
-        exits = stopped.exits.times.reshape(len(groups), source.size, -1)
-        counts &= exits > ends[:, None, None]
-    draws, n = draws * counts, counts.sum(axis=1)
-    products = draws.sum(axis=1) ** 2 - np.square(draws).sum(axis=1)
-    squares = products / np.where(2 * n > source.size, n * (n - 1), np.nan)
+    if (stopped := features.stopped) is not None:  # It may touch a barrier before the paths part.
+        counts &= stopped.exits.times.reshape(len(groups), source.size, -1) > ends[:, None, None]
+    squares = _squared_means(draws, controls, counts)
     return _Squares(ends, is_between, squares, found.traits()[pasts, which])
 
 
+def _squared_means(draws: Array, controls: Array, counts: Array) -> Array:
+    """Estimate the square of the draws' true mean along axis 1, or give NaN if too few count.
+
+    That is their mean's square less its variance, after regression on `controls` of mean zero.
+    """
+    n = np.where(2 * counts.sum(axis=1) > draws.shape[1], counts.sum(axis=1), np.nan)
+    mean, offset = ((values * counts).sum(axis=1) / n for values in (draws, controls))
+    draws, controls = (draws - mean[:, None]) * counts, (controls - offset[:, None]) * counts
+    spread = np.square(controls).sum(axis=1) + 1e-300
+    slope = (draws * controls).sum(axis=1) / spread
+    noise = np.square(draws - slope[:, None] * controls).sum(axis=1) / (n - 1 - (slope != 0))
+    return (mean - slope * offset) ** 2 - noise * (1 / n + offset**2 / spread)
+
+
 def _fitted_to(parts: list[_Squares], nodes: Array, bias: Array) -> ValueErrors:
-    """Fit squares ≈ size(time) × shape(traits). Each size is the upper end of its own interval."""
+    """Fit squares ≈ size(time) × shape(traits), at the nodes and between them."""
     times, is_between, squares, traits = map(np.concatenate, zip(*parts, strict=True))
     is_known, squares = ~np.isnan(squares), np.nan_to_num(squares)
+    # An interval for 95 % of the paths need not hold the one past in 200 that is furthest off.
+    squares = np.minimum(squares, np.quantile(squares, 0.995, axis=0, method="higher"))
     usual = np.nan_to_num(traits).mean(axis=0) + 1e-300
     traits = np.nan_to_num(traits) / usual
     mix = np.transpose([nnls(traits[..., j], own)[0] for j, own in enumerate(squares.T)])
-    # Most of the shape stays flat, since a few hundred pasts tell it only roughly.
+    # Two thirds of the shape stay flat, since a few hundred pasts tell it only roughly.
     mix = mix / (mix.sum(axis=0) + 1e-300) / 3
     mix[0] += 1 - mix.sum(axis=0)
     shapes = (traits * mix).sum(axis=1)
     knots = _crowded(nodes, np.linspace(0, 1, _N_KNOTS))
-    place, sizes = np.interp(times, knots, np.arange(_N_KNOTS)), []
-    for kind in (False, True):
-        distances = np.abs(place - np.c_[:_N_KNOTS])[..., None]
-        weights = np.exp(-(distances**2) / 2) * is_known * ((is_between == kind) + 1e-9)[:, None]
-        total = (weights * shapes).sum(axis=1) + 1e-300
-        mean = (weights * squares).sum(axis=1) / total
-        spread = np.linalg.norm(weights * (squares - mean[:, None] * shapes), axis=1) / total
-        # A few squares understate their own spread, which is at least that of a normal's square.
-        least = mean * 2**0.5 * np.linalg.norm(weights * shapes, axis=1) / total
-        sizes.append(mean.clip(min=0) + 2 * np.maximum(spread, least))
+    distances = np.interp(times, knots, np.arange(_N_KNOTS)) - np.arange(_N_KNOTS)[:, None]
+    nearness = np.exp(-(distances**2) / 2)[..., None] * is_known
+    # The pasts of the other kind count only where there is none of this one.
+    kinds = [(is_between == kind)[:, None] + 1e-9 for kind in (False, True)]
+    sizes = [_upper_ratio(squares, shapes, nearness * kind) for kind in kinds]
     return ValueErrors(knots, np.array(sizes), mix / usual, bias)
+
+
+def _upper_ratio(squares: Array, shapes: Array, weights: Array) -> Array:
+    """Return an upper limit of mean(squares) / mean(shapes), for each row of `weights`."""
+    total = (weights * shapes).sum(axis=1) + 1e-300
+    ratio = (weights * squares).sum(axis=1) / total
+    spread = np.linalg.norm(weights * (squares - ratio[:, None] * shapes), axis=1) / total
+    # A few squares understate their own spread, which is at least that of a normal's square.
+    least = ratio * 2**0.5 * np.linalg.norm(weights * shapes, axis=1) / total
+    return ratio.clip(min=0) + _UPPER * np.maximum(spread, least)

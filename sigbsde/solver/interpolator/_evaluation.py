@@ -34,8 +34,8 @@ _MAX_GAP = 0.05
 # Gamma's noise, over the spread of g and the squares of the states' spreads, is up to about so many
 # times that gap. Above the second figure it is real, whatever the gap.
 _GAMMA_NOISE, _SURE_GAMMA = 20.0, 0.03
-# The normal quantile of a 95 % interval.
-_QUANTILE = 1.96
+# A 95 % interval in standard deviations, under Laplace's law: a network's errors have heavy tails.
+_QUANTILE = np.log(20) / np.sqrt(2)
 # A decision that holds over so many bars is clear, and leaves the value no error.
 _CLEAR = 3.0
 
@@ -131,17 +131,31 @@ class Evaluation:
             self._outcome(held + side * np.nan_to_num(errors)).y for side in (-_CLEAR, _CLEAR)
         )
         moves = np.maximum(high - self.outcome.y, self.outcome.y - low)
-        result = np.minimum(moves, errors / self.discounts)
+        result = np.minimum(moves, errors / self.discounts) + self._unpasted(held)
         result[self.outcome.knocked_out] = 0
         if (start := self.fitted.estimate).y0 is not None and start.y0_error is not None:
             result[np.ix_(self.course.is_at_start, self.nodes == 0)] = start.y0_error
         return result
 
-    def lifetime_ends(self) -> Array:
-        """Return where exercise ends the contract, (n, m, k), so that its life has the right law.
+    def _unpasted(self, held: Array) -> Array | float:
+        """Return how far Y may be off beside the boundary of exercise at any time.
 
-        Under exercise at any time, that is by the rule for the nodes alone. Its boundary lies as
-        much nearer as looking only there misses, to first order in the root of a segment.
+        The true value meets the payoff smoothly. The nodes' value plus its gain meets it at an
+        angle, and so misses by a part of the gain, wherever that could turn the decision.
+        """
+        if self.design.exercise_gain is None:
+            return 0.0
+        gains = np.abs(self.design.exercise_gain[1]).max(axis=2) * self.design.scales.scale
+        gain = gains[self.design.grid.locate(self.times)[1]] * ~self.is_paid_out[:, None]
+        low, high = (self._outcome(held + side * gain).ends for side in (-1, 1))
+        return (low != high) * ~self.is_simulated * gain / 2 / self.discounts
+
+    def lifetime_ends(self) -> Array:
+        """Return where exercise ends the contract in an exposure, (n, m, k).
+
+        Exercise at any time is looked for at the nodes alone, which misses the crossings between
+        them. The best rule for the nodes alone makes up for that: its boundary lies nearer by the
+        mean overshoot of a segment. So the contract's life has the right law, to first order.
         """
         if self.design.exercise_gain is None:
             return self.outcome.ends

@@ -25,7 +25,7 @@ from sigbsde.solver.schemes._adjoint import Adjoint
 from sigbsde.solver.schemes._expansion import Expansion
 from sigbsde.solver.schemes._scheme import Inside, Scheme, Setting, Step
 from sigbsde.solver.schemes._survival import Survival, survival_of
-from sigbsde.solver.schemes._variants import STRIDES, Route, open_nodes
+from sigbsde.solver.schemes._variants import EXTRA_LOSSES, STRIDES, Route, open_nodes
 
 # The loss's weight on V at maturity, which only predictions use. More would take from the rest.
 _MATURITY_WEIGHT = 0.3
@@ -199,25 +199,29 @@ class ChaosScheme(Scheme):
         return draws | {"controls": controls, "residual": self._replication(run)[0]}
 
     def later(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
-        run = self._run(batch)
+        run, first = self._run(batch), self.variants.first
         errors = self._errors(run, self._adjoint(run, *self._slopes(run)), self._spare(run))
-        before = run.values + run.route.back(slice(None), errors + self._gained(run.after))
+        gained = self._gained(run.after)
+        if self.variants.is_game:
+            errors = repeated(self.variants.limit(run.after + errors), self.variants.n)
+            errors = errors - run.after - gained
+        before = run.values + run.route.back(slice(None), errors + gained)
         drifts = run.residuals + run.martingale + run.after[:, :-1] - run.values[:, 1:]
         errors[:, -1] = run.batch.target - run.continuation[:, -1]
-        return errors, before, drifts
+        return first(errors), first(before), first(drifts)
 
-    def thinned_losses(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
-        """Return V, where the contract goes on, and draws of what it loses on every second node."""
+    def gains(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        """Return V, where the contract goes on, and draws of what acting at any time adds to V."""
         run, first = self._run(batch), self.variants.first
         weights = self._adjoint(run, *self._slopes(run))
         errors = self._errors(run, weights)
-        if self.variants.is_game:
-            losses = torch.sub(*(run.after + errors).chunk(self.variants.n)[:2])
+        if self.variants.is_game:  # These draws are noisy anyway, so they take V's own error too.
+            gains = self.variants.limit(run.after + errors) - first(run.after)
         else:
-            losses = errors - self._thinned(run, weights, STRIDES[0])
+            gains = (errors - self._thinned(run, weights, STRIDES[0])) / EXTRA_LOSSES[0]
         survival = survival_of(run.batch)
         ends = run.route.stops if survival is None else run.route.stops | survival.ended
-        return first(run.after), ~first(ends), losses
+        return first(run.after), ~first(ends), gains
 
     def _errors(self, run: _Pass, weights: Adjoint, spare: Tensor | None = None) -> Tensor:
         residuals = run.residuals if spare is None else run.residuals + spare
