@@ -83,14 +83,8 @@ def test_the_bar_holds_for_payoffs_that_jump_and_remember(name):
     assert np.nanmean(np.where(np.isnan(errors), np.nan, np.abs(errors) <= bars)) > 0.9
 
 
-too_wide = pytest.mark.xfail(reason="The noise of a barrier's last days widens its early bars.")
-
-
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "name",
-    ["digital", pytest.param("up-and-out call", marks=too_wide), "target redemption forward"],
-)
+@pytest.mark.parametrize("name", ["digital", "up-and-out call", "target redemption forward"])
 def test_the_bar_is_under_four_times_the_error(name):
     assert later_values.summary(*brief_misses(name))[1] < 4
 

@@ -29,11 +29,11 @@ from sigbsde.solver.schemes._scheme import Scheme
 
 # One path is measured for so many that training drew, up to the fit's own number and to the most.
 _DRAWS_A_PATH, _MOST_PATHS = 4, 2**16
-# The most pasts of each kind, and the fewest futures of each. More pasts meet more of the states,
-# and more futures tell a smaller error from the noise.
-_N_PASTS, _FEWEST_FUTURES = 256, 8
-# So a past has so many futures for each unit of the residuals' spread, up to the number of pasts.
-_FUTURES_A_SPREAD = 700
+# The most pasts of each kind. More would meet more of the states, with fewer futures each.
+_N_PASTS = 256
+# More futures tell a smaller error from the noise. So a past has so many for each unit of the
+# residuals' spread, within these limits, even if that doubles the paths.
+_FUTURES_A_SPREAD, _FEWEST_FUTURES, _MOST_FUTURES = 700, 8, 180
 # The held-out paths that show that spread, and stand in where there is no model.
 _N_HELD_OUT = 512
 # The values in the paths that are read at a time.
@@ -75,10 +75,12 @@ def measure_errors(
         return _fitted_to(held_out, design.grid.node_times, bias)
     model, parts = origin.selection.source.dynamics, []
     n_paths = np.clip(min(n_drawn // _DRAWS_A_PATH, len(unseen.features)), 2**8, _MOST_PATHS) // 2
-    for_noise = min(_FUTURES_A_SPREAD * held_out[0].squares.mean(axis=0).max() ** 0.5, n_paths**0.5)
-    n_futures = int(max(n_paths / _N_PASTS, for_noise, _FEWEST_FUTURES))
+    for_noise = _FUTURES_A_SPREAD * held_out[0].squares.mean(axis=0).max() ** 0.5
+    n_futures = int(max(n_paths / _N_PASTS, min(for_noise, _MOST_FUTURES), _FEWEST_FUTURES))
+    n_futures = min(n_futures, int(2 * n_paths**0.5))
+    n_pasts = max(n_paths // n_futures, int(n_paths**0.5))
     for is_between in (False, True) if fitted.interpolation else (False,):
-        times, ends = _ends_of_pasts(fitted, n_paths // n_futures, is_between)
+        times, ends = _ends_of_pasts(fitted, n_pasts, is_between)
         source = Branches(model, times, design.seed + _SEED + 2 * is_between, ends, n_futures)
         for pasts in _blocks(fitted, len(ends), n_futures):
             rows = range(pasts[0] * n_futures, (pasts[-1] + 1) * n_futures)
