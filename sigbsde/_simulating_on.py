@@ -15,19 +15,19 @@ from sigbsde._warnings import warn_of
 from sigbsde.engine._clock import Clock
 from sigbsde.engine._own_grids import on_own_grids
 from sigbsde.engine._sample import Resources
-from sigbsde.estimation._differences import Greeks
-from sigbsde.estimation._figure import Tolerance
 from sigbsde.models._coupled import CoupledSDE
 from sigbsde.paths._paths import Paths
 from sigbsde.paths._ranges import from_columns
 from sigbsde.pricing._given_solver import GivenSolver
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._price import quote_of, valued
-from sigbsde.pricing._request import Case, cases_of
-from sigbsde.solver._course import Course
+from sigbsde.pricing._request import CheckedProblem, checked_problems
+from sigbsde.solver._lifecycle import Lifecycle
 from sigbsde.solver._state import Fitted
 from sigbsde.solver._training_range import TO_REFUSE, TO_SIMULATE, beyond_doubt, excess
 from sigbsde.solver.interpolator._evaluation import Evaluation
+from sigbsde.statistics._differences import Greeks
+from sigbsde.statistics._figure import Tolerance
 
 # The accuracy is this share of the value and of the spread of g, or else the network's own.
 _RTOL = 1e-3
@@ -63,7 +63,7 @@ class SimulatingOn:
         self.points = is_open & (excess(*where, TO_SIMULATE) > 0)
         if not self.points.any():
             return
-        if len(steps_of(estimator)) == 2 and evaluation.origin is not None:
+        if len(steps_of(estimator)) == 2 and evaluation.segmented is not None:
             self.given, self.problem = GivenSolver(estimator), _problem_of(evaluation.fitted)
         if self.problem is None:
             self.points &= excess(*where, TO_REFUSE) > 0
@@ -120,7 +120,7 @@ class SimulatingOn:
         sigma = problem.forward.loadings(times, x[:, : delta.shape[2]], known)
         return delta * sigma[:, None] if sigma.ndim == 2 else delta @ sigma
 
-    def _cases(self, problem: FBSDE) -> Iterator[tuple[_Point, Case, Methods]]:
+    def _cases(self, problem: FBSDE) -> Iterator[tuple[_Point, CheckedProblem, Methods]]:
         """Yield each point, the problem as it stands there, and the means to price it."""
         evaluation, grid = self.evaluation, self.evaluation.design.grid
         n_steps, errors = evaluation.fitted.n_steps, evaluation.fitted.errors
@@ -139,20 +139,20 @@ class SimulatingOn:
                 # Each past has its own noise, and the same whichever others are valued with it.
                 seed = evaluation.design.seed + zlib.crc32(seen.states.tobytes())
                 is_past = grid.node_times < today - grid.slack
-                uses = np.diff(evaluation.course.used[path], axis=0).T * is_past > 0
+                uses = np.diff(evaluation.lifecycle.used[path], axis=0).T * is_past > 0
                 for own in np.unique(uses, axis=0):  # A book's contracts may differ in that.
                     point = _Point(row, path, i, (uses == own).all(axis=1), own.sum())
-                    case = cases_of(problem, seen, self.given, None, n_steps, grid.node_times[own])[
-                        0
-                    ]
+                    case = checked_problems(
+                        problem, seen, self.given, None, n_steps, grid.node_times[own]
+                    )[0]
                     resources = Resources(1, Clock(_MAX_TIME))
                     yield point, case, Methods(None, tolerance, None, resources, seed)
                 bar.update()
 
     def _past(self, path: int, today: float) -> Paths:
-        assert self.evaluation.origin is not None
+        assert self.evaluation.segmented is not None
         one, slack = (
-            self.evaluation.origin.take(slice(path, path + 1)),
+            self.evaluation.segmented.take(slice(path, path + 1)),
             self.evaluation.design.grid.slack,
         )
         times, brownian = one.paths.times, one.paths.brownian
@@ -162,20 +162,20 @@ class SimulatingOn:
         return Paths(states, brownian, times, parameters=one.parameters)
 
 
-def decide_the_past(course: Course, estimator: Any, until: float) -> list[str | None]:
+def decide_the_past(lifecycle: Lifecycle, estimator: Any, until: float) -> list[str | None]:
     """Settle by simulation each use of several rights that fell beyond the training paths.
 
     Return the doubts of that. The dates go in order, since each depends on the rights then left.
     """
-    if course.several is None or course.rights_used is not None:
+    if lifecycle.several is None or lifecycle.rights_used is not None:
         return []
-    grid, doubts = course.grid, list[str | None]()
-    nodes = grid.nodes_at(course.features.payments.events[course.several].dates)
+    grid, doubts = lifecycle.grid, list[str | None]()
+    nodes = grid.nodes_at(lifecycle.features.payments.events[lifecycle.several].dates)
     for node in nodes[grid.node_times[nodes] < until - grid.slack]:
-        time, x = grid.node_times[[node]], course.features.x[:, [node]].astype(np.float64)
-        if (excess(course.fitted, time, x, TO_SIMULATE) > 0).any():
-            beyond = SimulatingOn(Evaluation(course, time), estimator)
-            course.take(node, beyond.evaluation.after[:, :, 0])
+        time, x = grid.node_times[[node]], lifecycle.features.x[:, [node]].astype(np.float64)
+        if (excess(lifecycle.fitted, time, x, TO_SIMULATE) > 0).any():
+            beyond = SimulatingOn(Evaluation(lifecycle, time), estimator)
+            lifecycle.take(node, beyond.evaluation.after[:, :, 0])
             doubts += beyond.doubts
     return doubts
 

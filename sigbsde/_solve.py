@@ -27,11 +27,10 @@ from sigbsde.engine._clock import Clock
 from sigbsde.engine._loop import NO_BETTER_SETTINGS
 from sigbsde.engine._observed import at_the_start, start_of
 from sigbsde.engine._own_grids import on_own_grids
-from sigbsde.engine._position import Position
 from sigbsde.engine._sample import Resources
+from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
 from sigbsde.engine._workers import blas
-from sigbsde.estimation._figure import Figure, Tolerance
 from sigbsde.models._coupled import CoupledSDE
 from sigbsde.pricing._figures import Scenario, Scenarios
 from sigbsde.pricing._given_solver import GivenSolver
@@ -39,16 +38,17 @@ from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._network import Network
 from sigbsde.pricing._pricer import Pricer
 from sigbsde.pricing._today import Today
+from sigbsde.rounds._later_values import sample_first_hedge, train_for_the_hedge
+from sigbsde.rounds._measurement import Measurement
+from sigbsde.rounds._rounds import Rounds
+from sigbsde.rounds._sampler import Sampler, seed_stream
+from sigbsde.rounds._settings import PIPELINE_DEFAULTS, first_settings
+from sigbsde.rounds._surface import SurfaceMeasurement
 from sigbsde.solver._regressor import fitted_state, install
 from sigbsde.solver._state import Estimate, Fitted
 from sigbsde.solver._torch_modes import own_modes
-from sigbsde.solver.estimation._diagnostics import check_converged, of_rare_paths
-from sigbsde.solving._later_values import sample_first_hedge, train_for_the_hedge
-from sigbsde.solving._measurement import Measurement
-from sigbsde.solving._rounds import Rounds
-from sigbsde.solving._sampler import Sampler, seed_stream
-from sigbsde.solving._settings import PIPELINE_DEFAULTS, first_settings
-from sigbsde.solving._surface import SurfaceMeasurement
+from sigbsde.solver.error_bar._diagnostics import check_converged, of_rare_paths
+from sigbsde.statistics._figure import Figure, Tolerance
 
 _REFUSED = {
     "sig__problem": "It is the first argument.",
@@ -136,7 +136,7 @@ def solve(
     sampler = Sampler(trained, contract, survey.y_shape, seeds)
     settings = first_settings(sampler, n_steps, params).within(clock.max_time)
     template.set_params(bsde__batch_size=settings.batch_size, bsde__random_state=next(seeds))
-    model = survey.position.model
+    model = survey.seasoned.model
     needs_network = survey.rate is None or model.is_coupled or bool(model.ranges)
     reserve = min(_INTERPOLATOR_SHARE, _INTERPOLATOR_SECONDS / (clock.max_time or math.inf))
     share = 1 - reserve if model.ranges else _NETWORK_SHARE if needs_network else _HEDGE_SHARE
@@ -179,10 +179,12 @@ def _surveyed(problem: FBSDE, n_steps: int | None) -> tuple[Survey, FBSDE, Contr
     """Return the survey, and the problem and contract to train on, whose grid holds its dates."""
     if isinstance(problem.forward, CoupledSDE):
         problem, contract = at_first_guess(problem)
-        position = Position.of(problem, at_the_start(problem.forward), None, n_steps is not None)
-        return Survey(position), problem, contract
+        seasoned = SeasonedProblem.of(
+            problem, at_the_start(problem.forward), None, n_steps is not None
+        )
+        return Survey(seasoned), problem, contract
     own, grid, is_fixed = on_own_grids(problem, n_steps)
-    survey = Survey(Position.of(own, at_the_start(own.forward), grid, is_fixed))
+    survey = Survey(SeasonedProblem.of(own, at_the_start(own.forward), grid, is_fixed))
     declared = within(terms_of(own).dates, 0, own.horizon)
     held = time_grid(own.horizon, n_steps, declared) if n_steps else declared
     if holds(held, survey.dates).all():
@@ -200,7 +202,7 @@ def _learns_its_rule(survey: Survey) -> bool:
     It does not if only nested paths can judge the rule, or if a trigger for the issuer's right
     needs far more dates than a network has nodes.
     """
-    terms = survey.position.terms
+    terms = survey.seasoned.terms
     rights: Any = [event for event in terms.events if event.is_decision]
     has_trigger = terms.is_game and any(right.when is not None for right in rights)
     return bool(rights) and not has_trigger and not survey.has_memory
@@ -269,16 +271,16 @@ def _priced(
     survey: Survey, rounds: Rounds, needs_network: bool, clock: Clock, seed: int
 ) -> tuple[Estimate, list[str]]:
     """Return the estimate with Y0 as `price` finds it, given the pipeline, and the doubts."""
-    latest, position = rounds.latest, survey.position
+    latest, seasoned = rounds.latest, survey.seasoned
     check_converged(latest.trained.residuals)
     methods = Methods(GivenSolver(latest.pipeline), rounds.aim, None, Resources(1, clock), seed)
     with blas().limit(limits=1):
         if not needs_network:
-            scenario = methods.scenario(Today(position), survey)
+            scenario = methods.scenario(Today(seasoned), survey)
         else:
             if latest.trained.design.bsde.n_regimes > 1:  # Its draws have today's events in them.
-                position = replace(position, terms=replace(position.terms, events=()))
-            today = Today(position)
+                seasoned = replace(seasoned, terms=replace(seasoned.terms, events=()))
+            today = Today(seasoned)
             scenario = Scenario(today, survey, [Network(p, survey, latest) for p in today.onward])
         scenarios = Scenarios([scenario], len(latest.y0))
         pricer = Pricer(scenarios, methods) if scenarios.estimators else None
@@ -303,6 +305,6 @@ def _priced(
         bounds = figure.value - figure.bias, figure.value + figure.bias
         own = replace(own, y0_bounds=bounds, y0_bounds_stderr=(stderr, stderr))
     doubts = pricer.doubts("solve") if pricer else []
-    if position.model.is_coupled:  # It has had no scouts.
+    if seasoned.model.is_coupled:  # It has had no scouts.
         doubts += _of_rare_paths(latest, figure)
     return own, doubts

@@ -15,19 +15,19 @@ from sigbsde._public import Facade, public, record_of
 from sigbsde._simulating_on import SimulatingOn, decide_the_past
 from sigbsde._types import Array
 from sigbsde._warnings import warn_of
-from sigbsde.estimation._differences import Greeks
 from sigbsde.features._features import Features
 from sigbsde.features._segments import segments_of
-from sigbsde.features._transformer import SignatureTransformer, as_paths, origin_of
+from sigbsde.features._transformer import SignatureTransformer, as_paths, segmented_paths
 from sigbsde.paths._observed_times import as_observed_times
 from sigbsde.paths._paths import Paths, paths_from
 from sigbsde.paths._ranges import as_parameters
 from sigbsde.solver._carry import carry_of, stale_dividends
-from sigbsde.solver._course import Course
+from sigbsde.solver._lifecycle import Lifecycle
 from sigbsde.solver._regressor import fitted_state, path_doubts, readable
 from sigbsde.solver._training_range import usual_volatility
 from sigbsde.solver.interpolator._evaluation import Evaluation
 from sigbsde.solver.interpolator._sensitivities import sensitivities
+from sigbsde.statistics._differences import Greeks
 
 # A notebook shows the Greeks of one path with up to so many states. More are slow, and too wide.
 _MAX_SHOWN_STATES = 3
@@ -115,7 +115,7 @@ class Valuation(Facade[tuple[Any, ...]]):
         self.horizon = float(design.grid.times[-1])
         self.knocked_out = self._shaped(outcome.knocked_out.copy())
         self.rebate = self._shaped(outcome.rebate[:, None])[:, 0]
-        self.payment_times, flows = evaluation.course.payments()
+        self.payment_times, flows = evaluation.lifecycle.payments()
         self.payments = self._shaped(flows)
 
     @cached_property
@@ -298,23 +298,25 @@ def valuation_of(
     solver, steps = solver_of(estimator), steps_of(estimator)
     fitted = fitted_state(solver)
     if len(steps) == 2 and type(steps[0]) is SignatureTransformer:  # Its transform would warn.
-        features = readable(solver, segments_of(origin_of(steps[0], X)))
+        features = readable(solver, segments_of(segmented_paths(steps[0], X)))
     else:
         features = readable(solver, solver_input(estimator, X))
-    origin, (chosen, dates, expired) = features.origin, _choose_times(features, times)
-    doubts = [expired or (origin.alignment.doubt if origin else None), *features.doubts]
+    segmented, (chosen, dates, expired) = features.segmented, _choose_times(features, times)
+    doubts = [expired or (segmented.alignment.doubt if segmented else None), *features.doubts]
     doubts += [*path_doubts(fitted, features), stale_dividends(features, chosen)]
-    if origin is not None:  # Delta and gamma come later, when the user's arrays may have changed.
-        features = replace(features, origin=origin.frozen(origin.parameters))
+    if (
+        segmented is not None
+    ):  # Delta and gamma come later, when the user's arrays may have changed.
+        features = replace(features, segmented=segmented.frozen(segmented.parameters))
     if rights_used is not None:
-        paths = origin.paths if origin else None
+        paths = segmented.paths if segmented else None
         rights_used = as_observed_times("rights_used", rights_used, paths, may_be_empty=True)
-    course = Course(solver.net_.module_, fitted, features, rights_used)
-    doubts += decide_the_past(course, estimator, chosen.max())
-    evaluation = Evaluation(course, chosen)
+    lifecycle = Lifecycle(solver.net_.module_, fitted, features, rights_used)
+    doubts += decide_the_past(lifecycle, estimator, chosen.max())
+    evaluation = Evaluation(lifecycle, chosen)
     doubts += [evaluation.doubt] * bool(evaluation.is_between.any())
     beyond = SimulatingOn(evaluation, estimator)
-    names = origin.segmentation.names if origin else None
+    names = segmented.segmentation.names if segmented else None
     return Valuation(beyond, dates, names), doubts + beyond.doubts
 
 
@@ -335,10 +337,12 @@ def with_parameters(estimator: Any, X: Any, parameters: Mapping[str, Any]) -> Pa
 
 def _choose_times(features: Features, times: Any) -> tuple[Array, Any, str | None]:
     """Return the times to value at, their dates, and a doubt if the paths outlast the contract."""
-    grid, origin, expired = features.grid, features.origin, None
+    grid, segmented, expired = features.grid, features.segmented, None
     start, horizon = grid.times[0], grid.times[-1]
-    observed = origin.selection.source.times if origin else grid.node_times[: features.n_reached]
-    dates = origin.selection.dates if origin else None
+    observed = (
+        segmented.selection.source.times if segmented else grid.node_times[: features.n_reached]
+    )
+    dates = segmented.selection.dates if segmented else None
     if times is None:
         if observed[-1] > horizon + grid.slack:
             expired = (
@@ -346,7 +350,7 @@ def _choose_times(features: Features, times: Any) -> tuple[Array, Any, str | Non
                 "There are no values after it."
             )
         times = observed[(observed >= start - grid.slack) & (observed <= horizon + grid.slack)]
-    chosen = as_observed_times("times", times, origin.paths if origin else None)
+    chosen = as_observed_times("times", times, segmented.paths if segmented else None)
     if chosen.max() > horizon + grid.slack:
         raise ValueError(
             f"The contract has expired by t = {chosen.max():g}: its maturity is {horizon:g}."

@@ -18,7 +18,7 @@ from sigbsde.signatures._chen import signatures
 from sigbsde.signatures._streams import Streams
 from sigbsde.signatures._terms import Terms
 from sigbsde.solver.schemes._adjoint import Adjoint
-from sigbsde.solver.schemes._variants import Route
+from sigbsde.solver.schemes._variants import Transitions
 from sigbsde.solver.training import _soap
 
 
@@ -93,7 +93,7 @@ def test_the_weighted_sum_of_residuals_is_the_backward_recursion():
     for i in reversed(range(6)):
         exact = weights.step(i, residuals[:, i], exact * ~stops[:, i + 1])
     assert not weights.coupled
-    route = Route(Settlement(0, stops, stops, stops & False, stops, {}))
+    route = Transitions(Settlement(0, stops, stops, stops & False, stops, {}))
     assert_allclose(weights.total(residuals, route), exact, atol=1e-5)
 
 

@@ -21,7 +21,7 @@ from sigbsde import (
 )
 from sigbsde._no_trade_band import volatility_so_far, whalley_wilmott
 from sigbsde._valuation import next_move_of
-from sigbsde.features._transformer import origin_of
+from sigbsde.features._transformer import segmented_paths
 
 pytestmark = undertrained
 
@@ -95,7 +95,7 @@ def test_the_next_move_reaches_only_what_is_not_yet_fixed():
     ]
     prices = np.array([1.0, 1.2, 1.1, 1.4, 1.3, 1.0])
     X = Paths(prices[None], functionals=functionals)
-    _, paths = next(origin_of(SignatureTransformer(1, 1).fit(X), X).at(X.times, 1))
+    _, paths = next(segmented_paths(SignatureTransformer(1, 1).fit(X), X).at(X.times, 1))
     for i in range(1, 5):
         found = paths.next_move_slopes(paths.x_of, i, np.array([1e-5]))
         assert_allclose(found.ravel(), [1, 0, 1, 0, 0, prices[i]], atol=1e-3)

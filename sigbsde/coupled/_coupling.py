@@ -26,15 +26,15 @@ from sigbsde.features._transformer import segmentation_of
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._functionals import along_paths
 from sigbsde.paths._paths import Paths
+from sigbsde.rounds._driver_drift import DriverDrift
+from sigbsde.rounds._rounds import Fit, Rounds
+from sigbsde.rounds._sampler import Sampler
+from sigbsde.rounds._settings import Settings
 from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._state import Fitted, Interpolation
-from sigbsde.solver.estimation._estimate import unseen_bias
+from sigbsde.solver.error_bar._estimate import unseen_bias
 from sigbsde.solver.interpolator._fitting import fit_interpolator
-from sigbsde.solving._driver_drift import DriverDrift
-from sigbsde.solving._rounds import Fit, Rounds
-from sigbsde.solving._sampler import Sampler
-from sigbsde.solving._settings import Settings
 
 # Above the first `Damping` gap, rounds take coarse steps; above the second, a new network. Lower
 # values keep rounds cheap for longer, and reuse less of their training.

@@ -19,13 +19,13 @@ from sigbsde.coupled._first_guess import with_mean
 from sigbsde.coupled._following_mean import FollowingMean
 from sigbsde.coupled._particles import Averaged, averaged, particle_noise
 from sigbsde.coupled._policy_measurement import PolicyMeasurement
-from sigbsde.estimation._figure import Figure
+from sigbsde.rounds._rounds import Fit
+from sigbsde.rounds._sampler import Sampler
+from sigbsde.rounds._settings import Settings
 from sigbsde.sampling._noise import Noise
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._state import Fitted
-from sigbsde.solving._rounds import Fit
-from sigbsde.solving._sampler import Sampler
-from sigbsde.solving._settings import Settings
+from sigbsde.statistics._figure import Figure
 
 # The mean has settled once a round moves it by less than this share of the spread of `mean_of`.
 # Less takes more rounds, and may fall below the networks' noise, which is about the second share.

@@ -10,11 +10,11 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.coupled._following import Following
 from sigbsde.coupled._learned_policy import Learned
-from sigbsde.estimation._figure import Figure
-from sigbsde.estimation._running_moments import RunningMoments
+from sigbsde.rounds._measurement import Measurement, Stream
+from sigbsde.rounds._sampler import Sampler
 from sigbsde.solver._batches import SegmentDataset
-from sigbsde.solving._measurement import Measurement, Stream
-from sigbsde.solving._sampler import Sampler
+from sigbsde.statistics._figure import Figure
+from sigbsde.statistics._running_moments import RunningMoments
 
 
 def model_in(sampler: Sampler) -> Following:

@@ -23,8 +23,8 @@ from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.coupled._following import Following
 from sigbsde.coupled._policy_measurement import PolicyMeasurement, changed, model_in
-from sigbsde.estimation._figure import Figure
 from sigbsde.paths._dynamics import Chunk
+from sigbsde.statistics._figure import Figure
 
 # Paths between which a jump in g is sought. More would find one that few paths reach.
 _N_BISECTED = 128

@@ -31,11 +31,11 @@ class Driver:
     @classmethod
     def of(cls, probes: Probes) -> Self | None:
         """Return the problem's, unless it has none or that reads jumps."""
-        position, driver = probes.position, probes.position.problem.driver
+        seasoned, driver = probes.seasoned, probes.seasoned.problem.driver
         if driver is None or JUMP_NAMES & set(named_by(driver, 4)):
             return None
-        known = position.model.constants.taken_by(driver, 4) | position.observed.parameters
-        return cls(driver, known, probes.y_shape, position.model.n_brownian)
+        known = seasoned.model.constants.taken_by(driver, 4) | seasoned.observed.parameters
+        return cls(driver, known, probes.y_shape, seasoned.model.n_brownian)
 
     def __call__(self, t: Array, x: Array, y: Array, z: Array) -> Array:
         point = [torch.from_numpy(np.array(values, np.float64)) for values in (t, x, y, z)]

@@ -11,19 +11,19 @@ from sigbsde.contract._event import NodeEvent
 from sigbsde.contract._payments import Exits, Payments, Settlement, common_width
 from sigbsde.contract._regimes import n_regimes_of, repeated
 from sigbsde.contract._schedule import nearest_points
-from sigbsde.engine._position import Position
+from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.payments._barrier import Barrier
 from sigbsde.payments._flows import Flows
 from sigbsde.payments._touches import Bridged, Touches
 
 
-def nodes_of(position: Position, times: Array, exercise: Array) -> Array:
+def nodes_of(seasoned: SeasonedProblem, times: Array, exercise: Array) -> Array:
     """Return the points of `times` at which the events' rules run, with the first and the last.
 
     Exercise at any time may happen at the times of `exercise`.
     """
-    events = [event for event in position.events if isinstance(event, NodeEvent)]
+    events = [event for event in seasoned.events if isinstance(event, NodeEvent)]
     dates = [exercise if event.is_continuous else event.dates for event in events]
     return np.union1d(nearest_points(times, np.concatenate([(), *dates])), [0, len(times) - 1])
 
@@ -38,7 +38,7 @@ class Future(Flows):
     since : the first node whose payments are wanted.
     """
 
-    position: Position
+    seasoned: SeasonedProblem
     rate: Any
     times: Array
     nodes: Array
@@ -47,16 +47,16 @@ class Future(Flows):
     since: int = 1
 
     def __post_init__(self) -> None:
-        position, states = self.position, self.chunk.states
-        known, self.n_regimes = position.parameters(len(states)), n_regimes_of(position.events)
-        functions = position.functions(known)
-        super().__init__(position.events, self.times, states, known, functions, position.past)
+        seasoned, states = self.seasoned, self.chunk.states
+        known, self.n_regimes = seasoned.parameters(len(states)), n_regimes_of(seasoned.events)
+        functions = seasoned.functions(known)
+        super().__init__(seasoned.events, self.times, states, known, functions, seasoned.past)
 
     @cached_property
     def discounts(self) -> Array:
         """The factors at each time, (1 or n, n_times, 1 or k)."""
         times, states = self.times, self.states
-        logs = self.position.terms.market.accrued_along(times, states, self.parameters)[..., None]
+        logs = self.seasoned.terms.market.accrued_along(times, states, self.parameters)[..., None]
         if not callable(self.rate):
             return np.exp(-logs - (times - times[0])[:, None] * self.rate)
         middles, lengths = np.tile(times[1:] + times[:-1], len(states)) / 2, np.diff(times)
@@ -70,7 +70,7 @@ class Future(Flows):
     @cached_property
     def terminal(self) -> Array:
         """g, not discounted, as (n,) or (n, k)."""
-        return self.at_the_end(self.position.terminal)
+        return self.at_the_end(self.seasoned.terminal)
 
     @cached_property
     def offers(self) -> Payments:
@@ -83,7 +83,7 @@ class Future(Flows):
         """The offers, discounted, and ended by any knock-out on a date."""
         offers, points = self.offers, self.nodes[1:]
         offers = offers.scaled(self.discounts[:, points])
-        return offers.ended_by(self.exits, self.times[points], self.position.slack)
+        return offers.ended_by(self.exits, self.times[points], self.seasoned.slack)
 
     @cached_property
     def exits(self) -> Exits | None:
@@ -100,7 +100,7 @@ class Future(Flows):
     def last(self) -> Array:
         """The value after the last node's events, (n, k): g, or the rebate of an earlier exit."""
         values = self.terminal.reshape(self.n_paths, -1)
-        widths = [self.payments.amounts.shape[3]] if self.position.events else []
+        widths = [self.payments.amounts.shape[3]] if self.seasoned.events else []
         if common_width([values.shape[1], *widths]) != values.shape[1]:
             raise ValueError(
                 f"An event has {widths[0]} columns, and terminal has {values.shape[1]}."
@@ -119,7 +119,7 @@ class Future(Flows):
     def value(self) -> Array:
         """Return what a contract without decisions pays in all, (n, k)."""
         value = self.last
-        for node in range(len(self.nodes) - 1, 0, -1) if self.position.events else ():
+        for node in range(len(self.nodes) - 1, 0, -1) if self.seasoned.events else ():
             value = self.through(node - 1, self.before(node, value, value)[0])
         return value
 
@@ -132,7 +132,7 @@ class Future(Flows):
         """Return where no knock-out has come by that node, (n, 1 or k)."""
         if self.exits is None:
             return np.ones((self.n_paths, 1), bool)
-        return self.exits.times > self.times[self.nodes[node]] + self.position.slack
+        return self.exits.times > self.times[self.nodes[node]] + self.seasoned.slack
 
     def before(
         self, node: int, estimate: Array, after: Array, floor: Any = -np.inf
@@ -159,7 +159,7 @@ class Future(Flows):
     def touches(self) -> Touches | None:
         if not any(barrier.event.is_continuous for barrier in self.barriers):
             return None
-        bridges = Bridged(self, self.position.model, self.chunk.jumps, self.events)
+        bridges = Bridged(self, self.seasoned.model, self.chunk.jumps, self.events)
         return bridges.smoothed(self.discounts, self.exits, self.nodes, self.finer)
 
     @property

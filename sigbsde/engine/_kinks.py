@@ -20,7 +20,7 @@ _ROUNDING = 1e-6
 def has_concave_kink(probes: Probes) -> bool:
     """Search along lines between the probes' last states."""
     flows = probes.flows
-    rights = Rights.of(probes.position.events, *flows.whole, flows.parameters)
+    rights = Rights.of(probes.seasoned.events, *flows.whole, flows.parameters)
     paths, bends = np.arange(flows.n_paths), []
     rows = paths.repeat(len(_SHARES))
     first, last = flows.x[:, -1], np.roll(flows.x[:, -1], 1, axis=0)

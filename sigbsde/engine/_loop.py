@@ -6,7 +6,7 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.engine._clock import Clock, OutOfTimeError
-from sigbsde.estimation._figure import Figure, Tolerance
+from sigbsde.statistics._figure import Figure, Tolerance
 
 NO_BETTER_SETTINGS = "with any settings that it may choose"
 # Where the bias alone is over the tolerance, sampling ends once the noise is this share of it.

@@ -12,7 +12,7 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.engine._ladder import Ladder
 from sigbsde.engine._sample import Sample
-from sigbsde.estimation._scrambles import half_width, standard_error
+from sigbsde.statistics._scrambles import half_width, standard_error
 
 # Each level gets at least this share of the work. A change that only rare paths have shows no
 # noise until some are met.

@@ -24,9 +24,9 @@ from sigbsde.contract._own_grid import OnOwnGrid
 from sigbsde.contract._schedule import time_grid, within
 from sigbsde.engine._ladder import joined
 from sigbsde.engine._observed import at_the_start
-from sigbsde.engine._position import Position, path_callables
 from sigbsde.engine._probes import Probes, readings_of
 from sigbsde.engine._reading import PathCallable
+from sigbsde.engine._seasoned import SeasonedProblem, path_callables
 
 
 class Gridded(NamedTuple):
@@ -45,21 +45,21 @@ class Gridded(NamedTuple):
 def on_own_grids(problem: FBSDE, n_steps: int | None) -> Gridded:
     if n_steps is None and problem.fixings is None:
         return Gridded(problem)
-    position, horizon = Position.of(problem, at_the_start(problem.forward)), problem.horizon
-    probes, constants = Probes.daily(position), problem.forward.constants
+    seasoned, horizon = SeasonedProblem.of(problem, at_the_start(problem.forward)), problem.horizon
+    probes, constants = Probes.daily(seasoned), problem.forward.constants
     fixings = within(np.append([], () if problem.fixings is None else problem.fixings), 0, horizon)
     even = fixings if n_steps is None else np.linspace(0, horizon, n_steps + 1)
 
-    readings = readings_of(probes, joined(position.future_dates, even))
+    readings = readings_of(probes, joined(seasoned.future_dates, even))
 
     def on_its_grid(function: Any, dates: Array) -> Any:
         bound = PathCallable(constants.bind(function, "payoff"), dates)
         own = [replace(reading, callables=[bound]) for reading in readings]
-        if not any(reading.reads_off(position.future_dates) for reading in own):
+        if not any(reading.reads_off(seasoned.future_dates) for reading in own):
             return function
         if any(reading.counts_points(*bound) for reading in own):
             return OnOwnGrid(function, even)
-        own_grid = joined(even, position.terms.fixings, dates)
+        own_grid = joined(even, seasoned.terms.fixings, dates)
         return function if n_steps is None else OnOwnGrid(function, own_grid)
 
     def restated(event: Event) -> Event:
@@ -79,12 +79,12 @@ def on_own_grids(problem: FBSDE, n_steps: int | None) -> Gridded:
         problem = replace(with_events(problem, own), terminal=terminal)
     if n_steps is None:
         return Gridded(problem)
-    dates = position.future_dates
+    dates = seasoned.future_dates
     grid = joined(dates, even) if is_read else time_grid(horizon, n_steps, dates)
-    is_free = is_read or position.model.is_exact or position.terms.is_american
+    is_free = is_read or seasoned.model.is_exact or seasoned.terms.is_american
     is_bound = (
-        position.model.is_coupled
-        or position.reads_functionals
+        seasoned.model.is_coupled
+        or seasoned.reads_functionals
         or bool(problem.functionals and problem.driver and not is_read)
     )
     return Gridded(problem, grid, is_bound or not is_free)

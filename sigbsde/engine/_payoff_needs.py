@@ -30,21 +30,21 @@ class PayoffNeeds:
     """It asks the daily `probes`, and many paths of few steps, which meet the rarer payments."""
 
     def __init__(self, probes: Probes) -> None:
-        self.position = position = probes.position
-        self.declared = np.union1d(position.terms.dates, [0, position.horizon])
-        self._few = np.linspace(position.today, position.horizon, _FEW_STEPS + 1)
-        self._readings = readings_of(probes, joined(position.future_dates, self._few))
+        self.seasoned = seasoned = probes.seasoned
+        self.declared = np.union1d(seasoned.terms.dates, [0, seasoned.horizon])
+        self._few = np.linspace(seasoned.today, seasoned.horizon, _FEW_STEPS + 1)
+        self._readings = readings_of(probes, joined(seasoned.future_dates, self._few))
         self._reads_off_dates = any(each.reads_off(self.declared) for each in self._readings)
 
     @cached_property
     def undeclared(self) -> Undeclared:
         """Where the search has failed to find all that is read, the whole life is a window."""
-        position, daily = self.position, self._readings[0]
-        if position.grid is not None or not self._reads_off_dates:
+        seasoned, daily = self.seasoned, self._readings[0]
+        if seasoned.grid is not None or not self._reads_off_dates:
             return Undeclared(np.empty(0), [])
-        dates, windows = dates_and_windows(daily, position.future_dates)
-        known, spans = np.union1d(dates, self.declared), [(-1, position.today), *windows]
-        life = [(position.today, position.horizon)]
+        dates, windows = dates_and_windows(daily, seasoned.future_dates)
+        known, spans = np.union1d(dates, self.declared), [(-1, seasoned.today), *windows]
+        life = [(seasoned.today, seasoned.horizon)]
         # What a payoff that counts points reads may move with the grid.
         if self.point_counting and not (windows and daily.reads_only(known, windows)):
             return Undeclared(np.empty(0), life)
@@ -64,18 +64,18 @@ class PayoffNeeds:
     def reads_past(self) -> bool:
         """Whether a price up to today is read, off the contract's dates."""
         return self._reads_off_dates and any(
-            each.reads((each.times <= self.position.today) & ~holds(self.declared, each.times))
+            each.reads((each.times <= self.seasoned.today) & ~holds(self.declared, each.times))
             for each in self._readings
         )
 
     @property
     def reads_today(self) -> bool:
-        return any(each.reads(each.times == self.position.today) for each in self._readings)
+        return any(each.reads(each.times == self.seasoned.today) for each in self._readings)
 
     @cached_property
     def remembers(self) -> bool:
         """Whether an amount depends on states between today and its own date."""
-        rights: Any = [e for e in self.position.events if e.is_continuous and e.is_decision]
+        rights: Any = [e for e in self.seasoned.events if e.is_continuous and e.is_decision]
         any_time = [function for right in rights for function in (right.payoff, right.when)]
         callables = [
             each._replace(dates=self._few[1:])
@@ -88,13 +88,13 @@ class PayoffNeeds:
     @property
     def stale_date(self) -> float | None:
         """A past date that the contract reads, and that has no recent price."""
-        position, seen, daily = self.position, self.position.observed, self._readings[0]
+        seasoned, seen, daily = self.seasoned, self.seasoned.observed, self._readings[0]
 
         def is_stale(dates: Array) -> Array:
-            ages = dates - seen.times[seen.held(dates, position.slack)]
-            return (ages > STALE * position.horizon) & (dates < position.today)
+            ages = dates - seen.times[seen.held(dates, seasoned.slack)]
+            return (ages > STALE * seasoned.horizon) & (dates < seasoned.today)
 
-        if (dates := position.terms.monitoring_dates)[is_stale(dates)].size:
+        if (dates := seasoned.terms.monitoring_dates)[is_stale(dates)].size:
             return dates[is_stale(dates)][0]
         points = is_stale(daily.times)
         return daily.times[points][0] if daily.reads(points) else None

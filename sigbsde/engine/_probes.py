@@ -11,8 +11,8 @@ from sigbsde._types import Array
 from sigbsde.contract._event import Event
 from sigbsde.engine._future import Future, nodes_of
 from sigbsde.engine._ladder import reference_grid
-from sigbsde.engine._position import Position, path_callables
 from sigbsde.engine._reading import MISFITS, PathCallable, Reading
+from sigbsde.engine._seasoned import SeasonedProblem, path_callables
 from sigbsde.sampling._jump_tails import MOST_SCOUTED
 from sigbsde.sampling._noise import Noise
 
@@ -34,16 +34,16 @@ def on_stretched_paths(work: Callable[[Array], _Result], noise: Noise, times: Ar
 
 
 class Probes:
-    """The paths of a `position`, as `flows` whose nodes are the contract's dates."""
+    """The paths of a `seasoned`, as `flows` whose nodes are the contract's dates."""
 
-    def __init__(self, position: Position, times: Array, n_paths: int) -> None:
-        self.position, self.times = position, times
-        noise = Noise.on_bridge(times, position.model.n_brownian, 0, n_paths)
-        nodes = nodes_of(position, times, position.future_dates)
+    def __init__(self, seasoned: SeasonedProblem, times: Array, n_paths: int) -> None:
+        self.seasoned, self.times = seasoned, times
+        noise = Noise.on_bridge(times, seasoned.model.n_brownian, 0, n_paths)
+        nodes = nodes_of(seasoned, times, seasoned.future_dates)
 
         def tried(brownian: Array) -> Future:
             flows = Future(
-                position, 0.0, times, nodes, position.simulate(times, brownian, noise.jump)
+                seasoned, 0.0, times, nodes, seasoned.simulate(times, brownian, noise.jump)
             )
             _ = flows.terminal, flows.offers  # They raise if they cannot take these paths.
             return flows
@@ -53,9 +53,9 @@ class Probes:
         self.states = self.flows.chunk.states
 
     @classmethod
-    def daily(cls, position: Position) -> Self:
-        probes = cls(position, reference_grid(position.future_grid), N_PROBES)
-        check_terminal(position.terminal, probes.flows.parameters, *probes.flows.whole)
+    def daily(cls, seasoned: SeasonedProblem) -> Self:
+        probes = cls(seasoned, reference_grid(seasoned.future_grid), N_PROBES)
+        check_terminal(seasoned.terminal, probes.flows.parameters, *probes.flows.whole)
         return probes
 
     @cached_property
@@ -77,32 +77,32 @@ class Probes:
     @cached_property
     def reading(self) -> Reading:
         """g and the events' amounts, from today on."""
-        position = self.position
-        callables = [PathCallable(position.terminal, np.array([position.horizon]))]
-        for event in dict.fromkeys(position.terms.events):
+        seasoned = self.seasoned
+        callables = [PathCallable(seasoned.terminal, np.array([seasoned.horizon]))]
+        for event in dict.fromkeys(seasoned.terms.events):
             dates = self.dates_of(event)
             names = path_callables(event) if dates.size else ()
             callables += [PathCallable(getattr(event, name), dates) for name in names]
-        return Reading(callables, *self.flows.whole, position.observed.parameters)
+        return Reading(callables, *self.flows.whole, seasoned.observed.parameters)
 
     def dates_of(self, event: Event) -> Array:
         """Return its dates from today on. Exercise at any time is tried on the contract's own."""
-        position = self.position
+        seasoned = self.seasoned
         if event.is_continuous:
-            return position.future_dates[1:]
-        return event.dates[event.dates >= position.today - position.slack]
+            return seasoned.future_dates[1:]
+        return event.dates[event.dates >= seasoned.today - seasoned.slack]
 
 
-def n_paths_on(position: Position, times: Array) -> int:
+def n_paths_on(seasoned: SeasonedProblem, times: Array) -> int:
     """Return how many paths on a coarse grid are cheap to try."""
-    n_values = (len(times) + len(position.past.times)) * position.model.n_states
+    n_values = (len(times) + len(seasoned.past.times)) * seasoned.model.n_states
     return 2 ** int(np.log2(np.clip(_MANY_VALUES // n_values, N_PROBES, _MANY)))
 
 
 def readings_of(daily: Probes, times: Array) -> list[Reading]:
     """Return that of the `daily` paths, and of many on these times if the payoffs take them."""
     try:
-        many = Probes(daily.position, times, n_paths_on(daily.position, times))
+        many = Probes(daily.seasoned, times, n_paths_on(daily.seasoned, times))
     except MISFITS:  # A window may hold none of these times.
         return [daily.reading]
     return [daily.reading, many.reading]

@@ -15,10 +15,10 @@ from sigbsde._threads import keep_scratch_memory
 from sigbsde._types import Array
 from sigbsde.engine._clock import Clock
 from sigbsde.engine._workers import Block, Job, results
-from sigbsde.estimation._scrambles import N_SCRAMBLES, Sums
 from sigbsde.sampling._construction import Construction
 from sigbsde.sampling._noise import Noise
 from sigbsde.sampling._sobol import Points
+from sigbsde.statistics._scrambles import N_SCRAMBLES, Sums
 
 # The nominal microseconds of one worker's job. Less shares the work more evenly, at more overhead.
 _JOB_COST = 5e4
@@ -37,7 +37,7 @@ class Resources(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class DrawPlan:
     """What is drawn, and from which noise. It is all that a worker needs.
 
     draw : maps noise to draws (..., n_paths).
@@ -69,7 +69,7 @@ class Sample:
     A scramble starts with at `most` so many.
     """
 
-    def __init__(self, plan: Plan, resources: Resources, work: float, most: int) -> None:
+    def __init__(self, plan: DrawPlan, resources: Resources, work: float, most: int) -> None:
         one_each, seconds = N_SCRAMBLES * plan.cost, max(resources.clock.time_left, 0.1)
         least = np.clip(min(_FIRST_SHARE * seconds * 1e6, _DEAR) / one_each, 1, _SURE_SIZE)
         self.size = min(2 ** int(math.log2(max(work / one_each, least))), most)

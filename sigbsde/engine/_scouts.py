@@ -9,9 +9,9 @@ from typing import TypeVar
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.estimation._running_moments import RunningMoments
-from sigbsde.estimation._scrambles import Sums
 from sigbsde.sampling._noise import Noise
+from sigbsde.statistics._running_moments import RunningMoments
+from sigbsde.statistics._scrambles import Sums
 
 # The wide paths of a party, the most parties, and the weight below which a path counts as rare.
 N_SCOUTS, _MOST_PARTIES, _RARE = 512, 8, 0.1

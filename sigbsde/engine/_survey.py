@@ -33,40 +33,40 @@ from sigbsde.engine._ladder import (
     split,
 )
 from sigbsde.engine._payoff_needs import PayoffNeeds
-from sigbsde.engine._position import Position
 from sigbsde.engine._probes import N_PROBES, Probes, n_paths_on, on_stretched_paths
 from sigbsde.engine._reading import MISFITS, differ
+from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._time_scan import barrier_windows, jump_dates, market_functions
 from sigbsde.sampling._noise import Noise
 
 
 class Survey:
-    """`position` is the one given, with only as much of its past as is read.
+    """`seasoned` is the one given, with only as much of its past as is read.
 
     rate : what a driver that only discounts takes for r: numbers, or a function of t and x. It is
         None for any other driver.
     """
 
-    def __init__(self, position: Position) -> None:
-        self.probes = probes = Probes.daily(position)
+    def __init__(self, seasoned: SeasonedProblem) -> None:
+        self.probes = probes = Probes.daily(seasoned)
         self.y_shape, self.needs, self.driver = probes.y_shape, PayoffNeeds(probes), None
         self.rate: Any = 0.0
-        if has_driver := position.problem.driver is not None:
+        if has_driver := seasoned.problem.driver is not None:
             from sigbsde.engine._discounting import Driver  # It imports torch.
 
             self.driver = Driver.of(probes)
             self.rate = self.driver and self.driver.as_discount(probes)
         self._driver_varies = has_driver and not isinstance(self.rate, np.ndarray)
         # Functionals follow every point of the grid, and so does a discrete barrier without dates.
-        self._reads_functionals = position.reads_functionals or bool(
-            position.functionals and self._driver_varies
+        self._reads_functionals = seasoned.reads_functionals or bool(
+            seasoned.functionals and self._driver_varies
         )
         self._is_watched = self._reads_functionals or any(
-            not (event.dates.size or event.is_continuous) for event in position.events
+            not (event.dates.size or event.is_continuous) for event in seasoned.events
         )
-        self._takes_every_day = self._is_watched or position.model.is_coupled
+        self._takes_every_day = self._is_watched or seasoned.model.is_coupled
         reads_past = self._reads_functionals or self.needs.reads_past
-        self.position = replace(position, reads_past=reads_past)
+        self.seasoned = replace(seasoned, reads_past=reads_past)
 
     @cached_property
     def dates(self) -> Array:
@@ -74,7 +74,7 @@ class Survey:
         jumps = [jump_dates(function, self.probes) for function in market_functions(self.probes)]
         found = self.needs.undeclared.dates, self._driver_jumps, *jumps
         edges = np.ravel(self._barrier_windows)
-        return joined(self.position.future_grid, edges, *(each.ravel() for each in found))
+        return joined(self.seasoned.future_grid, edges, *(each.ravel() for each in found))
 
     @property
     def driver_nodes(self) -> Array:
@@ -83,7 +83,7 @@ class Survey:
 
     @cached_property
     def ladder(self) -> Ladder:
-        if self.position.is_fixed:
+        if self.seasoned.is_fixed:
             return Ladder((self.dates,))
         ladder = self._ladder()
         if self._takes_every_day or self._holds_at_first(ladder):
@@ -94,13 +94,13 @@ class Survey:
     @property
     def orders(self) -> tuple[float, ...]:
         """Those of the bias of the paths' steps."""
-        is_smooth = self.position.model.is_markov and not self.needs.undeclared.windows
+        is_smooth = self.seasoned.model.is_markov and not self.needs.undeclared.windows
         return SMOOTH if is_smooth and not self._is_watched else ROUGH
 
     @property
     def has_memory(self) -> bool:
         """Whether the states alone may fail to tell what the rest of the contract is worth."""
-        return not self.position.model.is_markov or self.contract_remembers
+        return not self.seasoned.model.is_markov or self.contract_remembers
 
     @property
     def contract_remembers(self) -> bool:
@@ -110,13 +110,13 @@ class Survey:
     def reads_start(self) -> bool:
         """Whether a payment reads today's state itself."""
         is_read = self._reads_functionals or self.needs.reads_today
-        return is_read and not self.position.past.skips_today
+        return is_read and not self.seasoned.past.skips_today
 
     @property
     def has_shortcuts(self) -> bool:
         is_flat = self.driver is not None and not self._driver_varies
-        is_thinned = self.position.today > 0 and not self.position.reads_past
-        return not self.position.is_fixed and (is_flat or is_thinned or not self._takes_every_day)
+        is_thinned = self.seasoned.today > 0 and not self.seasoned.reads_past
+        return not self.seasoned.is_fixed and (is_flat or is_thinned or not self._takes_every_day)
 
     def holds_on_reference(self, n_paths: int, seed: int) -> bool:
         """Return whether the top rung gives fresh paths what the reference grid gives them."""
@@ -125,7 +125,7 @@ class Survey:
 
     def drop_shortcuts(self) -> None:
         """Take every day, the whole past and the driver's own rate from now on."""
-        self.position, self.rate, self._driver_varies = self.probes.position, self._true_rate, True
+        self.seasoned, self.rate, self._driver_varies = self.probes.seasoned, self._true_rate, True
         self._takes_every_day = self._is_watched = True
         self.ladder = self._ladder()
 
@@ -145,13 +145,13 @@ class Survey:
 
     def _ladder(self) -> Ladder:
         """Each group of windows, the payoffs' and the market's, gets some hundreds of steps."""
-        position, read = self.position, self.needs.undeclared.windows
-        life = [(position.today, position.horizon)]
+        seasoned, read = self.seasoned, self.needs.undeclared.windows
+        life = [(seasoned.today, seasoned.horizon)]
         others = life if self._takes_every_day else self._barrier_windows
         top = joined(self.dates, *(days_in(windows) for windows in (read, others) if windows))
-        if position.terms.is_american:
+        if seasoned.terms.is_american:
             # An issuer often acts at a kink, where its dates leave a bias of order ½.
-            is_game = position.terms.is_game
+            is_game = seasoned.terms.is_game
             orders = (0.5,) if is_game else ROUGH if has_concave_kink(self.probes) else SMOOTH
             ladder = Ladder.for_exercise(top, self.dates, read + others, orders)
         else:
@@ -161,7 +161,7 @@ class Survey:
             if finer is None or len(finer.rungs[-1]) > MOST_STEPS:
                 break
             ladder = finer.without_base() or finer
-        if self.needs.point_counting and position.grid is None:
+        if self.needs.point_counting and seasoned.grid is None:
             return ladder.with_even(EvenGrid(read, self.dates, 1 / points_a_year(read)))
         return ladder
 
@@ -170,14 +170,14 @@ class Survey:
 
         A stiff drift does that to long steps, and such a rung adds more noise than it saves work.
         """
-        model = self.position.model
+        model = self.seasoned.model
         if model.is_exact or not (model.is_markov and self._takes_every_day) or len(ladder) == 1:
             return False
         base, top = ladder.rungs[0], ladder.rungs[-1]
         noise = Noise.on_bridge(top, model.n_brownian, 3, N_PROBES)
 
         def states(times: Array) -> Array:
-            chunk = self.position.simulate(times, noise.brownian(times), noise.jump)
+            chunk = self.seasoned.simulate(times, noise.brownian(times), noise.jump)
             return chunk.states[:, nearest_points(times, base)]
 
         fine = states(top)
@@ -192,11 +192,11 @@ class Survey:
 
     def _holds_at_first(self, ladder: Ladder) -> bool:
         """Compare a few paths with the reference grid, and many with one of some more steps."""
-        position, top, base = self.position, ladder.rungs[-1], ladder.rungs[0]
+        seasoned, top, base = self.seasoned, ladder.rungs[-1], ladder.rungs[0]
         if not self._is_the_same(top, reference_grid(top), N_PROBES, 1):
             return False
-        if position.model.is_exact and not (
-            position.terms.market.has_short_rate or callable(self.rate)
+        if seasoned.model.is_exact and not (
+            seasoned.terms.market.has_short_rate or callable(self.rate)
         ):
             return True
         edges = np.r_[base[0], np.sort(np.ravel(ladder.windows)), base[-1]]
@@ -204,22 +204,24 @@ class Survey:
             (a, b) for a, b in pairwise(edges) if not in_windows(np.array([a, b]), ladder.windows)
         ]
         finer = split(base, between)
-        return self._is_the_same(base, finer, n_paths_on(self.probes.position, finer), 2)
+        return self._is_the_same(base, finer, n_paths_on(self.probes.seasoned, finer), 2)
 
     def _is_the_same(self, times: Array, finer: Array, n_paths: int, seed: int) -> bool:
         """Compare the shortcuts on some times with the real thing on `finer` ones."""
-        whole = self.probes.position
+        whole = self.probes.seasoned
         noise = Noise.on_bridge(finer, whole.model.n_brownian, seed, n_paths)
 
-        def outcomes(position: Position, rate: Any, own: Array, brownian: Array) -> list[Array]:
-            chunk = position.simulate(own, brownian[:, nearest_points(finer, own)], noise.jump)
-            nodes = nodes_of(position, own, self.dates)
-            flows = Future(position, 0.0 if rate is None else rate, own, nodes, chunk)
+        def outcomes(
+            seasoned: SeasonedProblem, rate: Any, own: Array, brownian: Array
+        ) -> list[Array]:
+            chunk = seasoned.simulate(own, brownian[:, nearest_points(finer, own)], noise.jump)
+            nodes = nodes_of(seasoned, own, self.dates)
+            flows = Future(seasoned, 0.0 if rate is None else rate, own, nodes, chunk)
             return [chunk.states[:, nearest_points(own, times)], *flows.outcomes()]
 
         def compare(brownian: Array) -> bool:
             real = outcomes(whole, self._true_rate, finer, brownian)
-            return not any(map(differ, real, outcomes(self.position, self.rate, times, brownian)))
+            return not any(map(differ, real, outcomes(self.seasoned, self.rate, times, brownian)))
 
         try:
             return on_stretched_paths(compare, noise, finer)

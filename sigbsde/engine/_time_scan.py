@@ -39,10 +39,10 @@ def jump_dates(function: OfRows, probes: Probes) -> Array:
 
 def market_functions(probes: Probes) -> Iterator[OfRows]:
     """Yield the model's coefficients, a short rate and the continuous barriers' distances."""
-    position, market = probes.position, probes.position.terms.market
-    d, known = position.model.n_states, position.parameters
-    if position.model.varies_in_time:
-        yield lambda t, x: by_time(position.model.coefficients, t, x[:, :d], known(len(t)))
+    seasoned, market = probes.seasoned, probes.seasoned.terms.market
+    d, known = seasoned.model.n_states, seasoned.parameters
+    if seasoned.model.varies_in_time:
+        yield lambda t, x: by_time(seasoned.model.coefficients, t, x[:, :d], known(len(t)))
     if market.has_short_rate:
         yield lambda t, x: market.short_rates(t, x[:, :d], known(len(t)))
     yield from (barrier.distance for barrier in _continuous_barriers(probes))

@@ -13,7 +13,7 @@ import cloudpickle
 import joblib
 from threadpoolctl import ThreadpoolController
 
-from sigbsde.estimation._scrambles import Sums
+from sigbsde.statistics._scrambles import Sums
 
 # Scrambles, and positions in each.
 Block = tuple[range, range]

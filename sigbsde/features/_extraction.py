@@ -18,7 +18,7 @@ from sigbsde.features._market_columns import market_columns
 from sigbsde.features._move_sizes import MoveSizes
 from sigbsde.features._noise import SegmentNoise, integrated_values, noise_terms
 from sigbsde.features._offers import offers_of
-from sigbsde.features._origin import Origin
+from sigbsde.features._segmented_paths import SegmentedPaths
 from sigbsde.features._stopping import Stopping, stopped_noise, stops_of
 from sigbsde.features._subsegments import Subsegments
 from sigbsde.paths._dynamics import Chunk
@@ -56,24 +56,28 @@ class _Reading(NamedTuple):
 
 
 class Extraction:
-    """Computes the features of an `origin`'s paths.
+    """Computes the features of an `segmented`'s paths.
 
     With `keeps_policy`, the noise also holds the Y and Z that coupled paths followed.
     """
 
-    def __init__(self, origin: Origin, *, keeps_policy: bool = False) -> None:
-        if not len(origin.paths):
+    def __init__(self, segmented: SegmentedPaths, *, keeps_policy: bool = False) -> None:
+        if not len(segmented.paths):
             raise ValueError("X holds no paths.")
-        self.origin, self.selection, self.keeps_policy = origin, origin.selection, keeps_policy
-        self.segmentation, self.alignment = origin.segmentation, origin.alignment
+        self.segmented, self.selection, self.keeps_policy = (
+            segmented,
+            segmented.selection,
+            keeps_policy,
+        )
+        self.segmentation, self.alignment = segmented.segmentation, segmented.alignment
         self.grid, self.terms = self.segmentation.grid, self.segmentation.terms
-        self.parameters, self.contract = origin.parameters, self.segmentation.contract
+        self.parameters, self.contract = segmented.parameters, self.segmentation.contract
         self.paid, source = None, self.selection.source
         is_as_simulated = self.alignment.points is None and not self.selection.given
         is_same_payoff = self.contract.terminal is self.selection.contract.terminal
         if is_as_simulated and is_same_payoff and source.paid is not None:
             self.paid = source.paid[self.selection.numbers()]
-        self.stopping = Stopping(origin) if self.contract.knock_outs else None
+        self.stopping = Stopping(segmented) if self.contract.knock_outs else None
 
     @cached_property
     def curve(self) -> Array:
@@ -158,7 +162,7 @@ class Extraction:
             moves=moves,
             interior=interior,
             subsegments=subsegments,
-            origin=self.origin,
+            segmented=self.segmented,
             jumps=law,
             constants=source.constants,
             doubts=tuple(range_doubts(self.parameters, whole.x[:, 0], fitted.ranges)),
@@ -255,7 +259,7 @@ class Extraction:
 
     def _signatures(self, states: Array, must_fit: Any) -> Array:
         grid = self.grid
-        terms = self.segmentation.signatures(grid.times, states, grid.nodes, self.origin.backend)
+        terms = self.segmentation.signatures(grid.times, states, grid.nodes, self.segmented.backend)
         if not max(terms.max(), -terms.min()) <= np.finfo(must_fit).max:
             raise NotFiniteError(
                 f"The signature overflows {np.dtype(must_fit)}. Lower the order, or rescale the "
@@ -270,8 +274,8 @@ class Extraction:
         self.selection.visit(
             visitor,
             label="signatures",
-            verbose=self.origin.verbose,
-            n_jobs=self.origin.n_jobs,
+            verbose=self.segmented.verbose,
+            n_jobs=self.segmented.n_jobs,
             max_chunk=max(1, _CHUNK_TERMS // path_values),
         )
 

@@ -17,7 +17,7 @@ from sigbsde.features._malliavin_weights import MalliavinWeights
 from sigbsde.features._market_columns import MarketColumns
 from sigbsde.features._move_sizes import MoveSizes
 from sigbsde.features._noise import SegmentNoise, StoppedNoise, integrated_columns
-from sigbsde.features._origin import Origin
+from sigbsde.features._segmented_paths import SegmentedPaths
 from sigbsde.features._subsegments import Subsegments
 
 
@@ -91,7 +91,7 @@ class Features(PathRows):
     moves: MoveSizes
     interior: InteriorPoints | None
     subsegments: Subsegments | None
-    origin: Origin | None
+    segmented: SegmentedPaths | None
     jumps: JumpLaw | None
     constants: Constants
     doubts: tuple[str, ...]
@@ -148,6 +148,6 @@ class Features(PathRows):
         return np.where(exits.times < np.inf, exits.paid, columns).reshape(targets.shape)
 
     def take(self, selector: slice | Array) -> Self:
-        others = ("moves", "interior", "subsegments", "origin")
+        others = ("moves", "interior", "subsegments", "segmented")
         parts = {name: (part := getattr(self, name)) and part.take(selector) for name in others}
         return replace(super().take(selector), **parts)

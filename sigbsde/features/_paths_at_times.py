@@ -15,7 +15,7 @@ from sigbsde.paths._functionals import with_functionals
 from sigbsde.paths._ranges import Parameters, as_columns
 
 # Maps times, paths and a position on the grid to (n, width).
-Reading = Callable[[Array, Array, int], Array]
+PathFunction = Callable[[Array, Array, int], Array]
 # The share of a step after which a bumped state is back. More would let integrals keep more of it.
 _INSTANT = 1e-4
 
@@ -93,7 +93,7 @@ class PathsAtTimes:
     def _with_parameters(self, x: Array) -> Array:
         return np.concatenate([x, *as_columns(self.parameters, x.shape)], axis=2)
 
-    def read(self, reading: Reading, i: int, bump: Array | float = 0.0) -> Array:
+    def read(self, reading: PathFunction, i: int, bump: Array | float = 0.0) -> Array:
         """Evaluate `reading` at the i-th time, with the present state moved by `bump`.
 
         A time between two points of the grid takes the place of the second, so that a user's
@@ -104,7 +104,7 @@ class PathsAtTimes:
             times[point] = self.times[i]
         return _read_with(reading, times, self.paths, point, self.present[:, i] + bump)
 
-    def slopes(self, reading: Reading, i: int, sizes: Array) -> Array:
+    def slopes(self, reading: PathFunction, i: int, sizes: Array) -> Array:
         """Return central differences in the present state, (n, width, n_states)."""
         return np.stack(
             [
@@ -114,7 +114,7 @@ class PathsAtTimes:
             axis=-1,
         )
 
-    def next_move_slopes(self, reading: Reading, i: int, sizes: Array) -> Array:
+    def next_move_slopes(self, reading: PathFunction, i: int, sizes: Array) -> Array:
         """Return the `slopes` in the state's next move, which cannot undo what the present fixes.
 
         A running maximum follows today's new high down, but not tomorrow's fall. So the part of a
@@ -134,7 +134,7 @@ class PathsAtTimes:
         )
         return self.slopes(reading, i, sizes) - np.where(np.abs(up) > np.abs(down), up, down)
 
-    def bends(self, reading: Reading, i: int, sizes: Array) -> Array:
+    def bends(self, reading: PathFunction, i: int, sizes: Array) -> Array:
         """Return second differences in the present state, (n, width, n_states, n_states).
 
         They are taken upwards and downwards, and the smaller is kept, so a kink gives no spike.
@@ -148,7 +148,7 @@ class PathsAtTimes:
         return result
 
     def _one_sided(
-        self, reading: Reading, i: int, sizes: Array
+        self, reading: PathFunction, i: int, sizes: Array
     ) -> Iterator[tuple[int, int, Array]]:
         bumps = np.diag(sizes)
         single = [self.read(reading, i, bump) for bump in bumps]
@@ -156,7 +156,9 @@ class PathsAtTimes:
             yield j, k, self.read(reading, i, bumps[j] + bumps[k]) - single[j] - single[k]
 
 
-def _read_with(reading: Reading, times: Array, paths: Array, point: int, state: Array) -> Array:
+def _read_with(
+    reading: PathFunction, times: Array, paths: Array, point: int, state: Array
+) -> Array:
     """Evaluate `reading` with this `state` at the `point`, and leave the paths as they were."""
     kept = paths[:, point].copy()
     paths[:, point] = state

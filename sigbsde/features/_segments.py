@@ -10,7 +10,7 @@ from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.features._extraction import Extraction
 from sigbsde.features._features import Features
-from sigbsde.features._origin import Origin
+from sigbsde.features._segmented_paths import SegmentedPaths
 from sigbsde.paths._indexing import row_selector
 from sigbsde.paths._sources import Recipe
 
@@ -21,7 +21,7 @@ MOST_HELD, _MOST_VALUES = 300_000, 2 * 10**8
 _N_FIRST = 100
 
 
-class Segments(Facade[Features | Origin]):
+class Segments(Facade[Features | SegmentedPaths]):
     """The signatures of the segments of `Paths`, with all else that the solver needs.
 
     `SignatureTransformer` makes it. It selects paths as `Paths` does, and ``np.asarray`` gives
@@ -29,12 +29,12 @@ class Segments(Facade[Features | Origin]):
     running contract has not finished.
     """
 
-    def __init__(self, features: Features | Origin) -> None:
+    def __init__(self, features: Features | SegmentedPaths) -> None:
         self._record = features
 
     @property
     def _sizes(self) -> tuple[int, ...]:
-        if isinstance(held := self._record, Origin):
+        if isinstance(held := self._record, SegmentedPaths):
             return len(held.paths), held.segmentation.grid.n_segments, held.segmentation.terms.size
         return held.signature.shape
 
@@ -49,7 +49,9 @@ class Segments(Facade[Features | Origin]):
 
     def __getitem__(self, key: Any) -> Self:
         chosen = self._record.take(row_selector(key, len(self)))
-        return type(self)(record_of(segments_of(chosen)) if isinstance(chosen, Origin) else chosen)
+        return type(self)(
+            record_of(segments_of(chosen)) if isinstance(chosen, SegmentedPaths) else chosen
+        )
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         features = features_of(self)
@@ -67,25 +69,25 @@ class Segments(Facade[Features | Origin]):
         return {"_record": features_of(self)}
 
 
-def segments_of(origin: Origin) -> Segments:
+def segments_of(segmented: SegmentedPaths) -> Segments:
     """Compute the features, or defer that for a large simulation, which a fit reads in blocks."""
-    selection, extraction = origin.selection, Extraction(origin)
+    selection, extraction = segmented.selection, Extraction(segmented)
     # Rows that the user has picked may be sorted, so the first would not stand for the rest.
     is_fresh = isinstance(selection.source, Recipe) and isinstance(selection.rows, range)
-    is_large = len(selection) > min(MOST_HELD, _MOST_VALUES / values_a_path(Segments(origin)))
+    is_large = len(selection) > min(MOST_HELD, _MOST_VALUES / values_a_path(Segments(segmented)))
     waits = is_fresh and not selection.given and is_large
-    return Segments(origin if waits else extraction.features())
+    return Segments(segmented if waits else extraction.features())
 
 
 def features_of(segments: Segments) -> Features:
     """Return the features. Deferred ones are not kept, or a look at them would change a fit."""
     held = record_of(segments)
-    return Extraction(held).features() if isinstance(held, Origin) else held
+    return Extraction(held).features() if isinstance(held, SegmentedPaths) else held
 
 
 def first_features(segments: Segments) -> Features:
     """Return the features, or those of the first few paths if they are deferred."""
-    if isinstance(held := record_of(segments), Origin):
+    if isinstance(held := record_of(segments), SegmentedPaths):
         return Extraction(held.take(slice(_N_FIRST))).features(0, has_interior=False)
     return held
 
@@ -93,21 +95,21 @@ def first_features(segments: Segments) -> Features:
 def recut(segments: Segments, grid: Grid) -> Segments:
     """Return the same paths, cut at the nodes of `grid`."""
     held = record_of(segments)
-    if (origin := held if isinstance(held, Origin) else held.origin) is None:
+    if (segmented := held if isinstance(held, SegmentedPaths) else held.segmented) is None:
         raise ValueError(
             "The solver needs other nodes than these Segments have, and they were pickled without "
             "their paths. Use pipeline_for(problem), whose transformer knows the contract's dates."
         )
-    return segments_of(origin.on(grid))
+    return segments_of(segmented.on(grid))
 
 
 def is_deferred(segments: Segments) -> bool:
-    return isinstance(record_of(segments), Origin)
+    return isinstance(record_of(segments), SegmentedPaths)
 
 
 def block_of(segments: Segments, rows: Array, *, is_refined: bool, has_interior: bool) -> Features:
     """Return the features of some `rows`. If they are deferred, only those are computed."""
-    if not isinstance(held := record_of(segments), Origin):
+    if not isinstance(held := record_of(segments), SegmentedPaths):
         return held.take(rows)
     extraction = Extraction(held.take(rows))
     return extraction.features(None if is_refined else 0, has_interior=has_interior)
@@ -116,7 +118,7 @@ def block_of(segments: Segments, rows: Array, *, is_refined: bool, has_interior:
 def values_a_path(segments: Segments) -> int:
     """Return about how many values a path's features have."""
     (_, n_terms), held = segments.shape, record_of(segments)
-    if isinstance(held, Origin):
+    if isinstance(held, SegmentedPaths):
         grid, width = held.segmentation.grid, held.paths.shape[2] + held.selection.source.n_brownian
     else:
         grid, width = held.grid, held.layout.n_states + held.n_brownian

@@ -14,7 +14,7 @@ from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._payments import Exits
 from sigbsde.features._noise import StoppedNoise, noise_terms
-from sigbsde.features._origin import Origin
+from sigbsde.features._segmented_paths import SegmentedPaths
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._sources import Recipe
 from sigbsde.payments._barrier import Barrier
@@ -23,17 +23,17 @@ from sigbsde.payments._touches import Bridged
 
 
 class Stopping:
-    """The contract's knock-outs, along the paths of one `origin`."""
+    """The contract's knock-outs, along the paths of one `segmented`."""
 
-    def __init__(self, origin: Origin) -> None:
-        self.grid, self.alignment = origin.segmentation.grid, origin.alignment
-        source, self.dynamics = origin.selection.source, None
+    def __init__(self, segmented: SegmentedPaths) -> None:
+        self.grid, self.alignment = segmented.segmentation.grid, segmented.alignment
+        source, self.dynamics = segmented.selection.source, None
         # A loaded contract has only the dates of an event that reads x.
-        events: Any = origin.segmentation.contract.events
+        events: Any = segmented.segmentation.contract.events
         self.events = [event for event in events if not event.reads_x or callable(event.payoff)]
         if isinstance(source, Recipe) and self.alignment.columns is None:
             self.dynamics = source.dynamics
-            self.draws = source.crossing_draws(origin.selection.numbers())
+            self.draws = source.crossing_draws(segmented.selection.numbers())
 
     def exits(self, positions: Array, chunk: Chunk, flows: Flows) -> tuple[Exits, Exits]:
         """Return the observed exits, and those for training. `chunk` is on its own grid."""

@@ -26,8 +26,8 @@ from sigbsde.contract._grid import Grid
 from sigbsde.contract._schedule import holds
 from sigbsde.features._extraction import Extraction, check_size
 from sigbsde.features._offers import with_memory
-from sigbsde.features._origin import Origin
 from sigbsde.features._segmentation import Segmentation
+from sigbsde.features._segmented_paths import SegmentedPaths
 from sigbsde.features._segments import MOST_HELD, first_features, segments_of
 from sigbsde.paths._functionals import check_non_anticipating, with_functionals, x_columns
 from sigbsde.paths._paths import Paths, paths_from, unchecked_paths
@@ -212,11 +212,11 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
 
     def transform(self, X: Any) -> Any:
         """Return `Segments` if `X` is `Paths` or `fit` was given `Paths`, and else a matrix."""
-        origin = origin_of(self, X)
+        segmented = segmented_paths(self, X)
         if not isinstance(X, Paths) and not _is_on_paths(self):
-            return Extraction(origin).matrix()
-        segments = segments_of(origin)
-        warn_of([origin.alignment.doubt, *first_features(segments).doubts])
+            return Extraction(segmented).matrix()
+        segments = segments_of(segmented)
+        warn_of([segmented.alignment.doubt, *first_features(segments).doubts])
         return segments
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
@@ -301,7 +301,7 @@ def segmentation_of(transformer: SignatureTransformer) -> Segmentation:
     return record_of(transformer)
 
 
-def origin_of(transformer: SignatureTransformer, X: Any) -> Origin:
+def segmented_paths(transformer: SignatureTransformer, X: Any) -> SegmentedPaths:
     """Check `X`, and pair it with what the transformer has fitted."""
     fitted, paths = segmentation_of(transformer), as_paths(transformer, X)
     if len(paths.functionals) not in (0, len(fitted.functionals)):
@@ -312,7 +312,9 @@ def origin_of(transformer: SignatureTransformer, X: Any) -> Origin:
     has_knock_out = record_of(paths).contract.knock_outs and transformer.problem is None
     if has_knock_out and not fitted.contract.knock_outs:
         raise ValueError("The paths have a knock-out, but none was fitted.")
-    return Origin(paths, fitted, transformer.backend, transformer.n_jobs, transformer.verbose)
+    return SegmentedPaths(
+        paths, fitted, transformer.backend, transformer.n_jobs, transformer.verbose
+    )
 
 
 def as_paths(transformer: SignatureTransformer, X: Any) -> Paths:

@@ -19,9 +19,9 @@ from sigbsde.contract._payments import Payments, Settlement
 from sigbsde.contract._regimes import onward, repeated
 from sigbsde.engine._clock import Clock
 from sigbsde.engine._future import Future
-from sigbsde.estimation._running_moments import RunningMoments
 from sigbsde.pricing._nested import continuation, has_decision, in_all_regimes
-from sigbsde.pricing._rule import Rule, Step
+from sigbsde.pricing._rule import BackwardStep, Rule
+from sigbsde.statistics._running_moments import RunningMoments
 
 _PARTIES = ("holder", "issuer")
 # The inner paths of a first look. A decision that holds within so many of its standard errors is
@@ -65,7 +65,7 @@ def _with_hindsight(payments: Payments, party: str, ruled: Settlement, after: Ar
 def _nested(
     rule: Rule,
     flows: Future,
-    step: Step,
+    step: BackwardStep,
     added: dict[str, Array],
     n_inner: int,
     rng: np.random.Generator,

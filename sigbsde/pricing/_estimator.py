@@ -1,14 +1,14 @@
-"""What each way to value a position provides."""
+"""What each way to value a seasoned problem provides."""
 
 from abc import ABC, abstractmethod
 from typing import Any
 
 from sigbsde._types import Array
 from sigbsde.engine._ladder import Ladder
-from sigbsde.engine._position import Position
+from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
-from sigbsde.estimation._figure import Figure
 from sigbsde.sampling._noise import Noise
+from sigbsde.statistics._figure import Figure
 
 
 class Estimator(ABC):
@@ -19,7 +19,7 @@ class Estimator(ABC):
     doubt : why its error bar cannot be relied on, if so.
     """
 
-    position: Position
+    seasoned: SeasonedProblem
     survey: Survey
     ladder: Ladder
     correction = Figure()

@@ -10,11 +10,11 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.engine._multilevel import Level, Limit, weights_given
 from sigbsde.engine._survey import Survey
-from sigbsde.estimation._figure import ROUNDING, Figure
-from sigbsde.estimation._scrambles import Sums
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._today import Today
 from sigbsde.sampling._noise import Noise
+from sigbsde.statistics._figure import ROUNDING, Figure
+from sigbsde.statistics._scrambles import Sums
 
 
 class Scenario(NamedTuple):

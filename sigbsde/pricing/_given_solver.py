@@ -11,12 +11,12 @@ from sigbsde.engine._observed import Observed
 from sigbsde.features._extraction import Extraction
 from sigbsde.features._features import Features
 from sigbsde.features._segments import segments_of
-from sigbsde.features._transformer import SignatureTransformer, origin_of, segmentation_of
+from sigbsde.features._transformer import SignatureTransformer, segmentation_of, segmented_paths
 from sigbsde.paths._paths import Paths
 from sigbsde.solver._batches import SegmentDataset
-from sigbsde.solver._course import Course
 from sigbsde.solver._designing import network_params, new_bsde
 from sigbsde.solver._fitting import Trained, as_it_is, train_network
+from sigbsde.solver._lifecycle import Lifecycle
 from sigbsde.solver._regressor import fitted_state, readable
 from sigbsde.solver._state import Lead, Scales
 
@@ -60,10 +60,12 @@ class GivenSolver:
 
     def n_rights_used(self, observed: Observed) -> int:
         """Return how many its rule used before today."""
-        origin = origin_of(self.transformer, self._paths(observed))
-        features = readable(self.solver, segments_of(origin))
-        course = Course(self.solver.net_.module_, fitted_state(self.solver), features)
-        used = course.regimes(observed.times[observed.times <= self.times[-1]][-1:], is_after=False)
+        segmented = segmented_paths(self.transformer, self._paths(observed))
+        features = readable(self.solver, segments_of(segmented))
+        lifecycle = Lifecycle(self.solver.net_.module_, fitted_state(self.solver), features)
+        used = lifecycle.regimes(
+            observed.times[observed.times <= self.times[-1]][-1:], is_after=False
+        )
         if np.ptp(used) or self.design.bsde.n_regimes == 1:
             raise ValueError(
                 "The solver's rule cannot tell which rights were used. Pass rights_used."
@@ -87,7 +89,7 @@ class GivenSolver:
         if old.layout != features.layout or old.scheme != "chaos" or kinds[0] != kinds[1]:
             return train_network(solver, features, y, *rest)
         past = Extraction(
-            replace(origin_of(self.transformer, self._paths(observed)), verbose=False)
+            replace(segmented_paths(self.transformer, self._paths(observed)), verbose=False)
         ).features()
         batch = SegmentDataset(past, None, old.scales)[np.arange(1)][0]
         first = self._nearest_node(observed.times[-1])

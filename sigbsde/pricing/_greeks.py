@@ -14,13 +14,13 @@ from sigbsde.engine import _multilevel
 from sigbsde.engine._clock import Clock, OutOfTimeError
 from sigbsde.engine._multilevel import Level, Limit
 from sigbsde.engine._sample import Resources, Sample
-from sigbsde.estimation._differences import BIAS_SCALE, Greeks, Stencil
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._likelihood_ratio import LikelihoodRatio
 from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.pricing._pricer import LEAST_SHARE, Pricer
 from sigbsde.pricing._smoothing import Smoothed
 from sigbsde.sampling._noise import Noise
+from sigbsde.statistics._differences import BIAS_SCALE, Greeks, Stencil
 
 # The first bump, as a share of a state's move up to maturity, and how often it may be halved.
 FIRST_BUMP, _MAX_HALVINGS = 0.15, 7
@@ -59,7 +59,7 @@ class _Method(ABC):
         self.drawing, self.moves = pricer.simulation.drawing, _MOVE * estimator.survey.probes.moves
         if pricer.lacks_a_tail:  # Its share in the Greeks would be far larger than in the value.
             self.drawing = replace(self.drawing, is_wide=True)
-        left = 1 - estimator.position.today / estimator.position.horizon
+        left = 1 - estimator.seasoned.today / estimator.seasoned.horizon
         self.aims = pricer.tolerance[:, None] / self.moves * np.sqrt(left)
 
     @property
@@ -170,7 +170,7 @@ def greeks_of(
     try:
         method = _better_method(estimator, value, pricer, resources)
     except OutOfTimeError:
-        shape = len(value), *[estimator.position.model.n_states] * 2
+        shape = len(value), *[estimator.seasoned.model.n_states] * 2
         return tuple(Greeks(np.full(shape[:2], v), np.full(shape, v)) for v in (np.nan, np.inf))  # type: ignore[return-value]
     own_cost = _MOST_COST * min(len(method.samples), 2)
     left, result = max(own_cost, _MOST_TIMES * pricer.simulation.spent), method.result()

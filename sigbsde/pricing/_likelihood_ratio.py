@@ -31,10 +31,10 @@ class LikelihoodRatio:
     @classmethod
     def if_possible(cls, inner: MonteCarlo, survey: Survey, centre: Array) -> Self | None:
         """Return it if the model has such a θ, and nothing reads the path before its first step."""
-        position, times, d = inner.position, inner.ladder.rungs[0], inner.position.model.n_states
-        is_watched = any(event.is_continuous for event in position.events)
-        is_read_at_once = is_watched or position.terms.market.has_short_rate or callable(inner.rate)
-        if len(inner.ladder) > 1 or position.model.n_brownian != d:
+        seasoned, times, d = inner.seasoned, inner.ladder.rungs[0], inner.seasoned.model.n_states
+        is_watched = any(event.is_continuous for event in seasoned.events)
+        is_read_at_once = is_watched or seasoned.terms.market.has_short_rate or callable(inner.rate)
+        if len(inner.ladder) > 1 or seasoned.model.n_brownian != d:
             return None
         if is_read_at_once or survey.reads_start:
             return None
@@ -43,7 +43,7 @@ class LikelihoodRatio:
 
         def states(moves: Array | float, shifts: Array) -> Array:
             brownian = noise.brownian(times) + root * shifts[..., None, :] * after
-            return position.simulate(times, brownian, noise.jump, moves).states[:, 1:]
+            return seasoned.simulate(times, brownian, noise.jump, moves).states[:, 1:]
 
         def shift_for(move: Array) -> Array:
             shift, aim = np.zeros(d), states(move, np.zeros(d))[0, 0]
@@ -63,7 +63,7 @@ class LikelihoodRatio:
                 misfit = states(sizes, np.zeros(d)) - states(0.0, up.sum(axis=1))
         except (ValueError, ArithmeticError):  # The diffusion may be singular.
             return None
-        is_lost_in_rounding = (sizes < 1e-7 * np.abs(position.state)).any()
+        is_lost_in_rounding = (sizes < 1e-7 * np.abs(seasoned.state)).any()
         if is_lost_in_rounding or not (np.abs(misfit) <= 1e-6 * sizes).all():
             return None
         return cls(inner, (up - down) / (2 * sizes), (up + down) / sizes**2, centre)

@@ -1,4 +1,4 @@
-"""Choosing the least machinery that values a position, and the next if that is not enough.
+"""Choosing the least machinery that values a seasoned problem, and the next if that is not enough.
 
 Whatever needs torch is imported only when it is chosen.
 """
@@ -11,16 +11,16 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.contract._knock_out import KnockOut
 from sigbsde.engine._clock import Clock
-from sigbsde.engine._position import Position
 from sigbsde.engine._sample import Resources
+from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
-from sigbsde.estimation._figure import Tolerance
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._figures import Scenario
 from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.pricing._regression import Regression
 from sigbsde.pricing._smoothing import Smoothed, SmoothedBarrier
 from sigbsde.pricing._today import Today
+from sigbsde.statistics._figure import Tolerance
 
 # About the nominal microseconds that it takes to read a given network, and to train one.
 _READING_COST, _TRAINING_COST = 1e6, 2e7
@@ -45,25 +45,25 @@ class Methods:
     def scenario(self, today: Today, survey: Survey) -> Scenario:
         return Scenario(today, survey, [self._simplest(p, survey) for p in today.onward])
 
-    def network(self, position: Position, survey: Survey) -> Estimator:
+    def network(self, seasoned: SeasonedProblem, survey: Survey) -> Estimator:
         from sigbsde.pricing._network import Training
 
         arguments = self.solver, self.spread, self.tolerance, self.resources.clock, self.seed
-        return Training(position, survey, *arguments).network()
+        return Training(seasoned, survey, *arguments).network()
 
-    def _simplest(self, position: Position, survey: Survey) -> Estimator:
-        if survey.rate is None or position.model.is_coupled:
-            return self.network(position, survey)
+    def _simplest(self, seasoned: SeasonedProblem, survey: Survey) -> Estimator:
+        if survey.rate is None or seasoned.model.is_coupled:
+            return self.network(seasoned, survey)
         ladder, clock = survey.ladder, self.resources.clock
-        if not any(event.is_decision for event in position.events):
-            return MonteCarlo(position, survey, ladder)
+        if not any(event.is_decision for event in seasoned.events):
+            return MonteCarlo(seasoned, survey, ladder)
         # The least effort is too small for many states, unless time is short.
-        effort = int(position.model.n_states > 2 and clock.time_left > _SHORT_TIME)
+        effort = int(seasoned.model.n_states > 2 and clock.time_left > _SHORT_TIME)
         # The first rule is never dropped for lack of time, since there would be no value.
-        regression = Regression(position, survey, ladder, Clock(None), self.seed, effort)
+        regression = Regression(seasoned, survey, ladder, Clock(None), self.seed, effort)
         regression.clock = clock
         is_too_rare = regression.is_rare and not self.tolerance.atol
-        return self.network(position, survey) if is_too_rare else regression
+        return self.network(seasoned, survey) if is_too_rare else regression
 
     def with_less_bias(
         self, estimator: Estimator, most_loss: Array, value: Array
@@ -72,7 +72,7 @@ class Methods:
         if not isinstance(estimator, Regression) or estimator.is_final:
             return None
         if estimator.is_rare and (2 * np.abs(value) > self.tolerance.atol).any():
-            return self.network(estimator.position, estimator.survey)  # Its loss may be all that.
+            return self.network(estimator.seasoned, estimator.survey)  # Its loss may be all that.
         loss = np.max(estimator.correction.bias / most_loss)
         if loss <= 1:
             return None
@@ -88,14 +88,14 @@ class Methods:
         estimator.is_final = True
         if loss < 1.05 or self.resources.clock.time_left < _SHORT_TIME:
             return None
-        network = self.network(estimator.position, estimator.survey)
+        network = self.network(estimator.seasoned, estimator.survey)
         return network if np.max(network.correction.bias / most_loss) < loss else None
 
     def smoothed(self, estimator: Estimator) -> Estimator | None:
         if type(estimator) is not MonteCarlo:
             return None
         is_watched = any(
-            isinstance(e, KnockOut) and not e.is_continuous for e in estimator.position.events
+            isinstance(e, KnockOut) and not e.is_continuous for e in estimator.seasoned.events
         )
         return SmoothedBarrier(estimator) if is_watched else Smoothed(estimator)
 
@@ -107,11 +107,11 @@ class Methods:
             return None
         has_time = self.resources.clock.time_left > _SHORT_TIME
         if self.solver is not None and cost > 3 * _READING_COST and has_time:
-            return self.network(estimator.position, estimator.survey)
+            return self.network(estimator.seasoned, estimator.survey)
         if not isinstance(estimator, Regression):
             return None
         if cost > 3 * _TRAINING_COST and estimator.effort and has_time:
-            return self.network(estimator.position, estimator.survey)
+            return self.network(estimator.seasoned, estimator.survey)
         if estimator.efforts_left and cost > 8 * estimator.training_cost:
             return estimator.with_more_training()
         return None

@@ -7,7 +7,7 @@ from sigbsde._types import Array
 from sigbsde.contract._event import NodeEvent
 from sigbsde.engine._future import Future, nodes_of
 from sigbsde.engine._ladder import Ladder
-from sigbsde.engine._position import Position
+from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.sampling._noise import Noise
@@ -21,8 +21,8 @@ _CHUNK_VALUES, _STEPWISE_VALUES = 2**17, 2**21
 class MonteCarlo(Estimator):
     """The discounted payments."""
 
-    def __init__(self, position: Position, survey: Survey, ladder: Ladder) -> None:
-        self.position, self.survey, self.rate = position, survey, survey.rate
+    def __init__(self, seasoned: SeasonedProblem, survey: Survey, ladder: Ladder) -> None:
+        self.seasoned, self.survey, self.rate = seasoned, survey, survey.rate
         self._climb(ladder)
 
     def draws(self, level: int, noise: Noise, move: Any = 0.0) -> Array:
@@ -36,8 +36,8 @@ class MonteCarlo(Estimator):
         return self._cost_on(level) + (self._cost_on(level - 1) if level else 0)
 
     def chunk_size(self, level: int) -> int:
-        is_vectorised = self.position.model.is_exact and len(self.nodes[level]) < 8
-        n_points = len(self.ladder.rungs[level]) + len(self.position.past.times)
+        is_vectorised = self.seasoned.model.is_exact and len(self.nodes[level]) < 8
+        n_points = len(self.ladder.rungs[level]) + len(self.seasoned.past.times)
         n_values = _CHUNK_VALUES if is_vectorised else _STEPWISE_VALUES
         return min(n_values // (n_points * self._width), 2**13)
 
@@ -52,28 +52,28 @@ class MonteCarlo(Estimator):
         self, rung: int, noise: Noise, move: Any = 0.0, finer: tuple[Array, Array] | None = None
     ) -> Future:
         times = self.ladder.rungs[rung]
-        chunk = self.position.simulate(times, noise.brownian(times), noise.jump, move)
+        chunk = self.seasoned.simulate(times, noise.brownian(times), noise.jump, move)
         return Future(self.on_rungs[rung], self.rate, times, self.nodes[rung], chunk, finer)
 
     @property
     def _width(self) -> int:
-        return max(self.position.model.n_states, self.position.model.n_brownian)
+        return max(self.seasoned.model.n_states, self.seasoned.model.n_brownian)
 
     def _climb(self, ladder: Ladder) -> None:
         pairs = zip(ladder.rungs, ladder.exercise or ladder.rungs, strict=True)
-        self.ladder, self.nodes = ladder, [nodes_of(self.position, *pair) for pair in pairs]
+        self.ladder, self.nodes = ladder, [nodes_of(self.seasoned, *pair) for pair in pairs]
         own = [
-            self.position.with_grid_for(self.survey.needs.point_counting, times)
+            self.seasoned.with_grid_for(self.survey.needs.point_counting, times)
             for times in ladder.even_grids
         ]
-        self.on_rungs = own or [self.position] * len(ladder)
+        self.on_rungs = own or [self.seasoned] * len(ladder)
 
     def _cost_on(self, rung: int) -> float:
-        position, events = self.position, self.position.events
+        seasoned, events = self.seasoned, self.seasoned.events
         at_nodes = sum(isinstance(event, NodeEvent) for event in events) * len(self.nodes[rung])
         touching = sum(event.is_continuous and not event.is_decision for event in events)
-        step = self._width * (0.015 if position.model.is_exact else 0.04) + 0.06 * touching
-        of_past = 0.002 * len(position.past.times) * self._width
+        step = self._width * (0.015 if seasoned.model.is_exact else 0.04) + 0.06 * touching
+        of_past = 0.002 * len(seasoned.past.times) * self._width
         return 0.02 + step * len(self.ladder.rungs[rung]) + of_past + 0.05 * at_nodes
 
     def _value(self, rung: int, flows: Future) -> Array:

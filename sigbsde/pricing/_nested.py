@@ -48,14 +48,14 @@ def has_decision(flows: Future, node: int) -> bool:
 
 
 def _branches(flows: Future, node: int, paths: Array, n_inner: int, seed: int) -> Future:
-    position, point = flows.position, flows.nodes[node]
+    seasoned, point = flows.seasoned, flows.nodes[node]
     states, brownian = (
         part[paths, : point + 1].repeat(n_inner, axis=0) for part in flows.chunk[:2]
     )
-    times, parameters = flows.times[point:], position.parameters(len(states))
-    noise = Noise.on_bridge(times, position.model.n_brownian, seed, n_inner, len(paths))
+    times, parameters = flows.times[point:], seasoned.parameters(len(states))
+    noise = Noise.on_bridge(times, seasoned.model.n_brownian, seed, n_inner, len(paths))
     later = noise.brownian(times)
-    model = position.model.after(flows.times[: point + 1], states, brownian, parameters)
+    model = seasoned.model.after(flows.times[: point + 1], states, brownian, parameters)
     chunk = model.evolve(times, states[:, -1], later, noise.jump, parameters)
     whole = Chunk(
         np.hstack([states[:, :-1], chunk.states]),

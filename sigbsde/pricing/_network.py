@@ -16,19 +16,19 @@ from sigbsde._types import Array
 from sigbsde.coupled._coupling import CoupledRounds
 from sigbsde.engine._clock import Clock
 from sigbsde.engine._ladder import Ladder
-from sigbsde.engine._position import Position
+from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
-from sigbsde.estimation._figure import Tolerance
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._given_solver import GivenSolver
 from sigbsde.pricing._remainder import remainder_of
+from sigbsde.rounds._measurement import Measurement
+from sigbsde.rounds._rounds import Rounds
+from sigbsde.rounds._sampler import Sampler, seed_stream
+from sigbsde.rounds._settings import PIPELINE_DEFAULTS, first_settings
 from sigbsde.sampling._noise import Noise
 from sigbsde.solver._torch_modes import own_modes
-from sigbsde.solver.estimation._estimate import FLOAT32_ROUNDING
-from sigbsde.solving._measurement import Measurement
-from sigbsde.solving._rounds import Rounds
-from sigbsde.solving._sampler import Sampler, seed_stream
-from sigbsde.solving._settings import PIPELINE_DEFAULTS, first_settings
+from sigbsde.solver.error_bar._estimate import FLOAT32_ROUNDING
+from sigbsde.statistics._figure import Tolerance
 
 # The share of the time left that training may take.
 _TRAINING_SHARE = 0.7
@@ -40,8 +40,8 @@ _FIRST_SEGMENTS, _WIDE_BATCHES = 4, 16
 class Network(Estimator):
     """The Newton step of the network that a round has measured. It draws on its own grid alone."""
 
-    def __init__(self, position: Position, survey: Survey, latest: Measurement) -> None:
-        self.position, self.survey, self.settings = position, survey, latest.settings
+    def __init__(self, seasoned: SeasonedProblem, survey: Survey, latest: Measurement) -> None:
+        self.seasoned, self.survey, self.settings = seasoned, survey, latest.settings
         self.ladder, scale = Ladder((latest.grid.times,)), latest.scales.scale
         self.reader = latest.reader._replace(sampler=replace(latest.sampler, seeds=iter(())))
         self.statistics, self.doubt = latest.statistics, latest.doubt or latest.remark
@@ -49,7 +49,7 @@ class Network(Estimator):
         self.correction = replace(latest.budget, noise=latest.side_noise, rounding=rounding) * scale
         self.of_steps = scale * (latest.steps.limit.value if latest.steps else 0.0)
         # Far from its own paths, a policy is no guide.
-        self.takes_wide_paths = not position.model.is_coupled
+        self.takes_wide_paths = not seasoned.model.is_coupled
 
     def cost(self, level: int) -> float:
         return self.settings.path_cost
@@ -72,7 +72,7 @@ class Training(NamedTuple):
     spread : of the training paths' starts, so that the network holds at a bumped state too.
     """
 
-    position: Position
+    seasoned: SeasonedProblem
     survey: Survey
     solver: GivenSolver | None
     spread: Array | None
@@ -84,23 +84,23 @@ class Training(NamedTuple):
     def network(self) -> Network:
         """Return one whose bias leaves room within the `tolerance`, if any does."""
         try:
-            return Network(self.position, self.survey, self._measured())
+            return Network(self.seasoned, self.survey, self._measured())
         except (FloatingPointError, NotFiniteError):
             if self.solver is None:
                 raise
             return self._replace(solver=None).network()  # It was from too far a market.
 
     def _measured(self) -> Measurement:
-        position, survey, seeds = self.position, self.survey, seed_stream(self.seed)
-        (problem, contract), model = remainder_of(position, survey), position.model
-        times = None if position.grid is None else survey.dates
-        sampler = Sampler(problem, contract, survey.y_shape, seeds, start=position.today)
+        seasoned, survey, seeds = self.seasoned, self.survey, seed_stream(self.seed)
+        (problem, contract), model = remainder_of(seasoned, survey), seasoned.model
+        times = None if seasoned.grid is None else survey.dates
+        sampler = Sampler(problem, contract, survey.y_shape, seeds, start=seasoned.today)
         sampler = replace(sampler, fixed_times=times, spread=self.spread)
         given = None if model.is_coupled else self.solver
         is_brief = not (given or model.is_coupled) and model.n_states > MANY_STATES
         sizes = {"about": _FIRST_SEGMENTS, "n_epochs": 1} if is_brief else {}
         if given:
-            sizes = {"about": max(given.n_segments_after(position.today), _FIRST_SEGMENTS)}
+            sizes = {"about": max(given.n_segments_after(seasoned.today), _FIRST_SEGMENTS)}
         settings = first_settings(sampler, None if times is None else len(times) - 1, {}, **sizes)
         settings = settings.within(self.clock.max_time)
         template = pipeline_for(problem, **PIPELINE_DEFAULTS | (given.params if given else {}))
@@ -110,7 +110,7 @@ class Training(NamedTuple):
         )
         settings = rounds.settings
         if given:
-            rounds.train(settings, partial(given.resumed, position.observed))
+            rounds.train(settings, partial(given.resumed, seasoned.observed))
         elif is_brief:
             rounds.train(
                 replace(settings, batches_per_epoch=_WIDE_BATCHES, share=settings.share / 2)

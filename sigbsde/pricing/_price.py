@@ -16,15 +16,15 @@ from sigbsde._warnings import NotConvergedWarning, warn_of
 from sigbsde.engine._clock import Clock
 from sigbsde.engine._sample import Resources
 from sigbsde.engine._workers import blas
-from sigbsde.estimation._differences import Greeks
-from sigbsde.estimation._figure import Tolerance
 from sigbsde.pricing._figures import Scenarios
 from sigbsde.pricing._greeks import FIRST_BUMP
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._pricer import Pricer
 from sigbsde.pricing._quote import Quote
-from sigbsde.pricing._request import Case, cases_of, check_problems, given_solver
+from sigbsde.pricing._request import CheckedProblem, check_problems, checked_problems, given_solver
 from sigbsde.pricing._todays_greeks import todays_greeks
+from sigbsde.statistics._differences import Greeks
+from sigbsde.statistics._figure import Tolerance
 
 # With Greeks to come, the value may take this share of `max_time`.
 _VALUE_SHARE = 0.6
@@ -104,7 +104,7 @@ def price(
     n_steps = None if n_steps is None else check_count("n_steps", n_steps)
     check_problems(problem, bumps)
     given = given_solver(solver)
-    cases = cases_of(problem, X, given, bumps, n_steps, rights_used)
+    cases = checked_problems(problem, X, given, bumps, n_steps, rights_used)
     methods = Methods(given, tolerance, None, Resources(n_jobs, clock), as_seed(random_state))
     quote, doubts = quote_of(cases, methods, has_greeks=greeks)
     warn_of(doubt for case in cases for doubt in case.doubts)
@@ -112,7 +112,7 @@ def price(
     return replace(quote, changes=dict(zip(bumps or (), quote.changes.values(), strict=True)))
 
 
-def valued(cases: list[Case], methods: Methods) -> tuple[Scenarios, Pricer | None]:
+def valued(cases: list[CheckedProblem], methods: Methods) -> tuple[Scenarios, Pricer | None]:
     """Return the cases with their estimators, and their pricer unless today settles all."""
     with blas().limit(limits=1):
         members = [methods.scenario(case.today, case.survey) for case in cases]
@@ -121,7 +121,9 @@ def valued(cases: list[Case], methods: Methods) -> tuple[Scenarios, Pricer | Non
     return pricer.simulation.scenarios if pricer else scenarios, pricer
 
 
-def quote_of(cases: list[Case], methods: Methods, has_greeks: bool) -> tuple[Quote, list[str]]:
+def quote_of(
+    cases: list[CheckedProblem], methods: Methods, has_greeks: bool
+) -> tuple[Quote, list[str]]:
     """Return the quote, with the bumps' changes by their numbers, and its doubts."""
     survey, resources, values, errors = cases[0].survey, methods.resources, _NO_GREEKS, _NO_GREEKS
     if has_greeks:
@@ -131,7 +133,7 @@ def quote_of(cases: list[Case], methods: Methods, has_greeks: bool) -> tuple[Quo
     if has_greeks:
         with blas().limit(limits=1):
             values, errors = todays_greeks(scenarios, pricer, resources)
-    sums, model = pricer.simulation.sums if pricer else [], survey.position.problem.forward
+    sums, model = pricer.simulation.sums if pricer else [], survey.seasoned.problem.forward
     figure = pricer.result if pricer else scenarios.value(sums)
     doubts = pricer.doubts("price") if pricer else []
     doubts += [_NO_TIME] * bool(has_greeks and np.isnan(values.delta).any())

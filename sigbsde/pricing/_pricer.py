@@ -8,13 +8,13 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.engine._loop import estimate
 from sigbsde.engine._probes import N_PROBES
-from sigbsde.estimation._figure import Figure
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._figures import Scenarios
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._pilots import PILOT_COST, Pilots, may_widen
 from sigbsde.pricing._simulation import Drawing, Simulation
 from sigbsde.pricing._today import Today
+from sigbsde.statistics._figure import Figure
 
 # The shares of the tolerance that the steps' bias and a rule's loss may take. A better rule costs
 # more than the paths that it saves.
@@ -177,5 +177,5 @@ class Pricer:
             seeds = self.methods.seed + np.arange(min(n_paths // size, 16), dtype=object)
             if not all(survey.holds_on_reference(size, seed) for seed in seeds):
                 survey.drop_shortcuts()
-                members[number] = self.methods.scenario(Today(survey.position), survey)
+                members[number] = self.methods.scenario(Today(survey.seasoned), survey)
         return members != scenarios.members and self._start_anew(Scenarios(members, scenarios.k))

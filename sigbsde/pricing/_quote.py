@@ -9,7 +9,7 @@ import pandas as pd
 from sigbsde._display import html_card
 from sigbsde._public import Public
 from sigbsde._types import Array
-from sigbsde.estimation._differences import Greeks
+from sigbsde.statistics._differences import Greeks
 
 
 @dataclass(frozen=True, eq=False, repr=False)

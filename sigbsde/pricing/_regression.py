@@ -11,14 +11,14 @@ from sigbsde.contract._schedule import nearest_points
 from sigbsde.engine._clock import Clock
 from sigbsde.engine._future import Future
 from sigbsde.engine._ladder import Ladder, joined
-from sigbsde.engine._position import Position
+from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
-from sigbsde.estimation._figure import Figure
 from sigbsde.pricing._duality import duality_gaps
 from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.pricing._rule import Rule
 from sigbsde.pricing._rule_loss import rule_loss
 from sigbsde.sampling._noise import Noise
+from sigbsde.statistics._figure import Figure
 
 
 class _Effort(NamedTuple):
@@ -66,7 +66,7 @@ class Regression(MonteCarlo):
 
     def __init__(
         self,
-        position: Position,
+        seasoned: SeasonedProblem,
         survey: Survey,
         ladder: Ladder,
         clock: Clock,
@@ -74,9 +74,9 @@ class Regression(MonteCarlo):
         effort: int = 0,
     ) -> None:
         self.has_memory, self.clock, self.seed, self.effort = survey.has_memory, clock, seed, effort
-        has_several = position.model.n_states > 1 or self.has_memory or position.functionals
+        has_several = seasoned.model.n_states > 1 or self.has_memory or seasoned.functionals
         self.n_knots, self.rules = _EFFORTS[effort].n_knots[bool(has_several)], dict[int, Rule]()
-        super().__init__(position, survey, ladder)
+        super().__init__(seasoned, survey, ladder)
 
     @property
     def efforts_left(self) -> int:
@@ -84,7 +84,7 @@ class Regression(MonteCarlo):
         return (len(_EFFORTS) - 1 - self.effort) * (4.5 * self.seconds < self.clock.time_left)
 
     def with_more_training(self) -> Self:
-        terms = self.position, self.survey, self.ladder, self.clock, self.seed
+        terms = self.seasoned, self.survey, self.ladder, self.clock, self.seed
         better = type(self)(*terms, self.effort + 1)
         better.has_stalled = better.correction.bias.max() > 0.7 * self.correction.bias.max()
         return better
@@ -126,20 +126,20 @@ class Regression(MonteCarlo):
         self.training_cost = self._cost_on(rung) * (4 * effort.n_paths + n_outer * n_inner)
 
     def _fresh(self, rung: int, n_paths: int, stream: int) -> Future:
-        times, position = self.ladder.rungs[rung], self.on_rungs[rung]
+        times, seasoned = self.ladder.rungs[rung], self.on_rungs[rung]
         nodes = times[self.nodes[rung]]
         if not self.has_memory:
             cheap = [each for each in self.ladder.rungs[: rung + 1] if len(each) <= _MAX_POINTS]
             times = joined(nodes, (cheap or self.ladder.rungs[:1])[-1])
-        width = max(position.model.n_states, position.model.n_brownian)
-        n_values = (len(times) + len(position.past.times)) * width
+        width = max(seasoned.model.n_states, seasoned.model.n_brownian)
+        n_values = (len(times) + len(seasoned.past.times)) * width
         n_paths = min(n_paths, max(2**11, _MAX_VALUES // n_values))
-        noise = Noise.on_bridge(times, position.model.n_brownian, self.seed + stream, n_paths)
-        chunk = position.simulate(times, noise.brownian(times), noise.jump)
-        return Future(position, self.rate, times, nearest_points(times, nodes), chunk)
+        noise = Noise.on_bridge(times, seasoned.model.n_brownian, self.seed + stream, n_paths)
+        chunk = seasoned.simulate(times, noise.brownian(times), noise.jump)
+        return Future(seasoned, self.rate, times, nearest_points(times, nodes), chunk)
 
     def _cost_on(self, rung: int) -> float:
-        per_node = (0.07 + 0.003 * self.n_knots) * (1 + n_regimes_of(self.position.events)) / 2
+        per_node = (0.07 + 0.003 * self.n_knots) * (1 + n_regimes_of(self.seasoned.events)) / 2
         return super()._cost_on(rung) + per_node * (1 + 2 * self.has_memory) * len(self.nodes[rung])
 
     def _value(self, rung: int, flows: Future) -> Array:

@@ -13,7 +13,7 @@ from sigbsde.callables._keywords import call_with
 from sigbsde.contract._contract import Contract, with_the_instants_beside
 from sigbsde.contract._event import Event, NodeEvent
 from sigbsde.contract._schedule import later_than
-from sigbsde.engine._position import Position
+from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
 from sigbsde.payments._flows import Past
 
@@ -31,23 +31,23 @@ class _AfterPast:
         return values[:, -len(times) :] if self.is_functional else values
 
 
-def remainder_of(position: Position, survey: Survey) -> tuple[FBSDE, Contract]:
+def remainder_of(seasoned: SeasonedProblem, survey: Survey) -> tuple[FBSDE, Contract]:
     """Return the problem and its contract. Times still count from the contract's start."""
-    problem, past, terms = position.problem, position.past, position.terms
+    problem, past, terms = seasoned.problem, seasoned.past, seasoned.terms
 
     def after_past(event: Event) -> Event:
         fields = fields_of(event).items() if isinstance(event, NodeEvent) else ()
         return replace(event, **{n: _AfterPast(v, past) for n, v in fields if callable(v)})  # type: ignore[type-var]
 
     def later(dates: Array) -> Array:
-        return later_than(position.today, dates, position.horizon)
+        return later_than(seasoned.today, dates, seasoned.horizon)
 
-    events = [e if e.reads_x else after_past(e) for e in dict.fromkeys(position.events)]
+    events = [e if e.reads_x else after_past(e) for e in dict.fromkeys(seasoned.events)]
     rest = replace(
         with_events(problem, events),
-        forward=position.model.started_at(position.state, position.observed.parameters),
-        terminal=_AfterPast(position.terminal, past),
-        functionals=[_AfterPast(function, past, True) for function in position.functionals],
+        forward=seasoned.model.started_at(seasoned.state, seasoned.observed.parameters),
+        terminal=_AfterPast(seasoned.terminal, past),
+        functionals=[_AfterPast(function, past, True) for function in seasoned.functionals],
     )
     contract = replace(
         terms,
@@ -55,6 +55,6 @@ def remainder_of(position: Position, survey: Survey) -> tuple[FBSDE, Contract]:
         events=with_the_instants_beside(events),
         payoff_jumps=later(np.append(terms.payoff_jumps, survey.driver_nodes)),
         fixings=survey.dates[1:-1],
-        market=terms.market.until(np.inf, position.today + position.slack),
+        market=terms.market.until(np.inf, seasoned.today + seasoned.slack),
     )
     return rest, contract

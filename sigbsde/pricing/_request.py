@@ -1,4 +1,4 @@
-"""From the arguments of `price` to a checked position for the problem and for each bump."""
+"""From the arguments of `price` to a `CheckedProblem` for the problem and for each bump."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -12,7 +12,7 @@ from sigbsde.contract._regimes import check_rights_used
 from sigbsde.engine._observed import Observed, as_observed, check_states, start_of
 from sigbsde.engine._own_grids import on_own_grids
 from sigbsde.engine._payoff_needs import STALE
-from sigbsde.engine._position import Position
+from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
 from sigbsde.market._curve import forward_rate
 from sigbsde.models._coupled import CoupledSDE
@@ -26,7 +26,7 @@ _TOO_LONG = 5
 _OTHER_SOLVER = "Pass one that was fitted to this contract, or none."
 
 
-class Case(NamedTuple):
+class CheckedProblem(NamedTuple):
     """A problem as of today, and the doubts about its input."""
 
     today: Today
@@ -52,9 +52,9 @@ def given_solver(solver: Any) -> Any:
     return GivenSolver(solver)
 
 
-def cases_of(
+def checked_problems(
     problem: FBSDE, X: Any, given: Any, bumps: Any, n_steps: int | None, rights_used: Any
-) -> list[Case]:
+) -> list[CheckedProblem]:
     """Return the problem's case, and then each bump's. `given` is a `GivenSolver`, or None."""
     if given is not None:
         _check_shape("solver", (problem.forward.n_states,), given.shape, _OTHER_SOLVER)
@@ -67,7 +67,7 @@ def cases_of(
     cases = [base := request.case(problem, np.zeros(problem.forward.n_states))]
     if given is not None:
         _check_shape("solver", _shape(base), given.shape, _OTHER_SOLVER)
-        if abs(given.times[-1] - problem.horizon) > base.today.position.slack:
+        if abs(given.times[-1] - problem.horizon) > base.today.seasoned.slack:
             raise ValueError(
                 f"solver ends at t = {given.times[-1]:g}, and the problem at {problem.horizon:g}. "
                 f"{_OTHER_SOLVER}"
@@ -107,8 +107,8 @@ def _move(model: Model, bumped: Model, today: float) -> Array:
     return other - start
 
 
-def _shape(case: Case) -> tuple[Any, ...]:
-    model = case.today.position.problem.forward
+def _shape(case: CheckedProblem) -> tuple[Any, ...]:
+    model = case.today.seasoned.problem.forward
     return model.n_states, model.n_brownian, case.survey.y_shape
 
 
@@ -130,7 +130,7 @@ class _Request(NamedTuple):
     n_steps: int | None
     rights_used: Array | None
 
-    def case(self, problem: FBSDE, move: Array) -> Case:
+    def case(self, problem: FBSDE, move: Array) -> CheckedProblem:
         if isinstance(problem.forward, CoupledSDE):
             from sigbsde.coupled._first_guess import at_first_guess
 
@@ -141,14 +141,16 @@ class _Request(NamedTuple):
                 )
             problem = at_first_guess(problem)[0]
         own, grid, is_fixed = on_own_grids(problem, self.n_steps)
-        position = self._with_rights(Position.of(own, self.observed, grid, is_fixed)).bumped(move)
-        check_states(problem.forward, np.vstack([self.observed.states, position.state]))
-        is_over = position.today >= position.horizon - position.slack
-        survey = Survey(_just_before_maturity(position) if is_over else position)
-        is_discrete = any(not (e.dates.size or e.is_continuous) for e in position.terms.knock_outs)
-        is_live = position.today <= position.horizon + position.slack
+        seasoned = self._with_rights(SeasonedProblem.of(own, self.observed, grid, is_fixed)).bumped(
+            move
+        )
+        check_states(problem.forward, np.vstack([self.observed.states, seasoned.state]))
+        is_over = seasoned.today >= seasoned.horizon - seasoned.slack
+        survey = Survey(_just_before_maturity(seasoned) if is_over else seasoned)
+        is_discrete = any(not (e.dates.size or e.is_continuous) for e in seasoned.terms.knock_outs)
+        is_live = seasoned.today <= seasoned.horizon + seasoned.slack
         needs_grid = (
-            self.n_steps is None and position.today and is_live and survey.needs.point_counting
+            self.n_steps is None and seasoned.today and is_live and survey.needs.point_counting
         )
         if self.n_steps is None and self.given is not None and (needs_grid or is_discrete):
             return self._replace(n_steps=len(self.given.times) - 1).case(problem, move)
@@ -158,40 +160,40 @@ class _Request(NamedTuple):
                 "contract's own grid. Pass n_steps, for the whole life, or state its dates as "
                 "fixings. Or weight by time, as running_average does."
             )
-        today = Today(position if is_over else survey.position)
-        return Case(today, survey, [*_doubts(position, survey, is_live)])
+        today = Today(seasoned if is_over else survey.seasoned)
+        return CheckedProblem(today, survey, [*_doubts(seasoned, survey, is_live)])
 
-    def _with_rights(self, position: Position) -> Position:
+    def _with_rights(self, seasoned: SeasonedProblem) -> SeasonedProblem:
         """Return it without the rights that were used before today."""
-        event = next((event for event in position.terms.events if event.rights > 1), None)
-        before, used = position.today - position.slack, self.rights_used
+        event = next((event for event in seasoned.terms.events if event.rights > 1), None)
+        before, used = seasoned.today - seasoned.slack, self.rights_used
         if used is not None and used.size:
-            check_rights_used(event, used, position.today + position.slack)
-            position = replace(position, is_used_today=bool(used.max() >= before))
-            return position.with_rights_used(int(np.sum(used < before)))
+            check_rights_used(event, used, seasoned.today + seasoned.slack)
+            seasoned = replace(seasoned, is_used_today=bool(used.max() >= before))
+            return seasoned.with_rights_used(int(np.sum(used < before)))
         if used is not None or event is None or not (event.dates < before).any():
-            return position
+            return seasoned
         if self.given is None:
             raise ValueError(
                 f"The contract has {event.rights} rights, and X cannot tell which were used. Pass "
                 "rights_used, with their times or dates, or [] if none was."
             )
-        return position.with_rights_used(self.given.n_rights_used(position.observed))
+        return seasoned.with_rights_used(self.given.n_rights_used(seasoned.observed))
 
 
-def _just_before_maturity(position: Position) -> Position:
+def _just_before_maturity(seasoned: SeasonedProblem) -> SeasonedProblem:
     """Return it with a little life left, so that its callables can be tried on its own past."""
-    seen, today = position.observed, 0.999 * position.horizon
-    times = np.append(seen.times[seen.times < today - position.slack], today)
-    states = seen.states[seen.held(np.append(times[:-1], position.horizon), position.slack)]
-    return replace(position, observed=replace(seen, times=times, states=states, brownian=None))
+    seen, today = seasoned.observed, 0.999 * seasoned.horizon
+    times = np.append(seen.times[seen.times < today - seasoned.slack], today)
+    states = seen.states[seen.held(np.append(times[:-1], seasoned.horizon), seasoned.slack)]
+    return replace(seasoned, observed=replace(seen, times=times, states=states, brownian=None))
 
 
-def _doubts(position: Position, survey: Survey, is_live: bool) -> Iterator[str]:
-    seen = position.observed
-    if position.today > _TOO_LONG * position.horizon:
+def _doubts(seasoned: SeasonedProblem, survey: Survey, is_live: bool) -> Iterator[str]:
+    seen = seasoned.observed
+    if seasoned.today > _TOO_LONG * seasoned.horizon:
         yield (
-            f"X runs to t = {position.today:g}, and the contract expired at {position.horizon:g}. "
+            f"X runs to t = {seasoned.today:g}, and the contract expired at {seasoned.horizon:g}. "
             "Check the unit of its times."
         )
     if not is_live:
@@ -201,8 +203,8 @@ def _doubts(position: Position, survey: Survey, is_live: bool) -> Iterator[str]:
             f"The contract reads the price at t = {date:g}, and X has none near that date, so an "
             "older one stands in for it. Pass the prices on all of the contract's past dates."
         )
-    is_inferred = not position.model.is_markov and seen.brownian is None
-    if is_inferred and np.diff(seen.times).max(initial=0) > STALE * position.horizon:
+    is_inferred = not seasoned.model.is_markov and seen.brownian is None
+    if is_inferred and np.diff(seen.times).max(initial=0) > STALE * seasoned.horizon:
         yield (
             "X has too few points to tell this model's memory, and the error bar leaves that out. "
             "Pass its states on every day."

@@ -23,7 +23,7 @@ _MAX_AHEAD = 12
 _CLOSE = 0.5
 
 
-class Step(NamedTuple):
+class BackwardStep(NamedTuple):
     """A node of the backward run. Values are (n_regimes × n, k), and discounted to today.
 
     estimate : the rule's continuation value.
@@ -60,7 +60,7 @@ class Rule:
         """Return draws of the value just after a node, in each regime."""
         return next(step.after for step in self.backwards(flows) if step.node == node)
 
-    def backwards(self, flows: Future) -> Iterator[Step]:
+    def backwards(self, flows: Future) -> Iterator[BackwardStep]:
         """Yield the nodes from the last to today. A node that has no fit yet is fitted."""
         estimate = after = repeated(flows.last, flows.n_regimes)
         times, (n_rows, k), n = flows.times[flows.nodes], after.shape, flows.n_paths
@@ -69,7 +69,7 @@ class Rule:
         moves = np.ascontiguousarray(moves.transpose(1, 2, 0), np.float32)
         for node in range(len(times) - 2, -1, -1):
             value, settled = flows.before(node + 1, estimate, after, self.floor)
-            yield Step(node + 1, estimate, after, settled)
+            yield BackwardStep(node + 1, estimate, after, settled)
             target, variables = flows.through(node, value), self._variables(flows, node)
             discounts, is_alive = flows.discounts[:, flows.nodes[node]], flows.is_alive(node)
             terms = hermite_terms(moves[node])
@@ -95,7 +95,7 @@ class Rule:
             after = target - martingale
             if node:
                 estimate = self._sharpened(flows, node, basis, estimate, after)
-        yield Step(0, estimate, after, None)
+        yield BackwardStep(0, estimate, after, None)
 
     def _sharpened(
         self, flows: Future, node: int, basis: Array, estimate: Array, after: Array
@@ -131,10 +131,10 @@ class Rule:
             return np.zeros((1, flows.n_paths))
         x = flows.x[:, point].T
         parts = [x if d <= _MAX_STATES else x[d:]]
-        if not flows.position.model.is_markov:
+        if not flows.seasoned.model.is_markov:
             parts.append(_forecasts(flows, node))
         elif d > 1:  # Best-of and worst-of payoffs turn on the order of the states.
-            start = np.abs(flows.position.observed.states[0])
+            start = np.abs(flows.seasoned.observed.states[0])
             ranked = np.sort(flows.x[:, point, :d] / np.where(start > 0, start, 1)).T
             parts += [ranked[np.unique(np.r_[:2, -3:0] % d)], ranked.mean(axis=0)[None]]
         if d > 1 or self.remembers:
@@ -161,7 +161,7 @@ def _forecasts(flows: Future, node: int) -> Array:
     """
     point, (states, brownian) = flows.nodes[node], flows.chunk[:2]
     seen = flows.times[: point + 1], states[:, : point + 1], brownian[:, : point + 1]
-    model = flows.position.model.after(*seen, flows.parameters)
+    model = flows.seasoned.model.after(*seen, flows.parameters)
     still, ends = np.zeros((flows.n_paths, 2, brownian.shape[2])), []
     for end in flows.times[flows.nodes[[node + 1, -1]]]:
         times = np.array([flows.times[point], end])

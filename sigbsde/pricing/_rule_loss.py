@@ -11,7 +11,7 @@ from sigbsde._types import Array
 from sigbsde.engine._clock import Clock
 from sigbsde.engine._future import Future
 from sigbsde.pricing._nested import continuation, has_decision, in_all_regimes
-from sigbsde.pricing._rule import Rule, Step
+from sigbsde.pricing._rule import BackwardStep, Rule
 
 # Of more dates than this, one in each of so many stretches stands for the rest.
 _MAX_DATES = 12
@@ -53,7 +53,7 @@ def rule_loss(
     )
 
 
-def _reached(flows: Future, steps: list[Step]) -> dict[int, Array]:
+def _reached(flows: Future, steps: list[BackwardStep]) -> dict[int, Array]:
     """Return for each node the chance that the contract arrives there in each row's regime."""
     here, reach = np.zeros((flows.n_regimes * flows.n_paths, flows.last.shape[1])), {}
     here[: flows.n_paths] = 1
@@ -67,7 +67,7 @@ def _reached(flows: Future, steps: list[Step]) -> dict[int, Array]:
     return reach
 
 
-def _closeness(rule: Rule, flows: Future, step: Step) -> Array:
+def _closeness(rule: Rule, flows: Future, step: BackwardStep) -> Array:
     """Return about one over the least error of the estimate that would change a decision."""
     size, shares = step.estimate.std(axis=0) + step.after.std(axis=0), 4.0 ** -np.arange(6)
     closeness = sum(
@@ -76,7 +76,7 @@ def _closeness(rule: Rule, flows: Future, step: Step) -> Array:
     return np.asarray(closeness)
 
 
-def _gain(rule: Rule, flows: Future, step: Step, rows: Array, truth: Array) -> Array:
+def _gain(rule: Rule, flows: Future, step: BackwardStep, rows: Array, truth: Array) -> Array:
     """Return the value of the best decisions less that of the rule's, given the `truth`."""
     payments = flows.payments_at(step.node).take(rows)
     earned = payments.following(step.estimate[rows, None], truth[:, None], rule.floor)[0]

@@ -9,12 +9,12 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.engine import _multilevel
-from sigbsde.engine._sample import Plan, Resources, Sample
-from sigbsde.estimation._scrambles import N_SCRAMBLES, Sums
+from sigbsde.engine._sample import DrawPlan, Resources, Sample
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._figures import Scenarios
 from sigbsde.sampling._construction import Construction
 from sigbsde.sampling._noise import Noise
+from sigbsde.statistics._scrambles import N_SCRAMBLES, Sums
 
 # The nominal microseconds of a first sample, and the most points in one of its scrambles.
 _FIRST_WORK, _FIRST_SIZE = 2e3, 2**8
@@ -33,18 +33,18 @@ class Drawing:
 
     def plan(
         self, draw: Callable[[int, Noise], Array], estimators: list[Estimator], level: int
-    ) -> Plan:
+    ) -> DrawPlan:
         """Return a plan for one level, on noise that serves all the `estimators` that reach it."""
         estimators = [estimator for estimator in estimators if level < len(estimator.ladder)]
-        position, times = estimators[0].position, estimators[0].ladder.rungs[level]
+        seasoned, times = estimators[0].seasoned, estimators[0].ladder.rungs[level]
         if len(estimators) > 1:
             every = np.sort(np.concatenate([e.ladder.rungs[level] for e in estimators]))
             times = every[np.diff(every, prepend=-np.inf) > 1e-9 * every[-1]]
-        construction = Construction.bridge(times, position.model.n_brownian)
+        construction = Construction.bridge(times, seasoned.model.n_brownian)
         if self.is_principal and not level:
-            is_coupled = position.model.is_coupled
-            construction = construction.principal(None if is_coupled else position.loadings)
-        return Plan(
+            is_coupled = seasoned.model.is_coupled
+            construction = construction.principal(None if is_coupled else seasoned.loadings)
+        return DrawPlan(
             partial(draw, level),
             sum(e.cost(level) for e in estimators) + 0.01 * construction.n_dimensions,
             min(e.chunk_size(level) for e in estimators),

@@ -31,7 +31,7 @@ class Smoothed(Estimator):
     n_searched = len(_SCAN) + _N_HALVINGS
 
     def __init__(self, inner: MonteCarlo) -> None:
-        self.inner, self.position, self.ladder = inner, inner.position, inner.ladder
+        self.inner, self.seasoned, self.ladder = inner, inner.seasoned, inner.ladder
         self.survey = inner.survey
 
     def cost(self, level: int) -> float:

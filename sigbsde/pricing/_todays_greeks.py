@@ -4,10 +4,10 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.engine._sample import Resources
-from sigbsde.estimation._differences import Greeks
 from sigbsde.pricing._figures import Scenarios
 from sigbsde.pricing._greeks import greeks_of
 from sigbsde.pricing._pricer import Pricer
+from sigbsde.statistics._differences import Greeks
 
 
 def todays_greeks(

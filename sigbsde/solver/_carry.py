@@ -39,10 +39,10 @@ def carry_of(features: Features) -> Carry:
 
 def stale_dividends(features: Features, times: Array) -> str | None:
     """Say if a price from before a dividend stands in after it, at `times` or at an event."""
-    if features.origin is None or not features.contract.market.dividends:
+    if features.segmented is None or not features.contract.market.dividends:
         return None
     contract, slack = features.contract, features.grid.slack
-    observed = features.origin.alignment.times
+    observed = features.segmented.alignment.times
     read = np.concatenate([times, *(event.dates for event in contract.events)]) + slack
     read = read[read <= min(times.max(), observed[-1]) + 2 * slack]
     seen = observed[np.searchsorted(observed, read) - 1]

@@ -20,11 +20,11 @@ from sigbsde.solver._inference import replicate, solution
 from sigbsde.solver._state import Design, Estimate, Fitted, Interpolation
 from sigbsde.solver._tensors import float_tensor
 from sigbsde.solver._x_events import with_x_events
-from sigbsde.solver.estimation._continuous_exercise import exercise_gain
+from sigbsde.solver.error_bar._continuous_exercise import exercise_gain
 from sigbsde.solver.interpolator._errors import measure_errors
 from sigbsde.solver.interpolator._fitting import fit_interpolator
 from sigbsde.solver.training._net import SolverNet, make_net
-from sigbsde.solver.training._training import Plan, stretched, train
+from sigbsde.solver.training._training import TrainingSettings, stretched, train
 
 # With fewer paths to train on or to hold out, there is no standard error to speak of.
 _MIN_PATHS = 4
@@ -148,7 +148,9 @@ def train_network(
     if previous is not None:
         design = continued(previous[1], design)
 
-    plan = Plan(**{field.name: getattr(solver, field.name) for field in fields(Plan)})
+    plan = TrainingSettings(
+        **{field.name: getattr(solver, field.name) for field in fields(TrainingSettings)}
+    )
     net, design, residuals = train(
         plan, design, features, targets, held_out, previous, end, is_pilot
     )

@@ -8,7 +8,7 @@ from sigbsde._public import Facade, set_record
 from sigbsde._types import Array
 from sigbsde.contract._regimes import in_regime
 from sigbsde.solver._carry import carry_of
-from sigbsde.solver._course import Course
+from sigbsde.solver._lifecycle import Lifecycle
 from sigbsde.solver._training_range import TO_REFUSE, beyond_doubt, excess
 
 
@@ -84,18 +84,18 @@ class Prediction(Facade[tuple[Any, ...]], tuple[Array, Array]):
         return f"Prediction(y0: {self.y0.shape}, z: {self.z.shape}, y: {self.y.shape})"
 
 
-def prediction_of(course: Course) -> tuple[Prediction, str | None]:
+def prediction_of(lifecycle: Lifecycle) -> tuple[Prediction, str | None]:
     """Return it, and a doubt if it has no values at some points."""
-    features, bsde, (after, z) = course.features, course.design.bsde, course.at_nodes
+    features, bsde, (after, z) = lifecycle.features, lifecycle.design.bsde, lifecycle.at_nodes
     times, discounts = features.grid.node_times.copy(), features.discounts().astype(float)
     x = features.layout.market.removed_from(features.x).astype(float)
-    outcome = course.outcome(times, features.payments, after, discounts)
-    z = in_regime(z, course.regimes(times[:-1], is_after=True)) / discounts[:, :-1, :, None]
+    outcome = lifecycle.outcome(times, features.payments, after, discounts)
+    z = in_regime(z, lifecycle.regimes(times[:-1], is_after=True)) / discounts[:, :-1, :, None]
     z[outcome.knocked_out[:, :-1]] = 0
-    is_beyond = excess(course.fitted, times, features.x, TO_REFUSE) > 0
+    is_beyond = excess(lifecycle.fitted, times, features.x, TO_REFUSE) > 0
     points = is_beyond & ~outcome.knocked_out.all(axis=2)
     points[:, features.n_reached :] = False
-    points[:, -1] &= not course.is_paid_out
+    points[:, -1] &= not lifecycle.is_paid_out
     outcome.leave_out(points)
     z[points[:, :-1]] = np.nan
     for array in (outcome.y, z, x, discounts):
@@ -106,7 +106,7 @@ def prediction_of(course: Course) -> tuple[Prediction, str | None]:
     for name in ("y", "exercise", "by_issuer", "ends", "rights_left", "knocked_out", "rebate"):
         setattr(prediction, name, getattr(outcome, name)[..., k])
     prediction.times, prediction.x = times, x
-    prediction.payment_times, paid = course.payments()
+    prediction.payment_times, paid = lifecycle.payments()
     prediction.u, prediction.payments, prediction.discounts = u, paid[:, :, k], discounts[..., 0]
     set_record(prediction, tuple(carry_of(features)))
-    return prediction, beyond_doubt(course.fitted, times, features.x, points)
+    return prediction, beyond_doubt(lifecycle.fitted, times, features.x, points)

@@ -12,14 +12,12 @@ from sigbsde._public import Facade, record_of, set_record
 from sigbsde._types import Array, RandomState, Verbose
 from sigbsde._warnings import NotConvergedWarning, warn_of
 from sigbsde.contract._exercise import obstacle_events
-from sigbsde.estimation._figure import Figure
 from sigbsde.features._features import Features
 from sigbsde.features._segments import Segments, features_of
 from sigbsde.solver import _inference, _training_range, _validation
 from sigbsde.solver._assembly import SCHEMES
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._carry import stale_dividends
-from sigbsde.solver._course import Course
 from sigbsde.solver._designing import (
     NETWORK_PREFIX,
     check_parameters,
@@ -27,17 +25,19 @@ from sigbsde.solver._designing import (
     network_params,
 )
 from sigbsde.solver._fitting import train_network
+from sigbsde.solver._lifecycle import Lifecycle
 from sigbsde.solver._prediction import Prediction, prediction_of
 from sigbsde.solver._saving import from_state, to_state
 from sigbsde.solver._split import Split
 from sigbsde.solver._state import Fitted, Function
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver._x_events import solvers_contract, with_nodes_for, with_x_events
-from sigbsde.solver.estimation._diagnostics import check_converged, diagnose
-from sigbsde.solver.estimation._estimate import estimate, start_surface, unseen_bias
-from sigbsde.solver.estimation._held_out import HeldOutStatistics
-from sigbsde.solver.estimation._model_steps import bias_of_steps
+from sigbsde.solver.error_bar._diagnostics import check_converged, diagnose
+from sigbsde.solver.error_bar._estimate import estimate, start_surface, unseen_bias
+from sigbsde.solver.error_bar._held_out import HeldOutStatistics
+from sigbsde.solver.error_bar._model_steps import bias_of_steps
 from sigbsde.solver.training._net import SolverNet
+from sigbsde.statistics._figure import Figure
 
 # More paths than this ask for the best later values, so the interpolator trains twice as long.
 _MANY_PATHS = 160_000
@@ -239,7 +239,7 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
     def predict(self, X: Segments) -> Prediction:
         """Return Y and Z along the paths, which need no Brownian path."""
         features = readable(self, X)
-        prediction, doubt = prediction_of(Course(self.net_.module_, self._record, features))
+        prediction, doubt = prediction_of(Lifecycle(self.net_.module_, self._record, features))
         stale = stale_dividends(features, features.grid.node_times)
         of_moves, *others = path_doubts(self._record, features)
         warn_of([" ".join(filter(None, [doubt, of_moves])), *others, stale])

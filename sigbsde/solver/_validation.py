@@ -73,10 +73,12 @@ def check_brownian(features: Features) -> None:
             "brownian looks like increments rather than a Brownian path: its steps undo each "
             "other, so its variance does not grow with times. Pass their cumulative sum, from 0."
         )
-    if (origin := features.origin) is None:  # It was pickled, and has only its segments' moves.
+    if (
+        segmented := features.segmented
+    ) is None:  # It was pickled, and has only its segments' moves.
         _check_gaussian(steps)
-    elif isinstance(origin.selection.source, Arrays):
-        some = origin.take(
+    elif isinstance(segmented.selection.source, Arrays):
+        some = segmented.take(
             slice(None, None, 1 + len(features) * len(grid.times) * n_brownian // _SAMPLE_VALUES)
         )
         _check_gaussian(np.diff(some.alignment.resample(np.asarray(some.paths.brownian)), axis=1))

@@ -21,8 +21,8 @@ from sigbsde.features._features import Features
 from sigbsde.paths._branches import Branches
 from sigbsde.paths._sources import Recipe
 from sigbsde.solver._batches import SegmentDataset
-from sigbsde.solver._course import Course
 from sigbsde.solver._inference import batches
+from sigbsde.solver._lifecycle import Lifecycle
 from sigbsde.solver._state import Fitted, ValueErrors
 from sigbsde.solver.interpolator._evaluation import Evaluation
 from sigbsde.solver.schemes._scheme import Scheme
@@ -45,7 +45,7 @@ _UPPER = 1.645
 # Added to the fit's seed, which a user may have simulated with too.
 _SEED = 2**40
 
-Reader = Callable[[Features], SegmentDataset]
+DatasetOf = Callable[[Features], SegmentDataset]
 
 
 class _Squares(NamedTuple):
@@ -63,17 +63,26 @@ class _Squares(NamedTuple):
 
 
 def measure_errors(
-    scheme: Scheme, fitted: Fitted, unseen: SegmentDataset, read: Reader, bias: Array, n_drawn: int
+    scheme: Scheme,
+    fitted: Fitted,
+    unseen: SegmentDataset,
+    read: DatasetOf,
+    bias: Array,
+    n_drawn: int,
 ) -> ValueErrors:
     """Return the errors, given the `bias` of Y0. `read` adds its targets to further paths.
 
     `n_drawn` is how many paths training has drawn.
     """
-    design, origin = fitted.design, unseen.features.origin
+    design, segmented = fitted.design, unseen.features.segmented
     held_out = _of_held_out(scheme, fitted, unseen)
-    if origin is None or not isinstance(origin.selection.source, Recipe) or not design.knows_payoff:
+    if (
+        segmented is None
+        or not isinstance(segmented.selection.source, Recipe)
+        or not design.knows_payoff
+    ):
         return _fitted_to(held_out, design.grid.node_times, bias)
-    model, parts = origin.selection.source.dynamics, []
+    model, parts = segmented.selection.source.dynamics, []
     n_paths = np.clip(min(n_drawn // _DRAWS_A_PATH, len(unseen.features)), 2**8, _MOST_PATHS) // 2
     for_noise = _FUTURES_A_SPREAD * held_out[0].squares.mean(axis=0).max() ** 0.5
     n_futures = int(max(n_paths / _N_PASTS, min(for_noise, _MOST_FUTURES), _FEWEST_FUTURES))
@@ -84,7 +93,9 @@ def measure_errors(
         source = Branches(model, times, design.seed + _SEED + 2 * is_between, ends, n_futures)
         for pasts in _blocks(fitted, len(ends), n_futures):
             rows = range(pasts[0] * n_futures, (pasts[-1] + 1) * n_futures)
-            extraction = Extraction(origin.of_recipe(source, rows), keeps_policy=model.is_coupled)
+            extraction = Extraction(
+                segmented.of_recipe(source, rows), keeps_policy=model.is_coupled
+            )
             data = read(extraction.features(0, has_interior=False))
             parts.append(_of_branches(scheme, fitted, data, source, pasts))
     return _fitted_to(parts, design.grid.node_times, bias)
@@ -146,7 +157,7 @@ def _of_branches(
     points, pasts = source.points[groups], np.arange(len(groups))
     times, which = np.unique(ends := source.times[points], return_inverse=True)
     one_of_each = features.take(slice(None, None, source.size))
-    found = Evaluation(Course(scheme, fitted, replace(one_of_each, exits=None)), times)
+    found = Evaluation(Lifecycle(scheme, fitted, replace(one_of_each, exits=None)), times)
     segments, is_between = grid.locate(ends)[1], found.is_between[which]
 
     def at(values: Array, nodes: Array) -> Array:

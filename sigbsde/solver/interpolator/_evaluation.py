@@ -16,10 +16,10 @@ from sigbsde._types import Array
 from sigbsde.contract._event import History
 from sigbsde.contract._payments import Payments
 from sigbsde.contract._regimes import in_regime, repeated
-from sigbsde.features._paths_at_times import PathsAtTimes, Reading
+from sigbsde.features._paths_at_times import PathFunction, PathsAtTimes
 from sigbsde.solver import _inference
 from sigbsde.solver._batches import SegmentDataset
-from sigbsde.solver._course import WORTHLESS, Course, Outcome
+from sigbsde.solver._lifecycle import WORTHLESS, Lifecycle, Outcome
 from sigbsde.solver._state import Interpolation
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver._training_range import excess
@@ -43,7 +43,7 @@ _REFIT = (
     "This solver has values at its nodes alone, and no delta or gamma: it was saved by sigbsde "
     "0.1, or its fit said why. Refit it, or ask for y and z with times= among its nodes, {}."
 )
-_Derivative = Callable[[Reading, int, Array], Array]
+_Derivative = Callable[[PathFunction, int, Array], Array]
 _LOADED = WeakKeyDictionary[Interpolation, Interpolator]()
 
 
@@ -51,17 +51,17 @@ class Evaluation:
     """Arrays are in the user's units, (n, m, k, ...), whether or not the equations are a system.
 
     nodes : the node at each time, or −1 between two.
-    after : the value just after each time's events, as `Course` has it.
+    after : the value just after each time's events, as `Lifecycle` has it.
     waiting : the same, also where the holder exercises between nodes. `after` is then `WORTHLESS`.
     is_simulated : where a simulation has taken the place of the networks, (n, m, 1).
     regimes : how many rights have been used then.
     """
 
     @own_modes()
-    def __init__(self, course: Course, times: Array) -> None:
-        scheme, fitted, features = course.scheme, course.fitted, course.features
-        self.course, self.fitted, self.features, self.times = course, fitted, features, times
-        self.design, self.origin, grid = fitted.design, features.origin, features.grid
+    def __init__(self, lifecycle: Lifecycle, times: Array) -> None:
+        scheme, fitted, features = lifecycle.scheme, lifecycle.fitted, lifecycle.features
+        self.lifecycle, self.fitted, self.features, self.times = lifecycle, fitted, features, times
+        self.design, self.segmented, grid = fitted.design, features.segmented, features.grid
         distances = np.abs(times[:, None] - grid.node_times)
         self.nodes = np.where(distances.min(axis=1) <= grid.slack, distances.argmin(axis=1), -1)
         self.is_between = self.nodes < 0
@@ -75,11 +75,11 @@ class Evaluation:
         self.payments = features.payments.at(self.nodes)
         self.payments.is_due[:, self.is_between] = False
         if not self.is_between.all():
-            after, z = course.at_nodes
+            after, z = lifecycle.at_nodes
             z = np.concatenate([z, np.full_like(z[:, :, :1], np.nan)], axis=2)
             self.after, self.z = after[:, :, self.nodes], z[:, :, self.nodes]
         self.waiting = self.after.copy() if self.design.bsde.is_american else self.after
-        if fitted.interpolation is not None and self.origin is not None:
+        if fitted.interpolation is not None and self.segmented is not None:
             with torch.inference_mode():
                 data = SegmentDataset(features, None, self.design.scales)
                 reads = fitted.interpolation.reads_fixings
@@ -90,19 +90,19 @@ class Evaluation:
         self.discounts = features.layout.market.discounts(self.x)
         self.is_simulated = np.zeros((*shape[1:3], 1), bool)
         self.outcome = self._outcome(self.after)
-        self.regimes = course.regimes(times, is_after=True)
+        self.regimes = lifecycle.regimes(times, is_after=True)
         self.z = in_regime(self.z, self.regimes) / self.discounts[..., None]
         self.z[self.outcome.knocked_out] = 0
 
     def _outcome(self, after: Array) -> Outcome:
-        return self.course.outcome(
+        return self.lifecycle.outcome(
             self.times, self.payments, after, self.discounts, self.is_simulated
         )
 
     @property
     def is_paid_out(self) -> Array:
         """Which times are maturity, where the payoff is known."""
-        return (self.nodes == self.design.grid.n_segments) & self.course.is_paid_out
+        return (self.nodes == self.design.grid.n_segments) & self.lifecycle.is_paid_out
 
     def traits(self) -> Array:
         """Return what a squared error may grow with, (n, m, 3, k): 1, x² and Z²."""
@@ -134,7 +134,7 @@ class Evaluation:
         result = np.minimum(moves, errors / self.discounts) + self._unpasted(held)
         result[self.outcome.knocked_out] = 0
         if (start := self.fitted.estimate).y0 is not None and start.y0_error is not None:
-            result[np.ix_(self.course.is_at_start, self.nodes == 0)] = start.y0_error
+            result[np.ix_(self.lifecycle.is_at_start, self.nodes == 0)] = start.y0_error
         return result
 
     def _unpasted(self, held: Array) -> Array | float:
@@ -159,9 +159,9 @@ class Evaluation:
         """
         if self.design.exercise_gain is None:
             return self.outcome.ends
-        scheme = copy.copy(self.course.scheme)
+        scheme = copy.copy(self.lifecycle.scheme)
         scheme.exercise_gain = None
-        after = Course(scheme, self.fitted, self.features).at_nodes[0][:, :, self.nodes]
+        after = Lifecycle(scheme, self.fitted, self.features).at_nodes[0][:, :, self.nodes]
         ends = self._outcome(np.where(self.is_simulated, self.after, after)).ends
         return ends & ~self.is_between[:, None]
 
@@ -220,16 +220,16 @@ class Evaluation:
         if self.fitted.interpolation is None:
             nodes = np.array2string(self.design.grid.node_times, precision=4, threshold=8)
             raise ValueError(_REFIT.format(nodes))
-        if self.origin is None:
+        if self.segmented is None:
             raise ValueError(
                 "Segments that were pickled keep nothing between their nodes. Pass the pipeline "
                 "and the paths."
             )
 
     def _chunks(self, width: int) -> Iterator[tuple[slice, PathsAtTimes, Array, Inputs]]:
-        assert self.origin is not None
+        assert self.segmented is not None
         size = max(1, _CHUNK_VALUES // (len(self.times) * (100 + width)))
-        for rows, paths in self.origin.at(self.times, size):
+        for rows, paths in self.segmented.at(self.times, size):
             x = paths.x()
             yield rows, paths, x, self._inputs(rows, paths, self.times, x, paths.past())
 
@@ -282,7 +282,7 @@ class Evaluation:
             rows, paths, self.features.x[rows][:, segments].astype(np.float64)
         )
         left = (grid.node_times[segments + 1] - self.times) / grid.lengths[segments]
-        return (self.course.at_nodes[0][:, rows][:, :, segments] - own) * left[:, None]
+        return (self.lifecycle.at_nodes[0][:, rows][:, :, segments] - own) * left[:, None]
 
     def _in_units(self, value: Tensor, times: Array, paths: PathsAtTimes) -> Array:
         trend, scales = self.interpolator.trend(times, paths.segments), self.design.scales
@@ -318,7 +318,7 @@ class Evaluation:
 
         def is_taken(offers: Payments, x: Array, after: Array) -> Array:
             own = offers.without(lambda event: event.by != "holder").scaled(market.discounts(x))
-            return self.course.settle(own, after).exercised
+            return self.lifecycle.settle(own, after).exercised
 
         return is_taken(then, x_then, waiting) & is_taken(now, x, np.full_like(waiting, WORTHLESS))
 
@@ -393,9 +393,11 @@ class Evaluation:
             found = torch.cat(columns, dim=1)
         return found.unflatten(1, (n_regimes, -1)).transpose(0, 1).numpy()
 
-    def _last_payment(self, paths: PathsAtTimes, rows: slice, i: int, is_maturity: bool) -> Reading:
+    def _last_payment(
+        self, paths: PathsAtTimes, rows: slice, i: int, is_maturity: bool
+    ) -> PathFunction:
         """Return a function that gives all that is paid at the i-th time, if the contract ends."""
-        regimes = self.course.regimes(self.times[[i]], is_after=False)[rows]
+        regimes = self.lifecycle.regimes(self.times[[i]], is_after=False)[rows]
         ends, by_issuer = self.outcome.ends[rows, i], self.outcome.by_issuer[rows, i]
 
         def reading(times: Array, states: Array, point: int) -> Array:

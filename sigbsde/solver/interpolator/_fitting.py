@@ -29,7 +29,7 @@ from sigbsde.solver.interpolator._network import (
     version_for,
 )
 from sigbsde.solver.schemes._expansion import Expansion
-from sigbsde.solver.schemes._scheme import Scheme, Step
+from sigbsde.solver.schemes._scheme import BatchResult, Scheme
 from sigbsde.solver.schemes._survival import survival_of
 from sigbsde.solver.training._net import make_net
 from sigbsde.solver.training._schedule import Annealing
@@ -91,7 +91,7 @@ class _Regression(nn.Module):
         super().__init__()
         self.interpolator, self.equation, self.region = interpolator, equation, region
 
-    def forward(self, batch: _Points) -> Step:
+    def forward(self, batch: _Points) -> BatchResult:
         # Only a model that reads gamma has gains.
         network = self.interpolator if batch.gains is None else self.interpolator.led_by_value
         value, coefficients = network(batch.clock, batch.state, batch.memory)
@@ -116,7 +116,7 @@ class _Regression(nn.Module):
         if batch.gains is not None:  # They replace the martingale in the value's target alone.
             spare = martingale.detach() - batch.gains
             losses = losses - 2 * spare * (value - value.detach())
-        return Step((losses * batch.weight).mean(), value, residual, target, target)
+        return BatchResult((losses * batch.weight).mean(), value, residual, target, target)
 
 
 class _PointDataset(Dataset):

@@ -25,13 +25,13 @@ def sensitivities(evaluation: Evaluation) -> dict[str, Array]:
 
 def _bumped(evaluation: Evaluation, name: str, size: float) -> Array:
     """Return Y with a parameter moved by `size` everywhere, keeping knock-outs and used rights."""
-    if (origin := evaluation.origin) is None:
+    if (segmented := evaluation.segmented) is None:
         raise ValueError(
             "Segments that were pickled give no sensitivities. Pass the pipeline and the paths."
         )
-    origin = origin.frozen(origin.parameters | {name: origin.parameters[name] + size})
-    features = Extraction(origin).features(0, has_interior=False)
+    segmented = segmented.frozen(segmented.parameters | {name: segmented.parameters[name] + size})
+    features = Extraction(segmented).features(0, has_interior=False)
     features = replace(features, exits=evaluation.features.exits)
     features = with_x_events(features, evaluation.design.bsde.x_events)
-    course = evaluation.course.on(features)
-    return Evaluation(course, evaluation.times).outcome.y
+    lifecycle = evaluation.lifecycle.on(features)
+    return Evaluation(lifecycle, evaluation.times).outcome.y

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from sigbsde.solver.schemes._variants import Route
+from sigbsde.solver.schemes._variants import Transitions
 
 
 class Adjoint:
@@ -56,14 +56,14 @@ class Adjoint:
         error = residual + self._apply(self.half_step[:, i], later)
         return self._apply(self.half_step[:, i], self._apply(self.measure[:, i], error))
 
-    def total(self, residuals: Tensor, route: Route) -> Tensor:
-        """Return Σ Γ_i r_i over the `residuals`, along the `route` from just after time 0."""
-        if not self.coupled and route.n_regimes == 1:
+    def total(self, residuals: Tensor, transitions: Transitions) -> Tensor:
+        """Return Σ Γ_i r_i over the `residuals`, along the `transitions` from just after time 0."""
+        if not self.coupled and transitions.n_regimes == 1:
             shares = self.at_starts() * self.half_step * self.measure * residuals
-            return torch.where(route.alive, shares, 0).sum(dim=1)
+            return torch.where(transitions.alive, shares, 0).sum(dim=1)
         error = torch.zeros_like(residuals[:, 0])
         for i in reversed(range(residuals.shape[1])):
-            error = self.step(i, residuals[:, i], route.back(i + 1, error))
+            error = self.step(i, residuals[:, i], transitions.back(i + 1, error))
         return error
 
     def at_starts(self) -> Tensor:

@@ -23,9 +23,9 @@ from sigbsde.solver._batches import Batch
 from sigbsde.solver._tensors import add_constants, float_tensor
 from sigbsde.solver.schemes._adjoint import Adjoint
 from sigbsde.solver.schemes._expansion import Expansion
-from sigbsde.solver.schemes._scheme import Inside, Scheme, Setting, Step
+from sigbsde.solver.schemes._scheme import BatchResult, Inside, Scheme, Setting
 from sigbsde.solver.schemes._survival import Survival, survival_of
-from sigbsde.solver.schemes._variants import EXTRA_LOSSES, STRIDES, Route, open_nodes
+from sigbsde.solver.schemes._variants import EXTRA_LOSSES, STRIDES, Transitions, open_nodes
 
 # The loss's weight on V at maturity, which only predictions use. More would take from the rest.
 _MATURITY_WEIGHT = 0.3
@@ -42,7 +42,7 @@ class _Pass(NamedTuple):
 
     batch : with a block of rows for each of the contract's `Variants`, as all the others have.
     after, values : Y just after and just before each node's events, without gradients.
-    route : where those take the contract.
+    transitions : where those take the contract.
     """
 
     batch: Batch
@@ -50,7 +50,7 @@ class _Pass(NamedTuple):
     martingale: Tensor
     coefficients: Tensor
     after: Tensor
-    route: Route
+    transitions: Transitions
     values: Tensor
     residuals: Tensor
 
@@ -116,7 +116,7 @@ class ChaosScheme(Scheme):
         z = self.expansion.at_start(outputs * self.sizes) / self.roots
         return continuation + self._gained(continuation), z
 
-    def forward(self, batch: Batch) -> Step:
+    def forward(self, batch: Batch) -> BatchResult:
         run = self._run(batch)
         batch, first = run.batch, self.variants.first
         # The residuals again, with gradients for the martingale and for the value being fitted.
@@ -124,7 +124,9 @@ class ChaosScheme(Scheme):
         # A segment's target includes the later residuals, fading over the horizon, until the
         # contract ends. Without them it would inherit V's errors; unfaded, all of their noise.
         spare, fading = self._spare(run), math.exp(-1 / len(self.lengths))
-        errors = run.route.faded_sums(residuals if spare is None else run.residuals + spare, fading)
+        errors = run.transitions.faded_sums(
+            residuals if spare is None else run.residuals + spare, fading
+        )
         errors = (
             errors - (run.continuation - self._trusted_value(run.continuation.detach()))[:, :-1]
         )
@@ -137,7 +139,7 @@ class ChaosScheme(Scheme):
         is_early = self.training and self.n_steps <= _LOCAL_STEPS
         if is_early and not self.equation.has_decisions:  # A bent V would spoil the rule.
             loss = loss + (self._local_pull(run, residuals) * weights[:, :-1]).sum(dim=1)
-        return Step(
+        return BatchResult(
             loss.mean(), first(run.continuation[:, 0]), *self._replication(run), first(batch.target)
         )
 
@@ -159,7 +161,7 @@ class ChaosScheme(Scheme):
         acts only early in training.
         """
         values = pad(run.continuation[:, :-1], (0, 0, 0, 1))
-        moves = residuals + values[:, 1:] * ~run.route.stops[:, 1:] - values[:, :-1]
+        moves = residuals + values[:, 1:] * ~run.transitions.stops[:, 1:] - values[:, :-1]
         left, taken = (v.detach().square().mean(dim=(0, 1)) for v in (residuals, run.martingale))
         weight = 2 * _LOCAL_WEIGHT / (1 + (left / (taken * _LOCAL_LIMIT**2 + 1e-30)) ** 3)
         return (moves - moves.detach()) * (weight * run.residuals)
@@ -168,14 +170,14 @@ class ChaosScheme(Scheme):
         run = self._run(batch)
         x, parts = (repeated(values, self.variants.n) for values in (x, parts))
         z = self.expansion.along(run.coefficients, u, x, parts) / self.roots[..., None]
-        return Inside(run.batch, run.continuation, run.route, run.values, run.martingale, z)
+        return Inside(run.batch, run.continuation, run.transitions, run.values, run.martingale, z)
 
     def evaluate(self, batch: Batch, *, with_bounds: bool = True) -> dict[str, Tensor]:
         run, bsde, first = self._run(batch), self.equation.bsde, self.variants.first
         by_y, by_z = self._slopes(run)
         batch, weights = run.batch, self._adjoint(run, by_y, by_z)
 
-        start, correction = run.continuation[:, 0], weights.total(run.residuals, run.route)
+        start, correction = run.continuation[:, 0], weights.total(run.residuals, run.transitions)
         draws = {
             "start": start,
             "correction": correction,
@@ -187,7 +189,9 @@ class ChaosScheme(Scheme):
             draws["upper" if party == "holder" else "lower"] = self._dual(run, weights, party)
         if bsde.n_regimes > 1:  # Y0 could not apply the events at time 0 without every regime.
             draws["start"] = run.values[:, 0]
-            draws |= {name: run.route.back(0, draws[name]) for name in ("correction", "first")}
+            draws |= {
+                name: run.transitions.back(0, draws[name]) for name in ("correction", "first")
+            }
         draws = {name: first(values) for name, values in draws.items()}
         if with_bounds and bsde.is_game:
             own, *coarser = (start + correction).chunk(self.variants.n)
@@ -205,7 +209,7 @@ class ChaosScheme(Scheme):
         if self.variants.is_game:
             errors = repeated(self.variants.limit(run.after + errors), self.variants.n)
             errors = errors - run.after - gained
-        before = run.values + run.route.back(slice(None), errors + gained)
+        before = run.values + run.transitions.back(slice(None), errors + gained)
         drifts = run.residuals + run.martingale + run.after[:, :-1] - run.values[:, 1:]
         errors[:, -1] = run.batch.target - run.continuation[:, -1]
         return first(errors), first(before), first(drifts)
@@ -220,14 +224,14 @@ class ChaosScheme(Scheme):
         else:
             gains = (errors - self._thinned(run, weights, STRIDES[0])) / EXTRA_LOSSES[0]
         survival = survival_of(run.batch)
-        ends = run.route.stops if survival is None else run.route.stops | survival.ended
+        ends = run.transitions.stops if survival is None else run.transitions.stops | survival.ended
         return first(run.after), ~first(ends), gains
 
     def _errors(self, run: _Pass, weights: Adjoint, spare: Tensor | None = None) -> Tensor:
         residuals = run.residuals if spare is None else run.residuals + spare
         errors = [0 * residuals[:, 0]]
         for i in reversed(range(len(self.lengths))):
-            errors.append(weights.step(i, residuals[:, i], run.route.back(i + 1, errors[-1])))
+            errors.append(weights.step(i, residuals[:, i], run.transitions.back(i + 1, errors[-1])))
         return torch.stack(errors[::-1], dim=1)
 
     def _gained(self, values: Tensor) -> Tensor | float:
@@ -250,7 +254,9 @@ class ChaosScheme(Scheme):
         one for the issuer.
         """
         payments, error = run.batch.payments, torch.zeros_like(run.residuals[:, 0])
-        others = {j: c for j, c in run.route.choices.items() if payments.events[j].by != party}
+        others = {
+            j: c for j, c in run.transitions.choices.items() if payments.events[j].by != party
+        }
 
         def back(i: int, error: Tensor) -> Tensor:
             node = slice(i, i + 1)
@@ -264,7 +270,7 @@ class ChaosScheme(Scheme):
             if i + 1 < n_segments and i + 1 in self.equation.bsde.decisions:
                 error = back(i + 1, error)
             error = weights.step(i, run.residuals[:, i], error)
-        return back(0, error) if run.route.n_regimes > 1 else error
+        return back(0, error) if run.transitions.n_regimes > 1 else error
 
     def _thinned(self, run: _Pass, weights: Adjoint, stride: int) -> Tensor:
         """Return V's errors, were continuous exercise open only every `stride` nodes."""
@@ -274,7 +280,7 @@ class ChaosScheme(Scheme):
         is_open = open_nodes(self.equation.bsde, n_segments, stride)
         for i in reversed(range(n_segments)):
             if is_open[i + 1]:
-                error = run.route.back(i + 1, error)
+                error = run.transitions.back(i + 1, error)
             else:
                 error = error * ~settled.ends[:, i + 1] + values[:, i + 1] - run.values[:, i + 1]
             errors.append(error := weights.step(i, run.residuals[:, i], error))
@@ -304,7 +310,7 @@ class ChaosScheme(Scheme):
         parts = torch.stack(
             [ratio * run.martingale, moves * run.continuation[:, :-1], moves, *spare], dim=3
         )
-        return (parts * (weights.at_starts() * run.route.alive)[..., None]).sum(dim=1)
+        return (parts * (weights.at_starts() * run.transitions.alive)[..., None]).sum(dim=1)
 
     def _trusted_value(self, y: Tensor) -> Tensor:
         if not self.training or self.region is None:
@@ -341,8 +347,10 @@ class ChaosScheme(Scheme):
                 residuals += self._driver_integral(
                     batch, trusted, values[:, 1:], coefficients, survival
                 )
-        route = Route(settled, self.equation.bsde.n_regimes)
-        return _Pass(batch, continuation, martingale, coefficients, after, route, values, residuals)
+        transitions = Transitions(settled, self.equation.bsde.n_regimes)
+        return _Pass(
+            batch, continuation, martingale, coefficients, after, transitions, values, residuals
+        )
 
     def _driver_integral(
         self,
@@ -383,11 +391,13 @@ class ChaosScheme(Scheme):
 
     def _replication(self, run: _Pass) -> tuple[Tensor, Tensor]:
         """Return the residual up to the contract's end, and all that it pays after time 0."""
-        paid = run.values[:, 1:] - run.route.back(slice(1, None), run.after[:, 1:])
+        paid = run.values[:, 1:] - run.transitions.back(slice(1, None), run.after[:, 1:])
         paid[:, -1] = run.values[:, -1]
-        residual, paid = ((part * run.route.alive).sum(dim=1) for part in (run.residuals, paid))
+        residual, paid = (
+            (part * run.transitions.alive).sum(dim=1) for part in (run.residuals, paid)
+        )
         return self._by_path(run, residual), self._by_path(run, paid)
 
     def _by_path(self, run: _Pass, sums: Tensor) -> Tensor:
         """Return each path's total, given sums over the segments in which a row is alive."""
-        return self.variants.first(sums) if self.variants.is_game else run.route.by_path(sums)
+        return self.variants.first(sums) if self.variants.is_game else run.transitions.by_path(sums)

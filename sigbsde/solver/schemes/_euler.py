@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sigbsde.solver._batches import Batch
-from sigbsde.solver.schemes._scheme import Inside, Scheme, Setting, Step
-from sigbsde.solver.schemes._variants import Route
+from sigbsde.solver.schemes._scheme import BatchResult, Inside, Scheme, Setting
+from sigbsde.solver.schemes._variants import Transitions
 
 # The algorithm gives no Y on paths without W, so a value head learns it. More weight in the loss
 # would fit that head better, and pull the shared layers away from Z.
@@ -34,21 +34,21 @@ class EulerScheme(Scheme):
         values, outputs = self._outputs(batch)
         return values, outputs * self.z_size
 
-    def forward(self, batch: Batch) -> Step:
+    def forward(self, batch: Batch) -> BatchResult:
         values, z = self.solution(batch)
         y = self._roll_out(batch, values[:, 0], z)
         residual = batch.target - y[:, -1]
         lag = (values[:, 1:] - y.detach()).square().mean()
         loss = residual.square().mean() + _VALUE_WEIGHT * lag
-        return Step(loss, values[:, 0], residual, batch.target, batch.target)
+        return BatchResult(loss, values[:, 0], residual, batch.target, batch.target)
 
     def inside(self, batch: Batch, u: Tensor, x: Tensor, parts: Tensor) -> Inside:
         continuation, z = self.solution(batch)
         values = torch.cat([continuation[:, :-1], batch.target[:, None]], dim=1)
         gains = (z * batch.noise.increment[:, :, None] * self.roots).sum(dim=3)
         z = z[:, :, None].expand(-1, -1, u.shape[1], -1, -1)
-        route = Route(self.equation.settle(batch.payments, values)[1])
-        return Inside(batch, continuation, route, values, gains, z)
+        transitions = Transitions(self.equation.settle(batch.payments, values)[1])
+        return Inside(batch, continuation, transitions, values, gains, z)
 
     def later(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         values, z = self.solution(batch)

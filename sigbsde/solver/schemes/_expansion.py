@@ -17,7 +17,7 @@ from sigbsde.solver._batches import Batch
 from sigbsde.solver._tensors import add_constants, float_tensor
 from sigbsde.solver.schemes._jump_terms import JUMP_TERMS
 from sigbsde.solver.schemes._survival import survival_of
-from sigbsde.solver.schemes._terms import TERMS, Counts, Noise, Term
+from sigbsde.solver.schemes._terms import TERMS, Counts, ScaledNoise, Term
 
 # Directions of the nonlinear terms beyond two dimensions. More capture more curvature, with more
 # outputs to learn. Saved weights fix their number.
@@ -94,13 +94,13 @@ class Expansion(nn.Module):
 
     def noise(
         self, u: Tensor | float, increment: Tensor, tilt: Tensor, coefficients: Tensor | None = None
-    ) -> Noise:
+    ) -> ScaledNoise:
         directions, own = nn.functional.normalize(self.directions, dim=1), None
         if self.follows_z and coefficients is not None:
             mean = self._from_axes(coefficients.detach()[..., : self.widths[0]])
             own = nn.functional.normalize(mean, dim=3, eps=1e-6)
         paths = increment[:, :, None], tilt[:, :, None]
-        noise = Noise(u, *paths, self.slopes, directions, self.axes, own)
+        noise = ScaledNoise(u, *paths, self.slopes, directions, self.axes, own)
         if self.n_basis and coefficients is not None:
             noise.mean_u = dict(self._split(coefficients.detach()))[JUMP_TERMS["jump"]]
         return noise
@@ -113,12 +113,12 @@ class Expansion(nn.Module):
         """Return the terms without their coefficients, (n, n_segments, 1 or k, n_terms)."""
         return self.values_of(self._whole(batch, coefficients))
 
-    def values_of(self, noise: Noise) -> Tensor:
+    def values_of(self, noise: ScaledNoise) -> Tensor:
         parts = [term.values(noise) for term in self.terms]
         k = max(part.shape[2] for part in parts)
         return torch.cat([part.expand(-1, -1, k, -1) for part in parts], dim=3)
 
-    def integrand(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def integrand(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         """Return Z at the point of each segment that `noise` has reached."""
         shares = [(term, term.z(c, noise)) for term, c in self._split(coefficients)]
         parts = [self._from_axes(_total(share for term, share in shares if term.is_axial))]
@@ -130,7 +130,7 @@ class Expansion(nn.Module):
     def at_start(self, coefficients: Tensor, u: Tensor | float = 0) -> Tensor:
         """Return Z at the start, or the mean there of the linear terms' Z at a later point `u`."""
         zero = coefficients.new_zeros(1, 1, 1, self.directions.shape[1])
-        noise = Noise(u, zero, zero, self.slopes, self.directions)
+        noise = ScaledNoise(u, zero, zero, self.slopes, self.directions)
         linear = [(term, c) for term, c in self._split(coefficients) if term.is_linear]
         z = self._from_axes(_total(term.z(c, noise) for term, c in linear))
         return self._with_u(z, linear, noise)
@@ -142,12 +142,12 @@ class Expansion(nn.Module):
         jumps = batch.noise.jump[..., : self.n_basis] * self.jump_gains[:, 0]
         return torch.cat([batch.noise.increment, jumps], dim=2)
 
-    def _with_u(self, z: Tensor, parts: list[tuple[Term, Tensor]], noise: Noise) -> Tensor:
+    def _with_u(self, z: Tensor, parts: list[tuple[Term, Tensor]], noise: ScaledNoise) -> Tensor:
         if not self.n_basis:
             return z
         return torch.cat([z, _total(term.u(c, noise) for term, c in parts if term.has_jumps)], 3)
 
-    def _add_jumps(self, noise: Noise, sums: Tensor) -> None:
+    def _add_jumps(self, noise: ScaledNoise, sums: Tensor) -> None:
         noise.jumps = sums[..., : self.n_basis] * self.jump_gains
         noise.jump_squares = sums[..., self.n_basis :] * self.jump_gains.square()
 
@@ -162,7 +162,7 @@ class Expansion(nn.Module):
         return self.integrand(coefficients, noise)
 
     def x_moves(self, start: Tensor, later: Tensor) -> Tensor | None:
-        """Return `Noise.moves`, given x at each segment's `start` and at a `later` point."""
+        """Return `ScaledNoise.moves`, given x at each segment's `start` and at a `later` point."""
         if not self.columns:
             return None
         moves = (later - start)[..., self.columns]
@@ -198,7 +198,7 @@ class Expansion(nn.Module):
     def _from_axes(self, shares: Tensor) -> Tensor:
         return shares if self.axes is None else shares @ self.axes
 
-    def _first_part(self, batch: Batch, coefficients: Tensor | None = None) -> Noise:
+    def _first_part(self, batch: Batch, coefficients: Tensor | None = None) -> ScaledNoise:
         """Return the noise up to the middle point, with the tilt at its mean given ΔW so far."""
         lean = (self.slopes * (self.fractions - 1) / 2)[:, 0]
         noise = self.noise(
@@ -208,7 +208,7 @@ class Expansion(nn.Module):
             self._add_jumps(noise, batch.noise.jump_partial[:, :, None])
         return noise
 
-    def _whole(self, batch: Batch, coefficients: Tensor | None = None) -> Noise:
+    def _whole(self, batch: Batch, coefficients: Tensor | None = None) -> ScaledNoise:
         noise = self.noise(1, batch.noise.increment, batch.noise.tilt, coefficients)
         noise.area = batch.noise.area[:, :, None]
         survival, part = survival_of(batch), batch.noise.stopped

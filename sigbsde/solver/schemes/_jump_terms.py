@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from sigbsde.features._jump_sums import PAIRS
-from sigbsde.solver.schemes._terms import Counts, Noise, Term
+from sigbsde.solver.schemes._terms import Counts, ScaledNoise, Term
 
 # The basis functions that enter products. `PAIRS` has the covariations of this many, and no more.
 _N_CROSSED = 3
 
 
-def _jumps(noise: Noise) -> Tensor:
+def _jumps(noise: ScaledNoise) -> Tensor:
     assert noise.jumps is not None
     return noise.jumps
 
@@ -28,13 +28,13 @@ class Jump(Term):
     def width(self, counts: Counts) -> int:
         return counts.basis
 
-    def values(self, noise: Noise) -> Tensor:
+    def values(self, noise: ScaledNoise) -> Tensor:
         return _jumps(noise)
 
-    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def z(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         return coefficients.new_zeros(1)
 
-    def u(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def u(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         return coefficients
 
 
@@ -46,14 +46,14 @@ class JumpCross(Term):
     def width(self, counts: Counts) -> int:
         return min(counts.basis, _N_CROSSED) * counts.directions
 
-    def values(self, noise: Noise) -> Tensor:
+    def values(self, noise: ScaledNoise) -> Tensor:
         return (_jumps(noise)[..., :_N_CROSSED, None] * noise.p[..., None, :]).flatten(3)
 
-    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def z(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         table = coefficients.unflatten(3, (-1, len(noise.directions)))
         return (table * _jumps(noise)[..., :_N_CROSSED, None]).sum(dim=3)
 
-    def u(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def u(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         table = coefficients.unflatten(3, (-1, len(noise.directions)))
         shares = (table * noise.p[..., None, :]).sum(dim=4)
         return pad(shares, (0, _jumps(noise).shape[3] - shares.shape[3]))
@@ -67,22 +67,22 @@ class JumpPair(Term):
     def width(self, counts: Counts) -> int:
         return min(counts.basis, 1)
 
-    def values(self, noise: Noise) -> Tensor:
+    def values(self, noise: ScaledNoise) -> Tensor:
         assert noise.jump_squares is not None
         own, along = _along_u(noise)
         pairs = [own[..., i] * own[..., j] * (1 + (i < j)) for i, j in PAIRS if j < own.shape[3]]
         variation = torch.stack(pairs, dim=3) * noise.jump_squares[..., : len(pairs)]
         return along.square() - variation.sum(dim=3, keepdim=True)
 
-    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def z(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         return coefficients.new_zeros(1)
 
-    def u(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def u(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         own, along = _along_u(noise)
         return pad(2 * coefficients * along * own, (0, _jumps(noise).shape[3] - own.shape[3]))
 
 
-def _along_u(noise: Noise) -> tuple[Tensor, Tensor]:
+def _along_u(noise: ScaledNoise) -> tuple[Tensor, Tensor]:
     """Return the unit vector e along U's first few coordinates, and M·e."""
     assert noise.mean_u is not None
     own = normalize(noise.mean_u[..., :_N_CROSSED], dim=3, eps=1e-6)

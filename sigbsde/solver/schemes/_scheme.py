@@ -13,11 +13,11 @@ from sigbsde.solver._batches import Batch
 from sigbsde.solver._equation import Equation
 from sigbsde.solver._state import Design
 from sigbsde.solver._tensors import add_constants
-from sigbsde.solver.schemes._variants import Route, Variants
+from sigbsde.solver.schemes._variants import Transitions, Variants
 
 
 @dataclass
-class Step:
+class BatchResult:
     """A batch's loss, and for each path (n, k):
 
     start : the value at time 0.
@@ -31,8 +31,8 @@ class Step:
     payoff: Tensor
     target: Tensor
 
-    def to(self, device: Any) -> "Step":
-        return Step(*(tensor.to(device) for tensor in vars(self).values()))
+    def to(self, device: Any) -> "BatchResult":
+        return BatchResult(*(tensor.to(device) for tensor in vars(self).values()))
 
 
 class Inside(NamedTuple):
@@ -40,13 +40,13 @@ class Inside(NamedTuple):
 
     batch : with a block of rows for each of the contract's `Variants`, as all the others have.
     values : what a path is worth at each node, just before its events.
-    route : where those take the contract.
+    transitions : where those take the contract.
     z : at some points of each segment, (n, n_segments, n_points, k, n_noises).
     """
 
     batch: Batch
     continuation: Tensor
-    route: Route
+    transitions: Transitions
     values: Tensor
     martingale: Tensor
     z: Tensor
@@ -130,7 +130,7 @@ class Scheme(nn.Module, ABC):
         """
 
     @abstractmethod
-    def forward(self, batch: Batch) -> Step: ...
+    def forward(self, batch: Batch) -> BatchResult: ...
 
     @abstractmethod
     def solution(self, batch: Batch) -> tuple[Tensor, Tensor]:

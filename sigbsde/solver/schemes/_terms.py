@@ -22,7 +22,7 @@ _ROOT_2, _ROOT_6, _ROOT_24 = math.sqrt(2), math.sqrt(6), math.sqrt(24)
 
 
 @dataclass
-class Noise:
+class ScaledNoise:
     """The Brownian path up to the point u of each segment.
 
     increment, tilt : P and Q so far, (n, n_segments, 1, n_brownian).
@@ -115,14 +115,14 @@ class Term(ABC):
         return counts.directions if self.is_directed else counts.axes if self.is_axial else 1
 
     @abstractmethod
-    def values(self, noise: Noise) -> Tensor:
+    def values(self, noise: ScaledNoise) -> Tensor:
         """Return the terms' values up to u, (n, n_segments, 1 or k, width)."""
 
     @abstractmethod
-    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def z(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         """Return the terms' share of Z at u, by Brownian motion, by axis or by direction."""
 
-    def u(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def u(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         """Return the terms' share of U's coordinates, if `has_jumps`."""
         raise NotImplementedError
 
@@ -132,10 +132,10 @@ class Increment(Term):
 
     is_axial, is_linear, size = True, True, 1.0
 
-    def values(self, noise: Noise) -> Tensor:
+    def values(self, noise: ScaledNoise) -> Tensor:
         return noise.axial
 
-    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def z(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         return coefficients
 
 
@@ -144,10 +144,10 @@ class Tilt(Term):
 
     is_axial = is_linear = True
 
-    def values(self, noise: Noise) -> Tensor:
+    def values(self, noise: ScaledNoise) -> Tensor:
         return noise.along_axes(noise.tilt)
 
-    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def z(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         return coefficients * noise.weight
 
 
@@ -156,10 +156,10 @@ class Hermite2(Term):
 
     is_directed = True
 
-    def values(self, noise: Noise) -> Tensor:
+    def values(self, noise: ScaledNoise) -> Tensor:
         return (noise.square - noise.u) / _ROOT_2
 
-    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def z(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         return coefficients * noise.p * _ROOT_2
 
 
@@ -168,10 +168,10 @@ class Hermite3(Term):
 
     is_directed = True
 
-    def values(self, noise: Noise) -> Tensor:
+    def values(self, noise: ScaledNoise) -> Tensor:
         return noise.p * (noise.square - 3 * noise.u) / _ROOT_6
 
-    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def z(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         return coefficients * (noise.square - noise.u) * (3 / _ROOT_6)
 
 
@@ -180,10 +180,10 @@ class Hermite4(Term):
 
     is_directed = True
 
-    def values(self, noise: Noise) -> Tensor:
+    def values(self, noise: ScaledNoise) -> Tensor:
         return (noise.square * (noise.square - 6 * noise.u) + 3 * noise.u**2) / _ROOT_24
 
-    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def z(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         return coefficients * noise.p * (noise.square - 3 * noise.u) * (4 / _ROOT_24)
 
 
@@ -192,10 +192,10 @@ class Product(Term):
 
     is_directed = True
 
-    def values(self, noise: Noise) -> Tensor:
+    def values(self, noise: ScaledNoise) -> Tensor:
         return noise.p * noise.q - noise.covariance
 
-    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def z(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         return coefficients * (noise.q + noise.weight * noise.p)
 
 
@@ -204,11 +204,11 @@ class TiltSquare(Term):
 
     is_directed = True
 
-    def values(self, noise: Noise) -> Tensor:
+    def values(self, noise: ScaledNoise) -> Tensor:
         variance = noise.slopes.sign() if noise.variance is None else noise.variance
         return (noise.q * noise.q - variance) / _ROOT_2
 
-    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def z(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         return coefficients * noise.q * (noise.weight * _ROOT_2)
 
 
@@ -220,10 +220,10 @@ class AxisSquare(Term):
     def width(self, counts: Counts) -> int:
         return counts.axes if counts.brownian > 2 else 0
 
-    def values(self, noise: Noise) -> Tensor:
+    def values(self, noise: ScaledNoise) -> Tensor:
         return (noise.axial.square() - noise.u) / _ROOT_2
 
-    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def z(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         return coefficients * noise.axial * _ROOT_2
 
 
@@ -232,10 +232,10 @@ class AxisCube(Term):
 
     is_axial, size = True, 0.15
 
-    def values(self, noise: Noise) -> Tensor:
+    def values(self, noise: ScaledNoise) -> Tensor:
         return noise.axial * (noise.axial.square() - 3 * noise.u) / _ROOT_6
 
-    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def z(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         return coefficients * (noise.axial.square() - noise.u) * (3 / _ROOT_6)
 
 
@@ -244,11 +244,11 @@ class OwnSquare(Term):
 
     follows_z = True
 
-    def values(self, noise: Noise) -> Tensor:
+    def values(self, noise: ScaledNoise) -> Tensor:
         _, p, length = noise.along_own
         return (p * p - noise.u * length) / _ROOT_2
 
-    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def z(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         own, p, _ = noise.along_own
         return own * (coefficients * p * _ROOT_2)
 
@@ -258,11 +258,11 @@ class OwnCube(Term):
 
     follows_z, size = True, 0.15
 
-    def values(self, noise: Noise) -> Tensor:
+    def values(self, noise: ScaledNoise) -> Tensor:
         _, p, length = noise.along_own
         return p * (p * p - 3 * noise.u * length) / _ROOT_6
 
-    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def z(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         own, p, length = noise.along_own
         return own * (coefficients * (p * p - noise.u * length) * (3 / _ROOT_6))
 
@@ -273,11 +273,11 @@ class Area(Term):
     def width(self, counts: Counts) -> int:
         return len(area_pairs(counts.brownian))
 
-    def values(self, noise: Noise) -> Tensor:
+    def values(self, noise: ScaledNoise) -> Tensor:
         assert noise.area is not None
         return noise.area
 
-    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def z(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         path = noise.increment.unbind(-1)
         shares: list[Tensor | float] = [0.0] * len(path)
         for (j, k), area in zip(area_pairs(len(path)), coefficients.unbind(-1), strict=True):
@@ -297,11 +297,11 @@ class XIntegral(Term):
     def width(self, counts: Counts) -> int:
         return counts.integrated * counts.brownian
 
-    def values(self, noise: Noise) -> Tensor:
+    def values(self, noise: ScaledNoise) -> Tensor:
         assert noise.x_integral is not None
         return noise.x_integral
 
-    def z(self, coefficients: Tensor, noise: Noise) -> Tensor:
+    def z(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         assert noise.moves is not None
         slopes = coefficients.unflatten(3, (noise.moves.shape[3], -1))
         return (slopes * noise.moves[..., None]).sum(dim=3)

@@ -93,7 +93,7 @@ class Variants(nn.Module):
         return own + (own - coarser) * fine / (middle - fine)
 
 
-class Route:
+class Transitions:
     """Where each row's contract goes at the nodes: on, on in the next regime, or to its end.
 
     stops, uses : (n_rows, n_nodes, k), as in a `Settlement`.

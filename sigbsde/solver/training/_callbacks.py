@@ -7,7 +7,7 @@ from skorch.callbacks import Callback
 
 from sigbsde._progress import progress_bar
 from sigbsde._types import Array, Verbose
-from sigbsde.solver.schemes._scheme import Step
+from sigbsde.solver.schemes._scheme import BatchResult
 
 
 class Monitor(Callback):
@@ -17,9 +17,9 @@ class Monitor(Callback):
         self.level, self.scale = level, scale
 
     def on_epoch_begin(self, net: Any, **kwargs: Any) -> None:
-        self.steps_: list[Step] = []
+        self.steps_: list[BatchResult] = []
 
-    def on_batch_end(self, net: Any, training: bool, y_pred: Step, **kwargs: Any) -> None:
+    def on_batch_end(self, net: Any, training: bool, y_pred: BatchResult, **kwargs: Any) -> None:
         if not training:
             self.steps_.append(y_pred)
 

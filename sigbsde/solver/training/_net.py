@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from sigbsde._checks import NotFiniteError
 from sigbsde._types import Array
 from sigbsde.solver._batches import Batch, SegmentDataset, Shuffled, Sweep
-from sigbsde.solver.schemes._scheme import Step
+from sigbsde.solver.schemes._scheme import BatchResult
 from sigbsde.solver.training._soap import SOAP
 
 # What a scheme may name. SOAP leaves a smaller residual than Adam, most of all with many states.
@@ -31,7 +31,7 @@ class _Finished(Exception):
 class SchemeLoss(nn.Module):
     """A scheme computes its own loss; this passes it on, unless training has diverged."""
 
-    def forward(self, step: Step, target: Any) -> Tensor:
+    def forward(self, step: BatchResult, target: Any) -> Tensor:
         if not step.loss.isfinite():
             raise FloatingPointError(f"Training diverged: the loss is not finite. {_CURE}")
         return step.loss
@@ -61,10 +61,10 @@ class SolverNet(NeuralNet):
             if is_late or (self.is_finished and self.is_finished(self)):
                 raise _Finished
 
-    def infer(self, x: Any, **fit_params: Any) -> Step:
+    def infer(self, x: Any, **fit_params: Any) -> BatchResult:
         return self.module_(x.to(torch.device(self.device)))
 
-    def get_loss(self, y_pred: Step, y_true: Any, *args: Any, **kwargs: Any) -> Tensor:
+    def get_loss(self, y_pred: BatchResult, y_true: Any, *args: Any, **kwargs: Any) -> Tensor:
         # skorch would move the user's y to the device, and some devices have no float64.
         return self.criterion_(y_pred, y_true)
 
@@ -77,7 +77,9 @@ class SolverNet(NeuralNet):
             group.pop("initial_lr", None)
             group.update(lr=self.lr, betas=self.optimizer_.defaults["betas"])
 
-    def forward_iter(self, X: Any, training: bool = False, device: Any = "cpu") -> Iterator[Step]:
+    def forward_iter(
+        self, X: Any, training: bool = False, device: Any = "cpu"
+    ) -> Iterator[BatchResult]:
         if isinstance(X, Batch):  # One batch, from BatchScoring.
             return iter([self.evaluation_step((X, None), training).to(device)])
         return super().forward_iter(X, training, device)

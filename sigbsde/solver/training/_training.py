@@ -33,7 +33,7 @@ _N_MONITORED = 1024
 
 
 @dataclass(frozen=True)
-class Plan:
+class TrainingSettings:
     """The solver's settings that training reads."""
 
     max_epochs: int
@@ -49,7 +49,7 @@ class Plan:
 
 
 def train(
-    plan: Plan,
+    plan: TrainingSettings,
     design: Design,
     features: Features,
     targets: Array,
@@ -159,7 +159,7 @@ def stretched(weights: dict[str, Any], like: dict[str, Any], rows: Array) -> dic
 
 @torch.no_grad()
 def _identity(
-    plan: Plan, design: Design, scheme: Scheme, data: SegmentDataset, history: list[Any]
+    plan: TrainingSettings, design: Design, scheme: Scheme, data: SegmentDataset, history: list[Any]
 ) -> dict[str, Any]:
     """Return hashes of all that decides a fit's answer, to match a checkpoint against."""
     names = ("max_epochs", "batches_per_epoch", "batch_size", "lr", "tol", "random_state")

@@ -1,0 +1,219 @@
+"""A contract as it stands today: its past, and the events that are still to come."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+
+from sigbsde._fbsde import FBSDE, events_of, terms_of
+from sigbsde._records import fields_of
+from sigbsde._types import Array, PathFunction
+from sigbsde.callables._keywords import Constants, call_with
+from sigbsde.contract._contract import Contract, with_the_instants_beside
+from sigbsde.contract._event import Event, NodeEvent
+from sigbsde.contract._own_grid import OnOwnGrid
+from sigbsde.contract._schedule import SAME_DATE, with_exact, within
+from sigbsde.engine._ladder import joined
+from sigbsde.engine._named_dates import named_dates
+from sigbsde.engine._observed import Observed
+from sigbsde.models._model import Model
+from sigbsde.paths._dynamics import Chunk, Draws
+from sigbsde.paths._functionals import x_columns
+from sigbsde.paths._ranges import Parameters
+from sigbsde.payments._flows import Past
+
+
+@dataclass(frozen=True, eq=False)
+class SeasonedProblem:
+    """A problem along an observed path.
+
+    terms : the whole contract, with the rights that are left.
+    terminal, functionals : the problem's, with the constants that they take.
+    grid, is_fixed : as `Gridded` has them.
+    reads_past : whether any callable reads the past off the contract's dates.
+    move : of today's state by a bump, where a fixing or a model's memory keeps the observed one.
+    is_used_today : whether one of several rights is known to be used today.
+    """
+
+    problem: FBSDE
+    observed: Observed
+    terms: Contract
+    terminal: PathFunction
+    functionals: tuple[PathFunction, ...]
+    grid: Array | None = None
+    is_fixed: bool = False
+    reads_past: bool = True
+    move: Any = 0.0
+    is_used_today: bool = False
+
+    @classmethod
+    def of(
+        cls, problem: FBSDE, observed: Observed, grid: Array | None = None, is_fixed: bool = False
+    ) -> Self:
+        own, terms = problem.forward.constants, terms_of(problem)
+        known = {"observed_until": observed.times[-1], **own.declared, **observed.parameters}
+        constants = Constants(known, own.built_in)
+
+        def bound(record: Any) -> Any:
+            fields = {n: constants.bind(v, n) for n, v in fields_of(record).items() if callable(v)}
+            is_same = all(value is getattr(record, name) for name, value in fields.items())
+            return record if is_same else replace(record, **fields)
+
+        events = with_the_instants_beside([bound(event) for event in events_of(problem)])
+        at_start = Constants(known | {"observed_until": 0.0}, own.built_in)
+        fixings = np.append(terms.fixings, _dates_sought(problem, terms, at_start, observed))
+        terms = replace(terms, events=events, market=bound(terms.market), fixings=fixings)
+        return cls(
+            problem,
+            observed,
+            terms,
+            constants.bind(problem.terminal, "terminal"),
+            tuple(constants.bind(functional, "functional") for functional in problem.functionals),
+            grid,
+            is_fixed,
+        )
+
+    @property
+    def today(self) -> float:
+        return self.observed.times[-1]
+
+    @property
+    def horizon(self) -> float:
+        return self.problem.horizon
+
+    @cached_property
+    def slack(self) -> float:
+        """Within this a date is today. One that is only just ahead is not, rounding aside."""
+        dates = np.append(self.terms.dates, self.horizon)
+        is_ahead = (dates > self.today + 1e-12 * self.horizon) & (np.float32(dates) != self.today)
+        return min(SAME_DATE * self.horizon, np.min(dates[is_ahead] - self.today, initial=1) / 2)
+
+    @property
+    def reads_functionals(self) -> bool:
+        """Whether a barrier or a payoff of exercise gets an x that has functionals."""
+        reads_x = self.terms.knock_outs or any(event.reads_x for event in self.terms.events)
+        return bool(self.functionals and reads_x)
+
+    def is_due_today(self, event: Event) -> bool:
+        """Return whether today is one of the event's dates."""
+        return bool((np.abs(event.dates - self.today) <= self.slack).any())
+
+    @property
+    def state(self) -> Array:
+        """That from which the future goes on."""
+        return self.observed.states[-1] + self.move
+
+    @property
+    def is_fixing(self) -> bool:
+        """Whether today is a date of an event, or one of the contract's fixings."""
+        is_listed = (np.abs(self.terms.fixings - self.today) <= self.slack).any()
+        return bool(is_listed) or any(map(self.is_due_today, self.terms.events))
+
+    def bumped(self, move: Array) -> Self:
+        """Return it with today's state moved, and its past as it is."""
+        is_held = self.is_fixing or not self.problem.forward.is_markov
+        if is_held and self.today < self.horizon - self.slack:
+            return replace(self, move=move)
+        return replace(self, observed=self.observed.moved(move))
+
+    def with_grid_for(self, functions: list[Any], times: Array) -> Self:
+        """Return it with those of its payoffs on their own grid."""
+
+        def restated(record: Any) -> Any:
+            fields = fields_of(record).items()
+            own = {n: OnOwnGrid(v, times) for n, v in fields if any(v is f for f in functions)}
+            return replace(record, **own) if own else record
+
+        events = {event: restated(event) for event in self.terms.events}
+        terms = replace(self.terms, events=tuple(events[event] for event in self.terms.events))
+        return replace(restated(self), terms=terms)
+
+    def with_rights_used(self, n_used: int) -> Self:
+        own: Any = self.terms.events
+        events = [replace(e, rights=e.rights - n_used) if e.rights > 1 else e for e in own]
+        return replace(self, terms=replace(self.terms, events=tuple(events)))
+
+    @cached_property
+    def model(self) -> Model:
+        """The model from today on."""
+        seen = self.observed
+        arguments = seen.times, seen.states[None], seen.brownian, self.parameters(1)
+        return self.problem.forward.after(*arguments)
+
+    @cached_property
+    def events(self) -> tuple[Event, ...]:
+        """Those after today."""
+        kept = [(event, event.dates > self.today + self.slack) for event in self.terms.events]
+        return tuple(
+            e if later.all() else e.on(later) for e, later in kept if later.any() or not later.size
+        )
+
+    @cached_property
+    def future_dates(self) -> Array:
+        """Today, the contract's later dates, and maturity."""
+        dates = within(self.terms.dates, 0, self.horizon)
+        return np.append(self.today, dates[dates > self.today + self.slack])
+
+    @cached_property
+    def future_grid(self) -> Array:
+        """The same, with the points of any `grid`."""
+        return self.future_dates if self.grid is None else joined(self.future_dates, self.grid)
+
+    @cached_property
+    def past(self) -> Past:
+        """The path before today: as observed, or its last prices at the times that are read."""
+        seen, dates, slack = self.observed, self.terms.dates, self.slack
+        if not self.reads_past:
+            times = np.append(0.0, dates)
+        else:
+            times = seen.times if self.grid is None else self.grid
+            times = np.append(with_exact(times, dates, slack), dates)
+        times = np.unique(times[times <= self.today + slack])
+        times = times[np.diff(times, prepend=-np.inf) > slack]
+        is_seen = self.reads_past and self.grid is None
+        skips_today = self.is_fixing or not (is_seen or self.today - times[-1] <= slack)
+        if not skips_today:
+            times = times[times < self.today - slack]
+        return Past(times, seen.states[seen.held(times, slack)], skips_today)
+
+    @property
+    def loadings(self) -> Array | None:
+        """Today's diffusion, (n_states, n_brownian), or None if it is diagonal."""
+        loadings = self.model.loadings(
+            np.array([self.today]), self.observed.states[-1:], self.parameters(1)
+        )
+        return loadings[0] if loadings.ndim == 3 else None
+
+    def parameters(self, n_paths: int) -> Parameters:
+        return {name: np.full(n_paths, value) for name, value in self.observed.parameters.items()}
+
+    def simulate(self, times: Array, brownian: Array, draws: Draws, move: Any = 0.0) -> Chunk:
+        """Return paths from today's state plus `move`, on the Brownian paths given."""
+        starts = np.zeros((len(brownian), 1)) + (self.state + move)
+        return self.model.evolve(times, starts, brownian, draws, self.parameters(len(starts)))
+
+    def functions(self, parameters: Parameters) -> list[PathFunction]:
+        """Return those that give x's columns between the states and the `parameters`."""
+        return x_columns(self.functionals, getattr(self.model.jumps, "intensity", None), parameters)
+
+
+def path_callables(event: Event) -> Iterator[str]:
+    """Yield the names of the event's fields that are functions of paths."""
+    if isinstance(event, NodeEvent) and not event.reads_x:
+        yield from (name for name, value in fields_of(event).items() if callable(value))
+
+
+def _dates_sought(problem: FBSDE, terms: Contract, constants: Constants, seen: Observed) -> Array:
+    """Return the undeclared dates that the payoffs look for by their exact times."""
+    calls = [(problem.terminal, problem.horizon)]
+    for event in events_of(problem):
+        calls += [(getattr(event, name), t) for name in path_callables(event) for t in event.dates]
+    parameters = {name: np.full(2, value) for name, value in seen.parameters.items()}
+    found = np.empty(0)
+    for function, end in calls:
+        payoff = partial(call_with, constants.bind(function, "payoff"), parameters)
+        dates = np.append(terms.dates, found)
+        found = np.append(found, named_dates(payoff, end, dates, seen.states[0]))
+    return found
