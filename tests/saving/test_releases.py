@@ -44,7 +44,7 @@ DIGESTS = {
     "format_3_coupled.joblib": "5d39dc0df2bdb656fb35e0909b0a45abbc09e55b0391bb5aeb1070fe2ea9e0e6",
     "format_3_closures.joblib": "93854fb84a9eeb4d32801d19ba21a66a8e325c9f8e2c3e3630e0bd13313425b5",
     "format_3_wide.joblib": "5658810f012e97fe4fa2d9f65d36ec163d5a81a7305250c0844ed850f280dd6a",
-    "format_4.joblib": "21f851f78db02ee1fa9b16b695a750c16f36d0eb4ff7fe623d0592c591729c2c",
+    "format_4.joblib": "eac4348d0cc7f899f33f2c491836993fe7c0b5a370f679452a60d79462b356c1",
 }
 
 with_bytecode = pytest.mark.skipif(
