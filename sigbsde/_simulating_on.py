@@ -64,7 +64,7 @@ class SimulatingOn:
         if not self.points.any():
             return
         if len(steps_of(estimator)) == 2 and evaluation.segmented is not None:
-            self.given, self.problem = GivenSolver(estimator), _problem_of(evaluation.fitted)
+            self.given, self.problem = GivenSolver(estimator), problem_of(evaluation.fitted)
         if self.problem is None:
             self.points &= excess(*where, TO_REFUSE) > 0
             self.doubts.append(beyond_doubt(*where, self.points))
@@ -180,7 +180,7 @@ def decide_the_past(lifecycle: Lifecycle, estimator: Any, until: float) -> list[
     return doubts
 
 
-def _problem_of(fitted: Fitted) -> FBSDE | None:
+def problem_of(fitted: Fitted) -> FBSDE | None:
     try:
         problem = fitted.problem and fitted.problem.get()
     except AttributeError:  # It was lost in saving.

@@ -12,7 +12,7 @@ import pandas as pd
 from sigbsde._display import html_card
 from sigbsde._pipelines import solver_input, solver_of, steps_of
 from sigbsde._public import Facade, public, record_of
-from sigbsde._simulating_on import SimulatingOn, decide_the_past
+from sigbsde._simulating_on import SimulatingOn, decide_the_past, problem_of
 from sigbsde._types import Array
 from sigbsde._warnings import warn_of
 from sigbsde.features._features import Features
@@ -21,6 +21,7 @@ from sigbsde.features._transformer import SignatureTransformer, as_paths, segmen
 from sigbsde.paths._observed_times import as_observed_times
 from sigbsde.paths._paths import Paths, paths_from
 from sigbsde.paths._ranges import as_parameters
+from sigbsde.pricing._lining_up import check_lined_up
 from sigbsde.solver._carry import carry_of, stale_dividends
 from sigbsde.solver._lifecycle import Lifecycle
 from sigbsde.solver._regressor import fitted_state, path_doubts, readable
@@ -308,6 +309,8 @@ def valuation_of(
         segmented is not None
     ):  # Delta and gamma come later, when the user's arrays may have changed.
         features = replace(features, segmented=segmented.frozen(segmented.parameters))
+    if segmented is not None and record_of(segmented.paths).dates is not None:
+        check_lined_up(problem_of(fitted), segmented.paths)
     if rights_used is not None:
         paths = segmented.paths if segmented else None
         rights_used = as_observed_times("rights_used", rights_used, paths, may_be_empty=True)

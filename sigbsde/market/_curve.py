@@ -1,6 +1,7 @@
 """A term structure of interest rates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import date
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,8 @@ from sigbsde._checks import as_numbers, as_real, as_times, check_finite, like_a_
 from sigbsde._public import Public
 from sigbsde._types import Array
 from sigbsde._warnings import warn_of
-from sigbsde.market._quantlib import sampled_discounts
+from sigbsde.market._quantlib import reference_date, sampled_rates
+from sigbsde.market._year_fractions import year_fractions
 
 # A time this much short of a pillar, relatively, counts as the pillar. That covers float32.
 _ROUNDING = 2e-7
@@ -41,6 +43,8 @@ class Curve(Public):
 
     times: Any
     zero_rates: Any
+    #: For one that was read from QuantLib, its reference date and that date's time.
+    reference: tuple[date, float] | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         times = _as_pillars(self.times)
@@ -64,18 +68,36 @@ class Curve(Public):
         return cls(pillars[is_later], -np.log(values[is_later]) / pillars[is_later])
 
     @classmethod
-    def from_quantlib(cls, curve: Any) -> Self:
-        """Read a QuantLib yield curve, or its handle, on every day up to its last date.
+    def from_quantlib(cls, curve: Any, *, start: Any = None) -> "Curve":
+        """Read a QuantLib yield curve, or its handle, with its own extrapolation.
 
-        Time 0 is its reference date. Times are days over 365, as `year_fractions` gives them by
-        default, whatever the curve's own day counter.
+        Time 0 is the date `start`, by default its reference date. Times are days over 365, as
+        `year_fractions` gives them by default, whatever the curve's own day counter.
         """
-        return cls.from_discounts(*sampled_discounts(curve))
+        return read_quantlib(curve, None, start)
 
     def discount(self, t: ArrayLike) -> Any:
         """Return the value at time 0 of one unit paid at `t`, in the shape of `t`."""
         check_finite("t", np.atleast_1d(times := as_real("t", t)))
         return np.exp(-integrated_rate(self, times))
+
+
+def read_quantlib(curve: Any, less: Any, start: Any) -> Curve:
+    """Return a QuantLib `curve`, less any other, with time 0 at the date `start`."""
+    own, day = Curve(*sampled_rates(curve, less)), reference_date(curve)
+    object.__setattr__(own, "reference", (day, 0.0))
+    return own if start is None else shifted(own, year_fractions(day, start)[0])
+
+
+def shifted(curve: Curve, years: float) -> Curve:
+    """Return a dated curve with all its times so much later. Its first rate goes back to time 0."""
+    assert curve.reference is not None
+    times = curve.times[curve.times + years > 1e-9] + years
+    times = times if times.size else np.ones(1)
+    integrals = integrated_rate(curve, times - years) - integrated_rate(curve, -years)
+    moved = Curve(times, integrals / times)
+    object.__setattr__(moved, "reference", (curve.reference[0], curve.reference[1] + years))
+    return moved
 
 
 def integrated_rate(curve: Curve, t: Any) -> Array:

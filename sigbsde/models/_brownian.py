@@ -86,9 +86,9 @@ class GeometricBrownianMotion(Stocks):
         self.n_brownian = self.n_states
         self._factor = None if correlation is None else _cholesky(correlation, self.n_states)
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         matrix = None if self._factor is None else self._factor @ self._factor.T
-        return super()._arguments() | {"correlation": matrix}
+        return super().arguments() | {"correlation": matrix}
 
     def diffusion(self, t: float, x: Array) -> Array:
         """Return the diffusion, of shape (n, n_states), with a third axis if correlated."""

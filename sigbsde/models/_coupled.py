@@ -78,9 +78,9 @@ class CoupledSDE(Model):
         if self.n_common and mean_of is None:
             raise ValueError("n_common says what a mean is conditioned on, so it needs mean_of.")
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         """By default the diffusion's shape says how many Brownian motions there are."""
-        arguments = super()._arguments()
+        arguments = super().arguments()
         if self.n_brownian == self.n_states:
             arguments.pop("n_brownian", None)
         return arguments

@@ -63,9 +63,9 @@ class Heston(Stocks):
         self.sigma = self._number("sigma", sigma)
         self._reaches_zero = _reaches_zero(ends_of(kappa)[0], ends_of(theta)[0], ends_of(sigma)[1])
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         start: Any = self.x0
-        return super()._arguments() | {"spot": start[0], "variance": start[1]}
+        return super().arguments() | {"spot": start[0], "variance": start[1]}
 
     def diffusion(self, t: float, x: Array) -> Array:
         """The diffusion, of shape (n, 2, 2)."""

@@ -22,7 +22,8 @@ class HullWhite(Model):
 
         r = f(t) + σ² B(a, t)² / 2 + x,    dx = −a x dt + σ dW,
 
-    and x takes exact steps. Discount with ``discount=lambda t, x: x[:, 0]``.
+    and x takes exact steps. B counts from the reference date of a curve from QuantLib.
+    Discount with ``discount=lambda t, x: x[:, 0]``.
 
     Parameters
     ----------
@@ -69,14 +70,19 @@ class HullWhite(Model):
         if np.any(end < now * (1 - SAME_DATE)):
             raise ValueError("maturity must not be before t. Leave out the payments that are past.")
         duration = _decayed(self.mean_reversion, end - now)
-        variance = self.sigma**2 * _decayed(2 * self.mean_reversion, now)
+        variance = self.sigma**2 * _decayed(2 * self.mean_reversion, self._since_fit(now))
         along_curve = integrated_rate(self.curve, end) - integrated_rate(self.curve, now)
         shift = rate - forward_rate(self.curve, now)
         return np.exp(-along_curve - duration * (shift + duration * variance / 2))
 
+    def _since_fit(self, t: Array) -> Array:
+        """Return the time since the curve was today's, which may be long after a trade's start."""
+        return np.maximum(t - max(self.curve.reference[1] if self.curve.reference else 0, 0), 0)
+
     def _integrate(self, times: Array, starts: Array, brownian: Array) -> Array:
         a, dt, x = self.mean_reversion, np.diff(times), np.empty((len(times), len(starts)))
-        mean = forward_rate(self.curve, times) + (self.sigma * _decayed(a, times)) ** 2 / 2
+        convexity = (self.sigma * _decayed(a, self._since_fit(times))) ** 2 / 2
+        mean = forward_rate(self.curve, times) + convexity
         x[0] = starts[:, 0] - mean[0]
         x[1:] = (np.diff(brownian[..., 0]) * (self.sigma * np.sqrt(_decayed(2 * a, dt) / dt))).T
         for i, decay in enumerate(np.exp(-a * dt)):

@@ -1,17 +1,16 @@
 """Stocks whose volatility is a function of the time and the prices."""
 
-import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde._warnings import warn_of
-from sigbsde.market._curve import Curve
+from sigbsde.market._curve import read_quantlib
 from sigbsde.market._dividends import Dividends, after_drop
-from sigbsde.market._quantlib import sampled_discounts, sampled_volatilities
+from sigbsde.market._quantlib import log_discounts, reference_date, sampled_surface
+from sigbsde.market._volatility_table import VolatilityTable
+from sigbsde.market._year_fractions import year_fractions
 from sigbsde.models._model import Start, like_states
 from sigbsde.models._stocks import Rate, Stocks
 from sigbsde.paths._dynamics import STEPWISE_VALUES
@@ -66,18 +65,24 @@ class LocalVolatility(Stocks):
         self._volatility(0.0, starts)
 
     @classmethod
-    def from_quantlib(cls, process: Any) -> Self:
+    def from_quantlib(cls, process: Any, *, start: Any = None) -> Self:
         """Read the spot, curves and local volatility of a QuantLib Black–Scholes process.
 
         They become tables, so the model is saved and used without QuantLib. Its `rate` is the
         risk-free curve less the dividend yield, so discount with the risk-free curve itself.
-        After the surface's last date, its last volatilities go on.
+        Time 0 is the date `start`, by default that curve's reference date. A surface that its own
+        local volatility misprices is refused.
         """
         if not hasattr(process, "localVolatility"):
             raise TypeError(f"process must be a QuantLib Black–Scholes process, got {process!r}.")
-        growth = sampled_discounts(process.riskFreeRate(), process.dividendYield())
-        table = VolatilityTable.filled(*sampled_volatilities(process))
-        return cls(process.x0(), Curve.from_discounts(*growth), table)
+        rates, yields = process.riskFreeRate(), process.dividendYield()
+        growth, day = read_quantlib(rates, yields, start), reference_date(process.blackVolatility())
+        table = VolatilityTable.of(sampled_surface(process), day)
+        if start is not None:
+            return cls(process.x0(), growth, table.shifted(year_fractions(day, start)[0]))
+        # A curve that settles later moves time 0. The variance and yield until then still count.
+        spot = process.x0() * np.exp(log_discounts(yields, rates.referenceDate(), np.zeros(1, int)))
+        return cls(spot.item(), growth, table.caught_up((reference_date(rates) - day).days / 365))
 
     def diffusion(self, t: float, x: Array) -> Array:
         """Return the diagonal diffusion, of shape (n, n_states)."""
@@ -101,6 +106,8 @@ class LocalVolatility(Stocks):
         return sigma
 
     def _integrate(self, times: Array, starts: Array, brownian: Array) -> Array:
+        if isinstance(self.sigma, VolatilityTable):
+            self.sigma.check_reaches(times[-1])
         # Time is the first axis here, so that each step's values lie side by side in memory.
         states = np.empty((len(times), *starts.shape))
         shocks = np.diff(brownian.swapaxes(0, 1).copy(), axis=0)
@@ -121,57 +128,3 @@ class LocalVolatility(Stocks):
 
     def _with_carry(self, times: Array, states: Array) -> None:
         """Do nothing: the volatility reads the price, so the steps have taken the carry already."""
-
-
-@dataclass(frozen=True, eq=False)
-class VolatilityTable:
-    """σ(t, x): constant in each period up to its end, and linear between even log prices.
-
-    logs : the first and the last log price in each period.
-    """
-
-    ends: Array
-    logs: Array
-    volatilities: Array
-
-    @classmethod
-    def filled(cls, ends: Array, logs: Array, volatilities: Array) -> Self:
-        """Fill each NaN from the prices beside it, and warn if it lies where paths often go."""
-        is_missing, n_prices = ~np.isfinite(volatilities), logs.shape[1]
-        if is_missing.all(axis=1).any():
-            raise ValueError(
-                f"process has no local volatility at t = {ends[is_missing.all(axis=1)][0]:g}. Its "
-                "surface's variance must rise with the time."
-            )
-        if (gaps := np.argwhere(is_missing[:, (third := n_prices // 3) : -third])).size:
-            period, price = gaps[0]
-            message = (
-                f"The surface of process has an arbitrage at t = {ends[period]:g} and the price "
-                f"{np.exp(logs[period, third + price]):g}. The local volatility there comes from "
-                "the prices beside it, so the model will not reprice the surface. Smooth it first."
-            )
-            warn_of([message])
-        rows = zip(logs, volatilities, ~is_missing, strict=True)
-        table = [np.interp(at, at[is_known], row[is_known]) for at, row, is_known in rows]
-        return cls(ends, logs[:, [0, -1]], np.array(table, dtype=np.float32))
-
-    def __call__(self, t: float, x: Array) -> Array:
-        period = np.searchsorted(self.ends[:-1], t, side="right")
-        row, (first, last) = self.volatilities[period], self.logs[period]
-        return np.interp(np.log(x), np.linspace(first, last, len(row)), row)
-
-    def over(self, start: float, end: float, x: Array) -> Array:
-        """Return the root of the mean variance between two times, at the prices `x`."""
-        return np.interp(np.log(x), *_mean_row(self, start, end))
-
-
-@functools.lru_cache(maxsize=2**12)
-def _mean_row(table: VolatilityTable, start: float, end: float) -> tuple[Array, Array]:
-    """Return log prices and the root mean square of σ there. Each chunk of paths asks again."""
-    first, last = np.searchsorted(table.ends[:-1], [start + 1e-12, end - 1e-12])
-    lengths = np.diff(np.r_[start, table.ends[first:last], end])
-    n_prices, periods = table.volatilities.shape[1], slice(first, last + 1)
-    logs = np.linspace(table.logs[last, 0], table.logs[last, 1], n_prices)
-    rows = zip(table.logs[periods], table.volatilities[periods], strict=True)
-    variances = [np.interp(logs, np.linspace(a, b, n_prices), row) ** 2 for (a, b), row in rows]
-    return logs, np.sqrt(lengths @ variances / lengths.sum())

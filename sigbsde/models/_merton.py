@@ -67,8 +67,8 @@ class Merton(Stocks):
             "intensity" if isinstance(intensity, Uniform) else intensity, stats.norm()
         )
 
-    def _arguments(self) -> dict[str, Any]:
-        return super()._arguments() | {"spot": self.x0}
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"spot": self.x0}
 
     def diffusion(self, t: float, x: Array) -> Array:
         """Return the diagonal diffusion, of shape (n, n_states)."""

@@ -81,7 +81,7 @@ class Model(Dynamics):
 
     def __replace__(self, **changes: Any) -> Self:
         """Return the model with other values for some arguments, as `copy.replace` asks."""
-        arguments = self._arguments()
+        arguments = self.arguments()
         declared = arguments.get("parameters") or {}
         if unknown := sorted(set(changes) - {*arguments, *declared}):
             known = sorted({*self._built_in, *declared})
@@ -93,9 +93,9 @@ class Model(Dynamics):
         return type(self)(**arguments | changes)
 
     def __repr__(self) -> str:
-        return as_call(self, arguments_of(self, self._arguments()))
+        return as_call(self, arguments_of(self, self.arguments()))
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         """Return those that make this model. A subclass adds any that are not its attributes."""
         names = inspect.signature(type(self)).parameters
         arguments = {name: getattr(self, name) for name in names if hasattr(self, name)}

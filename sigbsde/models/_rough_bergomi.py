@@ -54,11 +54,11 @@ class RoughBergomi(Model):
         self.hurst = self._number("hurst", check_range("hurst", hurst), 0, 0.5)
         self.eta, self.rho = self._number("eta", eta), self._number("rho", rho, -1, 1)
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         start: Any = self.x0
         low, high = np.exp(ends_of(start[1]))
         xi = Uniform(low, high) if low < high else low
-        return super()._arguments() | {"spot": start[0], "forward_variance": xi}
+        return super().arguments() | {"spot": start[0], "forward_variance": xi}
 
     def diffusion(self, t: float, x: Array) -> Array:
         """Raise ValueError: the variance moves too much in a segment for Z / σ to be a hedge."""

@@ -82,9 +82,9 @@ class SDE(Model):
             self.jumps = replace(jumps, intensity=self._with_constants(jumps.intensity))
             self.jump_moves(0.0, starts, lows)
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         jumps = self.jumps and replace(self.jumps, intensity=self._intensity)
-        return super()._arguments() | {"parameters": dict(self._values), "jumps": jumps}
+        return super().arguments() | {"parameters": dict(self._values), "jumps": jumps}
 
     def _with_constants(self, intensity: Any) -> Any:
         """Bind constant parameters into the intensity, since paths carry only those that vary."""

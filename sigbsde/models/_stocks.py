@@ -35,8 +35,8 @@ class Stocks(Model):
     def market(self) -> Market:
         return Market(dividends=self._dividends)
 
-    def _arguments(self) -> dict[str, Any]:
-        return super()._arguments() | {"dividends": list(self._dividends) or None}
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"dividends": list(self._dividends) or None}
 
     def _set_carry(self, rate: Rate, dividends: Any) -> None:
         n_stocks = self.n_traded or self.n_states

@@ -19,6 +19,7 @@ from sigbsde.models._coupled import CoupledSDE
 from sigbsde.models._model import Model
 from sigbsde.paths._observed_times import as_observed_times
 from sigbsde.paths._paths import Paths
+from sigbsde.pricing._lining_up import lined_up
 from sigbsde.pricing._today import Today
 
 # A path that is this many times as long as the contract is probably in another unit of time.
@@ -64,7 +65,9 @@ def checked_problems(
             "rights_used", rights_used, X if isinstance(X, Paths) else None, may_be_empty=True
         )
     request = _Request(observed, given, n_steps, rights_used)
-    cases = [base := request.case(problem, np.zeros(problem.forward.n_states))]
+    problem, doubts = lined_up(problem, X)
+    base = request.case(problem, np.zeros(problem.forward.n_states))
+    cases = [base._replace(doubts=base.doubts + doubts)]
     if given is not None:
         _check_shape("solver", _shape(base), given.shape, _OTHER_SOLVER)
         if abs(given.times[-1] - problem.horizon) > base.today.seasoned.slack:
@@ -81,6 +84,7 @@ def checked_problems(
         if bump.forward.ranges.parameters.keys() != observed.parameters.keys():
             raise ValueError(f"{label} has other ranges than the problem. {cure}")
         try:
+            bump = lined_up(bump, X)[0]
             cases.append(
                 request.case(bump, _move(problem.forward, bump.forward, observed.times[-1]))
             )

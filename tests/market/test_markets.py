@@ -76,7 +76,7 @@ def test_a_bootstrapped_curve_discounts_each_date_as_quantlib_does(kind, day_cou
     truth = [theirs.discount(date) for date in dates]
     assert_allclose(ours.discount(year_fractions(dates, markets.TODAY)), truth, rtol=1e-9)
     if kind is ql.PiecewiseLogLinearDiscount:
-        assert len(ours.times) == 9
+        assert np.sum(ours.times <= (theirs.maxDate() - markets.TODAY) / 365) == 9
 
 
 @each_stock
@@ -141,7 +141,7 @@ def test_a_process_with_a_variance_surface_reprices_it():
         assert is_near(paid, markets.vanilla(implied, kind, strike, 365), slack=0.003)
 
 
-def test_a_surface_with_an_arbitrage_warns_or_is_refused():
+def test_a_surface_with_an_arbitrage_is_refused():
     def process(volatilities):
         dates, strikes = (
             [markets.TODAY + 182, markets.TODAY + 365],
@@ -153,7 +153,7 @@ def test_a_surface_with_an_arbitrage_warns_or_is_refused():
         )
         return markets.process(markets.flat(0.0), markets.flat(0.0), surface)
 
-    with pytest.warns(AccuracyWarning, match="arbitrage"):
+    with pytest.raises(ValueError, match="arbitrage"):
         LocalVolatility.from_quantlib(process([[0.2, 0.2, 0.4, 0.2, 0.2], [0.2] * 5]))
     with pytest.raises(ValueError, match="variance must rise"):
         LocalVolatility.from_quantlib(process([[0.4] * 5, [0.2] * 5]))

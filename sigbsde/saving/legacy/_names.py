@@ -12,6 +12,9 @@ _RENAMES = {
     "sigbsde._persistence": "sigbsde.saving._packing",
     "sigbsde.market._curve:_OwnRate": "builtins:float",
     "sigbsde.models._following": "sigbsde.coupled._following",
+    "sigbsde.models._local_volatility:VolatilityTable": (
+        "sigbsde.market._volatility_table:VolatilityTable"
+    ),
     "sigbsde.models._mean_field": "sigbsde.coupled._following_mean",
     "sigbsde.models._mean_field:OnOwnColumns": "sigbsde.models._coupled:OnOwnColumns",
     "sigbsde.models._uncertain_volatility:FollowingStocks": (
