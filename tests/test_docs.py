@@ -18,6 +18,7 @@ import pytest
 import seasoned
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from support import undertrained
 
 import sigbsde
@@ -53,7 +54,7 @@ def tutorial(terms, solver, pipe, fresh, payoff, search, valuation, quote, **_):
     assert solver.y0_ == pytest.approx(2.61, abs=0.02)
     assert pipe.score(fresh, payoff) > 0.99
     assert search.best_params_["sig__order"] == 2
-    assert valuation.y[0, -1] == pytest.approx(quote.value, rel=0.1)
+    assert valuation.y[0, -1] == pytest.approx(quote.value, rel=0.05)
     assert Path("search.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -201,6 +202,30 @@ def test_the_manual_builds_without_warnings(tmp_path):
     run(sys.executable, "-m", "sphinx", "-q", "-W", "-D", "plot_gallery=0", "docs", "site")
     assert "y0_stderr_" in Path("site/api.html").read_text("utf-8")
     assert len(list(Path("site").rglob("*.ipynb"))) == len(list(ROOT.glob("examples/*.py")))
+
+
+@pytest.mark.long
+def test_the_readmes_note_is_priced_as_it_is_written(capsys):
+    variables = {}
+    exec(
+        re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1],
+        variables,
+    )
+
+    def truth(today, spot):
+        dates = np.array([date for date in variables["dates"] if date > today])
+        steps = np.diff(dates, prepend=today)
+        normals = stats.norm.ppf(stats.qmc.Sobol(len(dates), seed=0).random(2**20))
+        logs = (0.03 - 0.25**2 / 2) * steps + 0.25 * np.sqrt(steps) * normals
+        prices = spot * np.exp(logs.cumsum(axis=1))
+        ends = (prices >= 100) | (dates == 1)
+        paid = 2.0 * (prices >= 80) + ends * np.where(prices < 65, prices, 100)
+        return np.mean(paid * (ends.cumsum(axis=1) == ends) @ np.exp(-0.03 * (dates - today)))
+
+    value, error = map(float, re.search(r"value +(\S+) +(\S+)", capsys.readouterr().out).groups())
+    assert abs(value - truth(0.4, 88)) < 1.5 * error + 1e-3 < 2e-3 * value
+    solver = variables["solved"][-1]
+    assert abs(solver.y0_ - truth(0, 100)) < 1.5 * solver.y0_error_ + 1e-3 < 2e-3 * solver.y0_
 
 
 def test_the_readmes_links_lead_to_files():

@@ -118,7 +118,11 @@ def sampled_surface(process: Any) -> Surface:
         table = np.sqrt(np.where(rates < -_TOLERANCE, np.nan, rates.clip(min=0)))
         logs = np.log(spot) + np.tile([-1, 1], (len(table), 1))
         return Surface(
-            days[1:] / 365, np.searchsorted(days, last).item(), np.empty(0), logs, np.c_[table, table]
+            days[1:] / 365,
+            np.searchsorted(days, last).item(),
+            np.empty(0),
+            logs,
+            np.c_[table, table],
         )
 
     # Periods are whole days, since a surface's local volatility jumps at its dates.
