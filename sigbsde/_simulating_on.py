@@ -11,7 +11,6 @@ from sigbsde._fbsde import FBSDE
 from sigbsde._pipelines import steps_of
 from sigbsde._progress import progress_bar
 from sigbsde._types import Array
-from sigbsde._warnings import warn_of
 from sigbsde.engine._clock import Clock
 from sigbsde.engine._own_grids import on_own_grids
 from sigbsde.engine._sample import Resources
@@ -51,6 +50,7 @@ class SimulatingOn:
     """Puts into an `evaluation` what `price` finds at such points, or NaN if it cannot be asked.
 
     points : where that is, (n, m).
+    doubts, greek_doubts : those of its values, and of its `greeks` once they are read.
     problem : the solver's, or None if it does not know one that `price` takes.
     """
 
@@ -58,6 +58,7 @@ class SimulatingOn:
 
     def __init__(self, evaluation: Evaluation, estimator: Any) -> None:
         self.evaluation, self.doubts = evaluation, list[str | None]()
+        self.greek_doubts = list[str | None]()
         where = evaluation.fitted, evaluation.times, evaluation.x
         is_open = ~(evaluation.outcome.knocked_out.all(axis=2) | evaluation.is_paid_out)
         self.points = is_open & (excess(*where, TO_SIMULATE) > 0)
@@ -93,7 +94,7 @@ class SimulatingOn:
             found: Any = quote.delta, quote.gamma, quote.delta_error, quote.gamma_error
             for table, values in zip((*greeks, *errors), found, strict=True):
                 table[point.row, point.columns] = values.reshape(table.shape[1:])[point.columns]
-            warn_of(doubts)
+            self.greek_doubts += doubts
         for table in (*greeks, *errors):
             table[self.evaluation.outcome.knocked_out[self.points]] = 0
         return greeks, errors

@@ -133,6 +133,7 @@ class Valuation(Facade[tuple[Any, ...]]):
         z = self._evaluation.design.bsde.split(self._evaluation.z)[0]
         if self._beyond.points.any():
             z[self._beyond.points] = self._beyond.z()
+            warn_of(self._beyond.greek_doubts)
         return self._shaped(z)
 
     @cached_property
@@ -214,7 +215,7 @@ class Valuation(Facade[tuple[Any, ...]]):
             warn_of([self._evaluation.gamma_doubt(found[None, ~points])])
         if points.any():
             found[points] = self._beyond.greeks[0][order - 1]
-            warn_of([self._beyond.greek_doubt(order)])
+            warn_of([*self._beyond.greek_doubts, self._beyond.greek_doubt(order)])
         return self._shaped(found)
 
     def _shaped(self, values: Array) -> Array:

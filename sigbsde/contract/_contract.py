@@ -1,7 +1,6 @@
 """The one record in which a contract travels: from a problem to its paths, and on to the solver."""
 
 import sys
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -10,6 +9,7 @@ import numpy as np
 
 from sigbsde._records import fields_of
 from sigbsde._types import Array
+from sigbsde._warnings import warn_of
 from sigbsde.callables._captured import Captured
 from sigbsde.callables._kept import KeptProblem
 from sigbsde.callables._keywords import Constants
@@ -142,8 +142,7 @@ class Contract:
         try:
             terminal = saved["terminal"] and Captured.unpacked(saved["terminal"], "terminal")
         except (ImportError, AttributeError) as error:
-            message = f"The payoff cannot be loaded, so values at maturity are estimates: {error}"
-            warnings.warn(message, package.AccuracyWarning, stacklevel=2)
+            warn_of([f"The payoff cannot be loaded, so values at maturity are estimates: {error}"])
             terminal = None
         events = tuple(getattr(package, kind)(**_unpacked(v)) for kind, v in saved["events"])
         fields = dict(saved)
