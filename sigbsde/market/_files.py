@@ -4,9 +4,7 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
 from datetime import date, time
-from functools import partial
 from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,18 +20,16 @@ MAX_BYTES = 250_000_000
 # The rows that decide the separator and the layout. More allow a longer preamble, and take longer.
 N_SAMPLED = 500
 
-Row = tuple[int, list[str]]
-
 
 class Sheet(NamedTuple):
-    """A grid of cells: a text file under one separator, or a sheet of a workbook.
+    """The cells of a text file, or of one sheet of a workbook.
 
-    rows : yields each row that is not blank, with its line number, from the top at each call.
+    rows : each row that is not blank, by its line number.
     has_points : whether a bare point must be a decimal point, as it is between commas.
     is_aligned : whether spaces part the cells, so that an empty one leaves no trace.
     """
 
-    rows: Callable[[], Iterator[Row]]
+    rows: dict[int, list[str]]
     name: str = ""
     has_points: bool = False
     is_aligned: bool = False
@@ -50,15 +46,15 @@ def read_sheets(file: Any, encoding: str | None) -> list[Sheet]:
         raise ValueError(f"it is too large: the limit is {MAX_BYTES // 10**6} MB. Export less.")
     if not content.strip():
         raise ValueError("it is empty.")
-    if isinstance(content, str):
-        return _text_sheets(content)
-    if not content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _text_sheets(_decode(content, encoding))
-    sheets = (
-        Sheet(partial(_workbook_rows, rows), name, is_hidden=is_hidden)
-        for name, is_hidden, rows in read_workbook(content, MAX_BYTES)
-    )
-    return [sheet for sheet in sheets if _n_dated(sheet)]
+    if content[:4] not in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        return _text_sheets(content if isinstance(content, str) else _decode(content, encoding))
+    sheets = []
+    for name, is_hidden, values in read_workbook(content, MAX_BYTES):
+        texts = {line: list(map(_as_text, row)) for line, row in values}
+        rows = {line: cells for line, cells in texts.items() if any(cells)}
+        if any(map(_is_dated, islice(rows.values(), N_SAMPLED))):
+            sheets.append(Sheet(rows, name, is_hidden=is_hidden))
+    return sheets
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
@@ -77,9 +73,12 @@ def _text_sheets(text: str) -> list[Sheet]:
     # A spreadsheet saves each row that it did not split in quotes.
     unquoted = (line.removeprefix('"').removesuffix('"').replace('""', '"') for line in lines)
     for version in map(list, (lines, unquoted)):
-        best = max((_split(version, each) for each in _separators(version)), key=_n_dated)
-        if _n_dated(best):
-            return [best]
+        sample = list(islice(filter(str.strip, version), N_SAMPLED))
+        counts = {separator: _n_dated(sample, separator) for separator in _separators(sample)}
+        if counts[best := max(counts, key=counts.__getitem__)]:
+            is_quoted = any(re.search(r'"[^",]*\d\.\d{3}"', line) for line in sample)
+            has_points = best == "," and not is_quoted
+            return [Sheet(_split(version, best), has_points=has_points, is_aligned=len(best) > 1)]
     return []
 
 
@@ -89,48 +88,33 @@ def _separators(lines: list[str]) -> list[str]:
     Such are wide spaces in "20190603 1700  25", and the comma in "20190603 1700,50" unless the
     header has one too. Patterns of spaces come last, since they also split dates and numbers.
     """
-    rows = [line.strip() for line in lines[:N_SAMPLED] if line.strip()]
-    if not any(re.search(r"[\d./-]{6} \d{4,9}(?:,\d+)?(?:\s|$)", row) for row in rows):
+    if not any(re.search(r"[\d./-]{6} \d{4,9}(?:,\d+)?(?:\s|$)", line) for line in lines):
         return [*"\t;|,", r"\s{2,}", r"\s+"]
-    header = "".join(list(takewhile(lambda row: not re.search(r"\d \d", row), rows))[-1:])
+    header = "".join(list(takewhile(lambda line: not re.search(r"\d \d", line), lines))[-1:])
     return [*("\t;|," if "," in header else "\t;|"), r"\s+"]
 
 
-def _split(lines: list[str], separator: str) -> Sheet:
-    """Split lines at a separator, which is a character of CSV or a pattern of spaces."""
+def _split(lines: list[str], separator: str) -> dict[int, list[str]]:
+    """Split lines at a character or a pattern of spaces, and return the rows by line number.
+
+    `pandas.read_csv` would tell neither a row's line nor how many cells it had.
+    """
     if len(separator) > 1:
-        return Sheet(partial(_aligned_rows, lines, separator), is_aligned=True)
-    is_quoted = any(re.search(r'"[^",]*\d\.\d{3}"', line) for line in lines[:N_SAMPLED])
-    has_points = separator == "," and not is_quoted
-    return Sheet(partial(_csv_rows, lines, separator), has_points=has_points)
-
-
-def _aligned_rows(lines: list[str], spaces: str) -> Iterator[Row]:
-    for number, line in enumerate(map(str.strip, lines), start=1):
-        if line:
-            yield number, [cell.strip('" ') for cell in re.split(spaces, line)]
-
-
-def _csv_rows(lines: list[str], separator: str) -> Iterator[Row]:
-    # pandas.read_csv tells neither a row's line nor how many cells it had.
-    reader, done = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0
+        return _split([re.sub(separator, "\t", line.strip()) for line in lines], "\t")
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    rows, n_read = {}, 0
     try:
         for row in reader:
             # A quote may hold several lines of a title or a note, but not rows of prices.
-            for line in lines[done + 1 : reader.line_num]:
+            for line in lines[n_read + 1 : reader.line_num]:
                 if _is_dated([cell.strip('" ') for cell in line.split(separator)]):
                     raise csv.Error
             if any(cells := [cell.strip() for cell in row]):
-                yield done + 1, cells
-            done = reader.line_num
+                rows[n_read + 1] = cells
+            n_read = reader.line_num
     except csv.Error:
-        raise ValueError(f"line {done + 1} opens a quote that it does not close.") from None
-
-
-def _workbook_rows(rows: list[tuple[int, list[Any]]]) -> Iterator[Row]:
-    for line, row in rows:
-        if any(cells := list(map(_as_text, row))):
-            yield line, cells
+        raise ValueError(f"line {n_read + 1} opens a quote that it does not close.") from None
+    return rows
 
 
 def _as_text(value: Any) -> str:
@@ -147,8 +131,8 @@ def _is_dated(cells: list[str]) -> bool:
     return any(dates - {i} and looks_like_number(cell) for i, cell in enumerate(cells))
 
 
-def _n_dated(sheet: Sheet) -> int:
+def _n_dated(lines: list[str], separator: str) -> int:
     try:
-        return sum(_is_dated(cells) for _, cells in islice(sheet.rows(), N_SAMPLED))
+        return sum(map(_is_dated, _split(lines, separator).values()))
     except ValueError:  # An open quote, which is reported if this separator is chosen.
-        return N_SAMPLED
+        return len(lines)

@@ -16,6 +16,7 @@ _MISSING = {
     "none", "null",
 }  # fmt: skip
 _CURRENCY_WORDS = {"Fr", "Ft", "GBp", "GBX", "Kč", "kr", "lei", "R", "RMB", "Rs", "zł", "円", "元"}
+_SIGNS = {"": 1, "+": 1, "-": -1, "−": -1, "–": -1, "()": -1}
 # What comes before the digits, the digits with their marks, any exponent, and what comes after.
 _PARTS = re.compile(r"(\D*?)([.,]?\d(?:[\d.,'’ ]*\d)?[.,]?)((?:[eE][-+]?\d+)?)(\D*)")
 # For each decimal mark, the whole part and the decimals. India groups digits in twos: 1,23,456.
@@ -65,15 +66,11 @@ def _readings(cell: str) -> tuple[float, float, str]:
 @lru_cache
 def _sign_and_currency(before: str, after: str) -> tuple[int, str] | None:
     """Read what stands around a number's digits. Return None if it is anything else."""
-    sign, text = 1, f"{re.sub('[−–]', '-', before)} {after}"
-    if "(" in before and ")" in after:
-        sign, text = -1, text.replace("(", "", 1).replace(")", "", 1)
-    elif "-" in text:
-        sign, text = -1, text.replace("-", "", 1)
-    text = text.replace("+", "", 1).strip(" '")
+    signs = "".join(re.findall("[-+−–()]", before + after))
+    text = f"{before} {after}".strip("-+−–()' ")
     is_symbol = re.fullmatch("[A-Z]{0,3}.", text) and unicodedata.category(text[-1]) == "Sc"  # US$
     is_known = not text or is_symbol or text.rstrip(".") in _CURRENCY_WORDS or is_currency(text)
-    return (sign, text) if is_known else None
+    return (_SIGNS[signs], text) if is_known and signs in _SIGNS else None
 
 
 def _read(cells: Any) -> pd.DataFrame:

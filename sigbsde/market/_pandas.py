@@ -1,6 +1,5 @@
 """From a pandas object to times and values."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from datetime import date, datetime, timedelta, timezone
 from typing import Any
@@ -10,6 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from sigbsde._types import Array
+from sigbsde._warnings import warn_of
 from sigbsde.market._calendars import dates_of, load_calendar
 from sigbsde.market._day_count import check_day_count, count, period_ends
 
@@ -38,22 +38,21 @@ def read_pandas(
         )
     frame = _merge_repeats(frame).ffill()
 
+    doubts = []
     if isinstance(frame.index, pd.DatetimeIndex):
         times, is_closed, is_past = count(frame.index, day_count, start, calendar)
         is_kept = _on_open_days(frame, is_closed, calendar)
         frame, times, is_past = frame[is_kept], times[is_kept], is_past[is_kept]
         if start is None and earliest < frame.index[0] and earliest.weekday() < 5:
-            warnings.warn(
+            doubts.append(
                 f"The first row, {earliest}, has no value, so time 0 is {frame.index[0]}. Pass "
-                "start to say when the contract began.",
-                stacklevel=3,
+                "start to say when the contract began."
             )
         if start is not None and calendar is None and _may_be_converted(frame.index):
-            warnings.warn(
+            doubts.append(
                 f"The dates are read as they stand in {frame.index.tz}, where some fall on "
                 "weekends. If they were converted, bring them back to the market's zone with "
-                "tz_convert; if not, drop the zone with tz_localize(None).",
-                stacklevel=3,
+                "tz_convert; if not, drop the zone with tz_localize(None)."
             )
     elif calendar is not None:
         raise ValueError("calendar is for dates, and the data's index holds numbers.")
@@ -76,11 +75,11 @@ def read_pandas(
         )
     kept = np.r_[True, (times[1:] > times[0]) & (np.diff(times[1:], append=np.inf) > 0)]
     if not kept.all():
-        warnings.warn(
+        doubts.append(
             f"The row {frame.index[~kept][0]} is dropped ({np.sum(~kept)} in all), since "
-            f"'{day_count}' gives another row the same time. Use 'act/365' to keep every row.",
-            stacklevel=3,
+            f"'{day_count}' gives another row the same time. Use 'act/365' to keep every row."
         )
+    warn_of(doubts, UserWarning)
     named = all(isinstance(name, str) for name in frame.columns)
     dates = frame.index[kept] if isinstance(frame.index, pd.DatetimeIndex) else None
     return times[kept], dates, frame.to_numpy()[kept], list(frame.columns) if named else None

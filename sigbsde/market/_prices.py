@@ -1,13 +1,13 @@
 """Reading a file of dated prices, as people export them."""
 
 import os
-import warnings
 from typing import Any
 
 import pandas as pd
 
 from sigbsde._checks import check_choice
 from sigbsde._public import public
+from sigbsde._warnings import warn_of
 from sigbsde.market._dates import parse_dates
 from sigbsde.market._files import Sheet, read_sheets
 from sigbsde.market._names import names_an_amount
@@ -73,26 +73,25 @@ def read_prices(
     if not wanted:
         raise ValueError("column is an empty list. Name at least one.")
     try:
-        table, positions = _find(read_sheets(file, encoding), wanted)
-        dates, cells = table.collect(positions)
-        index = parse_dates(dates, dayfirst, yearfirst).rename(table.name(table.dates))
-        by_line = pd.DataFrame(index=dates.index)
-        for place, position in zip(cells, positions, strict=True):
-            name = table.name(position) or position
-            by_line[place] = _prices(cells[place], name, table, decimal)
-        frame = _by_date(by_line, index, dates)
+        table, positions, sheet_doubt = _find(read_sheets(file, encoding), wanted)
+        dates, columns = table.collect(positions)
+        names = [table.name(position) or position for position in positions]
+        stamps = parse_dates(dates, dayfirst, yearfirst).rename(table.name(table.dates))
+        prices = [_prices(*pair, table, decimal) for pair in zip(columns, names, strict=True)]
+        frame, start_doubt = _by_date(pd.DataFrame(dict(enumerate(prices))), stamps, dates)
     except ValueError as error:
         name = os.fspath(file) if isinstance(file, str | os.PathLike) else "the file"
         may_be_garbled = encoding is None and not str(error).isascii()
         hint = " Pass encoding= if its letters are garbled." if may_be_garbled else ""
         raise ValueError(f"Cannot read prices from {name}: {error}{hint}") from None
+    warn_of([sheet_doubt, *map(_doubt_zeros, prices, names), start_doubt], UserWarning)
     if isinstance(column, list):
         return frame.set_axis(column, axis=1)
     return frame.iloc[:, 0].rename(column if isinstance(column, str) else table.name(positions[0]))
 
 
-def _find(sheets: list[Sheet], wanted: list[Any]) -> tuple[Table, list[int]]:
-    """Return the first table that has the columns, and their positions. Hidden sheets come last."""
+def _find(sheets: list[Sheet], wanted: list[Any]) -> tuple[Table, list[int], str | None]:
+    """Return the first table that has the columns, their positions, and any doubt of the choice."""
     if not sheets:
         raise ValueError(
             "it has no rows with a date and a number. If it is neither text nor a workbook, unpack "
@@ -107,55 +106,63 @@ def _find(sheets: list[Sheet], wanted: list[Any]) -> tuple[Table, list[int]]:
             errors.append(error)
     if not found:
         raise errors[0]
-    names = [table.sheet.name for table, _ in found if not table.sheet.is_hidden]
-    if not names:
-        warnings.warn(
-            f"The hidden sheet {found[0][0].sheet.name!r} is read, as no visible one has the "
-            "column. Unhide it if it is the one that you mean.",
-            stacklevel=3,
+    table, positions = found[0]
+    visible = [other.sheet.name for other, _ in found if not other.sheet.is_hidden]
+    doubt = None
+    if table.sheet.is_hidden:
+        doubt = (
+            f"The hidden sheet {table.sheet.name!r} is read, as no visible one has the column. "
+            "Unhide it if it is the one that you mean."
         )
-    if len(names) > 1:
-        warnings.warn(f"The sheets {names} all hold prices; the first is read.", stacklevel=3)
-    return found[0]
+    elif len(visible) > 1:
+        doubt = f"The sheets {visible} all hold prices; the first is read."
+    return table, positions, doubt
 
 
 def _prices(cells: pd.Series, name: str | int, table: Table, decimal: str | None) -> pd.Series:
-    """Return a column's numbers by line, and warn of any that may be marks rather than prices."""
     has_points = table.sheet.has_points and not any("," in cell for cell in cells)
     prices = parse_numbers(cells, decimal, table.decimal_mark() or ("." if has_points else None))
     if prices.empty:
         raise ValueError(f"the column {name!r} has no values.")
+    return prices
+
+
+def _doubt_zeros(prices: pd.Series, name: str | int) -> str | None:
+    """Doubt a zero or a negative price whose neighbours are far above zero."""
     others = prices[prices != 0]
     moves = others.abs().diff().abs().rolling(5, center=True, min_periods=1).median().fillna(0)
     excess = (others - _FAR_IN_MOVES * moves).reindex(prices.index)
     is_zero = (prices == 0) & ~(excess.ffill() <= 0) & ~(excess.bfill() <= 0)
     is_negated = (prices < 0) & (excess.shift(1) > 0) & (excess.shift(-1) > 0)
-    if len(odd := prices[is_zero | is_negated]) and not names_an_amount(str(name)):
-        warnings.warn(
-            f"The column {name!r} is {'negative' if odd.iloc[0] else 'zero'} on line "
-            f"{odd.index[0]} ({len(odd)} in all), among prices far above zero. If that marks a day "
-            "without trading, such as a suspension, drop those rows with prices[prices > 0].",
-            stacklevel=3,
-        )
-    return prices
+    if (odd := prices[is_zero | is_negated]).empty or names_an_amount(str(name)):
+        return None
+    return (
+        f"The column {name!r} is {'negative' if odd.iloc[0] else 'zero'} on line {odd.index[0]} "
+        f"({len(odd)} in all), among prices far above zero. If that marks a day without trading, "
+        "such as a suspension, drop those rows with prices[prices > 0]."
+    )
 
 
-def _by_date(by_line: pd.DataFrame, index: pd.DatetimeIndex, dates: pd.Series) -> pd.DataFrame:
-    """Return the rows that have a price, sorted and without repeats. `dates` is `index` as text."""
+def _by_date(
+    prices: pd.DataFrame, index: pd.DatetimeIndex, dates: pd.Series
+) -> tuple[pd.DataFrame, str | None]:
+    """Return the prices sorted by date and without repeats, and any doubt of their first date.
+
+    `prices` has the lines that have any. `dates` has every line's text, and `index` its stamp.
+    """
     if not index.nanosecond.any():  # The unit that pandas itself gives to dates.
         index = index.as_unit(pd.to_datetime(["2000-01-01"]).unit)
-    stamps = pd.Series(index, by_line.index).sort_values(kind="stable")
-    rows = by_line.assign(stamp=stamps).loc[stamps.index]
-    rows = rows.dropna(how="all", subset=by_line.columns).drop_duplicates()
-    if stamps.iloc[0] < rows["stamp"].iloc[0] and stamps.iloc[0].day_of_week < 5:
-        warnings.warn(
-            f"The earliest row, line {stamps.index[0]}, has no price, so the prices begin at "
-            f"{dates[rows.index[0]]}. If a contract began on that row, its time 0 has moved.",
-            stacklevel=3,
-        )
+    stamps = pd.Series(index, dates.index)
+    rows = prices.assign(stamp=stamps).sort_values("stamp", kind="stable").drop_duplicates()
     if len(clashes := rows.index[rows["stamp"].duplicated(keep=False)]):
         raise ValueError(
             f"line {clashes[0]} and line {clashes[1]} give different prices for "
             f"{dates[clashes[0]]}. Keep one of them, or one instrument to a file."
         )
-    return rows.set_index("stamp").rename_axis(index.name)
+    doubt = None
+    if stamps.min() < rows["stamp"].iloc[0] and stamps.min().day_of_week < 5:
+        doubt = (
+            f"The earliest row, line {stamps.idxmin()}, has no price, so the prices begin at "
+            f"{dates[rows.index[0]]}. If a contract began on that row, its time 0 has moved."
+        )
+    return rows.set_index("stamp").rename_axis(index.name), doubt

@@ -1,7 +1,7 @@
 """Finding the table in a sheet: its header, its column of dates, and where its rows end."""
 
 import re
-from itertools import islice, pairwise, zip_longest
+from itertools import islice, zip_longest
 from statistics import mode
 from typing import Any
 
@@ -12,8 +12,6 @@ from sigbsde.market._files import N_SAMPLED, Sheet
 from sigbsde.market._names import names_a_date, names_a_time, rank_as_close
 from sigbsde.market._numbers import decimal_mark, is_missing, looks_like_number
 
-# Rows above the data in which the header is expected. More would let export details pass for it.
-_N_NEAR = 8
 # What a spreadsheet shows for a formula that failed, such as #NAME?, #REF! or #N/A Invalid Field.
 _ERROR = re.compile(r"#[^\s#]+[!?]|#(?:N/[ADV]|NV|Н/Д)\b.*|Err:\d+")
 # A number whose currency sign a wrong encoding has garbled.
@@ -35,12 +33,12 @@ class Table:
 
     def __init__(self, sheet: Sheet) -> None:
         self.sheet = sheet
-        lines, rows = zip(*islice(sheet.rows(), N_SAMPLED), strict=True)
+        lines, rows = zip(*islice(sheet.rows.items(), N_SAMPLED), strict=True)
         self.dates = _date_column(list(zip_longest(*rows, fillvalue="")))
         dated = [i for i, cells in enumerate(rows) if looks_like_date(_at(cells, self.dates))]
         # A date on its own above the header is a title.
         first = next((i for i in dated if i + 1 in dated or self._has_number(rows[i])), dated[0])
-        self.first_line, self.above = lines[first], dict(zip(lines[:first], rows, strict=False))
+        self.above = dict(zip(lines[:first], rows, strict=False))
         sample = [rows[i] for i in dated if i >= first]
         self.width = mode(map(len, sample))
         columns = islice(zip_longest(*sample, fillvalue=""), self.width)
@@ -79,30 +77,28 @@ class Table:
             raise ValueError(f"{trouble}. Pass column= with one of {', '.join(map(repr, labels))}.")
         return found[0]
 
-    def collect(self, positions: list[int]) -> tuple[pd.Series, pd.DataFrame]:
+    def collect(self, positions: list[int]) -> tuple[pd.Series, list[pd.Series]]:
         """Return the rows' dates, with any times, and the chosen columns. The index is the line."""
         self._check_the_row_above(positions)
+        body = islice(self.sheet.rows.items(), len(self.above), None)
+        rows = {line: cells for line, cells in body if not self._is_filler(cells)}
+        while rows and self._is_note(next(reversed(rows.values())), positions):
+            rows.popitem()
         width = len(self.headers[0]) if self.headers else self.width
-        rows: dict[int, list[str]] = {}
-        uneven: dict[int, int] = {}
-        for line, cells in self.sheet.rows():
-            if line >= self.first_line and not self._is_filler(cells):
-                time = "" if self.times is None else _at(cells, self.times)
-                rows[line] = [_at(cells, self.dates), time, *(_at(cells, i) for i in positions)]
-                if any(cells[width:]) or min(positions) < len(cells) < min(width, self.width):
-                    uneven[line] = len(cells)
-        for line, (day, time, *prices) in reversed(list(rows.items())):
-            if not _is_note(day or time, prices):
-                break
-            del rows[line]
-        if bad := uneven.keys() & rows:
-            raise ValueError(
-                f"line {min(bad)} has {uneven[min(bad)]} cells where {width} are expected, so its "
-                "columns cannot be told apart. Quote any cell that holds the separator."
-            )
-        table = pd.DataFrame(list(rows.values()), list(rows), dtype=object)
-        dates = table[0] if self.times is None else _with_times(table[0], table[1])
-        return dates, table.loc[:, 2:]
+        for line, cells in rows.items():
+            if any(cells[width:]) or min(positions) < len(cells) < min(width, self.width):
+                raise ValueError(
+                    f"line {line} has {len(cells)} cells where {width} are expected, so its "
+                    "columns cannot be told apart. Quote any cell that holds the separator."
+                )
+
+        def column(i: int) -> pd.Series:
+            return pd.Series([_at(cells, i) for cells in rows.values()], list(rows), dtype=object)
+
+        dates = column(self.dates)
+        if self.times is not None:
+            dates = _with_times(dates, column(self.times))
+        return dates, list(map(column, positions))
 
     def _has_number(self, cells: list[str]) -> bool:
         return any(looks_like_number(cell) for i, cell in enumerate(cells) if i != self.dates)
@@ -114,21 +110,26 @@ class Table:
         is_comment = "".join(cells).startswith("#") and not self._has_number(cells)
         return is_comment or cells in self.above.values()
 
+    def _is_note(self, cells: list[str], positions: list[int]) -> bool:
+        """Whether a row is a total, a source or the like, and not prices with a bad date."""
+        day = _at(cells, self.dates) or ("" if self.times is None else _at(cells, self.times))
+        has_words = sum(map(str.isalpha, day)) > max(1, sum(map(str.isdigit, day)))
+        is_label = has_words and not is_missing(day) and not _ERROR.fullmatch(day)
+        has_price = any(looks_like_number(_at(cells, i)) for i in positions)
+        return not looks_like_date(day) and (is_label or not has_price)
+
     def _headers(self) -> list[list[str]]:
-        above = list(self.above.values())
-        near = above[-_N_NEAR:]
-        # Further up, as over rows of metadata, only a row as wide as the data can be the header.
-        # So too between spaces, where one within a name would shift the names after it.
-        may_differ = [] if self.sheet.is_aligned else near
-        rows = [r for r in above if len(r) > 1 and (len(r) == self.width or r in may_differ)]
+        """Return the row with the most names, those below it, and any like it just above."""
+        rows = [cells for cells in self.above.values() if len(cells) > 1]
+        if self.sheet.is_aligned:  # A space within a name would shift the names after it.
+            rows = [cells for cells in rows if len(cells) == self.width]
 
         def merit(position: int) -> tuple[Any, ...]:
             cells = rows[position]
             names = [_at(cells, i) for i in range(self.width) if i != self.dates]
-            is_known = any(rank_as_close(name) is not None for name in names)
-            n_names, dates = sum(map(bool, names)), _at(cells, self.dates)
-            is_likely = is_known or cells in near
-            return n_names, is_likely, names_a_date(dates), is_known, bool(dates), position
+            has_close = any(rank_as_close(name) is not None for name in names)
+            n_names, date_name = sum(map(bool, names)), _at(cells, self.dates)
+            return n_names, names_a_date(date_name), has_close, bool(date_name), position
 
         if not rows:
             return []
@@ -177,10 +178,11 @@ class Table:
         if not self.above:
             return
         *earlier, (line, cells) = self.above.items()
-        day, prices = _at(cells, self.dates), [_at(cells, i) for i in positions]
+        day = _at(cells, self.dates)
         follows_header = any(names_a_date(_at(row, self.dates)) for _, row in earlier[-1:])
-        has_price = any(map(looks_like_number, prices))
-        if _ERROR.fullmatch(day) or (has_price and (follows_header or not _is_note(day, prices))):
+        has_price = any(looks_like_number(_at(cells, i)) for i in positions)
+        is_data = has_price and (follows_header or not self._is_note(cells, positions))
+        if is_data or _ERROR.fullmatch(day):
             raise ValueError(f"line {line}: {day!r} is not a date.")
 
 
@@ -198,35 +200,24 @@ def _with_times(dates: pd.Series, times: pd.Series) -> pd.Series:
     return (dates + digits.where(times.str.isdigit(), " " + times)).str.rstrip()
 
 
-def _is_note(day: str, prices: list[str]) -> bool:
-    """Whether a row is a total, a source or the like, and not prices with a bad date."""
-    has_words = sum(map(str.isalpha, day)) > max(1, sum(map(str.isdigit, day)))
-    is_label = has_words and not is_missing(day) and not _ERROR.fullmatch(day)
-    return not looks_like_date(day) and (is_label or not any(map(looks_like_number, prices)))
-
-
 def _date_column(columns: list[tuple[str, ...]]) -> int:
     """Return the position of the column that is most plainly one of dates.
 
     Bare numbers may be prices or volumes, so they count only if named as dates, or if they come
-    first and are in order. Under "Time" they yield to a column that is named as the date.
+    first and are in order. Under "Time" short ones are times of day, if they can be.
     """
-    merits, is_clock = {}, {}
+    merits = {}
     for i, column in enumerate(columns):
         if not (days := list(filter(looks_like_date, column))):
             continue
-        names = column[: column.index(days[0])][-_N_NEAR:]
+        names = column[: column.index(days[0])]
         is_named = any(map(names_a_date, names))
         is_spelt = not all(map(BARE_NUMBER.fullmatch, days))
-        if is_named:
-            is_short = not is_spelt and max(map(len, days)) <= 6
-            is_clock[i] = is_short and any(map(names_a_time, names))
-        steps = {a < b for a, b in pairwise(days) if a != b}
-        if is_spelt or is_named or (len(steps) < 2 and i == 0):
+        is_in_order = days in (sorted(days), sorted(days, reverse=True))
+        if is_spelt or is_named or (is_in_order and i == 0):
             is_full = 2 * len(days) >= sum(bool(re.search(r"\d", cell)) for cell in column)
-            merits[i] = is_full, len(set(days)) > 1, is_named, is_spelt, -i
+            is_clock = not is_spelt and max(map(len, days)) <= 6 and any(map(names_a_time, names))
+            merits[i] = is_full, not is_clock, len(set(days)) > 1, is_named, is_spelt, -i
     if not merits:
         raise ValueError("it has no column of dates.")
-    if not all(is_clock.values()):
-        merits = {i: merit for i, merit in merits.items() if not is_clock.get(i)}
     return max(merits, key=merits.__getitem__)
