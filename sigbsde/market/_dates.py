@@ -174,9 +174,10 @@ def _is_year_first(
 ) -> bool:
     """Whether cells such as 190603 or 19/06/03 have the year first, given that last also fits.
 
-    The wrong end mostly puts the rows out of order. But yearly rows are also days of one month when
-    read from the other end. Then weekends decide, or custom: a year's first or last day, a named
-    month as in 15-Jun-20, and separators all speak for the year last. What stays open is refused.
+    Reading from the wrong end mostly puts the rows out of order. But days of one month are yearly
+    rows from the other end, and monthly rows of one year stay monthly. Then a lack of weekends
+    shows daily rows. A named month, as in 15-Jun-20, or rows at each new year show the year to be
+    last. What stays open is refused.
     """
     in_order = [days for days in by_day if _is_sorted(days)]
     is_compact, names_months = cells.iloc[0].isdigit(), bool(_fields(cells.iloc[0])[1])
@@ -191,8 +192,8 @@ def _is_year_first(
         at_new_year = any((days.is_year_start | days.is_year_end).all() for days in in_order)
         is_last = at_new_year or (names_months and not _on_weekdays(by_year))
     else:
-        may_be_yearly = any(_is_packed(d, [by_year]) and not _on_weekdays(d) for d in in_order)
-        is_last = bool(in_order) and (names_months or not (is_compact or may_be_yearly))
+        is_daily = any(_is_packed(days, [by_year]) and _on_weekdays(days) for days in in_order)
+        is_last = (names_months and bool(in_order)) or (is_daily and not is_compact)
     if is_last:
         return False
     raise _ambiguous(cells, "year first or year last", "yearfirst=True or yearfirst=False")

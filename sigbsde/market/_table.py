@@ -129,7 +129,15 @@ class Table:
             names = [_at(cells, i) for i in range(self.width) if i != self.dates]
             has_close = any(rank_as_close(name) is not None for name in names)
             n_names, date_name = sum(map(bool, names)), _at(cells, self.dates)
-            return n_names, names_a_date(date_name), has_close, bool(date_name), position
+            is_as_wide = len(cells) == self.width
+            return (
+                n_names,
+                names_a_date(date_name),
+                is_as_wide,
+                has_close,
+                bool(date_name),
+                position,
+            )
 
         if not rows:
             return []

@@ -67,6 +67,7 @@ LAYOUTS = {
     "three headers": export("Price,High,Close\nTicker,IDX,IDX\nDate,,", "{d},{o},{p}"),
     "units": export("Date,Open,Close\n,USD,USD", "{d},{o},{p}"),
     "details": export("2024-04-06\nType,Close\nRows,25\n\nDate,Open,Close", "{d},{o},{p}"),
+    "title with commas": export("Daily, close, open, in USD\n,Open,Close", "{d},{o},{p}"),
     "comments": export("# From the desk\nDate,Close", end="# The end"),
     "footer": export(end='Total,25000\n\n"Provided as is,\nsince 1999"\nDownloaded 2024-04-06'),
     "missing marks": export(end="\n".join(f"2024-03-29,{m}" for m in [".", "#N/A", "null", ""])),
@@ -390,8 +391,9 @@ def test_fixings_with_named_months_have_the_year_last(layout, months_apart):
 
 
 @pytest.mark.parametrize("layout", ["%d/%m/%y", "%d%m%y", "%y/%m/%d", "%y%m%d"])
-def test_yearly_rows_in_digits_ask_where_the_year_is(layout):
-    fixings = fifteenths(12, 5)
+@pytest.mark.parametrize("months_apart", [1, 12])
+def test_a_few_fixings_in_digits_ask_where_the_year_is(layout, months_apart):
+    fixings = fifteenths(months_apart, 5)
     with pytest.raises(ValueError, match=r"line 2.*year first or year last.*yearfirst"):
         dates_of(fixings, layout)
     assert dates_of(fixings, layout, yearfirst=layout.startswith("%y")) == list(fixings)
