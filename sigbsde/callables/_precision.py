@@ -4,45 +4,41 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from sigbsde._checks import NotFiniteError
 
 
-class _CastOnMismatch(TorchFunctionMode):
-    """Retries a failed torch operation with its floating-point tensors cast to `dtype`.
+class _InFirstPrecision(TorchFunctionMode):
+    """Casts each operation's floating-point tensors to the type of its first, or of its `out`.
 
-    Matrix products refuse mixed precisions, which other operations promote.
+    An operation writes to no other tensor than that one, so no write is lost on a copy.
     """
-
-    def __init__(self, dtype: torch.dtype) -> None:
-        super().__init__()
-        self.dtype = dtype
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
-        try:
-            return function(*args, **kwargs)
-        except RuntimeError:
-            return function(*self._cast(args), **{k: self._cast(v) for k, v in kwargs.items()})
+        floats = list(filter(_is_float, tree_leaves((kwargs.get("out"), args, kwargs))))
+        args, kwargs = tree_map_only(_is_float, lambda v: v.to(floats[0].dtype), (args, kwargs))
+        return function(*args, **kwargs)
 
-    def _cast(self, value: Any) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(map(self._cast, value))
-        is_float = isinstance(value, Tensor) and value.is_floating_point()
-        return value.to(self.dtype) if is_float else value
+
+def _is_float(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.is_floating_point()
 
 
 def call_in_precision(function: Callable[..., Any], *tensors: Tensor) -> Any:
-    """Call `function`, casting to the tensors' type wherever torch refuses to mix two."""
+    """Call `function`, even if it mixes precisions where torch refuses to, as in a matrix product.
+
+    Casting slows every operation, so the function first runs without it.
+    """
     try:
         return function(*tensors)
     except RuntimeError:
-        with _CastOnMismatch(tensors[0].dtype):
+        with _InFirstPrecision():
             return function(*tensors)
 
 

@@ -11,6 +11,7 @@ from support import BRIEF, fit, solve, undertrained
 from torch.overrides import TorchFunctionMode
 
 from sigbsde import problems
+from sigbsde.callables._precision import call_in_precision
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._inference import batches
 from sigbsde.solver._regressor import readable
@@ -79,6 +80,20 @@ def test_float64_constants(small, product):
 
     loadings = torch.tensor(np.array([0.125]))
     assert y0(loadings) == pytest.approx(y0(loadings.float()), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("own", "given"), [(torch.float32, torch.float64), (torch.float64, torch.float32)]
+)
+def test_writes_to_a_tensor_of_another_precision_are_kept(own, given):
+    def driver(y):
+        lent, doubled = torch.zeros(2, 3, dtype=own)
+        lent[y > 0] = -y[y > 0]
+        torch.mv(torch.eye(3, dtype=own), 2 * y, out=doubled)
+        return torch.cat([lent, doubled])
+
+    found = call_in_precision(driver, torch.tensor([3, -1, 2], dtype=given))
+    assert found.tolist() == [-3, 0, -2, 6, -2, 4]
 
 
 class OneDevice(TorchFunctionMode):
