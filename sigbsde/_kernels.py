@@ -1,6 +1,5 @@
 """Loops along paths, compiled by Numba when they are first called and then kept on disk."""
 
-import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -17,37 +16,31 @@ def kernel(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Res
     """Compile `function` at its first call, to run without the GIL.
 
     It may write only to keyword arguments. Positional arrays reach it contiguous, read-only and in
-    float64 or intp, so that one compiled version serves all input. The cache on disk only saves
-    time, so after any failure the function is compiled without it and called again.
+    float64 or intp, so that one compiled version serves all input.
     """
-    compiled, use_disk = functools.cache(_compile), True
-
-    def dispatcher() -> Any:
-        with _LOCK:  # Or each thread would compile a version of its own.
-            return compiled(function, cache=use_disk)
+    compiled = functools.cache(_compile)
 
     @functools.wraps(function)
     def call(*args: Any, **outputs: Any) -> Any:
-        nonlocal use_disk
+        with _LOCK:  # Or each thread would compile a version of its own.
+            dispatcher = compiled(function)
         inputs = list(map(_uniform, args))
-        if use_disk:
-            try:
-                return dispatcher()(*inputs, **outputs)
-            except Exception:  # Unpickling a damaged file can raise anything.
-                use_disk = False
-                with contextlib.suppress(Exception):
-                    # This empties the cache's index, so that the next process writes it afresh.
-                    _compile(function, cache=True).recompile()
-        return dispatcher()(*inputs, **outputs)
+        try:
+            return dispatcher(*inputs, **outputs)
+        except OSError:  # Numba has compiled it, and found no room on the disk to keep it.
+            return dispatcher(*inputs, **outputs)
 
     return call
 
 
-def _compile(function: Callable[..., Any], *, cache: bool) -> Any:
+def _compile(function: Callable[..., Any]) -> Any:
     import numba
 
     options: Any = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-    return numba.njit(function, cache=cache, **options)
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # No folder can be written to, as in a read-only install.
+        return numba.njit(function, **options)
 
 
 def _uniform(value: Any) -> Any:

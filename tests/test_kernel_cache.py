@@ -1,4 +1,4 @@
-"""Compiled loops run whatever the state of Numba's cache."""
+"""Compiled loops run where Numba cannot write its cache."""
 
 import contextlib
 
@@ -35,15 +35,8 @@ def cache(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("ending", ["nbi", "nbc"])
-@pytest.mark.parametrize("damage", [lambda _: b"", lambda content: content[:100]])
-def test_a_damaged_cache_is_passed_over_and_then_mended(cache, ending, damage):
+def test_a_kernel_is_compiled_only_once(cache):
     kernel(first)(np.ones(1))
-    (file,) = cache.rglob(f"*.{ending}")
-    file.write_bytes(damaged := damage(file.read_bytes()))
-    for _ in range(2):
-        assert kernel(first)(np.ones(1)) == 1
-    assert file.read_bytes() != damaged
     with event.install_recorder("numba:compile") as compilations:
         assert kernel(first)(np.ones(1)) == 1
     assert not compilations.buffer
