@@ -4,7 +4,7 @@ import importlib
 import sys
 import warnings
 
-from sigbsde.command._console import complain
+from sigbsde.command._output import complain
 from sigbsde.command._parsers import catalogue_parser, value_parser
 
 __all__: list[str] = []

@@ -1,7 +1,6 @@
 """Solve a problem from the catalogue."""
 
 import argparse
-import json
 from typing import Any
 
 import joblib
@@ -12,17 +11,14 @@ from sigbsde import plotting
 from sigbsde._fbsde import FBSDE, contract_of
 from sigbsde._pipelines import pipeline_for
 from sigbsde._solve import solve
-from sigbsde.command._arguments import new_figure
-from sigbsde.command._console import show
-from sigbsde.command._parsers import N_PATHS
+from sigbsde.command._output import as_json, new_figure, show
+from sigbsde.command._parsers import N_PATHS, N_SHOWN
 from sigbsde.command._quote import CATALOGUE, named_problem
 from sigbsde.contract._schedule import within
 from sigbsde.features._transformer import segmentation_of
 from sigbsde.saving._files import write_file
 from sigbsde.solver._regressor import BSDESolverRegressor
 
-# Paths simulated for --plot after --rtol. It draws only the first few, so more would waste time.
-_N_PLOTTED = 100
 # Dates that stand for American exercise. More come nearer to its price, and each costs a segment.
 _N_AMERICAN = 40
 
@@ -34,7 +30,7 @@ def _solve(problem: FBSDE, args: argparse.Namespace) -> tuple[Pipeline, Any]:
     params |= {"max_time": args.max_time, "n_steps": args.steps, "random_state": args.seed}
     pipe = solve(problem, args.rtol, atol=args.atol or 0.0, **params)
     n_steps = len(segmentation_of(pipe[0]).grid.times) - 1
-    return pipe, problem.simulate(_N_PLOTTED, n_steps, args.seed, verbose=False)[0]
+    return pipe, problem.simulate(N_SHOWN, n_steps, args.seed, verbose=False)[0]
 
 
 def _fit(problem: FBSDE, args: argparse.Namespace) -> tuple[Pipeline, Any]:
@@ -64,8 +60,7 @@ def _report(problem: FBSDE, solver: BSDESolverRegressor, args: argparse.Namespac
     names = ("y0", "y0_error", "y0_stderr", "y0_bounds")
     result: dict[str, Any] = {name: getattr(solver, f"{name}_", None) for name in names}
     if args.json:
-        result = {"problem": args.problem, **result, "reference": problem.reference}
-        return json.dumps({name: np.asarray(value).tolist() for name, value in result.items()})
+        return as_json({"problem": args.problem, **result, "reference": problem.reference})
     if result["y0"] is None:
         return "The paths start at different points: use --save, and predict a Y0 for each."
     lines = []
@@ -82,7 +77,7 @@ def run(args: argparse.Namespace) -> None:
     if args.list:
         about = {name: factory.__doc__.splitlines()[0] for name, factory in CATALOGUE.items()}
         table = "\n".join(f"{name:26} {line}" for name, line in about.items())
-        show(json.dumps(about) if args.json else table)
+        show(as_json(about) if args.json else table)
         return
     if args.greeks or args.jobs is not None:
         raise ValueError("--greeks and --jobs need --price.")
@@ -95,7 +90,9 @@ def run(args: argparse.Namespace) -> None:
         if figure is not None:
             top, bottom = figure.subplots(2, 2)
             plotting.TrainingDisplay.from_estimator(pipe, reference=problem.reference, ax=top)
-            plotting.SolutionDisplay.from_estimator(pipe, X, solution=problem.solution, ax=bottom)
+            plotting.SolutionDisplay.from_estimator(
+                pipe, X, solution=problem.solution, n_paths=N_SHOWN, ax=bottom
+            )
             write_file(args.plot, figure.savefig)
     finally:  # A failed file must not cost the printed result, nor a failed print the files.
         show(_report(problem, pipe[-1], args))

@@ -2,13 +2,36 @@
 
 import argparse
 import ast
-from typing import Any
+import os
+from pathlib import Path
+from typing import Any, NoReturn
 
-from sigbsde.command._arguments import Parser, new_file
+from sigbsde.command._output import complain
 from sigbsde.market._day_count import DAYS_A_YEAR
+from sigbsde.saving._files import is_written_in_place
 
 # The default of --paths. Four times as many halve the standard error, at a cost in time and memory.
 N_PATHS = 100_000
+# The last dates that are printed, and the paths that are drawn. More crowd the screen.
+N_SHOWN = 5
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        complain(message)
+        self.exit(2)
+
+
+def _new_file(text: str) -> Path:
+    """Return the path of a file that can be written, so that no fit is made only to be lost."""
+    file = Path(text)
+    folder = file.resolve().parent
+    if file.is_dir() or not folder.is_dir():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a file in a folder that exists")
+    needed = [file] if is_written_in_place(file) else filter(Path.exists, (file, folder))
+    if not all(os.access(path, os.W_OK) for path in needed):
+        raise argparse.ArgumentTypeError(f"{text!r} is read-only, or its folder is; name another")
+    return file
 
 
 def _count(text: str) -> int:
@@ -31,9 +54,7 @@ def _add_quote_options(parser: Parser, settable: str) -> None:
     add = parser.add_argument
     add("--set", type=_keyword, action="append", default=[], metavar="NAME=VALUE",
         help=f"{settable}, such as sigma=0.3; may be repeated")  # fmt: skip
-    add(
-        "--atol", type=float, help="an absolute accuracy that adds to --rtol, for a value near zero"
-    )
+    add("--atol", type=float, help="an absolute accuracy that adds to --rtol, for values near zero")
     add("--max-time", type=float, metavar="SECONDS", help="when to give up on that accuracy")
     add("--jobs", type=int, metavar="N", help="a quote's workers; -1 for all cores")
     add("--seed", type=int, default=0, help="default: %(default)s")
@@ -58,8 +79,8 @@ def catalogue_parser() -> Parser:
     add("--segments", type=_count, help="default: about 20, or 5 with many states")
     add("--order", type=_count, help="default: 3, or 1 with many states")
     add("--epochs", type=_count, help="at the most; default: the solver's")
-    add("--plot", type=new_file, metavar="FILE", help="write a picture of the fit")
-    add("--save", type=new_file, metavar="FILE", help="save the pipeline with joblib")
+    add("--plot", type=_new_file, metavar="FILE", help="write a picture of the fit")
+    add("--save", type=_new_file, metavar="FILE", help="save the pipeline with joblib")
     add("--json", action="store_true", help="print the result as JSON")
     return parser
 
@@ -82,7 +103,7 @@ def value_parser() -> Parser:
     add("--rtol", type=float, help="the relative accuracy of the quote for the last date")
     _add_quote_options(parser, "for that quote, a parameter that has moved")
     add("--steps", type=_count, help="the whole life's steps, if they are part of the contract")
-    add("--plot", type=new_file, metavar="FILE", help="draw all dates")
-    add("--csv", type=new_file, metavar="FILE", help="write all dates")
+    add("--plot", type=_new_file, metavar="FILE", help="draw all dates")
+    add("--csv", type=_new_file, metavar="FILE", help="write all dates")
     add("--json", action="store_true", help="print the last date as JSON")
     return parser

@@ -1,14 +1,11 @@
 """Price a problem from the catalogue, and how both commands ask for a quote and show it."""
 
 import argparse
-import json
 from typing import Any
-
-import numpy as np
 
 from sigbsde import problems
 from sigbsde._fbsde import FBSDE
-from sigbsde.command._console import printable, show
+from sigbsde.command._output import as_json, printable, show
 from sigbsde.pricing._price import price
 from sigbsde.pricing._quote import Quote
 
@@ -30,17 +27,18 @@ def quote_for(problem: FBSDE, args: argparse.Namespace, **more: Any) -> Quote:
 
 
 def as_numbers(quote: Quote) -> dict[str, Any]:
-    """Return the figures for JSON. With one state, the Greeks have no state axis."""
-    numbers = {"value": quote.value, "error": quote.error}
-    for order, greek in enumerate(("delta", "gamma") if quote.delta is not None else (), start=1):
-        for name in (greek, f"{greek}_error"):
-            values = getattr(quote, name)
-            numbers[name] = (
-                values.reshape(values.shape[:-order]) if values.shape[-1] == 1 else values
-            )
-    return {name: np.asarray(v).tolist() for name, v in numbers.items()} | {
-        "converged": quote.converged
-    }
+    greeks = [] if quote.delta is None else ["delta", "delta_error", "gamma", "gamma_error"]
+    names = ["value", "error", *greeks, "converged"]
+    return without_lone_state({name: getattr(quote, name) for name in names})
+
+
+def without_lone_state(figures: dict[str, Any]) -> dict[str, Any]:
+    """Return the figures for JSON, where the Greeks of a single state have no axes for it."""
+    plain = dict(figures)
+    for name, values in figures.items():
+        if name.startswith(("delta", "gamma")) and values.shape[-1] == 1:
+            plain[name] = values[..., 0] if name.startswith("delta") else values[..., 0, 0]
+    return plain
 
 
 def as_text(quote: Quote) -> str:
@@ -53,6 +51,7 @@ def as_text(quote: Quote) -> str:
 def run(args: argparse.Namespace) -> None:
     if given := [name for name in _OF_A_FIT if getattr(args, name) is not None]:
         raise ValueError(f"--price makes no solver, so it takes no --{given[0]}.")
-    quote = quote_for(problem := named_problem(args), args, greeks=args.greeks)
-    about = {"problem": args.problem}, {"reference": np.asarray(problem.reference).tolist()}
-    show(json.dumps(about[0] | as_numbers(quote) | about[1]) if args.json else as_text(quote))
+    problem = named_problem(args)
+    quote = quote_for(problem, args, greeks=args.greeks)
+    figures = {"problem": args.problem, **as_numbers(quote), "reference": problem.reference}
+    show(as_json(figures) if args.json else as_text(quote))

@@ -1,40 +1,39 @@
 """Value a contract on each date of a price file, with a saved solver."""
 
 import argparse
-import json
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import joblib
-import numpy as np
 import pandas as pd
 
 from sigbsde._fbsde import FBSDE
 from sigbsde._pipelines import solver_of, steps_of
 from sigbsde._public import record_of
-from sigbsde._types import Array
 from sigbsde._valuation import Valuation, value_at, with_parameters
-from sigbsde.command._arguments import new_figure
-from sigbsde.command._console import printable, show
-from sigbsde.command._moved_market import moved
-from sigbsde.command._quote import as_numbers, as_text, quote_for
+from sigbsde._warnings import warn_of
+from sigbsde.callables._keywords import named_by
+from sigbsde.command._output import as_json, new_figure, printable, show
+from sigbsde.command._parsers import N_SHOWN
+from sigbsde.command._quote import as_numbers, as_text, quote_for, without_lone_state
 from sigbsde.features._segmentation import Segmentation
 from sigbsde.features._transformer import SignatureTransformer, segmentation_of
 from sigbsde.market._prices import read_prices
 from sigbsde.market._year_fractions import is_iso_date, year_fractions
 from sigbsde.paths._paths import Paths
 from sigbsde.plotting import ValuationDisplay
+from sigbsde.problems._catalogue import call_behind
 from sigbsde.saving._files import write_file
 from sigbsde.solver._regressor import fitted_state
 
-# The last dates that are printed. More show the trend, and fill the screen for a book.
-_N_SHOWN = 5
 _OF_EVENTS = ["knocked_out", "exercise", "by_issuer", "rights_left", "payment"]
 # The default `atol`, as a share of the spread of g.
 _ATOL = 1e-4
 _OF_A_QUOTE = ("rtol", "atol", "max_time", "jobs", "steps")
 _READING = ("dayfirst", "yearfirst", "decimal", "encoding")
+_STARTS = {"spot", "x0", "variance", "forward_variance"}
 
 
 def run(args: argparse.Namespace) -> None:
@@ -67,7 +66,7 @@ def run(args: argparse.Namespace) -> None:
         figure.suptitle(printable(Path(args.file).name), parse_math=False)
         write_file(args.plot, figure.savefig)
     if not args.json:
-        rows = frame.tail(_N_SHOWN * valuation.y[0, 0].size).rename(columns=printable)
+        rows = frame.tail(N_SHOWN * valuation.y[0, 0].size).rename(columns=printable)
         show(f"From {_day(valuation.dates[0])} by {day_count}, maturing at {valuation.horizon:g}:")
         show(rows.reset_index().to_string(index=False, float_format="{:.6g}".format))
     last = _last(valuation, frame) if args.json else {}
@@ -79,11 +78,10 @@ def run(args: argparse.Namespace) -> None:
         day = _day(record_of(paths).dates[-1])
         last |= {"date": day, "time": paths.times[-1].item()} | as_numbers(quote)
         if not args.json:
-            show(
-                f"\nQuote for {day}{', in the market of --set' * bool(changes)}:\n{as_text(quote)}"
-            )
+            market = ", in the market of --set" if changes else ""
+            show(f"\nQuote for {day}{market}:\n{as_text(quote)}")
     if args.json:
-        show(json.dumps(last))
+        show(as_json(last))
 
 
 def _problem_of(pipe: Any, file: str, is_needed: bool) -> FBSDE | None:
@@ -100,6 +98,28 @@ def _problem_of(pipe: Any, file: str, is_needed: bool) -> FBSDE | None:
         )
     is_mean_field = problem is not None and getattr(problem.forward, "mean_of", None)
     return None if is_mean_field and not is_needed else problem
+
+
+def moved(problem: FBSDE, changes: dict[str, Any]) -> FBSDE:
+    """Return it with --set's arguments: the catalogue's, or else its model's and `discount`."""
+    if not changes:
+        return problem
+    if starts := sorted(_STARTS & set(changes)):
+        raise ValueError(f"--set {starts[0]} would do nothing: the states come from the file.")
+    if (call := call_behind(problem)) is not None:
+        return call(**changes)
+    others = {name: value for name, value in changes.items() if name != "discount"}
+    has_own_rate = problem.driver is not None and not named_by(problem.driver, 4).get("rate")
+    if "rate" in others and (
+        has_own_rate or (problem.discount is not None and "discount" not in changes)
+    ):
+        message = (
+            "--set rate moves the model's growth alone. The discount moves with --set discount=, "
+            "and a driver's own numbers do not move."
+        )
+        warn_of([message])
+    forward = problem.forward.__replace__(**others)
+    return replace(problem, forward=forward, discount=changes.get("discount", problem.discount))
 
 
 def _load(file: str) -> tuple[Any, Segmentation]:
@@ -149,22 +169,10 @@ def _day(stamp: pd.Timestamp) -> str:
 
 
 def _last(valuation: Valuation, frame: pd.DataFrame) -> dict[str, Any]:
-    """Return the last date's numbers for JSON. With one state, the Greeks have no state axis."""
-    delta, gamma = valuation.delta[0, -1], valuation.gamma[0, -1]
-    if delta.shape[-1] == 1:
-        delta, gamma = delta[..., 0], gamma[..., 0, 0]
-    numbers = {
-        "time": valuation.times[-1],
-        "value": valuation.y[0, -1],
-        "error": valuation.y_error[0, -1],
-        "delta": delta,
-        "gamma": gamma,
-    }
+    """Return the last date's figures for JSON."""
+    names = {"value": "y", "error": "y_error", "delta": "delta", "gamma": "gamma"}
+    figures = {name: getattr(valuation, field)[0, -1] for name, field in names.items()}
     for name in frame.columns.intersection(_OF_EVENTS):
-        numbers[name] = frame[name].to_numpy().reshape(valuation.y.shape)[0, -1]
-    return {"date": _day(valuation.dates[-1])} | {name: _or_null(v) for name, v in numbers.items()}
-
-
-def _or_null(values: Array) -> Any:
-    """JSON has no NaN."""
-    return np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
+        figures[name] = frame[name].to_numpy().reshape(valuation.y.shape)[0, -1]
+    when = {"date": _day(valuation.dates[-1]), "time": valuation.times[-1]}
+    return when | without_lone_state(figures)

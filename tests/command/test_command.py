@@ -14,7 +14,7 @@ from support import undertrained
 import sigbsde
 from sigbsde import problems
 from sigbsde.__main__ import _main
-from sigbsde.command._moved_market import moved
+from sigbsde.command._value import moved
 
 pytestmark = undertrained
 

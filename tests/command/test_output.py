@@ -1,7 +1,6 @@
 """What is written survives full disks, narrow encodings, closed pipes and odd names."""
 
 import contextlib
-import errno
 import gzip
 import io
 import os
@@ -59,6 +58,7 @@ def desk(call, tmp_path, monkeypatch):
 )
 def test_a_full_disk_leaves_the_earlier_file(desk, arguments, capsys, monkeypatch):
     monkeypatch.setattr(Figure, "savefig", lambda _, file: file.write_bytes(bytes(1_000)))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # The limit would cut it short, for good.
     file = Path(arguments.split()[-1])
     file.write_bytes(EARLIER)
     before = sorted(os.listdir())
@@ -92,17 +92,20 @@ def test_pipes_and_open_files_are_written_to_and_not_replaced(tmp_path):
         assert log.read() == "rows"
 
 
-def test_a_mounted_file_is_overwritten(tmp_path, monkeypatch):
+def test_a_file_that_cannot_be_replaced_stays_as_it_was(tmp_path, monkeypatch):
     def busy(*_):
-        raise OSError(errno.EBUSY, "busy")
+        raise OSError("busy")
 
     monkeypatch.setattr(os, "replace", busy)
-    write_file(tmp_path / "mounted", lambda file: file.write_text("rows"))
-    assert [file.read_text() for file in tmp_path.iterdir()] == ["rows"]
+    (mounted := tmp_path / "mounted").write_bytes(EARLIER)
+    with pytest.raises(OSError, match="mounted cannot be written: busy"):
+        write_file(mounted, lambda file: file.write_text("rows"))
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [EARLIER]
 
 
-def test_a_read_only_file_is_refused_before_the_fit(desk, monkeypatch, capsys):
-    monkeypatch.setattr(os, "access", lambda *_: False)  # Root may write to any real file.
+@pytest.mark.parametrize("is_writable", [os.path.isdir, os.path.isfile], ids=["file", "folder"])
+def test_a_read_only_place_is_refused_before_the_fit(desk, is_writable, monkeypatch, capsys):
+    monkeypatch.setattr(os, "access", lambda path, _: is_writable(path))  # Root may write anywhere.
     with pytest.raises(SystemExit, match="2"):
         _main(["european-call", "--save", "call.joblib"])
     printed, complaint = capsys.readouterr()

@@ -1,9 +1,14 @@
-"""Printing to a console, a log or a pipe, whatever its encoding."""
+"""The command's output: text for a console, a log or a pipe in any encoding, JSON and figures."""
 
 import contextlib
+import json
 import os
 import sys
-from typing import TextIO
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+import pandas as pd
 
 # Any other character that the encoding lacks is printed as an escape, such as \u03a3.
 _IN_ASCII = {"±": "+/-", "–": "-", "−": "-"}
@@ -18,6 +23,12 @@ def show(text: str) -> None:
     """Print a result. A reader that has closed the pipe, as ``head`` does, is not an error."""
     with contextlib.suppress(BrokenPipeError):
         _print(text, sys.stdout)
+
+
+def as_json(results: dict[str, Any]) -> str:
+    """Return numbers, arrays and text as JSON, which has null in the place of NaN."""
+    null = np.array(None)
+    return json.dumps({k: np.where(pd.isna(v), null, v).tolist() for k, v in results.items()})
 
 
 def complain(message: str) -> None:
@@ -41,3 +52,16 @@ def _print(text: str, stream: TextIO | None) -> None:
         with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
             os.dup2(nowhere.fileno(), stream.fileno())
         raise
+
+
+def new_figure(file: Path) -> Any:
+    """Return an empty figure, having checked that it can be saved in the format of `file`."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise ImportError("--plot needs matplotlib: pip install matplotlib.") from error
+
+    figure = Figure(figsize=(11, 8), layout="constrained")
+    if file.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise ValueError(f"--plot {file} needs a picture's ending, such as .png or .pdf.")
+    return figure
