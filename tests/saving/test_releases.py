@@ -5,7 +5,6 @@ import inspect
 import json
 import operator
 import pickle
-import re
 import sys
 import warnings
 from pathlib import Path
@@ -19,15 +18,12 @@ from sigbsde import Paths, value_at
 from sigbsde.saving._packing import unpack
 
 DATA = Path(__file__).parents[1] / "data"
-API = Path(__file__).parents[2] / "docs" / "api.rst"
 # The public names that each release added or widened, with parameters as [name, kind, default].
 RELEASED = {
     f"{file.stem[-1]}-{name}": (name, parameters)
     for file in sorted(DATA.glob("signatures_*.json"))
     for name, parameters in json.loads(file.read_text("utf-8")).items()
 }
-# The manual shows no constructor for these: the package makes them, and users read them.
-RESULTS = re.findall(r"autoclass:: sigbsde\.(\S+)\(\)", API.read_text("utf-8"))
 # These defaults tune a result, and set neither its shape nor its meaning.
 FREE_DEFAULTS = {
     "batch_size", "batches_per_epoch", "hidden_layer_sizes", "lstm_size", "max_epochs", "tol",
@@ -62,7 +58,7 @@ def test_every_public_name_is_pinned():
 @pytest.mark.parametrize(("name", "parameters"), RELEASED.values(), ids=RELEASED)
 def test_a_released_call_still_binds(name, parameters):
     found = operator.attrgetter(name)(sigbsde)
-    if parameters is None or name in RESULTS:
+    if parameters is None:
         return
     signature = inspect.signature(found)
     parameters = [p for p in parameters if not p[1].startswith("VAR_")]
