@@ -11,10 +11,10 @@ import numpy as np
 
 from sigbsde._checks import check_choice
 from sigbsde._types import Array
-from sigbsde.signatures import _chen, _tensor_algebra
+from sigbsde.signatures import _chen
 from sigbsde.signatures._hall import hall_coordinates
 from sigbsde.signatures._streams import Streams
-from sigbsde.signatures._terms import Terms
+from sigbsde.signatures._terms import Terms, level_starts
 
 # The back ends that need a package, which has the same name.
 _PACKAGES = ("esig", "pysiglib")
@@ -22,8 +22,6 @@ _PACKAGES = ("esig", "pysiglib")
 _ESIG_LOCK = threading.Lock()
 # Up to this many terms, `_chen` is faster than pysiglib. Beyond, they leave the fastest cache.
 _FASTER_THAN_PYSIGLIB = 40
-# Up to about this many it is used in place of `_tensor_algebra`, whose inner loops are then short.
-_MOST_CHEN_TERMS = 400
 
 
 def check_backend(name: str) -> None:
@@ -57,11 +55,10 @@ def _fastest(streams: Streams, terms: Terms) -> Array:
 
 
 def _numba(streams: Streams, terms: Terms) -> Array:
-    kernels = _chen if terms.expanded_size <= _MOST_CHEN_TERMS else _tensor_algebra
-    signatures = kernels.signatures(streams, terms.order)
+    signatures = _chen.signatures(streams, terms.order)
     if terms.is_plain:
         return signatures
-    logarithms = _tensor_algebra.logarithms(signatures, terms.n_channels, terms.order)
+    logarithms = _chen.logarithms(signatures, level_starts(terms.n_channels, terms.order))
     return _in_hall_basis(logarithms, terms)
 
 

@@ -1,7 +1,7 @@
-"""Signatures by Chen's identity, for many streams at once.
+"""Signatures by Chen's identity, and their logarithms.
 
-With a few channels, one stream's terms are too few to fill the processor's vector registers. So
-streams lie side by side here, each in its own lane, and every operation runs across the lanes.
+A row of terms holds the levels 1 to `order`, and level m begins at `firsts[m - 1]`. Indices are
+unsigned, or Numba would test each for being negative and not vectorise.
 """
 
 import numpy as np
@@ -25,9 +25,12 @@ def signatures(streams: Streams, order: int) -> Array:
 
 @kernel
 def _fill(times: Array, paths: Array, nodes: Array, firsts: Array, out: Array) -> None:
-    """Level m begins at `firsts[m - 1]`. A straight step z multiplies S by exp(z), so S_m becomes
+    """Write each stream's signature. A straight step z multiplies S by exp(z), so S_m becomes
 
     S_m + (S_{m−1} + (… + (S_1 + z / m) ⊗ z / (m − 1) …) ⊗ z / 2) ⊗ z.
+
+    With a few channels, one stream's terms are too few to fill the processor's vector registers.
+    So streams lie side by side, each in its own lane, and every operation runs across the lanes.
     """
     n_channels, n_clocks, n_segments = firsts[1], firsts[1] - paths.shape[2], len(nodes) - 1
     n_lanes = min(_N_LANES, len(out))  # The compiler would unroll a constant, and not vectorise it.
@@ -91,3 +94,30 @@ def _fill(times: Array, paths: Array, nodes: Array, firsts: Array, out: Array) -
         for lane in range(n_streams):
             for word in range(len(terms)):
                 out[row + lane, word] = terms[word, lane]
+
+
+@kernel
+def logarithms(terms: Array, firsts: Array) -> Array:
+    """Return log(1 + S) for each row S, by Horner's rule: S ⊗ (1 − S ⊗ (1/2 − S ⊗ (1/3 − …))).
+
+    Each bracket is c + A, where A has no constant. The next one's A is c S + S ⊗ A, which is found
+    in place from the top level down, and only up to the level that can still reach the result.
+    """
+    starts, order = firsts.astype(np.uintp), len(firsts) - 1
+    out = np.empty(terms.shape)
+    for row in range(len(out)):
+        own, result = terms[row], out[row]
+        for power in range(order, 0, -1):
+            constant = (1 if power % 2 else -1) / power
+            for level in range(order - power + 1, 0, -1):
+                for word in range(starts[level - 1], starts[level]):
+                    result[word] = constant * own[word]
+                for right in range(1, level):
+                    source, size = starts[right - 1], starts[right] - starts[right - 1]
+                    target = starts[level - 1]
+                    for word in range(starts[level - right - 1], starts[level - right]):
+                        factor = own[word]
+                        for k in range(size):
+                            result[target + k] += factor * result[source + k]
+                        target += size
+    return out

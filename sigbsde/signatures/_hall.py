@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from functools import lru_cache
+from itertools import product
 from typing import TypeAlias
 
 import numpy as np
@@ -10,6 +11,12 @@ from scipy import sparse
 # A channel, counted from 1, or the Lie bracket [a, b] = ab − ba of a pair.
 Bracket: TypeAlias = "int | tuple[Bracket, Bracket]"
 _Word = tuple[int, ...]
+
+
+def words_of(n_channels: int, order: int) -> list[_Word]:
+    """Return the words of levels 1 to `order`, in the order of a signature's terms."""
+    letters = range(1, n_channels + 1)
+    return [word for level in range(1, order + 1) for word in product(letters, repeat=level)]
 
 
 def hall_basis(n_channels: int, order: int) -> list[Bracket]:
@@ -50,15 +57,15 @@ def hall_coordinates(n_channels: int, order: int) -> sparse.csr_array:
     blocks: dict[_Word, dict[int, dict[_Word, int]]] = defaultdict(dict)
     for position, expansion in enumerate(map(_expand, basis)):
         blocks[tuple(sorted(next(iter(expansion))))][position] = expansion
+    places = {word: i for i, word in enumerate(words_of(n_channels, order))}
     rows, columns, values = [], [], []
     for brackets in blocks.values():
         words = sorted({word for expansion in brackets.values() for word in expansion})
         inverse = np.linalg.pinv([[e.get(word, 0) for e in brackets.values()] for word in words])
         rows += [position for position in brackets for _ in words]
-        columns += [_word_index(word, n_channels) for word in words] * len(brackets)
+        columns += [places[word] for word in words] * len(brackets)
         values += inverse.ravel().tolist()
-    n_words = sum(n_channels**level for level in range(1, order + 1))
-    return sparse.csr_array((values, (rows, columns)), shape=(len(basis), n_words))
+    return sparse.csr_array((values, (rows, columns)), shape=(len(basis), len(places)))
 
 
 def _expand(bracket: Bracket) -> dict[_Word, int]:
@@ -71,10 +78,3 @@ def _expand(bracket: Bracket) -> dict[_Word, int]:
             words[u + v] += a * b
             words[v + u] -= a * b
     return words
-
-
-def _word_index(word: _Word, n_channels: int) -> int:
-    index = 0
-    for letter in word:
-        index = index * n_channels + letter
-    return index - 1

@@ -1,12 +1,11 @@
 """The terms of a signature or log-signature, in esig's order and basis."""
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.signatures._hall import hall_basis, name_of
+from sigbsde.signatures._hall import hall_basis, name_of, words_of
 
 KINDS = ("signature", "logsignature")
 
@@ -43,11 +42,10 @@ class Terms(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        if self.kind != "signature":
+        if self.kind == "logsignature":
             return list(map(name_of, hall_basis(self.n_channels, self.order)))
-        letters = [str(channel) for channel in range(1, self.n_channels + 1)]
-        levels = (product(letters, repeat=level) for level in range(1, self.order + 1))
-        return [f"({','.join(word)})" for words in levels for word in words]
+        words = words_of(self.n_channels, self.order)
+        return [f"({','.join(map(str, word))})" for word in words]
 
 
 def level_starts(n_channels: int, order: int) -> Array:
