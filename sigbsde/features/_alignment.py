@@ -15,14 +15,18 @@ class Alignment:
     """Takes, for each fitted time, the last observation at or before it.
 
     The network and the functionals then see paths of the kind that they were trained on, and no
-    later price reaches an earlier time. `doubt` says if the paths run far beyond the horizon.
+    later price reaches an earlier time.
+
+    points : that observation for each fitted time, or None if the grids are the same.
+    columns : the paths' column for each fitted state, or None if they are in the fitted order.
+    doubt : a text if the paths run far beyond the horizon.
     """
 
     def __init__(
         self, paths: Paths, grid: Grid, n_states: int, names: Sequence[str] | None
     ) -> None:
-        self.times, self.slack = paths.times, grid.slack
-        times = self.times
+        self.times = times = paths.times
+        self.slack = grid.slack
         self.columns = _match_columns(paths, n_states, names)
         if times[0] > grid.times[0] + grid.slack:
             raise ValueError(
@@ -67,7 +71,7 @@ def match_parameters(values: Parameters, ranges: Ranges) -> Parameters:
     names = list(ranges.parameters)
     if unknown := [name for name in values if name not in names]:
         fitted = f"ranges of {names}" if names else "no range of parameters"
-        hint = " A start is read from the paths." * bool(ranges.starts)
+        hint = " A start is read from the paths." if ranges.starts else ""
         raise ValueError(f"parameters has {unknown}, but this fit is over {fitted}.{hint}")
     if missing := [name for name in names if name not in values]:
         raise ValueError(

@@ -1,6 +1,6 @@
 """The record behind `Segments`, which the solver reads them through."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,14 +11,13 @@ from sigbsde.callables._keywords import Constants
 from sigbsde.contract._contract import Contract
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._payments import Exits, Payments
-from sigbsde.features._interior_points import InteriorPoints
+from sigbsde.features._interior_points import InteriorPoints, Subsegments
 from sigbsde.features._jump_sums import JumpLaw
 from sigbsde.features._malliavin_weights import MalliavinWeights
 from sigbsde.features._market_columns import MarketColumns
 from sigbsde.features._move_sizes import MoveSizes
 from sigbsde.features._noise import SegmentNoise, StoppedNoise, integrated_columns
 from sigbsde.features._segmented_paths import SegmentedPaths
-from sigbsde.features._subsegments import Subsegments
 
 
 class Layout(NamedTuple):
@@ -58,9 +57,8 @@ class PathRows(Rows):
     payments : what the contract's events offer, as if it were never knocked out.
     offers : those that the network reads, (n, n_segments + 1, n_offers).
     payoff : the fitted problem's g, (n, k), if it is known and the paths are complete.
-    noise : None without W.
     exits : the knock-outs that were seen.
-    z0_weights : None without W.
+    noise, z0_weights : None without W.
     """
 
     signature: Array
@@ -68,9 +66,9 @@ class PathRows(Rows):
     payments: Payments
     offers: Array
     payoff: Array | None
-    noise: SegmentNoise | None
     exits: Exits | None
-    z0_weights: MalliavinWeights | None = field(default=None, kw_only=True)
+    noise: SegmentNoise | None
+    z0_weights: MalliavinWeights | None
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,7 +52,8 @@ def law_of(jumps: Jumps, n_x: int, names: tuple[str, ...]) -> JumpLaw:
 class JumpSums:
     """The jump martingales. ``sums[rows, points]`` indexes them like W, with n_basis columns.
 
-    `rates` are the intensities, (n, n_steps + 1).
+    `rates` are the intensities, (n, n_steps + 1). Jumps are few, so `totals` has running sums over
+    the jumps of all the paths, and `passed` says which row of it each path has reached at a point.
     """
 
     def __init__(self, jumps: Jumps, events: JumpEvents, times: Array, rates: Array) -> None:
@@ -73,6 +74,7 @@ class JumpSums:
         self.flips = ((numbers - expected) ** 2).cumsum(1) if callable(jumps.intensity) else None
 
     def whole(self, rows: Array, points: Array) -> Array:
+        """Return the martingales at these paths' points, and then the covariations of `PAIRS`."""
         sums = self.totals[self.passed[rows, points]] - self.totals[self.passed[rows, 0]]
         sums[..., 0] -= self.expected[rows, points]
         if self.flips is not None:

@@ -12,6 +12,7 @@ import numpy as np
 from sigbsde._records import Rows
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
+from sigbsde.features._noise import FinePaths
 
 # The most that the curve's freedom may multiply the noise of Z's plain mean over the segment.
 _MAX_NOISE = 10.0
@@ -30,12 +31,13 @@ class MalliavinWeights(Rows):
     moves: Any
 
     @classmethod
-    def of(cls, grid: Grid, weights: Array, brownian: Array, integrated: Array | None) -> Self:
-        points = slice(grid.nodes[1] + 1)
-        in_step, at_start = np.einsum("wt,ntd->wnd", weights, np.diff(brownian[:, points], axis=1))
-        values = (brownian[..., :0] if integrated is None else integrated)[:, : grid.nodes[1]]
-        shares = weights[1] * np.diff(grid.times[points])
-        return cls(in_step, at_start, np.einsum("t,ntf->nf", shares, values - values[:, :1]))
+    def of(cls, paths: FinePaths, weights: Array) -> Self:
+        points = slice(paths.grid.nodes[1] + 1)
+        steps = np.diff(paths.brownian[:, points], axis=1)
+        in_step, at_start = np.einsum("wt,ntd->wnd", weights, steps)
+        x = steps[..., :0] if paths.integrated is None else paths.integrated[:, : steps.shape[1]]
+        shares = weights[1] * np.diff(paths.grid.times[points])
+        return cls(in_step, at_start, np.einsum("t,ntf->nf", shares, x - x[:, :1]))
 
 
 def curve_weights(grid: Grid, dates: Array) -> Array:

@@ -1,7 +1,8 @@
 """What the solver needs of the Brownian path in each segment."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, combinations
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from sigbsde._records import Rows
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._payments import Exits
+from sigbsde.features._jump_sums import JumpSums
+from sigbsde.paths._functionals import gather_points
 
 # Beyond this many Brownian motions, the pairs are too many to be worth their memory.
 _MAX_AREA_DIMENSION = 4
@@ -20,8 +23,7 @@ _MAX_FUNCTIONAL_PAIRS, _MAX_STATE_PAIRS = 16, 8
 
 
 def area_pairs(n_brownian: int) -> list[tuple[int, int]]:
-    dimension = n_brownian if n_brownian <= _MAX_AREA_DIMENSION else 0
-    return [(j, k) for j in range(dimension) for k in range(j + 1, dimension)]
+    return list(combinations(range(n_brownian), 2)) if n_brownian <= _MAX_AREA_DIMENSION else []
 
 
 @dataclass
@@ -81,6 +83,72 @@ class SegmentNoise(Rows):
     x_integral: Any = None
 
 
+@dataclass
+class FinePaths:
+    """A chunk of paths with their noise, at every point of the `grid`. Arrays are (n, n_times, ·).
+
+    x : the columns of x, in parts. The first part is the states.
+    past_channels : maps states to the channels whose time integrals the interpolator reads.
+    integrated : the `integrated_columns` of x, if there are any.
+    policy : the Y and Z that a coupled model followed.
+    gains : the discounted gains so far of that policy's hedge.
+    stops : the point at which a knock-out stops each path, or n_times, (n, 1 or k).
+    """
+
+    grid: Grid
+    x: list[Array]
+    past_channels: Callable[[Array], Array]
+    brownian: Array
+    integrated: Array | None
+    jumps: JumpSums | None = None
+    policy: Array | None = None
+    gains: Array | None = None
+    stops: Array | None = None
+
+    def by_segment(self) -> SegmentNoise:
+        grid, noise = self.grid, noise_terms(self.grid, self.brownian, self.integrated)
+        noise.x_middle = gather_points(self.x, grid.middles)
+        if self.jumps is not None:
+            noise.jump, noise.jump_partial = self.jumps.moves(grid)
+        if self.policy is not None:
+            noise.policy = self.policy[:, grid.nodes]
+            noise.policy_middle = self.policy[:, grid.middles]
+        if self.gains is not None:
+            noise.gains = np.diff(self.gains[:, grid.nodes], axis=1)
+        return noise
+
+    def stopped(self, exits: Exits) -> StoppedNoise:
+        """Return the noise of each exit's segment up to the `stops`, which end the exits' steps."""
+        grid, stops, jumps, n_times = self.grid, self.stops, self.jumps, len(self.grid.times)
+        assert stops is not None
+        segments = np.searchsorted(grid.nodes, stops) - 1
+        rows, columns = np.nonzero((stops > 0) & (stops < n_times))
+        at, stop, each = segments[rows, columns], stops[rows, columns], np.arange(len(rows))
+
+        def placed(values: Array) -> Array:
+            result = np.zeros((*stops.shape, *values.shape[1:]), np.float32)
+            result[rows, columns] = values
+            return result
+
+        frozen = self.brownian[rows[:, None], np.minimum(np.arange(n_times), stop[:, None])]
+        integrated = None if self.integrated is None else self.integrated[rows]
+        terms, start = noise_terms(grid, frozen, integrated), grid.nodes[at]
+        weights = np.repeat(grid.lengths, np.diff(grid.nodes)) ** -0.5
+        rates = np.column_stack([weights**2, weights * grid.tilts, grid.tilts**2])
+        clock = np.pad((rates * np.diff(grid.times)[:, None]).cumsum(axis=0), [(1, 0), (0, 0)])
+        return StoppedNoise(
+            segment=segments.astype(np.float32),
+            lived=placed((exits.times[rows, columns] - grid.node_times[at]) / grid.lengths[at]),
+            increment=placed(terms.increment[each, at]),
+            tilt=placed(terms.tilt[each, at]),
+            area=placed(terms.area[each, at]),
+            clock=placed(clock[stop] - clock[start]),
+            exits=exits,
+            jump=jumps and placed(jumps.whole(rows, stop) - jumps.whole(rows, start)),
+            x_integral=None if integrated is None else placed(terms.x_integral[each, at]),
+        )
+
+
 def integrated_columns(n_states: int, n_functionals: int, n_brownian: int) -> range:
     """Return which of the states and then the functionals get the terms ∫(x_s − x_0) dW.
 
@@ -104,15 +172,19 @@ def integrated_values(columns: list[Array], n_brownian: int) -> Array | None:
 
 
 def noise_terms(grid: Grid, brownian: Array, integrated: Array | None = None) -> SegmentNoise:
-    pairs = np.array(area_pairs(brownian.shape[2]), np.intp).reshape(-1, 2)
+    """Return the terms that W gives, with ∫(x_s − x_0) dW for any `integrated` columns of x."""
     weights = 1 / (np.diff(grid.times) * len(grid.tilts))
-    tilt, variation, area = _sums(brownian, grid.nodes, grid.tilts, weights, pairs)
-    at_nodes, lengths = np.take(brownian, grid.nodes, axis=1), grid.lengths[:, None]
+    tilt, variation = _tilts_and_variation(brownian, grid.nodes, grid.tilts, weights)
+    at_nodes, roots = np.take(brownian, grid.nodes, axis=1), np.sqrt(grid.lengths)[:, None]
     partial = np.take(brownian, grid.middles, axis=1) - at_nodes[:, :-1]
-    increment, roots = np.diff(at_nodes, axis=1), np.sqrt(lengths)
-    noise = SegmentNoise(increment / roots, partial / roots, tilt, area / lengths, variation)
+    nodes, d = np.tile(grid.nodes, (len(brownian), 1)), brownian.shape[2]
+    area = tilt[..., :0]
+    if pairs := area_pairs(d):
+        j, k = np.transpose(pairs)
+        sums = ito_sums(brownian, brownian, nodes[:, :-1], nodes[:, 1:])
+        area = (sums[..., j * d + k] - sums[..., k * d + j]) / grid.lengths[:, None]
+    noise = SegmentNoise(np.diff(at_nodes, axis=1) / roots, partial / roots, tilt, area, variation)
     if integrated is not None:
-        nodes = np.tile(grid.nodes, (len(brownian), 1))
         noise.x_integral = ito_sums(integrated, brownian, nodes[:, :-1], nodes[:, 1:]) / roots
     return noise
 
@@ -133,13 +205,12 @@ def ito_sums(values: Array, brownian: Array, starts: Array, ends: Array) -> Arra
 
 
 @kernel
-def _sums(
-    brownian: Array, nodes: Array, tilts: Array, weights: Array, pairs: Array
-) -> tuple[Array, Array, Array]:
-    """Return Σ tilt ΔW by segment, Σ weight ΔW² over the path, and Lévy areas by segment."""
+def _tilts_and_variation(
+    brownian: Array, nodes: Array, tilts: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Return Σ tilt ΔW over each segment, and Σ weight ΔW² over the whole path."""
     n_paths, n_segments, d = len(brownian), len(nodes) - 1, brownian.shape[2]
-    tilt, area = np.empty((n_paths, n_segments, d)), np.empty((n_paths, n_segments, len(pairs)))
-    variation = np.zeros((n_paths, d))
+    tilt, variation = np.empty((n_paths, n_segments, d)), np.zeros((n_paths, d))
     for i, segment in np.ndindex((n_paths, n_segments)):
         first, last = nodes[segment], nodes[segment + 1]
         w, leans, shares = brownian[i, first : last + 1], tilts[first:last], weights[first:last]
@@ -150,10 +221,4 @@ def _sums(
                 linear, square = linear + move * leans[step], square + move * move * shares[step]
             tilt[i, segment, j] = linear
             variation[i, j] += square
-        for pair in range(len(pairs)):
-            a, b, swept = w[:, pairs[pair, 0]], w[:, pairs[pair, 1]], 0.0
-            for step in range(len(leans)):
-                swept += (a[step] - a[0]) * (b[step + 1] - b[step])
-                swept -= (b[step] - b[0]) * (a[step + 1] - a[step])
-            area[i, segment, pair] = swept
-    return tilt, variation, area
+    return tilt, variation

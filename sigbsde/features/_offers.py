@@ -48,22 +48,18 @@ def with_memory(
     return tuple(np.flatnonzero(found).tolist())
 
 
-def worth_reading(events: Sequence[Event], remembering: tuple[int, ...]) -> list[int]:
-    """Return the positions of the events to read. One that is listed twice is read once."""
-    return [
-        j
-        for j, event in enumerate(events)
-        if (j in remembering or (event.by == "issuer" and event.is_continuous))
-        and event not in events[:j]
-    ]
-
-
 def offers_of(payments: Payments, remembering: tuple[int, ...], grid: Grid) -> Array:
     """Return each event's amount and whether it is due, (n, n_nodes, 2 n_events).
 
-    They are NaN off its dates. A book's are the means over its contracts.
+    They are NaN off its dates. A book's are the means over its contracts. An event that is listed
+    twice is read once.
     """
-    positions = worth_reading(payments.events, remembering)
+    positions = [
+        j
+        for j, event in enumerate(payments.events)
+        if (j in remembering or (event.by == "issuer" and event.is_continuous))
+        and event not in payments.events[:j]
+    ]
     offers = np.full((*payments.amounts.shape[:2], len(positions), 2), np.nan)
     for column, j in enumerate(positions):
         event = payments.events[j]

@@ -1,7 +1,7 @@
 """Paths at arbitrary times: their state, their past, and derivatives by bumping the state."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class PathsAtTimes:
     Attributes
     ----------
     points : the last point of the grid that is at or before each time.
+    beyond : 1 where the time is after that point, and else 0.
     present : the states at each time, (n, m, n_states).
     """
 
@@ -139,21 +140,14 @@ class PathsAtTimes:
 
         They are taken upwards and downwards, and the smaller is kept, so a kink gives no spike.
         """
-        up, down = (self._one_sided(reading, i, side * sizes) for side in (1, -1))
-        middle = self.read(reading, i)
-        result = np.empty((*middle.shape, len(sizes), len(sizes)))
-        for (j, k, first), (_, _, second) in zip(up, down, strict=True):
-            pair = np.array([first + middle, second + middle]) / (sizes[j] * sizes[k])
-            result[..., j, k] = result[..., k, j] = np.median([*pair, 0 * middle], axis=0)
-        return result
-
-    def _one_sided(
-        self, reading: PathFunction, i: int, sizes: Array
-    ) -> Iterator[tuple[int, int, Array]]:
-        bumps = np.diag(sizes)
-        single = [self.read(reading, i, bump) for bump in bumps]
-        for j, k in itertools.combinations_with_replacement(range(len(sizes)), 2):
-            yield j, k, self.read(reading, i, bumps[j] + bumps[k]) - single[j] - single[k]
+        middle, d = self.read(reading, i), len(sizes)
+        up, down = np.empty((2, *middle.shape, d, d))
+        for result, bumps in ((up, np.diag(sizes)), (down, -np.diag(sizes))):
+            single = [self.read(reading, i, bump) for bump in bumps]
+            for j, k in itertools.combinations_with_replacement(range(d), 2):
+                both = self.read(reading, i, bumps[j] + bumps[k])
+                result[..., j, k] = result[..., k, j] = both - single[j] - single[k] + middle
+        return np.median([up, down, 0 * up], axis=0) / np.outer(sizes, sizes)
 
 
 def _read_with(

@@ -64,9 +64,8 @@ class Segmentation:
     def signatures(self, times: Array, states: Array, nodes: Array, backend: str = "auto") -> Array:
         """Return the terms of each segment between `nodes`, (n, n_segments, n_terms)."""
         streams = Streams(times, self.channels(states), nodes, self.time_augment)
-        return signature_terms(streams, self.terms, backend).reshape(
-            len(states), len(nodes) - 1, -1
-        )
+        terms = signature_terms(streams, self.terms, backend)
+        return terms.reshape(len(states), len(nodes) - 1, -1)
 
     def past_channels(self, states: Array) -> Array:
         """Return the channels whose time integrals the interpolator reads. Order 1 has none."""

@@ -7,8 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
-import numpy as np
-
 from sigbsde._public import record_of
 from sigbsde._types import Array, Verbose
 from sigbsde.contract._contract import Contract
@@ -20,9 +18,6 @@ from sigbsde.paths._paths import Paths, paths_from
 from sigbsde.paths._ranges import Parameters, rows_of
 from sigbsde.paths._selection import Selection
 from sigbsde.paths._sources import Arrays, Recipe
-
-# The path values that `SegmentedPaths.at` reads at a time. More is fewer calls, and more memory.
-_CHUNK_VALUES = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,24 +71,20 @@ class SegmentedPaths:
         """Yield the paths at `times`, in chunks of `most` paths at the most."""
         source = self.selection.source
         length = max(len(source.times), len(self.segmentation.grid.times))
-        size = max(1, min(most, _CHUNK_VALUES // (length * source.n_states)))
+        size = max(1, min(most, source.chunk_size * len(source.times) // length))
         for first in range(0, len(self.selection), size):
             rows = slice(first, first + size)
-            chunk, parameters = self.selection.take(rows), rows_of(self.parameters, rows)
-            if len(chunk) == 1 and isinstance(source, Arrays):
-                observed = source.read(chunk.numbers()).states
-            else:
-                observed = chunk.gather(lambda states, _: states, source.n_states, np.float64)
+            observed = self.selection.take(rows).gather("states")
+            parameters = rows_of(self.parameters, rows)
             yield rows, PathsAtTimes(self.segmentation, self.alignment, observed, times, parameters)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle a recipe, and else None, so that features go to caches without users' arrays."""
+        """Pickle simulated paths, and others as None, to keep users' arrays out of caches."""
         settings = self.backend, self.n_jobs, self.verbose
         if isinstance(self.selection.source, Recipe):
             with suppress(TypeError, ValueError, pickle.PicklingError):  # A model may hold a lock.
-                paths = paths_from(
-                    replace(self.selection, contract=Contract()), (), self.paths.names
-                )
+                bare = replace(self.selection, contract=Contract())
+                paths = paths_from(bare, (), self.paths.names)
                 return _unpickled, (pickle.dumps((paths, self.segmentation.saved())), *settings)
         return type(None), ()
 

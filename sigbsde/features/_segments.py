@@ -1,6 +1,6 @@
 """What passes from the transformer to the solver."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -11,14 +11,14 @@ from sigbsde.contract._grid import Grid
 from sigbsde.features._extraction import Extraction
 from sigbsde.features._features import Features
 from sigbsde.features._segmented_paths import SegmentedPaths
-from sigbsde.paths._indexing import row_selector
+from sigbsde.paths._selection import row_selector
 from sigbsde.paths._sources import Recipe
 
 # With more simulated paths than this, or about so many values in their features, those are computed
 # on demand. A fit then holds the paths that it trains on, and reads the rest in blocks.
 MOST_HELD, _MOST_VALUES = 300_000, 2 * 10**8
 # The paths that are read at once even then, for checks. More catches more, and delays the fit.
-_N_FIRST = 100
+N_CHECKED = 256
 
 
 class Segments(Facade[Features | SegmentedPaths]):
@@ -47,11 +47,9 @@ class Segments(Facade[Features | SegmentedPaths]):
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, key: Any) -> Self:
-        chosen = self._record.take(row_selector(key, len(self)))
-        return type(self)(
-            record_of(segments_of(chosen)) if isinstance(chosen, SegmentedPaths) else chosen
-        )
+    def __getitem__(self, key: Any) -> "Segments":
+        chosen = self._record.take(row_selector(key))
+        return segments_of(chosen) if isinstance(chosen, SegmentedPaths) else Segments(chosen)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         features = features_of(self)
@@ -71,12 +69,12 @@ class Segments(Facade[Features | SegmentedPaths]):
 
 def segments_of(segmented: SegmentedPaths) -> Segments:
     """Compute the features, or defer that for a large simulation, which a fit reads in blocks."""
-    selection, extraction = segmented.selection, Extraction(segmented)
+    selection = segmented.selection
     # Rows that the user has picked may be sorted, so the first would not stand for the rest.
     is_fresh = isinstance(selection.source, Recipe) and isinstance(selection.rows, range)
     is_large = len(selection) > min(MOST_HELD, _MOST_VALUES / values_a_path(Segments(segmented)))
     waits = is_fresh and not selection.given and is_large
-    return Segments(segmented if waits else extraction.features())
+    return Segments(segmented if waits else Extraction(segmented).features())
 
 
 def features_of(segments: Segments) -> Features:
@@ -88,7 +86,7 @@ def features_of(segments: Segments) -> Features:
 def first_features(segments: Segments) -> Features:
     """Return the features, or those of the first few paths if they are deferred."""
     if isinstance(held := record_of(segments), SegmentedPaths):
-        return Extraction(held.take(slice(_N_FIRST))).features(0, has_interior=False)
+        return Extraction(held.take(slice(N_CHECKED))).features(0, has_interior=False)
     return held
 
 

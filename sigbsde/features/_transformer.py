@@ -2,13 +2,12 @@
 
 import functools
 import math
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from sigbsde._checks import check_choice, check_count
@@ -28,7 +27,7 @@ from sigbsde.features._extraction import Extraction, check_size
 from sigbsde.features._offers import with_memory
 from sigbsde.features._segmentation import Segmentation
 from sigbsde.features._segmented_paths import SegmentedPaths
-from sigbsde.features._segments import MOST_HELD, first_features, segments_of
+from sigbsde.features._segments import MOST_HELD, N_CHECKED, first_features, segments_of
 from sigbsde.paths._functionals import check_non_anticipating, with_functionals, x_columns
 from sigbsde.paths._paths import Paths, paths_from, unchecked_paths
 from sigbsde.paths._selection import Selection
@@ -39,24 +38,17 @@ from sigbsde.signatures._backends import check_backend
 from sigbsde.signatures._projection import channel_matrix
 from sigbsde.signatures._terms import KINDS, Terms
 
-# Paths on which an event is tested for memory. More would notice one that seldom has any.
-_N_OFFER_PATHS = 256
 
-
-def _segments_skip_set_output(cls: type) -> type:
+def _segments_skip_set_output(cls: Any) -> Any:
     """Keep `set_output` from turning `Segments` into a data frame, which the solver cannot use."""
+    wrapped = cls.transform
 
-    def route(wrapped: Any) -> Callable[..., Any]:
-        @functools.wraps(wrapped)
-        def method(self: Any, X: Any, *args: Any, **kwargs: Any) -> Any:
-            fitted_on_paths = wrapped.__name__ == "transform" and _is_on_paths(self)
-            plain = isinstance(X, Paths) or fitted_on_paths
-            return (wrapped.__wrapped__ if plain else wrapped)(self, X, *args, **kwargs)
+    @functools.wraps(wrapped)
+    def transform(self: Any, X: Any) -> Any:
+        gives_segments = isinstance(X, Paths) or _is_on_paths(self)
+        return (wrapped.__wrapped__ if gives_segments else wrapped)(self, X)
 
-        return method
-
-    for name in ("transform", "fit_transform"):
-        setattr(cls, name, route(getattr(cls, name)))
+    cls.transform, cls.fit_transform = transform, cls.fit_transform.__wrapped__
     return cls
 
 
@@ -144,6 +136,7 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
         paths = X if isinstance(X, Paths) else Paths(_as_array(self, X, min_points=2))
         selection = record_of(paths)
         contract, listed, constants = self._stated(paths)
+        warn_of([_mismatch(selection, contract)])
         grid = contract.grid_on(paths.times, n_segments)
         principal = self.projection is not None and np.ndim(self.projection) == 0
         n_sampled = max(4, 2**20 // math.prod(paths.shape[1:])) if principal else 4
@@ -202,7 +195,6 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
         contract, kept = selection.contract, selection.contract.problem
         if kept is None or not kept.stands_for(problem):
             contract = replace(contract_of(problem), problem=None)
-            warn_of([_mismatch(selection, contract)])
         functionals = problem.functionals or paths.functionals
         return contract, functionals, problem.forward.constants
 
@@ -221,15 +213,7 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Return names like ``seg0_(1,2)``: the segment, then esig's key, with channels from 1."""
-        check_is_fitted(self)
-        if input_features is not None:
-            if len(input_features) != self.n_features_in_:
-                raise ValueError(
-                    f"input_features should have length equal to number of features "
-                    f"({self.n_features_in_}), got {len(input_features)}."
-                )
-            if list(input_features) != list(getattr(self, "feature_names_in_", input_features)):
-                raise ValueError("input_features is not equal to feature_names_in_.")
+        OneToOneFeatureMixin.get_feature_names_out(self, input_features)  # It checks them.
         keys = self._record.terms.names
         names = [f"seg{i}_{key}" for i in range(self._record.grid.n_segments) for key in keys]
         return np.array(names, dtype=object)
@@ -260,14 +244,14 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
                 state["problem"] = KeptProblem(None, saved=packed[0]).get()
             except AttributeError as error:
                 message = f"{error}. The fit is whole, but set problem before fitting again."
-                warnings.warn(message, stacklevel=2)
+                warn_of([message], UserWarning)
         self.__dict__ = {"problem": None} | state
 
 
 def _mismatch(selection: Selection, stated: Contract) -> str | None:
     """Say if simulated paths bring other terms than a pipeline's problem has `stated`."""
     own, cure = selection.contract, "Use pipeline_for on the problem that was simulated."
-    if not isinstance(selection.source, Recipe):
+    if stated is own or not isinstance(selection.source, Recipe):
         return None
     theirs, ours = ([each for each in c.market.dividends if each] for c in (own, stated))
     if fingerprint(theirs) != fingerprint(ours):
@@ -288,7 +272,7 @@ def _remembering(contract: Contract, grid: Grid, paths: Paths) -> tuple[int, ...
     events = contract.path_events
     if not any(isinstance(event, NodeEvent) for event in events):
         return ()
-    n_paths = int(np.clip(2**22 // math.prod(paths.shape[1:]), 4, _N_OFFER_PATHS))
+    n_paths = int(np.clip(2**22 // math.prod(paths.shape[1:]), 4, N_CHECKED))
     sample, source = paths[:n_paths], record_of(paths).source
     if isinstance(source, Recipe):  # On its own seed, so that all fits of a problem agree.
         sample = paths_from(Selection(Recipe(source.dynamics, source.times, 0), range(n_paths)))

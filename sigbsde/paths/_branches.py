@@ -15,7 +15,7 @@ _FIRST_OWN_JUMP = 2 * FIRST_JUMP_STREAM
 
 
 class Branches(Recipe):
-    """Paths in groups of `size`. Each group is one of the `pasts` up to its entry of `points`."""
+    """Paths in groups of `size`. Group i follows the i-th of the `pasts` up to `points[i]`."""
 
     def __init__(
         self, dynamics: Dynamics, times: Array, seed: int, points: Array, size: int
@@ -24,11 +24,11 @@ class Branches(Recipe):
         super().__init__(dynamics, times, seed, Sampling(repeats=size))
 
     def past_brownian(self, groups: Array) -> Array:
-        return self.pasts._draw(groups)[1]  # noqa: SLF001
+        return self.pasts.draw(groups)[1]
 
-    def _draw(self, rows: Array) -> tuple[Array, Array]:
-        starts, past = self.pasts._draw(rows // self.size)  # noqa: SLF001
-        own, points = super()._draw(rows)[1], self.points[rows // self.size]
+    def draw(self, rows: Array) -> tuple[Array, Array]:
+        starts, past = self.pasts.draw(rows // self.size)
+        own, points = super().draw(rows)[1], self.points[rows // self.size]
         for point in np.unique(points):
             same = slice(*np.searchsorted(points, [point, point + 1]))
             past[same, point:] = own[same, point:] + (past[same, point] - own[same, point])[:, None]

@@ -45,7 +45,7 @@ def running_integral(times: Array, states: Array) -> Array:
 def running_average(times: Array, states: Array) -> Array:
     """Return each state's time average so far, by the trapezoid rule, shaped as `states`."""
     average = running_integral(times, states)
-    average[:, 1:] /= _along_time(times[1:] - times[0], states)
+    average[:, 1:] /= (times[1:] - times[0]).reshape(-1, *[1] * (states.ndim - 2))
     average[:, 0] = states[:, 0]
     return average
 
@@ -60,10 +60,6 @@ def _extremes(states: Array, side: float) -> Array:
 def _with_channels(states: Array) -> Array:
     shape = (*states.shape[:2], math.prod(states.shape[2:]))
     return np.asarray(states, np.float64).reshape(shape)
-
-
-def _along_time(values: Array, states: Array) -> Array:
-    return values.reshape(-1, *[1] * (states.ndim - 2))
 
 
 def as_functionals(functionals: Sequence[PathFunction] | PathFunction) -> tuple[PathFunction, ...]:

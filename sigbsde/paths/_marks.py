@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 from scipy import stats
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, softmax
 
 from sigbsde._types import Array
 
 # The quadrature takes a discrete law's own atoms, and a product grid, up to these sizes. A larger
-# grid gives way to Sobol points. More is more exact, and each point widens the driver's input.
-_MAX_ATOMS, _MAX_GRID, _N_SOBOL = 32, 150, 128
+# grid gives way to no more Sobol points. More is more exact, and widens the driver's input.
+_MAX_ATOMS, _MAX_GRID = 32, 150
 # For one, two and more components: each one's polynomial degree, and its quadrature nodes. More
 # resolves U better, with more coefficients to learn.
 _SIZES = (7, 20), (4, 12), (2, 12)
@@ -30,6 +30,12 @@ def _polynomials(scores: Array, degree: int) -> Array:
     return hermevander(_BOUND * np.tanh(scores.clip(-_EDGE, _EDGE) / _BOUND), degree)
 
 
+def _normal_quadrature(reach: float, size: int) -> tuple[Array, Array]:
+    """Return evenly spaced scores within ±`reach`, and their weights under the normal law."""
+    scores = np.linspace(-reach, reach, size)
+    return scores, softmax(-(scores**2) / 2)
+
+
 class _Component:
     """One component of the mark e, with an orthonormal basis in its normal score Φ⁻¹(F(e))."""
 
@@ -43,12 +49,9 @@ class _Component:
         self.law, self.is_discrete = law, isinstance(family, stats.rv_discrete)
         if not np.isfinite(ends := law.ppf([_TAIL, 1 - _TAIL])).all():
             raise ValueError("The law of the marks has no quantiles. Check its parameters.")
-        scores = np.linspace(-_REACH, _REACH, n_nodes)
-        weights = np.exp(-(scores**2) / 2)
-        self.nodes, self.weights = law.ppf(ndtr(scores)), weights / weights.sum()
-        scores = np.linspace(-8, 8, _N_FINE)
-        weights = np.exp(-(scores**2) / 2)
-        weights /= weights.sum()
+        scores, self.weights = _normal_quadrature(_REACH, n_nodes)
+        self.nodes = law.ppf(ndtr(scores))
+        scores, weights = _normal_quadrature(8, _N_FINE)
         if self.is_discrete:
             if ends[1] - ends[0] > _MAX_SUPPORT and not hasattr(family, "xk"):
                 raise ValueError("The marks take too many values. Give them a continuous law.")
@@ -107,8 +110,9 @@ class Marks:
         """Marks and their probabilities: a product grid, or Sobol points if that is too large."""
         sizes = [len(component.nodes) for component in self.components]
         if math.prod(sizes) > _MAX_GRID:
-            half = stats.qmc.Sobol(len(self), seed=0).random(_N_SOBOL // 2)
-            return self.from_uniforms(np.vstack([half, 1 - half])), np.full(_N_SOBOL, 1 / _N_SOBOL)
+            half = stats.qmc.Sobol(len(self), seed=0).random_base2(int(math.log2(_MAX_GRID / 2)))
+            marks = self.from_uniforms(np.vstack([half, 1 - half]))
+            return marks, np.full(len(marks), 1 / len(marks))
         marks, weights = np.empty((math.prod(sizes), len(self))), np.ones(math.prod(sizes))
         for j, picks in enumerate(np.indices(sizes).reshape(len(self), len(weights))):
             marks[:, j] = self.components[j].nodes[picks]

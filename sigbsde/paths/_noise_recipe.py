@@ -12,7 +12,7 @@ from sigbsde.sampling._noise import Noise
 
 
 class NoiseRecipe(Recipe):
-    """Path i is driven by the i-th point of `noise`. Its start has a `move`, for all or each."""
+    """Path i is driven by the i-th point of `noise`. `move` is added to the starts."""
 
     def __init__(
         self, dynamics: Dynamics, times: Array, noise: Noise, sampling: Sampling, move: Any
@@ -20,7 +20,7 @@ class NoiseRecipe(Recipe):
         self.noise, self.moves = noise, np.broadcast_to(move, (len(noise), dynamics.n_states))
         super().__init__(dynamics, times, 0, sampling)
 
-    def _draw(self, rows: Array) -> tuple[Array, Array]:
+    def draw(self, rows: Array) -> tuple[Array, Array]:
         noise, starts = self.noise.take(rows), self.dynamics.starts(self._generator(), len(rows))
         brownian = noise.brownian(self.times)
         if (proposal := self.sampling.proposal) is not None:

@@ -17,10 +17,9 @@ from sigbsde.contract._knock_out import KnockOut, check_knock_out
 from sigbsde.market._pandas import read_pandas
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._functionals import as_functionals
-from sigbsde.paths._indexing import row_selector
 from sigbsde.paths._jumps import JumpEvents, Jumps, as_jump_events, check_jumps, marks_of
 from sigbsde.paths._ranges import as_parameters
-from sigbsde.paths._selection import Selection
+from sigbsde.paths._selection import Selection, row_selector
 from sigbsde.paths._sources import Arrays
 from sigbsde.saving._packing import pack, unpack
 from sigbsde.saving.legacy._paths import saved_selection
@@ -84,21 +83,19 @@ class Paths(Facade[Selection]):
         values = _as_path_array("states", states)
         noise = None if brownian is None else _as_path_array("brownian", brownian)
         if noise is not None and noise.shape[:2] != values.shape[:2]:
-            one_short = noise.shape[:2] == (len(values), values.shape[1] - 1)
+            is_one_short = noise.shape[:2] == (len(values), values.shape[1] - 1)
+            hint = " Pass the values of W from 0 on, not its increments." if is_one_short else ""
             raise ValueError(
                 f"The lengths of states and brownian differ: (n_paths, n_steps + 1) is "
-                f"{values.shape[:2]} and {noise.shape[:2]}."
-                + " Pass the values of W from 0 on, not its increments."
-                * one_short
+                f"{values.shape[:2]} and {noise.shape[:2]}.{hint}"
             )
         for name, array in (("states", values), ("brownian", noise)):
             if array is not None and not isinstance(array, np.memmap):  # Checked as it is read.
                 check_finite(name, array)
         grid = _as_times(times, values.shape[1])
+        events = as_jump_events(jump_events, jumps, len(values), grid)
         self._record = Selection(
-            Arrays(
-                values, noise, grid, jumps, as_jump_events(jump_events, jumps, len(values), grid)
-            ),
+            Arrays(values, noise, grid, jumps, events),
             range(len(values)),
             contract=Contract(events=() if knock_out is None else (knock_out,)),
             given=as_parameters(parameters, len(values)),
@@ -153,17 +150,12 @@ class Paths(Facade[Selection]):
     @property
     def states(self) -> Array:
         """The values of X, as a new 3-D array at each access."""
-        return self._record.gather(
-            lambda states, _: states, self.shape[2], self._record.source.dtype
-        )
+        return self._record.gather("states", self._record.source.dtype)
 
     @property
     def brownian(self) -> Array | None:
         """The values of W, as a new 3-D array at each access, or None."""
-        width = self._record.source.n_brownian
-        return (
-            self._record.gather(lambda _, brownian: brownian, width, np.float64) if width else None
-        )
+        return self._record.gather("brownian") if self._record.source.n_brownian else None
 
     @property
     def parameters(self) -> dict[str, Array]:
@@ -192,7 +184,7 @@ class Paths(Facade[Selection]):
 
     def __getitem__(self, key: Any) -> Self:
         subset = copy.copy(self)
-        set_record(subset, self._record.take(row_selector(key, len(self))))
+        set_record(subset, self._record.take(row_selector(key)))
         return subset
 
     def __repr__(self) -> str:

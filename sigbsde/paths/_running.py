@@ -14,7 +14,10 @@ _CARRIED = ContextVar[tuple[list[Array], list[Array]] | None]("carried", default
 
 @contextmanager
 def carrying(earlier: list[Array]) -> Iterator[list[Array]]:
-    """Let the j-th call of `continued` go on from `earlier[j]`. Yield a list of what they reach."""
+    """Let running functionals go on from their values one step `earlier`, in the order of calls.
+
+    Yield a list that they fill with their newest values, to be passed in at the next step.
+    """
     results: list[Array] = []
     token = _CARRIED.set((earlier, results))
     try:
@@ -26,7 +29,8 @@ def carrying(earlier: list[Array]) -> Iterator[list[Array]]:
 def continued(found: Array, join: Callable[[Array, Array], Array]) -> Array:
     """Return a running functional as it was `found`, or within `carrying`, with its past joined.
 
-    There `found` has three points, and `join` maps the carried value and `found` to the newest.
+    There the path has only its first point and its last two. `join` maps the value of one step
+    earlier, and `found`, to the value at the last point.
     """
     if (carried := _CARRIED.get()) is None:
         return found

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,7 +14,7 @@ from sigbsde._types import Array, Verbose
 from sigbsde.contract._contract import Contract
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._ranges import Parameters, Ranges, rows_of
-from sigbsde.paths._sources import Arrays, Source
+from sigbsde.paths._sources import Arrays, Recipe
 
 # What it takes to number and sort a path, and to hold its payoff.
 _BYTES_A_PATH = 32
@@ -30,7 +30,7 @@ class Selection:
     given : the user's values of parameters, for each of these paths.
     """
 
-    source: Source
+    source: Arrays | Recipe
     rows: range | Array
     contract: Contract = _NO_CONTRACT
     dates: Any = None
@@ -80,8 +80,9 @@ class Selection:
             progress_bar(label, len(self), "path", verbose),
         )
 
-    def gather(self, pick: Callable[[Array, Any], Array], width: int, dtype: DTypeLike) -> Array:
-        """Return ``pick(states, brownian)`` of all the paths, as one array."""
+    def gather(self, part: Literal["states", "brownian"], dtype: DTypeLike = np.float64) -> Array:
+        """Return the states or W of all the paths, as one array."""
+        width = self.source.n_states if part == "states" else self.source.n_brownian
         shape = (len(self), len(self.source.times), width)
         check_memory(
             f"An array of shape {shape}",
@@ -91,7 +92,7 @@ class Selection:
         result = np.empty(shape, dtype)
 
         def store(positions: Array, chunk: Chunk) -> None:
-            result[positions] = pick(chunk.states, chunk.brownian)
+            result[positions] = getattr(chunk, part)
 
         self.visit(store)
         return result
@@ -101,3 +102,18 @@ class Selection:
         rows = self.rows
         check_memory(f"{len(rows):,} paths", _BYTES_A_PATH * len(rows), "Use fewer paths.")
         return np.arange(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
+
+
+def row_selector(key: Any) -> slice | Array:
+    """Read a user's `key` as a slice, a mask or an array of positions on the first axis."""
+    if isinstance(key, tuple):  # scikit-learn's splitters ask for X[rows, ...].
+        is_whole = (k is Ellipsis or (isinstance(k, slice) and k == slice(None)) for k in key[1:])
+        if not key or not all(is_whole):
+            raise IndexError("Only whole paths can be selected. Index np.asarray(...) for more.")
+        key = key[0]
+    if isinstance(key, slice):
+        return key
+    rows = np.atleast_1d(key)
+    if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iub"):
+        raise IndexError("Select paths with an integer, a slice, a mask or an array of integers.")
+    return rows if rows.dtype.kind == "b" else rows.astype(np.intp)

@@ -1,10 +1,13 @@
-"""Where the values of `Paths` come from: arrays, or a recipe that generates them."""
+"""Where the values of `Paths` come from: arrays, or a recipe that generates them.
+
+Either is a source of numbered paths on one grid, and `read` returns those with some sorted numbers.
+"""
 
 import mmap
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +15,7 @@ from sigbsde._checks import check_finite
 from sigbsde._types import Array
 from sigbsde.callables._keywords import NO_CONSTANTS, Constants
 from sigbsde.paths._cache import PathCache
-from sigbsde.paths._dynamics import Chunk, Dynamics
+from sigbsde.paths._dynamics import CACHE_VALUES, Chunk, Dynamics
 from sigbsde.paths._jumps import JumpEvents, Jumps
 from sigbsde.paths._ranges import Parameters, Ranges
 from sigbsde.paths._running import sums_from_zero
@@ -21,9 +24,6 @@ from sigbsde.sampling._normals import normals
 from sigbsde.saving._packing import pack, unpack
 from sigbsde.saving.legacy._paths import recipe_attributes
 
-# The values that are read at a time, and the chunks after which a file's pages are released.
-# Larger is fewer calls, and more memory.
-_READ_VALUES, _RELEASE_CHUNKS = 2**17, 32
 # Part of what a seed means: with another block size, every seed would give other paths.
 _BLOCK_VALUES, _UNIFORM_BLOCK = 2**15, 2**10
 # Keys of independent random streams. Jump j takes the last plus j. They too are part of a seed.
@@ -46,45 +46,9 @@ class Sampling:
 PLAIN = Sampling()
 
 
-class Source(Protocol):
-    """Numbered paths on one grid.
-
-    paid : each path's terminal value g, if they were simulated from a problem and it is known.
-    """
-
-    times: Array
-    n_states: int
-    n_brownian: int
-    dtype: np.dtype[Any]
-    chunk_size: int
-    paid: Array | None
-
-    @property
-    def ranges(self) -> Ranges:
-        """The starts and parameters that vary from path to path."""
-
-    @property
-    def jumps(self) -> Jumps | None:
-        """The law of the paths' jumps."""
-
-    @property
-    def constants(self) -> Constants:
-        """The model's parameters that do not vary."""
-
-    def parameters(self, rows: Array) -> Parameters:
-        """Return these paths' values of the parameters that have a range."""
-
-    def verify(self) -> None:
-        """Raise if the paths are no longer what they were."""
-
-    def read(self, rows: Array) -> Chunk:
-        """Return the paths with these sorted numbers."""
-
-
 class Arrays:
     """Paths in memory or in a memory map."""
 
-    paid: Array | None = None
     ranges, constants = Ranges(), NO_CONSTANTS
     jumps: Jumps | None = None
     events: JumpEvents | None = None
@@ -102,7 +66,7 @@ class Arrays:
         self.n_states = states.shape[2]
         self.n_brownian = 0 if brownian is None else brownian.shape[2]
         self.dtype: np.dtype[Any] = np.dtype(np.float32 if states.dtype == np.float32 else float)
-        self.chunk_size = max(1, _READ_VALUES // (states.shape[1] * self.n_states))
+        self.chunk_size = max(1, CACHE_VALUES // (states.shape[1] * self.n_states))
 
     def parameters(self, rows: Array) -> Parameters:
         return {}
@@ -111,13 +75,9 @@ class Arrays:
         """Do nothing: arrays are checked as they are read."""
 
     def read(self, rows: Array) -> Chunk:
-        if rows[0] // self.chunk_size % _RELEASE_CHUNKS == 0:
-            _release(self.states)
-            _release(self.brownian)
+        states = _take("states", self.states, rows)
         brownian = None if self.brownian is None else _take("brownian", self.brownian, rows)
-        return Chunk(
-            _take("states", self.states, rows), brownian, self.events and self.events.of(rows)
-        )
+        return Chunk(states, brownian, self.events and self.events.of(rows))
 
 
 def _release(values: Any) -> None:
@@ -131,6 +91,7 @@ def _release(values: Any) -> None:
 
 
 def _take(name: str, values: Array, rows: Array) -> Array:
+    _release(values)
     consecutive = (np.diff(rows) == 1).all()
     chunk = values[rows[0] : rows[-1] + 1] if consecutive else values[rows]
     # float32 would lose the small steps of a large price in the sums that follow.
@@ -145,6 +106,9 @@ class Recipe:
 
     Path numbers fall into blocks of a fixed size, each with its own random streams, so a path is
     the same whichever others are read with it.
+
+    paid : each path's terminal value g, if they were simulated from a problem and it is known.
+    witness : where the first few paths ended when the recipe was made, for `verify`.
     """
 
     dtype: np.dtype[Any] = np.dtype(np.float64)
@@ -176,6 +140,7 @@ class Recipe:
         return self.dynamics.constants
 
     def parameters(self, rows: Array) -> Parameters:
+        """Return these paths' values of the parameters that have a range."""
         return self._from_ranges(rows)[0]
 
     def crossing_draws(self, rows: Array) -> Array:
@@ -204,7 +169,7 @@ class Recipe:
     def _first_path_ends(self) -> Array:
         if self.dynamics.is_coupled:  # It is dear, and only ever a copy that no user can reach.
             return np.empty(0)
-        return self._generate(np.arange(min(self.block_size, 4)))[0][:, -1]
+        return self._generate(np.arange(min(self.block_size, 4))).states[:, -1]
 
     def verify(self) -> None:
         """Raise if the model no longer generates the paths that the terminal values came from."""
@@ -216,16 +181,15 @@ class Recipe:
             )
 
     def read(self, rows: Array) -> Chunk:
-        if (chunk := self.cache.recall(rows)) is None:
-            self.cache.keep(rows, chunk := self._generate(rows))
-        return chunk
+        return self.cache.read(rows, self._generate)
 
     @cached_property
     def cache(self) -> PathCache:
         return PathCache((len(self.times), self.n_states), (len(self.times), self.n_brownian))
 
     def _generate(self, rows: Array) -> Chunk:
-        (starts, brownian), (parameters, drawn) = self._draw(rows), self._from_ranges(rows)
+        starts, brownian = self.draw(rows)
+        parameters, drawn = self._from_ranges(rows)
         for state, values in drawn.items():
             starts[:, state] = values
 
@@ -234,7 +198,7 @@ class Recipe:
 
         return self.dynamics.evolve(self.times, starts, brownian, draws, parameters)
 
-    def _draw(self, rows: Array) -> tuple[Array, Array]:
+    def draw(self, rows: Array) -> tuple[Array, Array]:
         """Return the starts and W."""
         size, d = self.block_size, self.n_brownian
         blocks, which = np.unique(rows // size, return_inverse=True)

@@ -56,15 +56,6 @@ class Rights(NamedTuple):
         return offers.value(rebate[:, None])[:, 0]
 
 
-class WatchedPaths(NamedTuple):
-    """Simulated paths, with `x` on a barrier's whole grid."""
-
-    dynamics: Dynamics
-    x: Array
-    jumps: JumpEvents | None
-    rights: Rights
-
-
 class _Bridges(NamedTuple):
     """The steps that may touch: their paths and numbers, and the scaled distance at both ends.
 
@@ -80,19 +71,23 @@ class _Bridges(NamedTuple):
 
 @dataclass(eq=False)
 class Crossings:
-    """The touches of one `column` of a barrier, given its `distances` along the `paths`."""
+    """The touches of one `column` of a barrier, by paths that the `dynamics` have simulated.
+
+    x, distances : along those paths, at all the barrier's `times`.
+    """
 
     barrier: Barrier
-    paths: WatchedPaths
     column: int
+    times: Array
+    x: Array
     distances: Array
-
-    def __post_init__(self) -> None:
-        self.times, self.x, self.dynamics = self.barrier.times, self.paths.x, self.paths.dynamics
+    dynamics: Dynamics
+    jumps: JumpEvents | None
+    rights: Rights
 
     @property
     def pays_the_same_everywhere(self) -> bool:
-        return not (callable(self.barrier.event.rebate) or self.paths.rights.events)
+        return not (callable(self.barrier.event.rebate) or self.rights.events)
 
     @cached_property
     def survival(self) -> Array:
@@ -120,8 +115,11 @@ class Crossings:
         return stays
 
     def touches(self, rows: Array, stops: Array) -> tuple[Array, Array]:
-        """Return the time of each touch, and what is paid: on the barrier, or after a jump."""
-        before, rights = np.maximum(stops - 1, 0), self.paths.rights
+        """Return when these paths touch in the steps up to the `stops`, and what is then paid.
+
+        That is the rebate on the barrier, or where the path lands if a jump takes it across.
+        """
+        before, rights = np.maximum(stops - 1, 0), self.rights
         far, near = np.abs(self.distances[rows, before]), np.abs(self.distances[rows, stops])
         is_inside = np.isfinite(far + near) & (stops > 0)
         is_inside &= ~self._has_jumped[rows, before] | (self.distances[rows, stops] > 0)
@@ -145,7 +143,7 @@ class Crossings:
         has_jumped, times = np.zeros(self.x.shape[:2], bool), self.times
         if (ex_dates := self.dynamics.market.ex_dates).size:
             has_jumped[:, :-1] = holds(ex_dates, times[1:])
-        if (jumps := self.paths.jumps) is not None:
+        if (jumps := self.jumps) is not None:
             has_jumped[jumps.paths, jumps.steps(times).clip(max=len(times) - 1)] = True
         return has_jumped
 
@@ -163,8 +161,10 @@ class Crossings:
         if not len(paths):
             none = np.empty((0, self.dynamics.n_brownian))
             return _Bridges(paths, steps, none[:, 0], none[:, 0], none)
-        is_end = np.pad(is_near, [(0, 0), (1, 0)]) | np.pad(is_near, [(0, 0), (0, 1)])
-        ends, early = np.nonzero(is_end), np.flatnonzero(np.pad(is_near, [(0, 0), (0, 1)])[is_end])
+        # Neighbouring steps share an end, which is scaled only once.
+        is_start = np.pad(is_near, [(0, 0), (0, 1)])
+        is_end = is_start | np.pad(is_near, [(0, 0), (1, 0)])
+        ends, early = np.nonzero(is_end), np.flatnonzero(is_start[is_end])
         t, x = self.times[ends[1]], self.x[ends]
         lengths = np.pad(is_near * np.diff(self.times), [(0, 0), (1, 1)])
         dt = np.maximum(lengths[ends], lengths[ends[0], ends[1] + 1])
@@ -186,9 +186,8 @@ class Crossings:
         (slopes, loadings), moved = self._slopes(t, x), x.copy()
         way = loadings * slopes if loadings.ndim == 2 else np.einsum("nsd,nd->ns", loadings, slopes)
         sizes, longest = np.linalg.norm(slopes, axis=1) + 1e-50, _LONGEST * np.sqrt(dt)
-        moved[:, : way.shape[1]] -= (
-            way * ((lengths / sizes).clip(-longest, longest) / sizes)[:, None]
-        )
+        reach = (lengths / sizes).clip(-longest, longest)
+        moved[:, : way.shape[1]] -= way * (reach / sizes)[:, None]
         return moved
 
     def _slopes(self, t: Array, x: Array) -> tuple[Array, Array]:

@@ -25,8 +25,8 @@ _SHORT = 32
 class Past(NamedTuple):
     """The `times` (p,) and `states` (p, n_states) that users' callables see before the future.
 
-    skips_today : whether they skip the future's first point. They do if today is off a fixed grid,
-        and on a date of the contract, whose fixing is past and is moved by no bump.
+    skips_today : whether they skip today's simulated price, so that a bump of the spot moves only
+        later ones. They do if today is off a fixed grid, or is a date whose fixing is past.
     """
 
     times: Array

@@ -16,7 +16,7 @@ from sigbsde.contract._payments import Exits, common_width
 from sigbsde.paths._dynamics import Dynamics
 from sigbsde.paths._jumps import JumpEvents
 from sigbsde.payments._barrier import Barrier, first_true
-from sigbsde.payments._crossings import Crossings, Rights, WatchedPaths
+from sigbsde.payments._crossings import Crossings, Rights
 from sigbsde.payments._flows import Flows
 
 
@@ -40,15 +40,17 @@ class Bridged:
     def __init__(
         self, flows: Flows, model: Dynamics, jumps: JumpEvents | None, events: Sequence[Event]
     ) -> None:
-        rights = Rights.of(events, *flows.whole, flows.parameters)
-        paths, self.flows = WatchedPaths(model, flows.x, jumps, rights), flows
-        self.crossings = dict[Barrier, list[Crossings]]()
+        self.flows, rights = flows, Rights.of(events, *flows.whole, flows.parameters)
+        self.crossings: dict[Barrier, list[Crossings]] = {}
         for barrier in (b for b in flows.barriers if b.event.is_continuous):
             columns = np.moveaxis(barrier.distances(flows.times, flows.x), 2, 0)
-            self.crossings[barrier] = [Crossings(barrier, paths, *c) for c in enumerate(columns)]
+            self.crossings[barrier] = [
+                Crossings(barrier, j, flows.times, flows.x, distances, model, jumps, rights)
+                for j, distances in enumerate(columns)
+            ]
 
-    def drawn(self, uniforms: Array) -> dict[Barrier, Exits]:
-        """Draw each path's first touch, from one uniform a path."""
+    def drawn(self, uniforms: Array) -> dict[int, Exits]:
+        """Draw each path's first touch from one uniform. Return the exits by barrier's number."""
         found: dict[Barrier, list[Any]] = {barrier: [] for barrier in self.crossings}
         for column in range(common_width(map(len, self.crossings.values()))):
             crossings = [each[column % len(each)] for each in self.crossings.values()]
@@ -59,7 +61,7 @@ class Bridged:
                 rows = out[crossing.survival[out, stops[out]] == least[out, stops[out]]]
                 exits = (rows, *crossing.touches(rows, stops[rows])) if len(rows) else None
                 found[crossing.barrier].append(exits)
-        return {barrier: barrier.exits(own, self.flows.x[:, 0]) for barrier, own in found.items()}
+        return {b.number: b.exits(own, self.flows.x[:, 0]) for b, own in found.items()}
 
     def smoothed(
         self, discounts: Array, exits: Exits | None, nodes: Array, finer: tuple[Array, Array] | None
@@ -67,7 +69,8 @@ class Bridged:
         """Return each path's chances of a touch before any other `exits`, in place of one outcome.
 
         That has less noise, and makes the value continuous in the start, as differences need.
-        One barrier is watched on any `finer` times and W. Of several, that would change the mean.
+        A single barrier is also watched on any `finer` times and W. With several barriers that
+        would change the mean.
         """
         times, stays, rebates = self.flows.times, [], []
         for columns in self.crossings.values():

@@ -15,7 +15,7 @@ from support import BRIEF, fit, pipeline, undertrained
 from sigbsde import SignatureTransformer, pipeline_for, problems
 from sigbsde._public import record_of
 from sigbsde.features._extraction import Extraction
-from sigbsde.features._segments import features_of, is_deferred
+from sigbsde.features._segments import N_CHECKED, features_of, is_deferred
 from sigbsde.paths._sources import Recipe
 from sigbsde.solver.error_bar._held_out import HeldOutStatistics
 
@@ -37,7 +37,7 @@ def test_a_search_makes_each_path_about_twice_and_scores_as_without(monkeypatch)
         return sum(len(call.args[1]) for call in own), found.cv_results_
 
     n_made, results = search()
-    monkeypatch.setattr("sigbsde.paths._cache._MAX_BYTES", 0)
+    monkeypatch.setattr("sigbsde.paths._cache.free_memory", lambda: 0)
     n_without, without = search()
     assert n_made < 2.5 * 600 < 9 * 600 <= n_without
     assert_array_equal(results["mean_test_score"], without["mean_test_score"])
@@ -45,7 +45,7 @@ def test_a_search_makes_each_path_about_twice_and_scores_as_without(monkeypatch)
 
 @pytest.mark.parametrize("problem", [CALL, problems.merton_call()])
 def test_kept_paths_are_the_paths_whatever_fits_in_memory(problem, monkeypatch):
-    monkeypatch.setattr("sigbsde.paths._cache._MAX_BYTES", 20 * 13 * 16)
+    monkeypatch.setattr("sigbsde.paths._cache.free_memory", lambda: 200 * 13 * 16)
     X, other = (problem.simulate(50, 12, seed)[0] for seed in (0, 1))
     exact = [features_of(SignatureTransformer().fit_transform(paths)) for paths in (X, other)]
     for rows in (slice(15), [3, 3, 40, 1], slice(None, None, -1), slice(15)):
@@ -82,7 +82,7 @@ def test_very_many_paths_are_read_in_blocks_and_all_give_y0(problem):
         solver = fit(problem, X, y, n_segments=10, **BRIEF)[-1]
     selections = [call.args[0].selection for call in calls.mock_calls]
     sizes = [len(each) for each in selections if each.source is record_of(X).source]
-    sizes = [size for size in sizes if size > 100]  # The first few are also looked at alone.
+    sizes = [size for size in sizes if size > N_CHECKED]  # The first few are also looked at alone.
     assert sizes == [500 + 100] + [780] * 5
     first = fit(problem, X[:1_000], y[:1_000], n_segments=10, **BRIEF)[-1]
     assert solver.history_[:, "train_loss"] == pytest.approx(first.history_[:, "train_loss"])
