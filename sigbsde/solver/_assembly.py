@@ -1,13 +1,14 @@
 """Building the torch module that a design describes."""
 
+from functools import partial
+
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from sigbsde._types import Array
 from sigbsde.solver._equation import Equation
-from sigbsde.solver._state import Design
-from sigbsde.solver.networks._lead import with_lead
+from sigbsde.solver._state import Design, Lead
 from sigbsde.solver.networks._registry import build_network
 from sigbsde.solver.networks._shape import Shape
 from sigbsde.solver.schemes._chaos import ChaosScheme
@@ -29,7 +30,21 @@ def build_scheme(design: Design) -> Scheme:
         if axial is not None:
             shape = shape._replace(exchangeable=design.exchangeable, axial=axial)
         network = build_network(design.network, shape, generator)
-        return with_lead(network, design.lead) if design.lead else network
+        if design.lead:
+            network.register_forward_pre_hook(partial(_prepend_lead, design.lead))
+            network.register_forward_hook(partial(_drop_lead, design.lead))
+        return network
 
     equation = Equation(design.bsde, times, scales.level, scales.scale, design.bounds.floor)
     return SCHEMES[design.scheme](Setting(design, equation, make_network, generator)).float()
+
+
+def _prepend_lead(lead: Lead, network: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    return tuple(
+        torch.cat([own.new_tensor(past).expand(len(own), -1, -1), own], dim=1)
+        for past, own in zip((lead.state, lead.signature), inputs, strict=True)
+    )
+
+
+def _drop_lead(lead: Lead, network: nn.Module, inputs: object, outputs: Tensor) -> Tensor:
+    return outputs[:, len(lead.times) :]

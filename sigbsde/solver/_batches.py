@@ -1,7 +1,6 @@
 """From `Segments` to batches of standardised tensors, a whole batch at a time."""
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -19,8 +18,11 @@ from sigbsde.features._features import Features
 from sigbsde.features._noise import SegmentNoise
 from sigbsde.solver._state import Scales
 
-# The values that are evaluated at a time. More is fewer calls, and more memory.
-_EVALUATION_VALUES = 2**23
+# The values that are worked on at a time. More is fewer calls, and more memory.
+BLOCK_VALUES = 2**23
+# A sample of the paths has about so many values, and at least so many paths. More would measure
+# them better and catch rarer faults, and take longer.
+_SAMPLE_VALUES, FEW_PATHS = 2**21, 256
 # Paths in a batch of up to so many segments. More gives less noisy gradients, and slower steps.
 BATCH_SIZE, _SEGMENTS = 256, 25
 
@@ -64,6 +66,11 @@ def held_out_mask(n_paths: int, fraction: float) -> Array:
     return (np.arange(1, n_paths + 1) * (math.sqrt(5) - 1) / 2) % 1 < fraction
 
 
+def sample_of(n_paths: int, values_a_path: int) -> slice:
+    """Return evenly spread rows, which are enough to measure or to check all the paths by."""
+    return slice(None, None, max(1, n_paths // max(FEW_PATHS, _SAMPLE_VALUES // values_a_path)))
+
+
 def squashed(terms: Tensor) -> Tensor:
     """Map s to s / (1 + |s| / 4) in place, or heavy-tailed terms would dominate the gradient."""
     return terms.mul_(terms.abs().mul_(0.25).add_(1).reciprocal_())
@@ -81,16 +88,15 @@ class SegmentDataset(Dataset):
     """
 
     def __init__(
-        self,
-        features: Features,
-        targets: Array | None,
-        scales: Scales,
-        rows: Array | None = None,
+        self, features: Features, targets: Array | None, scales: Scales, rows: Array | None = None
     ) -> None:
         self.features, self.targets, self.scales = features, targets, scales
         self.rows = np.arange(len(features)) if rows is None else rows
         self._signature_centre = torch.tensor(scales.signature_centre).float()
         self._signature_gain = torch.tensor(scales.signature_gain).float()
+
+    def of_rows(self, rows: Array) -> "SegmentDataset":
+        return SegmentDataset(self.features, self.targets, self.scales, rows)
 
     @property
     def X(self) -> "SegmentDataset":
@@ -140,53 +146,8 @@ class Sweep:
         node_values = (
             200 + signature.shape[2] + k * (k + 20) * x.shape[2] + 40 * k * (n_regimes - 1)
         )
-        self.dataset, self.size = dataset, max(16, _EVALUATION_VALUES // (x.shape[1] * node_values))
-
-    def __len__(self) -> int:
-        return math.ceil(len(self.dataset) / self.size)
+        self.dataset, self.size = dataset, max(16, BLOCK_VALUES // (x.shape[1] * node_values))
 
     def __iter__(self) -> Iterator[tuple[Batch, Tensor]]:
         for first in range(0, len(self.dataset), self.size):
             yield self.dataset[first : first + self.size]
-
-
-class Shuffled:
-    """One epoch's training batches, from an endless sequence of shuffled passes over the rows.
-
-    They depend on the seed and on the length of `history` alone, so a resumed fit sees the
-    batches that it would have seen. Those of the first `n_halved` epochs are half as large.
-    They stop once `time.monotonic` passes `end`.
-    """
-
-    def __init__(
-        self,
-        dataset: SegmentDataset,
-        batch_size: int,
-        n_batches: int,
-        seed: int,
-        history: list[Any],
-        n_halved: int = 0,
-        end: float = math.inf,
-    ) -> None:
-        self.end = end
-        self.dataset, self.batch_size, self.n_halved = dataset, batch_size, n_halved
-        self.n_batches, self.seed, self.history = n_batches, seed, history
-        self._pass, self._order = -1, np.empty(0, dtype=np.intp)
-
-    def __len__(self) -> int:
-        return self.n_batches
-
-    def __iter__(self) -> Iterator[tuple[Batch, Tensor]]:
-        for positions in self._positions(max(len(self.history) - 1, 0)):
-            yield self.dataset[positions]
-            if time.monotonic() > self.end:
-                return
-
-    def _positions(self, epoch: int) -> Iterator[Array]:
-        size = min(-(-self.batch_size // (1 + (epoch < self.n_halved))), len(self.dataset))
-        for step in range(epoch * self.n_batches, (epoch + 1) * self.n_batches):
-            number, position = divmod(step, len(self.dataset) // size)
-            if number != self._pass:
-                rng = np.random.default_rng([self.seed, number])
-                self._pass, self._order = number, rng.permutation(len(self.dataset))
-            yield self._order[position * size : (position + 1) * size]

@@ -54,10 +54,8 @@ def left_out(solver: Any, contract: Contract) -> list[str]:
             "obstacle, so it prices the contract without that right. Use pipeline_for(problem), or "
             "pass obstacle=problem.obstacle and exercise_times=problem.exercise_times."
         )
-    if (
-        isinstance(solver.exercise_times, str)
-        and not np.isin(contract.market.ex_dates, contract.payoff_jumps).all()
-    ):
+    has_instants = np.isin(contract.market.ex_dates, contract.payoff_jumps).all()
+    if isinstance(solver.exercise_times, str) and not has_instants:
         doubts.append(
             "These paths were simulated without the instant before each dividend, so exercise at "
             "any time misses it. State the exercise in the FBSDE, and simulate that."
@@ -121,17 +119,12 @@ def new_design(
         "hidden_layer_sizes": tuple(check_count("hidden_layer_sizes", n) for n in layers),
     }
     if features.exits is not None:
-        _check_exits(
-            features,
-            Equation(bsde, features.grid.node_times, scales.level, scales.scale),
-        )
+        _check_exits(features, Equation(bsde, features.grid.node_times, scales.level, scales.scale))
     own = {name.removeprefix(NETWORK_PREFIX): v for name, v in network_params(vars(solver)).items()}
     scheme = SCHEMES[solver.scheme]
-    exchangeable = (
-        find_exchangeable_states(features, columns, training_rows, scales)
-        if scheme.shared_terms
-        else None
-    )
+    exchangeable = None
+    if scheme.shared_terms:
+        exchangeable = find_exchangeable_states(features, columns, training_rows, scales)
     network = choose_network(solver.network, sizes, own, exchangeable is not None)
     shares = (network.name, network.version) in SHARING
     return Design(
@@ -156,9 +149,8 @@ def new_design(
 def continued(old: Design, new: Design) -> Design:
     """Return the design of a warm start, which keeps all that gives the weights their meaning."""
     before, after, scales = old.structure, new.structure, old.scales
-    if old.grid.n_segments != new.grid.n_segments or not np.allclose(
-        old.grid.lengths, new.grid.lengths
-    ):  # As `solve` refines them.
+    lengths, new_lengths = old.grid.lengths, new.grid.lengths
+    if len(lengths) != len(new_lengths) or not np.allclose(lengths, new_lengths):  # As in `solve`.
         del before["exercise_times"]
         ratio = new.scales.scale / scales.scale
         scales = replace(
@@ -171,9 +163,9 @@ def continued(old: Design, new: Design) -> Design:
         )
     if changed := [name for name in before if name in after and before[name] != after[name]]:
         raise ValueError(f"warm_start cannot continue with another {', '.join(changed)}.")
-    new = replace(new, bsde=replace(new.bsde, jump_rate=old.bsde.jump_rate))
     return replace(
         new,
+        bsde=replace(new.bsde, jump_rate=old.bsde.jump_rate),
         noise_terms=old.noise_terms,
         network=old.network,
         scales=scales,

@@ -67,15 +67,20 @@ class Equation(nn.Module):
     def _driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         """Return f in the user's units."""
         y, z = y.flatten(0, 1), z.flatten(0, 1)
-        unknowns = (y, z) if self.is_system else (y[:, 0], z[:, 0])
-        if (law := self.bsde.jumps) is None:
-            return self._call(t, x, *unknowns)
-        z, u = unknowns[1].split([z.shape[-1] - law.n_basis, law.n_basis], dim=-1)
-        jumps = {}
-        if JUMP_NAMES & set(named_by(self.bsde.driver, 4)):  # type: ignore[arg-type]
-            nu = law.rates(x).reshape(-1, *[1] * (u.ndim - 1)) * self.weights
-            jumps = {"u": u @ self.basis, "nu": nu, "marks": self.marks}
-        return self._call(t, x, unknowns[0], z, **jumps)
+        if not self.is_system:
+            y, z = y[:, 0], z[:, 0]
+        shown = self.bsde.market.removed_from(x).flatten(0, 1)
+        driver, keywords = self.bsde.driver, from_columns(self.bsde.parameters, shown)
+        assert driver is not None
+        if (law := self.bsde.jumps) is not None:
+            z, u = z.split([z.shape[-1] - law.n_basis, law.n_basis], dim=-1)
+            if JUMP_NAMES & set(named_by(driver, 4)):
+                nu = law.rates(x).reshape(-1, *[1] * (u.ndim - 1)) * self.weights
+                keywords = {"u": u @ self.basis, "nu": nu, "marks": self.marks} | keywords
+        point = (t.repeat(len(x)), shown, y, z)
+        result = call_in_precision(partial(call_with, driver, keywords), *point)
+        result = checked_rows("driver", result, tuple(y.shape), *point)
+        return result.to(x.dtype).reshape(len(x), len(t), len(self.level))
 
     def jacobians(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return ∂f/∂y (n, m, k, k) and ∂f/∂z (n, m, k, k, n_noises)."""
@@ -115,14 +120,13 @@ class Equation(nn.Module):
 
     def is_coupled(self, x: Tensor, n_noises: int) -> bool:
         """Return whether one equation's f depends on another's y or z, at random y and z."""
-        return _has_links(self.jacobians(self.node_times, x, *self._points(x, n_noises, 1.0)[0]))
+        return _has_links(self.jacobians(self.node_times, x, *self.random_point(x, n_noises)))
 
     def is_linear(self, x: Tensor, n_noises: int) -> bool:
         """Return whether each equation's f is affine in its own y and z, and free of others'."""
+        points = (self.random_point(x, n_noises, seed) for seed in (0, 1))
         try:
-            first, second = (
-                self.jacobians(self.node_times, x, *p) for p in self._points(x, n_noises, 3.0)
-            )
+            first, second = (self.jacobians(self.node_times, x, 3 * y, 3 * z) for y, z in points)
         except NotFiniteError:
             return False
         pairs = zip(first, second, strict=True)
@@ -130,17 +134,17 @@ class Equation(nn.Module):
 
     @torch.no_grad()
     def reads_z(self, x: Tensor, n_noises: int) -> bool:
-        (y, z), (_, other) = self._points(x, n_noises, 1.0)
+        (y, z), (_, other) = (self.random_point(x, n_noises, seed) for seed in (0, 1))
         try:
             return not torch.equal(*(self.drift(self.node_times, x, y, v) for v in (z, other)))
         except NotFiniteError:
             return True
 
-    def _points(self, x: Tensor, n_noises: int, size: float) -> list[tuple[Tensor, Tensor]]:
-        """Return two random pairs (y, z) for each row of `x`."""
-        shape = (2, *x.shape[:2], len(self.level), 1 + n_noises)
-        points = size * torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(x)
-        return [(point[..., 0], point[..., 1:]) for point in points]
+    def random_point(self, x: Tensor, n_noises: int, seed: int = 0) -> tuple[Tensor, Tensor]:
+        """Return a standard normal y and z for each row and node of `x`."""
+        shape = (*x.shape[:2], len(self.level), 1 + n_noises)
+        point = torch.randn(shape, generator=torch.Generator().manual_seed(seed)).to(x)
+        return point[..., 0], point[..., 1:]
 
     def settle(
         self, payments: Payments, after: Tensor, fixed: dict[int, Tensor] | None = None
@@ -158,15 +162,7 @@ class Equation(nn.Module):
         kept = onward(after, settled.uses, payments.n_regimes) * ~settled.ends
         return (settled.paid - self.level * settled.ends) / self.scale + kept, settled
 
-    def _call(self, t: Tensor, x: Tensor, *unknowns: Tensor, **more: Tensor) -> Tensor:
-        shown, k = self.bsde.market.removed_from(x), len(self.level)
-        point = (t.repeat(len(x)), shown.flatten(0, 1), *unknowns)
-        values = more | from_columns(self.bsde.parameters, point[1])
-        result = call_in_precision(partial(call_with, self.bsde.driver, values), *point)  # type: ignore[arg-type]
-        expected = (len(point[0]), k) if self.is_system else (len(point[0]),)
-        result = checked_rows("driver", result, expected, *point)
-        return result.to(x.dtype).reshape(len(x), len(t), k)
-
 
 def _has_links(slopes: tuple[Tensor, Tensor]) -> bool:
+    """Return whether the Jacobians have any entry off their diagonals."""
     return any(s.count_nonzero() > s.diagonal(0, 2, 3).count_nonzero() for s in slopes)

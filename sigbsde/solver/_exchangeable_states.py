@@ -4,12 +4,11 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.features._features import Features
+from sigbsde.solver._batches import sample_of
 from sigbsde.solver._state import ExchangeableStates, Scales
 
 # With fewer states than this, a dense network has little to gain from sharing weights.
 _MIN_STATES = 3
-# The values on which the loadings are regressed. More is less noise, and more time.
-_SAMPLE_VALUES = 2**21
 # A state diffuses if W explains this share of its moves' variance. Less would admit smooth states.
 _MIN_EXPLAINED = 0.3
 
@@ -19,7 +18,7 @@ def find_exchangeable_states(
 ) -> ExchangeableStates | None:
     """Return the states that diffuse, judged on the training `rows`, or None if too few do."""
     n_states, d = features.layout.n_states, features.n_brownian
-    rows = rows[:: max(1, len(rows) * features.x[0].size // _SAMPLE_VALUES)]
+    rows = rows[sample_of(len(rows), features.x[0].size)]
     if min(n_states, d) < _MIN_STATES or len(rows) * features.grid.n_segments < 4 * d:
         return None
     x = features.x[rows, :, :n_states].astype(np.float64)
@@ -78,12 +77,9 @@ def _common_scale(x: Array, targets: Array) -> tuple[Array, Array]:
 
 def _explained(levels: Array, targets: Array) -> float:
     """Return the share of g's variance explained by bins of the best, or the worst, state."""
-    centred = targets.reshape(len(targets), -1) - targets.mean(axis=0)
-    centred /= np.maximum(centred.std(axis=0), 1e-300)
-    return max(
-        sum(
-            len(g) * np.mean(g.mean(axis=0) ** 2)
-            for g in np.array_split(groups, min(16, len(groups)))
-        )
-        for groups in (centred[np.argsort(pick(levels, axis=1))] for pick in (np.max, np.min))
-    ) / len(centred)
+    centred = (targets - targets.mean(axis=0)) / np.maximum(targets.std(axis=0), 1e-300)
+    explained = []
+    for extreme in (levels.max(axis=1), levels.min(axis=1)):
+        bins = np.array_split(centred[np.argsort(extreme)], min(16, len(centred)))
+        explained.append(sum(len(rows) * np.mean(rows.mean(axis=0) ** 2) for rows in bins))
+    return max(explained) / len(centred)

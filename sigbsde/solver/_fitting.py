@@ -2,7 +2,7 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from sigbsde.solver._batches import SegmentDataset, held_out_mask
 from sigbsde.solver._bounds import implied_bounds
 from sigbsde.solver._designing import check_parameters, continued, new_bsde, new_design
 from sigbsde.solver._equation import Equation
-from sigbsde.solver._inference import replicate, solution
+from sigbsde.solver._inference import rms_residual, solution
 from sigbsde.solver._state import Design, Estimate, Fitted, Interpolation
 from sigbsde.solver._tensors import float_tensor
 from sigbsde.solver._x_events import with_x_events
@@ -24,7 +24,7 @@ from sigbsde.solver.error_bar._continuous_exercise import exercise_gain
 from sigbsde.solver.interpolator._errors import measure_errors
 from sigbsde.solver.interpolator._fitting import fit_interpolator
 from sigbsde.solver.training._net import SolverNet, make_net
-from sigbsde.solver.training._training import TrainingSettings, stretched, train
+from sigbsde.solver.training._training import load_weights, train
 
 # With fewer paths to train on or to hold out, there is no standard error to speak of.
 _MIN_PATHS = 4
@@ -45,10 +45,7 @@ class Trained:
 
     @property
     def unseen(self) -> SegmentDataset:
-        data = self.data
-        return SegmentDataset(
-            data.features, data.targets, data.scales, np.flatnonzero(self.held_out)
-        )
+        return self.data.of_rows(np.flatnonzero(self.held_out))
 
     def dataset_of(self, features: Features, targets: Array) -> SegmentDataset:
         """Return other paths as the network reads them."""
@@ -56,7 +53,7 @@ class Trained:
         return SegmentDataset(features, features.settled(targets), self.data.scales)
 
     def with_own_payoff(self, features: Features) -> SegmentDataset:
-        """The same for simulated paths. Where y was not their g, the network's own stands in."""
+        """Return new paths with their payoff, or the network's if it was fitted to another."""
         y, scales = features.payoff, self.data.scales
         if y is None or not self.design.knows_payoff:
             whole = with_x_events(features, self.design.bsde.x_events)
@@ -72,9 +69,10 @@ class Trained:
         previous: Interpolation | None,
         end: float = math.inf,
     ) -> tuple[Fitted, list[str]]:
-        """Train the interpolator, given the main network's steps, until the time `end` at most.
+        """Train the interpolator, and return the whole fit, with a doubt if that training failed.
 
-        Return the whole fit, and a doubt if that training failed. `bias` is a `ValueErrors`'.
+        Its length follows from `n_steps`, the main network's steps, and it stops at the time `end`.
+        `bias` is the standardised bias of Y0 that no residual shows, which later values share.
         """
         scheme, design, data = self.net.module_, self.design, self.data
         interpolation, doubts = None, []
@@ -94,6 +92,7 @@ class Trained:
     def with_interpolation(
         self, estimate: Estimate, bias: Array, interpolation: Interpolation | None
     ) -> Fitted:
+        """Return the whole fit, with an interpolator that is already trained."""
         limits = _training_range.learn(self.data.features)
         fitted = Fitted(self.design, limits, estimate, interpolation, self.problem())
         return self._measured(fitted, bias)
@@ -148,12 +147,8 @@ def train_network(
     if previous is not None:
         design = continued(previous[1], design)
 
-    plan = TrainingSettings(
-        **{field.name: getattr(solver, field.name) for field in fields(TrainingSettings)}
-    )
-    net, design, residuals = train(
-        plan, design, features, targets, held_out, previous, end, is_pilot
-    )
+    data = SegmentDataset(features, targets, design.scales)
+    net, design, residuals = train(solver, design, data, held_out, previous, end, is_pilot)
     data = SegmentDataset(features, targets, design.scales)
     return Trained(net, design, residuals, data, held_out)
 
@@ -161,13 +156,13 @@ def train_network(
 def as_it_is(
     weights: dict[str, Any], rows: Array, design: Design, features: Features, y: Array, device: Any
 ) -> Trained:
-    """Return a network with `weights` that were trained elsewhere, as `stretched` takes them."""
+    """Return a network with `weights` that were trained elsewhere, as `load_weights` takes them."""
     features = with_x_events(features, design.bsde.x_events)
     data = SegmentDataset(features, targets := features.settled(y), design.scales)
     raw, columns = Equation(design.bsde, design.grid.node_times), targets.reshape(len(y), -1)
     design = replace(design, bounds=implied_bounds(features, columns, raw, design.scales))
     scheme = build_scheme(design)
-    scheme.load_state_dict(stretched(weights, scheme.state_dict(), rows))
-    residual = float(np.sqrt(np.mean(replicate(scheme, data)[1] ** 2)))
+    load_weights(scheme, weights, rows)
+    residual = rms_residual(scheme, data)
     net = make_net(scheme, device, [])
     return Trained(net, design, [residual, residual], data, np.ones(len(y), bool))

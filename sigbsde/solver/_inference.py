@@ -37,6 +37,10 @@ def replicate(scheme: Scheme, dataset: SegmentDataset) -> tuple[Array, Array]:
     return _join([step.payoff for step in steps]), _join([step.residual for step in steps])
 
 
+def rms_residual(scheme: Scheme, dataset: SegmentDataset) -> float:
+    return float(np.sqrt(np.mean(replicate(scheme, dataset)[1] ** 2)))
+
+
 @torch.no_grad()
 def z_slopes(scheme: Scheme, dataset: SegmentDataset) -> Array:
     """∂f/∂z √Δt at the segments' starts, (n, n_segments, n_brownian), averaged over equations."""

@@ -106,7 +106,7 @@ class Lifecycle:
         return used
 
     def take(self, node: int, after: Array) -> None:
-        """Go by these values just after a `node`, in place of the network's."""
+        """Replace the network's values just after a `node`, and so the decisions that follow."""
         self.at_nodes[0][:, :, node] = after
         vars(self).pop("used", None)
 

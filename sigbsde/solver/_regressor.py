@@ -14,7 +14,7 @@ from sigbsde._warnings import NotConvergedWarning, warn_of
 from sigbsde.contract._exercise import obstacle_events
 from sigbsde.features._features import Features
 from sigbsde.features._segments import Segments, features_of
-from sigbsde.solver import _inference, _training_range, _validation
+from sigbsde.solver import _inference, _validation
 from sigbsde.solver._assembly import SCHEMES
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._carry import stale_dividends
@@ -31,6 +31,7 @@ from sigbsde.solver._saving import from_state, to_state
 from sigbsde.solver._split import Split
 from sigbsde.solver._state import Fitted, Function
 from sigbsde.solver._torch_modes import own_modes
+from sigbsde.solver._training_range import odd_moves
 from sigbsde.solver._x_events import solvers_contract, with_nodes_for, with_x_events
 from sigbsde.solver.error_bar._diagnostics import check_converged, diagnose
 from sigbsde.solver.error_bar._estimate import estimate, start_surface, unseen_bias
@@ -362,11 +363,15 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return to_state(self.__dict__)
+        state, doubts = to_state(self.__dict__)
+        warn_of(doubts, UserWarning)
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        attributes, doubts = from_state(state)
+        warn_of(doubts, UserWarning)
         # A setting that is newer than the saved state takes its default.
-        self.__dict__ = vars(BSDESolverRegressor()) | from_state(state)
+        self.__dict__ = vars(BSDESolverRegressor()) | attributes
 
 
 def _recorded(name: str, value: Any) -> Any:
@@ -398,7 +403,8 @@ def readable(solver: BSDESolverRegressor, X: Segments) -> Features:
 
 def path_doubts(fitted: Fitted, features: Features) -> list[str | None]:
     """Say why values along these paths may be wrong."""
-    doubts = [_training_range.out_of_range(features, fitted.training_range)]
+    limits = fitted.training_range.moves
+    doubts = [odd_moves(features, limits) if limits else None]
     is_complete = features.n_reached > features.grid.n_segments
     if fitted.design.knows_payoff and features.payoff is None and is_complete:
         doubts.append("The payoff fails on these paths, so the values at maturity are estimates.")

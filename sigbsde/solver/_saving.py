@@ -1,8 +1,12 @@
-"""The solver's saved state: plain containers, NumPy arrays and packed callables."""
+"""The solver's saved state: plain containers, NumPy arrays and packed callables.
+
+A record is saved as a dict of its fields. The `Design`'s and its grid's stand beside those of
+`Fitted`, in one dict.
+"""
 
 import copy
 import pickle
-import warnings
+from dataclasses import fields
 from typing import Any
 
 import torch
@@ -16,180 +20,153 @@ from sigbsde.features._jump_sums import JumpLaw
 from sigbsde.features._market_columns import MarketColumns
 from sigbsde.saving._packing import FORMAT_VERSION, check_format, pack, unpack
 from sigbsde.saving.legacy._migrations import State, migrate_solver
+from sigbsde.solver import _state
 from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._start_surface import Surface
-from sigbsde.solver._state import (
-    BSDE,
-    Architecture,
-    Bounds,
-    Design,
-    Estimate,
-    ExchangeableStates,
-    Fitted,
-    Interpolation,
-    MoveLimits,
-    Scales,
-    TrainingRange,
-    ValueErrors,
-)
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.training._net import make_net, plain
 
 _CALLABLES = ("driver", "obstacle")
+# The fields that hold a record: the key that each is saved under, and the record's class.
+_RECORDS: dict[str, tuple[str, type]] = {
+    "design": ("design", _state.Design),
+    "network": ("network", _state.Architecture),
+    "bsde": ("contract", _state.BSDE),
+    "jumps": ("jumps", JumpLaw),
+    "scales": ("scales", _state.Scales),
+    "bounds": ("bounds", _state.Bounds),
+    "exchangeable": ("peers", _state.ExchangeableStates),
+    "training_range": ("familiar", _state.TrainingRange),
+    "moves": ("moves", _state.MoveLimits),
+    "estimate": ("estimate", _state.Estimate),
+    "surface": ("surface", Surface),
+    "interpolation": ("bridging", _state.Interpolation),
+    "errors": ("errors", _state.ValueErrors),
+}
 
 
-def to_state(attributes: dict[str, Any]) -> State:
-    state = {**attributes, "format_version": FORMAT_VERSION}
+def to_state(attributes: dict[str, Any]) -> tuple[State, list[str]]:
+    """Return the state of a solver with these attributes, and what it had to leave out."""
+    state, doubts = {**attributes, "format_version": FORMAT_VERSION}, []
     state.update({name: pack(state[name]) for name in _CALLABLES})
     own = {name: state.pop(name) for name in list(state) if name.startswith("network__")}
     if own or not isinstance(state["network"], str):
         state["own_network"] = pack(own | {"network": state.pop("network")})
-    state["callbacks"] = _pack_callbacks(state["callbacks"])
+    try:
+        state["callbacks"] = pack(_settings_of(state["callbacks"]))
+    except (TypeError, pickle.PicklingError) as error:
+        state["callbacks"] = pack(None)
+        doubts.append(f"The callbacks cannot be saved, and are left out: {error}")
     if (fitted := state.pop("_record", None)) is not None:
         net = state.pop("net_")
         weights = {name: w.cpu().numpy().copy() for name, w in net.module_.state_dict().items()}
         state["fit"] = _write(fitted) | {"weights": weights, "history": plain(list(net.history))}
-    return state
+    return state, doubts
 
 
 @own_modes()
-def from_state(state: State) -> dict[str, Any]:
+def from_state(state: State) -> tuple[dict[str, Any], list[str]]:
+    """Return a solver's attributes, and what could not be loaded as it was saved."""
     check_format(state, "BSDESolverRegressor")
-    state = migrate_solver(state)
+    state, doubts = migrate_solver(state), []
     attributes = {name: value for name, value in state.items() if name != "format_version"}
     attributes.update({name: unpack(state[name], name) for name in _CALLABLES})
+    # In place of another Python's bytecode, `unpack` gives a callable that raises the reason.
     if "own_network" in state:
         own = unpack(attributes.pop("own_network"), "network")
         attributes.update({"network": own} if callable(own) else own)
-    attributes["callbacks"] = _unpack_callbacks(state["callbacks"])
+    try:
+        callbacks = unpack(state["callbacks"], "callbacks")
+    except (ImportError, AttributeError) as error:
+        callbacks = None
+        doubts.append(f"The callbacks cannot be loaded, and are left out: {error}")
+    attributes["callbacks"] = None if callable(callbacks) else callbacks
     if (saved := attributes.pop("fit", None)) is not None:
         attributes["_record"] = fitted = _read(saved)
         scheme = build_scheme(fitted.design)
         scheme.load_state_dict({name: torch.tensor(w) for name, w in saved["weights"].items()})
-        attributes["net_"] = make_net(scheme, _usable(state["device"]), saved["history"])
-    return attributes
+        try:
+            torch.empty(0, device=(device := state["device"]))
+        except (AssertionError, RuntimeError):
+            doubts.append(f"Device {device!r} is not available; loading on the CPU.")
+            device = "cpu"
+        attributes["net_"] = make_net(scheme, device, saved["history"])
+    return attributes, doubts
 
 
-def _write(fitted: Fitted) -> State:
-    design, bsde = fitted.design, fitted.design.bsde
-    equation = _fields(bsde)
-    events = equation.pop("x_events")
-    equation |= {
-        "driver": bsde.driver and bsde.driver.packed(),
+def _as_dict(record: Any) -> State:
+    """Return a record's fields, with the records among them as dicts too."""
+    saved = dict(vars(record))
+    for name, (key, _) in _RECORDS.items():
+        if name in saved:
+            inner = saved.pop(name)
+            saved[key] = inner and _as_dict(inner)
+    return saved
+
+
+def _as_record(kind: type, saved: State) -> Any:
+    """Undo `_as_dict`. A field that was not saved takes its default."""
+    values = {}
+    for field in fields(kind):
+        key, inner = _RECORDS.get(field.name, (field.name, None))
+        if key in saved:
+            values[field.name] = (
+                _as_record(inner, saved[key]) if inner and saved[key] else saved[key]
+            )
+    return kind(**values)
+
+
+def _write(fitted: _state.Fitted) -> State:
+    saved = _as_dict(fitted)
+    saved |= saved.pop("design")
+    del saved["lead"]
+    grid, bsde, options = saved.pop("grid"), saved["contract"], dict(saved["network"]["options"])
+    events = bsde.pop("x_events")
+    bsde |= {
+        "driver": bsde["driver"] and bsde["driver"].packed(),
         "obstacle": events[0].payoff.packed() if events else None,
         "exercise_times": events[0].times if events else None,
         "exercises_first": len(events) > 1,
-        "jumps": bsde.jumps and _fields(bsde.jumps),
-        "market": tuple(bsde.market),
+        "market": tuple(bsde["market"]),
     }
-    surface = fitted.estimate.surface
-    moves, options = fitted.training_range.moves, dict(design.network.options)
     if "module" in options:
         options["module"] = options["module"].packed()
-    return {
-        "scheme": design.scheme,
-        "noise_terms": list(design.noise_terms),
-        "network": _fields(design.network) | {"options": options},
-        "seed": design.seed,
-        "validation_fraction": design.validation_fraction,
-        "times": design.grid.times,
-        "nodes": design.grid.nodes,
-        "layout": design.layout._asdict(),
-        "n_brownian": design.n_brownian,
-        "contract": equation,
-        "scales": _fields(design.scales),
-        "bounds": _fields(design.bounds),
-        "knows_payoff": design.knows_payoff,
-        "peers": design.exchangeable and _fields(design.exchangeable),
-        "bridging": fitted.interpolation and _fields(fitted.interpolation),
-        "familiar": _fields(fitted.training_range) | {"moves": moves and _fields(moves)},
-        "exercise_gain": design.exercise_gain,
-        "errors": fitted.errors and _fields(fitted.errors),
-        "n_steps": fitted.n_steps,
+    return saved | {
+        "times": grid.times,
+        "nodes": grid.nodes,
+        "noise_terms": list(saved["noise_terms"]),
+        "layout": saved["layout"]._asdict(),
+        "network": saved["network"] | {"options": options},
         "problem": fitted.problem and fitted.problem.packed(),
-        "estimate": _fields(fitted.estimate) | {"surface": surface and _fields(surface)},
     }
 
 
-def _read(saved: State) -> Fitted:
-    callables = {
-        name: packed and Captured.unpacked(packed, name)
-        for name, packed in saved["contract"].items()
-        if name in _CALLABLES
-    }
-    bsde = saved["contract"] | callables
-    events = obstacle_events(bsde.pop("obstacle"), bsde.pop("exercise_times"))
-    bsde["x_events"] = events * (2 if bsde.pop("exercises_first") else 1)
-    bsde["jumps"] = (law := bsde.get("jumps")) and JumpLaw(**law)
+def _read(saved: State) -> _state.Fitted:
+    bsde, options = dict(saved["contract"]), dict(saved["network"]["options"])
+    bsde |= {name: bsde[name] and Captured.unpacked(bsde[name], name) for name in _CALLABLES}
+    events = obstacle_events(bsde["obstacle"], bsde["exercise_times"])
+    bsde["x_events"] = events * (2 if bsde["exercises_first"] else 1)
     bsde["market"] = MarketColumns(*bsde.get("market", ()))
-    options = dict(saved["network"]["options"])
     if "module" in options:
         options["module"] = Captured.unpacked(options["module"], "network")
-    design = Design(
-        scheme=saved["scheme"],
-        noise_terms=tuple(saved["noise_terms"]),
-        network=Architecture(**saved["network"] | {"options": options}),
-        seed=saved["seed"],
-        validation_fraction=saved["validation_fraction"],
-        grid=Grid(saved["times"], saved["nodes"]),
-        layout=Layout(**saved["layout"]),
-        n_brownian=saved["n_brownian"],
-        bsde=BSDE(**bsde),
-        scales=Scales(**saved["scales"]),
-        bounds=Bounds(**saved["bounds"]),
-        knows_payoff=saved["knows_payoff"],
-        exchangeable=ExchangeableStates(**saved["peers"]) if saved.get("peers") else None,
-        exercise_gain=saved["exercise_gain"],
-    )
-    moves = saved["familiar"]["moves"]
-    training_range = TrainingRange(**saved["familiar"] | {"moves": moves and MoveLimits(**moves)})
-    interpolation = saved["bridging"] and Interpolation(**saved["bridging"])
-    surface = saved["estimate"].get("surface")
-    estimate = Estimate(**saved["estimate"] | {"surface": surface and Surface(**surface)})
-    problem, errors = KeptProblem.unpacked(saved["problem"]), saved["errors"]
-    errors = errors and ValueErrors(**errors)
-    return Fitted(
-        design, training_range, estimate, interpolation, problem, errors, saved["n_steps"]
-    )
+    design = saved | {
+        "grid": Grid(saved["times"], saved["nodes"]),
+        "noise_terms": tuple(saved["noise_terms"]),
+        "layout": Layout(**saved["layout"]),
+        "network": saved["network"] | {"options": options},
+        "contract": bsde,
+        "peers": saved.get("peers"),
+    }
+    problem = KeptProblem.unpacked(saved["problem"])
+    return _as_record(_state.Fitted, saved | {"design": design, "problem": problem})
 
 
-def _fields(record: Any) -> State:
-    """Return a record's fields as a dict. To rename one, map it back to the saved name here."""
-    return dict(vars(record))
-
-
-def _usable(device: Any) -> Any:
-    try:
-        torch.empty(0, device=device)
-    except (AssertionError, RuntimeError):
-        warnings.warn(f"Device {device!r} is not available; loading on the CPU.", stacklevel=2)
-        return "cpu"
-    return device
-
-
-def _pack_callbacks(callbacks: Any) -> dict[str, Any]:
-    """Pack the callbacks' settings alone: their fitted state may hold the data or optimiser."""
-
-    def bare(item: Any) -> Any:
-        if isinstance(item, tuple | list):
-            return type(item)(map(bare, item))
-        if isinstance(item, type) or not hasattr(item, "__dict__"):
-            return item
-        duplicate = copy.copy(item)
-        duplicate.__dict__ = {k: v for k, v in vars(item).items() if not k.endswith("_")}
-        return duplicate
-
-    try:
-        return pack(bare(callbacks))
-    except (TypeError, pickle.PicklingError) as error:
-        warnings.warn(f"The callbacks cannot be saved, and are left out: {error}", stacklevel=2)
-        return pack(None)
-
-
-def _unpack_callbacks(packed: dict[str, Any]) -> Any:
-    try:
-        callbacks = unpack(packed, "callbacks")
-    except (ImportError, AttributeError) as error:
-        warnings.warn(f"The callbacks cannot be loaded, and are left out: {error}", stacklevel=2)
-        return None
-    return None if callable(callbacks) else callbacks
+def _settings_of(callbacks: Any) -> Any:
+    """Return copies without their fitted state, which may hold the data or the optimiser."""
+    if isinstance(callbacks, tuple | list):
+        return type(callbacks)(map(_settings_of, callbacks))
+    if isinstance(callbacks, type) or not hasattr(callbacks, "__dict__"):
+        return callbacks
+    duplicate = copy.copy(callbacks)
+    duplicate.__dict__ = {k: v for k, v in vars(callbacks).items() if not k.endswith("_")}
+    return duplicate

@@ -5,20 +5,19 @@ import torch
 
 from sigbsde._types import Array
 from sigbsde.features._features import Features
+from sigbsde.solver._batches import sample_of
 from sigbsde.solver._equation import Equation
 from sigbsde.solver._state import Scales
 from sigbsde.solver._tensors import float_tensor
 
-# The values that the units are measured on. They need only be rough, so more would waste time.
-_SAMPLE_VALUES = 2**21
-# Euler steps a segment for the first guess. With fewer, a stiff driver would make it overshoot.
-_ODE_STEPS = 4
+# Euler steps with x held at one node. With fewer, a stiff driver would make an ODE overshoot.
+ODE_STEPS = 4
 
 
 def measure_scales(features: Features, targets: Array, rows: Array, raw: Equation) -> Scales:
     """Return the centres and spreads of the inputs and of Y, from some of the training `rows`."""
-    n_sampled = max(256, _SAMPLE_VALUES // max(features.x[0].size, features.signature[0].size))
-    sample = rows[:: max(1, len(rows) // min(n_sampled, 2**13))]
+    # The driver is called on each sampled path, so even a small one counts for 256 values.
+    sample = rows[sample_of(len(rows), max(features.x[0].size, features.signature[0].size, 256))]
     x, terminal = float_tensor(features.x[sample]), targets[rows]
     z = x.new_zeros(*x.shape[:2], targets.shape[1], features.n_noises)
     level, payments = terminal.mean(axis=0), features.due(sample)
@@ -89,9 +88,9 @@ def _without_noise(
     trend, running = [y], x.new_zeros(len(x), len(level))
     for i in reversed(range(len(times) - 1)):
         y = y + float_tensor(flows[i + 1])
-        for _ in range(_ODE_STEPS):
+        for _ in range(ODE_STEPS):
             rate = raw.drift(times[i : i + 1], x[:, i, None], y.expand(len(x), 1, -1), z[:, :1])
-            gain = rate[:, 0] * (times[i + 1] - times[i]) / _ODE_STEPS
+            gain = rate[:, 0] * (times[i + 1] - times[i]) / ODE_STEPS
             y, running = y + gain.mean(dim=0), running + gain
         trend.append(y)
     path = torch.stack(trend[::-1]).double().numpy()

@@ -8,7 +8,7 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.features._features import Features
 from sigbsde.features._segments import Segments, block_of, features_of, is_deferred, values_a_path
-from sigbsde.solver._batches import BATCH_SIZE, held_out_mask
+from sigbsde.solver._batches import BATCH_SIZE, BLOCK_VALUES, held_out_mask
 
 # Of deferred paths, training takes at least this many, and enough to see each about three times.
 _LEAST_TRAINED, _FEW_VIEWS = 100_000, 3
@@ -17,8 +17,8 @@ _LEAST_TRAINED, _FEW_VIEWS = 100_000, 3
 _MOST_VALUES, _MOST_VIEWS = 2**26, 10
 # The held-out paths that are held too, to watch the training and to check the interpolator.
 _N_WATCHED = 2_000
-# The most paths and values that pass at a time. Larger blocks are faster, and take more memory.
-_BLOCK, _BLOCK_VALUES = 10_000, 2**23
+# The most paths that pass at a time. Larger blocks are faster, and take more memory.
+_BLOCK = 10_000
 
 
 class Split:
@@ -42,7 +42,7 @@ class Split:
 
     @property
     def block_size(self) -> int:
-        return max(2, min(_BLOCK, _BLOCK_VALUES // values_a_path(self.X)))
+        return max(2, min(_BLOCK, BLOCK_VALUES // values_a_path(self.X)))
 
     def features_in_memory(self) -> Features:
         if len(self.in_memory) == len(self.X):

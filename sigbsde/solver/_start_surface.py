@@ -15,8 +15,9 @@ from scipy.linalg import solve_triangular
 from sigbsde._types import Array
 
 # Limits on the polynomial's size. A larger one follows the error more closely, and its noise too.
-_MAX_DEGREE, _MAX_TERMS, _PATHS_A_TERM = 8, 130, 300
-# No path may decide more than this share of the fit at its own point, as one in a tail would.
+_MAX_DEGREE, _MAX_TERMS = 8, 130
+# No path may decide more than this share of the fit at its own point, as one in a tail would,
+# or one of too few.
 _MAX_LEVERAGE = 0.1
 # The polynomial is held constant beyond this multiple of the box, where it would grow fast. A
 # degree above 2 needs this ratio of signal to noise in its top terms: more gives smoother
@@ -49,12 +50,11 @@ class Surface:
 def fit_surface(starts: Array, columns: Array, draws: Array) -> Surface | None:
     """Regress the centred `draws` (n, k) on the starts. Return None if the paths are too few."""
     box = starts[:, columns].astype(np.float64)
+    low, high = box.min(axis=0), box.max(axis=0)
     for degree in range(_MAX_DEGREE, 0, -1):
-        if math.comb(len(columns) + degree, degree) > min(_MAX_TERMS, len(box) / _PATHS_A_TERM):
+        if math.comb(len(columns) + degree, degree) > _MAX_TERMS:
             continue
-        surface = Surface(
-            columns, box.min(axis=0), box.max(axis=0), _powers(box, degree), draws[:0]
-        )
+        surface = Surface(columns, low, high, _powers(len(columns), degree), draws[:0])
         basis = surface.basis(starts)
         root = np.linalg.cholesky(basis.T @ basis + 1e-8 * len(box) * np.eye(basis.shape[1]))
         orthonormal = solve_triangular(root, basis.T, lower=True)
@@ -69,7 +69,7 @@ def fit_surface(starts: Array, columns: Array, draws: Array) -> Surface | None:
     return None
 
 
-def _powers(box: Array, degree: int) -> Array:
-    d = box.shape[1]
+def _powers(d: int, degree: int) -> Array:
+    """Return the exponents of all monomials in `d` variables, up to a total `degree`."""
     picks = (itertools.combinations_with_replacement(range(d), n) for n in range(degree + 1))
     return np.array([np.bincount(np.array(p, int), minlength=d) for p in itertools.chain(*picks)])

@@ -13,6 +13,7 @@ from scipy.special import chdtri, polygamma
 
 from sigbsde._types import Array
 from sigbsde.features._features import Features, Layout
+from sigbsde.solver._batches import sample_of
 from sigbsde.solver._state import Fitted, MoveLimits, TrainingRange
 
 # The chance that a path from the training law passes a limit of its moves. More would warn falsely.
@@ -21,8 +22,6 @@ _RARITY = 1e-8
 TO_SIMULATE, TO_REFUSE = 1e-5, 1e-7
 # Beside the start, this share of the first node's range still counts as inside.
 _MARGIN = 0.02
-# The values that are read at a time, and that set the limits. More fixes the tails better, slowly.
-_SAMPLE_VALUES = 2**20
 # How many times its usual size a volatility may be: over one segment, and since the start. Tighter
 # allowances, here and below, would catch a wrong model sooner, and warn of ordinary markets.
 _MAX_BURST, _MAX_VOLATILITY, _MIN_VOLATILITY = 4.0, 2.2, 0.22
@@ -36,27 +35,21 @@ _HALF_PRECISION = 0.05
 
 def learn(features: Features) -> TrainingRange:
     """Return the training range of paths that are complete, and on the fitted grid."""
-    low, high = features.x.min(axis=0).astype(float), features.x.max(axis=0).astype(float)
-    sample = features.take(slice(None, None, max(1, features.x.size // _SAMPLE_VALUES)))
-    known, d = (
-        TrainingRange(low, high, len(features), _move_limits(sample)),
-        features.layout.n_states,
-    )
+    x, layout, d = features.x, features.layout, features.layout.n_states
+    sample = features.take(rows := sample_of(len(x), x[0].size + 2 * features.moves.usual[0].size))
+    low, high = x.min(axis=0).astype(float), x.max(axis=0).astype(float)
+    known = TrainingRange(low, high, len(x), _move_limits(sample))
     if d > 1:
-        last = _coordinates(sample.x[:, -1], known, features.layout)[:, :d]
+        last = _coordinates(sample.x[:, -1], known, layout)[:, :d]
         spreads = np.where(last.std(axis=0) > 0, last.std(axis=0), 1)
-        known = replace(
-            known, axes=np.linalg.eigh(np.cov((last / spreads).T))[1] / spreads[:, None]
-        )
-    chunks = np.array_split(features.x, 1 + features.x.size // _SAMPLE_VALUES)
-    parts = (_coordinates(x, known, features.layout) for x in chunks if len(x))
-    lows, highs = zip(*((x.min(axis=0), x.max(axis=0)) for x in parts), strict=True)
-    ends, x = (
-        np.array([np.min(lows, 0), np.max(highs, 0)]),
-        _coordinates(sample.x, known, features.layout),
-    )
-    fading = np.array([_top(side * x)[1] for side in (-1, 1)]) / (ends[1] - ends[0] + 1e-300)
-    return replace(known, ends=ends, fading=fading)
+        axes = np.linalg.eigh(np.cov((last / spreads).T))[1] / spreads[:, None]
+        known = replace(known, axes=axes)
+    chunks = (_coordinates(chunk, known, layout) for chunk in np.array_split(x, rows.step))
+    lows, highs = zip(*((chunk.min(axis=0), chunk.max(axis=0)) for chunk in chunks), strict=True)
+    ends = np.array([np.min(lows, 0), np.max(highs, 0)])
+    sampled = _coordinates(sample.x, known, layout)
+    lengths = np.array([_top(side * sampled)[1] for side in (-1, 1)])
+    return replace(known, ends=ends, fading=lengths / (ends[1] - ends[0] + 1e-300))
 
 
 def _coordinates(x: Array, known: TrainingRange, layout: Layout) -> Array:
@@ -67,20 +60,23 @@ def _coordinates(x: Array, known: TrainingRange, layout: Layout) -> Array:
     x = x.astype(np.float64)
     x = np.where((known.low > 0).all(axis=0), np.log(np.maximum(x, 1e-300)), x)
     x = x[..., layout.market.without_jumps(x.shape[-1])]
-    return (
-        x if known.axes is None else np.concatenate([x, x[..., : len(known.axes)] @ known.axes], -1)
-    )
+    if known.axes is None:
+        return x
+    return np.concatenate([x, x[..., : len(known.axes)] @ known.axes], axis=-1)
 
 
 def excess(fitted: Fitted, times: Array, x: Array, chance: float | None = None) -> Array:
     """Return how far `x` (n, m, n_x) lies beyond the training paths, in halves of their range.
 
-    With a `chance`, their tails are first continued until a further path would pass with that.
+    With a `chance`, the range is first widened along its tails, until a fresh path from the
+    training law would leave it with that chance.
     """
     known, design, grid = fitted.training_range, fitted.design, fitted.design.grid
     x, d = _coordinates(x, known, design.layout), design.layout.n_states
-    own = _coordinates(np.array([known.low, known.high]), known, design.layout)
-    low, high = own if known.ends is None else known.ends
+    ends = known.ends
+    if ends is None:  # An older solver knows only the range of x.
+        ends = _coordinates(np.array([known.low, known.high]), known, design.layout)
+    low, high = ends
     n_fades = max(math.log(2 * x.shape[2] / (chance * known.n_paths)), 1) if chance else 0
     limits = np.array([-low, high]) + known.fading * n_fades * (high - low) + 1e-6 * np.abs(high)
     # At the start the network has often seen one point alone, and knows little around it.
@@ -94,14 +90,10 @@ def excess(fitted: Fitted, times: Array, x: Array, chance: float | None = None) 
     # Within the first segment the range opens as the root of the time, or at once if paths jump.
     early = np.minimum((times - grid.times[0]).clip(min=0) / grid.lengths[0], 1)[:, None]
     early = np.where(follows & (design.bsde.jumps is None), np.sqrt(early), np.sign(early))
-    lowest, highest = np.minimum(
-        around, limits[:, :1] + early * (around - limits[:, :1]).max(axis=0)
-    )
-    return (
-        (np.maximum(-lowest - x, x - highest) / (around.mean(axis=0) + 1e-300))
-        .max(axis=2)
-        .clip(min=0)
-    )
+    opening = limits[:, :1] + early * (around - limits[:, :1]).max(axis=0)
+    lowest, highest = np.minimum(around, opening)
+    beyond = np.maximum(-lowest - x, x - highest) / (around.mean(axis=0) + 1e-300)
+    return beyond.max(axis=2).clip(min=0)
 
 
 def beyond_doubt(fitted: Fitted, times: Array, x: Array, points: Array) -> str | None:
@@ -208,53 +200,30 @@ def _running(logs: Array, counts: Array) -> Array:
     return np.log(total / np.maximum(counts.cumsum(), 1)[:, None]) / 2
 
 
-def out_of_range(features: Features, training_range: TrainingRange) -> str | None:
-    """Return a warning of how many paths move unlike those of training, and how, or None."""
-    size = max(1, _SAMPLE_VALUES // features.x[0].size)
-    odd: dict[str, tuple[int, str]] = {}
-    for first in range(0, len(features), size):
-        chunk = features.take(slice(first, first + size)) if size < len(features) else features
-        found = _odd_moves(chunk, training_range.moves) if training_range.moves else []
-        for cause, rows, example in found:
-            count, earlier = odd.get(cause, (0, f"path {first + rows[0]} {example}"))
-            odd[cause] = count + len(rows), earlier
-    causes = [
-        f"{count} of {len(features)} paths {cause} that the solver was trained on: {example}."
-        for cause, (count, example) in odd.items()
-    ]
-    if not causes:
-        return None
-    return (
-        f"{' '.join(causes)} Their Y and Z are unreliable from then on. Check the prices' "
-        "scale and unit of time, adjust them for splits, or train on a model closer to them."
-    )
-
-
-_Finding = tuple[str, Array, str]
-
-
-def _first(mask: Array) -> tuple[Array, tuple[int, int, int]]:
-    """Return the rows with any True, and the index of the first True."""
-    path, time, channel = map(int, np.unravel_index(mask.argmax(), mask.shape))
-    return np.flatnonzero(mask.any(axis=(1, 2))), (path, time, channel)
-
-
-def _odd_moves(features: Features, limits: MoveLimits) -> list[_Finding]:
+def odd_moves(features: Features, limits: MoveLimits) -> str | None:
+    """Say how many paths move unlike those of training, and how."""
     grid, moves = features.grid, features.moves
     counts, seen = moves.counts(grid), moves.times[grid.nodes]
     largest, usual, so_far = _sizes(features, limits.power, limits.least_level)
     gaps = np.diff(moves.times)
     is_coarser = bool(np.any(gaps > np.diff(grid.times) + 2 * grid.slack))
     judged = (counts > 0)[:, None] & (limits.diffuses | (not is_coarser))
-    findings = []
+    causes = []
+
+    def add_cause(is_odd: Array, cause: str, example: str) -> None:
+        paths = np.flatnonzero(is_odd.any(axis=(1, 2)))
+        causes.append(
+            f"{len(paths)} of {len(features)} paths have {cause} that the solver was trained on: "
+            f"path {paths[0]} {example}."
+        )
 
     jumps = judged & (largest > limits.largest + _HALF_PRECISION)
     if jumps.any():
-        rows, at = _first(jumps)
+        at = np.unravel_index(jumps.argmax(), jumps.shape)
         time = moves.times[grid.nodes[at[1]] + int(moves.where[at]) + 1]
         size = np.exp(largest[at] - limits.typical[at[1:]])
         example = f"moves by {size:.3g} standard deviations in channel {at[2]} at t = {time:g}"
-        findings.append(("have far larger moves than those", rows, example))
+        add_cause(jumps, "far larger moves than those", example)
 
     totals = counts.cumsum(), limits.counts.cumsum()
     bursts = usual > limits.burst + _widening(counts, limits.counts, _RARITY)
@@ -264,14 +233,19 @@ def _odd_moves(features: Features, limits: MoveLimits) -> list[_Finding]:
     # One jump raises the volatility too, and is told once.
     odd = judged & (bursts | wild | calm) & ~jumps.any(axis=(1, 2), keepdims=True)
     if odd.any():
-        rows, at = _first(odd)
+        at = np.unravel_index(odd.argmax(), odd.shape)
         excess = usual - limits.typical if bursts[at] else so_far - _running(limits.typical, counts)
         example = (
             f"has {np.exp(excess[at]):.2g} times the usual volatility in channel {at[2]} from "
             f"t = {seen[at[1] * bursts[at]]:g} to t = {seen[at[1] + 1]:g}"
         )
-        findings.append(("have a volatility far from the one", rows, example))
-    return findings
+        add_cause(odd, "a volatility far from the one", example)
+    if not causes:
+        return None
+    return (
+        f"{' '.join(causes)} Their Y and Z are unreliable from then on. Check the prices' "
+        "scale and unit of time, adjust them for splits, or train on a model closer to them."
+    )
 
 
 def _widening(observed: Array, fitted: Array, exceeded: float) -> Array:

@@ -10,12 +10,11 @@ from sigbsde.contract._schedule import is_even
 from sigbsde.features._features import Features
 from sigbsde.features._segments import Segments
 from sigbsde.paths._sources import Arrays
+from sigbsde.solver._batches import sample_of
 from sigbsde.solver._state import Design
 
 # In standard errors: true Brownian paths fail one of the tests below about once in 10^8 tries.
 _TOLERANCE = 7.0
-# The increments of W that are tested. More would detect a smaller fault, and take longer.
-_SAMPLE_VALUES = 2**22
 # Fewer paths tell too little of the law of each step.
 _FEWEST_PATHS = 50
 
@@ -58,8 +57,7 @@ def check_targets(y: Any, n_paths: int) -> Array:
 def check_brownian(features: Features) -> None:
     """Refuse a W that is not a standard Brownian motion, which would bias Y0."""
     noise, grid = features.driving, features.grid
-    stride = max(1, noise.increment.size // _SAMPLE_VALUES)
-    steps = noise.increment[::stride].astype(np.float64)
+    steps = noise.increment[sample_of(len(features), noise.increment[0].size)].astype(np.float64)
     n_paths, n_segments, n_brownian = steps.shape
     n_draws = n_paths * n_segments
 
@@ -73,14 +71,11 @@ def check_brownian(features: Features) -> None:
             "brownian looks like increments rather than a Brownian path: its steps undo each "
             "other, so its variance does not grow with times. Pass their cumulative sum, from 0."
         )
-    if (
-        segmented := features.segmented
-    ) is None:  # It was pickled, and has only its segments' moves.
+    segmented = features.segmented  # Pickled features have none, and only their segments' moves.
+    if segmented is None:
         _check_gaussian(steps)
     elif isinstance(segmented.selection.source, Arrays):
-        some = segmented.take(
-            slice(None, None, 1 + len(features) * len(grid.times) * n_brownian // _SAMPLE_VALUES)
-        )
+        some = segmented.take(sample_of(len(features), len(grid.times) * n_brownian))
         _check_gaussian(np.diff(some.alignment.resample(np.asarray(some.paths.brownian)), axis=1))
         _check_gaussian(steps)
     _check_variance(variation, len(features) * (len(grid.times) - 1), "of its steps, in channel")

@@ -1,7 +1,8 @@
 """The events that read x, which the solver evaluates at the nodes.
 
-The solver's `obstacle` and `exercise_times` spell one. It takes the place of any that the paths'
-contract has, and follows the other events. One that is listed twice also comes before them.
+The solver's `obstacle` and `exercise_times` state such an event. It replaces any that the paths'
+contract has, and acts after the other events of its date. If it is listed twice, it also acts
+before them.
 """
 
 from dataclasses import replace

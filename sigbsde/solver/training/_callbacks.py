@@ -6,15 +6,16 @@ import torch
 from skorch.callbacks import Callback
 
 from sigbsde._progress import progress_bar
-from sigbsde._types import Array, Verbose
+from sigbsde._types import Verbose
+from sigbsde.solver._state import Scales
 from sigbsde.solver.schemes._scheme import BatchResult
 
 
 class Monitor(Callback):
     """Records, from the held-out batches, "y0" and "residual" (relative to the spread of g)."""
 
-    def __init__(self, level: Array, scale: Array) -> None:
-        self.level, self.scale = level, scale
+    def __init__(self, scales: Scales) -> None:
+        self.level, self.scale = scales.level, scales.scale
 
     def on_epoch_begin(self, net: Any, **kwargs: Any) -> None:
         self.steps_: list[BatchResult] = []
@@ -42,13 +43,13 @@ class Reseed(Callback):
 class Progress(Callback):
     """One bar for the whole fit."""
 
-    def __init__(self, n_epochs: int, verbose: Verbose) -> None:
-        self.n_epochs, self.verbose = n_epochs, verbose
+    def __init__(self, verbose: Verbose) -> None:
+        self.verbose = verbose
         self.bar_: Any = None
 
     def on_train_begin(self, net: Any, **kwargs: Any) -> None:
         done = len(net.own_rows())
-        self.bar_ = progress_bar("training", self.n_epochs, "epoch", self.verbose, done)
+        self.bar_ = progress_bar("training", net.max_epochs, "epoch", self.verbose, done)
 
     def on_epoch_end(self, net: Any, **kwargs: Any) -> None:
         row = net.history[-1]

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from types import TracebackType
 from typing import Any
 
+import numpy as np
 import torch
 from sklearn.metrics import r2_score
 from skorch import NeuralNet
@@ -15,7 +16,7 @@ from torch import Tensor, nn
 
 from sigbsde._checks import NotFiniteError
 from sigbsde._types import Array
-from sigbsde.solver._batches import Batch, SegmentDataset, Shuffled, Sweep
+from sigbsde.solver._batches import Batch, SegmentDataset, Sweep
 from sigbsde.solver.schemes._scheme import BatchResult
 from sigbsde.solver.training._soap import SOAP
 
@@ -28,15 +29,6 @@ class _Finished(Exception):
     """Leaves skorch's loop."""
 
 
-class SchemeLoss(nn.Module):
-    """A scheme computes its own loss; this passes it on, unless training has diverged."""
-
-    def forward(self, step: BatchResult, target: Any) -> Tensor:
-        if not step.loss.isfinite():
-            raise FloatingPointError(f"Training diverged: the loss is not finite. {_CURE}")
-        return step.loss
-
-
 class SolverNet(NeuralNet):
     """Takes whole batches, and lets Ctrl-C through, which skorch would take for a normal end."""
 
@@ -47,35 +39,30 @@ class SolverNet(NeuralNet):
     seed = 0
     #: The epochs of the pilot run, which take half batches.
     n_pilot = 0
-    #: Says after each epoch whether more training would not help.
+    #: Says before each epoch whether training is over.
     is_finished: Callable[["SolverNet"], bool] | None = None
     #: The reading of `time.monotonic` at which training is cut short.
     end = math.inf
 
     def notify(self, method_name: str, **kwargs: Any) -> None:
-        super().notify(method_name, **kwargs)
         if method_name == "on_epoch_begin":
-            self.module_.n_steps = len(self.history) * self.iterator_train__n_batches
-        if method_name == "on_epoch_end":
-            is_late = time.monotonic() > self.end
+            is_late = self.own_rows() and time.monotonic() > self.end
             if is_late or (self.is_finished and self.is_finished(self)):
                 raise _Finished
+            self.module_.n_steps = (len(self.history) + 1) * self.iterator_train__n_batches
+        super().notify(method_name, **kwargs)
 
     def infer(self, x: Any, **fit_params: Any) -> BatchResult:
         return self.module_(x.to(torch.device(self.device)))
 
     def get_loss(self, y_pred: BatchResult, y_true: Any, *args: Any, **kwargs: Any) -> Tensor:
-        # skorch would move the user's y to the device, and some devices have no float64.
-        return self.criterion_(y_pred, y_true)
+        """Return the loss that the scheme has computed itself, unless training has diverged."""
+        if not y_pred.loss.isfinite():
+            raise FloatingPointError(f"Training diverged: the loss is not finite. {_CURE}")
+        return y_pred.loss
 
     def own_rows(self) -> list[dict[str, Any]]:
         return list(self.history)[self.first_epoch :]
-
-    def reset_rates(self) -> None:
-        """Undo what a schedule did to a loaded optimiser, and keep what it has learned."""
-        for group in self.optimizer_.param_groups:
-            group.pop("initial_lr", None)
-            group.update(lr=self.lr, betas=self.optimizer_.defaults["betas"])
 
     def forward_iter(
         self, X: Any, training: bool = False, device: Any = "cpu"
@@ -94,13 +81,8 @@ class SolverNet(NeuralNet):
     def score(self, X: Any, y: Any) -> float:
         return float(r2_score(y, self.predict(X)))
 
-    def get_iterator(self, dataset: SegmentDataset, training: bool = False) -> Shuffled | Sweep:
-        if not training:
-            return Sweep(dataset)
-        options = self.get_params_for("iterator_train")
-        options |= {"seed": self.seed, "history": self.history, "n_halved": self.n_pilot}
-        options["end"] = self.end
-        return Shuffled(dataset, self.batch_size, **options)
+    def get_iterator(self, dataset: SegmentDataset, training: bool = False) -> "_Shuffled | Sweep":
+        return _Shuffled(self, dataset) if training else Sweep(dataset)
 
     def fit_loop(self, *args: Any, **kwargs: Any) -> "SolverNet":
         try:
@@ -114,11 +96,33 @@ class SolverNet(NeuralNet):
         return self
 
     def partial_fit(self, *args: Any, **kwargs: Any) -> "SolverNet":
-        self.interrupted = False
         super().partial_fit(*args, **kwargs)
         if self.interrupted:
             raise KeyboardInterrupt
         return self
+
+
+class _Shuffled:
+    """An epoch's training batches, from an endless sequence of shuffled passes over the rows.
+
+    They depend on the seed and the epoch alone, so a resumed fit sees the batches that it would
+    have seen.
+    """
+
+    def __init__(self, net: SolverNet, dataset: SegmentDataset) -> None:
+        self.net, self.dataset = net, dataset
+
+    def __iter__(self) -> Iterator[tuple[Batch, Tensor]]:
+        net, n_rows = self.net, len(self.dataset)
+        epoch, n_batches = max(len(net.history) - 1, 0), net.iterator_train__n_batches
+        size = min(math.ceil(net.batch_size / 2) if epoch < net.n_pilot else net.batch_size, n_rows)
+        for step in range(epoch * n_batches, (epoch + 1) * n_batches):
+            n_passes, position = divmod(step, n_rows // size)
+            if position == 0 or step == epoch * n_batches:
+                order = np.random.default_rng([net.seed, n_passes]).permutation(n_rows)
+            yield self.dataset[order[position * size : (position + 1) * size]]
+            if time.monotonic() > net.end:
+                return
 
 
 def _raised_by_early_stopping(traceback: TracebackType | None) -> bool:
@@ -133,7 +137,9 @@ def make_net(scheme: Any, device: Any, history: list[Any], **options: Any) -> So
     """Return an initialised net around `scheme`, whose history starts as a copy of `history`."""
     settings = {"verbose": 0, "callbacks__print_log": None} | options
     optimizer = _OPTIMIZERS[scheme.optimizer]
-    net = SolverNet(scheme, SchemeLoss, optimizer=optimizer, device=device, **settings).initialize()
+    net = SolverNet(
+        scheme, nn.Identity, optimizer=optimizer, device=device, **settings
+    ).initialize()
     net.history = History(map(dict, history))
     return net
 

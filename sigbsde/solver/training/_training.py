@@ -1,39 +1,37 @@
 """Setting skorch up for one fit."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol
 
-import joblib
 import numpy as np
 import torch
-from skorch.callbacks import LoadInitState, LRScheduler, PrintLog
+from skorch.callbacks import LRScheduler, PrintLog
 from skorch.helper import predefined_split
-from skorch.history import History
 
 from sigbsde._types import Array, Verbose
-from sigbsde.features._features import Features
 from sigbsde.solver._assembly import build_scheme
-from sigbsde.solver._batches import SegmentDataset, paths_a_batch
-from sigbsde.solver._inference import replicate
-from sigbsde.solver._state import Design
-from sigbsde.solver._trust_region import trust_region
+from sigbsde.solver._batches import FEW_PATHS, SegmentDataset, paths_a_batch
+from sigbsde.solver._bounds import trust_region
+from sigbsde.solver._inference import batches, rms_residual
+from sigbsde.solver._state import Design, Scales
 from sigbsde.solver.networks._own import OwnNetwork, seeded
 from sigbsde.solver.schemes._scheme import Scheme
 from sigbsde.solver.training import _user_callbacks
 from sigbsde.solver.training._callbacks import Monitor, Progress, Reseed
-from sigbsde.solver.training._checkpoint import Checkpoint
-from sigbsde.solver.training._levelling import levelled
+from sigbsde.solver.training._checkpoint import Checkpoint, identity_of
 from sigbsde.solver.training._net import SolverNet, make_net
 from sigbsde.solver.training._pilot_run import lstms_of, pilot_epochs
-from sigbsde.solver.training._schedule import Annealing, Threshold
+from sigbsde.solver.training._schedule import Annealing, is_below
 
 # Held-out paths scored after each epoch. More steadies the schedule's decisions, and takes longer.
 _N_MONITORED = 1024
+# Levelling reads one path for so many that training drew. Fewer would be less noisy, and slower.
+_DRAWS_A_PATH = 24
 
 
-@dataclass(frozen=True)
-class TrainingSettings:
+class Settings(Protocol):
     """The solver's settings that training reads."""
 
     max_epochs: int
@@ -45,65 +43,55 @@ class TrainingSettings:
     callbacks: Any
     device: Any
     verbose: Verbose
-    random_state: Any
 
 
 def train(
-    plan: TrainingSettings,
+    settings: Settings,
     design: Design,
-    features: Features,
-    targets: Array,
+    data: SegmentDataset,
     held_out: Array,
     previous: tuple[SolverNet, Design] | None,
     end: float,
-    is_pilot: bool = False,
+    is_pilot: bool,
 ) -> tuple[SolverNet, Design, list[float]]:
     """Return the net, its design, and the held-out residual at first and after each epoch.
 
-    `previous` is the net to continue from, which is left as it is. Training is cut short once
-    `time.monotonic` passes `end`. With `is_pilot`, all the epochs are a pilot run.
+    The arguments are those of `train_network`.
     """
-    scales = design.scales
-    training = SegmentDataset(features, targets, scales, np.flatnonzero(~held_out))
-    rows = np.flatnonzero(held_out)
-    monitored = SegmentDataset(features, targets, scales, rows[:: -(-len(rows) // _N_MONITORED)])
+    training, rows = data.of_rows(np.flatnonzero(~held_out)), np.flatnonzero(held_out)
+    monitored = data.of_rows(rows[:: -(-len(rows) // _N_MONITORED)])
     scheme = build_scheme(design)
-    untrained = float(np.sqrt(np.mean(replicate(scheme, monitored)[1] ** 2)))
+    untrained = rms_residual(scheme, monitored)
     scheme.region = trust_region(scheme.equation, training)
-    scheme.reads_z = scheme.equation.reads_z(monitored[:64][0].x, features.n_noises)
-    if np.ptp(features.x[:, 0], axis=0).any():  # Then Y0 is the network's own value.
+    scheme.reads_z = scheme.equation.reads_z(monitored[:64][0].x, data.features.n_noises)
+    if np.ptp(data.features.x[:, 0], axis=0).any():  # Then Y0 is the network's own value.
         scheme.start_weight = design.grid.n_segments
-    users, already_loaded = _user_callbacks.named(plan.callbacks), []
     earlier, old = previous or (None, design)
     if earlier is not None:
         rows = old.grid.node_times.searchsorted(design.grid.node_times + old.grid.slack) - 1
         n_before = len(design.lead.times) if design.lead else 0
         rows = np.append(np.arange(n_before), n_before + rows)
-        scheme.load_state_dict(stretched(earlier.module_.state_dict(), scheme.state_dict(), rows))
-        already_loaded = _user_callbacks.of_kind(earlier.callbacks_, LoadInitState)
+        load_weights(scheme, earlier.module_.state_dict(), rows)
 
-    batch_size, n_pilot = paths_a_batch(plan.batch_size, design.grid.n_segments), 0
+    users, n_pilot = _user_callbacks.checked(settings.callbacks), 0
+    n_epochs, n_batches = settings.max_epochs, settings.batches_per_epoch
     is_scheduled = not _user_callbacks.of_kind(users, LRScheduler)
-    schedule: Annealing | Threshold = Threshold(plan.max_epochs, plan.tol)
-    if scheme.anneals:
-        if is_pilot:
-            n_pilot = plan.max_epochs * is_scheduled
-        elif is_scheduled and plan.tol > 0 and previous is None:
-            n_pilot = pilot_epochs(scheme, training, plan.max_epochs, plan.batches_per_epoch)
-        for network in lstms_of(scheme) if n_pilot else ():
-            network.silence()
-        schedule = Annealing(
-            plan.max_epochs, plan.batches_per_epoch, plan.tol, n_pilot, plan.lr is None
-        )
-    checkpoint = None if plan.checkpoint_dir is None else Checkpoint(plan.checkpoint_dir)
-    catch_up, is_own = _user_callbacks.CatchUp(), isinstance(scheme.network, OwnNetwork)
+    if scheme.anneals and is_scheduled and is_pilot:
+        n_pilot = n_epochs
+    elif scheme.anneals and is_scheduled and settings.tol > 0 and earlier is None:
+        n_pilot = pilot_epochs(scheme, training, n_epochs, n_batches)
+    for network in lstms_of(scheme) if n_pilot else ():
+        network.silence()
+    schedule = Annealing(n_epochs, n_batches, settings.tol, settings.lr is None)
+    checkpoint = None if settings.checkpoint_dir is None else Checkpoint(settings.checkpoint_dir)
+    is_own = isinstance(scheme.network, OwnNetwork)
     callbacks = [
-        ("sigbsde_monitor", Monitor(scales.level, scales.scale)),
-        ("sigbsde_schedule", schedule if is_scheduled else None),
+        ("sigbsde_monitor", Monitor(design.scales)),
+        ("sigbsde_schedule", schedule if is_scheduled and scheme.anneals else None),
         ("sigbsde_reseed", Reseed() if is_own else None),
-        ("sigbsde_progress", Progress(plan.max_epochs, plan.verbose)),
+        ("sigbsde_progress", Progress(settings.verbose)),
         *users,
-        ("sigbsde_catch_up", catch_up),
+        ("sigbsde_guard", _user_callbacks.Guard()),
         ("sigbsde_checkpoint", checkpoint),
     ]
     with (
@@ -112,78 +100,58 @@ def train(
     ):
         net = make_net(
             scheme,
-            plan.device,
+            settings.device,
             [] if earlier is None else earlier.history,
-            lr=scheme.learning_rate if plan.lr is None else plan.lr,
-            max_epochs=plan.max_epochs,
-            batch_size=batch_size,
-            iterator_train__n_batches=plan.batches_per_epoch,
+            lr=scheme.learning_rate if settings.lr is None else settings.lr,
+            max_epochs=n_epochs,
+            batch_size=paths_a_batch(settings.batch_size, design.grid.n_segments),
+            iterator_train__n_batches=n_batches,
             train_split=predefined_split(monitored),
             callbacks=callbacks,
             verbose=int(bool(_user_callbacks.of_kind(users, PrintLog))),
         )
-        net.is_finished, net.n_pilot, net.end = schedule.is_finished, n_pilot, end
-        try:
-            _user_callbacks.load_initial_state(net, already_loaded)
-            net.first_epoch, net.seed, saved = len(net.history), design.seed, None
-            if checkpoint is not None:
-                identity = _identity(plan, design, scheme, training, net.history)
-                saved = checkpoint.open(identity, net.first_epoch)
-            if saved is not None:
-                net.module_.load_state_dict(saved["weights"])
-                net.optimizer_.load_state_dict(saved["optimizer"])
-                net.history, net.seed = History(saved["history"]), saved["seed"]
-                catch_up.stopping = saved["stopping"]
-            if saved is None or not saved["finished"]:
-                net.reset_rates()
-                left = 0 if schedule.is_finished(net) else plan.max_epochs - len(net.own_rows())
-                net.partial_fit(training, None, epochs=left)
-                if checkpoint is not None:  # Callbacks may have gone back to better weights.
-                    checkpoint.write(net, finished=True)
-        finally:
-            net.train_split = None  # It holds the data.
+        _user_callbacks.load_initial_state(net, earlier)
+        net.first_epoch, net.seed, net.end = len(net.history), design.seed, end
+        net.n_pilot = n_pilot
+        net.is_finished = (
+            schedule.is_finished if scheme.anneals else partial(is_below, settings.tol)
+        )
+        is_done = checkpoint and checkpoint.resume(
+            net, identity_of(net, settings, design, training)
+        )
+        if not is_done:
+            net.partial_fit(training, None, epochs=n_epochs - len(net.own_rows()))
+        net.train_split = None  # It holds the data.
     if isinstance(scheme.network, OwnNetwork):
         scheme.network.check_causal()  # Weights that began at zero hid it until now.
     residuals = [row["residual"] for row in list(net.history) if "residual" in row]
-    scales = levelled(scheme, training, len(net.own_rows()) * plan.batches_per_epoch * batch_size)
+    scales = _levelled(scheme, training, len(net.own_rows()) * n_batches * net.batch_size)
     return net, replace(design, seed=net.seed, scales=scales), [untrained, *residuals]
 
 
-def stretched(weights: dict[str, Any], like: dict[str, Any], rows: Array) -> dict[str, Any]:
-    """Return `weights` for other nodes: those with a row for each node take the given `rows`."""
-    return {
-        name: old[rows] if isinstance(old, torch.Tensor) and old.shape != like[name].shape else old
-        for name, old in weights.items()
-    }
+def load_weights(scheme: Scheme, weights: dict[str, Any], rows: Array) -> None:
+    """Load `weights` from other nodes: those with a row for each node take the given `rows`."""
+    own = scheme.state_dict()
+    for name, old in weights.items():
+        own[name] = old[rows] if torch.is_tensor(old) and old.shape != own[name].shape else old
+    scheme.load_state_dict(own)
 
 
 @torch.no_grad()
-def _identity(
-    plan: TrainingSettings, design: Design, scheme: Scheme, data: SegmentDataset, history: list[Any]
-) -> dict[str, Any]:
-    """Return hashes of all that decides a fit's answer, to match a checkpoint against."""
-    names = ("max_epochs", "batches_per_epoch", "batch_size", "lr", "tol", "random_state")
-    parts = {name: getattr(plan, name) for name in names} | design.structure
-    # A callable is known by its code and variables, and by some values in case it reads a file.
-    equation = scheme.equation
-    x, generator = data[:64][0].x, torch.Generator().manual_seed(0)
-    shape = (*x.shape[:2], len(equation.level), 1 + data.features.n_noises)
-    point = 0.1 * torch.randn(shape, generator=generator, dtype=x.dtype)
-    x, point = x.to(equation.level), point.to(equation.level)
-    parts["driver"] = (
-        equation.drift(equation.node_times, x, point[..., 0], point[..., 1:]).cpu().numpy()
-    )
-    features, driver = data.features, design.bsde.driver
-    parts["driver"] = parts["driver"], driver and driver.fingerprint()
-    own: Any = features.payments.without(lambda event: not event.reads_x)
-    if own.events:
-        parts["obstacle"] = own.amounts, own.events[0].payoff.fingerprint()
-    if (others := features.payments.without(lambda event: event.reads_x)).events:
-        kinds = [(type(event).__name__, event.by, event.rights) for event in others.events]
-        parts["events"] = others.amounts, others.is_due, kinds
-    arrays = {"signature": features.signature, "x": features.x} | vars(features.driving)
-    arrays = {name: arrays[name] for name in sorted(arrays) if arrays[name] is not None}
-    parts["paths"] = design.grid.times, arrays
-    parts["y"] = data.targets
-    parts["earlier training"] = [row.get("valid_loss") for row in history]
-    return {name: joblib.hash(value) for name, value in parts.items()}
+def _levelled(scheme: Scheme, training: SegmentDataset, n_drawn: int) -> Scales:
+    """Add the mean error at each node to the `scheme`'s trend, and return the new scales.
+
+    The optimiser divides each gradient by its recent size, so rare large residuals count for too
+    little, and V ends about 0.1 % off its level. Each mean is shrunk by its noise.
+    """
+    scales = training.scales
+    rows = training.rows[:: max(1, len(training) * _DRAWS_A_PATH // max(n_drawn, 1))]
+    if len(rows) < FEW_PATHS or training.features.payments.events or not scheme.is_corrected:
+        return scales
+    some = batches(scheme, training.of_rows(rows))
+    errors = torch.cat([scheme.later(batch)[0][:, :-1] for batch in some]).cpu()
+    mean, noise = errors.mean(dim=0), errors.var(dim=0) / len(errors)
+    shifts = (mean * (1 - 4 * noise / mean.square()).clamp(min=0)).nan_to_num(0, 0, 0).numpy()
+    trend = scales.trend + np.pad(shifts, [(0, 1), (0, 0)])
+    scheme.trend.copy_(torch.from_numpy(trend))
+    return replace(scales, trend=trend)

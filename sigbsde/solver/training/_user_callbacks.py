@@ -1,11 +1,9 @@
-"""Making users' skorch callbacks fit a solver that resumes and warm-starts.
+"""Users' skorch callbacks, in a solver whose every `fit` is a run of its own.
 
-Each `fit` is a run of its own: its schedulers begin at their first step, and "best" means best
-within it. A resumed run brings the callbacks back to where they were.
+skorch takes a fit with a history for more of the same run. Here a warm start has a history too,
+and its schedulers begin at their first step.
 """
 
-import inspect
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -16,12 +14,10 @@ from skorch import callbacks as sk
 from skorch.callbacks import lr_scheduler
 from skorch.history import History
 
-from sigbsde.solver.training._net import SolverNet, plain
-
-_STOPPING_STATE = ("misses_", "dynamic_threshold_", "best_epoch_")
+from sigbsde.solver.training._net import SolverNet
 
 
-def named(callbacks: Any) -> list[Any]:
+def checked(callbacks: Any) -> list[Any]:
     """Check the user's callbacks, and return them as a list with classes made into instances."""
     if callbacks is None:
         return []
@@ -62,17 +58,16 @@ def _scheduler(policy: Any, options: dict[str, Any], optimizer: Any, **ignored: 
         policy = getattr(torch.optim.lr_scheduler, name, getattr(lr_scheduler, name, None))
         if policy is None:
             raise ValueError(f"LRScheduler cannot work: torch has no scheduler {name!r}.")
-    if "last_epoch" in inspect.signature(policy).parameters:
-        options = {"last_epoch": -1} | options
-    for group in optimizer.param_groups if options.get("last_epoch", -1) != -1 else ():
-        group.setdefault("initial_lr", group["lr"])
     return policy(optimizer, **options)
 
 
-def load_initial_state(net: SolverNet, already_loaded: list[Any]) -> None:
-    """Run `LoadInitState` before all else, so that what it loads begins a warm start."""
+def load_initial_state(net: SolverNet, earlier: SolverNet | None) -> None:
+    """Run `LoadInitState` before all else, so that what it loads begins a warm start.
+
+    One that the `earlier` fit ran does not load again.
+    """
     for callback in of_kind(net.callbacks_, sk.LoadInitState):
-        if any(callback is other for other in already_loaded):
+        if earlier is not None and callback in of_kind(earlier.callbacks_, sk.LoadInitState):
             callback.did_load_ = True
         if isinstance(callback.checkpoint, sk.TrainEndCheckpoint):
             callback.checkpoint.initialize()
@@ -82,43 +77,23 @@ def load_initial_state(net: SolverNet, already_loaded: list[Any]) -> None:
             raise ValueError(
                 f"LoadInitState cannot work: its checkpoint is of another network. {error}"
             ) from error
+        for group in net.optimizer_.param_groups:  # Undo what a schedule did to the optimiser.
+            group.pop("initial_lr", None)
+            group.update(lr=net.lr, betas=net.optimizer_.defaults["betas"])
     for callback in of_kind(net.callbacks_, sk.Checkpoint):
         for row in net.history if callback.event_name else ():
             row.setdefault(callback.event_name, False)  # It looks for this in every row.
 
 
-def stopping_states(net: SolverNet) -> dict[str, Any]:
-    """Return the state of each `EarlyStopping`, which the history does not record."""
-    return {
-        name: {key: plain(getattr(callback, key)) for key in _STOPPING_STATE}
-        | {"best_model_weights_": callback.best_model_weights_}
-        for name, callback in net.callbacks_
-        if isinstance(callback, sk.EarlyStopping)
-    }
-
-
-class CatchUp(sk.Callback):
-    """Brings the other callbacks to the end of the history, which skorch would start afresh.
-
-    `stopping` is from `stopping_states`. The others' states follow from the history's rows.
-    """
-
-    def __init__(self) -> None:
-        self.stopping: dict[str, Any] = {}
+class Guard(sk.Callback):
+    """Keeps the weights frozen that earlier epochs froze, and refuses what cannot train."""
 
     def on_train_begin(self, net: SolverNet, **kwargs: Any) -> None:
-        for name, callback in net.callbacks_:
-            if isinstance(callback, sk.EarlyStopping):
-                vars(callback).update(self.stopping.get(name, {}))
         history, net.history = net.history, History()
-        for row in history:
-            net.history.append(row | {"batches": []})
+        for row in history:  # A freezer acts once, when the history has a given length.
+            net.history.append(row)
             for callback in of_kind(net.callbacks_, sk.Freezer | sk.Unfreezer):
                 callback.on_epoch_begin(net)
-            if len(net.history) > net.first_epoch:
-                _end_epoch_again(net, row["batches"])
-        net.history = history
-        _use_plain_floats(net)
 
     def on_epoch_begin(self, net: SolverNet, **kwargs: Any) -> None:
         if not any(weight.requires_grad for weight in net.module_.parameters()):
@@ -127,28 +102,3 @@ class CatchUp(sk.Callback):
     def on_grad_computed(self, net: SolverNet, **kwargs: Any) -> None:
         if not (rate := net.optimizer_.param_groups[0]["lr"]) >= 0:
             raise ValueError(f"A callback has set a rate of {rate:g}. Keep it at zero or above.")
-
-    def on_batch_end(self, net: SolverNet, **kwargs: Any) -> None:
-        _use_plain_floats(net)
-
-    def on_epoch_end(self, net: SolverNet, **kwargs: Any) -> None:
-        _use_plain_floats(net)
-
-
-def _end_epoch_again(net: SolverNet, batches: list[dict[str, Any]]) -> None:
-    """Step the schedulers through an epoch's recorded `batches`, and note its best scores."""
-    callbacks = of_kind(net.callbacks_, sk.LRScheduler | sk.PassthroughScoring)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Detected call of `lr_scheduler.step")
-        for batch in batches:
-            net.history[-1]["batches"].append(dict(batch))
-            for callback in callbacks:
-                callback.on_batch_end(net, training="train_loss" in batch)
-        for callback in callbacks:
-            callback.on_epoch_end(net)
-
-
-def _use_plain_floats(net: SolverNet) -> None:
-    """Make the rates Python floats: torch refuses to load NumPy's from a checkpoint."""
-    for group in net.optimizer_.param_groups:
-        group["lr"] = float(group["lr"])
