@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.optimize import nnls
+from scipy.special import ndtri
 
 from sigbsde._types import Array
 from sigbsde.contract._schedule import nearest_points
@@ -40,8 +41,6 @@ _N_HELD_OUT = 512
 _BLOCK_VALUES = 2**23
 # The times at which the errors' size is kept.
 _N_KNOTS = 9
-# The normal quantile of a one-sided 95 % interval.
-_UPPER = 1.645
 # Added to the fit's seed, which a user may have simulated with too.
 _SEED = 2**40
 
@@ -84,7 +83,7 @@ def measure_errors(
         return _fitted_to(held_out, design.grid.node_times, bias)
     model, parts = segmented.selection.source.dynamics, []
     n_paths = np.clip(min(n_drawn // _DRAWS_A_PATH, len(unseen.features)), 2**8, _MOST_PATHS) // 2
-    for_noise = _FUTURES_A_SPREAD * held_out[0].squares.mean(axis=0).max() ** 0.5
+    for_noise = _FUTURES_A_SPREAD * np.nan_to_num(held_out[0].squares).mean(axis=0).max() ** 0.5
     n_futures = int(max(n_paths / _N_PASTS, min(for_noise, _MOST_FUTURES), _FEWEST_FUTURES))
     n_futures = min(n_futures, int(2 * n_paths**0.5))
     n_pasts = max(n_paths // n_futures, int(n_paths**0.5))
@@ -139,7 +138,10 @@ def _of_held_out(scheme: Scheme, fitted: Fitted, unseen: SegmentDataset) -> list
     rows, nodes = unseen.rows[:_N_HELD_OUT], fitted.design.grid.node_times
     some = SegmentDataset(unseen.features, unseen.targets, unseen.scales, rows)
     times = np.tile(nodes, len(rows))
-    squares = np.square(_later(scheme, some)[0]).reshape(len(times), -1)
+    squares = np.square(_later(scheme, some)[0])
+    if (stopped := unseen.features.stopped) is not None:  # Their zeros would dilute the others.
+        squares = np.where(stopped.exits.times[rows, None] > nodes[:, None], squares, np.nan)
+    squares = squares.reshape(len(times), -1)
     flat = np.zeros((len(times), 3, squares.shape[1]))
     flat[:, 0] = 1
     gap = fitted.interpolation.gap if fitted.interpolation else 0.0
@@ -225,10 +227,10 @@ def _fitted_to(parts: list[_Squares], nodes: Array, bias: Array) -> ValueErrors:
 
 
 def _upper_ratio(squares: Array, shapes: Array, weights: Array) -> Array:
-    """Return an upper limit of mean(squares) / mean(shapes), for each row of `weights`."""
+    """Return the upper 95 % limit of mean(squares) / mean(shapes), for each row of `weights`."""
     total = (weights * shapes).sum(axis=1) + 1e-300
     ratio = (weights * squares).sum(axis=1) / total
     spread = np.linalg.norm(weights * (squares - ratio[:, None] * shapes), axis=1) / total
     # A few squares understate their own spread, which is at least that of a normal's square.
     least = ratio * 2**0.5 * np.linalg.norm(weights * shapes, axis=1) / total
-    return ratio.clip(min=0) + _UPPER * np.maximum(spread, least)
+    return ratio.clip(min=0) + ndtri(0.95) * np.maximum(spread, least)
