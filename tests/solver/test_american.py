@@ -1,15 +1,19 @@
 """Exercise at any time."""
 
 import pickle
+from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 from matplotlib import pyplot
 from scipy.signal import fftconvolve
-from support import fit, solve, undertrained
+from support import BRIEF, fit, solve, undertrained
 
 from sigbsde import Paths, plotting, problems, risk, value_at
-from sigbsde.solver.error_bar._continuous_exercise import date_bias, date_draws
+from sigbsde.solver.error_bar import _held_out
+from sigbsde.solver.error_bar._continuous_exercise import date_bias
+from sigbsde.solver.schemes._exercise import date_draws
 
 pytestmark = undertrained
 PUT = problems.american_put()
@@ -36,19 +40,39 @@ def by_quadrature(payoff, n_dates):
 
 @pytest.mark.parametrize("n_dates", [12, 40])
 @pytest.mark.parametrize(
-    ("payoff", "exact", "widest"),
-    [(lambda s: (100 - s).clip(0), 4.820608, 0.003), (lambda s: 10.0 * (s <= 85), 2.38, 0.6)],
+    ("payoff", "is_smooth", "exact", "widest"),
+    [
+        (lambda s: (100 - s).clip(0), True, 4.820608, 0.0015),
+        (lambda s: (100 - s).clip(0), False, 4.820608, 0.003),
+        (lambda s: 10.0 * (s <= 85), False, 2.38, 0.6),
+    ],
 )
-def test_the_step_to_the_limit_is_within_its_bar(payoff, exact, widest, n_dates):
+def test_the_step_to_the_limit_is_within_its_bar(payoff, is_smooth, exact, widest, n_dates):
     values = by_quadrature(payoff, n_dates)
-    draws = date_draws((values[0] - values[1:])[None, None])
-    bar = date_bias(draws["dates"], draws["dates_gap"]).item()
-    assert abs(values[0] + draws["dates"].item() - exact) < bar < widest * exact
+    draws = date_draws(*values[0] - values[1:])
+    bar = date_bias(draws["dates"], draws["dates_gap"], is_smooth=is_smooth)
+    assert abs(values[0] + draws["dates"] - exact) < bar < widest * exact
+
+
+@pytest.mark.usefixtures("nodes_only")
+@pytest.mark.parametrize(
+    ("obstacle", "is_smooth"),
+    [
+        (PUT.obstacle, True),
+        (lambda t, x: (100 - x[:, 0]).clip(0) + 0.05 * (x[:, 0] <= 85), False),
+        (lambda t, x: (100 - x[:, 0]).clip(0, 15), False),
+    ],
+    ids=["put", "small jump", "cap"],
+)
+def test_only_a_convex_obstacle_is_taken_for_smooth(obstacle, is_smooth):
+    with patch.object(_held_out, "date_bias", wraps=date_bias) as calls:
+        solve(replace(PUT, obstacle=obstacle), 600, 10, **BRIEF)
+    assert calls.call_args.kwargs == {"is_smooth": is_smooth}
 
 
 def test_the_price_is_that_of_exercise_at_any_time(pipe):
     solver = pipe[-1]
-    assert abs(solver.y0_ - PUT.reference) < 1.5 * solver.y0_error_ < 0.012 * PUT.reference
+    assert abs(solver.y0_ - PUT.reference) < 1.5 * solver.y0_error_ < 0.006 * PUT.reference
     assert solver.y0_bounds_[0] < PUT.reference - 0.015 < PUT.reference < solver.y0_bounds_[1]
 
 

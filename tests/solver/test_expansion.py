@@ -10,6 +10,10 @@ from sigbsde.solver.schemes._expansion import Expansion
 from sigbsde.solver.schemes._terms import TERMS
 
 
+def martingale(expansion, coefficients, batch):
+    return expansion.martingale(coefficients, expansion.to_end(batch, coefficients)).ravel()
+
+
 def setting(n_paths, n_steps, d, axes=None):
     X, generator = BrownianMotion(np.zeros(d)).simulate(n_paths, n_steps, 0), torch.Generator()
     grid = Grid(X.times, np.array([0, n_steps]))
@@ -32,7 +36,7 @@ def test_the_martingale_is_the_ito_integral_of_its_z(d, is_skewed):
     u = torch.tensor(X.times[:-1]).float()[:, None, None]
     noise = expansion.noise(u, W[:, :-1], tilts.cumsum(1) - tilts, coefficients)
     z = expansion.integrand(coefficients, noise)
-    exact = expansion.martingale(coefficients, batch).ravel()
+    exact = martingale(expansion, coefficients, batch)
     assert ((z[:, :, 0] * steps).sum(dim=(1, 2)) - exact).norm() < 0.05 * exact.norm()
     torch.testing.assert_close(z[:1, :1], expansion.at_start(coefficients))
 
@@ -40,7 +44,7 @@ def test_the_martingale_is_the_ito_integral_of_its_z(d, is_skewed):
 @pytest.mark.parametrize("n_steps", [1, 2, 7])
 def test_the_martingale_has_zero_mean_on_coarse_grids(n_steps):
     _, _, batch, expansion, coefficients = setting(200_000, n_steps, 3)
-    values = expansion.martingale(coefficients.abs(), batch)
+    values = martingale(expansion, coefficients.abs(), batch)
     assert values.mean().abs() < 4 * values.std() / len(values) ** 0.5
 
 
@@ -52,7 +56,8 @@ def test_the_integrals_of_x_are_the_ito_integrals_of_their_z():
     expansion = Expansion(("increment", "x_integral"), grid, 2, generator, integrated=integrated)
     coefficients = torch.randn(1, 1, 1, 6, generator=generator)
     W, low = (torch.tensor(values).float() for values in (X.brownian, low))
+    batch.x = low[:, [0, -1]]
     noise = expansion.noise(0.0, W[:, :-1], W[:, :-1])
     noise.moves = expansion.x_moves(low[:, :1], low[:, :-1])
     gains = (expansion.integrand(coefficients, noise)[:, :, 0] * W.diff(dim=1)).sum(dim=(1, 2))
-    torch.testing.assert_close(gains, expansion.martingale(coefficients, batch).ravel())
+    torch.testing.assert_close(gains, martingale(expansion, coefficients, batch))

@@ -1,30 +1,24 @@
-"""From exercise at the nodes to exercise at any time.
+"""What exercise at any time adds at later nodes, and the bias that its gain leaves in Y0.
 
-Where the value meets the obstacle smoothly, a rule that is best for dates Δt apart loses c Δt
-against exercise at any time. Acting on every m-th of those dates alone, the same rule loses
-
-    c Δt m (1 + 4β² (1 − 1/√m)²),    β = −ζ(½) / √(2π),
-
-since the state overshoots the rule's boundary by β√(m Δt) on average, with a variance of m Δt / 4.
-So the paths that give Y0 also give c Δt, once for each m.
-
-An issuer often acts at a kink of its payoff, which the value does not meet smoothly. The loss is
-then c √Δt, and that of a thinned rule follows no general law. So a game is solved three times,
-with the best rule for each m, and extrapolated from m = 1 and 2. Doing the same from m = 2 and 4
-leaves twice the error, so the gap between the two measures it.
+`schemes/_exercise.py` gives the draws, and the theory.
 """
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from sigbsde._types import Array
+from sigbsde.features._features import Features
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._inference import batches
 from sigbsde.solver._state import BSDE
+from sigbsde.solver._x_events import with_x_events
 from sigbsde.solver.schemes._chaos import ChaosScheme
-from sigbsde.solver.schemes._variants import EXTRA_LOSSES, STRIDES, open_nodes, root_steps
+from sigbsde.solver.schemes._exercise import gain_draws
+from sigbsde.solver.schemes._survival import survival_of
+from sigbsde.solver.schemes._variants import STRIDES, open_nodes
 
 # The bias left (`_LEFT`), interpolated in the gap between the two estimates (`_APART`), both as
 # shares of the first. The gap is a third at a jump in the obstacle, where the loss falls only as
@@ -36,41 +30,50 @@ _GAME_LEFT = 0.025
 _N_KNOTS, _MOST_PATHS = 16, 8_000
 
 
-def date_draws(losses: Array) -> dict[str, Array]:
-    """Return draws of Y0's gain c Δt and of its two estimates' gap, from `losses` (n, k, 2)."""
-    near, far = np.moveaxis(losses / EXTRA_LOSSES, 2, 0)
-    return {"dates": 2 * near - far, "dates_gap": near - far}
-
-
-def game_draws(losses: Array, bsde: BSDE, node_times: Array) -> dict[str, Array]:
-    """Return the same for a game, from its three variants' `losses` (n, k, 2)."""
-    fine, middle, coarse = root_steps(bsde, node_times)
-    near, far = np.moveaxis(losses, 2, 0)
-    gain = near * fine / (middle - fine)
-    return {"dates": gain, "dates_gap": gain + near - (far - near) * middle / (coarse - middle)}
-
-
 @torch.no_grad()
 def exercise_gain(scheme: ChaosScheme, data: SegmentDataset) -> Array:
-    """Return a `Design`'s table: the same gain from every node on, as it varies with the value.
+    """Return a `Design`'s table: the gain from every node on, as it varies with the value.
 
     It is the mean within quantiles of the value, on paths that go on. Deeper in the region of
     exercise it stays as at the boundary, which moves the rule towards that of exercise at any time.
     """
-    bsde, times = scheme.equation.bsde, data.features.grid.node_times
+    bsde, n_segments, parts = scheme.equation.bsde, data.features.grid.n_segments, []
     some = SegmentDataset(data.features, data.targets, data.scales, data.rows[:_MOST_PATHS])
-    parts = zip(*map(scheme.gains, batches(scheme, some)), strict=True)
-    values, goes_on, gains = (torch.cat(part).cpu().numpy() for part in parts)
-    limit = np.zeros((2, *values.shape[1:], _N_KNOTS))
-    is_open = open_nodes(bsde, len(times) - 1, STRIDES[0])
+    for batch in batches(scheme, some):
+        run = scheme.run(batch)
+        ends = run.transitions.stops
+        if (survival := survival_of(run.batch)) is not None:
+            ends = ends | survival.ended
+        draws = run.after, ~ends, gain_draws(scheme, run, scheme.adjoint(run))
+        parts.append([part[: len(batch)].cpu().numpy() for part in draws])
+    values, goes_on, gains = map(np.concatenate, zip(*parts, strict=True))
+    table = np.zeros((2, *values.shape[1:], _N_KNOTS))
+    is_open = open_nodes(bsde, n_segments, STRIDES[0])
     # Time 0 has Y0's own gain, and maturity none. A closed node takes the gain of a neighbour.
-    for node, j in itertools.product(range(1, len(times) - 1), range(values.shape[2])):
+    for node, j in itertools.product(range(1, n_segments), range(values.shape[2])):
         at = node if is_open[node] else node - 1 if node > 1 else 2
         if len(rows := np.flatnonzero(goes_on[:, at, j])) >= _N_KNOTS:
             for i, own in enumerate(np.array_split(rows[values[rows, at, j].argsort()], _N_KNOTS)):
-                limit[:, node, j, i] = values[own, at, j].mean(), gains[own, at, j].mean()
-    limit[1] = limit[1].clip(min=None if bsde.is_game else 0)
-    return limit
+                table[:, node, j, i] = values[own, at, j].mean(), gains[own, at, j].mean()
+    table[1] = table[1].clip(min=None if bsde.is_game else 0)
+    return table
+
+
+def is_smooth(features: Features, bsde: BSDE) -> bool:
+    """Return whether the value is sure to meet the obstacle smoothly.
+
+    It does if the obstacle is the contract's only event and is convex, which rules out a jump or a
+    cap. That is tested halfway between pairs of paths.
+    """
+    if features.contract.path_events or bsde.payoff_jumps:
+        return False
+    x, amounts = features.x.astype(np.float64), features.payments.amounts[:, :, -1]
+    try:
+        halfway = with_x_events(replace(features, x=(x + x[::-1]) / 2), bsde.x_events)
+    except Exception:  # The obstacle need not be defined where no path goes.
+        return False
+    excess = halfway.payments.amounts[:, :, -1] - (amounts + amounts[::-1]) / 2
+    return bool((excess <= 1e-5 * np.abs(amounts).max()).all())
 
 
 def game_bias(gain: Array, gap: Array, has_trigger: bool) -> Array:
@@ -82,7 +85,12 @@ def game_bias(gain: Array, gap: Array, has_trigger: bool) -> Array:
     return np.maximum(np.abs(gap), (1 if has_trigger else _GAME_LEFT) * np.abs(gain))
 
 
-def date_bias(gain: Array, gap: Array) -> Array:
-    """Return the bias that may remain after adding the mean `gain`, given the mean `gap`."""
+def date_bias(gain: Array, gap: Array, *, is_smooth: bool) -> Array:
+    """Return the bias that may remain after adding the mean `gain`, given the mean `gap`.
+
+    On a dozen dates, a smooth obstacle leaves as wide a gap as one with a small jump does. So a
+    positive gap is read as a sign of a jump only where one has not been ruled out.
+    """
     first = np.abs(gain - gap)
-    return np.maximum(first * np.interp(gap / (first + 1e-30), _APART, _LEFT), np.abs(gap) / 2)
+    apart = (np.minimum(gap, 0) if is_smooth else gap) / (first + 1e-30)
+    return np.maximum(first * np.interp(apart, _APART, _LEFT), 1.5 * np.abs(gap))

@@ -79,7 +79,7 @@ def _dual_bounds(statistics: HeldOutStatistics, budget: Figure) -> list[tuple[Ar
 
 
 def unseen_bias(budget: Figure) -> Array:
-    """Return the likely bias that later values share with Y0. They lack its corrections too."""
+    """Return the likely bias of later values: that left in Y0, plus what was taken off Y0 alone."""
     corrections = np.sqrt(np.maximum(budget.value**2 - budget.stderr**2, 0))
     return corrections + (budget.bias - budget.ranges) / 2  # That is a half-width already.
 

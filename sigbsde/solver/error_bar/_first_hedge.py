@@ -17,9 +17,10 @@ from sigbsde.solver._inference import batches
 from sigbsde.solver.schemes._scheme import Scheme
 from sigbsde.statistics._differences import BIAS_SCALE
 
-# The paths that show whether g reads the grid. Then the values, and the least paths, that show
-# whether its mean depends on it. More of them would notice a smaller effect, and take longer.
-_FIRST_TRIED, _TRIED_VALUES, _LEAST_TRIED = 32, 2**19, 400
+# The fewest paths on which a bias is judged. More would notice a smaller one, and take longer.
+N_JUDGED = 500
+# The paths that show whether g reads the grid, and the values that show whether its mean does.
+_FIRST_TRIED, _TRIED_VALUES = 32, 2**19
 
 
 class _Products:
@@ -85,7 +86,7 @@ class FirstHedge:
             self.sums[name].add(*pair)
 
     def result(self, data: SegmentDataset, bias: Array) -> tuple[Array, Array] | None:
-        """Return Z0 and its error, (k, n_brownian), given the `bias` (k,) that Y0 had or has."""
+        """Return Z0 and its error, (k, n_brownian). `bias` (k,) is Y0's, with its corrections."""
         if not (sums := self.sums):
             return None
         in_step, half_a_step_earlier, at_start = self._of_network(data)
@@ -102,24 +103,25 @@ class FirstHedge:
 
     @torch.no_grad()
     def _of_network(self, data: SegmentDataset) -> Array:
-        """Return its Z at the first step's centre and twice at time 0, (3, k, n_brownian).
+        """Return the network's Z at three points, (3, k, n_brownian).
 
-        The last adds its slopes in x, times the start of the curve through the moves of x.
-        All lack ∂f/∂z times Y0's error, which the weights Γ put into the covariances.
+        They are the first step's centre, time 0, and time 0 with x moved to where the curve through
+        its later moves starts. The weights Γ put ∂f/∂z times Y0's error into the covariances, so
+        that is taken off each.
         """
         scheme, features, equation = self.scheme, data.features, self.scheme.equation
         one = SegmentDataset(features, data.targets, data.scales, data.rows[:1])
-        batch, moves = next(batches(scheme, one)), self.sums["moves of x"].mean[0]
-        x = batch.x[:, :-1, None].repeat(1, 1, 3, 1)
+        run, moves = scheme.run(next(batches(scheme, one))), self.sums["moves of x"].mean[0]
+        x = run.batch.x[:, :-1, None].repeat(1, 1, 3, 1)
         x[:, :, 2, features.layout.integrated(features.n_brownian)] += x.new_tensor(moves)
-        u, parts = x.new_zeros(x.shape[1], 3), x.new_zeros(1, x.shape[1], 2, features.n_noises)
+        u, parts = x.new_zeros(x.shape[1], 3), x.new_zeros(*x.shape[:2], 2, features.n_noises)
         u[0, 0] = np.diff(features.grid.times[:2]).item() / 2 / features.grid.lengths[0]
-        inside = scheme.inside(batch, u, x, parts)
-        point = batch.x[:, :1], inside.continuation[:1, :1], inside.z[:1, :1, 0]
+        inside = scheme.inside(run, u, x, parts)
+        point = run.batch.x[:1, :1], run.continuation[:1, :1], inside[:1, :1, 0]
         by_z = equation.jacobians(equation.node_times[:1], *point)[1][0, 0].cpu().numpy()
-        z = inside.z[:, 0].cpu().double().numpy()
+        z = inside[:, 0].cpu().double().numpy()
         if equation.bsde.n_regimes > 1:  # A right may be used at time 0.
-            z[0] = np.where(inside.transitions.uses[0, 0, :, None].cpu().numpy(), z[1], z[0])
+            z[0] = np.where(run.transitions.uses[0, 0, :, None].cpu().numpy(), z[1], z[0])
         z = z[0] - np.einsum("abd,b->ad", by_z, self.sums["y0"].mean[:, 0])
         return z[..., : features.n_brownian]
 
@@ -140,7 +142,7 @@ def _is_continuous(features: Features) -> bool:
     ):
         return False
     kept, n_values = grid.thinned(dates, 2), len(grid.times) * features.layout.n_states
-    for n_paths in (_FIRST_TRIED, max(_TRIED_VALUES // n_values, _LEAST_TRIED)):
+    for n_paths in (_FIRST_TRIED, max(_TRIED_VALUES // n_values, N_JUDGED)):
         some = segmented.take(slice(n_paths))
         states = some.alignment.states(some.paths.states)[:, kept]
         try:

@@ -10,27 +10,22 @@ from sigbsde._types import Array
 from sigbsde.solver._batches import SegmentDataset, Sweep
 from sigbsde.solver._inference import evaluate
 from sigbsde.solver._tensors import float_tensor
-from sigbsde.solver.error_bar._continuous_exercise import (
-    date_bias,
-    date_draws,
-    game_bias,
-    game_draws,
-)
-from sigbsde.solver.error_bar._first_hedge import FirstHedge
+from sigbsde.solver.error_bar._continuous_exercise import date_bias, game_bias, is_smooth
+from sigbsde.solver.error_bar._first_hedge import N_JUDGED, FirstHedge
 from sigbsde.solver.error_bar._refinement import refine
 from sigbsde.solver.schemes._scheme import Scheme
 from sigbsde.statistics._figure import Figure
 from sigbsde.statistics._running_moments import RunningMoments
 
 Draws = dict[str, Array]
-# Refinement may stop after this many paths. Fewer is faster, and judges the bias less surely.
-_LEAST_REFINED = 600
 
 
 class HeldOutStatistics:
     """The moments of a trained scheme's draws. More paths can be added at any time.
 
-    hedge : the sums for Z0. `is_limit` is theirs.
+    hedge : the sums for Z0, which take `is_limit`.
+    loadings : the coefficients of the control variates, from the first paths.
+    is_smooth : whether the value is sure to meet an obstacle smoothly, from the same paths.
     """
 
     def __init__(self, scheme: Scheme, is_limit: bool | None = None) -> None:
@@ -39,6 +34,7 @@ class HeldOutStatistics:
         self.rounding = 1e-7 * (scheme.equation.level / scheme.equation.scale).abs().cpu().numpy()
         self.scheme, self.moments = scheme, defaultdict[str, RunningMoments](RunningMoments)
         self.loadings: Array | None = None
+        self.is_smooth = False
 
     def draws(self, dataset: SegmentDataset, scheme: Scheme | None = None) -> Draws:
         """Return `Scheme.evaluate`'s draws, and "value" for Y0. `scheme` may have finer steps."""
@@ -48,32 +44,26 @@ class HeldOutStatistics:
                 "Training diverged: the held-out residuals are not finite. Lower lr, or use more "
                 "segments if the driver is steep."
             )
-        draws["uncontrolled"] = draws["correction"].copy()  # The controls would bias Z0.
+        draws["uncontrolled"] = draws["correction"].copy()
         if (controls := draws.pop("controls", None)) is not None:
             if self.loadings is None:
                 self.loadings = _loadings(draws["correction"], controls)
             draws["correction"] -= (controls * self.loadings).sum(axis=2)
-        draws["value"] = draws["start"] + draws["correction"]
-        if "thinned" in draws:
-            equation, losses = self.scheme.equation, draws.pop("thinned")
-            if equation.bsde.is_game:
-                draws |= game_draws(losses, equation.bsde, equation.node_times.cpu().numpy())
-            else:
-                draws |= date_draws(losses)
-            draws["value"] += draws["dates"]
-            draws["uncontrolled"] += draws["dates"]
+        draws["value"] = draws["start"] + draws["correction"] + draws.get("dates", 0)
         return draws
 
     def add(self, dataset: SegmentDataset, n_scrambles: int = 0) -> Draws:
         """Add independent paths, or those of so many scrambles of Sobol points."""
-        draws = self.draws(dataset)
+        draws, bsde = self.draws(dataset), self.scheme.equation.bsde
+        if bsde.is_american and "dates" not in self.moments:
+            self.is_smooth = is_smooth(dataset.features.take(dataset.rows[:N_JUDGED]), bsde)
         for name in {"value", "correction", "dates", "dates_gap"} & set(draws):
             self.moments[name].add(draws[name], n_scrambles)
         for name in {"upper", "lower"} & set(draws):
             self.moments[name].add(draws["start"] + draws[name], n_scrambles)
-        if self.scheme.measures_z0:
-            self.hedge.add(dataset, draws["uncontrolled"], draws["first"])
-        self._refine(dataset)
+        if self.scheme.measures_z0:  # The controls would bias Z0.
+            self.hedge.add(dataset, draws["uncontrolled"] + draws.get("dates", 0), draws["first"])
+        self._refine(dataset, draws["uncontrolled"])
         return draws
 
     @property
@@ -85,15 +75,18 @@ class HeldOutStatistics:
     def date_bias(self) -> Array | float:
         if "dates" not in self.moments:
             return 0.0
-        gain = self.moments["dates"].mean
-        gaps = self.moments["dates_gap"]
-        bsde = self.scheme.equation.bsde
-        gap = np.sign(gaps.mean) * gaps.significant
-        return game_bias(gain, gap, bsde.has_trigger) if bsde.is_game else date_bias(gain, gap)
+        gaps, bsde = self.moments["dates_gap"], self.scheme.equation.bsde
+        gain, gap = self.moments["dates"].mean, np.sign(gaps.mean) * gaps.significant
+        if bsde.is_game:
+            return game_bias(gain, gap, bsde.has_trigger)
+        return date_bias(gain, gap, is_smooth=self.is_smooth)
 
     @property
     def rule_loss(self) -> Array | float:
-        """The distance to the further bound. No residual shows what a rule misses in the past."""
+        """What an exercise rule may lose by missing some of the past, which no residual shows.
+
+        It is taken as the distance to the further dual bound.
+        """
         sides = [self.moments[name].mean for name in ("lower", "upper") if name in self.moments]
         if not self.scheme.has_memory or not sides:
             return 0.0
@@ -129,32 +122,31 @@ class HeldOutStatistics:
         )
 
     @torch.no_grad()
-    def _refine(self, dataset: SegmentDataset) -> None:
+    def _refine(self, dataset: SegmentDataset, corrections: Array) -> None:
+        """Add the draws of `refine`. Its "gain" is the change from the rows' `corrections`."""
         scheme, features, subsegments = self.scheme, dataset.features, dataset.features.subsegments
         if subsegments is None or not (scheme.equation.has_driver or scheme.equation.has_decisions):
             return
-        rows = dataset.rows[subsegments.slots[dataset.rows] >= 0]
-        refined = SegmentDataset(features, dataset.targets, dataset.scales, rows)
-        size = max(64, 2 * Sweep(refined).size // subsegments.parts.shape[2])
+        slots = subsegments.slots[dataset.rows]
+        positions = np.flatnonzero(slots >= 0)
+        size = max(64, 2 * Sweep(dataset).size // subsegments.parts.shape[2])
         times = float_tensor(features.grid.times[subsegments.points]).to(scheme.trend)
-        for first in range(0, len(rows) if len(rows) > 1 else 0, size):
-            slots = subsegments.slots[rows[first : first + size]]
-            batch = refined[first : first + size][0].to(times.device)
+        for first in range(0, len(positions) if len(positions) > 1 else 0, size):
+            some = positions[first : first + size]
             x, parts = (
-                float_tensor(v[slots]).to(times) for v in (subsegments.x, subsegments.parts)
+                float_tensor(v[slots[some]]).to(times) for v in (subsegments.x, subsegments.parts)
             )
             try:
-                draws = refine(scheme, batch, times, x, parts)
+                found = refine(scheme, dataset[some][0].to(times.device), times, x, parts)
             except NotFiniteError as error:
                 raise ValueError(
                     f"{error} Y0's error bar needs the driver near the solution."
                 ) from None
-            draws["gain"] = (
-                draws.pop("finer") - scheme.evaluate(batch, with_bounds=False)["correction"]
-            )
+            draws = {name: values.cpu().double().numpy() for name, values in found.items()}
+            draws["gain"] = draws.pop("finer") - corrections[some]
             for name, values in draws.items():
-                self.moments[name].add(values.cpu().double().numpy())
-            if first + size >= _LEAST_REFINED and self._is_bias_negligible():
+                self.moments[name].add(values)
+            if first + size >= N_JUDGED and self._is_bias_negligible():
                 return
 
     def _is_bias_negligible(self) -> bool:

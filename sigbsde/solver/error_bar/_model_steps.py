@@ -24,9 +24,10 @@ from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver.error_bar._held_out import HeldOutStatistics
 from sigbsde.statistics._running_moments import RunningMoments
 
-# The fewest parts of a step, the parts of a year, and the most in all.
+# Each step is cut into at least so many parts, none longer than a day, up to so many steps in all.
 _FEWEST_PARTS, _DAYS, _MOST_STEPS = 4, 365, 2**12
-# With the fewest parts, one pair of paths runs for so many that gave Y0, within these limits.
+# One mirrored pair runs for so many of Y0's paths, or fewer if steps have more parts. The other two
+# are the limits of the number of pairs.
 _PATHS_A_PAIR, _FEWEST, _MOST = 16, 128, 2**12
 # The values in the paths that are read at a time.
 _BLOCK_VALUES = 2**23
@@ -38,7 +39,7 @@ def bias_of_steps(
     read: Callable[[Features], SegmentDataset],
     seed: int,
 ) -> Array | float:
-    """Return it in standardised units, or zero if the `features` are not of such a model."""
+    """Return that bias in standardised units, or zero if the paths are exact or have no model."""
     segmented, times = features.segmented, features.grid.times
     source = segmented and segmented.selection.source
     market = features.contract.market

@@ -7,8 +7,6 @@ What remains is second order in the errors of Y and Z. Their sizes are read from
 their effect from the driver itself, moved that far to either side.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
@@ -16,7 +14,7 @@ from torch.nn.functional import normalize, pad
 from sigbsde.contract._regimes import repeated
 from sigbsde.solver._batches import Batch
 from sigbsde.solver.schemes._adjoint import Adjoint
-from sigbsde.solver.schemes._scheme import Inside, Scheme
+from sigbsde.solver.schemes._scheme import Pass, Scheme
 from sigbsde.solver.schemes._survival import survival_of
 
 # The network's error in Y, as a share of a segment's residual, which is mostly the error of Z. More
@@ -24,16 +22,6 @@ from sigbsde.solver.schemes._survival import survival_of
 _VALUE_SHARE = 0.35
 # The largest bump of the standardised U. A larger one would overstate a driver such as exp(U).
 _MAX_U_ERROR = 0.1
-
-
-class _Points(NamedTuple):
-    """The network's solution at the subsegments' ends, (n, n_segments, m + 1, ...)."""
-
-    t: Tensor
-    x: Tensor
-    y: Tensor
-    z: Tensor
-    parts: Tensor
 
 
 def refine(
@@ -46,29 +34,30 @@ def refine(
     curvature : the second-order term in the error of Z.
     doubt : the size of the other second-order terms, and of the exercise rule's loss.
     """
-    equation, n_basis, n_paths = scheme.equation, scheme.equation.bsde.n_basis, len(batch)
+    equation, n_basis, run = scheme.equation, scheme.equation.bsde.n_basis, scheme.run(batch)
     if n_basis:
         parts[..., -n_basis:] *= equation.bsde.jump_rate**-0.5
-    u = (times - times[:, :1]) / scheme.lengths
-    inside = scheme.inside(batch, u, x, parts)
-    batch, transitions, start = inside.batch, inside.transitions, inside.continuation[:, :-1]
     x, parts = (repeated(values, scheme.variants.n) for values in (x, parts))
-    rate = equation.drift(times[:, 0], x[:, :, 0], start, inside.z[:, :, 0])
-    gains = (inside.z[:, :, :-1] * parts[:, :, :, None]).sum(dim=4) * scheme.roots
+    transitions, start, elapsed = run.transitions, run.continuation[:, :-1], times - times[:, :1]
+    # Y steps forwards from each segment's start, at the driver's first `rate`.
+    z = scheme.inside(run, elapsed / scheme.lengths, x, parts)
+    rate = equation.drift(times[:, 0], x[:, :, 0], start, z[:, :, 0])
+    gains = (z[:, :, :-1] * parts[:, :, :, None]).sum(dim=4) * scheme.roots
     y = pad(gains.cumsum(dim=2), (0, 0, 1, 0))
-    y += start[:, :, None] - rate[:, :, None] * (times - times[:, :1])[..., None]
-    points = _Points(times, x, y, inside.z, parts)
+    y += start[:, :, None] - rate[:, :, None] * elapsed[..., None]
 
-    flat = (times.flatten(), *(values.flatten(1, 2) for values in points[1:4]))
-    f, by_y, by_z = (v.unflatten(1, times.shape) for v in equation.linearised(*flat))
+    flat = (values.flatten(1, 2) for values in (x, y, z))
+    f, by_y, by_z = (
+        v.unflatten(1, times.shape) for v in equation.linearised(times.flatten(), *flat)
+    )
     defects = f - rate[:, :, None]
-    survival = survival_of(batch)
+    survival = survival_of(run.batch)
     lived = scheme.lengths * (
         torch.ones_like(start[..., :1]) if survival is None else survival.lived
     )
-    jumps = inside.values[:, 1:] - start - inside.martingale + rate * lived
+    jumps = run.before[:, 1:] - start - run.martingale + rate * lived
     # The time from each point to the knock-out or to the segment's end, (n, n_segments, m + 1, ·).
-    left = lived[:, :, None] - (times - times[:, :1])[..., None]
+    left = lived[:, :, None] - elapsed[..., None]
     is_reached = left > -1e-5 * scheme.lengths[..., None]
 
     def trapezoids(stride: int, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -80,14 +69,16 @@ def refine(
 
     def newton(stride: int, defects: Tensor, jumps: Tensor) -> tuple[Tensor, Adjoint]:
         spans = times[:, ::stride].diff(dim=1)
-        m, likelihood = spans.shape[1], batch.noise.likelihood
+        m, likelihood = spans.shape[1], run.batch.noise.likelihood
+        if likelihood is not None:  # A segment's ratio falls on its first part.
+            likelihood = pad(likelihood[..., None], (0, m - 1), value=1.0).flatten(1)
         moves = parts.unflatten(2, (m, stride)).sum(dim=3) * scheme.roots
         weights = Adjoint(
             torch.add(*trapezoids(stride, by_y)).flatten(1, 2),
             by_z[:, :, :-1:stride].flatten(1, 2),
             equation.for_weights(x[:, :, :-1:stride], moves).flatten(1, 2),
             spans.reshape(-1, 1),
-            likelihood if likelihood is None else _at_first_parts(likelihood, m),
+            likelihood,
             n_basis,
         )
         before, after = trapezoids(stride, defects)
@@ -107,45 +98,49 @@ def refine(
     else:  # Estimate the trapezoid rule's error from its difference from the left-point rule.
         remainder = (finer - newton(1, 0 * defects, jumps)[0]) * (2 / len(times))
 
+    # Γ at each part's start, or zero once the contract has ended.
     is_alive = transitions.alive[:, :, None] & (left[:, :, :-1] > 0)
     reach = weights.at_starts().unflatten(1, (-1, m)) * is_alive
     residuals = jumps + torch.add(*trapezoids(1, defects)).sum(dim=2)
-    draws = {"finer": finer, "remainder": remainder}
-    second = _second_order(scheme, inside, points, f, residuals, reach)
-    draws |= {name: transitions.by_path(values) for name, values in second.items()}
-    return {name: values[:n_paths] for name, values in draws.items()}
+    # Z's error is taken along its move over the segment, or along ΔW if Z is constant.
+    moves = z[:, :, -1] - z[:, :, 0]
+    moves = torch.where(moves.any(dim=3, keepdim=True), moves, parts.sum(dim=2, keepdim=True))
+    dz = residuals[..., None] / scheme.roots * normalize(moves, dim=3)
+    dy = _value_errors(residuals, reach[:, :, m // 2])
+    middle = times[:, m // 2], *(values[:, :, m // 2] for values in (x, y, z, f))
+    curvature, doubt = _second_order(scheme, middle, dy, dz)
+    curvature, doubt = curvature * reach[:, :, m // 2], doubt * reach[:, :, m // 2].abs()
+    if equation.has_decisions:
+        arrived = torch.cat([reach[:, :1, 0], reach[:, :-1, -1]], dim=1)
+        doubt += _rule_loss(scheme, run, dy) * arrived
+    draws = {
+        "finer": finer,
+        "remainder": remainder,
+        "curvature": transitions.by_path(curvature.sum(dim=1)),
+        "doubt": transitions.by_path(doubt.sum(dim=1)),
+    }
+    return {name: values[: len(batch)] for name, values in draws.items()}
 
 
-def _at_first_parts(likelihood: Tensor, m: int) -> Tensor:
-    return pad(likelihood[..., None], (0, m - 1), value=1.0).flatten(1)
+def _value_errors(residuals: Tensor, weights: Tensor) -> Tensor:
+    """Return the likely size of Y's error in each segment, given the `weights` Γ there."""
+    # An error that all paths share does not show in a segment's residual, but in the later ones'.
+    later = (residuals * weights).flip(1).cumsum(dim=1).flip(1)
+    noise = later.var(dim=0, correction=0) / len(later)
+    shared = (later.mean(dim=0).square() - noise).clamp(min=0).sqrt()
+    return torch.hypot(_VALUE_SHARE * residuals, shared / weights.mean(dim=0).clamp(min=1e-3))
 
 
 def _second_order(
-    scheme: Scheme,
-    inside: Inside,
-    points: _Points,
-    f: Tensor,
-    residuals: Tensor,
-    reach: Tensor,
-) -> dict[str, Tensor]:
-    """Return "curvature" and "doubt". `reach` is Γ at each part's start, or zero once ended."""
-    middle = reach.shape[2] // 2
-    t, x, y, z = points.t[:, middle], *(values[:, :, middle] for values in points[1:4])
-    weights, centre = reach[:, :, middle], f[:, :, middle]
+    scheme: Scheme, middle: tuple[Tensor, ...], dy: Tensor, dz: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the second-order term of ∫f ds in `dz`, and the size of those in `dy` and in both.
 
-    # An error that all paths share does not show in a segment's residual, but in the later ones'.
-    later = (residuals * weights).flip(1).cumsum(dim=1).flip(1)
-    offset = _significant_mean(later) / weights.mean(dim=0).clamp(min=1e-3)
-    dy = torch.hypot(_VALUE_SHARE * residuals, offset)
-    # Z's error is taken along its move over the segment, or along ΔW if Z is constant.
-    moves = points.z[:, :, -1] - points.z[:, :, 0]
-    moves = torch.where(
-        moves.any(dim=3, keepdim=True), moves, points.parts.sum(dim=2, keepdim=True)
-    )
-    dz = residuals[..., None] / scheme.roots * normalize(moves, dim=3)
-
+    `middle` holds t, x, Y, Z and f in the middle of each segment.
+    """
+    t, x, y, z, f = middle
     # A rare jump's residual stands for a small error in U that lasts, and not for a huge one.
-    share, bsde = torch.ones_like(residuals), scheme.equation.bsde
+    share, bsde = torch.ones_like(dy), scheme.equation.bsde
     if bsde.n_basis:
         du = dz[..., -bsde.n_basis :].norm(dim=3) / bsde.jump_rate**0.5
         share = (_MAX_U_ERROR / du).clamp(max=1)
@@ -153,26 +148,21 @@ def _second_order(
 
     def moved(dy: Tensor | float, dz: Tensor | float) -> Tensor:
         up, down = (scheme.equation.drift(t, x, y + s * dy, z + s * dz) for s in (1, -1))
-        return ((up + down) / 2 - centre) * weights * scheme.lengths / share.square()
+        return ((up + down) / 2 - f) * scheme.lengths / share.square()
 
     in_z, in_y = moved(0, dz), moved(dy, 0)
-    in_both = moved(dy, dz) - in_y - in_z
-    doubt = in_y.abs() + _VALUE_SHARE * in_both.abs()
-    if scheme.equation.has_decisions:
-        # A decision errs where its two sides differ by less than the value's error. The loss is
-        # the second difference of the events' rule over that distance.
-        events, after = inside.batch.payments.at(slice(-1)), inside.continuation[:, :-1]
-        # Only the differences between regimes decide, so neighbours are moved opposite ways.
-        regimes = torch.arange(len(dy), device=dy.device) * events.n_regimes // len(dy)
-        dy = dy * (1 - 2 * (regimes % 2))[:, None, None]
-        low, middle_value, high = (
-            scheme.equation.settle(events, after + side * dy / share)[0] for side in (-1, 0, 1)
-        )
-        arrived = torch.cat([reach[:, :1, 0], reach[:, :-1, -1]], dim=1)
-        doubt += ((low + high) / 2 - middle_value).abs() * arrived
-    return {"curvature": in_z.sum(dim=1), "doubt": doubt.sum(dim=1)}
+    return in_z, in_y.abs() + _VALUE_SHARE * (moved(dy, dz) - in_y - in_z).abs()
 
 
-def _significant_mean(draws: Tensor) -> Tensor:
-    mean = draws.mean(dim=0)
-    return (mean.square() - (draws - mean).square().mean(dim=0) / len(draws)).clamp(min=0).sqrt()
+def _rule_loss(scheme: Scheme, run: Pass, dy: Tensor) -> Tensor:
+    """Return what each node's decisions may lose, if the value is off by `dy`.
+
+    A decision errs where its two sides differ by less than that. The loss is the second difference
+    of the events' rule over that distance.
+    """
+    events, after = run.batch.payments.at(slice(-1)), run.continuation[:, :-1]
+    # Only the differences between regimes decide, so neighbours are moved opposite ways.
+    regimes = torch.arange(len(dy), device=dy.device) * events.n_regimes // len(dy)
+    dy = dy * (1 - 2 * (regimes % 2))[:, None, None]
+    low, middle, high = (scheme.equation.settle(events, after + s * dy)[0] for s in (-1, 0, 1))
+    return ((low + high) / 2 - middle).abs()

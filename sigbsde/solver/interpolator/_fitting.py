@@ -28,7 +28,7 @@ from sigbsde.solver.interpolator._network import (
     spans,
     version_for,
 )
-from sigbsde.solver.schemes._expansion import Expansion
+from sigbsde.solver.schemes._chaos import ChaosScheme
 from sigbsde.solver.schemes._scheme import BatchResult, Scheme
 from sigbsde.solver.schemes._survival import survival_of
 from sigbsde.solver.training._net import make_net
@@ -159,8 +159,8 @@ def fit_interpolator(
     interpolation = previous or _measure(design, arrays, reads_fixings)
     if previous is None:
         interpolator = INTERPOLATORS[interpolation.version](design, interpolation.n_memory)
-        if isinstance(learned := getattr(scheme, "expansion", None), Expansion):
-            interpolator.expansion.directions.copy_(learned.directions.detach())
+        if isinstance(scheme, ChaosScheme):  # It has learned in which directions the value bends.
+            interpolator.expansion.directions.copy_(scheme.expansion.directions.detach())
     else:
         interpolator = load_interpolator(design, previous)
     regression = _Regression(interpolator, scheme.equation, scheme.region)

@@ -266,6 +266,7 @@ def spans(nodes: Array, times: Array, segments: Array, past: Array) -> Array:
     return np.repeat(elapsed, past.shape[1] // 2, axis=1)
 
 
+# A saved callable that holds coupled paths names these classes too, through the paths' policy.
 INTERPOLATORS = {1: Interpolator, 2: GatedInterpolator, 3: RankedInterpolator, 4: TimedInterpolator}
 
 

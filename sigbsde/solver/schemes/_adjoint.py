@@ -1,5 +1,7 @@
 """The weights Γ with which an error in Y reaches time 0: dΓ = Γ (∂f/∂y dt + ∂f/∂z dW)."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -23,6 +25,7 @@ class Adjoint:
         likelihood: Tensor | None = None,
         n_basis: int = 0,
     ) -> None:
+        self.by_y, self.by_z = by_y, by_z
         diagonal_y, diagonal_z = by_y.diagonal(0, 2, 3), by_z.diagonal(0, 2, 3)
         self.coupled = bool(
             by_y.count_nonzero() + by_z.count_nonzero()
@@ -56,15 +59,22 @@ class Adjoint:
         error = residual + self._apply(self.half_step[:, i], later)
         return self._apply(self.half_step[:, i], self._apply(self.measure[:, i], error))
 
-    def total(self, residuals: Tensor, transitions: Transitions) -> Tensor:
-        """Return Σ Γ_i r_i over the `residuals`, along the `transitions` from just after time 0."""
-        if not self.coupled and transitions.n_regimes == 1:
-            shares = self.at_starts() * self.half_step * self.measure * residuals
-            return torch.where(transitions.alive, shares, 0).sum(dim=1)
-        error = torch.zeros_like(residuals[:, 0])
+    def errors(self, residuals: Tensor, back: Callable[[int, Tensor], Tensor]) -> Tensor:
+        """Return Σ Γ_j r_j from each node on, with Γ = 1 there, (n, n_steps + 1, k).
+
+        `back(i, error)` carries an error from just after node i to just before it.
+        """
+        errors = [torch.zeros_like(residuals[:, 0])]
         for i in reversed(range(residuals.shape[1])):
-            error = self.step(i, residuals[:, i], transitions.back(i + 1, error))
-        return error
+            errors.append(self.step(i, residuals[:, i], back(i + 1, errors[-1])))
+        return torch.stack(errors[::-1], dim=1)
+
+    def total(self, residuals: Tensor, transitions: Transitions) -> Tensor:
+        """Return that sum from just after time 0, along the `transitions`."""
+        if self.coupled or transitions.n_regimes > 1:
+            return self.errors(residuals, transitions.back)[:, 0]
+        shares = self.at_starts() * self.half_step * self.measure * residuals
+        return torch.where(transitions.alive, shares, 0).sum(dim=1)
 
     def at_starts(self) -> Tensor:
         """Return each equation's own Γ at the start of each step, (n, n_steps, k)."""

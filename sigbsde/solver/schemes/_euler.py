@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sigbsde.solver._batches import Batch
-from sigbsde.solver.schemes._scheme import BatchResult, Inside, Scheme, Setting
+from sigbsde.solver.schemes._scheme import BatchResult, Pass, Scheme, Setting
 from sigbsde.solver.schemes._variants import Transitions
 
 # The algorithm gives no Y on paths without W, so a value head learns it. More weight in the loss
@@ -42,25 +42,24 @@ class EulerScheme(Scheme):
         loss = residual.square().mean() + _VALUE_WEIGHT * lag
         return BatchResult(loss, values[:, 0], residual, batch.target, batch.target)
 
-    def inside(self, batch: Batch, u: Tensor, x: Tensor, parts: Tensor) -> Inside:
+    def run(self, batch: Batch) -> Pass:
         continuation, z = self.solution(batch)
         values = torch.cat([continuation[:, :-1], batch.target[:, None]], dim=1)
-        gains = (z * batch.noise.increment[:, :, None] * self.roots).sum(dim=3)
-        z = z[:, :, None].expand(-1, -1, u.shape[1], -1, -1)
+        gains, times = self._gains(batch, z), self.equation.node_times
+        rates = self.equation.drift(times[:-1], batch.x[:, :-1], values[:, :-1], z)
+        residuals = values.diff(dim=1) + rates * self.lengths - gains
         transitions = Transitions(self.equation.settle(batch.payments, values)[1])
-        return Inside(batch, continuation, transitions, values, gains, z)
+        return Pass(batch, continuation, z, gains, values, values, transitions, residuals)
+
+    def inside(self, run: Pass, u: Tensor, x: Tensor, parts: Tensor) -> Tensor:
+        return run.coefficients[:, :, None].expand(-1, -1, u.shape[1], -1, -1)
 
     def later(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
-        values, z = self.solution(batch)
-        gains = (z * batch.noise.increment[:, :, None] * self.roots).sum(dim=3)
-        rates = self.equation.drift(
-            self.equation.node_times[:-1], batch.x[:, :-1], values[:, :-1], z
-        )
-        steps = pad(rates * self.lengths - gains, (0, 0, 0, 1))
-        draws = batch.target[:, None] + steps.flip(1).cumsum(dim=1).flip(1)
-        return draws - values, draws, rates * self.lengths
+        run = self.run(batch)
+        draws = run.after + pad(run.residuals, (0, 0, 0, 1)).flip(1).cumsum(dim=1).flip(1)
+        return draws - run.continuation, draws, run.drifts
 
-    def evaluate(self, batch: Batch, *, with_bounds: bool = True) -> dict[str, Tensor]:
+    def evaluate(self, batch: Batch) -> dict[str, Tensor]:
         values, z = self.solution(batch)
         start = values[:, 0].detach().requires_grad_()
         with torch.enable_grad():
@@ -74,9 +73,12 @@ class EulerScheme(Scheme):
             "residual": residual,
         }
 
+    def _gains(self, batch: Batch, z: Tensor) -> Tensor:
+        return (z * batch.noise.increment[:, :, None] * self.roots).sum(dim=3)
+
     def _roll_out(self, batch: Batch, start: Tensor, z: Tensor) -> Tensor:
         """Return Y at the end of each segment, by Euler steps from `start`."""
-        gains = (z * batch.noise.increment[:, :, None] * self.roots).sum(dim=3)
+        gains = self._gains(batch, z)
         if not self.equation.has_driver:
             return start[:, None] + gains.cumsum(dim=1)
         y, path = start[:, None], []

@@ -3,7 +3,6 @@
 import math
 import operator
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -95,45 +94,56 @@ class Expansion(nn.Module):
     def noise(
         self, u: Tensor | float, increment: Tensor, tilt: Tensor, coefficients: Tensor | None = None
     ) -> ScaledNoise:
-        directions, own = nn.functional.normalize(self.directions, dim=1), None
+        """Return the noise up to `u`. Terms that lie along Z or U need the `coefficients`."""
+        directions = nn.functional.normalize(self.directions, dim=1)
+        paths = increment[:, :, None], tilt[:, :, None]
+        noise = ScaledNoise(u, *paths, self.slopes, directions, self.axes)
         if self.follows_z and coefficients is not None:
             mean = self._from_axes(coefficients.detach()[..., : self.widths[0]])
-            own = nn.functional.normalize(mean, dim=3, eps=1e-6)
-        paths = increment[:, :, None], tilt[:, :, None]
-        noise = ScaledNoise(u, *paths, self.slopes, directions, self.axes, own)
+            noise.own = nn.functional.normalize(mean, dim=3, eps=1e-6)
         if self.n_basis and coefficients is not None:
             noise.mean_u = dict(self._split(coefficients.detach()))[JUMP_TERMS["jump"]]
         return noise
 
-    def martingale(self, coefficients: Tensor, batch: Batch) -> Tensor:
-        """Return ∫Z dW over each segment, (n, n_segments, k)."""
-        return (coefficients * self.values(batch, coefficients)).sum(dim=3)
+    def to_middle(self, batch: Batch, coefficients: Tensor) -> ScaledNoise:
+        """Return the noise up to the middle point, with the tilt at its mean given ΔW so far."""
+        so_far, lean = batch.noise.partial, (self.slopes * (self.fractions - 1) / 2)[:, 0]
+        noise = self.noise(self.fractions, so_far, so_far * lean, coefficients)
+        if self.columns:
+            noise.moves = self.x_moves(batch.x[:, :-1], batch.noise.x_middle)
+        if self.n_basis:
+            noise.jumps = batch.noise.jump_partial[:, :, None, : self.n_basis] * self.jump_gains
+        return noise
 
-    def values(self, batch: Batch, coefficients: Tensor | None = None) -> Tensor:
-        """Return the terms without their coefficients, (n, n_segments, 1 or k, n_terms)."""
-        return self.values_of(self._whole(batch, coefficients))
+    def to_end(self, batch: Batch, coefficients: Tensor) -> ScaledNoise:
+        """Return the noise of each whole segment, or of its part before a knock-out."""
+        survival = survival_of(batch)
 
-    def values_of(self, noise: ScaledNoise) -> Tensor:
-        parts = [term.values(noise) for term in self.terms]
-        k = max(part.shape[2] for part in parts)
-        return torch.cat([part.expand(-1, -1, k, -1) for part in parts], dim=3)
+        def summed(name: str) -> Tensor:
+            whole = getattr(batch.noise, name)[:, :, None]
+            if survival is None:
+                return whole
+            return survival.stopped(whole, getattr(batch.noise.stopped, name))
 
-    def integrand(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
-        """Return Z at the point of each segment that `noise` has reached."""
-        shares = [(term, term.z(c, noise)) for term, c in self._split(coefficients)]
-        parts = [self._from_axes(_total(share for term, share in shares if term.is_axial))]
-        if directed := [share for term, share in shares if term.is_directed]:
-            parts.append(_total(directed) @ noise.directions)
-        parts += [share for term, share in shares if not term.is_axial and not term.is_directed]
-        return self._with_u(_total(parts), list(self._split(coefficients)), noise)
+        noise = self.noise(1, batch.noise.increment, batch.noise.tilt, coefficients)
+        noise.increment, noise.tilt, noise.area = map(summed, ("increment", "tilt", "area"))
+        if self.columns:
+            noise.moves = self.x_moves(batch.x[:, :-1], batch.x[:, 1:])
+            noise.x_integral = summed("x_integral") * self.pair_gains
+        if self.n_basis:
+            sums = summed("jump")
+            noise.jumps = sums[..., : self.n_basis] * self.jump_gains
+            noise.jump_squares = sums[..., self.n_basis :] * self.jump_gains.square()
+        if survival is not None and batch.noise.stopped is not None:
+            whole = pad(self.slopes.sign(), (2, 0))
+            whole[..., 0] = 1
+            clock = survival.stopped(whole, batch.noise.stopped.clock)
+            noise.u, noise.covariance, noise.variance = clock.split(1, dim=3)
+        return noise
 
-    def at_start(self, coefficients: Tensor, u: Tensor | float = 0) -> Tensor:
-        """Return Z at the start, or the mean there of the linear terms' Z at a later point `u`."""
-        zero = coefficients.new_zeros(1, 1, 1, self.directions.shape[1])
-        noise = ScaledNoise(u, zero, zero, self.slopes, self.directions)
-        linear = [(term, c) for term, c in self._split(coefficients) if term.is_linear]
-        z = self._from_axes(_total(term.z(c, noise) for term, c in linear))
-        return self._with_u(z, linear, noise)
+    def x_moves(self, start: Tensor, later: Tensor) -> Tensor:
+        """Return `ScaledNoise.moves`, given x at each segment's `start` and at a `later` point."""
+        return ((later - start)[..., self.columns] * self.x_gains)[:, :, None]
 
     def moves(self, batch: Batch) -> Tensor:
         """Return ΔW and the jump sums, scaled and never stopped, (n, n_segments, n_noises)."""
@@ -142,92 +152,67 @@ class Expansion(nn.Module):
         jumps = batch.noise.jump[..., : self.n_basis] * self.jump_gains[:, 0]
         return torch.cat([batch.noise.increment, jumps], dim=2)
 
-    def _with_u(self, z: Tensor, parts: list[tuple[Term, Tensor]], noise: ScaledNoise) -> Tensor:
-        if not self.n_basis:
-            return z
-        return torch.cat([z, _total(term.u(c, noise) for term, c in parts if term.has_jumps)], 3)
+    def values(self, batch: Batch, coefficients: Tensor) -> Tensor:
+        """Return the terms without their coefficients, (n, n_segments, 1 or k, n_terms)."""
+        return self.values_of(self.to_end(batch, coefficients))
 
-    def _add_jumps(self, noise: ScaledNoise, sums: Tensor) -> None:
-        noise.jumps = sums[..., : self.n_basis] * self.jump_gains
-        noise.jump_squares = sums[..., self.n_basis :] * self.jump_gains.square()
+    def values_of(self, noise: ScaledNoise) -> Tensor:
+        parts = [term.values(noise) for term in self.terms]
+        k = max(part.shape[2] for part in parts)
+        return torch.cat([part.expand(-1, -1, k, -1) for part in parts], dim=3)
 
-    def at_middle(self, coefficients: Tensor, batch: Batch) -> Tensor:
-        noise = self._first_part(batch, coefficients)
-        noise.moves = self.x_moves(batch.x[:, :-1], batch.noise.x_middle)
-        return self.integrand(coefficients, noise)
+    def martingale(self, coefficients: Tensor, end: ScaledNoise) -> Tensor:
+        """Return ∫Z dW over each segment, (n, n_segments, k)."""
+        return (coefficients * self.values_of(end)).sum(dim=3)
 
-    def at_end(self, coefficients: Tensor, batch: Batch) -> Tensor:
-        noise = self._whole(batch, coefficients)
-        noise.moves = self.x_moves(batch.x[:, :-1], batch.x[:, 1:])
-        return self.integrand(coefficients, noise)
-
-    def x_moves(self, start: Tensor, later: Tensor) -> Tensor | None:
-        """Return `ScaledNoise.moves`, given x at each segment's `start` and at a `later` point."""
-        if not self.columns:
-            return None
-        moves = (later - start)[..., self.columns]
-        return (moves * self.x_gains)[:, :, None]
-
-    def along(self, coefficients: Tensor, u: Tensor, x: Tensor, parts: Tensor) -> Tensor:
-        """Return Z at the fractions `u` (n_segments, m + 1), given `x` and the noise's `parts`."""
-        parts, jumps = parts.split([self.directions.shape[1], self.n_basis], dim=3)
-        jumps = jumps.cumsum(dim=2)
-        leans = self.slopes * ((u[:, 1:] + u[:, :-1]) / 2 - 0.5)[..., None]
-        increments, tilts = parts.cumsum(dim=2), (parts * leans).cumsum(dim=2)
-        noise, points = self.noise(0, parts[:, :, 0], parts[:, :, 0], coefficients), []
-        for j in range(parts.shape[2]):
-            so_far = {"increment": increments[:, :, j, None], "tilt": tilts[:, :, j, None]}
-            so_far["jumps"] = jumps[:, :, j, None]
-            reached = replace(noise, u=u[:, j + 1, None, None], **so_far)
-            reached.moves = self.x_moves(x[:, :, 0], x[:, :, j + 1])
-            points.append(self.integrand(coefficients, reached))
-        return torch.stack([self.at_start(coefficients, u[:, :1, None]), *points], dim=2)
-
-    def bridge(self, coefficients: Tensor, batch: Batch) -> Tensor:
+    def bridge(self, coefficients: Tensor, middle: ScaledNoise, end: ScaledNoise) -> Tensor:
         """Return the linear terms' Brownian bridge M_u − u M_1, at the middle point u."""
-        part, whole = self._first_part(batch), self._whole(batch)
         return _total(
-            (c * (term.values(part) - self.fractions * term.values(whole))).sum(dim=3)
+            (c * (term.values(middle) - self.fractions * term.values(end))).sum(dim=3)
             for term, c in self._split(coefficients)
             if term.is_linear
         )
 
-    def _split(self, coefficients: Tensor) -> Iterable[tuple[Term, Tensor]]:
-        return zip(self.terms, coefficients.split(self.widths, dim=3), strict=True)
+    def integrand(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
+        """Return Z at the point of each segment that `noise` has reached."""
+        return self._integrand_of(self._split(coefficients), noise)
+
+    def at_start(self, coefficients: Tensor, u: Tensor | float = 0) -> Tensor:
+        """Return Z at the start, or the mean there of the linear terms' Z at a later point `u`."""
+        zero = coefficients.new_zeros(1, 1, 1, self.directions.shape[1])
+        linear = [(term, c) for term, c in self._split(coefficients) if term.is_linear]
+        return self._integrand_of(linear, ScaledNoise(u, zero, zero, self.slopes, self.directions))
+
+    def along(self, coefficients: Tensor, u: Tensor, x: Tensor, parts: Tensor) -> Tensor:
+        """Return Z at the fractions `u` (n_segments, m + 1), given `x` and the noise's `parts`."""
+        parts, jumps = parts.split([self.directions.shape[1], self.n_basis], dim=3)
+        leans = self.slopes * ((u[:, 1:] + u[:, :-1]) / 2 - 0.5)[..., None]
+        increments, tilts, jumps = (steps.cumsum(dim=2) for steps in (parts, parts * leans, jumps))
+        points = [self.at_start(coefficients, u[:, :1, None])]
+        for j in range(parts.shape[2]):
+            reached = u[:, j + 1, None, None]
+            noise = self.noise(reached, increments[:, :, j], tilts[:, :, j], coefficients)
+            noise.jumps, noise.moves = (
+                jumps[:, :, j, None],
+                self.x_moves(x[:, :, 0], x[:, :, j + 1]),
+            )
+            points.append(self.integrand(coefficients, noise))
+        return torch.stack(points, dim=2)
+
+    def _integrand_of(self, terms: list[tuple[Term, Tensor]], noise: ScaledNoise) -> Tensor:
+        """Add up the shares of Z, and then of U, of some terms with their coefficients."""
+        shares = [(term, term.z(c, noise)) for term, c in terms]
+        parts = [self._from_axes(_total(share for term, share in shares if term.is_axial))]
+        if directed := [share for term, share in shares if term.is_directed]:
+            parts.append(_total(directed) @ noise.directions)
+        parts += [share for term, share in shares if not term.is_axial and not term.is_directed]
+        if not self.n_basis:
+            return _total(parts)
+        u = _total(term.u(c, noise) for term, c in terms if term.has_jumps)
+        return torch.cat([_total(parts), u], dim=3)
+
+    def _split(self, coefficients: Tensor) -> list[tuple[Term, Tensor]]:
+        return list(zip(self.terms, coefficients.split(self.widths, dim=3), strict=True))
 
     def _from_axes(self, shares: Tensor) -> Tensor:
         return shares if self.axes is None else shares @ self.axes
-
-    def _first_part(self, batch: Batch, coefficients: Tensor | None = None) -> ScaledNoise:
-        """Return the noise up to the middle point, with the tilt at its mean given ΔW so far."""
-        lean = (self.slopes * (self.fractions - 1) / 2)[:, 0]
-        noise = self.noise(
-            self.fractions, batch.noise.partial, batch.noise.partial * lean, coefficients
-        )
-        if self.n_basis:
-            self._add_jumps(noise, batch.noise.jump_partial[:, :, None])
-        return noise
-
-    def _whole(self, batch: Batch, coefficients: Tensor | None = None) -> ScaledNoise:
-        noise = self.noise(1, batch.noise.increment, batch.noise.tilt, coefficients)
-        noise.area = batch.noise.area[:, :, None]
-        survival, part = survival_of(batch), batch.noise.stopped
-        if self.columns:
-            whole = batch.noise.x_integral[:, :, None]
-            if survival is not None and part is not None:
-                whole = survival.stopped(whole, part.x_integral)
-            noise.x_integral = whole * self.pair_gains
-        if survival is None or part is None:
-            if self.n_basis:
-                self._add_jumps(noise, batch.noise.jump[:, :, None])
-            return noise
-        if self.n_basis:
-            self._add_jumps(noise, survival.stopped(batch.noise.jump[:, :, None], part.jump))
-        whole = pad(self.slopes.sign(), (2, 0))
-        whole[..., 0] = 1
-        u, covariance, variance = survival.stopped(whole, part.clock).split(1, dim=3)
-        paths = {
-            name: survival.stopped(getattr(noise, name), getattr(part, name))
-            for name in ("increment", "tilt", "area")
-        }
-        return replace(noise, u=u, covariance=covariance, variance=variance, **paths)

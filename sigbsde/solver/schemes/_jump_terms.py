@@ -11,8 +11,8 @@ from torch.nn.functional import normalize, pad
 from sigbsde.features._jump_sums import PAIRS
 from sigbsde.solver.schemes._terms import Counts, ScaledNoise, Term
 
-# The basis functions that enter products. `PAIRS` has the covariations of this many, and no more.
-_N_CROSSED = 3
+# The basis functions that enter products are those whose covariations are known.
+_N_CROSSED = len({i for pair in PAIRS for i in pair})
 
 
 def _jumps(noise: ScaledNoise) -> Tensor:

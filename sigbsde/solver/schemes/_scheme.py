@@ -35,21 +35,29 @@ class BatchResult:
         return BatchResult(*(tensor.to(device) for tensor in vars(self).values()))
 
 
-class Inside(NamedTuple):
-    """The solution at and between nodes. Tensors are (n_rows, n_nodes or n_segments, k).
+class Pass(NamedTuple):
+    """The results of one pass of the network over a batch, (n_rows, n_nodes or n_segments, k).
 
     batch : with a block of rows for each of the contract's `Variants`, as all the others have.
-    values : what a path is worth at each node, just before its events.
-    transitions : where those take the contract.
-    z : at some points of each segment, (n, n_segments, n_points, k, n_noises).
+    continuation : the network's V.
+    coefficients : the outputs that give Z, with a last axis of terms.
+    after, before : Y just after and just before each node's events. They end with g.
+    transitions : where those events take the contract.
     """
 
     batch: Batch
     continuation: Tensor
-    transitions: Transitions
-    values: Tensor
+    coefficients: Tensor
     martingale: Tensor
-    z: Tensor
+    after: Tensor
+    before: Tensor
+    transitions: Transitions
+    residuals: Tensor
+
+    @property
+    def drifts(self) -> Tensor:
+        """∫f ds over each segment."""
+        return self.residuals + self.martingale + self.after[:, :-1] - self.before[:, 1:]
 
 
 class Setting(NamedTuple):
@@ -140,20 +148,27 @@ class Scheme(nn.Module, ABC):
         """
 
     @abstractmethod
-    def inside(self, batch: Batch, u: Tensor, x: Tensor, parts: Tensor) -> Inside:
-        """Return the solution with Z at the fractions `u`, given `x` and the noise's `parts`."""
+    def run(self, batch: Batch) -> Pass: ...
 
     @abstractmethod
-    def evaluate(self, batch: Batch, *, with_bounds: bool = True) -> dict[str, Tensor]:
+    def inside(self, run: Pass, u: Tensor, x: Tensor, parts: Tensor) -> Tensor:
+        """Return Z at the fractions `u` of each segment, (n_rows, n_segments, n_points, k, ·).
+
+        `x` is that at those points, and `parts` are the noise's moves between them.
+        """
+
+    @abstractmethod
+    def evaluate(self, batch: Batch) -> dict[str, Tensor]:
         """Return these draws (n, k), for paths that were not trained on:
 
         start : the network's value at time 0.
         correction : a draw whose mean is that value's error.
-        first : the first segment's share of that draw, if it `measures_z0`.
         residual : the replication's error.
-        upper, lower : `with_bounds`, if the holder or the issuer decides: draws whose means are at
-            least and at most that value's error.
-        thinned : likewise, at any time: how much less it is worth at each of `STRIDES`, (n, k, 2).
+        upper, lower : if the holder or the issuer decides, draws whose means are at least and at
+            most that value's error.
+        dates, dates_gap : under exercise at any time, what that adds to exercise at the nodes, and
+            the gap between two estimates of it.
+        first : the first segment's share of the correction, if it `measures_z0`.
         controls : optionally draws of zero mean, (n, k, n_controls).
         steepness, stiffness : optionally ∫|∂f/∂z|² dt, and the largest |∂f/∂y| Δt.
         """

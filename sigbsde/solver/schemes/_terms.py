@@ -4,7 +4,8 @@ Each segment is rescaled to u in [0, 1]. P = ΔW and Q = ∫slope (u − ½) dW 
 vectors, p and q their components along a few directions, and Hₙ the normalised Hermite polynomials.
 Each term is a known stochastic integral, so it knows its value and its share of Z.
 
-Saved weights follow the terms that their design lists, so a released term never changes.
+Saved weights follow the terms that their design lists, so a released term never changes. Nor
+does its class's name: a saved callable that holds coupled paths holds their policy's terms too.
 """
 
 import math

@@ -17,15 +17,12 @@ from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._payments import Settlement
 from sigbsde.contract._regimes import onward, repeated
-from sigbsde.contract._schedule import MEAN_OVERSHOOT
 from sigbsde.solver._batches import Batch
 from sigbsde.solver._state import BSDE
 from sigbsde.solver._tensors import add_constants
 
 # Exercise at any time is extrapolated from the loss of acting only at every so many nodes.
 STRIDES = (2, 4)
-# What one party's rule then loses beyond its loss c Δt at every node, as a multiple of that.
-EXTRA_LOSSES = [m * (1 + 4 * MEAN_OVERSHOOT**2 * (1 - m**-0.5) ** 2) - 1 for m in STRIDES]
 # The size of a game's coarser variants' own outputs. Less makes them share more of the network's
 # error, which then cancels, and learn their differences more slowly.
 _OWN_SHARE = 0.3
@@ -36,12 +33,6 @@ def open_nodes(bsde: BSDE, n_segments: int, stride: int) -> Array:
     is_open = (n_segments - np.arange(n_segments + 1)) % stride == 0
     is_open[[0, *bsde.payoff_jumps]] = True
     return is_open
-
-
-def root_steps(bsde: BSDE, node_times: Array) -> list[float]:
-    """Return the mean root of the time between dates, for each variant of a game."""
-    kept = (node_times[open_nodes(bsde, len(node_times) - 1, m)] for m in (1, *STRIDES))
-    return [float(np.sum(np.diff(times) ** 1.5)) for times in kept]
 
 
 class Variants(nn.Module):
@@ -61,9 +52,10 @@ class Variants(nn.Module):
         mixing = np.triu(np.ones((self.n, self.n))) / np.sqrt(self.n)
         if self.is_game:
             mixing = np.tril(np.ones((self.n, self.n))) * np.r_[1, [_OWN_SHARE] * len(STRIDES)]
-        is_open = [open_nodes(bsde, grid.n_segments, stride) for stride in strides]
-        add_constants(self, mixing=mixing, is_open=np.array(is_open))
-        self.root_steps = root_steps(bsde, grid.node_times)
+        is_open = np.array([open_nodes(bsde, grid.n_segments, stride) for stride in strides])
+        add_constants(self, mixing=mixing, is_open=is_open)
+        #: In proportion to the mean root of the time between dates, for each variant of a game.
+        self.root_steps = [float(np.sum(np.diff(grid.node_times[kept]) ** 1.5)) for kept in is_open]
 
     def outputs(self, outputs: Tensor) -> Tensor:
         """Map (n, ..., n_variants × width) to (n_variants × n, ..., width)."""
@@ -87,10 +79,11 @@ class Variants(nn.Module):
     def first(self, values: Tensor) -> Tensor:
         return values[: len(values) // self.n]
 
-    def limit(self, values: Tensor) -> Tensor:
-        """Extrapolate a game's `values` to exercise at any time, from its two finest variants."""
-        (fine, middle, _), (own, coarser, _) = self.root_steps, values.chunk(self.n)
-        return own + (own - coarser) * fine / (middle - fine)
+    def limit(self, values: Tensor, finer: int = 0) -> Tensor:
+        """Extrapolate a game's `values` to exercise at any time, from one variant and the next."""
+        own, coarser = values.chunk(self.n)[finer : finer + 2]
+        step, longer = self.root_steps[finer : finer + 2]
+        return own + (own - coarser) * step / (longer - step)
 
 
 class Transitions:
