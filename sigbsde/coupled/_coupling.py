@@ -89,20 +89,12 @@ class CoupledRounds(Rounds):
     @property
     def _is_far(self) -> bool:
         """Whether the iteration is too far from settled to be worth larger rounds."""
-        if not self.damping.gaps or self.damping.gaps[-1] > UNSETTLED:
-            return True
-        return self.is_coarse and self._is_gaining and self._is_moving
+        return not self.damping.gaps or self.damping.gaps[-1] > UNSETTLED
 
     @property
     def _is_gaining(self) -> bool:
         """Whether another round of the same size would lower the error."""
         return is_gaining(self.damping.gaps)
-
-    @property
-    def _is_moving(self) -> bool:
-        """Whether what such a round may still change matters."""
-        is_felt = (self.latest.budget.coupling > self.tolerance / 2).any()
-        return bool(is_felt) or self._unsettled() is not None
 
     @property
     def _has_failed(self) -> bool:
@@ -207,7 +199,8 @@ class CoupledRounds(Rounds):
             self.sampler = replace(sampler, keeps_policy=True)
             columns = along_paths(problem.functionals, times, probes.states)
             n_x = sum(values.shape[2] for values in columns)
-            driver = Compensated(driver, model_in(sampler), n_x, problem.horizon, self.reads)
+            bare = model_in(sampler).but(policy=None)  # Each fit copies its driver.
+            driver = Compensated(driver, bare, n_x, problem.horizon, self.reads)
         self.template = clone(self.template).set_params(bsde__driver=driver)
 
     def _measure(

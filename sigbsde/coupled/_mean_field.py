@@ -82,10 +82,6 @@ class MeanFieldRounds(CoupledRounds):
         return is_first_fine or len(self.gaps) < 2 or is_gaining(self.gaps)
 
     @property
-    def _is_moving(self) -> bool:
-        return self.gaps[-1] > _NOISE
-
-    @property
     def _has_failed(self) -> bool:
         return super()._has_failed or has_stalled(self.gaps, PATIENCE, _SETTLED)
 
