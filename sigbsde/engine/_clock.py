@@ -12,6 +12,11 @@ from sigbsde._checks import check_between
 
 # About an hour. Without `max_time`, an accuracy that would cost more is given up.
 MOST_WORK = 4e9
+# About a second. Less work than this shows no progress bar, and is not worth a dear trial.
+NOTICEABLE_WORK = 1e6
+# The share of the time left that a stage may take if another follows it, as training does before
+# sampling, and the value before the Greeks.
+STAGE_SHARE = 2 / 3
 # Work that has begun may run over `max_time` by this many seconds, or this share of it.
 _GRACE_SECONDS, _GRACE_SHARE = 0.5, 0.1
 

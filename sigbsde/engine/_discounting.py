@@ -11,12 +11,12 @@ from sigbsde._types import Array
 from sigbsde.callables._keywords import as_rows, call_with, named_by
 from sigbsde.callables._precision import call_in_precision, checked_rows
 from sigbsde.engine._probes import Probes
-from sigbsde.engine._time_scan import N_SCANNED, OfRows
+from sigbsde.engine._reading import FLOAT32_SLACK
+from sigbsde.engine._scans import N_SCANNED, OfRows
 from sigbsde.solver._equation import JUMP_NAMES
 
-# The points at which the driver is tried on each day, and the spread of the factors, in logarithms,
-# that take half of their states far from the probes'.
-_N_A_DAY, _SPREAD = 8, 1.5
+# The spread, in logarithms, of the factors that take half of the states far from the probes'.
+_SPREAD = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class Driver:
     def as_discount(self, probes: Probes) -> Any:
         """Return r as numbers (k,) if it is flat, else `rate`, or None if f is not −r y."""
         rng, x = np.random.default_rng(1), probes.flows.x
-        points = np.resize(np.arange(len(probes.times)), _N_A_DAY * len(probes.times))
+        points = np.resize(np.arange(len(probes.times)), N_SCANNED * len(probes.times))
         t, rows = probes.times[points], x[rng.integers(len(x), size=len(points)), points]
         y, z = self._some_y_and_z(probes, len(t))
         far = rows * np.exp(
@@ -75,7 +75,7 @@ class Driver:
                 rates, f = self.rate(t, tried), self(t, tried, y, z)
             except Exception:  # It need not be defined that far out. The solver says what is wrong.
                 continue
-            if not np.allclose(-(f / y).reshape(rates.shape), rates, rtol=1e-6, atol=0):
+            if not np.allclose(-(f / y).reshape(rates.shape), rates, rtol=FLOAT32_SLACK, atol=0):
                 return None
             return rates[0] if (rates == rates[0]).all() else self.rate
         return None

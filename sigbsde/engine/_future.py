@@ -17,6 +17,9 @@ from sigbsde.payments._barrier import Barrier
 from sigbsde.payments._flows import Flows
 from sigbsde.payments._touches import Bridged, Touches
 
+# The most values that are simulated at a time.
+CHUNK_VALUES = 2**21
+
 
 def nodes_of(seasoned: SeasonedProblem, times: Array, exercise: Array) -> Array:
     """Return the points of `times` at which the events' rules run, with the first and the last.

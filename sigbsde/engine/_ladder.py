@@ -19,14 +19,13 @@ from sigbsde.contract._schedule import SAME_DATE, nearest_points, thinned, time_
 
 SMOOTH, ROUGH = (1.0,), (1.0, 0.5)
 # Each rung has this many times the steps of the one below, so that even a bias of order ½ halves.
+# The lowest rung has at least this many.
 RATIO = 4
 # The reference grid has every day, or else between these numbers of steps.
 _DAYS_A_YEAR, _LEAST_STEPS, MOST_STEPS = 365, 256, 2**15
-# The fewest steps of the lowest rung.
-_BASE_STEPS = 4
 # Exercise at any time starts with so many dates on the lowest of so many rungs. They only double
 # from rung to rung, since a rule for many dates is dear, and loses more.
-_FIRST_DATES, _FIRST_RUNGS = 8, 3
+FIRST_DATES, _FIRST_RUNGS = 8, 3
 # No step is made shorter than this share of the horizon, or its ends would be one date.
 _SHORTEST = 1.5 * SAME_DATE
 
@@ -126,7 +125,7 @@ class Ladder:
         while windows:
             lower = _coarser(rungs[0], dates)
             n_steps, n_above = (in_windows(times, windows).sum() for times in (lower, rungs[0]))
-            if not _BASE_STEPS <= n_steps <= n_above / 2:
+            if not RATIO <= n_steps <= n_above / 2:
                 break
             rungs.insert(0, lower)
         ladder = cls(tuple(rungs), windows, orders)
@@ -141,7 +140,7 @@ class Ladder:
         Their bias of order 1 halves from rung to rung, as one of order ½ in the paths' steps does.
         """
         life, grids = [(dates[0], dates[-1])], [top]
-        exercise = [joined(dates, time_grid(dates[-1], _FIRST_DATES, dates, dates[0]))]
+        exercise = [joined(dates, time_grid(dates[-1], FIRST_DATES, dates, dates[0]))]
         for _ in range(_FIRST_RUNGS - 1):
             if len(more := split(exercise[-1], life, 2)) > len(exercise[-1]):
                 exercise.append(more)
@@ -174,10 +173,8 @@ class Ladder:
         finer = replace(self, rungs=rungs, exercise=(*self.exercise, *exercise))
         return finer.with_even(even and even._replace(step=even.step / RATIO))
 
-    def without_base(self) -> Self | None:
-        """Return it without its lowest rung, or None if the limit needs that."""
-        if len(self) <= 2:
-            return None
+    def without_base(self) -> Self:
+        """Return it without its lowest rung."""
         return replace(self, rungs=self.rungs[1:], exercise=self.exercise[1:])
 
     @cached_property

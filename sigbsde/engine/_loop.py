@@ -5,14 +5,12 @@ from typing import Protocol
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.engine._clock import Clock, OutOfTimeError
+from sigbsde.engine._clock import NOTICEABLE_WORK, Clock, OutOfTimeError
 from sigbsde.statistics._figure import Figure, Tolerance
 
 NO_BETTER_SETTINGS = "with any settings that it may choose"
 # Where the bias alone is over the tolerance, sampling ends once the noise is this share of it.
 _NOISE_BESIDE_BIAS = 0.2
-# An accuracy is given up as too dear only after this many nominal microseconds have shown that.
-_LEAST_WORK = 1e6
 
 
 class Estimation(Protocol):
@@ -62,7 +60,8 @@ def _sampled_to_the_end(estimation: Estimation, tolerance: Tolerance, clock: Clo
         sampling = estimation.cost_to_reach(noise)
         if estimation.refine(sampling):
             continue
-        if clock.max_time is None and clock.work > _LEAST_WORK and sampling > clock.work_left():
+        is_cost_known = clock.work > NOTICEABLE_WORK
+        if clock.max_time is None and is_cost_known and sampling > clock.work_left():
             break
         if (figure.noise <= noise).all() or not estimation.sample(noise):
             return NO_BETTER_SETTINGS

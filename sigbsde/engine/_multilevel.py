@@ -4,6 +4,7 @@ The changes have little noise, so few paths run on the fine grids. Each level ha
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,14 +15,13 @@ from sigbsde.engine._ladder import Ladder
 from sigbsde.engine._sample import Sample
 from sigbsde.statistics._scrambles import half_width, standard_error
 
-# Each level gets at least this share of the work. A change that only rare paths have shows no
-# noise until some are met.
-_LEAST_SHARE = 1 / 32
-# The most by which one round of sampling aims to lower the noise. The bias that the aim allows for
-# is itself measured with that noise.
-_MOST_GAIN = 4.0
-# So many levels, each with a change below so many standard errors, show that steps do not matter.
-_MANY_LEVELS, _STILL = 3, 3.0
+# The share of the work that goes on a search for what a sample may lack. Each level gets at least
+# this, since a change that only rare paths have shows no noise until some are met.
+SEARCH_SHARE = 1 / 32
+# A mean is told from zero by this many standard errors.
+SIGNIFICANT = 3.0
+# So many levels, none with a significant change, show that the steps do not matter.
+_MANY_LEVELS = 3
 
 
 class Level(NamedTuple):
@@ -77,43 +77,57 @@ def weights_given(ladder: Ladder, changes: Sequence[Array]) -> Array:
     """
     if len(changes) < _MANY_LEVELS:
         return ladder.weights.T[..., None]
-    is_still = np.all([abs(c.mean(axis=0)) < _STILL * standard_error(c) for c in changes], axis=0)
+    is_still = np.all(
+        [abs(c.mean(axis=0)) < SIGNIFICANT * standard_error(c) for c in changes], axis=0
+    )
     return np.where(is_still, ladder.plain.weights.T[..., None], ladder.weights.T[..., None])
 
 
-def shortfalls(spent: Array, widths: Array, noise: Array) -> Array:
-    """Return how many times less noise each sample should have, for this `noise` at the least cost.
+class Multilevel(ABC):
+    """A sample for each level, and the choice of the one that grows next.
 
-    `widths` are the samples' half-widths (n_samples, ...) after the work `spent` on each. With
-    uᵢ = widthᵢ √spentᵢ, the best work for the i-th is uᵢ Σu / noise².
+    widths : each level's half-width, along a first axis.
     """
-    units = widths.reshape(len(spent), -1) * np.sqrt(spent)[:, None]
-    with np.errstate(over="ignore"):
-        best = units * np.minimum(units.sum(axis=0) / np.ravel(noise) / np.ravel(noise), 1e200)
-    return np.sqrt(best.max(axis=1) / spent)
 
+    samples: list[Sample]
+    widths: Array
 
-def spent_on(samples: Sequence[Sample]) -> Array:
-    return np.array([sample.spent for sample in samples])
+    @abstractmethod
+    def read(self) -> None:
+        """Work out the `widths` and the result from the samples as they are now."""
 
+    @property
+    def spent_by_level(self) -> Array:
+        return np.array([sample.spent for sample in self.samples])
 
-def cost_to_reach(samples: Sequence[Sample], widths: Array, noise: Array) -> float:
-    ratios = shortfalls(spent_on(samples), widths, noise)
-    return sum(map(Sample.cost_to_shrink, samples, ratios))
+    @property
+    def spent(self) -> float:
+        return sum(sample.spent for sample in self.samples)
 
+    def cost_to_reach(self, noise: Array) -> float:
+        return sum(map(Sample.cost_to_shrink, self.samples, self._shortfalls(noise)))
 
-def grow(
-    samples: Sequence[Sample], widths: Array, noise: Array, most_cost: float = math.inf
-) -> None:
-    """Add paths to the sample that lacks most, towards this `noise` in all."""
-    ratios = shortfalls(spent_on(samples), widths, noise)
-    ratio = ratios.max() if len(samples) == 1 else min(ratios.max(), _MOST_GAIN)
-    samples[int(ratios.argmax())].grow(ratio, most_cost)
+    def grow(self, noise: Array, most_cost: float = math.inf) -> None:
+        """Add paths to the sample that lacks most, towards this `noise` in all."""
+        ratios = self._shortfalls(noise)
+        self.samples[int(ratios.argmax())].grow(ratios.max(), most_cost)
+        self.read()
 
+    def top_up(self) -> bool:
+        """Grow a sample that has had less than its least share of work. Return whether one had."""
+        spent = self.spent_by_level
+        if (lack := SEARCH_SHARE * spent.sum() / spent.min()) > 1:
+            self.samples[int(spent.argmin())].grow(math.sqrt(lack))
+            self.read()
+        return bool(lack > 1)
 
-def top_up(samples: Sequence[Sample]) -> bool:
-    """Grow a sample that has had less than its least share of the work. Return whether one had."""
-    spent = spent_on(samples)
-    if (lack := _LEAST_SHARE * spent.sum() / spent.min()) > 1:
-        samples[int(spent.argmin())].grow(math.sqrt(lack))
-    return bool(lack > 1)
+    def _shortfalls(self, noise: Array) -> Array:
+        """Return how many times less noise each sample needs, for this `noise` at the least cost.
+
+        With uᵢ = widthᵢ √spentᵢ, the best work for the i-th is uᵢ Σu / noise² (Giles, 2008).
+        """
+        spent = self.spent_by_level
+        units = self.widths.reshape(len(spent), -1) * np.sqrt(spent)[:, None]
+        with np.errstate(over="ignore"):
+            best = units * np.minimum(units.sum(axis=0) / np.ravel(noise) / np.ravel(noise), 1e200)
+        return np.sqrt(best.max(axis=1) / spent)

@@ -8,15 +8,12 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.contract._schedule import holds
-from sigbsde.engine._ladder import Window, joined
+from sigbsde.engine._ladder import FIRST_DATES, Window, joined
 from sigbsde.engine._probes import Probes, readings_of
 from sigbsde.engine._reading import dates_and_windows
 
 # A past date lacks its price if the last one is older than this share of the horizon.
 STALE = 0.02
-# The steps between the contract's dates of the many paths, and the times at which exercise at any
-# time is tried for a memory.
-_FEW_STEPS = 8
 
 
 class Undeclared(NamedTuple):
@@ -32,7 +29,8 @@ class PayoffNeeds:
     def __init__(self, probes: Probes) -> None:
         self.seasoned = seasoned = probes.seasoned
         self.declared = np.union1d(seasoned.terms.dates, [0, seasoned.horizon])
-        self._few = np.linspace(seasoned.today, seasoned.horizon, _FEW_STEPS + 1)
+        # The many paths take these steps, and exercise at any time is tried on them for a memory.
+        self._few = np.linspace(seasoned.today, seasoned.horizon, FIRST_DATES + 1)
         self._readings = readings_of(probes, joined(seasoned.future_dates, self._few))
         self._reads_off_dates = any(each.reads_off(self.declared) for each in self._readings)
 

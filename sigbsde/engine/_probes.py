@@ -11,30 +11,28 @@ from sigbsde._types import Array
 from sigbsde.contract._event import Event
 from sigbsde.engine._future import Future, nodes_of
 from sigbsde.engine._ladder import reference_grid
-from sigbsde.engine._reading import MISFITS, PathCallable, Reading
+from sigbsde.engine._reading import PathCallable, Reading
+from sigbsde.engine._scouts import MISFITS, N_SCOUTS, far_out
 from sigbsde.engine._seasoned import SeasonedProblem, path_callables
-from sigbsde.sampling._jump_tails import MOST_SCOUTED
-from sigbsde.sampling._noise import Noise
+from sigbsde.sampling._noise import MOST_SCOUTED, WIDEST, Noise
 
-# The daily paths. Then the most paths of few steps, and the most values in those.
-N_PROBES, _MANY, _MANY_VALUES = 32, 1024, 2**19
-# Half of the paths have W stretched so much, to meet levels that few paths reach.
-_STRETCH = 2.5
+# The daily paths, and the most values in the many paths of few steps.
+N_PROBES, _MANY_VALUES = 32, 2**19
 _Result = TypeVar("_Result")
 
 
 def on_stretched_paths(work: Callable[[Array], _Result], noise: Noise, times: Array) -> _Result:
-    """Return the result of `work` on W, with half of the paths stretched if it can take that."""
-    brownian = noise.brownian(times)
-    try:
-        with np.errstate(all="ignore"):
-            return work(brownian * np.repeat([1, _STRETCH], len(noise) // 2)[:, None, None])
-    except MISFITS:  # A problem need not be defined that far out.
-        return work(brownian)
+    """Return the result of `work` on W, with half of the paths stretched to meet rare levels.
+
+    A problem need not be defined that far out. Then all paths stay as they are.
+    """
+    brownian, factors = noise.brownian(times), np.repeat([1, WIDEST], len(noise) // 2)
+    result = far_out(lambda: work(brownian * factors[:, None, None]))
+    return work(brownian) if result is None else result
 
 
 class Probes:
-    """The paths of a `seasoned`, as `flows` whose nodes are the contract's dates."""
+    """Paths of a `seasoned` problem on `times`, and their `flows` on the contract's dates."""
 
     def __init__(self, seasoned: SeasonedProblem, times: Array, n_paths: int) -> None:
         self.seasoned, self.times = seasoned, times
@@ -94,9 +92,9 @@ class Probes:
 
 
 def n_paths_on(seasoned: SeasonedProblem, times: Array) -> int:
-    """Return how many paths on a coarse grid are cheap to try."""
+    """Return how many paths on a coarse grid are cheap to try. Half of them serve as scouts."""
     n_values = (len(times) + len(seasoned.past.times)) * seasoned.model.n_states
-    return 2 ** int(np.log2(np.clip(_MANY_VALUES // n_values, N_PROBES, _MANY)))
+    return 2 ** int(np.log2(np.clip(_MANY_VALUES // n_values, N_PROBES, 2 * N_SCOUTS)))
 
 
 def readings_of(daily: Probes, times: Array) -> list[Reading]:

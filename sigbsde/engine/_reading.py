@@ -17,14 +17,15 @@ from sigbsde._types import Array
 from sigbsde.callables._keywords import call_with
 from sigbsde.contract._schedule import INSTANT, holds, nearest_points
 from sigbsde.engine._ladder import Window
+from sigbsde.engine._scouts import far_out
 
-# What a user's callable may raise on a path that it was not written for.
-MISFITS = (ValueError, ArithmeticError, LookupError)
 # A callable may look up a declared date with this much slack, as a share of the horizon. NumPy's
 # `isclose` allows a little less.
 _MARGIN = 4 * INSTANT
 # The most spans that are searched. What is left then gets a step for every day and less.
 _MOST_SPANS = 800
+# Values that differ by less than this share may differ by rounding in float32 alone.
+FLOAT32_SLACK = 1e-6
 # A share of a span that lies on no calendar's days.
 _OFF_CENTRE = 2**0.5 - 1
 
@@ -80,7 +81,7 @@ class Reading:
             return False
         single = [PathCallable(function, self.times[[last]])]
         plain, *others = (self._zigzagging(last, n) for n in (0, 1 + last // 2, last))
-        return any(self._differ(single, plain, other, 1e-6) for other in others)
+        return any(self._differ(single, plain, other, FLOAT32_SLACK) for other in others)
 
     def reads_only(self, dates: Array, windows: Sequence[Window]) -> bool:
         """Return whether no amount changes if the points outside all of these are left out."""
@@ -145,12 +146,9 @@ class Reading:
         second: tuple[Array, Array],
         rtol: float = 1e-10,
     ) -> bool:
-        try:
-            with np.errstate(all="ignore"):
-                own, other = (self._amounts(callables, *paths) for paths in (first, second))
-                return differ(own, other, rtol)
-        except MISFITS:
-            return True
+        own = far_out(lambda: self._amounts(callables, *first))
+        other = far_out(lambda: self._amounts(callables, *second))
+        return own is None or other is None or differ(own, other, rtol)
 
     def _amounts(self, callables: Sequence[PathCallable], times: Array, states: Array) -> Array:
         n, amounts = len(states), []

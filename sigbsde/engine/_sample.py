@@ -13,7 +13,7 @@ import numpy as np
 from sigbsde._progress import progress_bar
 from sigbsde._threads import keep_scratch_memory
 from sigbsde._types import Array
-from sigbsde.engine._clock import Clock
+from sigbsde.engine._clock import NOTICEABLE_WORK, Clock
 from sigbsde.engine._workers import Block, Job, results
 from sigbsde.sampling._construction import Construction
 from sigbsde.sampling._noise import Noise
@@ -23,15 +23,15 @@ from sigbsde.statistics._scrambles import N_SCRAMBLES, Sums
 # The nominal microseconds of one worker's job. Less shares the work more evenly, at more overhead.
 _JOB_COST = 5e4
 # The most points in a scramble, and the most that it grows by before the error is looked at again.
-_MAX_SIZE, _MAX_GROWTH = 2**24, 16
-# Growth that takes more than this shows a progress bar.
-_SHOWN_COST = 1e6
+_MAX_SIZE, MAX_GROWTH = 2**24, 4
 # Fewer points in a scramble give no sure bar. A sample starts with fewer only if these would take
 # so many nominal microseconds, or this share of the time left.
-_SURE_SIZE, _DEAR, _FIRST_SHARE = 32, 2e6, 0.1
+SURE_SIZE, _DEAR, _FIRST_SHARE = 32, 2e6, 0.1
 
 
 class Resources(NamedTuple):
+    """The workers and the time that sampling may use."""
+
     n_jobs: int | None
     clock: Clock
 
@@ -64,14 +64,14 @@ class DrawPlan:
 
 
 class Sample:
-    """The `sums` of a `plan`'s draws, at first on points that take about so much `work`.
+    """The `sums` of a `plan`'s draws, on `n_scrambles` scrambles of `size` points each.
 
-    A scramble starts with at `most` so many.
+    It starts with as many points as take about `work`, and at `most` so many in a scramble.
     """
 
     def __init__(self, plan: DrawPlan, resources: Resources, work: float, most: int) -> None:
         one_each, seconds = N_SCRAMBLES * plan.cost, max(resources.clock.time_left, 0.1)
-        least = np.clip(min(_FIRST_SHARE * seconds * 1e6, _DEAR) / one_each, 1, _SURE_SIZE)
+        least = np.clip(min(_FIRST_SHARE * seconds * 1e6, _DEAR) / one_each, 1, SURE_SIZE)
         self.size = min(2 ** int(math.log2(max(work / one_each, least))), most)
         self.plan, self.n_scrambles, self.resources = plan, N_SCRAMBLES, resources
         self.sums: Sums = plan.sums(list(self._blocks(range(N_SCRAMBLES), range(self.size))))
@@ -105,7 +105,7 @@ class Sample:
             )
             self.n_scrambles += more
         else:
-            factor = 2 ** max(1, int(math.log2(min(ratio, most, _MAX_GROWTH))))
+            factor = 2 ** max(1, int(math.log2(min(ratio, most, MAX_GROWTH))))
             blocks = self._blocks(
                 range(self.n_scrambles), range(self.size, self.size * factor), True
             )
@@ -118,7 +118,7 @@ class Sample:
             sums = stack.enter_context(
                 closing(results(self.plan.sums, in_time, self.resources.n_jobs))
             )
-            if is_shown := n_new * self.plan.cost > _SHOWN_COST:  # Even a hidden bar takes time.
+            if is_shown := n_new * self.plan.cost > NOTICEABLE_WORK:  # Even a hidden bar is slow.
                 bar = stack.enter_context(progress_bar("pricing", int(n_new), "path", "auto"))
             for part in sums:
                 self.sums += part

@@ -15,6 +15,8 @@ from sigbsde.statistics._scrambles import Sums
 
 # The wide paths of a party, the most parties, and the weight below which a path counts as rare.
 N_SCOUTS, _MOST_PARTIES, _RARE = 512, 8, 0.1
+# What a user's callable may raise on a path that it was not written for.
+MISFITS = (ValueError, ArithmeticError, LookupError)
 
 _Result = TypeVar("_Result")
 
@@ -44,9 +46,9 @@ def beyond(
 
 
 def far_out(work: Callable[[], _Result]) -> _Result | None:
-    """Return the result of work on wide paths, or None if the problem is undefined there."""
+    """Return the result of work on unusual paths, or None if the problem is undefined on them."""
     try:
         with np.errstate(all="ignore"):
             return work()
-    except (ValueError, ArithmeticError):
+    except MISFITS:
         return None

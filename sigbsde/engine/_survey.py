@@ -17,7 +17,6 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.contract._schedule import nearest_points
 from sigbsde.engine._future import Future, nodes_of
-from sigbsde.engine._kinks import has_concave_kink
 from sigbsde.engine._ladder import (
     MOST_STEPS,
     ROUGH,
@@ -34,9 +33,10 @@ from sigbsde.engine._ladder import (
 )
 from sigbsde.engine._payoff_needs import PayoffNeeds
 from sigbsde.engine._probes import N_PROBES, Probes, n_paths_on, on_stretched_paths
-from sigbsde.engine._reading import MISFITS, differ
+from sigbsde.engine._reading import differ
+from sigbsde.engine._scans import barrier_windows, has_concave_kink, jump_dates, market_functions
+from sigbsde.engine._scouts import MISFITS, far_out
 from sigbsde.engine._seasoned import SeasonedProblem
-from sigbsde.engine._time_scan import barrier_windows, jump_dates, market_functions
 from sigbsde.sampling._noise import Noise
 
 
@@ -160,7 +160,7 @@ class Survey:
             finer = ladder.finer() if len(ladder) <= 2 + bool(ladder.exercise) else ladder
             if finer is None or len(finer.rungs[-1]) > MOST_STEPS:
                 break
-            ladder = finer.without_base() or finer
+            ladder = finer.without_base()
         if self.needs.point_counting and seasoned.grid is None:
             return ladder.with_even(EvenGrid(read, self.dates, 1 / points_a_year(read)))
         return ladder
@@ -180,14 +180,10 @@ class Survey:
             chunk = self.seasoned.simulate(times, noise.brownian(times), noise.jump)
             return chunk.states[:, nearest_points(times, base)]
 
-        fine = states(top)
-        try:
-            with np.errstate(all="ignore"):
-                miss, travel = (
-                    np.abs(v).mean(axis=(0, 1)) for v in (states(base) - fine, fine - fine[:, :1])
-                )
-        except MISFITS:
+        coarse, fine = far_out(lambda: states(base)), states(top)
+        if coarse is None:
             return True
+        miss, travel = (np.abs(v).mean(axis=(0, 1)) for v in (coarse - fine, fine - fine[:, :1]))
         return bool((miss > travel + 1e-9 * np.abs(fine[0, 0])).any())
 
     def _holds_at_first(self, ladder: Ladder) -> bool:

@@ -1,22 +1,21 @@
-"""Delta and gamma of the value after today: by bumps or by likelihood ratios."""
+"""Delta and gamma: of what today's events pay, and by bumps or likelihood ratios of the rest."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.engine import _multilevel
 from sigbsde.engine._clock import Clock, OutOfTimeError
-from sigbsde.engine._multilevel import Level, Limit
+from sigbsde.engine._multilevel import SIGNIFICANT, Level, Limit, Multilevel
 from sigbsde.engine._sample import Resources, Sample
 from sigbsde.pricing._estimator import Estimator
+from sigbsde.pricing._figures import Scenarios
 from sigbsde.pricing._likelihood_ratio import LikelihoodRatio
 from sigbsde.pricing._monte_carlo import MonteCarlo
+from sigbsde.pricing._pilots import CLEARLY_LESS, PILOT_COST
 from sigbsde.pricing._pricer import LEAST_SHARE, Pricer
 from sigbsde.pricing._smoothing import Smoothed
 from sigbsde.sampling._noise import Noise
@@ -24,64 +23,86 @@ from sigbsde.statistics._differences import BIAS_SCALE, Greeks, Stencil
 
 # The first bump, as a share of a state's move up to maturity, and how often it may be halved.
 FIRST_BUMP, _MAX_HALVINGS = 0.15, 7
-# Delta is sampled until its error, over this share of a state's move in the contract's whole life,
-# is within the tolerance, and gamma's likewise, within twice that.
-_MOVE = 0.5
 # They get at most so many nominal microseconds, twice that on a ladder, or so many times the
-# value's work. A pilot gets the last.
-_MOST_COST, _MOST_TIMES, _PILOT_COST = 2e6, 4, 5e4
-# Likelihood ratios are taken unless they need this many times the work, since they have no bias.
-_HANDICAP = 2.0
-# With more states than this, they would have too much noise.
+# value's work.
+_MOST_COST, _MOST_TIMES = 2e6, 4
+# With more states than this, likelihood ratios would have too much noise.
 _MAX_RATIO_STATES = 16
 
 
-class _Result(NamedTuple):
-    """Each has a first axis of k. `widths` are the levels' shares of the `noise`."""
+def todays_greeks(
+    scenarios: Scenarios, pricer: Pricer | None, resources: Resources
+) -> tuple[Greeks, Greeks]:
+    """Return the Greeks and their errors, which cover both sides of a close decision today."""
+    today, _, estimators = scenarios.members[0]
+    figures = scenarios.after(pricer.simulation.sums if pricer else [], 0)
+    after, errors = np.array([f.value for f in figures]), np.array([f.error for f in figures])
+    errors[1:] *= -1  # Using one of several rights turns on the difference of two values.
+    readings = after, after - errors, after + errors
+    weights = [today.settle(reading)[1] for reading in readings]
+    onward = {
+        way: _greeks_of(estimator, after[way], pricer, resources)
+        for way, estimator in enumerate(estimators)
+        if pricer and any(each[way].any() for each in weights)
+    }
+
+    def decided(reading: Array, shares: Array) -> tuple[Greeks, Greeks]:
+        values = today.greeks(reading)
+        bars = values.times(0 * reading[0])
+        for way, (later, later_bars) in onward.items():
+            values = values.plus(later.times(shares[way]))
+            bars = bars.plus(later_bars.times(shares[way]))
+        return values, bars
+
+    values, bars = decided(after, weights[0])
+    for reading, shares in zip(readings[1:], weights[1:], strict=True):
+        if (shares != weights[0]).any():
+            other, other_bars = decided(reading, shares)
+            gaps = Greeks(np.abs(other.delta - values.delta), np.abs(other.gamma - values.gamma))
+            bars = Greeks(*map(np.maximum, bars, gaps.plus(other_bars)))
+    return values, bars
+
+
+class _Method(Multilevel):
+    """A way to draw the Greeks of the value after today's events.
+
+    greeks, noise, bias : as the samples stand, each with a first axis of k.
+    widths : each level's noise, as a multiple of the aim.
+    moves : half of each state's usual move up to maturity.
+    aims : for delta's noise, (k, n_states). Over those `moves` it is then within the value's
+        tolerance, and gamma's is within twice that. Late in the contract's life they are tighter.
+    """
 
     greeks: Greeks
     noise: Greeks
     bias: Greeks
-    widths: list[Greeks]
-
-
-class _Method(ABC):
-    """A way to draw the Greeks, and its `samples`, one for each level.
-
-    moves : of each state, over which the Greeks' errors are weighed.
-    aims : the tolerances for delta's noise, (k, n_states).
-    """
-
-    samples: list[Sample]
 
     def __init__(self, estimator: Estimator, pricer: Pricer, resources: Resources) -> None:
-        self.estimator, self.resources = estimator, resources
-        self.drawing, self.moves = pricer.simulation.drawing, _MOVE * estimator.survey.probes.moves
+        self.estimator, self.resources, self.drawing = (
+            estimator,
+            resources,
+            pricer.simulation.drawing,
+        )
         if pricer.lacks_a_tail:  # Its share in the Greeks would be far larger than in the value.
             self.drawing = replace(self.drawing, is_wide=True)
+        self.moves = BIAS_SCALE * estimator.survey.probes.moves
         left = 1 - estimator.seasoned.today / estimator.seasoned.horizon
         self.aims = pricer.tolerance[:, None] / self.moves * np.sqrt(left)
 
     @property
-    def spent(self) -> float:
-        return sum(sample.spent for sample in self.samples)
+    def cost(self) -> float:
+        """The work with which independent paths would meet the aims."""
+        return self.over_aims(self.noise.plus(self.bias)).max() ** 2 * self.spent
 
-    @abstractmethod
-    def result(self) -> _Result: ...
-
-    def shortfalls(self, errors: Greeks) -> Array:
+    def over_aims(self, errors: Greeks) -> Array:
         """Return the ratio of each error to its aim, (k, n_states)."""
         sizes = np.maximum(errors.delta, (errors.gamma * self.moves).max(axis=2) / 4)
         # A contract of a book that has ended has no tolerance, and its Greeks do not count.
         return np.divide(sizes, self.aims, out=0 * sizes, where=self.aims > 0)
 
-    def lower_bias(self, result: _Result) -> bool:
+    def lower_bias(self) -> bool:
         """Start the samples anew with less bias, if they have too much."""
         return False
-
-    def grow(self, result: _Result, most_cost: float) -> None:
-        widths = np.array([self.shortfalls(each) for each in result.widths])
-        _multilevel.grow(self.samples, widths, np.ones(1), most_cost)
 
     def _started(self, draw: Callable[[int, Noise], Array], n_values: float) -> list[Sample]:
         """Return first samples of a `draw` that costs as much as so many values."""
@@ -90,7 +111,7 @@ class _Method(ABC):
             plan = self.drawing.plan(draw, [self.estimator], level)
             cost = plan.cost + (n_values - 1) * self.estimator.cost(level)
             plan = replace(plan, cost=cost, chunk_size=min(plan.chunk_size, most))
-            samples.append(Sample(plan, self.resources, _PILOT_COST, 2**10))
+            samples.append(Sample(plan, self.resources, PILOT_COST, 2**10))
         return samples
 
     def _levels(self) -> list[Level]:
@@ -109,18 +130,20 @@ class _Bumps(_Method):
         self._bump_by(np.clip(self.room / 4, sizes / 32, sizes))
         self.least = self.stencil.sizes / 2**_MAX_HALVINGS
 
-    def result(self) -> _Result:
+    def read(self) -> None:
         (base, *higher), stencil = self._levels(), self.stencil
         # A kink that few paths or none have met would add about the mean slope to such a path.
         slopes = stencil.slopes(np.abs(base.limit.mean(axis=0))) / self.samples[0].sums.counts.sum()
         base = base._replace(grain=np.maximum(base.grain, slopes.max(axis=-1, keepdims=True)))
         limit = Limit.of([base, *higher])
-        self.own_bias = stencil.bias(np.sqrt(np.maximum(limit.value**2 - 9 * limit.stderr**2, 0)))
-        value, noise, bias = map(stencil.greeks, (limit.value, limit.noise, limit.bias))
-        return _Result(value, noise, bias.plus(self.own_bias), [*map(stencil.greeks, limit.widths)])
+        significant = np.sqrt(np.maximum(limit.value**2 - (SIGNIFICANT * limit.stderr) ** 2, 0))
+        self.own_bias = stencil.bias(significant)
+        self.greeks, self.noise = stencil.greeks(limit.value), stencil.greeks(limit.noise)
+        self.bias = stencil.greeks(limit.bias).plus(self.own_bias)
+        self.widths = np.array([self.over_aims(stencil.greeks(each)) for each in limit.widths])
 
-    def lower_bias(self, result: _Result) -> bool:
-        bias, noise, sizes = self.own_bias, result.noise, self.stencil.sizes
+    def lower_bias(self) -> bool:
+        bias, noise, sizes = self.own_bias, self.noise, self.stencil.sizes
         aims = np.where(self.aims > 0, self.aims, np.inf)
         is_biased = (bias.delta > np.maximum(noise.delta, aims / 4)).any(axis=0)
         slight = (aims / self.moves)[..., None]
@@ -133,6 +156,7 @@ class _Bumps(_Method):
         stencil = Stencil(sizes, np.maximum(3.1 * sizes - self.room, 0))
         draw = partial(_differences, self.estimator, stencil, self.resources.clock)
         self.samples, self.stencil = self._started(draw, stencil.n_values), stencil
+        self.read()
 
 
 def _differences(
@@ -147,20 +171,22 @@ def _differences(
 
 
 class _Ratios(_Method):
+    """Likelihood ratios, which have no bias."""
+
     def __init__(self, ratio: LikelihoodRatio, pricer: Pricer, resources: Resources) -> None:
         super().__init__(ratio.inner, pricer, resources)
-        self.samples = self._started(
-            ratio.draws, 1 + 0.005 * len(self.moves) ** 2 / ratio.inner.cost(0)
-        )
+        n_values = 1 + 0.005 * len(self.moves) ** 2 / ratio.inner.cost(0)
+        self.samples = self._started(ratio.draws, n_values)
+        self.read()
 
-    def result(self) -> _Result:
+    def read(self) -> None:
         limit = Limit.of(self._levels())
         parts = limit.value, limit.noise, limit.bias
-        value, noise, bias = (Greeks(part[:, 0], part[:, 1:]) for part in parts)
-        return _Result(value, noise, bias, [noise])
+        self.greeks, self.noise, self.bias = (Greeks(part[:, 0], part[:, 1:]) for part in parts)
+        self.widths = self.over_aims(self.noise)[None]
 
 
-def greeks_of(
+def _greeks_of(
     estimator: Estimator, value: Array, pricer: Pricer, resources: Resources
 ) -> tuple[Greeks, Greeks]:
     """Return the Greeks of about this `value`, with a first axis of k, and their errors.
@@ -173,19 +199,18 @@ def greeks_of(
         shape = len(value), *[estimator.seasoned.model.n_states] * 2
         return tuple(Greeks(np.full(shape[:2], v), np.full(shape, v)) for v in (np.nan, np.inf))  # type: ignore[return-value]
     own_cost = _MOST_COST * min(len(method.samples), 2)
-    left, result = max(own_cost, _MOST_TIMES * pricer.simulation.spent), method.result()
+    left = max(own_cost, _MOST_TIMES * pricer.simulation.spent)
     with suppress(OutOfTimeError):
         while resources.clock.time_left > 0:
             spent = method.spent
-            if method.lower_bias(result):
+            if method.lower_bias():
                 left = max(left - spent, left / 2)
-            elif method.shortfalls(result.noise).max() > 1 and left > 1.25 * spent:
-                method.grow(result, left - spent)
+            elif method.over_aims(method.noise).max() > 1 and left > 1.25 * spent:
+                method.grow(np.ones(1), left - spent)
             else:
                 break
-            result = method.result()
-    result = method.result()
-    return result.greeks, result.noise.plus(result.bias).plus(_unseen(method, pricer))
+    method.read()  # Time may have run out while a sample grew.
+    return method.greeks, method.noise.plus(method.bias).plus(_unseen(method, pricer))
 
 
 def _unseen(method: _Method, pricer: Pricer) -> Greeks:
@@ -193,27 +218,25 @@ def _unseen(method: _Method, pricer: Pricer) -> Greeks:
 
     They inherit the value's biases, and what its sample lacks. Like the value, they have a floor.
     """
-    estimator, scale = method.estimator, BIAS_SCALE * method.estimator.survey.probes.moves
+    estimator, scale = method.estimator, method.moves
     lacking = (pricer.result.error - pricer.figure.error) * (not pricer.lacks_a_tail)
     bias = (estimator.correction.error + abs(estimator.of_steps) + lacking)[:, None]
     inherited = Greeks(bias / scale, bias[..., None] / np.outer(scale, scale))
     least = LEAST_SHARE * method.aims * pricer.varies[:, None]
-    return inherited.plus(Greeks(least, least[..., None] / method.moves))
+    return inherited.plus(Greeks(least, least[..., None] / scale))
 
 
 def _better_method(
     estimator: Estimator, value: Array, pricer: Pricer, resources: Resources
 ) -> _Method:
-    def cost(method: _Method) -> float:
-        result = method.result()
-        return method.shortfalls(result.noise.plus(result.bias)).max() ** 2 * method.spent
-
+    """Return bumps, unless they need much work and not clearly less than likelihood ratios do."""
     bumps = _Bumps(estimator, pricer, resources)
-    plain = estimator.inner if isinstance(estimator, Smoothed) else estimator
     has_many = len(bumps.moves) > _MAX_RATIO_STATES
-    if type(plain) is not MonteCarlo or has_many or cost(bumps) < 4 * bumps.spent:
+    is_plain = type(estimator) is MonteCarlo or isinstance(estimator, Smoothed)
+    if not is_plain or has_many or bumps.cost < 4 * bumps.spent:
         return bumps
-    if (ratio := LikelihoodRatio.if_possible(plain, estimator.survey, value)) is None:
+    plain = MonteCarlo(estimator.seasoned, estimator.survey, estimator.ladder)
+    if (ratio := LikelihoodRatio.if_possible(plain, value)) is None:
         return bumps
     ratios = _Ratios(ratio, pricer, resources)
-    return ratios if cost(ratios) < _HANDICAP * cost(bumps) else bumps
+    return bumps if bumps.cost <= CLEARLY_LESS * ratios.cost else ratios

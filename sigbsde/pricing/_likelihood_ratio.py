@@ -11,7 +11,6 @@ from typing import Self
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.engine._survey import Survey
 from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.sampling._noise import Noise
 
@@ -29,14 +28,14 @@ class LikelihoodRatio:
     centre: Array
 
     @classmethod
-    def if_possible(cls, inner: MonteCarlo, survey: Survey, centre: Array) -> Self | None:
+    def if_possible(cls, inner: MonteCarlo, centre: Array) -> Self | None:
         """Return it if the model has such a θ, and nothing reads the path before its first step."""
         seasoned, times, d = inner.seasoned, inner.ladder.rungs[0], inner.seasoned.model.n_states
         is_watched = any(event.is_continuous for event in seasoned.events)
         is_read_at_once = is_watched or seasoned.terms.market.has_short_rate or callable(inner.rate)
         if len(inner.ladder) > 1 or seasoned.model.n_brownian != d:
             return None
-        if is_read_at_once or survey.reads_start:
+        if is_read_at_once or inner.survey.reads_start:
             return None
         noise = Noise.on_bridge(times, d, 0, d + 8)
         root, after = np.sqrt(times[1] - times[0]), np.c_[: len(times)] > 0

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.contract._knock_out import KnockOut
-from sigbsde.engine._clock import Clock
+from sigbsde.engine._clock import NOTICEABLE_WORK, Clock
 from sigbsde.engine._sample import Resources
 from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
@@ -18,14 +17,11 @@ from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._figures import Scenario
 from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.pricing._regression import Regression
-from sigbsde.pricing._smoothing import Smoothed, SmoothedBarrier
 from sigbsde.pricing._today import Today
 from sigbsde.statistics._figure import Tolerance
 
-# About the nominal microseconds that it takes to read a given network, and to train one.
-_READING_COST, _TRAINING_COST = 1e6, 2e7
-# With fewer seconds left than this, no network is trained or read that is not needed.
-_SHORT_TIME = 10.0
+# About the seconds that a network takes to train. With fewer left, none is used that is not needed.
+_TRAINING_TIME = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +54,7 @@ class Methods:
         if not any(event.is_decision for event in seasoned.events):
             return MonteCarlo(seasoned, survey, ladder)
         # The least effort is too small for many states, unless time is short.
-        effort = int(seasoned.model.n_states > 2 and clock.time_left > _SHORT_TIME)
+        effort = int(seasoned.model.n_states > 2 and clock.time_left > _TRAINING_TIME)
         # The first rule is never dropped for lack of time, since there would be no value.
         regression = Regression(seasoned, survey, ladder, Clock(None), self.seed, effort)
         regression.clock = clock
@@ -80,37 +76,26 @@ class Methods:
             return estimator.with_more_training() if estimator.efforts_left else None
         # More effort takes off two thirds of the loss at best.
         n_left = estimator.efforts_left - (self.solver is not None)
-        has_stalled = estimator.has_stalled and estimator.effort > 1
-        if estimator.efforts_left and (
-            estimator.effort == 0 or (loss < 3**n_left and not has_stalled)
-        ):
+        if estimator.efforts_left and (estimator.effort == 0 or loss < 3**n_left):
             return estimator.with_more_training()
         estimator.is_final = True
-        if loss < 1.05 or self.resources.clock.time_left < _SHORT_TIME:
+        if loss < 1.05 or self.resources.clock.time_left < _TRAINING_TIME:
             return None
         network = self.network(estimator.seasoned, estimator.survey)
         return network if np.max(network.correction.bias / most_loss) < loss else None
 
-    def smoothed(self, estimator: Estimator) -> Estimator | None:
-        if type(estimator) is not MonteCarlo:
-            return None
-        is_watched = any(
-            isinstance(e, KnockOut) and not e.is_continuous for e in estimator.seasoned.events
-        )
-        return SmoothedBarrier(estimator) if is_watched else Smoothed(estimator)
-
     def with_less_noise(self, estimator: Estimator, cost: float) -> Estimator | None:
         """Return one with a better control variate, if that may save much of this `cost`."""
-        if not isinstance(estimator, MonteCarlo | Smoothed):
+        if not isinstance(estimator, MonteCarlo):
             return None
         if isinstance(estimator, Regression) and estimator.has_memory:
             return None
-        has_time = self.resources.clock.time_left > _SHORT_TIME
-        if self.solver is not None and cost > 3 * _READING_COST and has_time:
+        has_time = self.resources.clock.time_left > _TRAINING_TIME
+        if self.solver is not None and cost > 3 * NOTICEABLE_WORK and has_time:
             return self.network(estimator.seasoned, estimator.survey)
         if not isinstance(estimator, Regression):
             return None
-        if cost > 3 * _TRAINING_COST and estimator.effort and has_time:
+        if cost / 1e6 > 6 * _TRAINING_TIME and estimator.effort and has_time:
             return self.network(estimator.seasoned, estimator.survey)
         if estimator.efforts_left and cost > 8 * estimator.training_cost:
             return estimator.with_more_training()

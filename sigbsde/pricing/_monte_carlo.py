@@ -5,17 +5,15 @@ from typing import Any, Self
 
 from sigbsde._types import Array
 from sigbsde.contract._event import NodeEvent
-from sigbsde.engine._future import Future, nodes_of
+from sigbsde.engine._future import CHUNK_VALUES, Future, nodes_of
 from sigbsde.engine._ladder import Ladder
 from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.sampling._noise import Noise
 
-# The most values in one path.
-_MAX_VALUES = 2**17
-# The values at a time: few enough for the cache, or for a loop over steps, enough paths to pay.
-_CHUNK_VALUES, _STEPWISE_VALUES = 2**17, 2**21
+# The values that fit the cache. No path has more. A loop over steps takes larger chunks, to pay.
+_CACHED_VALUES = 2**17
 
 
 class MonteCarlo(Estimator):
@@ -26,10 +24,10 @@ class MonteCarlo(Estimator):
         self._climb(ladder)
 
     def draws(self, level: int, noise: Noise, move: Any = 0.0) -> Array:
-        values = self._value(level, flows := self.flows(level, noise, move))
+        values = self._value(flows := self.flows(level, noise, move))
         if level:
             finer = flows.times, flows.chunk.brownian
-            values = values - self._value(level - 1, self.flows(level - 1, noise, move, finer))
+            values = values - self._value(self.flows(level - 1, noise, move, finer))
         return values.T
 
     def cost(self, level: int) -> float:
@@ -38,11 +36,11 @@ class MonteCarlo(Estimator):
     def chunk_size(self, level: int) -> int:
         is_vectorised = self.seasoned.model.is_exact and len(self.nodes[level]) < 8
         n_points = len(self.ladder.rungs[level]) + len(self.seasoned.past.times)
-        n_values = _CHUNK_VALUES if is_vectorised else _STEPWISE_VALUES
+        n_values = _CACHED_VALUES if is_vectorised else CHUNK_VALUES
         return min(n_values // (n_points * self._width), 2**13)
 
     def on(self, ladder: Ladder | None) -> Self | None:
-        if ladder is None or len(ladder.rungs[-1]) * self._width > _MAX_VALUES:
+        if ladder is None or len(ladder.rungs[-1]) * self._width > _CACHED_VALUES:
             return None
         other = copy.copy(self)
         other._climb(ladder)  # noqa: SLF001
@@ -76,5 +74,5 @@ class MonteCarlo(Estimator):
         of_past = 0.002 * len(seasoned.past.times) * self._width
         return 0.02 + step * len(self.ladder.rungs[rung]) + of_past + 0.05 * at_nodes
 
-    def _value(self, rung: int, flows: Future) -> Array:
+    def _value(self, flows: Future) -> Array:
         return flows.value()

@@ -4,23 +4,29 @@ The rounds of `solve` train it and measure its bias, on the contract's remainder
 only the value's noise is left, which the caller samples.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sigbsde._checks import NotFiniteError
+from sigbsde._fbsde import FBSDE, with_events
 from sigbsde._pipelines import MANY_STATES, pipeline_for
 from sigbsde._types import Array
+from sigbsde.callables._captured import Captured
+from sigbsde.callables._keywords import call_with
+from sigbsde.contract._contract import Contract, with_the_instants_beside
+from sigbsde.contract._event import Event
+from sigbsde.contract._schedule import later_than
 from sigbsde.coupled._coupling import CoupledRounds
-from sigbsde.engine._clock import Clock
+from sigbsde.engine._clock import STAGE_SHARE, Clock
 from sigbsde.engine._ladder import Ladder
-from sigbsde.engine._seasoned import SeasonedProblem
+from sigbsde.engine._seasoned import SeasonedProblem, path_callables
 from sigbsde.engine._survey import Survey
+from sigbsde.payments._flows import Past
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._given_solver import GivenSolver
-from sigbsde.pricing._remainder import remainder_of
 from sigbsde.rounds._measurement import Measurement
 from sigbsde.rounds._rounds import Rounds
 from sigbsde.rounds._sampler import Sampler, seed_stream
@@ -30,8 +36,6 @@ from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.error_bar._estimate import FLOAT32_ROUNDING
 from sigbsde.statistics._figure import Tolerance
 
-# The share of the time left that training may take.
-_TRAINING_SHARE = 0.7
 # The first round's segments. With many states, where a batch is dear, it has only so many batches:
 # a price alone often needs no more.
 _FIRST_SEGMENTS, _WIDE_BATCHES = 4, 16
@@ -92,7 +96,7 @@ class Training(NamedTuple):
 
     def _measured(self) -> Measurement:
         seasoned, survey, seeds = self.seasoned, self.survey, seed_stream(self.seed)
-        (problem, contract), model = remainder_of(seasoned, survey), seasoned.model
+        (problem, contract), model = _remainder_of(seasoned, survey), seasoned.model
         times = None if seasoned.grid is None else survey.dates
         sampler = Sampler(problem, contract, survey.y_shape, seeds, start=seasoned.today)
         sampler = replace(sampler, fixed_times=times, spread=self.spread)
@@ -106,7 +110,7 @@ class Training(NamedTuple):
         template = pipeline_for(problem, **PIPELINE_DEFAULTS | (given.params if given else {}))
         template.set_params(bsde__batch_size=settings.batch_size, bsde__random_state=next(seeds))
         rounds = (CoupledRounds if model.is_coupled else Rounds)(
-            template, sampler, settings, survey, self.tolerance, self.clock.part(_TRAINING_SHARE)
+            template, sampler, settings, survey, self.tolerance, self.clock.part(STAGE_SHARE)
         )
         settings = rounds.settings
         if given:
@@ -118,3 +122,48 @@ class Training(NamedTuple):
             rounds.settings = settings
         rounds.run()
         return rounds.latest
+
+
+@dataclass(frozen=True, eq=False)
+class _AfterPast:
+    """A path callable that gets the `past` in front of its paths. A functional drops it again."""
+
+    function: Any
+    past: Past
+    is_functional: bool = False
+
+    def __call__(self, times: Array, states: Array) -> Any:
+        values = call_with(self.function, {}, *self.past.joined(times, states))
+        return values[:, -len(times) :] if self.is_functional else values
+
+
+def _remainder_of(seasoned: SeasonedProblem, survey: Survey) -> tuple[FBSDE, Contract]:
+    """Return what is left of the contract as a problem of its own, with its `Contract`.
+
+    It starts today, though its times still count from the contract's start.
+    """
+    problem, past, terms = seasoned.problem, seasoned.past, seasoned.terms
+
+    def after_past(event: Event) -> Event:
+        own = {name: _AfterPast(getattr(event, name), past) for name in path_callables(event)}
+        return replace(event, **own) if own else event  # type: ignore[type-var]
+
+    def later(dates: Array) -> Array:
+        return later_than(seasoned.today, dates, seasoned.horizon)
+
+    events = [after_past(event) for event in dict.fromkeys(seasoned.events)]
+    rest = replace(
+        with_events(problem, events),
+        forward=seasoned.model.started_at(seasoned.state, seasoned.observed.parameters),
+        terminal=_AfterPast(seasoned.terminal, past),
+        functionals=[_AfterPast(function, past, True) for function in seasoned.functionals],
+    )
+    contract = replace(
+        terms,
+        terminal=Captured(rest.terminal, "terminal"),
+        events=with_the_instants_beside(events),
+        payoff_jumps=later(np.append(terms.payoff_jumps, survey.driver_nodes)),
+        fixings=survey.dates[1:-1],
+        market=terms.market.until(np.inf, seasoned.today + seasoned.slack),
+    )
+    return rest, contract

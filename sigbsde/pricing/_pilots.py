@@ -5,20 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.engine._clock import NOTICEABLE_WORK
+from sigbsde.engine._sample import MAX_GROWTH
 from sigbsde.engine._scouts import N_SCOUTS, beyond, far_out
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._simulation import Simulation
+from sigbsde.pricing._smoothing import smoothed
 from sigbsde.sampling._noise import Noise
 from sigbsde.sampling._sobol import Points
 
 # The least nominal microseconds of a pilot run that may take its time.
-PILOT_COST = 1e5
-# Smoothing takes many values a path, so it is tried only with this much work ahead on the lowest
-# rung, which is all that it smooths.
-_SMOOTHING_COST = 1e6
+PILOT_COST = 5e4
 # A pilot's variance is itself uncertain by about a half, so it must need this share of the work. A
 # smooth payoff goes on to gain more from Sobol points, so it need not win at a pilot's size.
-_CLEARLY_LESS, _SMOOTH_ENOUGH = 0.6, 1.5
+CLEARLY_LESS, _SMOOTH_ENOUGH = 0.6, 1.5
 
 
 class Pilots:
@@ -33,28 +33,28 @@ class Pilots:
 
     def __init__(self, methods: Methods) -> None:
         self.methods = methods
-        self.may_smooth = self.may_rotate = self.may_control = True
+        # Which trials are still to come: smoothing, other paths, and a better control variate.
+        self.may_smooth = self.may_redraw = self.may_control = True
 
     def tried(self, best: Simulation, tolerance: Array, cost: float) -> Simulation:
         """Try what has not been tried, and may save much of the `cost` that lies ahead."""
 
-        def better(rival: Simulation | None, share: float = _CLEARLY_LESS) -> Simulation:
+        def better(rival: Simulation | None, share: float = CLEARLY_LESS) -> Simulation:
             is_better = rival and rival.work_for(tolerance) < share * best.work_for(tolerance)
             return rival if rival and is_better else best
 
-        if self.may_rotate:  # A sample that lacks its tail would seem to have little noise.
+        if self.may_redraw:  # A sample that lacks its tail would seem to have little noise.
             best = self.scouted(best, tolerance)
         is_wide = best.drawing.is_wide
-        if self.may_smooth and not is_wide and cost * best.base_share > _SMOOTHING_COST:
+        # Smoothing takes many values a path, and helps the lowest rung alone.
+        if self.may_smooth and not is_wide and cost * best.base_share > NOTICEABLE_WORK:
             self.may_smooth = False
-            if scenarios := best.scenarios.improved(self.methods.smoothed):
+            if scenarios := best.scenarios.improved(smoothed):
                 best = better(best.with_estimators(scenarios, PILOT_COST), _SMOOTH_ENOUGH)
-                # The search works best on W's end.
-                self.may_rotate &= best.scenarios is not scenarios
-        if self.may_rotate:
-            self.may_rotate = False
-            while (best := better(last := best.without_base())) is last:
-                pass
+                # Its search works best on a bridge, whose first normal sets W's end.
+                self.may_redraw &= best.scenarios is not scenarios
+        if self.may_redraw:
+            self.may_redraw = False
             if best.samples[0].plan.construction.n_dimensions > 1:
                 best = better(best.on_principal_components())
             return better(far_out(best.widened)) if may_widen(best) else best
@@ -66,23 +66,36 @@ class Pilots:
         return best
 
     def scouted(self, best: Simulation, tolerance: Array) -> Simulation:
-        """Look for paths that pay beyond all of the sample's. If they matter, go on wide."""
-        if not may_widen(best):
+        """Look for paths that pay beyond all of the sample's. If they matter, go on wide.
+
+        Wide paths can have far more noise. So where what is found is within the tolerance, the
+        plain sample grows towards it instead, for as long as that costs less.
+        """
+        small = np.maximum(best.figure.noise, tolerance / 4)
+        if not may_widen(best) or (tails := far_out(lambda: _tails(best, small))) is None:
             return best
-        sums, plan = best.sums[0], replace(best.samples[0].plan, is_wide=True)
+        self.unseen = self.found = tails
+        # With fewer points than the scouts had, a wide sample might lose it again.
+        if (tails <= small).all() or (wide := far_out(lambda: best.widened(N_SCOUTS))) is None:
+            return best
+        most_work = min(wide.cost_to_reach(tolerance), self.methods.resources.clock.work_left())
+        if (tails <= tolerance).all() and MAX_GROWTH * best.spent < most_work:
+            best.samples[0].grow(MAX_GROWTH)
+            best.read()
+            return best
+        self.unseen = 0.0
+        return wide
 
-        def party(number: int) -> tuple[Array, Noise]:
-            noise = plan.noise(Points.of(plan.seed + 8, range(number, number + 1), range(N_SCOUTS)))
-            return best.scenarios.unweighted(0, noise), noise
 
-        def search() -> Simulation | None:
-            small = np.maximum(best.figure.noise, tolerance / 4)
-            tails = np.abs(beyond(party, sums, sums.counts.sum(), small)).max(axis=0)
-            matters = (tails > small).any()
-            self.unseen, self.found = tails * (not matters), tails
-            return best.widened(N_SCOUTS) if matters else None  # Fewer might lose it again.
+def _tails(simulation: Simulation, small: Array) -> Array:
+    """Return the size of what wide paths add to the value, beyond the lowest sample's range."""
+    sums, plan = simulation.sums[0], replace(simulation.samples[0].plan, is_wide=True)
 
-        return far_out(search) or best
+    def party(number: int) -> tuple[Array, Noise]:
+        noise = plan.noise(Points.of(plan.seed + 8, range(number, number + 1), range(N_SCOUTS)))
+        return simulation.scenarios.unweighted(0, noise), noise
+
+    return np.abs(beyond(party, sums, sums.counts.sum(), small)).max(axis=0)
 
 
 def may_widen(simulation: Simulation) -> bool:

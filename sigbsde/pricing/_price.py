@@ -13,21 +13,18 @@ from sigbsde._public import public
 from sigbsde._threads import thread_count
 from sigbsde._types import RandomState
 from sigbsde._warnings import NotConvergedWarning, warn_of
-from sigbsde.engine._clock import Clock
+from sigbsde.engine._clock import STAGE_SHARE, Clock
 from sigbsde.engine._sample import Resources
 from sigbsde.engine._workers import blas
 from sigbsde.pricing._figures import Scenarios
-from sigbsde.pricing._greeks import FIRST_BUMP
+from sigbsde.pricing._greeks import FIRST_BUMP, todays_greeks
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._pricer import Pricer
 from sigbsde.pricing._quote import Quote
 from sigbsde.pricing._request import CheckedProblem, check_problems, checked_problems, given_solver
-from sigbsde.pricing._todays_greeks import todays_greeks
 from sigbsde.statistics._differences import Greeks
 from sigbsde.statistics._figure import Tolerance
 
-# With Greeks to come, the value may take this share of `max_time`.
-_VALUE_SHARE = 0.6
 _NO_GREEKS: Any = Greeks(None, None)  # type: ignore[arg-type]
 _NO_TIME = "max_time left no time for the Greeks, which take six valuations a state. They are NaN."
 
@@ -127,7 +124,7 @@ def quote_of(
     """Return the quote, with the bumps' changes by their numbers, and its doubts."""
     survey, resources, values, errors = cases[0].survey, methods.resources, _NO_GREEKS, _NO_GREEKS
     if has_greeks:
-        own = resources._replace(clock=resources.clock.part(_VALUE_SHARE))
+        own = resources._replace(clock=resources.clock.part(STAGE_SHARE))
         methods = replace(methods, spread=2 * FIRST_BUMP * survey.probes.moves, resources=own)
     scenarios, pricer = valued(cases, methods)
     if has_greeks:

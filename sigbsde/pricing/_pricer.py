@@ -1,12 +1,13 @@
 """The value of a problem, as the engine's loop improves it: by rules, steps, pilots and paths."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.engine._future import CHUNK_VALUES
 from sigbsde.engine._loop import estimate
+from sigbsde.engine._multilevel import SEARCH_SHARE
 from sigbsde.engine._probes import N_PROBES
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._figures import Scenarios
@@ -27,9 +28,8 @@ LEAST_SHARE = 0.01
 # Pilots run once the work ahead is between these multiples of the sample's. Sooner, the ways to
 # draw could not be told apart.
 _PILOT_RANGE = 6, 100
-# The share of the work that goes on checking the survey's shortcuts against the reference grid, on
-# so many values at a time, and the nominal microseconds of one value.
-_CHECKED_SHARE, _CHECKED_VALUES, _VALUE_COST = 1 / 32, 2**20, 0.05
+# The nominal microseconds that it takes to check one value of a path against the reference grid.
+_VALUE_COST = 0.05
 _NOTHING_PAID = (
     "No path paid anything{}, not even far in the tails. The value is zero, or rests on events too "
     "rare to be found. Check the parameters' units, or pass atol to accept that."
@@ -102,7 +102,10 @@ class Pricer:
         is_coarse = (steps > aim) & ((steps > _SURE * noise) | (noise <= aim))
         if is_coarse.any() and self._take(self.simulation.with_finer_steps()):
             return True
-        if sampling < _PILOT_RANGE[0] * spent or self._is_too_soon(sampling):
+        least, most = _PILOT_RANGE
+        base = self.simulation.samples[0].spent
+        is_too_soon = self.pilots.may_redraw and base < min(sampling / most, PILOT_COST)
+        if sampling < least * spent or is_too_soon:
             return False
         return self._take(self.pilots.tried(self.simulation, self.tolerance, sampling))
 
@@ -111,20 +114,20 @@ class Pricer:
         # Until the noise is small, it may be all that shows as the steps' bias.
         is_unsure = (steps > 0) & (steps < _SURE * self.figure.noise)
         noise = np.maximum(noise, is_unsure * np.minimum(self.figure.noise, self.tolerance) * 0.7)
-        noise, most_cost = self._of_the_samples(noise), math.inf
+        noise = self._of_the_samples(noise)
         if (np.linalg.norm(simulation.widths, axis=0) <= noise).all():
             return False
-        if self._is_too_soon(cost := simulation.cost_to_reach(noise)):
-            most_cost = max(min(cost / 30, 2 * PILOT_COST), simulation.spent)
-        simulation.grow(noise, most_cost)
+        simulation.grow(noise)
         return True
 
     def scout(self) -> bool:
         simulation, own = self.simulation, self.simulation.scenarios.members[0].estimators
+        spent = simulation.spent
         return (
             self._improve_rules(1.0, [e for e in own if not getattr(e, "is_rare", False)])
             or simulation.top_up()
             or self._take(self.pilots.scouted(simulation, self.tolerance))
+            or simulation.spent > spent  # The scouts have had it grow.
             or self._drop_failed_shortcuts()
         )
 
@@ -146,10 +149,6 @@ class Pricer:
     def _start_anew(self, scenarios: Scenarios | None) -> bool:
         return scenarios is not None and self._take(Simulation(scenarios, self.simulation.drawing))
 
-    def _is_too_soon(self, sampling: float) -> bool:
-        spent = self.simulation.samples[0].spent
-        return sampling > _PILOT_RANGE[1] * spent and spent < PILOT_COST and self.pilots.may_rotate
-
     def _of_the_samples(self, noise: Array) -> Array:
         """Return what is left of it for the samples, beside the noise that the estimators bring."""
         estimators = self.simulation.scenarios.estimators
@@ -166,14 +165,14 @@ class Pricer:
 
     def _drop_failed_shortcuts(self) -> bool:
         """Compare each survey's shortcuts with the reference grid again, on fresh paths."""
-        scenarios, work = self.simulation.scenarios, _CHECKED_SHARE * self.simulation.spent
+        scenarios, work = self.simulation.scenarios, SEARCH_SHARE * self.simulation.spent
         members = list(scenarios.members)
         for number, (_, survey, estimators) in enumerate(members):
             if not (estimators and survey.has_shortcuts):
                 continue
             n_values = survey.probes.states[0].size
             n_paths = int(work / len(members) / _VALUE_COST / n_values)
-            size = max(min(n_paths, _CHECKED_VALUES // n_values) // 2 * 2, N_PROBES)
+            size = max(min(n_paths, CHUNK_VALUES // n_values) // 2 * 2, N_PROBES)
             seeds = self.methods.seed + np.arange(min(n_paths // size, 16), dtype=object)
             if not all(survey.holds_on_reference(size, seed) for seed in seeds):
                 survey.drop_shortcuts()

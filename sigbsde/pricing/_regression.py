@@ -13,10 +13,9 @@ from sigbsde.engine._future import Future
 from sigbsde.engine._ladder import Ladder, joined
 from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
-from sigbsde.pricing._duality import duality_gaps
 from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.pricing._rule import Rule
-from sigbsde.pricing._rule_loss import rule_loss
+from sigbsde.pricing._rule_loss import duality_gaps, rule_loss
 from sigbsde.sampling._noise import Noise
 from sigbsde.statistics._figure import Figure
 
@@ -57,12 +56,11 @@ class Regression(MonteCarlo):
     rules : by their number of nodes.
     training_cost : of all that it did before its first draw.
     seconds : the time that this took.
-    has_stalled : whether the last effort hardly lowered the rule's loss.
     is_rare : whether too few paths pay for the rule to be fitted, or its loss to be seen.
     is_final : whether a better rule has been sought in vain.
     """
 
-    has_stalled = is_final = False
+    is_final = False
 
     def __init__(
         self,
@@ -85,9 +83,7 @@ class Regression(MonteCarlo):
 
     def with_more_training(self) -> Self:
         terms = self.seasoned, self.survey, self.ladder, self.clock, self.seed
-        better = type(self)(*terms, self.effort + 1)
-        better.has_stalled = better.correction.bias.max() > 0.7 * self.correction.bias.max()
-        return better
+        return type(self)(*terms, self.effort + 1)
 
     def _climb(self, ladder: Ladder) -> None:
         """Fit the rules that the ladder lacks, and measure what that of its top rung loses."""
@@ -142,7 +138,7 @@ class Regression(MonteCarlo):
         per_node = (0.07 + 0.003 * self.n_knots) * (1 + n_regimes_of(self.seasoned.events)) / 2
         return super()._cost_on(rung) + per_node * (1 + 2 * self.has_memory) * len(self.nodes[rung])
 
-    def _value(self, rung: int, flows: Future) -> Array:
+    def _value(self, flows: Future) -> Array:
         return self.rules[len(flows.nodes)].value(flows)[: flows.n_paths]
 
 

@@ -14,11 +14,10 @@ from sigbsde.contract._regimes import repeated
 from sigbsde.engine._clock import Clock
 from sigbsde.engine._future import Future
 from sigbsde.pricing._splines import Splines, fitted, hermite_terms, local_fit, parts_of
+from sigbsde.sampling._noise import FEW_DIMENSIONS
 
-# Up to this many states are variables themselves. Of more, the extremes and the mean alone are.
-_MAX_STATES = 8
-# The most later nodes that count towards the intrinsic value.
-_MAX_AHEAD = 12
+# Where work on each of a contract's dates would be dear, at most this many stand for them all.
+MAX_DATES = 12
 # A decision is close if it turns within this share of the continuation value's spread.
 _CLOSE = 0.5
 
@@ -40,8 +39,8 @@ class BackwardStep(NamedTuple):
 class Rule:
     """Continuation values at each node, fitted backwards on the paths of `flows`.
 
-    remembers : whether the contract does. Then the events' amounts, the signature's second
-        level and the intrinsic value are variables too.
+    remembers : whether the contract does. Then the events' amounts and the intrinsic value are
+        variables too, since they are the contract's own summary of the past.
     floor : zero where nothing that is paid is negative, so that the holder never takes nothing.
     """
 
@@ -130,7 +129,7 @@ class Rule:
         if not node:
             return np.zeros((1, flows.n_paths))
         x = flows.x[:, point].T
-        parts = [x if d <= _MAX_STATES else x[d:]]
+        parts = [x if d <= FEW_DIMENSIONS else x[d:]]
         if not flows.seasoned.model.is_markov:
             parts.append(_forecasts(flows, node))
         elif d > 1:  # Best-of and worst-of payoffs turn on the order of the states.
@@ -141,14 +140,6 @@ class Rule:
             offers, own = flows.offers, [isinstance(e, NodeEvent) for e in flows.offers.events]
             shown = [offers.amounts, offers.is_due][: 1 + self.remembers]
             parts += [values[:, node - 1, own].mean(axis=2).T for values in shown]
-        if self.remembers and d <= _MAX_STATES:
-            # ∫(s − s₀) dX since earlier nodes s₀, which with X itself tells its averages.
-            states, times = flows.chunk.states, flows.times
-            for lag in sorted({min(lag, node) for lag in (1, 2, 4, 8, node)}):
-                span = slice(flows.nodes[node - lag], point + 1)
-                steps = np.diff(times[span])
-                weights = (np.append(steps, 0) + np.append(0, steps)) / (2 * steps.sum())
-                parts.append(x[:d] - np.einsum("t,nts->sn", weights, states[:, span]))
         if self.remembers:
             parts.append(_intrinsic_value(flows, node))
         return np.concatenate(parts)
@@ -178,7 +169,7 @@ def _intrinsic_value(flows: Future, node: int) -> Array:
     point, later = flows.nodes[node], flows.nodes[:node:-1]
     states = flows.chunk.states.copy(order="K")
     states[:, point + 1 :] = states[:, point, None]
-    nodes = np.append(0, later[:: -(-len(later) // _MAX_AHEAD)][::-1])
+    nodes = np.append(0, later[:: -(-len(later) // MAX_DATES)][::-1])
     still = replace(flows, nodes=nodes, chunk=flows.chunk._replace(states=states), since=1)
     value, offers = still.terminal.reshape(flows.n_paths, 1, -1), still.offers
     for i in reversed(range(len(nodes) - 1)):

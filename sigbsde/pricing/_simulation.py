@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.engine import _multilevel
+from sigbsde.engine._multilevel import Multilevel
 from sigbsde.engine._sample import DrawPlan, Resources, Sample
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._figures import Scenarios
@@ -55,7 +55,7 @@ class Drawing:
         )
 
 
-class Simulation:
+class Simulation(Multilevel):
     """A sample for each level of the `scenarios`. `figure` is the problem's own value.
 
     It takes over the samples that are `kept`, by level. The lowest starts on about so much `work`.
@@ -75,51 +75,36 @@ class Simulation:
                 plan = drawing.plan(scenarios.draws, scenarios.estimators, level)
                 sample = Sample(plan, drawing.resources, _FIRST_WORK if level else work, most)
             self.samples.append(sample)
-        self._read()
+        self.read()
 
     @property
     def sums(self) -> list[Sums]:
         return [sample.sums for sample in self.samples]
 
     @property
-    def spent(self) -> float:
-        return sum(sample.spent for sample in self.samples)
-
-    @property
     def base_share(self) -> float:
         """The lowest rung's share of the work that lies ahead."""
-        shares = np.sqrt(_multilevel.spent_on(self.samples))[:, None] * self.widths
+        shares = np.sqrt(self.spent_by_level)[:, None] * self.widths
         return float(np.max(shares[0] / (shares.sum(axis=0) + 1e-300)))
 
-    def cost_to_reach(self, noise: Array) -> float:
-        return _multilevel.cost_to_reach(self.samples, self.widths, noise)
-
-    def grow(self, noise: Array, most_cost: float) -> None:
-        _multilevel.grow(self.samples, self.widths, noise, most_cost)
-        self._read()
-
-    def top_up(self) -> bool:
-        if has_grown := _multilevel.top_up(self.samples):
-            self._read()
-        return has_grown
-
     def with_finer_steps(self) -> Self | None:
-        scenarios = self.scenarios.improved(lambda e: e.on(e.ladder.finer()))
-        if scenarios is None:
+        """Return it with one more rung, and with the samples of the levels that stay the same."""
+        finer = self.scenarios.improved(lambda e: e.on(e.ladder.finer()))
+        if finer is None:
             return None
-        return type(self)(scenarios, self.drawing, self._kept_under(scenarios))
-
-    def without_base(self) -> Self | None:
-        """Return it without the lowest rung, whose paths may be too unlike the next one's."""
-        scenarios = self.scenarios.improved(lambda e: e.on(e.ladder.without_base()))
-        return None if scenarios is None else self._rival(scenarios, self.drawing, {})
+        pairs = zip(self.scenarios.estimators, finer.estimators, strict=True)
+        n_kept = min(len(old.ladder) for old, new in pairs if new is not old)
+        return type(self)(finer, self.drawing, dict(enumerate(self.samples[:n_kept])))
 
     def with_estimators(self, scenarios: Scenarios, least_work: float) -> Self:
-        return self._rival(scenarios, self.drawing, {}, least_work)
+        """Return it with other estimators, and a lowest sample that can be compared with this."""
+        base = self.samples[0]
+        return type(self)(scenarios, self.drawing, {}, max(2 * base.spent, least_work), base.size)
 
     def on_principal_components(self) -> Self:
-        higher = dict(enumerate(self.samples[1:], 1))
-        return self._rival(self.scenarios, replace(self.drawing, is_principal=True), higher)
+        base, higher = self.samples[0], dict(enumerate(self.samples[1:], 1))
+        drawing = replace(self.drawing, is_principal=True)
+        return type(self)(self.scenarios, drawing, higher, 2 * base.spent, base.size)
 
     def widened(self, least: int = 0) -> Self:
         """Return it on wide paths, with at least so many in each scramble of the lowest rung."""
@@ -132,25 +117,8 @@ class Simulation:
         """Return the work that independent paths with this noise would need for the `tolerance`."""
         unmovable = self.figure.bias - self.figure.steps
         room = np.maximum(tolerance - unmovable, tolerance / 10) + 1e-300
-        unit_noise = np.sqrt(_multilevel.spent_on(self.samples)) @ self.widths
+        unit_noise = np.sqrt(self.spent_by_level) @ self.widths
         return float(np.max(np.minimum(unit_noise / room, 1e100))) ** 2
 
-    def _read(self) -> None:
+    def read(self) -> None:
         self.figure, self.widths = self.scenarios.value(self.sums), self.scenarios.widths(self.sums)
-
-    def _kept_under(self, finer: Scenarios) -> dict[int, Sample]:
-        """Return the samples of the levels to which no estimator has added its new rung."""
-        pairs = zip(self.scenarios.estimators, finer.estimators, strict=True)
-        n_kept = min(len(old.ladder) for old, new in pairs if new is not old)
-        return dict(enumerate(self.samples[:n_kept]))
-
-    def _rival(
-        self,
-        scenarios: Scenarios,
-        drawing: Drawing,
-        kept: Mapping[int, Sample],
-        least_work: float = 0.0,
-    ) -> Self:
-        """Return another simulation, whose lowest sample can be compared with this one's."""
-        base = self.samples[0]
-        return type(self)(scenarios, drawing, kept, max(2 * base.spent, least_work), base.size)

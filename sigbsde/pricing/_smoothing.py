@@ -7,62 +7,56 @@ read the normal itself. Where it finds the only jump, the draws are continuous i
 which is what Sobol points need, and in today's state, which is what differences need.
 """
 
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from sigbsde._types import Array
-from sigbsde.engine._ladder import Ladder
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.sampling._noise import Noise
 
 # The values of the first normal that are scanned, and how often the steepest gap is then halved.
 _SCAN, _N_HALVINGS = np.array([-3.0, -1.2, -0.4, 0.4, 1.2, 3.0]), 6
-# The secant rule's steps towards a barrier, and the furthest normal that it tries.
-_N_SECANTS, _FURTHEST = 2, 5.0
+# The secant rule's steps towards a barrier. They stay within the scanned values.
+_N_SECANTS = 2
 
 
-class Smoothed(Estimator):
-    """The draws of an `inner` estimator, split on its lowest rung at their largest jump."""
+class Smoothed(MonteCarlo):
+    """Monte Carlo whose draws on the lowest rung are split at their largest jump."""
 
     takes_wide_paths = False  # It sets the first normal itself.
     n_searched = len(_SCAN) + _N_HALVINGS
 
-    def __init__(self, inner: MonteCarlo) -> None:
-        self.inner, self.seasoned, self.ladder = inner, inner.seasoned, inner.ladder
-        self.survey = inner.survey
-
     def cost(self, level: int) -> float:
-        return self.inner.cost(level) * (1 if level else 1 + 0.7 * self.n_searched)
+        return super().cost(level) * (1 if level else 1 + 0.7 * self.n_searched)
 
     def chunk_size(self, level: int) -> int:
-        return self.inner.chunk_size(level) * (1 if level else 2)
-
-    def on(self, ladder: Ladder | None) -> Self | None:
-        return None if (inner := self.inner.on(ladder)) is None else type(self)(inner)
+        return super().chunk_size(level) * (1 if level else 2)
 
     def draws(self, level: int, noise: Noise, move: Any = 0.0) -> Array:
         if level:
-            return self.inner.draws(level, noise, move)
+            return super().draws(level, noise, move)
         chance, uniform = ndtr(self._split(noise, move)), ndtr(noise.first).clip(1e-12, 1 - 1e-12)
-        below, above = (
-            self.inner.draws(0, noise.with_first(first), move)
-            for first in (ndtri(uniform * chance), -ndtri(uniform * (1 - chance)))
-        )
+        below = self._given(ndtri(uniform * chance), noise, move)
+        above = self._given(-ndtri(uniform * (1 - chance)), noise, move)
         return above + chance * (below - above)
 
-    def _split(self, noise: Noise, move: Any) -> Array:
-        def value(first: Array | float) -> Array:
-            return self.inner.draws(0, noise.with_first(first), move)
+    def _given(self, first: Array | float, noise: Noise, move: Any) -> Array:
+        """Return the plain draws with these values of the first normal."""
+        return super().draws(0, noise.with_first(first), move)
 
-        scanned, paths = np.array([value(first) for first in _SCAN]), np.arange(len(noise))
+    def _split(self, noise: Noise, move: Any) -> Array:
+        """Return the first normal at each path's largest jump."""
+        scanned = np.array([self._given(first, noise, move) for first in _SCAN])
+        paths = np.arange(len(noise))
         gap = np.abs(np.diff(scanned, axis=0)).sum(axis=1).argmax(axis=0)
         low, high = _SCAN[gap], _SCAN[gap + 1]
         at_low, at_high = scanned[gap, :, paths].T, scanned[gap + 1, :, paths].T
         for _ in range(_N_HALVINGS):
-            found = value(middle := (low + high) / 2)
+            found = self._given(middle := (low + high) / 2, noise, move)
             is_below = np.abs(found - at_low).sum(axis=0) > np.abs(at_high - found).sum(axis=0)
             low, at_low = np.where(is_below, low, middle), np.where(is_below, at_low, found)
             high, at_high = np.where(is_below, middle, high), np.where(is_below, found, at_high)
@@ -76,12 +70,22 @@ class SmoothedBarrier(Smoothed):
 
     def _split(self, noise: Noise, move: Any) -> Array:
         def margin(first: Array) -> Array:
-            return self.inner.flows(0, noise.with_first(first), move).margin.clip(max=1e300)
+            return self.flows(0, noise.with_first(first), move).margin.clip(max=1e300)
 
         old, new = np.zeros(len(noise)), np.ones(len(noise))
         at_old = margin(old)
         for _ in range(_N_SECANTS):
             rise = (at_new := margin(new)) - at_old
             step = np.divide(at_new * (new - old), rise, out=0 * new, where=rise != 0)
-            old, at_old, new = new, at_new, (new - step).clip(-_FURTHEST, _FURTHEST)
+            old, at_old, new = new, at_new, (new - step).clip(_SCAN[0], _SCAN[-1])
         return new
+
+
+def smoothed(estimator: Estimator) -> Smoothed | None:
+    """Return it smoothed, if it is plain Monte Carlo."""
+    if type(estimator) is not MonteCarlo:
+        return None
+    seasoned = estimator.seasoned
+    knock_outs = replace(seasoned.terms, events=seasoned.events).knock_outs
+    kind = Smoothed if all(event.is_continuous for event in knock_outs) else SmoothedBarrier
+    return kind(seasoned, estimator.survey, estimator.ladder)

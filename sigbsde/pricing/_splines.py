@@ -13,6 +13,7 @@ from scipy import linalg
 from scipy.special import ndtr
 
 from sigbsde._types import Array
+from sigbsde.sampling._noise import FEW_DIMENSIONS
 
 # Knots lie evenly between these normal scores. Beyond them, too few paths would fit a piece.
 _REACH = 2.5
@@ -26,7 +27,7 @@ def hermite_terms(moves: Array) -> Array:
     """Return 1 and orthonormal polynomials of standard normal `moves` (d, n), the lowest first."""
     d, squares = len(moves), moves * moves
     terms = [np.ones_like(moves[:1]), moves]
-    if d <= 8:
+    if d <= FEW_DIMENSIONS:
         terms.append((squares - 1) * 2**-0.5)
     if d <= 2:
         terms += [moves[:-1] * moves[1:], moves * (squares - 3) * 6**-0.5]

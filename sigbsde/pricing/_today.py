@@ -33,11 +33,6 @@ class Today:
         may_use = any(e.rights > 1 and seasoned.is_due_today(e) for e in self.events)
         return [seasoned, *[seasoned.with_rights_used(1)] * may_use]
 
-    @property
-    def lives(self) -> Array | bool:
-        """Which contracts no knock-out has ended."""
-        return self._exits is None or self._exits.times[0] == np.inf
-
     def terminal(self, moves: Array | None = None) -> Array:
         """Return g at maturity, (n,) or (n, k), for `moves` (n, n_states) of the last state."""
         return self._flows(moves).at_the_end(self.seasoned.terminal)

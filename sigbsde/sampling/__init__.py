@@ -1,1 +1,1 @@
-"""Random numbers: normals, and importance sampling."""
+"""Random numbers: normals, Sobol points, Brownian bridges and importance sampling."""

@@ -5,19 +5,23 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.special import logsumexp, ndtr
+from scipy.special import ndtr
 
 from sigbsde._types import Array
 from sigbsde.sampling._construction import Construction
-from sigbsde.sampling._jump_tails import with_tails
 from sigbsde.sampling._sobol import MAX_DIMENSIONS, Points
 
-# Wide paths have W at one time up to this many times as spread. More reaches rarer events, and
-# wastes more paths. That is along the diagonal, along one of up to so many axes, or less so in all
-# directions at once.
-_WIDEST, _MOST_AXES = 3.0, 8
+# Up to this many states or Brownian motions are treated one by one. More are treated as a whole.
+FEW_DIMENSIONS = 8
+# Wide paths have W at one time up to this many times as spread: along the diagonal, along one of a
+# few axes, or less so in all directions. More reaches rarer events, and wastes more paths.
+WIDEST = 3.0
 # That time is the end for half of them. For the rest, the way there is halved up to so often.
 _N_HALVINGS = 7
+# How many powers of ten a jump's tails reach. More would find rarer events, and each less often.
+_DECADES = 10
+# The most jumps of a path whose marks are scouted. With more, each would be scouted too seldom.
+MOST_SCOUTED = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +98,8 @@ class Noise:
             - np.linalg.slogdet(stretch)[1]
             for stretch in stretches
         ]
-        weights = np.exp(-logsumexp(logs, axis=(0, 2), b=chances[:, None, None] * shares))
+        with np.errstate(over="ignore"):  # Then the weight is zero.
+            weights = 1 / (chances @ np.exp(logs).dot(shares))
         return weights * self._first_jumps[1] if self.wide_jumps[0] else weights
 
     def _further(self, stream: int, width: int) -> Array:
@@ -115,16 +120,16 @@ class Noise:
         d = self.construction.n_brownian
         # Each coordinate multiplies the weights' second moment by s² / √(2s² − 1).
         moment, unit = 4 ** (1 / d), np.eye(d)
-        spread = min(_WIDEST, np.sqrt(moment**2 + moment * np.sqrt(moment**2 - 1)))
-        axes = unit if 1 < d <= _MOST_AXES else unit[:0]
-        along = [unit + (_WIDEST - 1) * np.outer(e, e) for e in (np.full(d, d**-0.5), *axes)]
+        spread = min(WIDEST, np.sqrt(moment**2 + moment * np.sqrt(moment**2 - 1)))
+        axes = unit if 1 < d <= FEW_DIMENSIONS else unit[:0]
+        along = [unit + (WIDEST - 1) * np.outer(e, e) for e in (np.full(d, d**-0.5), *axes)]
         shares = np.r_[1, 1, np.full(len(axes), 1 / d)]
         return np.array([spread * unit, *along]), shares / shares.sum()
 
     @cached_property
     def _first_jumps(self) -> tuple[Array, Array]:
         plain = replace(self, is_wide=False).jump(0, int(np.prod(self.wide_jumps)))
-        uniforms, weights = with_tails(plain, self.uniforms(0, 3))
+        uniforms, weights = _with_tails(plain, self.uniforms(0, 3))
         return uniforms.reshape(-1, *self.wide_jumps), weights
 
     @cached_property
@@ -142,3 +147,21 @@ class Noise:
             added = (there @ stretches)[kinds, np.arange(len(paths))] - there
             paths += ramps[..., None] * added[:, None]
         return paths
+
+
+def _with_tails(uniforms: Array, choices: Array) -> tuple[Array, Array]:
+    """Return `uniforms` (n, width) with tails redrawn, and each path's likelihood ratio dP/dQ.
+
+    Each jump takes a uniform for the wait before it, and one for each mark. On half of the paths,
+    one of those is drawn anew, log-uniformly near 0 or near 1. So a jump comes however low its
+    intensity, or a mark lies far in its tail, and no path's weight exceeds 2.
+
+    `choices` (n, 3) are independent uniforms.
+    """
+    rows, result = np.flatnonzero(choices[:, 0] < 0.5), uniforms.copy()
+    columns = (choices[rows, 1] * uniforms.shape[1]).astype(int)
+    tail = 10 ** (-_DECADES * choices[rows, 2])
+    result[rows, columns] = np.where(choices[rows, 0] < 0.25, tail, 1 - tail)
+    sides = np.stack([result, 1 - result])
+    density = (sides > 10.0**-_DECADES / 2) / (sides.clip(min=1e-300) * _DECADES * np.log(10))
+    return result, 2 / (1 + density.mean(axis=(0, 2)))

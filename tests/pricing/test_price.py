@@ -348,19 +348,20 @@ def test_smoothing_keeps_the_mean_and_cuts_the_noise(kind):
     from sigbsde.pricing import _monte_carlo, _request, _smoothing
     from sigbsde.sampling._noise import Construction, Noise, Points
 
-    problem, smoothed = problems.barrier_call(monitoring=12), _smoothing.SmoothedBarrier
+    problem = problems.barrier_call(monitoring=12)
     if kind == "digital":
         problem = FBSDE(
             GeometricBrownianMotion([100] * 4, 0, 0.2), lambda t, x: x[:, -1].mean(1) > 100
         )
-        smoothed = _smoothing.Smoothed
-    today, survey, _ = _request.cases_of(problem, None, None, None, None, None)[0]
-    plain = _monte_carlo.MonteCarlo(today.position, survey, survey.ladder)
+    today, survey, _ = _request.checked_problems(problem, None, None, None, None, None)[0]
+    plain = _monte_carlo.MonteCarlo(today.seasoned, survey, survey.ladder)
     noise = Noise(
         Points.of(0, range(64), range(1024)),
         Construction.bridge(plain.ladder.rungs[0], problem.forward.n_brownian),
     )
-    rough, smooth = (e.draws(0, noise).reshape(64, -1).mean(1) for e in (plain, smoothed(plain)))
+    rough, smooth = (
+        e.draws(0, noise).reshape(64, -1).mean(1) for e in (plain, _smoothing.smoothed(plain))
+    )
     assert abs(rough.mean() - smooth.mean()) < 4 * rough.std() / 8
     assert smooth.std() < rough.std() / 2
 
@@ -418,7 +419,7 @@ def test_a_driver_that_discounts_only_in_places_is_not_taken_for_a_flat_discount
 
     def rate(driver):
         problem = replace(CALL, driver=driver, discount=None)
-        return _request.cases_of(problem, *[None] * 5)[0].survey.rate
+        return _request.checked_problems(problem, *[None] * 5)[0].survey.rate
 
     t, x = np.array([0.5, 0.995]), np.array([[50.0], [70.0]])
     assert_allclose(rate(lambda t, x, y, z, rate: -rate * y), [0.05])
