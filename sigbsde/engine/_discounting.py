@@ -30,7 +30,7 @@ class Driver:
 
     @classmethod
     def of(cls, probes: Probes) -> Self | None:
-        """Return the problem's, unless it has none or that reads jumps."""
+        """Return the problem's driver, or None if it has none or one that reads jumps."""
         seasoned, driver = probes.seasoned, probes.seasoned.problem.driver
         if driver is None or JUMP_NAMES & set(named_by(driver, 4)):
             return None
@@ -49,7 +49,7 @@ class Driver:
         return -self(t, x, y, np.zeros((*y.shape, self.n_brownian))).reshape(len(t), -1)
 
     def _some_y_and_z(self, probes: Probes, n: int) -> tuple[Array, Array]:
-        """Half of their sizes are about those of g, and half range over twelve powers of ten."""
+        """Return n random y and z: half about as large as g, half over twelve powers of ten."""
         rng, paid, shape = np.random.default_rng(0), np.abs(probes.flows.terminal), self.y_shape
         powers = rng.uniform(-1, 1, (n, *shape)).T * np.resize([0.5, 6], n)
         y = (paid.mean(axis=0) + paid.max(axis=0) / 10 + 1e-3) * 10**powers.T

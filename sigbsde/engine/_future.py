@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.contract._event import NodeEvent
 from sigbsde.contract._payments import Exits, Payments, Settlement, common_width
 from sigbsde.contract._regimes import n_regimes_of, repeated
 from sigbsde.contract._schedule import nearest_points
@@ -26,7 +25,7 @@ def nodes_of(seasoned: SeasonedProblem, times: Array, exercise: Array) -> Array:
 
     Exercise at any time may happen at the times of `exercise`.
     """
-    events = [event for event in seasoned.events if isinstance(event, NodeEvent)]
+    events = [event for event in seasoned.events if event not in seasoned.knock_outs]
     dates = [exercise if event.is_continuous else event.dates for event in events]
     return np.union1d(nearest_points(times, np.concatenate([(), *dates])), [0, len(times) - 1])
 
@@ -35,7 +34,7 @@ def nodes_of(seasoned: SeasonedProblem, times: Array, exercise: Array) -> Array:
 class Future(Flows):
     """The payments along a `chunk` of paths on `times`, from today on.
 
-    rate : discounts them beside the market's own discount. It is a `Survey`'s.
+    rate : the r of a driver −r y, as `Survey.rate`. It discounts on top of the market's own rate.
     nodes : those of `nodes_of`.
     finer : the next rung's times and W, on which a continuous barrier is watched if they are given.
     since : the first node whose payments are wanted.

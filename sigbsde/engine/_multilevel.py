@@ -25,7 +25,11 @@ _MANY_LEVELS = 3
 
 
 class Level(NamedTuple):
-    """A level's part of the limit and of its gap, for each scramble, and its `Sums.grain`."""
+    """What one level adds to the limit for short steps.
+
+    limit, gap : for each scramble, its part of the limit, and of the gap to that one rung lower.
+    grain : how far one of its paths can move the limit.
+    """
 
     limit: Array
     gap: Array

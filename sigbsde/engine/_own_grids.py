@@ -19,7 +19,6 @@ import numpy as np
 from sigbsde._fbsde import FBSDE, events_of, with_events
 from sigbsde._types import Array
 from sigbsde.contract._event import Event
-from sigbsde.contract._knock_out import KnockOut
 from sigbsde.contract._own_grid import OnOwnGrid
 from sigbsde.contract._schedule import time_grid, within
 from sigbsde.engine._ladder import joined
@@ -43,6 +42,7 @@ class Gridded(NamedTuple):
 
 
 def on_own_grids(problem: FBSDE, n_steps: int | None) -> Gridded:
+    """Return the problem with each payoff, and each barrier that has no dates, on its own grid."""
     if n_steps is None and problem.fixings is None:
         return Gridded(problem)
     seasoned, horizon = SeasonedProblem.of(problem, at_the_start(problem.forward)), problem.horizon
@@ -63,12 +63,8 @@ def on_own_grids(problem: FBSDE, n_steps: int | None) -> Gridded:
         return function if n_steps is None else OnOwnGrid(function, own_grid)
 
     def restated(event: Event) -> Event:
-        if (
-            isinstance(event, KnockOut)
-            and n_steps
-            and not (event.dates.size or event.is_continuous)
-        ):
-            return replace(event, monitoring=even)
+        if n_steps and isinstance(event.times, str) and not event.is_continuous:
+            return replace(event, monitoring=even)  # type: ignore[type-var]
         dates, own = probes.dates_of(event), {n: getattr(event, n) for n in path_callables(event)}
         changes = {n: new for n, old in own.items() if (new := on_its_grid(old, dates)) is not old}
         return replace(event, **changes) if changes else event  # type: ignore[type-var]

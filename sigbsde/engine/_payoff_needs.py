@@ -24,7 +24,7 @@ class Undeclared(NamedTuple):
 
 
 class PayoffNeeds:
-    """It asks the daily `probes`, and many paths of few steps, which meet the rarer payments."""
+    """The payoffs are tried on the daily `probes`, and for rare payments on many coarser paths."""
 
     def __init__(self, probes: Probes) -> None:
         self.seasoned = seasoned = probes.seasoned
@@ -36,7 +36,7 @@ class PayoffNeeds:
 
     @cached_property
     def undeclared(self) -> Undeclared:
-        """Where the search has failed to find all that is read, the whole life is a window."""
+        """What is read beside the declared dates. If the search misses any, all is a window."""
         seasoned, daily = self.seasoned, self._readings[0]
         if seasoned.grid is not None or not self._reads_off_dates:
             return Undeclared(np.empty(0), [])

@@ -74,7 +74,7 @@ class Probes:
 
     @cached_property
     def reading(self) -> Reading:
-        """g and the events' amounts, from today on."""
+        """g and the events' amounts from today on, on these paths."""
         seasoned = self.seasoned
         callables = [PathCallable(seasoned.terminal, np.array([seasoned.horizon]))]
         for event in dict.fromkeys(seasoned.terms.events):
@@ -98,7 +98,7 @@ def n_paths_on(seasoned: SeasonedProblem, times: Array) -> int:
 
 
 def readings_of(daily: Probes, times: Array) -> list[Reading]:
-    """Return that of the `daily` paths, and of many on these times if the payoffs take them."""
+    """Return the payoffs on the `daily` paths, and on many paths on `times` if they take those."""
     try:
         many = Probes(daily.seasoned, times, n_paths_on(daily.seasoned, times))
     except MISFITS:  # A window may hold none of these times.

@@ -13,6 +13,7 @@ from sigbsde._types import Array, PathFunction
 from sigbsde.callables._keywords import Constants, call_with
 from sigbsde.contract._contract import Contract, with_the_instants_beside
 from sigbsde.contract._event import Event, NodeEvent
+from sigbsde.contract._knock_out import KnockOut
 from sigbsde.contract._own_grid import OnOwnGrid
 from sigbsde.contract._schedule import SAME_DATE, with_exact, within
 from sigbsde.engine._ladder import joined
@@ -33,7 +34,8 @@ class SeasonedProblem:
     terminal, functionals : the problem's, with the constants that they take.
     grid, is_fixed : as `Gridded` has them.
     reads_past : whether any callable reads the past off the contract's dates.
-    move : of today's state by a bump, where a fixing or a model's memory keeps the observed one.
+    move : a bump of the state from which the future starts. It is kept apart from the observed
+        state where a fixing today, or a model's memory, must still see that one.
     is_used_today : whether one of several rights is known to be used today.
     """
 
@@ -85,7 +87,7 @@ class SeasonedProblem:
 
     @cached_property
     def slack(self) -> float:
-        """Within this a date is today. One that is only just ahead is not, rounding aside."""
+        """How near to today a date counts as today. It leaves out any that is truly still ahead."""
         dates = np.append(self.terms.dates, self.horizon)
         is_ahead = (dates > self.today + 1e-12 * self.horizon) & (np.float32(dates) != self.today)
         return min(SAME_DATE * self.horizon, np.min(dates[is_ahead] - self.today, initial=1) / 2)
@@ -102,7 +104,7 @@ class SeasonedProblem:
 
     @property
     def state(self) -> Array:
-        """That from which the future goes on."""
+        """The state from which the future is simulated."""
         return self.observed.states[-1] + self.move
 
     @property
@@ -119,7 +121,7 @@ class SeasonedProblem:
         return replace(self, observed=self.observed.moved(move))
 
     def with_grid_for(self, functions: list[Any], times: Array) -> Self:
-        """Return it with those of its payoffs on their own grid."""
+        """Return it with these payoff `functions` reading the path at these `times` alone."""
 
         def restated(record: Any) -> Any:
             fields = fields_of(record).items()
@@ -144,11 +146,16 @@ class SeasonedProblem:
 
     @cached_property
     def events(self) -> tuple[Event, ...]:
-        """Those after today."""
+        """The events that are still to come, each on its dates after today."""
         kept = [(event, event.dates > self.today + self.slack) for event in self.terms.events]
         return tuple(
             e if later.all() else e.on(later) for e, later in kept if later.any() or not later.size
         )
+
+    @cached_property
+    def knock_outs(self) -> list[KnockOut]:
+        """Those among the `events`. All others happen at nodes."""
+        return replace(self.terms, events=self.events).knock_outs
 
     @cached_property
     def future_dates(self) -> Array:

@@ -41,8 +41,9 @@ from sigbsde.sampling._noise import Noise
 
 
 class Survey:
-    """`seasoned` is the one given, with only as much of its past as is read.
+    """The grids, the discount and the past that a problem needs.
 
+    seasoned : the problem that was given, with only as much of its past as is read.
     rate : what a driver that only discounts takes for r: numbers, or a function of t and x. It is
         None for any other driver.
     """
@@ -93,7 +94,7 @@ class Survey:
 
     @property
     def orders(self) -> tuple[float, ...]:
-        """Those of the bias of the paths' steps."""
+        """The powers of the step in the bias that the paths' steps leave."""
         is_smooth = self.seasoned.model.is_markov and not self.needs.undeclared.windows
         return SMOOTH if is_smooth and not self._is_watched else ROUGH
 
@@ -114,6 +115,7 @@ class Survey:
 
     @property
     def has_shortcuts(self) -> bool:
+        """Whether it leaves out days or observed prices, or takes the driver for a flat rate."""
         is_flat = self.driver is not None and not self._driver_varies
         is_thinned = self.seasoned.today > 0 and not self.seasoned.reads_past
         return not self.seasoned.is_fixed and (is_flat or is_thinned or not self._takes_every_day)

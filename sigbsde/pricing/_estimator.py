@@ -14,8 +14,9 @@ from sigbsde.statistics._figure import Figure
 class Estimator(ABC):
     """Draws whose limit on the `ladder`, plus the `correction`, is the value after today's events.
 
-    correction : what is measured beside its draws, with the biases that they cannot show.
-    of_steps : the part of that which shorter steps add, which the Greeks' draws lack.
+    correction : what is measured apart from the draws, such as a rule's loss, with its error.
+    of_steps : the part of the correction that shorter steps add. The Greeks get no such
+        correction, so it counts as their bias.
     doubt : why its error bar cannot be relied on, if so.
     """
 

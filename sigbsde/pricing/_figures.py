@@ -125,6 +125,10 @@ class Scenarios:
         return sum((self.estimators[row].correction * share for row, share in shares.items()), own)
 
     def _limit(self, sums: list[Sums], shares: dict[int, Array]) -> Limit:
+        """Return the limit for short steps of some estimators' sum, each times its share.
+
+        A difference from the first estimator has the grain of its own row, which is far finer.
+        """
         estimators, rows, levels = self.estimators, list(shares), []
         every = np.zeros((len(sums), 2, len(rows), self.k))
         for i, (row, share) in enumerate(shares.items()):

@@ -26,7 +26,7 @@ _TRAINING_TIME = 10.0
 
 @dataclass(frozen=True, eq=False)
 class Methods:
-    """Makes estimators.
+    """Makes the estimator for a problem, and a better one when asked.
 
     solver : a `GivenSolver`, or None.
     spread : how far each state of the training paths starts from today's, for the Greeks.

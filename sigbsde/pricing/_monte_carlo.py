@@ -4,7 +4,6 @@ import copy
 from typing import Any, Self
 
 from sigbsde._types import Array
-from sigbsde.contract._event import NodeEvent
 from sigbsde.engine._future import CHUNK_VALUES, Future, nodes_of
 from sigbsde.engine._ladder import Ladder
 from sigbsde.engine._seasoned import SeasonedProblem
@@ -17,7 +16,11 @@ _CACHED_VALUES = 2**17
 
 
 class MonteCarlo(Estimator):
-    """The discounted payments."""
+    """Draws of the discounted payments.
+
+    nodes : for each rung, the points at which events happen.
+    on_rungs : the problem on each rung, where a payoff that counts points has that rung's grid.
+    """
 
     def __init__(self, seasoned: SeasonedProblem, survey: Survey, ladder: Ladder) -> None:
         self.seasoned, self.survey, self.rate = seasoned, survey, survey.rate
@@ -68,8 +71,8 @@ class MonteCarlo(Estimator):
 
     def _cost_on(self, rung: int) -> float:
         seasoned, events = self.seasoned, self.seasoned.events
-        at_nodes = sum(isinstance(event, NodeEvent) for event in events) * len(self.nodes[rung])
-        touching = sum(event.is_continuous and not event.is_decision for event in events)
+        at_nodes = (len(events) - len(seasoned.knock_outs)) * len(self.nodes[rung])
+        touching = sum(event.is_continuous for event in seasoned.knock_outs)
         step = self._width * (0.015 if seasoned.model.is_exact else 0.04) + 0.06 * touching
         of_past = 0.002 * len(seasoned.past.times) * self._width
         return 0.02 + step * len(self.ladder.rungs[rung]) + of_past + 0.05 * at_nodes

@@ -24,8 +24,8 @@ CLEARLY_LESS, _SMOOTH_ENOUGH = 0.6, 1.5
 class Pilots:
     """Each method returns the better simulation, which is the one given if nothing else pays.
 
-    unseen : what the last scouts found beyond the sample, if that was too little to go on wide.
-    found : the same, however much it was.
+    found : what the last scouts found beyond the sample's range, as a part of the value.
+    unseen : the same while the sample stays plain and so lacks it, and zero once it is wide.
     """
 
     unseen: Array | float = 0.0
@@ -78,7 +78,8 @@ class Pilots:
         # With fewer points than the scouts had, a wide sample might lose it again.
         if (tails <= small).all() or (wide := far_out(lambda: best.widened(N_SCOUTS))) is None:
             return best
-        most_work = min(wide.cost_to_reach(tolerance), self.methods.resources.clock.work_left())
+        wide_work = wide.cost_to_reach(tolerance + 1e-150)  # A contract that has ended aims at 0.
+        most_work = min(wide_work, self.methods.resources.clock.work_left())
         if (tails <= tolerance).all() and MAX_GROWTH * best.spent < most_work:
             best.samples[0].grow(MAX_GROWTH)
             best.read()

@@ -121,6 +121,7 @@ class Pricer:
         return True
 
     def scout(self) -> bool:
+        """Before stopping, check the rules, the smallest level, the tails and the survey."""
         simulation, own = self.simulation, self.simulation.scenarios.members[0].estimators
         spent = simulation.spent
         return (
@@ -133,6 +134,7 @@ class Pricer:
 
     @property
     def varies(self) -> Array:
+        """Which contracts' values differ from path to path."""
         return self.simulation.sums[0].grain[0] > 0
 
     @property

@@ -78,7 +78,10 @@ class Regression(MonteCarlo):
 
     @property
     def efforts_left(self) -> int:
-        """It is zero if the next would leave no time for paths. Each has four times the last's."""
+        """How many rows of `_EFFORTS` remain, or zero if the next would leave no time for paths.
+
+        Each takes about four times as long as the one before.
+        """
         return (len(_EFFORTS) - 1 - self.effort) * (4.5 * self.seconds < self.clock.time_left)
 
     def with_more_training(self) -> Self:
@@ -102,6 +105,7 @@ class Regression(MonteCarlo):
             self.seconds = time.monotonic() - start
 
     def _measure(self, rung: int) -> None:
+        """Set the `correction` to the middle of the range that the rule's loss leaves open."""
         effort, rule = _EFFORTS[self.effort], self.rules[len(self.nodes[rung])]
         n_outer, n_inner = effort.of_gap if self.has_memory else effort.of_loss
         n_paths = (
@@ -122,13 +126,13 @@ class Regression(MonteCarlo):
         self.training_cost = self._cost_on(rung) * (4 * effort.n_paths + n_outer * n_inner)
 
     def _fresh(self, rung: int, n_paths: int, stream: int) -> Future:
+        """Return paths with that rung's nodes, independent of those of any other `stream`."""
         times, seasoned = self.ladder.rungs[rung], self.on_rungs[rung]
         nodes = times[self.nodes[rung]]
         if not self.has_memory:
             cheap = [each for each in self.ladder.rungs[: rung + 1] if len(each) <= _MAX_POINTS]
             times = joined(nodes, (cheap or self.ladder.rungs[:1])[-1])
-        width = max(seasoned.model.n_states, seasoned.model.n_brownian)
-        n_values = (len(times) + len(seasoned.past.times)) * width
+        n_values = (len(times) + len(seasoned.past.times)) * self._width
         n_paths = min(n_paths, max(2**11, _MAX_VALUES // n_values))
         noise = Noise.on_bridge(times, seasoned.model.n_brownian, self.seed + stream, n_paths)
         chunk = seasoned.simulate(times, noise.brownian(times), noise.jump)

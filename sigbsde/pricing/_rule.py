@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.contract._event import NodeEvent
 from sigbsde.contract._payments import Settlement
 from sigbsde.contract._regimes import repeated
 from sigbsde.engine._clock import Clock
@@ -137,7 +136,8 @@ class Rule:
             ranked = np.sort(flows.x[:, point, :d] / np.where(start > 0, start, 1)).T
             parts += [ranked[np.unique(np.r_[:2, -3:0] % d)], ranked.mean(axis=0)[None]]
         if d > 1 or self.remembers:
-            offers, own = flows.offers, [isinstance(e, NodeEvent) for e in flows.offers.events]
+            offers = flows.offers
+            own = [event not in flows.seasoned.knock_outs for event in offers.events]
             shown = [offers.amounts, offers.is_due][: 1 + self.remembers]
             parts += [values[:, node - 1, own].mean(axis=2).T for values in shown]
         if self.remembers:

@@ -7,7 +7,6 @@ read the normal itself. Where it finds the only jump, the draws are continuous i
 which is what Sobol points need, and in today's state, which is what differences need.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -85,7 +84,6 @@ def smoothed(estimator: Estimator) -> Smoothed | None:
     """Return it smoothed, if it is plain Monte Carlo."""
     if type(estimator) is not MonteCarlo:
         return None
-    seasoned = estimator.seasoned
-    knock_outs = replace(seasoned.terms, events=seasoned.events).knock_outs
-    kind = Smoothed if all(event.is_continuous for event in knock_outs) else SmoothedBarrier
-    return kind(seasoned, estimator.survey, estimator.ladder)
+    is_on_dates = any(not event.is_continuous for event in estimator.seasoned.knock_outs)
+    kind = SmoothedBarrier if is_on_dates else Smoothed
+    return kind(estimator.seasoned, estimator.survey, estimator.ladder)

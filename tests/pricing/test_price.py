@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import seasoned
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import ndtr
 from seasoned import CASES, last
 
 import sigbsde
@@ -37,6 +38,14 @@ QUICK = [
     "zero bond under Hull–White",
 ]
 GAME = "callable convertible"
+# Gamma is sampled until it fits the value's tolerance. These cases ask for a loose one, and their
+# gamma is small, so its bar may be this wide. Elsewhere it is within a quarter of gamma.
+WIDE_GAMMA_BARS = {
+    "Bermudan put": 0.012,
+    "American put": 0.02,
+    "spread under two rates": 0.012,
+    "exponential utility under jumps": 0.08,
+}
 STOCK = GeometricBrownianMotion(100, 0.05, 0.2)
 CALL = FBSDE(STOCK, last(lambda s: np.maximum(s - 100, 0)), discount=0.05)
 quoted = functools.partial(price, random_state=0)
@@ -86,7 +95,14 @@ def test_value_and_greeks_in_mid_life(name):
     assert_allclose(sum(quote.budget.values()), quote.error)
     assert_holds(quote.value, quote.error, truth[0], rtol * (1.1 + abs(truth[0])))
     assert_holds(quote.delta[..., 0], quote.delta_error[..., 0], truth[1], 0.03 + abs(truth[1]) / 5)
-    assert_holds(quote.gamma[..., 0, 0], quote.gamma_error[..., 0, 0], truth[2], 1 + abs(truth[2]))
+    widest = WIDE_GAMMA_BARS.get(name, 5e-4 + abs(truth[2]) / 4)
+    assert_holds(quote.gamma[..., 0, 0], quote.gamma_error[..., 0, 0], truth[2], widest)
+
+
+def test_gamma_beside_the_boundary_of_exercise_sharpens_with_the_tolerance():
+    case, X, truth, _ = in_mid_life("Bermudan put")
+    quote = quoted(case.problem, X, rtol=3e-4, greeks=True)
+    assert_holds(quote.gamma, quote.gamma_error, truth[2], truth[2] / 3)
 
 
 def test_delta_near_a_lookbacks_low_and_the_value_in_a_moved_market():
@@ -334,6 +350,20 @@ def test_events_that_no_ordinary_path_meets():
     )
     with pytest.warns(AccuracyWarning, match="No path paid"):
         assert not quoted(replace(CALL, terminal=last(lambda s: 1.0 * (s > 1e9)))).converged
+
+
+def test_a_slight_tail_does_not_send_all_paths_wide():
+    """Wide paths have far more noise here than plain ones, of which a few million meet it."""
+    n_paths, dates = [], np.arange(1, 13) / 12
+
+    def payoff(times, x):
+        n_paths.append(len(x))
+        assert sum(n_paths) < 1e7
+        return np.maximum(x[:, 1:, 0].mean(axis=1), 0) + 8 * (x[:, -1, 0] > 4.6)
+
+    quote = quoted(FBSDE(sigbsde.BrownianMotion(), payoff), n_steps=12, rtol=1e-4)
+    truth = np.sqrt(np.minimum.outer(dates, dates).mean() / (2 * np.pi)) + 8 * ndtr(-4.6)
+    assert_holds(quote.value, quote.error, truth, 1e-4 * quote.value)
 
 
 @pytest.mark.parametrize("spot", [180, 200, 220])
