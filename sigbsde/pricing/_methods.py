@@ -76,7 +76,9 @@ class Methods:
             return estimator.with_more_training() if estimator.efforts_left else None
         # More effort takes off two thirds of the loss at best.
         n_left = estimator.efforts_left - (self.solver is not None)
-        if estimator.efforts_left and (estimator.effort == 0 or loss < 3**n_left):
+        has_stalled = estimator.has_stalled and estimator.effort > 1
+        may_suffice = loss < 3**n_left and not has_stalled
+        if estimator.efforts_left and (estimator.effort == 0 or may_suffice):
             return estimator.with_more_training()
         estimator.is_final = True
         if loss < 1.05 or self.resources.clock.time_left < _TRAINING_TIME:

@@ -56,11 +56,12 @@ class Regression(MonteCarlo):
     rules : by their number of nodes.
     training_cost : of all that it did before its first draw.
     seconds : the time that this took.
+    has_stalled : whether the last effort hardly lowered the rule's loss.
     is_rare : whether too few paths pay for the rule to be fitted, or its loss to be seen.
     is_final : whether a better rule has been sought in vain.
     """
 
-    is_final = False
+    has_stalled = is_final = False
 
     def __init__(
         self,
@@ -86,7 +87,9 @@ class Regression(MonteCarlo):
 
     def with_more_training(self) -> Self:
         terms = self.seasoned, self.survey, self.ladder, self.clock, self.seed
-        return type(self)(*terms, self.effort + 1)
+        better = type(self)(*terms, self.effort + 1)
+        better.has_stalled = better.correction.bias.max() > 0.7 * self.correction.bias.max()
+        return better
 
     def _climb(self, ladder: Ladder) -> None:
         """Fit the rules that the ladder lacks, and measure what that of its top rung loses."""
