@@ -13,10 +13,9 @@ from sigbsde.engine._future import Future
 from sigbsde.engine._ladder import Ladder, joined
 from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
-from sigbsde.pricing._duality import duality_gaps
 from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.pricing._rule import Rule
-from sigbsde.pricing._rule_loss import rule_loss
+from sigbsde.pricing._rule_loss import duality_gaps, rule_loss
 from sigbsde.sampling._noise import Noise
 from sigbsde.statistics._figure import Figure
 
@@ -80,7 +79,10 @@ class Regression(MonteCarlo):
 
     @property
     def efforts_left(self) -> int:
-        """It is zero if the next would leave no time for paths. Each has four times the last's."""
+        """How many rows of `_EFFORTS` remain, or zero if the next would leave no time for paths.
+
+        Each takes about four times as long as the one before.
+        """
         return (len(_EFFORTS) - 1 - self.effort) * (4.5 * self.seconds < self.clock.time_left)
 
     def with_more_training(self) -> Self:
@@ -106,6 +108,7 @@ class Regression(MonteCarlo):
             self.seconds = time.monotonic() - start
 
     def _measure(self, rung: int) -> None:
+        """Set the `correction` to the middle of the range that the rule's loss leaves open."""
         effort, rule = _EFFORTS[self.effort], self.rules[len(self.nodes[rung])]
         n_outer, n_inner = effort.of_gap if self.has_memory else effort.of_loss
         n_paths = (
@@ -126,13 +129,13 @@ class Regression(MonteCarlo):
         self.training_cost = self._cost_on(rung) * (4 * effort.n_paths + n_outer * n_inner)
 
     def _fresh(self, rung: int, n_paths: int, stream: int) -> Future:
+        """Return paths with that rung's nodes, independent of those of any other `stream`."""
         times, seasoned = self.ladder.rungs[rung], self.on_rungs[rung]
         nodes = times[self.nodes[rung]]
         if not self.has_memory:
             cheap = [each for each in self.ladder.rungs[: rung + 1] if len(each) <= _MAX_POINTS]
             times = joined(nodes, (cheap or self.ladder.rungs[:1])[-1])
-        width = max(seasoned.model.n_states, seasoned.model.n_brownian)
-        n_values = (len(times) + len(seasoned.past.times)) * width
+        n_values = (len(times) + len(seasoned.past.times)) * self._width
         n_paths = min(n_paths, max(2**11, _MAX_VALUES // n_values))
         noise = Noise.on_bridge(times, seasoned.model.n_brownian, self.seed + stream, n_paths)
         chunk = seasoned.simulate(times, noise.brownian(times), noise.jump)
@@ -142,7 +145,7 @@ class Regression(MonteCarlo):
         per_node = (0.07 + 0.003 * self.n_knots) * (1 + n_regimes_of(self.seasoned.events)) / 2
         return super()._cost_on(rung) + per_node * (1 + 2 * self.has_memory) * len(self.nodes[rung])
 
-    def _value(self, rung: int, flows: Future) -> Array:
+    def _value(self, flows: Future) -> Array:
         return self.rules[len(flows.nodes)].value(flows)[: flows.n_paths]
 
 
