@@ -1,7 +1,8 @@
 """Warnings that doubt a figure.
 
-The code that finds a doubt returns it as text. Only a public function warns, so no code has to
-catch a warning, which would change the filters of every thread.
+The code that finds a doubt returns it as text. Only the door warns: a public function, the checks
+and copies of its arguments, and the loading of a file. So no code has to catch a warning, which
+would change the filters of every thread.
 """
 
 import inspect

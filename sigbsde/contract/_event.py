@@ -91,6 +91,8 @@ class Event(HoldsCallables, ABC):
     by: str | None = None
     #: How often it may be used. Only the last use ends the contract.
     rights: int = 1
+    #: Whether a path's distance to a barrier sets it off. If not, it is a `NodeEvent`.
+    is_barrier: ClassVar[bool] = False
     #: Whether `amount_on` reads the driver's x, and nothing of the path before the present.
     reads_x: ClassVar[bool] = False
     #: Its dates in order, or a word such as "continuous" if it is not tied to dates.

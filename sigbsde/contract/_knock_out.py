@@ -37,6 +37,7 @@ class KnockOut(Event):
     distance: Callable[..., Array]
     rebate: Any = 0.0
     monitoring: Any = "continuous"
+    is_barrier = True
 
     def __post_init__(self) -> None:
         if not callable(self.distance):

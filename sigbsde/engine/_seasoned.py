@@ -1,6 +1,6 @@
 """A contract as it stands today: its past, and the events that are still to come."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -12,8 +12,7 @@ from sigbsde._records import fields_of
 from sigbsde._types import Array, PathFunction
 from sigbsde.callables._keywords import Constants, call_with
 from sigbsde.contract._contract import Contract, with_the_instants_beside
-from sigbsde.contract._event import Event, NodeEvent
-from sigbsde.contract._knock_out import KnockOut
+from sigbsde.contract._event import Event
 from sigbsde.contract._own_grid import OnOwnGrid
 from sigbsde.contract._schedule import SAME_DATE, with_exact, within
 from sigbsde.engine._ladder import joined
@@ -153,7 +152,7 @@ class SeasonedProblem:
         )
 
     @cached_property
-    def knock_outs(self) -> list[KnockOut]:
+    def knock_outs(self) -> Sequence[Event]:
         """Those among the `events`. All others happen at nodes."""
         return replace(self.terms, events=self.events).knock_outs
 
@@ -208,7 +207,7 @@ class SeasonedProblem:
 
 def path_callables(event: Event) -> Iterator[str]:
     """Yield the names of the event's fields that are functions of paths."""
-    if isinstance(event, NodeEvent) and not event.reads_x:
+    if not (event.is_barrier or event.reads_x):
         yield from (name for name, value in fields_of(event).items() if callable(value))
 
 

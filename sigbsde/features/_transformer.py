@@ -20,7 +20,6 @@ from sigbsde.callables._fingerprint import fingerprint
 from sigbsde.callables._kept import KeptProblem
 from sigbsde.callables._keywords import Constants
 from sigbsde.contract._contract import Contract
-from sigbsde.contract._event import NodeEvent
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._schedule import holds
 from sigbsde.features._extraction import Extraction, check_size
@@ -270,7 +269,7 @@ def _mismatch(selection: Selection, stated: Contract) -> str | None:
 
 def _remembering(contract: Contract, grid: Grid, paths: Paths) -> tuple[int, ...]:
     events = contract.path_events
-    if not any(isinstance(event, NodeEvent) for event in events):
+    if all(event.is_barrier for event in events):
         return ()
     n_paths = int(np.clip(2**22 // math.prod(paths.shape[1:]), 4, N_CHECKED))
     sample, source = paths[:n_paths], record_of(paths).source

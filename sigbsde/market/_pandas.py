@@ -9,7 +9,6 @@ import pandas as pd
 from pandas.api import types
 
 from sigbsde._types import Array
-from sigbsde._warnings import warn_of
 from sigbsde.market._calendars import dates_of, load_calendar
 from sigbsde.market._day_count import check_day_count, count, period_ends
 
@@ -20,8 +19,8 @@ def read_pandas(
     start: Any,
     columns: Sequence[Any] | Mapping[Any, str] | None,
     calendar: str | None,
-) -> tuple[Array, pd.Index | None, Array, list[str] | None]:
-    """Return the times, any dates, the values ``(n_times, n_states)`` and any states' names."""
+) -> tuple[Array, pd.Index | None, Array, list[str] | None, list[str]]:
+    """Return the times, any dates, the values (n_times, n_states), any names, and doubts."""
     check_day_count(day_count, calendar)
     frame = _select(data, columns)
     frame = pd.DataFrame(
@@ -79,10 +78,9 @@ def read_pandas(
             f"The row {frame.index[~kept][0]} is dropped ({np.sum(~kept)} in all), since "
             f"'{day_count}' gives another row the same time. Use 'act/365' to keep every row."
         )
-    warn_of(doubts, UserWarning)
-    named = all(isinstance(name, str) for name in frame.columns)
+    names = list(frame.columns) if all(isinstance(name, str) for name in frame.columns) else None
     dates = frame.index[kept] if isinstance(frame.index, pd.DatetimeIndex) else None
-    return times[kept], dates, frame.to_numpy()[kept], list(frame.columns) if named else None
+    return times[kept], dates, frame.to_numpy()[kept], names, doubts
 
 
 def _on_open_days(frame: pd.DataFrame, is_closed: Array, calendar: str | None) -> Array:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from sigbsde._checks import as_real, check_finite
 from sigbsde._public import Facade, record_of, set_record
 from sigbsde._types import Array, PathFunction
+from sigbsde._warnings import warn_of
 from sigbsde.callables._fingerprint import fingerprint
 from sigbsde.contract._contract import Contract
 from sigbsde.contract._knock_out import KnockOut, check_knock_out
@@ -132,7 +133,8 @@ class Paths(Facade[Selection]):
             An exchange's code, such as "XNYS", for "bus/252". By default every day from Monday to
             Friday counts, holidays too.
         """
-        times, dates, values, names = read_pandas(data, day_count, start, columns, calendar)
+        times, dates, values, names, doubts = read_pandas(data, day_count, start, columns, calendar)
+        warn_of(doubts, UserWarning)
         paths = cls(values[None], times=times, names=names)
         set_record(paths, replace(record_of(paths), dates=dates))
         return paths

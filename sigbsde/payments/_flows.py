@@ -11,7 +11,6 @@ from sigbsde._checks import as_real, check_finite
 from sigbsde._types import Array, PathFunction
 from sigbsde.callables._keywords import call_with
 from sigbsde.contract._event import Event, History
-from sigbsde.contract._knock_out import KnockOut
 from sigbsde.contract._payments import Exits, Payments
 from sigbsde.paths._functionals import along_paths
 from sigbsde.paths._ranges import Parameters, as_columns
@@ -96,7 +95,7 @@ class Flows:
 
     @cached_property
     def barriers(self) -> list[Barrier]:
-        events = [event for event in self.events if isinstance(event, KnockOut)]
+        events: list[Any] = [event for event in self.events if event.is_barrier]
         return [Barrier(e, i, self.times, tuple(self.parameters)) for i, e in enumerate(events)]
 
     def watched(self, barrier: Barrier, first: int = 0) -> tuple[Array, Array, Array]:
