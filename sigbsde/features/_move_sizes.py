@@ -51,6 +51,8 @@ class MoveSizes:
             field[positions] = np.log(values + _STILL) / 2
 
     def take(self, selector: slice | Array) -> Self:
+        if not len(self.usual):  # Features that serve Y0 alone have none.
+            return self
         rows = {name: getattr(self, name)[selector] for name in ("usual", "largest", "where")}
         return replace(self, **rows)
 
