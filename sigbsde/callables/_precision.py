@@ -4,26 +4,37 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 
 from sigbsde._checks import NotFiniteError
 
 
-class _InFirstPrecision(TorchFunctionMode):
-    """Casts each operation's floating-point tensors to the type of its first, or of its `out`.
+class _InOnePrecision(TorchFunctionMode):
+    """Runs an operation that refuses mixed precisions again, with its tensors cast to `dtype`.
 
-    An operation writes to no other tensor than that one, so no write is lost on a copy.
+    One that writes takes the type of the tensor that it writes to, so no write is lost on a copy.
     """
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.dtype = dtype
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
-        floats = list(filter(_is_float, tree_leaves((kwargs.get("out"), args, kwargs))))
-        args, kwargs = tree_map_only(_is_float, lambda v: v.to(floats[0].dtype), (args, kwargs))
-        return function(*args, **kwargs)
+        try:
+            return function(*args, **kwargs)
+        except RuntimeError:
+            name = function.__name__
+            writes = name == "__setitem__" or name.endswith("_") != name.endswith("__")
+            written: Any = kwargs.get("out", args[0] if writes else None)
+            dtype = written.dtype if _is_float(written) else self.dtype
+            args, kwargs = tree_map_only(_is_float, lambda value: value.to(dtype), (args, kwargs))
+            return function(*args, **kwargs)
 
 
 def _is_float(value: Any) -> bool:
@@ -38,7 +49,7 @@ def call_in_precision(function: Callable[..., Any], *tensors: Tensor) -> Any:
     try:
         return function(*tensors)
     except RuntimeError:
-        with _InFirstPrecision():
+        with _InOnePrecision(tensors[0].dtype):
             return function(*tensors)
 
 

@@ -89,14 +89,23 @@ def read_quantlib(curve: Any, less: Any, start: Any) -> Curve:
     return own if start is None else shifted(own, year_fractions(day, start)[0])
 
 
-def shifted(curve: Curve, years: float) -> Curve:
-    """Return a dated curve with all its times so much later. Its first rate goes back to time 0."""
+def shifted(curve: Curve, years: float, idle: float = 0.0) -> Curve:
+    """Return a dated curve with all its times so much later. Its first rate goes back to time 0.
+
+    In the last `idle` years before its reference date, the rate is zero.
+    """
     assert curve.reference is not None
-    times = curve.times[curve.times + years > 1e-9] + years
+    day, time = curve.reference[0], curve.reference[1] + years
+    times = np.union1d(curve.times + years, [time - idle, time] if idle else [])
+    times = times[(times > 1e-9) & (np.diff(times, append=np.inf) > 1e-9)]
     times = times if times.size else np.ones(1)
-    integrals = integrated_rate(curve, times - years) - integrated_rate(curve, -years)
-    moved = Curve(times, integrals / times)
-    object.__setattr__(moved, "reference", (curve.reference[0], curve.reference[1] + years))
+
+    def integral(t: Any) -> Array:
+        skipped = integrated_rate(curve, np.clip(t, time - idle, time) - years)
+        return integrated_rate(curve, t - years) - skipped
+
+    moved = Curve(times, (integral(times) - integral(0.0)) / times)
+    object.__setattr__(moved, "reference", (day, time))
     return moved
 
 

@@ -6,6 +6,8 @@ _DATES = {
     "date", "dates", "datetime", "day", "time", "timestamp", "data", "dato", "datum", "fecha",
     "tarih", "дата", "日期", "日付", "날짜", "일자",
 }  # fmt: skip
+# With one of these, a date is not that on which the price was made.
+_OTHER_DATES = {"delivery", "expiration", "expiry", "maturity", "payment", "settle", "settlement"}
 _TIMES = {"time", "hora", "heure", "ora", "uhrzeit", "zeit", "время", "时间", "時刻"}
 # From the plainest to the least plain.
 _CLOSES = (
@@ -41,6 +43,10 @@ def _words(name: str) -> list[str]:
 
 def names_a_date(name: str) -> bool:
     return not _DATES.isdisjoint(_words(name))
+
+
+def names_another_date(name: str) -> bool:
+    return not _OTHER_DATES.isdisjoint(_words(name))
 
 
 def names_a_time(name: str) -> bool:

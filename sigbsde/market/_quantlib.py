@@ -4,11 +4,14 @@ Only their own methods are called, so QuantLib is never imported. Each object is
 since it has a reference date and a day counter of its own. Times here are days over 365.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
 from datetime import date
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sigbsde._progress import progress_bar
 from sigbsde._types import Array
 
 # A flat curve or volatility has no last date to speak of, and is read this far.
@@ -22,6 +25,8 @@ _TOLERANCE = 1e-10
 # The table of a surface has so many single days, and at most as many longer periods. Then its
 # prices, and how many standard deviations those reach. More of each is closer, and slower.
 _N_PERIODS, _N_PRICES, _REACH = 400, 301, 6.0
+# The variance of this period is added to each one's, so that the first days' prices reach further.
+_FIRST_WEEK = 6
 
 
 class Surface(NamedTuple):
@@ -91,58 +96,78 @@ def _corners(values: Array) -> list[int]:
 
 
 def sampled_surface(process: Any) -> Surface:
+    """Return a Black–Scholes process's volatility, from its reference date on."""
     implied, local, spot = process.blackVolatility(), process.localVolatility(), process.x0()
     start = implied.referenceDate()
-    days, last = _days(implied.maxDate() - start)
+    some_days = np.unique(np.geomspace(1, min(implied.maxDate() - start, 365), 16).astype(int))
+    prices = spot * np.geomspace(0.25, 4, 41)
+    has_smile = np.ptp(_variances(implied, some_days[:, None], prices), axis=1).any()
+    is_level = not np.ptp(_volatilities(local, some_days[:, None] / 365, prices), axis=1).any()
+    # With neither a smile nor a level local volatility, the process was given one of its own.
+    return _term_structure(process) if is_level and not has_smile else _table(process, has_smile)
 
-    def variance(day: int, strike: float) -> float:
-        return max(implied.blackVariance(start + int(day), strike, True), 1e-12)
 
-    def volatility(t: float, price: float) -> float:
-        try:
-            return float(local.localVol(t, price, True))
-        except RuntimeError:
-            return np.nan
+def _term_structure(process: Any) -> Surface:
+    """Read a volatility that is the same at all strikes, from each day's total variance.
 
-    def is_level(function: Any, times: Array) -> bool:
-        prices = spot * np.geomspace(0.25, 4, 41)
-        return not np.ptp([[function(t, price) for price in prices] for t in times], axis=1).any()
+    QuantLib's own local volatility at t is the mean from t to a day later, so it would be early.
+    """
+    implied, spot = process.blackVolatility(), process.x0()
+    days, last = _days(implied.maxDate() - implied.referenceDate())
+    totals = _variances(implied, days, spot)
+    kept = [*_corners(totals[: last + 1]), *range(last + 1, len(days))]
+    ends = days[kept][1:] / 365
+    squares = np.diff(totals[kept]) / np.diff(ends, prepend=0)
+    sigma = np.sqrt(np.where(squares < -_TOLERANCE, np.nan, squares.clip(min=0)))
+    logs = np.log(spot) + np.tile([-1, 1], (len(ends), 1))
+    return Surface(ends, kept.index(last), np.empty(0), logs, np.c_[sigma, sigma])
 
-    some = np.unique(np.geomspace(1, last, 16).astype(int))
-    has_smile = not is_level(variance, some)
-    if not has_smile and is_level(volatility, some / 365):
-        # QuantLib's local volatility of such a curve is that of the next whole day, so it is early.
-        totals = np.array([variance(day, spot) for day in days])
-        kept = [*_corners(totals[: last + 1]), *range(last + 1, len(days))]
-        days, rates = days[kept], np.diff(totals[kept]) / np.diff(days[kept] / 365)
-        table = np.sqrt(np.where(rates < -_TOLERANCE, np.nan, rates.clip(min=0)))
-        logs = np.log(spot) + np.tile([-1, 1], (len(table), 1))
-        return Surface(
-            days[1:] / 365,
-            np.searchsorted(days, last).item(),
-            np.empty(0),
-            logs,
-            np.c_[table, table],
-        )
 
+def _table(process: Any, has_quotes: bool) -> Surface:
+    """Read QuantLib's local volatility, and the quotes that it should reprice."""
+    implied, spot = process.blackVolatility(), process.x0()
+    yields, rates, start = process.dividendYield(), process.riskFreeRate(), implied.referenceDate()
+    days, last = _days(min(each.maxDate() for each in (implied, yields, rates)) - start)
     # Periods are whole days, since a surface's local volatility jumps at its dates.
     longer = np.round(last * np.linspace(0, 1, _N_PERIODS + 1) ** 2)
     days = days[(days < _N_PERIODS) | (days > last) | np.isin(days, longer)]
-    yields, rates = process.dividendYield(), process.riskFreeRate()
     forwards = spot * np.exp(log_discounts(yields, start, days) - log_discounts(rates, start, days))
     own_times = np.array([implied.timeFromReference(start + day) for day in days.tolist()])
     # Variance accrues on the surface's own clock, which may not be days over 365.
     stretches = np.sqrt(np.diff(own_times) / np.diff(days) * 365)
-    middles = (own_times[1:] + own_times[:-1]) / 2
-    widths = [_REACH * implied.blackVol(t, spot, True) * np.sqrt(t + 0.02) for t in middles]
-    logs = np.log(forwards[1:, None]) + np.outer(widths, np.linspace(-1, 1, _N_PRICES))
-    rows = zip(middles.tolist(), np.exp(logs).tolist(), strict=True)
-    table = stretches[:, None] * [[volatility(t, price) for price in prices] for t, prices in rows]
-    surface = Surface(days[1:] / 365, np.searchsorted(days, last).item(), forwards[1:], logs, table)
-    if not has_smile:  # The process was given a local volatility of its own, and no quotes.
+    ends, forwards, middles = days[1:], forwards[1:], (own_times[1:] + own_times[:-1]) / 2
+    at_the_money = np.fmax.accumulate(_variances(implied, ends, forwards))
+    widths = _REACH * np.sqrt(at_the_money + at_the_money[_FIRST_WEEK])
+    logs = np.log(forwards[:, None]) + np.outer(widths, np.linspace(-1, 1, _N_PRICES))
+    periods = list(zip(middles, np.exp(logs), strict=True))
+    local, rows = process.localVolatility(), []
+    with progress_bar("reading the surface", len(periods), "period", "auto") as bar:
+        for t, prices in periods:  # A surface that is implied from a model takes minutes.
+            rows.append(_volatilities(local, t, prices))
+            bar.update()
+    n_quoted = np.searchsorted(days, last).item()
+    surface = Surface(ends / 365, n_quoted, forwards, logs, stretches[:, None] * rows)
+    if not has_quotes:
         return surface
-    at_the_money = np.vectorize(variance)(days[1:], forwards[1:])
-    strikes = forwards[1:, None] * np.exp(np.outer(np.sqrt(at_the_money), [-1, 0, 1]))
-    return surface._replace(
-        strikes=strikes, variances=np.vectorize(variance)(days[1:, None], strikes)
-    )
+    strikes = forwards[:, None] * np.exp(np.outer(np.sqrt(at_the_money), [-1, 0, 1]))
+    return surface._replace(strikes=strikes, variances=_variances(implied, ends[:, None], strikes))
+
+
+def _variances(implied: Any, days: Any, strikes: Any) -> Array:
+    start = implied.referenceDate()
+    found = _on_each(lambda day, k: implied.blackVariance(start + day, k, True), days, strikes)
+    return np.maximum(found, 1e-12)
+
+
+def _volatilities(local: Any, times: Any, prices: Any) -> Array:
+    return _on_each(lambda t, price: local.localVol(t, price, True), times, prices)
+
+
+def _on_each(method: Callable[[Any, Any], float], first: Any, second: Any) -> Array:
+    """Call it on each pair of the broadcast arguments. Where QuantLib has no answer, give NaN."""
+    first, second = np.broadcast_arrays(first, second)
+    results = np.full(first.size, np.nan)
+    for i, pair in enumerate(zip(first.ravel().tolist(), second.ravel().tolist(), strict=True)):
+        with suppress(RuntimeError):
+            results[i] = method(*pair)
+    return results.reshape(first.shape)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from sigbsde.market._dates import BARE_NUMBER, CLOCK, looks_like_date
 from sigbsde.market._files import N_SAMPLED, Sheet
-from sigbsde.market._names import names_a_date, names_a_time, rank_as_close
+from sigbsde.market._names import names_a_date, names_a_time, names_another_date, rank_as_close
 from sigbsde.market._numbers import decimal_mark, is_missing, looks_like_number
 
 # What a spreadsheet shows for a formula that failed, such as #NAME?, #REF! or #N/A Invalid Field.
@@ -225,7 +225,8 @@ def _date_column(columns: list[tuple[str, ...]]) -> int:
         if is_spelt or is_named or (is_in_order and i == 0):
             is_full = 2 * len(days) >= sum(bool(re.search(r"\d", cell)) for cell in column)
             is_clock = not is_spelt and max(map(len, days)) <= 6 and any(map(names_a_time, names))
-            merits[i] = is_full, not is_clock, len(set(days)) > 1, is_named, is_spelt, -i
+            varies, is_the_days = len(set(days)) > 1, not any(map(names_another_date, names[-1:]))
+            merits[i] = is_full, not is_clock, varies, is_named, is_spelt, is_the_days, -i
     if not merits:
         raise ValueError("it has no column of dates.")
     return max(merits, key=merits.__getitem__)

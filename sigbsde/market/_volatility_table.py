@@ -57,12 +57,12 @@ class VolatilityTable:
         if surface.variances is None:
             return table
         misses = _repricing_errors(table, surface)[_FIRST_CHECKED:]
-        if misses[0] > _MOST_MISS:
+        if not misses[0] <= _MOST_MISS:
             raise ValueError(
                 f"The local volatility of process misprices its own surface by {misses[0]:.1%}. "
                 + _CURE
             )
-        is_missed = np.append(misses > _MOST_MISS, True)
+        is_missed = np.append(~(misses <= _MOST_MISS), True)  # A quote may be NaN.
         return replace(table, reach=surface.ends[_FIRST_CHECKED + is_missed.argmax() - 1])
 
     def check_reaches(self, time: float) -> None:
@@ -84,17 +84,24 @@ class VolatilityTable:
         return VolatilityTable(*parts, table.reach + years, (day, time))
 
     def caught_up(self, years: float) -> "VolatilityTable":
-        """Return it with time 0 so much later, and the variance until then in its first day."""
+        """Return it with time 0 so much later, and QuantLib's variance up to each later date.
+
+        The variance until time 0 goes in its first day. If `years` is negative, there is none yet.
+        """
         later, day = self.shifted(-years), 1 / 365
-        if years <= 0:
+        if not years:
             return later
-        logs, first = _mean_row(self, 0.0, years + day)
-        rest = later.ends > day + 1e-9
+        if years > 0:
+            logs, first = _mean_row(self, 0.0, years + day)
+            end, first = day, first * np.sqrt(1 + years / day)
+        else:
+            end, logs, first = -years, self.logs[0], 0 * self.volatilities[0]
+        rest = later.ends > end + 1e-9
         return replace(
             later,
-            ends=np.append(day, later.ends[rest]),
+            ends=np.append(end, later.ends[rest]),
             logs=np.vstack([logs[[0, -1]], later.logs[rest]]),
-            volatilities=np.vstack([first * np.sqrt(1 + years / day), later.volatilities[rest]]),
+            volatilities=np.vstack([first, later.volatilities[rest]]),
             source=self,
         )
 

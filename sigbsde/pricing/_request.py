@@ -65,7 +65,7 @@ def checked_problems(
             "rights_used", rights_used, X if isinstance(X, Paths) else None, may_be_empty=True
         )
     request = _Request(observed, given, n_steps, rights_used)
-    problem, doubts = lined_up(problem, X)
+    (problem, *bumped), doubts = lined_up([problem, *(bumps or {}).values()], X)
     base = request.case(problem, np.zeros(problem.forward.n_states))
     cases = [base._replace(doubts=base.doubts + doubts)]
     if given is not None:
@@ -75,7 +75,7 @@ def checked_problems(
                 f"solver ends at t = {given.times[-1]:g}, and the problem at {problem.horizon:g}. "
                 f"{_OTHER_SOLVER}"
             )
-    for name, bump in (bumps or {}).items():
+    for name, bump in zip(bumps or (), bumped, strict=True):
         label, cure = f"bumps[{name!r}]", "Price it on its own."
         _check_shape(label, _shape(base)[:1], (bump.forward.n_states,), cure)
         names = problem.forward.names, bump.forward.names
@@ -84,7 +84,6 @@ def checked_problems(
         if bump.forward.ranges.parameters.keys() != observed.parameters.keys():
             raise ValueError(f"{label} has other ranges than the problem. {cure}")
         try:
-            bump = lined_up(bump, X)[0]
             cases.append(
                 request.case(bump, _move(problem.forward, bump.forward, observed.times[-1]))
             )

@@ -151,3 +151,11 @@ def test_no_float64_is_sent_to_the_device(small, monkeypatch):
     fit(*small, device="cpu:0", **BRIEF).predict(small[1])
     assert torch.float32 in sent
     assert torch.float64 not in sent
+
+
+def test_mixed_precisions_keep_their_gradients_and_their_digits():
+    z, x = torch.ones(2, 1, requires_grad=True), torch.full((1, 1), 1 + 1e-9, dtype=torch.float64)
+    wide, narrow = torch.ones(1, 1, dtype=torch.float64), torch.ones(1, 1)
+    slopes = call_in_precision(lambda z: torch.autograd.grad(((wide @ z.T) ** 2).sum(), z)[0], z)
+    assert slopes.tolist() == [[2], [2]]
+    assert call_in_precision(lambda x: narrow @ x - 1, x).item() == pytest.approx(1e-9)

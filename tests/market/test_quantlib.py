@@ -1,6 +1,7 @@
 """QuantLib's objects are read by date: their reference dates, day counters and extrapolation."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -84,8 +85,7 @@ def test_each_dates_variance_and_forward_are_quantlibs(counter, lags):
     model = LocalVolatility.from_quantlib(process(volatility, rates, yields))
     for day in [*days.tolist(), 30, 607, 1_000]:
         t, date = (day - lags[1]) / 365, TODAY + day
-        variance = model.sigma.over((lags[0] > lags[1]) / 365, t, np.array([100.0])) ** 2
-        variance *= t - (lags[0] > lags[1]) / 365
+        variance = t * model.sigma.over(0, t, np.array([100.0])) ** 2
         assert_allclose(
             variance, volatility.blackVariance(date, 100.0), rtol=3e-3 if day > 607 else 1e-6
         )
@@ -105,17 +105,30 @@ def test_a_trade_under_way_reads_todays_market_from_today(lag, start):
     theirs = process(term_structure(), flat(0.05, lag) if lag else ZEROS)
     problem = pickle.loads(pickle.dumps(our_call(theirs, 1 + 120 / 365, start=start)))
     quote = price(problem, history("2026-01-04"), bumps={"same": problem}, random_state=0)
-    assert quote.value == pytest.approx(their_call(theirs, 120), abs=2 * quote.error + 0.002 * lag)
+    assert quote.value == pytest.approx(their_call(theirs, 120), abs=2 * quote.error)
     assert quote.changes["same"][0] == pytest.approx(0, abs=1e-9)
 
 
 @pytest.mark.parametrize("first", ["2026-03-01", "2027-06-01"])
 def test_a_models_curves_line_up_with_an_earlier_or_a_later_start(first):
     X, curve = history(first, "2027-07-05"), Curve.from_quantlib(ZEROS)
-    model = GeometricBrownianMotion([100, 100], [curve, 0.01], 0.2)
-    moved = lined_up(FBSDE(model, call, horizon=3), X)[0].forward.rate[0]
+    model = GeometricBrownianMotion([100, 100], (curve, 0.01), 0.2)
+    moved = lined_up([FBSDE(model, call, horizon=3)], X)[0][0].forward.rate[0]
     growth = moved.discount(X.times[-1] + 1) / moved.discount(X.times[-1])
     assert growth == pytest.approx(ZEROS.discount(TODAY + 547) / ZEROS.discount(TODAY + 182))
+
+
+def test_what_cannot_be_lined_up_is_refused():
+    problem, X = our_call(process(term_structure()), 1.5), history("2026-01-04")
+    model, curve = problem.forward, problem.discount
+    higher = replace(problem, discount=Curve(curve.times, curve.zero_rates + 1e-4))
+    wider = LocalVolatility(100, 0.0, lambda t, x: 1.01 * model.sigma(t, x))
+    for bump in (higher, replace(problem, forward=wider)):
+        with pytest.raises(ValueError, match=r"has no date.*start="):
+            price(problem, X, bumps={"up": bump})
+    closes = pd.Series([92.0, 100.0], pd.to_datetime(["2026-11-04", "2027-01-04"]))
+    with pytest.raises(ValueError, match="another day count"):
+        price(problem, Paths.from_pandas(closes, day_count="act/360"))
 
 
 def test_a_market_that_is_later_than_the_path_is_doubted():

@@ -505,3 +505,9 @@ def test_a_minus_that_marks_a_day_without_trades_gets_a_warning():
 def test_zeros_and_negative_prices_that_belong(name, values):
     rows = [f"{day:%F},{value}" for day, value in zip(DAYS, values, strict=False)]
     assert read("\n".join([f"Date,{name}", *rows])).tolist() == values
+
+
+@pytest.mark.parametrize("other", ["Settlement Date", "ExpiryDate"])
+def test_the_date_of_the_trade_is_taken_and_not_a_later_one(other):
+    export = f"{other},Trade Date,Close\n2026-05-14,2026-05-13,1.5\n2026-05-15,2026-05-14,2.5"
+    assert read_prices(io.StringIO(export)).index.day.tolist() == [13, 14]

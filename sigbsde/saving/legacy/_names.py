@@ -10,6 +10,7 @@ from typing import Any
 # A key is a whole module, or one name in it. A name's own row comes before its module's.
 _RENAMES = {
     "sigbsde._persistence": "sigbsde.saving._packing",
+    "sigbsde.features._subsegments": "sigbsde.features._interior_points",
     "sigbsde.market._curve:_OwnRate": "builtins:float",
     "sigbsde.models._following": "sigbsde.coupled._following",
     "sigbsde.models._local_volatility:VolatilityTable": (

@@ -31,7 +31,7 @@ _N_MONITORED = 1024
 _DRAWS_A_PATH = 24
 
 
-class Settings(Protocol):
+class TrainingSettings(Protocol):
     """The solver's settings that training reads."""
 
     max_epochs: int
@@ -43,10 +43,11 @@ class Settings(Protocol):
     callbacks: Any
     device: Any
     verbose: Verbose
+    random_state: Any
 
 
 def train(
-    settings: Settings,
+    settings: TrainingSettings,
     design: Design,
     data: SegmentDataset,
     held_out: Array,
