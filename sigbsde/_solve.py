@@ -1,4 +1,4 @@
-"""`solve`: rounds of training give the pipeline, and a pricer then gives its Y0."""
+"""The public function."""
 
 import math
 import time
@@ -15,7 +15,7 @@ from sigbsde._fbsde import FBSDE, contract_of, terms_of
 from sigbsde._pipelines import pipeline_for
 from sigbsde._progress import progress_bar
 from sigbsde._public import public
-from sigbsde._types import Array, RandomState
+from sigbsde._types import RandomState
 from sigbsde._warnings import NotConvergedWarning, warn_of
 from sigbsde.callables._kept import KeptProblem
 from sigbsde.contract._contract import Contract
@@ -40,7 +40,7 @@ from sigbsde.pricing._pricer import Pricer
 from sigbsde.pricing._today import Today
 from sigbsde.rounds._later_values import sample_first_hedge, train_for_the_hedge
 from sigbsde.rounds._measurement import Measurement
-from sigbsde.rounds._rounds import TRAINING_SHARE, Rounds
+from sigbsde.rounds._rounds import Rounds
 from sigbsde.rounds._sampler import Sampler, seed_stream
 from sigbsde.rounds._settings import PIPELINE_DEFAULTS, first_settings
 from sigbsde.rounds._surface import SurfaceMeasurement
@@ -64,6 +64,8 @@ _REFUSED = {
 _INTERPOLATOR_EPOCHS, _INTERPOLATOR_STEPS = 10, 1_000
 # It gets this share of `max_time`, and at most so many seconds, which is about what it takes.
 _INTERPOLATOR_SHARE, _INTERPOLATOR_SECONDS = 0.2, 6.0
+# The rounds get this share of `max_time` where Y0 needs no network, and this where it does.
+_HEDGE_SHARE, _NETWORK_SHARE = 0.5, 0.7
 
 _RARE_TAIL = (
     "Rare events that the training paths lack, such as jumps, add {} to Y0. Y0 and its error bar "
@@ -137,7 +139,7 @@ def solve(
     model = survey.seasoned.model
     needs_network = survey.rate is None or model.is_coupled or bool(model.ranges)
     reserve = min(_INTERPOLATOR_SHARE, _INTERPOLATOR_SECONDS / (clock.max_time or math.inf))
-    share = 1 - reserve if model.ranges else TRAINING_SHARE
+    share = 1 - reserve if model.ranges else _NETWORK_SHARE if needs_network else _HEDGE_SHARE
     with progress_bar("solving", None, "round", template[-1].verbose) as bar:
 
         def report(rounds: Rounds) -> None:
@@ -156,17 +158,15 @@ def solve(
     latest = rounds.latest
     if isinstance(latest, SurfaceMeasurement):  # Y0 is the network's own value at each point.
         latest.scout()
-        tail = None
         if np.any(latest.tails) and not tolerance.is_met_by(latest.figure):
-            limit, tail = limit or NO_BETTER_SETTINGS, latest.tails * latest.scales.scale
+            limit = limit or NO_BETTER_SETTINGS
+            warn_of([_RARE_TAIL.format(np.squeeze(latest.tails * latest.scales.scale))])
         failed = _install(rounds, clock.last_moment)
         estimate, doubts = fitted_state(latest.pipeline[-1]).estimate, _doubts(rounds, limit)
     else:
         sample_first_hedge(rounds)
         failed = _install(rounds, clock.part(2 * reserve or 1).end)
-        estimate, doubts, tail = _priced(survey, rounds, needs_network, clock, next(seeds))
-    if tail is not None:
-        warn_of([_RARE_TAIL.format(np.squeeze(tail))])
+        estimate, doubts = _priced(survey, rounds, needs_network, clock, next(seeds))
     solver, estimate = latest.pipeline[-1], replace(estimate, converged=not doubts)
     install(solver, solver.net_, _with_estimate(fitted_state(solver), estimate))
     warn_of([*doubts, *failed], NotConvergedWarning)
@@ -179,8 +179,10 @@ def _surveyed(problem: FBSDE, n_steps: int | None) -> tuple[Survey, FBSDE, Contr
     """Return the survey, and the problem and contract to train on, whose grid holds its dates."""
     if isinstance(problem.forward, CoupledSDE):
         problem, contract = at_first_guess(problem)
-        start, is_fixed = at_the_start(problem.forward), n_steps is not None
-        return Survey(SeasonedProblem.of(problem, start, None, is_fixed)), problem, contract
+        seasoned = SeasonedProblem.of(
+            problem, at_the_start(problem.forward), None, n_steps is not None
+        )
+        return Survey(seasoned), problem, contract
     own, grid, is_fixed = on_own_grids(problem, n_steps)
     survey = Survey(SeasonedProblem.of(own, at_the_start(own.forward), grid, is_fixed))
     declared = within(terms_of(own).dates, 0, own.horizon)
@@ -257,21 +259,18 @@ def _of_rare_paths(latest: Measurement, figure: Figure) -> list[str]:
 
 def _doubts(rounds: Rounds, limit: str | None) -> list[str]:
     latest = rounds.latest
-    doubts = _of_rare_paths(latest, latest.figure)
+    doubts = [*_of_rare_paths(latest, latest.figure), latest.remark]
     if limit is not None:
         check_converged(latest.trained.residuals)
         shortfall = rounds.aim.shortfall("solve", limit, rounds.figure)
         doubts.insert(0, f"{shortfall} {latest.doubt or ''}".strip())
-    return doubts
+    return [doubt for doubt in doubts if doubt]
 
 
 def _priced(
     survey: Survey, rounds: Rounds, needs_network: bool, clock: Clock, seed: int
-) -> tuple[Estimate, list[str], Array | None]:
-    """Return the estimate with Y0 as `price` finds it, given the pipeline, and the doubts.
-
-    The last result is what rare events that the network has not seen add to Y0, if that matters.
-    """
+) -> tuple[Estimate, list[str]]:
+    """Return the estimate with Y0 as `price` finds it, given the pipeline, and the doubts."""
     latest, seasoned = rounds.latest, survey.seasoned
     check_converged(latest.trained.residuals)
     methods = Methods(GivenSolver(latest.pipeline), rounds.aim, None, Resources(1, clock), seed)
@@ -292,7 +291,8 @@ def _priced(
     if pricer and needs_network and pricer.limit and rounds.lacks_time:
         pricer.limit = clock.limit
     least = rounds.aim.of(figure.value) + latest.figure.error
-    has_tail = pricer and (np.minimum(np.abs(added), pricer.pilots.found) > least).any()
+    if pricer and (np.minimum(np.abs(added), pricer.pilots.found) > least).any():
+        warn_of([_RARE_TAIL.format(np.squeeze(added))])
     own = latest.estimate(added / latest.scales.scale)
     own = replace(
         own, y0=figure.value, y0_stderr=stderr, y0_error=figure.error, error_budget=figure.parts
@@ -307,4 +307,4 @@ def _priced(
     doubts = pricer.doubts("solve") if pricer else []
     if seasoned.model.is_coupled:  # It has had no scouts.
         doubts += _of_rare_paths(latest, figure)
-    return own, doubts, added if has_tail else None
+    return own, doubts

@@ -21,9 +21,9 @@ class Anderson:
         self.images: list[Array] = []
 
     @property
-    def _secants(self) -> Array:
-        """The matrix that takes a row for each round to the latest differences between rounds."""
-        return np.diff(np.eye(len(self.images)), axis=0)[-_MEMORY:]
+    def _ends(self) -> Array:
+        """The rounds at which the secants end."""
+        return np.arange(1, len(self.images))[-_MEMORY:]
 
     def add(self, iterate: Array, image: Array) -> None:
         self.iterates.append(iterate)
@@ -34,23 +34,28 @@ class Anderson:
 
         Values are divided by their `units`, in which an image has this root mean square `noise`.
         """
-        residuals = _rows(np.subtract(self.images, self.iterates) / units)
-        changes = self._secants @ residuals
-        gram = changes @ changes.T
-        ridge = np.diag(_ROUGHNESS**2 * gram.diagonal() + 2 * noise**2 + 1e-30)
-        weights = -np.linalg.solve(gram + ridge, changes @ residuals[-1]) @ self._secants
-        weights[-1] += 1
+        weights, ends = np.zeros(len(self.images)), self._ends
+        weights[-1] = 1
+        if len(ends):
+            residuals = self._flat(np.subtract(self.images, self.iterates), units)
+            changes = residuals[ends] - residuals[ends - 1]
+            gram = changes @ changes.T
+            ridge = np.diag(_ROUGHNESS**2 * gram.diagonal() + 2 * noise**2 + 1e-30)
+            shares = np.linalg.solve(gram + ridge, changes @ residuals[-1])
+            weights[ends] -= shares
+            weights[ends - 1] += shares
         return weights
 
     def amplification(self, units: Array) -> float:
         """Return how many times its residual an iterate may be off, as the larger secants show."""
-        iterates, images = (_rows(np.array(v) / units) for v in (self.iterates, self.images))
-        residuals = images - iterates
-        moves, changes = (np.linalg.norm(self._secants @ v, axis=1) for v in (iterates, residuals))
+        iterates, images = (self._flat(np.array(v), units) for v in (self.iterates, self.images))
+        ends, residuals = self._ends, images - iterates
+        moves, changes = (
+            np.linalg.norm(v[ends] - v[ends - 1], axis=1) for v in (iterates, residuals)
+        )
         is_large = moves > 3 * np.linalg.norm(residuals[-1])
         return float(np.max(moves[is_large] / (changes[is_large] + 1e-30), initial=1))
 
-
-def _rows(values: Array) -> Array:
-    """Return a row for each round, whose norm is its root mean square."""
-    return values.reshape(len(values), -1) / np.sqrt(values[0].size)
+    def _flat(self, values: Array, units: Array) -> Array:
+        """Return a row for each round, whose norm is its root mean square."""
+        return (values / units).reshape(len(values), -1) / np.sqrt(values[0].size)

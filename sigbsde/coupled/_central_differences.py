@@ -4,9 +4,6 @@ import numpy as np
 
 from sigbsde._types import Array
 
-# The relative bump for a slope in float64. Less is more exact, until rounding takes over.
-SLOPE_BUMP = 1e-4
-
 
 class CentralDifferences:
     """For bumps of these `sizes` in each state. Without `cross`, second derivatives are diagonal.
@@ -25,6 +22,8 @@ class CentralDifferences:
         (up, down), d, (i, j) = np.split(changes, 2, axis=-1), len(self.sizes), self.pairs
         bends, second = up + down, np.zeros((*changes.shape[:-1], d, d))
         second[..., range(d), range(d)] = bends[..., :d] / self.sizes**2
-        mixed = bends[..., d:] - bends[..., i] - bends[..., j]
-        second[..., i, j] = second[..., j, i] = mixed / (2 * self.sizes[i] * self.sizes[j])
+        mixed = (bends[..., d:] - bends[..., i] - bends[..., j]) / (
+            2 * self.sizes[i] * self.sizes[j]
+        )
+        second[..., i, j] = second[..., j, i] = mixed
         return (up - down)[..., :d] / (2 * self.sizes), second

@@ -19,7 +19,6 @@ import torch
 from torch import Tensor
 
 from sigbsde._types import Array
-from sigbsde.coupled._central_differences import SLOPE_BUMP
 from sigbsde.coupled._following import Following
 from sigbsde.models._sde import shocks
 from sigbsde.paths._dynamics import CACHE_VALUES, Chunk
@@ -27,12 +26,15 @@ from sigbsde.paths._dynamics import CACHE_VALUES, Chunk
 # Far from the policy that driver is steep, so Y and Z are shrunk towards the policy until |θ| √T is
 # within this. More corrects more in a round, with noisier weights Γ.
 _MAX_THETA = 1.0
-# The ridge in σ⁺. Less is more exact, until a singular σ takes over.
-_RIDGE = 1e-10
+# The relative bump for the drift's slopes, and the ridge in σ⁺. Less of either is more exact, until
+# rounding or a singular σ takes over.
+_BUMP, _RIDGE = 1e-4, 1e-10
+# The times at which the model is tested for reading the time. More would notice a briefer change.
+_N_TIMES = 101
 
 
 class Compensated:
-    """That driver. After its own `n_x` columns, x has the policy's guess. If not, it is f."""
+    """That driver. The guess follows x's first `n_x` columns; without one it is f."""
 
     def __init__(
         self, driver: Any, model: Following, n_x: int, horizon: float, reads: "Dependence"
@@ -79,7 +81,7 @@ def dependence(model: Following, times: Array, some: Chunk) -> Dependence:
     moved, width = followed.copy(), math.prod(model.y_shape) * (1 + model.n_brownian)
     unknowns = moved[..., :width]
     unknowns += np.random.default_rng(0).normal(size=unknowns.shape) * (1 + np.abs(unknowns))
-    in_drift = beyond_noise = in_diffusion = on_time = False
+    in_drift = beyond_noise = in_diffusion = False
     with np.errstate(all="ignore"):
         for i, t in enumerate(times):
             x, old, new = some.states[:, i], followed[:, i], moved[:, i]
@@ -87,11 +89,16 @@ def dependence(model: Following, times: Array, some: Chunk) -> Dependence:
             sigma = model.diffusion_under(t, x, old)
             undone = shocks(sigma, _product("nds,ns->nd", _pseudo_inverse(sigma), change))
             in_drift |= bool(change.any())
-            rounding = 1e-7 * np.abs(change).max()
-            beyond_noise |= not np.allclose(undone, change, rtol=1e-3, atol=rounding)
+            beyond_noise |= not np.allclose(
+                undone, change, rtol=1e-3, atol=1e-7 * np.abs(change).max()
+            )
             in_diffusion |= not np.array_equal(sigma, model.diffusion_under(t, x, new))
-            for function in (model.drift_under, model.diffusion_under):
-                on_time |= not np.array_equal(function(t, x, new), function(times[0], x, new))
+        # This runs on the last point's states and guess, where all have moved from the start.
+        on_time = any(
+            not np.array_equal(function(t, x, new), function(times[0], x, new))
+            for t in np.linspace(times[0], times[-1], _N_TIMES)
+            for function in (model.drift_under, model.diffusion_under)
+        )
     return Dependence(in_drift, beyond_noise, in_diffusion, on_time)
 
 
@@ -124,13 +131,13 @@ class _Mismatch:
         """Return the gradient of weights·parts in the solution, by forward differences."""
         result, width = np.empty(solution.shape), solution.shape[1]
         guess = np.hstack([solution, self.followed[:, width:]])
-        levels = (np.abs(solution) + np.abs(self.followed[:, :width])).mean(axis=0)
-        sizes = SLOPE_BUMP * levels + 1e-9
+        sizes = _BUMP * (np.abs(solution) + np.abs(self.followed[:, :width])).mean(axis=0) + 1e-9
         bumps = np.pad(np.diag(sizes), [(1, 0), (0, guess.shape[1] - width)])[:, None]
         for rows, t, x, matrices in self._by_time():
             by_state, own, values = _product("nds,nd->ns", matrices, weights[rows]), guess[rows], []
-            n_blocks = min(len(bumps), 1 + len(bumps) * own.size // CACHE_VALUES)
-            for some in np.array_split(bumps, n_blocks):
+            for some in np.array_split(
+                bumps, min(len(bumps), 1 + len(bumps) * own.size // CACHE_VALUES)
+            ):
                 moved = (own + some).reshape(-1, guess.shape[1])
                 drifts = self.model.drift_under(t, np.tile(x, (len(some), 1)), moved)
                 values += list(np.einsum("bns,ns->bn", drifts.reshape(-1, *x.shape), by_state))

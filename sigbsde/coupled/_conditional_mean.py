@@ -19,12 +19,13 @@ from scipy.special import comb
 
 from sigbsde._kernels import kernel
 from sigbsde._types import Array
-from sigbsde.paths._dynamics import CACHE_VALUES
 from sigbsde.paths._running import continued, sums_from_zero
 
 # A product's factors, which `_polynomials` fixes, and a limit on the number of products. More
 # follows a mean further from linear, with more noise from the regression.
 _MOST_FACTORS, _MOST_PRODUCTS = 4, 60
+# The factors that are held at a time. More is fewer calls, and more memory.
+_BLOCK_VALUES = 2**20
 
 
 def products_for(n_common: int) -> Array:
@@ -59,8 +60,9 @@ def legendre_integrals(times: Array, common: Array, n_columns: int) -> Array:
     terms = continued(terms, lambda old, new: old + (new[:, 2] - new[:, 1]))
     j, k = powers[:, None], powers
     legendre = np.sqrt(2 * k + 1) * (-1.0) ** (j + k) * comb(k, j) * comb(k + j, j)
-    spans = np.where(times > 0, times, 1)[:, None, None]
-    weights = np.kron(legendre / spans**j, np.eye(n_common))
+    weights = np.kron(
+        legendre / np.where(times > 0, times, 1)[:, None, None] ** j, np.eye(n_common)
+    )
     result = np.ones((n_times, 1 + terms.shape[2], n))
     result[:, 1:] = weights.mT @ np.ascontiguousarray(terms.transpose(1, 2, 0))
     return result
@@ -107,7 +109,7 @@ class ConditionalMean:
         common, n_columns = states[..., -self.n_common :], self.products.max() + 1
         n_blocks = 1
         if len(times) > 3:  # A stepwise call has three points, and its sums go on from the last.
-            n_blocks = min(1 + len(common) * len(times) * n_columns // CACHE_VALUES, len(common))
+            n_blocks = min(1 + len(common) * len(times) * n_columns // _BLOCK_VALUES, len(common))
         blocks = [
             _polynomials(legendre_integrals(times, some, n_columns), self.products, coefficients)
             for some in np.array_split(common, max(n_blocks, 1))

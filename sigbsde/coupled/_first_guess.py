@@ -3,7 +3,7 @@
 import inspect
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from sigbsde.callables._keywords import named_by
 from sigbsde.contract._contract import Contract
 from sigbsde.coupled._central_differences import CentralDifferences
 from sigbsde.coupled._conditional_mean import ConditionalMean, products_for
-from sigbsde.coupled._following import Derivatives, Following, FollowingStocks, Policy, Walk
+from sigbsde.coupled._following import Following, FollowingStocks, Policy
 from sigbsde.coupled._following_mean import FollowingMean, OnOwnStates
+from sigbsde.coupled._policies import Constant, Mixture
 from sigbsde.models._coupled import CoupledSDE, OnOwnColumns, keywords_of, means_of
 from sigbsde.models._uncertain_volatility import UncertainVolatility
 
@@ -23,19 +24,6 @@ from sigbsde.models._uncertain_volatility import UncertainVolatility
 _BUMP = 0.01
 # Up to so many equations are tried on `mean_of`, if g needs the mean before it shows their number.
 _MOST_EQUATIONS = 32
-
-
-class _Constant(NamedTuple):
-    """The policy with the same Y, Z, delta and gamma everywhere. Each is flat."""
-
-    y: Array
-    z: Array
-    delta: Array
-    gamma: Array
-
-    def along(self, times: Array, states: Array, derivatives: Derivatives) -> Walk:
-        guess = np.concatenate(self[: 2 + derivatives.delta + derivatives.gamma])
-        return lambda i: np.tile(guess, (len(states), 1))
 
 
 def _following(
@@ -73,8 +61,8 @@ def at_first_guess(problem: FBSDE) -> tuple[FBSDE, Contract]:
     derivatives = np.pad(delta, [(0, 0), common]), np.pad(gamma, [(0, 0), common, common])
 
     def under_first(n_brownian: int) -> tuple[Any, Array]:
-        first = _Constant(*map(np.ravel, (y, np.zeros(y.size * n_brownian), *derivatives)))
-        forward = _following(model, y.shape, n_brownian, first)
+        first = Constant(*(np.ravel(v) for v in (y, np.zeros(y.size * n_brownian), *derivatives)))
+        forward = _following(model, y.shape, n_brownian, Mixture(((1.0, first),)))
         guess = first.along(np.zeros(1), x[:, None], forward.derivatives)(0)
         if model.mean_of is not None:
             parts = forward.unpacked(guess)
@@ -113,9 +101,9 @@ def remembered(
 ) -> Following:
     """Return the coupled model that a contract remembers, under a policy."""
     arguments = dict(contract.coupling or {})
-    kind = (
-        UncertainVolatility if arguments.pop("model", "") == "UncertainVolatility" else CoupledSDE
-    )
+    kind = {"CoupledSDE": CoupledSDE, "UncertainVolatility": UncertainVolatility}[
+        arguments.pop("model", "CoupledSDE")
+    ]
     extrapolates = arguments.pop("extrapolates", False)
     return _following(kind(**arguments), y_shape, n_brownian, policy).but(extrapolates=extrapolates)
 
@@ -140,7 +128,9 @@ def _check(problem: FBSDE, model: CoupledSDE) -> None:
         raise ValueError("With common noise, a short rate goes in the driver, as -r * y.")
     for name in ("drift", "diffusion", "mean_of"):
         if (function := getattr(model, name)) is not None:
-            _check_arguments(name, function)
+            _check_arguments(
+                name, function, () if name == "mean_of" else ("delta", "gamma", "mean")
+            )
     callables = {"drift": model.drift, "diffusion": model.diffusion, "driver": problem.driver}
     for name, function in (callables | {"terminal": problem.terminal}).items():
         needs = named_by(function, 2 if name == "terminal" else 4) if function else {}
@@ -153,8 +143,7 @@ def _check(problem: FBSDE, model: CoupledSDE) -> None:
             )
 
 
-def _check_arguments(name: str, function: Any) -> None:
-    keywords = () if name == "mean_of" else ("delta", "gamma", "mean")
+def _check_arguments(name: str, function: Any, keywords: tuple[str, ...]) -> None:
     named = {keyword: None for keyword in keywords if keyword in named_by(function, 4)}
     try:
         inspect.signature(function).bind(*"txyz", **named)

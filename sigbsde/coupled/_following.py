@@ -5,17 +5,15 @@ A guess is a row of numbers for each path: Y, Z, any `Derivatives` and any mean,
 
 import copy
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from sigbsde._checks import NotFiniteError
 from sigbsde._types import Array
-from sigbsde.coupled._stepwise import NotStepwiseError
 from sigbsde.market._curve import Curve, integrated_rate
 from sigbsde.models._coupled import CoupledSDE, keywords_of
-from sigbsde.models._model import Model, Start, as_diffusion, like_states
+from sigbsde.models._model import Model, as_diffusion, like_states
 from sigbsde.models._sde import shocks
 from sigbsde.models._uncertain_volatility import UncertainVolatility
 from sigbsde.paths._dynamics import STEPWISE_VALUES, Chunk, Draws
@@ -33,9 +31,17 @@ class Derivatives(NamedTuple):
     cross: bool = True
 
 
-# Maps the index of a point to the guess there. It is called for each point in turn, once the states
-# are filled up to that one. At the last, it may raise `NotStepwiseError`.
-Walk = Callable[[int], Array]
+class Walk(Protocol):
+    """A policy along paths that are being simulated."""
+
+    def __call__(self, i: int) -> Array:
+        """Return the guess at the grid's i-th point.
+
+        Call it for each i in turn, once the states are filled up to i.
+        """
+
+    def was_right(self) -> bool:
+        """Return whether its shortcuts held on the finished paths. If not, the next takes none."""
 
 
 class Policy(Protocol):
@@ -76,8 +82,8 @@ class Following(Model):
         vars(other).update(attributes)
         return other
 
-    def exploring_start(self, times: Array, some: Chunk) -> Start:
-        """Return a start at which noiseless states are part of the way along their path in `some`.
+    def exploring(self, times: Array, some: Chunk) -> Self:
+        """Return a copy that randomises the start of each noiseless state.
 
         A noiseless state takes one value at each time, so the network could not learn how Y
         depends on it.
@@ -89,8 +95,10 @@ class Following(Model):
         start, ways = some.states[0, 0], (some.states[:, -1] - some.states[:, 0]).mean(axis=0)
         ways *= _EXPLORED * (noise < _QUIET * np.abs(ways))
         if not ways.any():
-            return self.x0
-        return lambda rng, n: start + ways * rng.uniform(-0.5, 1, (n, len(ways))).clip(0)
+            return self
+        return self.but(
+            x0=lambda rng, n: start + ways * rng.uniform(-0.5, 1, (n, len(ways))).clip(0)
+        )
 
     def unpacked(self, guess: Array) -> dict[str, Array]:
         """Return a guess's parts by name, as views in the shapes that the user's callables get."""
@@ -138,18 +146,16 @@ class Following(Model):
         parts, (n, d), shock = self.unpacked(guess), noise.shape, shocks(sigma, dw)
         delta, gamma = parts["delta"].reshape(n, -1, d), parts["gamma"].reshape(n, -1, d, d)
         square = np.einsum("nkst,ns,nt->nk", gamma, shock, shock)
-        of_delta = np.einsum("nks,ns->nk", delta, noise)
-        return of_delta + (square - self.curvature(gamma, sigma) * dt) / 2
+        return (
+            np.einsum("nks,ns->nk", delta, noise) + (square - self.curvature(gamma, sigma) * dt) / 2
+        )
 
     def _run(self, times: Array, starts: Array, brownian: Array, draws: Draws) -> Chunk:
         states, x = np.repeat(starts[:, None], len(times), axis=1), starts.copy()
         walk, drifts = self._walk(times, states, brownian), list[Array]()
         followed, gains = [], []
         for i, t in enumerate(times):
-            try:
-                guess = walk(i)
-            except NotStepwiseError:
-                return self._run(times, starts, brownian, draws)
+            guess = walk(i)
             if self.is_recorded:
                 followed.append(guess.astype(np.float32))
             if i + 1 == len(times):
@@ -161,6 +167,8 @@ class Following(Model):
             self._check(x, t)
             if self.has_gains:
                 gains.append(self._gains(guess, noise, sigma, dw, times[i + 1] - t))
+        if not walk.was_right():
+            return self._run(times, starts, brownian, draws)
         policy, hedge = (np.stack(rows, axis=1) if rows else None for rows in (followed, gains))
         return Chunk(states, brownian, policy=policy, gains=hedge)
 
@@ -187,6 +195,7 @@ class FollowingStocks(Following):
         self, times: Array, x: Array, drifts: list[Array], sigma: Array, dw: Array
     ) -> tuple[Array, Array]:
         ends, volatility, rate = times[-2:], sigma / x, self.rate
-        accrued = integrated_rate(rate, ends) if isinstance(rate, Curve) else rate * ends
-        mean = x * np.exp(np.diff(accrued))
+        mean = x * np.exp(
+            np.diff(integrated_rate(rate, ends) if isinstance(rate, Curve) else rate * ends)
+        )
         return mean, mean * np.expm1(volatility * (dw - volatility * np.diff(ends) / 2))

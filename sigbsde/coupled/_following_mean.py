@@ -7,7 +7,7 @@ keyword. Saved solvers name their fields.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,18 @@ class OnOwnStates:
     def __call__(self, times: Array, states: Array) -> Any:
         keywords = {} if self.mean is None else {"mean": self.mean(times, states)[:, -1]}
         return self.function(times, states[..., : self.n_states], **keywords)
+
+
+class _WithMean(NamedTuple):
+    walk: Walk
+    mean_at: Callable[[int, Array], Array]
+
+    def __call__(self, i: int) -> Array:
+        guess = self.walk(i)
+        return np.hstack([guess, self.mean_at(i, guess)])
+
+    def was_right(self) -> bool:
+        return self.walk.was_right()
 
 
 class FollowingMean(Following):
@@ -81,15 +93,14 @@ class FollowingMean(Following):
 
     def _walk(self, times: Array, states: Array, brownian: Array) -> Walk:
         walk = super()._walk(times, states, brownian)
-        given = self.mean(times, brownian) if self.averager is None else np.empty(0)
+        if (averager := self.averager) is None:
+            means = self.mean(times, brownian)
+            return _WithMean(walk, lambda i, guess: means[:, i])
 
-        def with_mean(i: int) -> Array:
-            guess = walk(i)
-            if self.averager is None:
-                return np.hstack([guess, given[:, i]])
+        def mean_at(i: int, guess: Array) -> Array:
             x, parts = states[:, i, : self.n_own].copy(), self.unpacked(guess)
             found = means_of(self.model, times[i], x, parts["y"], parts["z"])
             check_finite("The result of mean_of", found)
-            return np.hstack([guess, self.averager(i, found)])
+            return averager(i, found)
 
-        return with_mean
+        return _WithMean(walk, mean_at)

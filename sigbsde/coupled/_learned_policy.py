@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from sigbsde._types import Array
-from sigbsde.coupled._central_differences import SLOPE_BUMP, CentralDifferences
+from sigbsde.coupled._central_differences import CentralDifferences
 from sigbsde.coupled._following import Derivatives, Walk
-from sigbsde.coupled._stepwise import NotStepwiseError, Stepwise
+from sigbsde.coupled._stepwise import Stepwise
 from sigbsde.features._segmentation import Segmentation
 from sigbsde.solver._batches import squashed
 from sigbsde.solver._state import Design, Interpolation
@@ -19,7 +19,9 @@ from sigbsde.solver.schemes._scheme import Scheme
 
 # Inputs are clipped at this many standard deviations, or extrapolation could make paths explode.
 _FARTHEST = 8.0
-# Gamma's bump, as a share of a state's spread. Less would show float32's rounding.
+# The bump for the functionals' slopes, as a share of a state's spread. They run in float64.
+_SLOPE_BUMP = 1e-4
+# The same for gamma, which is about one step's move. Less would show float32's rounding.
 _GAMMA_BUMP = 0.05
 # The rows that the interpolator takes at a time. More is fewer calls, and leaves the cache.
 _BLOCK_ROWS = 4_096
@@ -57,8 +59,11 @@ class _LearnedWalk:
         self, policy: Learned, times: Array, states: Array, derivatives: Derivatives
     ) -> None:
         self.policy, self.times, self.states, self.derivatives = policy, times, states, derivatives
-        segmentation, grid = policy.segmentation, policy.design.grid
-        self.scales = policy.design.scales
+        segmentation, grid, self.scales = (
+            policy.segmentation,
+            policy.design.grid,
+            policy.design.scales,
+        )
         self.x = Stepwise(segmentation.columns({}), times, states, policy.needs_whole_paths)
         self.nodes = np.searchsorted(times, grid.node_times[:-1] - grid.slack).tolist()
         self.state = torch.zeros(len(states), grid.n_segments + 1, policy.design.layout.n_x)
@@ -89,6 +94,11 @@ class _LearnedWalk:
         guess = np.hstack([part.reshape(len(x), -1) for part in parts])
         return guess / self.discounts if self.policy.design.layout.market.width else guess
 
+    def was_right(self) -> bool:
+        if not (is_right := self.x.was_right()):
+            self.policy.needs_whole_paths = True
+        return is_right
+
     def _advance(self, i: int) -> tuple[Array, Inputs]:
         """Move to the i-th point. Return x there, and the interpolator's inputs."""
         policy, n, ends = self.policy, len(self.states), ([max(i - 1, 0)], [i])
@@ -98,9 +108,6 @@ class _LearnedWalk:
             accrued = policy.segmentation.contract.market.accrued((before, now), states, {})
             self.discounts = self.discounts * np.exp(-accrued)
         x = self._with_market(self.x.advance())
-        if i + 1 == len(self.times) and not self.x.was_right():
-            policy.needs_whole_paths = True
-            raise NotStepwiseError
         channels = policy.segmentation.past_channels(self.states[:, i : i + 1])[:, 0]
         self.integral = self.integral + (channels + self.channels) * (now - before) / 2
         self.channels = channels
@@ -130,20 +137,27 @@ class _LearnedWalk:
     def _delta(self, value: torch.Tensor, inputs: Inputs, x: Array) -> Array:
         """Return delta, (n, k, n_states)."""
         rows = [torch.autograd.grad(v.sum(), inputs.state, retain_graph=True)[0] for v in value.T]
-        sizes = SLOPE_BUMP * self.spreads
+        sizes = _SLOPE_BUMP * self.spreads
         slopes = self._moves(np.diag(sizes), x).transpose(1, 2, 0) / sizes
         return torch.stack(rows, dim=1).numpy() @ slopes * self.scales.scale[:, None]
 
     def _by_differences(self, value: torch.Tensor, inputs: Inputs, x: Array) -> tuple[Array, Array]:
         """Return delta and gamma. A second pass of autograd for each state would take longer."""
-        stencil = CentralDifferences(_GAMMA_BUMP * self.spreads, self.derivatives.cross)
-        size, values = max(1, _BLOCK_ROWS // len(x)), []
+        stencil, changes = (
+            CentralDifferences(_GAMMA_BUMP * self.spreads, self.derivatives.cross),
+            [],
+        )
+        size = max(1, _BLOCK_ROWS // len(x))
         for first in range(0, len(stencil.bumps), size):
-            moves = self._moves(stencil.bumps[first : first + size], x)
-            moved = inputs.state + float_tensor(moves)
-            values.append(self.policy.interpolator.values(inputs.clock, moved, inputs.memory))
-        changes = (torch.cat(values) - value).permute(1, 2, 0).numpy()
-        return stencil.derivatives(changes * self.scales.scale[:, None])
+            states = inputs.state + float_tensor(
+                self._moves(stencil.bumps[first : first + size], x)
+            )
+            changes.append(
+                self.policy.interpolator.values(inputs.clock, states, inputs.memory) - value
+            )
+        return stencil.derivatives(
+            torch.cat(changes).permute(1, 2, 0).numpy() * self.scales.scale[:, None]
+        )
 
     def _reach_node(self, i: int, x: Array) -> None:
         segmentation, scheme, scales = self.policy.segmentation, self.policy.scheme, self.scales

@@ -13,13 +13,13 @@ from sigbsde.callables._kept import KeptProblem
 from sigbsde.contract._grid import Grid
 from sigbsde.coupled._anderson import Anderson
 from sigbsde.coupled._conditional_mean import ConditionalMean
-from sigbsde.coupled._coupling import CoupledRounds
-from sigbsde.coupled._damping import FAR, PATIENCE, is_gaining
+from sigbsde.coupled._coupling import ADVICE, GAINING, CoupledRounds
+from sigbsde.coupled._damping import has_stalled
 from sigbsde.coupled._first_guess import with_mean
 from sigbsde.coupled._following_mean import FollowingMean
 from sigbsde.coupled._particles import Averaged, averaged, particle_noise
-from sigbsde.coupled._policy_measurement import N_COMPARED, N_FEW, PolicyMeasurement
-from sigbsde.rounds._rounds import Fit, has_stalled
+from sigbsde.coupled._policy_measurement import PolicyMeasurement
+from sigbsde.rounds._rounds import Fit
 from sigbsde.rounds._sampler import Sampler
 from sigbsde.rounds._settings import Settings
 from sigbsde.sampling._noise import Noise
@@ -30,8 +30,12 @@ from sigbsde.statistics._figure import Figure
 # The mean has settled once a round moves it by less than this share of the spread of `mean_of`.
 # Less takes more rounds, and may fall below the networks' noise, which is about the second share.
 _SETTLED, _NOISE = 0.02, 0.003
+# The rounds without progress that count as failure. More copes with stronger coupling.
+_PATIENCE = 7
 # Groups of particles in a coarse round, and the most values of W. More is less noise in the mean.
 _N_GROUPS, _MAX_VALUES = 2**10, 2**24
+# Paths on which means are compared, and on which Y0's sensitivity to them is measured.
+_N_COMPARED, _N_BUMPED = 64, 500
 # Beyond this share of the spread, what the regression misses is worth a warning.
 _MAX_MISS = 0.1
 
@@ -41,7 +45,6 @@ class MeanFieldRounds(CoupledRounds):
 
     images : the mean that each round's solution gave.
     gaps : how far that lay from the one that the round took, relative to the spread.
-    compared : the times and the common paths on which means are compared.
     """
 
     def __init__(self, *args: Any, stated: FBSDE) -> None:
@@ -53,7 +56,10 @@ class MeanFieldRounds(CoupledRounds):
             self.settings = self.settings.with_more_segments() or self.settings
         times = self.sampler.grid(self.settings.n_steps, 1).times
         n_noises = max(self._model.mean.n_common, 1)
-        self.compared = times, Noise.on_bridge(times, n_noises, self.seed, N_FEW).brownian(times)
+        self.compared = (
+            times,
+            Noise.on_bridge(times, n_noises, self.seed, _N_COMPARED).brownian(times),
+        )
         self.found = averaged(self._model, times, self._noise(times, _N_GROUPS // 4))
         self.next_mean = self.found.mean
 
@@ -78,29 +84,33 @@ class MeanFieldRounds(CoupledRounds):
 
     @property
     def _is_gaining(self) -> bool:
-        is_first_fine = not self.is_coarse and len(self.biases) < 2
-        return is_first_fine or len(self.gaps) < 2 or is_gaining(self.gaps)
+        is_first_fine = not self.is_coarse and len(self.bars) < 2
+        return is_first_fine or len(self.gaps) < 2 or self.gaps[-1] < GAINING * self.gaps[-2]
 
     @property
-    def _has_failed(self) -> bool:
-        return super()._has_failed or has_stalled(self.gaps, PATIENCE, _SETTLED)
+    def _is_moving(self) -> bool:
+        return self.gaps[-1] > _NOISE
 
-    def _unsettled(self) -> str | None:
+    def _unsettled(self, latest: PolicyMeasurement) -> str | None:
         moves = ", ".join(f"{min(gap, 9.99):.1%}" for gap in self.gaps[-8:])
         own = f"Round after round, the mean moved by {moves} of the spread of mean_of."
-        return own if self.gaps[-1] > _SETTLED else super()._unsettled()
+        return own if self.gaps[-1] > _SETTLED else super()._unsettled(latest)
 
-    def _doubt(self) -> str | None:
+    def _doubt(self, latest: Any) -> str | None:
         miss = np.max(self.found.miss / self.found.spread)
         own = (
             f"The mean is too far from a polynomial in the common noise: {miss:.0%} of the spread "
             "of mean_of is missed, so the error bar is in doubt."
         )
-        return super()._doubt() or (own if miss > _MAX_MISS else None)
+        return super()._doubt(latest) or (own if miss > _MAX_MISS else None)
 
     def train(self, settings: Settings, fit: Fit | None = None) -> None:
         self.sampler = self._under(self.sampler, self.next_mean)
+        self._compensate()
         super().train(settings, fit)
+        if has_stalled(self.gaps, _PATIENCE, _SETTLED):
+            unsettled = self._unsettled(self.latest)
+            raise RuntimeError(f"The iteration does not contract. {unsettled} {ADVICE}")
 
     def _under(self, sampler: Sampler, mean: ConditionalMean) -> Sampler:
         forward: Any = sampler.problem.forward
@@ -121,7 +131,6 @@ class MeanFieldRounds(CoupledRounds):
         n_groups = _N_GROUPS * (1 if self.is_coarse else 2 * max(1, settings.n_epochs // 12))
         self.found = averaged(model, grid.times, self._noise(grid.times, n_groups))
         self._accelerate(model.mean, self.found)
-        latest.is_near &= self.gaps[-1] < FAR
         if not self.is_coarse:
             self._bound(latest, model)
         return latest
@@ -134,6 +143,7 @@ class MeanFieldRounds(CoupledRounds):
         weights, times = self.anderson.weights(found.spread, _NOISE), found.mean.times
         coefficients = np.tensordot(weights, [m.on(times).coefficients for m in self.images], 1)
         self.next_mean = replace(found.mean, coefficients=coefficients)
+        self.is_near &= self.gaps[-1] < 0.5
 
     def _steps_bias(self, model: FollowingMean, grid: Grid) -> Array:
         """Return the bias of the mean's coefficients, from the same particles on coarser grids."""
@@ -141,7 +151,7 @@ class MeanFieldRounds(CoupledRounds):
         points = [grid.thinned(np.empty(0), stride) for stride in (4, 2, 1)]
         times = grid.times[points[0]]  # Between these, the coarsest would show its interpolation.
         means = [averaged(model, grid.times[p], brownian[:, p]).mean.on(times) for p in points]
-        values = [mean(times, brownian[:N_FEW, points[0]]) for mean in means]
+        values = [mean(times, brownian[:_N_COMPARED, points[0]]) for mean in means]
         first, last = map(_size, np.diff(values, axis=0))
         factor = 1 / np.clip(first / (last + 1e-300) - 1, 1, 3)  # At an order from 1 to 2.
         bias = factor * (means[2].coefficients - means[1].coefficients)
@@ -165,7 +175,7 @@ class MeanFieldRounds(CoupledRounds):
         def y0_with(shift: Array | float) -> Array:
             mean = replace(taken, coefficients=taken.coefficients + shift)
             sampler = self._under(latest.sampler, mean)
-            paths = sampler.paths(N_COMPARED, latest.grid.times, seed)
+            paths = sampler.paths(_N_BUMPED, latest.grid.times, seed)
             transformer = clone(latest.pipeline[0]).fit(paths)
             reader = latest.reader._replace(sampler=sampler, transformer=transformer)
             return latest.statistics.draws(reader.dataset(paths, 0))["value"].mean(axis=0)

@@ -47,7 +47,7 @@ def averaged(model: FollowingMean, times: Array, brownian: Array) -> Averaged:
     products, n_common, n_groups = model.mean.products, model.mean.n_common, len(brownian) // 4
     common = brownian[:n_groups, :, model.n_brownian - n_common :]
     factors = legendre_integrals(times, common, products.max() + 1)
-    degrees, rows = np.count_nonzero(products, axis=1), dict[int, tuple[Array, ...]]()
+    degrees, rows = np.count_nonzero(products, axis=1), list[tuple[Array, ...]]()
 
     def averager(i: int, values: Array) -> Array:
         sizes = np.sqrt(times[max(i, 1)]) ** degrees
@@ -59,15 +59,23 @@ def averaged(model: FollowingMean, times: Array, brownian: Array) -> Averaged:
         squared_miss = (pairs - fitted).prod(axis=0).mean(axis=0)
         quarters = (pairs.mean(axis=0) - fitted).reshape(4, n_groups // 4, -1).mean(axis=1)
         moments = values.mean(axis=0), values.var(axis=0), quarters.var(axis=0, ddof=1)
-        rows[i] = coefficients / sizes[:, None], *moments, squared_miss
+        rows.append((coefficients / sizes[:, None], *moments, squared_miss))
         return np.tile(fitted, (4, 1))
 
     model = model.but(averager=averager, is_recorded=False)
     model.evolve(times, model.starts(np.random.default_rng(0), len(brownian)), brownian, None, {})  # type: ignore[arg-type]
-    coefficients, means, variances, noises, misses = map(np.array, zip(*rows.values(), strict=True))
+    # A walk that finds its shortcuts wrong runs again, so the last rows count.
+    coefficients, means, variances, noises, misses = map(
+        np.array, zip(*rows[-len(times) :], strict=True)
+    )
     coefficients[0, 1:] = coefficients[1, 1:]  # At the start they are all zero, and say nothing.
     spread = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
-    spread = np.maximum(spread, 1e-6 * np.abs(means).max(axis=0) + 1e-30)
     miss = np.sqrt(misses.mean(axis=0).clip(0)) * bool(n_common)
     mean = ConditionalMean(n_common, products, times, coefficients)
-    return Averaged(mean, means, np.sqrt(noises.mean(axis=0)), spread, miss)
+    return Averaged(
+        mean,
+        means,
+        np.sqrt(noises.mean(axis=0)),
+        np.maximum(spread, 1e-6 * np.abs(means).max(axis=0) + 1e-30),
+        miss,
+    )

@@ -16,10 +16,6 @@ from sigbsde.solver._batches import SegmentDataset
 from sigbsde.statistics._figure import Figure
 from sigbsde.statistics._running_moments import RunningMoments
 
-# The paths on which two policies or two means are compared for Y0, and those that are enough to
-# probe a model. More of either makes a round surer, and slower.
-N_COMPARED, N_FEW = 500, 128
-
 
 def model_in(sampler: Sampler) -> Following:
     assert isinstance(sampler.problem.forward, Following)
@@ -37,7 +33,7 @@ class PolicyMeasurement(Measurement, ABC):
 
     reach : the multiple of Y0's move that all later rounds may add up to.
     feedback : Y steers the paths, so a step bias in Y moves them and comes back. This is the share
-        that does. Comparing grids under one policy cannot see it.
+        that does. A comparison of grids under one policy cannot see it.
     floor : the move expected from the round before, in case this one is small by chance.
     of_mean : what the errors of a mean field add to the budget.
     """
@@ -66,7 +62,7 @@ class PolicyMeasurement(Measurement, ABC):
         return budget
 
     def _at_the_start(self) -> SegmentDataset:
-        return self.reader.dataset(self.sampler.paths(8, self.grid.times), 0)
+        return self._dataset(self.sampler.paths(8, self.grid.times), 0)
 
 
 class PathwiseMeasurement(PolicyMeasurement):
@@ -80,17 +76,20 @@ class PathwiseMeasurement(PolicyMeasurement):
     @property
     def streams(self) -> dict[str, Stream]:
         width, cost = self.reach * self.moves.half_width, 2 * self.settings.path_cost
-        moves = Stream(
-            self.moves.n, width, cost, lambda n: self.compare(n, next(self.sampler.seeds))
-        )
-        return super().streams | {"coupling": moves}
+        return super().streams | {"coupling": Stream(self.moves.n, width, cost)}
+
+    def sample(self, stream: str, n_paths: int) -> None:
+        if stream == "coupling":
+            self.compare(n_paths, next(self.sampler.seeds))
+        else:
+            super().sample(stream, n_paths)
 
     def compare(self, n_paths: int, seed: int) -> tuple[Array, Array]:
         """The gap is that of the states at the nodes, relative to their travel X − X_0."""
         values, travels = [], []
         for sampler in (self.sampler, changed(self.sampler, policy=self.policy)):
             paths = sampler.paths(n_paths, self.grid.times, seed)
-            dataset = self.reader.dataset(paths, 0)
+            dataset = self._dataset(paths, 0)
             values.append(self.statistics.draws(dataset)["value"])
             states = dataset.features.x[..., : self.settings.n_states].astype(np.float64)
             travels.append(states - states[:, :1])

@@ -22,11 +22,12 @@ from sigbsde._fbsde import FBSDE, payoff_of
 from sigbsde._public import record_of
 from sigbsde._types import Array
 from sigbsde.coupled._following import Following
-from sigbsde.coupled._policy_measurement import N_FEW, PolicyMeasurement, changed, model_in
-from sigbsde.coupled._stepwise import NotStepwiseError
+from sigbsde.coupled._policy_measurement import PolicyMeasurement, changed, model_in
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.statistics._figure import Figure
 
+# Paths between which a jump in g is sought. More would find one that few paths reach.
+_N_BISECTED = 128
 _JUMP = (
     "The payoff jumps, and the networks smooth gamma there. So Y0 errs to the unsafe side, and its "
     "error bar is rough. Replace the jump by a steep slope, as a call spread replaces a digital."
@@ -52,15 +53,22 @@ class RegretMeasurement(PolicyMeasurement):
         for rows in np.array_split(np.arange(n_paths), 1 + model.n_states // 8):  # Bounds memory.
             chunk = source.read(rows)
             rates.append(self._rates(model, chunk))
-            states.append(chunk.states[rows < N_FEW])
+            states.append(chunk.states[rows < _N_BISECTED])
         steps = np.concatenate(rates) * np.diff(times)[:, None] / self.scales.scale
-        gains, losses = ((side * steps).clip(0).sum(axis=1).mean(axis=0) for side in (1, -1))
+        self.gains, self.losses = (
+            (side * steps).clip(0).sum(axis=1).mean(axis=0) for side in (1, -1)
+        )
         # At a best control, a small error in the control does nothing to Y0.
-        self.feedback = float(np.max(2 * np.minimum(gains, losses) / (gains + losses + 1e-30)))
+        self.feedback = float(
+            np.max(2 * np.minimum(self.gains, self.losses) / (self.gains + self.losses + 1e-30))
+        )
         jumps = _has_jump(sampler.problem, times, np.concatenate(states))
-        unhedged = self.statistics.moments["value"].variance * jumps
-        self.gains, self.losses = (part + unhedged * (part > 0) for part in (gains, losses))
-        self.remark = _JUMP if (gains + losses)[jumps].any() else None
+        if jumps.any():
+            left = self.statistics.moments["value"].variance * jumps
+            self.gains, self.losses = (
+                part + left * (part > 0) for part in (self.gains, self.losses)
+            )
+            self.remark = _JUMP if (self.gains + self.losses)[jumps].any() else None
         self.moves.add(steps.sum(axis=1))
         return steps.cumsum(axis=1)[:, self.grid.nodes[1:] - 1], np.ones(steps.shape[2])
 
@@ -69,16 +77,11 @@ class RegretMeasurement(PolicyMeasurement):
         assert chunk.policy is not None
         times, states, rates = self.grid.times, chunk.states, []
         walk = self.policy.along(times, states, model.derivatives)
-        for i, t in enumerate(times):
-            try:
-                newest = walk(i)
-            except NotStepwiseError:
-                return self._rates(model, chunk)
-            if i + 1 < len(times):
-                old = chunk.policy[:, i].astype(np.float64)
-                new = np.hstack([newest, old[:, newest.shape[1] :]])
-                rates.append(_rate(model, t, states[:, i], old, new))
-        return np.stack(rates, axis=1)
+        for i, t in enumerate(times[:-1]):
+            x, old, newest = states[:, i], chunk.policy[:, i].astype(np.float64), walk(i)
+            new = np.hstack([newest, old[:, newest.shape[1] :]])
+            rates.append(_rate(model, t, x, old, new))
+        return np.stack(rates, axis=1) if walk.was_right() else self._rates(model, chunk)
 
 
 def _has_jump(problem: FBSDE, times: Array, states: Array) -> Array:

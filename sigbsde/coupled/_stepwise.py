@@ -15,10 +15,6 @@ from sigbsde.paths._functionals import along_paths, with_functionals
 from sigbsde.paths._running import carrying
 
 
-class NotStepwiseError(Exception):
-    """A functional has proved to need whole paths, so the simulation must start again."""
-
-
 class Stepwise:
     """Gives x, the states and then the functionals, at each point of the grid in turn.
 
@@ -67,8 +63,9 @@ class Stepwise:
             window = self.times[points], self.states[:, points]
             try:
                 with carrying(self.earlier) as reached, np.errstate(all="ignore"):
-                    x = with_functionals(self.functionals, *window, np.array([-1]))
-                return x[:, 0], reached
+                    return with_functionals(self.functionals, *window, np.array([-1]))[
+                        :, 0
+                    ], reached
             except Exception:  # It needs the whole grid. If it fails there too, the user is told.
                 self.is_whole = True
         at = np.array([self.point])

@@ -28,9 +28,11 @@ _N_PATHS, _N_ROUNDS = 2**13, 3
 _RARE = 30
 # Its tail is hidden if wide paths show this many times the variance that ordinary paths show.
 _HIDDEN = 5
+# With fewer paying paths than this, too few to fit a drift to, the search starts from wide ones.
+_MIN_HITS = 20
 
 
-def towards_rare_payoffs(sampler: Sampler, grid: Grid, share: float) -> Proposal | None:
+def towards_rare_payoffs(sampler: Sampler, grid: Grid, share: float = 1.0) -> Proposal | None:
     """Return a proposal for a rare payoff, or None if it is not rare or no drift helps much.
 
     The pilots get that `share` of their usual paths.
@@ -41,12 +43,13 @@ def towards_rare_payoffs(sampler: Sampler, grid: Grid, share: float) -> Proposal
     sizes = np.abs(pilot.payoffs - typical)
     variance = np.mean(sizes**2, axis=0)
     is_common = (variance < _RARE * sizes.mean(axis=0) ** 2).all()
-    # With their own seed, wide paths that find nothing leave no trace in the answer.
-    wide = far_out(lambda: sample(replace(sampler, seeds=seed_stream(0)), None, is_wide=True))
-    pilot = wide or pilot
-    found = np.mean((pilot.payoffs - typical) ** 2 * pilot.ratios[:, None], axis=0)
-    if is_common and (found <= _HIDDEN * variance).all():
-        return None
+    if is_common or np.count_nonzero(sizes, axis=0).min() < _MIN_HITS:
+        # With their own seed, wide paths that find nothing leave no trace in the answer.
+        wide = far_out(lambda: sample(replace(sampler, seeds=seed_stream(0)), None, is_wide=True))
+        pilot = wide or pilot
+        found = np.mean((pilot.payoffs - typical) ** 2 * pilot.ratios[:, None], axis=0)
+        if is_common and (found <= _HIDDEN * variance).all():
+            return None
     for attempt in range(_N_ROUNDS):
         if attempt:
             pilot = sample(sampler, proposal)

@@ -6,12 +6,13 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.rounds._cross_entropy import ORDINARY_SHARE
-from sigbsde.rounds._settings import N_FIRST
 from sigbsde.sampling._importance import Proposal
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._inference import z_slopes
 
+# Paths on which the drift is regressed. More would fit it better, and take longer.
+_N_PATHS = 3_000
 # With ∫|∂f/∂z|² dt below this, the weights vary too little to be worth it.
 _WORTHWHILE = 0.4
 
@@ -30,7 +31,7 @@ def along_the_driver(trained: Trained, last: Proposal | None, rare: Proposal | N
     `last` is the proposal that drew the training paths.
     """
     data, grid = trained.data, trained.design.grid
-    rows = np.arange(min(len(data), N_FIRST))
+    rows = np.arange(min(len(data), _N_PATHS))
     if not trained.net.module_.equation.has_driver:
         return DriverDrift(rare, 0.0, 0.0)
     slopes = z_slopes(trained.net.module_, SegmentDataset(data.features, None, data.scales, rows))

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from sigbsde.rounds._rounds import TRAINING_SHARE, Rounds
-from sigbsde.rounds._settings import N_FIRST, Settings
+from sigbsde.rounds._measurement import N_FIRST
+from sigbsde.rounds._rounds import Rounds
+from sigbsde.rounds._settings import Settings
 from sigbsde.solver._fitting import Trained, train_network
 
 # A hedge that leaves more of g's spread than this gets up to two more rounds, of so many epochs.
@@ -18,17 +19,18 @@ _LOOSE_RTOL, _PILOT_EPOCHS, _PILOT_HEDGE = 1e-3, 2, 0.06
 # many paths, and fewer epochs leave later values rough too. Beyond so many segments, the epochs
 # fall in proportion, which bounds the time and the memory.
 _NOISY_EPOCHS, _NOISY_SEGMENTS = 22, 16
+# Z0 and the bounds of Y0 get this share of a round's work.
+_Z0_SHARE = 0.2
 
 
 def train_for_the_hedge(rounds: Rounds) -> None:
-    """Train the first round, and any more that the hedge needs whatever the tolerance for Y0."""
     if _wants_pilot(rounds):
         rounds.train(replace(rounds.settings, n_epochs=_PILOT_EPOCHS), _pilot)
     if not rounds.residuals:
         rounds.train(rounds.settings)
     while "n_epochs" not in rounds.settings.fixed:
         settings = _next_settings(rounds)
-        if settings is None or settings.round_cost > TRAINING_SHARE * rounds.clock.work_left():
+        if settings is None or settings.round_cost > 0.6 * rounds.clock.work_left():
             break
         rounds.train_on(settings)
 
@@ -36,9 +38,9 @@ def train_for_the_hedge(rounds: Rounds) -> None:
 def sample_first_hedge(rounds: Rounds) -> None:
     """Add paths for Z0 and the network's own bounds, which a pricer's draws do not serve."""
     settings = rounds.latest.settings
-    n_paths = min(settings.n_measured_paths, rounds.clock.work_left() / settings.path_cost)
-    if n_paths > N_FIRST:
-        rounds.latest.add_values(int(n_paths))
+    work = min(_Z0_SHARE * settings.round_cost, rounds.clock.work_left())
+    if (n_paths := min(work / settings.path_cost, settings.most_paths // 6)) > N_FIRST:
+        rounds.latest.sample("value", 2 ** int(np.log2(n_paths)))
 
 
 def _wants_pilot(rounds: Rounds) -> bool:

@@ -14,12 +14,12 @@ from sigbsde.engine._clock import Clock
 from sigbsde.engine._ladder import Ladder
 from sigbsde.engine._loop import estimate
 from sigbsde.engine._survey import Survey
-from sigbsde.features._features import Features
+from sigbsde.paths._paths import Paths
 from sigbsde.rounds._cross_entropy import towards_rare_payoffs
-from sigbsde.rounds._driver_drift import along_the_driver
-from sigbsde.rounds._measurement import Measurement
+from sigbsde.rounds._driver_drift import DriverDrift, along_the_driver
+from sigbsde.rounds._measurement import N_FIRST, Measurement
 from sigbsde.rounds._sampler import Sampler
-from sigbsde.rounds._settings import N_FIRST, Settings
+from sigbsde.rounds._settings import Settings
 from sigbsde.rounds._steps import ladder_around
 from sigbsde.rounds._surface import SurfaceMeasurement
 from sigbsde.sampling._importance import Proposal
@@ -28,26 +28,20 @@ from sigbsde.solver._state import Fitted
 from sigbsde.solver.error_bar._estimate import unseen_bias
 from sigbsde.statistics._figure import Figure, Tolerance
 
+# The share of the tolerance that bias may take.
+_BIAS_SHARE = 0.6
 # Beyond this mean of ∫|∂f/∂z − θ|² dt, a few thousand paths miss those that carry the weight.
 _MAX_MISS = 2.5
 # After so many epochs, more segments lower the network's error sooner than more training does.
 _ENOUGH_EPOCHS = 6
-# The share of the time left that training may take. The rest is for the paths that give Y0.
-TRAINING_SHARE = 0.6
-# One error is clearly smaller than another below this share of it. Nearer to 1, choices would
-# follow their noise.
-CLEARLY_BETTER = 0.8
-# Another round is worth its cost if the paths that Y0 needs would cost this many times as much.
-_DEAR_SAMPLING = 2.5
+# The share of the time left that one round may train for.
+_TRAINING_SHARE = 0.6
+# An earlier round is taken back if its error is below this share of the latest's. Nearer to 1,
+# the choice would follow their noise.
+_CLEARLY_BETTER = 0.8
 
 # Takes the arguments of `train_network`.
 Fit = Callable[..., Trained | None]
-
-
-def has_stalled(errors: list[float], patience: int, floor: float = 0.0) -> bool:
-    """Return whether the last so many `errors` stay above the `floor`, and hardly beat the rest."""
-    recent, earlier = errors[-patience:], errors[:-patience]
-    return bool(earlier) and min(recent) > max(CLEARLY_BETTER * min(earlier), floor)
 
 
 class Rounds:
@@ -56,7 +50,6 @@ class Rounds:
     latest : the measurement in use, which is the newest unless an earlier one proved better.
     best : the best of the earlier ones that can be relied on.
     settings, residuals : the newest round's sizes, and each round's segments and residual.
-    rare : the proposal that leads paths to a rare payoff, if there is one.
     windows : where the paths' steps matter.
     measures_steps : whether their bias is measured, as it must be if Y0 rests on the network.
     lacks_time : whether a round was wanted and could not be afforded.
@@ -84,11 +77,7 @@ class Rounds:
         grid = sampler.grid(settings.n_steps, settings.n_segments)
         if not (self.windows or sampler.contract.events or len(survey.dates) > 2):
             grid = Grid(grid.node_times, np.arange(len(grid.nodes)))  # The steps change no payoff.
-        self.rare = (
-            None
-            if settings.is_coupled
-            else towards_rare_payoffs(self.sampler, grid, settings.share)
-        )
+        self.rare = self._rare(grid)
         is_free = "n_steps" not in settings.fixed
         if is_free and not self.windows and sampler.problem.fixings is not None:
             # Steps between the fixings would change no payment, and a few a segment serve Z.
@@ -127,23 +116,25 @@ class Rounds:
     def finished(self, n_steps: int, end: float) -> tuple[Fitted, list[str]]:
         """Return the fit and any doubt, with an interpolator as after so many steps of training."""
         latest = self.latest
-        bias = unseen_bias(latest.budget)
-        return latest.trained.completed(latest.estimate(), bias, n_steps, None, end)
+        return latest.trained.completed(
+            latest.estimate(), unseen_bias(latest.budget), n_steps, None, end
+        )
 
     def cost_to_reach(self, noise: Array) -> float:
         return self.latest.cost_to_reach(noise / self.latest.scales.scale)
 
     def refine(self, sampling: float) -> bool:
-        """Train another round, or go back to a better one. `sampling` is what paths would cost."""
+        """Train another round, or go back to a better one."""
         left = self.clock.work_left()
         sampling = sampling if (self.latest.budget.bias < self.tolerance).all() else np.inf
         settings = self._improved() if len(self.residuals) < self.max_rounds else None
-        if settings and (not self.is_reliable or sampling > _DEAR_SAMPLING * settings.round_cost):
-            share = min(1, TRAINING_SHARE * left / settings.round_cost)
-            if share >= 0.5:  # Time may cut its epochs, but not by more than half.
+        if settings is not None and self._must_train(sampling, settings):
+            # About half of what is left stays for the paths that give Y0.
+            share = min(1, 0.55 * left / settings.round_cost)
+            if not (lacks_time := share < 0.5):
                 self.train_on(replace(settings, n_epochs=max(1, int(share * settings.n_epochs))))
                 return True
-            self.lacks_time = True
+            self.lacks_time = lacks_time
         return self.go_back_if_better(min(left, sampling))
 
     def sample(self, noise: Array) -> bool:
@@ -164,7 +155,7 @@ class Rounds:
     def _is_better(self, earlier: Measurement, work: float) -> bool:
         """Return whether an earlier round would clearly end with the smaller error."""
         errors = earlier.error_after(work) / (self.latest.error_after(work) + 1e-300)
-        return not self.is_reliable or bool((errors < CLEARLY_BETTER).all())
+        return not self.is_reliable or bool((errors < _CLEARLY_BETTER).all())
 
     def _go_back(self) -> None:
         assert self.best is not None
@@ -179,11 +170,22 @@ class Rounds:
         latest.shelve()
         try:
             self.train(settings)
-        except (FloatingPointError, NotFiniteError):
-            if self.best is None:
-                raise
-            self.max_rounds = 0
-            self._go_back()
+        except (FloatingPointError, NotFiniteError) as error:
+            self._recover(error)
+
+    def _recover(self, error: Exception) -> None:
+        if self.best is None:
+            raise error
+        self.max_rounds = 0
+        self._go_back()
+
+    def _must_train(self, sampling: float, settings: Settings) -> bool:
+        budget = self.latest.budget
+        # A bias that is measured on few paths is mostly their noise.
+        measured = budget.segments + budget.steps + budget.ranges + budget.coupling
+        sure = budget.bias - np.minimum(measured, budget.noise / 2)
+        is_biased = (sure > _BIAS_SHARE * self.tolerance).any()
+        return not self.is_reliable or bool(is_biased) or sampling > 2.5 * settings.round_cost
 
     def _improved(self) -> Settings | None:
         """Return the settings that would most lower the error, if any may change."""
@@ -200,10 +202,15 @@ class Rounds:
         training, segments = settings.with_more_training(), settings.with_more_segments()
         # Training helps until it stops lowering the residual. What is left then is the segments'.
         recent = [residual for n, residual in self.residuals[-2:] if n == settings.n_segments]
+        has_stalled = len(recent) == 2 and recent[1] > 0.8 * recent[0]
         is_trained = settings.n_epochs >= _ENOUGH_EPOCHS and parts["network"] == largest
         # A game's noise too falls with shorter segments, since less is left to extrapolate.
-        needs_segments = parts["segments"] == largest or self.sampler.contract.is_game
-        if needs_segments or is_trained or has_stalled(recent, 1):
+        if (
+            has_stalled
+            or is_trained
+            or parts["segments"] == largest
+            or self.sampler.contract.is_game
+        ):
             return segments or training
         return training or segments
 
@@ -211,8 +218,7 @@ class Rounds:
         """Simulate, `fit` and measure. If that gives no network, nothing is changed."""
         is_first = not self.residuals
         grid = self.sampler.grid(settings.n_steps, settings.n_segments)
-        # A coupled model's policy guides its paths, and no drift of W does.
-        proposal = self.rare if is_first or settings.is_coupled else self.latest.drift.proposal
+        proposal = self.rare if is_first else self.latest.drift.proposal
         proposal, self.rare = (p and p.on(grid.node_times) for p in (proposal, self.rare))
         sampler = self.sampler.drawing(proposal=proposal)
         pipeline = clone(self.template).set_params(
@@ -220,29 +226,29 @@ class Rounds:
             bsde__max_epochs=settings.n_epochs,
             bsde__batches_per_epoch=settings.batches_per_epoch,
         )
-        paths = sampler.for_training().paths(settings.n_training_paths, grid.times)
+        paths = self._training_paths(sampler, settings.n_training_paths, grid)
         transformer, solver = pipeline[0].fit(paths), clone(pipeline[-1]).set_params(verbose=False)
-        features, y = sampler.read(paths, transformer, has_interior=True)
-        previous = None
-        if not is_first and self._can_train_on(features, proposal):
+        (features, y), previous = sampler.read(paths, transformer, has_interior=True), None
+        has_same_inputs = not is_first and features.layout == self.latest.trained.design.layout
+        if has_same_inputs and self._is_like_the_last(proposal):
             previous = self.latest.trained.net, self.latest.trained.design
-        end = self.clock.part(TRAINING_SHARE).end
+        end = self.clock.part(_TRAINING_SHARE).end
         if (trained := (fit or train_network)(solver, features, y, previous, end)) is None:
             return
         latest = self._measure(trained, pipeline, sampler, settings)
-        latest.drift = along_the_driver(trained, proposal, self.rare)
+        latest.drift = self._driver_drift(trained, proposal)
+        latest.doubt = self._doubt(latest)
         self.latest, self.settings = latest, settings
-        latest.doubt = self._doubt()
         self.residuals.append((settings.n_segments, trained.residuals[-1]))
         self.clock.work += settings.round_cost + N_FIRST * settings.path_cost
         self.report(self)
 
-    def _can_train_on(self, features: Features, proposal: Proposal | None) -> bool:
-        """Return whether new paths are enough like the latest round's to suit its network."""
-        latest = self.latest
-        is_newly_drifted = proposal is not None and latest.sampler.sampling.proposal is None
-        has_same_inputs = features.layout == latest.trained.design.layout
-        return latest.is_near and has_same_inputs and not is_newly_drifted
+    def _training_paths(self, sampler: Sampler, n_paths: int, grid: Grid) -> Paths:
+        return sampler.for_training().paths(n_paths, grid.times)
+
+    def _is_like_the_last(self, proposal: Proposal | None) -> bool:
+        """Return whether the next paths are like the last, so that their network can train on."""
+        return proposal is None or self.latest.sampler.sampling.proposal is not None
 
     def _measure(
         self, trained: Trained, pipeline: Pipeline, sampler: Sampler, settings: Settings
@@ -255,7 +261,13 @@ class Rounds:
     def _ladder(self, grid: Grid) -> Ladder | None:
         return ladder_around(grid, self.sampler.contract.dates, self.windows, self.orders)
 
-    def _doubt(self) -> str | None:
-        if self.latest.drift.miss < _MAX_MISS:
+    def _doubt(self, latest: Measurement) -> str | None:
+        if latest.drift.miss < _MAX_MISS:
             return None
         return "The driver is too steep in z for the paths to follow, so the error bar is in doubt."
+
+    def _rare(self, grid: Grid) -> Proposal | None:
+        return towards_rare_payoffs(self.sampler, grid, self.settings.share)
+
+    def _driver_drift(self, trained: Trained, proposal: Proposal | None) -> DriverDrift:
+        return along_the_driver(trained, proposal, self.rare)

@@ -14,7 +14,6 @@ from sigbsde.contract._schedule import points_of, time_grid
 from sigbsde.features._extraction import Extraction
 from sigbsde.features._features import Features
 from sigbsde.features._transformer import SignatureTransformer, segmented_paths
-from sigbsde.models._model import Start
 from sigbsde.paths._noise_recipe import NoiseRecipe
 from sigbsde.paths._paths import Paths
 from sigbsde.paths._sources import PLAIN, Recipe, Sampling
@@ -28,8 +27,7 @@ class Sampler:
 
     start : the time at which they begin.
     fixed_times : the one grid that they may have, if any.
-    training_start : where training paths start, if not where the model does.
-    spread : how far each of their states may start from there.
+    spread : how far each state of a training path may start from the model's start.
     wide_jumps : as a wide `Noise` has them.
     """
 
@@ -41,7 +39,6 @@ class Sampler:
     keeps_policy: bool = False
     start: float = 0.0
     fixed_times: Array | None = None
-    training_start: Start | None = None
     spread: Array | None = None
     wide_jumps: tuple[int, int] = (0, 0)
 
@@ -60,15 +57,12 @@ class Sampler:
         return problem_paths(self.problem, self.contract, recipe, n_paths)
 
     def for_training(self) -> Self:
-        if self.training_start is None and self.spread is None:
+        if (spread := self.spread) is None:
             return self
-        own = varied = self.problem.forward
-        if self.training_start is not None:
-            own = varied = own.started_at(self.training_start)
-        if (spread := self.spread) is not None:
-            varied = own.started_at(
-                lambda rng, n: own.starts(rng, n) + spread * rng.uniform(-1, 1, (n, len(spread)))
-            )
+        own = self.problem.forward
+        varied = own.started_at(
+            lambda rng, n: own.starts(rng, n) + spread * rng.uniform(-1, 1, (n, len(spread)))
+        )
         return replace(self, problem=replace(self.problem, forward=varied))
 
     def noise(self, size: int, times: Array) -> Noise:

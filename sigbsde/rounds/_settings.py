@@ -20,11 +20,7 @@ PIPELINE_DEFAULTS = {"sig__problem": None, "bsde__validation_fraction": 0.1}
 # The first round is small, since it mostly shows where the error lies. Beyond the largest sizes,
 # a round takes minutes and gains little.
 _FIRST_SEGMENTS, _MAX_SEGMENTS = 10, 160
-FIRST_EPOCHS, _MAX_EPOCHS = 3, 48
-# Paths for a first look at a trained network. More would judge a round better, and delay the next.
-N_FIRST = 2_000
-# The share of a round's cost that may then go to more paths, whatever the tolerance asks.
-MEASURING_SHARE = 0.2
+_FIRST_EPOCHS, _MAX_EPOCHS = 3, 48
 # The values in one path, and in all the paths that are held at a time. They bound the memory.
 _MAX_STEP_VALUES, _MAX_DATA_VALUES = 2**16, 2 * 10**8
 # What a step costs under a coupled model's policy, as measured.
@@ -79,15 +75,6 @@ class Settings:
         return max(1_000, _MAX_DATA_VALUES // (width * self.n_segments))
 
     @property
-    def chunk_size(self) -> int:
-        """How many fresh paths are measured at a time, beside the training paths."""
-        return self.most_paths // 6
-
-    @property
-    def n_measured_paths(self) -> int:
-        return int(min(MEASURING_SHARE * self.round_cost / self.path_cost, self.chunk_size))
-
-    @property
     def simulation_cost(self) -> float:
         return self.n_steps * self.step_cost
 
@@ -124,8 +111,9 @@ class Settings:
             return replace(self, n_segments=n_segments) if n_segments <= self.n_steps else None
         # A multiple of four in a segment, so that the grid can be halved twice.
         least = n_segments * (4 if self.has_many_states and not self.is_coupled else 8)
-        n_steps = self.n_steps * math.ceil(least / self.n_steps)
-        return replace(self, n_segments=n_segments, n_steps=n_steps)
+        return replace(
+            self, n_segments=n_segments, n_steps=self.n_steps * math.ceil(least / self.n_steps)
+        )
 
     def with_steps_a_segment(self, n_steps: int) -> Self:
         return self if "n_steps" in self.fixed else replace(self, n_steps=n_steps * self.n_segments)
@@ -141,7 +129,7 @@ def first_settings(
     n_steps: int | None,
     given: dict[str, Any],
     about: int = _FIRST_SEGMENTS,
-    n_epochs: int = FIRST_EPOCHS,
+    n_epochs: int = _FIRST_EPOCHS,
 ) -> Settings:
     """Return the first round's, with `about` so many segments.
 
@@ -161,17 +149,16 @@ def first_settings(
     n_segments = check_count("n_segments", given.get("sig__n_segments", n_segments))
     is_coupled, n_channels = forward.is_coupled, forward.n_states + forward.n_brownian
     has_many_states = forward.n_states > MANY_STATES
-    has_short_segments = n_segments > _MANY_SEGMENTS and not contract.is_game
     per_segment = 8 if is_coupled or contract.is_american else 16
-    if has_short_segments or (has_many_states and not is_coupled):
+    if (has_many_states and not is_coupled) or (
+        n_segments > _MANY_SEGMENTS and not contract.is_game
+    ):
         per_segment = 4
     # Four steps or more between two dates, so that the grid can be halved twice.
     chosen = n_steps or 4 * n_gaps * math.ceil(n_segments * per_segment / (4 * n_gaps))
     grid = sampler.grid(chosen, n_segments)
     names = {"n_segments": "sig__n_segments", "n_epochs": "bsde__max_epochs"}
     fixed = {name for name, parameter in names.items() if parameter in given}
-    batch_size = 128 if has_many_states or contract.is_game else 256
-    n_batches = given.get("bsde__batches_per_epoch", 50)
     return Settings(
         n_steps=len(grid.times) - 1,
         n_segments=grid.n_segments,
@@ -179,8 +166,13 @@ def first_settings(
         n_states=forward.n_states,
         n_brownian=forward.n_brownian,
         n_equations=math.prod(sampler.y_shape) * n_regimes_of(contract.events),
-        batch_size=check_count("batch_size", given.get("bsde__batch_size") or batch_size),
-        batches_per_epoch=check_count("batches_per_epoch", n_batches),
+        batch_size=check_count(
+            "batch_size",
+            given.get("bsde__batch_size") or (128 if has_many_states or contract.is_game else 256),
+        ),
+        batches_per_epoch=check_count(
+            "batches_per_epoch", given.get("bsde__batches_per_epoch", 50)
+        ),
         step_cost=(_POLICY_COST if is_coupled else 0.1) + 0.02 * n_channels * (1 + 2 * is_coupled),
         is_coupled=is_coupled,
         fixed=frozenset(fixed | ({"n_steps"} if n_steps else set())),

@@ -7,7 +7,6 @@ one that is at least as fine as the reference grid. All keep the nodes and the c
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
@@ -17,12 +16,13 @@ from sigbsde.engine._clock import Clock
 from sigbsde.engine._ladder import RATIO, Ladder, Window, in_windows, points_a_year, split
 from sigbsde.engine._multilevel import Level, Limit
 from sigbsde.engine._sample import DrawPlan, Resources, Sample
-from sigbsde.paths._dynamics import STEPWISE_VALUES
 from sigbsde.rounds._sampler import Sampler
-from sigbsde.rounds._settings import N_FIRST, Settings
+from sigbsde.rounds._settings import Settings
 from sigbsde.sampling._construction import Construction
 from sigbsde.sampling._noise import Noise
-from sigbsde.statistics._scrambles import N_SCRAMBLES
+
+# The values in the paths that are read at a time, and the most points of a scramble at first.
+_CHUNK_VALUES, _FIRST_SIZE = 2**23, 32
 
 
 def ladder_around(
@@ -34,10 +34,12 @@ def ladder_around(
         return None
     n_days = np.diff(times)[is_live].max() * points_a_year([(times[0], times[-1])])
     top = split(times, windows, max(RATIO, math.ceil(n_days)))
-    if len(top) == len(times):
-        return None
     has_lower = in_windows(lower, windows).sum() <= is_live.sum() / 2
-    return Ladder((lower, times, top) if has_lower else (times, top), windows, orders)
+    return (
+        Ladder((*[lower] * int(has_lower), times, top), windows, orders)
+        if len(top) > len(times)
+        else None
+    )
 
 
 class StepCorrection:
@@ -57,22 +59,24 @@ class StepCorrection:
         # The value on the network's own grid holds all the changes below it once already.
         self.weights = ladder.weights[:, 1:].copy()
         self.weights[0, :-1] -= 1
-
-        def change(lower: Array, times: Array, noise: Noise) -> Array:
-            return value_on(noise, times) - value_on(noise, lower)
-
         self.samples, n_brownian = [], settings.n_brownian
-        for lower, times in pairwise(ladder.rungs):
+        for lower, times in zip(ladder.rungs, ladder.rungs[1:], strict=False):
             plan = DrawPlan(
-                partial(change, lower, times),
+                partial(_change, value_on, lower, times),
                 (len(lower) + len(times)) * settings.step_cost + 2 * settings.network_cost,
-                min(STEPWISE_VALUES // (len(times) * n_brownian), settings.chunk_size),
+                min(_CHUNK_VALUES // (len(times) * n_brownian), settings.most_paths // 6),
                 Construction.bridge(times, n_brownian),
                 next(sampler.seeds),
                 (0, 0),
             )
-            self.samples.append(Sample(plan, Resources(1, clock), 0, N_FIRST // N_SCRAMBLES))
+            self.samples.append(Sample(plan, Resources(1, clock), 0, _FIRST_SIZE))
 
     @property
     def limit(self) -> Limit:
         return Limit.of(list(map(Level.of, self.samples, self.weights.T)))
+
+
+def _change(
+    value_on: Callable[[Noise, Array], Array], lower: Array, times: Array, noise: Noise
+) -> Array:
+    return value_on(noise, times) - value_on(noise, lower)

@@ -23,6 +23,8 @@ from sigbsde.statistics._scrambles import N_SCRAMBLES
 # Paths at each point, and the fewest points. More paths at a point measure its error better, and
 # more points cover the ranges better.
 _REPEATS, _LEAST_POINTS = 64, 200
+# The share of a round's cost spent on first measuring its error. More is surer, and trains less.
+_SHARE = 0.15
 
 
 class SurfaceMeasurement(Measurement):
@@ -39,8 +41,9 @@ class SurfaceMeasurement(Measurement):
 
     @cached_property
     def squares(self) -> RunningMoments:
-        squares = RunningMoments()
-        squares.add(self._at_points(max(_LEAST_POINTS, self.settings.n_measured_paths // _REPEATS)))
+        squares, settings = RunningMoments(), self.settings
+        n_paths = min(_SHARE * settings.round_cost / settings.path_cost, settings.most_paths // 3)
+        squares.add(self._at_points(max(_LEAST_POINTS, int(n_paths) // _REPEATS)))
         return squares
 
     @property
@@ -68,8 +71,8 @@ class SurfaceMeasurement(Measurement):
 
     @property
     def streams(self) -> dict[str, Stream]:
-        n, cost = self.squares.n * _REPEATS, self.settings.path_cost
-        return super().streams | {"value": Stream(n, self.errors[1], cost, self.add_values)}
+        value = Stream(self.squares.n * _REPEATS, self.errors[1], self.settings.path_cost)
+        return super().streams | {"value": value}
 
     def sample_towards(self, noise: Array, most_cost: float) -> bool:
         self.sample_where_best(noise, most_cost)
@@ -81,17 +84,18 @@ class SurfaceMeasurement(Measurement):
         def party(_: int) -> tuple[Array, Noise]:
             noise = self.sampler.noise(N_SCOUTS // N_SCRAMBLES, times)
             wide = replace(noise, is_wide=True, wide_jumps=self.sampler.wide_jumps)
-            draws = self.statistics.draws(
-                self.reader.dataset(self.sampler.paths_on(wide, times), 0)
-            )
+            draws = self.statistics.draws(self._dataset(self.sampler.paths_on(wide, times), 0))
             return draws["correction"].T, wide
 
         small = self.budget.noise
         if (tails := far_out(lambda: beyond(party, seen, seen.n, small))) is not None:
             self.tails = tails * (np.abs(tails) > small)
 
-    def add_values(self, n_paths: int) -> None:
-        self.squares.add(self._at_points(max(2, n_paths // _REPEATS)))
+    def sample(self, stream: str, n_paths: int) -> None:
+        if stream == "value":
+            self.squares.add(self._at_points(max(2, n_paths // _REPEATS)))
+        else:
+            super().sample(stream, n_paths)
 
     def estimate(self, shift: Array | float = 0.0) -> Estimate:
         error = self.scales.scale * self.budget.error
@@ -102,7 +106,7 @@ class SurfaceMeasurement(Measurement):
 
     def _at_points(self, n_points: int) -> Array:
         paths = self.sampler.drawing(repeats=_REPEATS).paths(n_points * _REPEATS, self.grid.times)
-        statistics, dataset = self.statistics, self.reader.dataset(paths, 0)
+        statistics, dataset = self.statistics, self._dataset(paths, 0)
         found = statistics.add(dataset)
         draws = found["value"] - found["start"]
         draws -= statistics.moments["correction"].mean + statistics.date_gain

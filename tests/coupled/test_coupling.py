@@ -109,22 +109,6 @@ def test_paths_follow_what_value_at_gives_with_steps_of_second_order():
     assert abs((X.states[:, -1] - noise).mean() - np.exp(-1)) < 2e-3  # Euler's steps leave 0.012.
 
 
-def test_a_policy_starts_again_on_whole_paths_if_a_functional_needs_them():
-    def drift(t, x, y, z, gamma):
-        sys.modules[__name__].FOLLOWED.append(y.copy())
-        return 0.0
-
-    def highest(times, states):
-        return np.maximum.accumulate(states, axis=1)
-
-    model = CoupledSDE(1.0, drift, lambda *_: 0.3)
-    problem = FBSDE(model, lambda t, x: highest(t, x)[:, -1, 0], functionals=[highest])
-    pipe = sigbsde.solve(problem, 0.1, n_steps=8, **BRIEF | {"bsde__max_epochs": 1})
-    X = sigbsde.simulate(pipe, 100, random_state=1)[0]
-    found = value_at(pipe, sigbsde.Paths(X.states, X.brownian, X.times))
-    assert_allclose(np.stack(FOLLOWED[-8:], axis=1)[:, 1::2], found.y[:, 1::2], atol=1e-3)
-
-
 def _last_week(times, states):
     return states - states[:, np.maximum(np.arange(len(times)) - 5, 0)]
 

@@ -12,7 +12,7 @@ from skorch.helper import predefined_split
 
 from sigbsde._types import Array, Verbose
 from sigbsde.solver._assembly import build_scheme
-from sigbsde.solver._batches import FEW_PATHS, SegmentDataset, paths_a_batch
+from sigbsde.solver._batches import SegmentDataset, paths_a_batch
 from sigbsde.solver._bounds import trust_region
 from sigbsde.solver._inference import batches, rms_residual
 from sigbsde.solver._state import Design, Scales
@@ -29,6 +29,8 @@ from sigbsde.solver.training._schedule import Annealing, is_below
 _N_MONITORED = 1024
 # Levelling reads one path for so many that training drew. Fewer would be less noisy, and slower.
 _DRAWS_A_PATH = 24
+# With fewer of those paths, their noise cannot be judged.
+_FEWEST_LEVELLED = 500
 
 
 class TrainingSettings(Protocol):
@@ -147,7 +149,7 @@ def _levelled(scheme: Scheme, training: SegmentDataset, n_drawn: int) -> Scales:
     """
     scales = training.scales
     rows = training.rows[:: max(1, len(training) * _DRAWS_A_PATH // max(n_drawn, 1))]
-    if len(rows) < FEW_PATHS or training.features.payments.events or not scheme.is_corrected:
+    if len(rows) < _FEWEST_LEVELLED or training.features.payments.events or not scheme.is_corrected:
         return scales
     some = batches(scheme, training.of_rows(rows))
     errors = torch.cat([scheme.later(batch)[0][:, :-1] for batch in some]).cpu()
