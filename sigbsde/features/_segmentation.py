@@ -17,7 +17,15 @@ from sigbsde.signatures._backends import signature_terms
 from sigbsde.signatures._streams import Streams
 from sigbsde.signatures._terms import Terms
 
-_PLAIN = ("on_paths", "n_states", "names", "channel_matrix", "time_augment")
+_PLAIN = (
+    "on_paths",
+    "n_states",
+    "names",
+    "channel_matrix",
+    "time_augment",
+    "lead_lag",
+    "basepoint",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +51,8 @@ class Segmentation:
     intensity: Captured | None
     contract: Contract
     remembering: tuple[int, ...] = ()
+    lead_lag: bool = False
+    basepoint: bool = False
 
     @property
     def market_columns(self) -> MarketColumns:
@@ -64,6 +74,10 @@ class Segmentation:
     def signatures(self, times: Array, states: Array, nodes: Array, backend: str = "auto") -> Array:
         """Return the terms of each segment between `nodes`, (n, n_segments, n_terms)."""
         streams = Streams(times, self.channels(states), nodes, self.time_augment)
+        if self.basepoint and times[nodes[0]] == self.grid.times[0]:
+            streams = streams.with_basepoint()
+        if self.lead_lag:
+            streams = streams.lead_lag()
         terms = signature_terms(streams, self.terms, backend)
         return terms.reshape(len(states), len(nodes) - 1, -1)
 
@@ -93,5 +107,5 @@ class Segmentation:
             ranges=Ranges(**saved["ranges"]),
             contract=Contract.loaded(saved["contract"]),
             remembering=saved.get("remembering", ()),
-            **{name: saved[name] for name in _PLAIN},
+            **{name: saved[name] for name in _PLAIN if name in saved},
         )

@@ -27,6 +27,7 @@ from sigbsde.features._offers import with_memory
 from sigbsde.features._segmentation import Segmentation
 from sigbsde.features._segmented_paths import SegmentedPaths
 from sigbsde.features._segments import MOST_HELD, N_CHECKED, first_features, segments_of
+from sigbsde.features._series import by_length, is_ragged, signatures_of_series
 from sigbsde.paths._functionals import check_non_anticipating, with_functionals, x_columns
 from sigbsde.paths._paths import Paths, paths_from, unchecked_paths
 from sigbsde.paths._selection import Selection
@@ -61,6 +62,9 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
     array as states on the fitted grid, and reads `Paths` on any other grid by their last value at
     or before each fitted time. Terms are esig's, in its order and basis, without the constant 1.
 
+    A list of series of different lengths gives the plain matrix too. Each is read on its own even
+    grid over [0, 1].
+
     Parameters
     ----------
     order : int
@@ -82,6 +86,12 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
     projection : int or array of shape (n_chosen_states, k), optional
         Take the signature of k combinations of the states. An integer picks the leading principal
         directions of their increments.
+    lead_lag : bool
+        Whether the channels are followed by a copy that moves half a step later. The area between
+        the two is half of the quadratic variation, which a plain signature does not see.
+    basepoint : bool
+        Whether each path first moves from zero to its start, so that the first segment's signature
+        sees where that is. The move takes no time.
     verbose : bool or "auto"
         Whether to show progress. "auto" shows it in a terminal or a notebook.
     problem : FBSDE, optional
@@ -113,6 +123,8 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
         *,
         channels: Any = None,
         projection: Any = None,
+        lead_lag: bool = False,
+        basepoint: bool = False,
         verbose: Verbose = "auto",
         problem: Any = None,
     ) -> None:
@@ -124,6 +136,8 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
         self.n_jobs = n_jobs
         self.channels = channels
         self.projection = projection
+        self.lead_lag = lead_lag
+        self.basepoint = basepoint
         self.verbose = verbose
         self.problem = problem
 
@@ -132,7 +146,11 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
         order, n_segments = (check_count(n, getattr(self, n)) for n in ("order", "n_segments"))
         check_choice("kind", self.kind, KINDS)
         check_backend(self.backend)
+        if is_ragged(X):
+            X = max(by_length(X).values(), key=lambda group: group.shape[1])
         paths = X if isinstance(X, Paths) else Paths(_as_array(self, X, min_points=2))
+        if paths is not X and self.channels is None and self.projection is None:
+            warn_of([_time_last(paths.shape)], UserWarning)
         selection = record_of(paths)
         contract, listed, constants = self._stated(paths)
         warn_of([_mismatch(selection, contract)])
@@ -144,6 +162,7 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
             raise ValueError("X holds no paths.")
         matrix = channel_matrix(self.channels, self.projection, sample, paths.names)
         n_channels = paths.shape[2] if matrix is None else matrix.shape[1]
+        n_channels *= 2 if self.lead_lag else 1
         terms = Terms(self.kind, n_channels + bool(self.time_augment), order)
         source = selection.source
         n_held = len(paths) if isinstance(source, Arrays) else min(len(paths), MOST_HELD)
@@ -176,6 +195,8 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
             intensity=Captured(intensity, "intensity") if callable(intensity) else None,
             contract=contract,
             remembering=_remembering(contract, grid, paths),
+            lead_lag=bool(self.lead_lag),
+            basepoint=bool(self.basepoint),
         )
         return self
 
@@ -203,6 +224,9 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
 
     def transform(self, X: Any) -> Any:
         """Return `Segments` if `X` is `Paths` or `fit` was given `Paths`, and else a matrix."""
+        fitted = segmentation_of(self)
+        if not fitted.on_paths and is_ragged(X, len(fitted.grid.times)):
+            return signatures_of_series(fitted, X, self.backend)
         segmented = segmented_paths(self, X)
         if not isinstance(X, Paths) and not _is_on_paths(self):
             return Extraction(segmented).matrix()
@@ -244,7 +268,16 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
             except AttributeError as error:
                 message = f"{error}. The fit is whole, but set problem before fitting again."
                 warn_of([message], UserWarning)
-        self.__dict__ = {"problem": None} | state
+        self.__dict__ = vars(SignatureTransformer()) | state
+
+
+def _time_last(shape: tuple[int, ...]) -> str | None:
+    if shape[2] <= shape[1]:
+        return None
+    return (
+        f"X is read as paths of {shape[1]} points with {shape[2]} states each. If time is its last "
+        "axis, as in sktime, pass X.swapaxes(1, 2). If not, pass Paths(X) to silence this."
+    )
 
 
 def _mismatch(selection: Selection, stated: Contract) -> str | None:

@@ -31,6 +31,19 @@ class Streams(NamedTuple):
     def n_channels(self) -> int:
         return self.with_time + self.channels.shape[2]
 
+    def with_basepoint(self) -> "Streams":
+        """Return them with a move from zero, which takes no time, in front of the first segment."""
+        channels = np.pad(self.channels, [(0, 0), (1, 0), (0, 0)])
+        nodes = np.append(0, self.nodes[1:] + 1)
+        return Streams(np.append(self.times[0], self.times), channels, nodes, self.with_time)
+
+    def lead_lag(self) -> "Streams":
+        """Return them with each step in halves: the channels move, and then a copy of them does."""
+        twice, halves = self.channels.repeat(2, axis=1), np.arange(2 * len(self.times) - 1) / 2
+        times = np.interp(halves, np.arange(len(self.times)), self.times)
+        channels = np.concatenate([twice[:, 1:], twice[:, :-1]], axis=2)
+        return Streams(times, channels, 2 * self.nodes, self.with_time)
+
     def padded(self) -> Array:
         """Return them as (size, length, n_channels).
 
