@@ -8,6 +8,7 @@ from .contract._cash_flow import CashFlow
 from .contract._exercise import Exercise
 from .contract._knock_out import KnockOut
 from .coupled._simulate import simulate
+from .deep_hedging._hedger import DeepHedger
 from .features._segments import Segments
 from .features._transformer import SignatureTransformer
 from .market._curve import Curve
@@ -16,12 +17,14 @@ from .market._prices import read_prices
 from .market._year_fractions import year_fractions
 from .models._brownian import BrownianMotion, GeometricBrownianMotion
 from .models._coupled import CoupledSDE
+from .models._fractional import FractionalBrownianMotion
 from .models._heston import Heston
 from .models._hull_white import HullWhite
 from .models._local_volatility import LocalVolatility
 from .models._merton import Merton
 from .models._rough_bergomi import RoughBergomi
 from .models._sde import SDE
+from .models._simulator import Simulator
 from .models._uncertain_volatility import UncertainVolatility
 from .models._uniform import Uniform
 from .paths._functionals import (
@@ -47,8 +50,10 @@ __all__ = [
     "CashFlow",
     "CoupledSDE",
     "Curve",
+    "DeepHedger",
     "Dividends",
     "Exercise",
+    "FractionalBrownianMotion",
     "GeometricBrownianMotion",
     "Heston",
     "HullWhite",
@@ -62,6 +67,7 @@ __all__ = [
     "RoughBergomi",
     "Segments",
     "SignatureTransformer",
+    "Simulator",
     "UncertainVolatility",
     "Uniform",
     "Valuation",

@@ -23,7 +23,7 @@ from sigbsde.contract._regimes import n_regimes_of
 from sigbsde.contract._schedule import INSTANT, SAME_DATE, time_grid, within
 from sigbsde.market._curve import as_curve
 from sigbsde.models._coupled import CoupledSDE, for_own_columns
-from sigbsde.models._model import Model
+from sigbsde.models._model import Model, check_subclass
 from sigbsde.models._uniform import Uniform
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._functionals import as_functionals, x_columns
@@ -102,11 +102,7 @@ class FBSDE(Public):
     def __post_init__(self) -> None:
         if not isinstance(self.forward, Model):
             raise TypeError(f"forward must be a model such as SDE, got {self.forward!r}.")
-        if not type(self.forward).simulate.__module__.startswith("sigbsde."):
-            raise TypeError(
-                f"{type(self.forward).__name__} overrides simulate, which a problem never calls. "
-                "State the model as an SDE, or fit a Pipeline to the Paths that you make."
-            )
+        check_subclass(self.forward)
         if not callable(self.terminal):
             raise TypeError(
                 "terminal must be a callable (times, states) -> values. For a fixed amount, write "
@@ -123,6 +119,7 @@ class FBSDE(Public):
             object.__setattr__(self, "fixings", np.unique(as_times("fixings", self.fixings)))
             within(self.fixings, 0.0, self.horizon)
         _discount_of(self)
+        self.forward.check_contract(self.horizon, events_of(self))
 
     def __sklearn_clone__(self) -> Self:
         return self  # It is frozen, so a pipeline's clones can share it.
@@ -229,12 +226,13 @@ def terms_of(problem: FBSDE) -> Contract:
     eves = eves if rights or any(event.is_continuous for event in events) else eves[:0]
     if rights:
         jumps += [eves, market.ex_dates]
+    fixings = () if problem.fixings is None else problem.fixings
     return Contract(
         None,
         with_the_instants_beside(events),
         problem.driver is not None,
         np.concatenate([(), *jumps]),
-        fixings=np.append(eves, () if problem.fixings is None else problem.fixings),
+        fixings=np.concatenate([eves, problem.forward.own_times(horizon), fixings]),
         market=replace(market, discount=_discount_of(problem)),
     )
 

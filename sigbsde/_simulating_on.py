@@ -66,6 +66,9 @@ class SimulatingOn:
             return
         if len(steps_of(estimator)) == 2 and evaluation.segmented is not None:
             self.given, self.problem = GivenSolver(estimator), problem_of(evaluation.fitted)
+            has_brownian = evaluation.segmented.selection.source.n_brownian
+            if self.problem and self.problem.forward.needs_brownian and not has_brownian:
+                self.problem = None
         if self.problem is None:
             self.points &= excess(*where, TO_REFUSE) > 0
             self.doubts.append(beyond_doubt(*where, self.points))
@@ -89,6 +92,9 @@ class SimulatingOn:
         d, k = self.evaluation.design.layout.n_states, self.evaluation.after.shape[3]
         shapes = [(self.points.sum(), k, *[d] * order) for order in (1, 2)]
         greeks, errors = (Greeks(*(np.full(shape, np.nan) for shape in shapes)) for _ in range(2))
+        if self.problem and not self.problem.forward.has_greeks:
+            self.greek_doubts.append("Beyond the training paths, this model's Greeks are NaN.")
+            return greeks, errors
         for point, case, methods in self._cases(self.problem) if self.problem else ():
             quote, doubts = quote_of([case], methods, has_greeks=True)
             found: Any = quote.delta, quote.gamma, quote.delta_error, quote.gamma_error

@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike
 
 from sigbsde._checks import as_real, check_between, check_finite
 from sigbsde._no_trade_band import Band, volatility_so_far, whalley_wilmott
-from sigbsde._public import record_of
+from sigbsde._public import record_of, set_record
 from sigbsde._types import Array
 from sigbsde._valuation import Valuation, next_move_of
 from sigbsde._warnings import warn_of
 from sigbsde.contract._schedule import holds, points_of
 from sigbsde.market._curve import Curve, as_curve
 from sigbsde.models._model import Model
+from sigbsde.paths._paths import Paths
 from sigbsde.paths._ranges import from_columns
 from sigbsde.solver._carry import Carry
 from sigbsde.solver._prediction import Prediction
@@ -121,7 +122,7 @@ class Ledger(NamedTuple):
 
 
 def ledger(
-    prediction: Prediction | Valuation,
+    prediction: Prediction | Valuation | Paths,
     shares: ArrayLike | None = None,
     payoff: ArrayLike | None = None,
     *,
@@ -136,6 +137,8 @@ def ledger(
     for name, value in (("cost", cost), ("band", band)):
         if value != 0:
             check_between(name, value)
+    if isinstance(prediction, Paths):
+        prediction = _prices_alone(prediction, shares, payoff)
     n_times = _n_reached(prediction)
     times = prediction.times[:n_times]
     if (np.diff(times) <= 0).any():
@@ -179,7 +182,7 @@ def ledger(
 
 
 def backtest(
-    prediction: Prediction | Valuation,
+    prediction: Prediction | Valuation | Paths,
     shares: ArrayLike | None = None,
     payoff: ArrayLike | None = None,
     *,
@@ -198,8 +201,9 @@ def backtest(
 
     Parameters
     ----------
-    prediction : Prediction or Valuation
-        From `predict` or `value_at`; it has the prices.
+    prediction : Prediction, Valuation or Paths
+        From `predict` or `value_at`; it has the prices. `Paths` take a `DeepHedger`'s holdings as
+        `shares`, and a `payoff`. They have no first value, so the profit is before any premium.
     shares : array of shape (n_paths, n_segments or n_times[, k], n_assets), optional
         From `hedge_ratio`, or any other strategy. By default a valuation's delta.
     payoff : array of shape (n_paths[, k]), optional
@@ -229,6 +233,25 @@ def backtest(
     """
     terms: Any = {"dividend": dividend, "cost": cost, "band": band, "risk_aversion": risk_aversion}
     return ledger(prediction, shares, payoff, rate=rate, assets=assets, **terms).profit[:, -1]
+
+
+def _prices_alone(paths: Paths, shares: Any, payoff: ArrayLike | None) -> Prediction:
+    """Return the prices at the nodes that the transformer would choose, with no values."""
+    contract = record_of(paths).contract
+    if np.ndim(shares) != 3 or payoff is None or contract.events or contract.market.ex_dates.size:
+        raise ValueError(
+            "A back-test on Paths needs shares of shape (n_paths, n_segments, n_assets) and the "
+            "payoff. For events or dividends, pass a prediction or a valuation."
+        )
+    grid = contract.grid_on(paths.times, np.shape(shares)[1])
+    nothing = np.zeros((len(paths), len(grid.nodes)))
+    prediction = Prediction(nothing, nothing[:, 1:, None])
+    prediction.y, prediction.rebate = nothing, nothing[:, 0]
+    prediction.ends = prediction.by_issuer = prediction.knocked_out = nothing > 0
+    prediction.times, prediction.x = grid.node_times, paths.states[:, grid.nodes].astype(float)
+    prediction.payment_times, prediction.payments = np.empty(0), nothing[:, :0]
+    set_record(prediction, tuple(Carry(grid.node_times, None, {}, False)))
+    return prediction
 
 
 def _aims(

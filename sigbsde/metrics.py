@@ -12,9 +12,15 @@ from sklearn.pipeline import make_pipeline
 
 from sigbsde._pipelines import solver_input, solver_of, steps_of
 from sigbsde._types import Array
+from sigbsde._valuation import valuation_of
 from sigbsde.features._transformer import SignatureTransformer, segmentation_of
 from sigbsde.paths._paths import Paths
-from sigbsde.solver._regressor import fitted_state, replication
+from sigbsde.solver._batches import SegmentDataset
+from sigbsde.solver._regressor import fitted_state, readable, replication
+from sigbsde.solver._torch_modes import own_modes
+from sigbsde.solver._validation import check_targets, with_brownian
+from sigbsde.solver._x_events import with_x_events
+from sigbsde.solver.interpolator._errors import has_model, later_draws, squared_errors
 from sigbsde.solver.training._net import SolverNet
 
 __all__ = [
@@ -23,7 +29,14 @@ __all__ = [
     "replication_error",
     "replication_r2",
     "segment_bias",
+    "value_score",
 ]
+
+# The fewest and the most pasts on which `value_score` measures, and the futures of each. More tell
+# closer solvers apart, and take longer.
+_FEWEST_PASTS, _MOST_PASTS, _N_FUTURES = 256, 2_048, 8
+# Without a model, it compares at so many even times.
+_N_TIMES = 10
 
 
 def replication_error(estimator: Any, X: Any, y: Any) -> Array:
@@ -47,6 +60,51 @@ def replication_r2(estimator: Any, X: Any, y: Any) -> float:
 def neg_replication_rmse(estimator: Any, X: Any, y: Any) -> float:
     """Scorer: minus the root mean square of `replication_error`, in the units of `y`."""
     return -float(np.sqrt(np.mean(replication_error(estimator, X, y) ** 2)))
+
+
+@own_modes()
+def value_score(estimator: Any, X: Any, y: Any) -> float:
+    """Scorer: 1 − (the mean squared error of Y along the paths) / Var y.
+
+    `score` is mostly the noise that no hedge removes, so it hardly sees a better Y. This does,
+    whatever the number of segments. On simulated paths it gives fresh pasts several futures each,
+    as `y_error` does. Half end at nodes and half between, and every solver gets the same. On arrays
+    it compares Y with what each path goes on to pay. That lowers all scores by one amount, and
+    takes more paths to rank them.
+    """
+    solver = solver_of(estimator)
+    fitted, scheme = fitted_state(solver), solver.net_.module_
+    features, scales = readable(solver, solver_input(estimator, X)), fitted.design.scales
+    targets = check_targets(y, len(features))
+    variance = targets.var(axis=0) + 1e-300
+    if (segmented := features.segmented) is None or not has_model(fitted, segmented):
+        data = SegmentDataset(with_brownian(features), features.settled(targets), scales)
+        return 1 - float(np.mean(_squared_misses(estimator, X, data) / variance))
+
+    def read(fresh: Any) -> SegmentDataset:
+        fresh = with_x_events(fresh, fitted.design.bsde.x_events)
+        return SegmentDataset(fresh, fresh.settled(fresh.payoff), scales)
+
+    selection: Any = segmented.selection
+    sizes = int(np.clip(len(targets) // 4, _FEWEST_PASTS, _MOST_PASTS)), _N_FUTURES
+    seed = selection.source.seed + 4 * int(selection.numbers()[0]) + 4  # Each fold has its own.
+    parts = squared_errors(scheme, fitted, segmented, read, sizes, seed)
+    squares = np.nan_to_num(np.concatenate([part.squares for part in parts]))
+    return 1 - float(np.mean(squares * scales.scale**2 / variance))
+
+
+def _squared_misses(estimator: Any, X: Any, data: SegmentDataset) -> Array:
+    """Return the squares of g + ∫f ds − Y at even times, (n, m, k), discounted to time 0."""
+    nodes, scales = data.features.grid.node_times, data.scales
+    if data.features.payments.events or data.targets is None:
+        raise ValueError("With events, value_score needs simulated paths. Use a Simulator.")
+    times = nodes[0] + np.ptp(nodes) * (np.arange(_N_TIMES) + 0.5) / _N_TIMES
+    times = data.features.grid.times[data.features.grid.locate(times)[0]]
+    drifts = scales.scale * later_draws(solver_of(estimator).net_.module_, data)[2]
+    shares_left = ((nodes[1:] - times[:, None]) / np.diff(nodes)).clip(0, 1)
+    paid = data.targets.reshape(len(data), 1, -1) + np.einsum("ms,nsk->nmk", shares_left, drifts)
+    found = valuation_of(estimator, X, times)[0]
+    return np.nan_to_num(paid - np.atleast_3d(found.y) * found.discounts[..., None]) ** 2
 
 
 class SegmentBias(NamedTuple):

@@ -4,6 +4,7 @@ import pickle
 from functools import cache
 
 import later_values
+import memory_models
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -21,6 +22,7 @@ from sigbsde import (
     Merton,
     Paths,
     SignatureTransformer,
+    metrics,
     pipeline_for,
     problems,
     risk,
@@ -247,3 +249,18 @@ def test_noise_that_is_not_brownian_is_refused_with_its_cause(cause, draw):
     pipe = make_pipeline(SignatureTransformer(), BSDESolverRegressor(max_epochs=1))
     with pytest.raises(ValueError, match=f"not a Brownian motion.*{cause}"):
         pipe.fit(Paths(brownian, brownian), brownian[:, -1])
+
+
+@pytest.mark.long
+def test_value_score_is_the_error_of_y_and_ranks_arrays_too():
+    problem = memory_models.VOLTERRA
+    X, y = problem.simulate(4_000, 100, 1)
+    true, on_arrays = memory_models.true_values(memory_models.volterra, X[:400], False), []
+    for order in (1, 2):
+        pipe = pipeline_for(problem, sig__order=order, bsde__max_epochs=3, bsde__random_state=0)
+        pipe.fit(*problem.simulate(6_000, 100, 0))
+        squares = (value_at(pipe, X[:400]).y - true) ** 2 / y.var()
+        squared = (np.nanmean(squares) + np.nanmean(squares[:, 20:100:20])) / 2
+        assert 0.5 < (1 - metrics.value_score(pipe, X, y)) / squared < 2
+        on_arrays.append(metrics.value_score(pipe, Paths(X.states, X.brownian), y))
+    assert on_arrays[0] + 0.02 < on_arrays[1]

@@ -3,10 +3,11 @@
 One that picks dates, takes extremes or integrates over time has a limit for short steps, and needs
 no grid. One that counts points does:
 
-    the problem has    the payoff gets
-    n_steps            that many even steps
-    else fixings       time 0, the fixings and maturity
-    neither            ever finer even grids
+    the problem has      the payoff gets
+    n_steps              that many even steps
+    else fixings         time 0, the fixings and maturity
+    else a model's step  its multiples
+    none of those        ever finer even grids
 
 With `n_steps`, an extreme or an integral is taken on that grid too, and on the payoff's own dates.
 """
@@ -44,7 +45,9 @@ class Gridded(NamedTuple):
 def on_own_grids(problem: FBSDE, n_steps: int | None) -> Gridded:
     """Return the problem with each payoff, and each barrier that has no dates, on its own grid."""
     if n_steps is None and problem.fixings is None:
-        return Gridded(problem)
+        if not (own_times := problem.forward.own_times(problem.horizon)).size:
+            return Gridded(problem)
+        n_steps = len(own_times) - 1
     seasoned, horizon = SeasonedProblem.of(problem, at_the_start(problem.forward)), problem.horizon
     probes, constants = Probes.daily(seasoned), problem.forward.constants
     fixings = within(np.append([], () if problem.fixings is None else problem.fixings), 0, horizon)

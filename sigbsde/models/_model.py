@@ -21,6 +21,7 @@ from sigbsde._display import arguments_of, as_call
 from sigbsde._types import Array, PathFunction, RandomState
 from sigbsde.callables._keywords import Constants
 from sigbsde.contract._contract import Contract
+from sigbsde.contract._event import Event
 from sigbsde.contract._schedule import SAME_DATE, time_grid
 from sigbsde.models._uniform import Uniform, check_range, split_ranges
 from sigbsde.paths._dynamics import Chunk, Draws, Dynamics
@@ -46,6 +47,8 @@ class Model(Dynamics):
     n_traded: int | None = None
     #: Whether a user's function of the time is among its coefficients.
     varies_in_time = False
+    #: Whether a bump of today's state has a meaning, and whether a past must come with its W.
+    has_greeks, needs_brownian = True, False
     # For each parameter that has a range: its attribute, its columns there, and the range.
     _ranged: Mapping[str, tuple[str, Any, Uniform]] = {}
     # The parameters that have no range: those that the user declared, and the model's own.
@@ -74,10 +77,22 @@ class Model(Dynamics):
         """
         n_paths, n_steps = check_count("n_paths", n_paths), check_count("n_steps", n_steps)
         horizon = check_between("horizon", horizon)
-        contract = Contract(market=self.market.until(horizon * (1 + SAME_DATE)))
+        self.check_contract(horizon, ())
+        market = self.market.until(horizon * (1 + SAME_DATE))
+        contract = Contract(fixings=self.own_times(horizon), market=market)
         times = time_grid(horizon, n_steps, contract.dates)
         recipe = Recipe(self, times, as_seed(random_state))
         return paths_from(Selection(recipe, range(n_paths), contract), functionals, self.names)
+
+    def own_times(self, horizon: float) -> Array:
+        """Return the times that every grid must hold, for a model that lives on its own steps."""
+        return np.empty(0)
+
+    def check_contract(self, horizon: float, events: Sequence[Event]) -> None:
+        """Refuse a contract that the model cannot serve."""
+
+    def check_past(self, times: Array, states: Array, brownian: Array | None) -> None:
+        """Refuse an observed path, (n_times, n_states), that the model cannot go on from."""
 
     def __replace__(self, **changes: Any) -> Self:
         """Return the model with other values for some arguments, as `copy.replace` asks."""
@@ -240,6 +255,18 @@ class Model(Dynamics):
     def _integrate(self, times: Array, starts: Array, brownian: Array) -> Array:
         """Return the states, given W. No path may affect another."""
         raise NotImplementedError
+
+
+def check_subclass(model: Model) -> None:
+    """Refuse a user's subclass whose method looks like the model, and would never be called."""
+    for name in ("simulate", "drift", "diffusion"):
+        method = getattr(type(model), name, None)
+        is_users = method is not None and not method.__module__.startswith("sigbsde.")
+        if is_users and getattr(vars(model).get(name), "__func__", None) is not method:
+            raise TypeError(
+                f"{type(model).__name__} overrides {name}, which a problem never calls. State the "
+                "model as an SDE, or as a Simulator if it has a memory."
+            )
 
 
 def by_time(

@@ -8,18 +8,19 @@ from scipy import fft
 
 from sigbsde._types import Array
 from sigbsde.contract._schedule import is_even
-from sigbsde.models._model import Model
+from sigbsde.market._curve import Curve
 from sigbsde.models._rough_memory import Memory
+from sigbsde.models._stocks import Stocks
 from sigbsde.models._uniform import Uniform, check_range, ends_of
 from sigbsde.paths._ranges import Parameters
 
 
-class RoughBergomi(Model):
-    """Rough Bergomi at a zero rate, with the states "price" and "log_variance".
+class RoughBergomi(Stocks):
+    """Rough Bergomi, with the states "price" and "log_variance".
 
     ::
 
-        dS = √V S (ρ dW¹ + √(1 − ρ²) dW²)
+        dS = rate S dt + √V S (ρ dW¹ + √(1 − ρ²) dW²)
         V_t = ξ exp(η √(2H) ∫_0^t (t − s)^(H − ½) dW¹_s − η² t^(2H) / 2)
 
     The integral follows the hybrid scheme: exact over the latest step, and with the kernel's
@@ -32,9 +33,13 @@ class RoughBergomi(Model):
         S at time 0, and the flat forward variance ξ. A range of ξ is uniform in its logarithm.
     hurst, eta, rho : float or Uniform
         H in (0, ½], η and ρ.
+    rate : float, Uniform or Curve
+        The price's rate of growth.
     """
 
     n_brownian = 3
+    n_traded = 1
+    rate: Any = 0.0
     is_markov = False
     n_positive = 1
     _memories: tuple[Memory, ...] = ()
@@ -47,10 +52,12 @@ class RoughBergomi(Model):
         hurst: float | Uniform,
         eta: float | Uniform,
         rho: float | Uniform,
+        rate: float | Uniform | Curve = 0.0,
     ) -> None:
         xi = check_range("forward_variance", forward_variance)
         log_xi = Uniform(np.log(xi.low), np.log(xi.high)) if isinstance(xi, Uniform) else np.log(xi)
         super().__init__([check_range("spot", spot), log_xi], ("price", "log_variance"))
+        self._set_carry(rate, None)
         self.hurst = self._number("hurst", check_range("hurst", hurst), 0, 0.5)
         self.eta, self.rho = self._number("eta", eta), self._number("rho", rho, -1, 1)
 
@@ -58,7 +65,9 @@ class RoughBergomi(Model):
         start: Any = self.x0
         low, high = np.exp(ends_of(start[1]))
         xi = Uniform(low, high) if low < high else low
-        return super().arguments() | {"spot": start[0], "forward_variance": xi}
+        arguments = super().arguments() | {"spot": start[0], "forward_variance": xi}
+        del arguments["dividends"]
+        return arguments
 
     def diffusion(self, t: float, x: Array) -> Array:
         """Raise ValueError: the variance moves too much in a segment for Z / σ to be a hedge."""
@@ -79,7 +88,9 @@ class RoughBergomi(Model):
             return self
         if brownian is None:
             own: RoughBergomi = self._at(parameters)
-            memory = Memory.inferred(times, states[0], *own._numbers())
+            growth = self._growth(times)[:, 0] + np.ravel(own._constant_rate)[0] * times
+            discounted = np.c_[states[0, :, 0] * np.exp(-growth), states[0, :, 1]]
+            memory = Memory.inferred(times, discounted, *own._numbers())
         else:
             drop = states[:, 0, 1:] - states[:, -1, 1:]
             memory = Memory(times, np.diff(brownian[..., 0]), None, drop, {})
@@ -111,7 +122,7 @@ class RoughBergomi(Model):
         variance = np.exp(log_variance[:, :-1])
         returns = self.rho * steps[:, :, 0] + np.sqrt(1 - self.rho**2) * steps[:, :, 1]
         returns *= np.sqrt(variance)
-        returns -= variance / 2 * dt
+        returns += (self._constant_rate - variance / 2) * dt
         logs = np.zeros_like(log_variance)
         np.cumsum(returns, axis=1, out=logs[:, 1:])
         return np.stack([starts[:, :1] * np.exp(logs, out=logs), log_variance], axis=2)

@@ -27,7 +27,7 @@ class Stocks(Model):
     """
 
     rate: Any
-    n_positive = None
+    n_positive: int | None = None
     _curves: tuple[Curve, ...] = ()
     _dividends: tuple[Dividends | None, ...] = ()
 

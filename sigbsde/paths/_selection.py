@@ -56,7 +56,8 @@ class Selection:
         source = self.source
         if not isinstance(source, Arrays) or isinstance(source.states, np.memmap):
             return self
-        copy = Arrays(source.states[self.numbers()], None, source.times)
+        brownian = None if source.brownian is None else source.brownian[self.numbers()]
+        copy = Arrays(source.states[self.numbers()], brownian, source.times)
         return replace(self, source=copy, rows=range(len(self)))
 
     def visit(

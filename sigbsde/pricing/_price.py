@@ -102,6 +102,15 @@ def price(
     check_problems(problem, bumps)
     given = given_solver(solver)
     cases = checked_problems(problem, X, given, bumps, n_steps, rights_used)
+    for case in cases:
+        model, seen = case.today.seasoned.problem.forward, case.today.seasoned.observed
+        if case is cases[0] or len(seen.times) > 1:  # A bump may move the start.
+            model.check_past(seen.times, seen.states, seen.brownian)
+    if greeks and not problem.forward.has_greeks:
+        raise ValueError(
+            f"{type(problem.forward).__name__} does not say what a bump of today's state does to "
+            "the later ones, so price has no Greeks. Pass bumps, or take value_at(...).delta."
+        )
     methods = Methods(given, tolerance, None, Resources(n_jobs, clock), as_seed(random_state))
     quote, doubts = quote_of(cases, methods, has_greeks=greeks)
     warn_of(doubt for case in cases for doubt in case.doubts)

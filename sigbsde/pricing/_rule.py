@@ -12,6 +12,7 @@ from sigbsde.contract._payments import Settlement
 from sigbsde.contract._regimes import repeated
 from sigbsde.engine._clock import Clock
 from sigbsde.engine._future import Future
+from sigbsde.engine._ladder import joined
 from sigbsde.pricing._splines import Splines, fitted, hermite_terms, local_fit, parts_of
 from sigbsde.sampling._noise import FEW_DIMENSIONS
 
@@ -153,11 +154,12 @@ def _forecasts(flows: Future, node: int) -> Array:
     point, (states, brownian) = flows.nodes[node], flows.chunk[:2]
     seen = flows.times[: point + 1], states[:, : point + 1], brownian[:, : point + 1]
     model = flows.seasoned.model.after(*seen, flows.parameters)
-    still, ends = np.zeros((flows.n_paths, 2, brownian.shape[2])), []
+    own, ends = model.own_times(flows.seasoned.horizon), []
     for end in flows.times[flows.nodes[[node + 1, -1]]]:
-        times = np.array([flows.times[point], end])
+        times = joined(np.array([flows.times[point], end]), own)
+        still = np.zeros((flows.n_paths, len(times), brownian.shape[2]))
         chunk = model.evolve(times, states[:, point], still, None, flows.parameters)  # type: ignore[arg-type]
-        ends.append(chunk.states[:, 1])
+        ends.append(chunk.states[:, -1])
     return np.hstack(ends).T
 
 

@@ -41,7 +41,7 @@ class Splines:
     """The basis φ: 1, the variables, and max(a · v − b, 0)² along axes and along pairs of them.
 
     low, high : the variables are held within the range that was fitted.
-    centre, gain : standardise them. They are zero for one that does not vary.
+    centre, gain : standardise them. They are zero for one that does not vary, or is a repeat.
     """
 
     low: Array
@@ -57,6 +57,10 @@ class Splines:
         sample = variables[:, :2048]
         centre, spread = sample.mean(axis=1, keepdims=True), sample.std(axis=1, keepdims=True)
         varies = spread > 1e-6 * np.abs(centre) + 1e-30
+        # A variable that repeats an earlier one would make a pair of them pure rounding.
+        standard = (sample - centre) * varies / (spread + ~varies)
+        correlations = np.tril(standard @ standard.T, -1) / sample.shape[1]
+        varies &= np.abs(correlations).max(axis=1, keepdims=True) < 1 - 1e-9
         gain, axes = varies / (spread + ~varies), np.eye(len(variables))[varies[:, 0]]
         n_knots *= bool(len(axes))
         on_axes = n_knots if len(axes) < 2 else 2 * n_knots // 3

@@ -36,14 +36,14 @@ def measure_scales(features: Features, targets: Array, rows: Array, raw: Equatio
     scale = np.maximum(spread, 1e-6 * np.abs(level))
     scale = np.where(scale > 0, scale, 1.0)
     return Scales(
-        *_centre_and_gain(features.x[sample], 1e-12),
-        *_centre_and_gain(features.signature[sample], 1e-6),
+        *centre_and_gain(features.x[sample], 1e-12),
+        *centre_and_gain(features.signature[sample], 1e-6),
         level,
         scale,
         (trend - level) / scale,
         flows.mean(axis=0) / scale,
         np.sqrt(features.grid.lengths / features.grid.lengths.mean()),
-        *_centre_and_gain(np.ma.masked_invalid(features.offers[sample]), 1e-12),
+        *centre_and_gain(np.ma.masked_invalid(features.offers[sample]), 1e-12),
     )
 
 
@@ -58,7 +58,7 @@ def _inherited(
     return links.fill_diagonal_(0).double().numpy() @ spread / 3
 
 
-def _centre_and_gain(sample: Array, rounding: float) -> tuple[Array, Array]:
+def centre_and_gain(sample: Array, rounding: float) -> tuple[Array, Array]:
     values = sample.T.astype(np.float64, order="C")  # Sums are far faster along the last axes.
     centre, spread = np.asarray(values.mean(axis=(1, 2))), np.asarray(values.std(axis=(1, 2)))
     varies = spread > np.abs(centre) * rounding + 1e-30  # The gain must fit in float32.

@@ -37,7 +37,7 @@ def with_brownian(features: Features) -> Features:
             "These paths have no Brownian path at the times of the transformer's grid, which "
             "fitting and scoring need. Pass Paths(states, brownian=..., times=...), or simulate "
             f"the problem with {'a multiple of ' * is_even(features.grid.times)}the grid's "
-            f"{len(features.grid.times) - 1} steps."
+            f"{len(features.grid.times) - 1} steps. To hedge from prices alone, use DeepHedger."
         )
     return features
 

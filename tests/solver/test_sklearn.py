@@ -11,12 +11,12 @@ from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.utils import estimator_checks
 from support import BRIEF, fit, pipeline, undertrained
 
-from sigbsde import BSDESolverRegressor, SignatureTransformer, metrics, problems
+from sigbsde import BSDESolverRegressor, DeepHedger, SignatureTransformer, metrics, problems
 from sigbsde._threads import thread_count
 
 pytestmark = undertrained
 
-NO_BROWNIAN_PATH = "It fits on a plain array, which has no Brownian path; the solver needs one."
+NO_SEGMENTS = "It fits on a plain array, and the second step of a pipeline takes Segments."
 # Each of these is tested on real paths, here or in the solver's own tests.
 CANNOT_APPLY = dict.fromkeys(
     """
@@ -32,13 +32,17 @@ CANNOT_APPLY = dict.fromkeys(
     check_regressors_int check_regressors_no_decision_function check_regressors_train
     check_requires_y_none check_supervised_y_2d check_supervised_y_no_nan
     """.split(),  # noqa: SIM905
-    NO_BROWNIAN_PATH,
+    NO_SEGMENTS,
 )
 
 
+def _cannot_apply(estimator):
+    return {} if isinstance(estimator, SignatureTransformer) else CANNOT_APPLY
+
+
 @estimator_checks.parametrize_with_checks(
-    [SignatureTransformer(order=2, n_segments=1), BSDESolverRegressor(**BRIEF)],
-    expected_failed_checks=lambda e: CANNOT_APPLY if isinstance(e, BSDESolverRegressor) else {},
+    [SignatureTransformer(order=2, n_segments=1), BSDESolverRegressor(**BRIEF), DeepHedger()],
+    expected_failed_checks=_cannot_apply,
 )
 def test_estimator_checks(estimator, check):
     check(estimator)

@@ -19,6 +19,7 @@ from sigbsde._types import Array
 from sigbsde.contract._schedule import nearest_points
 from sigbsde.features._extraction import Extraction
 from sigbsde.features._features import Features
+from sigbsde.features._segmented_paths import SegmentedPaths
 from sigbsde.paths._branches import Branches
 from sigbsde.paths._sources import Recipe
 from sigbsde.solver._batches import SegmentDataset
@@ -75,21 +76,36 @@ def measure_errors(
     """
     design, segmented = fitted.design, unseen.features.segmented
     held_out = _of_held_out(scheme, fitted, unseen)
-    if (
-        segmented is None
-        or not isinstance(segmented.selection.source, Recipe)
-        or not design.knows_payoff
-    ):
+    if segmented is None or not has_model(fitted, segmented):
         return _fitted_to(held_out, design.grid.node_times, bias)
-    model, parts = segmented.selection.source.dynamics, []
     n_paths = np.clip(min(n_drawn // _DRAWS_A_PATH, len(unseen.features)), 2**8, _MOST_PATHS) // 2
     for_noise = _FUTURES_A_SPREAD * np.nan_to_num(held_out[0].squares).mean(axis=0).max() ** 0.5
     n_futures = int(max(n_paths / _N_PASTS, min(for_noise, _MOST_FUTURES), _FEWEST_FUTURES))
     n_futures = min(n_futures, int(2 * n_paths**0.5))
     n_pasts = max(n_paths // n_futures, int(n_paths**0.5))
+    parts = squared_errors(scheme, fitted, segmented, read, (n_pasts, n_futures), design.seed)
+    return _fitted_to(parts, design.grid.node_times, bias)
+
+
+def has_model(fitted: Fitted, segmented: SegmentedPaths) -> bool:
+    """Return whether further paths like these can be simulated, and their payoff is known."""
+    return isinstance(segmented.selection.source, Recipe) and fitted.design.knows_payoff
+
+
+def squared_errors(
+    scheme: Scheme,
+    fitted: Fitted,
+    segmented: SegmentedPaths,
+    read: DatasetOf,
+    sizes: tuple[int, int],
+    seed: int,
+) -> list[_Squares]:
+    """Measure so many fresh pasts with so many futures each, at the nodes and again between."""
+    assert isinstance(segmented.selection.source, Recipe)
+    model, (n_pasts, n_futures), parts = segmented.selection.source.dynamics, sizes, []
     for is_between in (False, True) if fitted.interpolation else (False,):
         times, ends = _ends_of_pasts(fitted, n_pasts, is_between)
-        source = Branches(model, times, design.seed + _SEED + 2 * is_between, ends, n_futures)
+        source = Branches(model, times, seed + _SEED + 2 * is_between, ends, n_futures)
         for pasts in _blocks(fitted, len(ends), n_futures):
             rows = range(pasts[0] * n_futures, (pasts[-1] + 1) * n_futures)
             extraction = Extraction(
@@ -97,7 +113,7 @@ def measure_errors(
             )
             data = read(extraction.features(0, has_interior=False))
             parts.append(_of_branches(scheme, fitted, data, source, pasts))
-    return _fitted_to(parts, design.grid.node_times, bias)
+    return parts
 
 
 def _blocks(fitted: Fitted, n_pasts: int, n_futures: int) -> Iterator[Array]:
@@ -128,7 +144,7 @@ def _crowded(nodes: Array, shares: Array) -> Array:
 
 
 @torch.no_grad()
-def _later(scheme: Scheme, data: SegmentDataset) -> list[Array]:
+def later_draws(scheme: Scheme, data: SegmentDataset) -> list[Array]:
     parts = [scheme.later(batch) for batch in batches(scheme, data)]
     return [torch.cat(part).cpu().double().numpy() for part in zip(*parts, strict=True)]
 
@@ -138,7 +154,7 @@ def _of_held_out(scheme: Scheme, fitted: Fitted, unseen: SegmentDataset) -> list
     rows, nodes = unseen.rows[:_N_HELD_OUT], fitted.design.grid.node_times
     some = SegmentDataset(unseen.features, unseen.targets, unseen.scales, rows)
     times = np.tile(nodes, len(rows))
-    squares = np.square(_later(scheme, some)[0])
+    squares = np.square(later_draws(scheme, some)[0])
     if (stopped := unseen.features.stopped) is not None:  # Their zeros would dilute the others.
         squares = np.where(stopped.exits.times[rows, None] > nodes[:, None], squares, np.nan)
     squares = squares.reshape(len(times), -1)
@@ -166,7 +182,7 @@ def _of_branches(
         """Return (n_pasts, n_futures, ·), from each past's own entry of `nodes`."""
         return values.reshape(len(groups), source.size, *values.shape[1:])[pasts, :, nodes]
 
-    errors, before, drifts = _later(scheme, data)
+    errors, before, drifts = later_draws(scheme, data)
     errors[:, 0] -= fitted.estimate.shifts(features.x[:, 0])
     draws = at(errors, segments)
     controls = np.zeros_like(draws)

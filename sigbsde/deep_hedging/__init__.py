@@ -1,0 +1,1 @@
+"""Hedging from prices alone, with no model."""
