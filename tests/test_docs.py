@@ -13,6 +13,7 @@ from pathlib import Path
 
 import any_day
 import joblib
+import memory_models
 import numpy as np
 import pytest
 import seasoned
@@ -65,6 +66,18 @@ def prices(closes, observed, **_):
 
 def own_problem(pipe, mine, y, **_):
     assert pipe.score(mine, y) > 0.95
+
+
+def memory(pipe, quote, X, search, **_):
+    assert abs(pipe[-1].y0_ - 0.26719) < 2 * pipe[-1].y0_error_ < 0.05
+    mean = memory_models.true_values(memory_models.delayed, X[:1], has_driver=False)[0, 40]
+    assert abs(quote.value - mean) < 1.5 * quote.error + 1e-9
+    assert search.best_params_ == {"sig__order": 2}
+
+
+def deep_hedging(pipe, profit, payoff, **_):
+    assert profit.std() < 0.5 * payoff.std()
+    assert payoff.mean() < pipe[-1].price_ < 1.5 * payoff.mean()
 
 
 def term_sheets(pipe, note, curve, dates, today, hedged, unhedged, worst, **_):
@@ -169,6 +182,7 @@ def test_manual(page, monkeypatch, request):
     """Each page runs with less training, and the function of its name checks what it leaves."""
     monkeypatch.setitem(BSDESolverRegressor.__init__.__kwdefaults__, "max_epochs", 2)
     monkeypatch.setitem(BSDESolverRegressor.__init__.__kwdefaults__, "batch_size", 96)
+    monkeypatch.setitem(sigbsde.DeepHedger.__init__.__kwdefaults__, "max_epochs", 2)
     monkeypatch.setattr(sigbsde, "solve", partial(sigbsde.solve, **SMALL_BATCHES))
     if not re.search(r"value_at|risk\.", code_in(page)):
         request.getfixturevalue("nodes_only")

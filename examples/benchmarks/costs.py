@@ -7,8 +7,20 @@ import numpy as np
 import torch
 from harness import SEEDS, on_both_cores, percent, publish, timed
 from scipy.special import logsumexp
+from sklearn.pipeline import make_pipeline
 
-from sigbsde import FBSDE, GeometricBrownianMotion, hedging, running_maximum, solve, value_at
+from sigbsde import (
+    FBSDE,
+    DeepHedger,
+    GeometricBrownianMotion,
+    Paths,
+    SignatureTransformer,
+    hedging,
+    price,
+    running_maximum,
+    solve,
+    value_at,
+)
 from sigbsde._valuation import next_move_of
 
 SPOT, SIGMA, N_DAYS, N_PATHS = 100.0, 0.2, 60, 40_000
@@ -89,6 +101,36 @@ def _rows(name):
         rows[-1] += [percent((plain - ours) / (plain - trained), 0), f"{seconds:.0f} s"]
         print(*rows[-1], sep=" | ", flush=True)
     return rows
+
+
+def _learned(name):
+    problem, rows = CONTRACTS[name], []
+
+    def prices_alone(n_paths, seed):
+        X, y = problem.simulate(n_paths, N_DAYS, seed, verbose=False)
+        return Paths(X.states, times=X.times, functionals=problem.functionals), y
+
+    premium = price(problem, n_steps=N_DAYS, rtol=2e-4, random_state=0).value
+    training, fresh = prices_alone(100_000, SEEDS[0]), prices_alone(N_PATHS, 1_000)
+    for cost, aversion in CASES:
+        terms = {
+            "risk_aversion": aversion,
+            "cost": cost,
+            "verbose": False,
+            "random_state": SEEDS[0],
+        }
+        transformer = SignatureTransformer(1, N_DAYS, verbose=False)
+        pipe = make_pipeline(transformer, DeepHedger("entropic", **terms))
+        seconds = timed(pipe.fit, *training)[0]
+        risk = -pipe.score(*fresh) - premium
+        rows.append([name, percent(cost, 1), f"{aversion:g}", f"{risk:.3f}", f"{seconds:.0f} s"])
+    return rows
+
+
+def deep_hedger():
+    calls, lookbacks = on_both_cores(_learned, [(name,) for name in CONTRACTS])
+    header = ["contract", "cost", "aversion", "`DeepHedger`", "its training"]
+    publish("deep-hedger", header, calls + lookbacks)
 
 
 def main():

@@ -55,6 +55,7 @@ PARTS = {
     "jumps": forward.jumps,
     "coupling": forward.coupling,
     "costs": costs.main,
+    "deep-hedger": costs.deep_hedger,
     "second-order": feedback.second_order,
     "mean-field": feedback.mean_field,
     "book": beyond.book,
