@@ -20,7 +20,7 @@ from sigbsde.contract._exercise import obstacle_events
 from sigbsde.contract._jumps_in_time import MOST_JUMPS, payoff_jumps
 from sigbsde.contract._knock_out import KnockOut, check_knock_out
 from sigbsde.contract._regimes import n_regimes_of
-from sigbsde.contract._schedule import INSTANT, SAME_DATE, time_grid, within
+from sigbsde.contract._schedule import INSTANT, SAME_DATE, within
 from sigbsde.market._curve import as_curve
 from sigbsde.models._coupled import CoupledSDE, for_own_columns
 from sigbsde.models._model import Model, check_subclass
@@ -157,7 +157,7 @@ class FBSDE(Public):
             self.forward.simulate()
         n_paths, n_steps = check_count("n_paths", n_paths), check_count("n_steps", n_steps)
         contract = contract_of(self)
-        times = time_grid(self.horizon, n_steps, contract.dates)
+        times = self.forward.grid(self.horizon, n_steps, contract.dates)
         recipe = Recipe(self.forward, times, as_seed(random_state))
         paths = problem_paths(self, contract, recipe, n_paths)
         values = terminal_values(self, paths, n_jobs, verbose)

@@ -130,6 +130,8 @@ def solve(
     clock, tolerance = Clock(max_time), Tolerance.checked(rtol, atol)
     _check(problem, params)
     n_steps = None if n_steps is None else check_count("n_steps", n_steps)
+    if n_steps is None and (own_times := problem.forward.own_times(problem.horizon)).size:
+        n_steps = len(own_times) - 1
     seeds = seed_stream(as_seed(random_state))
     survey, trained, contract = _surveyed(problem, n_steps)
     template = pipeline_for(trained, **PIPELINE_DEFAULTS | params)

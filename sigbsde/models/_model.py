@@ -80,13 +80,17 @@ class Model(Dynamics):
         self.check_contract(horizon, ())
         market = self.market.until(horizon * (1 + SAME_DATE))
         contract = Contract(fixings=self.own_times(horizon), market=market)
-        times = time_grid(horizon, n_steps, contract.dates)
+        times = self.grid(horizon, n_steps, contract.dates)
         recipe = Recipe(self, times, as_seed(random_state))
         return paths_from(Selection(recipe, range(n_paths), contract), functionals, self.names)
 
     def own_times(self, horizon: float) -> Array:
         """Return the times that every grid must hold, for a model that lives on its own steps."""
         return np.empty(0)
+
+    def grid(self, horizon: float, n_steps: int, dates: Array) -> Array:
+        """Return a grid that holds the `dates`. A model with its own steps takes no others."""
+        return time_grid(horizon, 1 if self.own_times(horizon).size else n_steps, dates)
 
     def check_contract(self, horizon: float, events: Sequence[Event]) -> None:
         """Refuse a contract that the model cannot serve."""

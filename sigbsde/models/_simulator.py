@@ -81,6 +81,7 @@ class Simulator(Model):
         return np.linspace(0, horizon, n_steps + 1)
 
     def check_contract(self, horizon: float, events: Sequence[Event]) -> None:
+        own = self.own_times(horizon)
         for event in events:
             if event.is_continuous and event.is_barrier:
                 raise ValueError(
@@ -89,7 +90,12 @@ class Simulator(Model):
                 )
             if event.is_continuous and self.step is not None:
                 raise ValueError("A model with a step has no exercise at any time. List the dates.")
-        own = self.own_times(horizon)
+            if event.is_decision and own.size and not holds(own, event.dates).all():
+                raise ValueError(
+                    f"The date of exercise {event.dates[~holds(own, event.dates)][0]:g} lies "
+                    f"within a step of {self.step:g}, where W has moved and the states have not. "
+                    "Put each date on a multiple of the step."
+                )
         self._checked_start(own if own.size else np.linspace(0, horizon, _N_CHECKED + 1))
 
     def check_past(self, times: Array, states: Array, brownian: Array | None) -> None:
@@ -104,7 +110,8 @@ class Simulator(Model):
             raise ValueError(
                 f"At t = {times[point]:g} X has the states {states[point]}, and the model's "
                 f"function makes {own[point]} of its Brownian path. Pass the Brownian path that "
-                "drove these states, on the grid that it did."
+                "drove these states, on the grid that it did. A bump with another function has "
+                "another past, so it serves at time 0 alone."
             )
 
     def after(self, times: Array, states: Array, brownian: Any, parameters: Parameters) -> Self:
@@ -135,13 +142,25 @@ class Simulator(Model):
             return times, brownian
         earlier, past = self._past
         past = np.broadcast_to(past, (len(brownian), *past.shape[1:]))
-        return np.append(earlier[:-1], times), np.hstack([past[:, :-1], past[:, -1:] + brownian])
+        whole = np.hstack([past[:, :-1], past[:, -1:] + brownian])
+        if self.step is not None and len(times) > 1:
+            # Within a step nothing is known of its shock yet, so the rest of it draws the whole.
+            start = self._passed(earlier)[-1] * self.step
+            last, end = nearest_points(earlier, start), nearest_points(times, start + self.step)
+            shock = brownian[:, end] * np.sqrt(self.step / (start + self.step - times[0]))
+            later = whole[:, len(earlier) - 1 + end :]
+            later += (past[:, last] + shock - later[:, 0])[:, None]
+        return np.append(earlier[:-1], times), whole
+
+    def _passed(self, times: Array) -> Array:
+        """Return how many whole steps lie before each time."""
+        return np.floor((times + SAME_DATE * times[-1]) / (self.step or 1)).astype(int)
 
     def _states(self, times: Array, brownian: Any) -> Array:
         """Return the states on a grid from 0, which may have points between the model's own."""
         if self.step is None:
             return self._called(times, brownian)
-        passed = np.floor(times / self.step + SAME_DATE * times[-1] / self.step).astype(int)
+        passed = self._passed(times)
         own = np.arange(passed[-1] + 1) * self.step
         if not (is_held := holds(times, own)).all():
             raise ValueError(

@@ -66,6 +66,14 @@ def test_price_goes_on_from_the_brownian_path(n_steps):
     assert abs(quote.value - truth) < 1.5 * quote.error < 0.02 * truth
 
 
+@pytest.mark.parametrize("last_move", [-0.3, 0.5])
+def test_within_a_step_nothing_is_known_of_its_shock(last_move):
+    problem = FBSDE(Simulator(lambda times, w: w, step=0.25), positive_part)
+    X = Paths([[0, 0.1, 0.1]], [[0, 0.1, last_move]], [0, 0.25, 0.4])
+    quote = price(problem, X, rtol=3e-3, random_state=0)
+    assert abs(quote.value - bachelier(0.1, 0.75**0.5)) < 1.5 * quote.error < 0.002
+
+
 def test_a_plain_mean_is_over_the_models_own_steps():
     model = Simulator(lambda times, w: times[:, None] ** 2 + 0 * w, step=0.25)
     quote = price(FBSDE(model, lambda times, states: states[:, :, 0].mean(axis=1)))
@@ -147,6 +155,7 @@ def test_what_it_cannot_serve_is_refused():
         "no Greeks": lambda: price(problem, greeks=True),
         "no multiple of step": lambda: FBSDE(DELAY.forward, last, horizon=0.555),
         "List the dates": lambda: FBSDE(DELAY.forward, last, events=[Exercise("continuous", 0.0)]),
+        "within a step": lambda: FBSDE(DELAY.forward, last, events=[Exercise([0.555], 0.0)]),
         "discrete": lambda: FBSDE(DELAY.forward, last, events=[KnockOut(lambda t, x: 1 - x[:, 0])]),
     }.items():
         with pytest.raises(ValueError, match=cause):
