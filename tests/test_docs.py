@@ -193,6 +193,7 @@ def test_manual(page, monkeypatch, request):
     globals()[page.stem.replace("-", "_")](**variables)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(script, capsys, monkeypatch):
     monkeypatch.setitem(BSDESolverRegressor.__init__.__kwdefaults__, "batches_per_epoch", 10)

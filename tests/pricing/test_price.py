@@ -398,6 +398,7 @@ def test_smoothing_keeps_the_mean_and_cuts_the_noise(kind):
 
 @pytest.mark.parametrize(("options", "cause"), [({"max_time": 0.2}, "max_time"), ({}, "an hour")])
 def test_an_accuracy_out_of_reach_gives_the_best_so_far(options, cause):
+    quoted(problems.phoenix_note(), rtol=0.1)  # A process's first call loads compiled code.
     with pytest.warns(AccuracyWarning, match=cause):
         quote = quoted(problems.phoenix_note(), rtol=1e-9, **options)
     assert not quote.converged

@@ -119,7 +119,7 @@ def test_a_value_of_zero_takes_atol():
 def test_at_max_time_it_returns_what_it_has():
     problem, start = problems.european_call(), time.monotonic()
     with pytest.warns(ConvergenceWarning, match="did not reach the accuracy") as caught:
-        solver = solve(problem, 1e-7, max_time=3, **QUICK)[-1]
+        solver = solve(problem, 1e-9, max_time=3, **QUICK)[-1]
     assert time.monotonic() - start < 30
     assert caught[0].filename == __file__
     assert abs(solver.y0_ - problem.reference) < 2 * solver.y0_error_
