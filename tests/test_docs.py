@@ -220,6 +220,7 @@ def test_the_manual_builds_without_warnings(tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("nodes_only")
 def test_the_readmes_note_is_priced_as_it_is_written(capsys):
     variables = {}
     exec(

@@ -38,7 +38,8 @@ _FEWEST_PATHS = 4
 class DeepHedger(Facade[Strategy], BaseEstimator):
     """Learn the holdings that leave a sale of `y` the least risk, from `Segments` of prices alone.
 
-    It trades at the nodes. With D the discount factor, S the prices and h the holdings, the loss is
+    It trades at the nodes. With D the discount factor, S the prices and h the holdings, it
+    loses::
 
         L = D y − Σ h · Δ(D S) + cost × Σ |Δh| · |D S|,
 

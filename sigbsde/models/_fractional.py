@@ -18,7 +18,7 @@ _JITTER = 1e-9
 
 
 class FractionalBrownianMotion(Simulator):
-    """The Gaussian process from 0 with E (X_t − X_s)² = |t − s|^(2H), exact on any grid.
+    """The Gaussian process from 0 with E (X_t − X_s)² = (t − s)^(2H) for s < t, exact on any grid.
 
     Its increments are W's, standardised, times the Cholesky factor of their covariance. A grid may
     have up to 5,000 steps. An observed path needs no W, since it tells its own.
