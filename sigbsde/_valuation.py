@@ -306,12 +306,11 @@ def valuation_of(
     segmented, (chosen, dates, expired) = features.segmented, _choose_times(features, times)
     doubts = [expired or (segmented.alignment.doubt if segmented else None), *features.doubts]
     doubts += [*path_doubts(fitted, features), stale_dividends(features, chosen)]
-    if (
-        segmented is not None
-    ):  # Delta and gamma come later, when the user's arrays may have changed.
+    if segmented is not None:
+        # Delta and gamma come later, when the user's arrays may have changed.
         features = replace(features, segmented=segmented.frozen(segmented.parameters))
-    if segmented is not None and record_of(segmented.paths).dates is not None:
-        check_lined_up(problem_of(fitted), segmented.paths)
+        if segmented.selection.dates is not None:
+            check_lined_up(problem_of(fitted), segmented.paths)
     if rights_used is not None:
         paths = segmented.paths if segmented else None
         rights_used = as_observed_times("rights_used", rights_used, paths, may_be_empty=True)

@@ -19,7 +19,7 @@ from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._regressor import fitted_state, readable, replication
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver._validation import check_targets, with_brownian
-from sigbsde.solver._x_events import with_x_events
+from sigbsde.solver._x_events import dataset_of
 from sigbsde.solver.interpolator._errors import has_model, later_draws, squared_errors
 from sigbsde.solver.training._net import SolverNet
 
@@ -82,8 +82,7 @@ def value_score(estimator: Any, X: Any, y: Any) -> float:
         return 1 - float(np.mean(_squared_misses(estimator, X, data) / variance))
 
     def read(fresh: Any) -> SegmentDataset:
-        fresh = with_x_events(fresh, fitted.design.bsde.x_events)
-        return SegmentDataset(fresh, fresh.settled(fresh.payoff), scales)
+        return dataset_of(fresh, fresh.payoff, fitted.design.bsde, scales)
 
     selection: Any = segmented.selection
     sizes = int(np.clip(len(targets) // 4, _FEWEST_PASTS, _MOST_PASTS)), _N_FUTURES

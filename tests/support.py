@@ -1,6 +1,9 @@
+import contextlib
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
+import psutil
 import pytest
 import torch
 from sklearn.pipeline import Pipeline
@@ -41,3 +44,18 @@ def relative_error(found, exact):
 def batch_of(noise):
     """As much of a batch as an expansion reads."""
     return SimpleNamespace(noise=noise.map(lambda values: torch.tensor(values).float()))
+
+
+def spy(kind, name):
+    return mock.patch.object(kind, name, autospec=True, side_effect=getattr(kind, name))
+
+
+@contextlib.contextmanager
+def limited(kind, size):
+    process = psutil.Process()
+    before = process.rlimit(kind)
+    process.rlimit(kind, (size, before[1]))
+    try:
+        yield
+    finally:
+        process.rlimit(kind, before)

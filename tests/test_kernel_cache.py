@@ -1,28 +1,15 @@
 """Compiled loops run where Numba cannot write its cache."""
 
-import contextlib
-
 import numba
 import numpy as np
 import psutil
 import pytest
 from numba.core import event
-from support import undertrained
+from support import limited, undertrained
 
 from sigbsde._kernels import kernel
 
 pytestmark = [undertrained, pytest.mark.skipif(not psutil.LINUX, reason="uses Linux's limits")]
-
-
-@contextlib.contextmanager
-def limited(kind, size):
-    process = psutil.Process()
-    before = process.rlimit(kind)
-    process.rlimit(kind, (size, before[1]))
-    try:
-        yield
-    finally:
-        process.rlimit(kind, before)
 
 
 def first(values):

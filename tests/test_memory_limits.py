@@ -1,28 +1,15 @@
 """Requests for too much memory are refused, under `ulimit` and in containers too."""
 
-import contextlib
-
 import numpy as np
 import psutil
 import pytest
-from support import undertrained
+from support import limited, undertrained
 
 from sigbsde import _checks
 from sigbsde.__main__ import _main
 from sigbsde.command import _catalogue
 
 pytestmark = [undertrained, pytest.mark.skipif(not psutil.LINUX, reason="uses Linux's limits")]
-
-
-@contextlib.contextmanager
-def limited(kind, size):
-    process = psutil.Process()
-    before = process.rlimit(kind)
-    process.rlimit(kind, (size, before[1]))
-    try:
-        yield
-    finally:
-        process.rlimit(kind, before)
 
 
 @pytest.mark.parametrize(("kind", "field"), [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])

@@ -14,7 +14,7 @@ from sigbsde._checks import as_seed, check_between, check_choice, check_count
 from sigbsde._progress import progress_bar
 from sigbsde._public import Facade
 from sigbsde._types import Array, RandomState, Verbose
-from sigbsde.deep_hedging._risk_measures import RISKS, RiskMeasure, mean_and_bar
+from sigbsde.deep_hedging._risk_measures import RISKS, mean_and_bar
 from sigbsde.deep_hedging._strategy import HedgeDataset, HedgeDesign, Strategy
 from sigbsde.features._features import Features
 from sigbsde.features._segments import Segments, features_of
@@ -220,7 +220,7 @@ class DeepHedger(Facade[Strategy], BaseEstimator):
             discounts=curve.discount(times) / curve.discount(times[0]),
             assets=assets,
             cost=float(self.cost),
-            risk=tuple(RiskMeasure(self.risk, self.risk_aversion, self.level)),  # type: ignore[arg-type]
+            risk=(self.risk, self.risk_aversion, self.level),
             network=(network.name, network.version, dict(network.options)),
             centres=(inputs[0][0], inputs[1][0]),
             gains=(inputs[0][1], inputs[1][1]),

@@ -23,7 +23,7 @@ from sigbsde.solver._assembly import build_scheme
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._fitting import Trained
 from sigbsde.solver._state import BSDE, Estimate, Scales
-from sigbsde.solver._x_events import with_x_events
+from sigbsde.solver._x_events import dataset_of
 from sigbsde.solver.error_bar._estimate import estimate, value_at_start
 from sigbsde.solver.error_bar._held_out import HeldOutStatistics
 from sigbsde.solver.schemes._scheme import Scheme
@@ -54,8 +54,7 @@ class Reader(NamedTuple):
 
     def dataset(self, paths: Paths, n_refined: int) -> SegmentDataset:
         features, y = self.sampler.read(paths, self.transformer, n_refined)
-        features = with_x_events(features, self.bsde.x_events)
-        return SegmentDataset(features, features.settled(y), self.scales)
+        return dataset_of(features, y, self.bsde, self.scales)
 
 
 class Measurement:

@@ -19,7 +19,7 @@ from sigbsde.solver._equation import Equation
 from sigbsde.solver._inference import rms_residual, solution
 from sigbsde.solver._state import Design, Estimate, Fitted, Interpolation
 from sigbsde.solver._tensors import float_tensor
-from sigbsde.solver._x_events import with_x_events
+from sigbsde.solver._x_events import dataset_of, with_x_events
 from sigbsde.solver.error_bar._continuous_exercise import exercise_gain
 from sigbsde.solver.interpolator._errors import measure_errors
 from sigbsde.solver.interpolator._fitting import fit_interpolator
@@ -49,8 +49,7 @@ class Trained:
 
     def dataset_of(self, features: Features, targets: Array) -> SegmentDataset:
         """Return other paths as the network reads them."""
-        features = with_x_events(features, self.design.bsde.x_events)
-        return SegmentDataset(features, features.settled(targets), self.data.scales)
+        return dataset_of(features, targets, self.design.bsde, self.data.scales)
 
     def with_own_payoff(self, features: Features) -> SegmentDataset:
         """Return new paths with their payoff, or the network's if it was fitted to another."""

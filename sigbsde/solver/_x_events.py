@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from sigbsde._types import Array
 from sigbsde.contract._contract import Contract, with_the_instants_beside
 from sigbsde.contract._event import Event, History
 from sigbsde.contract._exercise import obstacle_events
@@ -18,6 +19,8 @@ from sigbsde.contract._schedule import points_of
 from sigbsde.features._features import Features
 from sigbsde.features._segments import Segments, first_features, recut
 from sigbsde.paths._ranges import from_columns
+from sigbsde.solver._batches import SegmentDataset
+from sigbsde.solver._state import BSDE, Scales
 from sigbsde.solver._torch_modes import own_modes
 
 
@@ -44,6 +47,12 @@ def solvers_contract(solver: Any, features: Features, y_shape: tuple[int, ...]) 
         problem = problem.copied(obstacle=solver.obstacle, exercise_times=solver.exercise_times)
     events = with_the_instants_beside(contract.path_events + own)
     return replace(contract, events=events, problem=problem)
+
+
+def dataset_of(features: Features, y: Array, bsde: BSDE, scales: Scales) -> SegmentDataset:
+    """Return paths and their payoffs as a network that was trained on others reads them."""
+    features = with_x_events(features, bsde.x_events)
+    return SegmentDataset(features, features.settled(y), scales)
 
 
 def with_x_events(features: Features, events: tuple[Event, ...]) -> Features:

@@ -14,7 +14,7 @@ import psutil
 import pytest
 from matplotlib import pyplot, rc_context
 from matplotlib.figure import Figure
-from support import undertrained
+from support import limited, undertrained
 
 from sigbsde import Valuation, plotting, value_at
 from sigbsde.__main__ import _main
@@ -24,17 +24,6 @@ from sigbsde.saving._files import write_file
 
 pytestmark = [undertrained, pytest.mark.skipif(not psutil.LINUX, reason="uses Linux's limits")]
 EARLIER = b"the earlier file"
-
-
-@contextlib.contextmanager
-def limited(kind, size):
-    process = psutil.Process()
-    before = process.rlimit(kind)
-    process.rlimit(kind, (size, before[1]))
-    try:
-        yield
-    finally:
-        process.rlimit(kind, before)
 
 
 @pytest.fixture

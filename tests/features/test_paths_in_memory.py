@@ -3,14 +3,13 @@
 import pickle
 from dataclasses import replace
 from functools import partial
-from unittest import mock
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GridSearchCV
 from skorch.callbacks import Callback
-from support import BRIEF, fit, pipeline, undertrained
+from support import BRIEF, fit, pipeline, spy, undertrained
 
 from sigbsde import SignatureTransformer, pipeline_for, problems
 from sigbsde._public import record_of
@@ -21,10 +20,6 @@ from sigbsde.solver.error_bar._held_out import HeldOutStatistics
 
 pytestmark = [undertrained, pytest.mark.usefixtures("nodes_only")]
 CALL = problems.european_call()
-
-
-def spy(kind, name):
-    return mock.patch.object(kind, name, autospec=True, side_effect=getattr(kind, name))
 
 
 def test_a_search_makes_each_path_about_twice_and_scores_as_without(monkeypatch):

@@ -9,7 +9,7 @@ import pytest
 import torch
 from numpy.testing import assert_array_equal
 from skorch.callbacks import Callback, EarlyStopping
-from support import BRIEF, fit, undertrained
+from support import BRIEF, fit, spy, undertrained
 
 from sigbsde import problems, solve
 from sigbsde.solver.networks._lstm import LSTMNetwork
@@ -17,10 +17,6 @@ from sigbsde.solver.schemes._chaos import ChaosScheme
 
 pytestmark = [undertrained, pytest.mark.usefixtures("nodes_only")]
 CALL = problems.european_call()
-
-
-def spy(kind, name):
-    return mock.patch.object(kind, name, autospec=True, side_effect=getattr(kind, name))
 
 
 FORWARD = replace(CALL, terminal=lambda times, states: states[:, -1, 0])
