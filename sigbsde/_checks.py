@@ -16,6 +16,10 @@ from sigbsde._types import Array, RandomState
 _MAX_SHARE = 0.9
 # Where a container finds its limit on memory, under cgroups v2 and v1.
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# Values that differ by less than this share may differ by rounding in float32 alone.
+FLOAT32_SLACK = 1e-6
+# What a user's callable may raise on a path that it was not written for.
+MISFITS = (ValueError, ArithmeticError, LookupError)
 _CALENDAR = (str, timedelta, np.datetime64, np.timedelta64)
 
 

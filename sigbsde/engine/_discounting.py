@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from sigbsde._checks import FLOAT32_SLACK
 from sigbsde._types import Array
 from sigbsde.callables._keywords import as_rows, call_with, named_by
 from sigbsde.callables._precision import call_in_precision, checked_rows
 from sigbsde.engine._probes import Probes
-from sigbsde.engine._reading import FLOAT32_SLACK
 from sigbsde.engine._scans import N_SCANNED, OfRows
 from sigbsde.solver._equation import JUMP_NAMES
 

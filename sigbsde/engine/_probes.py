@@ -6,13 +6,14 @@ from typing import Self, TypeVar
 
 import numpy as np
 
+from sigbsde._checks import MISFITS
 from sigbsde._fbsde import check_terminal
 from sigbsde._types import Array
 from sigbsde.contract._event import Event
 from sigbsde.engine._future import Future, nodes_of
 from sigbsde.engine._ladder import reference_grid
 from sigbsde.engine._reading import PathCallable, Reading
-from sigbsde.engine._scouts import MISFITS, N_SCOUTS, far_out
+from sigbsde.engine._scouts import N_SCOUTS, far_out
 from sigbsde.engine._seasoned import SeasonedProblem, path_callables
 from sigbsde.sampling._noise import MOST_SCOUTED, WIDEST, Noise
 

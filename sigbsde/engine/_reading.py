@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sigbsde._checks import FLOAT32_SLACK
 from sigbsde._types import Array
 from sigbsde.callables._keywords import call_with
 from sigbsde.contract._schedule import INSTANT, holds, nearest_points
@@ -24,8 +25,6 @@ from sigbsde.engine._scouts import far_out
 _MARGIN = 4 * INSTANT
 # The most spans that are searched. What is left then gets a step for every day and less.
 _MOST_SPANS = 800
-# Values that differ by less than this share may differ by rounding in float32 alone.
-FLOAT32_SLACK = 1e-6
 # A share of a span that lies on no calendar's days.
 _OFF_CENTRE = 2**0.5 - 1
 

@@ -1,4 +1,4 @@
-"""Scanning a user's functions: for jumps in time, for a barrier's windows, and for kinks."""
+"""Scanning a user's functions: for jumps in time, and for a barrier's windows."""
 
 from collections.abc import Callable, Iterator
 
@@ -8,17 +8,12 @@ from sigbsde._types import Array
 from sigbsde.contract._jumps_in_time import jumps_in_time
 from sigbsde.engine._ladder import Window
 from sigbsde.engine._probes import Probes
-from sigbsde.engine._reading import FLOAT32_SLACK
-from sigbsde.engine._scouts import MISFITS, far_out
+from sigbsde.engine._scouts import far_out
 from sigbsde.models._model import by_time
 from sigbsde.payments._barrier import Barrier
-from sigbsde.payments._crossings import Rights
 
 # The states at which a function is scanned, and the most jumps that are kept of each.
 N_SCANNED, _MOST_JUMPS = 8, 64
-# The points on a line, and how often it is cut to the quarter that bends down most. Each cut lowers
-# a corner's second difference 4 times and a smooth one 16 times, so 8 times tells them apart.
-_SHARES, _N_CUTS = np.linspace(0, 1, 9), 4
 
 # Maps rows of t and x to rows of values. The rows run through the scanned states at each time.
 OfRows = Callable[[Array, Array], Array]
@@ -63,29 +58,3 @@ def barrier_windows(probes: Probes) -> list[Window]:
 
 def _continuous_barriers(probes: Probes) -> list[Barrier]:
     return [barrier for barrier in probes.flows.barriers if barrier.event.is_continuous]
-
-
-def has_concave_kink(probes: Probes) -> bool:
-    """Return whether the payoff of exercise jumps, or has a corner that points up, as a cap does.
-
-    The holder often exercises right at such a point, so dates Δt apart lose √Δt. Elsewhere the
-    value meets the payoff smoothly, and they lose Δt. It searches between the probes' last states.
-    """
-    flows = probes.flows
-    rights = Rights.of(probes.seasoned.events, *flows.whole, flows.parameters)
-    paths, bends = np.arange(flows.n_paths), []
-    rows = paths.repeat(len(_SHARES))
-    first, last = flows.x[:, -1], np.roll(flows.x[:, -1], 1, axis=0)
-    for _ in range(_N_CUTS + 1):
-        x = first[:, None] + _SHARES[:, None] * (last - first)[:, None]
-        arguments = np.zeros((len(rows), 1)), rows, len(rights.times) - 1, x.reshape(len(rows), -1)
-        try:
-            offered = rights.or_rebate(*arguments).reshape(*x.shape[:2], -1)
-        except MISFITS:  # To assume a kink only costs time.
-            return True
-        second = -np.diff(offered, 2, axis=1).min(axis=2)
-        steepest = second.argmax(axis=1)
-        first, last = x[paths, steepest], x[paths, steepest + 2]
-        bends.append(second.max(axis=1))
-    least = np.maximum(bends[0] / 8**_N_CUTS, FLOAT32_SLACK * np.abs(offered).max())
-    return bool((bends[-1] > least).any())

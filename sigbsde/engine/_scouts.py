@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from sigbsde._checks import MISFITS
 from sigbsde._types import Array
 from sigbsde.sampling._noise import Noise
 from sigbsde.statistics._running_moments import RunningMoments
@@ -15,8 +16,6 @@ from sigbsde.statistics._scrambles import Sums
 
 # The wide paths of a party, the most parties, and the weight below which a path counts as rare.
 N_SCOUTS, _MOST_PARTIES, _RARE = 512, 8, 0.1
-# What a user's callable may raise on a path that it was not written for.
-MISFITS = (ValueError, ArithmeticError, LookupError)
 
 _Result = TypeVar("_Result")
 

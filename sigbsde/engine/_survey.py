@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from sigbsde._checks import MISFITS
 from sigbsde._types import Array
 from sigbsde.contract._schedule import nearest_points
 from sigbsde.engine._future import Future, nodes_of
@@ -34,9 +35,10 @@ from sigbsde.engine._ladder import (
 from sigbsde.engine._payoff_needs import PayoffNeeds
 from sigbsde.engine._probes import N_PROBES, Probes, n_paths_on, on_stretched_paths
 from sigbsde.engine._reading import differ
-from sigbsde.engine._scans import barrier_windows, has_concave_kink, jump_dates, market_functions
-from sigbsde.engine._scouts import MISFITS, far_out
+from sigbsde.engine._scans import barrier_windows, jump_dates, market_functions
+from sigbsde.engine._scouts import far_out
 from sigbsde.engine._seasoned import SeasonedProblem
+from sigbsde.payments._rights import Rights
 from sigbsde.sampling._noise import Noise
 
 
@@ -153,8 +155,9 @@ class Survey:
         top = joined(self.dates, *(days_in(windows) for windows in (read, others) if windows))
         if seasoned.terms.is_american:
             # An issuer often acts at a kink, where its dates leave a bias of order ½.
-            is_game = seasoned.terms.is_game
-            orders = (0.5,) if is_game else ROUGH if has_concave_kink(self.probes) else SMOOTH
+            flows, is_game = self.probes.flows, seasoned.terms.is_game
+            rights = Rights.of(seasoned.events, *flows.whole, flows.parameters)
+            orders = (0.5,) if is_game else ROUGH if rights.has_concave_kink(flows.x) else SMOOTH
             ladder = Ladder.for_exercise(top, self.dates, read + others, orders)
         else:
             ladder = Ladder.below(top, self.dates, read + others, self.orders)

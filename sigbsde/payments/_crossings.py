@@ -5,21 +5,19 @@ bridge. From a to b, that touches zero with the probability exp(−2ab / Δt). D
 leaves a bias of order Δt, where looking at the grid alone leaves √Δt (Gobet, 2000).
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.contract._event import Event, History
-from sigbsde.contract._payments import Payments
 from sigbsde.contract._schedule import holds, nearest_points
 from sigbsde.paths._dynamics import Dynamics
 from sigbsde.paths._jumps import JumpEvents
-from sigbsde.paths._ranges import Parameters, from_columns, rows_of
+from sigbsde.paths._ranges import from_columns
 from sigbsde.payments._barrier import Barrier, first_true
+from sigbsde.payments._rights import Rights
 
 # A touch is ignored where ab exceeds this many times the path's largest squared move, and the
 # step's on any path, unless those moves are too few to judge by. More reach misses fewer touches.
@@ -30,30 +28,6 @@ _BUMP, _NEWTON_STEPS = 1e-6, 2
 # No Newton step is longer than so many of W's standard deviations in a step of the grid. In the
 # middle of a corridor the distance may have no slope, and would send it anywhere.
 _LONGEST = 2.0
-
-
-class Rights(NamedTuple):
-    """Exercise at any time, which includes the instant of a touch, along whole paths."""
-
-    events: list[Event]
-    times: Array
-    states: Array
-    parameters: Parameters
-
-    @classmethod
-    def of(
-        cls, events: Sequence[Event], times: Array, states: Array, parameters: Parameters
-    ) -> Self:
-        rights = [e for e in dict.fromkeys(events) if e.is_decision and e.is_continuous]
-        return cls(rights, times, states, parameters)
-
-    def or_rebate(self, rebate: Array, rows: Array, point: int, x: Array) -> Array:
-        """Return what is paid if these paths touch at `x`, in the step up to a `point`."""
-        times, states = self.times[: point + 1], self.states[rows, : point + 1]
-        states[:, -1] = x[:, : states.shape[2]]
-        history = History(times, states, x, rows_of(self.parameters, rows))
-        offers = Payments.observed(self.events, times[-1:], times[-1], len(x), lambda _: history)
-        return offers.value(rebate[:, None])[:, 0]
 
 
 class _Bridges(NamedTuple):

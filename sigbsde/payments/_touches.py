@@ -16,8 +16,9 @@ from sigbsde.contract._payments import Exits, common_width
 from sigbsde.paths._dynamics import Dynamics
 from sigbsde.paths._jumps import JumpEvents
 from sigbsde.payments._barrier import Barrier, first_true
-from sigbsde.payments._crossings import Crossings, Rights
+from sigbsde.payments._crossings import Crossings
 from sigbsde.payments._flows import Flows
+from sigbsde.payments._rights import Rights
 
 
 class Touches(NamedTuple):

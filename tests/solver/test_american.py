@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from scipy.signal import fftconvolve
 from support import BRIEF, fit, solve, undertrained
 
-from sigbsde import Paths, plotting, problems, risk, value_at
+from sigbsde import Exercise, Paths, plotting, problems, risk, value_at
 from sigbsde.solver.error_bar import _held_out
 from sigbsde.solver.error_bar._continuous_exercise import date_bias
 from sigbsde.solver.schemes._exercise import date_draws
@@ -43,7 +43,6 @@ def by_quadrature(payoff, n_dates):
     ("payoff", "is_smooth", "exact", "widest"),
     [
         (lambda s: (100 - s).clip(0), True, 4.820608, 0.0015),
-        (lambda s: (100 - s).clip(0), False, 4.820608, 0.003),
         (lambda s: 10.0 * (s <= 85), False, 2.38, 0.6),
     ],
 )
@@ -54,19 +53,37 @@ def test_the_step_to_the_limit_is_within_its_bar(payoff, is_smooth, exact, wides
     assert abs(values[0] + draws["dates"] - exact) < bar < widest * exact
 
 
+@pytest.mark.parametrize("n_dates", [6, 8, 16])
+@pytest.mark.parametrize("cap", [3, 10, 15])
+def test_so_it_is_under_a_cap(cap, n_dates):
+    def payoff(spots):
+        return (100 - spots).clip(0, cap)
+
+    fine, coarse = (by_quadrature(payoff, n)[0] for n in (256, 64))
+    values = by_quadrature(payoff, n_dates)
+    draws = date_draws(*values[0] - values[1:])
+    bar = date_bias(draws["dates"], draws["dates_gap"], is_smooth=False)
+    assert abs(values[0] + draws["dates"] - (2 * fine - coarse)) < bar
+
+
 @pytest.mark.usefixtures("nodes_only")
+@pytest.mark.parametrize("is_event", [False, True])
 @pytest.mark.parametrize(
     ("obstacle", "is_smooth"),
     [
-        (PUT.obstacle, True),
+        (lambda t, x: (100 - x[:, 0]).clip(0), True),
         (lambda t, x: (100 - x[:, 0]).clip(0) + 0.05 * (x[:, 0] <= 85), False),
         (lambda t, x: (100 - x[:, 0]).clip(0, 15), False),
     ],
     ids=["put", "small jump", "cap"],
 )
-def test_only_a_convex_obstacle_is_taken_for_smooth(obstacle, is_smooth):
+def test_only_a_convex_obstacle_is_taken_for_smooth(obstacle, is_smooth, is_event):
+    problem = replace(PUT, obstacle=obstacle)
+    if is_event:
+        right = Exercise("continuous", lambda times, states: obstacle(times, states[:, -1]))
+        problem = replace(PUT, obstacle=None, exercise_times=None, events=[right])
     with patch.object(_held_out, "date_bias", wraps=date_bias) as calls:
-        solve(replace(PUT, obstacle=obstacle), 600, 10, **BRIEF)
+        solve(problem, 600, 10, **BRIEF | {"n_segments": 10})
     assert calls.call_args.kwargs == {"is_smooth": is_smooth}
 
 

@@ -4,28 +4,23 @@
 """
 
 import itertools
-from dataclasses import replace
 
 import numpy as np
 import torch
 
 from sigbsde._types import Array
 from sigbsde.features._features import Features
+from sigbsde.paths._ranges import from_columns
+from sigbsde.payments._rights import Rights
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._inference import batches
 from sigbsde.solver._state import BSDE
-from sigbsde.solver._x_events import with_x_events
+from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.schemes._chaos import ChaosScheme
-from sigbsde.solver.schemes._exercise import gain_draws
+from sigbsde.solver.schemes._exercise import extra_loss, gain_draws
 from sigbsde.solver.schemes._survival import survival_of
 from sigbsde.solver.schemes._variants import STRIDES, open_nodes
 
-# The bias left (`_LEFT`), interpolated in the gap between the two estimates (`_APART`), both as
-# shares of the first. The gap is a third at a jump in the obstacle, where the loss falls only as
-# √Δt. Even with no gap some is left, since an error in the rule's boundary moves both.
-_APART, _LEFT = (-1.0, -0.1, 0.15, 0.3), (1.0, 0.2, 0.2, 3.0)
-# The least share of a game's gain that stays in the bar, for when the gap is lost in its noise.
-_GAME_LEFT = 0.025
 # The knots of the gain at each later node, and the most paths that it is measured on.
 _N_KNOTS, _MOST_PATHS = 16, 8_000
 
@@ -60,37 +55,34 @@ def exercise_gain(scheme: ChaosScheme, data: SegmentDataset) -> Array:
 
 
 def is_smooth(features: Features, bsde: BSDE) -> bool:
-    """Return whether the value is sure to meet the obstacle smoothly.
+    """Return whether the loss of the nodes is sure to fall as Δt.
 
-    It does if the obstacle is the contract's only event and is convex, which rules out a jump or a
-    cap. That is tested halfway between pairs of paths.
+    That needs a payoff with no concave kink, and two steps or more between the rarest dates.
     """
-    if features.contract.path_events or bsde.payoff_jumps:
-        return False
-    x, amounts = features.x.astype(np.float64), features.payments.amounts[:, :, -1]
-    try:
-        halfway = with_x_events(replace(features, x=(x + x[::-1]) / 2), bsde.x_events)
-    except Exception:  # The obstacle need not be defined where no path goes.
-        return False
-    excess = halfway.payments.amounts[:, :, -1] - (amounts + amounts[::-1]) / 2
-    return bool((excess <= 1e-5 * np.abs(amounts).max()).all())
+    layout, times = features.layout, features.grid.node_times
+    x = layout.market.removed_from(features.x).astype(np.float64)
+    parameters, events = from_columns(layout.parameters, x[:, 0]), features.contract.path_events
+    rights = Rights.of((*events, *bsde.x_events), times, x[..., : layout.n_states], parameters)
+    with own_modes():
+        return len(times) > 2 * STRIDES[-1] and not rights.has_concave_kink(x)
 
 
 def game_bias(gain: Array, gap: Array, has_trigger: bool) -> Array:
-    """Return the bias that may remain after adding the `gain`.
+    """Return the bias that may remain after adding the `gain`, given the size of the `gap`.
 
     A trigger may lie nearer to the payoff's kink than any variant resolves. The extrapolation is
     then not relied on, and the bar reaches back to the value at the nodes.
     """
-    return np.maximum(np.abs(gap), (1 if has_trigger else _GAME_LEFT) * np.abs(gain))
+    return np.maximum(gap, has_trigger * np.abs(gain))
 
 
 def date_bias(gain: Array, gap: Array, *, is_smooth: bool) -> Array:
     """Return the bias that may remain after adding the mean `gain`, given the mean `gap`.
 
-    On a dozen dates, a smooth obstacle leaves as wide a gap as one with a small jump does. So a
-    positive gap is read as a sign of a jump only where one has not been ruled out.
+    Where the fit is smooth, the overshoot's term holds only for the best boundary, so its share of
+    the gain stays in the bar. Elsewhere the nodes may lose c √Δt, and the bar spans twice that.
     """
-    first = np.abs(gain - gap)
-    apart = (np.minimum(gap, 0) if is_smooth else gap) / (first + 1e-30)
-    return np.maximum(first * np.interp(apart, _APART, _LEFT), 1.5 * np.abs(gap))
+    first, stride = np.abs(gain - gap), STRIDES[0]
+    if is_smooth:
+        return np.hypot(gap, first * (1 - (stride - 1) / extra_loss(stride)))
+    return np.abs(2 * first * extra_loss(stride) / (stride**0.5 - 1) - gain) + np.abs(gap)

@@ -76,10 +76,10 @@ class HeldOutStatistics:
         if "dates" not in self.moments:
             return 0.0
         gaps, bsde = self.moments["dates_gap"], self.scheme.equation.bsde
-        gain, gap = self.moments["dates"].mean, np.sign(gaps.mean) * gaps.significant
-        if bsde.is_game:
-            return game_bias(gain, gap, bsde.has_trigger)
-        return date_bias(gain, gap, is_smooth=self.is_smooth)
+        gain = self.moments["dates"].mean
+        if bsde.is_game:  # A gap is known no better than its noise.
+            return game_bias(gain, np.maximum(gaps.significant, gaps.stderr), bsde.has_trigger)
+        return date_bias(gain, np.sign(gaps.mean) * gaps.significant, is_smooth=self.is_smooth)
 
     @property
     def rule_loss(self) -> Array | float:

@@ -41,7 +41,7 @@ def exercise_draws(
 
 def date_draws(*losses: Tensor) -> dict[str, Tensor]:
     """Return draws of the gain c Δt, and of the gap between its estimates from the `STRIDES`."""
-    near, far = (loss / _extra_loss(m) for loss, m in zip(losses, STRIDES, strict=True))
+    near, far = (loss / extra_loss(m) for loss, m in zip(losses, STRIDES, strict=True))
     return {"dates": 2 * near - far, "dates_gap": near - far}
 
 
@@ -50,7 +50,7 @@ def gain_draws(scheme: Scheme, run: Pass, weights: Adjoint) -> Tensor:
     errors, variants = weights.errors(run.residuals, run.transitions.back), scheme.variants
     if variants.is_game:  # These draws are noisy anyway, so they take V's own error too.
         return variants.limit(run.after + errors) - variants.first(run.after)
-    return (errors - _thinned(scheme, run, weights, STRIDES[0])) / _extra_loss(STRIDES[0])
+    return (errors - _thinned(scheme, run, weights, STRIDES[0])) / extra_loss(STRIDES[0])
 
 
 def gain_at(table: Tensor | None, values: Tensor) -> Tensor | float:
@@ -62,7 +62,7 @@ def gain_at(table: Tensor | None, values: Tensor) -> Tensor | float:
     return gains[..., 0] + (gains.diff() * shares.clamp(0, 1)).sum(dim=3)
 
 
-def _extra_loss(m: int) -> float:
+def extra_loss(m: int) -> float:
     """Return what acting at every m-th node loses beyond c Δt, as a multiple of that."""
     return m * (1 + 4 * MEAN_OVERSHOOT**2 * (1 - m**-0.5) ** 2) - 1
 
