@@ -26,7 +26,7 @@ from sigbsde.coupled._mean_field import MeanFieldRounds
 from sigbsde.engine._clock import Clock
 from sigbsde.engine._loop import NO_BETTER_SETTINGS
 from sigbsde.engine._observed import at_the_start, start_of
-from sigbsde.engine._own_grids import on_own_grids
+from sigbsde.engine._own_grids import on_own_grids, steps_of
 from sigbsde.engine._sample import Resources
 from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
@@ -130,13 +130,11 @@ def solve(
     clock, tolerance = Clock(max_time), Tolerance.checked(rtol, atol)
     _check(problem, params)
     n_steps = None if n_steps is None else check_count("n_steps", n_steps)
-    if n_steps is None and (own_times := problem.forward.own_times(problem.horizon)).size:
-        n_steps = len(own_times) - 1
     seeds = seed_stream(as_seed(random_state))
     survey, trained, contract = _surveyed(problem, n_steps)
     template = pipeline_for(trained, **PIPELINE_DEFAULTS | params)
     sampler = Sampler(trained, contract, survey.y_shape, seeds)
-    settings = first_settings(sampler, n_steps, params).within(clock.max_time)
+    settings = first_settings(sampler, steps_of(problem, n_steps), params).within(clock.max_time)
     template.set_params(bsde__batch_size=settings.batch_size, bsde__random_state=next(seeds))
     model = survey.seasoned.model
     needs_network = survey.rate is None or model.is_coupled or bool(model.ranges)

@@ -42,12 +42,15 @@ class Gridded(NamedTuple):
     is_fixed: bool = False
 
 
+def steps_of(problem: FBSDE, n_steps: int | None) -> int | None:
+    """Return the `n_steps` that were given, or else those of a model that has its own."""
+    return n_steps or max(len(problem.forward.own_times(problem.horizon)) - 1, 0) or None
+
+
 def on_own_grids(problem: FBSDE, n_steps: int | None) -> Gridded:
     """Return the problem with each payoff, and each barrier that has no dates, on its own grid."""
-    if n_steps is None and problem.fixings is None:
-        if not (own_times := problem.forward.own_times(problem.horizon)).size:
-            return Gridded(problem)
-        n_steps = len(own_times) - 1
+    if problem.fixings is None and (n_steps := steps_of(problem, n_steps)) is None:
+        return Gridded(problem)
     seasoned, horizon = SeasonedProblem.of(problem, at_the_start(problem.forward)), problem.horizon
     probes, constants = Probes.daily(seasoned), problem.forward.constants
     fixings = within(np.append([], () if problem.fixings is None else problem.fixings), 0, horizon)

@@ -86,7 +86,7 @@ class Trained:
             except (FloatingPointError, ValueError) as error:
                 doubts = [f"The fit stands at its nodes, but has no values between them. {error}"]
         fitted = Fitted(design, limits.result(), estimate, interpolation, self.problem())
-        return self._measured(fitted, bias), doubts
+        return self._measured(fitted, bias, end), doubts
 
     def with_interpolation(
         self, estimate: Estimate, bias: Array, interpolation: Interpolation | None
@@ -96,10 +96,10 @@ class Trained:
         fitted = Fitted(self.design, limits, estimate, interpolation, self.problem())
         return self._measured(fitted, bias)
 
-    def _measured(self, fitted: Fitted, bias: Array) -> Fitted:
+    def _measured(self, fitted: Fitted, bias: Array, end: float = math.inf) -> Fitted:
         net, read = self.net, self.with_own_payoff
         n_drawn = sum(len(row["batches"]) for row in net.history) * net.batch_size
-        errors = measure_errors(net.module_, fitted, self.unseen, read, bias, n_drawn)
+        errors = measure_errors(net.module_, fitted, self.unseen, read, bias, n_drawn, end)
         return replace(fitted, errors=errors)
 
     def problem(self) -> KeptProblem | None:

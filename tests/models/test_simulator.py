@@ -218,3 +218,11 @@ def test_rough_bergomi_grows_at_its_rate_and_remembers_as_without(rate):
     ]
     assert_allclose(*variances)
     assert growing.__replace__(eta=1.0).rate == rate
+
+
+@pytest.mark.usefixtures("nodes_only")
+def test_fixings_come_before_the_models_steps_in_solve_as_in_price():
+    model = Simulator(lambda times, w: times[:, None] ** 2 + 1e-3 * w, step=0.125)
+    problem = FBSDE(model, lambda times, states: states[:, 1:, 0].mean(axis=1), fixings=[0.5])
+    solver = solve(problem, rtol=0.01, random_state=0, bsde__max_epochs=1)[-1]
+    assert [solver.y0_, price(problem).value] == pytest.approx([0.625, 0.625], abs=1e-3)

@@ -6,6 +6,7 @@ missed of the past. Without a model, a past has one future. The square of its dr
 squared error plus the noise that no hedge removes, which is an upper bound.
 """
 
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -69,14 +70,15 @@ def measure_errors(
     read: DatasetOf,
     bias: Array,
     n_drawn: int,
+    end: float,
 ) -> ValueErrors:
     """Return the errors, given the `bias` of Y0. `read` adds its targets to further paths.
 
-    `n_drawn` is how many paths training has drawn.
+    `n_drawn` is how many paths training has drawn. After the time `end`, the upper bound stands.
     """
     design, segmented = fitted.design, unseen.features.segmented
     held_out = _of_held_out(scheme, fitted, unseen)
-    if segmented is None or not has_model(fitted, segmented):
+    if segmented is None or not has_model(fitted, segmented) or time.monotonic() > end:
         return _fitted_to(held_out, design.grid.node_times, bias)
     n_paths = np.clip(min(n_drawn // _DRAWS_A_PATH, len(unseen.features)), 2**8, _MOST_PATHS) // 2
     for_noise = _FUTURES_A_SPREAD * np.nan_to_num(held_out[0].squares).mean(axis=0).max() ** 0.5
