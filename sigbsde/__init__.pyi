@@ -23,6 +23,7 @@ from .models._hull_white import HullWhite
 from .models._local_volatility import LocalVolatility
 from .models._merton import Merton
 from .models._rough_bergomi import RoughBergomi
+from .models._rough_heston import RoughHeston
 from .models._sde import SDE
 from .models._simulator import Simulator
 from .models._uncertain_volatility import UncertainVolatility
@@ -65,6 +66,7 @@ __all__ = [
     "Prediction",
     "Quote",
     "RoughBergomi",
+    "RoughHeston",
     "Segments",
     "SignatureTransformer",
     "Simulator",

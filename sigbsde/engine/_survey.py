@@ -97,7 +97,7 @@ class Survey:
     @property
     def orders(self) -> tuple[float, ...]:
         """The powers of the step in the bias that the paths' steps leave."""
-        is_smooth = self.seasoned.model.is_markov and not self.needs.undeclared.windows
+        is_smooth = self.seasoned.model.has_smooth_bias and not self.needs.undeclared.windows
         return SMOOTH if is_smooth and not self._is_watched else ROUGH
 
     @property

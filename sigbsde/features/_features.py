@@ -18,6 +18,7 @@ from sigbsde.features._market_columns import MarketColumns
 from sigbsde.features._move_sizes import MoveSizes
 from sigbsde.features._noise import SegmentNoise, StoppedNoise, integrated_columns
 from sigbsde.features._segmented_paths import SegmentedPaths
+from sigbsde.paths._sources import Recipe
 
 
 class Layout(NamedTuple):
@@ -115,6 +116,12 @@ class Features(PathRows):
     def n_noises(self) -> int:
         """The width of Z inside the solver: the Brownian motions, then the jumps' basis."""
         return self.n_brownian + (self.jumps.n_basis if self.jumps else 0)
+
+    @property
+    def model_remembers(self) -> bool:
+        """Whether the paths are known to come from a model with memory."""
+        source = self.segmented and self.segmented.selection.source
+        return isinstance(source, Recipe) and not source.dynamics.is_markov
 
     def discounts(self, rows: slice | Array = slice(None)) -> Array:
         """Return the discount factors at the nodes, (n, n_segments + 1, 1)."""

@@ -125,8 +125,8 @@ def _at_points(paths: FinePaths, rows: Array, segments: Array, points: Array) ->
     values["tilt"] = np.where((lasts > starts)[..., None], tilt, 0) * math.sqrt(12) / roots
     values["lived"] = np.where(stops > starts, lived, -1)
     if paths.integrated is not None:
-        spans = (ends.reshape(len(rows), -1) for ends in np.broadcast_arrays(starts, lasts))
-        integrals = ito_sums(paths.integrated[rows], brownian, *spans)
+        froms, tos = (ends.reshape(len(rows), -1) for ends in np.broadcast_arrays(starts, lasts))
+        integrals = ito_sums(paths.integrated[rows], brownian, froms, tos, 1)
         values["x_integral"] = integrals.reshape(*lasts.shape, -1) / roots
     for name, sums in (("jump", paths.jumps), ("gains", paths.gains)):
         if sums is not None:

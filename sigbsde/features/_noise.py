@@ -60,7 +60,8 @@ class SegmentNoise(Rows):
     area : ∫ W^j dW^k − W^k dW^j for each pair, with a variance near 1.
     variation : the mean of ΔW² / Δt over the whole path's steps, which should be near 1.
     x_middle : x at the middle point.
-    x_integral : ∫(x_s − x_0) dW^j for each of the `integrated_columns`, and each j.
+    x_integral : ∫(x_s − x_0) dW^j for each of the `integrated_columns`, and each j. If the states
+        are among them, the same with (x_s − x_0)² follows.
     jump, jump_partial : the moves of the `JumpSums`, over the segment and up to its middle.
     likelihood : under importance sampling of W, each segment's ratio dP/dQ.
     policy, policy_middle : the guess that a coupled model followed, at the nodes and middles.
@@ -105,8 +106,14 @@ class FinePaths:
     gains: Array | None = None
     stops: Array | None = None
 
+    @property
+    def degree(self) -> int:
+        """The highest power of the `integrated` columns' moves that gets a term."""
+        return 1 + (0 in integrated_columns(self.x[0].shape[2], 0, self.brownian.shape[2]))
+
     def by_segment(self) -> SegmentNoise:
-        grid, noise = self.grid, noise_terms(self.grid, self.brownian, self.integrated)
+        grid = self.grid
+        noise = noise_terms(grid, self.brownian, self.integrated, self.degree)
         noise.x_middle = gather_points(self.x, grid.middles)
         if self.jumps is not None:
             noise.jump, noise.jump_partial = self.jumps.moves(grid)
@@ -132,7 +139,7 @@ class FinePaths:
 
         frozen = self.brownian[rows[:, None], np.minimum(np.arange(n_times), stop[:, None])]
         integrated = None if self.integrated is None else self.integrated[rows]
-        terms, start = noise_terms(grid, frozen, integrated), grid.nodes[at]
+        terms, start = noise_terms(grid, frozen, integrated, self.degree), grid.nodes[at]
         weights = np.repeat(grid.lengths, np.diff(grid.nodes)) ** -0.5
         rates = np.column_stack([weights**2, weights * grid.tilts, grid.tilts**2])
         clock = np.pad((rates * np.diff(grid.times)[:, None]).cumsum(axis=0), [(1, 0), (0, 0)])
@@ -171,7 +178,9 @@ def integrated_values(columns: list[Array], n_brownian: int) -> Array | None:
     return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0, neginf=0)
 
 
-def noise_terms(grid: Grid, brownian: Array, integrated: Array | None = None) -> SegmentNoise:
+def noise_terms(
+    grid: Grid, brownian: Array, integrated: Array | None = None, degree: int = 1
+) -> SegmentNoise:
     """Return the terms that W gives, with ∫(x_s − x_0) dW for any `integrated` columns of x."""
     weights = 1 / (np.diff(grid.times) * len(grid.tilts))
     tilt, variation = _tilts_and_variation(brownian, grid.nodes, grid.tilts, weights)
@@ -181,17 +190,18 @@ def noise_terms(grid: Grid, brownian: Array, integrated: Array | None = None) ->
     area = tilt[..., :0]
     if pairs := area_pairs(d):
         j, k = np.transpose(pairs)
-        sums = ito_sums(brownian, brownian, nodes[:, :-1], nodes[:, 1:])
+        sums = ito_sums(brownian, brownian, nodes[:, :-1], nodes[:, 1:], 1)
         area = (sums[..., j * d + k] - sums[..., k * d + j]) / grid.lengths[:, None]
     noise = SegmentNoise(np.diff(at_nodes, axis=1) / roots, partial / roots, tilt, area, variation)
     if integrated is not None:
-        noise.x_integral = ito_sums(integrated, brownian, nodes[:, :-1], nodes[:, 1:]) / roots
+        arguments = integrated, brownian, nodes[:, :-1], nodes[:, 1:]
+        noise.x_integral = np.dstack([ito_sums(*arguments, p + 1) for p in range(degree)]) / roots
     return noise
 
 
 @kernel
-def ito_sums(values: Array, brownian: Array, starts: Array, ends: Array) -> Array:
-    """Return Σ (x − x_start) ΔW between points (n, m), as (n, m, width of x × n_brownian)."""
+def ito_sums(values: Array, brownian: Array, starts: Array, ends: Array, power: int) -> Array:
+    """Return Σ (x − x_start)^power ΔW between points (n, m), as (n, m, x's width × n_brownian)."""
     d = brownian.shape[2]
     sums = np.empty((len(starts), starts.shape[1], values.shape[2] * d))
     for i, span, column, j in np.ndindex((*starts.shape, values.shape[2], d)):
@@ -199,7 +209,8 @@ def ito_sums(values: Array, brownian: Array, starts: Array, ends: Array) -> Arra
         total, start = 0.0, values[i, first, column]
         for step in range(first, last):
             move = brownian[i, step + np.uintp(1), j] - brownian[i, step, j]
-            total += (values[i, step, column] - start) * move
+            gap = values[i, step, column] - start
+            total += (gap if power == 1 else gap * gap) * move
         sums[i, span, column * d + j] = total
     return sums
 

@@ -9,6 +9,7 @@ from scipy import linalg
 from sigbsde._checks import check_between
 from sigbsde._types import Array
 from sigbsde.models._simulator import Simulator
+from sigbsde.paths._dynamics import Chunk
 from sigbsde.paths._ranges import Parameters
 
 # The factor of a longer grid's covariance would take too long, and too much memory.
@@ -53,6 +54,15 @@ class FractionalBrownianMotion(Simulator):
             )
             brownian = np.pad(steps.T.cumsum(axis=1), [(0, 0), (1, 0)])[..., None]
         return super().after(times, states, brownian, parameters)
+
+    def forecasts(self, times: Array, past: Chunk, ahead: Array, parameters: Parameters) -> Array:
+        """Return the conditional means of the moves, less the part that all paths share."""
+        whole = times if self._past is None else np.append(self._past[0][:-1], times)
+        first, n_seen = len(whole) - len(times), past.brownian.shape[1] - 1
+        factor = _factor(self.hurst, whole.tobytes())[first:, first : first + n_seen]
+        of_steps = factor[np.searchsorted(times, ahead) - 1] - factor[n_seen - 1]
+        of_points = -np.diff(of_steps, prepend=0, append=0)
+        return (past.brownian[..., 0] @ of_points.T)[..., None]
 
     def _driven(self, times: Array, brownian: Array) -> Array:
         values = np.diff(brownian[..., 0]) @ _factor(self.hurst, times.tobytes()).T

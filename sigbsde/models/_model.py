@@ -49,6 +49,10 @@ class Model(Dynamics):
     varies_in_time = False
     #: Whether a bump of today's state has a meaning, and whether a past must come with its W.
     has_greeks, needs_brownian = True, False
+    #: Whether the bias of its steps is of order 1, with no term of order ½.
+    has_smooth_bias = True
+    #: Whether it reads its later states' start itself in mid-life, so that a bump must not.
+    reads_its_start = False
     # For each parameter that has a range: its attribute, its columns there, and the range.
     _ranged: Mapping[str, tuple[str, Any, Uniform]] = {}
     # The parameters that have no range: those that the user declared, and the model's own.
@@ -173,6 +177,20 @@ class Model(Dynamics):
                 "(such as below zero)."
             )
         return chunk
+
+    def forecasts(self, times: Array, past: Chunk, ahead: Array, parameters: Parameters) -> Array:
+        """Return the states' moves from the end of `past` to the times `ahead`, without more noise.
+
+        They are (n, n_ahead, n_states), and are a model's own summary of what it remembers. The
+        `past` lies on the first of the `times`.
+        """
+        known, ends = times[: past.states.shape[1]], past.states[:, -1]
+        own = self.own_times(times[-1])
+        grid = np.append(known[-1], ahead) if not own.size else times[len(known) - 1 :]
+        still = np.zeros((len(ends), len(grid), self.n_brownian))
+        model = self.after(known, past.states, past.brownian, parameters)
+        states = model.evolve(grid, ends, still, None, parameters).states  # type: ignore[arg-type]
+        return states[:, np.searchsorted(grid, ahead)] - ends[:, None]
 
     def _with_carry(self, times: Array, states: Array) -> None:
         """Apply any curve's growth and any dividends to `states`, in place. See `Stocks`."""

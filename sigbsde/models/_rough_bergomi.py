@@ -10,7 +10,7 @@ from sigbsde._types import Array
 from sigbsde.contract._schedule import is_even
 from sigbsde.market._curve import Curve
 from sigbsde.models._rough_memory import Memory
-from sigbsde.models._stocks import Stocks
+from sigbsde.models._stocks import TOO_ROUGH, Stocks
 from sigbsde.models._uniform import Uniform, check_range, ends_of
 from sigbsde.paths._ranges import Parameters
 
@@ -40,7 +40,8 @@ class RoughBergomi(Stocks):
     n_brownian = 3
     n_traded = 1
     rate: Any = 0.0
-    is_markov = False
+    is_markov = has_smooth_bias = False
+    reads_its_start = True
     n_positive = 1
     _memories: tuple[Memory, ...] = ()
 
@@ -71,10 +72,7 @@ class RoughBergomi(Stocks):
 
     def diffusion(self, t: float, x: Array) -> Array:
         """Raise ValueError: the variance moves too much in a segment for Z / σ to be a hedge."""
-        raise ValueError(
-            "A rough variance moves too much within a segment for Z / σ to be a hedge. Take "
-            "value_at(...).delta, which needs no diffusion."
-        )
+        raise ValueError(TOO_ROUGH)
 
     def loadings(self, times: Array, x: Array, parameters: Parameters) -> Array:
         """Return the price's diffusion, and zero for the variance, whose own is infinite."""

@@ -49,7 +49,7 @@ class Simulator(Model):
     """
 
     chunk_values = STEPWISE_VALUES
-    is_markov = has_greeks = False
+    is_markov = has_greeks = has_smooth_bias = False
     needs_brownian = True
     # The times up to today, and W along them, (1 or n, ·, n_brownian).
     _past: tuple[Array, Array] | None = None

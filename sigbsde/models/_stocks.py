@@ -17,6 +17,10 @@ from sigbsde.models._uniform import split_ranges
 Rate = Ranged | Curve | list[Curve | float]
 # A volatility of 500 % or more is far likelier to be a slip.
 UNLIKELY_VOLATILITY = 5.0
+TOO_ROUGH = (
+    "A rough variance moves too much within a segment for Z / σ to be a hedge. Take "
+    "value_at(...).delta, which needs no diffusion."
+)
 
 
 class Stocks(Model):

@@ -56,7 +56,8 @@ class Methods:
         # The least effort is too small for many states, unless time is short.
         effort = int(seasoned.model.n_states > 2 and clock.time_left > _TRAINING_TIME)
         # The first rule is never dropped for lack of time, since there would be no value.
-        regression = Regression(seasoned, survey, ladder, Clock(None), self.seed, effort)
+        unhurried = self.resources._replace(clock=Clock(None))
+        regression = Regression(seasoned, survey, ladder, unhurried, self.seed, effort)
         regression.clock = clock
         is_too_rare = regression.is_rare and not self.tolerance.atol
         return self.network(seasoned, survey) if is_too_rare else regression

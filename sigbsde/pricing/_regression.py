@@ -4,13 +4,16 @@ import time
 from typing import NamedTuple, Self
 
 import numpy as np
+from joblib import Parallel, delayed
 
+from sigbsde._threads import keep_scratch_memory
 from sigbsde._types import Array
 from sigbsde.contract._regimes import n_regimes_of
 from sigbsde.contract._schedule import nearest_points
-from sigbsde.engine._clock import Clock
+from sigbsde.engine._clock import STAGE_SHARE, OutOfTimeError
 from sigbsde.engine._future import Future
 from sigbsde.engine._ladder import Ladder, joined
+from sigbsde.engine._sample import Resources
 from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
 from sigbsde.pricing._monte_carlo import MonteCarlo
@@ -18,6 +21,7 @@ from sigbsde.pricing._rule import Rule
 from sigbsde.pricing._rule_loss import duality_gaps, rule_loss
 from sigbsde.sampling._noise import Noise
 from sigbsde.statistics._figure import Figure
+from sigbsde.statistics._running_moments import RunningMoments
 
 
 class _Effort(NamedTuple):
@@ -46,6 +50,8 @@ _MAX_VALUES = 2**25
 _MAX_POINTS = 128
 # The effective number of paying paths, among those that measure the loss, below which it is rare.
 _LEAST_PAYING = 40
+# The outer paths of nested bounds that go together, and the first one's stream.
+_OUTER_GROUP, _FIRST_GROUP = 128, 2**20
 
 
 class Regression(MonteCarlo):
@@ -68,11 +74,12 @@ class Regression(MonteCarlo):
         seasoned: SeasonedProblem,
         survey: Survey,
         ladder: Ladder,
-        clock: Clock,
+        resources: Resources,
         seed: int,
         effort: int = 0,
     ) -> None:
-        self.has_memory, self.clock, self.seed, self.effort = survey.has_memory, clock, seed, effort
+        self.has_memory, self.seed, self.effort = survey.has_memory, seed, effort
+        self.n_jobs, self.clock = resources
         has_several = seasoned.model.n_states > 1 or self.has_memory or seasoned.functionals
         self.n_knots, self.rules = _EFFORTS[effort].n_knots[bool(has_several)], dict[int, Rule]()
         super().__init__(seasoned, survey, ladder)
@@ -86,7 +93,13 @@ class Regression(MonteCarlo):
         return (len(_EFFORTS) - 1 - self.effort) * (4.5 * self.seconds < self.clock.time_left)
 
     def with_more_training(self) -> Self:
-        terms = self.seasoned, self.survey, self.ladder, self.clock, self.seed
+        terms = (
+            self.seasoned,
+            self.survey,
+            self.ladder,
+            Resources(self.n_jobs, self.clock),
+            self.seed,
+        )
         better = type(self)(*terms, self.effort + 1)
         better.has_stalled = better.correction.bias.max() > 0.7 * self.correction.bias.max()
         return better
@@ -94,6 +107,7 @@ class Regression(MonteCarlo):
     def _climb(self, ladder: Ladder) -> None:
         """Fit the rules that the ladder lacks, and measure what that of its top rung loses."""
         super()._climb(ladder)
+        keep_scratch_memory()
         start, n_known, self.rules = time.monotonic(), len(self.rules), dict(self.rules)
         rungs = {len(nodes): rung for rung, nodes in enumerate(self.nodes)}
         for n_nodes in rungs.keys() - self.rules.keys():
@@ -111,14 +125,10 @@ class Regression(MonteCarlo):
         """Set the `correction` to the middle of the range that the rule's loss leaves open."""
         effort, rule = _EFFORTS[self.effort], self.rules[len(self.nodes[rung])]
         n_outer, n_inner = effort.of_gap if self.has_memory else effort.of_loss
-        n_paths = (
-            max(n_outer, 2**11) if self.has_memory else min(effort.n_paths, 8 * n_outer + 2048)
-        )
+        n_paths = 2**11 if self.has_memory else min(effort.n_paths, 8 * n_outer + 2048)
         flows, seed = self._fresh(rung, n_paths, 2), self.seed + 3
         if self.has_memory:
-            outer = flows if n_paths == n_outer else self._fresh(rung, n_outer, 2)
-            gaps = duality_gaps(rule, outer, n_inner, seed, self.clock)
-            holder, issuer, margin = *gaps, 0 * gaps[0]
+            holder, issuer, margin = *self._gaps(rung, n_outer, n_inner), np.zeros(1)
         else:
             holder, issuer, margin = rule_loss(rule, flows, n_outer, n_inner, seed, self.clock)
         # Where the rungs have their own rules, the limit counts the top one's loss more than once.
@@ -127,6 +137,32 @@ class Regression(MonteCarlo):
         self.correction = loss * weight
         self.is_rare = _pays_rarely(flows)
         self.training_cost = self._cost_on(rung) * (4 * effort.n_paths + n_outer * n_inner)
+
+    def _gaps(self, rung: int, n_outer: int, n_inner: int) -> Array:
+        """Return the upper 95 % limits of the holder's and the issuer's gap to the dual bound.
+
+        The outer paths go in groups, so that those which were done count if time runs short.
+        """
+        rule, size = self.rules[len(self.nodes[rung])], _OUTER_GROUP if n_inner else n_outer
+        gaps, clock = RunningMoments(), self.clock.part(STAGE_SHARE)
+
+        def of_group(number: int) -> Array | None:
+            if number and clock.time_left <= 0:
+                return None
+            stream = _FIRST_GROUP + 2 * number
+            outer, seed = self._fresh(rung, size, stream), self.seed + stream + 1
+            try:
+                return duality_gaps(rule, outer, n_inner, seed, clock if number else self.clock)
+            except OutOfTimeError:
+                if not number:
+                    raise
+                return None
+
+        groups = map(delayed(of_group), range(n_outer // size))
+        for draws in Parallel(self.n_jobs, require="sharedmem")(groups):
+            if draws is not None:
+                gaps.add(draws)
+        return np.maximum(gaps.mean + gaps.half_width, 0)
 
     def _fresh(self, rung: int, n_paths: int, stream: int) -> Future:
         """Return paths with that rung's nodes, independent of those of any other `stream`."""

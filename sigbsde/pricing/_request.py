@@ -96,8 +96,8 @@ def checked_problems(
 def _move(model: Model, bumped: Model, today: float) -> Array:
     """Return how far a bump moves today's state: as far as it moves the start.
 
-    A short rate moves with its curve's forward rate for today. A rough variance stays, since its
-    model reads the forward variance itself.
+    A short rate moves with its curve's forward rate for today. Rough Bergomi's variance stays,
+    since it reads the forward variance itself.
     """
     start, other = start_of(model), start_of(bumped)
     if start is None or other is None:
@@ -105,7 +105,7 @@ def _move(model: Model, bumped: Model, today: float) -> Array:
     curve, other_curve = (each.market.initial_curve for each in (model, bumped))
     if curve is not None and other_curve is not None:
         return np.atleast_1d(forward_rate(other_curve, today) - forward_rate(curve, today))
-    if today and not model.is_markov:
+    if today and model.reads_its_start:
         other[1:] = start[1:]
     return other - start
 

@@ -12,7 +12,7 @@ from sigbsde.contract._payments import Settlement
 from sigbsde.contract._regimes import repeated
 from sigbsde.engine._clock import Clock
 from sigbsde.engine._future import Future
-from sigbsde.engine._ladder import joined
+from sigbsde.paths._dynamics import Chunk
 from sigbsde.pricing._splines import Splines, fitted, hermite_terms, local_fit, parts_of
 from sigbsde.sampling._noise import FEW_DIMENSIONS
 
@@ -147,20 +147,13 @@ class Rule:
 
 
 def _forecasts(flows: Future, node: int) -> Array:
-    """Return where a model with memory would take the states without more noise, (2 n_states, n).
-
-    That is at the next node and at maturity, and is the model's own summary of the past.
-    """
-    point, (states, brownian) = flows.nodes[node], flows.chunk[:2]
-    seen = flows.times[: point + 1], states[:, : point + 1], brownian[:, : point + 1]
-    model = flows.seasoned.model.after(*seen, flows.parameters)
-    own, ends = model.own_times(flows.seasoned.horizon), []
-    for end in flows.times[flows.nodes[[node + 1, -1]]]:
-        times = joined(np.array([flows.times[point], end]), own)
-        still = np.zeros((flows.n_paths, len(times), brownian.shape[2]))
-        chunk = model.evolve(times, states[:, point], still, None, flows.parameters)  # type: ignore[arg-type]
-        ends.append(chunk.states[:, -1])
-    return np.hstack(ends).T
+    """Return the model's forecasts for 1, 4, 16, … nodes ahead and for maturity, (·, n)."""
+    n_left, seen = len(flows.nodes) - 1 - node, slice(flows.nodes[node] + 1)
+    leads = np.unique(np.minimum(4 ** np.arange(n_left.bit_length() // 2 + 2), n_left))
+    past = Chunk(flows.chunk.states[:, seen], flows.chunk.brownian[:, seen])
+    ahead = flows.times[flows.nodes[node + leads]]
+    moves = flows.seasoned.model.forecasts(flows.times, past, ahead, flows.parameters)
+    return moves.reshape(flows.n_paths, -1).T
 
 
 def _intrinsic_value(flows: Future, node: int) -> Array:

@@ -17,7 +17,6 @@ from sigbsde.engine._sample import MAX_GROWTH, SURE_SIZE
 from sigbsde.paths._dynamics import Chunk
 from sigbsde.pricing._rule import MAX_DATES, BackwardStep, Rule
 from sigbsde.sampling._noise import Noise
-from sigbsde.statistics._running_moments import RunningMoments
 
 _PARTIES = ("holder", "issuer")
 # A decision that holds within so many standard errors is clear. The others get more inner paths.
@@ -92,12 +91,10 @@ def _gain(rule: Rule, flows: Future, step: BackwardStep, rows: Array, truth: Arr
     return (payments.value(truth[:, None]) - earned)[:, 0]
 
 
-def duality_gaps(
-    rule: Rule, flows: Future, n_inner: int, seed: int, clock: Clock
-) -> tuple[Array, Array]:
-    """Return the most that the holder and that the issuer can gain on the rule, each (k,).
+def duality_gaps(rule: Rule, flows: Future, n_inner: int, seed: int, clock: Clock) -> Array:
+    """Return draws (n, 2, k) of the most that the holder and that the issuer can gain on the rule.
 
-    Each is the upper end of a 95 % interval for the gap to the dual bound. For any martingale M
+    Their means are the gaps to the dual bounds. For any martingale M
     that starts at zero, deciding with hindsight on the payments less M is worth at least as much as
     the best rule, whatever the rule has failed to notice of the past. With no inner paths, M is the
     regression's. With them it is that of the rule's true value (Andersen and Broadie, 2004).
@@ -118,10 +115,7 @@ def duality_gaps(
             added[party] = (best - earned)[:, 0] * repeated(
                 survival + 0 * flows.last, flows.n_regimes
             )
-    gaps = RunningMoments()
-    gaps.add(np.stack([added["holder"], -added["issuer"]], axis=1)[: flows.n_paths])
-    holder, issuer = np.maximum(gaps.mean + gaps.half_width, 0)
-    return holder, issuer
+    return np.stack([added["holder"], -added["issuer"]], axis=1)[: flows.n_paths]
 
 
 def _with_hindsight(payments: Payments, party: str, ruled: Settlement, after: Array) -> Array:

@@ -94,7 +94,7 @@ class Splines:
         else:
             np.matmul(self.directions, scaled, out=pieces)
         pieces -= self.knots
-        pieces *= np.maximum(pieces, 0)
+        np.square(np.maximum(pieces, 0, out=pieces), out=pieces)
         return basis
 
 

@@ -127,10 +127,12 @@ def new_design(
         exchangeable = find_exchangeable_states(features, columns, training_rows, scales)
     network = choose_network(solver.network, sizes, own, exchangeable is not None)
     shares = (network.name, network.version) in SHARING
+    has_squares = features.model_remembers and 0 in features.layout.integrated(features.n_brownian)
     return Design(
         scheme=solver.scheme,
         noise_terms=scheme.noise_terms
         + scheme.shared_terms * shares
+        + scheme.memory_terms * has_squares
         + scheme.jump_terms * bool(features.jumps),
         network=network,
         seed=as_seed(solver.random_state),
@@ -143,6 +145,7 @@ def new_design(
         bounds=implied_bounds(features, columns, raw, scales),
         knows_payoff=_is_payoff(features, columns),
         exchangeable=exchangeable if shares else None,
+        model_remembers=features.model_remembers,
     )
 
 

@@ -196,6 +196,7 @@ class Design:
     lead : what the network reads before the grid's first node. A design with one is never saved.
     exercise_gain : what takes the nodes' values to the limit of exercise at any time. It is
         piecewise linear in the standardised value, with knots and gains (2, n_nodes, k, n_knots).
+    model_remembers : whether the paths came from a model with memory.
     """
 
     scheme: str
@@ -213,6 +214,7 @@ class Design:
     exchangeable: ExchangeableStates | None
     lead: Lead | None = None
     exercise_gain: Array | None = None
+    model_remembers: bool = False
 
     @property
     def integrated(self) -> dict[int, float]:

@@ -51,10 +51,11 @@ def test_the_martingale_has_zero_mean_on_coarse_grids(n_steps):
 def test_the_integrals_of_x_are_the_ito_integrals_of_their_z():
     X = BrownianMotion(np.zeros(2)).simulate(30, 50, 0)
     grid, low = Grid(X.times, np.array([0, 50])), running_minimum(X.times, X.states)
-    batch, integrated = batch_of(noise_terms(grid, X.brownian, low)), {0: 2.0, 1: 0.5}
+    batch, integrated = batch_of(noise_terms(grid, X.brownian, low, 2)), {0: 2.0, 1: 0.5}
     generator = torch.Generator().manual_seed(0)
-    expansion = Expansion(("increment", "x_integral"), grid, 2, generator, integrated=integrated)
-    coefficients = torch.randn(1, 1, 1, 6, generator=generator)
+    names = "increment", "x_integral", "x_square"
+    expansion = Expansion(names, grid, 2, generator, integrated=integrated)
+    coefficients = torch.randn(1, 1, 1, 10, generator=generator)
     W, low = (torch.tensor(values).float() for values in (X.brownian, low))
     batch.x = low[:, [0, -1]]
     noise = expansion.noise(0.0, W[:, :-1], W[:, :-1])

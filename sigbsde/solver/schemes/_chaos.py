@@ -46,6 +46,7 @@ class ChaosScheme(Scheme):
         "axis_square", "area", "x_integral",
     )  # fmt: skip
     shared_terms = ("axis_cube", "own2", "own3")
+    memory_terms = ("x_square",)
     jump_terms = ("jump", "jump_cross", "jump_pair")
     optimizer = "soap"
     learning_rate = 0.02

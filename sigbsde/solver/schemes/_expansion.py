@@ -129,7 +129,9 @@ class Expansion(nn.Module):
         noise.increment, noise.tilt, noise.area = map(summed, ("increment", "tilt", "area"))
         if self.columns:
             noise.moves = self.x_moves(batch.x[:, :-1], batch.x[:, 1:])
-            noise.x_integral = summed("x_integral") * self.pair_gains
+            integrals, *squares = summed("x_integral").split(len(self.pair_gains), dim=3)
+            noise.x_integral = integrals * self.pair_gains
+            noise.x_square = squares[0] * self.pair_gains.square() if squares else None
         if self.n_basis:
             sums = summed("jump")
             noise.jumps = sums[..., : self.n_basis] * self.jump_gains

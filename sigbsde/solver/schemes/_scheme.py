@@ -78,6 +78,8 @@ class Scheme(nn.Module, ABC):
     noise_terms: ClassVar[tuple[str, ...]]
     #: Further terms, for a network whose states share weights. Empty if it allows no sharing.
     shared_terms: ClassVar[tuple[str, ...]] = ()
+    #: Further terms for a model with memory, if the states are among the integrated columns.
+    memory_terms: ClassVar[tuple[str, ...]] = ()
     #: The entries of `JUMP_TERMS` for paths with jumps. Empty if it takes no such paths.
     jump_terms: ClassVar[tuple[str, ...]] = ()
     #: An entry of `OPTIMIZERS`.
@@ -111,7 +113,7 @@ class Scheme(nn.Module, ABC):
         super().__init__()
         design = setting.design
         self.equation, self.k = setting.equation, design.bsde.n_equations
-        self.has_memory = design.layout.has_memory
+        self.has_memory = design.layout.has_memory or design.model_remembers
         self.variants, lengths = Variants(design.bsde, design.grid), design.grid.lengths[:, None]
         roots = np.sqrt(lengths)[:, None]
         add_constants(self, trend=design.scales.trend, lengths=lengths, roots=roots)

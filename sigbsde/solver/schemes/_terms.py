@@ -36,6 +36,7 @@ class ScaledNoise:
     jumps, jump_squares : M so far, and the covariations of its `PAIRS`.
     mean_u : the coefficients of M.
     moves, x_integral : the standardised moves so far of x's integrated columns, and their ∫· dW.
+    x_square : the same integral of their squares.
     """
 
     u: Tensor | float
@@ -53,6 +54,7 @@ class ScaledNoise:
     mean_u: Tensor | None = None
     moves: Tensor | None = None
     x_integral: Tensor | None = None
+    x_square: Tensor | None = None
 
     def along_axes(self, values: Tensor) -> Tensor:
         return values if self.axes is None else values @ self.axes.T
@@ -293,7 +295,7 @@ class XIntegral(Term):
     W and time cannot follow. Without this term they misplace Z at the segment's start.
     """
 
-    size = 1.0
+    size, power = 1.0, 1
 
     def width(self, counts: Counts) -> int:
         return counts.integrated * counts.brownian
@@ -305,7 +307,17 @@ class XIntegral(Term):
     def z(self, coefficients: Tensor, noise: ScaledNoise) -> Tensor:
         assert noise.moves is not None
         slopes = coefficients.unflatten(3, (noise.moves.shape[3], -1))
-        return (slopes * noise.moves[..., None]).sum(dim=3)
+        return (slopes * noise.moves[..., None] ** self.power).sum(dim=3)
+
+
+class XSquare(XIntegral):
+    """∫(x_s − x_0)² dW. A rough variance moves so far within a segment that Z bends in it."""
+
+    size, power = 0.3, 2
+
+    def values(self, noise: ScaledNoise) -> Tensor:
+        assert noise.x_square is not None
+        return noise.x_square
 
 
 TERMS: dict[str, Term] = {
@@ -322,4 +334,5 @@ TERMS: dict[str, Term] = {
     "own2": OwnSquare(),
     "own3": OwnCube(),
     "x_integral": XIntegral(),
+    "x_square": XSquare(),
 }
