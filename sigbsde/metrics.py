@@ -79,7 +79,7 @@ def value_score(estimator: Any, X: Any, y: Any) -> float:
     variance = targets.var(axis=0) + 1e-300
     if (segmented := features.segmented) is None or not has_model(fitted, segmented):
         data = SegmentDataset(with_brownian(features), features.settled(targets), scales)
-        return 1 - float(np.mean(_squared_misses(estimator, X, data) / variance))
+        return 1 - float(np.nanmean(_squared_misses(estimator, X, data) / variance))
 
     def read(fresh: Any) -> SegmentDataset:
         return dataset_of(fresh, fresh.payoff, fitted.design.bsde, scales)
@@ -88,12 +88,16 @@ def value_score(estimator: Any, X: Any, y: Any) -> float:
     sizes = int(np.clip(len(targets) // 4, _FEWEST_PASTS, _MOST_PASTS)), _N_FUTURES
     seed = selection.source.seed + 4 * int(selection.numbers()[0]) + 4  # Each fold has its own.
     parts = squared_errors(scheme, fitted, segmented, read, sizes, seed)
+    # Where the contract has ended there is no error, and its squares are NaN.
     squares = np.nan_to_num(np.concatenate([part.squares for part in parts]))
     return 1 - float(np.mean(squares * scales.scale**2 / variance))
 
 
 def _squared_misses(estimator: Any, X: Any, data: SegmentDataset) -> Array:
-    """Return the squares of g + ∫f ds − Y at even times, (n, m, k), discounted to time 0."""
+    """Return the squares of g + ∫f ds − Y at even times, (n, m, k), discounted to time 0.
+
+    They are NaN beyond the training range, where there is no Y to judge.
+    """
     nodes, scales = data.features.grid.node_times, data.scales
     if data.features.payments.events or data.targets is None:
         raise ValueError("With events, value_score needs simulated paths. Use a Simulator.")
@@ -103,7 +107,7 @@ def _squared_misses(estimator: Any, X: Any, data: SegmentDataset) -> Array:
     shares_left = ((nodes[1:] - times[:, None]) / np.diff(nodes)).clip(0, 1)
     paid = data.targets.reshape(len(data), 1, -1) + np.einsum("ms,nsk->nmk", shares_left, drifts)
     found = valuation_of(estimator, X, times)[0]
-    return np.nan_to_num(paid - np.atleast_3d(found.y) * found.discounts[..., None]) ** 2
+    return (paid - np.atleast_3d(found.y) * found.discounts[..., None]) ** 2
 
 
 class SegmentBias(NamedTuple):

@@ -16,7 +16,6 @@ from sigbsde import (
     Paths,
     SignatureTransformer,
     hedging,
-    price,
     running_maximum,
     solve,
     value_at,
@@ -81,10 +80,23 @@ def _trained_shares(name, cost, aversion, prices):
         return hedger.compute_hedge(option).transpose(1, 2).double().numpy()
 
 
+def _learned_shares(problem, cost, aversion, training, X):
+    hedger = DeepHedger("entropic", risk_aversion=aversion, cost=cost, verbose=False)
+    transformer = SignatureTransformer(1, N_DAYS, verbose=False)
+    pipe = make_pipeline(transformer, hedger.set_params(random_state=SEEDS[2]))
+    seconds = timed(pipe.fit, _prices_alone(problem, training[0]), training[1])[0]
+    return seconds, pipe.predict(_prices_alone(problem, X))
+
+
+def _prices_alone(problem, X):
+    return Paths(X.states, times=X.times, functionals=problem.functionals)
+
+
 def _rows(name):
     problem, rows = CONTRACTS[name], []
     pipe = solve(problem, n_steps=N_DAYS, random_state=SEEDS[0], bsde__verbose=False)
     X, payoff = problem.simulate(N_PATHS, N_DAYS, 1_000, verbose=False)
+    training = problem.simulate(100_000, N_DAYS, SEEDS[2], verbose=False)
     valuation = value_at(pipe, X)
     for cost, aversion in CASES:
 
@@ -93,48 +105,18 @@ def _rows(name):
             return entropic_risk(profit, aversion)
 
         seconds, shares = timed(_trained_shares, name, cost, aversion, X.states[..., 0])
-        plain, ours, trained = risk(), risk(risk_aversion=aversion), risk(shares)
+        own_seconds, own = _learned_shares(problem, cost, aversion, training, X)
         centred = risk(next_move_of(valuation).delta)
         fixed = min(risk(band=band) for band in np.geomspace(0.01, 0.6, 25))
-        rows.append([name, percent(cost, 1), f"{aversion:g}"])
-        rows[-1] += [f"{value:.3f}" for value in (plain, centred, fixed, ours, trained)]
-        rows[-1] += [percent((plain - ours) / (plain - trained), 0), f"{seconds:.0f} s"]
+        risks = risk(), centred, fixed, risk(risk_aversion=aversion), risk(own), risk(shares)
+        rows.append([name, percent(cost, 1), f"{aversion:g}", *(f"{r:.3f}" for r in risks)])
+        rows[-1] += [f"{own_seconds:.0f} s, {seconds:.0f} s"]
         print(*rows[-1], sep=" | ", flush=True)
     return rows
 
 
-def _learned(name):
-    problem, rows = CONTRACTS[name], []
-
-    def prices_alone(n_paths, seed):
-        X, y = problem.simulate(n_paths, N_DAYS, seed, verbose=False)
-        return Paths(X.states, times=X.times, functionals=problem.functionals), y
-
-    premium = price(problem, n_steps=N_DAYS, rtol=2e-4, random_state=0).value
-    training, fresh = prices_alone(100_000, SEEDS[0]), prices_alone(N_PATHS, 1_000)
-    for cost, aversion in CASES:
-        terms = {
-            "risk_aversion": aversion,
-            "cost": cost,
-            "verbose": False,
-            "random_state": SEEDS[0],
-        }
-        transformer = SignatureTransformer(1, N_DAYS, verbose=False)
-        pipe = make_pipeline(transformer, DeepHedger("entropic", **terms))
-        seconds = timed(pipe.fit, *training)[0]
-        risk = -pipe.score(*fresh) - premium
-        rows.append([name, percent(cost, 1), f"{aversion:g}", f"{risk:.3f}", f"{seconds:.0f} s"])
-    return rows
-
-
-def deep_hedger():
-    calls, lookbacks = on_both_cores(_learned, [(name,) for name in CONTRACTS])
-    header = ["contract", "cost", "aversion", "`DeepHedger`", "its training"]
-    publish("deep-hedger", header, calls + lookbacks)
-
-
 def main():
     header = ["contract", "cost", "aversion", "delta", "delta of the next move", "best fixed band"]
-    header += ["`risk_aversion`", "pfhedge", "share of its gain", "its training"]
+    header += ["`risk_aversion`", "`DeepHedger`", "pfhedge", "training of those two"]
     calls, lookbacks = on_both_cores(_rows, [(name,) for name in CONTRACTS])
     publish("costs", header, calls + lookbacks)

@@ -2,17 +2,10 @@
 
 import numpy as np
 
-from sigbsde import FBSDE, Simulator
+from sigbsde import FBSDE, Simulator, problems
 
-STEP, N_LAGS, PULL = 0.01, 30, 4.0
-
-
-def delayed(times, brownian):
-    """dX = −4 X(t − 0.3) dt + dW from 0, by Euler's steps of 0.01."""
-    states, shocks = np.zeros_like(brownian), np.diff(brownian, axis=1)
-    for i in range(len(times) - 1):
-        states[:, i + 1] = states[:, i] - PULL * STEP * states[:, max(i - N_LAGS, 0)] + shocks[:, i]
-    return states
+STEP, DELAY = 0.01, problems.delay_equation()
+delayed = DELAY.forward.function
 
 
 def volterra(times, brownian):
@@ -39,5 +32,4 @@ def true_values(function, X, has_driver):
     return so_far + has_driver * left / 2
 
 
-DELAY = FBSDE(Simulator(delayed, step=STEP), last, lambda t, x, y, z: z.square().sum(-1) / 2)
 VOLTERRA = FBSDE(Simulator(volterra, step=STEP), last)

@@ -10,10 +10,8 @@ from stated_sheets import stated
 
 from sigbsde import (
     FBSDE,
-    BrownianMotion,
     Exercise,
     GeometricBrownianMotion,
-    RoughBergomi,
     price,
     solve,
 )
@@ -112,16 +110,6 @@ def of_solve():
     _publish("sheets-solve", on_both_cores(solved, unseasoned))
 
 
-def delayed_stopping(n_dates):
-    """Shiryaev's problem: stop a Brownian motion, and get its value half a year earlier."""
-    dates = np.arange(1, n_dates + 1) / n_dates
-
-    def earlier(times, states):
-        return states[:, np.searchsorted(times, max(times[-1] - 0.5, 0) + 1e-9) - 1, 0]
-
-    return FBSDE(BrownianMotion(), earlier, events=[Exercise(dates, earlier)])
-
-
 def asian_put(spot, sigma):
     dates = np.arange(1, 51) / 50
 
@@ -151,35 +139,17 @@ def asian_put_by_quadrature(spot, sigma):
     return f"{values[len(prices) // 2, 0]:.4f}"
 
 
-def rough_put():
-    def payoff(times, states):
-        return np.maximum(110 - states[:, -1, 0] * np.exp(0.05 * times[-1]), 0)
-
-    model = RoughBergomi(100.0, 0.09, hurst=0.07, eta=1.9, rho=-0.9)
-    return FBSDE(model, payoff, discount=0.05, events=[Exercise(np.arange(1, 13) / 12, payoff)])
-
-
-# The problem and its arguments, the keywords of `price`, and the true value.
-WITH_MEMORY = {
-    "Shiryaev's delay, 20 dates": ((delayed_stopping, 20), {"rtol": 0.02}, "0.4479"),
-    "Asian put, S = 36, σ = 0.2": ((asian_put, 36.0, 0.2), {"rtol": 3e-3}, None),
-    "Asian put, S = 40, σ = 0.4": ((asian_put, 40.0, 0.4), {"rtol": 3e-3}, None),
-    "rough Bergomi put": ((rough_put,), {"rtol": 3e-3, "n_steps": 120}, "13.229 to 13.253"),
-}
-
-
-def _with_memory(name):
-    (problem, *arguments), options, _ = WITH_MEMORY[name]
-    return price(problem(*arguments), max_time=180, random_state=1, **options)
+def _asian_quote(spot, sigma):
+    return price(asian_put(spot, sigma), rtol=RTOL, max_time=180, random_state=1)
 
 
 def with_memory():
     rows = []
-    for name, ((_, *arguments), _, true) in WITH_MEMORY.items():
-        seconds, gigabytes, quote = in_new_process(_with_memory, name)
-        true = true or asian_put_by_quadrature(*arguments)
-        gap = percent(2 * quote.budget["network"] / quote.value, 2)
-        found = f"{quote.value:.4f} ± {quote.error:.4f}"
-        rows.append([name, true, found, gap, f"{seconds:.0f} s", f"{gigabytes:.1f} GB"])
+    for spot, sigma in ((36.0, 0.2), (40.0, 0.4)):
+        seconds, gigabytes, quote = in_new_process(_asian_quote, spot, sigma)
+        rows.append([f"Asian put, S = {spot:g}, σ = {sigma}", asian_put_by_quadrature(spot, sigma)])
+        rows[-1] += [f"{quote.value:.4f} ± {quote.error:.4f}"]
+        rows[-1] += [percent(2 * quote.budget["network"] / quote.value, 2)]
+        rows[-1] += [f"{seconds:.0f} s", f"{gigabytes:.1f} GB"]
     header = ["problem", "true value", "`price`", "gap of the bounds", "time", "memory"]
     publish("memory-bounds", header, rows)

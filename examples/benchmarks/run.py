@@ -25,6 +25,7 @@ import stopping
 import term_sheets
 import to_tolerance
 import unaided
+import with_memory
 
 PARTS = {
     "accuracy": accuracy.prices_and_hedges,
@@ -33,6 +34,10 @@ PARTS = {
     "sheets-price": random_sheets.of_price,
     "sheets-solve": random_sheets.of_solve,
     "memory-bounds": random_sheets.with_memory,
+    "memory-values": with_memory.values,
+    "memory-orders": with_memory.orders,
+    "value-score": with_memory.scorer,
+    "hedger-memory": with_memory.hedger,
     "quotes": quotes.main,
     "signatures": unaided.main,
     "stopping": stopping.main,
@@ -55,7 +60,6 @@ PARTS = {
     "jumps": forward.jumps,
     "coupling": forward.coupling,
     "costs": costs.main,
-    "deep-hedger": costs.deep_hedger,
     "second-order": feedback.second_order,
     "mean-field": feedback.mean_field,
     "book": beyond.book,

@@ -25,6 +25,14 @@ from sigbsde.problems._european import (
     rough_bergomi_call,
 )
 from sigbsde.problems._lookback import lookback_call
+from sigbsde.problems._memory import (
+    delay_equation,
+    delayed_stopping,
+    fractional_stopping,
+    rough_bergomi_put,
+    rough_heston_call,
+    rough_heston_put,
+)
 from sigbsde.problems._path_dependent import asian_book, barrier_call, phoenix_note
 
 __all__ = [
@@ -38,7 +46,10 @@ __all__ = [
     "bermudan_swaption",
     "callable_convertible",
     "cash_dividend_call",
+    "delay_equation",
+    "delayed_stopping",
     "european_call",
+    "fractional_stopping",
     "game_put",
     "good_deal_call",
     "heston_uncertain_call",
@@ -50,6 +61,9 @@ __all__ = [
     "phoenix_note",
     "proportional_dividend_call",
     "rough_bergomi_call",
+    "rough_bergomi_put",
+    "rough_heston_call",
+    "rough_heston_put",
     "soft_call_convertible",
     "squared_integral",
     "swing_put",

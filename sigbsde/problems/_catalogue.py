@@ -18,9 +18,11 @@ from sigbsde.callables._snapshot import snapshot
 from sigbsde.contract._schedule import SAME_DATE
 from sigbsde.market._curve import Curve
 from sigbsde.models._local_volatility import LocalVolatility
+from sigbsde.models._simulator import Simulator
 
 Side = Literal["ask", "bid"]
 P = ParamSpec("P")
+_MODELS_CALLABLE: dict[type, str] = {LocalVolatility: "sigma", Simulator: "function"}
 
 
 def sign_of(side: Side) -> float:
@@ -100,9 +102,9 @@ def catalogued(factory: Callable[P, FBSDE]) -> Callable[P, FBSDE]:
             with_pieces(event, Deferred(operator.getitem, Deferred(getattr, origin, "events"), i))
             for i, event in enumerate(problem.events)
         ]
-        if isinstance(model := problem.forward, LocalVolatility):
-            holder = Deferred(getattr, origin, "forward")
-            model.sigma = _Piece(model.sigma, f"sigma of {label}", getattr, holder, "sigma")
+        if name := _MODELS_CALLABLE.get(type(model := problem.forward)):
+            holder, own = Deferred(getattr, origin, "forward"), getattr(model, name)
+            setattr(model, name, _Piece(own, f"{name} of {label}", getattr, holder, name))
         return dataclasses.replace(problem, functionals=functionals, **pieces)
 
     build.__module__ = "sigbsde.problems"

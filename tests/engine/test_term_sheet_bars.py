@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from joblib import parallel_config
 from numpy.testing import assert_allclose
-from random_sheets import delayed_stopping
 from scipy import integrate, stats
 
 from sigbsde import (
@@ -20,6 +19,7 @@ from sigbsde import (
     KnockOut,
     Paths,
     price,
+    problems,
     solve,
 )
 from sigbsde.engine._named_dates import named_dates
@@ -225,7 +225,7 @@ def test_the_bar_holds_where_the_holder_exercises_at_a_kink():
 def test_with_memory_the_bar_spans_both_bounds():
     spitzer = np.sum((2 * np.pi * 10 * np.arange(1, 6)) ** -0.5)
     for seed in range(3):
-        quote = price(delayed_stopping(10), rtol=0.02, random_state=seed)
+        quote = price(problems.delayed_stopping(10), rtol=0.02, random_state=seed)
         assert abs(quote.value - spitzer) <= 1.2 * quote.error
 
 
