@@ -36,6 +36,8 @@ from .paths._functionals import (
 )
 from .paths._jumps import Jumps
 from .paths._paths import Paths
+from .portfolio._portfolio import Portfolio
+from .portfolio._trade import Trade
 from .pricing._price import price
 from .pricing._quote import Quote
 from .solver._prediction import Prediction
@@ -63,6 +65,7 @@ __all__ = [
     "LocalVolatility",
     "Merton",
     "Paths",
+    "Portfolio",
     "Prediction",
     "Quote",
     "RoughBergomi",
@@ -70,6 +73,7 @@ __all__ = [
     "Segments",
     "SignatureTransformer",
     "Simulator",
+    "Trade",
     "UncertainVolatility",
     "Uniform",
     "Valuation",

@@ -183,6 +183,11 @@ class FBSDE(Public):
         return np.asarray(rows.unflatten(0, shape))
 
 
+def as_problem(stated: Any) -> Any:
+    """Return a `Portfolio` as one `FBSDE`, and anything else as it is."""
+    return stated.problem if hasattr(stated, "trades") else stated
+
+
 def _as_events(events: Any) -> tuple[Event, ...]:
     listed = tuple(events) if isinstance(events, Iterable) else (events,)
     if wrong := [event for event in listed if not isinstance(event, Event)]:

@@ -6,9 +6,10 @@ import numpy as np
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from sigbsde._fbsde import FBSDE
+from sigbsde._fbsde import FBSDE, as_problem
 from sigbsde._public import public
 from sigbsde.features._transformer import SignatureTransformer
+from sigbsde.portfolio._portfolio import Portfolio
 from sigbsde.solver._regressor import BSDESolverRegressor
 
 # Beyond this many states, their signature has too many terms, and their mean's is taken.
@@ -16,12 +17,12 @@ MANY_STATES = 8
 
 
 @public
-def pipeline_for(problem: FBSDE, **params: Any) -> Pipeline:
+def pipeline_for(problem: FBSDE | Portfolio, **params: Any) -> Pipeline:
     """Return the unfitted Pipeline that has all that a problem says.
 
     Parameters
     ----------
-    problem : FBSDE
+    problem : FBSDE or Portfolio
         Its driver, events and functionals apply to whatever paths are fitted, your own too.
     **params
         Parameters of the steps "sig" and "bsde", such as ``sig__n_segments=20``. With over three
@@ -33,7 +34,7 @@ def pipeline_for(problem: FBSDE, **params: Any) -> Pipeline:
     >>> pipeline_for(problems.bermudan_put(), sig__order=2)["sig"].order
     2
     """
-    if not isinstance(problem, FBSDE):
+    if not isinstance(problem := as_problem(problem), FBSDE):
         raise TypeError(f"problem must be an FBSDE, got {problem!r}.")
     if unknown := [name for name in params if not name.startswith(("sig__", "bsde__"))]:
         raise TypeError(

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 
 from sigbsde._checks import as_seed, check_count
-from sigbsde._fbsde import FBSDE, contract_of, terms_of
+from sigbsde._fbsde import FBSDE, as_problem, contract_of, terms_of
 from sigbsde._pipelines import pipeline_for
 from sigbsde._progress import progress_bar
 from sigbsde._public import public
@@ -30,14 +30,17 @@ from sigbsde.engine._own_grids import on_own_grids, steps_of
 from sigbsde.engine._sample import Resources
 from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
+from sigbsde.engine._today import Today
 from sigbsde.engine._workers import blas
 from sigbsde.models._coupled import CoupledSDE
+from sigbsde.portfolio._portfolio import Portfolio
+from sigbsde.pricing._by_trade import quote_by_trade
 from sigbsde.pricing._figures import Scenario, Scenarios
 from sigbsde.pricing._given_solver import GivenSolver
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._network import Network
+from sigbsde.pricing._price import of_one_trade
 from sigbsde.pricing._pricer import Pricer
-from sigbsde.pricing._today import Today
 from sigbsde.rounds._later_values import sample_first_hedge, train_for_the_hedge
 from sigbsde.rounds._measurement import Measurement
 from sigbsde.rounds._rounds import Rounds
@@ -80,7 +83,7 @@ _OVERRUN = (
 @public
 @own_modes()
 def solve(
-    problem: FBSDE,
+    problem: FBSDE | Portfolio,
     rtol: float = 1e-3,
     *,
     atol: float = 0.0,
@@ -97,7 +100,7 @@ def solve(
 
     Parameters
     ----------
-    problem : FBSDE
+    problem : FBSDE or Portfolio
         If its model has ranges, both Y0 and its error are root mean squares over them. On a
         `CoupledSDE` it iterates, and raises RuntimeError if that does not contract.
     rtol, atol : float
@@ -128,7 +131,9 @@ def solve(
     (10, True)
     """
     clock, tolerance = Clock(max_time), Tolerance.checked(rtol, atol)
-    _check(problem, params)
+    # A portfolio gets its Y0 trade by trade, so its rounds serve the later values alone.
+    book = problem if isinstance(problem, Portfolio) and n_steps is None else None
+    _check(problem := as_problem(problem), params)
     n_steps = None if n_steps is None else check_count("n_steps", n_steps)
     seeds = seed_stream(as_seed(random_state))
     survey, trained, contract = _surveyed(problem, n_steps)
@@ -148,7 +153,7 @@ def solve(
 
         arguments = template, sampler, settings, survey, tolerance, clock.part(share), report
         rounds = _rounds_for(problem)(*arguments)
-        rounds.measures_steps = needs_network or _learns_its_rule(survey)
+        rounds.measures_steps = needs_network or (_learns_its_rule(survey) and not book)
         if not model.is_coupled:
             train_for_the_hedge(rounds)
         if rounds.measures_steps:
@@ -166,7 +171,10 @@ def solve(
     else:
         sample_first_hedge(rounds)
         failed = _install(rounds, clock.part(2 * reserve or 1).end)
-        estimate, doubts = _priced(survey, rounds, needs_network, clock, next(seeds))
+        if book:
+            estimate, doubts = _priced_by_trade(book, rounds, clock, next(seeds))
+        else:
+            estimate, doubts = _priced(survey, rounds, needs_network, clock, next(seeds))
     solver, estimate = latest.pipeline[-1], replace(estimate, converged=not doubts)
     install(solver, solver.net_, _with_estimate(fitted_state(solver), estimate))
     warn_of([*doubts, *failed], NotConvergedWarning)
@@ -287,24 +295,40 @@ def _priced(
     figure = pricer.result if pricer else scenarios.value([])
     if needs_network:
         figure = replace(figure, value=latest.trained.design.bounds.clip(figure.value))
-    added, stderr = figure.value - latest.figure.value, figure.stderr + 0 * figure.value
+    added = figure.value - latest.figure.value
     if pricer and needs_network and pricer.limit and rounds.lacks_time:
         pricer.limit = clock.limit
     least = rounds.aim.of(figure.value) + latest.figure.error
     if pricer and (np.minimum(np.abs(added), pricer.pilots.found) > least).any():
         warn_of([_RARE_TAIL.format(np.squeeze(added))])
-    own = latest.estimate(added / latest.scales.scale)
-    own = replace(
-        own, y0=figure.value, y0_stderr=stderr, y0_error=figure.error, error_budget=figure.parts
-    )
-    if own.y0_bounds is not None and _learns_its_rule(survey):
-        learned: Any = latest.estimate().y0_bounds  # Those of `own` have moved with its Y0.
-        bounds = np.minimum(learned[0], figure.value), np.maximum(learned[1], figure.value)
-        own = replace(own, y0_bounds=bounds)
-    elif own.y0_bounds is not None:
-        bounds = figure.value - figure.bias, figure.value + figure.bias
-        own = replace(own, y0_bounds=bounds, y0_bounds_stderr=(stderr, stderr))
     doubts = pricer.doubts("solve") if pricer else []
     if seasoned.model.is_coupled:  # It has had no scouts.
         doubts += _of_rare_paths(latest, figure)
-    return own, doubts
+    return _with_y0(latest, figure, _learns_its_rule(survey)), doubts
+
+
+def _priced_by_trade(
+    book: Portfolio, rounds: Rounds, clock: Clock, seed: int
+) -> tuple[Estimate, list[str]]:
+    check_converged(rounds.latest.trained.residuals)
+    pricing = partial(of_one_trade, None, False)
+    quote, doubts = quote_by_trade(book, None, pricing, rounds.aim, clock.time_left, 1, seed)
+    figure = Figure(quote.value, stderr=quote.budget["noise"] / 2, **quote.budget)
+    return _with_y0(rounds.latest, figure, has_own_bounds=False), doubts
+
+
+def _with_y0(latest: Measurement, figure: Figure, has_own_bounds: bool) -> Estimate:
+    """Return the round's estimate with this figure for its Y0."""
+    stderr = figure.stderr + 0 * figure.value
+    own = latest.estimate((figure.value - latest.figure.value) / latest.scales.scale)
+    own = replace(
+        own, y0=figure.value, y0_stderr=stderr, y0_error=figure.error, error_budget=figure.parts
+    )
+    if own.y0_bounds is None:
+        return own
+    if has_own_bounds:
+        learned: Any = latest.estimate().y0_bounds  # Those of `own` have moved with its Y0.
+        bounds = np.minimum(learned[0], figure.value), np.maximum(learned[1], figure.value)
+        return replace(own, y0_bounds=bounds)
+    bounds = figure.value - figure.bias, figure.value + figure.bias
+    return replace(own, y0_bounds=bounds, y0_bounds_stderr=(stderr, stderr))

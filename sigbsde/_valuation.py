@@ -15,13 +15,13 @@ from sigbsde._public import Facade, public, record_of
 from sigbsde._simulating_on import SimulatingOn, decide_the_past, problem_of
 from sigbsde._types import Array
 from sigbsde._warnings import warn_of
+from sigbsde.engine._lining_up import check_lined_up
 from sigbsde.features._features import Features
 from sigbsde.features._segments import segments_of
 from sigbsde.features._transformer import SignatureTransformer, as_paths, segmented_paths
 from sigbsde.paths._observed_times import as_observed_times
 from sigbsde.paths._paths import Paths, paths_from
 from sigbsde.paths._ranges import as_parameters
-from sigbsde.pricing._lining_up import check_lined_up
 from sigbsde.solver._carry import carry_of, stale_dividends
 from sigbsde.solver._lifecycle import Lifecycle
 from sigbsde.solver._regressor import fitted_state, path_doubts, readable
@@ -325,6 +325,11 @@ def valuation_of(
 
 def lifetime_ends(valuation: Valuation) -> Array:
     return valuation._evaluation.lifetime_ends()  # noqa: SLF001
+
+
+def networks_z(valuation: Valuation) -> Array:
+    """Return Z, (n, m, k, n_noises), with no simulation beyond the training paths."""
+    return valuation._evaluation.z  # noqa: SLF001
 
 
 def with_parameters(estimator: Any, X: Any, parameters: Mapping[str, Any]) -> Paths:

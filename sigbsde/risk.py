@@ -2,28 +2,37 @@
 
 import math
 from collections.abc import Callable
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from sigbsde._checks import as_real, check_between, check_finite
+from sigbsde._collateral import Collateral, Exposed, Margining, Netted
 from sigbsde._pipelines import solver_of, steps_of
 from sigbsde._public import Public
 from sigbsde._types import Array
-from sigbsde._valuation import Valuation, lifetime_ends, valuation_of
+from sigbsde._valuation import Valuation, lifetime_ends, networks_z, valuation_of
 from sigbsde._warnings import warn_of
+from sigbsde.contract._schedule import SAME_DATE, nearest_points
 from sigbsde.features._transformer import SignatureTransformer, as_paths
 from sigbsde.market._curve import Curve, check_rate
+from sigbsde.paths._paths import Paths
 from sigbsde.solver._regressor import fitted_state
 
-__all__ = ["Adjustment", "Exposure", "exposure"]
+__all__ = ["Adjustment", "Collateral", "Exposure", "exposure"]
 
 # The values that are computed at a time. More is fewer calls, and more memory.
 _CHUNK_VALUES = 2**22
 # Standard errors come from the means of this many groups of paths. More steadies them, and takes
 # more memory.
 _N_GROUPS = 512
+# Initial margin is regressed on the first paths, up to so many values of each kind.
+_MARGIN_VALUES = 2**23
+# It needs so many of them beyond its quantile.
+_LEAST_TAIL = 10
 
 _InTime = float | Callable[[Array], ArrayLike]
 
@@ -46,6 +55,7 @@ class Exposure(Public):
         In the model's unit.
     epe, ene : ndarray of shape (m,)
         The means of max(Y, 0) and of max(−Y, 0), so neither is negative. They are not discounted.
+        Under collateral, Y is less what is held.
     epe_stderr, ene_stderr : ndarray of shape (m,)
         Their standard errors: those of the sampling, plus half of the mean `y_error` of the paths
         that may count.
@@ -55,16 +65,19 @@ class Exposure(Public):
         The `quantile` of max(Y, 0).
     quantile : float
         As it was asked for.
+    initial_margin, initial_margin_stderr : ndarray of shape (m,)
+        The mean of the margin that is called at each time against the value's rise, or zeros.
     """
 
     def __init__(
         self, times: Array, sums: Array, counts: Array, pfe: Array, quantile: float
     ) -> None:
         self.times, self.pfe, self.quantile = times, pfe, quantile
-        self._sums, self._counts = sums, counts
+        self._sums, self._margins, self._counts = sums[:4], sums[4:], counts
+        self.initial_margin, self.initial_margin_stderr = self._mean(sums[4])
         self.epe, self.epe_stderr = self._mean(sums[0])
         self.ene, self.ene_stderr = self._mean(sums[1])
-        self.discounted_epe, self.discounted_ene = (self._mean(part)[0] for part in sums[-2:])
+        self.discounted_epe, self.discounted_ene = (self._mean(part)[0] for part in sums[2:4])
 
     def cva(
         self, hazard: _InTime, recovery: float = 0.4, *, rate: _InTime | Curve | None = None
@@ -89,11 +102,23 @@ class Exposure(Public):
         """Return the counterparty's expected loss from your default. Arguments are as in `cva`."""
         return self._adjustment(1, hazard, recovery, rate)
 
+    def mva(self, spread: _InTime) -> Adjustment:
+        """Return the cost of funding the `initial_margin`, discounted by the problem's `discount`.
+
+        `spread` is the rate that funding costs, or a function that gives it for an array of times.
+        """
+        costs = _on_steps("spread", spread, self.times) * np.diff(self.times)
+        return self._integral(self._margins[1], costs, 1.0)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each time, with a column for each of the arrays."""
+        arrays = {name: v for name, v in vars(self).items() if np.shape(v) == self.times.shape}
+        shown = {name: v for name, v in arrays.items() if name != "times" and name[0] != "_"}
+        return pd.DataFrame(shown, pd.Index(self.times, name="time"))
+
     def _adjustment(self, side: int, hazard: _InTime, recovery: float, rate: Any) -> Adjustment:
         if not 0 <= check_between("recovery", recovery, -np.inf) <= 1:
             raise ValueError(f"recovery must be between 0 and 1, got {recovery!r}.")
-        if len(self.times) < 2:
-            raise ValueError("An adjustment needs the exposure at two times or more.")
         if ((intensity := _on_steps("hazard", hazard, self.times)) < 0).any():
             raise ValueError(f"hazard must not be negative, got {intensity.min():g}.")
         survival = np.exp(-np.append(0, np.cumsum(intensity * np.diff(self.times))))
@@ -105,8 +130,11 @@ class Exposure(Public):
         else:
             check_rate("rate", rates := _on_steps("rate", rate, self.times))
             discounts = np.exp(-np.append(0, np.cumsum(rates * np.diff(self.times))))
-        defaults = -np.diff(survival)
-        weights = (1 - recovery) * discounts * (np.append(defaults, 0) + np.append(0, defaults)) / 2
+        return self._integral(sums, -np.diff(survival), (1 - recovery) * discounts)
+
+    def _integral(self, sums: Array, steps: Array, factors: Any) -> Adjustment:
+        """Integrate a mean times the `factors` by the trapezoid rule, given each step's weight."""
+        weights = factors * (np.append(steps, 0) + np.append(0, steps)) / 2
         value, stderr = self._mean(sums @ weights[:, None])
         return Adjustment(value.item(), stderr.item())
 
@@ -124,6 +152,8 @@ class Exposure(Public):
 
 
 def _on_steps(name: str, curve: _InTime, times: Array) -> Array:
+    if len(times) < 2:
+        raise ValueError("An adjustment needs the exposure at two times or more.")
     middles = (times[1:] + times[:-1]) / 2
     values = as_real(name, curve(middles) if callable(curve) else curve)
     if values.shape not in ((), middles.shape if callable(curve) else ()):
@@ -139,6 +169,7 @@ def exposure(
     *,
     quantile: float = 0.95,
     positions: ArrayLike = 1.0,
+    collateral: Collateral | None = None,
 ) -> Exposure:
     """Return the exposure of a contract, or of a netted book, over the paths `X`.
 
@@ -157,7 +188,9 @@ def exposure(
     quantile : float
         The level of `pfe`.
     positions : float or array of shape (k,)
-        The units held of each contract; negative if sold.
+        The units held of each contract; negative if sold. A portfolio has its own already.
+    collateral : Collateral, optional
+        Simulated paths get more points for its calls. Others must have them.
 
     Returns
     -------
@@ -170,27 +203,42 @@ def exposure(
         X = as_paths(first, X)
     first_path, (expired, *_) = valuation_of(estimator, X[:1], times)
     times, doubts = np.unique(first_path.times), [expired]
+    margining = _margining(collateral, times, X, design.grid.times[-1])
+    X, needed = (margining.paths(X), [margining.calls, margining.ends]) if margining else (X, [])
     # An exercise between the times that were asked for ends the contract too.
     dates = design.grid.node_times[list(design.bsde.decisions)]
-    is_missed = np.abs(dates[:, None] - times).min(axis=1) > design.grid.slack
-    valued = np.union1d(times, dates[is_missed & (dates < times[-1])])
-    n_paths, chosen = len(X), np.searchsorted(valued, times)
+    valued = np.concatenate([times, *needed])
+    valued = np.sort([*valued, *dates[dates < valued.max()]])
+    valued = valued[np.diff(valued, prepend=-np.inf) > design.grid.slack]
+    n_paths, chosen = len(X), nearest_points(valued, times)
     n_groups, n_largest = min(n_paths, _N_GROUPS), n_paths - math.floor((n_paths - 1) * quantile)
-    sums, largest = np.zeros((4, 2, n_groups, len(times))), np.empty((0, len(times)))
+    sums, largest = np.zeros((6, 2, n_groups, len(times))), np.empty((0, len(times)))
     width = (len(valued) + design.grid.n_segments) * (design.layout.n_x + design.n_brownian + 6)
     size = n_groups * max(1, _CHUNK_VALUES // (width * len(weights) * n_groups))
-    for start in range(0, n_paths, size):
+    has_margin = bool(collateral and collateral.initial_margin)
+
+    def netted_from(start: int) -> Netted:
         valuation, (_, *found) = valuation_of(estimator, X[start : start + size], valued)
-        values, bars = (part[:, chosen] for part in _outstanding(valuation))
-        netted, bar, doubts = values @ weights, bars @ np.abs(weights), doubts + found
-        # The rows are the positive and the negative exposure, and then both discounted.
-        discounts = valuation.discounts[:, chosen]
-        factors = np.stack(np.broadcast_arrays(1.0, 1.0, discounts, discounts))
-        signed = np.array([netted, -netted] * 2)
-        parts = np.stack([signed.clip(min=0), bar * (signed > -bar)], axis=1) * factors[:, None]
-        grouped = np.pad(parts, [(0, 0), (0, 0), (0, -len(netted) % n_groups), (0, 0)])
-        sums += grouped.reshape(4, 2, -1, n_groups, len(times)).sum(axis=2)
-        largest = np.concatenate([largest, netted.clip(min=0)])
+        doubts.extend(found)
+        return _netted(valuation, weights, has_margin)
+
+    chunks: Any = map(netted_from, range(0, n_paths, size))
+    if margining:
+        margining.place(valued)
+    if margining and has_margin:
+        head = list(islice(chunks, max(_MARGIN_VALUES // len(valued), 2**14) // size + 1))
+        margining.fit(Netted(*map(np.concatenate, zip(*head, strict=True))))
+        chunks = chain(head, chunks)
+    for netted in chunks:
+        exposed = margining.exposed(netted) if margining else _in_full(netted, chosen)
+        amounts, bars = np.swapaxes(exposed, 0, 1)
+        parts = np.stack([amounts.clip(min=0), bars * (amounts > -bars)], axis=1)
+        # The rows are the two exposures, both discounted, and then the margin in the same way.
+        discounted = parts * netted.discounts[:, chosen]
+        parts = np.concatenate([parts[:2], discounted[:2], parts[2:], discounted[2:]])
+        grouped = np.pad(parts, [(0, 0), (0, 0), (0, -len(netted.value) % n_groups), (0, 0)])
+        sums += grouped.reshape(6, 2, -1, n_groups, len(times)).sum(axis=2)
+        largest = np.concatenate([largest, parts[0, 0]])
         if len(largest) > 2 * n_largest:
             largest = np.partition(largest, -n_largest, axis=0)[-n_largest:]
     low, high = np.sort(largest, axis=0)[[-n_largest, min(1 - n_largest, -1)]]
@@ -209,8 +257,46 @@ def _positions(positions: ArrayLike, k: int) -> Array:
     return np.resize(weights, k)
 
 
-def _outstanding(valuation: Valuation) -> list[Array]:
-    """Return Y and its bar (n, m, k), both zero after exercise has ended the contract."""
+def _margining(collateral: Any, times: Array, X: Any, horizon: float) -> Margining | None:
+    if collateral is None:
+        return None
+    if not isinstance(collateral, Collateral) or not isinstance(X, Paths):
+        raise TypeError("collateral must be a risk.Collateral, with a whole pipeline and paths.")
+    if (level := collateral.initial_margin) and len(X) * (1 - level) < _LEAST_TAIL - 1e-9:
+        raise ValueError(
+            f"initial_margin={level:g} needs {_LEAST_TAIL / (1 - level):,.0f} paths or more, and X "
+            f"has {len(X):,}."
+        )
+    return Margining(collateral, times, X.times, horizon)
+
+
+def _in_full(netted: Netted, chosen: Array) -> Exposed:
+    value, bar = netted.value[:, chosen], netted.bar[:, chosen]
+    return Exposed(np.array([value, bar]), np.array([-value, bar]), np.zeros((2, *value.shape)))
+
+
+def _netted(valuation: Valuation, weights: Array, has_margin: bool) -> Netted:
+    """Return the contracts' sum, in which each is zero once exercise has ended it."""
     ends = lifetime_ends(valuation)
-    parts = valuation.y, np.nan_to_num(valuation.y_error)  # An older solver has no bar.
-    return [np.where(ends.cumsum(axis=1) == ends, np.atleast_3d(part), 0) for part in parts]
+    lives = ends.cumsum(axis=1) == ends
+    values, bars = (
+        np.where(lives, np.atleast_3d(part), 0)
+        for part in (valuation.y, np.nan_to_num(valuation.y_error))  # An older solver has no bar.
+    )
+    netted = Netted(values @ weights, bars @ np.abs(weights), valuation.discounts)
+    if not has_margin:
+        return netted
+    z = np.einsum("nmkd,nmk,k->nmd", np.nan_to_num(networks_z(valuation)), lives & ~ends, weights)
+    wealth = _wealth(valuation, values, lives) @ weights
+    return netted._replace(wealth=wealth, volatility=np.linalg.norm(z, axis=2))
+
+
+def _wealth(valuation: Valuation, values: Array, lives: Array) -> Array:
+    """Return each contract's value plus what it has paid before, (n, m, k)."""
+    lags = (valuation.times[:, None] - valuation.payment_times) / valuation.horizon
+    payments, is_out = np.atleast_3d(valuation.payments), np.atleast_3d(valuation.knocked_out)
+    before, until = ((lags > side * SAME_DATE).astype(float) @ payments for side in (1, -1))
+    rebates = valuation.rebate.reshape(len(values), 1, -1)
+    wealth = np.where(is_out, until + rebates, before + values)
+    last = lives.sum(axis=1, keepdims=True) - 1
+    return np.where(lives, wealth, np.take_along_axis(wealth, last, axis=1))

@@ -15,6 +15,7 @@ import hedges
 import heston_pde
 import later_values
 import paper
+import portfolios
 import quotes
 import race
 import random_sheets
@@ -38,6 +39,8 @@ PARTS = {
     "memory-orders": with_memory.orders,
     "value-score": with_memory.scorer,
     "hedger-memory": with_memory.hedger,
+    "portfolio-risk": portfolios.todays_risk,
+    "portfolio-exposure": portfolios.exposure,
     "quotes": quotes.main,
     "signatures": unaided.main,
     "stopping": stopping.main,

@@ -23,8 +23,10 @@ PUBLISHED = {
     "rough Heston call, K = 75": ("rough_heston_call", 75, {"rtol": 3e-3}, "28.3941"),
     "rough Heston call, K = 100": ("rough_heston_call", 100, {"rtol": 3e-3}, "8.3366"),
     "rough Heston call, K = 130": ("rough_heston_call", 130, {"rtol": 0.01}, "0.2023"),
+    "the same on 100 steps": ("rough_heston_call", 130, {"rtol": 0.01, "n_steps": 100}, "0.2023"),
     "rough Heston put, 4 dates": ("rough_heston_put", 4, {"rtol": 6e-3}, "6.07 or more"),
     "rough Heston put, 16 dates": ("rough_heston_put", 16, {"rtol": 6e-3}, "6.25 or more"),
+    "the same on 96 steps": ("rough_heston_put", 16, {"rtol": 6e-3, "n_steps": 96}, "6.25 or more"),
     "rough Bergomi put": (
         "rough_bergomi_put",
         12,
@@ -63,7 +65,11 @@ def _priced(name):
     gap = 2 * quote.budget["network"]
     bounds = f"{quote.value - gap / 2:.4f} to {quote.value + gap / 2:.4f}"
     row = [name, PUBLISHED[name][3], f"{quote.value:.4f} ± {quote.error:.4f}"]
-    row += [bounds if "call" not in name else "", f"{seconds:.0f} s", f"{gigabytes:.1f} GB"]
+    row += [
+        bounds if "call" not in PUBLISHED[name][0] else "",
+        f"{seconds:.0f} s",
+        f"{gigabytes:.1f} GB",
+    ]
     print(*row, sep=" | ", flush=True)
     return row
 

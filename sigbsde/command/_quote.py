@@ -28,6 +28,7 @@ def quote_for(problem: FBSDE, args: argparse.Namespace, **more: Any) -> Quote:
 
 def as_numbers(quote: Quote) -> dict[str, Any]:
     greeks = [] if quote.delta is None else ["delta", "delta_error", "gamma", "gamma_error"]
+    greeks += ["theta", "theta_error"] * (quote.theta is not None)
     names = ["value", "error", *greeks, "converged"]
     return without_lone_state({name: getattr(quote, name) for name in names})
 

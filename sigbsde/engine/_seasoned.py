@@ -119,6 +119,19 @@ class SeasonedProblem:
             return replace(self, move=move)
         return replace(self, observed=self.observed.moved(move))
 
+    @property
+    def is_over(self) -> bool:
+        return self.today >= self.horizon - self.slack
+
+    def with_life_left(self) -> Self:
+        """Return it, just before maturity if it is over, so that its callables can be tried."""
+        if not self.is_over:
+            return self
+        seen, today = self.observed, 0.999 * self.horizon
+        times = np.append(seen.times[seen.times < today - self.slack], today)
+        states = seen.states[seen.held(np.append(times[:-1], self.horizon), self.slack)]
+        return replace(self, observed=replace(seen, times=times, states=states, brownian=None))
+
     def with_grid_for(self, functions: list[Any], times: Array) -> Self:
         """Return it with these payoff `functions` reading the path at these `times` alone."""
 

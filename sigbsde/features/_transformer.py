@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from sigbsde._checks import check_choice, check_count
-from sigbsde._fbsde import FBSDE, contract_of
+from sigbsde._fbsde import FBSDE, as_problem, contract_of
 from sigbsde._public import Facade, record_of
 from sigbsde._types import Array, PathFunction, Verbose
 from sigbsde._warnings import warn_of
@@ -202,7 +202,7 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
 
     def _stated(self, paths: Paths) -> tuple[Contract, Sequence[PathFunction], Constants]:
         """Return the contract, the functionals, and the model's constants for their callables."""
-        selection, problem = record_of(paths), self.problem
+        selection, problem = record_of(paths), as_problem(self.problem)
         if problem is None:
             return selection.contract, paths.functionals, selection.source.constants
         if not isinstance(problem, FBSDE):

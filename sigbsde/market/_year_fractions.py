@@ -45,12 +45,12 @@ def year_fractions(
     """
     check_day_count(day_count, calendar)
     is_one = isinstance(dates, str) or not np.iterable(dates)
-    parsed = [_as_date("dates", each) for each in ([dates] if is_one else dates)]
+    parsed = [as_date("dates", each) for each in ([dates] if is_one else dates)]
     if not parsed:
         return np.empty(0)
     index = as_index(pd.Index(parsed, dtype=object), day_count, calendar)
     positions, distinct = index.factorize(sort=True)
-    return count(distinct, day_count, _as_date("start", start), calendar).times[positions]
+    return count(distinct, day_count, as_date("start", start), calendar).times[positions]
 
 
 def is_iso_date(text: str) -> bool:
@@ -58,7 +58,7 @@ def is_iso_date(text: str) -> bool:
     return re.match(r"\d{4}-?\d\d-?\d\d($|[T ])", text) is not None
 
 
-def _as_date(name: str, value: Any) -> Any:
+def as_date(name: str, value: Any) -> Any:
     if isinstance(value, Number):
         raise ValueError(
             f"{name} has the number {value!r} where a date is needed. Dates and year fractions "

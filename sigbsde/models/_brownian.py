@@ -1,21 +1,16 @@
 """Brownian motion and its exponential, both exact on any grid."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sigbsde._checks import as_real
-from sigbsde._kernels import kernel
 from sigbsde._types import Array
 from sigbsde.market._dividends import Dividends
+from sigbsde.models._correlation import CorrelatedStocks
 from sigbsde.models._growth import grown
 from sigbsde.models._model import Model, Ranged, Start, by_path
-from sigbsde.models._stocks import Rate, Stocks
-
-# An eigenvalue of a correlation matrix within this of zero is zero.
-_ROUNDING = 1e-12
+from sigbsde.models._stocks import Rate
 
 
 class BrownianMotion(Model):
@@ -50,7 +45,7 @@ class BrownianMotion(Model):
         return states
 
 
-class GeometricBrownianMotion(Stocks):
+class GeometricBrownianMotion(CorrelatedStocks):
     """dX = X (rate dt + σ dB), with exact steps.
 
     Parameters
@@ -83,54 +78,12 @@ class GeometricBrownianMotion(Stocks):
         super().__init__(x0, names)
         self._set_carry(rate, dividends)
         self.sigma = self._volatilities(sigma)
-        self.n_brownian = self.n_states
-        self._factor = None if correlation is None else _cholesky(correlation, self.n_states)
-
-    def arguments(self) -> dict[str, Any]:
-        matrix = None if self._factor is None else self._factor @ self._factor.T
-        return super().arguments() | {"correlation": matrix}
+        self._set_correlation(correlation)
 
     def diffusion(self, t: float, x: Array) -> Array:
         """Return the diffusion, of shape (n, n_states), with a third axis if correlated."""
-        diagonal = self.sigma * x
-        return diagonal if self._factor is None else diagonal[:, :, None] * self._factor
+        return self._on_brownian(self.sigma * x)
 
     def _integrate(self, times: Array, starts: Array, brownian: Array) -> Array:
-        if self._factor is not None:
-            brownian = _correlated(brownian, self._factor)
         drifts = self._constant_rate - self.sigma**2 / 2
-        return grown(starts, drifts, self.sigma, times - times[0], brownian)
-
-
-@kernel
-def _correlated(brownian: Array, factor: Array) -> Array:
-    """Return L W, for a lower triangular L. A threaded BLAS would slow the readers' threads."""
-    result = np.empty(brownian.shape)
-    rows, out = brownian.reshape(-1, len(factor)), result.reshape(-1, len(factor))
-    for row in range(len(rows)):
-        for i in range(len(factor)):
-            total = 0.0
-            for j in range(i + 1):
-                total += factor[i, j] * rows[row, j]
-            out[row, i] = total
-    return result
-
-
-def _cholesky(correlation: ArrayLike, n_states: int) -> Array:
-    matrix = as_real("correlation", correlation)
-    if (
-        matrix.shape != (n_states, n_states)
-        or not np.allclose(matrix, matrix.T)
-        or not np.allclose(np.diag(matrix), 1)
-        or np.linalg.eigvalsh(matrix)[0] < -_ROUNDING
-    ):
-        raise ValueError(
-            f"correlation must be a symmetric, positive semidefinite {n_states} × {n_states} "
-            "matrix with ones on its diagonal."
-        )
-    # NumPy's Cholesky refuses a singular matrix. Here a redundant state gets a column of zeros.
-    factor = np.zeros(matrix.shape)
-    for j in range(n_states):
-        column = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]
-        factor[j:, j] = column / np.sqrt(column[0]) if column[0] > _ROUNDING else 0
-    return factor
+        return grown(starts, drifts, self.sigma, times - times[0], self._mixed(brownian))

@@ -79,5 +79,6 @@ def _factor(hurst: float, grid: bytes) -> Array:
             "Pass a smaller n_steps."
         )
     covariance = -np.diff(np.diff(np.abs(times[:, None] - times) ** (2 * hurst)), axis=0) / 2
-    covariance[np.diag_indices(len(covariance))] *= 1 + _JITTER
+    rounding = 4 * len(times) * np.spacing(times[-1] ** (2 * hurst))  # Of those differences.
+    covariance += np.diag(_JITTER * np.diag(covariance) + rounding)
     return linalg.cholesky(covariance, lower=True).cumsum(axis=0) / np.sqrt(np.diff(times))

@@ -1,9 +1,10 @@
 """Stocks whose volatility is a function of the time and the prices."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sigbsde._types import Array
 from sigbsde.market._curve import read_quantlib
@@ -11,13 +12,16 @@ from sigbsde.market._dividends import Dividends, after_drop
 from sigbsde.market._quantlib import log_discounts, reference_date, sampled_surface
 from sigbsde.market._volatility_table import VolatilityTable
 from sigbsde.market._year_fractions import year_fractions
+from sigbsde.models._correlation import CorrelatedStocks
 from sigbsde.models._model import Start, like_states
-from sigbsde.models._stocks import Rate, Stocks
+from sigbsde.models._stocks import Rate
 from sigbsde.paths._dynamics import STEPWISE_VALUES
 
+Volatility = Callable[[float, Array], Array]
 
-class LocalVolatility(Stocks):
-    """dX = X (rate dt + σ(t, X) dW), with an independent W for each stock.
+
+class LocalVolatility(CorrelatedStocks):
+    """dX = X (rate dt + σ(t, X) dB).
 
     log X takes Euler steps, with σ at the step's first price and its middle time. A table from
     QuantLib gives each step the sum of its days' variances. The discounted price stays a
@@ -29,8 +33,11 @@ class LocalVolatility(Stocks):
         As for `SDE`.
     rate : float, Curve, or one for each state
         As for `GeometricBrownianMotion`.
-    sigma : callable
-        The relative volatility: a float `t` and `x` of shape (n, n_states) give that shape.
+    sigma : callable, or a list with one for each state
+        The relative volatility: a float `t` and `x` of shape (n, n_states) give that shape. One in
+        a list gets its own stock alone.
+    correlation, names : optional
+        As for `GeometricBrownianMotion`.
     dividends : Dividends or list, optional
         Those of every stock, or a list with those of each.
 
@@ -48,16 +55,21 @@ class LocalVolatility(Stocks):
         self,
         x0: Start,
         rate: Rate,
-        sigma: Callable[[float, Array], Array],
+        sigma: Volatility | Sequence[Volatility],
         *,
+        correlation: ArrayLike | None = None,
+        names: Sequence[str] | None = None,
         dividends: Dividends | Sequence[Dividends | None] | None = None,
     ) -> None:
-        super().__init__(x0, None)
-        if not callable(sigma):
+        super().__init__(x0, names)
+        self.sigma: Any = list(sigma) if isinstance(sigma, Sequence) else sigma
+        if isinstance(sigma, Sequence) and len(sigma) != self.n_states:
+            raise ValueError(f"sigma lists {len(sigma)} entries, for {self.n_states} stocks.")
+        if not all(map(callable, self.volatilities)):
             raise TypeError(
                 "sigma must be a callable (t, x). For a number, use GeometricBrownianMotion."
             )
-        self.sigma, self.n_brownian = sigma, self.n_states
+        self._set_correlation(correlation)
         self._set_carry(rate, dividends)
         starts = self.starts(np.random.default_rng(0), self.n_states + 2)
         if starts.min() <= 0:
@@ -84,33 +96,49 @@ class LocalVolatility(Stocks):
         spot = process.x0() * np.exp(log_discounts(yields, rates.referenceDate(), np.zeros(1, int)))
         return cls(spot.item(), growth, table.caught_up((reference_date(rates) - day).days / 365))
 
+    @classmethod
+    def join(cls, stocks: Mapping[str, Any], correlation: ArrayLike | None = None) -> Self:
+        """Return one model of several, each of which has one stock.
+
+        `stocks` maps names to a `LocalVolatility`, or to a process for `from_quantlib`.
+        """
+        if not (isinstance(stocks, Mapping) and stocks):
+            raise TypeError("stocks must be a dict of names to models, with at least one.")
+        models = [s if isinstance(s, cls) else cls.from_quantlib(s) for s in stocks.values()]
+        for name, model in zip(stocks, models, strict=True):
+            if model.n_states > 1 or model.ranges or callable(model.x0):
+                raise ValueError(f"{name!r} must be a model of one stock, with one spot and rate.")
+        each = [model.arguments() for model in models]
+        spots, rates, sigmas, dividends = (
+            [np.array(own[name], object).item() for own in each]
+            for name in ("x0", "rate", "sigma", "dividends")
+        )
+        return cls(
+            spots, rates, sigmas, correlation=correlation, names=[*stocks], dividends=dividends
+        )
+
+    @property
+    def volatilities(self) -> list[Any]:
+        """`sigma` as a list: one for all the stocks, or one for each."""
+        return self.sigma if isinstance(self.sigma, list) else [self.sigma]
+
     def diffusion(self, t: float, x: Array) -> Array:
-        """Return the diagonal diffusion, of shape (n, n_states)."""
-        return self._volatility(t, x) * x
+        """Return the diffusion, of shape (n, n_states), with a third axis if correlated."""
+        return self._on_brownian(self._volatility(t, x) * x)
 
     def _volatility(self, t: float, x: Array, length: float = 0.0) -> Array:
         """Return σ for a step of this `length`, whose middle is at `t`."""
-        if x.min(initial=1) <= 0:  # Dividends took it to zero, where sigma need not be defined.
-            return np.where(
-                x > 0, self._volatility(t, np.where(x > 0, x, max(x.max(), 0) or 1), length), 0
-            )
-        if length and isinstance(self.sigma, VolatilityTable):
-            return self.sigma.over(t - length / 2, t + length / 2, x)
-        sigma = like_states("sigma", self.sigma(float(t), x.copy()), x)
-        if not 0 <= sigma.min(initial=0) <= sigma.max(initial=0) < np.inf:
-            row, state = np.argwhere(~((sigma >= 0) & (sigma < np.inf)))[0]
-            raise ValueError(
-                f"sigma returned {sigma[row, state]:g} at t = {t:g}, x = {x[row]}. A local "
-                "volatility must be finite, and not negative."
-            )
-        return sigma
+        if not isinstance(self.sigma, list):
+            return _checked(self.sigma, t, x, length)
+        return np.hstack([_checked(f, t, x[:, [i]], length) for i, f in enumerate(self.sigma)])
 
     def _integrate(self, times: Array, starts: Array, brownian: Array) -> Array:
-        if isinstance(self.sigma, VolatilityTable):
-            self.sigma.check_reaches(times[-1])
+        for sigma in self.volatilities:
+            if isinstance(sigma, VolatilityTable):
+                sigma.check_reaches(times[-1])
         # Time is the first axis here, so that each step's values lie side by side in memory.
         states = np.empty((len(times), *starts.shape))
-        shocks = np.diff(brownian.swapaxes(0, 1).copy(), axis=0)
+        shocks = np.diff(self._mixed(brownian).swapaxes(0, 1).copy(), axis=0)
         drops, growths = self._drops(times), np.diff(self._growth(times), axis=0)
         states[0] = x = starts
         for i, (t, dt) in enumerate(zip(times.tolist(), np.diff(times).tolist(), strict=False)):
@@ -128,3 +156,19 @@ class LocalVolatility(Stocks):
 
     def _with_carry(self, times: Array, states: Array) -> None:
         """Do nothing: the volatility reads the price, so the steps have taken the carry already."""
+
+
+def _checked(function: Volatility, t: float, x: Array, length: float) -> Array:
+    if x.min(initial=1) <= 0:  # Dividends took it to zero, where sigma need not be defined.
+        positive = np.where(x > 0, x, max(x.max(), 0) or 1)
+        return np.where(x > 0, _checked(function, t, positive, length), 0)
+    if length and isinstance(function, VolatilityTable):
+        return function.over(t - length / 2, t + length / 2, x)
+    sigma = like_states("sigma", function(float(t), x.copy()), x)
+    if not 0 <= sigma.min(initial=0) <= sigma.max(initial=0) < np.inf:
+        row, state = np.argwhere(~((sigma >= 0) & (sigma < np.inf)))[0]
+        raise ValueError(
+            f"sigma returned {sigma[row, state]:g} at t = {t:g}, x = {x[row]}. A local "
+            "volatility must be finite, and not negative."
+        )
+    return sigma

@@ -10,8 +10,8 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.engine._multilevel import Level, Limit, weights_given
 from sigbsde.engine._survey import Survey
+from sigbsde.engine._today import Today
 from sigbsde.pricing._estimator import Estimator
-from sigbsde.pricing._today import Today
 from sigbsde.sampling._noise import Noise
 from sigbsde.statistics._figure import ROUNDING, Figure
 from sigbsde.statistics._scrambles import Sums
@@ -97,6 +97,16 @@ class Scenarios:
 
     def change(self, sums: list[Sums], number: int) -> tuple[Array, Array]:
         """Return a bump's value less the problem's, and the error of that."""
+        change, undecided, weights = self._change(sums, number)
+        return change, undecided + (self._combined(sums, weights).error if weights else 0)
+
+    def change_noise(self, sums: list[Sums], number: int) -> tuple[Array, Array]:
+        """Return each level's share of a change's noise, (n_levels, k), and that noise in all."""
+        limit = self._limit(sums, self._change(sums, number)[2] or {0: np.zeros(self.k)})
+        return limit.widths, limit.noise
+
+    def _change(self, sums: list[Sums], number: int) -> tuple[Array, Array, dict[int, Array]]:
+        """Return the change, the error of a close decision today, and each estimator's weight."""
         weights, change, undecided = dict[int, Array](), np.zeros(self.k), np.zeros(self.k)
         for scenario, sign in ((0, -1), (number, 1)):
             figures, own = self.after(sums, scenario), self.value(sums, scenario)
@@ -108,7 +118,7 @@ class Scenarios:
             )
             change = change + sign * own.value
             undecided = undecided + np.maximum(own.error - chosen, 0)
-        return change, undecided + (self._combined(sums, weights).error if weights else 0)
+        return change, undecided, weights
 
     def _rows(self, number: int) -> range:
         first = sum(len(scenario.estimators) for scenario in self.members[:number])

@@ -1,4 +1,4 @@
-"""Delta and gamma: of what today's events pay, and by bumps or likelihood ratios of the rest."""
+"""The Greeks: of what today's events pay, and by bumps or likelihood ratios of the rest."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,6 +18,7 @@ from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.pricing._pilots import CLEARLY_LESS, PILOT_COST
 from sigbsde.pricing._pricer import LEAST_SHARE, Pricer
 from sigbsde.pricing._smoothing import Smoothed
+from sigbsde.pricing._theta import theta_of, theta_of_exercise
 from sigbsde.sampling._noise import Noise
 from sigbsde.statistics._differences import BIAS_SCALE, Greeks, Stencil
 
@@ -32,8 +33,11 @@ _MAX_RATIO_STATES = 16
 
 def todays_greeks(
     scenarios: Scenarios, pricer: Pricer | None, resources: Resources
-) -> tuple[Greeks, Greeks]:
-    """Return the Greeks and their errors, which cover both sides of a close decision today."""
+) -> tuple[Greeks, Greeks, Array]:
+    """Return the Greeks, their errors, and theta with its own, (2, k).
+
+    The errors cover both sides of a close decision today.
+    """
     today, _, estimators = scenarios.members[0]
     figures = scenarios.after(pricer.simulation.sums if pricer else [], 0)
     after, errors = np.array([f.value for f in figures]), np.array([f.error for f in figures])
@@ -46,21 +50,32 @@ def todays_greeks(
         if pricer and any(each[way].any() for each in weights)
     }
 
-    def decided(reading: Array, shares: Array) -> tuple[Greeks, Greeks]:
+    thetas = {
+        way: theta_of(estimators[way], figures[way], greeks, pricer.simulation.drawing)
+        for way, greeks in onward.items()
+        if pricer
+    }
+
+    def decided(reading: Array, shares: Array) -> tuple[Greeks, Greeks, Array]:
         values = today.greeks(reading)
-        bars = values.times(0 * reading[0])
+        bars, theta = (
+            values.times(0 * reading[0]),
+            np.c_[[1, 0]] * theta_of_exercise(today, reading),
+        )
         for way, (later, later_bars) in onward.items():
             values = values.plus(later.times(shares[way]))
             bars = bars.plus(later_bars.times(shares[way]))
-        return values, bars
+            theta = theta + np.where(shares[way], thetas[way], 0)
+        return values, bars, theta
 
-    values, bars = decided(after, weights[0])
+    values, bars, theta = decided(after, weights[0])
     for reading, shares in zip(readings[1:], weights[1:], strict=True):
         if (shares != weights[0]).any():
-            other, other_bars = decided(reading, shares)
+            other, other_bars, other_theta = decided(reading, shares)
             gaps = Greeks(np.abs(other.delta - values.delta), np.abs(other.gamma - values.gamma))
             bars = Greeks(*map(np.maximum, bars, gaps.plus(other_bars)))
-    return values, bars
+            theta[1] = np.maximum(theta[1], np.abs(other_theta[0] - theta[0]) + other_theta[1])
+    return values, bars, theta
 
 
 class _Method(Multilevel):

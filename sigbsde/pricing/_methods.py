@@ -13,11 +13,11 @@ from sigbsde.engine._clock import NOTICEABLE_WORK, Clock
 from sigbsde.engine._sample import Resources
 from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
+from sigbsde.engine._today import Today
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._figures import Scenario
 from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.pricing._regression import Regression
-from sigbsde.pricing._today import Today
 from sigbsde.statistics._figure import Tolerance
 
 # About the seconds that a network takes to train. With fewer left, none is used that is not needed.

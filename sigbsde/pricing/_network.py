@@ -4,7 +4,7 @@ The rounds of `solve` train it and measure its bias, on the contract's remainder
 only the value's noise is left, which the caller samples.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +15,6 @@ from sigbsde._fbsde import FBSDE, with_events
 from sigbsde._pipelines import MANY_STATES, pipeline_for
 from sigbsde._types import Array
 from sigbsde.callables._captured import Captured
-from sigbsde.callables._keywords import call_with
 from sigbsde.contract._contract import Contract, with_the_instants_beside
 from sigbsde.contract._event import Event
 from sigbsde.contract._schedule import later_than
@@ -24,7 +23,7 @@ from sigbsde.engine._clock import STAGE_SHARE, Clock
 from sigbsde.engine._ladder import Ladder
 from sigbsde.engine._seasoned import SeasonedProblem, path_callables
 from sigbsde.engine._survey import Survey
-from sigbsde.payments._flows import Past
+from sigbsde.payments._after_past import AfterPast
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._given_solver import GivenSolver
 from sigbsde.rounds._measurement import Measurement
@@ -124,19 +123,6 @@ class Training(NamedTuple):
         return rounds.latest
 
 
-@dataclass(frozen=True, eq=False)
-class _AfterPast:
-    """A path callable that gets the `past` in front of its paths. A functional drops it again."""
-
-    function: Any
-    past: Past
-    is_functional: bool = False
-
-    def __call__(self, times: Array, states: Array) -> Any:
-        values = call_with(self.function, {}, *self.past.joined(times, states))
-        return values[:, -len(times) :] if self.is_functional else values
-
-
 def _remainder_of(seasoned: SeasonedProblem, survey: Survey) -> tuple[FBSDE, Contract]:
     """Return what is left of the contract as a problem of its own, with its `Contract`.
 
@@ -145,7 +131,7 @@ def _remainder_of(seasoned: SeasonedProblem, survey: Survey) -> tuple[FBSDE, Con
     problem, past, terms = seasoned.problem, seasoned.past, seasoned.terms
 
     def after_past(event: Event) -> Event:
-        own = {name: _AfterPast(getattr(event, name), past) for name in path_callables(event)}
+        own = {name: AfterPast(getattr(event, name), past) for name in path_callables(event)}
         return replace(event, **own) if own else event  # type: ignore[type-var]
 
     def later(dates: Array) -> Array:
@@ -155,8 +141,8 @@ def _remainder_of(seasoned: SeasonedProblem, survey: Survey) -> tuple[FBSDE, Con
     rest = replace(
         with_events(problem, events),
         forward=seasoned.model.started_at(seasoned.state, seasoned.observed.parameters),
-        terminal=_AfterPast(seasoned.terminal, past),
-        functionals=[_AfterPast(function, past, True) for function in seasoned.functionals],
+        terminal=AfterPast(seasoned.terminal, past),
+        functionals=[AfterPast(function, past, True) for function in seasoned.functionals],
     )
     contract = replace(
         terms,

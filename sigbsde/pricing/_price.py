@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,14 @@ from sigbsde._warnings import NotConvergedWarning, warn_of
 from sigbsde.engine._clock import STAGE_SHARE, Clock
 from sigbsde.engine._sample import Resources
 from sigbsde.engine._workers import blas
+from sigbsde.portfolio._portfolio import Portfolio
+from sigbsde.pricing._by_trade import quote_by_trade
 from sigbsde.pricing._figures import Scenarios
 from sigbsde.pricing._greeks import FIRST_BUMP, todays_greeks
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._pricer import Pricer
 from sigbsde.pricing._quote import Quote
-from sigbsde.pricing._request import CheckedProblem, check_problems, checked_problems, given_solver
+from sigbsde.pricing._request import CheckedProblem, as_problems, checked_problems, given_solver
 from sigbsde.statistics._differences import Greeks
 from sigbsde.statistics._figure import Tolerance
 
@@ -31,14 +34,14 @@ _NO_TIME = "max_time left no time for the Greeks, which take six valuations a st
 
 @public
 def price(
-    problem: FBSDE,
+    problem: FBSDE | Portfolio,
     X: Any = None,
     *,
     solver: Any = None,
     rtol: float = 1e-3,
     atol: float = 0.0,
     greeks: bool = False,
-    bumps: Mapping[Any, FBSDE] | None = None,
+    bumps: Mapping[Any, Any] | None = None,
     max_time: float | None = None,
     n_steps: int | None = None,
     n_jobs: int | None = None,
@@ -52,8 +55,10 @@ def price(
 
     Parameters
     ----------
-    problem : FBSDE
-        The contract, in today's market. Its times count from the contract's start.
+    problem : FBSDE or Portfolio
+        The contract, in today's market. Its times count from the contract's start. A portfolio's
+        trades are priced one by one, each to the accuracy, unless a `solver`, `n_steps` or
+        `rights_used` is given.
     X : Paths, optional
         One observed path from time 0, with a column for each state. Today is its last time. The
         past is as observed, and the future follows ``problem.forward`` from the last state. By
@@ -64,10 +69,11 @@ def price(
     rtol, atol : float
         The accuracy of the value, as the half-width of a 95 % interval.
     greeks : bool
-        Whether to give delta and gamma too.
+        Whether to give delta, gamma and theta too.
     bumps : dict, optional
         Other problems by name, priced on the same random numbers. Where one starts elsewhere, the
-        last state of `X` moves by the same amount, and the past stays.
+        last state of `X` moves by the same amount, and the past stays. Each change is sampled to
+        the value's accuracy in money. A portfolio takes other portfolios, or models.
     max_time : float, optional
         In seconds. Within a fifth or a second of that it returns what it has, with a warning.
     n_steps : int, optional
@@ -99,23 +105,45 @@ def price(
     clock, tolerance = Clock(max_time), Tolerance.checked(rtol, atol)
     thread_count(n_jobs)
     n_steps = None if n_steps is None else check_count("n_steps", n_steps)
-    check_problems(problem, bumps)
-    given = given_solver(solver)
-    cases = checked_problems(problem, X, given, bumps, n_steps, rights_used)
+    given, seed = given_solver(solver), as_seed(random_state)
+    if isinstance(problem, Portfolio) and given is n_steps is rights_used is None:
+        pricing = partial(of_one_trade, X, greeks)
+        terms = pricing, tolerance, clock.time_left, n_jobs, seed, X is not None
+        quote, doubts = quote_by_trade(problem, bumps, *terms)
+    else:
+        problem, bumps = as_problems(problem, bumps)
+        cases = checked_problems(problem, X, given, bumps, n_steps, rights_used)
+        warn_of(doubt for case in cases for doubt in case.doubts)
+        methods = Methods(given, tolerance, None, Resources(n_jobs, clock), seed)
+        quote, doubts = _of_cases(cases, bumps, methods, greeks)
+    warn_of(doubts, NotConvergedWarning)
+    return quote
+
+
+def of_one_trade(
+    X: Any, greeks: bool, problem: FBSDE, bumps: Any, tolerance: Tolerance, seconds: Any, seed: int
+) -> tuple[Quote, list[str]]:
+    methods = Methods(None, tolerance, None, Resources(1, Clock(seconds)), seed)
+    cases = checked_problems(problem, X, None, bumps, None, None)
+    quote, doubts = _of_cases(cases, bumps, methods, greeks)
+    return quote, [*(doubt for case in cases for doubt in case.doubts), *doubts]
+
+
+def _of_cases(
+    cases: list[CheckedProblem], bumps: Any, methods: Methods, greeks: bool
+) -> tuple[Quote, list[str]]:
     for case in cases:
         model, seen = case.today.seasoned.problem.forward, case.today.seasoned.observed
         if case is cases[0] or len(seen.times) > 1:  # A bump may move the start.
             model.check_past(seen.times, seen.states, seen.brownian)
-    if greeks and not problem.forward.has_greeks:
-        raise ValueError(
-            f"{type(problem.forward).__name__} does not say what a bump of today's state does to "
-            "the later ones, so price has no Greeks. Pass bumps, or take value_at(...).delta."
-        )
-    methods = Methods(given, tolerance, None, Resources(n_jobs, clock), as_seed(random_state))
+        if greeks and not model.has_greeks:
+            raise ValueError(
+                f"{type(model).__name__} does not say what a bump of today's state does to the "
+                "later ones, so price has no Greeks. Pass bumps, or take value_at(...).delta."
+            )
     quote, doubts = quote_of(cases, methods, has_greeks=greeks)
-    warn_of(doubt for case in cases for doubt in case.doubts)
-    warn_of(doubts, NotConvergedWarning)
-    return replace(quote, changes=dict(zip(bumps or (), quote.changes.values(), strict=True)))
+    changes = dict(zip(bumps or (), quote.changes.values(), strict=True))
+    return replace(quote, changes=changes), doubts
 
 
 def valued(cases: list[CheckedProblem], methods: Methods) -> tuple[Scenarios, Pricer | None]:
@@ -132,13 +160,14 @@ def quote_of(
 ) -> tuple[Quote, list[str]]:
     """Return the quote, with the bumps' changes by their numbers, and its doubts."""
     survey, resources, values, errors = cases[0].survey, methods.resources, _NO_GREEKS, _NO_GREEKS
+    theta: Any = None, None
     if has_greeks:
         own = resources._replace(clock=resources.clock.part(STAGE_SHARE))
         methods = replace(methods, spread=2 * FIRST_BUMP * survey.probes.moves, resources=own)
     scenarios, pricer = valued(cases, methods)
     if has_greeks:
         with blas().limit(limits=1):
-            values, errors = todays_greeks(scenarios, pricer, resources)
+            values, errors, theta = todays_greeks(scenarios, pricer, resources)
     sums, model = pricer.simulation.sums if pricer else [], survey.seasoned.problem.forward
     figure = pricer.result if pricer else scenarios.value(sums)
     doubts = pricer.doubts("price") if pricer else []
@@ -157,6 +186,8 @@ def quote_of(
         delta_error=shaped(errors.delta),
         gamma=shaped(values.gamma),
         gamma_error=shaped(errors.gamma),
+        theta=shaped(theta[0]),
+        theta_error=shaped(theta[1]),
         changes=dict(enumerate(changes)),
         budget={name: shaped(part) for name, part in figure.parts.items() if name != "ranges"},
         converged=not any(doubts),

@@ -5,16 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.engine._clock import MOST_WORK
 from sigbsde.engine._future import CHUNK_VALUES
 from sigbsde.engine._loop import estimate
 from sigbsde.engine._multilevel import SEARCH_SHARE
 from sigbsde.engine._probes import N_PROBES
+from sigbsde.engine._today import Today
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._figures import Scenarios
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._pilots import PILOT_COST, Pilots, may_widen
 from sigbsde.pricing._simulation import Drawing, Simulation
-from sigbsde.pricing._today import Today
 from sigbsde.statistics._figure import Figure
 
 # The shares of the tolerance that the steps' bias and a rule's loss may take. A better rule costs
@@ -30,6 +31,9 @@ LEAST_SHARE = 0.01
 _PILOT_RANGE = 6, 100
 # The nominal microseconds that it takes to check one value of a path against the reference grid.
 _VALUE_COST = 0.05
+# A bump's noise may take this share of the tolerance, whatever its rules' and steps' bias takes.
+_LEAST_ROOM = 0.3
+_LOOSE_BUMPS = "price did not bring the changes of the bumps to the accuracy {}."
 _NOTHING_PAID = (
     "No path paid anything{}, not even far in the tails. The value is zero, or rests on events too "
     "rare to be found. Check the parameters' units, or pass atol to accept that."
@@ -49,6 +53,7 @@ class Pricer:
         self.simulation = Simulation(scenarios, Drawing(methods.seed, methods.resources))
         methods.tolerance.check_above_rounding(self.figure.value * self.varies)
         self.limit = estimate(self, methods.tolerance, methods.resources.clock)
+        self.loose_bumps = [n for n in range(1, len(scenarios.members)) if not self._sampled(n)]
 
     @property
     def figure(self) -> Figure:
@@ -79,6 +84,8 @@ class Pricer:
         scenarios, base = self.simulation.scenarios, self.simulation.sums[0]
         tolerance = self.methods.tolerance
         doubts = [self.limit and tolerance.shortfall(caller, self.limit, self.figure)]
+        if self.loose_bumps and not self.limit:
+            doubts.append(_LOOSE_BUMPS.format(self.methods.resources.clock.limit))
         doubts += [estimator.doubt for estimator in scenarios.estimators]
         is_zero = (base.least[0] == 0) & (base.greatest[0] == 0) & (self.figure.value == 0)
         if (
@@ -141,6 +148,25 @@ class Pricer:
     def _generous_tolerance(self) -> Array:
         """The tolerance at the far end of the value's bar."""
         return self.tolerance + self.methods.tolerance.rtol * self.figure.error + 1e-300
+
+    def _sampled(self, bump: int) -> bool:
+        """Sample until a bump's change is as accurate in money as the value. Return whether it is.
+
+        A change that is larger than the value sets its own scale.
+        """
+        simulation, clock = self.simulation, self.methods.resources.clock
+        while True:
+            change, error = simulation.scenarios.change(simulation.sums, bump)
+            widths, noise = simulation.scenarios.change_noise(simulation.sums, bump)
+            aim = np.maximum(self.tolerance, self.methods.tolerance.of(change))
+            room = np.maximum(aim - (error - noise), _LEAST_ROOM * aim) + 1e-300
+            if (noise <= room).all():
+                return True
+            simulation.widths = widths
+            if clock.time_left <= 0 or simulation.cost_to_reach(room) > MOST_WORK:
+                simulation.read()
+                return False
+            simulation.grow(room)
 
     def _take(self, simulation: Simulation | None) -> bool:
         """Go on with it, and return whether it is a new one."""

@@ -9,14 +9,17 @@ import pandas as pd
 from sigbsde._display import html_card
 from sigbsde._public import Public
 from sigbsde._types import Array
+from sigbsde.portfolio._portfolio import TOTAL
 from sigbsde.statistics._differences import Greeks
+
+_FORMULA = ("=", "+", "-", "@")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Quote(Public):
     """Today's figures. Every error is the half-width of a 95 % interval, bias included.
 
-    For a book of k contracts, each has a first axis of k.
+    For a book of k contracts or a portfolio of k trades, each has a first axis of k.
 
     Attributes
     ----------
@@ -27,6 +30,9 @@ class Quote(Public):
         fixes today.
     gamma, gamma_error : ndarray of shape (n_states, n_states), or None
         The second derivatives.
+    theta, theta_error : float, or None
+        The value's change a year as time passes, with today's states held and without what is paid
+        today. It is NaN for a rough or a coupled model, and for a driver that reads jumps.
     changes : dict
         For each of the `bumps`, the pair of its value less `value`, and that change's error.
     budget : dict
@@ -45,12 +51,26 @@ class Quote(Public):
     budget: dict[str, Any]
     converged: bool
     _names: tuple[str, ...] = field(default=())
+    theta: Any = None
+    theta_error: Any = None
+    _trades: tuple[str, ...] = field(default=())
+
+    @property
+    def total(self) -> tuple[float, float]:
+        """The value and the error of the sum of all contracts."""
+        noise = np.ravel(self.budget["noise"]) * bool(self._trades)  # Trades have their own paths.
+        error = np.sum(self.error) - noise.sum() + np.linalg.norm(noise)
+        return float(np.sum(self.value)), float(error)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each figure, with the columns "value" and "error".
 
-        The rows are "value", the Greeks as `Valuation.to_frame` names them, and "change_<bump>".
-        A book adds a first level "contract" to the index.
+        The rows are "value", the Greeks as `Valuation.to_frame` names them, "theta" and
+        "change_<bump>". A book adds a first level "contract" to the index.
+
+        A portfolio has a row for each trade and for the "total". Each figure is then a column,
+        with "<figure>_error" beside it. A name that a spreadsheet would take for a formula gets an
+        apostrophe in front.
         """
         rows: list[Any] = [("value", self.value, self.error)]
         if self.delta is not None:
@@ -58,7 +78,11 @@ class Quote(Public):
             greeks = Greeks(*arrays[:2]).by_label(self._names)
             bars = Greeks(*arrays[2:]).by_label(self._names)
             rows += [(label, greeks[label], bars[label]) for label in greeks]
+        if self.theta is not None:
+            rows.append(("theta", self.theta, self.theta_error))
         rows += [(f"change_{name}", *pair) for name, pair in self.changes.items()]
+        if self._trades:
+            return self._by_trade(rows)
         labels, values, errors = zip(*rows, strict=True)
         index = pd.Index(labels, name="figure")
         if np.ndim(self.value):
@@ -66,6 +90,15 @@ class Quote(Public):
                 [pd.RangeIndex(len(self.value), name="contract"), index]
             )
         return pd.DataFrame({"value": np.ravel(values, "F"), "error": np.ravel(errors, "F")}, index)
+
+    def _by_trade(self, rows: list[Any]) -> pd.DataFrame:
+        columns = {}
+        for label, values, errors in rows:
+            total = self.total if label == "value" else (values.sum(), errors.sum())
+            columns[label] = np.append(values, total[0])
+            columns[f"{label}_error".removeprefix("value_")] = np.append(errors, total[1])
+        names = ["'" * name.lstrip().startswith(_FORMULA) + name for name in self._trades]
+        return pd.DataFrame(columns, pd.Index([*names, TOTAL], name="trade"))
 
     def _repr_html_(self) -> str:
         note = "with 95 % error bars" + ("" if self.converged else "; it did not converge")

@@ -43,7 +43,7 @@ _EFFORTS = (
     _Effort(2**16, (24, 120), (1000, 192), (512, 1024)),
     _Effort(2**18, (32, 160), (1500, 512), (1024, 4096)),
 )
-# The most values in the training paths.
+# The most values in the training paths, or half as many where their past is read again.
 _MAX_VALUES = 2**25
 # Without memory a rule is hardly changed by shorter steps, so it is fitted and judged on the finest
 # rung of up to this many points, with its own nodes.
@@ -172,7 +172,7 @@ class Regression(MonteCarlo):
             cheap = [each for each in self.ladder.rungs[: rung + 1] if len(each) <= _MAX_POINTS]
             times = joined(nodes, (cheap or self.ladder.rungs[:1])[-1])
         n_values = (len(times) + len(seasoned.past.times)) * self._width
-        n_paths = min(n_paths, max(2**11, _MAX_VALUES // n_values))
+        n_paths = min(n_paths, max(2**11, _MAX_VALUES // (1 + self.has_memory) // n_values))
         noise = Noise.on_bridge(times, seasoned.model.n_brownian, self.seed + stream, n_paths)
         chunk = seasoned.simulate(times, noise.brownian(times), noise.jump)
         return Future(seasoned, self.rate, times, nearest_points(times, nodes), chunk)

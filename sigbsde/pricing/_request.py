@@ -6,21 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sigbsde._fbsde import FBSDE
+from sigbsde._fbsde import FBSDE, as_problem
 from sigbsde._types import Array
 from sigbsde.contract._regimes import check_rights_used
+from sigbsde.engine._lining_up import lined_up
 from sigbsde.engine._observed import Observed, as_observed, check_states, start_of
 from sigbsde.engine._own_grids import on_own_grids
 from sigbsde.engine._payoff_needs import STALE
 from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
+from sigbsde.engine._today import Today
 from sigbsde.market._curve import forward_rate
 from sigbsde.models._coupled import CoupledSDE
 from sigbsde.models._model import Model
 from sigbsde.paths._observed_times import as_observed_times
 from sigbsde.paths._paths import Paths
-from sigbsde.pricing._lining_up import lined_up
-from sigbsde.pricing._today import Today
+from sigbsde.portfolio._portfolio import Portfolio, scenarios_of
 
 # A path that is this many times as long as the contract is probably in another unit of time.
 _TOO_LONG = 5
@@ -35,13 +36,17 @@ class CheckedProblem(NamedTuple):
     doubts: list[str]
 
 
-def check_problems(problem: Any, bumps: Any) -> None:
-    if not isinstance(problem, FBSDE):
+def as_problems(problem: Any, bumps: Any) -> tuple[FBSDE, dict[Any, FBSDE]]:
+    """Return the problem and its bumps, with any portfolio as one problem."""
+    if isinstance(problem, Portfolio):
+        bumps = {name: book.problem for name, book in scenarios_of(problem, bumps).items()}
+    if not isinstance(problem := as_problem(problem), FBSDE):
         raise TypeError(f"problem must be an FBSDE, got {problem!r}. A pipeline goes in solver=.")
     if bumps is not None and not (
         isinstance(bumps, Mapping) and all(isinstance(b, FBSDE) for b in bumps.values())
     ):
         raise TypeError(f"bumps must be a dict of names to other FBSDEs, got {bumps!r}.")
+    return problem, dict(bumps or {})
 
 
 def given_solver(solver: Any) -> Any:
@@ -148,8 +153,8 @@ class _Request(NamedTuple):
             move
         )
         check_states(problem.forward, np.vstack([self.observed.states, seasoned.state]))
-        is_over = seasoned.today >= seasoned.horizon - seasoned.slack
-        survey = Survey(_just_before_maturity(seasoned) if is_over else seasoned)
+        is_over = seasoned.is_over
+        survey = Survey(seasoned.with_life_left())
         is_discrete = any(not (e.dates.size or e.is_continuous) for e in seasoned.terms.knock_outs)
         is_live = seasoned.today <= seasoned.horizon + seasoned.slack
         needs_grid = (
@@ -182,14 +187,6 @@ class _Request(NamedTuple):
                 "rights_used, with their times or dates, or [] if none was."
             )
         return seasoned.with_rights_used(self.given.n_rights_used(seasoned.observed))
-
-
-def _just_before_maturity(seasoned: SeasonedProblem) -> SeasonedProblem:
-    """Return it with a little life left, so that its callables can be tried on its own past."""
-    seen, today = seasoned.observed, 0.999 * seasoned.horizon
-    times = np.append(seen.times[seen.times < today - seasoned.slack], today)
-    states = seen.states[seen.held(np.append(times[:-1], seasoned.horizon), seasoned.slack)]
-    return replace(seasoned, observed=replace(seen, times=times, states=states, brownian=None))
 
 
 def _doubts(seasoned: SeasonedProblem, survey: Survey, is_live: bool) -> Iterator[str]:

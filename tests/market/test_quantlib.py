@@ -21,7 +21,7 @@ from sigbsde import (
     price,
     value_at,
 )
-from sigbsde.pricing._lining_up import lined_up
+from sigbsde.engine._lining_up import lined_up
 
 TODAY, ACT, BUSINESS = ql.Date(4, 1, 2027), ql.Actual365Fixed(), ql.Business252(ql.WeekendsOnly())
 ZEROS = ql.ZeroCurve([TODAY + n for n in (0, 182, 365, 1095)], [0.05, 0.05, 0.04, 0.03], ACT)

@@ -86,7 +86,7 @@ def _parts(problem: FBSDE) -> list[Any]:
     model = problem.forward
     values = [each for v in (problem.discount, *model.arguments().values()) for each in _listed(v)]
     parts = [v for v in values if _has_date(v) or (isinstance(v, Curve) and np.ptp(v.zero_rates))]
-    if isinstance(model, LocalVolatility) and not _has_date(model.sigma):
+    if isinstance(model, LocalVolatility) and not all(map(_has_date, model.volatilities)):
         start = model.starts(np.random.default_rng(0), 1)
         diffusions = [model.diffusion(t, start) for t in np.linspace(0, problem.horizon, 64)]
         parts += [model.sigma] * bool(np.ptp(diffusions, axis=0).any())

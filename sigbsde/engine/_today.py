@@ -27,7 +27,7 @@ class Today:
     @cached_property
     def onward(self) -> list[SeasonedProblem]:
         """The contract after today, and then that with one more right used, if one may be."""
-        seasoned, exits = self.seasoned, self._exits
+        seasoned, exits = self.seasoned, self.exits
         if self.is_maturity or self.has_expired or (exits and (exits.times < np.inf).all()):
             return []
         may_use = any(e.rights > 1 and seasoned.is_due_today(e) for e in self.events)
@@ -97,11 +97,11 @@ class Today:
             offers = offers.map(
                 lambda own, moved: np.where(is_decision, moved, own), self._offers(move[None])
             )
-        return offers.ended_by(self._exits, self.now, self.seasoned.slack)
+        return offers.ended_by(self.exits, self.now, self.seasoned.slack)
 
     @property
     def _was_alive(self) -> Array | bool:
-        exits = self._exits
+        exits = self.exits
         return exits is None or exits.times[0] >= self.seasoned.today - self.seasoned.slack
 
     def _offers(self, moves: Array | None) -> Payments:
@@ -122,7 +122,7 @@ class Today:
         return Flows(self.events, now, states[:, None], known, seasoned.functions(known), before)
 
     @cached_property
-    def _exits(self) -> Exits | None:
+    def exits(self) -> Exits | None:
         """The first knock-out so far. A continuous barrier sees every price that was observed."""
         seasoned, seen, found = self.seasoned, self.seasoned.observed, []
         known, end = seasoned.parameters(1), seasoned.today + seasoned.slack

@@ -1,0 +1,1 @@
+"""Trades on their own dates and underlyings, restated as one problem that starts today."""
