@@ -4,6 +4,7 @@ from ._pipelines import pipeline_for
 from ._solve import solve
 from ._valuation import Valuation, value_at
 from ._warnings import AccuracyWarning
+from .by_trade._solver import PortfolioSolver
 from .contract._cash_flow import CashFlow
 from .contract._exercise import Exercise
 from .contract._knock_out import KnockOut
@@ -66,6 +67,7 @@ __all__ = [
     "Merton",
     "Paths",
     "Portfolio",
+    "PortfolioSolver",
     "Prediction",
     "Quote",
     "RoughBergomi",

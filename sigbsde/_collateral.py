@@ -194,7 +194,7 @@ class _Quantile:
         sizes = usual / (np.sqrt(np.mean(variables[0] ** 2)) + 1e-300), _COMMON_SIZE * usual
         n_knots = int(np.clip(n_tail / _TAIL_A_COEFFICIENT - 3, 0, _MOST_KNOTS))
         splines = Splines.placed(variables, n_knots, np.random.default_rng(0))
-        ratios = moves / (sizes[0] * variables[0] + sizes[1])
+        ratios = moves / (sizes[0] * variables[0] + sizes[1] + 1e-300)
         coefficients = _regressed(splines(variables).astype(float), ratios, level)
         z = special.ndtri(level)  # The noise is that of a normal's quantile.
         noise = 2 * np.sqrt(2 * np.pi * level * (1 - level) / len(moves)) * np.exp(z**2 / 2) / z

@@ -69,6 +69,8 @@ def solver_of(estimator: Any) -> BSDESolverRegressor:
         raise TypeError(
             "Expected a BSDESolverRegressor, a Pipeline that ends in one, or a fitted search over "
             f"either; got {type(solver).__name__}."
+            + " For this, fit pipeline_for(portfolio)."
+            * hasattr(solver, "pipelines")
         )
     return solver
 

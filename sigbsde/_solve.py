@@ -15,8 +15,10 @@ from sigbsde._fbsde import FBSDE, as_problem, contract_of, terms_of
 from sigbsde._pipelines import pipeline_for
 from sigbsde._progress import progress_bar
 from sigbsde._public import public
+from sigbsde._threads import thread_count
 from sigbsde._types import RandomState
 from sigbsde._warnings import NotConvergedWarning, warn_of
+from sigbsde.by_trade._solver import solved_by_trade
 from sigbsde.callables._kept import KeptProblem
 from sigbsde.contract._contract import Contract
 from sigbsde.contract._schedule import holds, time_grid, within
@@ -34,12 +36,10 @@ from sigbsde.engine._today import Today
 from sigbsde.engine._workers import blas
 from sigbsde.models._coupled import CoupledSDE
 from sigbsde.portfolio._portfolio import Portfolio
-from sigbsde.pricing._by_trade import quote_by_trade
 from sigbsde.pricing._figures import Scenario, Scenarios
 from sigbsde.pricing._given_solver import GivenSolver
 from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._network import Network
-from sigbsde.pricing._price import of_one_trade
 from sigbsde.pricing._pricer import Pricer
 from sigbsde.rounds._later_values import sample_first_hedge, train_for_the_hedge
 from sigbsde.rounds._measurement import Measurement
@@ -69,6 +69,8 @@ _INTERPOLATOR_EPOCHS, _INTERPOLATOR_STEPS = 10, 1_000
 _INTERPOLATOR_SHARE, _INTERPOLATOR_SECONDS = 0.2, 6.0
 # The rounds get this share of `max_time` where Y0 needs no network, and this where it does.
 _HEDGE_SHARE, _NETWORK_SHARE = 0.5, 0.7
+# A portfolio's trade gets one round of so many epochs. More sharpens its later values little.
+_TRADE_EPOCHS = 8
 
 _RARE_TAIL = (
     "Rare events that the training paths lack, such as jumps, add {} to Y0. Y0 and its error bar "
@@ -121,6 +123,8 @@ def solve(
     -------
     Pipeline
         Fitted, with the steps "sig" and "bsde". It predicts along the model's ordinary paths.
+        For a portfolio without `n_steps` it ends in a `PortfolioSolver`, whose trades are solved
+        side by side in ``sig__n_jobs`` processes, by default one for each core.
 
     Examples
     --------
@@ -131,11 +135,42 @@ def solve(
     (10, True)
     """
     clock, tolerance = Clock(max_time), Tolerance.checked(rtol, atol)
-    # A portfolio gets its Y0 trade by trade, so its rounds serve the later values alone.
-    book = problem if isinstance(problem, Portfolio) and n_steps is None else None
-    _check(problem := as_problem(problem), params)
-    n_steps = None if n_steps is None else check_count("n_steps", n_steps)
-    seeds = seed_stream(as_seed(random_state))
+    _check(problem, params)
+    n_steps, seed = (
+        None if n_steps is None else check_count("n_steps", n_steps),
+        as_seed(random_state),
+    )
+    if not isinstance(problem, Portfolio) or n_steps:
+        pipeline, doubts = _solved(as_problem(problem), tolerance, clock, seed, n_steps, params)
+    else:
+        terms = tolerance, clock.time_left, thread_count(params.get("sig__n_jobs")), seed
+        pipeline, doubts = solved_by_trade(problem, partial(_of_one_trade, params), *terms)
+    warn_of(doubts, NotConvergedWarning)
+    if time.monotonic() > clock.last_moment + 1:
+        warn_of([_OVERRUN.format(clock.elapsed, clock.max_time)], UserWarning)
+    return pipeline
+
+
+@own_modes()
+def _of_one_trade(
+    params: dict[str, Any], problem: FBSDE, tolerance: Tolerance, seconds: Any, seed: int
+) -> tuple[Pipeline, list[str]]:
+    quiet = {"bsde__verbose": False, "sig__verbose": False, "sig__n_jobs": None}
+    own = {"bsde__max_epochs": _TRADE_EPOCHS} | params | quiet
+    return _solved(problem, tolerance, Clock(seconds), seed, None, own, is_trade=True)
+
+
+def _solved(
+    problem: FBSDE,
+    tolerance: Tolerance,
+    clock: Clock,
+    seed: int,
+    n_steps: int | None,
+    params: dict[str, Any],
+    is_trade: bool = False,
+) -> tuple[Pipeline, list[str]]:
+    """Return the pipeline and its doubts. A trade's rule is not trained to Y0's tolerance."""
+    seeds = seed_stream(seed)
     survey, trained, contract = _surveyed(problem, n_steps)
     template = pipeline_for(trained, **PIPELINE_DEFAULTS | params)
     sampler = Sampler(trained, contract, survey.y_shape, seeds)
@@ -153,7 +188,7 @@ def solve(
 
         arguments = template, sampler, settings, survey, tolerance, clock.part(share), report
         rounds = _rounds_for(problem)(*arguments)
-        rounds.measures_steps = needs_network or (_learns_its_rule(survey) and not book)
+        rounds.measures_steps = needs_network or (_learns_its_rule(survey) and not is_trade)
         if not model.is_coupled:
             train_for_the_hedge(rounds)
         if rounds.measures_steps:
@@ -171,16 +206,10 @@ def solve(
     else:
         sample_first_hedge(rounds)
         failed = _install(rounds, clock.part(2 * reserve or 1).end)
-        if book:
-            estimate, doubts = _priced_by_trade(book, rounds, clock, next(seeds))
-        else:
-            estimate, doubts = _priced(survey, rounds, needs_network, clock, next(seeds))
+        estimate, doubts = _priced(survey, rounds, needs_network, clock, next(seeds))
     solver, estimate = latest.pipeline[-1], replace(estimate, converged=not doubts)
     install(solver, solver.net_, _with_estimate(fitted_state(solver), estimate))
-    warn_of([*doubts, *failed], NotConvergedWarning)
-    if time.monotonic() > clock.last_moment + 1:
-        warn_of([_OVERRUN.format(clock.elapsed, clock.max_time)], UserWarning)
-    return latest.pipeline
+    return latest.pipeline, [*doubts, *failed]
 
 
 def _surveyed(problem: FBSDE, n_steps: int | None) -> tuple[Survey, FBSDE, Contract]:
@@ -223,7 +252,7 @@ def _rounds_for(problem: FBSDE) -> Callable[..., Rounds]:
 
 
 def _check(problem: Any, params: dict[str, Any]) -> None:
-    if not isinstance(problem, FBSDE):
+    if not isinstance(problem, FBSDE | Portfolio):
         raise TypeError(f"problem must be an FBSDE, got {problem!r}.")
     if start_of(problem.forward) is None:
         raise ValueError(
@@ -305,16 +334,6 @@ def _priced(
     if seasoned.model.is_coupled:  # It has had no scouts.
         doubts += _of_rare_paths(latest, figure)
     return _with_y0(latest, figure, _learns_its_rule(survey)), doubts
-
-
-def _priced_by_trade(
-    book: Portfolio, rounds: Rounds, clock: Clock, seed: int
-) -> tuple[Estimate, list[str]]:
-    check_converged(rounds.latest.trained.residuals)
-    pricing = partial(of_one_trade, None, False)
-    quote, doubts = quote_by_trade(book, None, pricing, rounds.aim, clock.time_left, 1, seed)
-    figure = Figure(quote.value, stderr=quote.budget["noise"] / 2, **quote.budget)
-    return _with_y0(rounds.latest, figure, has_own_bounds=False), doubts
 
 
 def _with_y0(latest: Measurement, figure: Figure, has_own_bounds: bool) -> Estimate:

@@ -1,5 +1,6 @@
 """Value, delta and gamma at any moment of a contract's life."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -15,6 +16,7 @@ from sigbsde._public import Facade, public, record_of
 from sigbsde._simulating_on import SimulatingOn, decide_the_past, problem_of
 from sigbsde._types import Array
 from sigbsde._warnings import warn_of
+from sigbsde.contract._schedule import SAME_DATE
 from sigbsde.engine._lining_up import check_lined_up
 from sigbsde.features._features import Features
 from sigbsde.features._segments import segments_of
@@ -169,6 +171,14 @@ class Valuation(Facade[tuple[Any, ...]]):
         volatility = usual_volatility(moves, self.x[..., : layout.n_states])
         return delta, gamma.diagonal(0, -2, -1).copy(), volatility
 
+    @cached_property
+    def _lifetime_ends(self) -> Array:
+        return self._evaluation.lifetime_ends()
+
+    @cached_property
+    def _networks_z(self) -> Array:
+        return self._evaluation.z
+
     def to_frame(self) -> pd.DataFrame:
         """A row for each date or time, with the columns "value", "error", "delta" and "gamma".
 
@@ -243,8 +253,20 @@ class Valuation(Facade[tuple[Any, ...]]):
         return f"Valuation(y: {self.y.shape}, t from {self.times[0]:g} to {self.times[-1]:g})"
 
 
+class SeveralSolvers(ABC):
+    """An estimator that holds a pipeline for each of its contracts."""
+
+    @property
+    @abstractmethod
+    def pipelines(self) -> list[Any]: ...
+
+    @abstractmethod
+    def valuation(self, X: Any, times: Any) -> tuple[Valuation, list[str | None]]:
+        """Return what `valuation_of` does."""
+
+
 def next_move_of(valuation: Valuation) -> NextMove:
-    if not {"_evaluation", "_next_move"} & set(vars(valuation)):
+    if not {"_evaluation", "_parts", "_next_move"} & set(vars(valuation)):
         raise ValueError("This Valuation was saved by an earlier sigbsde. Call value_at again.")
     return NextMove(*valuation._next_move)  # noqa: SLF001
 
@@ -297,8 +319,9 @@ def valuation_of(
     estimator: Any, X: Any, times: Any, rights_used: Any = None
 ) -> tuple[Valuation, list[str | None]]:
     """Return what `value_at` does, and its doubts, of which the first is about the paths' end."""
-    solver, steps = solver_of(estimator), steps_of(estimator)
-    fitted = fitted_state(solver)
+    if isinstance((steps := steps_of(estimator))[-1], SeveralSolvers) and rights_used is None:
+        return steps[-1].valuation(X, times)
+    fitted = fitted_state(solver := solver_of(estimator))
     if len(steps) == 2 and type(steps[0]) is SignatureTransformer:  # Its transform would warn.
         features = readable(solver, segments_of(segmented_paths(steps[0], X)))
     else:
@@ -324,12 +347,12 @@ def valuation_of(
 
 
 def lifetime_ends(valuation: Valuation) -> Array:
-    return valuation._evaluation.lifetime_ends()  # noqa: SLF001
+    return valuation._lifetime_ends  # noqa: SLF001
 
 
 def networks_z(valuation: Valuation) -> Array:
     """Return Z, (n, m, k, n_noises), with no simulation beyond the training paths."""
-    return valuation._evaluation.z  # noqa: SLF001
+    return valuation._networks_z  # noqa: SLF001
 
 
 def with_parameters(estimator: Any, X: Any, parameters: Mapping[str, Any]) -> Paths:
@@ -345,31 +368,36 @@ def with_parameters(estimator: Any, X: Any, parameters: Mapping[str, Any]) -> Pa
 
 def _choose_times(features: Features, times: Any) -> tuple[Array, Any, str | None]:
     """Return the times to value at, their dates, and a doubt if the paths outlast the contract."""
-    grid, segmented, expired = features.grid, features.segmented, None
-    start, horizon = grid.times[0], grid.times[-1]
-    observed = (
-        segmented.selection.source.times if segmented else grid.node_times[: features.n_reached]
-    )
-    dates = segmented.selection.dates if segmented else None
+    grid, paths = features.grid, features.segmented.paths if features.segmented else None
+    observed = grid.node_times[: features.n_reached] if paths is None else paths.times
+    return chosen_times(paths, observed, grid.times[0], grid.times[-1], times)
+
+
+def chosen_times(
+    paths: Paths | None, observed: Array, start: float, horizon: float, times: Any
+) -> tuple[Array, Any, str | None]:
+    """Return the same, for paths that are `observed` at some times."""
+    dates, expired = None if paths is None else record_of(paths).dates, None
+    slack = SAME_DATE * max(abs(start), abs(horizon))
     if times is None:
-        if observed[-1] > horizon + grid.slack:
+        if observed[-1] > horizon + slack:
             expired = (
                 f"The contract expired at t = {horizon:g}, and the paths run to {observed[-1]:g}. "
                 "There are no values after it."
             )
-        times = observed[(observed >= start - grid.slack) & (observed <= horizon + grid.slack)]
-    chosen = as_observed_times("times", times, segmented.paths if segmented else None)
-    if chosen.max() > horizon + grid.slack:
+        times = observed[(observed >= start - slack) & (observed <= horizon + slack)]
+    chosen = as_observed_times("times", times, paths)
+    if chosen.max() > horizon + slack:
         raise ValueError(
             f"The contract has expired by t = {chosen.max():g}: its maturity is {horizon:g}."
         )
-    if chosen.min() < start - grid.slack:
+    if chosen.min() < start - slack:
         raise ValueError(f"t = {chosen.min():g} is before the contract's start at {start:g}.")
-    if chosen.max() > observed[-1] + grid.slack:
+    if chosen.max() > observed[-1] + slack:
         raise ValueError(
             f"The paths end at t = {observed[-1]:g}, so there is no value yet for {chosen.max():g}."
         )
-    rows = np.searchsorted(observed, chosen + grid.slack, side="right") - 1
-    if dates is None or np.abs(observed[rows] - chosen).max() > grid.slack:
+    rows = np.searchsorted(observed, chosen + slack, side="right") - 1
+    if dates is None or np.abs(observed[rows] - chosen).max() > slack:
         return chosen, None, expired
     return chosen, dates[rows], expired

@@ -14,7 +14,7 @@ from sigbsde._collateral import Collateral, Exposed, Margining, Netted
 from sigbsde._pipelines import solver_of, steps_of
 from sigbsde._public import Public
 from sigbsde._types import Array
-from sigbsde._valuation import Valuation, lifetime_ends, networks_z, valuation_of
+from sigbsde._valuation import SeveralSolvers, Valuation, lifetime_ends, networks_z, valuation_of
 from sigbsde._warnings import warn_of
 from sigbsde.contract._schedule import SAME_DATE, nearest_points
 from sigbsde.features._transformer import SignatureTransformer, as_paths
@@ -197,8 +197,11 @@ def exposure(
     Exposure
     """
     check_between("quantile", quantile, 0, 1)
-    design = fitted_state(solver_of(estimator)).design
-    weights = _positions(positions, design.bsde.n_equations)
+    is_several = isinstance(last := steps_of(estimator)[-1], SeveralSolvers)
+    pipelines = last.pipelines if is_several else [estimator]
+    designs = [fitted_state(solver_of(each)).design for each in pipelines if each is not None]
+    weights = _positions(positions, len(pipelines) * designs[0].bsde.n_equations)
+    design = max(designs, key=lambda each: each.grid.times[-1])
     if isinstance(first := steps_of(estimator)[0], SignatureTransformer):
         X = as_paths(first, X)
     first_path, (expired, *_) = valuation_of(estimator, X[:1], times)
@@ -206,7 +209,7 @@ def exposure(
     margining = _margining(collateral, times, X, design.grid.times[-1])
     X, needed = (margining.paths(X), [margining.calls, margining.ends]) if margining else (X, [])
     # An exercise between the times that were asked for ends the contract too.
-    dates = design.grid.node_times[list(design.bsde.decisions)]
+    dates = np.concatenate([each.grid.node_times[list(each.bsde.decisions)] for each in designs])
     valued = np.concatenate([times, *needed])
     valued = np.sort([*valued, *dates[dates < valued.max()]])
     valued = valued[np.diff(valued, prepend=-np.inf) > design.grid.slack]

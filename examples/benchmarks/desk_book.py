@@ -47,7 +47,7 @@ class Sheet:
         """That after today. Its first column says whether the trade lives."""
         memory = np.ones((1, 1 + len(getattr(self, "days", ()))))
         for day, prices in enumerate(PAST[N_PAST - self.age :, None, self.stocks]):
-            self.step(memory, day, prices)
+            self.paid_today = self.position * np.sum(self.step(memory, day, prices))
         return memory.repeat(n_paths, axis=0)
 
     def growths(self, day, n_inner, seed):
@@ -209,7 +209,7 @@ class American(ByQuantLib):
             return 0.0
         offered = (self.first - prices[:, 0]).clip(min=0)
         is_last = day == self.age + self.left
-        ends = is_last or (offered > 0) & (offered >= self.value(memory, day, prices) - 1e-6)
+        ends = is_last or (offered > 0) & (offered >= self.value(memory, day, prices) - 1e-3)
         paid = offered * ends * memory[:, 0]
         memory[:, 0] *= np.logical_not(ends)
         return paid
@@ -228,7 +228,7 @@ class Nested:
     def __init__(self, own, n_paths):
         self.sheets, self.day, self.prices = list(own.values()), 0, PAST[[-1] * n_paths]
         self.memories = [sheet.memory(n_paths) for sheet in self.sheets]
-        self.paid, self.paid_today = np.zeros(n_paths), np.zeros(n_paths)
+        self.paid, self.paid_today = np.zeros(n_paths), sum(s.paid_today for s in self.sheets)
 
     def step(self, prices):
         self.day, self.prices = self.day + 1, prices

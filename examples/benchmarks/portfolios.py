@@ -20,7 +20,7 @@ def true_today(own, n_inner=2**17):
 
     def values(move, seed):
         nested.prices = PAST[-1:] + move
-        return nested.values(n_inner, seed)[0]
+        return nested.values(n_inner, seed)[0] + [s.paid_today for s in nested.sheets]
 
     for seed in range(8):
         deltas = [values(bump, seed) - values(-bump, seed) for bump in np.eye(3) / 2]

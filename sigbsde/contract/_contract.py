@@ -97,15 +97,17 @@ class Contract:
     def grid_on(self, times: Array, n_segments: int) -> Grid:
         """Cut `times` into at least `n_segments`.
 
-        A knock-out's dates are nodes too, unless that would take more segments. A game's
-        segments are graded, since its value has a kink that the start may lie close to.
+        A knock-out's dates are nodes too, and then the fixings, unless that would take more
+        segments. A game's segments are graded, since its value has a kink that the start may lie
+        close to.
         """
         if (jumps := self.jumps_on(times)).size:
             n_segments = max(n_segments, min(segments_for(jumps, times[-1]), len(times) - 1))
         dates = np.concatenate([self.node_dates, jumps])
-        every = np.concatenate([dates, self.monitoring_dates])
-        if len(np.union1d(points_of(times, every), [0, len(times) - 1])) <= n_segments + 1:
-            dates = every
+        for more in (self.monitoring_dates, self.fixings[holds(times, self.fixings)]):
+            every = np.concatenate([dates, more])
+            if len(np.union1d(points_of(times, every), [0, len(times) - 1])) <= n_segments + 1:
+                dates = every
         return Grid(times, choose_nodes(times, n_segments, dates, self.is_game))
 
     def jumps_on(self, times: Array) -> Array:

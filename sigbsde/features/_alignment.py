@@ -27,7 +27,7 @@ class Alignment:
     ) -> None:
         self.times = times = paths.times
         self.slack = grid.slack
-        self.columns = _match_columns(paths, n_states, names)
+        self.columns = match_columns(paths, n_states, names)
         if times[0] > grid.times[0] + grid.slack:
             raise ValueError(
                 f"The paths start at t = {times[0]:g}, after the fitted grid's start at "
@@ -94,7 +94,7 @@ def range_doubts(parameters: Parameters, starts: Array, ranges: Ranges) -> Itera
             )
 
 
-def _match_columns(paths: Paths, n_states: int, names: Sequence[str] | None) -> list[int] | None:
+def match_columns(paths: Paths, n_states: int, names: Sequence[str] | None) -> list[int] | None:
     if names and paths.names and not n_states == paths.shape[2] == 1:
         if absent := [name for name in names if name not in paths.names]:
             raise ValueError(

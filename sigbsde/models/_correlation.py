@@ -1,7 +1,7 @@
 """Stocks that are driven by correlated Brownian motions."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from sigbsde._checks import as_real
 from sigbsde._kernels import kernel
 from sigbsde._types import Array
-from sigbsde.models._model import Model
 from sigbsde.models._stocks import Stocks
 
 # An eigenvalue of a correlation matrix within this of zero is zero.
@@ -29,9 +28,9 @@ class CorrelatedStocks(Stocks):
         matrix = None if self._factor is None else self._factor @ self._factor.T
         return super().arguments() | {"correlation": matrix}
 
-    def marginal(self, columns: list[int]) -> Model | None:
+    def marginal(self, columns: list[int]) -> Self | None:
         arguments = self.arguments() | {"x0": self.starts(np.random.default_rng(0), 1)[0]}
-        if callable(arguments["sigma"]):  # It may read any of the prices.
+        if self.ranges or callable(arguments["sigma"]):  # That may read any of the prices.
             return super().marginal(columns)
         matrix = arguments.pop("correlation")
         own = {
@@ -41,6 +40,10 @@ class CorrelatedStocks(Stocks):
         is_correlated = matrix is not None and len(columns) > 1
         own["correlation"] = matrix[np.ix_(columns, columns)] if is_correlated else None
         return type(self)(**own)
+
+    @property
+    def factor(self) -> Array:
+        return np.eye(self.n_states) if self._factor is None else self._factor
 
     def _mixed(self, brownian: Array) -> Array:
         """Return B."""

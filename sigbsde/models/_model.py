@@ -115,10 +115,6 @@ class Model(Dynamics):
             changes["parameters"] = declared | own
         return type(self)(**arguments | changes)
 
-    def marginal(self, columns: list[int]) -> "Model | None":
-        """Return the model of these states alone, or None if they cannot do without the others."""
-        return self if columns == list(range(self.n_states)) else None
-
     def __repr__(self) -> str:
         return as_call(self, arguments_of(self, self.arguments()))
 

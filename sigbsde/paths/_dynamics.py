@@ -83,6 +83,10 @@ class Dynamics(Public, ABC):
         It is (n, n_states) when diagonal, and else (n, n_states, n_brownian).
         """
 
+    def marginal(self, columns: list[int]) -> "Self | None":
+        """Return the model of these states alone, or None if they cannot do without the others."""
+        return self if columns == list(range(self.n_states)) else None
+
     def after(self, times: Array, states: Array, brownian: Any, parameters: Parameters) -> Self:
         """Return it as it goes on from these paths, which may be one for all. W may be None."""
         return self

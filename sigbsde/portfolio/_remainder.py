@@ -110,6 +110,7 @@ class Remainder:
     fixings : those that are declared, or that its payoffs seek.
     columns : its underlyings among the model's states.
     is_never_negative : whether no path was seen on which it pays less than nothing.
+    goes_on : whether anything is left of it after today.
     """
 
     terminal: Any
@@ -120,6 +121,7 @@ class Remainder:
     past: Past | None
     columns: list[int]
     is_never_negative: bool = True
+    goes_on: bool = False
 
     @classmethod
     def of_ended(cls, columns: list[int]) -> Self:

@@ -72,6 +72,7 @@ def remainder_of(trade: Trade, columns: list[int], history: History) -> Remainde
         seasoned.past if age >= 0 else None,
         columns,
         min(flows.last.min(), flows.offers.amounts.min(initial=0)) >= 0,
+        exit_time == np.inf and not seasoned.is_over,
     )
 
 

@@ -17,8 +17,9 @@ from sigbsde._warnings import NotConvergedWarning, warn_of
 from sigbsde.engine._clock import STAGE_SHARE, Clock
 from sigbsde.engine._sample import Resources
 from sigbsde.engine._workers import blas
-from sigbsde.portfolio._portfolio import Portfolio
-from sigbsde.pricing._by_trade import quote_by_trade
+from sigbsde.portfolio._jobs import Job, for_each_trade, jobs_of
+from sigbsde.portfolio._portfolio import Portfolio, scenarios_of
+from sigbsde.pricing._by_trade import stacked_quote
 from sigbsde.pricing._figures import Scenarios
 from sigbsde.pricing._greeks import FIRST_BUMP, todays_greeks
 from sigbsde.pricing._methods import Methods
@@ -107,9 +108,11 @@ def price(
     n_steps = None if n_steps is None else check_count("n_steps", n_steps)
     given, seed = given_solver(solver), as_seed(random_state)
     if isinstance(problem, Portfolio) and given is n_steps is rights_used is None:
-        pricing = partial(of_one_trade, X, greeks)
-        terms = pricing, tolerance, clock.time_left, n_jobs, seed, X is not None
-        quote, doubts = quote_by_trade(problem, bumps, *terms)
+        bumps = scenarios_of(problem, bumps)
+        jobs = jobs_of([problem, *bumps.values()], keeps_all_states=X is not None)
+        work = partial(of_one_trade, X, greeks, [*bumps])
+        quotes, doubts = for_each_trade(work, jobs, tolerance, clock.time_left, n_jobs, seed)
+        quote = stacked_quote(problem, jobs, quotes)
     else:
         problem, bumps = as_problems(problem, bumps)
         cases = checked_problems(problem, X, given, bumps, n_steps, rights_used)
@@ -121,8 +124,9 @@ def price(
 
 
 def of_one_trade(
-    X: Any, greeks: bool, problem: FBSDE, bumps: Any, tolerance: Tolerance, seconds: Any, seed: int
+    X: Any, greeks: bool, labels: list[Any], job: Job, tolerance: Tolerance, seconds: Any, seed: int
 ) -> tuple[Quote, list[str]]:
+    problem, bumps = job.problems[0], dict(zip(labels, job.problems[1:], strict=True))
     methods = Methods(None, tolerance, None, Resources(1, Clock(seconds)), seed)
     cases = checked_problems(problem, X, None, bumps, None, None)
     quote, doubts = _of_cases(cases, bumps, methods, greeks)

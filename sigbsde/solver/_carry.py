@@ -8,6 +8,7 @@ from sigbsde._types import Array
 from sigbsde.contract._schedule import SAME_DATE
 from sigbsde.features._features import Features
 from sigbsde.market._dividends import drops, size_of_drop
+from sigbsde.market._market import Market
 
 
 class Carry(NamedTuple):
@@ -27,14 +28,18 @@ class Carry(NamedTuple):
 
 
 def carry_of(features: Features) -> Carry:
-    market, times, x = features.contract.market, features.grid.node_times, features.x
+    market, discounts = features.contract.market, features.discounts()[..., 0]
+    return carry_along(market, features.grid.node_times, features.x, discounts)
+
+
+def carry_along(market: Market, times: Array, x: Array, discounts: Array) -> Carry:
     dividends = {
         (node, stock): size_of_drop(x[:, node - 1, stock], x[:, node, stock], *terms)
         for stock, each in enumerate(market.dividends)
         for node, terms in drops(each, times, SAME_DATE * times[-1]).items()
     }
-    discounts = None if market.discount is None else features.discounts()[..., 0]
-    return Carry(times, discounts, dividends, market.initial_curve is not None)
+    own = None if market.discount is None else discounts
+    return Carry(times, own, dividends, market.initial_curve is not None)
 
 
 def stale_dividends(features: Features, times: Array) -> str | None:

@@ -1,0 +1,1 @@
+"""A portfolio that is solved and valued one trade at a time."""
