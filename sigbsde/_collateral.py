@@ -38,7 +38,8 @@ class Collateral:
     threshold : float
         The value, to either side, up to which nothing is called.
     minimum_transfer : float
-        A smaller call is not made. Calls come as often as the paths have points.
+        A smaller call is not made, after the first. Calls come as often as the paths have
+        points.
     margin_period : float
         The margin period of risk, in the model's unit of time.
     initial_margin : float, optional

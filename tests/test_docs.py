@@ -15,6 +15,7 @@ import any_day
 import joblib
 import memory_models
 import numpy as np
+import pandas as pd
 import pytest
 import seasoned
 from matplotlib import pyplot
@@ -155,6 +156,15 @@ def exposure(profile, book, **_):
     assert profile.epe[0] == pytest.approx(book.reference @ [1, -2], rel=0.02)
 
 
+def portfolios(quote, pipe, profile, covered, **_):
+    table = pd.read_csv("risk.csv", index_col=0)
+    assert list(table.index) == ["barrier call", "Bermudan put", "total"]
+    assert (table["change_crash"] < 0).all()
+    assert (np.abs(pipe[-1].y0_ - quote.value) < pipe[-1].y0_error_ + quote.error).all()
+    assert profile.epe[0] - profile.ene[0] == pytest.approx(pipe[-1].y0_.sum())
+    assert covered.cva(0.02).value < 0.1 * profile.cva(0.02).value
+
+
 def tuning(search, own, **_):
     assert search.best_params_ == {"sig__order": 2, "sig__n_segments": 5}
     assert own.best_params_ == {"bsde__network__width": 32}
@@ -184,11 +194,13 @@ def test_manual(page, monkeypatch, request):
     monkeypatch.setitem(BSDESolverRegressor.__init__.__kwdefaults__, "batch_size", 96)
     monkeypatch.setitem(sigbsde.DeepHedger.__init__.__kwdefaults__, "max_epochs", 2)
     monkeypatch.setattr(sigbsde, "solve", partial(sigbsde.solve, **SMALL_BATCHES))
+    monkeypatch.setattr("sigbsde._solve._TRADE_EPOCHS", 2)
     if not re.search(r"value_at|risk\.", code_in(page)):
         request.getfixturevalue("nodes_only")
     variables = {"__name__": "__main__"}
     code = code_in(page).replace(", n_jobs=2", "").replace("20_000", "6_000")
     code = code.replace("max_epochs=8", "max_epochs=3")
+    code = code.replace('"examples/', f'"{ROOT.as_posix()}/examples/')
     exec(compile(code, str(page), "exec"), variables)
     globals()[page.stem.replace("-", "_")](**variables)
 

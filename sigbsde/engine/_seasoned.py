@@ -1,6 +1,7 @@
 """A contract as it stands today: its past, and the events that are still to come."""
 
-from collections.abc import Iterator, Sequence
+import copy
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -10,6 +11,7 @@ import numpy as np
 from sigbsde._fbsde import FBSDE, events_of, terms_of
 from sigbsde._records import fields_of
 from sigbsde._types import Array, PathFunction
+from sigbsde.callables._captured import Captured
 from sigbsde.callables._keywords import Constants, call_with
 from sigbsde.contract._contract import Contract, with_the_instants_beside
 from sigbsde.contract._event import Event
@@ -134,10 +136,33 @@ class SeasonedProblem:
 
     def with_grid_for(self, functions: list[Any], times: Array) -> Self:
         """Return it with these payoff `functions` reading the path at these `times` alone."""
+        return self._mapped(lambda v: OnOwnGrid(v, times) if any(v is f for f in functions) else v)
+
+    def held_for(self, time: float) -> Self:
+        """Return it so much later, with the states as they are. That is before its next date."""
+
+        def told(value: Any) -> Any:
+            if not isinstance(value, Captured) or "observed_until" not in value.constants:
+                return value
+            later = copy.copy(value)
+            later.constants = {**value.constants, "observed_until": self.today + time}
+            return later
+
+        seen, functionals = self.observed, tuple(map(told, self.functionals))
+        times, states = (
+            np.append(seen.times, self.today + time),
+            seen.states[[*range(len(seen.times)), -1]],
+        )
+        observed = replace(seen, times=times, states=states, brownian=None)
+        return replace(self._mapped(told), observed=observed, functionals=functionals)
+
+    def _mapped(self, change: Callable[[Any], Any]) -> Self:
+        """Return it with `change` applied to each of its own and its events' fields."""
 
         def restated(record: Any) -> Any:
-            fields = fields_of(record).items()
-            own = {n: OnOwnGrid(v, times) for n, v in fields if any(v is f for f in functions)}
+            own = {
+                n: new for n, old in fields_of(record).items() if (new := change(old)) is not old
+            }
             return replace(record, **own) if own else record
 
         events = {event: restated(event) for event in self.terms.events}

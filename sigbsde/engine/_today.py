@@ -58,15 +58,7 @@ class Today:
         is_decision = np.array([event.is_decision for event in self.events], bool)[:, None]
         if self.has_expired or not (self.is_maturity or is_decision.any()):
             return Greeks(np.zeros((k, len(state))), np.zeros((k, len(state), len(state))))
-        choices = self._settled(after).choices
-        # What an event pays counts unless an earlier one ends the contract.
-        units = replace(self._payments, amounts=0 * self._payments.amounts)
-        shares = np.zeros((len(self.events), k))
-        for j in choices:
-            one = replace(units, amounts=units.amounts + (np.c_[: len(self.events)] == j))
-            shares[j] = (
-                self._in_regimes(one, len(after)).settle(after[:, None], fixed=choices).paid[0, 0]
-            )
+        shares = self._shares(after)
         of_terminal = self.settle(after)[1][0] * self.is_maturity
 
         def paid(moves: Array) -> Array:
@@ -80,6 +72,28 @@ class Today:
             return total
 
         return derivatives(paid, _BUMP * np.where(state != 0, np.abs(state), 1))
+
+    def theta(self, after: Array) -> Array:
+        """Return the change a year of what exercise at any time pays today, (k,)."""
+        is_any_time = np.c_[[event.is_decision and event.is_continuous for event in self.events]]
+        if not (self.onward and is_any_time.any()):
+            return 0 * after[0]
+        step = _BUMP * (self.seasoned.horizon - self.seasoned.today)
+        gains = (
+            Today(self.seasoned.held_for(step))._offers(None).amounts - self._offers(None).amounts
+        )  # noqa: SLF001
+        return (gains[0, 0] * self._shares(after) * is_any_time).sum(axis=0) / step
+
+    def _shares(self, after: Array) -> Array:
+        """Return how often each decision's amount is paid, 1 or 0, as (n_events, k)."""
+        choices, shares = self._settled(after).choices, np.zeros((len(self.events), after.shape[1]))
+        units = replace(self._payments, amounts=0 * self._payments.amounts)
+        for j in choices:
+            one = replace(units, amounts=units.amounts + (np.c_[: len(self.events)] == j))
+            shares[j] = (
+                self._in_regimes(one, len(after)).settle(after[:, None], fixed=choices).paid[0, 0]
+            )
+        return shares
 
     def _settled(self, after: Array) -> Settlement:
         is_used = self.seasoned.is_used_today

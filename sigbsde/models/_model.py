@@ -220,18 +220,13 @@ class Model(Dynamics):
         model: Model = self._at(parameters)
         return as_diffusion(model._diffusion(t, x), x)
 
-    def jump_sizes_at(self, t: float, x: Array, marks: Array, parameters: Parameters) -> Array:
-        model: Model = self._at(parameters)
-        return model._jump_sizes(t, x, marks)
-
     def jump_moves(self, t: float, x: Array, parameters: Parameters) -> tuple[Array, Array]:
         """Return the moves (n, n_states, n_marks) at the quadrature's marks, and their rates."""
         assert self.jumps is not None
+        model: Model = self._at(parameters)
         marks, weights = marks_of(self.jumps).quadrature
-        moves = [self.jump_sizes_at(t, x, np.tile(e, (len(x), 1)), parameters) for e in marks]
-        return np.stack(moves, axis=2), intensity_at(self.jumps.intensity, t, x, parameters)[
-            :, None
-        ] * weights
+        moves = np.stack([model._jump_sizes(t, x, np.tile(e, (len(x), 1))) for e in marks], axis=2)
+        return moves, intensity_at(self.jumps.intensity, t, x, parameters)[:, None] * weights
 
     def starts(self, rng: np.random.Generator, n_paths: int) -> Array:
         if callable(self.x0):

@@ -52,7 +52,7 @@ def remainder_of(trade: Trade, columns: list[int], history: History) -> Remainde
     if trade.fixings is not None:
         _check_closes(closes, declared[holds(problem.fixings, declared)], "a fixing")
     for date in declared[~closes.has(declared)]:
-        if probes.reading.reads_at(date):
+        if probes.reading.reads(np.abs(probes.reading.times - date) <= seasoned.slack):
             _check_closes(closes, np.array([date]), "a date that its payoffs read")
     seasoned = replace(seasoned, reads_past=needs.reads_past)
     if needs.reads_past and age > 0:

@@ -18,7 +18,7 @@ from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.pricing._pilots import CLEARLY_LESS, PILOT_COST
 from sigbsde.pricing._pricer import LEAST_SHARE, Pricer
 from sigbsde.pricing._smoothing import Smoothed
-from sigbsde.pricing._theta import theta_of, theta_of_exercise
+from sigbsde.pricing._theta import theta_of
 from sigbsde.sampling._noise import Noise
 from sigbsde.statistics._differences import BIAS_SCALE, Greeks, Stencil
 
@@ -51,7 +51,7 @@ def todays_greeks(
     }
 
     thetas = {
-        way: theta_of(estimators[way], figures[way], greeks, pricer.simulation.drawing)
+        way: theta_of(estimators[way], figures[way], greeks, pricer)
         for way, greeks in onward.items()
         if pricer
     }
@@ -60,7 +60,7 @@ def todays_greeks(
         values = today.greeks(reading)
         bars, theta = (
             values.times(0 * reading[0]),
-            np.c_[[1, 0]] * theta_of_exercise(today, reading),
+            np.c_[[1, 0]] * today.theta(reading),
         )
         for way, (later, later_bars) in onward.items():
             values = values.plus(later.times(shares[way]))

@@ -3,11 +3,14 @@
 import copy
 from typing import Any, Self
 
+import numpy as np
+
 from sigbsde._types import Array
 from sigbsde.engine._future import CHUNK_VALUES, Future, nodes_of
 from sigbsde.engine._ladder import Ladder
 from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
+from sigbsde.paths._running import sums_from_zero
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.sampling._noise import Noise
 
@@ -49,11 +52,27 @@ class MonteCarlo(Estimator):
         other._climb(ladder)  # noqa: SLF001
         return other
 
+    def delayed(self, time: float) -> Self:
+        """Return it so much later, with today's states held. That is before the next date."""
+        other = copy.copy(self)
+        other.seasoned = self.seasoned.held_for(time)
+        other.on_rungs = [other.seasoned] * len(self.ladder)
+        return other
+
     def flows(
         self, rung: int, noise: Noise, move: Any = 0.0, finer: tuple[Array, Array] | None = None
     ) -> Future:
         times = self.ladder.rungs[rung]
-        chunk = self.seasoned.simulate(times, noise.brownian(times), noise.jump, move)
+        brownian, today = noise.brownian(times), self.seasoned.today
+        if today > times[0]:  # It is delayed, so the way to the next date is squeezed.
+            end = self.survey.dates[1]
+            own, times = (
+                times,
+                np.where(times < end, np.interp(times, [times[0], end], [today, end]), times),
+            )
+            shares = np.sqrt(np.diff(times) / np.diff(own))[:, None]
+            brownian = sums_from_zero(np.diff(brownian, axis=1) * shares)
+        chunk = self.seasoned.simulate(times, brownian, noise.jump, move)
         return Future(self.on_rungs[rung], self.rate, times, self.nodes[rung], chunk, finer)
 
     @property

@@ -32,7 +32,8 @@ class Quote(Public):
         The second derivatives.
     theta, theta_error : float, or None
         The value's change a year as time passes, with today's states held and without what is paid
-        today. It is NaN for a rough or a coupled model, and for a driver that reads jumps.
+        today. It is NaN for a rough or a coupled model, for a payoff that counts points and has
+        no grid, and where a network has jumps or a payoff that reads today's price.
     changes : dict
         For each of the `bumps`, the pair of its value less `value`, and that change's error.
     budget : dict

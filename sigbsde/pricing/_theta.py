@@ -1,10 +1,4 @@
-"""Theta, from the pricing equation.
-
-While a contract goes on, its discounted value drifts by minus the driver. So by Itô's formula, with
-b and a the drift and the covariance of the states, and λ the intensity of jumps J,
-
-    θ = r V − b · Δ − ½ a : Γ − λ E[V(x + J) − V(x)] − f.
-"""
+"""Theta: the value's change as time passes, with today's states held."""
 
 from dataclasses import replace
 from functools import partial
@@ -15,35 +9,104 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.engine._clock import NOTICEABLE_WORK
 from sigbsde.engine._future import Future
-from sigbsde.engine._multilevel import Level, Limit
+from sigbsde.engine._multilevel import Level, Limit, Multilevel
 from sigbsde.engine._sample import Sample
-from sigbsde.engine._today import Today
-from sigbsde.paths._jumps import intensity_at, marks_of
+from sigbsde.engine._seasoned import SeasonedProblem
+from sigbsde.engine._survey import Survey
 from sigbsde.pricing._estimator import Estimator
-from sigbsde.pricing._simulation import Drawing
+from sigbsde.pricing._monte_carlo import MonteCarlo
+from sigbsde.pricing._pilots import PILOT_COST
+from sigbsde.pricing._pricer import Pricer
 from sigbsde.sampling._noise import Noise
-from sigbsde.statistics._differences import Greeks
-from sigbsde.statistics._figure import Figure
+from sigbsde.statistics._differences import BIAS_SCALE, Greeks
+from sigbsde.statistics._figure import ROUNDING, Figure
 
-# The step that shows the drift and the covariance, as a share of the time to the next date.
-_STEP = 1e-5
+# The first delay, and the step that shows the drift, as shares of the time to the next date.
+_DELAY, _STEP = 1 / 8, 1e-5
+# From the changes after 1, 2 and 4 delays: the slope of second order, and its gap to the next.
+_WEIGHTS = np.array([[2, -1 / 2, 0], [2, -3 / 2, 1 / 4]])
 
 
 def theta_of(
-    estimator: Estimator, value: Figure, greeks: tuple[Greeks, Greeks], drawing: Drawing
+    estimator: Estimator, value: Figure, greeks: tuple[Greeks, Greeks], pricer: Pricer
 ) -> Array:
     """Return theta and its error, (2, k), given the value after today's events and its Greeks.
 
-    They are NaN where the model has no such equation, as a rough or a coupled one.
+    They are NaN where a later day has no such value, or the pricing equation does not give it.
     """
-    seasoned, survey, (own, errors) = estimator.seasoned, estimator.survey, greeks
-    model, d = seasoned.model, seasoned.model.n_brownian
-    if not model.is_markov or model.is_coupled or (survey.rate is None and not survey.driver):
-        return np.full((2, len(value.value)), np.nan)
+    seasoned, survey, model = estimator.seasoned, estimator.survey, estimator.seasoned.model
+    if model.is_markov and not model.is_coupled and not estimator.ladder.even:
+        has_driver = survey.rate is not None or survey.driver is not None
+        if has_driver and model.jumps is None and not survey.reads_start:
+            return _by_equation(seasoned, survey, value, *greeks)
+        if isinstance(estimator, MonteCarlo):
+            return _Delayed(estimator, pricer).sampled()
+    return np.full((2, len(value.value)), np.nan)
+
+
+class _Delayed(Multilevel):
+    """Theta from the same paths, valued a little later. Its aim is a few tolerances a lifetime."""
+
+    def __init__(self, estimator: MonteCarlo, pricer: Pricer) -> None:
+        self.estimator, self.pricer, drawing = estimator, pricer, pricer.simulation.drawing
+        self.delay = _DELAY * np.diff(estimator.survey.dates[:2]).item()
+        draw = partial(_slopes, estimator, [estimator.delayed(n * self.delay) for n in (1, 2, 4)])
+        plans = [drawing.plan(draw, [estimator], level) for level in range(len(estimator.ladder))]
+        self.samples = [
+            Sample(replace(plan, cost=4 * plan.cost), drawing.resources, PILOT_COST, 2**10)
+            for plan in plans
+        ]
+        self.read()
+
+    def read(self) -> None:
+        self.limit = Limit.of(list(map(Level.of, self.samples, self.estimator.ladder.weights.T)))
+        self.widths = self.limit.widths[:, 0] / self.delay
+
+    def sampled(self) -> Array:
+        seasoned, simulation = self.estimator.seasoned, self.pricer.simulation
+        span, clock = (
+            BIAS_SCALE * (seasoned.horizon - seasoned.today),
+            simulation.drawing.resources.clock,
+        )
+        aim, most = (
+            2 * self.pricer.tolerance / span + 1e-300,
+            max(NOTICEABLE_WORK, 2 * simulation.spent),
+        )
+        while (
+            (self.limit.noise[0] > aim * self.delay).any()
+            and 1.25 * self.spent < most
+            and clock.time_left > 0
+        ):
+            self.grow(aim, most - self.spent)
+        limit = self.limit
+        slope, gap = (
+            limit.value[0],
+            np.sqrt(np.maximum(limit.value[1] ** 2 - limit.stderr[1] ** 2, 0)),
+        )
+        error = limit.noise[0] + limit.bias[0] + gap + ROUNDING * np.abs(slope)
+        return np.array(
+            [slope / self.delay, error / self.delay + self.estimator.correction.error / span]
+        )
+
+
+def _slopes(estimator: MonteCarlo, delayed: list[MonteCarlo], level: int, noise: Noise) -> Array:
+    now = estimator.draws(level, noise)
+    draws = np.tensordot(_WEIGHTS, [later.draws(level, noise) - now for later in delayed], 1)
+    return draws * noise.weights if noise.is_wide else draws
+
+
+def _by_equation(
+    seasoned: SeasonedProblem, survey: Survey, value: Figure, own: Greeks, errors: Greeks
+) -> Array:
+    """Return θ = r V − b · Δ − ½ a : Γ − f, with b and a the states' drift and covariance.
+
+    That fails with jumps, and if a payoff reads today's price, since a bump moves that too.
+    """
+    d = seasoned.model.n_brownian
     dt = _STEP * np.diff(survey.dates[:2]).item()
     times, brownian = seasoned.today + np.array([0, dt]), np.zeros((2 * d, 2, d))
     brownian[:, 1] = np.sqrt(d * dt) * np.vstack([np.eye(d), -np.eye(d)])
-    chunk = seasoned.simulate(times, brownian, lambda _, width: np.full((2 * d, width), 0.5))
+    chunk = seasoned.simulate(times, brownian, None)  # type: ignore[arg-type]
     flows = Future(
         seasoned, 0.0 if survey.rate is None else survey.rate, times, np.arange(2), chunk
     )
@@ -60,26 +123,7 @@ def theta_of(
         z = own.delta @ loadings, errors.delta @ np.abs(loadings)
         f, spread = _driver(survey.driver, seasoned.today, flows.x[:1, 0], value, *z)
         theta, error = theta - f, error + spread
-    if model.jumps is not None:
-        gain = _gain_by_jumps(estimator, drawing)
-        theta, error = theta - gain.value, error + gain.error
     return np.array([theta, error])
-
-
-def theta_of_exercise(today: Today, after: Array) -> Array:
-    """Return the change a year of what exercise at any time pays today, (k,)."""
-    seasoned, seen = today.seasoned, today.seasoned.observed
-    rights = tuple(event for event in today.events if event.is_decision and event.is_continuous)
-    if not rights or not today.onward:
-        return 0 * after[0]
-    dt = 100 * seasoned.slack
-    now = replace(seasoned, terms=replace(seasoned.terms, events=rights))
-    later = replace(seen, times=np.append(seen.times, seen.times[-1] + dt), brownian=None)
-    later = replace(later, states=np.vstack([seen.states, seen.states[-1:]]))
-    (paid, goes_on), (paid_later, goes_on_later) = (
-        Today(each).settle(after) for each in (now, replace(now, observed=later))
-    )
-    return (paid_later - paid) / dt * ~(goes_on + goes_on_later).any(axis=0)
 
 
 def _driver(driver: Any, t: float, x: Array, value: Figure, z: Array, z_error: Array) -> Array:
@@ -93,31 +137,3 @@ def _driver(driver: Any, t: float, x: Array, value: Figure, z: Array, z_error: A
     bumps: Any = [(value.error, 0 * z), *((0, z_error * unit) for unit in np.eye(z.shape[1]))]
     moves = [[abs(f(y + s * dy, z + s * dz) - middle) for s in (-1, 1)] for dy, dz in bumps]
     return np.array([middle, np.max(moves, axis=1).sum(axis=0)])
-
-
-def _gain_by_jumps(estimator: Estimator, drawing: Drawing) -> Figure:
-    """Return λ E[V(x + J) − V(x)]."""
-    seasoned, levels = estimator.seasoned, []
-    drawing = replace(drawing, is_wide=False)
-    for level, weights in enumerate(estimator.ladder.weights.T):
-        plan = drawing.plan(partial(_after_a_jump, estimator), [estimator], level)
-        levels.append(
-            Level.of(Sample(plan, drawing.resources, NOTICEABLE_WORK / 20, 2**14), weights)
-        )
-    limit, jumps = Limit.of(levels), seasoned.model.jumps
-    assert jumps is not None
-    rate = intensity_at(
-        jumps.intensity, seasoned.today, seasoned.state[None], seasoned.parameters(1)
-    )
-    return (
-        Figure(limit.value, limit.noise, steps=limit.bias + 2 * estimator.correction.error) * rate
-    )
-
-
-def _after_a_jump(estimator: Estimator, level: int, noise: Noise) -> Array:
-    seasoned = estimator.seasoned
-    assert seasoned.model.jumps is not None
-    law, x = marks_of(seasoned.model.jumps), np.tile(seasoned.state, (len(noise), 1))
-    marks = law.from_uniforms(noise.uniforms(3, len(law)))
-    move = seasoned.model.jump_sizes_at(seasoned.today, x, marks, seasoned.parameters(len(x)))
-    return estimator.draws(level, noise, move) - estimator.draws(level, noise)

@@ -1,4 +1,4 @@
-"""Portfolios: each trade as `price` gives it alone, and against values found without the package."""
+"""Portfolios: each trade as `price` gives it alone, and against independent values."""
 
 import pickle
 from dataclasses import replace
@@ -19,11 +19,14 @@ from sigbsde import (
     Dividends,
     Exercise,
     GeometricBrownianMotion,
+    Heston,
     KnockOut,
     LocalVolatility,
     Paths,
     Portfolio,
     Trade,
+    UncertainVolatility,
+    Uniform,
     hedging,
     price,
     risk,
@@ -88,7 +91,7 @@ def test_trades_that_start_later_have_ended_or_end_today():
     def forward_start(times, states):
         return (states[:, -1, 0] - states[:, 0, 0]).clip(min=0)
 
-    low = HISTORY["B"][ago(50) :].min()
+    low = HISTORY["B"][ago(10)]
     trades = {
         "later": Trade(forward_start, 0.5, start=ago(-73), on=["A"]),
         "expired": Trade(last, 0.1, start="2020-01-06", on=["A"]),
@@ -233,6 +236,16 @@ def test_local_volatilities_join_with_a_correlation():
         Portfolio({"call": call}, model, today=TODAY, discount=0.03), rtol=3e-3, random_state=0
     )
     assert abs(quote.value - black_call(90, 95, 0.3, 1)) < 1.5 * quote.error
+
+
+def test_other_models_serve_or_are_refused():
+    trades = {"call": Trade(lambda t, s: (s[:, -1, 0] - 100).clip(min=0), 1.0, on="price")}
+    heston = Heston(100, 0.0175, rate=0, kappa=1.5768, theta=0.0398, sigma=0.5751, rho=-0.5711)
+    quote = price(Portfolio(trades, heston, today=TODAY), rtol=0.01, random_state=0)
+    assert abs(quote.value - 5.785155) < 1.5 * quote.error
+    for model in (heston.__replace__(spot=Uniform(90, 110)), UncertainVolatility(100, 0, 0.1, 0.2)):
+        with pytest.raises(ValueError, match="needs one market"):
+            Portfolio(trades, model, today=TODAY)
 
 
 def mixed_book():

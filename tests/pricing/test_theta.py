@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import seasoned
 from scipy.stats import norm, poisson
 
 from sigbsde import (
@@ -65,11 +64,19 @@ def test_with_jumps():
 @pytest.mark.parametrize("spot", [1.0, 1.1])
 def test_at_and_off_a_running_extreme(spot):
     def value(t):
-        return seasoned.lookback(np.array([0, t]), np.array([[1.0], [spot]]), rate=0.01)
+        return problem.solution(np.array([t]), np.array([[[spot, 1.0]]]))[0].item()
 
-    X = Paths([[1.0, spot]], times=[0, 0.25])
-    quote = price(problems.lookback_call(), X, rtol=0.01, greeks=True, random_state=0)
-    assert_is_the_slope(quote, value, 0.25, 0.3 if spot > 1 else 3)
+    problem, X = problems.lookback_call(), Paths([[1.0, spot]], times=[0, 0.25])
+    quote = price(problem, X, rtol=0.01, greeks=True, random_state=0)
+    assert_is_the_slope(quote, value, 0.25, 0.6)
+
+
+def test_a_strike_that_is_set_today_stays_as_time_passes():
+    problem = FBSDE(STOCK, lambda times, states: (states[:, -1, 0] - states[:, 0, 0]).clip(min=0))
+    quote = price(problem, greeks=True, random_state=0)
+    assert_is_the_slope(
+        quote, lambda t: black(100 * np.exp(0.05 * (1 - t)), 0.04 * (1 - t)), 0, 0.05
+    )
 
 
 def test_where_it_is_exercised_it_is_that_of_the_payoff():
