@@ -154,7 +154,8 @@ class SeasonedProblem:
             seen.states[[*range(len(seen.times)), -1]],
         )
         observed = replace(seen, times=times, states=states, brownian=None)
-        return replace(self._mapped(told), observed=observed, functionals=functionals)
+        later = replace(self._mapped(told), observed=observed, functionals=functionals)
+        return replace(later, reads_past=self.reads_past or not self.today)
 
     def _mapped(self, change: Callable[[Any], Any]) -> Self:
         """Return it with `change` applied to each of its own and its events' fields."""

@@ -79,9 +79,8 @@ class Today:
         if not (self.onward and is_any_time.any()):
             return 0 * after[0]
         step = _BUMP * (self.seasoned.horizon - self.seasoned.today)
-        gains = (
-            Today(self.seasoned.held_for(step))._offers(None).amounts - self._offers(None).amounts
-        )  # noqa: SLF001
+        later = Today(self.seasoned.held_for(step))
+        gains = later._offers(None).amounts - self._offers(None).amounts
         return (gains[0, 0] * self._shares(after) * is_any_time).sum(axis=0) / step
 
     def _shares(self, after: Array) -> Array:
