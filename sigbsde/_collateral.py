@@ -9,7 +9,7 @@ from scipy import linalg, optimize, special
 from sigbsde._checks import check_between
 from sigbsde._public import record_of
 from sigbsde._types import Array
-from sigbsde.contract._schedule import nearest_points
+from sigbsde.contract._schedule import SAME_DATE, nearest_points
 from sigbsde.engine._ladder import joined
 from sigbsde.paths._paths import Paths, paths_from
 from sigbsde.paths._refined import Refined
@@ -103,6 +103,11 @@ class Margining:
         )
         self.calls, self.held = (calls - period).clip(min=observed[0]), nearest_points(calls, times)
         self.ends = (times + period).clip(max=horizon) if terms.initial_margin else times
+        if self.ends[-1] > observed[-1] + SAME_DATE * horizon:
+            raise ValueError(
+                f"Initial margin needs paths up to t = {self.ends[-1]:g}, a margin period beyond "
+                f"the last of the times, and X ends at {observed[-1]:g}."
+            )
         self.quantiles = list[list[_Quantile]]()
 
     def paths(self, X: Paths) -> Paths:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import html
 import inspect
+import re
 import textwrap
 from collections.abc import Mapping
 from numbers import Real
@@ -77,3 +78,12 @@ def html_card(title: str, note: str, table: str) -> str:
     """Return a heading over an HTML `table`. Dollars in users' names stay dollars."""
     heading = f"<b>{html.escape(title)}</b> {html.escape(note)}"
     return f'<div class="tex2jax_ignore mathjax_ignore"><p>{heading}</p>{table}</div>'
+
+
+def as_cell(text: str) -> str:
+    """Escape whatever in a user's text could start a row or a formula in a spreadsheet.
+
+    A semicolon starts a cell too, where the decimal mark is a comma.
+    """
+    text = re.sub(r"[\0-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]", lambda c: ascii(c[0])[1:-1], text)
+    return re.sub(r'(^|;)(?=[\s"]*[-+=@])', r"\1'", text)

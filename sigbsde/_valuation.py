@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sigbsde._display import html_card
+from sigbsde._display import as_cell, html_card
 from sigbsde._pipelines import solver_input, solver_of, steps_of
 from sigbsde._public import Facade, public, record_of
 from sigbsde._simulating_on import SimulatingOn, decide_the_past, problem_of
@@ -93,6 +93,8 @@ class Valuation(Facade[tuple[Any, ...]]):
     horizon : float
         The contract's maturity.
     """
+
+    _contracts: tuple[str, ...] = ()
 
     def __init__(self, beyond: SimulatingOn, dates: Any, names: tuple[str, ...] | None) -> None:
         self._beyond, self._evaluation = beyond, (evaluation := beyond.evaluation)
@@ -213,7 +215,11 @@ class Valuation(Facade[tuple[Any, ...]]):
         if n_paths > 1:
             levels.insert(0, pd.RangeIndex(n_paths, name="path"))
         if self.y.ndim > 2:
-            levels.append(pd.RangeIndex(self.y.shape[2], name="contract"))
+            levels.append(
+                pd.Index(
+                    [*map(as_cell, self._contracts)] or range(self.y.shape[2]), name="contract"
+                )
+            )
         return pd.MultiIndex.from_product(levels) if len(levels) > 1 else levels[0]
 
     def _derivative(self, order: int, of_next_move: bool = False) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
@@ -19,7 +20,7 @@ from sigbsde.market._market import Market
 from sigbsde.paths._marginal import with_columns
 from sigbsde.paths._paths import Paths
 from sigbsde.portfolio._jobs import Job, for_each_trade, jobs_of
-from sigbsde.portfolio._portfolio import Portfolio
+from sigbsde.portfolio._portfolio import Portfolio, check_starts_today
 from sigbsde.portfolio._remainder import nothing
 from sigbsde.pricing._price import of_one_trade
 from sigbsde.saving._packing import FORMAT_VERSION, check_format, pack, unpack
@@ -48,6 +49,8 @@ class PortfolioSolver(Public, SeveralSolvers, BaseEstimator):
     _trades: list[SolvedTrade]
     _names: tuple[str, ...] | None
     _n_states: int
+    _today: str
+    _trade_names: tuple[str, ...]
     _market: Market
     _problem: KeptProblem
 
@@ -68,6 +71,7 @@ class PortfolioSolver(Public, SeveralSolvers, BaseEstimator):
         ]
         solver._names, solver._market = book.forward.names, _market_of(book)
         solver._n_states, solver._problem = book.forward.n_states, KeptProblem(book)
+        solver._today, solver._trade_names = f"{book.today:%F}", book.names
         return solver
 
     @property
@@ -93,6 +97,7 @@ class PortfolioSolver(Public, SeveralSolvers, BaseEstimator):
     def valuation(self, X: Any, times: Any) -> tuple[Valuation, list[str | None]]:
         if not isinstance(X, Paths):
             raise TypeError("A portfolio is valued on Paths from today on, with their times.")
+        check_starts_today(X, pd.Timestamp(self._today))
         horizon = max(trade.horizon for trade in self._trades)
         chosen, dates, expired = chosen_times(X, X.times, 0.0, horizon, times)
         columns = match_columns(X, self._n_states, self._names) or list(range(self._n_states))
@@ -100,6 +105,7 @@ class PortfolioSolver(Public, SeveralSolvers, BaseEstimator):
             self._trades, self.y0_, self._market, with_columns(X, columns), chosen
         )
         found.dates, found._names = dates, self._names or tuple(map(str, columns))  # noqa: SLF001
+        found._contracts = self._trade_names  # noqa: SLF001
         return found, [expired, *found.doubts]
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -133,11 +139,11 @@ def solved_by_trade(
 ) -> tuple[Pipeline, list[str]]:
     """Return a pipeline whose last step has the trades' own, and the doubts."""
     jobs = jobs_of([book])
-    if not any(job.goes_on for job in jobs):
+    if not any(job.horizon for job in jobs):
         raise ValueError("Every trade has ended, or ends today. There is nothing to solve.")
 
     def work(job: Job, *terms: Any) -> tuple[Any, list[str]]:
-        if not job.goes_on:
+        if not job.horizon:
             quote, doubts = of_one_trade(None, False, [], job, *terms)
             return (None, quote.value, quote.budget), doubts
         pipeline, doubts = solving(with_fixings(job.problems[0]), *terms)

@@ -192,7 +192,8 @@ class StackedValuation(Valuation):
         """Return derivatives in the trades' own states as those in all of the model's."""
 
         def spread(part: _Part) -> Array:
-            own = read(part.valuation)
+            own = read(part.valuation).copy()
+            own[:, self._matures_early(part)] = 0  # Nothing is held from then on.
             whole = np.zeros((*own.shape[:2], *[self.x.shape[2]] * (own.ndim - 2)))
             places: Any = ..., *np.ix_(*[part.trade.columns] * (own.ndim - 2))
             whole[places] = part.trade.position * own

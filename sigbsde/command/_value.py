@@ -9,6 +9,7 @@ from typing import Any
 import joblib
 import pandas as pd
 
+from sigbsde._display import as_cell
 from sigbsde._fbsde import FBSDE
 from sigbsde._pipelines import solver_of, steps_of
 from sigbsde._public import record_of
@@ -60,7 +61,7 @@ def run(args: argparse.Namespace) -> None:
     frame = valuation.to_frame()
 
     if args.csv:
-        write_file(args.csv, frame.rename(columns=_as_heading).to_csv)
+        write_file(args.csv, frame.rename(columns=as_cell).to_csv)
     if figure is not None:
         ValuationDisplay(valuation).plot(figure.subplots(3, sharex=True))
         figure.suptitle(printable(Path(args.file).name), parse_math=False)
@@ -150,18 +151,6 @@ def _read(args: argparse.Namespace, fitted: Segmentation) -> pd.DataFrame:
         raise ValueError(message.replace("decimal='", "--decimal '")) from None
     is_named = fitted.names is not None and set(columns) == set(fitted.names)
     return prices if is_named else prices.set_axis(range(len(columns)), axis=1)
-
-
-def _as_heading(column: str) -> str:
-    """Escape whatever in a user's name could start a row or a formula in a spreadsheet.
-
-    The name follows a prefix such as "delta_", so it must first end that cell: by a control
-    character, or by a semicolon, which separates cells where the decimal mark is a comma.
-    """
-    column = re.sub(
-        r"[\0-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]", lambda c: ascii(c[0])[1:-1], column
-    )
-    return re.sub(r';(?=[\s"]*[-+=@])', ";'", column)
 
 
 def _day(stamp: pd.Timestamp) -> str:

@@ -213,11 +213,21 @@ class DeepHedger(Facade[Strategy], BaseEstimator):
         inputs = centre_and_gain(x, 1e-12), centre_and_gain(features.signature[rows], 1e-6)
         spreads = np.sqrt(np.square(np.diff(x[..., assets], axis=1)).sum(axis=1).mean(axis=0))
         curve, scale = as_curve("rate", self.rate), float(y[rows].std()) or 1.0
+        discounts = curve.discount(times) / curve.discount(times[0])
+        if features.layout.n_market and not np.allclose(
+            features.discounts(rows)[..., 0], discounts, 1e-6
+        ):
+            raise ValueError("These paths carry a discount, and rate is another. Pass it as rate.")
+        source = features.segmented and features.segmented.selection.source
+        if self.assets is None and getattr(
+            getattr(source, "dynamics", None), "n_traded", None
+        ) not in (None, n_states):
+            raise ValueError("Some of this model's states cannot be traded. Pass assets=[0].")
         sizes = {"lstm_size": self.lstm_size, "hidden_layer_sizes": tuple(self.hidden_layer_sizes)}
         network = choose_network(self.network, sizes, {}, has_exchangeable=False)
         return HedgeDesign(
             times=times,
-            discounts=curve.discount(times) / curve.discount(times[0]),
+            discounts=discounts,
             assets=assets,
             cost=float(self.cost),
             risk=(self.risk, self.risk_aversion, self.level),

@@ -100,8 +100,8 @@ def _dated(parts: list[Any], X: Paths) -> list[Any]:
     # Summer time moves a stamp by an hour.
     if dated and abs(X.times[-1] - X.times[0] - years) > 2 / (365 * 24):
         raise ValueError(
-            "A market from QuantLib is read in days over 365, whatever its own day counter, and X "
-            'has another day count. Give X, the horizon and the dates the default, "act/365".'
+            "A market from QuantLib is read in days over 365, whatever its own day counter, and "
+            'the prices have another day count. Give them and all dates the default, "act/365".'
         )
     return dated
 

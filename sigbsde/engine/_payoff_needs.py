@@ -10,7 +10,8 @@ from sigbsde._types import Array
 from sigbsde.contract._schedule import holds
 from sigbsde.engine._ladder import FIRST_DATES, Window, joined
 from sigbsde.engine._probes import Probes, readings_of
-from sigbsde.engine._reading import dates_and_windows
+from sigbsde.engine._reading import PathCallable, dates_and_windows
+from sigbsde.engine._seasoned import path_callables
 
 # A past date lacks its price if the last one is older than this share of the horizon.
 STALE = 0.02
@@ -46,7 +47,9 @@ class PayoffNeeds:
         # What a payoff that counts points reads may move with the grid.
         if self.point_counting and not (windows and daily.reads_only(known, windows)):
             return Undeclared(np.empty(0), life)
-        if any(each.reads_off(known, spans) for each in self._readings[1:]):
+        # The window of a right at any time may move with the time, and it was tried on a few dates.
+        is_moving = bool(windows and self._any_time)
+        if is_moving or any(each.reads_off(known, spans) for each in self._readings[1:]):
             return Undeclared(dates, life)
         return Undeclared(dates, windows)
 
@@ -61,10 +64,24 @@ class PayoffNeeds:
     @property
     def reads_past(self) -> bool:
         """Whether a price up to today is read, off the contract's dates."""
-        return self._reads_off_dates and any(
-            each.reads((each.times <= self.seasoned.today) & ~holds(self.declared, each.times))
-            for each in self._readings
+        daily, today = self._readings[0], self.seasoned.today
+        readings = list(self._readings) if self._reads_off_dates else []
+        if today and self._any_time:  # A moving window reaches back only from the next days.
+            later = daily.times[daily.times > today]
+            soon = later[2 ** np.arange(len(later).bit_length()) - 1]
+            readings.append(
+                replace(daily, callables=[PathCallable(f, soon) for f in self._any_time])
+            )
+        return any(
+            each.reads((each.times <= today) & ~holds(self.declared, each.times))
+            for each in readings
         )
+
+    @property
+    def _any_time(self) -> list[Any]:
+        """The path callables of exercise at any time."""
+        rights = [e for e in self.seasoned.events if e.is_continuous and e.is_decision]
+        return [getattr(right, name) for right in rights for name in path_callables(right)]
 
     @property
     def reads_today(self) -> bool:
@@ -73,8 +90,7 @@ class PayoffNeeds:
     @cached_property
     def remembers(self) -> bool:
         """Whether an amount depends on states between today and its own date."""
-        rights: Any = [e for e in self.seasoned.events if e.is_continuous and e.is_decision]
-        any_time = [function for right in rights for function in (right.payoff, right.when)]
+        any_time = self._any_time
         callables = [
             each._replace(dates=self._few[1:])
             if any(each.function is f for f in any_time)

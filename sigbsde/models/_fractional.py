@@ -40,7 +40,8 @@ class FractionalBrownianMotion(Simulator):
 
     def __init__(self, hurst: float) -> None:
         self.hurst = check_between("hurst", check_between("hurst", hurst), 0, 1, closed=True)
-        super().__init__(self._driven)
+        super().__init__(self.function)
+        del self.function  # The method serves, and needs no saving.
 
     def check_past(self, times: Array, states: Array, brownian: Array | None) -> None:
         if states[0].any():
@@ -64,7 +65,7 @@ class FractionalBrownianMotion(Simulator):
         of_points = -np.diff(of_steps, prepend=0, append=0)
         return (past.brownian[..., 0] @ of_points.T)[..., None]
 
-    def _driven(self, times: Array, brownian: Array) -> Array:
+    def function(self, times: Array, brownian: Array) -> Array:
         values = np.diff(brownian[..., 0]) @ _factor(self.hurst, times.tobytes()).T
         return np.pad(values, [(0, 0), (1, 0)])[..., None]
 

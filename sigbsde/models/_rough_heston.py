@@ -21,6 +21,8 @@ from sigbsde.paths._ranges import Parameters
 _MOST_STEPS = 6_000
 # The table of quantiles: its rows, its columns, and the largest normal that it holds.
 _N_SHAPES, _N_NORMALS, _REACH = 256, 2048, 8.0
+# The middles of the parts of an observed step.
+_PARTS = (np.arange(8) + 0.5) / 8
 # Paths are stepped so many at a time, which lets the processor overlap their work.
 _TILE = 64
 
@@ -35,7 +37,7 @@ class RoughHeston(Stocks):
 
     Each step draws U = ∫V dt from an inverse Gaussian law, as in Abi Jaber and Attal (2025), so V
     stays positive and the discounted S is a martingale. The state is U over the step's length. An
-    observed path needs no W, since its variances tell all that the model remembers.
+    observed path needs no W, since its variances tell what the model remembers.
 
     Parameters
     ----------
@@ -52,8 +54,10 @@ class RoughHeston(Stocks):
     n_brownian = 2
     n_traded = 1
     is_markov = False
-    # The times up to today, and the variance at each, (1 or n, n_times).
-    _past: tuple[Array, Array] | None = None
+    # When each past input σ dZ + κ (θ − V) dt came, and its size, (1 or n, ·).
+    _inputs: tuple[tuple[Array, Array], ...] = ()
+    # V₀ less today's variance. So a bump of that variance moves V₀ with it.
+    _drop: Any = 0.0
 
     def __init__(
         self,
@@ -93,17 +97,26 @@ class RoughHeston(Stocks):
     def after(self, times: Array, states: Array, brownian: Any, parameters: Parameters) -> Self:
         if len(times) == 1:
             return self
-        earlier, variances = self._past or (times[:1], states[:, :1, 1])
-        variances = np.broadcast_to(variances, (len(states), len(earlier))).copy()
-        # A bump of today's variance moves V₀ and all of the past alike.
-        variances += states[:, :1, 1] - variances[:, -1:]
+        variances = states[:, :, 1]
+        excess = variances[:, 1:] * np.diff(times) - self._expected(times, variances[:, :1])
+        if brownian is not None:  # These are the scheme's own steps, with an input at each start.
+            origins = times[:-1]
+            inputs = linalg.solve_triangular(
+                _weights(self.hurst, times, origins), excess.T, lower=True
+            )
+        else:  # A real day's inputs come all through it. These are their means, were they normal.
+            origins = (times[:-1, None] + np.outer(np.diff(times), _PARTS)).ravel()
+            weights = _weights(self.hurst, times, origins)
+            links = weights * np.diff(times).repeat(len(_PARTS))
+            inputs = links.T @ linalg.solve(links @ weights.T, excess.T, assume_a="pos")
         model = copy.copy(self)
-        model._past = np.append(earlier, times[1:]), np.hstack([variances, states[:, 1:, 1]])  # noqa: SLF001
+        model._inputs = (*self._inputs, (origins, inputs.T))  # noqa: SLF001
+        model._drop = self._drop + variances[:, :1] - variances[:, -1:]  # noqa: SLF001
         return model
 
     def _integrate(self, times: Array, starts: Array, brownian: Array) -> Array:
         dt, steps = np.diff(times), np.diff(brownian, axis=1)
-        expected = starts[:, 1:] * dt + self._remembered(times)
+        expected = self._expected(times, starts[:, 1:])
         integrals, shocks = np.empty((2, *expected.shape))
         _fill(
             _weights(self.hurst, times, times[:-1]),
@@ -121,15 +134,10 @@ class RoughHeston(Stocks):
         states[:, 1:, 1] = integrals / dt
         return states
 
-    def _remembered(self, times: Array) -> Array | float:
-        """Return what the past adds to each step's U, beyond today's variance times its length."""
-        if self._past is None:
-            return 0.0
-        earlier, variances = self._past
-        excess = (variances[:, 1:] - variances[:, :1]) * np.diff(earlier)
-        own, later = (_weights(self.hurst, ends, earlier[:-1]) for ends in (earlier, times))
-        inputs = linalg.solve_triangular(own, excess.T, lower=True, check_finite=False)
-        return (later @ inputs).T + (variances[:, :1] - variances[:, -1:]) * np.diff(times)
+    def _expected(self, times: Array, variance: Array) -> Array:
+        """Return each step's U if no more input came, given the `variance` (n, 1) at the start."""
+        added = (inputs @ _weights(self.hurst, times, when).T for when, inputs in self._inputs)
+        return sum(added, (variance + self._drop) * np.diff(times))
 
 
 def _weights(hurst: float, times: Array, origins: Array) -> Array:

@@ -9,13 +9,18 @@ from sigbsde.paths._paths import Paths, paths_from
 from sigbsde.paths._selection import Selection
 from sigbsde.paths._sources import Recipe
 
+# Each set of stocks adds its multiple of this to the seed, for its own touches of barriers.
+_SEED = 2**42
+
 
 class Marginal(Recipe):
     """The `columns` of simulated paths, which follow these `dynamics`. They have no W."""
 
     def __init__(self, whole: Recipe, dynamics: Dynamics, columns: list[int]) -> None:
         self.whole, self.columns = whole, columns
-        super().__init__(dynamics, whole.times, whole.seed)
+        super().__init__(
+            dynamics, whole.times, whole.seed + _SEED * (1 + sum(2**c for c in columns))
+        )
         self.n_brownian, self.chunk_size = 0, whole.chunk_size
 
     def _generate(self, rows: Array) -> Chunk:

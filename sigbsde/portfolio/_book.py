@@ -18,7 +18,7 @@ from sigbsde.contract._exercise import Exercise
 from sigbsde.contract._knock_out import KnockOut
 from sigbsde.contract._schedule import SAME_DATE, nearest_points, within
 from sigbsde.models._model import Model
-from sigbsde.portfolio._remainder import SHORTEST_LIFE, Remainder
+from sigbsde.portfolio._remainder import Remainder, horizon_for
 
 _OTHER_PARTY = {"holder": "issuer", "issuer": "holder"}
 
@@ -99,7 +99,7 @@ class Terminals:
 def as_one_problem(
     remainders: Sequence[Remainder], positions: Array, model: Model, discount: Any
 ) -> FBSDE:
-    horizon = max(each.left for each in remainders) or SHORTEST_LIFE
+    horizon = horizon_for(max(each.left for each in remainders), model)
     terminals, groups = [], list[tuple[Any, list[Member]]]()
     for column, (remainder, position) in enumerate(zip(remainders, positions, strict=True)):
         terminal, events = remainder.until(horizon)

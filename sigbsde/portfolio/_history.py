@@ -15,21 +15,25 @@ from sigbsde.market._year_fractions import as_date, year_fractions
 _ROUNDING = 1e-6
 # Exchanges close for up to so many days in a row. A longer gap is missing data.
 _LONGEST_GAP = 11
+# A date takes the close within so many days, which is that of its nearest day.
+NEAREST = 0.51
 
 
 class Closes(NamedTuple):
     """A trade's underlyings on its own clock. The last of the `times` is today.
 
+    whole : the times at which all of them have a close. At the others, some keep their last.
     day : the length of one.
     """
 
     times: Array
     prices: Array
+    whole: Array
     day: float
 
     def has(self, dates: Array) -> Array:
         """Return whether there is a close on each date's day."""
-        return np.abs(self.times[nearest_points(self.times, dates)] - dates) <= 0.51 * self.day
+        return np.abs(self.whole[nearest_points(self.whole, dates)] - dates) <= NEAREST * self.day
 
     def on(self, dates: Array) -> Array:
         """Return the nearest close to each date."""
@@ -37,8 +41,8 @@ class Closes(NamedTuple):
 
     def gap_within(self, start: float, end: float) -> float | None:
         """Return when the closes first stop between two times, if they do."""
-        times = np.r_[start, self.times[(self.times > start) & (self.times < end)], end]
-        is_gap = np.diff(times) > _LONGEST_GAP * self.day
+        times = np.r_[start, self.whole[(self.whole > start) & (self.whole < end)], end]
+        is_gap = np.diff(times) > (_LONGEST_GAP if len(self.whole) > 1 else 1.1) * self.day
         return times[is_gap.argmax()] if is_gap.any() else None
 
 
@@ -51,8 +55,11 @@ class History:
         today: Any,
         names: tuple[str, ...] | None,
         spots: Array,
+        n_positive: int | None,
         counting: tuple[Any, str | None],
     ) -> None:
+        self.day = 1 / DAYS_A_YEAR.get(str(counting[0]), 360)
+        self.positive = np.flatnonzero(spots[:n_positive] > 0)
         self.today, self.spots, self.counting = _day(as_date("today", today)), spots, counting
         self.names = names or tuple(map(str, range(len(spots))))
         self.frame = None if frame is None else _by_day(frame, counting)[: self.today]
@@ -64,22 +71,27 @@ class History:
         start = self.today if start is None else _day(as_date("start", start))
         return float(year_fractions(self.today, start, *self.counting)[0])
 
-    def closes(self, columns: list[int], start: Any) -> Closes:
-        """Return the days on which all of these states have a close, with today's spots last."""
-        names, spots, age = [self.names[i] for i in columns], self.spots[columns], self.age(start)
-        day = 1 / DAYS_A_YEAR.get(str(self.counting[0]), 360)
+    def closes(self, columns: list[int], start: Any, age: float) -> Closes:
+        """Return these states' closes from a trade's `start`. Today's spots come at its `age`."""
+        names, spots, now = [self.names[i] for i in columns], self.spots[columns], np.array([age])
         if self.frame is None or not set(names) <= set(self.frame.columns):
             if self.frame is not None and age > 0:
                 raise ValueError(f"It is on {names}, and the history has {[*self.frame.columns]}.")
-            return Closes(np.array([age]), spots[None], day)
+            return Closes(now, spots[None], now, self.day)
         for name, spot in zip(names, spots, strict=True):
             self._check_last_close(self.frame[name].dropna(), spot)
         start = self.today if start is None else _day(as_date("start", start))
-        rows = self.frame.loc[start:, names].dropna().iloc[:-1]
-        times = np.append(year_fractions(rows.index, start, *self.counting), age)
-        prices = np.vstack([rows.to_numpy(), spots])
+        given = self.frame[names].dropna(how="all")
+        rows = given.ffill()[start:].dropna()
+        if (is_wrong := ((rows <= 0) & np.isin(columns, self.positive)).any(axis=1)).any():
+            raise ValueError(
+                f"The history has a close that is not positive on {is_wrong.idxmax():%F}."
+            )
+        times = np.append(year_fractions(rows.index[:-1], start, *self.counting), age)
+        prices = np.vstack([rows.to_numpy()[:-1], spots])
         is_kept = np.diff(times, append=np.inf) > 0  # A day count may give two days one time.
-        return Closes(times[is_kept], prices[is_kept], day)
+        is_whole = given.loc[rows.index].notna().all(axis=1).to_numpy()
+        return Closes(times[is_kept], prices[is_kept], times[is_whole], self.day)
 
     def _check_last_close(self, closes: pd.Series, spot: float) -> None:
         if closes.empty or closes.index[-1] < self.today:

@@ -21,7 +21,7 @@ class Job(NamedTuple):
     """One unit of a trade in each scenario.
 
     columns : the states that those `problems` run on.
-    goes_on : whether anything is left of it after today.
+    horizon : the time to its maturity, or zero if today settles it.
     """
 
     name: str
@@ -29,7 +29,6 @@ class Job(NamedTuple):
     columns: list[int]
     position: float
     horizon: float
-    goes_on: bool
 
 
 # Maps a job, a tolerance, a `max_time` and a seed to a result and its doubts.
@@ -55,9 +54,7 @@ def jobs_of(books: list[Portfolio], keeps_all_states: bool = False) -> list[Job]
                 )
                 for each, model, book in zip(remainders, models, books, strict=True)
             ]
-        jobs.append(
-            Job(name, problems, columns, position, remainders[0].left, remainders[0].goes_on)
-        )
+        jobs.append(Job(name, problems, columns, position, remainders[0].left))
     return jobs
 
 

@@ -28,6 +28,7 @@ from sigbsde.portfolio._trade import Trade
 from sigbsde.saving._packing import pack, unpack
 
 TOTAL = "total"
+_WHILE = pd.Timedelta(days=400)  # Long enough to tell one day count from another.
 
 
 class Portfolio(Facade[list[Remainder]]):
@@ -83,14 +84,21 @@ class Portfolio(Facade[list[Remainder]]):
         check_day_count(day_count, calendar)
         self.trades, self.names = dict(_checked(trades)), tuple(map(str, trades))
         spots = _spots_of(model)
-        closes = History(history, today, model.names, spots, (day_count, calendar))
+        closes = History(
+            history, today, model.names, spots, model.n_positive, (day_count, calendar)
+        )
         self.today, self.state_names, self._record = closes.today, closes.names, []
         for name, trade in zip(self.names, trades.values(), strict=True):
             with naming(name):
+                if model.market.initial_curve is not None and closes.age(trade.start):
+                    raise ValueError(
+                        "A short rate's bonds count their times from today, and this trade counts "
+                        "from another day. State the cash flows that are left, without a start."
+                    )
                 self._record.append(remainder_of(trade, _columns(trade.on, closes.names), closes))
         self.positions = np.array([trade.position for trade in trades.values()], float)
         self.horizon = max(each.left for each in self._record)
-        self._is_in_days = day_count == "act/365"
+        self._a_while = closes.age(self.today - _WHILE)
         self._set_market(model, discount)
 
     def _set_market(self, model: Model, discount: Any) -> None:
@@ -99,9 +107,9 @@ class Portfolio(Facade[list[Remainder]]):
             _spots_of(model),
             FBSDE(model, nothing, None, self.horizon or 1, discount=discount),
         )
-        # The path's first day shows the day count, which must be that of such a market.
-        days = pd.DatetimeIndex([self.today - pd.Timedelta(days=1), self.today])
-        X = Paths([[spots, spots]], times=[-1 / 365 if self._is_in_days else -1, 0])
+        # A while of the path shows the day count, which must be that of such a market.
+        days = pd.DatetimeIndex([self.today - _WHILE, self.today])
+        X = Paths([[spots, spots]], times=[-self._a_while, 0])
         set_record(X, replace(record_of(X), dates=days))
         (market,), doubts = lined_up([market], X)
         warn_of(doubts)
@@ -110,7 +118,12 @@ class Portfolio(Facade[list[Remainder]]):
     @cached_property
     def problem(self) -> FBSDE:
         """The portfolio as one `FBSDE`."""
-        return as_one_problem(self._record, self.positions, self.forward, self.discount)
+        try:
+            return as_one_problem(self._record, self.positions, self.forward, self.discount)
+        except ValueError as error:
+            pairs = zip(self.names, self._record, strict=True)
+            names = [name for name, own in pairs if any(e.is_decision for e in own.events)]
+            raise ValueError(f"The trades {names} are no one problem. {error}") from None
 
     def simulate(
         self,
@@ -122,13 +135,22 @@ class Portfolio(Facade[list[Remainder]]):
         verbose: Verbose = "auto",
     ) -> tuple[Paths, Array]:
         """Return paths from today on, and what is paid at their end, as `FBSDE.simulate` does."""
-        return self.problem.simulate(n_paths, n_steps, random_state, n_jobs=n_jobs, verbose=verbose)
+        # A number of rights changes no path, and one problem takes only one such number.
+        plain = [
+            replace(own, events=tuple(map(_with_one_right, own.events))) for own in self._record
+        ]
+        has_several = any(e.rights > 1 for own in self._record for e in own.events)
+        terms = self.positions, self.forward, self.discount
+        problem = as_one_problem(plain, *terms) if has_several else self.problem
+        return problem.simulate(n_paths, n_steps, random_state, n_jobs=n_jobs, verbose=verbose)
 
     def under(self, model: Model, discount: Any = ...) -> Self:
         """Return the same trades and pasts under another model, by default with this discount."""
         own = self.forward
         if _spots_of(model).shape != (own.n_states,) or model.names not in (None, self.state_names):
-            raise ValueError(f"The model must have the states {list(self.state_names)}.")
+            raise ValueError(
+                f"The model must have the states {list(self.state_names)}, in that order."
+            )
         other = copy.copy(self)
         vars(other).pop("problem", None)
         other._set_market(model, self.discount if discount is ... else discount)  # noqa: SLF001
@@ -168,6 +190,17 @@ def scenarios_of(book: Portfolio, bumps: Any) -> dict[Any, Portfolio]:
     return books
 
 
+def check_starts_today(X: Any, today: pd.Timestamp) -> None:
+    """Refuse a path of dated prices whose time 0 is another day."""
+    if not isinstance(X, Paths) or (dates := record_of(X).dates) is None:
+        return
+    if (first := dates[X.times == 0]).size and first[0].date() != today.date():
+        raise ValueError(
+            f"X has its time 0 on {first[0]:%F}, and the portfolio on {today:%F}. Pass "
+            "Paths.from_pandas(..., start=today), or make a portfolio for the later day."
+        )
+
+
 @contextmanager
 def naming(name: str) -> Iterator[None]:
     """Put a trade's name in front of an error."""
@@ -176,6 +209,10 @@ def naming(name: str) -> Iterator[None]:
     except (*MISFITS, TypeError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"Trade {name!r}: {error}") from error
+
+
+def _with_one_right(event: Any) -> Any:
+    return replace(event, rights=1) if event.rights > 1 else event
 
 
 def _checked(trades: Any) -> Mapping[Any, Trade]:

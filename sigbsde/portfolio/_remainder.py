@@ -20,9 +20,6 @@ from sigbsde.payments._after_past import AfterPast
 from sigbsde.payments._flows import Past
 from sigbsde.payments._rights import Rights
 
-# The horizon of a problem in which nothing is left after today.
-SHORTEST_LIFE = 1 / 365
-
 
 class OwnClock(NamedTuple):
     """How a trade reads the portfolio's paths. Its `dates` include its start and its maturity."""
@@ -40,10 +37,10 @@ class OwnClock(NamedTuple):
 class OnOwnPath:
     """A path callable that sees the trade's own times and states, and is zero outside its life."""
 
-    function: Any
+    function: AfterPast
     clock: OwnClock
 
-    def __call__(self, times: Array, states: Array) -> Any:
+    def __call__(self, times: Array, states: Array, observed_until: Any = 0.0) -> Any:
         clock = self.clock
         own = with_exact(np.asarray(times) + clock.age, clock.dates, clock.slack)
         if not clock.is_live(own[-1]):
@@ -51,7 +48,8 @@ class OnOwnPath:
         first = max(np.searchsorted(own, 0, side="right") - 1, 0)
         if clock.columns != list(range(states.shape[2])):
             states = states[:, :, clock.columns]
-        return self.function(own[first:].clip(min=0), states[:, first:])
+        until = np.full(len(states), max(np.max(observed_until) + clock.age, 0))
+        return self.function(own[first:].clip(min=0), states[:, first:], observed_until=until)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,18 +97,22 @@ def always(times: Array, states: Array) -> Array:
     return np.ones(len(states))
 
 
+def horizon_for(left: float, model: Model) -> float:
+    """Return the time that is `left`, or if none is, a short one that the model can take."""
+    return left or getattr(model, "step", None) or 1 / 365
+
+
 def ending_on(date: float) -> KnockOut:
     return KnockOut(nothing, monitoring=[date])
 
 
 @dataclass(frozen=True, eq=False)
 class Remainder:
-    """One unit of a trade that has not ended, with `terminal` and `events` on its own clock.
+    """One unit of a trade, with `terminal` and `events` on its own clock.
 
     fixings : those that are declared, or that its payoffs seek.
     columns : its underlyings among the model's states.
     is_never_negative : whether no path was seen on which it pays less than nothing.
-    goes_on : whether anything is left of it after today.
     """
 
     terminal: Any
@@ -118,14 +120,15 @@ class Remainder:
     horizon: float
     fixings: Array
     age: float
-    past: Past | None
+    past: Past
     columns: list[int]
     is_never_negative: bool = True
-    goes_on: bool = False
 
     @classmethod
-    def of_ended(cls, columns: list[int]) -> Self:
-        return cls(nothing, (), 0.0, np.empty(0), 0.0, None, columns)
+    def paying(cls, amount: float, columns: list[int]) -> Self:
+        """Return that of a trade that pays this today, and nothing later."""
+        none = Past(np.empty(0), np.empty((0, len(columns))), False)
+        return cls(nothing, (CashFlow([0.0], amount),), 0.0, np.empty(0), 0.0, none, columns)
 
     @property
     def left(self) -> float:
@@ -139,7 +142,7 @@ class Remainder:
 
     def alone(self, model: Model, discount: Any) -> FBSDE:
         """Return it as a problem of its own."""
-        terminal, events = self.until(horizon := self.left or SHORTEST_LIFE)
+        terminal, events = self.until(horizon := horizon_for(self.left, model))
         fixings = self.later_fixings if self.later_fixings.size else None
         return FBSDE(
             model, terminal, None, horizon, events=events, discount=discount, fixings=fixings
@@ -160,8 +163,8 @@ class Remainder:
             ending_on(self.left),
         ]
 
-    def _on_path(self, function: Any, clock: OwnClock) -> OnOwnPath:
-        return OnOwnPath(AfterPast(function, self.past) if self.past else function, clock)
+    def _on_path(self, function: Any, clock: OwnClock, is_offer: bool = False) -> OnOwnPath:
+        return OnOwnPath(AfterPast(function, self.past, is_offer=is_offer), clock)
 
     def _restated(self, event: Any, clock: OwnClock, ends_early: bool) -> Event:
         times = (event.dates - self.age).clip(min=0) if event.dates.size else event.times
@@ -172,5 +175,8 @@ class Remainder:
             )
         if event.is_continuous and event.when is None and (ends_early or self.age < 0):
             event = replace(event, when=always)
-        own = {name: self._on_path(getattr(event, name), clock) for name in path_callables(event)}
+        own = {
+            name: self._on_path(getattr(event, name), clock, event.is_decision)
+            for name in path_callables(event)
+        }
         return replace(event, times=times, **own)

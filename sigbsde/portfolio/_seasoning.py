@@ -1,5 +1,6 @@
 """From a trade and its closes to its `Remainder`. No price stands in for one that it reads."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from sigbsde._checks import as_times, check_between
 from sigbsde._fbsde import FBSDE
 from sigbsde._types import Array
+from sigbsde.contract._event import Event
 from sigbsde.contract._schedule import SAME_DATE, holds
 from sigbsde.engine._ladder import joined
 from sigbsde.engine._observed import Observed
@@ -18,7 +20,8 @@ from sigbsde.engine._reading import dates_and_windows
 from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._today import Today
 from sigbsde.models._brownian import BrownianMotion, GeometricBrownianMotion
-from sigbsde.portfolio._history import Closes, History
+from sigbsde.payments._flows import Past
+from sigbsde.portfolio._history import NEAREST, Closes, History
 from sigbsde.portfolio._remainder import Remainder
 from sigbsde.portfolio._trade import Trade
 
@@ -28,20 +31,20 @@ _PROBED_VOLATILITY = 0.3
 
 def remainder_of(trade: Trade, columns: list[int], history: History) -> Remainder:
     check_between("position", trade.position, -np.inf)
-    problem, age = _on_own_clock(trade, history.spots[columns]), history.age(trade.start)
+    problem = _on_own_clock(trade, history.spots[columns])
+    age = _on_a_date(problem, history.age(trade.start), history.day)
     if age > problem.horizon * (1 + SAME_DATE):
-        return Remainder.of_ended(columns)
-    closes = history.closes(columns, trade.start)
-    if age < 0:  # It is tried from its own start, at today's prices.
-        closes = closes._replace(times=np.zeros(1))
+        return Remainder.paying(0.0, columns)
+    closes = history.closes(columns, trade.start if age > 0 else None, max(age, 0))
     problem = on_own_grids(problem, None).problem
     seasoned = _seasoned(problem, closes, np.empty(0))
     declared = seasoned.observed.times[
         holds(np.union1d(seasoned.terms.dates, 0), seasoned.observed.times)
     ]
-    exit_time = _checked_exit(seasoned, closes)
+    # One that starts later is only tried at today's prices.
+    exit_time = _checked_exit(seasoned, closes) if age >= 0 else np.inf
     if exit_time < seasoned.today - seasoned.slack:
-        return Remainder.of_ended(columns)
+        return Remainder.paying(0.0, columns)
     if any(event.rights > 1 and event.dates[0] < age - seasoned.slack for event in problem.events):
         raise ValueError(
             "It has several rights, and the history cannot tell which were used. State the rights "
@@ -57,27 +60,44 @@ def remainder_of(trade: Trade, columns: list[int], history: History) -> Remainde
     seasoned = replace(seasoned, reads_past=needs.reads_past)
     if needs.reads_past and age > 0:
         seasoned = _seasoned(problem, closes, _undeclared_dates(probes, declared, closes))
-    flows, later = probes.flows, seasoned.today - seasoned.slack
-    events = [
-        e.on(e.dates >= later) if e.dates.size else e
-        for e in problem.events
-        if _is_to_come(e, later)
-    ]
+    if exit_time < np.inf or seasoned.is_over:  # Today's closes settle it, in any scenario.
+        today = Today(seasoned)
+        after = today.terminal() if today.is_maturity else np.zeros(1)
+        return Remainder.paying(today.value(after.reshape(1, 1)).item(), columns)
+    least = min(probes.flows.last.min(), probes.flows.offers.amounts.min(initial=0))
     return Remainder(
         problem.terminal,
-        tuple(events),
+        _to_come(problem.events, age, seasoned.slack),
         problem.horizon,
         seasoned.terms.fixings,
         age,
-        seasoned.past if age >= 0 else None,
+        _past_of(seasoned, age),
         columns,
-        min(flows.last.min(), flows.offers.amounts.min(initial=0)) >= 0,
-        exit_time == np.inf and not seasoned.is_over,
+        is_never_negative=least >= 0,
     )
 
 
-def _is_to_come(event: Any, time: float) -> bool:
-    return not event.dates.size or event.dates.max() >= time
+def _on_a_date(problem: FBSDE, age: float, day: float) -> float:
+    """Return the age, or a date just before it whose nearest day is today."""
+    dates = np.concatenate([[problem.horizon], *(event.dates for event in problem.events)])
+    return dates[dates >= age - NEAREST * day].min(initial=age)
+
+
+def _to_come(events: Sequence[Event], age: float, slack: float) -> tuple[Event, ...]:
+    """Return the events from today on. A barrier has seen today's close already."""
+    kept = [(e, e.dates >= age + (slack if e.is_barrier else -slack)) for e in events]
+    return tuple(
+        e.on(later) if later.size else e for e, later in kept if later.any() or not later.size
+    )
+
+
+def _past_of(seasoned: SeasonedProblem, age: float) -> Past:
+    """Return the closes that it reads. One that starts today has its first price fixed."""
+    seen = seasoned.observed
+    if age > 0:
+        return seasoned.past
+    n_fixed = int(age == 0)
+    return Past(seen.times[:n_fixed], seen.states[:n_fixed], bool(n_fixed))
 
 
 def _on_own_clock(trade: Trade, spots: Array) -> FBSDE:
@@ -135,7 +155,7 @@ def _undeclared_dates(probes: Probes, declared: Array, closes: Closes) -> Array:
 def _check_closes(closes: Closes, dates: Array, what: str) -> None:
     if (missing := dates[~closes.has(dates)]).size:
         raise ValueError(
-            f"The history has no close for t = {missing[0]:.6g}, {missing[0] / closes.day:.0f} "
+            f"history= gives no close for t = {missing[0]:.6g}, {missing[0] / closes.day:.0f} "
             f"days after its start, which is {what}. Add that day's closes, or move the date to a "
             "trading day."
         )

@@ -18,7 +18,7 @@ from sigbsde.engine._clock import STAGE_SHARE, Clock
 from sigbsde.engine._sample import Resources
 from sigbsde.engine._workers import blas
 from sigbsde.portfolio._jobs import Job, for_each_trade, jobs_of
-from sigbsde.portfolio._portfolio import Portfolio, scenarios_of
+from sigbsde.portfolio._portfolio import Portfolio, check_starts_today, scenarios_of
 from sigbsde.pricing._by_trade import stacked_quote
 from sigbsde.pricing._figures import Scenarios
 from sigbsde.pricing._greeks import FIRST_BUMP, todays_greeks
@@ -107,6 +107,8 @@ def price(
     thread_count(n_jobs)
     n_steps = None if n_steps is None else check_count("n_steps", n_steps)
     given, seed = given_solver(solver), as_seed(random_state)
+    if isinstance(problem, Portfolio):
+        check_starts_today(X, problem.today)
     if isinstance(problem, Portfolio) and given is n_steps is rights_used is None:
         bumps = scenarios_of(problem, bumps)
         jobs = jobs_of([problem, *bumps.values()], keeps_all_states=X is not None)
@@ -130,7 +132,9 @@ def of_one_trade(
     methods = Methods(None, tolerance, None, Resources(1, Clock(seconds)), seed)
     cases = checked_problems(problem, X, None, bumps, None, None)
     quote, doubts = _of_cases(cases, bumps, methods, greeks)
-    return quote, [*(doubt for case in cases for doubt in case.doubts), *doubts]
+    # A path may well outlast one trade.
+    live = [case for case in cases if not case.today.has_expired]
+    return quote, [*(doubt for case in live for doubt in case.doubts), *doubts]
 
 
 def _of_cases(

@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sigbsde._display import html_card
+from sigbsde._display import as_cell, html_card
 from sigbsde._public import Public
 from sigbsde._types import Array
 from sigbsde.portfolio._portfolio import TOTAL
 from sigbsde.statistics._differences import Greeks
-
-_FORMULA = ("=", "+", "-", "@")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,8 +96,8 @@ class Quote(Public):
             total = self.total if label == "value" else (values.sum(), errors.sum())
             columns[label] = np.append(values, total[0])
             columns[f"{label}_error".removeprefix("value_")] = np.append(errors, total[1])
-        names = ["'" * name.lstrip().startswith(_FORMULA) + name for name in self._trades]
-        return pd.DataFrame(columns, pd.Index([*names, TOTAL], name="trade"))
+        index = pd.Index([*map(as_cell, self._trades), TOTAL], name="trade")
+        return pd.DataFrame(columns, index).rename(columns=as_cell)
 
     def _repr_html_(self) -> str:
         note = "with 95 % error bars" + ("" if self.converged else "; it did not converge")

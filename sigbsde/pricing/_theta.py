@@ -23,6 +23,8 @@ from sigbsde.statistics._figure import ROUNDING, Figure
 
 # The first delay, and the step that shows the drift, as shares of the time to the next date.
 _DELAY, _STEP = 1 / 8, 1e-5
+# A delay is tried too where the pricing equation leaves a bar of over this share of theta.
+_ROUGH = 0.5
 # From the changes after 1, 2 and 4 delays: the slope of second order, and its gap to the next.
 _WEIGHTS = np.array([[2, -1 / 2, 0], [2, -3 / 2, 1 / 4]])
 
@@ -35,13 +37,18 @@ def theta_of(
     They are NaN where a later day has no such value, or the pricing equation does not give it.
     """
     seasoned, survey, model = estimator.seasoned, estimator.survey, estimator.seasoned.model
-    if model.is_markov and not model.is_coupled and not estimator.ladder.even:
-        has_driver = survey.rate is not None or survey.driver is not None
-        if has_driver and model.jumps is None and not survey.reads_start:
-            return _by_equation(seasoned, survey, value, *greeks)
-        if isinstance(estimator, MonteCarlo):
-            return _Delayed(estimator, pricer).sampled()
-    return np.full((2, len(value.value)), np.nan)
+    theta = np.full((2, len(value.value)), np.nan)
+    if not model.is_markov or model.is_coupled or estimator.ladder.even:
+        return theta
+    is_read = survey.reads_start or any(
+        a <= seasoned.today for a, _ in survey.needs.undeclared.windows
+    )
+    if (survey.rate is not None or survey.driver) and model.jumps is None and not is_read:
+        theta = _by_equation(seasoned, survey, value, *greeks)
+    if isinstance(estimator, MonteCarlo) and not (theta[1] <= _ROUGH * np.abs(theta[0])).all():
+        other = _Delayed(estimator, pricer).sampled()
+        theta = np.where(theta[1] < other[1], theta, other)
+    return theta
 
 
 class _Delayed(Multilevel):

@@ -186,7 +186,7 @@ def test_a_quote_in_a_market_that_has_moved(desk, capsys):
     ):
         assert abs(found[name] - truth) < 1.5 * found[bar] < 0.02 * truth
     _main(arguments)
-    assert capsys.readouterr().out.splitlines()[-3].split()[:2] == [
+    assert capsys.readouterr().out.splitlines()[-4].split()[:2] == [
         "value",
         f"{found['value']:.7g}",
     ]

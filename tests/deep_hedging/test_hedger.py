@@ -9,12 +9,14 @@ from scipy import stats
 from scipy.special import logsumexp
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import Pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 
 from sigbsde import (
+    FBSDE,
     BSDESolverRegressor,
     DeepHedger,
     GeometricBrownianMotion,
+    Heston,
     Paths,
     SignatureTransformer,
     hedging,
@@ -125,3 +127,20 @@ def test_bad_data():
         pipeline().fit(*problems.bermudan_put().simulate(100, 10, 0))
     with pytest.raises(ValueError, match="use DeepHedger"):
         pipeline().set_params(hedge=BSDESolverRegressor()).fit(X, y)
+
+
+def test_paths_of_a_model_with_a_discount_or_a_variance_are_not_misread():
+    def payoff(times, states):
+        return states[:, -1, 0]
+
+    stock = GeometricBrownianMotion(100, 0.05, 0.2)
+    heston = Heston(100, 0.04, rate=0, kappa=1, theta=0.04, sigma=0.3, rho=0)
+    cases = {
+        "Pass it as rate": FBSDE(stock, payoff, discount=0.05),
+        "Pass assets": FBSDE(heston, payoff),
+    }
+    for cure, problem in cases.items():
+        with pytest.raises(ValueError, match=cure):
+            make_pipeline(SignatureTransformer(1, 2), DeepHedger()).fit(
+                *problem.simulate(100, 2, 0)
+            )

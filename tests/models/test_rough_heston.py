@@ -33,7 +33,8 @@ def test_calls_have_the_prices_of_the_fractional_riccati_equation(problem):
 
 
 def test_at_one_half_it_is_hestons_model_in_mid_life_too():
-    X = Paths([[[100, 0.0175], [90, 0.09], [103, 0.03]]], times=[0, 0.1, 0.3])
+    variances = np.r_[np.full(30, 0.09), np.full(10, 0.03)]
+    X = Paths(np.c_[100 + 0 * variances, variances][None], times=np.arange(40) / 252)
     rough, plain = (
         price(FBSDE(model, call), X, rtol=5e-3, n_steps=100, random_state=0)
         for model in (RoughHeston(100, 0.0175, hurst=0.5, **TERMS), Heston(100, 0.0175, **TERMS))
@@ -41,12 +42,23 @@ def test_at_one_half_it_is_hestons_model_in_mid_life_too():
     assert abs(rough.value - plain.value) < 1.5 * np.hypot(rough.error, plain.error)
 
 
+def test_a_day_of_high_variance_is_remembered_as_gaussian_conditioning_says():
+    """With little noise the variance is linear in W, which gives 2.53 for the log contract."""
+    model = RoughHeston(100, 0.04, rate=0, kappa=1.5, theta=0.04, sigma=0.05, rho=-0.7, hurst=0.1)
+    times, variances = np.arange(127) / 252, np.r_[np.full(126, 0.04), 0.15]
+    X = Paths(np.c_[100 + 0 * times, variances][None], times=times)
+    problem = FBSDE(model, lambda times, states: -200 * np.log(states[:, -1, 0] / 100))
+    assert price(problem, X, n_steps=50, rtol=3e-3, random_state=0).value == pytest.approx(
+        2.53, abs=0.025
+    )
+
+
 def test_it_goes_on_from_its_own_variances_as_the_whole_path_did():
     model = problems.rough_heston_call().forward
     X = model.simulate(3, 30, 0)
     times, states, w = X.times, X.states, X.brownian
     for first, last in ((0, 10), (10, 20)):
-        model = model.after(times[first : last + 1], states[:, first : last + 1], None, {})
+        model = model.after(times[first : last + 1], states[:, first : last + 1], w, {})
         later = model.evolve(times[last:], states[:, last], w[:, last:] - w[:, [last]], None, {})
         assert_allclose(later.states, states[:, last:], rtol=1e-5, atol=1e-9)
 

@@ -20,6 +20,7 @@ from sigbsde import (
     Exercise,
     GeometricBrownianMotion,
     Heston,
+    HullWhite,
     KnockOut,
     LocalVolatility,
     Paths,
@@ -108,6 +109,13 @@ def test_trades_that_start_later_have_ended_or_end_today():
     assert (np.abs(quote.value - true) <= 1.5 * quote.error + 1e-3).all()
 
 
+def test_a_later_trade_is_not_knocked_out_by_todays_price():
+    later = Trade(
+        last, 0.5, start=ago(-73), on="A", events=[KnockOut(lambda t, x: x[:, 0] - 99, 0, [0])]
+    )
+    assert book_of({"later": later}).horizon == pytest.approx(0.7)
+
+
 def test_callables_get_their_own_dates_to_the_last_digit():
     dates, levels = np.array([0.1, 0.2, 0.3, 0.7]), np.array([1e3, 1e3, 1e3, 0.0])
     steps = KnockOut(
@@ -140,6 +148,61 @@ def test_scenarios_move_the_market_and_leave_the_past():
         assert abs(change - 3 * (black_call(*terms, 0.8) - base)) < 1.5 * error
         assert error <= 1e-3 * quote.value
     assert price(pickle.loads(pickle.dumps(book)), bumps=bumps, random_state=0).value == quote.value
+
+
+def test_todays_closes_fix_a_first_price_a_barrier_and_a_payment():
+    autocall = KnockOut(lambda t, x: 0.9 * SPOTS[0] - x[:, 0], 7.0, [10 / 365])
+    missed = KnockOut(lambda t, x: x[:, 0] - 0.9 * SPOTS[0], 7.0, [10 / 365])
+    trades = {
+        "new": Trade(lambda t, s: (s[:, -1, 0] - s[:, 0, 0]).clip(min=0), 1.0, on="A"),
+        "called": Trade(last, 1.0, start=ago(10), on="A", events=[autocall]),
+        "not called": Trade(last, 1.0, start=ago(10), on="A", events=[missed]),
+        "coupon": Trade(last, 1.0, start=ago(10), on="A", events=[CashFlow([10 / 365], last)]),
+        "between two days": Trade(last, 0.25 + 0.5 / 365, start=ago(92), on="A"),
+    }
+    quote = price(
+        book_of(trades), bumps={"crash": MODEL.__replace__(x0=0.8 * SPOTS)}, random_state=0
+    )
+    change, error = quote.changes["crash"]
+    true = SPOTS[0] * np.array(
+        [black_call(0.8, 1, 0.2, 1) - black_call(1, 1, 0.2, 1), 0, -0.2, -0.2, 0]
+    )
+    assert (np.abs(change - true) <= 1.5 * error + 1e-9).all()
+    assert_allclose(quote.value[[1, 4]], [7, SPOTS[0]])
+
+
+def test_the_past_reaches_moving_windows_barriers_on_holidays_and_bridged_payoffs():
+    def recent_high(times, states):
+        return states[:, times >= times[-1] - 30 / 365, 0].max(axis=1)
+
+    def days_seen(times, states, observed_until=0.0):
+        return 365 * observed_until + 0 * states[:, -1, 0]
+
+    history = HISTORY.copy()
+    history.loc[ago(10), ["A", "B"]] = 300, np.nan
+    right, barrier = Exercise("continuous", recent_high), KnockOut(lambda t, x: 200 - x.max(axis=1))
+    trades = {
+        "window": Trade(recent_high, 0.5, start=ago(100), on="A", events=[right]),
+        "barrier": Trade(last, 1.0, start=ago(50), events=[barrier]),
+        "seen": Trade(days_seen, 1.0, start=ago(50), on="C"),
+    }
+    quote = price(book_of(trades, history=history, discount=None), rtol=0.1, random_state=0)
+    assert_allclose(quote.value, [300, 0, 50], rtol=1e-3)
+
+
+def test_swings_are_simulated_beside_other_rights_and_named_where_they_cannot_be():
+    swing, american = Exercise([0.2, 0.4, 0.6], put, rights=2), Exercise("continuous", put)
+    book = book_of(
+        {"swing": Trade(put, 1, events=[swing]), "put": Trade(put, 1, events=[american])}
+    )
+    assert book.simulate(3, 5, 0)[1].shape == (3, 2)
+    with pytest.raises(ValueError, match=r"\['swing', 'put'\] are no one problem"):
+        _ = book.problem
+
+
+def test_a_dated_path_must_start_today():
+    with pytest.raises(ValueError, match="the portfolio on 2027-03-01"):
+        price(book_of({"put": Trade(put, 1.0)}), Paths.from_pandas(HISTORY))
 
 
 def test_names_stay_text():
@@ -192,6 +255,11 @@ BAD = {
     "ends on 2027-02-28, before today": (SEASONED, HISTORY[:-1]),
     "and the model's spot is": (SEASONED, 1.01 * HISTORY),
     "the history has": (SEASONED, HISTORY[["B"]]),
+    "not positive on": (SEASONED, HISTORY.mask(HISTORY.index.to_series() == ago(9), 0.0, axis=0)),
+    "barrier watches every": (
+        replace(SEASONED, start=ago(5), events=[KnockOut(lambda t, x: x[:, 0])]),
+        None,
+    ),
     "horizon": (replace(SEASONED, horizon=0), HISTORY),
     "State its dates as fixings": (replace(SEASONED, terminal=mean), HISTORY),
     "one value for each path": (replace(SEASONED, terminal=lambda t, s: s[:, -1, [0, 0]]), HISTORY),
@@ -243,6 +311,8 @@ def test_other_models_serve_or_are_refused():
     heston = Heston(100, 0.0175, rate=0, kappa=1.5768, theta=0.0398, sigma=0.5751, rho=-0.5711)
     quote = price(Portfolio(trades, heston, today=TODAY), rtol=0.01, random_state=0)
     assert abs(quote.value - 5.785155) < 1.5 * quote.error
+    with pytest.raises(ValueError, match=r"'old'.*count their times from today"):
+        Portfolio({"old": Trade(last, 1, start=ago(9))}, HullWhite(0.02, 0.03, 0.01), today=TODAY)
     for model in (heston.__replace__(spot=Uniform(90, 110)), UncertainVolatility(100, 0, 0.1, 0.2)):
         with pytest.raises(ValueError, match="needs one market"):
             Portfolio(trades, model, today=TODAY)
@@ -305,6 +375,7 @@ def test_a_solved_portfolio_is_saved_valued_hedged_and_netted():
     assert_array_equal(found.y[:, 0], np.tile(pipe[-1].y0_, (1_000, 1)))
     assert_allclose(found.y[:, -1], payoff)
     assert not found.y[:, found.times > 0.51, 0].any()
+    assert not found.delta[:, found.times == 0.5, 0].any()
     assert found.by_issuer[..., 0].any()
     assert_array_equal(
         pickle.loads(pickle.dumps(value_at(pipe, X[:2]))).gamma, value_at(pipe, X[:2]).gamma

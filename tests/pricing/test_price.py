@@ -155,7 +155,7 @@ def test_a_book_has_a_first_axis_and_a_frame():
     )
     assert (quote.delta.shape, quote.gamma_error.shape) == ((2, 1), (2, 1, 1))
     frame = quote.to_frame()
-    assert list(frame.loc[1].index) == ["value", "delta", "gamma", "change_=x"]
+    assert list(frame.loc[1].index) == ["value", "delta", "gamma", "theta", "change_=x"]
     assert frame.loc[1, "delta"].tolist() == [quote.delta[1, 0], quote.delta_error[1, 0]]
 
 
