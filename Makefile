@@ -7,7 +7,7 @@ PART ?=
 # Without cached bytecode, each process that a test starts would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test pytest test-long test-oldest wheels lint docs bench clean
+.PHONY: demo test pytest test-long test-full test-oldest wheels lint docs bench clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/lookback_pipeline.py
@@ -17,10 +17,13 @@ test: $(VENV)/.dev
 	$(MAKE) --no-print-directory -j 2 lint pytest
 
 pytest: $(VENV)/.dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not long"
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not long and not full"
 
 test-long: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m long
+
+test-full: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m full
 
 # The tests, with each dependency at the least version that setup.cfg allows.
 test-oldest: $(OLDEST)/.dev

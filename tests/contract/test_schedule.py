@@ -150,6 +150,7 @@ def test_solve_on_calendar_dates_takes_as_few_segments_as_on_even_ones():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("nodes_only")
 def test_dates_a_day_apart_beside_gaps_of_a_year():
     """Without a rate, early exercise of a put is worth nothing, so Black–Scholes holds."""
     dates, model = np.array([1, 2, 3, 368, 369, 730]) / 365, GeometricBrownianMotion(36.0, 0, 0.2)

@@ -47,7 +47,7 @@ def test_the_user_passes_the_common_path(banks):
         value_at(banks[2], Paths(own[None] + 0.1, times=[0, 0.25, 0.5]))
 
 
-@pytest.mark.long
+@pytest.mark.full
 def test_price_impact():
     problem = nonlinear.price_impact(0.75)
     pipe = sigbsde.solve(problem, 0.02, **BRIEF | {"sig__n_segments": 8})

@@ -54,7 +54,7 @@ def test_a_loaded_solver_simulates_the_worst_volatility(bid):
     ],
     ids=["spread", "Asian", "Leland", "Merton"],
 )
-@pytest.mark.long
+@pytest.mark.full
 def test_known_values(problem):
     assert_inside(sigbsde.solve(problem, 0.02, **BRIEF)[-1], problem.reference, 0.02)
 

@@ -173,6 +173,7 @@ def test_price_has_the_truth_inside_its_bar(problem, truth):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("nodes_only")
 @pytest.mark.parametrize("driver", [None, lambda t, x, y, z: 1e-6 * z[:, 0].abs()])
 @pytest.mark.parametrize("name", ["an earnings day", "a date sought by equality"])
 def test_solve_has_it_too(name, driver):

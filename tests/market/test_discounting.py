@@ -196,12 +196,12 @@ def test_a_bermudan_swaption_on_a_bootstrapped_curve():
     assert_within_its_bar(solve(problem, 3e-3, random_state=0)[-1], truth, 3.1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.full
 def test_a_swaps_discounted_exposure_is_a_strip_of_swaptions():
     assert np.abs(term_sheets.swap_errors(markets.bootstrapped(), 0.033, 200_000)).max() < 0.012
 
 
-@pytest.mark.long
+@pytest.mark.full
 @pytest.mark.usefixtures("nodes_only")
 @pytest.mark.parametrize("name", ["local_volatility_call", "proportional_dividend_call"])
 def test_a_catalogued_contract_has_its_published_value(name):

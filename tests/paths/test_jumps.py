@@ -137,6 +137,7 @@ def test_jumps_that_do_not_fit_their_law_are_refused(jumps, warp, message):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("nodes_only")
 def test_a_driver_that_is_nonlinear_in_u():
     problem = published.exponential_utility()
     assert_inside(solve(problem, 30_000, 40, 4, n_segments=10)[-1], problem.reference, 0.006)

@@ -51,6 +51,7 @@ def test_it_repeats_and_gives_an_ordinary_pipeline():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("nodes_only")
 def test_a_rare_payoff_and_values_along_ordinary_paths():
     problem = published.far_call()
     pipe = checked(problem, 0.03)

@@ -75,6 +75,7 @@ def test_a_fit_without_z0_says_why(spot, scheme, cause):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("nodes_only")
 @pytest.mark.parametrize("kind", ["continuous", "discrete", "arrays"])
 def test_a_lookbacks_z0_is_that_of_its_own_monitoring(kind):
     """On this grid, the hedge over the first step is a fifth above that of the first instant."""
@@ -91,7 +92,7 @@ def test_a_lookbacks_z0_is_that_of_its_own_monitoring(kind):
     assert_holds(solver, at_start, (0.05 if kind == "continuous" else 0.35) * at_start)
 
 
-@pytest.mark.long
+@pytest.mark.full
 def test_z_beside_a_minimum():
     problem = problems.lookback_call(0.05, 10.0)
     pipe = fit(problem, *problem.simulate(60_000, 1_000, 0), n_segments=20, max_epochs=10, tol=0)

@@ -11,7 +11,7 @@ from sigbsde import Paths, problems
 pytestmark = pytest.mark.usefixtures("nodes_only")
 
 
-@pytest.mark.long
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("problem", "limit"), [(problems.hjb(), 5e-4), (problems.allen_cahn(), 1e-3)]
 )
