@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import psutil
 
+from sigbsde._arrays import OnDevice
 from sigbsde._types import Array, RandomState
 
 # The share of free memory that one request may take. More leaves too little for temporary arrays.
@@ -74,7 +75,7 @@ def as_times(name: str, values: Any) -> Array:
 
 def like_a_percentage(name: str, values: Any, limit: float) -> str | None:
     """Return the doubt about a rate or a volatility whose size is `limit` or more."""
-    largest = max(np.ravel(values), key=abs)
+    largest = max(np.asarray(values).ravel(), key=abs)
     advice = f"For {largest:g}%, write {largest / 100:g}."
     doubt = f"{name} has {largest:g}, which is {largest:.0%}, and looks like a percentage. {advice}"
     return doubt if abs(largest) >= limit else None
@@ -87,6 +88,8 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 
 def as_real(name: str, values: Any) -> Array:
     """View `values` as an array of real numbers, copying neither floats nor integers."""
+    if isinstance(values, OnDevice):
+        return values  # type: ignore[return-value]
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked values. Fill or drop them first.")
     try:

@@ -118,7 +118,7 @@ class FBSDE(Public):
         if self.fixings is not None:
             object.__setattr__(self, "fixings", np.unique(as_times("fixings", self.fixings)))
             within(self.fixings, 0.0, self.horizon)
-        _discount_of(self)
+        discount_of(self)
         self.forward.check_contract(self.horizon, events_of(self))
 
     def __sklearn_clone__(self) -> Self:
@@ -238,11 +238,11 @@ def terms_of(problem: FBSDE) -> Contract:
         problem.driver is not None,
         np.concatenate([(), *jumps]),
         fixings=np.concatenate([eves, problem.forward.own_times(horizon), fixings]),
-        market=replace(market, discount=_discount_of(problem)),
+        market=replace(market, discount=discount_of(problem)),
     )
 
 
-def _discount_of(problem: FBSDE) -> Any:
+def discount_of(problem: FBSDE) -> Any:
     discount = problem.discount
     if isinstance(discount, Uniform):
         raise TypeError("For a discount with a range, take the model's: lambda t, x, rate: rate.")

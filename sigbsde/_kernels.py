@@ -7,6 +7,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from sigbsde._arrays import OnDevice
+
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _LOCK = threading.Lock()
@@ -16,7 +18,7 @@ def kernel(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Res
     """Compile `function` at its first call, to run without the GIL.
 
     It may write only to keyword arguments. Positional arrays reach it contiguous, read-only and in
-    float64 or intp, so that one compiled version serves all input.
+    float64 or intp, so that one compiled version serves all input. Tensors are copied to the host.
     """
     compiled = functools.cache(_compile)
 
@@ -44,6 +46,8 @@ def _compile(function: Callable[..., Any]) -> Any:
 
 
 def _uniform(value: Any) -> Any:
+    if isinstance(value, OnDevice):
+        value = np.asarray(value)
     if not isinstance(value, np.ndarray):
         return value
     view = np.ascontiguousarray(value, np.intp if value.dtype.kind == "i" else np.float64).view()

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from sklearn.pipeline import Pipeline
 
+from sigbsde._arrays import checked_device
 from sigbsde._checks import as_seed, check_count
 from sigbsde._fbsde import FBSDE, as_problem, contract_of, terms_of
 from sigbsde._pipelines import pipeline_for
@@ -92,6 +93,7 @@ def solve(
     max_time: float | None = None,
     n_steps: int | None = None,
     random_state: RandomState = None,
+    device: Any = "cpu",
     **params: Any,
 ) -> Pipeline:
     """Solve a problem until ``y0_error_ <= atol + rtol * abs(y0_)``, for each equation.
@@ -115,6 +117,8 @@ def solve(
         it fixes the model's steps. The grid gets more if the contract's dates need them.
     random_state : int, Generator or RandomState, optional
         Repeats the result, unless `max_time` changes what is done.
+    device : str or torch.device
+        Where signatures are computed, the network trains, and the paths for Y0 run as in `price`.
     **params
         Parameters of the pipeline that it must not choose, such as ``sig__order=2``.
         ``bsde__verbose`` says whether to show progress.
@@ -136,6 +140,8 @@ def solve(
     """
     clock, tolerance = Clock(max_time), Tolerance.checked(rtol, atol)
     _check(problem, params)
+    if checked_device(device) is not None:
+        params = {"sig__device": device, "bsde__device": device} | params
     n_steps, seed = (
         None if n_steps is None else check_count("n_steps", n_steps),
         as_seed(random_state),
@@ -310,7 +316,8 @@ def _priced(
     """Return the estimate with Y0 as `price` finds it, given the pipeline, and the doubts."""
     latest, seasoned = rounds.latest, survey.seasoned
     check_converged(latest.trained.residuals)
-    methods = Methods(GivenSolver(latest.pipeline), rounds.aim, None, Resources(1, clock), seed)
+    resources = Resources(1, clock, checked_device(latest.pipeline[0].device))
+    methods = Methods(GivenSolver(latest.pipeline), rounds.aim, None, resources, seed)
     with blas().limit(limits=1):
         if not needs_network:
             scenario = methods.scenario(Today(seasoned), survey)

@@ -117,6 +117,13 @@ def price(quote, observed, **_):
     assert 0.3 < quote.changes["vol"][0] < 0.7
 
 
+def sensitivities(quote, vega, vega_error, rho, **_):
+    assert (vega > 50 * vega_error).all()
+    assert rho[0] == rho[3] == 0
+    # All rates rising together is a rise of the spots, and more discounting.
+    assert rho.sum() == pytest.approx(1.5 * (100 * quote.delta.sum() - quote.value), rel=5e-3)
+
+
 def early_ends(today, seen, knock_in, error, **_):
     assert abs(knock_in - (7.485088 - 3.294087)) < 1.5 * error < 0.2  # From BENCHOP.
     assert today.exercise.tolist() == [[False, False, True]]

@@ -36,6 +36,26 @@ def truth(sheet):
     return Truth(*map(float, (figures[0], errors[0], figures[1], errors[1])))
 
 
+def difference(sheet, other):
+    """Return one sheet's value less that of one in a nearby market, and the error of that."""
+    if _suits_lattice(sheet):
+        (value, error), (less, its_error) = (np.array(on_lattice(s))[:, 0] for s in (sheet, other))
+        return np.array([value - less, error + its_error])
+    noises, gaps = [Noise(sheet), Noise(other)], []
+    n_blocks = 2 if noises[0].dimension > 32 else 16
+    for seed in np.random.default_rng([sheet.seed, 3]).spawn(SCRAMBLES):
+        scramble, values = stats.qmc.Sobol(noises[0].dimension, rng=seed), 0
+        for points in np.split(scramble.random(2**12 * n_blocks), n_blocks):
+            values += np.array([
+                [_value(s, Levels(s, *paths, 0.0)).mean() for paths in noise.paths(points)]
+                for s, noise in zip((sheet, other), noises, strict=True)
+            ])  # fmt: skip
+        gaps.append((values[0] - values[1])[[0, -1]] / n_blocks)
+    fine, coarse = np.transpose(gaps)
+    limit, of_steps = fine + (fine - coarse) / 3, 2 * abs(np.mean(fine - coarse)) / 3
+    return np.array([limit.mean(), stats.t.ppf(0.975, SCRAMBLES - 1) * stats.sem(limit) + of_steps])
+
+
 def _suits_lattice(sheet):
     market, contract = sheet.market, sheet.contract
     if isinstance(market, ShortRate):

@@ -21,6 +21,7 @@ import race
 import random_sheets
 import references
 import scale
+import sensitivities
 import speed
 import stopping
 import term_sheets
@@ -34,6 +35,8 @@ PARTS = {
     "coverage": to_tolerance.coverage,
     "sheets-price": random_sheets.of_price,
     "sheets-solve": random_sheets.of_solve,
+    "sheets-sensitivities": sensitivities.coverage,
+    "sensitivity-speed": sensitivities.speed,
     "memory-bounds": random_sheets.with_memory,
     "memory-values": with_memory.values,
     "memory-orders": with_memory.orders,

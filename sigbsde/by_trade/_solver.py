@@ -22,7 +22,7 @@ from sigbsde.paths._paths import Paths
 from sigbsde.portfolio._jobs import Job, for_each_trade, jobs_of
 from sigbsde.portfolio._portfolio import Portfolio, check_starts_today
 from sigbsde.portfolio._remainder import nothing
-from sigbsde.pricing._price import of_one_trade
+from sigbsde.pricing._price import Wanted, of_one_trade
 from sigbsde.saving._packing import FORMAT_VERSION, check_format, pack, unpack
 from sigbsde.statistics._figure import Tolerance
 
@@ -144,7 +144,7 @@ def solved_by_trade(
 
     def work(job: Job, *terms: Any) -> tuple[Any, list[str]]:
         if not job.horizon:
-            quote, doubts = of_one_trade(None, False, [], job, *terms)
+            quote, doubts = of_one_trade(Wanted(), None, [], job, *terms)
             return (None, quote.value, quote.budget), doubts
         pipeline, doubts = solving(with_fixings(job.problems[0]), *terms)
         return (pipeline, pipeline[-1].y0_, pipeline[-1].error_budget_), doubts

@@ -67,6 +67,11 @@ class Captured:
         captured.by_name = packed.get("by_name")
         return captured
 
+    def __copy__(self) -> Self:
+        duplicate = type(self).__new__(type(self))
+        vars(duplicate).update(vars(self))
+        return duplicate
+
     def __deepcopy__(self, memo: Any) -> Self:
         return self
 

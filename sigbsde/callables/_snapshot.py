@@ -12,7 +12,7 @@ import io
 import pickle
 import sys
 from abc import ABCMeta
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import CellType, CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
@@ -28,11 +28,14 @@ _ATTRIBUTES = ("__defaults__", "__dict__", "__kwdefaults__", "__module__", "__qu
 _CACHED: Any = type(functools.cache(len))
 
 
-def snapshot(value: Any) -> Any:
-    """Return a deep copy of `value` that later changes to the user's variables cannot affect."""
+def snapshot(value: Any, in_its_place: Callable[[Any], Any] | None = None) -> Any:
+    """Return a deep copy of `value` that later changes to the user's variables cannot affect.
+
+    `in_its_place` maps each object that is met to itself, or to one that the copy gets as it is.
+    """
     mentioned: set[str] = set()
     while True:  # Code that is met late may read more of a module that was met early.
-        copier = _Copier(stream := io.BytesIO(), mentioned)
+        copier = _Copier(stream := io.BytesIO(), mentioned, in_its_place)
         copier.dump(value)
         if not any(map(copier.may_read, copier.left_out)):
             break
@@ -48,9 +51,9 @@ class _Copier(cloudpickle.Pickler):
     be large. Their names are in `left_out`.
     """
 
-    def __init__(self, stream: io.BytesIO, mentioned: set[str]) -> None:
+    def __init__(self, stream: io.BytesIO, mentioned: set[str], in_its_place: Any) -> None:
         super().__init__(stream)
-        self.mentioned = mentioned
+        self.mentioned, self.in_its_place = mentioned, in_its_place
         self.left_out: set[str] = set()
         self.shared: dict[int, Any] = {}
 
@@ -61,6 +64,8 @@ class _Copier(cloudpickle.Pickler):
     def persistent_id(self, value: Any) -> int | None:
         if is_named_by_library(value):
             self.shared[id(value)] = value
+        elif self.in_its_place and (other := self.in_its_place(value)) is not value:
+            self.shared[id(value)] = other
         return id(value) if id(value) in self.shared else None
 
     def reducer_override(self, value: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from sigbsde._arrays import OnDevice
 from sigbsde._records import Rows
 from sigbsde._types import Array
 from sigbsde.contract._event import Event, History, NodeEvent
@@ -96,8 +97,9 @@ class Payments(Rows):
                 history = history._replace(times=exact, slack=slack)
                 found[i, j] = event.amount_on(history), event.is_open_on(history)
         width = common_width(part.shape[1] for pair in found.values() for part in pair)
+        like = next((v for pair in found.values() for v in pair if isinstance(v, OnDevice)), None)
         # With the paths side by side in memory, NumPy is not slowed by the short axes.
-        amounts = np.zeros((n_paths, len(times), len(events), width), order="F")
+        amounts = np.zeros((n_paths, len(times), len(events), width), order="F", like=like)
         is_due = np.zeros_like(amounts, bool)
         for (i, j), pair in found.items():
             amounts[:, i, j], is_due[:, i, j] = pair

@@ -44,7 +44,7 @@ def lined_up(problems: Sequence[FBSDE], X: Any) -> tuple[list[FBSDE], list[str]]
         for part in dated
         if _time_on(X, part) > X.times[-1] + _LAG
     ]
-    return [_moved(problem, X) for problem in problems], doubts
+    return [moved_to(problem, X) for problem in problems], doubts
 
 
 def check_lined_up(problem: FBSDE | None, X: Paths) -> None:
@@ -61,7 +61,11 @@ def check_lined_up(problem: FBSDE | None, X: Paths) -> None:
             )
 
 
-def _moved(problem: FBSDE, X: Paths) -> FBSDE:
+def moved_to(problem: FBSDE, X: Any) -> FBSDE:
+    """Return one problem as `lined_up` does, without its checks."""
+    if not isinstance(X, Paths) or record_of(X).dates is None:
+        return problem
+
     def moved(value: Any) -> Any:
         if isinstance(value, list | tuple):
             return [moved(each) for each in value]

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import islice, takewhile
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,21 +27,32 @@ _MAX_SIZE, MAX_GROWTH = 2**24, 4
 # Fewer points in a scramble give no sure bar. A sample starts with fewer only if these would take
 # so many nominal microseconds, or this share of the time left.
 SURE_SIZE, _DEAR, _FIRST_SHARE = 32, 2e6, 0.1
+# A device takes so many chunks at a time. Its draws may differ from NumPy's by this share.
+_DEVICE_CHUNKS, _AGREEMENT = 16, 1e-5
 
 
 class Resources(NamedTuple):
-    """The workers and the time that sampling may use."""
+    """The workers and the time that sampling may use, and any torch device for its paths."""
 
     n_jobs: int | None
     clock: Clock
+    device: Any = None
+
+    def part(self, share: float) -> "Resources":
+        """Return them with a share of the time that is left."""
+        return self._replace(clock=self.clock.part(share))
+
+    def unhurried(self) -> "Resources":
+        return self._replace(clock=Clock(None))
 
 
 @dataclass(frozen=True, eq=False)
 class DrawPlan:
     """What is drawn, and from which noise. It is all that a worker needs.
 
-    draw : maps noise to draws (..., n_paths).
+    draw : maps noise to draws (..., n_paths), or to each scramble's mean (..., n_scrambles).
     cost, chunk_size : as an `Estimator`'s.
+    device : where the paths are made, or None for NumPy.
     """
 
     draw: Callable[[Noise], Array]
@@ -51,16 +62,35 @@ class DrawPlan:
     seed: int
     wide_jumps: tuple[int, int]
     is_wide: bool = False
+    device: Any = None
+
+    def on(self, device: Any) -> "DrawPlan":
+        """Return it on a device, unless a user's callable fails there or gives other numbers."""
+        noise = self.noise(Points.of(self.seed, range(1), range(SURE_SIZE)))
+        own = self.draw(noise)
+        try:
+            found = np.asarray(self.draw(replace(noise, device=device)))
+        except Exception:
+            return self
+        if not np.allclose(found, own, rtol=0, atol=_AGREEMENT * np.abs(own).max()):
+            return self
+        size = min(_DEVICE_CHUNKS * self.chunk_size, 2**20)
+        return replace(self, device=device, chunk_size=size)
 
     def noise(self, points: Points) -> Noise:
         return Noise(points, self.construction, self.is_wide, self.wide_jumps)
 
     def sums(self, job: Job) -> Sums:
         keep_scratch_memory()
-        parts = (
-            Sums.of(self.draw(self.noise(Points.of(self.seed, *block))), block[0]) for block in job
-        )
+        parts = (Sums.of(self._draws(block), block[0], len(block[1])) for block in job)
         return reduce(Sums.__add__, parts)
+
+    def _draws(self, block: Block) -> Array:
+        noise = self.noise(Points.of(self.seed, *block))
+        if self.device is not None:
+            with suppress(Exception):  # The host takes it, or raises what is truly wrong.
+                return np.asarray(self.draw(replace(noise, device=self.device)))
+        return self.draw(noise)
 
 
 class Sample:

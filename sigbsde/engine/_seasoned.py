@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sigbsde._fbsde import FBSDE, events_of, terms_of
+from sigbsde._fbsde import FBSDE, discount_of, events_of, terms_of
 from sigbsde._records import fields_of
 from sigbsde._types import Array, PathFunction
 from sigbsde.callables._captured import Captured
@@ -17,6 +17,7 @@ from sigbsde.contract._contract import Contract, with_the_instants_beside
 from sigbsde.contract._event import Event
 from sigbsde.contract._own_grid import OnOwnGrid
 from sigbsde.contract._schedule import SAME_DATE, with_exact, within
+from sigbsde.engine._following import following
 from sigbsde.engine._ladder import joined
 from sigbsde.engine._named_dates import named_dates
 from sigbsde.engine._observed import Observed
@@ -157,6 +158,31 @@ class SeasonedProblem:
         later = replace(self._mapped(told), observed=observed, functionals=functionals)
         return replace(later, reads_past=self.reads_past or not self.today)
 
+    @property
+    def reads_model(self) -> bool:
+        """Whether a callable takes one of the model's numbers, or may hold it for its bonds."""
+        records = self, self.terms.market, *self.terms.events
+        values = [v for record in records for v in fields_of(record).values()] + [*self.functionals]
+        taken = {
+            name for value in values if isinstance(value, Captured) for name in value.constants
+        }
+        return bool(taken - {"observed_until"}) or self.terms.market.initial_curve is not None
+
+    def under(self, model: Model, discount: Any, move: Any) -> Self:
+        """Return it in a nearby market, with a further `move` of today's state."""
+        market, own = self.terms.market, self.problem.forward
+        result, functionals = self, self.functionals
+        if model is not own and self.reads_model:
+            follow = partial(following, own, model)
+            result, functionals = self._mapped(follow), tuple(map(follow, functionals))
+            market = replace(market, discount=follow(market.discount))
+        problem = replace(self.problem, forward=model, discount=discount)
+        market = replace(market, initial_curve=model.market.initial_curve)
+        if not market.has_short_rate:
+            market = replace(market, discount=discount_of(problem))
+        terms, move = replace(result.terms, market=market), self.move + move
+        return replace(result, problem=problem, terms=terms, functionals=functionals, move=move)
+
     def _mapped(self, change: Callable[[Any], Any]) -> Self:
         """Return it with `change` applied to each of its own and its events' fields."""
 
@@ -236,7 +262,7 @@ class SeasonedProblem:
 
     def simulate(self, times: Array, brownian: Array, draws: Draws, move: Any = 0.0) -> Chunk:
         """Return paths from today's state plus `move`, on the Brownian paths given."""
-        starts = np.zeros((len(brownian), 1)) + (self.state + move)
+        starts = np.zeros((len(brownian), 1), like=brownian) + (self.state + move)
         return self.model.evolve(times, starts, brownian, draws, self.parameters(len(starts)))
 
     def functions(self, parameters: Parameters) -> list[PathFunction]:

@@ -7,6 +7,7 @@ paths run on the ladder's top rung and on the reference grid. If anything differ
 the ladder gets every day.
 """
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -126,6 +127,14 @@ class Survey:
         """Return whether the top rung gives fresh paths what the reference grid gives them."""
         top = self.ladder.rungs[-1]
         return self._is_the_same(top, reference_grid(top), n_paths, seed)
+
+    def ladder_for_other_parameters(self) -> Ladder:
+        """Return one that holds for them too. Steps may be exact only while one of them is zero."""
+        if self.seasoned.model.is_exact or not self.has_shortcuts or self._takes_every_day:
+            return self.ladder
+        other = copy.copy(self)
+        other._takes_every_day = True  # noqa: SLF001
+        return other._ladder()  # noqa: SLF001
 
     def drop_shortcuts(self) -> None:
         """Take every day, the whole past and the driver's own rate from now on."""

@@ -26,7 +26,7 @@ class SegmentedPaths:
 
     paths: Paths
     segmentation: Segmentation
-    backend: str
+    backend: Any  # The name of a back end, or a torch device.
     n_jobs: int | None
     verbose: Verbose
 

@@ -10,6 +10,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from sigbsde._arrays import checked_device, device_on_loading
 from sigbsde._checks import check_choice, check_count
 from sigbsde._fbsde import FBSDE, as_problem, contract_of
 from sigbsde._public import Facade, record_of
@@ -97,6 +98,8 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
     problem : FBSDE, optional
         Its contract and functionals take the place of any that the paths carry, which lets arrays
         of your own have them. `pipeline_for` sets it.
+    device : str or torch.device
+        Where signatures are computed. Any but "cpu" takes the place of `backend`.
 
     Attributes
     ----------
@@ -127,6 +130,7 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
         basepoint: bool = False,
         verbose: Verbose = "auto",
         problem: Any = None,
+        device: Any = "cpu",
     ) -> None:
         self.order = order
         self.n_segments = n_segments
@@ -140,12 +144,14 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
         self.basepoint = basepoint
         self.verbose = verbose
         self.problem = problem
+        self.device = device
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Record the grid, the channels, the functionals and the contract of `X`."""
         order, n_segments = (check_count(n, getattr(self, n)) for n in ("order", "n_segments"))
         check_choice("kind", self.kind, KINDS)
         check_backend(self.backend)
+        checked_device(self.device)
         if is_ragged(X):
             X = max(by_length(X).values(), key=lambda group: group.shape[1])
         paths = X if isinstance(X, Paths) else Paths(_as_array(self, X, min_points=2))
@@ -226,7 +232,7 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
         """Return `Segments` if `X` is `Paths` or `fit` was given `Paths`, and else a matrix."""
         fitted = segmentation_of(self)
         if not fitted.on_paths and is_ragged(X, len(fitted.grid.times)):
-            return signatures_of_series(fitted, X, self.backend)
+            return signatures_of_series(fitted, X, checked_device(self.device) or self.backend)
         segmented = segmented_paths(self, X)
         if not isinstance(X, Paths) and not _is_on_paths(self):
             return Extraction(segmented).matrix()
@@ -268,6 +274,8 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
             except AttributeError as error:
                 message = f"{error}. The fit is whole, but set problem before fitting again."
                 warn_of([message], UserWarning)
+        state["device"], doubt = device_on_loading(state.get("device", "cpu"))
+        warn_of([doubt], UserWarning)
         self.__dict__ = vars(SignatureTransformer()) | state
 
 
@@ -328,9 +336,8 @@ def segmented_paths(transformer: SignatureTransformer, X: Any) -> SegmentedPaths
     has_knock_out = record_of(paths).contract.knock_outs and transformer.problem is None
     if has_knock_out and not fitted.contract.knock_outs:
         raise ValueError("The paths have a knock-out, but none was fitted.")
-    return SegmentedPaths(
-        paths, fitted, transformer.backend, transformer.n_jobs, transformer.verbose
-    )
+    backend = checked_device(transformer.device) or transformer.backend
+    return SegmentedPaths(paths, fitted, backend, transformer.n_jobs, transformer.verbose)
 
 
 def as_paths(transformer: SignatureTransformer, X: Any) -> Paths:

@@ -1,5 +1,6 @@
 """A term structure of interest rates."""
 
+import copy
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Any, Self
@@ -51,7 +52,8 @@ class Curve(Public):
         rates = _one_each("zero_rates", self.zero_rates, times)
         check_rate("zero_rates", rates)
         for name, values in (("times", times), ("zero_rates", rates)):
-            values.flags.writeable = False
+            if isinstance(values, np.ndarray):  # For a gradient, the rates are a tensor.
+                values.flags.writeable = False
             object.__setattr__(self, name, values)
 
     @classmethod
@@ -107,6 +109,13 @@ def shifted(curve: Curve, years: float, idle: float = 0.0) -> Curve:
     moved = Curve(times, (integral(times) - integral(0.0)) / times)
     object.__setattr__(moved, "reference", (day, time))
     return moved
+
+
+def with_zero_rates(curve: Curve, zero_rates: Array) -> Curve:
+    """Return the curve with other rates, and with its date."""
+    other = copy.copy(curve)
+    object.__setattr__(other, "zero_rates", zero_rates)
+    return other
 
 
 def integrated_rate(curve: Curve, t: Any) -> Array:

@@ -48,8 +48,8 @@ class Market(HoldsCallables):
     def accrued_along(self, times: Array, states: Array, parameters: dict[str, Array]) -> Array:
         """Return ∫r ds from the first of the `times` to each, (1 or n, n_times)."""
         steps = self.accrued((times[:-1], times[1:]), (states[:, :-1], states[:, 1:]), parameters)
-        accrued = np.zeros((len(steps), len(times)))
-        np.cumsum(steps, axis=1, out=accrued[:, 1:])
+        accrued = np.zeros((len(steps), len(times)), like=steps)
+        accrued[:, 1:] = steps.cumsum(axis=1)
         return accrued
 
     def accrued(

@@ -87,3 +87,7 @@ class GeometricBrownianMotion(CorrelatedStocks):
     def _integrate(self, times: Array, starts: Array, brownian: Array) -> Array:
         drifts = self._constant_rate - self.sigma**2 / 2
         return grown(starts, drifts, self.sigma, times - times[0], self._mixed(brownian))
+
+    def log_returns(self, times: Array) -> tuple[Array, Array]:
+        drifts = np.outer(np.diff(times), self._constant_rate - self.sigma**2 / 2)
+        return drifts + np.diff(self._growth(times), axis=0), self.sigma[:, None] * self.factor

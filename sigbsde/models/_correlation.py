@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sigbsde._arrays import fast_route_of
 from sigbsde._checks import as_real
 from sigbsde._kernels import kernel
 from sigbsde._types import Array
@@ -54,6 +55,7 @@ class CorrelatedStocks(Stocks):
         return diagonal if self._factor is None else diagonal[:, :, None] * self._factor
 
 
+@fast_route_of(lambda brownian, factor: brownian @ factor.T)
 @kernel
 def _correlated(brownian: Array, factor: Array) -> Array:
     """Return L W, for a lower triangular L. A threaded BLAS would slow the readers' threads."""
@@ -69,17 +71,19 @@ def _correlated(brownian: Array, factor: Array) -> Array:
 
 
 def _cholesky(correlation: ArrayLike, n_states: int) -> Array:
-    matrix = as_real("correlation", correlation)
+    matrix = np.asarray(given := as_real("correlation", correlation))
     if (
         matrix.shape != (n_states, n_states)
         or not np.allclose(matrix, matrix.T)
         or not np.allclose(np.diag(matrix), 1)
-        or np.linalg.eigvalsh(matrix)[0] < -_ROUNDING
+        or (least := np.linalg.eigvalsh(matrix)[0]) < -_ROUNDING
     ):
         raise ValueError(
             f"correlation must be a symmetric, positive semidefinite {n_states} × {n_states} "
             "matrix with ones on its diagonal."
         )
+    if least > _ROUNDING**0.5:
+        return np.linalg.cholesky(given.astype(np.float64))
     # NumPy's Cholesky refuses a singular matrix. Here a redundant state gets a column of zeros.
     factor = np.zeros(matrix.shape)
     for j in range(n_states):

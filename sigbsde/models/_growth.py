@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from sigbsde._arrays import fast_route_of
 from sigbsde._kernels import kernel
 from sigbsde._types import Array
 
@@ -18,6 +19,19 @@ _LARGEST = 700.0
 _TILE = 512
 
 
+def exponential_of_sums(returns: Array) -> Array:
+    """Return the growth up to each point, (n, n_steps + 1), given each step's log return."""
+    logs = np.zeros((len(returns), returns.shape[1] + 1), like=returns)
+    returns.cumsum(axis=1, out=logs[:, 1:])
+    return np.exp(logs, out=logs)
+
+
+def _grown(starts: Array, drifts: Array, sigmas: Array, times: Array, brownian: Array) -> Array:
+    exponents = drifts[..., None, :] * times[:, None] + sigmas[..., None, :] * brownian
+    return starts[:, None] * np.exp(exponents)
+
+
+@fast_route_of(_grown)
 def grown(starts: Array, drifts: Array, sigmas: Array, times: Array, brownian: Array) -> Array:
     """Return starts · exp(drifts · times + sigmas · brownian), for `starts` (n, n_states)."""
     states = np.empty(brownian.shape)

@@ -8,6 +8,7 @@ from scipy.special import log_ndtr
 from sigbsde._types import Array
 from sigbsde.market._curve import Curve
 from sigbsde.market._dividends import Dividends
+from sigbsde.models._growth import exponential_of_sums
 from sigbsde.models._stocks import Stocks
 from sigbsde.models._uniform import Uniform, check_range, ends_of
 from sigbsde.paths._dynamics import STEPWISE_VALUES
@@ -83,11 +84,10 @@ class Heston(Stocks):
         inflow, damping = (self.kappa * self.theta - self.sigma**2 / 4) * dt, 1 + self.kappa * dt
         inflow, damping = inflow.T, damping.T
         shocks = np.multiply(steps[:, :, 0].T, np.transpose(self.sigma) / 2, order="C")
-        by_time = np.empty((len(dt) + 1, len(starts)))
-        by_time[0] = starts[:, 1]
-        for i in range(len(dt)):
-            by_time[i + 1] = ((np.sqrt(by_time[i]) + shocks[i]) ** 2 + inflow[i]) / damping[i]
-        variance = np.ascontiguousarray(by_time.T)
+        by_time = [starts[:, 1]]
+        for i, shock in enumerate(shocks):
+            by_time.append(((np.sqrt(by_time[-1]) + shock) ** 2 + inflow[i]) / damping[i])
+        variance = np.stack(by_time).T.copy()
 
         rho, first, now = self.rho, steps[:, :, 0], variance[:, :-1]
         room = _with_a_mean(1 - rho * self.sigma * dt / 2, dt.max())
@@ -95,9 +95,7 @@ class Heston(Stocks):
         own = np.sqrt(1 - rho**2) * volatility
         returns = own * (steps[:, :, 1] - own * (dt / 2)) + rho * volatility * first
         returns += self._constant_rate * dt + np.log(room) / 2 - now * (rho**2 * dt / (2 * room))
-        logs = np.zeros_like(variance)
-        np.cumsum(returns, axis=1, out=logs[:, 1:])
-        return starts[:, :1] * np.exp(logs, out=logs), variance
+        return starts[:, :1] * exponential_of_sums(returns), variance
 
     def _quadratic_exponential(self, dt: Array, starts: Array, steps: Array) -> tuple[Array, Array]:
         rate, rho, kappa, theta, sigma = (
@@ -107,19 +105,19 @@ class Heston(Stocks):
         # At a σ or a κ of zero the formulas are 0 / 0, with a limit that these floors reach.
         sigma, kappa = np.maximum(sigma, 1e-6), np.maximum(kappa, 1e-12)
         normals = np.divide(steps.T, np.sqrt(dt)[:, None], order="C")
-        variance, returns = np.empty((2, len(dt) + 1, len(starts)))
-        variance[0], returns[0] = starts[:, 1], 0
+        variance, returns = [starts[:, 1]], []
         for i, length in enumerate(dt):
             # ∫√V dW¹ is read from the move of V, so log S loads on the new V with this weight.
             weight = rho / sigma * (1 + kappa * length / 2) - rho**2 * length / 4
             gained = -np.expm1(-kappa * length)
             mean = variance[i] + (theta - variance[i]) * gained
             spread = sigma**2 * gained / kappa * (mean - theta * gained / 2)
-            variance[i + 1], drift = _variance_step(mean, spread, normals[0, i], weight, length)
-            own = (1 - rho**2) * (variance[i] + variance[i + 1]) * (length / 2)
-            returns[i + 1] = weight * variance[i + 1] - drift + rate * length
-            returns[i + 1] += np.sqrt(own) * normals[1, i] - own / 2
-        return starts[:, :1] * np.exp(returns.cumsum(axis=0).T), variance.T
+            following, drift = _variance_step(mean, spread, normals[0, i], weight, length)
+            own = (1 - rho**2) * (variance[i] + following) * (length / 2)
+            loaded = weight * following - drift + rate * length
+            variance.append(following)
+            returns.append(loaded + (np.sqrt(own) * normals[1, i] - own / 2))
+        return starts[:, :1] * exponential_of_sums(np.stack(returns).T), np.stack(variance).T
 
 
 def _reaches_zero(kappa: Any, theta: Any, sigma: Any) -> bool:
@@ -150,7 +148,7 @@ def _variance_step(
 
 
 def _with_a_mean(room: Array, length: float) -> Array:
-    if room.min(initial=1) <= 0:
+    if room.size and room.min() <= 0:
         raise ValueError(
             f"Heston's steps of {length:g} are too long for so large a rho sigma: the price "
             "would have no mean. Use more steps."

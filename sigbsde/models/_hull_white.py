@@ -80,14 +80,14 @@ class HullWhite(Model):
         return np.maximum(t - max(self.curve.reference[1] if self.curve.reference else 0, 0), 0)
 
     def _integrate(self, times: Array, starts: Array, brownian: Array) -> Array:
-        a, dt, x = self.mean_reversion, np.diff(times), np.empty((len(times), len(starts)))
+        a, dt = self.mean_reversion, np.diff(times)
         convexity = (self.sigma * _decayed(a, self._since_fit(times))) ** 2 / 2
         mean = forward_rate(self.curve, times) + convexity
-        x[0] = starts[:, 0] - mean[0]
-        x[1:] = (np.diff(brownian[..., 0]) * (self.sigma * np.sqrt(_decayed(2 * a, dt) / dt))).T
-        for i, decay in enumerate(np.exp(-a * dt)):
-            x[i + 1] += decay * x[i]
-        return np.add(x.T, mean, order="C")[..., None]
+        shocks = np.diff(brownian[..., 0]) * (self.sigma * np.sqrt(_decayed(2 * a, dt) / dt))
+        x = [starts[:, 0] - mean[0]]
+        for shock, decay in zip(shocks.T.copy(), np.exp(-a * dt), strict=True):
+            x.append(shock + decay * x[-1])
+        return np.add(np.stack(x).T, mean, order="C")[..., None]
 
 
 def _decayed(speed: float, time: Array) -> Array:

@@ -137,35 +137,30 @@ class LocalVolatility(CorrelatedStocks):
             if isinstance(sigma, VolatilityTable):
                 sigma.check_reaches(times[-1])
         # Time is the first axis here, so that each step's values lie side by side in memory.
-        states = np.empty((len(times), *starts.shape))
         shocks = np.diff(self._mixed(brownian).swapaxes(0, 1).copy(), axis=0)
         drops, growths = self._drops(times), np.diff(self._growth(times), axis=0)
-        states[0] = x = starts
+        growths, states = np.asarray(growths, like=shocks), [starts]
         for i, (t, dt) in enumerate(zip(times.tolist(), np.diff(times).tolist(), strict=False)):
-            sigma, growth = (
-                self._volatility(t + dt / 2, x, dt),
-                growths[i] + self._constant_rate * dt,
-            )
-            x = np.multiply(
-                x, np.exp(growth + sigma * (shocks[i] - sigma * (dt / 2))), states[i + 1]
-            )
+            sigma = self._volatility(t + dt / 2, states[-1], dt)
+            growth = growths[i] + self._constant_rate * dt
+            states.append(x := states[-1] * np.exp(growth + sigma * (shocks[i] - sigma * (dt / 2))))
             for stock, found in enumerate(drops):
                 if i + 1 in found:
                     x[:, stock] = after_drop(x[:, stock], *found[i + 1])
-        return states.swapaxes(0, 1).copy()
+        return np.stack(states).swapaxes(0, 1).copy()
 
     def _with_carry(self, times: Array, states: Array) -> None:
         """Do nothing: the volatility reads the price, so the steps have taken the carry already."""
 
 
 def _checked(function: Volatility, t: float, x: Array, length: float) -> Array:
-    if x.min(initial=1) <= 0:  # Dividends took it to zero, where sigma need not be defined.
+    if len(x) and x.min() <= 0:  # Dividends took it to zero, where sigma need not be defined.
         positive = np.where(x > 0, x, max(x.max(), 0) or 1)
         return np.where(x > 0, _checked(function, t, positive, length), 0)
     if length and isinstance(function, VolatilityTable):
         return function.over(t - length / 2, t + length / 2, x)
     sigma = like_states("sigma", function(float(t), x.copy()), x)
-    if not 0 <= sigma.min(initial=0) <= sigma.max(initial=0) < np.inf:
+    if len(x) and not 0 <= sigma.min() <= sigma.max() < np.inf:
         row, state = np.argwhere(~((sigma >= 0) & (sigma < np.inf)))[0]
         raise ValueError(
             f"sigma returned {sigma[row, state]:g} at t = {t:g}, x = {x[row]}. A local "

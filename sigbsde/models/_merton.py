@@ -91,8 +91,11 @@ class Merton(Stocks):
         events, states = arrivals.events(), self._integrate(times, starts, brownian)
         mean, std = (np.broadcast_to(p, starts.shape) for p in (self.jump_mean, self.jump_std))
         jumped, which = np.unique(events.paths, return_inverse=True)
-        factors = np.ones((len(jumped), *states.shape[1:]))
-        sizes = np.exp(mean[events.paths] + std[events.paths] * events.marks)
-        np.multiply.at(factors, (which, events.steps(times) + 1), sizes)
-        states[jumped] *= factors.cumprod(axis=1)
+        counts, marks = np.zeros((2, len(jumped), len(times), 1))
+        for sums, values in ((counts, 1.0), (marks, events.marks)):
+            np.add.at(sums, (which, events.steps(times) + 1), values)
+        logs = by_path(mean[jumped]) * counts.cumsum(axis=1) + by_path(std[jumped]) * marks.cumsum(
+            axis=1
+        )
+        states[jumped] *= np.exp(logs)
         return Chunk(states, brownian, events)

@@ -192,6 +192,10 @@ class Model(Dynamics):
         states = model.evolve(grid, ends, still, None, parameters).states  # type: ignore[arg-type]
         return states[:, np.searchsorted(grid, ahead)] - ends[:, None]
 
+    def log_returns(self, times: Array) -> tuple[Array, Array] | None:
+        """Return m (n_steps, n_states) and A, if each step's log returns are m + A ΔW."""
+        return None
+
     def _with_carry(self, times: Array, states: Array) -> None:
         """Apply any curve's growth and any dividends to `states`, in place. See `Stocks`."""
 
@@ -267,12 +271,15 @@ class Model(Dynamics):
                 "number, or one for each state."
             )
         check_finite(name, array)
-        for i in set(range(len(array))) - set(ranges):
-            self._number(f"{name}_{i}", array[i], -np.inf)
+        numbers = enumerate(np.asarray(array).tolist())
+        self._built_in = {
+            **self._built_in,
+            **{f"{name}_{i}": v for i, v in numbers if i not in ranges},
+        }
         for i, item in ranges.items():
             array[i], columns = np.nan, [i] if len(array) > 1 else slice(None)
             self._ranged = {**self._ranged, f"{name}_{i}": (name, columns, item)}
-        return np.resize(array, self.n_states)
+        return array * np.ones(self.n_states)
 
     def _integrate(self, times: Array, starts: Array, brownian: Array) -> Array:
         """Return the states, given W. No path may affect another."""

@@ -6,9 +6,11 @@ from typing import Any, Self
 import numpy as np
 from scipy import fft
 
+from sigbsde._arrays import fast_route_of
 from sigbsde._types import Array
 from sigbsde.contract._schedule import is_even
 from sigbsde.market._curve import Curve
+from sigbsde.models._growth import exponential_of_sums
 from sigbsde.models._rough_memory import Memory
 from sigbsde.models._stocks import TOO_ROUGH, Stocks
 from sigbsde.models._uniform import Uniform, check_range, ends_of
@@ -121,9 +123,19 @@ class RoughBergomi(Stocks):
         returns = self.rho * steps[:, :, 0] + np.sqrt(1 - self.rho**2) * steps[:, :, 1]
         returns *= np.sqrt(variance)
         returns += (self._constant_rate - variance / 2) * dt
-        logs = np.zeros_like(log_variance)
-        np.cumsum(returns, axis=1, out=logs[:, 1:])
-        return np.stack([starts[:, :1] * np.exp(logs, out=logs), log_variance], axis=2)
+        return np.stack([starts[:, :1] * exponential_of_sums(returns), log_variance], axis=2)
+
+
+def _by_matrix(steps: Array, kernel: Array) -> Array:
+    lags = np.arange(steps.shape[1]) - np.c_[: steps.shape[1]]
+    return np.einsum("...i,...ij->...j", steps, np.where(lags >= 0, kernel[:, lags], 0))
+
+
+@fast_route_of(_by_matrix)
+def _convolved(steps: Array, kernel: Array) -> Array:
+    """Return Σ steps_i kernel_(j − i) over i ≤ j, for a `kernel` (1 or n, n_steps)."""
+    size = fft.next_fast_len(2 * steps.shape[1], real=True)
+    return fft.irfft(fft.rfft(steps, size) * fft.rfft(kernel, size), size)[:, : steps.shape[1]]
 
 
 def _weighted_sums(times: Array, steps: Array, power: Array) -> Array:
@@ -131,9 +143,8 @@ def _weighted_sums(times: Array, steps: Array, power: Array) -> Array:
     dt = np.diff(times)
     if is_even(times):  # The weights depend on the lag alone.
         kernel = np.diff(np.arange(len(times)) ** power) / power * dt[0] ** (power - 1)
-        size = fft.next_fast_len(2 * len(dt), real=True)
-        return fft.irfft(fft.rfft(steps, size) * fft.rfft(kernel, size), size)[:, : len(dt)]
-    sums, steps = np.empty(steps.shape), np.ascontiguousarray(steps)
+        return _convolved(steps, kernel)
+    sums, steps = np.empty(steps.shape, like=steps), steps.copy()
     for i in range(1, len(times)):
         kernel = -np.diff((times[i] - times[: i + 1]) ** power) / (power * dt[:i])
         sums[:, i - 1] = np.einsum("...t,...t->...", steps[:, :i], kernel)

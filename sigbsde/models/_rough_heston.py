@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import linalg, special
 
+from sigbsde._arrays import fast_route_of
 from sigbsde._checks import check_between
 from sigbsde._kernels import kernel
 from sigbsde._types import Array
@@ -117,15 +118,11 @@ class RoughHeston(Stocks):
     def _integrate(self, times: Array, starts: Array, brownian: Array) -> Array:
         dt, steps = np.diff(times), np.diff(brownian, axis=1)
         expected = self._expected(times, starts[:, 1:])
-        integrals, shocks = np.empty((2, *expected.shape))
-        _fill(
+        integrals, shocks = _drawn(
             _weights(self.hurst, times, times[:-1]),
             expected,
             steps[..., 0] / np.sqrt(dt),
             np.append(self.kappa * self.theta * dt, [self.kappa, self.sigma]),
-            _quantiles(),
-            integrals=integrals,
-            shocks=shocks,
         )
         returns = self.rho * shocks + np.sqrt((1 - self.rho**2) * integrals / dt) * steps[..., 1]
         returns += self._constant_rate * dt - integrals / 2
@@ -167,6 +164,38 @@ def _quantiles() -> Array:
     return np.array([np.interp(normals, row, t) for row in -np.sign(t) * tails])
 
 
+def _stepwise(weights: Array, expected: Array, normals: Array, terms: Array) -> tuple[Array, Array]:
+    kappa, sigma, table = terms[-2], terms[-1], np.asarray(_quantiles(), like=normals)
+    columns = (normals / _REACH + 1).clip(0, 2 - 1e-9) * (_N_NORMALS / 2)
+    later, integrals, shocks = np.asarray(weights, like=normals), [], []
+    for i, own in enumerate(weights.diagonal()):
+        size = np.sqrt(np.maximum(expected[:, 0] + own * terms[i], 1e-100) / (1 + kappa * own))
+        a = sigma * own / ((1 + kappa * own) * size)
+        row = np.minimum(a / (1 + a) * _N_SHAPES, _N_SHAPES - 1e-9)
+        r, c = row.astype(int), columns[:, i].astype(int)
+        left, right = (
+            table[r, j] + (row - r) * (table[r + 1, j] - table[r, j]) for j in (c, c + 1)
+        )
+        t = left + (columns[:, i] - c) * (right - left)
+        root = size * (a * t / 2 + np.sqrt(1 + (a * t) ** 2 / 4))
+        integrals.append(root * root)
+        shocks.append(root * t)
+        inputs = terms[i] - kappa * integrals[-1] + sigma * shocks[-1]
+        expected = expected[:, 1:] + inputs[:, None] * later[i + 1 :, i]
+    return np.stack(integrals, axis=1), np.stack(shocks, axis=1)
+
+
+@fast_route_of(_stepwise)
+def _drawn(weights: Array, expected: Array, normals: Array, terms: Array) -> tuple[Array, Array]:
+    """Draw each step's U = ∫V dt and Z = ∫√V dW. `terms` has each step's κθ Δt, then κ and σ.
+
+    With k the step's own weight, U = α + k (σ Z − κ U), where α is what is known at its start.
+    """
+    integrals, shocks = np.empty((2, *expected.shape))
+    _fill(weights, expected, normals, terms, _quantiles(), integrals=integrals, shocks=shocks)
+    return integrals, shocks
+
+
 @kernel
 def _fill(
     weights: Array,
@@ -177,10 +206,6 @@ def _fill(
     integrals: Array,
     shocks: Array,
 ) -> None:
-    """Draw each step's U = ∫V dt and Z = ∫√V dW. `terms` has each step's κθ Δt, then κ and σ.
-
-    With k the step's own weight, U = α + k (σ Z − κ U), where α is what is known at its start.
-    """
     kappa, sigma = terms[-2], terms[-1]
     inputs, known = np.zeros((len(weights), _TILE)), np.empty(_TILE)
     for first in range(0, len(normals), _TILE):

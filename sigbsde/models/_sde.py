@@ -166,14 +166,14 @@ class SDE(Model):
         brownian: Array,
         jump: Callable[[float, float, Array], None] | None = None,
     ) -> Array:
-        states, drift = np.empty((len(starts), len(times), self.n_states)), self._bound(self.drift)
-        states[:, 0] = x = starts.copy()
+        states, drift = [starts], self._bound(self.drift)
         for i, dt in enumerate(np.diff(times)):
+            x = states[-1].copy()  # Jumps write to it, and so may users' callables.
             if jump is not None:
                 jump(times[i], times[i + 1], x)
             shock = shocks(self.diffusion_at(times[i], x, {}), brownian[:, i + 1] - brownian[:, i])
-            states[:, i + 1] = x = x + like_states("drift", drift(times[i], x), x) * dt + shock
-        return states
+            states.append(x + like_states("drift", drift(times[i], x), x) * dt + shock)
+        return np.stack(states, axis=1)
 
 
 def shocks(sigma: Array, steps: Array) -> Array:

@@ -51,7 +51,7 @@ def running_average(times: Array, states: Array) -> Array:
 
 
 def _extremes(states: Array, side: float) -> Array:
-    states = np.asarray(states)
+    states = as_real("states", states)
     found, best = extremes(_with_channels(states), side), np.maximum if side > 0 else np.minimum
     found = continued(found, lambda old, new: best(old, new[:, 2]))
     return found.reshape(states.shape).astype(states.dtype, copy=False)
@@ -59,7 +59,7 @@ def _extremes(states: Array, side: float) -> Array:
 
 def _with_channels(states: Array) -> Array:
     shape = (*states.shape[:2], math.prod(states.shape[2:]))
-    return np.asarray(states, np.float64).reshape(shape)
+    return states.astype(np.float64, copy=False).reshape(shape)
 
 
 def as_functionals(functionals: Sequence[PathFunction] | PathFunction) -> tuple[PathFunction, ...]:

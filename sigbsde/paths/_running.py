@@ -6,6 +6,7 @@ from contextvars import ContextVar
 
 import numpy as np
 
+from sigbsde._arrays import fast_route_of
 from sigbsde._kernels import kernel
 from sigbsde._types import Array
 
@@ -42,6 +43,19 @@ def continued(found: Array, join: Callable[[Array, Array], Array]) -> Array:
     return found
 
 
+def _sums_from_zero(steps: Array) -> Array:
+    return np.pad(steps.cumsum(axis=1), [(0, 0), (1, 0), (0, 0)])
+
+
+def _trapezoid_sums(lengths: Array, values: Array) -> Array:
+    return _sums_from_zero((values[:, 1:] + values[:, :-1]) * (lengths[:, None] / 2))
+
+
+def _extremes(values: Array, side: float) -> Array:
+    return side * np.maximum.accumulate(side * values, axis=1)
+
+
+@fast_route_of(_sums_from_zero)
 @kernel
 def sums_from_zero(steps: Array) -> Array:
     """Return the cumulative sums of `steps`, after a first point of zero."""
@@ -57,6 +71,7 @@ def sums_from_zero(steps: Array) -> Array:
     return sums
 
 
+@fast_route_of(_trapezoid_sums)
 @kernel
 def trapezoid_sums(lengths: Array, values: Array) -> Array:
     """Return the running integral by the trapezoid rule, over steps of these `lengths`."""
@@ -70,6 +85,7 @@ def trapezoid_sums(lengths: Array, values: Array) -> Array:
     return sums
 
 
+@fast_route_of(_extremes)
 @kernel
 def extremes(values: Array, side: float) -> Array:
     """Return the running maximum (`side` 1) or minimum (−1). NaN propagates, as in NumPy."""

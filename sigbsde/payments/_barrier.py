@@ -61,7 +61,8 @@ class Barrier:
         if not widths and callable(self.event.rebate):
             widths = [self._call("rebate", self.event.rebate, self.times[:1], starts[:1]).shape[1]]
         k = common_width([len(found), *(widths or [self.event.rebate.size])])
-        times, paid = np.full((len(starts), len(found)), np.inf), np.zeros((len(starts), k))
+        times = np.full((len(starts), len(found)), np.inf, like=starts)
+        paid = np.zeros((len(starts), k), like=starts)
         for j, each in enumerate(found):
             if each is not None:
                 (rows, t, rebate), own = each, slice(None) if len(found) == 1 else slice(j, j + 1)
@@ -73,7 +74,7 @@ class Barrier:
         found: list[Any] = []
         for first in first_true(distances <= 0).T:
             rows = np.flatnonzero(first < len(times))
-            t, there = times[first[rows]], x[rows, first[rows]]
+            t, there = np.take(np.asarray(times, like=x), first[rows]), x[rows, first[rows]]
             found.append((rows, t, self.rebate(t, there)) if len(rows) else None)
         return self.exits(found, x[:, 0])
 

@@ -39,7 +39,7 @@ class Past(NamedTuple):
         is_short = shape[1] <= _SHORT or shape[2] > 1
         if not n_past and not is_short:
             return times, states
-        whole = np.empty(shape, order="F" if is_short else "C")
+        whole = np.empty(shape, order="F" if is_short else "C", like=states)
         whole[:, :n_past], whole[:, n_past:] = self.states, states[:, first:]
         return np.concatenate([self.times, times[first:]]), whole
 

@@ -36,8 +36,22 @@ def stacked_quote(book: Portfolio, jobs: list[Job], quotes: list[Quote]) -> Quot
         )
         for label in quotes[0].changes
     }
+
+    def by_entry(figures: list[Any], factors: Array) -> Any:
+        if isinstance(figures[0], list):  # There is an array for each stock's curve.
+            return [by_entry(list(own), factors) for own in zip(*figures, strict=True)]
+        return (np.transpose(figures) * factors).T + 0.0
+
+    sensitivities = {
+        name: tuple(
+            by_entry([q.sensitivities[name][i] for q in quotes], f)
+            for i, f in enumerate((positions, sizes))
+        )
+        for name in quotes[0].sensitivities
+    }
     return Quote(
         **figures,
+        sensitivities=sensitivities,
         changes=changes,
         budget={
             part: stacked([q.budget[part] for q in quotes], sizes) for part in quotes[0].budget

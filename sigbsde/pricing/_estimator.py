@@ -27,6 +27,7 @@ class Estimator(ABC):
     of_steps: Any = 0.0
     doubt: str | None = None
     takes_wide_paths = True
+    takes_tensors = False
 
     @abstractmethod
     def draws(self, level: int, noise: Noise, move: Any = 0.0) -> Array:

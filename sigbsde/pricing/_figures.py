@@ -75,6 +75,13 @@ class Scenarios:
             return [self._combined(sums, {row: np.ones(self.k)}) for row in rows]
         return [Figure(today.terminal().ravel() if today.is_maturity else np.zeros(self.k))]
 
+    def readings(self, sums: list[Sums]) -> tuple[Array, Array, Array]:
+        """Return the problem's own values `after` today's events, and both ends of their bars."""
+        figures = self.after(sums, 0)
+        after, errors = np.array([f.value for f in figures]), np.array([f.error for f in figures])
+        errors[1:] *= -1  # Using one of several rights turns on the difference of two values.
+        return after, after - errors, after + errors
+
     def value(self, sums: list[Sums], number: int = 0) -> Figure:
         """Return a scenario's value. A decision today drops the error of what it turns down."""
         today, figures = self.members[number].today, self.after(sums, number)

@@ -26,7 +26,7 @@ from sigbsde.statistics._differences import BIAS_SCALE, Greeks, Stencil
 FIRST_BUMP, _MAX_HALVINGS = 0.15, 7
 # They get at most so many nominal microseconds, twice that on a ladder, or so many times the
 # value's work.
-_MOST_COST, _MOST_TIMES = 2e6, 4
+MOST_COST, MOST_TIMES = 2e6, 4
 # With more states than this, likelihood ratios would have too much noise.
 _MAX_RATIO_STATES = 16
 
@@ -39,11 +39,9 @@ def todays_greeks(
     The errors cover both sides of a close decision today.
     """
     today, _, estimators = scenarios.members[0]
-    figures = scenarios.after(pricer.simulation.sums if pricer else [], 0)
-    after, errors = np.array([f.value for f in figures]), np.array([f.error for f in figures])
-    errors[1:] *= -1  # Using one of several rights turns on the difference of two values.
-    readings = after, after - errors, after + errors
-    weights = [today.settle(reading)[1] for reading in readings]
+    sums = pricer.simulation.sums if pricer else []
+    figures, readings = scenarios.after(sums, 0), scenarios.readings(sums)
+    after, weights = readings[0], [today.settle(reading)[1] for reading in readings]
     onward = {
         way: _greeks_of(estimator, after[way], pricer, resources)
         for way, estimator in enumerate(estimators)
@@ -213,8 +211,8 @@ def _greeks_of(
     except OutOfTimeError:
         shape = len(value), *[estimator.seasoned.model.n_states] * 2
         return tuple(Greeks(np.full(shape[:2], v), np.full(shape, v)) for v in (np.nan, np.inf))  # type: ignore[return-value]
-    own_cost = _MOST_COST * min(len(method.samples), 2)
-    left = max(own_cost, _MOST_TIMES * pricer.simulation.spent)
+    own_cost = MOST_COST * min(len(method.samples), 2)
+    left = max(own_cost, MOST_TIMES * pricer.simulation.spent)
     with suppress(OutOfTimeError):
         while resources.clock.time_left > 0:
             spent = method.spent

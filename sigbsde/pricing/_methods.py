@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.engine._clock import NOTICEABLE_WORK, Clock
+from sigbsde.engine._clock import NOTICEABLE_WORK
 from sigbsde.engine._sample import Resources
 from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
@@ -44,7 +44,7 @@ class Methods:
     def network(self, seasoned: SeasonedProblem, survey: Survey) -> Estimator:
         from sigbsde.pricing._network import Training
 
-        arguments = self.solver, self.spread, self.tolerance, self.resources.clock, self.seed
+        arguments = self.solver, self.spread, self.tolerance, self.resources, self.seed
         return Training(seasoned, survey, *arguments).network()
 
     def _simplest(self, seasoned: SeasonedProblem, survey: Survey) -> Estimator:
@@ -56,7 +56,7 @@ class Methods:
         # The least effort is too small for many states, unless time is short.
         effort = int(seasoned.model.n_states > 2 and clock.time_left > _TRAINING_TIME)
         # The first rule is never dropped for lack of time, since there would be no value.
-        unhurried = self.resources._replace(clock=Clock(None))
+        unhurried = self.resources.unhurried()
         regression = Regression(seasoned, survey, ladder, unhurried, self.seed, effort)
         regression.clock = clock
         is_too_rare = regression.is_rare and not self.tolerance.atol

@@ -25,6 +25,8 @@ class MonteCarlo(Estimator):
     on_rungs : the problem on each rung, where a payoff that counts points has that rung's grid.
     """
 
+    takes_tensors = True
+
     def __init__(self, seasoned: SeasonedProblem, survey: Survey, ladder: Ladder) -> None:
         self.seasoned, self.survey, self.rate = seasoned, survey, survey.rate
         self._climb(ladder)
@@ -57,6 +59,16 @@ class MonteCarlo(Estimator):
         other = copy.copy(self)
         other.seasoned = self.seasoned.held_for(time)
         other.on_rungs = [other.seasoned] * len(self.ladder)
+        return other
+
+    def under(self, seasoned: SeasonedProblem, rate: Any) -> Self:
+        """Return it on the same grids in a nearby market, with this `rate` for a driver's."""
+        other, problem = copy.copy(self), seasoned.problem
+        terms = problem.forward, problem.discount, seasoned.move - self.seasoned.move
+        other.on_rungs = [
+            seasoned if own is self.seasoned else own.under(*terms) for own in self.on_rungs
+        ]
+        other.seasoned, other.rate = seasoned, rate
         return other
 
     def flows(

@@ -19,8 +19,9 @@ from sigbsde.contract._contract import Contract, with_the_instants_beside
 from sigbsde.contract._event import Event
 from sigbsde.contract._schedule import later_than
 from sigbsde.coupled._coupling import CoupledRounds
-from sigbsde.engine._clock import STAGE_SHARE, Clock
+from sigbsde.engine._clock import STAGE_SHARE
 from sigbsde.engine._ladder import Ladder
+from sigbsde.engine._sample import Resources
 from sigbsde.engine._seasoned import SeasonedProblem, path_callables
 from sigbsde.engine._survey import Survey
 from sigbsde.payments._after_past import AfterPast
@@ -80,7 +81,7 @@ class Training(NamedTuple):
     solver: GivenSolver | None
     spread: Array | None
     tolerance: Tolerance
-    clock: Clock
+    resources: Resources
     seed: int
 
     @own_modes()
@@ -105,11 +106,13 @@ class Training(NamedTuple):
         if given:
             sizes = {"about": max(given.n_segments_after(seasoned.today), _FIRST_SEGMENTS)}
         settings = first_settings(sampler, None if times is None else len(times) - 1, {}, **sizes)
-        settings = settings.within(self.clock.max_time)
+        settings = settings.within((clock := self.resources.clock).max_time)
         template = pipeline_for(problem, **PIPELINE_DEFAULTS | (given.params if given else {}))
         template.set_params(bsde__batch_size=settings.batch_size, bsde__random_state=next(seeds))
+        if self.resources.device is not None:
+            template.set_params(bsde__device=self.resources.device)
         rounds = (CoupledRounds if model.is_coupled else Rounds)(
-            template, sampler, settings, survey, self.tolerance, self.clock.part(STAGE_SHARE)
+            template, sampler, settings, survey, self.tolerance, clock.part(STAGE_SHARE)
         )
         settings = rounds.settings
         if given:

@@ -4,10 +4,11 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sigbsde._arrays import checked_device
 from sigbsde._checks import as_seed, check_count
 from sigbsde._fbsde import FBSDE
 from sigbsde._public import public
@@ -26,11 +27,21 @@ from sigbsde.pricing._methods import Methods
 from sigbsde.pricing._pricer import Pricer
 from sigbsde.pricing._quote import Quote
 from sigbsde.pricing._request import CheckedProblem, as_problems, checked_problems, given_solver
+from sigbsde.pricing.sensitivities._arguments import Arguments
+from sigbsde.pricing.sensitivities._today import Sensitivities, todays_sensitivities
 from sigbsde.statistics._differences import Greeks
 from sigbsde.statistics._figure import Tolerance
 
 _NO_GREEKS: Any = Greeks(None, None)  # type: ignore[arg-type]
 _NO_TIME = "max_time left no time for the Greeks, which take six valuations a state. They are NaN."
+
+
+class Wanted(NamedTuple):
+    """What is asked for beside the value after the path `X`."""
+
+    X: Any = None
+    greeks: bool = False
+    sensitivities: bool = False
 
 
 @public
@@ -48,6 +59,8 @@ def price(
     n_jobs: int | None = None,
     random_state: RandomState = None,
     rights_used: Any = None,
+    sensitivities: bool = False,
+    device: Any = "cpu",
 ) -> Quote:
     """Return today's value and Greeks, each with its error bar.
 
@@ -88,6 +101,12 @@ def price(
     rights_used : list of times or dates, optional
         For an `Exercise` of several rights, when they were used; ``[]`` if none was. By default
         they were used where the `solver`'s rule says so.
+    sensitivities : bool
+        Whether to give delta, and the derivative in each number of the model and of the discount.
+        A driver that does more than discount is refused.
+    device : str or torch.device
+        Where paths and payoffs are computed, and any network trains. A payoff that cannot run there
+        runs on the host, as an exercise rule from regression does.
 
     Returns
     -------
@@ -106,50 +125,58 @@ def price(
     clock, tolerance = Clock(max_time), Tolerance.checked(rtol, atol)
     thread_count(n_jobs)
     n_steps = None if n_steps is None else check_count("n_steps", n_steps)
-    given, seed = given_solver(solver), as_seed(random_state)
+    given, seed, device = given_solver(solver), as_seed(random_state), checked_device(device)
+    wanted = Wanted(X, greeks, sensitivities)
     if isinstance(problem, Portfolio):
         check_starts_today(X, problem.today)
     if isinstance(problem, Portfolio) and given is n_steps is rights_used is None:
         bumps = scenarios_of(problem, bumps)
-        jobs = jobs_of([problem, *bumps.values()], keeps_all_states=X is not None)
-        work = partial(of_one_trade, X, greeks, [*bumps])
+        jobs = jobs_of([problem, *bumps.values()], keeps_all_states=X is not None or sensitivities)
+        work = partial(of_one_trade, wanted, device, [*bumps])
         quotes, doubts = for_each_trade(work, jobs, tolerance, clock.time_left, n_jobs, seed)
         quote = stacked_quote(problem, jobs, quotes)
     else:
         problem, bumps = as_problems(problem, bumps)
         cases = checked_problems(problem, X, given, bumps, n_steps, rights_used)
         warn_of(doubt for case in cases for doubt in case.doubts)
-        methods = Methods(given, tolerance, None, Resources(n_jobs, clock), seed)
-        quote, doubts = _of_cases(cases, bumps, methods, greeks)
+        methods = Methods(given, tolerance, None, Resources(n_jobs, clock, device), seed)
+        quote, doubts = _of_cases(problem, cases, bumps, methods, wanted)
     warn_of(doubts, NotConvergedWarning)
     return quote
 
 
 def of_one_trade(
-    X: Any, greeks: bool, labels: list[Any], job: Job, tolerance: Tolerance, seconds: Any, seed: int
+    wanted: Wanted,
+    device: Any,
+    labels: list[Any],
+    job: Job,
+    tolerance: Tolerance,
+    seconds: Any,
+    seed: int,
 ) -> tuple[Quote, list[str]]:
     problem, bumps = job.problems[0], dict(zip(labels, job.problems[1:], strict=True))
-    methods = Methods(None, tolerance, None, Resources(1, Clock(seconds)), seed)
-    cases = checked_problems(problem, X, None, bumps, None, None)
-    quote, doubts = _of_cases(cases, bumps, methods, greeks)
+    methods = Methods(None, tolerance, None, Resources(1, Clock(seconds), device), seed)
+    cases = checked_problems(problem, wanted.X, None, bumps, None, None)
+    quote, doubts = _of_cases(problem, cases, bumps, methods, wanted)
     # A path may well outlast one trade.
     live = [case for case in cases if not case.today.has_expired]
     return quote, [*(doubt for case in live for doubt in case.doubts), *doubts]
 
 
 def _of_cases(
-    cases: list[CheckedProblem], bumps: Any, methods: Methods, greeks: bool
+    stated: FBSDE, cases: list[CheckedProblem], bumps: Any, methods: Methods, wanted: Wanted
 ) -> tuple[Quote, list[str]]:
     for case in cases:
         model, seen = case.today.seasoned.problem.forward, case.today.seasoned.observed
         if case is cases[0] or len(seen.times) > 1:  # A bump may move the start.
             model.check_past(seen.times, seen.states, seen.brownian)
-        if greeks and not model.has_greeks:
+        if wanted.greeks and not model.has_greeks:
             raise ValueError(
                 f"{type(model).__name__} does not say what a bump of today's state does to the "
                 "later ones, so price has no Greeks. Pass bumps, or take value_at(...).delta."
             )
-    quote, doubts = quote_of(cases, methods, has_greeks=greeks)
+    arguments = Arguments(stated, wanted.X, cases[0].survey) if wanted.sensitivities else None
+    quote, doubts = quote_of(cases, methods, wanted.greeks, arguments)
     changes = dict(zip(bumps or (), quote.changes.values(), strict=True))
     return replace(quote, changes=changes), doubts
 
@@ -164,22 +191,34 @@ def valued(cases: list[CheckedProblem], methods: Methods) -> tuple[Scenarios, Pr
 
 
 def quote_of(
-    cases: list[CheckedProblem], methods: Methods, has_greeks: bool
+    cases: list[CheckedProblem],
+    methods: Methods,
+    has_greeks: bool,
+    arguments: Arguments | None = None,
 ) -> tuple[Quote, list[str]]:
-    """Return the quote, with the bumps' changes by their numbers, and its doubts."""
+    """Return the quote and its doubts.
+
+    It has the bumps' changes by their numbers, and the sensitivities to any `arguments`.
+    """
     survey, resources, values, errors = cases[0].survey, methods.resources, _NO_GREEKS, _NO_GREEKS
     theta: Any = None, None
+    if has_greeks or arguments:
+        methods = replace(methods, resources=resources.part(STAGE_SHARE))
     if has_greeks:
-        own = resources._replace(clock=resources.clock.part(STAGE_SHARE))
-        methods = replace(methods, spread=2 * FIRST_BUMP * survey.probes.moves, resources=own)
+        methods = replace(methods, spread=2 * FIRST_BUMP * survey.probes.moves)
     scenarios, pricer = valued(cases, methods)
-    if has_greeks:
-        with blas().limit(limits=1):
-            values, errors, theta = todays_greeks(scenarios, pricer, resources)
+    found = Sensitivities({}, (None, None), [])
+    with blas().limit(limits=1):
+        if has_greeks:
+            own = resources.part(1 / 2) if arguments else resources
+            values, errors, theta = todays_greeks(scenarios, pricer, own)
+        if arguments:
+            found = todays_sensitivities(arguments, scenarios, pricer, resources)
+    delta = (values.delta, errors.delta) if has_greeks else found.delta
     sums, model = pricer.simulation.sums if pricer else [], survey.seasoned.problem.forward
     figure = pricer.result if pricer else scenarios.value(sums)
     doubts = pricer.doubts("price") if pricer else []
-    doubts += [_NO_TIME] * bool(has_greeks and np.isnan(values.delta).any())
+    doubts += [_NO_TIME] * bool(has_greeks and np.isnan(values.delta).any()) + found.doubts
 
     def shaped(values: Any) -> Any:
         if values is None or survey.y_shape:
@@ -190,12 +229,13 @@ def quote_of(
     quote = Quote(
         value=shaped(figure.value),
         error=shaped(figure.error),
-        delta=shaped(values.delta),
-        delta_error=shaped(errors.delta),
+        delta=shaped(delta[0]),
+        delta_error=shaped(delta[1]),
         gamma=shaped(values.gamma),
         gamma_error=shaped(errors.gamma),
         theta=shaped(theta[0]),
         theta_error=shaped(theta[1]),
+        sensitivities=found.by_name,
         changes=dict(enumerate(changes)),
         budget={name: shaped(part) for name, part in figure.parts.items() if name != "ranges"},
         converged=not any(doubts),

@@ -23,15 +23,19 @@ class Quote(Public):
     ----------
     value, error : float
         The value, with what is paid today.
-    delta, delta_error : ndarray of shape (n_states,), or None without ``greeks=True``
-        The derivatives in today's states. The past stays as it is, and so does whatever an event
-        fixes today.
+    delta, delta_error : ndarray of shape (n_states,), or None
+        With `greeks` or `sensitivities`, the derivatives in today's states. The past stays as it
+        is, and so does whatever an event fixes today.
     gamma, gamma_error : ndarray of shape (n_states, n_states), or None
         The second derivatives.
     theta, theta_error : float, or None
         The value's change a year as time passes, with today's states held and without what is paid
         today. It is NaN for a rough or a coupled model, for a payoff that counts points and has
         no grid, and where a network has jumps or a payoff that reads today's price.
+    sensitivities : dict
+        With ``sensitivities=True``, for each numeric argument of the model and for "discount", the
+        pair of the derivative and its error, in that argument's shape. A `Curve` has one for each
+        zero rate, and a list of curves gives lists.
     changes : dict
         For each of the `bumps`, the pair of its value less `value`, and that change's error.
     budget : dict
@@ -53,6 +57,7 @@ class Quote(Public):
     theta: Any = None
     theta_error: Any = None
     _trades: tuple[str, ...] = field(default=())
+    sensitivities: dict[str, tuple[Any, Any]] = field(default_factory=dict)
 
     @property
     def total(self) -> tuple[float, float]:
@@ -64,8 +69,9 @@ class Quote(Public):
     def to_frame(self) -> pd.DataFrame:
         """A row for each figure, with the columns "value" and "error".
 
-        The rows are "value", the Greeks as `Valuation.to_frame` names them, "theta" and
-        "change_<bump>". A book adds a first level "contract" to the index.
+        The rows are "value", the Greeks as `Valuation.to_frame` names them, "theta", each
+        sensitivity as "d_sigma" or "d_correlation[0, 1]", and "change_<bump>". A book
+        adds a first level "contract" to the index.
 
         A portfolio has a row for each trade and for the "total". Each figure is then a column,
         with "<figure>_error" beside it. A name that a spreadsheet would take for a formula gets an
@@ -74,11 +80,14 @@ class Quote(Public):
         rows: list[Any] = [("value", self.value, self.error)]
         if self.delta is not None:
             arrays: Any = self.delta, self.gamma, self.delta_error, self.gamma_error
-            greeks = Greeks(*arrays[:2]).by_label(self._names)
-            bars = Greeks(*arrays[2:]).by_label(self._names)
+            greeks, bars = (
+                Greeks(*pair).by_label(self._names) for pair in (arrays[:2], arrays[2:])
+            )
             rows += [(label, greeks[label], bars[label]) for label in greeks]
         if self.theta is not None:
             rows.append(("theta", self.theta, self.theta_error))
+        for name, pair in self.sensitivities.items():
+            rows += self._entries(name, *pair)
         rows += [(f"change_{name}", *pair) for name, pair in self.changes.items()]
         if self._trades:
             return self._by_trade(rows)
@@ -89,6 +98,19 @@ class Quote(Public):
                 [pd.RangeIndex(len(self.value), name="contract"), index]
             )
         return pd.DataFrame({"value": np.ravel(values, "F"), "error": np.ravel(errors, "F")}, index)
+
+    def _entries(self, name: str, values: Any, errors: Any) -> list[Any]:
+        """Return a row for each entry. A correlation has those above its diagonal."""
+        if isinstance(values, list):
+            parts = enumerate(zip(values, errors, strict=True))
+            return [row for i, pair in parts for row in self._entries(f"{name}[{i}]", *pair)]
+        values, errors = np.asarray(values), np.asarray(errors)
+        places = np.ndindex(values.shape[np.ndim(self.value) :])
+        return [
+            (f"d_{name}{list(place) or ''}", values[(..., *place)], errors[(..., *place)])
+            for place in places
+            if len(place) < 2 or place[0] < place[1]
+        ]
 
     def _by_trade(self, rows: list[Any]) -> pd.DataFrame:
         columns = {}

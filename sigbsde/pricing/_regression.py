@@ -1,7 +1,8 @@
 """Monte Carlo under an exercise rule from regression, for a driver that at most discounts."""
 
+import copy
 import time
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -67,7 +68,7 @@ class Regression(MonteCarlo):
     is_final : whether a better rule has been sought in vain.
     """
 
-    has_stalled = is_final = False
+    has_stalled = is_final = takes_tensors = False
 
     def __init__(
         self,
@@ -79,7 +80,7 @@ class Regression(MonteCarlo):
         effort: int = 0,
     ) -> None:
         self.has_memory, self.seed, self.effort = survey.has_memory, seed, effort
-        self.n_jobs, self.clock = resources
+        self.n_jobs, self.clock = resources.n_jobs, resources.clock
         has_several = seasoned.model.n_states > 1 or self.has_memory or seasoned.functionals
         self.n_knots, self.rules = _EFFORTS[effort].n_knots[bool(has_several)], dict[int, Rule]()
         super().__init__(seasoned, survey, ladder)
@@ -104,11 +105,29 @@ class Regression(MonteCarlo):
         better.has_stalled = better.correction.bias.max() > 0.7 * self.correction.bias.max()
         return better
 
+    def under(self, seasoned: SeasonedProblem, rate: Any) -> Self:
+        """Its rules are fitted again on the same random numbers, and their loss is not measured."""
+        other = super().under(seasoned, rate)
+        other.rules = {}
+        other._fit_rules()  # noqa: SLF001
+        return other
+
+    def with_correction(self, correction: Figure) -> Self:
+        other = copy.copy(self)
+        other.correction = correction
+        return other
+
     def _climb(self, ladder: Ladder) -> None:
         """Fit the rules that the ladder lacks, and measure what that of its top rung loses."""
         super()._climb(ladder)
         keep_scratch_memory()
         start, n_known, self.rules = time.monotonic(), len(self.rules), dict(self.rules)
+        self._fit_rules()
+        if len(self.rules) > n_known:
+            self._measure(len(ladder) - 1)
+            self.seconds = time.monotonic() - start
+
+    def _fit_rules(self) -> None:
         rungs = {len(nodes): rung for rung, nodes in enumerate(self.nodes)}
         for n_nodes in rungs.keys() - self.rules.keys():
             # Nested bounds cost far more than a fit, so that gets more paths.
@@ -117,9 +136,6 @@ class Regression(MonteCarlo):
             self.rules[n_nodes] = Rule(
                 flows, self.n_knots, self.survey.contract_remembers, self.clock
             )
-        if len(self.rules) > n_known:
-            self._measure(len(ladder) - 1)
-            self.seconds = time.monotonic() - start
 
     def _measure(self, rung: int) -> None:
         """Set the `correction` to the middle of the range that the rule's loss leaves open."""

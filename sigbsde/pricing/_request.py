@@ -90,7 +90,7 @@ def checked_problems(
             raise ValueError(f"{label} has other ranges than the problem. {cure}")
         try:
             cases.append(
-                request.case(bump, _move(problem.forward, bump.forward, observed.times[-1]))
+                request.case(bump, move_of(problem.forward, bump.forward, observed.times[-1]))
             )
         except ValueError as error:
             raise ValueError(f"In {label}: {error}") from error
@@ -98,7 +98,7 @@ def checked_problems(
     return cases
 
 
-def _move(model: Model, bumped: Model, today: float) -> Array:
+def move_of(model: Model, bumped: Model, today: float) -> Array:
     """Return how far a bump moves today's state: as far as it moves the start.
 
     A short rate moves with its curve's forward rate for today. Rough Bergomi's variance stays,

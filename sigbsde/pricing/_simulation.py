@@ -44,7 +44,7 @@ class Drawing:
         if self.is_principal and not level:
             is_coupled = seasoned.model.is_coupled
             construction = construction.principal(None if is_coupled else seasoned.loadings)
-        return DrawPlan(
+        plan = DrawPlan(
             partial(draw, level),
             sum(e.cost(level) for e in estimators) + 0.01 * construction.n_dimensions,
             min(e.chunk_size(level) for e in estimators),
@@ -53,6 +53,8 @@ class Drawing:
             max(e.survey.probes.wide_jumps for e in estimators),
             self.is_wide,
         )
+        device = self.resources.device
+        return plan.on(device) if device and all(e.takes_tensors for e in estimators) else plan
 
 
 class Simulation(Multilevel):

@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from sigbsde._arrays import fast_route_of
 from sigbsde._kernels import kernel
 from sigbsde._types import Array
 
@@ -86,6 +87,21 @@ class Construction:
         return _bridged(self.points, self.weights, levels)
 
 
+def _by_depth(points: Array, weights: Array, normals: Array) -> Array:
+    """Set at once all the points whose neighbours are known."""
+    paths = np.zeros((len(points) + 1, *normals.shape[1:]), like=normals)
+    is_known = np.arange(len(paths)) == 0
+    while not is_known.all():
+        levels = np.flatnonzero(is_known[points[:, 1:]].all(axis=1) & ~is_known[points[:, 0]])
+        (new, left, right), shares = points[levels].T, weights[levels].T[..., None, None]
+        paths[new] = (
+            shares[0] * paths[left] + shares[1] * paths[right] + shares[2] * normals[levels]
+        )
+        is_known[new] = True
+    return np.moveaxis(paths, 2, 0)
+
+
+@fast_route_of(_by_depth)
 @kernel
 def _bridged(points: Array, weights: Array, normals: Array) -> Array:
     n_levels, n_brownian, n_paths = normals.shape

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtr
@@ -31,6 +31,7 @@ class Noise:
     is_wide : whether W at one time and one jump lie far in their tails, as `weights` undo.
     wide_jumps : among how many first jumps that one is, and the uniforms that each of them takes.
     given : W itself, if it has been altered.
+    device : where W is made, as tensors, or None for NumPy. The jumps' uniforms stay on the host.
     """
 
     points: Points
@@ -38,6 +39,7 @@ class Noise:
     is_wide: bool = False
     wide_jumps: tuple[int, int] = (0, 0)
     given: Array | None = None
+    device: Any = None
 
     @classmethod
     def on_bridge(
@@ -136,6 +138,15 @@ class Noise:
     def _paths(self) -> Array:
         if self.given is not None:
             return self.given
+        if self.device is not None:
+            from sigbsde.tensors._array import TensorArray  # It imports torch.
+
+            like = TensorArray.of([], self.device)
+            if self.is_wide or str(self.device) == "cpu":
+                return np.asarray(replace(self, device=None)._paths, like=like)  # noqa: SLF001
+            return self.construction.paths(
+                self.points.normals(0, self.construction.n_dimensions, like)
+            )
         paths = self.construction.paths(self.points.normals(0, self.construction.n_dimensions))
         if self.is_wide:
             (points, shares), times = self._widened, self.construction.times

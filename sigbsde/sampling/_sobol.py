@@ -6,12 +6,13 @@ Each scramble is an independent, unbiased copy of the sequence, which gives an e
 """
 
 import functools
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
+from sigbsde._arrays import fast_route_of
 from sigbsde._kernels import kernel
 from sigbsde._types import Array
 
@@ -39,15 +40,18 @@ class Points(NamedTuple):
     def take(self, rows: Array) -> Self:
         return type(self)(self.seed, self.scrambles[rows], self.positions[rows])
 
-    def normals(self, first: int, n_dimensions: int) -> Array:
-        """Return the coordinates from `first` on, as normals (n_dimensions, n_points)."""
+    def normals(self, first: int, n_dimensions: int, like: Any = None) -> Array:
+        """Return the coordinates from `first` on, as normals (n_dimensions, n_points).
+
+        They are made on the device of any array that they are to be `like`.
+        """
         n_sobol = min(1 << (first + n_dimensions - 1).bit_length(), MAX_DIMENSIONS)
         n_sobol = n_sobol if first < MAX_DIMENSIONS else 1
         directions = _directions(n_sobol, max(int(self.positions.max()).bit_length(), 10))
-        result = np.empty((n_dimensions, len(self.positions)))
-        seed = self.seed % 2**63
-        _fill(directions, _quantiles(), seed, self.scrambles, self.positions, first, out=result)
-        return result
+        scrambles, positions = [v if like is None else np.asarray(v, like=like) for v in self[1:]]
+        return _normals(
+            directions, self.seed % 2**63, scrambles, positions, range(first, first + n_dimensions)
+        )
 
 
 @functools.cache
@@ -69,6 +73,44 @@ def _quantiles() -> Array:
     nodes = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
     values = -ndtri((starts.reshape(-1, 1) + widths[:, None] * nodes) / 2.0**33)
     return np.ascontiguousarray(values @ np.linalg.inv(np.vander(nodes)).T)
+
+
+def _mixed(key: Any, number: Any) -> Array:
+    """SplitMix64 in signed integers, since torch has no arithmetic for unsigned ones."""
+
+    def folded(bits: Array, shift: int) -> Array:
+        return bits ^ (bits >> shift & 2 ** (64 - shift) - 1)
+
+    bits = folded(key + (number + 1) * (0x9E3779B97F4A7C15 - 2**64), 30)
+    bits = folded(bits * (0xBF58476D1CE4E5B9 - 2**64), 27)
+    return folded(bits * (0x94D049BB133111EB - 2**64), 31)
+
+
+def _plain_normals(
+    directions: Array, seed: int, scrambles: Array, positions: Array, dimensions: range
+) -> Array:
+    low, numbers = 2**32 - 1, directions[dimensions.start : dimensions.stop]
+    keys = _mixed(_mixed(seed, scrambles), np.c_[dimensions.start : dimensions.stop])
+    gray, x = positions ^ positions >> 1, np.zeros((len(numbers), 1), np.int64)
+    for bit in range(numbers.shape[1]):
+        x = x ^ numbers[:, bit, None] * (gray >> bit & 1)
+    own = keys[: len(numbers)]
+    x = ((x ^ x * 0x3D20ADEA) + own) * (own >> 32 | 1)
+    x = x ^ x * 0x05526C56
+    x = (x ^ x * 0x53A22864) & low
+    for shift, mask in enumerate((0x55555555, 0x33333333, 0x0F0F0F0F, 0x00FF00FF, 0x0000FFFF)):
+        x = x >> 2**shift & mask | (x & mask) << 2**shift
+    words = np.concatenate([x, _mixed(keys[len(numbers) :], positions) >> 32 & low])
+    return ndtri((words + 0.5) / 2**32)
+
+
+@fast_route_of(_plain_normals)
+def _normals(
+    directions: Array, seed: int, scrambles: Array, positions: Array, dimensions: range
+) -> Array:
+    result = np.empty((len(dimensions), len(positions)))
+    _fill(directions, _quantiles(), seed, scrambles, positions, dimensions.start, out=result)
+    return result
 
 
 @kernel

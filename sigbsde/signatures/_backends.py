@@ -6,6 +6,7 @@ All give the same numbers. esig and pysiglib are installed only where they have 
 import importlib
 import threading
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -35,8 +36,13 @@ def check_backend(name: str) -> None:
         ) from error
 
 
-def signature_terms(streams: Streams, terms: Terms, backend: str) -> Array:
-    """Use that back end, or Numba's if it is absent, as after loading on another machine."""
+def signature_terms(streams: Streams, terms: Terms, backend: Any) -> Array:
+    """Use that back end, or Numba's if it is absent, as after loading on another machine.
+
+    A torch device in its place does the work itself.
+    """
+    if not isinstance(backend, str):
+        return _on_device(streams, terms, backend)
     return BACKENDS["numba" if _import_error(backend) else backend](streams, terms)
 
 
@@ -55,7 +61,17 @@ def _fastest(streams: Streams, terms: Terms) -> Array:
 
 
 def _numba(streams: Streams, terms: Terms) -> Array:
-    signatures = _chen.signatures(streams, terms.order)
+    return _of_kind(_chen.signatures(streams, terms.order), terms)
+
+
+def _on_device(streams: Streams, terms: Terms, device: Any) -> Array:
+    from sigbsde.tensors._array import TensorArray  # It imports torch.
+
+    steps = np.diff(TensorArray.of(streams.padded(), device), axis=1)
+    return _of_kind(np.asarray(_chen.of_steps(steps, terms.order)), terms)
+
+
+def _of_kind(signatures: Array, terms: Terms) -> Array:
     if terms.is_plain:
         return signatures
     logarithms = _chen.logarithms(signatures, level_starts(terms.n_channels, terms.order))

@@ -23,6 +23,30 @@ def signatures(streams: Streams, order: int) -> Array:
     return terms
 
 
+def of_steps(steps: Array, order: int) -> Array:
+    """Return the same for streams with these `steps` (n_streams, length, n_channels).
+
+    A step adds to a level what the lower levels before it give, as in `_fill`. So each level is a
+    cumulative sum over all the steps at once, which suits a GPU.
+    """
+    before, levels = list[Array](), list[Array]()
+    for level in range(1, order + 1):
+        bracket = np.ones_like(steps[..., :1])
+        for inner, lower in enumerate(before):
+            bracket = lower + _times(bracket, steps / (level - inner))
+        levels.append((bracket.swapaxes(1, 2) @ steps).reshape(len(steps), -1))
+        if level < order:
+            sums = _times(bracket[:, :-1], steps[:, :-1]).cumsum(axis=1)
+            before.append(np.pad(sums, [(0, 0), (1, 0), (0, 0)]))
+    return np.concatenate(levels, axis=1)
+
+
+def _times(first: Array, second: Array) -> Array:
+    """Return the tensor product along the last axes, as one flat axis."""
+    product = first[..., None] * second[..., None, :]
+    return product.reshape(*first.shape[:-1], first.shape[-1] * second.shape[-1])
+
+
 @kernel
 def _fill(times: Array, paths: Array, nodes: Array, firsts: Array, out: Array) -> None:
     """Write each stream's signature. A straight step z multiplies S by exp(z), so S_m becomes

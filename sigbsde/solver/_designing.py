@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sigbsde._arrays import checked_device
 from sigbsde._checks import as_seed, check_between, check_choice, check_count
 from sigbsde._types import Array
 from sigbsde.contract._contract import Contract
@@ -28,6 +29,7 @@ def check_parameters(solver: Any) -> None:
     check_choice("scheme", solver.scheme, SCHEMES)
     for name in ("lstm_size", "max_epochs", "batches_per_epoch"):
         check_count(name, getattr(solver, name))
+    checked_device(solver.device, needs_float64=False)
     check_between("validation_fraction", solver.validation_fraction, 0, 1)
     if solver.batch_size is not None:
         check_count("batch_size", solver.batch_size)

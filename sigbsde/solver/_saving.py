@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from sigbsde._arrays import device_on_loading
 from sigbsde.callables._captured import Captured
 from sigbsde.callables._kept import KeptProblem
 from sigbsde.contract._exercise import obstacle_events
@@ -85,12 +86,9 @@ def from_state(state: State) -> tuple[dict[str, Any], list[str]]:
         attributes["_record"] = fitted = _read(saved)
         scheme = build_scheme(fitted.design)
         scheme.load_state_dict({name: torch.tensor(w) for name, w in saved["weights"].items()})
-        try:
-            torch.empty(0, device=(device := state["device"]))
-        except (AssertionError, RuntimeError):
-            doubts.append(f"Device {device!r} is not available; loading on the CPU.")
-            device = "cpu"
-        attributes["net_"] = make_net(scheme, device, saved["history"])
+        attributes["device"], doubt = device_on_loading(state["device"])
+        doubts += [doubt] if doubt else []
+        attributes["net_"] = make_net(scheme, attributes["device"], saved["history"])
     return attributes, doubts
 
 

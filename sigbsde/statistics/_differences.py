@@ -46,7 +46,8 @@ class Greeks(NamedTuple):
         """Return each distinct entry under its label in a frame, given the states' `names`."""
         suffixes = [f"_{name}" for name in names] if len(names) > 1 else [""]
         entries = {f"delta{suffix}": self.delta[..., i] for i, suffix in enumerate(suffixes)}
-        for i, j in combinations_with_replacement(range(len(suffixes)), 2):
+        n_bent = 0 if self.gamma is None else len(suffixes)
+        for i, j in combinations_with_replacement(range(n_bent), 2):
             entries[f"gamma{suffixes[i]}{suffixes[j]}"] = self.gamma[..., i, j]
         return entries
 

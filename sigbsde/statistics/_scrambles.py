@@ -26,11 +26,14 @@ class Sums:
     greatest: Array
 
     @classmethod
-    def of(cls, draws: Array, scrambles: range) -> Self:
-        """Sum `draws` (..., n), in which these scrambles have equal shares, one after another."""
+    def of(cls, draws: Array, scrambles: range, size: int | None = None) -> Self:
+        """Sum `draws` (..., n), in which these scrambles have equal shares, one after another.
+
+        If each has `size` points, its share may be just their mean.
+        """
         counts, totals = np.zeros(scrambles.stop), np.zeros((scrambles.stop, *draws.shape[:-1]))
-        counts[scrambles.start :] = draws.shape[-1] // len(scrambles)
-        by_scramble = draws.reshape(*draws.shape[:-1], len(scrambles), -1).sum(axis=-1)
+        counts[scrambles.start :] = size = size or draws.shape[-1] // len(scrambles)
+        by_scramble = draws.reshape(*draws.shape[:-1], len(scrambles), -1).mean(axis=-1) * size
         totals[scrambles.start :] = np.moveaxis(by_scramble, -1, 0)
         return cls(counts, totals, draws.min(axis=-1), draws.max(axis=-1))
 

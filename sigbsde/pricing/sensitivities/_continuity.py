@@ -1,0 +1,80 @@
+"""Whether the paths' own slopes explain what a bump does to them.
+
+They do unless a payment jumps, and then a pathwise derivative would leave that out without a sign.
+Over a bump, a path's mean slope lies between its slopes at the two ends, even across a kink. What
+lies beyond them is a jump's, or at most that.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sigbsde._types import Array
+from sigbsde.engine._scouts import N_SCOUTS, far_out
+from sigbsde.pricing.sensitivities._arguments import Argument
+from sigbsde.pricing.sensitivities._slopes import NUDGE, Neighbourhood
+from sigbsde.sampling._noise import Noise
+from sigbsde.sampling._sobol import Points
+
+# The bump, as a share of the scales, and the paths. More of either meets rarer jumps.
+_BUMP, _N_PATHS = 0.1, 4 * N_SCOUTS
+# How often the bump is halved, for a model that refuses it.
+_N_HALVINGS = 6
+# The share of the slopes that may stay unexplained. It joins the bar.
+_SLIGHT = 0.01
+
+
+class Check(NamedTuple):
+    """Along a `direction` of one argument's entries, for each contract.
+
+    slope, size : the mean of the paths' slopes, and that of their absolute values.
+    unexplained : the mean of what a bump does beyond them.
+    """
+
+    direction: Array
+    slope: Array
+    size: Array
+    unexplained: Array
+
+    def holds(self, tolerance: Array) -> bool:
+        return bool((self.unexplained <= np.minimum(_SLIGHT * self.size, tolerance)).all())
+
+
+class Continuity:
+    """Checks on the lowest rung. Its `noise` is wide if the problem allows, to meet rare levels."""
+
+    def __init__(self, around: Neighbourhood) -> None:
+        self.around, plain = around, around.plain
+        plan = around.drawing.plan(plain.draws, [plain], 0)
+        points = Points.of(plan.seed + 9, range(1), range(min(_N_PATHS, plan.chunk_size)))
+        self.noise = Noise(points, plan.construction, True, plan.wide_jumps)
+        if (values := far_out(lambda: plain.draws(0, self.noise))) is None:
+            self.noise = Noise(points, plan.construction)
+            values = plain.draws(0, self.noise)
+        self.values = values
+        self.weights = (self.noise.weights if self.noise.is_wide else 1) / np.ones(len(self.noise))
+        self.weights /= len(self.noise)
+
+    def check(self, argument: Argument) -> Check | None:
+        """Return None if the model takes no bump. The direction is random, so little cancels."""
+        scales = self.around.scales(argument)
+        direction = scales * np.random.default_rng(0).uniform(0.5, 1.5, len(scales))
+
+        def values(share: float) -> Array:
+            changes = {argument: share * direction}
+            return self.around.arguments.estimator(self.around.plain, changes).draws(0, self.noise)
+
+        def checked(bump: float) -> Check:
+            end, nudge = values(bump), NUDGE * np.sign(bump)
+            first, last = (
+                (values(nudge) - self.values) / nudge,
+                (end - values(bump - nudge)) / nudge,
+            )
+            mean = (end - self.values) / bump
+            beyond = np.abs(mean - mean.clip(np.minimum(first, last), np.maximum(first, last)))
+            return Check(direction, *(v @ self.weights for v in (first, np.abs(first), beyond)))
+
+        for bump in np.outer(_BUMP / 2 ** np.arange(_N_HALVINGS + 1), [1, -1]).ravel():
+            if (found := far_out(lambda bump=bump: checked(bump))) is not None:  # type: ignore[misc]
+                return found
+        return None

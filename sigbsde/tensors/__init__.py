@@ -1,0 +1,1 @@
+"""NumPy's arrays on torch tensors, for gradients and for other devices."""
