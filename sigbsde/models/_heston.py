@@ -141,7 +141,7 @@ def _variance_step(
     following[near] = tail * np.maximum(np.log(moving) - log_ndtr(-normal[near]), 0)
     size[near] = 0
     room = _with_a_mean(1 - weight * (2 * size), length)
-    tail_room = _with_a_mean(1 - np.broadcast_to(weight, mean.shape)[near] * tail, length)
+    tail_room = _with_a_mean(1 - (weight * np.ones_like(mean))[near] * tail, length)
     drift = weight * centre * size / room - np.log(room) / 2
     drift[near] = np.log1p(moving * (1 / tail_room - 1))
     return following, drift
