@@ -69,8 +69,9 @@ class Stocks(Model):
 
     def _growth(self, times: Array) -> Array:
         """Return ∫r ds along each stock's curve, (n_times, n_stocks), or zeros without curves."""
-        integrals = [integrated_rate(curve, times) for curve in self._curves]
-        return np.stack(integrals or [0 * times], axis=1)
+        distinct = {id(curve): curve for curve in self._curves}
+        integrals = {key: integrated_rate(curve, times) for key, curve in distinct.items()}
+        return np.stack([integrals[id(curve)] for curve in self._curves] or [0 * times], axis=1)
 
     def _drops(self, times: Array) -> list[dict[int, tuple[float, float]]]:
         slack = np.min(np.diff(times[:2]) / 2, initial=SAME_DATE * times[-1])

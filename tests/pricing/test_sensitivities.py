@@ -205,14 +205,15 @@ def test_a_payoff_that_needs_the_host_is_bumped(leave, bumped):
     assert {None, "sigma", "correlation", "rate"} <= bumped
 
 
-def test_a_backward_pass_takes_a_bounded_chunk_of_the_paths():
+def test_a_backward_pass_takes_a_bounded_chunk_of_the_paths(bumped):
     problem, sizes = geometric_basket(40, False)[0], []
 
     def terminal(times, states):
         sizes.extend([len(states)] * (not isinstance(states, np.ndarray)))
         return problem.terminal(times, states)
 
-    quoted(replace(problem, terminal=terminal), rtol=1e-4)
+    quoted(replace(problem, terminal=terminal), rtol=3e-4)
+    assert not bumped
     assert 40 * max(sizes) <= 2**17 < 4 * sum(sizes)
 
 

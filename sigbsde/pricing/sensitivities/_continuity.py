@@ -20,6 +20,8 @@ from sigbsde.sampling._sobol import Points
 _BUMP, _N_PATHS = 0.1, 4 * N_SCOUTS
 # How often the bump is halved, for a model that refuses it.
 _N_HALVINGS = 6
+# A close check is repeated on so many pieces of the bump.
+_N_PIECES = 8
 # The share of the slopes that may stay unexplained. It joins the bar.
 _SLIGHT = 0.01
 
@@ -36,7 +38,7 @@ class Check(NamedTuple):
     size: Array
     unexplained: Array
 
-    def holds(self, tolerance: Array) -> bool:
+    def holds(self, tolerance: Array | float) -> bool:
         return bool((self.unexplained <= np.minimum(_SLIGHT * self.size, tolerance)).all())
 
 
@@ -64,15 +66,20 @@ class Continuity:
             changes = {argument: share * direction}
             return self.around.arguments.estimator(self.around.plain, changes).draws(0, self.noise)
 
-        def checked(bump: float) -> Check:
-            end, nudge = values(bump), NUDGE * np.sign(bump)
-            first, last = (
-                (values(nudge) - self.values) / nudge,
-                (end - values(bump - nudge)) / nudge,
+        def checked(bump: float, n_pieces: int = 1) -> Check:
+            shares, nudge = np.linspace(0, bump, n_pieces + 1), NUDGE * np.sign(bump)
+            ends = np.array([self.values, *map(values, shares[1:])])
+            first = (values(nudge) - self.values) / nudge
+            slopes = np.array([first, *((ends[1:] - [*map(values, shares[1:] - nudge)]) / nudge)])
+            mean, (least, most) = (
+                np.diff(ends, axis=0) / shares[1],
+                np.sort([slopes[:-1], slopes[1:]], axis=0),
             )
-            mean = (end - self.values) / bump
-            beyond = np.abs(mean - mean.clip(np.minimum(first, last), np.maximum(first, last)))
-            return Check(direction, *(v @ self.weights for v in (first, np.abs(first), beyond)))
+            beyond = np.abs(mean - mean.clip(least, most)).mean(axis=0)
+            found = Check(direction, *(v @ self.weights for v in (first, np.abs(first), beyond)))
+            # A slope that turns leaves a little too. Pieces remove that, but not a jump's part.
+            is_close = found.holds(np.inf) and not found.holds(self.around.pricer.tolerance)
+            return checked(bump, _N_PIECES) if is_close and n_pieces == 1 else found
 
         for bump in np.outer(_BUMP / 2 ** np.arange(_N_HALVINGS + 1), [1, -1]).ravel():
             if (found := far_out(lambda bump=bump: checked(bump))) is not None:  # type: ignore[misc]
