@@ -2,9 +2,8 @@
 Rough volatility
 ================
 
-A call under rough Bergomi, and what each order of the signature adds to its hedge. It adds little:
-most of the error comes from the variance's moves within a segment, which no summary of the past
-foresees.
+A call under rough Bergomi, hedged by shares alone and by the solver's whole martingale, which also
+follows the variance. The martingale leaves less. The signature's order adds little to either.
 """
 
 from pathlib import Path
