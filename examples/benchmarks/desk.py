@@ -136,17 +136,31 @@ def _basket(n_outer=10_000, n_inner=1_000, dates=(0.2, 0.5, 0.8)):
         ["nested Monte Carlo", figures(means), figures(quantiles), f"{nested:.0f} s"],
     ]
     publish("nested", ["method", "`epe`", "`pfe`", "time"], rows)
+    return problem, pipe
+
+
+def _netting_sets():
+    """The relative errors of a forward's exposure, and of the basket's bilateral adjustment."""
+    forward = FBSDE(GeometricBrownianMotion(100, 0.0, 0.25), lambda t, s: s[:, -1, 0] - 100)
+    pipe = sigbsde.solve(forward, atol=0.01, n_steps=20, random_state=SEEDS[0], bsde__verbose=False)
+    epe = risk.exposure(pipe, forward.simulate(2_000_000, 20, 1_000)[0], [0.25, 0.5, 1]).epe
+    basket, pipe = _basket()
+    profile = risk.exposure(pipe, basket.simulate(100_000, 10, 1_001)[0], np.linspace(0, 1, 11))
+    # The buyer's own hazard of 0.1 ends the trade too, so it joins the rate.
+    adjustment = 100 * profile.cva(0.01, 0.4, rate=0.11).value
+    return np.abs(epe / [4.9835, 7.0432, 9.9476] - 1).max(), abs(adjustment / 0.899126 - 1)
 
 
 def exposure():
     forward = example("exposure").FORWARD
     with warnings.catch_warnings(action="ignore"):
         row = solved_row("funding", forward, 2e-3)[0]
-    from_flat, from_exact = _flatness()
+    (from_flat, from_exact), (of_forward, of_basket) = _flatness(), _netting_sets()
     rows = [
         ["a call's discounted `epe`, at its worst of 41 dates", percent(from_flat)],
         ["the same, against the closed form on the same paths", percent(from_exact)],
         [f"a forward's funding adjustment, by `solve` in {row[5]}", row[4]],
+        ["a forward's `epe`, at its worst of three dates", percent(of_forward)],
+        ["the bilateral adjustment of a call on 100 stocks, on 100,000 paths", percent(of_basket)],
     ]
     publish("exposure", ["quantity", "error"], rows)
-    _basket()

@@ -261,10 +261,11 @@ def test_an_american_put(spot):
         assert abs(found - truth[name]) <= error + 1e-4 <= most, name
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("sigma", [0.3, 0.8])
+@pytest.mark.parametrize(
+    "sigma", [pytest.param(0.3, marks=pytest.mark.long), pytest.param(0.8, marks=pytest.mark.full)]
+)
 def test_hestons_numbers(sigma):
-    point = {"spot": 100.0, "variance": 0.05, "rate": 0.03, "kappa": 1.5, "theta": 0.03}
+    point = {"spot": 120.0, "variance": 0.09, "rate": 0.03, "kappa": 1.5, "theta": 0.03}
     point |= {"sigma": sigma, "rho": -0.6}
 
     def value(spot, rate, discount, **rest):

@@ -21,7 +21,8 @@ from sigbsde.sampling._noise import Noise
 NUDGE = 1e-6
 # A discount rate moves no path. Its scale changes the logarithm of the last factor by this much.
 _DISCOUNT_SCALE = 0.5
-# A derivative aims at an error that is within the value's tolerance over this share of its scale.
+# A derivative aims at an error that is within the value's tolerance over this share of its scale,
+# or over a move that changes the value by this share of itself.
 _AIMED_MOVE = 0.25
 
 
@@ -110,6 +111,7 @@ class Slopes(Multilevel):
             around.aims(entries),
             estimator.ladder.weights,
         )
+        self.rtol = around.pricer.methods.tolerance.rtol / _AIMED_MOVE
         self.clock, self.samples = around.drawing.resources.clock, []
         for level in range(len(estimator.ladder)):
             plan = around.drawing.plan(draw, [estimator], level)
@@ -134,7 +136,8 @@ class Slopes(Multilevel):
 
     def read(self) -> None:
         self.limit = Limit.of(list(map(Level.of, self.samples, self.weights.T)))
-        self.widths = self.limit.widths[:, : len(self.aims)] / self.aims
+        aims = np.maximum(self.aims, self.rtol * np.abs(self.limit.value[: len(self.aims)]))
+        self.widths = self.limit.widths[:, : len(aims)] / aims
 
     def grow_within(self, work: float) -> bool:
         """Add paths, if the aims ask for them and so much `work` in all allows. Say if it did."""
