@@ -40,7 +40,7 @@ def checked_device(device: Any, *, needs_float64: bool = True) -> Any:
     import torch
 
     try:
-        torch.zeros(1, device=device).cpu()
+        torch.zeros(1, device=torch.device(device)).cpu()
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:
         raise ValueError(
             f"device={device!r} is not available ({str(error).splitlines()[0]}). Pass "

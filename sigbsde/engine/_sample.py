@@ -27,6 +27,8 @@ _MAX_SIZE, MAX_GROWTH = 2**24, 4
 # Fewer points in a scramble give no sure bar. A sample starts with fewer only if these would take
 # so many nominal microseconds, or this share of the time left.
 SURE_SIZE, _DEAR, _FIRST_SHARE = 32, 2e6, 0.1
+# A device must give the host's draws on so many paths. More would meet rarer branches.
+_N_COMPARED = 1024
 # A device takes so many chunks at a time. Its draws may differ from NumPy's by this share.
 _DEVICE_CHUNKS, _AGREEMENT = 16, 1e-5
 
@@ -66,7 +68,8 @@ class DrawPlan:
 
     def on(self, device: Any) -> "DrawPlan":
         """Return it on a device, unless a user's callable fails there or gives other numbers."""
-        noise = self.noise(Points.of(self.seed, range(1), range(SURE_SIZE)))
+        n_paths = min(_N_COMPARED, self.chunk_size)
+        noise = self.noise(Points.of(self.seed, range(1), range(n_paths)))
         own = self.draw(noise)
         try:
             found = np.asarray(self.draw(replace(noise, device=device)))

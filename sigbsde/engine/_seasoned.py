@@ -122,6 +122,12 @@ class SeasonedProblem:
             return replace(self, move=move)
         return replace(self, observed=self.observed.moved(move))
 
+    def with_market_move(self, move: Array) -> Self:
+        """Return it `bumped`. A short rate is its curve's, so today's fixing of it moves too."""
+        if self.terms.market.initial_curve is None:
+            return self.bumped(move)
+        return replace(self, observed=self.observed.moved(move))
+
     @property
     def is_over(self) -> bool:
         return self.today >= self.horizon - self.slack

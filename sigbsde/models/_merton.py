@@ -92,10 +92,9 @@ class Merton(Stocks):
         mean, std = (np.broadcast_to(p, starts.shape) for p in (self.jump_mean, self.jump_std))
         jumped, which = np.unique(events.paths, return_inverse=True)
         counts, marks = np.zeros((2, len(jumped), len(times), 1))
-        for sums, values in ((counts, 1.0), (marks, events.marks)):
-            np.add.at(sums, (which, events.steps(times) + 1), values)
-        logs = by_path(mean[jumped]) * counts.cumsum(axis=1) + by_path(std[jumped]) * marks.cumsum(
-            axis=1
-        )
-        states[jumped] *= np.exp(logs)
+        places = which, events.steps(times) + 1
+        np.add.at(counts, places, 1.0)
+        np.add.at(marks, places, events.marks)
+        logs = by_path(mean[jumped]) * counts + by_path(std[jumped]) * marks
+        states[jumped] *= np.exp(logs.cumsum(axis=1))
         return Chunk(states, brownian, events)

@@ -34,6 +34,7 @@ def running_maximum(times: Array, states: Array) -> Array:
 @public
 def running_integral(times: Array, states: Array) -> Array:
     """Return each state's time integral so far, by the trapezoid rule, shaped as `states`."""
+    states = as_real("states", states)
     if np.shape(times) != states.shape[1:2]:
         raise ValueError(f"times has shape {np.shape(times)}, for states of shape {states.shape}.")
     lengths = np.diff(times).astype(np.float64)

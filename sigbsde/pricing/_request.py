@@ -149,9 +149,8 @@ class _Request(NamedTuple):
                 )
             problem = at_first_guess(problem)[0]
         own, grid, is_fixed = on_own_grids(problem, self.n_steps)
-        seasoned = self._with_rights(SeasonedProblem.of(own, self.observed, grid, is_fixed)).bumped(
-            move
-        )
+        seasoned = self._with_rights(SeasonedProblem.of(own, self.observed, grid, is_fixed))
+        seasoned = seasoned.with_market_move(move)
         check_states(problem.forward, np.vstack([self.observed.states, seasoned.state]))
         is_over = seasoned.is_over
         survey = Survey(seasoned.with_life_left())

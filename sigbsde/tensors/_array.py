@@ -15,18 +15,22 @@ from torch import Tensor
 
 from sigbsde._arrays import OnDevice
 from sigbsde.tensors._functions import CREATORS, FUNCTIONS, METHODS, UFUNC_METHODS
-from sigbsde.tensors._operands import NUMPY_TYPES, as_tensor, index_of, torch_type
+from sigbsde.tensors._operands import NUMPY_TYPES, as_tensor, index_of, is_backward, torch_type
 from sigbsde.tensors._ufuncs import elementwise
 
 # What torch raises for a call that it cannot take. If NumPy cannot either, its own error stands.
 _REFUSALS = (IndexError, KeyError, RuntimeError, TypeError, ValueError)
+_LOST = "On a device that array is a read-only copy, so the write would be lost."
 
 
 class TensorArray(NDArrayOperatorsMixin, OnDevice):
-    """Follows NumPy's rules for types, indices and views."""
+    """Follows NumPy's rules for types, indices and views, or raises where a write would be lost.
 
-    def __init__(self, tensor: Tensor) -> None:
-        self.tensor = tensor
+    is_writable : false for a copy that stands for what NumPy would give as a view.
+    """
+
+    def __init__(self, tensor: Tensor, is_writable: bool = True) -> None:
+        self.tensor, self.is_writable = tensor, is_writable
 
     @classmethod
     def of(cls, values: Any, device: Any = "cpu") -> Any:
@@ -86,12 +90,15 @@ class TensorArray(NDArrayOperatorsMixin, OnDevice):
             kwargs = {key: value for key, value in kwargs.items() if key != "device"}
             create = functools.partial(CREATORS[name], device=self.tensor.device)
             return self._run(create, function, args, kwargs)
-        return self._run(FUNCTIONS.get(name), function, args, kwargs)
+        result = self._run(FUNCTIONS.get(name), function, args, kwargs)
+        return TensorArray(result.tensor, False) if name == "flip" else result
 
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **kwargs: Any
     ) -> Any:
         kwargs.pop("order", None)
+        if method == "at" and isinstance(inputs[0], TensorArray):  # It ignores `_read_only`.
+            raise ValueError(_LOST)
         if out is not None and "where" in kwargs:
             mask = kwargs.pop("where")
             result = np.where(mask, getattr(ufunc, method)(*inputs, **kwargs), out[0])
@@ -103,9 +110,14 @@ class TensorArray(NDArrayOperatorsMixin, OnDevice):
         return result if out is None else _written(result, *out)
 
     def __getitem__(self, key: Any) -> Any:
-        return TensorArray(self.tensor[index_of(self.tensor, _mapped(_unwrapped, key))])
+        found = self.tensor[index_of(self.tensor, _mapped(_unwrapped, key))]
+        parts = key if isinstance(key, tuple) else (key,)
+        is_writable = self.is_writable and not any(map(is_backward, parts))
+        return TensorArray(found if found.ndim else found.clone(), is_writable)
 
     def __setitem__(self, key: Any, values: Any) -> None:
+        if not self.is_writable:
+            raise ValueError(_LOST)
         tensor, index = self.tensor, index_of(self.tensor, _mapped(_unwrapped, key))
         values = as_tensor(_unwrapped(values), tensor.device).to(tensor.dtype)
         # NumPy reads all of an overlapping source before it writes.
@@ -149,12 +161,14 @@ class TensorArray(NDArrayOperatorsMixin, OnDevice):
             except _REFUSALS:
                 pass
         result = on_host(*_mapped(_read_only, args), **_mapped(_read_only, kwargs))
-        return _mapped(lambda v: TensorArray.of(v, device) if _fits(v) else v, result)
+        return _mapped(functools.partial(_from_host, device), result)
 
 
 def _written(result: Any, out: Any) -> Any:
     out[...] = result
     if isinstance(out, TensorArray):
+        return out
+    if out.base is not None:  # Later writes through the name must reach what it is a view of.
         return out
     # In `total += values` the name then holds a tensor, and so keeps the gradient.
     return np.broadcast_to(result, out.shape).astype(out.dtype)
@@ -185,5 +199,8 @@ def _read_only(value: Any) -> Any:
     return copy
 
 
-def _fits(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype in NUMPY_TYPES.values()
+def _from_host(device: torch.device, value: Any) -> Any:
+    """A view of what was `_read_only` stays so."""
+    if not (isinstance(value, np.ndarray) and value.dtype in NUMPY_TYPES.values()):
+        return value
+    return TensorArray(as_tensor(np.array(value), device), value.flags.writeable)

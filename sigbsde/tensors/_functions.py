@@ -20,6 +20,8 @@ def _real(a: Tensor) -> Tensor:
 def _reduction(function: _Function) -> _Function:
     def reduced(a: Any, axis: Any = None, *, keepdims: bool = False) -> Tensor:
         a = a if isinstance(a, Tensor) else torch.stack(alike(a))
+        if axis == ():
+            return function(a[None], 0, False)
         if axis is None:
             return function(a.reshape(-1), 0, False).reshape((1,) * a.ndim * keepdims)
         return function(a, axis, keepdims)
@@ -63,13 +65,14 @@ def _interp(x: Any, xp: Any, fp: Any) -> Tensor:
     x, xp, fp = (values.double() for values in alike([x, xp, fp]))
     x = torch.minimum(torch.maximum(x, xp[0]), xp[-1])
     right = torch.searchsorted(xp, x.detach().contiguous(), right=True).clamp(1, len(xp) - 1)
-    share = (x - xp[right - 1]) / (xp[right] - xp[right - 1])
+    width = xp[right] - xp[right - 1]  # It is zero at a last point that is alone or repeated.
+    share = torch.where(width > 0, (x - xp[right - 1]) / torch.where(width > 0, width, 1), 1)
     return torch.lerp(fp[right - 1], fp[right], share)
 
 
 def _take(a: Tensor, indices: Any, axis: int | None = None) -> Tensor:
     a, axis = (a.reshape(-1), 0) if axis is None else (a, axis % a.ndim)
-    return a[(slice(None),) * axis + (as_tensor(indices, a.device),)]
+    return a[(slice(None),) * axis + (as_tensor(indices, a.device).long(),)]
 
 
 def _take_along_axis(a: Tensor, indices: Tensor, axis: int = -1) -> Tensor:

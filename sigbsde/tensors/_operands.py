@@ -52,7 +52,7 @@ def index_of(tensor: Tensor, key: Any) -> tuple[Any, ...]:
             torch.full((1,), part, device=tensor.device) if type(part) is int else part
             for part in parts
         )
-    backward = [i for i, p in enumerate(parts) if isinstance(p, slice) and (p.step or 1) < 0]
+    backward = [i for i, part in enumerate(parts) if is_backward(part)]
     if len(backward) == 1:  # torch has no such slices. It refuses several.
         (i,) = backward
         is_late = any(part is Ellipsis for part in parts[:i])
@@ -60,6 +60,10 @@ def index_of(tensor: Tensor, key: Any) -> tuple[Any, ...]:
         length = tensor.shape[-n_axes if is_late else n_axes]
         parts[i] = as_tensor(np.arange(length)[parts[i]], tensor.device)
     return tuple(parts)
+
+
+def is_backward(part: Any) -> bool:
+    return isinstance(part, slice) and (part.step or 1) < 0
 
 
 def _part(part: Any, device: torch.device) -> Any:

@@ -12,7 +12,7 @@ from sigbsde.tensors._operands import NUMPY_TYPES, as_tensor, device_of, torch_t
 _SAME = """absolute add arccos arcsin arctan bitwise_and bitwise_or bitwise_xor ceil cos cosh divide
 erf erfc exp exp2 expm1 floor floor_divide fmax fmin greater greater_equal hypot isfinite isinf
 isnan less less_equal log log10 log1p log2 logaddexp logical_and logical_not logical_or logical_xor
-matmul maximum minimum multiply negative not_equal positive remainder sign sin sinh sqrt square
+matmul maximum minimum multiply negative not_equal positive remainder sin sinh sqrt square
 subtract tan tanh trunc"""
 _UFUNCS = {name: getattr(torch, name) for name in _SAME.split()} | {
     "equal": torch.eq,
@@ -26,6 +26,7 @@ _UFUNCS = {name: getattr(torch, name) for name in _SAME.split()} | {
     "power": torch.pow,
     "right_shift": torch.bitwise_right_shift,
     "rint": torch.round,
+    "sign": lambda x: torch.where(x.isnan(), x, x.sign()),
 }
 
 

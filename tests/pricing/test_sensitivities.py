@@ -293,7 +293,7 @@ def test_mertons_intensity_moves_the_number_of_jumps():
 
 
 @pytest.mark.parametrize("n_pillars", [3, 20])
-def test_a_payoffs_bonds_follow_the_short_rates_model(n_pillars):
+def test_a_payoffs_bonds_follow_the_short_rates_model(n_pillars, bumped):
     pillars = np.linspace(0.7, 5.3, n_pillars)
     zeros = 0.02 + 0.003 * pillars
     model = sigbsde.HullWhite(Curve(pillars, zeros), 0.1, 0.012)
@@ -310,6 +310,7 @@ def test_a_payoffs_bonds_follow_the_short_rates_model(n_pillars):
     quote = quoted(FBSDE(model, option, horizon=2.0, discount=lambda t, x: x[:, 0]), rtol=3e-3)
     point = {"curve": zeros, "mean_reversion": 0.1, "sigma": 0.012, "discount": 0.0}
     assert_inside(quote, slopes(value, point), 0.03)
+    assert ("curve" in bumped) == (n_pillars == 3)
 
 
 def test_callables_that_take_a_parameter_get_its_bumps():
@@ -327,6 +328,28 @@ def test_callables_that_take_a_parameter_get_its_bumps():
         return bonus * (1 + np.exp(-r - discount)) + x0 * np.exp(-2 * (kappa + r + discount))
 
     assert_inside(quoted(problem), slopes(value, parameters | {"x0": 1.0, "discount": 0.0}), 0.05)
+
+
+def test_bumps_do_not_step_over_a_narrow_band():
+    model = SDE(0.03, lambda t, x: 0.0, lambda t, x: 0.01, parameters={"centre": 0.04})
+    band = FBSDE(model, lambda t, s, centre: 100.0 * (np.abs(s[:, -1, 0] - centre) < 0.005))
+
+    def value(x0, centre, discount):
+        return 100 * np.exp(-discount) * np.diff(ndtr((centre - x0) / 0.01 + np.r_[-0.5, 0.5]))[0]
+
+    truth = slopes(value, {"x0": 0.03, "centre": 0.04, "discount": 0.0})
+    assert_inside(quoted(band, rtol=3e-3), truth, 0.05)
+
+
+def test_a_short_rate_that_is_fixed_today_moves_with_its_curve():
+    def bond(zeros):
+        model = sigbsde.HullWhite(Curve([0.5, 2, 5], zeros), 0.1, 0.01)
+        sold = CashFlow([0.0], lambda t, s: model.bond(0.0, 5.0, s[:, -1, 0]))
+        return FBSDE(model, lambda t, s: 0 * s[:, -1, 0], events=[sold])
+
+    quote = quoted(bond([0.02, 0.025, 0.03]), bumps={"first": bond([0.021, 0.025, 0.03])})
+    assert_allclose(quote.sensitivities["curve"][0], [0, 0, -5 * np.exp(-0.15)], atol=1e-4)
+    assert quote.changes["first"][0] == pytest.approx(0, abs=1e-9)
 
 
 def test_at_the_edge_of_a_model_bumps_go_one_way():

@@ -126,9 +126,39 @@ def test_writing_follows_numpy_through_views():
         check(written(TensorArray.of(STATES, DEVICE)), written(STATES.copy()))
 
 
-def test_a_write_that_would_be_lost_on_a_copy_fails():
+@pytest.mark.parametrize(
+    "code",
+    [
+        "np.fill_diagonal(x, 0)",
+        "np.add.at(x, [0], 1)",
+        "x[:, ::-1][0] = 0",
+        "np.flip(x, 1)[0][:] = 0",
+        "np.split(x, 2)[0][:] += 1",
+    ],
+)
+def test_a_write_that_would_be_lost_on_a_copy_fails(code):
     with pytest.raises(ValueError, match="read-only"):
-        np.fill_diagonal(TensorArray.of(np.ones((2, 2))), 0)
+        exec(code, NAMES | {"x": TensorArray.of(np.ones((2, 2)))})
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "y = np.zeros((3, 2)); column = y[:, 0]; column += x; column += x",
+        "y = x; y[0], y[1] = y[1], y[0]",
+        "y = np.interp(x, [2.0], [5.0])",
+        "y = np.interp(x, [0.0, 2.0, 2.0], [1.0, 3.0, 4.0])",
+        "y = np.sign(x * np.array([1, -1, np.nan]))",
+        "y = x.sum(axis=())",
+        "y = np.take(x, x > 1)",
+    ],
+)
+def test_numpys_corners(code):
+    found, own = (NAMES | {"x": make([1.0, 2.0, 3.0])} for make in (TensorArray.of, np.array))
+    exec(code, found)
+    exec(code, own)
+    assert np.shape(found["y"]) == own["y"].shape
+    assert_allclose(np.asarray(found["y"]), own["y"])
 
 
 def test_numpys_own_error_stands():

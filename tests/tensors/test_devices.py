@@ -141,7 +141,7 @@ def test_only_the_draws_come_back():
     ids=["it raises", "it differs"],
 )
 def test_a_payoff_that_cannot_run_there_runs_on_the_host(payoff):
-    assert seen_by(payoff)[0] <= 200
+    assert seen_by(payoff)[0] <= 4 * 1024
 
 
 @pytest.mark.parametrize("kind", ["signature", "logsignature"])

@@ -91,6 +91,8 @@ def confirmed(continuity: Continuity, checks: dict[Argument, Check]) -> dict[Arg
     """
     around = continuity.around
     checks = {a: check for a, check in checks.items() if _takes_a_tensor(around, a)}
+    if not checks:
+        return {}
     tape = _tape(around, list(checks))
     try:
         gradient = tape.gradients(0, continuity.noise)[..., 0]

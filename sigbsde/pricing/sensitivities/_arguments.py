@@ -149,9 +149,9 @@ class Arguments:
         model = self.stated.forward.__replace__(**values) if values else self.stated.forward
         discount = discount if self.has_own_discount else self.stated.discount
         problem = moved_to(replace(self.stated, forward=model, discount=discount), self.X)
-        move = changes.get(self.state, 0.0)
         if values:
-            move = move + move_of(own.problem.forward, problem.forward, own.today)
+            own = own.with_market_move(move_of(own.problem.forward, problem.forward, own.today))
+        move = changes.get(self.state, 0.0)
         check_states(model, np.asarray(own.state + move)[None])
         return own.under(problem.forward, problem.discount, move)
 

@@ -1,7 +1,8 @@
 """One entry's derivative from bumps on the same paths. That is right for any contract.
 
 A difference of second order is taken with the bumps h and 2h. The two extrapolate to h = 0, and
-their gap bounds what is left, even where the second derivative jumps.
+their gap bounds what is left, even where the second derivative jumps. Central bumps could step over
+a narrow feature, so they must also explain the value between them.
 """
 
 from functools import partial
@@ -21,15 +22,18 @@ _FITTING_HALVINGS, _MAX_HALVINGS = 3, 10
 
 
 class _Stencil(NamedTuple):
-    """Multiples of h, and their weights in the differences with h and with 2h."""
+    """Multiples of h, and their weights in the differences with h and 2h, and in one of zero."""
 
     multiples: tuple[int, ...]
     near: tuple[float, ...]
     far: tuple[float, ...]
+    fourth: tuple[float, ...]
 
 
-_CENTRAL = _Stencil((-2, -1, 1, 2), (0, -0.5, 0.5, 0), (-0.25, 0, 0, 0.25))
-_ONE_SIDED = _Stencil((0, 1, 2, 4), (-1.5, 2, -0.5, 0), (-0.75, 0, 1, -0.25))
+_CENTRAL = _Stencil(
+    (0, -2, -1, 1, 2), (0, 0, -0.5, 0.5, 0), (0, -0.25, 0, 0, 0.25), (6, 1, -4, -4, 1)
+)
+_ONE_SIDED = _Stencil((0, 1, 2, 4), (-1.5, 2, -0.5, 0), (-0.75, 0, 1, -0.25), (0, 0, 0, 0))
 
 
 class Bumps(Slopes):
@@ -48,14 +52,16 @@ class Bumps(Slopes):
             around.arguments.seasoned(own.seasoned, entry.change(multiple * size))
         for multiple in stencil.multiples:
             bumped.append(around.arguments.estimator(own, entry.change(multiple * size)))
-        weights = np.array([(4 * near - far) / 3, far - near]) / size
+        weights = np.array([(4 * near - far) / 3, far - near, np.divide(stencil.fourth, 6)]) / size
         self.of_rules = np.abs(weights[0]).sum() * own.correction.error
-        super().__init__(around, [entry], own, partial(_differences, bumped, weights), 4, work)
+        super().__init__(
+            around, [entry], own, partial(_differences, bumped, weights), len(bumped), work
+        )
 
     @property
     def bias(self) -> Array:
-        gap, stderr = self.limit.value[1], self.limit.stderr[1]
-        return 2 / 3 * np.sqrt(np.maximum(gap**2 - (SIGNIFICANT * stderr) ** 2, 0))
+        gaps, stderrs = self.limit.value[1:], self.limit.stderr[1:]
+        return 2 / 3 * np.sqrt(np.maximum(gaps**2 - (SIGNIFICANT * stderrs) ** 2, 0)).max(axis=0)
 
     @property
     def figures(self) -> Array:

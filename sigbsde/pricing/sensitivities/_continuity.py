@@ -5,6 +5,7 @@ Over a bump, a path's mean slope lies between its slopes at the two ends, even a
 lies beyond them is a jump's, or at most that.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -62,26 +63,25 @@ class Continuity:
         scales = self.around.scales(argument)
         direction = scales * np.random.default_rng(0).uniform(0.5, 1.5, len(scales))
 
+        for bump in np.outer(_BUMP / 2 ** np.arange(_N_HALVINGS + 1), [1, -1]).ravel():
+            along = partial(self._along, argument, direction, bump)
+            if (found := far_out(partial(along, 1))) is not None:
+                # A slope that turns leaves a little too. Pieces remove that, but not a jump's part.
+                is_close = found.holds(np.inf) and not found.holds(self.around.pricer.tolerance)
+                return far_out(partial(along, _N_PIECES)) if is_close else found
+        return None
+
+    def _along(self, argument: Argument, direction: Array, bump: float, n_pieces: int) -> Check:
         def values(share: float) -> Array:
             changes = {argument: share * direction}
             return self.around.arguments.estimator(self.around.plain, changes).draws(0, self.noise)
 
-        def checked(bump: float, n_pieces: int = 1) -> Check:
-            shares, nudge = np.linspace(0, bump, n_pieces + 1), NUDGE * np.sign(bump)
-            ends = np.array([self.values, *map(values, shares[1:])])
-            first = (values(nudge) - self.values) / nudge
-            slopes = np.array([first, *((ends[1:] - [*map(values, shares[1:] - nudge)]) / nudge)])
-            mean, (least, most) = (
-                np.diff(ends, axis=0) / shares[1],
-                np.sort([slopes[:-1], slopes[1:]], axis=0),
-            )
-            beyond = np.abs(mean - mean.clip(least, most)).mean(axis=0)
-            found = Check(direction, *(v @ self.weights for v in (first, np.abs(first), beyond)))
-            # A slope that turns leaves a little too. Pieces remove that, but not a jump's part.
-            is_close = found.holds(np.inf) and not found.holds(self.around.pricer.tolerance)
-            return checked(bump, _N_PIECES) if is_close and n_pieces == 1 else found
-
-        for bump in np.outer(_BUMP / 2 ** np.arange(_N_HALVINGS + 1), [1, -1]).ravel():
-            if (found := far_out(lambda bump=bump: checked(bump))) is not None:  # type: ignore[misc]
-                return found
-        return None
+        shares, nudge = np.linspace(0, bump, n_pieces + 1)[1:], NUDGE * np.sign(bump)
+        ends = np.array([self.values] + [values(share) for share in shares])
+        inside = np.array([values(share - nudge) for share in shares])
+        first = (values(nudge) - self.values) / nudge
+        slopes = np.concatenate([[first], (ends[1:] - inside) / nudge])
+        least, most = np.sort([slopes[:-1], slopes[1:]], axis=0)
+        means = np.diff(ends, axis=0) / shares[0]
+        beyond = np.abs(means - means.clip(least, most)).mean(axis=0)
+        return Check(direction, *(v @ self.weights for v in (first, np.abs(first), beyond)))
