@@ -28,7 +28,7 @@ from sigbsde import (
     price,
     problems,
 )
-from sigbsde.pricing.sensitivities import _choice
+from sigbsde.pricing.sensitivities import _choice, _scores
 
 MARKET = {"x0": 100.0, "rate": 0.03, "sigma": 0.25, "discount": 0.04}
 PILLARS, ZEROS = np.array([0.25, 0.5, 0.8, 1.5, 3.0]), np.array([0.01, 0.02, 0.025, 0.03, 0.02])
@@ -182,6 +182,17 @@ def test_a_basket_that_jumps_takes_likelihood_ratios(bumped):
     problem, truth = geometric_basket(4, True)
     assert_inside(quoted(problem, rtol=2e-3), truth, 0.5)
     assert bumped == {"discount"}
+
+
+@pytest.mark.parametrize("most_normals", [512, 0], ids=["by likelihood ratios", "by bumps"])
+def test_a_jump_that_few_bumped_paths_cross_is_in_the_bar(most_normals, monkeypatch):
+    monkeypatch.setattr(_scores, "_MOST_NORMALS", most_normals)
+    monkeypatch.setattr(_choice, "MOST_COST", 2e5)
+    problem, truth = geometric_basket(18, True)
+    quote = quoted(problem, rtol=0.02)
+    for name in ("x0", "sigma", "correlation"):
+        found, error = quote.sensitivities[name]
+        assert np.mean(np.abs(found - truth[name]) <= error) > 0.8, name
 
 
 @pytest.mark.parametrize("size", [0.2, 5.0])

@@ -1,8 +1,7 @@
 """One entry's derivative from bumps on the same paths. That is right for any contract.
 
 A difference of second order is taken with the bumps h and 2h. The two extrapolate to h = 0, and
-their gap bounds what is left, even where the second derivative jumps. Central bumps could step over
-a narrow feature, so they must also explain the value between them.
+their gap and a fourth difference bound what is left, even if the value has a kink between them.
 """
 
 from functools import partial
@@ -19,10 +18,12 @@ from sigbsde.sampling._noise import Noise
 
 # How often a bump may be halved: to stay within what the model takes, and in all.
 _FITTING_HALVINGS, _MAX_HALVINGS = 3, 10
+# Where none was seen, up to so many were due, with a confidence of 95 %.
+_MISSED_CROSSINGS = 3
 
 
 class _Stencil(NamedTuple):
-    """Multiples of h, and their weights in the differences with h and 2h, and in one of zero."""
+    """Multiples of h, and their weights in the differences with h and 2h, and in the fourth."""
 
     multiples: tuple[int, ...]
     near: tuple[float, ...]
@@ -52,27 +53,34 @@ class Bumps(Slopes):
             around.arguments.seasoned(own.seasoned, entry.change(multiple * size))
         for multiple in stencil.multiples:
             bumped.append(around.arguments.estimator(own, entry.change(multiple * size)))
-        weights = np.array([(4 * near - far) / 3, far - near, np.divide(stencil.fourth, 6)]) / size
+        weights = np.array([(4 * near - far) / 3, far - near, np.divide(stencil.fourth, 4)]) / size
         self.of_rules = np.abs(weights[0]).sum() * own.correction.error
+        self.of_a_crossing = np.abs(weights[0]).max() * around.jump
         super().__init__(
             around, [entry], own, partial(_differences, bumped, weights), len(bumped), work
         )
 
+    def read(self) -> None:
+        """A sample in which no bump takes a path across a jump shows no noise from that jump."""
+        super().read()
+        self.unseen = _MISSED_CROSSINGS * self.of_a_crossing / self.samples[0].sums.counts.sum()
+        self.widths[0] += self.unseen / self.goals
+
     @property
     def bias(self) -> Array:
         gaps, stderrs = self.limit.value[1:], self.limit.stderr[1:]
-        return 2 / 3 * np.sqrt(np.maximum(gaps**2 - (SIGNIFICANT * stderrs) ** 2, 0)).max(axis=0)
+        return np.sqrt(np.maximum(gaps**2 - (SIGNIFICANT * stderrs) ** 2, 0)).sum(axis=0)
 
     @property
     def figures(self) -> Array:
         figures = super().figures
-        figures[1] += self.bias + self.of_rules
+        figures[1] += self.bias + self.of_rules + self.unseen
         return figures
 
     @property
     def excess(self) -> float:
         """The largest ratio of the bias to what the other errors make slight."""
-        slight = np.maximum(self.limit.noise[0] + self.of_rules, self.aims[0] / 4)
+        slight = np.maximum(self.limit.noise[0] + self.of_rules + self.unseen, self.goals[0] / 4)
         return float((self.bias / slight).max())
 
 

@@ -45,7 +45,7 @@ class Derivatives:
         self.first = max(PILOT_COST, around.pricer.simulation.spent / 4)
         self.most = max(MOST_COST, MOST_TIMES * around.pricer.simulation.spent)
         self.smooth = dict[Argument, Check]()
-        if not isinstance(around.estimator, Regression) and self._has_time:
+        if self._has_time:
             self._along_paths()
         self._by_bumps()
 
@@ -77,7 +77,10 @@ class Derivatives:
     def _along_paths(self) -> None:
         """Find what one pass over the paths gives for many entries."""
         arguments, continuity = self.around.arguments, Continuity(self.around)
-        self._check(continuity, [arguments.state] * (arguments.state in self.entries))
+        self._check(continuity, arguments.items[:1])
+        if isinstance(self.around.estimator, Regression):  # Its rule jumps, whatever is paid.
+            self.smooth.clear()
+            return
         # What jumps with the states may do so with whatever moves them.
         others = arguments.items[1:] if self.smooth else [arguments.discount]
         if sum(len(self.entries[argument]) for argument in [*self.smooth, *others]) > _FEW_ENTRIES:
@@ -90,6 +93,8 @@ class Derivatives:
         for argument in (argument for argument in arguments if self.entries[argument]):
             if (check := continuity.check(argument)) and check.holds(self.around.pricer.tolerance):
                 self.smooth[argument] = check
+            elif check:
+                self.around.jump = np.maximum(self.around.jump, check.jump)
 
     def _by_adjoint(self, continuity: Continuity) -> None:
         from sigbsde.pricing.sensitivities._adjoint import Adjoint, confirmed  # It imports torch.
@@ -109,6 +114,7 @@ class Derivatives:
         ) is None:
             return
         is_kept = np.linalg.norm(scores.widths, axis=0).max(axis=1) ** 2 * scores.spent < self.most
+        is_kept |= (~is_kept).sum() > _FEW_ENTRIES  # So many bumps would each get few paths.
         scores.aims[~is_kept] = np.inf
         scores.read()
         while scores.grow_within(self.most):
@@ -130,6 +136,7 @@ class Derivatives:
                 is_smooth = entry.argument in self.smooth or (is_discount and not has_rules)
                 share = FIRST_BUMP * (_SMOOTH_BUMP if is_smooth else 1)
                 around = self._with_time(1 / (n_entries - n_done))
+                around.jump = around.jump * (not is_smooth)
                 self._take([entry], by_bumps(around, entry, share, first, most))
 
     def _take(self, entries: list[Entry], figures: Array) -> None:

@@ -32,12 +32,14 @@ class Check(NamedTuple):
 
     slope, size : the mean of the paths' slopes, and that of their absolute values.
     unexplained : the mean of what a bump does beyond them.
+    jump : the usual size of that, where it happens.
     """
 
     direction: Array
     slope: Array
     size: Array
     unexplained: Array
+    jump: Array
 
     def holds(self, tolerance: Array | float) -> bool:
         return bool((self.unexplained <= np.minimum(_SLIGHT * self.size, tolerance)).all())
@@ -84,4 +86,6 @@ class Continuity:
         least, most = np.sort([slopes[:-1], slopes[1:]], axis=0)
         means = np.diff(ends, axis=0) / shares[0]
         beyond = np.abs(means - means.clip(least, most)).mean(axis=0)
-        return Check(direction, *(v @ self.weights for v in (first, np.abs(first), beyond)))
+        slope, size, unexplained = (v @ self.weights for v in (first, np.abs(first), beyond))
+        jump = abs(bump) * (beyond**2 @ self.weights) / np.maximum(unexplained, 1e-300)
+        return Check(direction, slope, size, unexplained, jump)

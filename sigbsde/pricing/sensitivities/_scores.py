@@ -19,8 +19,10 @@ from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.pricing.sensitivities._slopes import NUDGE, Entry, Neighbourhood, Slopes
 from sigbsde.sampling._noise import Noise
 
-# With more states or normals than these, the scores have too much noise.
-_MOST_STATES, _MOST_NORMALS = 16, 512
+# With more normals a path, the scores have too much noise.
+_MOST_NORMALS = 512
+# The most products that one argument's scores take on a path, and how many take a microsecond.
+_MOST_PRODUCTS, _PRODUCTS_A_MICROSECOND = 2**22, 2e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,7 @@ def by_scores(
     is_bridged = any(event.is_continuous for event in seasoned.events)  # That reads the volatility.
     if is_bridged or arguments.reach_payoffs or len(plain.ladder) > 1:
         return None
-    if d > _MOST_STATES or d * len(times) > _MOST_NORMALS or (law := _law(seasoned, times)) is None:
+    if d * (len(times) - 1) > _MOST_NORMALS or (law := _law(seasoned, times)) is None:
         return None
     if np.linalg.cond(law[1]) > 1 / NUDGE:  # The paths have no density.
         return None
@@ -70,6 +72,7 @@ def by_scores(
     left_out = [
         arguments.discount,
         *[arguments.state] * (plain.survey.reads_start or has_short_rate),
+        *(a for a in arguments.items if len(a.entries) * d**2 > _MOST_PRODUCTS),
     ]
     inverse, rows = np.linalg.inv(law[1]), {}
     for entry in (entry for entry in entries if entry.argument not in left_out):
@@ -87,7 +90,8 @@ def by_scores(
         np.reshape(part, (len(rows), -1)) for part in zip(*rows.values(), strict=True)
     )
     scores = _Scores(plain, of_means, of_loadings, centre)
-    return Slopes(around, list(rows), plain, scores.draws, 1.5, work)
+    n_values = 1.5 + of_loadings.size / _PRODUCTS_A_MICROSECOND / plain.cost(0)
+    return Slopes(around, list(rows), plain, scores.draws, n_values, work)
 
 
 def _law(seasoned: SeasonedProblem, times: Array) -> tuple[Array, Array] | None:

@@ -40,6 +40,7 @@ class Neighbourhood:
     """An `estimator` of the value after today's events, and the same in nearby markets.
 
     plain : the same without smoothing or any rule of exercise.
+    jump : the size of any jump that has been found in each contract's payments.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class Neighbourhood:
         is_wide = (drawing.is_wide or pricer.lacks_a_tail) and estimator.takes_wide_paths
         self.drawing = replace(drawing, resources=resources, is_wide=is_wide)
         self.scales = cache(self._scales)
+        self.jump = np.zeros(1)
 
     def entries_of(self, argument: Argument) -> list[Entry]:
         """Return those that can change the value."""
@@ -136,8 +138,8 @@ class Slopes(Multilevel):
 
     def read(self) -> None:
         self.limit = Limit.of(list(map(Level.of, self.samples, self.weights.T)))
-        aims = np.maximum(self.aims, self.rtol * np.abs(self.limit.value[: len(self.aims)]))
-        self.widths = self.limit.widths[:, : len(aims)] / aims
+        self.goals = np.maximum(self.aims, self.rtol * np.abs(self.limit.value[: len(self.aims)]))
+        self.widths = self.limit.widths[:, : len(self.aims)] / self.goals
 
     def grow_within(self, work: float) -> bool:
         """Add paths, if the aims ask for them and so much `work` in all allows. Say if it did."""
