@@ -76,7 +76,8 @@ class Methods:
         if estimator.has_memory:  # A network's own martingale would give a poorer bound.
             return estimator.with_more_training() if estimator.efforts_left else None
         # More effort takes off two thirds of the loss at best.
-        n_left = estimator.efforts_left - (self.solver is not None)
+        has_network = self.solver is not None and not estimator.seasoned.terms.is_game
+        n_left = estimator.efforts_left - has_network
         has_stalled = estimator.has_stalled and estimator.effort > 1
         may_suffice = loss < 3**n_left and not has_stalled
         if estimator.efforts_left and (estimator.effort == 0 or may_suffice):
@@ -93,12 +94,15 @@ class Methods:
             return None
         if isinstance(estimator, Regression) and estimator.has_memory:
             return None
-        has_time = self.resources.clock.time_left > _TRAINING_TIME
-        if self.solver is not None and cost > 3 * NOTICEABLE_WORK and has_time:
+        # In a game, a network's nodes would add more bias than it takes off in noise.
+        may_train = (
+            self.resources.clock.time_left > _TRAINING_TIME and not estimator.seasoned.terms.is_game
+        )
+        if self.solver is not None and cost > 3 * NOTICEABLE_WORK and may_train:
             return self.network(estimator.seasoned, estimator.survey)
         if not isinstance(estimator, Regression):
             return None
-        if cost / 1e6 > 6 * _TRAINING_TIME and estimator.effort and has_time:
+        if cost / 1e6 > 6 * _TRAINING_TIME and estimator.effort and may_train:
             return self.network(estimator.seasoned, estimator.survey)
         if estimator.efforts_left and cost > 8 * estimator.training_cost:
             return estimator.with_more_training()

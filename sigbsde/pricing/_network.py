@@ -30,7 +30,7 @@ from sigbsde.pricing._given_solver import GivenSolver
 from sigbsde.rounds._measurement import Measurement
 from sigbsde.rounds._rounds import Rounds
 from sigbsde.rounds._sampler import Sampler, seed_stream
-from sigbsde.rounds._settings import PIPELINE_DEFAULTS, first_settings
+from sigbsde.rounds._settings import PIPELINE_DEFAULTS, first_settings, refinement_of
 from sigbsde.sampling._noise import Noise
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.error_bar._estimate import FLOAT32_ROUNDING
@@ -104,7 +104,8 @@ class Training(NamedTuple):
         is_brief = not (given or model.is_coupled) and model.n_states > MANY_STATES
         sizes = {"about": _FIRST_SEGMENTS, "n_epochs": 1} if is_brief else {}
         if given:
-            sizes = {"about": max(given.n_segments_after(seasoned.today), _FIRST_SEGMENTS)}
+            about = given.n_segments_after(seasoned.today) // refinement_of(contract)
+            sizes = {"about": max(about, _FIRST_SEGMENTS)}
         settings = first_settings(sampler, None if times is None else len(times) - 1, {}, **sizes)
         settings = settings.within((clock := self.resources.clock).max_time)
         template = pipeline_for(problem, **PIPELINE_DEFAULTS | (given.params if given else {}))

@@ -203,6 +203,8 @@ class Rounds:
         # Training helps until it stops lowering the residual. What is left then is the segments'.
         recent = [residual for n, residual in self.residuals[-2:] if n == settings.n_segments]
         has_stalled = len(recent) == 2 and recent[1] > 0.8 * recent[0]
+        if has_stalled and not segments and parts["segments"] > parts["network"]:
+            return None
         is_trained = settings.n_epochs >= _ENOUGH_EPOCHS and parts["network"] == largest
         # A game's noise too falls with shorter segments, since less is left to extrapolate.
         if (

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from sigbsde._checks import check_count
 from sigbsde._pipelines import MANY_STATES
-from sigbsde.contract._contract import segments_for
+from sigbsde.contract._contract import Contract, segments_for
 from sigbsde.contract._regimes import n_regimes_of
 from sigbsde.contract._schedule import within
 from sigbsde.rounds._sampler import Sampler
@@ -124,6 +124,11 @@ class Settings:
         return replace(self, n_steps=4 * self.n_steps)
 
 
+def refinement_of(contract: Contract) -> int:
+    """Return how many times the usual segments it takes to follow exercise at any time."""
+    return 8 if contract.is_game else 2 if contract.is_american else 1
+
+
 def first_settings(
     sampler: Sampler,
     n_steps: int | None,
@@ -131,7 +136,7 @@ def first_settings(
     about: int = _FIRST_SEGMENTS,
     n_epochs: int = _FIRST_EPOCHS,
 ) -> Settings:
-    """Return the first round's, with `about` so many segments.
+    """Return the first round's, with `about` so many segments before their refinement.
 
     `given` has the pipeline's parameters that the user has set.
     """
@@ -142,7 +147,7 @@ def first_settings(
     )
     unit = n_gaps if n_gaps <= _MAX_DATES_AS_NODES else n_node_gaps
     n_segments = unit * math.ceil((about - 1) / unit) if unit > 1 else about
-    n_segments *= 8 if contract.is_game else 2 if contract.is_american else 1
+    n_segments *= refinement_of(contract)
     n_segments = max(n_segments, segments_for(contract.payoff_jumps, problem.horizon))
     if n_steps is not None:
         n_segments = min(n_segments, check_count("n_steps", n_steps))
