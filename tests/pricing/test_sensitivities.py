@@ -420,9 +420,16 @@ def test_what_time_does_not_reach_is_nan_and_says_so():
     problem = problems.bermudan_max_call(20)
     with pytest.warns(AccuracyWarning) as warned:
         quote = quoted(problem, max_time=1.0)
-    assert any("sensitivities to" in str(warning.message) for warning in warned)
+    assert any("NaN, since max_time" in str(warning.message) for warning in warned)
     assert np.isnan(quote.sensitivities["discount"][0])
     assert not quote.converged
+
+
+def test_a_correlation_that_cannot_move_is_nan_and_says_so():
+    model = GeometricBrownianMotion([100] * 3, 0.0, 0.2, correlation=np.ones((3, 3)))
+    with pytest.warns(AccuracyWarning, match="correlation are NaN, since the model takes no bump"):
+        quote = quoted(FBSDE(model, call), rtol=0.01)
+    assert np.isnan(quote.sensitivities["correlation"][0][0, 1])
 
 
 def test_refusals():

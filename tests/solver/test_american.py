@@ -10,7 +10,9 @@ from matplotlib import pyplot
 from scipy.signal import fftconvolve
 from support import BRIEF, fit, solve, undertrained
 
-from sigbsde import Exercise, Paths, plotting, problems, risk, value_at
+from sigbsde import Exercise, Paths, plotting, price, problems, risk, value_at
+from sigbsde.pricing._methods import Methods
+from sigbsde.rounds._rounds import Rounds
 from sigbsde.solver.error_bar import _held_out
 from sigbsde.solver.error_bar._continuous_exercise import date_bias
 from sigbsde.solver.schemes._exercise import date_draws
@@ -131,3 +133,18 @@ def test_exposure_does_not_depend_on_the_times_that_are_asked_for(pipe):
     X = PUT.forward.simulate(500, 48, 1)
     whole, some = (risk.exposure(pipe, X, times) for times in (None, X.times[[17, 41]]))
     assert whole.epe[[17, 41]] == pytest.approx(some.epe)
+
+
+@pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
+def test_price_starts_from_a_given_solver_on_its_own_segments(pipe, monkeypatch):
+    seen, train = [], Rounds.train
+
+    def spy(rounds, settings, *fit):
+        seen.append(settings.n_segments)
+        train(rounds, settings, *fit)
+
+    monkeypatch.setattr(Rounds, "train", spy)
+    monkeypatch.setattr(Rounds, "max_rounds", 0)
+    monkeypatch.setattr(Methods, "_simplest", Methods.network)
+    price(PUT, rtol=0.1, solver=pipe, random_state=0)
+    assert seen == [12]

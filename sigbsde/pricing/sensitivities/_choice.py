@@ -9,7 +9,6 @@ any others                      bumps, one entry at a time
 import copy
 from contextlib import suppress
 from dataclasses import replace
-from itertools import takewhile
 
 import numpy as np
 
@@ -37,6 +36,7 @@ class Derivatives:
     """The derivatives of the `value` after today's events, in all the arguments.
 
     found : for each entry that matters, its derivative and error, (2, k), or NaN.
+    lacks_time : whether the time ran out before the last bump.
     """
 
     def __init__(self, around: Neighbourhood, value: Array) -> None:
@@ -130,14 +130,18 @@ class Derivatives:
             max(2 * MOST_COST / n_entries, MOST_TIMES * spent),
         )
         has_rules = isinstance(self.around.estimator, Regression)
+        self.lacks_time = True
         with suppress(OutOfTimeError):
-            for n_done, entry in takewhile(lambda _: self._has_time, enumerate(entries)):
+            for n_done, entry in enumerate(entries):
+                if not self._has_time:
+                    return
                 is_discount = entry.argument is self.around.arguments.discount
                 is_smooth = entry.argument in self.smooth or (is_discount and not has_rules)
                 share = FIRST_BUMP * (_SMOOTH_BUMP if is_smooth else 1)
                 around = self._with_time(1 / (n_entries - n_done))
                 around.jump = around.jump * (not is_smooth)
                 self._take([entry], by_bumps(around, entry, share, first, most))
+            self.lacks_time = False
 
     def _take(self, entries: list[Entry], figures: Array) -> None:
         for entry, own in zip(entries, figures.swapaxes(0, 1), strict=True):

@@ -18,10 +18,8 @@ from sigbsde.pricing.sensitivities._choice import MOST_BUMPED, Derivatives
 from sigbsde.pricing.sensitivities._slopes import NUDGE, Entry, Neighbourhood
 from sigbsde.statistics._figure import Figure
 
-_UNKNOWN = (
-    "Some sensitivities to {} are NaN. Either max_time left no time for them, or the model takes "
-    f"no bump of them, or they are over {MOST_BUMPED:,} and would each need their own bumps."
-)
+_UNKNOWN = "Some sensitivities to {} are NaN, since {}."
+_TOO_MANY = f"they are over {MOST_BUMPED:,} and would each need their own bumps"
 
 
 class Sensitivities(NamedTuple):
@@ -61,14 +59,20 @@ def todays_sensitivities(
     delta: Any = found.pop(arguments.state, (None, None))
     found = {start: delta[..., columns] for start, columns in arguments.starts} | found
     found = {argument: f if survey.y_shape else f[:, 0] for argument, f in found.items()}
-    unknown = [str(argument.name) for argument, figures in found.items() if np.isnan(figures).any()]
+    unknown = dict[str, list[str]]()
+    for argument in (a for a, figures in found.items() if np.isnan(figures).any()):
+        cause = "the model takes no bump of them"
+        if any(derivatives.lacks_time for derivatives in onward.values()):
+            cause = "max_time left no time for them"
+        cause = _TOO_MANY if len(argument.entries) > MOST_BUMPED else cause
+        unknown.setdefault(cause, []).append(str(argument.name))
     return Sensitivities(
         {
             str(a.name): (a.shaped(values), a.shaped(errors))
             for a, (values, errors) in found.items()
         },
         tuple(delta),
-        [_UNKNOWN.format(", ".join(unknown))] * bool(unknown),
+        [_UNKNOWN.format(", ".join(names), cause) for cause, names in unknown.items()],
     )
 
 
