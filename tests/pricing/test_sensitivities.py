@@ -273,9 +273,11 @@ def test_an_american_put(spot):
 
 
 @pytest.mark.parametrize(
-    "sigma", [pytest.param(0.3, marks=pytest.mark.long), pytest.param(0.8, marks=pytest.mark.full)]
+    ("sigma", "widest"),
+    [pytest.param(0.3, 0.5, marks=pytest.mark.long), pytest.param(0.8, 4, marks=pytest.mark.full)],
 )
-def test_hestons_numbers(sigma):
+def test_hestons_numbers(sigma, widest):
+    """Where the variance reaches zero, the bar of the derivative in sigma is wider than itself."""
     point = {"spot": 120.0, "variance": 0.09, "rate": 0.03, "kappa": 1.5, "theta": 0.03}
     point |= {"sigma": sigma, "rho": -0.6}
 
@@ -286,7 +288,7 @@ def test_hestons_numbers(sigma):
         return by_quantlib(ql.AnalyticHestonEngine, expiry, model)
 
     quote = quoted(FBSDE(sigbsde.Heston(**point), put, discount=0.03), rtol=5e-3)
-    assert_inside(quote, slopes(value, point | {"discount": 0.03}, 1e-4), 0.5)
+    assert_inside(quote, slopes(value, point | {"discount": 0.03}, 1e-4), widest)
 
 
 def test_mertons_intensity_moves_the_number_of_jumps():
