@@ -28,6 +28,9 @@ _WEIGHTS = np.array([
     np.array([1, -6, 15, 15, -6, 1]),
 ])  # fmt: skip
 
+# A change that is small enough for a derivative without noise, as a share of an entry's scale.
+NUDGE = 1e-6
+
 
 class Greeks(NamedTuple):
     """Arrays whose last axes are (n_states,) and (n_states, n_states)."""
@@ -107,6 +110,23 @@ class Stencil(NamedTuple):
         gamma = bends[..., None] * np.eye(len(self.sizes))
         gamma[..., first, second] = gamma[..., second, first] = cross
         return Greeks(slopes / self.sizes, gamma / np.outer(self.sizes, self.sizes))
+
+
+def beyond_the_slopes(
+    values: Callable[[float], Array], unbumped: Array, bump: float, n_pieces: int = 1
+) -> tuple[Array, Array]:
+    """Return each path's slope, and the part of its mean slope over a `bump` that is a jump's.
+
+    Without a jump, that mean lies between the slopes at the two ends, even across a kink.
+    """
+    shares, nudge = np.linspace(0, bump, n_pieces + 1)[1:], NUDGE * np.sign(bump)
+    ends = np.array([unbumped] + [values(share) for share in shares])
+    inside = np.array([values(share - nudge) for share in shares])
+    first = (values(nudge) - unbumped) / nudge
+    slopes = np.concatenate([[first], (ends[1:] - inside) / nudge])
+    least, most = np.sort([slopes[:-1], slopes[1:]], axis=0)
+    means = np.diff(ends, axis=0) / shares[0]
+    return first, np.abs(means - means.clip(least, most)).mean(axis=0)
 
 
 def derivatives(function: Callable[[Array], Array], sizes: Array) -> Greeks:

@@ -195,6 +195,17 @@ def test_a_jump_that_few_bumped_paths_cross_is_in_the_bar(most_normals, monkeypa
         assert np.mean(np.abs(found - truth[name]) <= error) > 0.8, name
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_so_it_is_for_the_greeks(seed):
+    n, spread = 24, 0.25 * np.sqrt(0.4 + 0.6 / 24)
+    model = GeometricBrownianMotion([100.0] * n, 0.0, 0.25, correlation=0.4 + 0.6 * np.eye(n))
+    note = FBSDE(model, lambda t, s: 100 - 30.0 * (np.log(s[:, -1]).mean(axis=1) < np.log(68)))
+    distance = (np.log(100 / 68) - 0.25**2 / 2) / spread
+    delta = 30 * np.exp(-(distance**2) / 2) / (np.sqrt(2 * np.pi) * spread * 100 * n)
+    quote = price(note, greeks=True, random_state=seed)
+    assert np.all(np.abs(quote.delta - delta) <= 2 * quote.delta_error)
+
+
 @pytest.mark.parametrize("size", [0.2, 5.0])
 def test_a_jump_beside_a_kink_is_not_lost(size):
     (smooth, of_call), (jumping, of_digital) = geometric_basket(6, False), geometric_basket(6, True)

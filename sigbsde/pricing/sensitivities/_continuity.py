@@ -1,8 +1,6 @@
 """Whether the paths' own slopes explain what a bump does to them.
 
 They do unless a payment jumps, and then a pathwise derivative would leave that out without a sign.
-Over a bump, a path's mean slope lies between its slopes at the two ends, even across a kink. What
-lies beyond them is a jump's, or at most that.
 """
 
 from functools import partial
@@ -13,9 +11,10 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.engine._scouts import N_SCOUTS, far_out
 from sigbsde.pricing.sensitivities._arguments import Argument
-from sigbsde.pricing.sensitivities._slopes import NUDGE, Neighbourhood
+from sigbsde.pricing.sensitivities._slopes import Neighbourhood
 from sigbsde.sampling._noise import Noise
 from sigbsde.sampling._sobol import Points
+from sigbsde.statistics._differences import beyond_the_slopes
 
 # The bump, as a share of the scales, and the paths. More of either meets rarer jumps.
 _BUMP, _N_PATHS = 0.1, 4 * N_SCOUTS
@@ -78,14 +77,7 @@ class Continuity:
             changes = {argument: share * direction}
             return self.around.arguments.estimator(self.around.plain, changes).draws(0, self.noise)
 
-        shares, nudge = np.linspace(0, bump, n_pieces + 1)[1:], NUDGE * np.sign(bump)
-        ends = np.array([self.values] + [values(share) for share in shares])
-        inside = np.array([values(share - nudge) for share in shares])
-        first = (values(nudge) - self.values) / nudge
-        slopes = np.concatenate([[first], (ends[1:] - inside) / nudge])
-        least, most = np.sort([slopes[:-1], slopes[1:]], axis=0)
-        means = np.diff(ends, axis=0) / shares[0]
-        beyond = np.abs(means - means.clip(least, most)).mean(axis=0)
+        first, beyond = beyond_the_slopes(values, self.values, bump, n_pieces)
         slope, size, unexplained = (v @ self.weights for v in (first, np.abs(first), beyond))
         jump = abs(bump) * (beyond**2 @ self.weights) / np.maximum(unexplained, 1e-300)
         return Check(direction, slope, size, unexplained, jump)

@@ -16,8 +16,9 @@ from sigbsde._checks import MISFITS
 from sigbsde._types import Array
 from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.pricing._monte_carlo import MonteCarlo
-from sigbsde.pricing.sensitivities._slopes import NUDGE, Entry, Neighbourhood, Slopes
+from sigbsde.pricing.sensitivities._slopes import Entry, Neighbourhood, Slopes
 from sigbsde.sampling._noise import Noise
+from sigbsde.statistics._differences import NUDGE
 
 # With more normals a path, the scores have too much noise.
 _MOST_NORMALS = 512

@@ -16,9 +16,8 @@ from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.pricing._pricer import Pricer
 from sigbsde.pricing.sensitivities._arguments import Argument, Arguments
 from sigbsde.sampling._noise import Noise
+from sigbsde.statistics._differences import NUDGE
 
-# A change that is small enough for a derivative without noise, as a share of an entry's scale.
-NUDGE = 1e-6
 # A discount rate moves no path. Its scale changes the logarithm of the last factor by this much.
 _DISCOUNT_SCALE = 0.5
 # A derivative aims at an error that is within the value's tolerance over this share of its scale,

@@ -15,7 +15,8 @@ from sigbsde.pricing._pricer import Pricer
 from sigbsde.pricing._regression import Regression
 from sigbsde.pricing.sensitivities._arguments import Argument, Arguments
 from sigbsde.pricing.sensitivities._choice import MOST_BUMPED, Derivatives
-from sigbsde.pricing.sensitivities._slopes import NUDGE, Entry, Neighbourhood
+from sigbsde.pricing.sensitivities._slopes import Entry, Neighbourhood
+from sigbsde.statistics._differences import NUDGE
 from sigbsde.statistics._figure import Figure
 
 _UNKNOWN = "Some sensitivities to {} are NaN, since {}."
