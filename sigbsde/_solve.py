@@ -13,7 +13,6 @@ from sklearn.pipeline import Pipeline
 from sigbsde._arrays import checked_device
 from sigbsde._checks import as_seed, check_count
 from sigbsde._fbsde import FBSDE, as_problem, contract_of, terms_of
-from sigbsde._pipelines import pipeline_for
 from sigbsde._progress import progress_bar
 from sigbsde._public import public
 from sigbsde._threads import thread_count
@@ -46,7 +45,7 @@ from sigbsde.rounds._later_values import sample_first_hedge, train_for_the_hedge
 from sigbsde.rounds._measurement import Measurement
 from sigbsde.rounds._rounds import Rounds
 from sigbsde.rounds._sampler import Sampler, seed_stream
-from sigbsde.rounds._settings import PIPELINE_DEFAULTS, first_settings
+from sigbsde.rounds._settings import first_settings, template_for
 from sigbsde.rounds._surface import SurfaceMeasurement
 from sigbsde.solver._regressor import fitted_state, install
 from sigbsde.solver._state import Estimate, Fitted
@@ -178,10 +177,10 @@ def _solved(
     """Return the pipeline and its doubts. A trade's rule is not trained to Y0's tolerance."""
     seeds = seed_stream(seed)
     survey, trained, contract = _surveyed(problem, n_steps)
-    template = pipeline_for(trained, **PIPELINE_DEFAULTS | params)
     sampler = Sampler(trained, contract, survey.y_shape, seeds)
     settings = first_settings(sampler, steps_of(problem, n_steps), params).within(clock.max_time)
-    template.set_params(bsde__batch_size=settings.batch_size, bsde__random_state=next(seeds))
+    template = template_for(sampler, settings, survey, params)
+    template.set_params(bsde__random_state=next(seeds))
     model = survey.seasoned.model
     needs_network = survey.rate is None or model.is_coupled or bool(model.ranges)
     reserve = min(_INTERPOLATOR_SHARE, _INTERPOLATOR_SECONDS / (clock.max_time or math.inf))

@@ -12,7 +12,7 @@ import numpy as np
 
 from sigbsde._checks import NotFiniteError
 from sigbsde._fbsde import FBSDE, with_events
-from sigbsde._pipelines import MANY_STATES, pipeline_for
+from sigbsde._pipelines import MANY_STATES
 from sigbsde._types import Array
 from sigbsde.callables._captured import Captured
 from sigbsde.contract._contract import Contract, with_the_instants_beside
@@ -30,7 +30,7 @@ from sigbsde.pricing._given_solver import GivenSolver
 from sigbsde.rounds._measurement import Measurement
 from sigbsde.rounds._rounds import Rounds
 from sigbsde.rounds._sampler import Sampler, seed_stream
-from sigbsde.rounds._settings import PIPELINE_DEFAULTS, first_settings, refinement_of
+from sigbsde.rounds._settings import first_settings, refinement_of, template_for
 from sigbsde.sampling._noise import Noise
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver.error_bar._estimate import FLOAT32_ROUNDING
@@ -101,6 +101,8 @@ class Training(NamedTuple):
         sampler = Sampler(problem, contract, survey.y_shape, seeds, start=seasoned.today)
         sampler = replace(sampler, fixed_times=times, spread=self.spread)
         given = None if model.is_coupled else self.solver
+        if given and survey.has_memory and not given.solver.lstm_size:
+            given = None
         is_brief = not (given or model.is_coupled) and model.n_states > MANY_STATES
         sizes = {"about": _FIRST_SEGMENTS, "n_epochs": 1} if is_brief else {}
         if given:
@@ -108,8 +110,8 @@ class Training(NamedTuple):
             sizes = {"about": max(about, _FIRST_SEGMENTS)}
         settings = first_settings(sampler, None if times is None else len(times) - 1, {}, **sizes)
         settings = settings.within((clock := self.resources.clock).max_time)
-        template = pipeline_for(problem, **PIPELINE_DEFAULTS | (given.params if given else {}))
-        template.set_params(bsde__batch_size=settings.batch_size, bsde__random_state=next(seeds))
+        template = template_for(sampler, settings, survey, given.params if given else {})
+        template.set_params(bsde__random_state=next(seeds))
         if self.resources.device is not None:
             template.set_params(bsde__device=self.resources.device)
         rounds = (CoupledRounds if model.is_coupled else Rounds)(

@@ -15,10 +15,9 @@ _ROUGH_HEDGE, _HEDGE_EPOCHS = 0.15, 8
 # A tolerance above this first tries a pilot run of so many epochs, which stands if its hedge leaves
 # at most this share of g's spread. More would spare time more often, and leave rougher hedges.
 _LOOSE_RTOL, _PILOT_EPOCHS, _PILOT_HEDGE = 1e-3, 2, 0.06
-# The epochs for a contract with payments whose hedge is rough, as where they jump. That noise needs
-# many paths, and fewer epochs leave later values rough too. Beyond so many segments, the epochs
-# fall in proportion, which bounds the time and the memory.
-_NOISY_EPOCHS, _NOISY_SEGMENTS = 22, 16
+# The epochs for a contract with payments whose hedge is rough, as where they jump. Fewer leave
+# later values rough too. Beyond so many segments, they fall in proportion, which bounds the time.
+_NOISY_EPOCHS, _NOISY_SEGMENTS = 12, 28
 # Z0 and the bounds of Y0 get this share of a round's work.
 _Z0_SHARE = 0.2
 
@@ -57,20 +56,21 @@ def _pilot(*arguments: Any) -> Trained | None:
 
 
 def _next_settings(rounds: Rounds) -> Settings | None:
-    residuals, own = [np.inf, *(residual for _, residual in rounds.residuals)], rounds.settings
+    residuals, own = [residual for _, residual in rounds.residuals], rounds.settings
+    settings = replace(own, n_epochs=_HEDGE_EPOCHS, is_noisy=residuals[-1] > _ROUGH_HEDGE)
     if rounds.sampler.contract.has_payments:
         # The residual says little here: payments flatter it, and those that jump keep it up.
         most = min(_NOISY_EPOCHS, _NOISY_SEGMENTS * _NOISY_EPOCHS // own.n_segments)
-        n_epochs = max(_HEDGE_EPOCHS, most * (residuals[-1] > _ROUGH_HEDGE))
-        is_second = len(rounds.residuals) == 1 and rounds.max_rounds > 0
-        return replace(own, n_epochs=n_epochs) if is_second else None
+        settings = replace(settings, n_epochs=max(_HEDGE_EPOCHS, most * settings.is_noisy))
+        return settings if len(residuals) == 1 and rounds.max_rounds > 0 else None
     # Sampling a rare payoff widens its spread, and so flatters the residual. Nor does the residual
     # show the sensitivities to ranges, which settle later than Y0 too.
     is_telling = rounds.rare is None and not rounds.has_ranges
-    is_gaining = _ROUGH_HEDGE * is_telling < residuals[-1] < 0.9 * residuals[-2]
-    if not is_gaining or len(rounds.residuals) > min(2, rounds.max_rounds):
+    # With many states no path was seen twice, so the first round's last epoch shows what more do.
+    first = rounds.latest.trained.residuals[-2] if own.has_many_states and is_telling else np.inf
+    is_gaining = _ROUGH_HEDGE * is_telling < residuals[-1] < 0.9 * [first, *residuals][-2]
+    if not is_gaining or len(residuals) > min(2, rounds.max_rounds):
         return None
-    settings = replace(own, n_epochs=_HEDGE_EPOCHS)
-    if settings == own and rounds.is_reliable:
+    if own.n_epochs == _HEDGE_EPOCHS and rounds.is_reliable:
         return settings.with_more_segments() or settings
     return settings

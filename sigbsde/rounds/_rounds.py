@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from sklearn.base import clone
@@ -34,6 +35,8 @@ _BIAS_SHARE = 0.6
 _MAX_MISS = 2.5
 # After so many epochs, more segments lower the network's error sooner than more training does.
 _ENOUGH_EPOCHS = 6
+# Twice the segments halve a residual that is all theirs. Above this share, much of it is not.
+_NEARLY_HALF = 0.7
 # The share of the time left that one round may train for.
 _TRAINING_SHARE = 0.6
 # An earlier round is taken back if its error is below this share of the latest's. Nearer to 1,
@@ -203,18 +206,25 @@ class Rounds:
         # Training helps until it stops lowering the residual. What is left then is the segments'.
         recent = [residual for n, residual in self.residuals[-2:] if n == settings.n_segments]
         has_stalled = len(recent) == 2 and recent[1] > 0.8 * recent[0]
-        if has_stalled and not segments and parts["segments"] > parts["network"]:
+        # A game's noise too falls with shorter segments, since less is left to extrapolate.
+        needs_segments = has_stalled or self.sampler.contract.is_game
+        if needs_segments and not segments and parts["segments"] > parts["network"]:
             return None
         is_trained = settings.n_epochs >= _ENOUGH_EPOCHS and parts["network"] == largest
-        # A game's noise too falls with shorter segments, since less is left to extrapolate.
-        if (
-            has_stalled
-            or is_trained
-            or parts["segments"] == largest
-            or self.sampler.contract.is_game
-        ):
+        if needs_segments or is_trained or parts["segments"] == largest or self._segments_pay:
             return segments or training
         return training or segments
+
+    @property
+    def _segments_pay(self) -> bool:
+        """Whether twice the segments should nearly halve the residual, as they have so far.
+
+        With few states and no rule to learn, a few epochs leave little else in it.
+        """
+        if self.settings.has_many_states or self.latest.trained.design.bsde.decisions:
+            return False
+        least = list(dict(self.residuals).values())  # The last for each number of segments.
+        return all(finer < _NEARLY_HALF * coarser for coarser, finer in pairwise(least))
 
     def train(self, settings: Settings, fit: Fit | None = None) -> None:
         """Simulate, `fit` and measure. If that gives no network, nothing is changed."""
@@ -226,6 +236,7 @@ class Rounds:
         pipeline = clone(self.template).set_params(
             sig__n_segments=settings.n_segments,
             bsde__max_epochs=settings.n_epochs,
+            bsde__batch_size=settings.batch_size,
             bsde__batches_per_epoch=settings.batches_per_epoch,
         )
         paths = self._training_paths(sampler, settings.n_training_paths, grid)

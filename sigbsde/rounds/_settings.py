@@ -8,15 +8,21 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from sklearn.pipeline import Pipeline
+
 from sigbsde._checks import check_count
-from sigbsde._pipelines import MANY_STATES
+from sigbsde._pipelines import MANY_STATES, pipeline_for
 from sigbsde.contract._contract import Contract, segments_for
 from sigbsde.contract._regimes import n_regimes_of
-from sigbsde.contract._schedule import within
+from sigbsde.contract._schedule import holds, within
+from sigbsde.engine._survey import Survey
 from sigbsde.rounds._sampler import Sampler
+from sigbsde.solver._batches import paths_a_batch
 
 # The paths carry the problem to the transformer, and Y0 comes from fresh ones.
-PIPELINE_DEFAULTS = {"sig__problem": None, "bsde__validation_fraction": 0.1}
+_DEFAULTS = {"sig__problem": None, "bsde__validation_fraction": 0.1}
+# Whoever sets one of these has chosen what the network reads.
+_OF_THE_PAST = {"sig__order", "bsde__lstm_size", "bsde__network"}
 # The first round is small, since it mostly shows where the error lies. Beyond the largest sizes,
 # a round takes minutes and gains little.
 _FIRST_SEGMENTS, _MAX_SEGMENTS = 10, 160
@@ -36,8 +42,9 @@ _FIRST_ROUND_PATHS, _LEAST_SHARE = 80_000, 1 / 8
 
 @dataclass(frozen=True)
 class Settings:
-    """`fixed` names those of n_steps, n_segments and n_epochs that the user has set.
+    """`fixed` names those of n_steps, n_segments, n_epochs and batch_size that the user has set.
 
+    is_noisy : whether the hedge is rough, so that a network would learn its paths' noise.
     share : of the usual numbers of paths. It is below 1 where `max_time` is too short for those.
     """
 
@@ -52,6 +59,7 @@ class Settings:
     fixed: frozenset[str]
     step_cost: float
     is_coupled: bool
+    is_noisy: bool = False
     share: float = 1.0
 
     @property
@@ -63,9 +71,12 @@ class Settings:
         """As many paths as lets training see each about four times.
 
         A coupled model's paths cost more, so they are seen more often, unless it has many states.
+        Other paths with many states or much noise are seen once, as far as the memory allows.
         """
-        n_uses = 8 if self.is_coupled and not self.has_many_states else 4
-        wanted = self.n_epochs * self.batches_per_epoch * self.batch_size // n_uses
+        n_views = self.n_epochs * self.batches_per_epoch * self.batch_size
+        wanted = n_views // (8 if self.is_coupled and not self.has_many_states else 4)
+        if (self.has_many_states or self.is_noisy) and not self.is_coupled:
+            wanted = max(wanted, min(n_views, 2 * self.most_paths // 3))
         return int(self.share * max(4_000, min(wanted, self.most_paths)))
 
     @property
@@ -107,13 +118,14 @@ class Settings:
         n_segments = 2 * self.n_segments
         if "n_segments" in self.fixed or n_segments > _MAX_SEGMENTS:
             return None
+        finer = replace(self, n_segments=n_segments)
+        if "batch_size" not in self.fixed:
+            finer = replace(finer, batch_size=min(self.batch_size, paths_a_batch(None, n_segments)))
         if "n_steps" in self.fixed:
-            return replace(self, n_segments=n_segments) if n_segments <= self.n_steps else None
+            return finer if n_segments <= self.n_steps else None
         # A multiple of four in a segment, so that the grid can be halved twice.
         least = n_segments * (4 if self.has_many_states and not self.is_coupled else 8)
-        return replace(
-            self, n_segments=n_segments, n_steps=self.n_steps * math.ceil(least / self.n_steps)
-        )
+        return replace(finer, n_steps=self.n_steps * math.ceil(least / self.n_steps))
 
     def with_steps_a_segment(self, n_steps: int) -> Self:
         return self if "n_steps" in self.fixed else replace(self, n_steps=n_steps * self.n_segments)
@@ -122,6 +134,24 @@ class Settings:
         if "n_steps" in self.fixed or 4 * self.n_steps * self.n_states > _MAX_STEP_VALUES:
             return None
         return replace(self, n_steps=4 * self.n_steps)
+
+
+def template_for(
+    sampler: Sampler, settings: Settings, survey: Survey, given: dict[str, Any]
+) -> Pipeline:
+    """Return the pipeline that each round copies, with the `given` parameters.
+
+    It reads no more of the past than matters. That may be nothing, which needs no LSTM, or the
+    states at the nodes, which need no signature beyond the increments.
+    """
+    model, own = survey.seasoned.model, dict[str, Any](_DEFAULTS)
+    if model.is_markov and not model.is_coupled and given.keys().isdisjoint(_OF_THE_PAST):
+        nodes = sampler.grid(settings.n_steps, settings.n_segments).node_times
+        if not (survey.has_memory or survey.reads_start):
+            own |= {"sig__order": 1, "bsde__lstm_size": 0}
+        elif not survey.ladder.windows and holds(nodes, survey.dates).all():
+            own |= {"sig__order": 1}
+    return pipeline_for(sampler.problem, **own | given)
 
 
 def refinement_of(contract: Contract) -> int:
@@ -162,8 +192,13 @@ def first_settings(
     # Four steps or more between two dates, so that the grid can be halved twice.
     chosen = n_steps or 4 * n_gaps * math.ceil(n_segments * per_segment / (4 * n_gaps))
     grid = sampler.grid(chosen, n_segments)
-    names = {"n_segments": "sig__n_segments", "n_epochs": "bsde__max_epochs"}
-    fixed = {name for name, parameter in names.items() if parameter in given}
+    names = {
+        "n_segments": "sig__n_segments",
+        "n_epochs": "bsde__max_epochs",
+        "batch_size": "bsde__batch_size",
+    }
+    fixed = {name for name, parameter in names.items() if given.get(parameter) is not None}
+    batch_size = 128 if has_many_states or contract.is_game else 256
     return Settings(
         n_steps=len(grid.times) - 1,
         n_segments=grid.n_segments,
@@ -171,10 +206,7 @@ def first_settings(
         n_states=forward.n_states,
         n_brownian=forward.n_brownian,
         n_equations=math.prod(sampler.y_shape) * n_regimes_of(contract.events),
-        batch_size=check_count(
-            "batch_size",
-            given.get("bsde__batch_size") or (128 if has_many_states or contract.is_game else 256),
-        ),
+        batch_size=check_count("batch_size", given.get("bsde__batch_size") or batch_size),
         batches_per_epoch=check_count(
             "batches_per_epoch", given.get("bsde__batches_per_epoch", 50)
         ),

@@ -12,7 +12,7 @@ from sigbsde.signatures._streams import STILL, Streams
 from sigbsde.signatures._terms import level_starts
 
 # More lanes lengthen the inner loops, and leave the fastest cache.
-_N_LANES = 64
+_N_LANES = 128
 
 
 def signatures(streams: Streams, order: int) -> Array:

@@ -27,7 +27,8 @@ _MIN_AMERICAN_SEGMENTS = 5
 
 def check_parameters(solver: Any) -> None:
     check_choice("scheme", solver.scheme, SCHEMES)
-    for name in ("lstm_size", "max_epochs", "batches_per_epoch"):
+    check_count("lstm_size", solver.lstm_size, 0)
+    for name in ("max_epochs", "batches_per_epoch"):
         check_count(name, getattr(solver, name))
     checked_device(solver.device, needs_float64=False)
     check_between("validation_fraction", solver.validation_fraction, 0, 1)

@@ -68,7 +68,8 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
         When exercise is allowed. Each time must be on the paths' grid, and becomes a node.
         "continuous" exercises at every node, and carries Y0 to the limit of exercise at any time.
     lstm_size : int
-        The number of LSTM units.
+        The number of LSTM units. 0 leaves out the LSTM, and with it the signatures, which is faster
+        where today's states and functionals say all.
     hidden_layer_sizes : tuple of int
         The layers after the LSTM, or those of each feed-forward network.
     max_epochs, batches_per_epoch : int

@@ -28,8 +28,25 @@ def _start_long_memories(lstm: nn.LSTM, n_nodes: int) -> None:
     biases[size : size + len(logs)] += logs
 
 
+@torch.no_grad()
+def _new_lstm(shape: Shape, n_present: int, size: int, generator: torch.Generator) -> nn.LSTM:
+    # Built on the meta device, or its own initialisation would draw from the global generator.
+    lstm = nn.LSTM(n_present + shape.n_terms, size, batch_first=True, device="meta")
+    for name, blank in list(lstm.named_parameters()):  # `to_empty` would import SymPy.
+        draws = torch.empty(blank.shape).uniform_(-1, 1, generator=generator)
+        setattr(lstm, name, nn.Parameter(draws / math.sqrt(size)))
+    inputs = lstm.get_parameter("weight_ih_l0")
+    inputs.mul_(min(1, math.sqrt(16 / n_present)))
+    inputs[:, n_present:] = 0  # The past comes in only as far as it proves useful.
+    _start_long_memories(lstm, len(shape.node_times))
+    return lstm
+
+
 class LSTMNetwork(nn.Module):
-    """An LSTM over the segments, and a head that also sees the present time and state."""
+    """An LSTM over the segments, and a head that also sees the present time and state.
+
+    With an `lstm_size` of zero it is the head alone.
+    """
 
     clock: Tensor
     #: Whether training leaves the LSTM as `silence` made it.
@@ -50,16 +67,8 @@ class LSTMNetwork(nn.Module):
         self.radii = normal(generator, _N_RADII, shape.n_x, deviation=0.1)
         n_present = 2 + shape.n_x + _N_RADII
 
-        # Built on the meta device, or its own initialisation would draw from the global generator.
-        self.lstm = nn.LSTM(n_present + shape.n_terms, lstm_size, batch_first=True, device="meta")
-        for name, blank in list(self.lstm.named_parameters()):  # `to_empty` would import SymPy.
-            draws = torch.empty(blank.shape).uniform_(-1, 1, generator=generator)
-            setattr(self.lstm, name, nn.Parameter(draws / math.sqrt(lstm_size)))
-        with torch.no_grad():
-            inputs = self.lstm.get_parameter("weight_ih_l0")
-            inputs.mul_(min(1, math.sqrt(16 / n_present)))
-            inputs[:, n_present:] = 0  # The past comes in only as far as it proves useful.
-        _start_long_memories(self.lstm, len(times))
+        self.lstm_size = lstm_size
+        self.lstm = _new_lstm(shape, n_present, lstm_size, generator) if lstm_size else None
 
         sizes = (lstm_size + n_present, *hidden_layer_sizes)
         self.weights = nn.ParameterList(
@@ -85,11 +94,11 @@ class LSTMNetwork(nn.Module):
 
     def _candidates(self) -> Iterator[Tensor]:
         """Yield the weights and biases of what the cells take in, the third of the four gates."""
-        size = self.lstm.hidden_size
-        return (parameter[2 * size : 3 * size] for parameter in self.lstm.parameters())
+        size, parameters = self.lstm_size, self.lstm.parameters() if self.lstm else ()
+        return (parameter[2 * size : 3 * size] for parameter in parameters)
 
     def _is_skipped(self) -> bool:
-        is_learning = self.training and not self.stays_silent
+        is_learning = self.training and not self.stays_silent and self.lstm_size > 0
         return not is_learning and not any(
             rows.is_meta or rows.any() for rows in self._candidates()
         )
@@ -112,13 +121,13 @@ class LSTMNetwork(nn.Module):
 
     def _memory(self, present: Tensor, signature: Tensor, carry: Any = None) -> tuple[Tensor, Any]:
         """Run the LSTM. `signature` is that of the segment before each node."""
-        if self._is_skipped():
-            return present.new_zeros(*present.shape[:2], self.lstm.hidden_size), carry
+        if self.lstm is None or self._is_skipped():
+            return present.new_zeros(*present.shape[:2], self.lstm_size), carry
         return self.lstm(torch.cat([present, signature * signature.shape[2] ** -0.5], dim=2), carry)
 
     def forward(self, state: Tensor, signature: Tensor) -> Tensor:
         present, state = self._present(state)
-        weights, size = [*self.weights], self.lstm.hidden_size
+        weights, size = [*self.weights], self.lstm_size
         if weights and self._is_skipped():
             hidden, weights[0] = present, weights[0][:, size:]
         else:
