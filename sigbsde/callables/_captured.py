@@ -39,6 +39,12 @@ class Captured:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.function(*args, **kwargs)
 
+    def around(self, function: Any, constants: Mapping[str, float]) -> "Captured":
+        """Return one of this name that calls `function` as it is. No import could restore that."""
+        other = Captured.__new__(Captured)
+        vars(other).update(name=self.name, by_name=None, constants=constants, function=function)
+        return other
+
     def fingerprint(self) -> str:
         return fingerprint((self.function, self.constants) if self.constants else self.function)
 

@@ -1,8 +1,7 @@
 """A contract as it stands today: its past, and the events that are still to come."""
 
-import copy
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -17,7 +16,7 @@ from sigbsde.contract._contract import Contract, with_the_instants_beside
 from sigbsde.contract._event import Event
 from sigbsde.contract._own_grid import OnOwnGrid
 from sigbsde.contract._schedule import SAME_DATE, with_exact, within
-from sigbsde.engine._following import following
+from sigbsde.engine._following import Place, following
 from sigbsde.engine._ladder import joined
 from sigbsde.engine._named_dates import named_dates
 from sigbsde.engine._observed import Observed
@@ -39,6 +38,7 @@ class SeasonedProblem:
     move : a bump of the state from which the future starts. It is kept apart from the observed
         state where a fixing today, or a model's memory, must still see that one.
     is_used_today : whether one of several rights is known to be used today.
+    held : in a nearby market, what its callables hold in the place of the stated model and curves.
     """
 
     problem: FBSDE
@@ -51,6 +51,7 @@ class SeasonedProblem:
     reads_past: bool = True
     move: Any = 0.0
     is_used_today: bool = False
+    held: Mapping[Place, Any] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -151,9 +152,8 @@ class SeasonedProblem:
         def told(value: Any) -> Any:
             if not isinstance(value, Captured) or "observed_until" not in value.constants:
                 return value
-            later = copy.copy(value)
-            later.constants = {**value.constants, "observed_until": self.today + time}
-            return later
+            constants = {**value.constants, "observed_until": self.today + time}
+            return value.around(value.function, constants)
 
         seen, functionals = self.observed, tuple(map(told, self.functionals))
         times, states = (
@@ -165,21 +165,21 @@ class SeasonedProblem:
         return replace(later, reads_past=self.reads_past or not self.today)
 
     @property
-    def reads_model(self) -> bool:
-        """Whether a callable takes one of the model's numbers, or may hold it for its bonds."""
+    def takes_constants(self) -> bool:
+        """Whether a callable takes one of the model's numbers by a keyword."""
         records = self, self.terms.market, *self.terms.events
         values = [v for record in records for v in fields_of(record).values()] + [*self.functionals]
         taken = {
             name for value in values if isinstance(value, Captured) for name in value.constants
         }
-        return bool(taken - {"observed_until"}) or self.terms.market.initial_curve is not None
+        return bool(taken - {"observed_until"})
 
-    def under(self, model: Model, discount: Any, move: Any) -> Self:
+    def under(self, model: Model, discount: Any, move: Any, held: Mapping[Place, Any]) -> Self:
         """Return it in a nearby market, with a further `move` of today's state."""
         market, own = self.terms.market, self.problem.forward
         result, functionals = self, self.functionals
-        if model is not own and self.reads_model:
-            follow = partial(following, own, model)
+        if held or (model is not own and self.takes_constants):
+            follow = partial(following, model.constants, held)
             result, functionals = self._mapped(follow), tuple(map(follow, functionals))
             market = replace(market, discount=follow(market.discount))
         problem = replace(self.problem, forward=model, discount=discount)
@@ -187,7 +187,9 @@ class SeasonedProblem:
         if not market.has_short_rate:
             market = replace(market, discount=discount_of(problem))
         terms, move = replace(result.terms, market=market), self.move + move
-        return replace(result, problem=problem, terms=terms, functionals=functionals, move=move)
+        return replace(
+            result, problem=problem, terms=terms, functionals=functionals, move=move, held=held
+        )
 
     def _mapped(self, change: Callable[[Any], Any]) -> Self:
         """Return it with `change` applied to each of its own and its events' fields."""

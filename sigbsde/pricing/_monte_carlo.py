@@ -64,7 +64,7 @@ class MonteCarlo(Estimator):
     def under(self, seasoned: SeasonedProblem, rate: Any) -> Self:
         """Return it on the same grids in a nearby market, with this `rate` for a driver's."""
         other, problem = copy.copy(self), seasoned.problem
-        terms = problem.forward, problem.discount, seasoned.move - self.seasoned.move
+        terms = problem.forward, problem.discount, seasoned.move - self.seasoned.move, seasoned.held
         other.on_rungs = [
             seasoned if own is self.seasoned else own.under(*terms) for own in self.on_rungs
         ]

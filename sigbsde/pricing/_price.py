@@ -16,6 +16,7 @@ from sigbsde._threads import thread_count
 from sigbsde._types import RandomState
 from sigbsde._warnings import NotConvergedWarning, warn_of
 from sigbsde.engine._clock import STAGE_SHARE, Clock
+from sigbsde.engine._following import marked
 from sigbsde.engine._sample import Resources
 from sigbsde.engine._workers import blas
 from sigbsde.portfolio._jobs import Job, for_each_trade, jobs_of
@@ -132,11 +133,14 @@ def price(
     if isinstance(problem, Portfolio) and given is n_steps is rights_used is None:
         bumps = scenarios_of(problem, bumps)
         jobs = jobs_of([problem, *bumps.values()], keeps_all_states=X is not None or sensitivities)
+        if sensitivities:
+            jobs = [job._replace(problems=[*map(marked, job.problems)]) for job in jobs]
         work = partial(of_one_trade, wanted, device, [*bumps])
         quotes, doubts = for_each_trade(work, jobs, tolerance, clock.time_left, n_jobs, seed)
         quote = stacked_quote(problem, jobs, quotes)
     else:
         problem, bumps = as_problems(problem, bumps)
+        problem = marked(problem) if sensitivities else problem
         cases = checked_problems(problem, X, given, bumps, n_steps, rights_used)
         warn_of(doubt for case in cases for doubt in case.doubts)
         methods = Methods(given, tolerance, None, Resources(n_jobs, clock, device), seed)

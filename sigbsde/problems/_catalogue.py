@@ -140,6 +140,10 @@ class _Piece(Deferred):
         return self._args[0].function
 
     @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        return self._run
+
+    @property
     def __signature__(self) -> inspect.Signature:
         return inspect.signature(self._run)
 

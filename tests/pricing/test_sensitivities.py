@@ -184,6 +184,13 @@ def test_a_basket_that_jumps_takes_likelihood_ratios(bumped):
     assert bumped == {"discount"}
 
 
+def test_so_does_one_whose_payoff_holds_the_model_and_never_reads_it(bumped):
+    problem, truth = geometric_basket(4, True)
+    wrapped = replace(problem, terminal=lambda t, s: problem.terminal(t, s))
+    assert_inside(quoted(wrapped, rtol=2e-3), truth, 0.5)
+    assert bumped == {"discount"}
+
+
 @pytest.mark.parametrize("most_normals", [512, 0], ids=["by likelihood ratios", "by bumps"])
 def test_a_jump_that_few_bumped_paths_cross_is_in_the_bar(most_normals, monkeypatch):
     monkeypatch.setattr(_scores, "_MOST_NORMALS", most_normals)
@@ -229,10 +236,11 @@ def test_a_payoff_that_needs_the_host_is_bumped(leave, bumped):
 
 def test_a_backward_pass_takes_a_bounded_chunk_of_the_paths(bumped):
     problem, sizes = geometric_basket(40, False)[0], []
+    payoff = problem.terminal  # One that held the model would be copied, and `sizes` with it.
 
     def terminal(times, states):
         sizes.extend([len(states)] * (not isinstance(states, np.ndarray)))
-        return problem.terminal(times, states)
+        return payoff(times, states)
 
     quoted(replace(problem, terminal=terminal), rtol=3e-4)
     assert not bumped
@@ -335,6 +343,122 @@ def test_a_payoffs_bonds_follow_the_short_rates_model(n_pillars, bumped):
     point = {"curve": zeros, "mean_reversion": 0.1, "sigma": 0.012, "discount": 0.0}
     assert_inside(quote, slopes(value, point), 0.03)
     assert ("curve" in bumped) == (n_pillars == 3)
+
+
+def test_so_do_the_catalogues():
+    point = {"curve": 0.01, "mean_reversion": 0.03, "sigma": 0.01}
+
+    def value(curve, mean_reversion, sigma):
+        """With one period, it is a put on a bond."""
+        duration = -np.expm1(-4 * mean_reversion) / mean_reversion
+        spread = sigma * duration * np.sqrt(-np.expm1(-2 * mean_reversion) / (2 * mean_reversion))
+        forward = 104.4 * np.exp(-4 * curve)
+        return np.exp(-curve) * (black(forward, spread)[0] + 100 - forward)
+
+    quote = quoted(problems.bermudan_swaption(n_periods=1), rtol=0.01)
+    for name, true in slopes(value, point).items():
+        found, error = quote.sensitivities[name]
+        assert abs(found - true) <= 2 * error <= 0.1 * abs(true), name
+
+
+def log_discount(zeros, time):
+    return -np.interp(time, PILLARS, PILLARS * zeros)
+
+
+def paid_late(curve):
+    def terminal(times, states, observed_until=0.0):  # With a keyword, it is copied.
+        return call(times, states) * curve.discount(2.5) / curve.discount(1.0)
+
+    return terminal
+
+
+@pytest.mark.parametrize("holder", ["terminal", "event", "model", "trade"])
+def test_a_curve_that_a_callable_holds_follows_once(holder):
+    curve = Curve(PILLARS, ZEROS)
+    model, terminal = GeometricBrownianMotion(100, curve, 0.25), paid_late(curve)
+    problem = {
+        "terminal": FBSDE(model, terminal, discount=curve),
+        "event": FBSDE(
+            model, lambda t, s: 0 * put(t, s), events=CashFlow([1], terminal), discount=curve
+        ),
+        "model": FBSDE(model, lambda t, s: paid_late(model.rate)(t, s), discount=curve),
+        "trade": Portfolio({"a": Trade(terminal, 1.0)}, model, today="2027-03-01", discount=curve),
+    }[holder]
+
+    def value(zeros):
+        forward = 100 * np.exp(-log_discount(zeros, 1.0))
+        return np.exp(log_discount(zeros, 2.5)) * black(forward, 0.25)[0]
+
+    found = quoted(problem).sensitivities
+    rho, error = np.add(found["rate"], found["discount"]).reshape(2, -1)
+    assert np.all(np.abs(rho - slopes(value, {"zeros": ZEROS})["zeros"]) <= 2 * error)
+    assert error.max() < 0.2
+
+
+def test_an_equal_curve_that_is_another_object_stays():
+    problem = replace(
+        on_one_stock(paid_late(Curve(PILLARS, ZEROS))), discount=Curve(PILLARS, ZEROS)
+    )
+    assert quoted(problem).sensitivities["discount"][0][-1] == 0
+
+
+def test_a_held_curve_moves_a_digitals_level():
+    curve = Curve(PILLARS, ZEROS)
+    problem = FBSDE(
+        GeometricBrownianMotion(100, curve, 0.25),
+        lambda t, s: 100 * digital(t, s * curve.discount(2.5)),
+    )
+
+    def value(zeros):
+        return 100 * black(100 * np.exp(log_discount(zeros, 2.5) - log_discount(zeros, 1)), 0.25)[1]
+
+    found, error = quoted(problem).sensitivities["rate"]
+    assert np.all(np.abs(found - slopes(value, {"zeros": ZEROS})["zeros"]) <= 2 * error)
+    assert error.max() < 10
+
+
+@pytest.mark.parametrize("holder", ["drift", "driver", "payment today"])
+def test_so_does_one_that_is_held_elsewhere(holder):
+    curve = Curve(PILLARS, ZEROS)
+
+    def log_factor(name):
+        return float(np.log(curve.discount(3.0))) * (holder == name)
+
+    problem = FBSDE(
+        SDE(0.0, lambda t, x: log_factor("drift"), lambda t, x: 0.1),
+        lambda t, s: np.exp(s[:, -1, 0] - 0.005),
+        lambda t, x, y, z: log_factor("driver") * y,
+        events=CashFlow([0.0], lambda t, s: np.full(len(s), log_factor("payment today"))),
+        discount=curve,
+    )
+    factor = 1 if holder == "payment today" else curve.discount([1.0, 3.0]).prod()
+    found, error = (part[-1] for part in quoted(problem).sensitivities["discount"])
+    assert abs(found + 3 * factor) <= 2 * error < 0.02
+
+
+def test_a_backward_pass_follows_a_held_curve(bumped):
+    pillars = np.linspace(0.125, 2.5, 20)
+    curve = Curve(pillars, np.full(20, 0.04))
+    quote = quoted(replace(on_one_stock(paid_late(curve)), discount=curve))
+    found, error = quote.sensitivities["discount"]
+    assert np.all(
+        np.abs(found + 2.5 * quote.value * (pillars == 2.5)) <= 2 * error + 2.5 * quote.error
+    )
+    assert "discount" not in bumped
+
+
+@pytest.mark.parametrize(
+    ("model", "vega"),
+    [
+        (GeometricBrownianMotion(100, 0.0, 0.2), 0),
+        (SDE(100.0, lambda t, x: 0.0, lambda t, x: 20.0, parameters={"sigma": 0.2}), 100),
+    ],
+    ids=["a built-in model leaves it", "a declared parameter fills it"],
+)
+def test_a_keyword_with_a_default_is_treated_as_in_the_value(model, vega):
+    quote = quoted(FBSDE(model, lambda t, s, sigma=0.5: sigma * s[:, -1, 0]))
+    assert quote.value == pytest.approx(20 if vega else 50, rel=2e-3)
+    assert quote.sensitivities["sigma"][0] == pytest.approx(vega, abs=0.2)
 
 
 def test_callables_that_take_a_parameter_get_its_bumps():

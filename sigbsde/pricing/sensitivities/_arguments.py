@@ -9,6 +9,13 @@ import numpy as np
 
 from sigbsde._fbsde import FBSDE
 from sigbsde._types import Array
+from sigbsde.engine._following import (
+    MODEL,
+    arguments_following,
+    curves_by_place,
+    following,
+    places_held,
+)
 from sigbsde.engine._lining_up import moved_to
 from sigbsde.engine._observed import check_states
 from sigbsde.engine._seasoned import SeasonedProblem
@@ -99,11 +106,12 @@ class Correlation(Argument):
 
 
 class Arguments:
-    """Those of a `stated` problem, which `price` has lined up with `X` and surveyed.
+    """Those of a `stated` problem, which `price` has `marked`, lined up with `X` and surveyed.
 
     items : today's states first, unless the model has no Greeks, and the discount last. Without a
         number or a curve there, that is a flat rate which is added to any other discounting.
     starts : the model's arguments that stand for some of today's states, with their columns.
+    places : those of the model and the curves that a callable holds.
     """
 
     def __init__(self, stated: FBSDE, X: Any, survey: Survey) -> None:
@@ -129,46 +137,64 @@ class Arguments:
         if any(argument.name == "discount" for argument in own):
             raise ValueError('sensitivities keep the name "discount". Rename that parameter.')
         self.items = [*[self.state] * model.has_greeks, *own, self.discount]
+        self.places = places_held(stated)
 
-    @property
-    def reach_payoffs(self) -> bool:
-        """Whether a callable of the contract reads the model's numbers."""
+    def is_held(self, argument: Argument) -> bool:
+        """Return whether a callable holds one of its curves, or a model that has it."""
+        names = {name for name, _ in self.places}
+        return argument.name in names or (MODEL in self.places and self._is_the_models(argument))
+
+    def is_read(self, argument: Argument) -> bool:
+        """Return whether a callable may read it, other than through the paths."""
         driver = self.survey.driver
-        return self.survey.seasoned.reads_model or bool(driver and driver.known)
+        takes_constants = self.survey.seasoned.takes_constants or bool(driver and driver.known)
+        return self.is_held(argument) or (takes_constants and self._is_the_models(argument))
 
     def matters(self, argument: Argument, times: Array) -> Array:
         """Return which entries can change a value on this grid. A bond may read a whole curve."""
-        if self.stated.forward.market.initial_curve is argument.given:
+        if self.is_held(argument) or self.stated.forward.market.initial_curve is argument.given:
             return np.ones(len(argument.entries), bool)
         return replace(argument, given=self._on_the_paths_clock(argument.given)).matters(times)
 
     def seasoned(self, own: SeasonedProblem, changes: dict[Argument, Array]) -> SeasonedProblem:
         """Return it with some arguments' entries moved. ValueError says that no model has those."""
         values = {a.name: a.built(a.entries + change) for a, change in changes.items() if a.name}
+        held: dict[Any, Any] = {
+            p: c for p, c in curves_by_place(values).items() if p in self.places
+        }
         discount = values.pop("discount", self.stated.discount)
+        values |= arguments_following(self.stated.forward, held)
         model = self.stated.forward.__replace__(**values) if values else self.stated.forward
+        if values and MODEL in self.places:
+            held[MODEL] = model
         discount = discount if self.has_own_discount else self.stated.discount
         problem = moved_to(replace(self.stated, forward=model, discount=discount), self.X)
         if values:
             own = own.with_market_move(move_of(own.problem.forward, problem.forward, own.today))
         move = changes.get(self.state, 0.0)
         check_states(model, np.asarray(own.state + move)[None])
-        return own.under(problem.forward, problem.discount, move)
+        return own.under(problem.forward, problem.discount, move, held)
 
     def estimator(self, own: MonteCarlo, changes: dict[Argument, Array]) -> MonteCarlo:
         """Return the same of an estimator."""
         seasoned, rate, driver = self.seasoned(own.seasoned, changes), own.rate, self.survey.driver
-        if (
-            driver
-            and (known := seasoned.model.constants.taken_by(driver.function, 4)) != driver.known
-        ):
-            rate = replace(driver, known=known).as_discount(self.survey.probes)
+        if driver:
+            constants = seasoned.model.constants
+            function = following(constants, seasoned.held, driver.function)
+            known = constants.taken_by(function, 4)
+            if function is not driver.function or known != driver.known:
+                rate = replace(driver, function=function, known=known).as_discount(
+                    self.survey.probes
+                )
             if rate is None:
                 raise TypeError(NOT_LINEAR)
         if self.discount in changes and not self.has_own_discount:
             added = changes[self.discount][0]
             rate = _Plus(rate, added) if callable(rate) else rate + added
         return own.under(seasoned, rate)
+
+    def _is_the_models(self, argument: Argument) -> bool:
+        return argument not in (self.state, self.discount)
 
     def _on_the_paths_clock(self, given: Any) -> Any:
         """Return any curve with its own pillars, at the times at which they lie on `X`."""

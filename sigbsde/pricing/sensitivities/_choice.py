@@ -87,7 +87,7 @@ class Derivatives:
             self._check(continuity, others)
             self._by_adjoint(continuity)
         if arguments.state not in self.smooth:
-            self._by_scores()
+            self._by_scores(continuity)
 
     def _check(self, continuity: Continuity, arguments: list[Argument]) -> None:
         for argument in (argument for argument in arguments if self.entries[argument]):
@@ -107,11 +107,10 @@ class Derivatives:
                 pass
             self._take(adjoint.entries, adjoint.figures)
 
-    def _by_scores(self) -> None:
+    def _by_scores(self, continuity: Continuity) -> None:
         """Keep the entries for which the first bumps would cost more than the scores' whole aim."""
-        if (
-            scores := by_scores(self._with_time(STAGE_SHARE), self._open, self.value, self.first)
-        ) is None:
+        around = self._with_time(STAGE_SHARE)
+        if (scores := by_scores(around, self._open, self.value, self.first, continuity)) is None:
             return
         is_kept = np.linalg.norm(scores.widths, axis=0).max(axis=1) ** 2 * scores.spent < self.most
         is_kept |= (~is_kept).sum() > _FEW_ENTRIES  # So many bumps would each get few paths.
@@ -129,14 +128,16 @@ class Derivatives:
             self.first / n_entries**0.5,
             max(2 * MOST_COST / n_entries, MOST_TIMES * spent),
         )
+        arguments, smooth = self.around.arguments, [*self.smooth]
         has_rules = isinstance(self.around.estimator, Regression)
+        if not (has_rules or arguments.is_read(arguments.discount)):
+            smooth.append(arguments.discount)
         self.lacks_time = True
         with suppress(OutOfTimeError):
             for n_done, entry in enumerate(entries):
                 if not self._has_time:
                     return
-                is_discount = entry.argument is self.around.arguments.discount
-                is_smooth = entry.argument in self.smooth or (is_discount and not has_rules)
+                is_smooth = entry.argument in smooth
                 share = FIRST_BUMP * (_SMOOTH_BUMP if is_smooth else 1)
                 around = self._with_time(1 / (n_entries - n_done))
                 around.jump = around.jump * (not is_smooth)

@@ -3,6 +3,7 @@
 They do unless a payment jumps, and then a pathwise derivative would leave that out without a sign.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -18,8 +19,8 @@ from sigbsde.statistics._differences import beyond_the_slopes
 
 # The bump, as a share of the scales, and the paths. More of either meets rarer jumps.
 _BUMP, _N_PATHS = 0.1, 4 * N_SCOUTS
-# How often the bump is halved, for a model that refuses it.
-_N_HALVINGS = 6
+# A model that refuses the bump gets the next of these.
+_BUMPS = np.outer(_BUMP / 2 ** np.arange(7), [1, -1]).ravel()
 # A close check is repeated on so many pieces of the bump.
 _N_PIECES = 8
 # The share of the slopes that may stay unexplained. It joins the bar.
@@ -60,17 +61,36 @@ class Continuity:
         self.weights /= len(self.noise)
 
     def check(self, argument: Argument) -> Check | None:
-        """Return None if the model takes no bump. The direction is random, so little cancels."""
-        scales = self.around.scales(argument)
-        direction = scales * np.random.default_rng(0).uniform(0.5, 1.5, len(scales))
-
-        for bump in np.outer(_BUMP / 2 ** np.arange(_N_HALVINGS + 1), [1, -1]).ravel():
+        """Return None if the model takes no bump."""
+        direction = self._direction(argument)
+        for bump in _BUMPS:
             along = partial(self._along, argument, direction, bump)
             if (found := far_out(partial(along, 1))) is not None:
                 # A slope that turns leaves a little too. Pieces remove that, but not a jump's part.
                 is_close = found.holds(np.inf) and not found.holds(self.around.pricer.tolerance)
                 return far_out(partial(along, _N_PIECES)) if is_close else found
         return None
+
+    def changes_payments(self, argument: Argument) -> bool:
+        """Return whether a bump may change what is paid on paths that stay as they are."""
+        arguments, plain = self.around.arguments, self.around.plain
+        if not arguments.is_read(argument):
+            return False
+        flows, direction = plain.flows(0, self.noise), self._direction(argument)
+
+        def values(bump: float) -> Array:
+            bumped = arguments.estimator(plain, {argument: bump * direction})
+            return replace(flows, seasoned=bumped.on_rungs[0], rate=bumped.rate).value()
+
+        for bump in _BUMPS:
+            if (found := far_out(partial(values, bump))) is not None:
+                return not np.array_equal(found, self.values.T)
+        return True
+
+    def _direction(self, argument: Argument) -> Array:
+        """Return a random one, so that little cancels."""
+        scales = self.around.scales(argument)
+        return scales * np.random.default_rng(0).uniform(0.5, 1.5, len(scales))
 
     def _along(self, argument: Argument, direction: Array, bump: float, n_pieces: int) -> Check:
         def values(share: float) -> Array:

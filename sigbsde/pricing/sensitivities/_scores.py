@@ -16,6 +16,7 @@ from sigbsde._checks import MISFITS
 from sigbsde._types import Array
 from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.pricing._monte_carlo import MonteCarlo
+from sigbsde.pricing.sensitivities._continuity import Continuity
 from sigbsde.pricing.sensitivities._slopes import Entry, Neighbourhood, Slopes
 from sigbsde.sampling._noise import Noise
 from sigbsde.statistics._differences import NUDGE
@@ -57,13 +58,13 @@ class _Scores:
 
 
 def by_scores(
-    around: Neighbourhood, entries: list[Entry], centre: Array, work: float
+    around: Neighbourhood, entries: list[Entry], centre: Array, work: float, continuity: Continuity
 ) -> Slopes | None:
     """Return samples for those `entries` that change the paths' law and nothing else, if any do."""
     plain, arguments = around.plain, around.arguments
     seasoned, times, d = plain.seasoned, plain.ladder.rungs[0], plain.seasoned.model.n_states
     is_bridged = any(event.is_continuous for event in seasoned.events)  # That reads the volatility.
-    if is_bridged or arguments.reach_payoffs or len(plain.ladder) > 1:
+    if is_bridged or len(plain.ladder) > 1:
         return None
     if d * (len(times) - 1) > _MOST_NORMALS or (law := _law(seasoned, times)) is None:
         return None
@@ -74,6 +75,7 @@ def by_scores(
         arguments.discount,
         *[arguments.state] * (plain.survey.reads_start or has_short_rate),
         *(a for a in arguments.items if len(a.entries) * d**2 > _MOST_PRODUCTS),
+        *filter(continuity.changes_payments, arguments.items),
     ]
     inverse, rows = np.linalg.inv(law[1]), {}
     for entry in (entry for entry in entries if entry.argument not in left_out):

@@ -77,7 +77,9 @@ class Neighbourhood:
             return moves
         seasoned, times = self.plain.seasoned, self.plain.ladder.rungs[0]
         if argument is self.arguments.discount:
-            return np.full(len(entries), _DISCOUNT_SCALE / np.ptp(times))
+            # A callable may read a curve far beyond maturity.
+            pillars = argument.given.times if self.arguments.is_held(argument) else 0 * entries
+            return _DISCOUNT_SCALE / np.maximum(pillars, np.ptp(times))
         noise = Noise.on_bridge(times, seasoned.model.n_brownian, 0, N_PROBES)
         most, paths = np.maximum(np.abs(entries), 1), (times, noise.brownian(times), noise.jump)
         for side in (1, -1):

@@ -101,7 +101,8 @@ def _of_what_is_paid(arguments: Arguments, argument: Argument, today: Today, aft
     if argument is arguments.state:
         return today.greeks(after).delta
     slopes = np.zeros((after.shape[1], len(argument.entries)))
-    if not arguments.reach_payoffs or today.has_expired or not (today.events or today.is_maturity):
+    pays_today = not today.has_expired and (today.events or today.is_maturity)
+    if not (pays_today and arguments.is_read(argument)):
         return slopes
 
     def value(own: Today) -> Array:
