@@ -1,12 +1,13 @@
 """What a contract's payoffs need of a path: which dates and windows, and how much of its past."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sigbsde._types import Array
+from sigbsde.callables._keywords import call_with
 from sigbsde.contract._schedule import holds
 from sigbsde.engine._ladder import FIRST_DATES, Window, joined
 from sigbsde.engine._probes import Probes, readings_of
@@ -87,6 +88,21 @@ class PayoffNeeds:
     def reads_today(self) -> bool:
         return any(each.reads(each.times == self.seasoned.today) for each in self._readings)
 
+    @property
+    def fixes_today(self) -> bool:
+        """Whether today is a fixing of a payoff or a functional, which no one has declared."""
+        seasoned = self.seasoned
+        if not seasoned.today or seasoned.is_fixing:
+            return False
+        maturity = np.array([seasoned.horizon])
+        functionals = [
+            PathCallable(partial(_at_the_end, f), maturity) for f in seasoned.functionals
+        ]
+        return any(
+            replace(each, callables=[*each.callables, *functionals]).fixes(seasoned.today)
+            for each in self._readings
+        )
+
     @cached_property
     def remembers(self) -> bool:
         """Whether an amount depends on states between today and its own date."""
@@ -112,3 +128,7 @@ class PayoffNeeds:
             return dates[is_stale(dates)][0]
         points = is_stale(daily.times)
         return daily.times[points][0] if daily.reads(points) else None
+
+
+def _at_the_end(functional: Any, times: Array, states: Array) -> Array:
+    return call_with(functional, {}, times, states)[:, -1]

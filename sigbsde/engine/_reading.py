@@ -71,6 +71,31 @@ class Reading:
         instant = INSTANT * self.times[-1]
         return self.reads_between(time - instant, time + instant)
 
+    def fixes(self, time: float) -> bool:
+        """Return whether the price at that time is read as a date's, or as the last of a window.
+
+        Each path leaps to its final state and back: just before the time, at it, or just after it.
+        Inside a window, what the middle leap does to an amount lies between the other two. An
+        amount that the last leap leaves alone must not read the point at all.
+        """
+        near = time + _MARGIN * self.times[-1] * np.arange(-2, 3)
+        times, still = self._with_points(near.clip(0, self.times[-1]))
+        still[:, (times >= near[0]) & (times <= near[-1])] = still[:, times == time]
+
+        def with_leap(during: Array) -> Array:
+            states = np.where(np.isin(times, during)[:, None], still[:, -1:], still)
+            return self._amounts(self.callables, times, states)
+
+        # The first price after a date that has none stands in for it, so one leap starts early.
+        leaps = near[:0], near[:3], near[1], near[2], near[3]
+        if (found := far_out(lambda: [with_leap(during) for during in leaps])) is None:
+            return False
+        plain, until, before, at, after = found
+        is_last, between = (after == plain).all(axis=0), at.clip(*np.sort([before, after], axis=0))
+        return differ(
+            np.where(is_last, until, at), np.where(is_last, plain, between), FLOAT32_SLACK
+        )
+
     def counts_points(self, function: Any, dates: Array) -> bool:
         """Return whether its amount changes with points that add no time, as a plain mean does.
 

@@ -116,6 +116,10 @@ class SeasonedProblem:
         is_listed = (np.abs(self.terms.fixings - self.today) <= self.slack).any()
         return bool(is_listed) or any(map(self.is_due_today, self.terms.events))
 
+    def with_fixing_today(self) -> Self:
+        fixings = np.append(self.terms.fixings, self.today)
+        return replace(self, terms=replace(self.terms, fixings=fixings))
+
     def bumped(self, move: Array) -> Self:
         """Return it with today's state moved, and its past as it is."""
         is_held = self.is_fixing or not self.problem.forward.is_markov

@@ -60,6 +60,8 @@ def remainder_of(trade: Trade, columns: list[int], history: History) -> Remainde
     seasoned = replace(seasoned, reads_past=needs.reads_past)
     if needs.reads_past and age > 0:
         seasoned = _seasoned(problem, closes, _undeclared_dates(probes, declared, closes))
+    if not seasoned.is_over and needs.fixes_today:
+        seasoned = seasoned.with_fixing_today()
     if exit_time < np.inf or seasoned.is_over:  # Today's closes settle it, in any scenario.
         today = Today(seasoned)
         after = today.terminal() if today.is_maturity else np.zeros(1)

@@ -149,11 +149,13 @@ class _Request(NamedTuple):
                 )
             problem = at_first_guess(problem)[0]
         own, grid, is_fixed = on_own_grids(problem, self.n_steps)
-        seasoned = self._with_rights(SeasonedProblem.of(own, self.observed, grid, is_fixed))
-        seasoned = seasoned.with_market_move(move)
+        unmoved = self._with_rights(SeasonedProblem.of(own, self.observed, grid, is_fixed))
+        seasoned = unmoved.with_market_move(move)
         check_states(problem.forward, np.vstack([self.observed.states, seasoned.state]))
         is_over = seasoned.is_over
         survey = Survey(seasoned.with_life_left())
+        if not is_over and survey.needs.fixes_today:
+            survey = Survey(seasoned := unmoved.with_fixing_today().with_market_move(move))
         is_discrete = any(not (e.dates.size or e.is_continuous) for e in seasoned.terms.knock_outs)
         is_live = seasoned.today <= seasoned.horizon + seasoned.slack
         needs_grid = (

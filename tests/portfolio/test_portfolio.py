@@ -131,6 +131,15 @@ def test_callables_get_their_own_dates_to_the_last_digit():
     assert_allclose(price(book, random_state=0).value, [0.7, HISTORY["A"][ago(27)]])
 
 
+def test_a_close_that_a_payoff_fixes_today_stays_without_being_declared():
+    def gain(times, states):
+        return states[:, -1, 0] - states[:, times.searchsorted(0.2), 0]
+
+    book = book_of({"gain": Trade(gain, 1.0, start=ago(73), on="A")}, MODEL.__replace__(rate=0.03))
+    quote = price(book, greeks=True, atol=0.01, random_state=0)
+    assert quote.delta[0, 0] == pytest.approx(1, abs=0.01)
+
+
 def test_scenarios_move_the_market_and_leave_the_past():
     trade = Trade(
         lambda t, s: (s[:, -1, 0] - s[:, 0, 0]).clip(min=0), 1.0, start=ago(73), on="C", position=3

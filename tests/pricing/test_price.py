@@ -211,6 +211,35 @@ def test_a_fixing_today_is_moved_by_neither_delta_nor_a_bump():
     assert_holds(*quote.changes["spot"], up - own, 0.002)
 
 
+STRIKES = {
+    "looked up": lambda times, s: s[:, times.searchsorted(0.5)],
+    "the first price after a date": lambda times, s: s[:, times.searchsorted(0.499)],
+    "the high of a window that ends": lambda times, s: s[:, times <= 0.5].max(axis=1),
+}
+
+
+@pytest.mark.parametrize("strike", STRIKES.values(), ids=STRIKES)
+def test_nor_is_one_that_is_not_declared(strike):
+    problem = replace(CALL, terminal=lambda t, x: (x[:, -1, 0] - strike(t, x[..., 0])).clip(min=0))
+    bump = replace(problem, forward=GeometricBrownianMotion(101, 0.05, 0.2))
+    quote = quoted(problem, path(100, 110, until=0.5), greeks=True, bumps={"spot": bump})
+    down, own, up = seasoned.call(np.array([109, 110, 111]), 110, 0.5, 0.05, 0.2)
+    assert_holds(quote.delta, quote.delta_error + 2e-4, (up - down) / 2, 0.002)
+    assert_holds(*quote.changes["spot"], up - own, 0.002)
+
+
+def test_nor_is_one_inside_a_window_or_on_a_payoffs_grid():
+    def above_the_fixing(times, x):
+        return np.diff(times) @ x[:, 1:, 0].T - x[:, times.searchsorted(0.5), 0]
+
+    stock, X = GeometricBrownianMotion(100, 0.0, 0.2), path(100, 104, 110, until=0.5)
+    quote = quoted(FBSDE(stock, above_the_fixing), X, greeks=True, atol=0.02)
+    assert_holds(quote.delta, quote.delta_error, 0.5, 0.01)
+    mean = FBSDE(stock, lambda times, x: x[:, 1:, 0].mean(axis=1))
+    quote = quoted(mean, X, greeks=True, n_steps=4)
+    assert_holds(quote.delta, quote.delta_error, 0.5, 0.01)
+
+
 def test_a_curves_bump_moves_the_short_rate_by_todays_forward():
     def bond(*zero_rates):
         model = sigbsde.HullWhite(Curve([1, 5], zero_rates), 0.1, 0.01)
