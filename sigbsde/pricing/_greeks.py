@@ -11,9 +11,10 @@ from sigbsde._types import Array
 from sigbsde.engine._clock import Clock, OutOfTimeError
 from sigbsde.engine._multilevel import SIGNIFICANT, Level, Limit, Multilevel
 from sigbsde.engine._sample import Resources, Sample
-from sigbsde.engine._scouts import N_SCOUTS
+from sigbsde.engine._scouts import far_out
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._figures import Scenarios
+from sigbsde.pricing._jumps import Bumped, TrialPaths, of_missed_crossings, uneven
 from sigbsde.pricing._likelihood_ratio import LikelihoodRatio
 from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.pricing._pilots import CLEARLY_LESS, PILOT_COST
@@ -21,8 +22,7 @@ from sigbsde.pricing._pricer import LEAST_SHARE, Pricer
 from sigbsde.pricing._smoothing import Smoothed
 from sigbsde.pricing._theta import theta_of
 from sigbsde.sampling._noise import Noise
-from sigbsde.sampling._sobol import Points
-from sigbsde.statistics._differences import BIAS_SCALE, Greeks, Stencil, beyond_the_slopes
+from sigbsde.statistics._differences import BIAS_SCALE, Greeks, Stencil
 
 # The first bump, as a share of a state's move up to maturity, and how often it may be halved.
 FIRST_BUMP, _MAX_HALVINGS = 0.15, 7
@@ -31,6 +31,9 @@ FIRST_BUMP, _MAX_HALVINGS = 0.15, 7
 MOST_COST, MOST_TIMES = 2e6, 4
 # With more states than this, likelihood ratios would have too much noise.
 _MAX_RATIO_STATES = 16
+# What jumps add to one state's bump is at most so many times what they add to a bump of them all.
+# That is measured on few crossings, and the states may partly cancel.
+_JUMP_MARGIN = 10
 
 
 def todays_greeks(
@@ -142,18 +145,21 @@ class _Bumps(_Method):
         # A state that is never negative, such as a variance, is not bumped below zero.
         self.room = np.where(probes.states.min(axis=(0, 1)) >= 0, probes.states[0, 0], np.inf)
         sizes = FIRST_BUMP * probes.moves
-        self.jump = self._jump_within(sizes) if isinstance(estimator, MonteCarlo) else 0.0
+        self.jumps = self._jumps_within(sizes)
         self._bump_by(np.clip(self.room / 4, sizes / 32, sizes))
         self.least = self.stencil.sizes / 2**_MAX_HALVINGS
 
     def read(self) -> None:
         (base, *higher), stencil = self._levels(), self.stencil
-        # A kink that few paths or none have met would add about the mean slope to such a path, and
-        # a jump its own size.
-        slopes = stencil.slopes(np.abs(base.limit.mean(axis=0)))
-        unmet = np.maximum(slopes.max(axis=-1), self.jump) / self.samples[0].sums.counts.sum()
-        base = base._replace(grain=np.maximum(base.grain, unmet[:, None]))
+        # A kink that few paths or none have met would add about the mean slope to such a path.
+        slopes = stencil.slopes(np.abs(base.limit.mean(axis=0))) / self.samples[0].sums.counts.sum()
+        base = base._replace(grain=np.maximum(base.grain, slopes.max(axis=-1, keepdims=True)))
         limit = Limit.of([base, *higher])
+        # Other noise, such as a network's, does not show that a jump went uncrossed.
+        if jumps := self.jumps:
+            missed = of_missed_crossings(jumps.jump, self.samples[0])
+            missed = np.minimum(missed, _JUMP_MARGIN * jumps.unexplained)
+            limit.widths[0] = np.maximum(limit.widths[0], missed[:, None])
         significant = np.sqrt(np.maximum(limit.value**2 - (SIGNIFICANT * limit.stderr) ** 2, 0))
         self.own_bias = stencil.bias(significant)
         self.greeks, self.noise = stencil.greeks(limit.value), stencil.greeks(limit.noise)
@@ -170,17 +176,15 @@ class _Bumps(_Method):
             self._bump_by(sizes / (1 + is_halved))
         return bool(is_halved.any())
 
-    def _jump_within(self, sizes: Array) -> Array:
-        """Return the usual size of a jump that a bump of all states at once takes paths across."""
-        plan = self.drawing.plan(self.estimator.draws, [self.estimator], 0)
-        points = Points.of(plan.seed + 9, range(1), range(min(4 * N_SCOUTS, plan.chunk_size)))
-        noise = Noise(points, plan.construction)
-
-        def values(share: float) -> Array:
-            return self.estimator.draws(0, noise, share * sizes)
-
-        beyond = beyond_the_slopes(values, values(0), 1)[1]
-        return np.square(beyond).sum(axis=1) / np.maximum(beyond.sum(axis=1), 1e-300)
+    def _jumps_within(self, sizes: Array) -> Bumped | None:
+        """Return what a bump of all states at once shows of jumps, if the problem takes that."""
+        own = self.estimator
+        if not isinstance(
+            own, MonteCarlo
+        ):  # A network's float32 shows no slopes, so take payments.
+            own = MonteCarlo(own.seasoned, own.survey, own.survey.ladder).under(own.seasoned, 0.0)
+        trial, move = TrialPaths(own, self.drawing), uneven(sizes)
+        return far_out(lambda: trial.bumped(lambda s: own.draws(0, trial.noise, s * move), 1))
 
     def _bump_by(self, sizes: Array) -> None:
         stencil = Stencil(sizes, np.maximum(3.1 * sizes - self.room, 0))

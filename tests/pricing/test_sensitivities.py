@@ -213,6 +213,25 @@ def test_so_it_is_for_the_greeks(seed):
     assert np.all(np.abs(quote.delta - delta) <= 2 * quote.delta_error)
 
 
+@pytest.mark.parametrize("noise", ["a network", "a smooth payment"])
+def test_and_where_other_noise_hides_that_none_crossed(noise):
+    n, spread, rate = 24, 0.25 * np.sqrt(0.4 + 0.6 / 24), 1e-4
+    model = GeometricBrownianMotion([100.0] * n, 0.0, 0.25, correlation=0.4 + 0.6 * np.eye(n))
+    distance = (np.log(100 / 62) - 0.25**2 / 2) / spread
+    delta = 30 * np.exp(-(distance**2) / 2 - rate) / (np.sqrt(2 * np.pi) * spread * 100 * n)
+
+    def paid(times, states):
+        return 100 - 30.0 * (np.log(states[:, -1]).mean(axis=1) < np.log(62))
+
+    if noise == "a network":
+        note = FBSDE(model, paid, lambda t, x, y, z: -rate * y.clamp(min=0))
+    else:
+        note = FBSDE(model, lambda t, s: paid(t, s) + 1e-3 * s[:, -1].sum(axis=1), discount=rate)
+        delta += 1e-3
+    quote = price(note, greeks=True, random_state=2)
+    assert np.all(np.abs(quote.delta - delta) <= quote.delta_error)
+
+
 @pytest.mark.parametrize("size", [0.2, 5.0])
 def test_a_jump_beside_a_kink_is_not_lost(size):
     (smooth, of_call), (jumping, of_digital) = geometric_basket(6, False), geometric_basket(6, True)

@@ -70,7 +70,7 @@ class Adjoint(Slopes):
         tape = _tape(around, list(checks))
         entries = [Entry(a, number) for a in checks for number in range(len(a.entries))]
         self.unexplained = np.array(
-            [checks[e.argument].unexplained / around.scale(e) for e in entries]
+            [checks[e.argument].found.unexplained / around.scale(e) for e in entries]
         )
         super().__init__(around, entries, around.plain, tape.gradients, _N_VALUES, work)
 
@@ -103,7 +103,9 @@ def confirmed(continuity: Continuity, checks: dict[Argument, Check]) -> dict[Arg
         for (argument, check), own in zip(
             checks.items(), np.split(gradient, tape.ends), strict=False
         )
-        if (np.abs(check.direction @ own - check.slope) <= _AGREEMENT * check.size).all()
+        if (
+            np.abs(check.direction @ own - check.found.slope) <= _AGREEMENT * check.found.size
+        ).all()
     }
 
 

@@ -12,14 +12,13 @@ import numpy as np
 from sigbsde._checks import MISFITS
 from sigbsde._types import Array
 from sigbsde.engine._multilevel import SIGNIFICANT
+from sigbsde.pricing._jumps import of_missed_crossings
 from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.pricing.sensitivities._slopes import Entry, Neighbourhood, Slopes
 from sigbsde.sampling._noise import Noise
 
 # How often a bump may be halved: to stay within what the model takes, and in all.
 _FITTING_HALVINGS, _MAX_HALVINGS = 3, 10
-# Where none was seen, up to so many were due, with a confidence of 95 %.
-_MISSED_CROSSINGS = 3
 
 
 class _Stencil(NamedTuple):
@@ -63,7 +62,7 @@ class Bumps(Slopes):
     def read(self) -> None:
         """A sample in which no bump takes a path across a jump shows no noise from that jump."""
         super().read()
-        self.unseen = _MISSED_CROSSINGS * self.of_a_crossing / self.samples[0].sums.counts.sum()
+        self.unseen = of_missed_crossings(self.of_a_crossing, self.samples[0])
         self.widths[0] += self.unseen / self.goals
 
     @property

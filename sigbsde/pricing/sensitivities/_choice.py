@@ -94,7 +94,7 @@ class Derivatives:
             if (check := continuity.check(argument)) and check.holds(self.around.pricer.tolerance):
                 self.smooth[argument] = check
             elif check:
-                self.around.jump = np.maximum(self.around.jump, check.jump)
+                self.around.jump = np.maximum(self.around.jump, check.found.jump)
 
     def _by_adjoint(self, continuity: Continuity) -> None:
         from sigbsde.pricing.sensitivities._adjoint import Adjoint, confirmed  # It imports torch.
