@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,6 +11,7 @@ from sigbsde.engine._clock import Clock, OutOfTimeError
 from sigbsde.engine._multilevel import SIGNIFICANT, Level, Limit, Multilevel
 from sigbsde.engine._sample import Resources, Sample
 from sigbsde.engine._scouts import far_out
+from sigbsde.pricing._derivatives import Decisions, drawing_for, first_samples
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._figures import Scenarios
 from sigbsde.pricing._jumps import Bumped, TrialPaths, of_missed_crossings, uneven
@@ -43,42 +43,14 @@ def todays_greeks(
 
     The errors cover both sides of a close decision today.
     """
-    today, _, estimators = scenarios.members[0]
-    sums = pricer.simulation.sums if pricer else []
-    figures, readings = scenarios.after(sums, 0), scenarios.readings(sums)
-    after, weights = readings[0], [today.settle(reading)[1] for reading in readings]
-    onward = {
-        way: _greeks_of(estimator, after[way], pricer, resources)
-        for way, estimator in enumerate(estimators)
-        if pricer and any(each[way].any() for each in weights)
-    }
-
-    thetas = {
-        way: theta_of(estimators[way], figures[way], greeks, pricer)
-        for way, greeks in onward.items()
-        if pricer
-    }
-
-    def decided(reading: Array, shares: Array) -> tuple[Greeks, Greeks, Array]:
-        values = today.greeks(reading)
-        bars, theta = (
-            values.times(0 * reading[0]),
-            np.c_[[1, 0]] * today.theta(reading),
-        )
-        for way, (later, later_bars) in onward.items():
-            values = values.plus(later.times(shares[way]))
-            bars = bars.plus(later_bars.times(shares[way]))
-            theta = theta + np.where(shares[way], thetas[way], 0)
-        return values, bars, theta
-
-    values, bars, theta = decided(after, weights[0])
-    for reading, shares in zip(readings[1:], weights[1:], strict=True):
-        if (shares != weights[0]).any():
-            other, other_bars, other_theta = decided(reading, shares)
-            gaps = Greeks(np.abs(other.delta - values.delta), np.abs(other.gamma - values.gamma))
-            bars = Greeks(*map(np.maximum, bars, gaps.plus(other_bars)))
-            theta[1] = np.maximum(theta[1], np.abs(other_theta[0] - theta[0]) + other_theta[1])
-    return values, bars, theta
+    decisions, later, thetas = Decisions(scenarios, pricer), {}, {}
+    for way, estimator in decisions.onward.items():
+        assert pricer is not None
+        greeks = _greeks_of(estimator, decisions.after[way].value, pricer, resources)
+        later[way] = np.array([each.stacked() for each in greeks])
+        thetas[way] = theta_of(estimator, decisions.after[way], greeks, pricer)
+    values, errors = decisions.total(lambda after: decisions.today.greeks(after).stacked(), later)
+    return Greeks.of(values), Greeks.of(errors), decisions.total(decisions.today.theta, thetas)
 
 
 class _Method(Multilevel):
@@ -96,13 +68,7 @@ class _Method(Multilevel):
     bias: Greeks
 
     def __init__(self, estimator: Estimator, pricer: Pricer, resources: Resources) -> None:
-        self.estimator, self.resources, self.drawing = (
-            estimator,
-            resources,
-            pricer.simulation.drawing,
-        )
-        if pricer.lacks_a_tail:  # Its share in the Greeks would be far larger than in the value.
-            self.drawing = replace(self.drawing, is_wide=True)
+        self.estimator, self.drawing = estimator, drawing_for(estimator, pricer, resources)
         self.moves = BIAS_SCALE * estimator.survey.probes.moves
         left = 1 - estimator.seasoned.today / estimator.seasoned.horizon
         self.aims = pricer.tolerance[:, None] / self.moves * np.sqrt(left)
@@ -124,13 +90,8 @@ class _Method(Multilevel):
 
     def _started(self, draw: Callable[[int, Noise], Array], n_values: float) -> list[Sample]:
         """Return first samples of a `draw` that costs as much as so many values."""
-        samples, most = [], 2**19 // len(self.moves) ** 2
-        for level in range(len(self.estimator.ladder)):
-            plan = self.drawing.plan(draw, [self.estimator], level)
-            cost = plan.cost + (n_values - 1) * self.estimator.cost(level)
-            plan = replace(plan, cost=cost, chunk_size=min(plan.chunk_size, most))
-            samples.append(Sample(plan, self.resources, PILOT_COST, 2**10))
-        return samples
+        chunk_size = partial(min, 2**19 // len(self.moves) ** 2)
+        return first_samples(self.drawing, self.estimator, draw, n_values, PILOT_COST, chunk_size)
 
     def _levels(self) -> list[Level]:
         return list(map(Level.of, self.samples, self.estimator.ladder.weights.T))
@@ -188,7 +149,7 @@ class _Bumps(_Method):
 
     def _bump_by(self, sizes: Array) -> None:
         stencil = Stencil(sizes, np.maximum(3.1 * sizes - self.room, 0))
-        draw = partial(_differences, self.estimator, stencil, self.resources.clock)
+        draw = partial(_differences, self.estimator, stencil, self.drawing.resources.clock)
         self.samples, self.stencil = self._started(draw, stencil.n_values), stencil
         self.read()
 
@@ -216,7 +177,7 @@ class _Ratios(_Method):
     def read(self) -> None:
         limit = Limit.of(self._levels())
         parts = limit.value, limit.noise, limit.bias
-        self.greeks, self.noise, self.bias = (Greeks(part[:, 0], part[:, 1:]) for part in parts)
+        self.greeks, self.noise, self.bias = map(Greeks.of, parts)
         self.widths = self.over_aims(self.noise)[None]
 
 

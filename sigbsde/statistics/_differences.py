@@ -38,9 +38,13 @@ class Greeks(NamedTuple):
     delta: Array
     gamma: Array
 
-    def times(self, factors: Array) -> "Greeks":
-        """Return them with each entry of the first axis times its factor."""
-        return Greeks((self.delta.T * factors).T, (self.gamma.T * factors).T)
+    @classmethod
+    def of(cls, stacked: Array) -> "Greeks":
+        return cls(stacked[..., 0, :], stacked[..., 1:, :])
+
+    def stacked(self) -> Array:
+        """Return delta as a first row above gamma."""
+        return np.concatenate([self.delta[..., None, :], self.gamma], axis=-2)
 
     def plus(self, other: "Greeks") -> "Greeks":
         return Greeks(self.delta + other.delta, self.gamma + other.gamma)

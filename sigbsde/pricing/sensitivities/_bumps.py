@@ -22,7 +22,7 @@ _FITTING_HALVINGS, _MAX_HALVINGS = 3, 10
 
 
 class _Stencil(NamedTuple):
-    """Multiples of h, and their weights in the differences with h and 2h, and in the fourth."""
+    """Multiples of h, 0 first, and their weights in the differences with h, 2h, and the fourth."""
 
     multiples: tuple[int, ...]
     near: tuple[float, ...]
@@ -47,11 +47,11 @@ class Bumps(Slopes):
         self, around: Neighbourhood, entry: Entry, stencil: _Stencil, size: float, work: float
     ) -> None:
         own, near, far = around.estimator, np.array(stencil.near), np.array(stencil.far)
-        self.stencil, self.size, bumped = stencil, size, []
-        for multiple in stencil.multiples:  # The model may refuse one, before any rule is fitted.
-            around.arguments.seasoned(own.seasoned, entry.change(multiple * size))
-        for multiple in stencil.multiples:
-            bumped.append(around.arguments.estimator(own, entry.change(multiple * size)))
+        self.stencil, self.size = stencil, size
+        changes = [entry.change(multiple * size) for multiple in stencil.multiples[1:]]
+        for change in changes:  # The model may refuse one, before any rule is fitted.
+            around.arguments.seasoned(own.seasoned, change)
+        bumped = [around.unbumped(), *(around.arguments.estimator(own, c) for c in changes)]
         weights = np.array([(4 * near - far) / 3, far - near, np.divide(stencil.fourth, 4)]) / size
         self.of_rules = np.abs(weights[0]).sum() * own.correction.error
         self.of_a_crossing = np.abs(weights[0]).max() * around.jump

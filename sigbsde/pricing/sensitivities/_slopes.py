@@ -1,8 +1,7 @@
 """What each way to find derivatives shares: the problem around today's market, and the sampling."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,8 @@ from sigbsde._checks import MISFITS
 from sigbsde._types import Array
 from sigbsde.engine._multilevel import Level, Limit, Multilevel
 from sigbsde.engine._probes import N_PROBES
-from sigbsde.engine._sample import Resources, Sample
+from sigbsde.engine._sample import Resources
+from sigbsde.pricing._derivatives import drawing_for, first_samples
 from sigbsde.pricing._monte_carlo import MonteCarlo
 from sigbsde.pricing._pricer import Pricer
 from sigbsde.pricing.sensitivities._arguments import Argument, Arguments
@@ -39,6 +39,7 @@ class Neighbourhood:
     """An `estimator` of the value after today's events, and the same in nearby markets.
 
     plain : the same without smoothing or any rule of exercise.
+    unbumped : gives the same with any rules fitted as a bump's are, once for all entries.
     jump : the size of any jump that has been found in each contract's payments.
     """
 
@@ -47,10 +48,8 @@ class Neighbourhood:
     ) -> None:
         self.arguments, self.estimator, self.pricer = arguments, estimator, pricer
         self.plain = MonteCarlo(estimator.seasoned, estimator.survey, estimator.ladder)
-        drawing = pricer.simulation.drawing
-        # A tail's share in a derivative would be far larger than in the value.
-        is_wide = (drawing.is_wide or pricer.lacks_a_tail) and estimator.takes_wide_paths
-        self.drawing = replace(drawing, resources=resources, is_wide=is_wide)
+        self.drawing = drawing_for(estimator, pricer, resources)
+        self.unbumped = cache(partial(arguments.estimator, estimator, {}))
         self.scales = cache(self._scales)
         self.jump = np.zeros(1)
 
@@ -109,19 +108,13 @@ class Slopes(Multilevel):
         n_values: float,
         work: float,
     ) -> None:
-        self.entries, self.aims, self.weights = (
-            entries,
-            around.aims(entries),
-            estimator.ladder.weights,
-        )
+        self.entries, self.aims = entries, around.aims(entries)
+        self.weights, self.clock = estimator.ladder.weights, around.drawing.resources.clock
         self.rtol = around.pricer.methods.tolerance.rtol / _AIMED_MOVE
-        self.clock, self.samples = around.drawing.resources.clock, []
-        for level in range(len(estimator.ladder)):
-            plan = around.drawing.plan(draw, [estimator], level)
-            cost = plan.cost + (n_values - 1) * estimator.cost(level)
-            plan = replace(plan, cost=cost, chunk_size=self.chunk_size(plan.chunk_size))
-            share = 1 / len(estimator.ladder)
-            self.samples.append(Sample(plan, around.drawing.resources, share * work, 2**10))
+        work /= len(estimator.ladder)
+        self.samples = first_samples(
+            around.drawing, estimator, draw, n_values, work, self.chunk_size
+        )
         self.read()
 
     def chunk_size(self, usual: int) -> int:

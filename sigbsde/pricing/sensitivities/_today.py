@@ -1,5 +1,6 @@
 """Today's sensitivities: those of what today's events pay, and of the rest of the contract."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from sigbsde._checks import MISFITS
 from sigbsde._types import Array
 from sigbsde.engine._sample import Resources
 from sigbsde.engine._today import Today
+from sigbsde.pricing._derivatives import Decisions
 from sigbsde.pricing._estimator import Estimator
 from sigbsde.pricing._figures import Scenarios
 from sigbsde.pricing._monte_carlo import MonteCarlo
@@ -35,31 +37,18 @@ def todays_sensitivities(
     arguments: Arguments, scenarios: Scenarios, pricer: Pricer | None, resources: Resources
 ) -> Sensitivities:
     """The errors cover both sides of a close decision today."""
-    today, survey, estimators = scenarios.members[0]
-    readings = scenarios.readings(pricer.simulation.sums if pricer else [])
-    weights, onward = [today.settle(reading)[1] for reading in readings], {}
-    for way, estimator in enumerate(estimators):
-        if pricer and any(each[way].any() for each in weights):
-            own = _on_paths(estimator, readings[0][way], pricer, resources)
-            onward[way] = Derivatives(
-                Neighbourhood(arguments, own, pricer, resources), readings[0][way]
-            )
-
-    def decided(argument: Argument, reading: Array, shares: Array) -> Array:
-        paid = _of_what_is_paid(arguments, argument, today, reading)
-        later = (np.where(shares[way, :, None], d.of(argument), 0) for way, d in onward.items())
-        return sum(later, np.array([paid, 0 * paid]))
-
-    found = {}
+    decisions, onward, found = Decisions(scenarios, pricer), {}, {}
+    for way, estimator in decisions.onward.items():
+        assert pricer is not None
+        value = decisions.after[way].value
+        own = _on_paths(estimator, value, pricer, resources)
+        onward[way] = Derivatives(Neighbourhood(arguments, own, pricer, resources), value)
     for argument in arguments.items:
-        figures = found[argument] = decided(argument, readings[0], weights[0])
-        for reading, shares in zip(readings[1:], weights[1:], strict=True):
-            if (shares != weights[0]).any():
-                other = decided(argument, reading, shares)
-                figures[1] = np.maximum(figures[1], np.abs(other[0] - figures[0]) + other[1])
+        paid = partial(_of_what_is_paid, arguments, argument, decisions.today)
+        found[argument] = decisions.total(paid, {way: d.of(argument) for way, d in onward.items()})
     delta: Any = found.pop(arguments.state, (None, None))
     found = {start: delta[..., columns] for start, columns in arguments.starts} | found
-    found = {argument: f if survey.y_shape else f[:, 0] for argument, f in found.items()}
+    found = {argument: f if arguments.survey.y_shape else f[:, 0] for argument, f in found.items()}
     unknown = dict[str, list[str]]()
     for argument in (a for a, figures in found.items() if np.isnan(figures).any()):
         cause = "the model takes no bump of them"
