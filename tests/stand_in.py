@@ -1,5 +1,6 @@
 """A device for machines that have none: it holds real values, and is as strict as a GPU."""
 
+import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
@@ -15,12 +16,17 @@ class MixedDevices(BaseException):
     """No `except Exception` may take this for a reason to fall back on the host."""
 
 
+def _on_the_host(index):
+    return torch.from_numpy(np.array(index, None if len(index) else int))
+
+
 class Held(torch.Tensor):
     """Says that it is on the `DEVICE`, and keeps its `values` out of NumPy's reach."""
 
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     @staticmethod
+    @torch.inference_mode(False)  # A view of a weight is no inference tensor.
     def __new__(cls, values):
         layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
         held = torch.Tensor._make_wrapper_subclass(
@@ -29,17 +35,23 @@ class Held(torch.Tensor):
         held.values_ = values
         return held
 
+    def __getitem__(self, index):
+        """Torch would build a list or an array on the `DEVICE` at once, without its values."""
+        parts = index if isinstance(index, tuple) else (index,)
+        parts = [_on_the_host(p) if isinstance(p, list | np.ndarray) else p for p in parts]
+        return super().__getitem__(tuple(parts))
+
     @classmethod
     def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
         return StandIn().__torch_dispatch__(function, types, args, kwargs)
 
 
 class StandIn(TorchDispatchMode):
-    """Within it, `DEVICE` works. It counts the waits for the host, and the values sent there."""
+    """Within it, `DEVICE` works. It counts the waits for the host, and the values sent each way."""
 
     def __init__(self):
         super().__init__()
-        self.n_waits = self.n_fetched = self.n_operations = 0
+        self.n_waits = self.n_fetched = self.n_sent = self.n_operations = 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}
@@ -55,6 +67,8 @@ class StandIn(TorchDispatchMode):
         self.n_operations += 1
         self.n_waits += leaves or function in WAITS
         self.n_fetched += leaves * tensors[-1].numel() if leaves else 0
+        if function in COPIES and not leaves and not isinstance(tensors[-1], Held):
+            self.n_sent += tensors[-1].numel()
         plain_args, plain_kwargs = tree_map_only(Held, lambda t: t.values_, (args, kwargs))
         result = function(*plain_args, **plain_kwargs | ({"device": "cpu"} if target else {}))
         if leaves:

@@ -17,6 +17,7 @@ class Estimator(ABC):
     correction : what is measured apart from the draws, such as a rule's loss, with its error.
     of_steps : the part of the correction that shorter steps add. The Greeks get no such
         correction, so it counts as their bias.
+    training_cost : of all that it did before its first draw.
     doubt : why its error bar cannot be relied on, if so.
     """
 
@@ -25,6 +26,7 @@ class Estimator(ABC):
     ladder: Ladder
     correction = Figure()
     of_steps: Any = 0.0
+    training_cost = 0.0
     doubt: str | None = None
     takes_wide_paths = True
     takes_tensors = False

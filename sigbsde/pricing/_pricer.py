@@ -98,7 +98,7 @@ class Pricer:
         return [doubt for doubt in doubts if doubt]
 
     def cost_to_reach(self, noise: Array) -> float:
-        return self.simulation.cost_to_reach(self._of_the_samples(noise))
+        return self.simulation.cost_to_reach(self._next_aim(noise))
 
     def refine(self, sampling: float) -> bool:
         """Improve the rules or the steps if their bias is too large, or else the way to draw."""
@@ -106,7 +106,9 @@ class Pricer:
             return True
         steps, noise = self.figure.steps, self.figure.noise
         aim, spent = _BIAS_SHARE * self._generous_tolerance, self.simulation.spent
-        is_coarse = (steps > aim) & ((steps > _SURE * noise) | (noise <= aim))
+        # A rung needs a new rule, which may cost more than the paths that would settle the matter.
+        is_cheap = spent > max(e.training_cost for e in self.simulation.scenarios.estimators)
+        is_coarse = (steps > aim) & ((steps > _SURE * noise) | ((noise <= aim) & is_cheap))
         if is_coarse.any() and self._take(self.simulation.with_finer_steps()):
             return True
         least, most = _PILOT_RANGE
@@ -117,11 +119,7 @@ class Pricer:
         return self._take(self.pilots.tried(self.simulation, self.tolerance, sampling))
 
     def sample(self, noise: Array) -> bool:
-        simulation, steps = self.simulation, self.figure.steps
-        # Until the noise is small, it may be all that shows as the steps' bias.
-        is_unsure = (steps > 0) & (steps < _SURE * self.figure.noise)
-        noise = np.maximum(noise, is_unsure * np.minimum(self.figure.noise, self.tolerance) * 0.7)
-        noise = self._of_the_samples(noise)
+        simulation, noise = self.simulation, self._next_aim(noise)
         if (np.linalg.norm(simulation.widths, axis=0) <= noise).all():
             return False
         simulation.grow(noise)
@@ -177,9 +175,12 @@ class Pricer:
     def _start_anew(self, scenarios: Scenarios | None) -> bool:
         return scenarios is not None and self._take(Simulation(scenarios, self.simulation.drawing))
 
-    def _of_the_samples(self, noise: Array) -> Array:
+    def _next_aim(self, noise: Array) -> Array:
         """Return what is left of it for the samples, beside the noise that the estimators bring."""
-        estimators = self.simulation.scenarios.estimators
+        estimators, steps = self.simulation.scenarios.estimators, self.figure.steps
+        # Until the noise is small, it may be all that shows as the steps' bias.
+        is_unsure = (steps > 0) & (steps < _SURE * self.figure.noise)
+        noise = np.maximum(noise, is_unsure * np.minimum(self.figure.noise, self.tolerance) * 0.7)
         fixed = np.max([estimator.correction.noise + 0 * noise for estimator in estimators], axis=0)
         return np.sqrt(np.maximum(noise**2 - fixed**2, fixed**2 / 16)) + 1e-150
 

@@ -61,8 +61,7 @@ class Regression(MonteCarlo):
     has_memory : whether the past matters. The bar then spans both bounds of the value.
     effort : the row of `_EFFORTS`.
     rules : by their number of nodes.
-    training_cost : of all that it did before its first draw.
-    seconds : the time that this took.
+    seconds : the time that its `training_cost` took.
     has_stalled : whether the last effort hardly lowered the rule's loss.
     is_rare : whether too few paths pay for the rule to be fitted, or its loss to be seen.
     is_final : whether a better rule has been sought in vain.

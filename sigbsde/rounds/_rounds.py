@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 from sklearn.base import clone
@@ -35,8 +34,6 @@ _BIAS_SHARE = 0.6
 _MAX_MISS = 2.5
 # After so many epochs, more segments lower the network's error sooner than more training does.
 _ENOUGH_EPOCHS = 6
-# Twice the segments halve a residual that is all theirs. Above this share, much of it is not.
-_NEARLY_HALF = 0.7
 # The share of the time left that one round may train for.
 _TRAINING_SHARE = 0.6
 # An earlier round is taken back if its error is below this share of the latest's. Nearer to 1,
@@ -183,11 +180,14 @@ class Rounds:
         self._go_back()
 
     def _must_train(self, sampling: float, settings: Settings) -> bool:
-        budget = self.latest.budget
+        budget, side = self.latest.budget, self.latest.side_noise
         # A bias that is measured on few paths is mostly their noise.
         measured = budget.segments + budget.steps + budget.ranges + budget.coupling
-        sure = budget.bias - np.minimum(measured, budget.noise / 2)
+        sure = budget.bias - np.minimum(measured, np.maximum(budget.noise / 2, side))
         is_biased = (sure > _BIAS_SHARE * self.tolerance).any()
+        room = self.tolerance - budget.bias + np.minimum(measured, side)
+        if not self.has_ranges and (room > 0).all():
+            sampling = self.latest.cost_to_reach(room)
         return not self.is_reliable or bool(is_biased) or sampling > 2.5 * settings.round_cost
 
     def _improved(self) -> Settings | None:
@@ -200,7 +200,7 @@ class Rounds:
         largest = max(parts["segments"], parts["network"], parts["noise"] / 2)
         if parts["ranges"] > max(largest, parts["steps"]):
             return settings.with_more_training()
-        if parts["steps"] > max(largest, self.tolerance[i] / 4):
+        if parts["steps"] > max(largest, self.tolerance[i] / 4, self.latest.side_noise[i]):
             return settings.with_more_steps()
         training, segments = settings.with_more_training(), settings.with_more_segments()
         # Training helps until it stops lowering the residual. What is left then is the segments'.
@@ -210,21 +210,15 @@ class Rounds:
         needs_segments = has_stalled or self.sampler.contract.is_game
         if needs_segments and not segments and parts["segments"] > parts["network"]:
             return None
-        is_trained = settings.n_epochs >= _ENOUGH_EPOCHS and parts["network"] == largest
-        if needs_segments or is_trained or parts["segments"] == largest or self._segments_pay:
+        # Either halves the network's error at best, so a larger one takes both at once.
+        if parts["network"] > 2 * _BIAS_SHARE * self.tolerance[i] and training and segments:
+            return training.with_more_segments()
+        # With few states, they then lower the noise sooner too.
+        may_gain = parts["network"] == largest or not settings.has_many_states
+        is_trained = settings.n_epochs >= _ENOUGH_EPOCHS and may_gain
+        if needs_segments or is_trained or parts["segments"] == largest:
             return segments or training
         return training or segments
-
-    @property
-    def _segments_pay(self) -> bool:
-        """Whether twice the segments should nearly halve the residual, as they have so far.
-
-        With few states and no rule to learn, a few epochs leave little else in it.
-        """
-        if self.settings.has_many_states or self.latest.trained.design.bsde.decisions:
-            return False
-        least = list(dict(self.residuals).values())  # The last for each number of segments.
-        return all(finer < _NEARLY_HALF * coarser for coarser, finer in pairwise(least))
 
     def train(self, settings: Settings, fit: Fit | None = None) -> None:
         """Simulate, `fit` and measure. If that gives no network, nothing is changed."""
@@ -236,7 +230,6 @@ class Rounds:
         pipeline = clone(self.template).set_params(
             sig__n_segments=settings.n_segments,
             bsde__max_epochs=settings.n_epochs,
-            bsde__batch_size=settings.batch_size,
             bsde__batches_per_epoch=settings.batches_per_epoch,
         )
         paths = self._training_paths(sampler, settings.n_training_paths, grid)

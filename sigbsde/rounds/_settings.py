@@ -17,7 +17,6 @@ from sigbsde.contract._regimes import n_regimes_of
 from sigbsde.contract._schedule import holds, within
 from sigbsde.engine._survey import Survey
 from sigbsde.rounds._sampler import Sampler
-from sigbsde.solver._batches import paths_a_batch
 
 # The paths carry the problem to the transformer, and Y0 comes from fresh ones.
 _DEFAULTS = {"sig__problem": None, "bsde__validation_fraction": 0.1}
@@ -42,7 +41,7 @@ _FIRST_ROUND_PATHS, _LEAST_SHARE = 80_000, 1 / 8
 
 @dataclass(frozen=True)
 class Settings:
-    """`fixed` names those of n_steps, n_segments, n_epochs and batch_size that the user has set.
+    """`fixed` names those of n_steps, n_segments and n_epochs that the user has set.
 
     is_noisy : whether the hedge is rough, so that a network would learn its paths' noise.
     share : of the usual numbers of paths. It is below 1 where `max_time` is too short for those.
@@ -119,8 +118,6 @@ class Settings:
         if "n_segments" in self.fixed or n_segments > _MAX_SEGMENTS:
             return None
         finer = replace(self, n_segments=n_segments)
-        if "batch_size" not in self.fixed:
-            finer = replace(finer, batch_size=min(self.batch_size, paths_a_batch(None, n_segments)))
         if "n_steps" in self.fixed:
             return finer if n_segments <= self.n_steps else None
         # A multiple of four in a segment, so that the grid can be halved twice.
@@ -144,7 +141,7 @@ def template_for(
     It reads no more of the past than matters. That may be nothing, which needs no LSTM, or the
     states at the nodes, which need no signature beyond the increments.
     """
-    model, own = survey.seasoned.model, dict[str, Any](_DEFAULTS)
+    model, own = survey.seasoned.model, _DEFAULTS | {"bsde__batch_size": settings.batch_size}
     if model.is_markov and not model.is_coupled and given.keys().isdisjoint(_OF_THE_PAST):
         nodes = sampler.grid(settings.n_steps, settings.n_segments).node_times
         if not (survey.has_memory or survey.reads_start):
@@ -192,12 +189,8 @@ def first_settings(
     # Four steps or more between two dates, so that the grid can be halved twice.
     chosen = n_steps or 4 * n_gaps * math.ceil(n_segments * per_segment / (4 * n_gaps))
     grid = sampler.grid(chosen, n_segments)
-    names = {
-        "n_segments": "sig__n_segments",
-        "n_epochs": "bsde__max_epochs",
-        "batch_size": "bsde__batch_size",
-    }
-    fixed = {name for name, parameter in names.items() if given.get(parameter) is not None}
+    names = {"n_segments": "sig__n_segments", "n_epochs": "bsde__max_epochs"}
+    fixed = {name for name, parameter in names.items() if parameter in given}
     batch_size = 128 if has_many_states or contract.is_game else 256
     return Settings(
         n_steps=len(grid.times) - 1,

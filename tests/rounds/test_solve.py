@@ -15,7 +15,17 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from support import relative_error
 
-from sigbsde import FBSDE, SDE, BrownianMotion, Jumps, problems, solve, value_at
+from sigbsde import (
+    FBSDE,
+    SDE,
+    BrownianMotion,
+    GeometricBrownianMotion,
+    Jumps,
+    Uniform,
+    problems,
+    solve,
+    value_at,
+)
 from sigbsde.solver._fitting import train_network
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
@@ -196,3 +206,37 @@ def test_running_far_over_max_time_is_said(monkeypatch):
         pipe = solve(problems.european_call(), 1e-4, max_time=1e-3, **SMALL)
     assert any(str(warning.message).startswith("solve took") for warning in caught)
     assert len(pipe[-1].history_[0, "batches", :, "train_loss"]) == 1
+
+
+def _stock(terminal, x0=100.0, **terms):
+    return FBSDE(GeometricBrownianMotion(x0, 0.03, 0.2), terminal, **terms)
+
+
+@pytest.mark.filterwarnings("ignore::sigbsde.NotConvergedWarning")
+@pytest.mark.parametrize(
+    ("problem", "given", "order", "lstm_size"),
+    [
+        (_stock(lambda t, s: s[:, -1, 0]), {}, 1, 0),
+        (_stock(lambda t, s: s[:, -1, 0]), {"sig__order": 2}, 2, 32),
+        (_stock(lambda t, s: s[:, -1, 0] / s[:, 0, 0], Uniform(90, 110)), {}, 1, 32),
+        (_stock(lambda t, s: s[:, -1, 0] - s[:, t.searchsorted(0.5), 0], fixings=[0.5]), {}, 1, 32),
+        (_stock(lambda t, s: np.trapezoid(s[:, :, 0], t)), {}, 3, 32),
+    ],
+    ids=["present", "chosen", "start", "fixing", "window"],
+)
+def test_the_network_reads_as_much_of_the_past_as_matters(problem, given, order, lstm_size):
+    pipe = solve(problem, 0.5, atol=1.0, bsde__max_epochs=1, **SMALL | given)
+    assert (pipe[0].order, pipe[-1].lstm_size) == (order, lstm_size)
+
+
+def test_a_solver_without_an_lstm_values_a_call_on_any_day():
+    problem = problems.european_call()
+    pipe = pickle.loads(pickle.dumps(solve(problem, 3e-3, random_state=0)))
+    assert pipe[-1].lstm_size == 0
+    X = problem.forward.simulate(200, 50, 1)
+    found, left = value_at(pipe, X, X.times[1:45]), 1 - X.times[1:45]
+    spots, spread = X.states[:, 1:45, 0], 0.2 * np.sqrt(left)
+    d = (np.log(spots / 100) + 0.05 * left) / spread + spread / 2
+    truth = spots * ndtr(d) - 100 * np.exp(-0.05 * left) * ndtr(d - spread)
+    assert np.mean(np.abs(found.y - truth) < found.y_error) > 0.85
+    assert np.sqrt(np.mean((found.delta[..., 0] - ndtr(d)) ** 2)) < 0.02

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import joblib
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import sigbsde
 from sigbsde import Paths, value_at
@@ -41,6 +41,7 @@ DIGESTS = {
     "format_3_closures.joblib": "93854fb84a9eeb4d32801d19ba21a66a8e325c9f8e2c3e3630e0bd13313425b5",
     "format_3_wide.joblib": "5658810f012e97fe4fa2d9f65d36ec163d5a81a7305250c0844ed850f280dd6a",
     "format_4.joblib": "eac4348d0cc7f899f33f2c491836993fe7c0b5a370f679452a60d79462b356c1",
+    "format_4_kinds.joblib": "b3a541213f336ba302e6bfccbfdc26d2b5fddfa5aa4de8dda16189a9c404c298",
 }
 
 with_bytecode = pytest.mark.skipif(
@@ -124,7 +125,12 @@ def test_saved_callables_that_hold_paths_problems_and_models_still_run():
 
 
 @pytest.mark.parametrize(
-    ("module", "names"), json.loads((DATA / "names_3.json").read_text("utf-8")).items()
+    ("module", "names"),
+    [
+        pair
+        for file in sorted(DATA.glob("names_*.json"))
+        for pair in json.loads(file.read_text("utf-8")).items()
+    ],
 )
 def test_all_that_a_saved_callable_may_name_is_found(module, names):
     for name in names:
@@ -143,7 +149,7 @@ def test_paths_that_a_saved_callable_holds_are_generated_as_they_were():
 
 def assert_as_saved(case):
     pipe, X = case["pipeline"], Paths(case["states"], times=case["times"])
-    assert {name: getattr(pipe[-1], name) for name in case["fitted"]} == case["fitted"]
+    assert_equal({name: getattr(pipe[-1], name) for name in case["fitted"]}, case["fitted"])
     found = value_at(pipe, X)
     for name, old in case["valuation"].items():
         assert_allclose(getattr(found, name), old, atol=1e-3 * abs(old).max(initial=0))
@@ -170,6 +176,21 @@ def test_a_file_keeps_its_events_markets_and_problems(kind):
             again, payoff = problem.simulate(4, 12, 1)
             assert_allclose(again.states, case["states"])
             assert_allclose(payoff, case["payoff"])
+
+
+@with_bytecode
+@pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
+def test_format_4_keeps_its_portfolios_hedgers_and_models_with_memory():
+    cases = joblib.load(DATA / "format_4_kinds.joblib")
+    case = cases.pop("hedger")
+    pipe, X = case["pipeline"], Paths(case["states"], times=case["times"])
+    assert {name: getattr(pipe[-1], name) for name in case["fitted"]} == case["fitted"]
+    assert_allclose(pipe.predict(X), case["holdings"], atol=1e-4)
+    assert len(cases) == 7
+    for name, case in cases.items():
+        again, payoff = assert_as_saved(case)[-1].problem_.simulate(4, case["n_steps"], 1)
+        assert_allclose(again.states, case["states"], err_msg=name)
+        assert_allclose(payoff, case["payoff"], err_msg=name)
 
 
 def test_a_solver_of_format_1_is_saved_again_whole_and_trains_on():

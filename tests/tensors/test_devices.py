@@ -9,6 +9,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 from sheet_terms import draw
+from skorch.callbacks import Callback
 from stand_in import DEVICE, StandIn
 from stated_sheets import stated
 from support import undertrained
@@ -155,6 +156,38 @@ def test_signatures_there_are_esigs(kind, order, n_segments):
     assert_allclose(
         found, SignatureTransformer(*settings, backend="esig").fit_transform(X), atol=1e-11
     )
+
+
+class Sent(Callback):
+    """Records how many values have gone to the `device`, after each training step."""
+
+    def __init__(self, device, totals):
+        self.device, self.totals = device, totals
+
+    def __sklearn_clone__(self):
+        return self
+
+    def __deepcopy__(self, memo):
+        return self
+
+    def on_batch_end(self, net, training, **kwargs):
+        self.totals += [self.device.n_sent] * training
+
+
+@undertrained
+@pytest.mark.parametrize("name", ["lookback_call", "phoenix_note", "american_put"])
+def test_a_fit_there_sends_its_features_once(name):
+    problem, totals = getattr(problems, name)(), []
+    X, y = problem.simulate(400, 32, 0)
+    sizes = {"bsde__max_epochs": 1, "bsde__batches_per_epoch": 5, "bsde__batch_size": 32}
+    pipe = sigbsde.pipeline_for(problem, sig__n_segments=8, bsde__random_state=0, **sizes)
+    own, error = pipe.fit(X, y)[-1].y0_, pipe[-1].y0_error_
+    with StandIn() as device:
+        pipe.set_params(bsde__device=DEVICE, bsde__callbacks=[Sent(device, totals)]).fit(X, y)
+    assert len(totals) == 5
+    assert totals[0] > 200 * 8
+    assert np.diff(totals).max() < 32
+    assert abs(pipe[-1].y0_ - own) < error / 2
 
 
 @undertrained

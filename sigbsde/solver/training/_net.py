@@ -2,11 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from types import TracebackType
 from typing import Any
 
-import numpy as np
 import torch
 from sklearn.metrics import r2_score
 from skorch import NeuralNet
@@ -18,6 +17,7 @@ from sigbsde._checks import NotFiniteError
 from sigbsde._types import Array
 from sigbsde.solver._batches import Batch, SegmentDataset, Sweep
 from sigbsde.solver.schemes._scheme import BatchResult
+from sigbsde.solver.training._shuffling import Shuffled
 from sigbsde.solver.training._soap import SOAP
 
 # What a scheme may name. SOAP leaves a smaller residual than Adam, most of all with many states.
@@ -43,6 +43,8 @@ class SolverNet(NeuralNet):
     is_finished: Callable[["SolverNet"], bool] | None = None
     #: The reading of `time.monotonic` at which training is cut short.
     end = math.inf
+    #: The training data, while it trains.
+    shuffled: Shuffled | None = None
 
     def notify(self, method_name: str, **kwargs: Any) -> None:
         if method_name == "on_epoch_begin":
@@ -81,8 +83,18 @@ class SolverNet(NeuralNet):
     def score(self, X: Any, y: Any) -> float:
         return float(r2_score(y, self.predict(X)))
 
-    def get_iterator(self, dataset: SegmentDataset, training: bool = False) -> "_Shuffled | Sweep":
-        return _Shuffled(self, dataset) if training else Sweep(dataset)
+    def get_iterator(self, dataset: SegmentDataset, training: bool = False) -> Iterable[Any]:
+        return self._epoch(dataset) if training else Sweep(dataset)
+
+    def _epoch(self, dataset: SegmentDataset) -> Iterator[Any]:
+        if self.shuffled is None or self.shuffled.dataset is not dataset:
+            self.shuffled = Shuffled(dataset, self.seed, self.device)
+        epoch, n_batches = max(len(self.history) - 1, 0), self.iterator_train__n_batches
+        size = math.ceil(self.batch_size / 2) if epoch < self.n_pilot else self.batch_size
+        for batch in self.shuffled.batches(range(epoch * n_batches, (epoch + 1) * n_batches), size):
+            yield batch
+            if time.monotonic() > self.end:
+                return
 
     def fit_loop(self, *args: Any, **kwargs: Any) -> "SolverNet":
         try:
@@ -93,6 +105,8 @@ class SolverNet(NeuralNet):
             self.interrupted = not _raised_by_early_stopping(interrupt.__traceback__)
         except NotFiniteError as error:
             raise NotFiniteError(f"{error} Training may have diverged. {_CURE}") from None
+        finally:
+            self.shuffled = None
         return self
 
     def partial_fit(self, *args: Any, **kwargs: Any) -> "SolverNet":
@@ -100,29 +114,6 @@ class SolverNet(NeuralNet):
         if self.interrupted:
             raise KeyboardInterrupt
         return self
-
-
-class _Shuffled:
-    """An epoch's training batches, from an endless sequence of shuffled passes over the rows.
-
-    They depend on the seed and the epoch alone, so a resumed fit sees the batches that it would
-    have seen.
-    """
-
-    def __init__(self, net: SolverNet, dataset: SegmentDataset) -> None:
-        self.net, self.dataset = net, dataset
-
-    def __iter__(self) -> Iterator[tuple[Batch, Tensor]]:
-        net, n_rows = self.net, len(self.dataset)
-        epoch, n_batches = max(len(net.history) - 1, 0), net.iterator_train__n_batches
-        size = min(math.ceil(net.batch_size / 2) if epoch < net.n_pilot else net.batch_size, n_rows)
-        for step in range(epoch * n_batches, (epoch + 1) * n_batches):
-            n_passes, position = divmod(step, n_rows // size)
-            if position == 0 or step == epoch * n_batches:
-                order = np.random.default_rng([net.seed, n_passes]).permutation(n_rows)
-            yield self.dataset[order[position * size : (position + 1) * size]]
-            if time.monotonic() > net.end:
-                return
 
 
 def _raised_by_early_stopping(traceback: TracebackType | None) -> bool:
