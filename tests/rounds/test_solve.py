@@ -212,7 +212,7 @@ def _stock(terminal, x0=100.0, **terms):
     return FBSDE(GeometricBrownianMotion(x0, 0.03, 0.2), terminal, **terms)
 
 
-@pytest.mark.filterwarnings("ignore::sigbsde.NotConvergedWarning")
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("problem", "given", "order", "lstm_size"),
     [

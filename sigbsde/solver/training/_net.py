@@ -43,8 +43,6 @@ class SolverNet(NeuralNet):
     is_finished: Callable[["SolverNet"], bool] | None = None
     #: The reading of `time.monotonic` at which training is cut short.
     end = math.inf
-    #: The training data, while it trains.
-    shuffled: Shuffled | None = None
 
     def notify(self, method_name: str, **kwargs: Any) -> None:
         if method_name == "on_epoch_begin":
@@ -84,17 +82,7 @@ class SolverNet(NeuralNet):
         return float(r2_score(y, self.predict(X)))
 
     def get_iterator(self, dataset: SegmentDataset, training: bool = False) -> Iterable[Any]:
-        return self._epoch(dataset) if training else Sweep(dataset)
-
-    def _epoch(self, dataset: SegmentDataset) -> Iterator[Any]:
-        if self.shuffled is None or self.shuffled.dataset is not dataset:
-            self.shuffled = Shuffled(dataset, self.seed, self.device)
-        epoch, n_batches = max(len(self.history) - 1, 0), self.iterator_train__n_batches
-        size = math.ceil(self.batch_size / 2) if epoch < self.n_pilot else self.batch_size
-        for batch in self.shuffled.batches(range(epoch * n_batches, (epoch + 1) * n_batches), size):
-            yield batch
-            if time.monotonic() > self.end:
-                return
+        return _Epochs(self, dataset) if training else Sweep(dataset)
 
     def fit_loop(self, *args: Any, **kwargs: Any) -> "SolverNet":
         try:
@@ -105,8 +93,6 @@ class SolverNet(NeuralNet):
             self.interrupted = not _raised_by_early_stopping(interrupt.__traceback__)
         except NotFiniteError as error:
             raise NotFiniteError(f"{error} Training may have diverged. {_CURE}") from None
-        finally:
-            self.shuffled = None
         return self
 
     def partial_fit(self, *args: Any, **kwargs: Any) -> "SolverNet":
@@ -114,6 +100,22 @@ class SolverNet(NeuralNet):
         if self.interrupted:
             raise KeyboardInterrupt
         return self
+
+
+class _Epochs:
+    """Each iteration over it gives the next epoch's training batches."""
+
+    def __init__(self, net: SolverNet, dataset: SegmentDataset) -> None:
+        self.net, self.shuffled = net, Shuffled(dataset, net.seed, net.device)
+
+    def __iter__(self) -> Iterator[Any]:
+        net = self.net
+        epoch, n_batches = max(len(net.history) - 1, 0), net.iterator_train__n_batches
+        size = math.ceil(net.batch_size / 2) if epoch < net.n_pilot else net.batch_size
+        for batch in self.shuffled.batches(range(epoch * n_batches, (epoch + 1) * n_batches), size):
+            yield batch
+            if time.monotonic() > net.end:
+                return
 
 
 def _raised_by_early_stopping(traceback: TracebackType | None) -> bool:
