@@ -67,7 +67,6 @@ class LSTMNetwork(nn.Module):
         self.radii = normal(generator, _N_RADII, shape.n_x, deviation=0.1)
         n_present = 2 + shape.n_x + _N_RADII
 
-        self.lstm_size = lstm_size
         self.lstm = _new_lstm(shape, n_present, lstm_size, generator) if lstm_size else None
 
         sizes = (lstm_size + n_present, *hidden_layer_sizes)
@@ -85,6 +84,10 @@ class LSTMNetwork(nn.Module):
         self.readout_bias = nn.Parameter(torch.zeros(shape.n_outputs))
         self.direct = nn.Parameter(torch.zeros(shape.n_outputs, shape.n_x))
         self.gate = nn.Parameter(torch.zeros(shape.n_outputs, sizes[-1]))
+
+    @property
+    def lstm_size(self) -> int:
+        return self.lstm.hidden_size if self.lstm else 0
 
     @torch.no_grad()
     def silence(self) -> None:
