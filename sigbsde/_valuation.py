@@ -24,7 +24,7 @@ from sigbsde.features._transformer import SignatureTransformer, as_paths, segmen
 from sigbsde.paths._observed_times import as_observed_times
 from sigbsde.paths._paths import Paths, paths_from
 from sigbsde.paths._ranges import as_parameters
-from sigbsde.solver._carry import carry_of, stale_dividends
+from sigbsde.solver._carry import carry_of, rate_of_driver, stale_dividends
 from sigbsde.solver._lifecycle import Lifecycle
 from sigbsde.solver._regressor import fitted_state, path_doubts, readable
 from sigbsde.solver._training_range import usual_volatility
@@ -105,7 +105,7 @@ class Valuation(Facade[tuple[Any, ...]]):
         self._has_exercise, self._has_exits = bool(design.bsde.decisions), bool(features.exits)
         self.y, self.x = self._shaped(outcome.y), design.layout.market.removed_from(evaluation.x)
         self.discounts = evaluation.discounts[..., 0].copy()
-        self._record = tuple(carry_of(features))
+        self._record = tuple(carry_of(features)._replace(rate=rate_of_driver(evaluation.fitted)))
         self.u = design.bsde.split(self._shaped(evaluation.z))[1]
         if self.u is not None:
             self.u[beyond.points] = np.nan

@@ -210,7 +210,8 @@ def backtest(
         The contract's terminal values. Without them, the contract is bought back at the
         solver's value at the last time reached.
     rate : float or Curve, optional
-        The interest on cash. If it is left out, the problem's `discount`, or zero if it has none.
+        The interest on cash. If it is left out, the problem's `discount`, or else the r of a
+        driver that is ``-r * y``, or else zero.
     dividend : float
         The assets' yield, continuously compounded.
     assets : list of int, optional
@@ -330,7 +331,7 @@ def _discounts(
         first = prediction.discounts[:, :1]
         at_times = prediction.discounts[:, : len(times)] / first
         return at_times[..., None], lambda dates: own[:, points_of(carry.times, dates)] / first
-    curve = as_curve("rate", 0.0 if rate is None else rate)
+    curve = as_curve("rate", carry.rate if rate is None else rate)
 
     def factors(dates: Array) -> Array:
         return curve.discount(dates)[None] / curve.discount(times[0])

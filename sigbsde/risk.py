@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from sigbsde._checks import as_real, check_between, check_finite
 from sigbsde._collateral import Collateral, Exposed, Margining, Netted
 from sigbsde._pipelines import solver_of, steps_of
-from sigbsde._public import Public
+from sigbsde._public import Public, record_of
 from sigbsde._types import Array
 from sigbsde._valuation import SeveralSolvers, Valuation, lifetime_ends, networks_z, valuation_of
 from sigbsde._warnings import warn_of
@@ -20,6 +20,7 @@ from sigbsde.contract._schedule import SAME_DATE, nearest_points
 from sigbsde.features._transformer import SignatureTransformer, as_paths
 from sigbsde.market._curve import Curve, check_rate
 from sigbsde.paths._paths import Paths
+from sigbsde.solver._carry import Carry
 from sigbsde.solver._regressor import fitted_state
 
 __all__ = ["Adjustment", "Collateral", "Exposure", "exposure"]
@@ -92,7 +93,7 @@ class Exposure(Public):
             The share of the exposure that is recovered.
         rate : float, Curve or callable, optional
             The short rate, for discounting to the first of the times. By default each path is
-            discounted to time 0 by the problem's `discount`, if it has one.
+            discounted to time 0 by the problem's `discount`, or by a driver that is ``-r * y``.
         """
         return self._adjustment(0, hazard, recovery, rate)
 
@@ -286,7 +287,8 @@ def _netted(valuation: Valuation, weights: Array, has_margin: bool) -> Netted:
         np.where(lives, np.atleast_3d(part), 0)
         for part in (valuation.y, np.nan_to_num(valuation.y_error))  # An older solver has no bar.
     )
-    netted = Netted(values @ weights, bars @ np.abs(weights), valuation.discounts)
+    discounts = valuation.discounts * np.exp(-Carry(*record_of(valuation)).rate * valuation.times)
+    netted = Netted(values @ weights, bars @ np.abs(weights), discounts)
     if not has_margin:
         return netted
     z = np.einsum("nmkd,nmk,k->nmd", np.nan_to_num(networks_z(valuation)), lives & ~ends, weights)

@@ -98,7 +98,15 @@ def markets(pipe, american, bermudan, curve, **_):
     assert 0.3 < bermudan.y0_bounds_[0] <= bermudan.y0_bounds_[1] < 1.5
 
 
-def contracts(pipe, dates, today, held, **_):
+def contracts(pipe, dates, today, held, at_first, in_mid_life, **_):
+    def asian(spot, now, fixed):
+        steps = np.diff(np.arange(len(fixed) + 1, 13) / 12, prepend=now)
+        shocks = np.random.default_rng(0).standard_normal((400_000, len(steps)))
+        closes = spot * np.exp(np.cumsum(0.04 * steps + 0.2 * steps**0.5 * shocks, axis=1))
+        return np.exp(-0.06 * (1 - now)) * ((closes.sum(axis=1) + sum(fixed)) / 12 - 36).clip(0)
+
+    assert at_first.value == pytest.approx(asian(36, 0, []).mean(), rel=0.01)
+    assert in_mid_life.value == pytest.approx(asian(38.5, 0.2, [37, 39]).mean(), rel=0.01)
     assert (held.rights_left.item(), held.payments.item()) == (1, 7)
     assert_allclose(today.payments, [[10]])
     solver = pipe[-1]

@@ -1,11 +1,14 @@
 """Exposure, and the adjustments for default."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
+from support import fitted, undertrained
 
-from sigbsde import risk, value_at
+from sigbsde import hedging, problems, risk, value_at
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +47,25 @@ def test_a_calls_cva_is_its_price_times_the_expected_loss(call, profile, hazard)
     assert miss < min(3 * stderr, 0.03 * value)
     assert stderr < 0.015 * value  # It has the solver's own error too.
     assert profile.dva(hazard).value == 0
+
+
+def test_a_driver_that_discounts_gives_the_rate(call, profile):
+    assert_allclose(profile.cva(0.1), profile.cva(0.1, rate=0.05), rtol=1e-5)
+    assert profile.cva(0.1, rate=0).value > 1.02 * profile.cva(0.1).value
+    _, X, y, pipe = call
+    for found in (pipe.predict(X[:50]), value_at(pipe, X[:50], [0, 0.25, 1])):
+        shares = np.full_like(found.z, 0.5)
+        own, given = (hedging.backtest(found, shares, y[:50], rate=rate) for rate in (None, 0.05))
+        assert_allclose(own, given, atol=1e-4)
+
+
+@undertrained
+def test_another_driver_gives_no_rate():
+    problem = replace(problems.european_call(), driver=lambda t, x, y, z: -0.05 * y + 0.1 * z[:, 0])
+    X, y = problem.simulate(200, 4, 0)
+    found = fitted(problem, 4, 500, 1, sig__n_segments=4).predict(X)
+    own, given = (hedging.backtest(found, 0 * found.z, y, rate=rate) for rate in (None, 0))
+    assert_allclose(own, given)
 
 
 @pytest.mark.parametrize(

@@ -39,8 +39,9 @@ def marked(problem: FBSDE) -> FBSDE:
         return _with_mark(item, places[0]) if places else item
 
     def of_the_market(item: Any) -> Any:
-        # The callables of a problem that was saved hold a copy of its model.
-        if type(item) is type(model) and (item is model or fingerprint(item) == fingerprint(model)):
+        # The callables of a problem that was saved hold a copy of its short rate's model.
+        has_bonds = type(item) is type(model) and model.market.initial_curve is not None
+        if item is model or (has_bonds and fingerprint(item) == fingerprint(model)):
             return _with_mark(item, MODEL)
         return of_a_curve(item)
 

@@ -119,11 +119,11 @@ class Future(Flows):
         return [*parts, *(self.touches or ())]
 
     def value(self) -> Array:
-        """Return what a contract without decisions pays in all, (n, k)."""
-        value = self.last
+        """Return what the contract pays in all, (n, k). Any decisions are made with hindsight."""
+        value = repeated(self.last, self.n_regimes)
         for node in range(len(self.nodes) - 1, 0, -1) if self.seasoned.events else ():
             value = self.through(node - 1, self.before(node, value, value)[0])
-        return value
+        return value[: self.n_paths]
 
     @cached_property
     def regime_signs(self) -> Array:

@@ -23,6 +23,8 @@ from sigbsde.engine._scouts import far_out
 # A callable may look up a declared date with this much slack, as a share of the horizon. NumPy's
 # `isclose` allows a little less.
 _MARGIN = 4 * INSTANT
+# The share of an amount that an instant may have in an integral. That of a day is far more.
+_SLIGHT = 1e-3
 # The most spans that are searched. What is left then gets a step for every day and less.
 _MOST_SPANS = 800
 # A share of a span that lies on no calendar's days.
@@ -91,7 +93,9 @@ class Reading:
         if (found := far_out(lambda: [with_leap(during) for during in leaps])) is None:
             return False
         plain, until, before, at, after = found
-        is_last, between = (after == plain).all(axis=0), at.clip(*np.sort([before, after], axis=0))
+        # An average over later times reads the last leap too, but only for its instant.
+        is_last = np.abs(after - plain).max(axis=0) <= _SLIGHT * np.abs(at - plain).max(axis=0)
+        between = at.clip(*np.sort([before, after], axis=0))
         return differ(
             np.where(is_last, until, at), np.where(is_last, plain, between), FLOAT32_SLACK
         )

@@ -21,6 +21,8 @@ from sigbsde.statistics._figure import Figure
 # The shares of the tolerance that the steps' bias and a rule's loss may take. A better rule costs
 # more than the paths that it saves.
 _BIAS_SHARE, _RULE_SHARE = 0.5, 0.85
+# The share that the two may take together, once the noise is small.
+_BOTH_SHARE = 0.95
 # The steps' bias is measured with noise, and counts once it is this many times the value's.
 _SURE = 2.0
 # The least error of a random figure, as a share of its aim. What no path has met, as deep in the
@@ -102,10 +104,12 @@ class Pricer:
 
     def refine(self, sampling: float) -> bool:
         """Improve the rules or the steps if their bias is too large, or else the way to draw."""
-        if self._improve_rules(_RULE_SHARE, []):
+        steps, noise, tolerance = self.figure.steps, self.figure.noise, self._generous_tolerance
+        aim, spent = _BIAS_SHARE * tolerance, self.simulation.spent
+        # Each bias may keep to its share, and the two still leave no room for any noise.
+        beside = np.minimum(steps, aim) * (noise <= _LEAST_ROOM * tolerance) / tolerance
+        if self._improve_rules(np.minimum(_RULE_SHARE, _BOTH_SHARE - beside), []):
             return True
-        steps, noise = self.figure.steps, self.figure.noise
-        aim, spent = _BIAS_SHARE * self._generous_tolerance, self.simulation.spent
         # A rung needs a new rule, which may cost more than the paths that would settle the matter.
         is_cheap = spent > max(e.training_cost for e in self.simulation.scenarios.estimators)
         is_coarse = (steps > aim) & ((steps > _SURE * noise) | ((noise <= aim) & is_cheap))
@@ -184,7 +188,7 @@ class Pricer:
         fixed = np.max([estimator.correction.noise + 0 * noise for estimator in estimators], axis=0)
         return np.sqrt(np.maximum(noise**2 - fixed**2, fixed**2 / 16)) + 1e-150
 
-    def _improve_rules(self, share: float, spared: list[Estimator]) -> bool:
+    def _improve_rules(self, share: Array | float, spared: list[Estimator]) -> bool:
         most_loss, value = share * self._generous_tolerance, self.figure.value
         return self._start_anew(
             self.simulation.scenarios.improved(

@@ -186,7 +186,9 @@ class Rounds:
         sure = budget.bias - np.minimum(measured, np.maximum(budget.noise / 2, side))
         is_biased = (sure > _BIAS_SHARE * self.tolerance).any()
         room = self.tolerance - budget.bias + np.minimum(measured, side)
-        if not self.has_ranges and (room > 0).all():
+        # Sampling that is out of reach at the bias as it shows would never be begun.
+        is_out_of_reach = self.clock.work_left() < sampling < np.inf
+        if not (self.has_ranges or is_out_of_reach) and (room > 0).all():
             sampling = self.latest.cost_to_reach(room)
         return not self.is_reliable or bool(is_biased) or sampling > 2.5 * settings.round_cost
 
@@ -244,7 +246,7 @@ class Rounds:
         latest = self._measure(trained, pipeline, sampler, settings)
         latest.drift = self._driver_drift(trained, proposal)
         latest.doubt = self._doubt(latest)
-        self.latest, self.settings = latest, settings
+        self.latest, self.settings = latest, replace(settings, n_terms=features.signature.shape[2])
         self.residuals.append((settings.n_segments, trained.residuals[-1]))
         self.clock.work += settings.round_cost + N_FIRST * settings.path_cost
         self.report(self)

@@ -44,6 +44,7 @@ class Settings:
     """`fixed` names those of n_steps, n_segments and n_epochs that the user has set.
 
     is_noisy : whether the hedge is rough, so that a network would learn its paths' noise.
+    n_terms : those of a segment's signature, once a round has shown them.
     share : of the usual numbers of paths. It is below 1 where `max_time` is too short for those.
     """
 
@@ -59,6 +60,7 @@ class Settings:
     step_cost: float
     is_coupled: bool
     is_noisy: bool = False
+    n_terms: int = 0
     share: float = 1.0
 
     @property
@@ -75,13 +77,16 @@ class Settings:
         n_views = self.n_epochs * self.batches_per_epoch * self.batch_size
         wanted = n_views // (8 if self.is_coupled and not self.has_many_states else 4)
         if (self.has_many_states or self.is_noisy) and not self.is_coupled:
-            wanted = max(wanted, min(n_views, 2 * self.most_paths // 3))
+            wanted = max(wanted, min(n_views, 2 * self._fitting(self.n_terms) // 3))
         return int(self.share * max(4_000, min(wanted, self.most_paths)))
 
     @property
     def most_paths(self) -> int:
         """How many are held at a time."""
-        width = 50 + 2 * self.n_states + 3 * self.n_brownian
+        return self._fitting(0)
+
+    def _fitting(self, n_terms: int) -> int:
+        width = 50 + 2 * self.n_states + 3 * self.n_brownian + n_terms
         return max(1_000, _MAX_DATA_VALUES // (width * self.n_segments))
 
     @property

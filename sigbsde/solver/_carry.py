@@ -1,14 +1,22 @@
 """What a hedge's ledger must know beside values and prices: interest and dividends."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from sigbsde._types import Array
 from sigbsde.contract._schedule import SAME_DATE
 from sigbsde.features._features import Features
 from sigbsde.market._dividends import drops, size_of_drop
 from sigbsde.market._market import Market
+from sigbsde.solver._equation import Equation
+from sigbsde.solver._state import Fitted
+from sigbsde.solver._tensors import float_tensor
+
+# The states across the training range, at each node, on which a driver is tried.
+_N_TRIED = 16
 
 
 class Carry(NamedTuple):
@@ -19,17 +27,38 @@ class Carry(NamedTuple):
     discounts : the factors from time 0, (n, n_nodes), or None if the problem has no discount.
     dividends : for each ex-date's node and stock, what a share was paid, (n,).
     is_short_rate : whether the state is a short rate, which cannot be bought.
+    rate : the interest that a driver stands for, where there are no `discounts`.
     """
 
     times: Array
     discounts: Array | None
     dividends: dict[tuple[int, int], Array]
     is_short_rate: bool
+    rate: float = 0.0
 
 
 def carry_of(features: Features) -> Carry:
     market, discounts = features.contract.market, features.discounts()[..., 0]
     return carry_along(market, features.grid.node_times, features.x, discounts)
+
+
+@functools.lru_cache(maxsize=8)
+def rate_of_driver(fitted: Fitted) -> float:
+    """Return r if the driver is −r y and nothing else discounts, and otherwise zero."""
+    design, known = fitted.design, fitted.training_range
+    if design.bsde.driver is None or design.bsde.market.width:
+        return 0.0
+    equation = Equation(design.bsde, design.grid.node_times)
+    x = float_tensor(np.linspace(known.low, known.high, _N_TRIED))
+    y, z = equation.random_point(x, design.n_brownian + design.bsde.n_basis)
+    scale = float_tensor(design.scales.scale)
+    try:
+        with torch.no_grad():
+            rates = -equation.drift(equation.node_times, x, y * scale, z * scale[:, None])
+    except Exception:  # Values need no driver, and it need not be defined there.
+        return 0.0
+    rate = (rates := rates / (y * scale)).median()
+    return float(rate) if torch.allclose(rates, rate, rtol=1e-4, atol=0) else 0.0
 
 
 def carry_along(market: Market, times: Array, x: Array, discounts: Array) -> Carry:

@@ -10,6 +10,7 @@ from sigbsde._checks import as_seed, check_between, check_choice, check_count
 from sigbsde._types import Array
 from sigbsde.contract._contract import Contract
 from sigbsde.contract._regimes import n_regimes_of
+from sigbsde.contract._schedule import holds
 from sigbsde.features._features import Features
 from sigbsde.solver._assembly import SCHEMES
 from sigbsde.solver._bounds import implied_bounds
@@ -88,6 +89,7 @@ def new_bsde(solver: Any, features: Features, targets: Array) -> BSDE:
         return tuple(grid.nodes_at(np.concatenate([(), *dates])).tolist())
 
     dates = [event.dates for event in events]
+    fixings = contract.fixings[holds(grid.node_times, contract.fixings)]
     payments = features.payments
     is_open = payments.is_due[:, :, [event.is_continuous for event in payments.events]]
     return BSDE(
@@ -96,7 +98,7 @@ def new_bsde(solver: Any, features: Features, targets: Array) -> BSDE:
         is_system=targets.ndim == 2,
         decisions=nodes_at([grid.node_times] if is_american else [r.dates for r in rights]),
         is_american=is_american,
-        kinks=nodes_at([*dates, contract.market.ex_dates]),
+        kinks=nodes_at([*dates, contract.market.ex_dates, fixings]),
         payoff_jumps=nodes_at([contract.jumps_on(grid.times)]),
         parameters=features.layout.parameters,
         jumps=features.jumps,

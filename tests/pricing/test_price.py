@@ -240,6 +240,16 @@ def test_nor_is_one_inside_a_window_or_on_a_payoffs_grid():
     assert_holds(quote.delta, quote.delta_error, 0.5, 0.01)
 
 
+def test_nor_is_the_end_of_one_window_where_another_begins():
+    def above_the_high(times, x):
+        later = times >= 0.5
+        return 2 * np.trapezoid(x[:, later, 0], times[later]) - x[:, times <= 0.5, 0].max(axis=1)
+
+    stock, X = GeometricBrownianMotion(100, 0.0, 0.2), path(100, 104, 110, until=0.5)
+    quote = quoted(FBSDE(stock, above_the_high), X, greeks=True, atol=0.02)
+    assert_holds(quote.delta, quote.delta_error + 0.003, 1.0, 0.02)
+
+
 def test_a_curves_bump_moves_the_short_rate_by_todays_forward():
     def bond(*zero_rates):
         model = sigbsde.HullWhite(Curve([1, 5], zero_rates), 0.1, 0.01)

@@ -594,3 +594,35 @@ def test_refusals():
     ranged = FBSDE(GeometricBrownianMotion(100, 0.0, sigbsde.Uniform(0.1, 0.3)), call)
     with pytest.raises(ValueError, match="need one market"):
         quoted(ranged, Paths([[100.0]], times=[0.0], parameters={"sigma": 0.2}))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_digital_too_far_out_to_matter_to_the_value_is_within_the_bars(seed):
+    def value(x0):
+        forward, spread = x0 * np.exp(0.018), 0.25 * 0.6**0.5
+        return black(forward, spread)[0] + 100 * (1 - black(forward, spread, 55)[1])
+
+    model = GeometricBrownianMotion(110, 0.03, 0.25)
+    problem = FBSDE(model, lambda t, x: call(t, x) + 100 * (x[:, -1, 0] < 55), horizon=0.6)
+    quote = price(problem, rtol=5e-3, sensitivities=True, random_state=seed)
+    assert abs(quote.delta - slopes(value, {"x0": 110.0})["x0"]) < 1.5 * quote.delta_error < 0.03
+
+
+@pytest.mark.filterwarnings("error::sigbsde.AccuracyWarning")
+def test_the_bumps_of_the_last_day_are_rates_that_raise_no_doubt():
+    so_far = Paths([[100.0, 101.0]], times=[0, 364 / 365])
+    quote = price(on_one_stock(call), so_far, sensitivities=True, random_state=0)
+    assert quote.sensitivities["discount"][0] == pytest.approx(-quote.value / 365, rel=0.01)
+
+
+def test_as_many_rights_as_dates_are_a_strip_of_puts():
+    def strip(x0, rate, sigma, discount):
+        calls = [black_scholes(x0, rate, sigma, discount, t)[0] for t in (0.5, 1.0)]
+        forwards = [np.exp(-discount * t) * (x0 * np.exp(rate * t) - 100) for t in (0.5, 1.0)]
+        return sum(calls) - sum(forwards)
+
+    swing = on_one_stock(lambda t, x: 0 * x[:, -1, 0], events=[Exercise([0.5, 1.0], put, rights=2)])
+    quote = price(swing, rtol=0.01, sensitivities=True, random_state=0)
+    for name, truth in slopes(strip, MARKET).items():
+        found, error = quote.sensitivities[name]
+        assert abs(found - truth) < 1.5 * error < 0.2 * abs(truth)

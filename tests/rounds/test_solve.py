@@ -22,10 +22,12 @@ from sigbsde import (
     GeometricBrownianMotion,
     Jumps,
     Uniform,
+    price,
     problems,
     solve,
     value_at,
 )
+from sigbsde.pricing._given_solver import GivenSolver
 from sigbsde.solver._fitting import train_network
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
@@ -240,3 +242,35 @@ def test_a_solver_without_an_lstm_values_a_call_on_any_day():
     truth = spots * ndtr(d) - 100 * np.exp(-0.05 * left) * ndtr(d - spread)
     assert np.mean(np.abs(found.y - truth) < found.y_error) > 0.85
     assert np.sqrt(np.mean((found.delta[..., 0] - ndtr(d)) ** 2)) < 0.02
+
+
+@pytest.mark.long
+def test_a_forward_starts_delta_is_right_just_after_its_strike_is_set():
+    def forward_start(times, states):
+        return (states[:, -1, 0] - states[:, times.searchsorted(0.37 - 1e-9), 0]).clip(min=0)
+
+    pipe = solve(_stock(forward_start, discount=0.03, fixings=[0.37]), 0.01, random_state=0)
+    X = pipe[-1].problem_.forward.simulate(300, 100, 1)
+    moneyness, left = X.states[:, 38, 0] / X.states[:, 37, 0], 0.62
+    truth = ndtr((np.log(moneyness) + 0.05 * left) / (0.2 * left**0.5))
+    assert np.sqrt(np.mean((value_at(pipe, X, 0.38).delta.ravel() - truth) ** 2)) < 0.05
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("atol", [1e-4, 9.25e-5])
+def test_a_bias_just_under_the_tolerance_does_not_end_the_rounds(atol):
+    model = SDE(1.0, lambda t, x: -(x**3), lambda t, x: 1.0)
+    problem = FBSDE(model, lambda t, s: s[:, -1, 0] - 0.3, lambda t, x, y, z: -0.03 * y.relu())
+    assert price(problem, rtol=0, atol=atol, random_state=0).converged
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_solver_without_an_lstm_is_not_used_where_the_past_matters(monkeypatch):
+    def driver(t, x, y, z):
+        return -0.03 * y.relu()
+
+    pipe = solve(_stock(lambda t, s: s[:, -1, 0], driver=driver), 0.5, bsde__max_epochs=1, **SMALL)
+    monkeypatch.delattr(GivenSolver, "resumed")
+    mean = _stock(lambda t, s: np.trapezoid(s[:, :, 0], t), driver=driver)
+    quote = price(mean, rtol=0.01, solver=pipe, random_state=0)
+    assert abs(quote.value - 100 * -np.expm1(-0.03) / 0.03) < 2 * quote.error + 0.01

@@ -91,10 +91,12 @@ class Derivatives:
 
     def _check(self, continuity: Continuity, arguments: list[Argument]) -> None:
         for argument in (argument for argument in arguments if self.entries[argument]):
-            if (check := continuity.check(argument)) and check.holds(self.around.pricer.tolerance):
+            if (check := continuity.check(argument)) is None:
+                continue
+            # A jump that is too rare to matter to the aim is still missing from a bump's sample.
+            self.around.jump = np.maximum(self.around.jump, check.found.jump)
+            if check.holds(self.around.pricer.tolerance):
                 self.smooth[argument] = check
-            elif check:
-                self.around.jump = np.maximum(self.around.jump, check.found.jump)
 
     def _by_adjoint(self, continuity: Continuity) -> None:
         from sigbsde.pricing.sensitivities._adjoint import Adjoint, confirmed  # It imports torch.
@@ -140,7 +142,7 @@ class Derivatives:
                 is_smooth = entry.argument in smooth
                 share = FIRST_BUMP * (_SMOOTH_BUMP if is_smooth else 1)
                 around = self._with_time(1 / (n_entries - n_done))
-                around.jump = around.jump * (not is_smooth)
+                around.jump = around.jump * (not is_smooth or entry.argument in self.smooth)
                 self._take([entry], by_bumps(around, entry, share, first, most))
             self.lacks_time = False
 

@@ -78,7 +78,7 @@ class Neighbourhood:
         if argument is self.arguments.discount:
             # A callable may read a curve far beyond maturity.
             pillars = argument.given.times if self.arguments.is_held(argument) else 0 * entries
-            return _DISCOUNT_SCALE / np.maximum(pillars, np.ptp(times))
+            return np.minimum(_DISCOUNT_SCALE / np.maximum(pillars, np.ptp(times)), 1)
         noise = Noise.on_bridge(times, seasoned.model.n_brownian, 0, N_PROBES)
         most, paths = np.maximum(np.abs(entries), 1), (times, noise.brownian(times), noise.jump)
         for side in (1, -1):

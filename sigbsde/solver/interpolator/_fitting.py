@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from sigbsde._records import Rows
 from sigbsde._types import Array
 from sigbsde.contract._regimes import repeated
+from sigbsde.contract._schedule import holds
 from sigbsde.features._features import Features
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._carry import carry_of
@@ -152,7 +153,9 @@ def fit_interpolator(
     if not len(checked):
         return None
 
-    has_dates = any(event.dates.size for event in data.features.contract.path_events)
+    contract, inner_nodes = data.features.contract, design.grid.node_times[1:-1]
+    has_dates = any(event.dates.size for event in contract.path_events)
+    has_dates |= bool(inner_nodes.size and holds(inner_nodes, contract.fixings).any())
     reads_fixings = previous.reads_fixings if previous else has_dates
     at_points = partial(_at_interior_points, scheme, design, data, reads_fixings)
     arrays = at_points(training)
