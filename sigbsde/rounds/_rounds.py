@@ -212,12 +212,11 @@ class Rounds:
         needs_segments = has_stalled or self.sampler.contract.is_game
         if needs_segments and not segments and parts["segments"] > parts["network"]:
             return None
-        # Either halves the network's error at best, so a larger one takes both at once.
-        if parts["network"] > 2 * _BIAS_SHARE * self.tolerance[i] and training and segments:
+        # With few states, each of the two soon meets a floor that the other sets.
+        is_biased = parts["network"] > _BIAS_SHARE * self.tolerance[i]
+        if is_biased and training and segments and not settings.has_many_states:
             return training.with_more_segments()
-        # With few states, they then lower the noise sooner too.
-        may_gain = parts["network"] == largest or not settings.has_many_states
-        is_trained = settings.n_epochs >= _ENOUGH_EPOCHS and may_gain
+        is_trained = settings.n_epochs >= _ENOUGH_EPOCHS and parts["network"] == largest
         if needs_segments or is_trained or parts["segments"] == largest:
             return segments or training
         return training or segments
