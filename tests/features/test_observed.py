@@ -57,7 +57,7 @@ def test_a_running_contract(lookback, n_points, n_nodes):
     assert all(np.isnan(a[:, n_nodes:]).all() for a in (running.y, running.z, shares))
     moves = np.diff(whole.x[:, :n_nodes, 0]) * shares[:, : n_nodes - 1, 0]
     marked = whole.y0 + moves.sum(axis=1) - whole.y[:, n_nodes - 1]
-    assert_allclose(hedging.backtest(running, shares), marked, atol=1e-12)
+    assert_allclose(hedging.backtest(running, shares, rate=0), marked, atol=1e-12)
     with pytest.raises(ValueError, match="end before maturity"):
         hedging.backtest(running, shares, np.ones(3))
 

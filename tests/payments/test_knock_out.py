@@ -127,7 +127,7 @@ def test_a_crossing_off_the_fitted_grid_ends_the_contract_for_good(book):
     prediction = pipe.predict(observed)
     assert not prediction.y[0, 2:, 1].any()
     assert not prediction.z[0, 2:, 1].any()
-    unhedged = hedging.backtest(prediction, 0 * prediction.z, [[11, 11, 11]])
+    unhedged = hedging.backtest(prediction, 0 * prediction.z, [[11, 11, 11]], rate=0)
     assert_allclose(unhedged[0], prediction.y0[0] - [11, 3, 11])
     assert risk.exposure(pipe, observed, positions=[0, 1, 0]).epe[2:].tolist() == [3, 0, 0, 0, 0]
 
