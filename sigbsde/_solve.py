@@ -213,7 +213,10 @@ def _solved(
         failed = _install(rounds, clock.part(2 * reserve or 1).end)
         estimate, doubts = _priced(survey, rounds, needs_network, clock, next(seeds))
     solver, estimate = latest.pipeline[-1], replace(estimate, converged=not doubts)
-    install(solver, solver.net_, _with_estimate(fitted_state(solver), estimate))
+    fitted = _with_estimate(fitted_state(solver), estimate)
+    has_own_steps = model.is_coupled or steps_of(problem, n_steps) is not None
+    reads_every_day = bool(survey.ladder.windows) and not has_own_steps
+    install(solver, solver.net_, replace(fitted, reads_every_day=reads_every_day))
     return latest.pipeline, [*doubts, *failed]
 
 

@@ -1,5 +1,6 @@
 """Value, delta and gamma at any moment of a contract's life."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import suppress
@@ -16,7 +17,9 @@ from sigbsde._public import Facade, public, record_of
 from sigbsde._simulating_on import SimulatingOn, decide_the_past, problem_of
 from sigbsde._types import Array
 from sigbsde._warnings import warn_of
-from sigbsde.contract._schedule import SAME_DATE
+from sigbsde.contract._grid import Grid
+from sigbsde.contract._schedule import SAME_DATE, holds, points_of
+from sigbsde.engine._ladder import points_a_year, split
 from sigbsde.engine._lining_up import check_lined_up
 from sigbsde.features._features import Features
 from sigbsde.features._segments import segments_of
@@ -24,9 +27,10 @@ from sigbsde.features._transformer import SignatureTransformer, as_paths, segmen
 from sigbsde.paths._observed_times import as_observed_times
 from sigbsde.paths._paths import Paths, paths_from
 from sigbsde.paths._ranges import as_parameters
-from sigbsde.solver._carry import carry_of, rate_of_driver, stale_dividends
+from sigbsde.solver._carry import stale_dividends
 from sigbsde.solver._lifecycle import Lifecycle
 from sigbsde.solver._regressor import fitted_state, path_doubts, readable
+from sigbsde.solver._state import Fitted
 from sigbsde.solver._training_range import usual_volatility
 from sigbsde.solver.interpolator._evaluation import Evaluation
 from sigbsde.solver.interpolator._sensitivities import sensitivities
@@ -105,7 +109,6 @@ class Valuation(Facade[tuple[Any, ...]]):
         self._has_exercise, self._has_exits = bool(design.bsde.decisions), bool(features.exits)
         self.y, self.x = self._shaped(outcome.y), design.layout.market.removed_from(evaluation.x)
         self.discounts = evaluation.discounts[..., 0].copy()
-        self._record = tuple(carry_of(features)._replace(rate=rate_of_driver(evaluation.fitted)))
         self.u = design.bsde.split(self._shaped(evaluation.z))[1]
         if self.u is not None:
             self.u[beyond.points] = np.nan
@@ -174,6 +177,10 @@ class Valuation(Facade[tuple[Any, ...]]):
         return delta, gamma.diagonal(0, -2, -1).copy(), volatility
 
     @cached_property
+    def _record(self) -> tuple[Any, ...]:  # type: ignore[override]
+        return tuple(self._evaluation.lifecycle.carry)
+
+    @cached_property
     def _lifetime_ends(self) -> Array:
         return self._evaluation.lifetime_ends()
 
@@ -239,7 +246,7 @@ class Valuation(Facade[tuple[Any, ...]]):
 
     def __getstate__(self) -> dict[str, Any]:
         """The arrays, all computed, without the solver and the paths."""
-        lazy = "y_error", "z", "delta", "gamma", "sensitivities", "_next_move"
+        lazy = "y_error", "z", "delta", "gamma", "sensitivities", "_next_move", "_record"
         state = self.__dict__.copy()
         if "_evaluation" in state:
             state |= {name: getattr(self, name) for name in lazy}
@@ -288,7 +295,8 @@ def value_at(
 ) -> Valuation:
     """Value a contract along paths, at any times up to its maturity.
 
-    At the nodes the value and Z are those of `predict`. At maturity the value is the payoff, if
+    At the nodes the value and Z are those of `predict`, though after `solve` only `value_at` sees
+    the days between the fitted grid's points. At maturity the value is the payoff, if
     the solver was fitted to a problem's own paths and payoffs; otherwise it is an estimate.
 
     Beyond the training paths no network is asked. A solver that knows its problem simulates on
@@ -329,7 +337,9 @@ def valuation_of(
         return steps[-1].valuation(X, times)
     fitted = fitted_state(solver := solver_of(estimator))
     if len(steps) == 2 and type(steps[0]) is SignatureTransformer:  # Its transform would warn.
-        features = readable(solver, segments_of(segmented_paths(steps[0], X)))
+        own = segmented_paths(steps[0], X)
+        finer = _finer_grid(fitted, own.paths.times)
+        features = readable(solver, segments_of(own.on(finer) if finer else own), finer)
     else:
         features = readable(solver, solver_input(estimator, X))
     segmented, (chosen, dates, expired) = features.segmented, _choose_times(features, times)
@@ -350,6 +360,19 @@ def valuation_of(
     beyond = SimulatingOn(evaluation, estimator)
     names = segmented.segmentation.names if segmented else None
     return Valuation(beyond, dates, names), doubts + beyond.doubts
+
+
+def _finer_grid(fitted: Fitted, observed: Array) -> Grid | None:
+    """Return one with a point a day, if the payoffs watch prices that the fitted grid could skip.
+
+    Each step is cut evenly, so a payoff that counts points keeps its weights.
+    """
+    times, nodes = fitted.design.grid.times, fitted.design.grid.nodes
+    if not fitted.reads_every_day or holds(times, observed[observed <= times[-1]]).all():
+        return None
+    life = [(times[0], times[-1])]
+    finer = split(times, life, math.ceil(np.diff(times).max() * points_a_year(life)))
+    return Grid(finer, points_of(finer, times[nodes]))
 
 
 def lifetime_ends(valuation: Valuation) -> Array:

@@ -331,10 +331,10 @@ def _discounts(
         first = prediction.discounts[:, :1]
         at_times = prediction.discounts[:, : len(times)] / first
         return at_times[..., None], lambda dates: own[:, points_of(carry.times, dates)] / first
-    curve = as_curve("rate", carry.rate if rate is None else rate)
+    from_start = carry.discounts_of_driver if rate is None else as_curve("rate", rate).discount
 
     def factors(dates: Array) -> Array:
-        return curve.discount(dates)[None] / curve.discount(times[0])
+        return np.atleast_2d(from_start(dates) / from_start(times[:1]))
 
     return factors(times)[..., None], factors
 

@@ -287,7 +287,9 @@ def _netted(valuation: Valuation, weights: Array, has_margin: bool) -> Netted:
         np.where(lives, np.atleast_3d(part), 0)
         for part in (valuation.y, np.nan_to_num(valuation.y_error))  # An older solver has no bar.
     )
-    discounts = valuation.discounts * np.exp(-Carry(*record_of(valuation)).rate * valuation.times)
+    discounts = valuation.discounts * Carry(*record_of(valuation)).discounts_of_driver(
+        valuation.times
+    )
     netted = Netted(values @ weights, bars @ np.abs(weights), discounts)
     if not has_margin:
         return netted

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 from support import fitted, undertrained
 
-from sigbsde import hedging, problems, risk, value_at
+from sigbsde import Curve, hedging, problems, risk, value_at
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +57,17 @@ def test_a_driver_that_discounts_gives_the_rate(call, profile):
         shares = np.full_like(found.z, 0.5)
         own, given = (hedging.backtest(found, shares, y[:50], rate=rate) for rate in (None, 0.05))
         assert_allclose(own, given, atol=1e-4)
+
+
+@undertrained
+def test_so_does_one_whose_rate_varies():
+    problem = replace(problems.european_call(), driver=lambda t, x, y, z: -0.2 * t * y)
+    X, y = problem.simulate(200, 8, 0)
+    found = fitted(problem, 8, 500, 1, sig__n_segments=4).predict(X)
+    times = found.times[1:]
+    curve = Curve(times, 0.1 * times)
+    own, given = (hedging.backtest(found, 0 * found.z + 1, y, rate=rate) for rate in (None, curve))
+    assert_allclose(own, given, atol=1e-4)
 
 
 @undertrained

@@ -86,7 +86,8 @@ class _Copier(cloudpickle.Pickler):
             return _itself, (value.__wrapped__,)  # A cache would be saved by its name.
         if is_tensor(value):
             return self._sharing(value.detach().clone())
-        if hasattr(type(value), "__deepcopy__") and _is_library(type(value).__module__):
+        has_own_copy = hasattr(type(value), "__deepcopy__") and _is_library(type(value).__module__)
+        if has_own_copy and not self.in_its_place:  # That would hide what a table holds.
             return self._sharing(copy.deepcopy(value))
         return recipe_of(value) or self._sharing(value)
 

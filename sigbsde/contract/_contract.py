@@ -17,6 +17,7 @@ from sigbsde.contract._event import Event, NodeEvent
 from sigbsde.contract._exercise import Obstacle
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._knock_out import KnockOut
+from sigbsde.contract._scenarios import Scenarios
 from sigbsde.contract._schedule import INSTANT, choose_nodes, holds, points_of
 from sigbsde.market._market import NO_MARKET, Market
 
@@ -37,6 +38,7 @@ class Contract:
     coupling : the arguments of that problem's model, if it is a `CoupledSDE`.
     fixings : further dates that the grid must hold.
     market : how payments are discounted, and the dividends up to the horizon.
+    scenarios : those of the transformer, once it has found that the past locks in a payment.
     """
 
     terminal: Captured | None = None
@@ -47,6 +49,7 @@ class Contract:
     coupling: dict[str, Any] | None = None
     fixings: Array = field(default_factory=lambda: np.empty(0))
     market: Market = NO_MARKET
+    scenarios: Scenarios | None = None
 
     @property
     def path_events(self) -> tuple[Event, ...]:
@@ -136,6 +139,7 @@ class Contract:
             "coupling": self.coupling and _packed(self.coupling),
             "fixings": self.fixings,
             "market": _packed(fields_of(self.market)),
+            "scenarios": self.scenarios and tuple(self.scenarios),
         }
 
     @classmethod
@@ -151,6 +155,7 @@ class Contract:
         if (dates := fields.pop("obstacle_dates", None)) is not None:
             # The dates shape the grid. The payoff is never read, since a solver brings its own.
             events += (Obstacle(dates if dates.size else "continuous", 0.0),)
+        fields["scenarios"] = saved.get("scenarios") and Scenarios(*saved["scenarios"])
         coupling = saved["coupling"] and _unpacked(saved["coupling"])
         market = Market(**_unpacked(saved.get("market", {})))
         return replace(

@@ -18,6 +18,7 @@ from sigbsde.features._interior_points import (
     Subsegments,
 )
 from sigbsde.features._jump_sums import JumpSums, law_of
+from sigbsde.features._locked_in import LockedIn
 from sigbsde.features._malliavin_weights import MalliavinWeights, curve_weights
 from sigbsde.features._market_columns import market_columns
 from sigbsde.features._move_sizes import MoveSizes
@@ -124,6 +125,7 @@ class Extraction:
                 fitted.market_columns.width,
                 whole.offers.shape[2],
                 bool(fitted.remembering),
+                whole.locked_in.shape[2],
             ),
             contract=self.contract,
             n_reached=alignment.n_reached,
@@ -147,11 +149,12 @@ class Extraction:
         signature, x = self._signatures(states, np.float32), gather_points(columns, grid.nodes)
         is_reached = np.arange(len(grid.nodes)) < alignment.n_reached
         payments = flows.offered(grid.nodes, is_reached, grid.times[-1])
-        offers = offers_of(payments, self.segmentation.remembering, grid)
+        offers = offers_of(payments, remembering := self.segmentation.remembering, grid)
+        locked_in = LockedIn(self.contract, remembering, grid, states, own).amounts()
         payoff, seen, exits = self._payoff(positions, states, own), None, None
         if self.contract.knock_outs:
             seen, exits = exits_of(self.segmented, self.numbers[positions], chunk, flows)
-        rows = PathRows(signature, x, payments, offers, payoff, seen, None, None)
+        rows = PathRows(signature, x, payments, offers, locked_in, payoff, seen, None, None)
         if not alignment.n_brownian:
             return _Reading(rows, states, None)
 

@@ -25,7 +25,8 @@ class Layout(NamedTuple):
     """The columns of x, of the signature and of the offers.
 
     x has the states, `n_market` columns from the market, the functionals and the `parameters`.
-    `has_memory` says whether an event's amount depends on the past.
+    `has_memory` says whether an event's amount depends on the past, and `n_locked_in` counts the
+    scenarios of a `LockedIn`.
     """
 
     n_states: int
@@ -37,6 +38,7 @@ class Layout(NamedTuple):
     n_market: int = 0
     n_offers: int = 0
     has_memory: bool = False
+    n_locked_in: int = 0
 
     @property
     def market(self) -> MarketColumns:
@@ -57,6 +59,7 @@ class PathRows(Rows):
     x : with the columns that `Layout` lists, (n, n_segments + 1, n_x).
     payments : what the contract's events offer, as if it were never knocked out.
     offers : those that the network reads, (n, n_segments + 1, n_offers).
+    locked_in : the amounts of a `LockedIn`, which it reads too.
     payoff : the fitted problem's g, (n, k), if it is known and the paths are complete.
     exits : the knock-outs that were seen.
     noise, z0_weights : None without W.
@@ -66,6 +69,7 @@ class PathRows(Rows):
     x: Array
     payments: Payments
     offers: Array
+    locked_in: Array
     payoff: Array | None
     exits: Exits | None
     noise: SegmentNoise | None

@@ -17,7 +17,7 @@ from sigbsde.contract._payments import Payments
 from sigbsde.paths._ranges import Parameters
 
 # Pasts are also tried with their moves this many times larger, to meet levels that few reach.
-_STRETCH = 4.0
+STRETCH = 4.0
 
 
 def with_memory(
@@ -44,7 +44,7 @@ def with_memory(
     except ValueError:  # It is not even defined on another path's past.
         found = own.is_due.any(axis=(0, 1, 3))
     with contextlib.suppress(ValueError, ArithmeticError):  # It need not be defined that far out.
-        found |= differs(others[:, :1] + _STRETCH * (others - others[:, :1]))
+        found |= differs(others[:, :1] + STRETCH * (others - others[:, :1]))
     return tuple(np.flatnonzero(found).tolist())
 
 

@@ -55,7 +55,7 @@ class SegmentedPaths:
     def take(self, selector: slice | Array) -> Self:
         return replace(self, paths=self.paths[selector])
 
-    def of_recipe(self, recipe: Recipe, rows: range) -> Self:
+    def of_recipe(self, recipe: Recipe, rows: range | Array) -> Self:
         """Return other paths, to be read in the same way."""
         return replace(self, paths=paths_from(Selection(recipe, rows)), verbose=False)
 

@@ -24,6 +24,7 @@ from sigbsde.contract._contract import Contract
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._schedule import holds
 from sigbsde.features._extraction import Extraction, check_size
+from sigbsde.features._locked_in import LockedIn
 from sigbsde.features._offers import with_memory
 from sigbsde.features._segmentation import Segmentation
 from sigbsde.features._segmented_paths import SegmentedPaths
@@ -186,7 +187,7 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
         if isinstance(source, Recipe):
             source.cache.note_fit(selection.numbers().max() + 1)
         intensity = getattr(source.jumps, "intensity", None)
-        contract = contract.captured(constants)
+        contract, remembering = _with_its_memory(contract.captured(constants), grid, paths)
         self.n_features_in_ = paths.shape[1]
         self._record = Segmentation(
             on_paths=paths is X,
@@ -200,7 +201,7 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
             ranges=selection.ranges(),
             intensity=Captured(intensity, "intensity") if callable(intensity) else None,
             contract=contract,
-            remembering=_remembering(contract, grid, paths),
+            remembering=remembering,
             lead_lag=bool(self.lead_lag),
             basepoint=bool(self.basepoint),
         )
@@ -308,15 +309,22 @@ def _mismatch(selection: Selection, stated: Contract) -> str | None:
     return None
 
 
-def _remembering(contract: Contract, grid: Grid, paths: Paths) -> tuple[int, ...]:
+def _with_its_memory(
+    contract: Contract, grid: Grid, paths: Paths
+) -> tuple[Contract, tuple[int, ...]]:
+    """Return it with any scenarios, and the positions of the events that depend on the past."""
     events = contract.path_events
-    if all(event.is_barrier for event in events):
-        return ()
+    has_amounts = not all(event.is_barrier for event in events)
+    if contract.coupling or not (has_amounts or contract.terminal):
+        return contract, ()
     n_paths = int(np.clip(2**22 // math.prod(paths.shape[1:]), 4, N_CHECKED))
     sample, source = paths[:n_paths], record_of(paths).source
     if isinstance(source, Recipe):  # On its own seed, so that all fits of a problem agree.
         sample = paths_from(Selection(Recipe(source.dynamics, source.times, 0), range(n_paths)))
-    return with_memory(events, grid, sample.states.astype(np.float64), sample.parameters)
+    along = grid, sample.states.astype(np.float64), sample.parameters
+    remembering = with_memory(events, *along) if has_amounts else ()
+    scenarios = contract.scenarios or LockedIn(contract, remembering, *along).scenarios()
+    return replace(contract, scenarios=scenarios), remembering
 
 
 def segmentation_of(transformer: SignatureTransformer) -> Segmentation:

@@ -97,12 +97,14 @@ class Training(NamedTuple):
     def _measured(self) -> Measurement:
         seasoned, survey, seeds = self.seasoned, self.survey, seed_stream(self.seed)
         (problem, contract), model = _remainder_of(seasoned, survey), seasoned.model
-        times = None if seasoned.grid is None else survey.dates
-        sampler = Sampler(problem, contract, survey.y_shape, seeds, start=seasoned.today)
-        sampler = replace(sampler, fixed_times=times, spread=self.spread)
         given = None if model.is_coupled else self.solver
         if given and survey.has_memory and not given.solver.lstm_size:
             given = None
+        if given:  # Its network knows what is locked in along these alone.
+            contract = replace(contract, scenarios=given.segmentation.contract.scenarios)
+        times = None if seasoned.grid is None else survey.dates
+        sampler = Sampler(problem, contract, survey.y_shape, seeds, start=seasoned.today)
+        sampler = replace(sampler, fixed_times=times, spread=self.spread)
         is_brief = not (given or model.is_coupled) and model.n_states > MANY_STATES
         sizes = {"about": _FIRST_SEGMENTS, "n_epochs": 1} if is_brief else {}
         if given:

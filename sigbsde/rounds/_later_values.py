@@ -58,7 +58,7 @@ def _pilot(*arguments: Any) -> Trained | None:
 def _next_settings(rounds: Rounds) -> Settings | None:
     residuals, own = [residual for _, residual in rounds.residuals], rounds.settings
     settings = replace(own, n_epochs=_HEDGE_EPOCHS, is_noisy=residuals[-1] > _ROUGH_HEDGE)
-    if rounds.sampler.contract.has_payments:
+    if rounds.sampler.contract.has_payments or rounds.latest.trained.design.layout.n_locked_in:
         # The residual says little here: payments flatter it, and those that jump keep it up.
         most = min(_NOISY_EPOCHS, _NOISY_SEGMENTS * _NOISY_EPOCHS // own.n_segments)
         settings = replace(settings, n_epochs=max(_HEDGE_EPOCHS, most * settings.is_noisy))

@@ -24,7 +24,7 @@ def build_scheme(design: Design) -> Scheme:
     generator = torch.Generator().manual_seed(design.seed % 2**63)
 
     def make_network(n_outputs: int, axial: Array | None = None) -> nn.Module:
-        n_inputs = design.layout.n_x + design.layout.n_offers
+        n_inputs = design.layout.n_x + design.layout.n_offers + design.layout.n_locked_in
         nodes = np.append(design.lead.times if design.lead else (), times)
         shape = Shape(nodes, n_inputs, len(scales.signature_centre), n_outputs)
         if axial is not None:

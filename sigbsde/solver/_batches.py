@@ -31,7 +31,8 @@ BATCH_SIZE, _SEGMENTS = 256, 25
 class Batch(Rows):
     """Some paths, as float32 tensors.
 
-    signature, state : the network's inputs, standardised. `state` is x and then the offers.
+    signature, state : the network's inputs, standardised. `state` is x, the offers and the
+        amounts that are locked in.
     x : the driver's, at the nodes.
     payments : what the events offer, discounted but not standardised.
     noise : None for paths without W, which serve only to predict.
@@ -118,6 +119,9 @@ class SegmentDataset(Dataset):
         if features.layout.n_offers:
             offers = (features.offers[rows] - scales.offer_centre) * scales.offer_gain
             state = np.concatenate([state, np.nan_to_num(offers)], axis=2)
+        if len(scales.locked_in_gain):
+            amounts = (features.locked_in[rows] - scales.locked_in_centre) * scales.locked_in_gain
+            state = np.concatenate([state, np.where(np.isfinite(amounts), amounts, 0)], axis=2)
         batch = Batch(
             signature=as_tensor(features.signature[rows]),
             state=as_tensor(state),

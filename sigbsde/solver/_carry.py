@@ -1,21 +1,24 @@
 """What a hedge's ledger must know beside values and prices: interest and dividends."""
 
-import functools
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.interpolate import make_interp_spline
+from torch import Tensor
 
 from sigbsde._types import Array
 from sigbsde.contract._schedule import SAME_DATE
 from sigbsde.features._features import Features
 from sigbsde.market._dividends import drops, size_of_drop
 from sigbsde.market._market import Market
+from sigbsde.paths._running import sums_from_zero
 from sigbsde.solver._equation import Equation
-from sigbsde.solver._state import Fitted
+from sigbsde.solver._state import Design
 from sigbsde.solver._tensors import float_tensor
 
-# The states across the training range, at each node, on which a driver is tried.
+# A driver is tried on so many paths, with random y and z.
 _N_TRIED = 16
 
 
@@ -27,14 +30,21 @@ class Carry(NamedTuple):
     discounts : the factors from time 0, (n, n_nodes), or None if the problem has no discount.
     dividends : for each ex-date's node and stock, what a share was paid, (n,).
     is_short_rate : whether the state is a short rate, which cannot be bought.
-    rate : the interest that a driver stands for, where there are no `discounts`.
+    accrued : the interest that a driver stands for, (n, n_nodes), where there are no `discounts`.
     """
 
     times: Array
     discounts: Array | None
     dividends: dict[tuple[int, int], Array]
     is_short_rate: bool
-    rate: float = 0.0
+    accrued: Array | None = None
+
+    def discounts_of_driver(self, times: Array) -> Array:
+        """Return the factors from time 0 that the driver stands for, (n or 1, m)."""
+        if self.accrued is None:
+            return np.ones((1, len(times)))
+        line = make_interp_spline(self.times, self.accrued, 1, axis=1, check_finite=False)
+        return np.exp(-line(times))
 
 
 def carry_of(features: Features) -> Carry:
@@ -42,23 +52,34 @@ def carry_of(features: Features) -> Carry:
     return carry_along(market, features.grid.node_times, features.x, discounts)
 
 
-@functools.lru_cache(maxsize=8)
-def rate_of_driver(fitted: Fitted) -> float:
-    """Return r if the driver is −r y and nothing else discounts, and otherwise zero."""
-    design, known = fitted.design, fitted.training_range
+@torch.no_grad()
+def accrued_by_driver(design: Design, features: Features) -> Array | None:
+    """Return ∫r ds at the nodes, by the midpoint rule, if the driver is −r(t, x) y.
+
+    It is None too if a book's contracts have several r, or the problem has a `discount`.
+    """
     if design.bsde.driver is None or design.bsde.market.width:
-        return 0.0
-    equation = Equation(design.bsde, design.grid.node_times)
-    x = float_tensor(np.linspace(known.low, known.high, _N_TRIED))
-    y, z = equation.random_point(x, design.n_brownian + design.bsde.n_basis)
-    scale = float_tensor(design.scales.scale)
+        return None
+    grid, scale = design.grid, float_tensor(design.scales.scale)
+    equation = Equation(design.bsde, grid.node_times[:-1] + grid.lengths / 2)
+    x = float_tensor(features.x[:, :-1] + features.x[:, 1:]) / 2
+
+    tried = x[np.arange(_N_TRIED) % len(x)]
+    y, z = equation.random_point(tried, design.n_brownian + design.bsde.n_basis)
+    y, z, f = y * scale, z * scale[:, None], partial(equation.drift, equation.node_times)
+
+    def rates(x: Tensor) -> Tensor:
+        return -f(x, x.new_ones(*x.shape[:2], len(scale)), x.new_zeros(len(x), *z.shape[1:]))[
+            ..., :1
+        ]
+
     try:
-        with torch.no_grad():
-            rates = -equation.drift(equation.node_times, x, y * scale, z * scale[:, None])
+        if not torch.allclose(f(tried, y, z), -rates(tried) * y, rtol=1e-4, atol=0):
+            return None
+        along = rates(x).double().numpy()
     except Exception:  # Values need no driver, and it need not be defined there.
-        return 0.0
-    rate = (rates := rates / (y * scale)).median()
-    return float(rate) if torch.allclose(rates, rate, rtol=1e-4, atol=0) else 0.0
+        return None
+    return sums_from_zero(along * grid.lengths[:, None])[..., 0]
 
 
 def carry_along(market: Market, times: Array, x: Array, discounts: Array) -> Carry:

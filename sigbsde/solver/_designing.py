@@ -171,8 +171,11 @@ def continued(old: Design, new: Design) -> Design:
         )
     if changed := [name for name in before if name in after and before[name] != after[name]]:
         raise ValueError(f"warm_start cannot continue with another {', '.join(changed)}.")
+    if old.layout.n_locked_in > new.layout.n_locked_in:
+        raise ValueError("warm_start cannot continue with a payoff that no longer reads the past.")
     return replace(
         new,
+        layout=new.layout._replace(n_locked_in=old.layout.n_locked_in),
         bsde=replace(new.bsde, jump_rate=old.bsde.jump_rate),
         noise_terms=old.noise_terms,
         network=old.network,

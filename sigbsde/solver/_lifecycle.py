@@ -12,6 +12,7 @@ from sigbsde.contract._schedule import SAME_DATE, points_of
 from sigbsde.features._features import Features
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._bounds import TIE
+from sigbsde.solver._carry import Carry, accrued_by_driver, carry_of
 from sigbsde.solver._equation import FLOOR_MARGIN
 from sigbsde.solver._inference import solution
 from sigbsde.solver._state import Fitted
@@ -84,6 +85,11 @@ class Lifecycle:
         if (z0 := self.fitted.estimate.z0) is not None:
             z[:, self.is_at_start, 0, :, : design.n_brownian] = z0
         return after, z
+
+    @cached_property
+    def carry(self) -> Carry:
+        accrued = accrued_by_driver(self.design, self.features)
+        return carry_of(self.features)._replace(accrued=accrued)
 
     @property
     def is_at_start(self) -> Array:

@@ -7,7 +7,6 @@ import numpy as np
 from sigbsde._public import Facade, set_record
 from sigbsde._types import Array
 from sigbsde.contract._regimes import in_regime
-from sigbsde.solver._carry import carry_of, rate_of_driver
 from sigbsde.solver._lifecycle import Lifecycle
 from sigbsde.solver._training_range import TO_REFUSE, beyond_doubt, excess
 
@@ -108,7 +107,5 @@ def prediction_of(lifecycle: Lifecycle) -> tuple[Prediction, str | None]:
     prediction.times, prediction.x = times, x
     prediction.payment_times, paid = lifecycle.payments()
     prediction.u, prediction.payments, prediction.discounts = u, paid[:, :, k], discounts[..., 0]
-    set_record(
-        prediction, tuple(carry_of(features)._replace(rate=rate_of_driver(lifecycle.fitted)))
-    )
+    set_record(prediction, tuple(lifecycle.carry))
     return prediction, beyond_doubt(lifecycle.fitted, times, features.x, points)

@@ -12,6 +12,7 @@ from sigbsde._public import Facade, record_of, set_record
 from sigbsde._types import Array, RandomState, Verbose
 from sigbsde._warnings import NotConvergedWarning, warn_of
 from sigbsde.contract._exercise import obstacle_events
+from sigbsde.contract._grid import Grid
 from sigbsde.features._features import Features
 from sigbsde.features._segments import Segments, features_of
 from sigbsde.solver import _inference, _validation
@@ -393,12 +394,15 @@ def fitted_state(solver: BSDESolverRegressor) -> Fitted:
     return record_of(solver)
 
 
-def readable(solver: BSDESolverRegressor, X: Segments) -> Features:
-    """Return the features of paths that are to be valued or scored, with all their events."""
+def readable(solver: BSDESolverRegressor, X: Segments, grid: Grid | None = None) -> Features:
+    """Return the features of paths that are to be valued or scored, with all their events.
+
+    They lie on the fitted grid, or on this finer `grid`.
+    """
     design = fitted_state(solver).design
     X = _validation.as_segments(X)
     features = features_of(with_nodes_for(design.bsde.x_events, X))
-    _validation.check_layout(features, design)
+    _validation.check_layout(features, replace(design, grid=grid or design.grid))
     return with_x_events(features, design.bsde.x_events)
 
 

@@ -43,6 +43,7 @@ _RECORDS: dict[str, tuple[str, type]] = {
     "surface": ("surface", Surface),
     "interpolation": ("bridging", _state.Interpolation),
     "errors": ("errors", _state.ValueErrors),
+    "unusual_pasts": ("unusual_pasts", _state.UnusualPasts),
 }
 
 

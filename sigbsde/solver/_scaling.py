@@ -35,6 +35,7 @@ def measure_scales(features: Features, targets: Array, rows: Array, raw: Equatio
         spread = np.maximum(spread, _inherited(raw, x[:64], trend, z[:64], spread))
     scale = np.maximum(spread, 1e-6 * np.abs(level))
     scale = np.where(scale > 0, scale, 1.0)
+    locked_in_centre, gain = centre_and_gain(np.ma.masked_invalid(features.locked_in[sample]), 0)
     return Scales(
         *centre_and_gain(features.x[sample], 1e-12),
         *centre_and_gain(features.signature[sample], 1e-6),
@@ -44,6 +45,9 @@ def measure_scales(features: Features, targets: Array, rows: Array, raw: Equatio
         flows.mean(axis=0) / scale,
         np.sqrt(features.grid.lengths / features.grid.lengths.mean()),
         *centre_and_gain(np.ma.masked_invalid(features.offers[sample]), 1e-12),
+        locked_in_centre,
+        # They are money, as Y is. In its own spread, a rare amount would be an outlier.
+        np.minimum(np.where(gain > 0, gain, np.inf), 1 / scale.mean()),
     )
 
 

@@ -88,6 +88,8 @@ class Scales:
     segment_gain: Array
     offer_centre: Array = field(default_factory=lambda: np.empty(0))
     offer_gain: Array = field(default_factory=lambda: np.empty(0))
+    locked_in_centre: Array = field(default_factory=lambda: np.empty(0))
+    locked_in_gain: Array = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -292,8 +294,22 @@ class Interpolation:
 
 
 @dataclass(frozen=True, eq=False)
+class UnusualPasts:
+    """A past's distance is how far its locked-in amounts lie beyond the usual, in spreads of g.
+
+    usual : their lower and upper ends, (2, n_nodes, n_scenarios).
+    furthest : the largest distance among the pasts that were measured, or else in training.
+    slope : the mean square error that a unit of squared distance adds, (k,).
+    """
+
+    usual: Array
+    furthest: float
+    slope: Array
+
+
+@dataclass(frozen=True, eq=False)
 class ValueErrors:
-    """The mean square error of a standardised value is (size + bias²) × shape.
+    """The mean square error of a standardised value is (size + bias²) × shape, after a usual past.
 
     sizes : at nodes and between them, for each of the `times`, (2, n_times, k).
     mix : the weights of an `Evaluation`'s traits in the shape, (3, k).
@@ -304,6 +320,7 @@ class ValueErrors:
     sizes: Array
     mix: Array
     bias: Array
+    unusual_pasts: UnusualPasts | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -311,6 +328,7 @@ class Fitted:
     """All that a solver has learned, beside its weights.
 
     n_steps : after a plain fit, the steps of the grid, which its payoffs may read.
+    reads_every_day : whether the payoffs watch a window, and the grid's steps only stand for that.
     """
 
     design: Design
@@ -320,3 +338,4 @@ class Fitted:
     problem: KeptProblem | None
     errors: ValueErrors | None = None
     n_steps: int | None = None
+    reads_every_day: bool = False

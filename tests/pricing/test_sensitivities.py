@@ -391,12 +391,14 @@ def paid_late(curve):
     return terminal
 
 
-@pytest.mark.parametrize("holder", ["terminal", "event", "model", "trade"])
+@pytest.mark.parametrize("holder", ["terminal", "event", "model", "trade", "table"])
 def test_a_curve_that_a_callable_holds_follows_once(holder):
     curve = Curve(PILLARS, ZEROS)
     model, terminal = GeometricBrownianMotion(100, curve, 0.25), paid_late(curve)
+    curves = pd.Series({"USD": curve})
     problem = {
         "terminal": FBSDE(model, terminal, discount=curve),
+        "table": FBSDE(model, lambda t, s: paid_late(curves["USD"])(t, s), discount=curve),
         "event": FBSDE(
             model, lambda t, s: 0 * put(t, s), events=CashFlow([1], terminal), discount=curve
         ),

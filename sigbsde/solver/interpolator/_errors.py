@@ -26,7 +26,8 @@ from sigbsde.paths._sources import Recipe
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._inference import batches
 from sigbsde.solver._lifecycle import Lifecycle
-from sigbsde.solver._state import Fitted, ValueErrors
+from sigbsde.solver._state import Fitted, UnusualPasts, ValueErrors
+from sigbsde.solver.interpolator import _unusual_pasts
 from sigbsde.solver.interpolator._evaluation import Evaluation
 from sigbsde.solver.schemes._scheme import Scheme
 
@@ -37,6 +38,8 @@ _N_PASTS = 256
 # More futures tell a smaller error from the noise. So a past has so many for each unit of the
 # residuals' spread, within these limits, even if that doubles the paths.
 _FUTURES_A_SPREAD, _FEWEST_FUTURES, _MOST_FUTURES = 700, 8, 180
+# So many pasts are scanned for unusual ones, and up to so many of those are measured.
+_N_SCANNED, _N_UNUSUAL = 4096, 64
 # The held-out paths that show that spread, and stand in where there is no model.
 _N_HELD_OUT = 512
 # The values in the paths that are read at a time.
@@ -77,16 +80,20 @@ def measure_errors(
     `n_drawn` is how many paths training has drawn. After the time `end`, the upper bound stands.
     """
     design, segmented = fitted.design, unseen.features.segmented
-    held_out = _of_held_out(scheme, fitted, unseen)
+    held_out, unusual = _of_held_out(scheme, fitted, unseen), None
+    if design.layout.n_locked_in:
+        unusual = _unusual_pasts.learn(unseen.features, design.scales.scale)
     if segmented is None or not has_model(fitted, segmented) or time.monotonic() > end:
-        return _fitted_to(held_out, design.grid.node_times, bias)
+        return replace(_fitted_to(held_out, design.grid.node_times, bias), unusual_pasts=unusual)
     n_paths = np.clip(min(n_drawn // _DRAWS_A_PATH, len(unseen.features)), 2**8, _MOST_PATHS) // 2
     for_noise = _FUTURES_A_SPREAD * np.nan_to_num(held_out[0].squares).mean(axis=0).max() ** 0.5
     n_futures = int(max(n_paths / _N_PASTS, min(for_noise, _MOST_FUTURES), _FEWEST_FUTURES))
     n_futures = min(n_futures, int(2 * n_paths**0.5))
     n_pasts = max(n_paths // n_futures, int(n_paths**0.5))
     parts = squared_errors(scheme, fitted, segmented, read, (n_pasts, n_futures), design.seed)
-    return _fitted_to(parts, design.grid.node_times, bias)
+    if unusual is not None:
+        unusual = _with_its_slope(unusual, scheme, fitted, segmented, read, n_futures)
+    return replace(_fitted_to(parts, design.grid.node_times, bias), unusual_pasts=unusual)
 
 
 def has_model(fitted: Fitted, segmented: SegmentedPaths) -> bool:
@@ -108,22 +115,57 @@ def squared_errors(
     for is_between in (False, True) if fitted.interpolation else (False,):
         times, ends = _ends_of_pasts(fitted, n_pasts, is_between)
         source = Branches(model, times, seed + _SEED + 2 * is_between, ends, n_futures)
-        for pasts in _blocks(fitted, len(ends), n_futures):
-            rows = range(pasts[0] * n_futures, (pasts[-1] + 1) * n_futures)
-            extraction = Extraction(
-                segmented.of_recipe(source, rows), keeps_policy=model.is_coupled
-            )
-            data = read(extraction.features(0, has_interior=False))
-            parts.append(_of_branches(scheme, fitted, data, source, pasts))
+        for pasts, features in _blocks(fitted, segmented, source, np.arange(n_pasts)):
+            parts.append(_of_branches(scheme, fitted, read(features), source, pasts))
     return parts
 
 
-def _blocks(fitted: Fitted, n_pasts: int, n_futures: int) -> Iterator[Array]:
-    """Yield the pasts in groups whose futures fit in memory."""
+def _with_its_slope(
+    known: UnusualPasts,
+    scheme: Scheme,
+    fitted: Fitted,
+    segmented: SegmentedPaths,
+    read: DatasetOf,
+    n_futures: int,
+) -> UnusualPasts:
+    """Measure some of many fresh pasts, each with a chance in proportion to its distance."""
+    assert isinstance(segmented.selection.source, Recipe)
+    times, ends = _ends_of_pasts(fitted, _N_SCANNED, fitted.interpolation is not None)
+    model, seed = segmented.selection.source.dynamics, fitted.design.seed + _SEED + 4
+    scanned, source = (Branches(model, times, seed, ends, size) for size in (1, n_futures))
+    at, which = np.unique(times[ends], return_inverse=True)
+    far = np.concatenate(
+        [
+            _unusual_pasts.distances(fitted, known, features, at)[pasts - pasts[0], which[pasts]]
+            for pasts, features in _blocks(fitted, segmented, scanned, np.arange(_N_SCANNED))
+        ]
+    )
+    shares = (np.arange(_N_UNUSUAL) + 0.5) / _N_UNUSUAL
+    chosen = np.unique(far.cumsum().searchsorted(shares * far.sum()))
+    squares = np.concatenate(
+        [
+            _of_branches(scheme, fitted, read(features), source, pasts).squares
+            for pasts, features in _blocks(fitted, segmented, source, chosen)
+        ]
+    )
+    shapes = far[chosen, None] ** 2 * ~np.isnan(squares)
+    slope = _upper_ratio(np.nan_to_num(squares), shapes, (shapes > 0)[None])[0]
+    return UnusualPasts(known.usual, far.max(), np.where(shapes.any(axis=0), slope, known.slope))
+
+
+def _blocks(
+    fitted: Fitted, segmented: SegmentedPaths, source: Branches, pasts: Array
+) -> Iterator[tuple[Array, Features]]:
+    """Yield the `pasts` in groups that fit in memory, with the features of all their futures."""
     design = fitted.design
     a_segment = 50 + len(design.scales.signature_centre) + 5 * design.layout.n_x
-    size = max(_BLOCK_VALUES // (a_segment * design.grid.n_segments * n_futures), 1)
-    yield from np.split(np.arange(n_pasts), range(size, n_pasts, size))
+    size = max(_BLOCK_VALUES // (a_segment * design.grid.n_segments * source.size), 1)
+    for some in np.split(pasts, range(size, len(pasts), size)):
+        paths = segmented.of_recipe(
+            source, (some[:, None] * source.size + range(source.size)).ravel()
+        )
+        extraction = Extraction(paths, keeps_policy=source.dynamics.is_coupled)
+        yield some, extraction.features(0, has_interior=False)
 
 
 def _ends_of_pasts(fitted: Fitted, n_pasts: int, is_between: bool) -> tuple[Array, Array]:

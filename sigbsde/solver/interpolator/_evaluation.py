@@ -24,6 +24,7 @@ from sigbsde.solver._state import Interpolation
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver._training_range import excess
 from sigbsde.solver.interpolator._network import Inputs, Interpolator, load_interpolator, memory_of
+from sigbsde.solver.interpolator._unusual_pasts import distances
 
 # The values that are computed at a time. More is fewer calls, and more memory.
 _CHUNK_VALUES = 2**21
@@ -62,8 +63,8 @@ class Evaluation:
         scheme, fitted, features = lifecycle.scheme, lifecycle.fitted, lifecycle.features
         self.lifecycle, self.fitted, self.features, self.times = lifecycle, fitted, features, times
         self.design, self.segmented, grid = fitted.design, features.segmented, features.grid
-        distances = np.abs(times[:, None] - grid.node_times)
-        self.nodes = np.where(distances.min(axis=1) <= grid.slack, distances.argmin(axis=1), -1)
+        gaps = np.abs(times[:, None] - grid.node_times)
+        self.nodes = np.where(gaps.min(axis=1) <= grid.slack, gaps.argmin(axis=1), -1)
         self.is_between = self.nodes < 0
         if self.is_between.any():
             self._require_interpolator()
@@ -118,10 +119,13 @@ class Evaluation:
             return np.full(self.after.shape[1:], np.nan)
         at_nodes, between = make_interp_spline(known.times, known.sizes, 1, axis=1)(self.times)
         sizes = np.where(self.is_between[:, None], between, at_nodes) + known.bias**2
-        shapes = (self.traits() * known.mix).sum(axis=2)
+        squares = sizes * (self.traits() * known.mix).sum(axis=2)
+        if (unusual := known.unusual_pasts) is not None:
+            far = distances(self.fitted, unusual, self.features, self.times)
+            squares += unusual.slope * far[..., None] ** 2
         # Just beyond the last training path nothing was measured, so the value's move is in doubt.
         fringe = excess(self.fitted, self.times, self.x)[..., None]
-        return self.design.scales.scale * (_QUANTILE * np.sqrt(sizes * shapes) + fringe)
+        return self.design.scales.scale * (_QUANTILE * np.sqrt(squares) + fringe)
 
     def y_errors(self) -> Array:
         """Return how far Y may be off, given how far the value after each time's events may."""

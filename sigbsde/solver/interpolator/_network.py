@@ -241,20 +241,35 @@ class TimedInterpolator(GatedInterpolator):
         return hidden, torch.cat([narrow, narrow * clock[:, 1:2] / 2], dim=1)
 
 
+class LockedInInterpolator(RankedInterpolator):
+    """Version 5. Its linear route also carries the amounts that are locked in."""
+
+    def __init__(self, design: Design, n_memory: int) -> None:
+        super().__init__(design, n_memory)
+        self.readout = nn.Parameter(pad(self.readout.detach(), (0, design.layout.n_locked_in)))
+
+    def _hidden(self, clock: Tensor, state: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        hidden, narrow = super()._hidden(clock, state, memory)
+        return hidden, torch.cat([narrow, memory[:, : self.design.layout.n_locked_in]], dim=1)
+
+
 def version_for(design: Design, reads_fixings: bool) -> int:
     """Return the entry of `INTERPOLATORS` that a new fit takes."""
+    if design.layout.n_locked_in:
+        return 5
     return 3 if reads_fixings else 4 if design.layout.n_x > 4 else 2
 
 
 def memory_of(scheme: Scheme, batch: Batch, design: Design, reads_fixings: bool) -> Tensor:
     """Return what the interpolator knows of the past at each node, (n, n_nodes, width)."""
-    memory = scheme.memory(batch)
+    layout = design.layout
+    state, locked_in = batch.state.split([layout.n_x + layout.n_offers, layout.n_locked_in], dim=2)
+    memory = torch.cat([locked_in / _MEMORY_GAIN, scheme.memory(batch)], dim=2)
     if not reads_fixings:
         return memory
     dates = np.union1d(0, design.bsde.kinks).astype(int)
     last = dates[np.searchsorted(dates, np.arange(memory.shape[1]), side="right") - 1]
-    layout = design.layout
-    fixings = batch.state[:, last][..., np.r_[: layout.n_states, layout.n_x : batch.state.shape[2]]]
+    fixings = state[:, last][..., np.r_[: layout.n_states, layout.n_x : state.shape[2]]]
     # A payment often depends on the states and amounts of the last date, so these count as the
     # present does.
     return torch.cat([memory, fixings / _MEMORY_GAIN], dim=2)
@@ -267,7 +282,13 @@ def spans(nodes: Array, times: Array, segments: Array, past: Array) -> Array:
 
 
 # A saved callable that holds coupled paths names these classes too, through the paths' policy.
-INTERPOLATORS = {1: Interpolator, 2: GatedInterpolator, 3: RankedInterpolator, 4: TimedInterpolator}
+INTERPOLATORS = {
+    1: Interpolator,
+    2: GatedInterpolator,
+    3: RankedInterpolator,
+    4: TimedInterpolator,
+    5: LockedInInterpolator,
+}
 
 
 def load_interpolator(design: Design, interpolation: Interpolation) -> Interpolator:

@@ -1,0 +1,181 @@
+"""What the past has locked in: the amounts themselves, and the values that rest on them."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import ndtr
+from support import BRIEF, undertrained
+
+from sigbsde import (
+    FBSDE,
+    CashFlow,
+    GeometricBrownianMotion,
+    Paths,
+    SignatureTransformer,
+    pipeline_for,
+    solve,
+    value_at,
+)
+from sigbsde.features._extraction import Extraction
+from sigbsde.features._transformer import segmented_paths
+
+RATE, SIGMA = 0.03, 0.25
+
+
+def at(times, states, date):
+    return states[:, np.abs(times - date).argmin(), 0]
+
+
+def call(states, strike=100):
+    return np.maximum(states[:, -1, 0] - strike, 0)
+
+
+def black_scholes(spot, strike, left):
+    spread = SIGMA * left**0.5
+    d = (np.log(spot / strike) + RATE * left) / spread + spread / 2
+    return spot * ndtr(d) - strike * np.exp(-RATE * left) * ndtr(d - spread)
+
+
+def stated(terminal, **terms):
+    return FBSDE(GeometricBrownianMotion(100, RATE, SIGMA), terminal, discount=RATE, **terms)
+
+
+def below(level):
+    return lambda times, states: at(times, states, 0.25) < level
+
+
+def touched(times, states):
+    return states[:, times < 0.309, 0].min(axis=1) < 68
+
+
+def with_bonus(is_earned, **terms):
+    return stated(lambda times, states: call(states) + 20 * is_earned(times, states), **terms)
+
+
+def coupon(times, states):
+    return 8.0 * (at(times, states, 0.2) > 100)
+
+
+def locked_in(problem, paths):
+    transformer = SignatureTransformer(1, 10).fit(problem.simulate(50, 20, 1)[0])
+    features = Extraction(segmented_paths(transformer, paths)).features()
+    return features.grid.node_times, features.locked_in
+
+
+@pytest.mark.parametrize(
+    ("problem", "is_earned", "date"),
+    [
+        (with_bonus(below(70), fixings=[0.25]), below(70), 0.25),
+        (with_bonus(below(70)), below(70), 0.25),
+        (with_bonus(touched), touched, 0.3),
+    ],
+)
+def test_a_rare_bonus_shows_from_its_date_on(problem, is_earned, date):
+    X = problem.simulate(5_000, 20, 0)[0]
+    nodes, amounts = locked_in(problem, X)
+    earned = is_earned(X.times, X.states)
+    assert 0 < earned.mean() < 0.01
+    beyond_the_rest = (amounts - amounts[~earned][:1])[:, nodes >= date]
+    assert_allclose(beyond_the_rest - 20 * earned[:, None, None], 0, atol=1e-4)
+
+
+def test_a_coupon_shows_between_its_fixing_and_its_payment():
+    problem = stated(lambda t, s: call(s), fixings=[0.2], events=CashFlow([0.5], coupon))
+    X = problem.simulate(100, 20, 0)[0]
+    nodes, amounts = locked_in(problem, X)
+    is_owed = (nodes > 0.199) & (nodes < 0.499)
+    assert_allclose(amounts[:, is_owed] - coupon(X.times, X.states)[:, None, None], 0)
+    assert not amounts[:, nodes > 0.499].any()
+    assert not np.ptp(amounts[:, nodes < 0.199], axis=0).any()
+
+
+def test_they_read_nothing_of_the_future():
+    problem = stated(
+        lambda t, s: call(s, (at(t, s, 0.25) + at(t, s, 0.75)) / 2), fixings=[0.25, 0.75]
+    )
+    X = problem.simulate(20, 20, 0)[0]
+    nodes, whole = locked_in(problem, X)
+    early = locked_in(problem, Paths(X.states[:, :11], times=X.times[:11]))[1]
+    assert_allclose(early[:, nodes <= 0.5], whole[:, nodes <= 0.5])
+    assert np.ptp(whole[:, nodes == 0.25])
+
+
+@pytest.mark.parametrize(
+    "terminal",
+    [
+        lambda t, s: call(s),
+        lambda t, s: 1.0 * (s[:, -1, 0] > 100),
+        lambda t, s: s[:, -1, 0] - s[..., 0].min(axis=1),
+        lambda t, s: np.square(np.diff(np.log(s[..., 0]))).sum(axis=1),
+    ],
+)
+def test_a_payoff_without_dates_or_jumps_in_the_past_has_none(terminal):
+    problem = stated(terminal)
+    assert not locked_in(problem, problem.simulate(5, 20, 0)[0])[1].size
+
+
+@undertrained
+@pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
+def test_a_past_that_training_never_met_is_simulated_on_after_saving():
+    problem = with_bonus(below(56), fixings=[0.25])
+    pipe = pipeline_for(problem, **{f"bsde__{name}": value for name, value in BRIEF.items()})
+    pipe = pickle.loads(pickle.dumps(pipe.fit(*problem.simulate(2_000, 20, 0))))
+    times = np.linspace(0, 0.6, 13)
+    path = np.interp(times, [0, 0.25, 0.6], [100, 55, 90])
+    found = value_at(pipe, Paths(path[None, :, None], times=times), [0.6])
+    true = black_scholes(90, 100, 0.4) + 20 * np.exp(-0.4 * RATE)
+    assert abs(found.y - true) <= 2 * found.y_error < 5
+
+
+def reset(times, states):
+    return np.where(below(80)(times, states), 70, 100)
+
+
+def bonus_case(is_earned, **terms):
+    def value(t, s):
+        return black_scholes(at(t, s, 0.6), 100, 0.4) + 20 * np.exp(-0.4 * RATE) * is_earned(t, s)
+
+    return with_bonus(is_earned, **terms), 0.6, value, is_earned
+
+
+CASES = {
+    "bonus": bonus_case(below(70), fixings=[0.25]),
+    "window": bonus_case(touched),
+    "reset": (
+        stated(lambda t, s: call(s, reset(t, s)), fixings=[0.25]),
+        0.63,
+        lambda t, s: black_scholes(at(t, s, 0.63), reset(t, s), 0.37),
+        below(80),
+    ),
+    "coupon": (
+        stated(lambda t, s: call(s), fixings=[0.2], events=CashFlow([0.22], coupon)),
+        0.21,
+        lambda t, s: black_scholes(at(t, s, 0.21), 100, 0.79) + np.exp(-0.01 * RATE) * coupon(t, s),
+        lambda t, s: np.abs(at(t, s, 0.2) - 100) < 2,
+    ),
+}
+
+
+@undertrained
+@pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
+def test_after_solve_no_days_touch_is_skipped():
+    pipe = solve(with_bonus(touched), 0.02, random_state=0, bsde__max_epochs=1)
+    times, states = np.arange(366) / 365, np.full((20, 366, 1), 75.0)
+    states[:, :30, 0] = np.linspace(100, 75, 30)
+    states[np.arange(20), np.arange(80, 100)] = 67.9
+    assert_allclose(value_at(pipe, Paths(states, times=times), [1]).y, 20)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", CASES)
+def test_later_values_hold_on_the_few_paths_that_met_a_level(name):
+    problem, time, value, is_met = CASES[name]
+    pipe, X = solve(problem, random_state=3), problem.simulate(40_000, 100, 5)[0]
+    states = X.states[is_met(X.times, X.states)][:50]
+    found = value_at(pipe, Paths(states, times=X.times), [time])
+    errors = np.abs(found.y[:, 0] - value(X.times, states))
+    assert (errors <= found.y_error[:, 0]).mean() >= 0.85
+    assert errors.mean() < 1
+    assert np.median(found.y_error) < 4
