@@ -145,17 +145,19 @@ class Contract:
     @classmethod
     def loaded(cls, saved: dict[str, Any]) -> Self:
         package = sys.modules["sigbsde"]
+        scenarios = saved.get("scenarios") and Scenarios(*saved["scenarios"])
         try:
             terminal = saved["terminal"] and Captured.unpacked(saved["terminal"], "terminal")
         except (ImportError, AttributeError) as error:
+            if scenarios and scenarios.terminal_reads:  # The network reads what it pays.
+                raise
             warn_of([f"The payoff cannot be loaded, so values at maturity are estimates: {error}"])
             terminal = None
         events = tuple(getattr(package, kind)(**_unpacked(v)) for kind, v in saved["events"])
-        fields = dict(saved)
+        fields = saved | {"scenarios": scenarios}
         if (dates := fields.pop("obstacle_dates", None)) is not None:
             # The dates shape the grid. The payoff is never read, since a solver brings its own.
             events += (Obstacle(dates if dates.size else "continuous", 0.0),)
-        fields["scenarios"] = saved.get("scenarios") and Scenarios(*saved["scenarios"])
         coupling = saved["coupling"] and _unpacked(saved["coupling"])
         market = Market(**_unpacked(saved.get("market", {})))
         return replace(

@@ -21,8 +21,8 @@ from sigbsde.statistics._figure import Figure
 # The shares of the tolerance that the steps' bias and a rule's loss may take. A better rule costs
 # more than the paths that it saves.
 _BIAS_SHARE, _RULE_SHARE = 0.5, 0.85
-# The share that the two may take together, once the noise is small.
-_BOTH_SHARE = 0.95
+# The share that the two may take together, once the noise is within the second share.
+_BOTH_SHARE, _SMALL_NOISE = 0.95, 0.3
 # The steps' bias is measured with noise, and counts once it is this many times the value's.
 _SURE = 2.0
 # The least error of a random figure, as a share of its aim. What no path has met, as deep in the
@@ -107,7 +107,7 @@ class Pricer:
         steps, noise, tolerance = self.figure.steps, self.figure.noise, self._generous_tolerance
         aim, spent = _BIAS_SHARE * tolerance, self.simulation.spent
         # Each bias may keep to its share, and the two still leave no room for any noise.
-        beside = np.minimum(steps, aim) * (noise <= _LEAST_ROOM * tolerance) / tolerance
+        beside = np.minimum(steps, aim) * (noise <= _SMALL_NOISE * tolerance) / tolerance
         if self._improve_rules(np.minimum(_RULE_SHARE, _BOTH_SHARE - beside), []):
             return True
         # A rung needs a new rule, which may cost more than the paths that would settle the matter.
@@ -180,7 +180,10 @@ class Pricer:
         return scenarios is not None and self._take(Simulation(scenarios, self.simulation.drawing))
 
     def _next_aim(self, noise: Array) -> Array:
-        """Return what is left of it for the samples, beside the noise that the estimators bring."""
+        """Return the samples' next aim, given the `noise` that the value may have.
+
+        It is a short step while the steps' bias is unsure, and leaves room for the estimators' own.
+        """
         estimators, steps = self.simulation.scenarios.estimators, self.figure.steps
         # Until the noise is small, it may be all that shows as the steps' bias.
         is_unsure = (steps > 0) & (steps < _SURE * self.figure.noise)

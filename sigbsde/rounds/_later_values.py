@@ -59,14 +59,15 @@ def _next_settings(rounds: Rounds) -> Settings | None:
     residuals, own = [residual for _, residual in rounds.residuals], rounds.settings
     settings = replace(own, n_epochs=_HEDGE_EPOCHS, is_noisy=residuals[-1] > _ROUGH_HEDGE)
     if rounds.sampler.contract.has_payments or rounds.latest.trained.design.layout.n_locked_in:
-        # The residual says little here: payments flatter it, and those that jump keep it up.
+        # The residual says little here: payments flatter it, those that jump keep it up, and
+        # rare pasts hardly show in it.
         most = min(_NOISY_EPOCHS, _NOISY_SEGMENTS * _NOISY_EPOCHS // own.n_segments)
         settings = replace(settings, n_epochs=max(_HEDGE_EPOCHS, most * settings.is_noisy))
         return settings if len(residuals) == 1 and rounds.max_rounds > 0 else None
     # Sampling a rare payoff widens its spread, and so flatters the residual. Nor does the residual
     # show the sensitivities to ranges, which settle later than Y0 too.
     is_telling = rounds.rare is None and not rounds.has_ranges
-    # With many states no path was seen twice, so the first round's last epoch shows what more do.
+    # With many states the paths are nearly all fresh, so the last epoch shows what more would do.
     first = rounds.latest.trained.residuals[-2] if own.has_many_states and is_telling else np.inf
     is_gaining = _ROUGH_HEDGE * is_telling < residuals[-1] < 0.9 * [first, *residuals][-2]
     if not is_gaining or len(residuals) > min(2, rounds.max_rounds):

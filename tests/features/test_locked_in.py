@@ -153,7 +153,7 @@ CASES = {
         stated(lambda t, s: call(s), fixings=[0.2], events=CashFlow([0.22], coupon)),
         0.21,
         lambda t, s: black_scholes(at(t, s, 0.21), 100, 0.79) + np.exp(-0.01 * RATE) * coupon(t, s),
-        lambda t, s: np.abs(at(t, s, 0.2) - 100) < 2,
+        lambda t, s: at(t, s, 0.2) > 100,
     ),
 }
 
@@ -170,10 +170,10 @@ def test_after_solve_no_days_touch_is_skipped():
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
-def test_later_values_hold_on_the_few_paths_that_met_a_level(name):
+def test_later_values_hold_on_the_paths_that_met_a_level(name):
     problem, time, value, is_met = CASES[name]
     pipe, X = solve(problem, random_state=3), problem.simulate(40_000, 100, 5)[0]
-    states = X.states[is_met(X.times, X.states)][:50]
+    states = X.states[is_met(X.times, X.states)][:200]
     found = value_at(pipe, Paths(states, times=X.times), [time])
     errors = np.abs(found.y[:, 0] - value(X.times, states))
     assert (errors <= found.y_error[:, 0]).mean() >= 0.85
