@@ -76,12 +76,12 @@ def _gap(bounds):
 
 
 def _bounds_reading(name, order):
-    """Order 0 has no memory, and order −1 does not read what exercise offers either."""
+    """Order 0 has no memory, and order −1 does not read what the contract offers either."""
     problem = WITH_MEMORY[name]
     X, y = problem.simulate(200_000, len(problem.fixings), SEEDS[0], verbose=False)
     params = {"sig__order": max(order, 1), "bsde__network": "lstm" if order > 0 else "mlp"}
     params |= {"sig__n_segments": 25, "bsde__max_epochs": 16, "bsde__random_state": SEEDS[0]}
-    blind = mock.patch("sigbsde.features._transformer.with_memory", return_value=())
+    blind = mock.patch("sigbsde.features._transformer._with_its_memory", lambda c, *_: (c, ()))
     with (
         warnings.catch_warnings(action="ignore"),
         mock.patch("sigbsde.solver._fitting.fit_interpolator", return_value=None),

@@ -154,7 +154,7 @@ class Contract:
             warn_of([f"The payoff cannot be loaded, so values at maturity are estimates: {error}"])
             terminal = None
         events = tuple(getattr(package, kind)(**_unpacked(v)) for kind, v in saved["events"])
-        fields = saved | {"scenarios": scenarios}
+        fields: dict[str, Any] = saved | {"scenarios": scenarios}
         if (dates := fields.pop("obstacle_dates", None)) is not None:
             # The dates shape the grid. The payoff is never read, since a solver brings its own.
             events += (Obstacle(dates if dates.size else "continuous", 0.0),)
