@@ -1,6 +1,5 @@
 """Value, delta and gamma at any moment of a contract's life."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import suppress
@@ -17,11 +16,10 @@ from sigbsde._public import Facade, public, record_of
 from sigbsde._simulating_on import SimulatingOn, decide_the_past, problem_of
 from sigbsde._types import Array
 from sigbsde._warnings import warn_of
-from sigbsde.contract._grid import Grid
-from sigbsde.contract._schedule import SAME_DATE, holds, points_of
-from sigbsde.engine._ladder import points_a_year, split
+from sigbsde.contract._schedule import SAME_DATE
 from sigbsde.engine._lining_up import check_lined_up
 from sigbsde.features._features import Features
+from sigbsde.features._observed_grid import observed_grid
 from sigbsde.features._segments import segments_of
 from sigbsde.features._transformer import SignatureTransformer, as_paths, segmented_paths
 from sigbsde.paths._observed_times import as_observed_times
@@ -30,7 +28,6 @@ from sigbsde.paths._ranges import as_parameters
 from sigbsde.solver._carry import stale_dividends
 from sigbsde.solver._lifecycle import Lifecycle
 from sigbsde.solver._regressor import fitted_state, path_doubts, readable
-from sigbsde.solver._state import Fitted
 from sigbsde.solver._training_range import usual_volatility
 from sigbsde.solver.interpolator._evaluation import Evaluation
 from sigbsde.solver.interpolator._sensitivities import sensitivities
@@ -338,7 +335,7 @@ def valuation_of(
     fitted = fitted_state(solver := solver_of(estimator))
     if len(steps) == 2 and type(steps[0]) is SignatureTransformer:  # Its transform would warn.
         own = segmented_paths(steps[0], X)
-        finer = _finer_grid(fitted, own.paths.times)
+        finer = observed_grid(own) if fitted.reads_every_day else None
         features = readable(solver, segments_of(own.on(finer) if finer else own), finer)
     else:
         features = readable(solver, solver_input(estimator, X))
@@ -360,19 +357,6 @@ def valuation_of(
     beyond = SimulatingOn(evaluation, estimator)
     names = segmented.segmentation.names if segmented else None
     return Valuation(beyond, dates, names), doubts + beyond.doubts
-
-
-def _finer_grid(fitted: Fitted, observed: Array) -> Grid | None:
-    """Return one with a point a day, if the payoffs watch prices that the fitted grid could skip.
-
-    Each step is cut evenly, so a payoff that counts points keeps its weights.
-    """
-    times, nodes = fitted.design.grid.times, fitted.design.grid.nodes
-    if not fitted.reads_every_day or holds(times, observed[observed <= times[-1]]).all():
-        return None
-    life = [(times[0], times[-1])]
-    finer = split(times, life, math.ceil(np.diff(times).max() * points_a_year(life)))
-    return Grid(finer, points_of(finer, times[nodes]))
 
 
 def lifetime_ends(valuation: Valuation) -> Array:

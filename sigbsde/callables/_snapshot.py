@@ -87,7 +87,8 @@ class _Copier(cloudpickle.Pickler):
         if is_tensor(value):
             return self._sharing(value.detach().clone())
         has_own_copy = hasattr(type(value), "__deepcopy__") and _is_library(type(value).__module__)
-        if has_own_copy and not self.in_its_place:  # That would hide what a table holds.
+        # Such a copy would hide the objects in a pandas table from `in_its_place`.
+        if has_own_copy and not self.in_its_place:
             return self._sharing(copy.deepcopy(value))
         return recipe_of(value) or self._sharing(value)
 

@@ -150,7 +150,9 @@ class Extraction:
         is_reached = np.arange(len(grid.nodes)) < alignment.n_reached
         payments = flows.offered(grid.nodes, is_reached, grid.times[-1])
         offers = offers_of(payments, remembering := self.segmentation.remembering, grid)
-        locked_in = LockedIn(self.contract, remembering, grid, states, own).amounts()
+        locked_in = LockedIn(self.contract, remembering, grid, states, own).amounts(
+            alignment.n_reached
+        )
         payoff, seen, exits = self._payoff(positions, states, own), None, None
         if self.contract.knock_outs:
             seen, exits = exits_of(self.segmented, self.numbers[positions], chunk, flows)

@@ -47,20 +47,22 @@ class LockedIn(NamedTuple):
     states: Array
     parameters: Parameters
 
-    def amounts(self) -> Array:
-        """Return g plus each event's amount on its next date, (n, n_nodes, n_scenarios)."""
+    def amounts(self, n_reached: int) -> Array:
+        """Return g plus each event's amount on its next date, (n, n_nodes, n_scenarios).
+
+        Nodes after the first `n_reached` hold the last one's. What is not defined counts as zero.
+        """
         grid, scenarios = self.grid, self.contract.scenarios
         if scenarios is None:
             return np.empty((len(self.states), len(grid.nodes), 0))
-        every = np.arange(grid.n_segments)
+        every = np.arange(min(n_reached, grid.n_segments))
         after_dates = np.intersect1d(every, grid.node_times.searchsorted(self._dates - grid.slack))
         parts: list[tuple[_Amount, Array]] = [
             (partial(self._next_amount, event), every) for event in self._events
         ]
         if scenarios.terminal_reads:
-            parts.append(
-                (self._terminal, after_dates if scenarios.terminal_reads == "dates" else every)
-            )
+            nodes = after_dates if scenarios.terminal_reads == "dates" else every
+            parts.append((lambda paths, _: self._terminal(paths), nodes))
         amounts = np.zeros((len(self.states), len(grid.nodes), len(scenarios.states)))
         for i, future in enumerate(
             scenarios.states[:, nearest_points(scenarios.times, grid.times)]
@@ -96,12 +98,14 @@ class LockedIn(NamedTuple):
         paths, end, found = self.states.copy(), len(future), list[Array]()
         for point in self.grid.nodes[nodes[::-1]]:
             paths[:, point + 1 : end], end = future[point + 1 : end], point + 1
-            with np.errstate(all="ignore"):
-                found.insert(0, amount(paths, point))
+            found.insert(0, np.zeros(len(paths)))
+            # A scenario is far smoother than a path, so a payoff need not be defined along it.
+            with contextlib.suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
+                found[0] = np.nan_to_num(amount(paths, point), posinf=0, neginf=0)
         latest = nodes.searchsorted(np.arange(len(self.grid.nodes)), side="right") - 1
         return np.stack(found, axis=1)[:, latest]
 
-    def _terminal(self, paths: Array, _: int = 0) -> Array:
+    def _terminal(self, paths: Array) -> Array:
         values = terminal_of(self.contract.terminal, self.parameters, self.grid.times, paths)
         return values.reshape(len(paths), -1).mean(axis=1)
 

@@ -86,7 +86,8 @@ class GivenSolver:
         kinds = [
             {**d.structure, "exercise_times": 0, "validation_fraction": 0} for d in (old, design)
         ]
-        if old.layout != features.layout or old.scheme != "chaos" or kinds[0] != kinds[1]:
+        layout = features.layout._replace(n_locked_in=old.layout.n_locked_in)
+        if old.layout != layout or old.scheme != "chaos" or kinds[0] != kinds[1]:
             return train_network(solver, features, y, *rest)
         past = Extraction(
             replace(segmented_paths(self.transformer, self._paths(observed)), verbose=False)

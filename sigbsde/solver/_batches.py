@@ -120,8 +120,10 @@ class SegmentDataset(Dataset):
             offers = (features.offers[rows] - scales.offer_centre) * scales.offer_gain
             state = np.concatenate([state, np.nan_to_num(offers)], axis=2)
         if len(scales.locked_in_gain):
-            amounts = (features.locked_in[rows] - scales.locked_in_centre) * scales.locked_in_gain
-            state = np.concatenate([state, np.where(np.isfinite(amounts), amounts, 0)], axis=2)
+            amounts = np.zeros((*x.shape[:2], len(scales.locked_in_gain)))
+            if features.layout.n_locked_in:  # In a warm start, the new paths may show none.
+                amounts = features.locked_in[rows] - scales.locked_in_centre
+            state = np.concatenate([state, amounts * scales.locked_in_gain], axis=2)
         batch = Batch(
             signature=as_tensor(features.signature[rows]),
             state=as_tensor(state),

@@ -15,10 +15,10 @@ from sigbsde.market._dividends import drops, size_of_drop
 from sigbsde.market._market import Market
 from sigbsde.paths._running import sums_from_zero
 from sigbsde.solver._equation import Equation
-from sigbsde.solver._state import Design
+from sigbsde.solver._state import Fitted
 from sigbsde.solver._tensors import float_tensor
 
-# A driver is tried on so many paths, with random y and z.
+# The states across the training range, at each node, on which a driver is tried.
 _N_TRIED = 16
 
 
@@ -53,30 +53,30 @@ def carry_of(features: Features) -> Carry:
 
 
 @torch.no_grad()
-def accrued_by_driver(design: Design, features: Features) -> Array | None:
-    """Return ∫r ds at the nodes, by the midpoint rule, if the driver is −r(t, x) y.
+def accrued_by_driver(fitted: Fitted, features: Features) -> Array | None:
+    """Return ∫r ds at the nodes, if the driver is −r(t, x) y across the training range.
 
-    It is None too if a book's contracts have several r, or the problem has a `discount`.
+    In a segment, r is that of its middle and of the state at its start. It is None too if a book's
+    contracts have several r, or the problem has a `discount`.
     """
+    design, known = fitted.design, fitted.training_range
     if design.bsde.driver is None or design.bsde.market.width:
         return None
     grid, scale = design.grid, float_tensor(design.scales.scale)
     equation = Equation(design.bsde, grid.node_times[:-1] + grid.lengths / 2)
-    x = float_tensor(features.x[:, :-1] + features.x[:, 1:]) / 2
-
-    tried = x[np.arange(_N_TRIED) % len(x)]
+    tried = float_tensor(np.linspace(known.low, known.high, _N_TRIED)[:, :-1])
     y, z = equation.random_point(tried, design.n_brownian + design.bsde.n_basis)
     y, z, f = y * scale, z * scale[:, None], partial(equation.drift, equation.node_times)
 
     def rates(x: Tensor) -> Tensor:
-        return -f(x, x.new_ones(*x.shape[:2], len(scale)), x.new_zeros(len(x), *z.shape[1:]))[
-            ..., :1
-        ]
+        """Return the first contract's, (n, n_segments, 1)."""
+        ones, zeros = x.new_ones(len(x), *y.shape[1:]), x.new_zeros(len(x), *z.shape[1:])
+        return -f(x, ones, zeros)[..., :1]
 
     try:
         if not torch.allclose(f(tried, y, z), -rates(tried) * y, rtol=1e-4, atol=0):
             return None
-        along = rates(x).double().numpy()
+        along = rates(float_tensor(features.x[:, :-1])).double().numpy()
     except Exception:  # Values need no driver, and it need not be defined there.
         return None
     return sums_from_zero(along * grid.lengths[:, None])[..., 0]

@@ -171,8 +171,6 @@ def continued(old: Design, new: Design) -> Design:
         )
     if changed := [name for name in before if name in after and before[name] != after[name]]:
         raise ValueError(f"warm_start cannot continue with another {', '.join(changed)}.")
-    if old.layout.n_locked_in > new.layout.n_locked_in:
-        raise ValueError("warm_start cannot continue with a payoff that no longer reads the past.")
     return replace(
         new,
         layout=new.layout._replace(n_locked_in=old.layout.n_locked_in),

@@ -88,7 +88,7 @@ class Lifecycle:
 
     @cached_property
     def carry(self) -> Carry:
-        accrued = accrued_by_driver(self.design, self.features)
+        accrued = accrued_by_driver(self.fitted, self.features)
         return carry_of(self.features)._replace(accrued=accrued)
 
     @property

@@ -35,7 +35,7 @@ def measure_scales(features: Features, targets: Array, rows: Array, raw: Equatio
         spread = np.maximum(spread, _inherited(raw, x[:64], trend, z[:64], spread))
     scale = np.maximum(spread, 1e-6 * np.abs(level))
     scale = np.where(scale > 0, scale, 1.0)
-    locked_in_centre, gain = centre_and_gain(np.ma.masked_invalid(features.locked_in[sample]), 0)
+    locked_in_centre, gain = centre_and_gain(features.locked_in[sample], 0)
     return Scales(
         *centre_and_gain(features.x[sample], 1e-12),
         *centre_and_gain(features.signature[sample], 1e-6),

@@ -168,6 +168,41 @@ def test_after_solve_no_days_touch_is_skipped():
     assert_allclose(value_at(pipe, Paths(states, times=times), [1]).y, 20)
 
 
+@undertrained
+@pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
+@pytest.mark.parametrize("n_days", [252, 365])
+def test_nor_is_a_still_day_added(n_days):
+    problem = stated(lambda t, s: (np.diff(s[..., 0]) > 0).mean(axis=1) + s[..., 0].min(axis=1))
+    pipe = solve(problem, 0.05, random_state=0, bsde__max_epochs=1)
+    X, y = problem.simulate(20, n_days, 0)
+    assert_allclose(value_at(pipe, Paths(X.states, times=X.times), [1]).y[:, 0], y)
+
+
+def test_an_amount_need_not_be_defined_along_a_scenario():
+    def sharpe_ratio(times, states):
+        moves = np.diff(states[:, (times > 0.29) & (times < 0.61), 0])
+        return moves.mean(axis=1) / moves.std(axis=1)
+
+    problem = stated(lambda t, s: call(s), events=CashFlow([0.9], sharpe_ratio))
+    X = problem.simulate(20, 20, 0)[0]
+    early = locked_in(problem, Paths(X.states[:, :5], times=X.times[:5]))[1]
+    assert early.size
+    assert np.isfinite(early).all()
+
+
+@undertrained
+@pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
+@pytest.mark.parametrize("levels", [(70, 0), (0, 70)])
+def test_a_warm_start_keeps_its_inputs_whatever_the_new_paths_show(levels):
+    first, second = (with_bonus(below(level)) for level in levels)
+    pipe = pipeline_for(first, sig__problem=None, bsde__max_epochs=1, bsde__warm_start=True)
+    for problem in (first, second):
+        X, y = problem.simulate(500, 20, 0)
+        pipe.fit(X, y)
+    assert len(pipe[-1].history_) == 2
+    assert np.isfinite(value_at(pipe, X[:5]).y_error).all()
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_later_values_hold_on_the_paths_that_met_a_level(name):

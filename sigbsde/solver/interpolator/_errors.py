@@ -81,7 +81,7 @@ def measure_errors(
     """
     design, segmented = fitted.design, unseen.features.segmented
     held_out, unusual = _of_held_out(scheme, fitted, unseen), None
-    if design.layout.n_locked_in:
+    if unseen.features.layout.n_locked_in:
         unusual = _unusual_pasts.learn(unseen.features, design.scales.scale)
     if segmented is None or not has_model(fitted, segmented) or time.monotonic() > end:
         return replace(_fitted_to(held_out, design.grid.node_times, bias), unusual_pasts=unusual)

@@ -19,9 +19,9 @@ _MARGIN = 0.02
 def learn(features: Features, scale: Array) -> UnusualPasts:
     """Return what the training paths lock in. All of an unusual amount is in doubt, so far."""
     amounts = features.locked_in[sample_of(len(features), features.locked_in[0].size)]
-    usual = np.quantile(np.nan_to_num(amounts), [_TAIL, 1 - _TAIL], axis=0)
+    usual = np.quantile(amounts, [_TAIL, 1 - _TAIL], axis=0)
     known = UnusualPasts(usual, 0.0, np.ones_like(scale))
-    ends = np.array([np.nanmin(features.locked_in, axis=0), np.nanmax(features.locked_in, axis=0)])
+    ends = np.array([features.locked_in.min(axis=0), features.locked_in.max(axis=0)])
     return replace(known, furthest=float(_beyond(known, ends, scale).max()))
 
 
@@ -40,4 +40,4 @@ def are_unseen(fitted: Fitted, features: Features, times: Array) -> Array | bool
 
 def _beyond(known: UnusualPasts, amounts: Array, scale: Array) -> Array:
     low, high = known.usual
-    return np.nan_to_num(np.maximum(low - amounts, amounts - high)).max(2).clip(0) / scale.mean()
+    return np.maximum(low - amounts, amounts - high).max(axis=2, initial=0) / scale.mean()
