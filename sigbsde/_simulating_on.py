@@ -25,7 +25,6 @@ from sigbsde.solver._lifecycle import Lifecycle
 from sigbsde.solver._state import Fitted
 from sigbsde.solver._training_range import TO_REFUSE, TO_SIMULATE, beyond_doubt, excess
 from sigbsde.solver.interpolator._evaluation import Evaluation
-from sigbsde.solver.interpolator._unusual_pasts import are_unseen
 from sigbsde.statistics._differences import Greeks
 from sigbsde.statistics._figure import Tolerance
 
@@ -62,8 +61,7 @@ class SimulatingOn:
         self.greek_doubts = list[str | None]()
         where = evaluation.fitted, evaluation.times, evaluation.x
         is_open = ~(evaluation.outcome.knocked_out.all(axis=2) | evaluation.is_paid_out)
-        is_unseen = are_unseen(evaluation.fitted, evaluation.features, evaluation.times)
-        self.points = is_open & ((excess(*where, TO_SIMULATE) > 0) | is_unseen)
+        self.points = is_open & ((excess(*where, TO_SIMULATE) > 0) | evaluation.has_unseen_past)
         if not self.points.any():
             return
         if len(steps_of(estimator)) == 2 and evaluation.segmented is not None:

@@ -149,7 +149,7 @@ class Contract:
         try:
             terminal = saved["terminal"] and Captured.unpacked(saved["terminal"], "terminal")
         except (ImportError, AttributeError) as error:
-            if scenarios and scenarios.terminal_reads:  # The network reads what it pays.
+            if scenarios and scenarios.reads_terminal:  # The network reads what it pays.
                 raise
             warn_of([f"The payoff cannot be loaded, so values at maturity are estimates: {error}"])
             terminal = None

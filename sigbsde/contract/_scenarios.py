@@ -8,10 +8,11 @@ from sigbsde._types import Array
 class Scenarios(NamedTuple):
     """The `states` at the `times`, (n_scenarios, n_times, n_states).
 
-    terminal_reads : "dates" if g depends on the past at the contract's dates, "path" if it jumps
-        with the past between them, and otherwise None.
+    reads_terminal : whether g counts among the amounts that are locked in.
+    is_pathwise : whether those may jump at any time, and not only on the contract's dates.
     """
 
     times: Array
     states: Array
-    terminal_reads: str | None
+    reads_terminal: bool
+    is_pathwise: bool

@@ -18,7 +18,6 @@ from sigbsde.features._interior_points import (
     Subsegments,
 )
 from sigbsde.features._jump_sums import JumpSums, law_of
-from sigbsde.features._locked_in import LockedIn
 from sigbsde.features._malliavin_weights import MalliavinWeights, curve_weights
 from sigbsde.features._market_columns import market_columns
 from sigbsde.features._move_sizes import MoveSizes
@@ -149,10 +148,8 @@ class Extraction:
         signature, x = self._signatures(states, np.float32), gather_points(columns, grid.nodes)
         is_reached = np.arange(len(grid.nodes)) < alignment.n_reached
         payments = flows.offered(grid.nodes, is_reached, grid.times[-1])
-        offers = offers_of(payments, remembering := self.segmentation.remembering, grid)
-        locked_in = LockedIn(self.contract, remembering, grid, states, own).amounts(
-            alignment.n_reached
-        )
+        offers = offers_of(payments, self.segmentation.remembering, grid)
+        locked_in = self.segmentation.locked_in(states, own).at_nodes(alignment.n_reached)
         payoff, seen, exits = self._payoff(positions, states, own), None, None
         if self.contract.knock_outs:
             seen, exits = exits_of(self.segmented, self.numbers[positions], chunk, flows)
@@ -177,6 +174,8 @@ class Extraction:
         brownian = alignment.resample(chunk.brownian)
         integrated = integrated_values(flows.columns, alignment.n_brownian)
         fine = FinePaths(self.grid, x, self.segmentation.past_channels, brownian, integrated)
+        if (locked_in := self.segmentation.locked_in(states, flows.parameters)).moves_between_nodes:
+            fine.locked_in = locked_in
         if jumps is not None and chunk.jumps is not None:
             rates = flows.columns[-1][..., 0]
             if self.segmentation.intensity is None:

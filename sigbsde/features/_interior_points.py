@@ -66,7 +66,8 @@ class InteriorPoints(_SomePaths):
     """A few random grid points on each of some paths. Tables are (n_chosen, n_points, ...).
 
     segments, points : each point's segment and grid index. It may lie at either end of the segment.
-    tables : "x" and "past" at each. For each of a knock-out's stops, or just once: "increment",
+    tables : "x", "past" and any "locked_in" at each.
+        For each of a knock-out's stops, or just once: "increment",
         "tilt" and any "jump", "x_integral" and "gains" from there to the segment's end or the stop,
         and the share "lived" until then, which is −1 after the stop.
     """
@@ -112,6 +113,8 @@ def _at_points(paths: FinePaths, rows: Array, segments: Array, points: Array) ->
         "x": np.concatenate([part[rows[:, None], points] for part in paths.x], axis=2),
         "past": past_at(times, channels, each, nodes[segments], points),
     }
+    if paths.locked_in is not None:
+        values["locked_in"] = paths.locked_in.at_points(rows, segments, points)
     starts, ends = points[..., None], nodes[segments + 1, None]
     stops = ends + 1 if paths.stops is None else paths.stops[rows, None]
     lasts, each, brownian = stops.clip(starts, ends), each[..., None], paths.brownian[rows]

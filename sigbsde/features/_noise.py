@@ -13,6 +13,7 @@ from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._payments import Exits
 from sigbsde.features._jump_sums import JumpSums
+from sigbsde.features._locked_in import LockedIn
 from sigbsde.paths._functionals import gather_points
 
 # Beyond this many Brownian motions, the pairs are too many to be worth their memory.
@@ -94,6 +95,7 @@ class FinePaths:
     policy : the Y and Z that a coupled model followed.
     gains : the discounted gains so far of that policy's hedge.
     stops : the point at which a knock-out stops each path, or n_times, (n, 1 or k).
+    locked_in : what their pasts lock in, if that can change between the nodes.
     """
 
     grid: Grid
@@ -105,6 +107,7 @@ class FinePaths:
     policy: Array | None = None
     gains: Array | None = None
     stops: Array | None = None
+    locked_in: LockedIn | None = None
 
     @property
     def degree(self) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.contract._event import History
+from sigbsde.contract._schedule import nearest_points
 from sigbsde.features._alignment import Alignment
 from sigbsde.features._interior_points import past_at
 from sigbsde.features._market_columns import columns_at, market_columns
@@ -74,6 +75,25 @@ class PathsAtTimes:
         extra = (channels[:, self.points] + present) * since / 2
         rows = np.arange(len(channels))[:, None]
         return past_at(grid.times, channels, rows, grid.nodes[self.segments], self.points, extra)
+
+    def locked_in(self, i: int) -> PathFunction:
+        """Return a reading of the amounts that are locked in at the i-th time.
+
+        No bump moves a price that one of the contract's dates has fixed, or is about to fix.
+        """
+        own, rows = (
+            self.segmentation.locked_in(self.paths, self.parameters),
+            np.arange(len(self.paths)),
+        )
+
+        def reading(_: Array, paths: Array, point: int) -> Array:
+            segments, points = (np.full((len(rows), 1), n) for n in (self.segments[i], point))
+            return own._replace(states=paths).at_points(rows, segments, points)[:, 0]
+
+        if self.points[i] + self.beyond[i] not in nearest_points(own.grid.times, own.dates):
+            return reading
+        fixed = reading(own.grid.times, self.paths, self.points[i])
+        return lambda *_: fixed
 
     def x_of(self, times: Array, paths: Array, point: int) -> Array:
         x = with_functionals(self.columns, times, paths, np.array([point]))

@@ -10,6 +10,7 @@ from sigbsde.callables._captured import Captured
 from sigbsde.callables._keywords import call_with
 from sigbsde.contract._contract import Contract
 from sigbsde.contract._grid import Grid
+from sigbsde.features._locked_in import LockedIn
 from sigbsde.features._market_columns import MarketColumns, n_columns
 from sigbsde.paths._functionals import x_columns
 from sigbsde.paths._ranges import Parameters, Ranges
@@ -60,6 +61,9 @@ class Segmentation:
 
     def columns(self, parameters: Parameters) -> list[PathFunction]:
         return x_columns(self.functionals, self.intensity, parameters)
+
+    def locked_in(self, states: Array, parameters: Parameters) -> LockedIn:
+        return LockedIn(self.contract, self.remembering, self.grid, states, parameters)
 
     def payoff(self, times: Array, states: Array, parameters: Parameters) -> Array:
         """Return g, as (n, k)."""

@@ -26,6 +26,7 @@ from sigbsde.contract._schedule import holds
 from sigbsde.features._extraction import Extraction, check_size
 from sigbsde.features._locked_in import LockedIn
 from sigbsde.features._offers import with_memory
+from sigbsde.features._scenario_choice import scenarios_for
 from sigbsde.features._segmentation import Segmentation
 from sigbsde.features._segmented_paths import SegmentedPaths
 from sigbsde.features._segments import MOST_HELD, N_CHECKED, first_features, segments_of
@@ -323,7 +324,7 @@ def _with_its_memory(
         sample = paths_from(Selection(Recipe(source.dynamics, source.times, 0), range(n_paths)))
     along = grid, sample.states.astype(np.float64), sample.parameters
     remembering = with_memory(events, *along) if has_amounts else ()
-    scenarios = contract.scenarios or LockedIn(contract, remembering, *along).scenarios()
+    scenarios = contract.scenarios or scenarios_for(LockedIn(contract, remembering, *along))
     return replace(contract, scenarios=scenarios), remembering
 
 

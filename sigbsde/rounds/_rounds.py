@@ -14,6 +14,7 @@ from sigbsde.engine._clock import Clock
 from sigbsde.engine._ladder import Ladder
 from sigbsde.engine._loop import estimate
 from sigbsde.engine._survey import Survey
+from sigbsde.features._transformer import segmentation_of
 from sigbsde.paths._paths import Paths
 from sigbsde.rounds._cross_entropy import towards_rare_payoffs
 from sigbsde.rounds._driver_drift import DriverDrift, along_the_driver
@@ -235,6 +236,11 @@ class Rounds:
         )
         paths = self._training_paths(sampler, settings.n_training_paths, grid)
         transformer, solver = pipeline[0].fit(paths), clone(pipeline[-1]).set_params(verbose=False)
+        # Later rounds train on, so their inputs must keep their meaning.
+        scenarios = segmentation_of(transformer).contract.scenarios
+        self.sampler = replace(
+            self.sampler, contract=replace(self.sampler.contract, scenarios=scenarios)
+        )
         (features, y), previous = sampler.read(paths, transformer, has_interior=True), None
         has_same_inputs = not is_first and features.layout == self.latest.trained.design.layout
         if has_same_inputs and self._is_like_the_last(proposal):

@@ -91,6 +91,26 @@ def test_a_coupon_shows_between_its_fixing_and_its_payment():
     assert not np.ptp(amounts[:, nodes < 0.199], axis=0).any()
 
 
+def test_so_does_one_that_is_fixed_two_dates_ahead():
+    def paid(times, states):
+        return 10.0 * (at(times, states, times[-1] - 0.5) > 120)
+
+    problem = stated(lambda t, s: call(s), fixings=[0.25, 0.5], events=CashFlow([0.75, 1], paid))
+    X = problem.simulate(100, 20, 0)[0]
+    nodes, amounts = locked_in(problem, X)
+    owed = 10.0 * (X.states[:, [5, 10], 0] > 120).sum(axis=1)
+    assert_allclose(amounts[:, nodes == 0.5] - owed[:, None, None], 0)
+
+
+def test_a_scenario_ends_in_the_corridor_that_the_past_scales():
+    def terminal(times, states):
+        return (1 + 2 * below(85)(times, states)) * (np.abs(states[:, -1, 0] - 125) < 10)
+
+    problem = stated(terminal, fixings=[0.25])
+    X = problem.simulate(100, 20, 0)[0]
+    assert_allclose(locked_in(problem, X)[1][:, -1, 0], 1 + 2 * below(85)(X.times, X.states))
+
+
 def test_they_read_nothing_of_the_future():
     problem = stated(
         lambda t, s: call(s, (at(t, s, 0.25) + at(t, s, 0.75)) / 2), fixings=[0.25, 0.75]
@@ -214,3 +234,39 @@ def test_later_values_hold_on_the_paths_that_met_a_level(name):
     assert (errors <= found.y_error[:, 0]).mean() >= 0.85
     assert errors.mean() < 1
     assert np.median(found.y_error) < 4
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
+def test_a_knock_in_shows_before_the_next_node():
+    """Once it is knocked in, the note is a stock less a call."""
+
+    def note(times, states):
+        return 100 - (states[..., 0].min(axis=1) < 70) * np.maximum(100 - states[:, -1, 0], 0)
+
+    problem = stated(note)
+    pipe, X = solve(problem, random_state=0), problem.simulate(10_000, 250, 1)[0]
+    is_below = X.states[..., 0] < 70
+    states = X.states[is_below[:, 226:245].any(axis=1) & ~is_below[:, :226].any(axis=1), :246]
+    found, spot = value_at(pipe, Paths(states, times=X.times[:246]), [0.98]), states[:, -1, 0]
+    errors = np.abs(found.y[:, 0] - spot + black_scholes(spot, 100, 0.02))
+    assert (errors <= found.y_error[:, 0]).mean() >= 0.85
+    assert errors.mean() < 1
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
+def test_delta_follows_amounts_that_move_with_the_present_price():
+    """The move from the present price to a scenario is among the squared returns."""
+
+    def terminal(times, states):
+        squares = np.square(np.diff(np.log(states[..., 0]))).sum(axis=1)
+        return call(states) + 20 * touched(times, states) + 100 * squares
+
+    problem = stated(terminal)
+    pipe, X = solve(problem, 3e-3, random_state=0), problem.simulate(300, 250, 1)[0]
+    found = value_at(pipe, Paths(X.states, times=X.times), [0.652])
+    spot, before = X.states[:, 163, 0], X.states[:, 162, 0]
+    true = (black_scholes(spot + 0.01, 100, 0.348) - black_scholes(spot - 0.01, 100, 0.348)) / 0.02
+    true += np.exp(-0.348 * RATE) * 200 * np.log(spot / before) / spot
+    assert np.abs(found.delta[:, 0, 0] - true).mean() < 0.04

@@ -133,13 +133,8 @@ def _with_its_slope(
     times, ends = _ends_of_pasts(fitted, _N_SCANNED, fitted.interpolation is not None)
     model, seed = segmented.selection.source.dynamics, fitted.design.seed + _SEED + 4
     scanned, source = (Branches(model, times, seed, ends, size) for size in (1, n_futures))
-    at, which = np.unique(times[ends], return_inverse=True)
-    far = np.concatenate(
-        [
-            _unusual_pasts.distances(fitted, known, features, at)[pasts - pasts[0], which[pasts]]
-            for pasts, features in _blocks(fitted, segmented, scanned, np.arange(_N_SCANNED))
-        ]
-    )
+    blocks = _blocks(fitted, segmented, scanned, np.arange(_N_SCANNED))
+    far = np.concatenate([_distances(known, fitted, f, times[ends[pasts]]) for pasts, f in blocks])
     shares = (np.arange(_N_UNUSUAL) + 0.5) / _N_UNUSUAL
     chosen = np.unique(far.cumsum().searchsorted(shares * far.sum()))
     squares = np.concatenate(
@@ -151,6 +146,18 @@ def _with_its_slope(
     shapes = far[chosen, None] ** 2 * ~np.isnan(squares)
     slope = _upper_ratio(np.nan_to_num(squares), shapes, (shapes > 0)[None])[0]
     return UnusualPasts(known.usual, far.max(), np.where(shapes.any(axis=0), slope, known.slope))
+
+
+def _distances(known: UnusualPasts, fitted: Fitted, features: Features, ends: Array) -> Array:
+    """Return that of each path, at its own one of the times `ends`."""
+    segmented = features.segmented
+    assert segmented is not None
+    rows, (points, nodes) = np.arange(len(features)), features.grid.locate(ends)
+    now = then = features.locked_in[rows, nodes]
+    states = segmented.alignment.states(segmented.paths.states)
+    if (own := segmented.segmentation.locked_in(states, segmented.parameters)).moves_between_nodes:
+        now = own.at_points(rows, nodes[:, None], points[:, None])[:, 0]
+    return _unusual_pasts.distances(known, fitted.design.scales.scale, nodes, then, now)
 
 
 def _blocks(

@@ -20,11 +20,17 @@ from sigbsde.features._paths_at_times import PathFunction, PathsAtTimes
 from sigbsde.solver import _inference
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._lifecycle import WORTHLESS, Lifecycle, Outcome
-from sigbsde.solver._state import Interpolation
+from sigbsde.solver._state import Interpolation, UnusualPasts
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver._training_range import excess
-from sigbsde.solver.interpolator._network import Inputs, Interpolator, load_interpolator, memory_of
-from sigbsde.solver.interpolator._unusual_pasts import distances
+from sigbsde.solver.interpolator._network import (
+    Inputs,
+    Interpolator,
+    load_interpolator,
+    memory_of,
+    with_locked_in,
+)
+from sigbsde.solver.interpolator._unusual_pasts import are_unseen, distances
 
 # The values that are computed at a time. More is fewer calls, and more memory.
 _CHUNK_VALUES = 2**21
@@ -56,6 +62,7 @@ class Evaluation:
     waiting : the same, also where the holder exercises between nodes. `after` is then `WORTHLESS`.
     is_simulated : where a simulation has taken the place of the networks, (n, m, 1).
     regimes : how many rights have been used then.
+    locked_in : the amounts at each time, (n, m, n_scenarios).
     """
 
     @own_modes()
@@ -80,7 +87,10 @@ class Evaluation:
             z = np.concatenate([z, np.full_like(z[:, :, :1], np.nan)], axis=2)
             self.after, self.z = after[:, :, self.nodes], z[:, :, self.nodes]
         self.waiting = self.after.copy() if self.design.bsde.is_american else self.after
+        self.last_nodes = grid.node_times.searchsorted(times + grid.slack) - 1
+        self.locked_in, self.follows_locked_in = features.locked_in[:, self.last_nodes], False
         if fitted.interpolation is not None and self.segmented is not None:
+            self._follow_locked_in()
             with torch.inference_mode():
                 data = SegmentDataset(features, None, self.design.scales)
                 reads = fitted.interpolation.reads_fixings
@@ -121,11 +131,20 @@ class Evaluation:
         sizes = np.where(self.is_between[:, None], between, at_nodes) + known.bias**2
         squares = sizes * (self.traits() * known.mix).sum(axis=2)
         if (unusual := known.unusual_pasts) is not None:
-            far = distances(self.fitted, unusual, self.features, self.times)
-            squares += unusual.slope * far[..., None] ** 2
+            squares += unusual.slope * self._distances(unusual)[..., None] ** 2
         # Just beyond the last training path nothing was measured, so the value's move is in doubt.
         fringe = excess(self.fitted, self.times, self.x)[..., None]
         return self.design.scales.scale * (_QUANTILE * np.sqrt(squares) + fringe)
+
+    @property
+    def has_unseen_past(self) -> Array | bool:
+        if self.fitted.errors is None or (known := self.fitted.errors.unusual_pasts) is None:
+            return False
+        return are_unseen(known, self._distances(known))
+
+    def _distances(self, known: UnusualPasts) -> Array:
+        then = self.features.locked_in[:, self.last_nodes]
+        return distances(known, self.design.scales.scale, self.last_nodes, then, self.locked_in)
 
     def y_errors(self) -> Array:
         """Return how far Y may be off, given how far the value after each time's events may."""
@@ -230,18 +249,35 @@ class Evaluation:
                 "and the paths."
             )
 
+    def _follow_locked_in(self) -> None:
+        """Bring the amounts up to each time, if they can change between the nodes."""
+        assert self.segmented is not None
+        if not self.design.layout.n_locked_in:
+            return
+        own = self.segmented.segmentation.locked_in(np.empty(0), {})
+        self.follows_locked_in = own.moves_between_nodes
+        is_later = self.is_between | (self.nodes == self.design.grid.n_segments)
+        if not (self.follows_locked_in and is_later.any()):
+            return
+        for rows, paths in self.segmented.at(self.times, len(self.x)):
+            for i in np.flatnonzero(is_later).tolist():
+                self.locked_in[rows, i] = paths.read(paths.locked_in(i), i)
+
     def _chunks(self, width: int) -> Iterator[tuple[slice, PathsAtTimes, Array, Inputs]]:
         assert self.segmented is not None
         size = max(1, _CHUNK_VALUES // (len(self.times) * (100 + width)))
         for rows, paths in self.segmented.at(self.times, size):
             x = paths.x()
-            yield rows, paths, x, self._inputs(rows, paths, self.times, x, paths.past())
+            memory = self.memory[rows][:, paths.segments]
+            if self.follows_locked_in:
+                memory = with_locked_in(memory, self.locked_in[rows], self.design.scales)
+            yield rows, paths, x, self._inputs(paths, self.times, x, paths.past(), memory)
 
     def _inputs(
-        self, rows: slice, paths: PathsAtTimes, times: Array, x: Array, past: Array
+        self, paths: PathsAtTimes, times: Array, x: Array, past: Array, memory: Array
     ) -> Inputs:
         assert self.fitted.interpolation is not None
-        arrays = x, past, self.memory[rows][:, paths.segments]
+        arrays = x, past, memory
         return self.interpolator.inputs(
             self.fitted.interpolation,
             np.tile(times, len(x)),
@@ -275,9 +311,8 @@ class Evaluation:
         times = self.design.grid.node_times[paths.segments]
         (whole, since) = np.split(paths.past(), 2, axis=2)
         past = np.concatenate([whole - since, 0 * since], axis=2)
-        return self._in_units(
-            self.interpolator(*self._inputs(rows, paths, times, x, past))[0], times, paths
-        )
+        inputs = self._inputs(paths, times, x, past, self.memory[rows][:, paths.segments])
+        return self._in_units(self.interpolator(*inputs)[0], times, paths)
 
     def _offsets(self, rows: slice, paths: PathsAtTimes) -> Array:
         """Return how far the interpolator misses the last node's value, fading to the next node."""
@@ -368,23 +403,32 @@ class Evaluation:
         bump = inputs.state.new_zeros(len(inputs.state), d, requires_grad=True)
         # The discount factor stays, and a short rate's shift from its curve moves with it.
         moved = torch.cat([bump, *[0 * bump[:, :1], bump[:, :1]][: self.design.layout.n_market]], 1)
-        if paths.columns:
+
+        def following(readings: list[PathFunction], first: int) -> Tensor:
+            """Return how their columns from the `first` on move with the bump."""
 
             def stacked(derivative: _Derivative) -> Tensor:
-                parts = [derivative(paths.x_of, i, sizes)[:, d:] for i in times]
+                parts = [derivative(own, i, sizes)[:, first:] for i, own in enumerate(readings)]
                 return torch.from_numpy(np.stack(parts, axis=1)).flatten(0, 1)
 
-            follow = torch.einsum("nfs,ns->nf", stacked(slopes), bump)
-            if order == 2:
-                follow = (
-                    follow + torch.einsum("nfst,ns,nt->nf", stacked(paths.bends), bump, bump) / 2
-                )
-            moved = torch.cat([moved, follow], dim=1)
+            change = torch.einsum("nfs,ns->nf", stacked(slopes), bump)
+            if order == 1:
+                return change
+            return change + torch.einsum("nfst,ns,nt->nf", stacked(paths.bends), bump, bump) / 2
+
+        if paths.columns:
+            moved = torch.cat([moved, following([paths.x_of for _ in times], d)], dim=1)
+        memory = inputs.memory
+        if self.follows_locked_in:
+            amounts = following([*map(paths.locked_in, times)], 0) * torch.tensor(
+                scales.locked_in_gain
+            )
+            memory = memory + torch.nn.functional.pad(
+                amounts, (0, memory.shape[1] - amounts.shape[1])
+            )
         moved = torch.nn.functional.pad(moved, (0, self.x.shape[2] - moved.shape[1]))
         state = inputs.state + moved * torch.tensor(scales.x_gain)
-        found = self.interpolator(inputs.clock, state, inputs.memory)[0] * torch.tensor(
-            scales.scale
-        )
+        found = self.interpolator(inputs.clock, state, memory)[0] * torch.tensor(scales.scale)
         n_regimes = len(self.after)
         found = found.unflatten(0, (n_regimes, -1)).transpose(0, 1).flatten(1)
         for step in range(order):

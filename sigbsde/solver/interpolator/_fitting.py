@@ -28,6 +28,7 @@ from sigbsde.solver.interpolator._network import (
     memory_of,
     spans,
     version_for,
+    with_locked_in,
 )
 from sigbsde.solver.schemes._chaos import ChaosScheme
 from sigbsde.solver.schemes._scheme import BatchResult, Scheme
@@ -220,6 +221,8 @@ def _at_interior_points(
     arrays = {name: table[slots] for name, table in interior.tables.items()}
     arrays |= {"segments": segments, "t": times, "left": left[..., None], "memory": memories}
     arrays["target"] = later
+    if "locked_in" in arrays and design.layout.n_locked_in:
+        arrays["memory"] = with_locked_in(memories, arrays.pop("locked_in"), design.scales)
     for (node, stock), paid in carry_of(features).dividends.items():
         # A point at a segment's end stands for the instant before the price drops there.
         arrays["x"][..., stock] += paid[rows, None] * ((segments + 1 == node) & (left == 0))

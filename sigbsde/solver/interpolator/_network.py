@@ -20,7 +20,7 @@ from torch.nn.functional import linear, pad, silu, softplus
 from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
 from sigbsde.solver._batches import Batch
-from sigbsde.solver._state import Design, Interpolation
+from sigbsde.solver._state import Design, Interpolation, Scales
 from sigbsde.solver._tensors import add_constants
 from sigbsde.solver.networks._shape import normal
 from sigbsde.solver.schemes._expansion import Expansion
@@ -273,6 +273,12 @@ def memory_of(scheme: Scheme, batch: Batch, design: Design, reads_fixings: bool)
     # A payment often depends on the states and amounts of the last date, so these count as the
     # present does.
     return torch.cat([memory, fixings / _MEMORY_GAIN], dim=2)
+
+
+def with_locked_in(memory: Array, amounts: Array, scales: Scales) -> Array:
+    """Return a `memory` of the last node with the `amounts` that are locked in by now."""
+    own = (amounts - scales.locked_in_centre) * scales.locked_in_gain / _MEMORY_GAIN
+    return np.concatenate([own.astype(memory.dtype), memory[..., own.shape[-1] :]], axis=-1)
 
 
 def spans(nodes: Array, times: Array, segments: Array, past: Array) -> Array:
