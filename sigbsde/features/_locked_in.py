@@ -67,7 +67,8 @@ class LockedIn(NamedTuple):
         nodes = nodes[nodes < n_reached]
         amounts = np.empty((len(self.states), len(nodes), len(scenarios.states)))
         for column, future in enumerate(self._futures()):
-            paths, end = self.states.copy(), len(future)
+            # Side by side in memory, as in `Past`.
+            paths, end = self.states.copy("F" if future.shape[1] > 1 else "C"), len(future)
             for row in reversed(range(len(nodes))):
                 first = grid.nodes[nodes[row]] + 1
                 paths[:, first:end], end = future[first:end], first

@@ -42,6 +42,7 @@ DIGESTS = {
     "format_3_wide.joblib": "5658810f012e97fe4fa2d9f65d36ec163d5a81a7305250c0844ed850f280dd6a",
     "format_4.joblib": "eac4348d0cc7f899f33f2c491836993fe7c0b5a370f679452a60d79462b356c1",
     "format_4_kinds.joblib": "b3a541213f336ba302e6bfccbfdc26d2b5fddfa5aa4de8dda16189a9c404c298",
+    "format_4_locked_in.joblib": "9fa8e61b6fff02f12f583a154e67533e51df5fc5bf5203dc5f5071775ade6013",
 }
 
 with_bytecode = pytest.mark.skipif(
@@ -191,6 +192,15 @@ def test_format_4_keeps_its_portfolios_hedgers_and_models_with_memory():
         again, payoff = assert_as_saved(case)[-1].problem_.simulate(4, case["n_steps"], 1)
         assert_allclose(again.states, case["states"], err_msg=name)
         assert_allclose(payoff, case["payoff"], err_msg=name)
+
+
+@with_bytecode
+@pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
+def test_format_4_keeps_what_the_past_locks_in():
+    cases = joblib.load(DATA / "format_4_locked_in.joblib")
+    assert len(cases) == 2
+    for case in cases.values():
+        assert_as_saved(case)
 
 
 def test_a_solver_of_format_1_is_saved_again_whole_and_trains_on():
