@@ -79,11 +79,20 @@ def _with_other_pasts(sample: LockedIn, on_dates: bool) -> list[Array]:
 
 
 def _stretched(states: Array) -> Array:
-    """Return the paths with larger moves. Those that were positive stay so."""
-    start = states[:, :1]
+    """Return the paths with larger moves."""
+    return _line(states[:, :1], states)(STRETCH)
+
+
+def _line(first: Array, second: Array) -> Callable[[Array | float], Array]:
+    """Return the paths at each share of the way, in logarithms for states that are positive.
+
+    Prices can lie powers of ten apart. On a straight line, a kink would then look like a jump.
+    """
+    is_positive = (first > 0).all(axis=(0, 1)) & (second > 0).all(axis=(0, 1))
     with np.errstate(all="ignore"):
-        ratios = start * (states / start) ** STRETCH
-    return np.where((states > 0).all(axis=(0, 1)), ratios, start + STRETCH * (states - start))
+        growth = np.where(is_positive, np.log(second / first), 0)
+    move = (second - first) * ~is_positive
+    return lambda share: first * np.exp(share * growth) + share * move
 
 
 def _reads_dates(sample: LockedIn, amount: _Amount) -> bool:
@@ -101,8 +110,9 @@ def _jumps_on_a_line(amount: _Amount, first: Array, second: Array) -> bool:
     low, at_low, at_high, changes = np.zeros(len(first)), amount(first), amount(second), []
     if not (np.abs(at_high - at_low) > 0).any():
         return False
+    line = _line(first, second)
     for width in 0.5 ** np.arange(1, _N_HALVINGS + 1):
-        at_middle = amount(first + (low + width)[:, None, None] * (second - first))
+        at_middle = amount(line((low + width)[:, None, None]))
         is_late = np.abs(at_high - at_middle) > np.abs(at_middle - at_low)
         low += width * is_late
         at_low, at_high = np.where(is_late, [at_middle, at_high], [at_low, at_middle])

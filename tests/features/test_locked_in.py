@@ -15,11 +15,12 @@ from sigbsde import (
     Paths,
     SignatureTransformer,
     pipeline_for,
+    problems,
     solve,
     value_at,
 )
 from sigbsde.features._extraction import Extraction
-from sigbsde.features._transformer import segmented_paths
+from sigbsde.features._transformer import segmentation_of, segmented_paths
 
 RATE, SIGMA = 0.03, 0.25
 
@@ -134,6 +135,12 @@ def test_they_read_nothing_of_the_future():
 def test_a_payoff_without_dates_or_jumps_in_the_past_has_none(terminal):
     problem = stated(terminal)
     assert not locked_in(problem, problem.simulate(5, 20, 0)[0])[1].size
+
+
+@pytest.mark.parametrize("n_steps", [200, 1_000])
+def test_nor_has_a_lookback_whose_prices_lie_far_apart(n_steps):
+    X = problems.lookback_call(sigma=1.0).simulate(4, n_steps, 0)[0]
+    assert segmentation_of(SignatureTransformer(1, 20).fit(X)).contract.scenarios is None
 
 
 @undertrained
