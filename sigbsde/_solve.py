@@ -34,6 +34,7 @@ from sigbsde.engine._seasoned import SeasonedProblem
 from sigbsde.engine._survey import Survey
 from sigbsde.engine._today import Today
 from sigbsde.engine._workers import blas
+from sigbsde.features._transformer import read_every_day
 from sigbsde.models._coupled import CoupledSDE
 from sigbsde.portfolio._portfolio import Portfolio
 from sigbsde.pricing._figures import Scenario, Scenarios
@@ -213,10 +214,10 @@ def _solved(
         failed = _install(rounds, clock.part(2 * reserve or 1).end)
         estimate, doubts = _priced(survey, rounds, needs_network, clock, next(seeds))
     solver, estimate = latest.pipeline[-1], replace(estimate, converged=not doubts)
-    fitted = _with_estimate(fitted_state(solver), estimate)
+    install(solver, solver.net_, _with_estimate(fitted_state(solver), estimate))
     has_own_steps = model.is_coupled or steps_of(problem, n_steps) is not None
-    reads_every_day = bool(survey.ladder.windows) and not has_own_steps
-    install(solver, solver.net_, replace(fitted, reads_every_day=reads_every_day))
+    if survey.ladder.windows and not has_own_steps:
+        read_every_day(latest.pipeline[0])
     return latest.pipeline, [*doubts, *failed]
 
 

@@ -19,7 +19,6 @@ from sigbsde._warnings import warn_of
 from sigbsde.contract._schedule import SAME_DATE
 from sigbsde.engine._lining_up import check_lined_up
 from sigbsde.features._features import Features
-from sigbsde.features._observed_grid import observed_grid
 from sigbsde.features._segments import segments_of
 from sigbsde.features._transformer import SignatureTransformer, as_paths, segmented_paths
 from sigbsde.paths._observed_times import as_observed_times
@@ -29,6 +28,7 @@ from sigbsde.solver._carry import stale_dividends
 from sigbsde.solver._lifecycle import Lifecycle
 from sigbsde.solver._regressor import fitted_state, path_doubts, readable
 from sigbsde.solver._training_range import usual_volatility
+from sigbsde.solver.interpolator._derivatives import derivative, gamma_doubt
 from sigbsde.solver.interpolator._evaluation import Evaluation
 from sigbsde.solver.interpolator._sensitivities import sensitivities
 from sigbsde.statistics._differences import Greeks
@@ -227,12 +227,12 @@ class Valuation(Facade[tuple[Any, ...]]):
         return pd.MultiIndex.from_product(levels) if len(levels) > 1 else levels[0]
 
     def _derivative(self, order: int, of_next_move: bool = False) -> Array:
-        found = self._evaluation.derivative(order, of_next_move)
+        found = derivative(self._evaluation, order, of_next_move)
         if not self._evaluation.is_between.any():  # Else the values have said it.
             warn_of([self._evaluation.doubt])
         points = self._beyond.points
         if order == 2 and not points.all():
-            warn_of([self._evaluation.gamma_doubt(found[None, ~points])])
+            warn_of([gamma_doubt(self._evaluation, found[None, ~points])])
         if points.any():
             found[points] = self._beyond.greeks[0][order - 1]
             warn_of([*self._beyond.greek_doubts, self._beyond.greek_doubt(order)])
@@ -292,8 +292,7 @@ def value_at(
 ) -> Valuation:
     """Value a contract along paths, at any times up to its maturity.
 
-    At the nodes the value and Z are those of `predict`, though after `solve` only `value_at` sees
-    the days between the fitted grid's points. At maturity the value is the payoff, if
+    At the nodes the value and Z are those of `predict`. At maturity the value is the payoff, if
     the solver was fitted to a problem's own paths and payoffs; otherwise it is an estimate.
 
     Beyond the training paths no network is asked. A solver that knows its problem simulates on
@@ -334,9 +333,7 @@ def valuation_of(
         return steps[-1].valuation(X, times)
     fitted = fitted_state(solver := solver_of(estimator))
     if len(steps) == 2 and type(steps[0]) is SignatureTransformer:  # Its transform would warn.
-        own = segmented_paths(steps[0], X)
-        finer = observed_grid(own) if fitted.reads_every_day else None
-        features = readable(solver, segments_of(own.on(finer) if finer else own), finer)
+        features = readable(solver, segments_of(segmented_paths(steps[0], X)))
     else:
         features = readable(solver, solver_input(estimator, X))
     segmented, (chosen, dates, expired) = features.segmented, _choose_times(features, times)

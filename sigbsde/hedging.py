@@ -157,8 +157,8 @@ def ledger(
     values, stops = _owed(prediction, payoff, flows)
     alive = stops.cumsum(axis=1) == 0
 
-    prices = prediction.x[:, :n_times, traded] * discounts
-    moves = prices[:, 1:] * np.exp(dividend * np.diff(times))[:, None] - prices[:, :-1]
+    prices = prediction.x[:, :n_times, None, traded] * discounts[..., None]
+    moves = prices[:, 1:] * np.exp(dividend * np.diff(times))[:, None, None] - prices[:, :-1]
     _add_dividends(moves, carry, times, traded, at_nodes)
     held = np.zeros((*values.shape, len(traded)))
     aims = aims[:, : n_times - 1].reshape(held[:, :-1].shape)
@@ -167,13 +167,13 @@ def ledger(
         _check_band(prediction, traded, band, risk_aversion)
         if cost:
             own, ratio = None if shares is None else aims, cost / risk_aversion
-            low, high = _best_band(prediction, own, traded[0], discounts, moves, ratio)
+            low, high = _best_band(prediction, own, traded[0], discounts, moves[..., 0], ratio)
     for i in range(n_times - 1):
         held[:, i] = np.clip(held[:, i - 1], low[:, i], high[:, i]) * alive[:, i, :, None]
     gains = np.zeros(values.shape)
-    gains[:, 1:] = np.einsum("nska,nsa->nsk", held[:, :-1], moves).cumsum(axis=1)
+    gains[:, 1:] = np.einsum("nska,nska->nsk", held[:, :-1], moves).cumsum(axis=1)
     trades = np.abs(np.diff(held, axis=1, prepend=0))
-    costs = cost * np.einsum("nska,nsa->nsk", trades, np.abs(prices)).cumsum(axis=1)
+    costs = cost * np.einsum("nska,nska->nsk", trades, np.abs(prices)).cumsum(axis=1)
     settled = np.minimum(np.arange(n_times)[:, None], alive.sum(axis=1, keepdims=True))
     owed = values * discounts + paid_so_far
     profit = owed[:, :1] + gains - costs - np.take_along_axis(owed, settled, axis=1)
@@ -326,17 +326,17 @@ def _skipped_exercise(prediction: Prediction | Valuation, times: Array) -> str |
 def _discounts(
     prediction: Prediction | Valuation, carry: Carry, times: Array, rate: float | Curve | None
 ) -> tuple[Array, Callable[[Array], Array]]:
-    """Return the factors from the first time, (n or 1, m, 1), and a function for those at nodes."""
+    """Return the factors from the first time, (n or 1, m, k or 1), and a function for any node."""
     if rate is None and (own := carry.discounts) is not None:
-        first = prediction.discounts[:, :1]
-        at_times = prediction.discounts[:, : len(times)] / first
-        return at_times[..., None], lambda dates: own[:, points_of(carry.times, dates)] / first
+        first = prediction.discounts[:, :1, None]
+        at_times = prediction.discounts[:, : len(times), None] / first
+        return at_times, lambda dates: own[:, points_of(carry.times, dates), None] / first
     from_start = carry.discounts_of_driver if rate is None else as_curve("rate", rate).discount
 
     def factors(dates: Array) -> Array:
-        return np.atleast_2d(from_start(dates) / from_start(times[:1]))
+        return np.atleast_3d(from_start(dates) / from_start(times[:1]))
 
-    return factors(times)[..., None], factors
+    return factors(times), factors
 
 
 def _cash_flows(
@@ -347,18 +347,18 @@ def _cash_flows(
     since, slack = times[:, None] - dates, 1e-7 * np.abs(times).max()
     is_paid = (since >= -slack) & (since[0] <= slack)
     now = np.einsum("mp,npk->nmk", np.abs(since) <= slack, payments)
-    return now, np.einsum("mp,npk->nmk", is_paid, payments * discounts(dates)[..., None])
+    return now, np.einsum("mp,npk->nmk", is_paid, payments * discounts(dates))
 
 
 def _add_dividends(
     moves: Array, carry: Carry, times: Array, traded: list[int], discounts: Callable[[Array], Array]
 ) -> None:
-    """Add to each period's discounted `moves` (n, m − 1, n_assets) what a share is paid in it."""
+    """Add what a share is paid to the discounted `moves`, (n, m − 1, k or 1, n_assets)."""
     for (node, stock), amounts in carry.dividends.items():
         period = np.searchsorted(times, carry.times[node] * (1 - 1e-7)) - 1
         if 0 <= period < len(times) - 1:
-            worth = amounts[:, None] * discounts(carry.times[[node]])
-            moves[:, period] += worth * np.equal(traded, stock)
+            worth = amounts[:, None] * discounts(carry.times[[node]])[:, 0]
+            moves[:, period] += worth[..., None] * np.equal(traded, stock)
 
 
 def _owed(

@@ -16,7 +16,7 @@ from sigbsde._valuation import valuation_of
 from sigbsde.features._transformer import SignatureTransformer, segmentation_of
 from sigbsde.paths._paths import Paths
 from sigbsde.solver._batches import SegmentDataset
-from sigbsde.solver._regressor import fitted_state, readable, replication
+from sigbsde.solver._regressor import fitted_state, replication, scorable
 from sigbsde.solver._torch_modes import own_modes
 from sigbsde.solver._validation import check_targets, with_brownian
 from sigbsde.solver._x_events import dataset_of
@@ -74,7 +74,7 @@ def value_score(estimator: Any, X: Any, y: Any) -> float:
     """
     solver = solver_of(estimator)
     fitted, scheme = fitted_state(solver), solver.net_.module_
-    features, scales = readable(solver, solver_input(estimator, X)), fitted.design.scales
+    features, scales = scorable(solver, solver_input(estimator, X)), fitted.design.scales
     targets = check_targets(y, len(features))
     variance = targets.var(axis=0) + 1e-300
     if (segmented := features.segmented) is None or not has_model(fitted, segmented):

@@ -287,9 +287,10 @@ def _netted(valuation: Valuation, weights: Array, has_margin: bool) -> Netted:
         np.where(lives, np.atleast_3d(part), 0)
         for part in (valuation.y, np.nan_to_num(valuation.y_error))  # An older solver has no bar.
     )
-    discounts = valuation.discounts * Carry(*record_of(valuation)).discounts_of_driver(
-        valuation.times
-    )
+    of_driver = Carry(*record_of(valuation)).discounts_of_driver(valuation.times)
+    # Where the contracts' rates differ, each counts by its size.
+    sizes = np.abs(np.nan_to_num(values) * weights) + 1e-300
+    discounts = valuation.discounts * (of_driver * sizes).sum(axis=2) / sizes.sum(axis=2)
     netted = Netted(values @ weights, bars @ np.abs(weights), discounts)
     if not has_margin:
         return netted

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 from support import fitted, undertrained
 
-from sigbsde import Curve, hedging, problems, risk, value_at
+from sigbsde import FBSDE, Curve, GeometricBrownianMotion, hedging, problems, risk, value_at
 
 
 @pytest.fixture(scope="module")
@@ -68,6 +68,26 @@ def test_so_does_one_whose_rate_varies():
     curve = Curve(times, 0.1 * times)
     own, given = (hedging.backtest(found, 0 * found.z + 1, y, rate=rate) for rate in (None, curve))
     assert_allclose(own, given, atol=1e-4)
+
+
+@undertrained
+def test_each_contract_of_a_book_may_have_its_own_rate():
+    rates = [0.01, 0.2]
+    problem = FBSDE(
+        GeometricBrownianMotion(100, 0.05, 0.2),
+        lambda times, states: np.maximum(states[:, -1] - [90, 110], 0),
+        driver=lambda t, x, y, z: -y.new_tensor(rates) * y,
+    )
+    pipe, (X, y) = fitted(problem, 8, 500, 1, sig__n_segments=4), problem.simulate(100, 8, 0)
+    found = value_at(pipe, X)
+    for column, rate in enumerate(rates):
+        terms = {"payoff": y, "cost": 0.01, "risk_aversion": 1.0}
+        own, given = (hedging.backtest(found, rate=r, **terms)[:, column] for r in (None, rate))
+        assert_allclose(own, given, atol=1e-4)
+        alone = risk.exposure(pipe, X, positions=np.eye(2)[column])
+        assert_allclose(alone.cva(0.1).value, alone.cva(0.1, rate=rate).value, rtol=1e-5)
+    discounted = (found.y * np.exp(-np.outer(X.times, rates))).sum(axis=2).clip(min=0)
+    assert_allclose(risk.exposure(pipe, X).discounted_epe, discounted.mean(axis=0), rtol=1e-3)
 
 
 @undertrained

@@ -17,7 +17,7 @@ from sigbsde.contract._event import Event, NodeEvent
 from sigbsde.contract._exercise import Obstacle
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._knock_out import KnockOut
-from sigbsde.contract._scenarios import Scenarios
+from sigbsde.contract._scenarios import FixedFutures
 from sigbsde.contract._schedule import INSTANT, choose_nodes, holds, points_of
 from sigbsde.market._market import NO_MARKET, Market
 
@@ -39,6 +39,7 @@ class Contract:
     fixings : further dates that the grid must hold.
     market : how payments are discounted, and the dividends up to the horizon.
     scenarios : those of the transformer, once it has found that the past locks in a payment.
+    reads_every_day : whether the payoffs watch a window, and a fitted grid only stands for that.
     """
 
     terminal: Captured | None = None
@@ -49,7 +50,8 @@ class Contract:
     coupling: dict[str, Any] | None = None
     fixings: Array = field(default_factory=lambda: np.empty(0))
     market: Market = NO_MARKET
-    scenarios: Scenarios | None = None
+    scenarios: FixedFutures | None = None
+    reads_every_day: bool = False
 
     @property
     def path_events(self) -> tuple[Event, ...]:
@@ -140,12 +142,13 @@ class Contract:
             "fixings": self.fixings,
             "market": _packed(fields_of(self.market)),
             "scenarios": self.scenarios and tuple(self.scenarios),
+            "reads_every_day": self.reads_every_day,
         }
 
     @classmethod
     def loaded(cls, saved: dict[str, Any]) -> Self:
         package = sys.modules["sigbsde"]
-        scenarios = saved.get("scenarios") and Scenarios(*saved["scenarios"])
+        scenarios = saved.get("scenarios") and FixedFutures(*saved["scenarios"])
         try:
             terminal = saved["terminal"] and Captured.unpacked(saved["terminal"], "terminal")
         except (ImportError, AttributeError) as error:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from sigbsde._types import Array
 
 
-class Scenarios(NamedTuple):
-    """The `states` at the `times`, (n_scenarios, n_times, n_states).
+class FixedFutures(NamedTuple):
+    """The scenarios: the `states` at the `times`, (n_scenarios, n_times, n_states).
 
     reads_terminal : whether g counts among the amounts that are locked in.
     is_pathwise : whether those may jump at any time, and not only on the contract's dates.

@@ -12,6 +12,8 @@ from sigbsde._types import Array
 SAME_DATE = 1e-6
 # The instant before or after a date lies this share of the horizon away, to count as another.
 INSTANT = 3 * SAME_DATE
+# A grid with every day has so many steps a year, and no more than so many in all.
+DAYS_A_YEAR, MOST_STEPS = 365, 2**15
 # β, the mean overshoot of a Gaussian walk at a level, in standard deviations of a step. It is
 # −ζ(½) / √(2π), and is why a level that is watched on a grid converges at the order ½.
 MEAN_OVERSHOOT = 0.5826

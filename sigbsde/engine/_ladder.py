@@ -15,14 +15,21 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.contract._schedule import SAME_DATE, nearest_points, thinned, time_grid
+from sigbsde.contract._schedule import (
+    DAYS_A_YEAR,
+    MOST_STEPS,
+    SAME_DATE,
+    nearest_points,
+    thinned,
+    time_grid,
+)
 
 SMOOTH, ROUGH = (1.0,), (1.0, 0.5)
 # Each rung has this many times the steps of the one below, so that even a bias of order ½ halves.
 # The lowest rung has at least this many.
 RATIO = 4
-# The reference grid has every day, or else between these numbers of steps.
-_DAYS_A_YEAR, _LEAST_STEPS, MOST_STEPS = 365, 256, 2**15
+# The reference grid has every day, and at least so many steps.
+_LEAST_STEPS = 256
 # Exercise at any time starts with so many dates on the lowest of so many rungs. They only double
 # from rung to rung, since a rule for many dates is dear, and loses more.
 FIRST_DATES, _FIRST_RUNGS = 8, 3
@@ -34,13 +41,13 @@ Window = tuple[float, float]
 
 def points_a_year(windows: Sequence[Window]) -> float:
     """Return one for every day, with the days halved until the windows hold some hundreds."""
-    n_days = _DAYS_A_YEAR * sum(end - start for start, end in windows)
+    n_days = DAYS_A_YEAR * sum(end - start for start, end in windows)
     n_halvings = min(
         max(math.ceil(math.log2(_LEAST_STEPS / n_days)), 0),
         math.floor(math.log2(MOST_STEPS / n_days)),
-        math.floor(-math.log2(_DAYS_A_YEAR * _SHORTEST * max(end for _, end in windows))),
+        math.floor(-math.log2(DAYS_A_YEAR * _SHORTEST * max(end for _, end in windows))),
     )
-    return _DAYS_A_YEAR * 2.0**n_halvings
+    return DAYS_A_YEAR * 2.0**n_halvings
 
 
 def days_in(windows: Sequence[Window]) -> Array:

@@ -17,10 +17,9 @@ import numpy as np
 
 from sigbsde._checks import MISFITS
 from sigbsde._types import Array
-from sigbsde.contract._schedule import nearest_points
+from sigbsde.contract._schedule import MOST_STEPS, nearest_points
 from sigbsde.engine._future import Future, nodes_of
 from sigbsde.engine._ladder import (
-    MOST_STEPS,
     ROUGH,
     SMOOTH,
     EvenGrid,

@@ -174,8 +174,8 @@ class Extraction:
         brownian = alignment.resample(chunk.brownian)
         integrated = integrated_values(flows.columns, alignment.n_brownian)
         fine = FinePaths(self.grid, x, self.segmentation.past_channels, brownian, integrated)
-        if (locked_in := self.segmentation.locked_in(states, flows.parameters)).moves_between_nodes:
-            fine.locked_in = locked_in
+        if self.segmentation.locks_in_between_nodes:
+            fine.locked_in = self.segmentation.locked_in(states, flows.parameters)
         if jumps is not None and chunk.jumps is not None:
             rates = flows.columns[-1][..., 0]
             if self.segmentation.intensity is None:

@@ -16,7 +16,7 @@ from sigbsde.contract._contract import Contract
 from sigbsde.contract._event import Event, History
 from sigbsde.contract._grid import Grid
 from sigbsde.contract._payments import Payments
-from sigbsde.contract._schedule import holds, nearest_points
+from sigbsde.contract._schedule import nearest_points
 from sigbsde.paths._ranges import Parameters, rows_of
 from sigbsde.payments._flows import terminal_of
 
@@ -45,12 +45,6 @@ class LockedIn(NamedTuple):
     def events(self) -> list[Event]:
         events = [self.contract.path_events[j] for j in self.remembering]
         return [event for event in events if event.dates.size]
-
-    @property
-    def moves_between_nodes(self) -> bool:
-        if (scenarios := self.contract.scenarios) is None:
-            return False
-        return scenarios.is_pathwise or not holds(self.grid.node_times, self.dates).all()
 
     def changing_nodes(self, is_pathwise: bool) -> Array:
         """Return the nodes before maturity at which the amounts may have changed."""

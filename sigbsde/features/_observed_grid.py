@@ -1,32 +1,48 @@
-"""A grid that skips none of a path's prices, for a payoff that watches them all."""
+"""A grid that skips none of a path's days, for a payoff that watches them all."""
 
 import math
 
 import numpy as np
 
+from sigbsde._types import Array
 from sigbsde.contract._grid import Grid
-from sigbsde.contract._schedule import holds, nearest_points
-from sigbsde.features._segmented_paths import SegmentedPaths
+from sigbsde.contract._schedule import DAYS_A_YEAR, MOST_STEPS, holds, nearest_points
+
+# Times are even if none is further from an even grid than this share of the horizon. The weights
+# of a mean over their points are then off by no more.
+_EVEN = 0.02
 
 
-def observed_grid(segmented: SegmentedPaths) -> Grid | None:
-    """Return the paths' own times with the fitted nodes, if they are denser than the fitted grid.
+def observed_grid(fitted: Grid, dates: Array, observed: Array) -> Grid:
+    """Return a grid with the `fitted` nodes and the `dates`, and each day's price at its own time.
 
-    After the paths' end it goes on as densely, so a payoff that counts points keeps its weights.
+    It stays even, also after the `observed` times end, since a payoff may take a mean over it.
     """
-    fitted, observed = segmented.segmentation.grid, segmented.paths.times
     start, horizon = fitted.times[[0, -1]]
-    observed = observed[(observed > start) & (observed <= horizon)]
-    if not len(observed) or len(observed) < np.sum(fitted.times <= observed[-1] + fitted.slack):
-        return None
-    last = observed[-1]
-    n_later = math.ceil(len(observed) * (horizon - last) / (last - start))
-    times = np.append(observed, np.linspace(last, horizon, n_later + 1)[1:])
-    dates = np.append([start, horizon], segmented.segmentation.contract.dates)
-    dates = fitted.times[nearest_points(fitted.times, dates)]
-    # A node takes the place of the price that holds there, or the payoff would see a still day.
-    places = times.searchsorted(np.setdiff1d(fitted.node_times, dates) + fitted.slack) - 1
-    times = np.delete(times, places[places >= 0])
-    kept = np.union1d(fitted.node_times, dates)
+    is_within = (observed > start + fitted.slack) & (observed <= horizon + fitted.slack)
+    if holds(fitted.times, observed := observed[is_within]).all():
+        return fitted
+    dates = fitted.times[nearest_points(fitted.times, np.append([start, horizon], dates))]
+    kept, (n_observed, last) = np.union1d(fitted.node_times, dates), (len(observed), observed[-1])
+    n_steps = round(n_observed * (horizon - start) / (last - start))
+    lags = observed - np.linspace(start, last, n_observed + 1)[1:]
+    if len(fitted.times) <= n_steps <= MOST_STEPS and np.ptp(lags) <= _EVEN * (horizon - start):
+        times = np.append(observed, np.linspace(last, horizon, n_steps - n_observed + 1)[1:])
+        # A node takes the place of the price that holds there, or the payoff would see a still day.
+        places = times.searchsorted(np.setdiff1d(fitted.node_times, dates) + fitted.slack) - 1
+        times = np.delete(times, places[places >= 0])
+    else:
+        times = _with_held_prices(fitted, kept, observed)
     times = np.union1d(kept, times[~holds(kept, times)])
     return Grid(times, times.searchsorted(fitted.node_times))
+
+
+def _with_held_prices(fitted: Grid, kept: Array, observed: Array) -> Array:
+    """Return the fitted times, or every day if they skip a price, each moved back to a new one."""
+    times = fitted.times.copy()
+    if not np.diff(times.searchsorted(observed - fitted.slack)).all():
+        n_steps = np.clip(math.ceil(DAYS_A_YEAR * np.ptp(times)), len(times) - 1, MOST_STEPS)
+        times = np.union1d(kept, np.linspace(times[0], times[-1], n_steps + 1))
+    n_seen, first = np.unique(observed.searchsorted(times + fitted.slack), return_index=True)
+    times[first[1:]] = observed[n_seen[1:] - 1]
+    return times

@@ -6,7 +6,7 @@ may pay at any time is read in any case, since the value takes on its kinks.
 """
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from sigbsde.contract._payments import Payments
 from sigbsde.paths._ranges import Parameters
 
 # Pasts are also tried with their moves this many times larger, to meet levels that few reach.
-STRETCH = 4.0
+_STRETCH = 4.0
 
 
 def with_memory(
@@ -44,8 +44,25 @@ def with_memory(
     except ValueError:  # It is not even defined on another path's past.
         found = own.is_due.any(axis=(0, 1, 3))
     with contextlib.suppress(ValueError, ArithmeticError):  # It need not be defined that far out.
-        found |= differs(others[:, :1] + STRETCH * (others - others[:, :1]))
+        found |= differs(stretched(others))
     return tuple(np.flatnonzero(found).tolist())
+
+
+def stretched(states: Array) -> Array:
+    """Return the paths with larger moves."""
+    return line_between(states[:, :1], states)(_STRETCH)
+
+
+def line_between(first: Array, second: Array) -> Callable[[Array | float], Array]:
+    """Return the paths at each share of the way, in logarithms for states that are positive.
+
+    Prices can lie powers of ten apart. On a straight line, a kink would then look like a jump.
+    """
+    is_positive = (first > 0).all(axis=(0, 1)) & (second > 0).all(axis=(0, 1))
+    with np.errstate(all="ignore"):
+        growth = np.where(is_positive, np.log(second / first), 0)
+    move = (second - first) * ~is_positive
+    return lambda share: first * np.exp(share * growth) + share * move
 
 
 def offers_of(payments: Payments, remembering: tuple[int, ...], grid: Grid) -> Array:

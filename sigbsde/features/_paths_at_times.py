@@ -135,6 +135,18 @@ class PathsAtTimes:
             axis=-1,
         )
 
+    def least_slopes(self, reading: PathFunction, i: int, sizes: Array) -> Array:
+        """Return the smaller of the differences upwards and downwards, so a jump gives no spike."""
+        up, down = self._one_sided(reading, i, sizes)
+        return np.median([up, down, 0 * up], axis=0)
+
+    def _one_sided(self, reading: PathFunction, i: int, sizes: Array) -> list[Array]:
+        middle = self.read(reading, i)
+        return [
+            np.stack([self.read(reading, i, bump) - middle for bump in np.diag(side)], -1) / side
+            for side in (sizes, -sizes)
+        ]
+
     def next_move_slopes(self, reading: PathFunction, i: int, sizes: Array) -> Array:
         """Return the `slopes` in the state's next move, which cannot undo what the present fixes.
 
@@ -148,11 +160,7 @@ class PathsAtTimes:
             times[after] = times[point] + _INSTANT * (times[after] - times[point])
             return _read_with(reading, times, paths, after, self.present[:, i])
 
-        middle = self.read(once_back, i)
-        up, down = (
-            np.stack([self.read(once_back, i, bump) - middle for bump in np.diag(side)], -1) / side
-            for side in (sizes, -sizes)
-        )
+        up, down = self._one_sided(once_back, i, sizes)
         return self.slopes(reading, i, sizes) - np.where(np.abs(up) > np.abs(down), up, down)
 
     def bends(self, reading: PathFunction, i: int, sizes: Array) -> Array:

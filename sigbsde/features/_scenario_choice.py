@@ -10,10 +10,10 @@ from scipy.linalg import qr
 
 from sigbsde._checks import FLOAT32_SLACK
 from sigbsde._types import Array
-from sigbsde.contract._scenarios import Scenarios
+from sigbsde.contract._scenarios import FixedFutures
 from sigbsde.contract._schedule import nearest_points
 from sigbsde.features._locked_in import LockedIn
-from sigbsde.features._offers import STRETCH
+from sigbsde.features._offers import line_between, stretched
 from sigbsde.paths._ranges import rows_of
 
 # More scenarios show more of the past, and each costs a call of the payoffs at each date.
@@ -26,7 +26,7 @@ _N_HALVINGS = 12
 _Amount = Callable[[Array], Array]
 
 
-def scenarios_for(sample: LockedIn) -> Scenarios | None:
+def scenarios_for(sample: LockedIn) -> FixedFutures | None:
     """Return them if a payment depends on a past date or jumps with the past.
 
     A g that follows the whole path continuously is left to the signatures, which is cheaper.
@@ -41,7 +41,7 @@ def scenarios_for(sample: LockedIn) -> Scenarios | None:
         is_pathwise = is_pathwise or any(_jumps_between_dates(sample, a) for a in amounts)
     if not (reads_terminal or sample.events):
         return None
-    found = Scenarios(sample.grid.times, sample.states, reads_terminal, is_pathwise)
+    found = FixedFutures(sample.grid.times, sample.states, reads_terminal, is_pathwise)
     sample = sample._replace(contract=replace(sample.contract, scenarios=found))
     return found._replace(states=_most_telling(sample, sample.changing_nodes(is_pathwise)))
 
@@ -52,7 +52,7 @@ def _most_telling(sample: LockedIn, nodes: Array) -> Array:
     levels = ((own[:, -1] - own[:, -1].mean(axis=0)) / (own[:, -1].std(axis=0) + 1e-300)).sum(1)
     futures = own[_spread_over(levels.argsort(), _N_FUTURES)]
     rows = np.arange(_N_PASTS) % len(own)
-    pasts = np.concatenate([own[rows], _stretched(own)[rows]])
+    pasts = np.concatenate([own[rows], stretched(own)[rows]])
     tried = sample._replace(parameters=rows_of(sample.parameters, np.tile(rows, 2)))
     blocks = []
     for node in _spread_over(nodes[1:] if len(nodes) > 1 else nodes, _N_NODES):
@@ -75,24 +75,7 @@ def _with_other_pasts(sample: LockedIn, on_dates: bool) -> list[Array]:
     is_date = np.isin(points, nearest_points(grid.times, sample.dates))
     if not (is_other := (points > 0) & (points <= grid.nodes[-2]) & (is_date == on_dates)).any():
         return []
-    return [np.where(is_other, other, own) for other in (np.roll(own, 1, 0), _stretched(own))]
-
-
-def _stretched(states: Array) -> Array:
-    """Return the paths with larger moves."""
-    return _line(states[:, :1], states)(STRETCH)
-
-
-def _line(first: Array, second: Array) -> Callable[[Array | float], Array]:
-    """Return the paths at each share of the way, in logarithms for states that are positive.
-
-    Prices can lie powers of ten apart. On a straight line, a kink would then look like a jump.
-    """
-    is_positive = (first > 0).all(axis=(0, 1)) & (second > 0).all(axis=(0, 1))
-    with np.errstate(all="ignore"):
-        growth = np.where(is_positive, np.log(second / first), 0)
-    move = (second - first) * ~is_positive
-    return lambda share: first * np.exp(share * growth) + share * move
+    return [np.where(is_other, other, own) for other in (np.roll(own, 1, 0), stretched(own))]
 
 
 def _reads_dates(sample: LockedIn, amount: _Amount) -> bool:
@@ -110,7 +93,7 @@ def _jumps_on_a_line(amount: _Amount, first: Array, second: Array) -> bool:
     low, at_low, at_high, changes = np.zeros(len(first)), amount(first), amount(second), []
     if not (np.abs(at_high - at_low) > 0).any():
         return False
-    line = _line(first, second)
+    line = line_between(first, second)
     for width in 0.5 ** np.arange(1, _N_HALVINGS + 1):
         at_middle = amount(line((low + width)[:, None, None]))
         is_late = np.abs(at_high - at_middle) > np.abs(at_middle - at_low)

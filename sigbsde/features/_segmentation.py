@@ -10,6 +10,7 @@ from sigbsde.callables._captured import Captured
 from sigbsde.callables._keywords import call_with
 from sigbsde.contract._contract import Contract
 from sigbsde.contract._grid import Grid
+from sigbsde.contract._schedule import holds
 from sigbsde.features._locked_in import LockedIn
 from sigbsde.features._market_columns import MarketColumns, n_columns
 from sigbsde.paths._functionals import x_columns
@@ -58,6 +59,12 @@ class Segmentation:
     @property
     def market_columns(self) -> MarketColumns:
         return MarketColumns(self.n_states, n_columns(self.contract.market))
+
+    @property
+    def locks_in_between_nodes(self) -> bool:
+        if (scenarios := self.contract.scenarios) is None:
+            return False
+        return scenarios.is_pathwise or not holds(self.grid.node_times, self.contract.dates).all()
 
     def columns(self, parameters: Parameters) -> list[PathFunction]:
         return x_columns(self.functionals, self.intensity, parameters)

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from sigbsde._arrays import checked_device, device_on_loading
 from sigbsde._checks import check_choice, check_count
 from sigbsde._fbsde import FBSDE, as_problem, contract_of
-from sigbsde._public import Facade, record_of
+from sigbsde._public import Facade, record_of, set_record
 from sigbsde._types import Array, PathFunction, Verbose
 from sigbsde._warnings import warn_of
 from sigbsde.callables._captured import Captured
@@ -25,6 +25,7 @@ from sigbsde.contract._grid import Grid
 from sigbsde.contract._schedule import holds
 from sigbsde.features._extraction import Extraction, check_size
 from sigbsde.features._locked_in import LockedIn
+from sigbsde.features._observed_grid import observed_grid
 from sigbsde.features._offers import with_memory
 from sigbsde.features._scenario_choice import scenarios_for
 from sigbsde.features._segmentation import Segmentation
@@ -63,7 +64,8 @@ class SignatureTransformer(Facade[Segmentation], TransformerMixin, BaseEstimator
     (n_paths, n_steps + 1[, n_states]) is read on an even grid over [0, 1], and gives a plain
     matrix (n_paths, n_segments * n_terms). Once fitted on `Paths`, the transformer reads a plain
     array as states on the fitted grid, and reads `Paths` on any other grid by their last value at
-    or before each fitted time. Terms are esig's, in its order and basis, without the constant 1.
+    or before each fitted time. After `solve` it skips no point of denser paths, if a payoff watches
+    them all. Terms are esig's, in its order and basis, without the constant 1.
 
     A list of series of different lengths gives the plain matrix too. Each is read on its own even
     grid over [0, 1].
@@ -346,7 +348,18 @@ def segmented_paths(transformer: SignatureTransformer, X: Any) -> SegmentedPaths
     if has_knock_out and not fitted.contract.knock_outs:
         raise ValueError("The paths have a knock-out, but none was fitted.")
     backend = checked_device(transformer.device) or transformer.backend
+    if fitted.contract.reads_every_day:
+        fitted = replace(
+            fitted, grid=observed_grid(fitted.grid, fitted.contract.dates, paths.times)
+        )
     return SegmentedPaths(paths, fitted, backend, transformer.n_jobs, transformer.verbose)
+
+
+def read_every_day(transformer: SignatureTransformer) -> None:
+    """Have it read paths that are denser than its grid on their own times, until its next fit."""
+    fitted = segmentation_of(transformer)
+    contract = replace(fitted.contract, reads_every_day=True)
+    set_record(transformer, replace(fitted, contract=contract))
 
 
 def as_paths(transformer: SignatureTransformer, X: Any) -> Paths:

@@ -30,7 +30,7 @@ class Carry(NamedTuple):
     discounts : the factors from time 0, (n, n_nodes), or None if the problem has no discount.
     dividends : for each ex-date's node and stock, what a share was paid, (n,).
     is_short_rate : whether the state is a short rate, which cannot be bought.
-    accrued : the interest that a driver stands for, (n, n_nodes), where there are no `discounts`.
+    accrued : without `discounts`, the interest that a driver stands for, (n, n_nodes, k or 1).
     """
 
     times: Array
@@ -40,9 +40,9 @@ class Carry(NamedTuple):
     accrued: Array | None = None
 
     def discounts_of_driver(self, times: Array) -> Array:
-        """Return the factors from time 0 that the driver stands for, (n or 1, m)."""
+        """Return the factors from time 0 that the driver stands for, (n or 1, m, k or 1)."""
         if self.accrued is None:
-            return np.ones((1, len(times)))
+            return np.ones((1, len(times), 1))
         line = make_interp_spline(self.times, self.accrued, 1, axis=1, check_finite=False)
         return np.exp(-line(times))
 
@@ -56,8 +56,8 @@ def carry_of(features: Features) -> Carry:
 def accrued_by_driver(fitted: Fitted, features: Features) -> Array | None:
     """Return ∫r ds at the nodes, if the driver is −r(t, x) y across the training range.
 
-    In a segment, r is that of its middle and of the state at its start. It is None too if a book's
-    contracts have several r, or the problem has a `discount`.
+    In a segment, r is that of its middle and of the state at its start. It is None too if the
+    problem has a `discount`.
     """
     design, known = fitted.design, fitted.training_range
     if design.bsde.driver is None or design.bsde.market.width:
@@ -69,9 +69,9 @@ def accrued_by_driver(fitted: Fitted, features: Features) -> Array | None:
     y, z, f = y * scale, z * scale[:, None], partial(equation.drift, equation.node_times)
 
     def rates(x: Tensor) -> Tensor:
-        """Return the first contract's, (n, n_segments, 1)."""
+        """Return each contract's, (n, n_segments, k)."""
         ones, zeros = x.new_ones(len(x), *y.shape[1:]), x.new_zeros(len(x), *z.shape[1:])
-        return -f(x, ones, zeros)[..., :1]
+        return -f(x, ones, zeros)
 
     try:
         if not torch.allclose(f(tried, y, z), -rates(tried) * y, rtol=1e-4, atol=0):
@@ -79,7 +79,8 @@ def accrued_by_driver(fitted: Fitted, features: Features) -> Array | None:
         along = rates(float_tensor(features.x[:, :-1])).double().numpy()
     except Exception:  # Values need no driver, and it need not be defined there.
         return None
-    return sums_from_zero(along * grid.lengths[:, None])[..., 0]
+    is_shared = (along == along[..., :1]).all()
+    return sums_from_zero((along[..., :1] if is_shared else along) * grid.lengths[:, None])
 
 
 def carry_along(market: Market, times: Array, x: Array, discounts: Array) -> Carry:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
@@ -12,9 +13,8 @@ from sigbsde._public import Facade, record_of, set_record
 from sigbsde._types import Array, RandomState, Verbose
 from sigbsde._warnings import NotConvergedWarning, warn_of
 from sigbsde.contract._exercise import obstacle_events
-from sigbsde.contract._grid import Grid
 from sigbsde.features._features import Features
-from sigbsde.features._segments import Segments, features_of
+from sigbsde.features._segments import Segments, features_of, recut
 from sigbsde.solver import _inference, _validation
 from sigbsde.solver._assembly import SCHEMES
 from sigbsde.solver._batches import SegmentDataset
@@ -38,6 +38,7 @@ from sigbsde.solver.error_bar._diagnostics import check_converged, diagnose
 from sigbsde.solver.error_bar._estimate import estimate, start_surface, unseen_bias
 from sigbsde.solver.error_bar._held_out import HeldOutStatistics
 from sigbsde.solver.error_bar._model_steps import bias_of_steps
+from sigbsde.solver.interpolator._unusual_pasts import unseen_past_doubt
 from sigbsde.solver.training._net import SolverNet
 from sigbsde.statistics._figure import Figure
 
@@ -244,8 +245,9 @@ class BSDESolverRegressor(Facade[Fitted], RegressorMixin, BaseEstimator):
         features = readable(self, X)
         prediction, doubt = prediction_of(Lifecycle(self.net_.module_, self._record, features))
         stale = stale_dividends(features, features.grid.node_times)
+        unseen = unseen_past_doubt(self._record, features)
         of_moves, *others = path_doubts(self._record, features)
-        warn_of([" ".join(filter(None, [doubt, of_moves])), *others, stale])
+        warn_of([" ".join(filter(None, [doubt, of_moves])), *others, stale, unseen])
         return prediction
 
     def score(self, X: Segments, y: Any, sample_weight: Any = None) -> float:
@@ -394,16 +396,21 @@ def fitted_state(solver: BSDESolverRegressor) -> Fitted:
     return record_of(solver)
 
 
-def readable(solver: BSDESolverRegressor, X: Segments, grid: Grid | None = None) -> Features:
-    """Return the features of paths that are to be valued or scored, with all their events.
-
-    They lie on the fitted grid, or on this finer `grid`.
-    """
+def readable(solver: BSDESolverRegressor, X: Segments) -> Features:
+    """Return the features of paths that are to be valued or scored, with all their events."""
     design = fitted_state(solver).design
     X = _validation.as_segments(X)
     features = features_of(with_nodes_for(design.bsde.x_events, X))
-    _validation.check_layout(features, replace(design, grid=grid or design.grid))
+    _validation.check_layout(features, design)
     return with_x_events(features, design.bsde.x_events)
+
+
+def scorable(solver: BSDESolverRegressor, X: Segments) -> Features:
+    """Return the same on the fitted grid, for which the martingale's terms were learned."""
+    features, grid = readable(solver, X), fitted_state(solver).design.grid
+    if np.array_equal(features.grid.times, grid.times) or not features.contract.reads_every_day:
+        return features
+    return readable(solver, recut(X, grid))
 
 
 def path_doubts(fitted: Fitted, features: Features) -> list[str | None]:
@@ -421,7 +428,7 @@ def replication(solver: BSDESolverRegressor, X: Segments, y: Any) -> tuple[Array
     """What is paid on each path, and how far the replication falls short of it."""
     fitted = fitted_state(solver)
     scales, k = fitted.design.scales, fitted.design.bsde.n_equations
-    features = _validation.with_brownian(readable(solver, X))
+    features = _validation.with_brownian(scorable(solver, X))
     _validation.check_same_jumps(features, fitted.design)
     targets = _validation.check_targets(y, len(features))
     if targets[0].size != k:

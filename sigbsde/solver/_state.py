@@ -328,7 +328,6 @@ class Fitted:
     """All that a solver has learned, beside its weights.
 
     n_steps : after a plain fit, the steps of the grid, which its payoffs may read.
-    reads_every_day : whether the payoffs watch a window, and the grid's steps only stand for that.
     """
 
     design: Design
@@ -338,4 +337,3 @@ class Fitted:
     problem: KeptProblem | None
     errors: ValueErrors | None = None
     n_steps: int | None = None
-    reads_every_day: bool = False

@@ -188,9 +188,11 @@ def check_layout(features: Features, design: Design) -> None:
         del expected["Brownian motions"]
     if changed := [f"{n} {found[n]}, not {v}" for n, v in expected.items() if found[n] != v]:
         raise ValueError(f"X has other channels than were fitted: {'; '.join(changed)}.")
-    times, grid = design.grid.times, features.grid
-    is_same = times.shape == grid.times.shape and np.array_equal(design.grid.nodes, grid.nodes)
-    if not is_same or np.abs(times - grid.times).max() > grid.slack:
+    own, fitted = (
+        np.append(grid.node_times, () if features.contract.reads_every_day else grid.times)
+        for grid in (features.grid, design.grid)
+    )
+    if own.shape != fitted.shape or np.abs(own - fitted).max() > features.grid.slack:
         raise ValueError(
             "X was cut on other times than were fitted. Use the transformer that was fitted with "
             "this solver: it reads paths on any grid."

@@ -1,6 +1,7 @@
 """What the past has locked in: the amounts themselves, and the values that rest on them."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -10,10 +11,12 @@ from support import BRIEF, undertrained
 
 from sigbsde import (
     FBSDE,
+    AccuracyWarning,
     CashFlow,
     GeometricBrownianMotion,
     Paths,
     SignatureTransformer,
+    metrics,
     pipeline_for,
     problems,
     solve,
@@ -48,7 +51,7 @@ def below(level):
 
 
 def touched(times, states):
-    return states[:, times < 0.309, 0].min(axis=1) < 68
+    return states[:, times < 0.301, 0].min(axis=1) < 68
 
 
 def with_bonus(is_earned, **terms):
@@ -148,12 +151,15 @@ def test_nor_has_a_lookback_whose_prices_lie_far_apart(n_steps):
 def test_a_past_that_training_never_met_is_simulated_on_after_saving():
     problem = with_bonus(below(56), fixings=[0.25])
     pipe = pipeline_for(problem, **{f"bsde__{name}": value for name, value in BRIEF.items()})
-    pipe = pickle.loads(pickle.dumps(pipe.fit(*problem.simulate(2_000, 20, 0))))
+    pipe.set_params(bsde__random_state=0).fit(*problem.simulate(2_000, 20, 0))
+    pipe = pickle.loads(pickle.dumps(pipe))
     times = np.linspace(0, 0.6, 13)
     path = np.interp(times, [0, 0.25, 0.6], [100, 55, 90])
     found = value_at(pipe, Paths(path[None, :, None], times=times), [0.6])
     true = black_scholes(90, 100, 0.4) + 20 * np.exp(-0.4 * RATE)
     assert abs(found.y - true) <= 2 * found.y_error < 5
+    with pytest.warns(AccuracyWarning, match="locked in an amount"):
+        pipe.predict(Paths(path[None, :, None], times=times))
 
 
 def reset(times, states):
@@ -185,14 +191,59 @@ CASES = {
 }
 
 
+@pytest.fixture(scope="module")
+def watching():
+    with warnings.catch_warnings(action="ignore"):
+        pipe = solve(with_bonus(touched), 0.02, random_state=0, bsde__max_epochs=1)
+    return pickle.loads(pickle.dumps(pipe))
+
+
+@pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
+@pytest.mark.parametrize(
+    "times",
+    [
+        *(np.linspace(0, 1, n_steps + 1) for n_steps in (50, 100, 250, 365, 1_000)),
+        np.union1d(np.linspace(0, 1, 13), np.arange(90, 120) / 365),
+    ],
+    ids=len,
+)
+def test_after_solve_no_days_touch_is_skipped(watching, times):
+    points = np.sum(times < 0.301) + np.arange(-12, 3)
+    states = np.tile(np.interp(times, [0, 0.05], [100, 75]), (len(points), 1))[..., None]
+    states[np.arange(len(points)), points] = 67.9
+    paths, paid = Paths(states, times=times), 20 * touched(times, states)
+    assert_allclose(value_at(watching, paths, [1]).y[:, 0], paid)
+    assert_allclose(watching.predict(paths).y[:, -1], paid)
+
+
+@pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
+def test_denser_paths_are_scored_on_the_fitted_grid(watching):
+    X, y = with_bonus(touched).simulate(256, 365, 0)
+    assert metrics.value_score(watching, X, y) > 0.9
+    with pytest.raises(ValueError, match=f"grid's {watching[0].n_features_in_ - 1} steps"):
+        watching.score(X, y)
+
+
+@pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
+def test_delta_has_no_spike_at_the_level(watching):
+    times = np.arange(80) / 365
+    states = np.linspace(100, [70, 68.0001, 68], 80).T[..., None]
+    states[:, -2] = 70.5
+    delta = value_at(watching, Paths(states, times=times), times[-1]).delta
+    assert np.abs(delta).max() < 10
+
+
 @undertrained
 @pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
-def test_after_solve_no_days_touch_is_skipped():
-    pipe = solve(with_bonus(touched), 0.02, random_state=0, bsde__max_epochs=1)
-    times, states = np.arange(366) / 365, np.full((20, 366, 1), 75.0)
-    states[:, :30, 0] = np.linspace(100, 75, 30)
-    states[np.arange(20), np.arange(80, 100)] = 67.9
-    assert_allclose(value_at(pipe, Paths(states, times=times), [1]).y, 20)
+def test_a_day_of_ticks_does_not_outweigh_the_others():
+    pipe = solve(
+        stated(lambda t, s: s[..., 0].mean(axis=1)), 0.05, bsde__max_epochs=1, random_state=0
+    )
+    times = np.append(np.arange(252) / 252, np.linspace(0.999, 1, 390))
+    paths = Paths((100 + 20 * times)[None, :, None], times=times)
+    assert_allclose(pipe.predict(paths).y[0, -1], 110, atol=0.1)
+    first_second = Paths(np.full((1, 2, 1), 100.0), times=[0, 2e-6])
+    assert len(segmented_paths(pipe[0], first_second).segmentation.grid.times) < 400
 
 
 @undertrained

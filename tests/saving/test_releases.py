@@ -42,7 +42,7 @@ DIGESTS = {
     "format_3_wide.joblib": "5658810f012e97fe4fa2d9f65d36ec163d5a81a7305250c0844ed850f280dd6a",
     "format_4.joblib": "eac4348d0cc7f899f33f2c491836993fe7c0b5a370f679452a60d79462b356c1",
     "format_4_kinds.joblib": "b3a541213f336ba302e6bfccbfdc26d2b5fddfa5aa4de8dda16189a9c404c298",
-    "format_4_locked_in.joblib": "9fa8e61b6fff02f12f583a154e67533e51df5fc5bf5203dc5f5071775ade6013",
+    "format_4_locked_in.joblib": "b7e4f280617dfa407fa2d806992420353899ddd004745993a5d1a40101d9e479",
 }
 
 with_bytecode = pytest.mark.skipif(

@@ -91,7 +91,7 @@ def measure_errors(
     n_futures = min(n_futures, int(2 * n_paths**0.5))
     n_pasts = max(n_paths // n_futures, int(n_paths**0.5))
     parts = squared_errors(scheme, fitted, segmented, read, (n_pasts, n_futures), design.seed)
-    if unusual is not None:
+    if unusual is not None and time.monotonic() < end:
         unusual = _with_its_slope(unusual, scheme, fitted, segmented, read, n_futures)
     return replace(_fitted_to(parts, design.grid.node_times, bias), unusual_pasts=unusual)
 
@@ -154,8 +154,9 @@ def _distances(known: UnusualPasts, fitted: Fitted, features: Features, ends: Ar
     assert segmented is not None
     rows, (points, nodes) = np.arange(len(features)), features.grid.locate(ends)
     now = then = features.locked_in[rows, nodes]
-    states = segmented.alignment.states(segmented.paths.states)
-    if (own := segmented.segmentation.locked_in(states, segmented.parameters)).moves_between_nodes:
+    if segmented.segmentation.locks_in_between_nodes:
+        states = segmented.alignment.states(segmented.paths.states)
+        own = segmented.segmentation.locked_in(states, segmented.parameters)
         now = own.at_points(rows, nodes[:, None], points[:, None])[:, 0]
     return _unusual_pasts.distances(known, fitted.design.scales.scale, nodes, then, now)
 

@@ -1,8 +1,7 @@
-"""A fitted solver's Y, Z, delta and gamma at any times."""
+"""A fitted solver's Y and Z at any times, and the error of Y."""
 
 import copy
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import cached_property, partial
 from weakref import WeakKeyDictionary
 
@@ -11,12 +10,11 @@ import torch
 from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
-from sigbsde._checks import check_memory
 from sigbsde._types import Array
 from sigbsde.contract._event import History
 from sigbsde.contract._payments import Payments
-from sigbsde.contract._regimes import in_regime, repeated
-from sigbsde.features._paths_at_times import PathFunction, PathsAtTimes
+from sigbsde.contract._regimes import in_regime
+from sigbsde.features._paths_at_times import PathsAtTimes
 from sigbsde.solver import _inference
 from sigbsde.solver._batches import SegmentDataset
 from sigbsde.solver._lifecycle import WORTHLESS, Lifecycle, Outcome
@@ -34,13 +32,8 @@ from sigbsde.solver.interpolator._unusual_pasts import are_unseen, distances
 
 # The values that are computed at a time. More is fewer calls, and more memory.
 _CHUNK_VALUES = 2**21
-# Of a state's spread in training. Users' functions are bumped in float64.
-_BUMP = 1e-4
 # Of the spread of g: how far the interpolator may miss the nodes' values without a warning.
 _MAX_GAP = 0.05
-# Gamma's noise, over the spread of g and the squares of the states' spreads, is up to about so many
-# times that gap. Above the second figure it is real, whatever the gap.
-_GAMMA_NOISE, _SURE_GAMMA = 20.0, 0.03
 # A 95 % interval in standard deviations, under Laplace's law: a network's errors have heavy tails.
 _QUANTILE = np.log(20) / np.sqrt(2)
 # A decision that holds over so many bars is clear, and leaves the value no error.
@@ -50,7 +43,6 @@ _REFIT = (
     "This solver has values at its nodes alone, and no delta or gamma: it was saved by sigbsde "
     "0.1, or its fit said why. Refit it, or ask for y and z with times= among its nodes, {}."
 )
-_Derivative = Callable[[PathFunction, int, Array], Array]
 _LOADED = WeakKeyDictionary[Interpolation, Interpolator]()
 
 
@@ -74,7 +66,7 @@ class Evaluation:
         self.nodes = np.where(gaps.min(axis=1) <= grid.slack, gaps.argmin(axis=1), -1)
         self.is_between = self.nodes < 0
         if self.is_between.any():
-            self._require_interpolator()
+            self.require_interpolator()
 
         shape = self.design.bsde.n_regimes, len(features), len(times), self.design.bsde.n_equations
         n_noises = self.design.n_brownian + self.design.bsde.n_basis
@@ -213,22 +205,6 @@ class Evaluation:
             "declare what the payoff remembers as functionals."
         )
 
-    def gamma_doubt(self, gamma: Array) -> str | None:
-        """Say if a contract's `gamma` is, on the whole, too small to tell from noise."""
-        assert self.fitted.interpolation is not None
-        scales, gains = self.design.scales, self.design.scales.x_gain[: gamma.shape[-1]]
-        share = min(_GAMMA_NOISE * self.fitted.interpolation.gap, _SURE_GAMMA)
-        noise = share * scales.scale[:, None, None] * np.outer(gains, gains)
-        sizes = np.sqrt(np.mean(gamma**2, axis=(0, 1)))
-        is_noise = (sizes <= noise + 1e-300).all(axis=(1, 2)) & sizes.any(axis=(1, 2))
-        if not is_noise.any():
-            return None
-        which = f" of contracts {np.flatnonzero(is_noise).tolist()}" * self.design.bsde.is_system
-        return (
-            f"The gamma{which} is no larger than the network's noise, of up to "
-            f"{noise[is_noise].max():.2g}. It says only that the value is nearly linear there."
-        )
-
     @property
     def interpolator(self) -> Interpolator:
         interpolation = self.fitted.interpolation
@@ -239,7 +215,7 @@ class Evaluation:
             )
         return _LOADED[interpolation]
 
-    def _require_interpolator(self) -> None:
+    def require_interpolator(self) -> None:
         if self.fitted.interpolation is None:
             nodes = np.array2string(self.design.grid.node_times, precision=4, threshold=8)
             raise ValueError(_REFIT.format(nodes))
@@ -254,8 +230,7 @@ class Evaluation:
         assert self.segmented is not None
         if not self.design.layout.n_locked_in:
             return
-        own = self.segmented.segmentation.locked_in(np.empty(0), {})
-        self.follows_locked_in = own.moves_between_nodes
+        self.follows_locked_in = self.segmented.segmentation.locks_in_between_nodes
         is_later = self.is_between | (self.nodes == self.design.grid.n_segments)
         if not (self.follows_locked_in and is_later.any()):
             return
@@ -263,7 +238,7 @@ class Evaluation:
             for i in np.flatnonzero(is_later).tolist():
                 self.locked_in[rows, i] = paths.read(paths.locked_in(i), i)
 
-    def _chunks(self, width: int) -> Iterator[tuple[slice, PathsAtTimes, Array, Inputs]]:
+    def chunks(self, width: int) -> Iterator[tuple[slice, PathsAtTimes, Array, Inputs]]:
         assert self.segmented is not None
         size = max(1, _CHUNK_VALUES // (len(self.times) * (100 + width)))
         for rows, paths in self.segmented.at(self.times, size):
@@ -290,7 +265,7 @@ class Evaluation:
         no_z = between | (self.nodes == self.design.grid.n_segments)
         if not no_z.any():
             return
-        for rows, paths, x, inputs in self._chunks(self.z[:, 0, 0].size):
+        for rows, paths, x, inputs in self.chunks(self.z[:, 0, 0].size):
             with torch.inference_mode():
                 value, coefficients = self.interpolator(*inputs)
                 z = self.interpolator.z(coefficients).numpy().reshape(self.z[:, rows].shape)
@@ -342,7 +317,7 @@ class Evaluation:
             return history._replace(times=history.times.clip(max=earlier[i]))
 
         now, then = (
-            self._observed(np.where(self.is_between, self.times, np.nan), len(x), history_at)
+            self.observed(np.where(self.is_between, self.times, np.nan), len(x), history_at)
             for history_at in (partial(paths.history_at, x=x), as_if_earlier)
         )
         for offers in (now, then):
@@ -361,105 +336,8 @@ class Evaluation:
 
         return is_taken(then, x_then, waiting) & is_taken(now, x, np.full_like(waiting, WORTHLESS))
 
-    def _observed(
+    def observed(
         self, times: Array, n_paths: int, history_at: Callable[[int], History]
     ) -> Payments:
         horizon = self.design.grid.times[-1]
         return Payments.observed(self.payments.events, times, horizon, n_paths, history_at)
-
-    @own_modes()
-    def derivative(self, order: int, of_next_move: bool = False) -> Array:
-        """Return delta or gamma: in the present state, or else in its next move."""
-        self._require_interpolator()
-        d, scales = self.design.layout.n_states, self.design.scales
-        shape = (*self.after.shape[1:], *[d] * order)
-        check_memory(f"An array of shape {shape}", 8 * int(np.prod(shape)), "Ask for fewer times.")
-        result = np.empty(shape)
-        spread = np.divide(
-            1, scales.x_gain, out=np.ones(len(scales.x_gain)), where=scales.x_gain > 0
-        )
-        sizes = _BUMP * spread[:d]
-        for rows, paths, _, inputs in self._chunks(
-            len(self.after) * self.x.shape[2] * d ** (order - 1)
-        ):
-            slopes = paths.next_move_slopes if of_next_move else paths.slopes
-            found = self._of_interpolator(paths, slopes, inputs, order, sizes)
-            found = in_regime(found.reshape(-1, *result[rows].shape), self.regimes[rows])
-            result[rows] = (found.T / self.discounts[rows].T).T
-            # Where the contract ends, what it then pays has the derivatives.
-            exact = paths.slopes if order == 1 else paths.bends
-            for i, is_maturity in enumerate(self.is_paid_out.tolist()):
-                if (stops := self.outcome.ends[rows, i] | is_maturity).any():
-                    paid = self._last_payment(paths, rows, i, is_maturity)
-                    result[rows, i][stops] = exact(paid, i, sizes)[stops]
-        result[self.outcome.knocked_out] = 0
-        return result
-
-    def _of_interpolator(
-        self, paths: PathsAtTimes, slopes: _Derivative, inputs: Inputs, order: int, sizes: Array
-    ) -> Array:
-        """Differentiate the interpolator in the states, which functionals follow by `slopes`."""
-        d, scales, times = len(sizes), self.design.scales, range(len(self.times))
-        bump = inputs.state.new_zeros(len(inputs.state), d, requires_grad=True)
-        # The discount factor stays, and a short rate's shift from its curve moves with it.
-        moved = torch.cat([bump, *[0 * bump[:, :1], bump[:, :1]][: self.design.layout.n_market]], 1)
-
-        def following(readings: list[PathFunction], first: int) -> Tensor:
-            """Return how their columns from the `first` on move with the bump."""
-
-            def stacked(derivative: _Derivative) -> Tensor:
-                parts = [derivative(own, i, sizes)[:, first:] for i, own in enumerate(readings)]
-                return torch.from_numpy(np.stack(parts, axis=1)).flatten(0, 1)
-
-            change = torch.einsum("nfs,ns->nf", stacked(slopes), bump)
-            if order == 1:
-                return change
-            return change + torch.einsum("nfst,ns,nt->nf", stacked(paths.bends), bump, bump) / 2
-
-        if paths.columns:
-            moved = torch.cat([moved, following([paths.x_of for _ in times], d)], dim=1)
-        memory = inputs.memory
-        if self.follows_locked_in:
-            amounts = following([*map(paths.locked_in, times)], 0) * torch.tensor(
-                scales.locked_in_gain
-            )
-            memory = memory + torch.nn.functional.pad(
-                amounts, (0, memory.shape[1] - amounts.shape[1])
-            )
-        moved = torch.nn.functional.pad(moved, (0, self.x.shape[2] - moved.shape[1]))
-        state = inputs.state + moved * torch.tensor(scales.x_gain)
-        found = self.interpolator(inputs.clock, state, memory)[0] * torch.tensor(scales.scale)
-        n_regimes = len(self.after)
-        found = found.unflatten(0, (n_regimes, -1)).transpose(0, 1).flatten(1)
-        for step in range(order):
-            columns = [
-                torch.autograd.grad(
-                    part.sum(), bump, retain_graph=True, create_graph=step + 1 < order
-                )[0]
-                for part in found.T
-            ]
-            found = torch.cat(columns, dim=1)
-        return found.unflatten(1, (n_regimes, -1)).transpose(0, 1).numpy()
-
-    def _last_payment(
-        self, paths: PathsAtTimes, rows: slice, i: int, is_maturity: bool
-    ) -> PathFunction:
-        """Return a function that gives all that is paid at the i-th time, if the contract ends."""
-        regimes = self.lifecycle.regimes(self.times[[i]], is_after=False)[rows]
-        ends, by_issuer = self.outcome.ends[rows, i], self.outcome.by_issuer[rows, i]
-
-        def reading(times: Array, states: Array, point: int) -> Array:
-            # To go on would be the worst of all for whoever has chosen to end it.
-            after = np.where(by_issuer, -WORTHLESS, WORTHLESS)
-            if is_maturity:
-                payoff = paths.segmentation.payoff(times, states, paths.parameters)
-                after = np.where(ends, after, payoff)
-            now = self._observed(
-                times[[point]], len(states), lambda _: paths.history(times, states, point)
-            )
-            # A bump must not open or close a right.
-            now = replace(now, is_due=self.payments.is_due[rows, i, None]).in_regimes()
-            values = now.value(repeated(after[:, None], now.n_regimes))
-            return in_regime(values.reshape(-1, *regimes.shape), regimes)[:, 0]
-
-        return reading

@@ -7,7 +7,7 @@ import numpy as np
 from sigbsde._types import Array
 from sigbsde.features._features import Features
 from sigbsde.solver._batches import sample_of
-from sigbsde.solver._state import UnusualPasts
+from sigbsde.solver._state import Fitted, UnusualPasts
 
 # The share of the training paths beyond each end of the usual amounts. A bar for 95 % of the paths
 # says nothing of fewer.
@@ -40,3 +40,20 @@ def distances(known: UnusualPasts, scale: Array, nodes: Array, then: Array, now:
 def are_unseen(known: UnusualPasts, found: Array) -> Array:
     """Return which of these distances are twice as large as any that is known."""
     return found > 2 * known.furthest + _MARGIN
+
+
+def unseen_past_doubt(fitted: Fitted, features: Features) -> str | None:
+    """Say if some paths have locked in an amount at a node that training never came near."""
+    known = fitted.errors.unusual_pasts if fitted.errors else None
+    if known is None or not features.layout.n_locked_in:
+        return None
+    amounts = features.locked_in[:, : min(features.n_reached, features.grid.n_segments)]
+    found = distances(
+        known, fitted.design.scales.scale, np.arange(amounts.shape[1]), amounts, amounts
+    )
+    if not (n_unseen := are_unseen(known, found).any(axis=1).sum()):
+        return None
+    return (
+        f"{n_unseen:,} path(s) have locked in an amount far from any that training met, so their "
+        "values are extrapolated. value_at simulates on from such a past."
+    )
