@@ -58,9 +58,8 @@ def _pilot(*arguments: Any) -> Trained | None:
 def _next_settings(rounds: Rounds) -> Settings | None:
     residuals, own = [residual for _, residual in rounds.residuals], rounds.settings
     settings = replace(own, n_epochs=_HEDGE_EPOCHS, is_noisy=residuals[-1] > _ROUGH_HEDGE)
-    if rounds.sampler.contract.has_payments or rounds.latest.trained.design.layout.n_locked_in:
-        # The residual says little here: payments flatter it, those that jump keep it up, and
-        # rare pasts hardly show in it.
+    if rounds.sampler.contract.has_payments:
+        # The residual says little here: payments flatter it, and those that jump keep it up.
         most = min(_NOISY_EPOCHS, _NOISY_SEGMENTS * _NOISY_EPOCHS // own.n_segments)
         settings = replace(settings, n_epochs=max(_HEDGE_EPOCHS, most * settings.is_noisy))
         return settings if len(residuals) == 1 and rounds.max_rounds > 0 else None
@@ -70,7 +69,9 @@ def _next_settings(rounds: Rounds) -> Settings | None:
     # With many states the paths are nearly all fresh, so the last epoch shows what more would do.
     first = rounds.latest.trained.residuals[-2] if own.has_many_states and is_telling else np.inf
     is_gaining = _ROUGH_HEDGE * is_telling < residuals[-1] < 0.9 * [first, *residuals][-2]
-    if not is_gaining or len(residuals) > min(2, rounds.max_rounds):
+    # Rare pasts hardly show in the residual, so they get a second round whatever it is.
+    has_rare_pasts = len(residuals) == 1 and rounds.latest.trained.design.layout.n_locked_in
+    if not (is_gaining or has_rare_pasts) or len(residuals) > min(2, rounds.max_rounds):
         return None
     if own.n_epochs == _HEDGE_EPOCHS and rounds.is_reliable:
         return settings.with_more_segments() or settings
