@@ -5,6 +5,7 @@ it. It is called on times that report what they are compared with. So do their m
 and one that is rounded, as in `12 * times % 1`, reports every time at which it is whole.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from sigbsde.contract._schedule import SAME_DATE
 # A difference counts too, since `abs(times - date) < slack` looks for a date.
 _COMPARISONS = np.equal, np.not_equal, np.subtract, np.isclose, np.isin, np.intersect1d
 _ROUNDINGS = np.remainder, np.fmod, np.rint, np.floor, np.ceil, np.trunc, np.round, np.around
+_INEQUALITIES = np.less, np.less_equal, np.greater, np.greater_equal, np.searchsorted
 _AFFINE = np.add, np.subtract, np.multiply, np.divide
 # Shares of the horizon that are no one's dates, and so many that a payoff finds some in a window.
 _FILLING = (np.arange(32) + 2**-0.5) / 32
@@ -33,6 +35,7 @@ class _Times(np.ndarray):
     """The numbers slope × times + offset. `report` gets the times that they may be searched for."""
 
     report: Callable[[Array], None]
+    watched: tuple[Any, ...] = _COMPARISONS + _ROUNDINGS
     slope, offset = 1.0, 0.0
 
     def __array_finalize__(self, source: Any) -> None:
@@ -49,7 +52,7 @@ class _Times(np.ndarray):
             for t in (0, 1)
         )
         result = result.view(_Times)
-        vars(result).update(report=self.report, slope=at_1 - at_0, offset=at_0)
+        vars(result).update(vars(self), slope=at_1 - at_0, offset=at_0)
         return result
 
     def __array_function__(self, function: Any, types: Any, inputs: Any, keywords: Any) -> Any:
@@ -66,13 +69,22 @@ class _Times(np.ndarray):
             others = [unit * np.arange(first, last + 1)] if is_daily_or_less else []
         elif function is np.subtract:  # What varies along the times, as a path does, is no date.
             others = [v for v in others if np.broadcast(self, v).size == self.size * np.size(v)]
-        for other in others if function in _COMPARISONS + _ROUNDINGS and self.slope else ():
+        for other in others if function in self.watched and self.slope else ():
             self.report((np.ravel(other) - self.offset) / self.slope)
         return _plain(inputs)
 
 
 def _plain(arrays: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(np.asarray(each) if isinstance(each, _Times) else each for each in arrays)
+
+
+def compared_times(function: Callable[[Array], Any], times: Array) -> Array:
+    """Return those with which a function of these `times` bounds them, as far as that shows."""
+    found, watched = [np.empty(0)], times.copy().view(_Times)
+    watched.report, watched.watched = found.append, _INEQUALITIES
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):  # It may need a plain array.
+        function(watched)
+    return np.concatenate(found)
 
 
 def named_dates(function: Any, end: float, dates: Array, state: Array) -> Array:

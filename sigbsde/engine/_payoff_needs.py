@@ -12,7 +12,7 @@ from sigbsde.contract._schedule import holds
 from sigbsde.engine._ladder import FIRST_DATES, Window, joined
 from sigbsde.engine._probes import Probes, readings_of
 from sigbsde.engine._reading import PathCallable, dates_and_windows
-from sigbsde.engine._seasoned import path_callables
+from sigbsde.engine._seasoned import Edge, path_callables
 
 # A past date lacks its price if the last one is older than this share of the horizon.
 STALE = 0.02
@@ -77,6 +77,21 @@ class PayoffNeeds:
             each.reads((each.times <= today) & ~holds(self.declared, each.times))
             for each in readings
         )
+
+    @property
+    def past_edges(self) -> tuple[Edge, ...]:
+        """Those of the windows that payoffs read before today, where the path has no point.
+
+        They are sought from the start, since the one past may hide them, as by paying nothing.
+        """
+        seasoned, seen = self.seasoned, self.seasoned.observed
+        if not seasoned.today or seasoned.grid is not None or not self._reads_off_dates:
+            return ()
+        start = replace(seen, times=seen.times[:1], states=seen.states[:1], brownian=None)
+        windows = PayoffNeeds(Probes.daily(replace(seasoned, observed=start))).undeclared.windows
+        times = np.ravel(windows)
+        is_new = (times < seasoned.today) & ~holds(self._readings[0].times, times)
+        return tuple(Edge(times[i], is_start=not i % 2) for i in np.flatnonzero(is_new))
 
     @property
     def _any_time(self) -> list[Any]:

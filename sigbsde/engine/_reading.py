@@ -18,6 +18,7 @@ from sigbsde._types import Array
 from sigbsde.callables._keywords import call_with
 from sigbsde.contract._schedule import INSTANT, holds, nearest_points
 from sigbsde.engine._ladder import Window
+from sigbsde.engine._named_dates import compared_times
 from sigbsde.engine._scouts import far_out
 
 # A callable may look up a declared date with this much slack, as a share of the horizon. NumPy's
@@ -72,6 +73,16 @@ class Reading:
     def reads_at(self, time: float) -> bool:
         instant = INSTANT * self.times[-1]
         return self.reads_between(time - instant, time + instant)
+
+    def reads_point(self, time: float) -> bool:
+        """Return whether that very time is read, whatever is an instant beside it."""
+        times, states = self._with_points(np.array([time]))
+        return self._reads(times, states, times == time)
+
+    @cached_property
+    def compared_times(self) -> Array:
+        """The numbers that the times are seen to be compared with, as in `times >= 0.5`."""
+        return compared_times(lambda t: self._amounts(self.callables, t, self.states), self.times)
 
     def fixes(self, time: float) -> bool:
         """Return whether the price at that time is read as a date's, or as the last of a window.
@@ -230,17 +241,28 @@ def dates_and_windows(reading: Reading, declared: Array) -> tuple[Array, list[Wi
         dates += [cut] * reading.reads_at(cut)
         spans += (start, cut), (cut, end)
     windows = _merged(windows, 3 * margin)
-    dates = [date for date in dates if not any(a <= date <= b for a, b in windows)]
-    edges = np.ravel(windows)
-    nearest = declared[nearest_points(declared, edges)]
-    edges = np.where(np.abs(nearest - edges) < 2 * margin, nearest, edges)
-    for i, edge in enumerate(edges):  # Rounding may leave a window's own edge outside it.
-        if edge not in declared[[0, -1]] and not reading.reads_at(edge):
-            dates.append(edge)
-            edges[i] += -instant if i % 2 else instant
+    windows = [
+        (_edge(reading, declared, a, instant), _edge(reading, declared, b, -instant))
+        for a, b in windows
+    ]
+    dates = [d for d in dates if not any(a - instant < d < b + instant for a, b in windows)]
     for start, end in spans:
         dates += days[(days >= start) & (days <= end)].tolist()
-    return np.append(dates, edges), [*zip(edges[::2], edges[1::2], strict=True), *spans]
+    return np.append(dates, windows), [*windows, *spans]
+
+
+def _edge(reading: Reading, declared: Array, rough: float, inwards: float) -> float:
+    """Return a window's outermost time that is read. `inwards` is an instant, with its sign.
+
+    An integral over the window loses a whole step if its edge lies outside, however slightly.
+    """
+    for known in (declared, reading.compared_times):
+        if (near := known[np.abs(known - rough) < 2 * _MARGIN * reading.times[-1]]).size:
+            rough = near[np.abs(near - rough).argmin()]
+            break
+    if rough in declared[[0, -1]]:
+        return rough
+    return next(filter(reading.reads_point, rough + inwards * np.arange(12)), rough)
 
 
 def _merged(windows: list[Window], slack: float) -> list[Window]:

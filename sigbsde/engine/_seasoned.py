@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -27,6 +27,13 @@ from sigbsde.paths._ranges import Parameters
 from sigbsde.payments._flows import Past
 
 
+class Edge(NamedTuple):
+    """The start or the end of a window of the path."""
+
+    time: float
+    is_start: bool
+
+
 @dataclass(frozen=True, eq=False)
 class SeasonedProblem:
     """A problem along an observed path.
@@ -35,6 +42,8 @@ class SeasonedProblem:
     terminal, functionals : the problem's, with the constants that they take.
     grid, is_fixed : as `Gridded` has them.
     reads_past : whether any callable reads the past off the contract's dates.
+    past_edges : those that fall between two observations. Each takes the nearest price inside its
+        window, which gives an integral its whole length and leaves an extreme as it is.
     move : a bump of the state from which the future starts. It is kept apart from the observed
         state where a fixing today, or a model's memory, must still see that one.
     is_used_today : whether one of several rights is known to be used today.
@@ -49,6 +58,7 @@ class SeasonedProblem:
     grid: Array | None = None
     is_fixed: bool = False
     reads_past: bool = True
+    past_edges: tuple[Edge, ...] = ()
     move: Any = 0.0
     is_used_today: bool = False
     held: Mapping[Place, Any] = field(default_factory=dict)
@@ -252,14 +262,15 @@ class SeasonedProblem:
             times = np.append(0.0, dates)
         else:
             times = seen.times if self.grid is None else self.grid
-            times = np.append(with_exact(times, dates, slack), dates)
+            times = np.r_[with_exact(times, dates, slack), dates, [e.time for e in self.past_edges]]
         times = np.unique(times[times <= self.today + slack])
         times = times[np.diff(times, prepend=-np.inf) > slack]
         is_seen = self.reads_past and self.grid is None
         skips_today = self.is_fixing or not (is_seen or self.today - times[-1] <= slack)
         if not skips_today:
             times = times[times < self.today - slack]
-        return Past(times, seen.states[seen.held(times, slack)], skips_today)
+        is_start = np.isin(times, [edge.time for edge in self.past_edges if edge.is_start])
+        return Past(times, seen.states[seen.held(times, slack) + is_start], skips_today)
 
     @property
     def loadings(self) -> Array | None:

@@ -59,7 +59,10 @@ def remainder_of(trade: Trade, columns: list[int], history: History) -> Remainde
             _check_closes(closes, np.array([date]), "a date that its payoffs read")
     seasoned = replace(seasoned, reads_past=needs.reads_past)
     if needs.reads_past and age > 0:
-        seasoned = _seasoned(problem, closes, _undeclared_dates(probes, declared, closes))
+        edges = [edge.time for edge in needs.past_edges]
+        seasoned = _seasoned(
+            problem, closes, np.append(_undeclared_dates(probes, declared, closes), edges)
+        )
     if not seasoned.is_over and needs.fixes_today:
         seasoned = seasoned.with_fixing_today()
     if exit_time < np.inf or seasoned.is_over:  # Today's closes settle it, in any scenario.

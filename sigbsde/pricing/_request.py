@@ -154,8 +154,11 @@ class _Request(NamedTuple):
         check_states(problem.forward, np.vstack([self.observed.states, seasoned.state]))
         is_over = seasoned.is_over
         survey = Survey(seasoned.with_life_left())
-        if not is_over and survey.needs.fixes_today:
-            survey = Survey(seasoned := unmoved.with_fixing_today().with_market_move(move))
+        fixes_today, edges = not is_over and survey.needs.fixes_today, survey.needs.past_edges
+        if fixes_today or edges:
+            unmoved = unmoved.with_fixing_today() if fixes_today else unmoved
+            seasoned = replace(unmoved, past_edges=edges).with_market_move(move)
+            survey = Survey(seasoned.with_life_left())
         is_discrete = any(not (e.dates.size or e.is_continuous) for e in seasoned.terms.knock_outs)
         is_live = seasoned.today <= seasoned.horizon + seasoned.slack
         needs_grid = (

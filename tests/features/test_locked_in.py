@@ -256,6 +256,19 @@ def test_nor_is_a_still_day_added(n_days):
     assert_allclose(value_at(pipe, Paths(X.states, times=X.times), [1]).y[:, 0], y)
 
 
+@undertrained
+@pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
+@pytest.mark.parametrize("start", [1 / 48, 0.0301])
+def test_nor_does_an_integral_lose_the_ends_of_its_window(start):
+    def mean(times, states):
+        inside = (times >= start) & (times <= 1 / 16)
+        return np.trapezoid(states[:, inside, 0], times[inside]) / (1 / 16 - start)
+
+    pipe = solve(stated(mean, horizon=1 / 12), 0.05, random_state=0, bsde__max_epochs=1)
+    times = np.linspace(0, 1 / 12, 22)
+    assert_allclose(pipe.predict(Paths(np.full((1, 22), 100.0), times=times)).y[0, -1], 100)
+
+
 def test_an_amount_need_not_be_defined_along_a_scenario():
     def sharpe_ratio(times, states):
         moves = np.diff(states[:, (times > 0.29) & (times < 0.61), 0])

@@ -4,6 +4,7 @@ import functools
 import pickle
 import subprocess
 import sys
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -196,6 +197,38 @@ def test_a_payoff_that_reads_a_short_window():
     assert 0.65 < quote.value < 0.8
     quote = quoted(FBSDE(STOCK, tail_mean, fixings=[0.9]))
     assert_holds(quote.value, quote.error, 2e4 * (np.exp(0.05) - np.exp(0.045)), 0.11)
+
+
+def windowed(start, end, horizon, of_window):
+    def terminal(times, states):
+        inside = (times >= start) & (times <= end)
+        return of_window(times[inside], states[:, inside, 0])
+
+    return FBSDE(GeometricBrownianMotion(100, 0, 0.2), terminal, horizon=horizon)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_integral_over_an_undeclared_window_has_its_whole_length(seed):
+    rng, horizon = np.random.default_rng(seed), [1 / 12, 0.25, 1][seed % 3]
+    start, end = horizon * (np.array([0.25, 0.75]) + rng.uniform(-0.1, 0.1, 2) * (seed > 2))
+    problem = windowed(start, end, horizon, lambda t, s: np.trapezoid(s, t) / (end - start))
+    call = replace(problem, terminal=lambda t, s: (problem.terminal(t, s) - 100).clip(min=0))
+    quote = price(problem, rtol=1e-5, random_state=0)
+    assert abs(quote.value - 100) < 1.5 * quote.error
+    days = np.arange(366)
+    times = days[days % 7 < 5] / 365
+    for today in (0.9 * horizon, horizon):
+        seen = np.append(times[times < today], today)
+        X = Paths(np.full((1, len(seen), 1), 103.0), times=seen)
+        with warnings.catch_warnings(action="ignore"):  # A weekend is long beside a month.
+            assert abs(price(call, X, random_state=0).value - 3) < 1e-9
+
+
+def test_a_window_that_opens_between_two_closes_does_not_see_the_earlier_one():
+    times = np.arange(61) / 100
+    X = Paths(np.where((times < 0.205) | (times > 0.405), 120.0, 100)[None], times=times)
+    problem = windowed(0.205, 0.405, 1, lambda t, s: s.max(axis=1))
+    assert price(problem, X, random_state=0).value == pytest.approx(100)
 
 
 def test_a_fixing_today_is_moved_by_neither_delta_nor_a_bump():
