@@ -17,7 +17,7 @@ from sigbsde.contract._schedule import SAME_DATE
 # A difference counts too, since `abs(times - date) < slack` looks for a date.
 _COMPARISONS = np.equal, np.not_equal, np.subtract, np.isclose, np.isin, np.intersect1d
 _ROUNDINGS = np.remainder, np.fmod, np.rint, np.floor, np.ceil, np.trunc, np.round, np.around
-_INEQUALITIES = np.less, np.less_equal, np.greater, np.greater_equal, np.searchsorted
+_INEQUALITIES = np.less, np.less_equal, np.greater, np.greater_equal
 _AFFINE = np.add, np.subtract, np.multiply, np.divide
 # Shares of the horizon that are no one's dates, and so many that a payoff finds some in a window.
 _FILLING = (np.arange(32) + 2**-0.5) / 32
@@ -67,7 +67,7 @@ class _Times(np.ndarray):
             first, last = np.sort(np.asarray(self).ravel())[[0, -1]] // unit
             is_daily_or_less = unit > abs(self.slope) / _MOST_A_YEAR
             others = [unit * np.arange(first, last + 1)] if is_daily_or_less else []
-        elif function is np.subtract:  # What varies along the times, as a path does, is no date.
+        elif function in (np.subtract, *_INEQUALITIES):  # A path, which varies in time, is no date.
             others = [v for v in others if np.broadcast(self, v).size == self.size * np.size(v)]
         for other in others if function in self.watched and self.slope else ():
             self.report((np.ravel(other) - self.offset) / self.slope)
@@ -81,7 +81,7 @@ def _plain(arrays: tuple[Any, ...]) -> tuple[Any, ...]:
 def compared_times(function: Callable[[Array], Any], times: Array) -> Array:
     """Return those with which a function of these `times` bounds them, as far as that shows."""
     found, watched = [np.empty(0)], times.copy().view(_Times)
-    watched.report, watched.watched = found.append, _INEQUALITIES
+    watched.report, watched.watched = found.append, (*_INEQUALITIES, np.searchsorted)
     with contextlib.suppress(Exception), np.errstate(all="ignore"):  # It may need a plain array.
         function(watched)
     return np.concatenate(found)

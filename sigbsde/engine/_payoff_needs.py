@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sigbsde._types import Array
 from sigbsde.callables._keywords import call_with
-from sigbsde.contract._schedule import holds
+from sigbsde.contract._schedule import SAME_DATE, holds
 from sigbsde.engine._ladder import FIRST_DATES, Window, joined
 from sigbsde.engine._probes import Probes, readings_of
 from sigbsde.engine._reading import PathCallable, dates_and_windows
@@ -88,10 +89,19 @@ class PayoffNeeds:
         if not seasoned.today or seasoned.grid is not None or not self._reads_off_dates:
             return ()
         start = replace(seen, times=seen.times[:1], states=seen.states[:1], brownian=None)
-        windows = PayoffNeeds(Probes.daily(replace(seasoned, observed=start))).undeclared.windows
-        times = np.ravel(windows)
+        probes = Probes.daily(replace(seasoned, observed=start))
+        windows, edges = PayoffNeeds(probes).undeclared.windows, list[Edge]()
+        gap = SAME_DATE * seasoned.horizon
+        for first, last in windows:
+            edges += Edge(first, is_start=True), Edge(last, is_start=False)
+            # Windows that meet or overlap were found as one. Each side there gets a point.
+            inner = np.unique(probes.reading.compared_times)
+            inner = inner[(inner > first + 2 * gap) & (inner < last - 2 * gap)]
+            for time in inner[~holds(self._readings[0].times, inner)]:
+                edges += Edge(time - 0.6 * gap, False), Edge(time + 0.6 * gap, True)
+        times = np.array([edge.time for edge in edges])
         is_new = (times < seasoned.today) & ~holds(self._readings[0].times, times)
-        return tuple(Edge(times[i], is_start=not i % 2) for i in np.flatnonzero(is_new))
+        return tuple(compress(edges, is_new))
 
     @property
     def _any_time(self) -> list[Any]:

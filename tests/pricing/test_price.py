@@ -224,6 +224,19 @@ def test_an_integral_over_an_undeclared_window_has_its_whole_length(seed):
             assert abs(price(call, X, random_state=0).value - 3) < 1e-9
 
 
+@pytest.mark.parametrize("other", [(0.513, 0.75), (0.4, 0.75), (0, 0.85)])
+def test_so_do_those_over_windows_that_meet_or_overlap(other):
+    means = [
+        windowed(a, b, 1, lambda t, s, length=b - a: np.trapezoid(s, t) / length)
+        for a, b in [(0.25, 0.513), other]
+    ]
+    problem = replace(means[0], terminal=lambda t, s: sum(m.terminal(t, s) for m in means))
+    days = np.arange(330)
+    times = days[days % 7 < 5] / 365
+    X = Paths(np.full((1, len(times), 1), 100.0), times=times)
+    assert price(problem, X, random_state=0).value == pytest.approx(200, abs=1e-3)
+
+
 def test_a_window_that_opens_between_two_closes_does_not_see_the_earlier_one():
     times = np.arange(61) / 100
     X = Paths(np.where((times < 0.205) | (times > 0.405), 120.0, 100)[None], times=times)
