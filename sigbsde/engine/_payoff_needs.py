@@ -17,6 +17,8 @@ from sigbsde.engine._seasoned import Edge, path_callables
 
 # A past date lacks its price if the last one is older than this share of the horizon.
 STALE = 0.02
+# An edge between two windows gets a point this far to each side, so that they count as two dates.
+_ASIDE = 0.6 * SAME_DATE
 
 
 class Undeclared(NamedTuple):
@@ -53,7 +55,8 @@ class PayoffNeeds:
         is_moving = bool(windows and self._any_time)
         if is_moving or any(each.reads_off(known, spans) for each in self._readings[1:]):
             return Undeclared(dates, life)
-        return Undeclared(dates, windows)
+        edges = () if self.point_counting else daily.inner_edges(windows)
+        return Undeclared(np.hstack([dates, edges, *map(daily.open_sides, edges)]), windows)
 
     @cached_property
     def point_counting(self) -> list[Any]:
@@ -91,14 +94,11 @@ class PayoffNeeds:
         start = replace(seen, times=seen.times[:1], states=seen.states[:1], brownian=None)
         probes = Probes.daily(replace(seasoned, observed=start))
         windows, edges = PayoffNeeds(probes).undeclared.windows, list[Edge]()
-        gap = SAME_DATE * seasoned.horizon
         for first, last in windows:
             edges += Edge(first, is_start=True), Edge(last, is_start=False)
-            # Windows that meet or overlap were found as one. Each side there gets a point.
-            inner = np.unique(probes.reading.compared_times)
-            inner = inner[(inner > first + 2 * gap) & (inner < last - 2 * gap)]
-            for time in inner[~holds(self._readings[0].times, inner)]:
-                edges += Edge(time - 0.6 * gap, False), Edge(time + 0.6 * gap, True)
+        inner, aside = probes.reading.inner_edges(windows), _ASIDE * seasoned.horizon
+        for time in inner[~holds(self._readings[0].times, inner)]:
+            edges += Edge(time - aside, is_start=False), Edge(time + aside, is_start=True)
         times = np.array([edge.time for edge in edges])
         is_new = (times < seasoned.today) & ~holds(self._readings[0].times, times)
         return tuple(compress(edges, is_new))

@@ -84,6 +84,24 @@ class Reading:
         """The numbers that the times are seen to be compared with, as in `times >= 0.5`."""
         return compared_times(lambda t: self._amounts(self.callables, t, self.states), self.times)
 
+    def inner_edges(self, windows: Sequence[Window]) -> Array:
+        """Return the `compared_times` inside them, since windows that meet are found as one."""
+        times, margin = np.unique(self.compared_times), _MARGIN * self.times[-1]
+        inside = [
+            times[(times > start + margin) & (times < end - margin)] for start, end in windows
+        ]
+        return np.concatenate([(), *inside])
+
+    def open_sides(self, edge: float) -> list[float]:
+        """Return the instants beside an edge that are read in its place, as by `t > edge`."""
+        own, instant = self._with_points(np.array([edge])), INSTANT * self.times[-1]
+
+        def matters(time: float) -> bool:
+            other = self._with_points(np.array([edge, time]))
+            return self._differ(self.callables, own, other, _SLIGHT / len(self.times))
+
+        return list(filter(matters, (edge - instant, edge + instant)))
+
     def fixes(self, time: float) -> bool:
         """Return whether the price at that time is read as a date's, or as the last of a window.
 

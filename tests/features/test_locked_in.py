@@ -269,6 +269,23 @@ def test_nor_does_an_integral_lose_the_ends_of_its_window(start):
     assert_allclose(pipe.predict(Paths(np.full((1, 22), 100.0), times=times)).y[0, -1], 100)
 
 
+@undertrained
+@pytest.mark.filterwarnings("ignore::sigbsde.AccuracyWarning")
+@pytest.mark.parametrize("is_after", [np.greater_equal, np.greater])
+@pytest.mark.parametrize("start", [0.0411, 0.0333, 12 / 365])
+def test_nor_do_those_over_windows_that_meet_or_overlap(start, is_after):
+    def means(times, states):
+        first, second = (times >= 0.02) & (times <= 0.0411), is_after(times, start)
+        return sum(
+            np.trapezoid(states[:, inside, 0], times[inside]) / length
+            for inside, length in [(first, 0.0211), (second, 1 / 12 - start)]
+        )
+
+    pipe = solve(stated(means, horizon=1 / 12), 0.05, random_state=0, bsde__max_epochs=1)
+    flat = Paths(np.full((1, 22), 100.0), times=np.linspace(0, 1 / 12, 22))
+    assert_allclose(value_at(pipe, flat, [1 / 12]).y, 200, rtol=1e-5)
+
+
 def test_an_amount_need_not_be_defined_along_a_scenario():
     def sharpe_ratio(times, states):
         moves = np.diff(states[:, (times > 0.29) & (times < 0.61), 0])

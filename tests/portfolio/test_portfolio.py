@@ -199,6 +199,16 @@ def test_the_past_reaches_moving_windows_barriers_on_holidays_and_bridged_payoff
     assert_allclose(quote.value, [300, 0, 50], rtol=1e-3)
 
 
+def test_past_windows_keep_their_whole_length_where_edges_fall_between_closes():
+    def means(times, states):
+        windows = [(times >= a) & (times <= b) for a, b in [(0.031, 0.1), (0.1, 0.1777)]]
+        return sum(np.trapezoid(states[:, inside, 0], times[inside]) for inside in windows)
+
+    trades = {"means": Trade(means, 0.5, start=ago(100), on="A")}
+    quote = price(book_of(trades, history=0 * HISTORY + SPOTS, discount=None), random_state=0)
+    assert_allclose(quote.value, SPOTS[0] * (0.1777 - 0.031), rtol=1e-5)
+
+
 def test_swings_are_simulated_beside_other_rights_and_named_where_they_cannot_be():
     swing, american = Exercise([0.2, 0.4, 0.6], put, rights=2), Exercise("continuous", put)
     book = book_of(
