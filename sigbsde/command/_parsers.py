@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from sigbsde.command._output import complain
-from sigbsde.market._day_count import DAYS_A_YEAR
+from sigbsde.market._day_count import DAY_COUNTS
 from sigbsde.saving._files import is_written_in_place
 
 # The default of --paths. Four times as many halve the standard error, at a cost in time and memory.
@@ -94,7 +94,7 @@ def value_parser() -> Parser:
     add("--column", action="append", help="by default the close; repeat it for several states")
     add("--start", metavar="YYYY-MM-DD", help="the contract's first date; by default the file's")
     add("--rights-used", nargs="*", metavar="YYYY-MM-DD", help="when several rights were used")
-    add("--day-count", choices=DAYS_A_YEAR, help="default: act/365, or bus/252 with --calendar")
+    add("--day-count", choices=DAY_COUNTS, help="default: act/365, or bus/252 with --calendar")
     add("--calendar", metavar="CODE", help="an exchange whose holidays take no time, such as XNYS")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="how to read 01/02/2025")
     add("--yearfirst", action=argparse.BooleanOptionalAction, help="how to read 20/06/15")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sigbsde._types import Array
-from sigbsde.contract._schedule import INSTANT, SAME_DATE
+from sigbsde.contract._schedule import DAYS_A_YEAR, INSTANT, SAME_DATE
 
 # Maps m times to the function's values at some fixed states, (m, ...).
 Signal = Callable[[Array], Array]
@@ -65,7 +65,7 @@ def payoff_jumps(payoff_at: Callable[[float], Array], horizon: float) -> Array:
 
     That is the best moment to exercise before a dividend, or at the end of a window.
     """
-    n_scanned = int(np.clip(np.ceil(365 * horizon), _N_SCANNED, 16 * _N_SCANNED))
+    n_scanned = int(np.clip(np.ceil(DAYS_A_YEAR * horizon), _N_SCANNED, 16 * _N_SCANNED))
     scanned = np.linspace(0, horizon, n_scanned + 1).clip(min=SAME_DATE * horizon)
     early, late, changes = jumps_in_time(
         lambda times: np.stack([payoff_at(t) for t in times.tolist()]),

@@ -9,7 +9,7 @@ import pandas as pd
 from sigbsde._types import Array
 from sigbsde.market._calendars import dates_of, load_calendar
 
-DAYS_A_YEAR = {"act/365": 365, "act/360": 360, "bus/252": 252}
+DAY_COUNTS = {"act/365": 365, "act/360": 360, "bus/252": 252}
 _DAY = pd.Timedelta(days=1)
 # Summer time and early closes move a daily stamp by up to this part of a day. More would take
 # sparse intraday data for daily data.
@@ -29,10 +29,10 @@ class Counted(NamedTuple):
 
 
 def check_day_count(day_count: Any, calendar: str | None) -> None:
-    is_named = isinstance(day_count, str) and day_count in DAYS_A_YEAR
+    is_named = isinstance(day_count, str) and day_count in DAY_COUNTS
     if not (is_named or hasattr(day_count, "yearFraction")):
         raise ValueError(
-            f"day_count must be one of {', '.join(map(repr, DAYS_A_YEAR))}, or a QuantLib day "
+            f"day_count must be one of {', '.join(map(repr, DAY_COUNTS))}, or a QuantLib day "
             f"counter such as QuantLib.Thirty360(QuantLib.Thirty360.BondBasis), got {day_count!r}."
         )
     if calendar is not None and day_count != "bus/252":
@@ -76,9 +76,9 @@ def count(index: pd.DatetimeIndex, day_count: Any, start: Any, calendar: str | N
         # A closed day stands for the close before it, which ends the day unless days are whole.
         days = np.busday_count(dates.min(), dates, busdaycal=market.days)
         days = days + np.where(is_closed, -1 if is_daily else 0, fractions)
-        times = (days - days[0]) / DAYS_A_YEAR[day_count]
+        times = (days - days[0]) / DAY_COUNTS[day_count]
     elif isinstance(day_count, str):
-        times = (elapsed - elapsed[0]) / DAYS_A_YEAR[day_count]
+        times = (elapsed - elapsed[0]) / DAY_COUNTS[day_count]
     else:
         times = _by_quantlib(day_count, dates, fractions)
     return Counted(times[1:], is_closed[1:], elapsed[1:] <= elapsed[0])

@@ -7,7 +7,7 @@ import pandas as pd
 
 from sigbsde._types import Array
 from sigbsde.contract._schedule import nearest_points
-from sigbsde.market._day_count import DAYS_A_YEAR
+from sigbsde.market._day_count import DAY_COUNTS
 from sigbsde.market._pandas import as_index
 from sigbsde.market._year_fractions import as_date, year_fractions
 
@@ -58,7 +58,7 @@ class History:
         n_positive: int | None,
         counting: tuple[Any, str | None],
     ) -> None:
-        self.day = 1 / DAYS_A_YEAR.get(str(counting[0]), 360)
+        self.day = 1 / DAY_COUNTS.get(str(counting[0]), 360)
         self.positive = np.flatnonzero(spots[:n_positive] > 0)
         self.today, self.spots, self.counting = _day(as_date("today", today)), spots, counting
         self.names = names or tuple(map(str, range(len(spots))))

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from sigbsde._types import Array
-from sigbsde.contract._schedule import nearest_points
+from sigbsde.contract._schedule import DAYS_A_YEAR, nearest_points
 from sigbsde.features._extraction import Extraction
 from sigbsde.features._features import Features
 from sigbsde.paths._noise_recipe import NoiseRecipe
@@ -25,7 +25,7 @@ from sigbsde.solver.error_bar._held_out import HeldOutStatistics
 from sigbsde.statistics._running_moments import RunningMoments
 
 # Each step is cut into at least so many parts, none longer than a day, up to so many steps in all.
-_FEWEST_PARTS, _DAYS, _MOST_STEPS = 4, 365, 2**12
+_FEWEST_PARTS, _MOST_STEPS = 4, 2**12
 # One mirrored pair runs for so many of Y0's paths, or fewer if steps have more parts. The other two
 # are the limits of the number of pairs.
 _PATHS_A_PAIR, _FEWEST, _MOST = 16, 128, 2**12
@@ -49,7 +49,8 @@ def bias_of_steps(
         return 0.0
     assert segmented is not None
     n_steps, changes = len(times) - 1, RunningMoments()
-    m = max(_FEWEST_PARTS, min(math.ceil(_DAYS * np.diff(times).max()), _MOST_STEPS // n_steps))
+    n_days = math.ceil(DAYS_A_YEAR * np.diff(times).max())
+    m = max(_FEWEST_PARTS, min(n_days, _MOST_STEPS // n_steps))
     finer = np.interp(np.arange(n_steps * m + 1) / m, np.arange(n_steps + 1), times)
     n_wanted = statistics.moments["value"].n // _PATHS_A_PAIR * _FEWEST_PARTS / m
     n_pairs = int(np.clip(n_wanted, _FEWEST, _MOST))
