@@ -135,6 +135,7 @@ class Extraction:
             jumps=law,
             constants=source.constants,
             doubts=tuple(range_doubts(self.parameters, whole.x[:, 0], fitted.ranges)),
+            digest=fitted.digest,
         )
 
     def _read(self, positions: Array, chunk: Chunk) -> _Reading:

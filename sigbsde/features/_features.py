@@ -85,6 +85,7 @@ class Features(PathRows):
     jumps : the law of the jumps, if `noise` has their terms.
     constants : the parameters of the paths' model that have no range.
     doubts : which parameters or starts lie outside the ranges that were fitted.
+    digest : that of the `Segmentation` that read them.
     """
 
     grid: Grid
@@ -98,6 +99,7 @@ class Features(PathRows):
     jumps: JumpLaw | None
     constants: Constants
     doubts: tuple[str, ...]
+    digest: str
 
     def __len__(self) -> int:
         return len(self.x)

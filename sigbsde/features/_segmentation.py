@@ -1,5 +1,6 @@
 """A fitted transformer's state, and its saved form."""
 
+import hashlib
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -65,6 +66,13 @@ class Segmentation:
         if (scenarios := self.contract.scenarios) is None:
             return False
         return scenarios.is_pathwise or not holds(self.grid.node_times, self.contract.dates).all()
+
+    @property
+    def digest(self) -> str:
+        """A hash of what the fit chose from its paths: any projection, and any scenarios."""
+        scenarios = self.contract.scenarios
+        chosen = self.channel_matrix, scenarios and scenarios.states
+        return hashlib.sha256(b"".join(v.tobytes() for v in chosen if v is not None)).hexdigest()
 
     def columns(self, parameters: Parameters) -> list[PathFunction]:
         return x_columns(self.functionals, self.intensity, parameters)

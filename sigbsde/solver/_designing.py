@@ -151,6 +151,7 @@ def new_design(
         knows_payoff=_is_payoff(features, columns),
         exchangeable=exchangeable if shares else None,
         model_remembers=features.model_remembers,
+        digest=features.digest,
     )
 
 

@@ -402,6 +402,7 @@ def readable(solver: BSDESolverRegressor, X: Segments) -> Features:
     X = _validation.as_segments(X)
     features = features_of(with_nodes_for(design.bsde.x_events, X))
     _validation.check_layout(features, design)
+    _validation.check_same_transformer(features, design)
     return with_x_events(features, design.bsde.x_events)
 
 

@@ -199,6 +199,7 @@ class Design:
     exercise_gain : what takes the nodes' values to the limit of exercise at any time. It is
         piecewise linear in the standardised value, with knots and gains (2, n_nodes, k, n_knots).
     model_remembers : whether the paths came from a model with memory.
+    digest : that of the transformer's `Segmentation`. An older solver has none.
     """
 
     scheme: str
@@ -217,6 +218,7 @@ class Design:
     lead: Lead | None = None
     exercise_gain: Array | None = None
     model_remembers: bool = False
+    digest: str | None = None
 
     @property
     def integrated(self) -> dict[int, float]:

@@ -199,6 +199,15 @@ def check_layout(features: Features, design: Design) -> None:
         )
 
 
+def check_same_transformer(features: Features, design: Design) -> None:
+    if design.digest not in (None, features.digest):
+        raise ValueError(
+            "The transformer was fitted on other paths than the solver, as after a warm start that "
+            "was cut short, and chose another projection or other scenarios from them. Fit the "
+            "pipeline again, or the transformer on the solver's own paths."
+        )
+
+
 def _channels(holder: Features | Design) -> dict[str, Any]:
     layout = holder.layout
     return {

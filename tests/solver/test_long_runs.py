@@ -12,6 +12,8 @@ from sklearn.model_selection import GridSearchCV
 from skorch.callbacks import Callback
 from support import BRIEF, fit, pipeline, undertrained
 
+from sigbsde import FBSDE, GeometricBrownianMotion, Paths, pipeline_for
+
 pytestmark = undertrained
 SIX_EPOCHS = BRIEF | {"max_epochs": 6}
 
@@ -125,6 +127,27 @@ def test_ctrl_c_in_a_warm_start_keeps_the_previous_fit(small):
     with pytest.warns(ConvergenceWarning, match="stopped early"), pytest.raises(KeyboardInterrupt):
         pipe.fit(X, y)
     assert_array_equal(pipe.predict(X).z, before)
+
+
+@pytest.mark.parametrize("chosen", ["projection", "scenarios"])
+def test_nor_does_it_pair_that_fit_with_a_transformer_that_reads_paths_otherwise(chosen):
+    def reset_strike(times, states):
+        return (states[:, -1, 0] - states[:, times.searchsorted(0.5), 0]).clip(min=0)
+
+    problem = FBSDE(GeometricBrownianMotion([100, 90], 0, 0.2), reset_strike, fixings=[0.5])
+    (X, y), (other, other_y) = (problem.simulate(200, 20, seed) for seed in (0, 1))
+    if chosen == "scenarios":  # Those of simulated paths do not depend on their seed.
+        X, other = (Paths(own.states, own.brownian, times=own.times) for own in (X, other))
+    settings = BRIEF | {"warm_start": True, "callbacks": [Signal(epoch=4)]}
+    pipe = pipeline_for(problem, sig__projection=1 if chosen == "projection" else None)
+    pipe[-1].set_params(**settings)
+    before = pipe.fit(X, y).predict(X).y
+    with pytest.warns(ConvergenceWarning, match="stopped early"), pytest.raises(KeyboardInterrupt):
+        pipe.fit(other, other_y)
+    with pytest.raises(ValueError, match="fitted on other paths than the solver"):
+        pipe.predict(X)
+    pipe[0].fit(X)
+    assert_array_equal(pipe.predict(X).y, before)
 
 
 def test_ctrl_c_stops_a_grid_search(small):
