@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from sigbsde._arrays import OnDevice
 from sigbsde._types import Array
 from sigbsde.contract._event import Event
 from sigbsde.contract._schedule import holds
@@ -29,13 +30,21 @@ def n_regimes_of(events: Sequence[Event]) -> int:
 
 def repeated(values: Any, n_blocks: int) -> Any:
     """Return an array's or a tensor's rows, once for each block."""
-    return values if n_blocks == 1 else values[np.tile(np.arange(len(values)), n_blocks)]
+    return values if n_blocks == 1 else _stacked([values] * n_blocks)
 
 
 def in_next_regime(values: Any, n_regimes: int) -> Any:
     """Return each row's values with one more right used. The last block keeps its own."""
-    rows, n_paths = np.arange(len(values)), len(values) // n_regimes
-    return values[np.where(rows + n_paths < len(values), rows + n_paths, rows)]
+    n_paths = len(values) // n_regimes
+    return _stacked([values[n_paths:], values[-n_paths:]])
+
+
+def _stacked(blocks: list[Any]) -> Any:
+    if isinstance(blocks[0], np.ndarray | OnDevice):
+        return np.concatenate(blocks)
+    import torch  # Only tensors come here, so it is loaded already.
+
+    return torch.cat(blocks)
 
 
 def onward(values: Any, uses: Any, n_regimes: int) -> Any:

@@ -9,6 +9,7 @@ state. Delta and gamma are B's derivatives in that state.
 """
 
 import math
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -218,11 +219,19 @@ class RankedInterpolator(GatedInterpolator):
     def n_summaries(self) -> int:
         return 0 if self.design.exchangeable is None else 2
 
-    def _summaries(self, state: Tensor) -> list[Tensor]:
+    @cached_property
+    def _ranking(self) -> list[Tensor]:
+        """The ranked states' columns and units, with the device and precision of the first call."""
         if (shared := self.design.exchangeable) is None:
             return []
-        gain, offset, centres = map(state.new_tensor, (shared.gain, shared.offset, shared.extremes))
-        levels = torch.addcmul(offset, state[:, shared.columns], gain)
+        units = map(self.first.new_tensor, (shared.gain, shared.offset, shared.extremes))
+        return [torch.tensor(shared.columns).to(self.first.device), *units]
+
+    def _summaries(self, state: Tensor) -> list[Tensor]:
+        if not self._ranking:
+            return []
+        columns, gain, offset, centres = self._ranking
+        levels = torch.addcmul(offset, state[:, columns], gain)
         return [_RANK_GAIN * (torch.stack([levels.amax(1), levels.amin(1)], dim=1) - centres)]
 
 

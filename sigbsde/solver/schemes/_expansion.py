@@ -145,7 +145,9 @@ class Expansion(nn.Module):
 
     def x_moves(self, start: Tensor, later: Tensor) -> Tensor:
         """Return `ScaledNoise.moves`, given x at each segment's `start` and at a `later` point."""
-        return ((later - start)[..., self.columns] * self.x_gains)[:, :, None]
+        moves = later - start  # Indexing it by the list would copy that from the host.
+        moves = torch.cat([moves[..., :0], *(moves[..., i, None] for i in self.columns)], dim=-1)
+        return (moves * self.x_gains)[:, :, None]
 
     def moves(self, batch: Batch) -> Tensor:
         """Return ΔW and the jump sums, scaled and never stopped, (n, n_segments, n_noises)."""
