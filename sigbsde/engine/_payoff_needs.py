@@ -96,9 +96,11 @@ class PayoffNeeds:
         windows, edges = PayoffNeeds(probes).undeclared.windows, list[Edge]()
         for first, last in windows:
             edges += Edge(first, is_start=True), Edge(last, is_start=False)
-        inner, aside = probes.reading.inner_edges(windows), _ASIDE * seasoned.horizon
-        for time in inner[~holds(self._readings[0].times, inner)]:
-            edges += Edge(time - aside, is_start=False), Edge(time + aside, is_start=True)
+        inner = np.empty(0) if self.point_counting else probes.reading.inner_edges(windows)
+        aside = _ASIDE * seasoned.horizon
+        for time, has_point in zip(inner, holds(self._readings[0].times, inner), strict=True):
+            sides = probes.reading.open_sides(time) if has_point else (time - aside, time + aside)
+            edges += (Edge(side, is_start=side > time) for side in sides)
         times = np.array([edge.time for edge in edges])
         is_new = (times < seasoned.today) & ~holds(self._readings[0].times, times)
         return tuple(compress(edges, is_new))

@@ -7,7 +7,7 @@ against the reference grid.
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ import numpy as np
 from sigbsde._checks import FLOAT32_SLACK
 from sigbsde._types import Array
 from sigbsde.callables._keywords import call_with
-from sigbsde.contract._schedule import INSTANT, holds, nearest_points
+from sigbsde.contract._schedule import INSTANT, SAME_DATE, holds, nearest_points
 from sigbsde.engine._ladder import Window
 from sigbsde.engine._named_dates import compared_times
 from sigbsde.engine._scouts import far_out
@@ -28,6 +28,8 @@ _MARGIN = 4 * INSTANT
 _SLIGHT = 1e-3
 # The most spans that are searched. What is left then gets a step for every day and less.
 _MOST_SPANS = 800
+# A time counts as the same for all paths if so many groups of them give it.
+_N_GROUPS = 4
 # A share of a span that lies on no calendar's days.
 _OFF_CENTRE = 2**0.5 - 1
 
@@ -81,12 +83,20 @@ class Reading:
 
     @cached_property
     def compared_times(self) -> Array:
-        """The numbers that the times are seen to be compared with, as in `times >= 0.5`."""
-        return compared_times(lambda t: self._amounts(self.callables, t, self.states), self.times)
+        """The numbers that the times are seen to be compared with, as in `times >= 0.5`.
+
+        One that only some paths give, such as the time of a touch, is left out.
+        """
+        found = (
+            compared_times(partial(self._amounts, self.callables, states=some), self.times)
+            for some in np.array_split(self.states, _N_GROUPS)
+        )
+        return reduce(np.intersect1d, found)
 
     def inner_edges(self, windows: Sequence[Window]) -> Array:
         """Return the `compared_times` inside them, since windows that meet are found as one."""
-        times, margin = np.unique(self.compared_times), _MARGIN * self.times[-1]
+        times, margin = self.compared_times, _MARGIN * self.times[-1]
+        times = times[np.diff(times, prepend=-np.inf) > SAME_DATE * self.times[-1]]
         inside = [
             times[(times > start + margin) & (times < end - margin)] for start, end in windows
         ]
@@ -97,8 +107,9 @@ class Reading:
         own, instant = self._with_points(np.array([edge])), INSTANT * self.times[-1]
 
         def matters(time: float) -> bool:
-            other = self._with_points(np.array([edge, time]))
-            return self._differ(self.callables, own, other, _SLIGHT / len(self.times))
+            times, states = self._with_points(np.array([edge, time]))
+            states[:, times == time] = states[:, times == edge]
+            return self._differ(self.callables, own, (times, states), _SLIGHT / len(self.times))
 
         return list(filter(matters, (edge - instant, edge + instant)))
 

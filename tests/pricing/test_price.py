@@ -28,6 +28,9 @@ from sigbsde import (
     price,
     problems,
 )
+from sigbsde.engine._observed import at_the_start
+from sigbsde.engine._probes import Probes
+from sigbsde.engine._seasoned import SeasonedProblem
 
 pytestmark = pytest.mark.filterwarnings("error::sigbsde.AccuracyWarning")
 QUICK = [
@@ -235,6 +238,29 @@ def test_so_do_those_over_windows_that_meet_or_overlap(other):
     times = days[days % 7 < 5] / 365
     X = Paths(np.full((1, len(times), 1), 100.0), times=times)
     assert price(problem, X, random_state=0).value == pytest.approx(200, abs=1e-3)
+
+
+@pytest.mark.parametrize("signs", [(np.less_equal, np.greater), (np.less, np.greater_equal)])
+def test_and_those_that_leave_the_close_where_they_meet_to_one_of_them(signs):
+    def means(times, states):
+        first, second = (sign(times, 0.4) for sign in signs)
+        windows = (first & (times >= 0.25), 0.15), (second & (times <= 0.75), 0.35)
+        return sum(np.trapezoid(states[:, own, 0], times[own]) / span for own, span in windows)
+
+    X = Paths(np.full((1, 330, 1), 100.0), times=np.arange(330) / 365)
+    quote = price(FBSDE(GeometricBrownianMotion(100, 0, 0.2), means), X, random_state=0)
+    assert quote.value == pytest.approx(200, rel=2e-5)
+
+
+def test_the_time_of_a_touch_is_no_edge_of_a_window():
+    def until_touched(times, states):
+        touch = np.where(states[..., 0] > 110, times, 1).min(axis=1)
+        is_counted = times <= np.asarray(touch)[:, None]
+        return np.trapezoid(states[..., 0] * is_counted * (times >= 0.4), times)
+
+    problem = FBSDE(GeometricBrownianMotion(100, 0, 0.2), until_touched)
+    probes = Probes.daily(SeasonedProblem.of(problem, at_the_start(problem.forward)))
+    assert_array_equal(probes.reading.inner_edges([(0, 1)]), [0.4])
 
 
 def test_a_window_that_opens_between_two_closes_does_not_see_the_earlier_one():
