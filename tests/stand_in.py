@@ -69,6 +69,8 @@ class StandIn(TorchDispatchMode):
         self.n_fetched += leaves * tensors[-1].numel() if leaves else 0
         if function in COPIES and not leaves and not isinstance(tensors[-1], Held):
             self.n_sent += tensors[-1].numel()
+        if function in INDEXING:
+            self.n_sent += sum(t.numel() for t in tensors if t.ndim and not isinstance(t, Held))
         plain_args, plain_kwargs = tree_map_only(Held, lambda t: t.values_, (args, kwargs))
         result = function(*plain_args, **plain_kwargs | ({"device": "cpu"} if target else {}))
         if leaves:

@@ -1,10 +1,9 @@
-"""Calling a user's torch function whose constants have another precision than its arguments."""
+"""Calling a user's torch function whose constants have another precision, or another device."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
@@ -13,14 +12,14 @@ from sigbsde._checks import NotFiniteError
 
 
 class _InOnePrecision(TorchFunctionMode):
-    """Runs an operation that refuses mixed precisions again, with its tensors cast to `dtype`.
+    """Runs an operation that refuses mixed tensors again, with them all `like` one argument.
 
-    One that writes takes the type of the tensor that it writes to, so no write is lost on a copy.
+    One that writes follows the tensor that it writes to, so no write is lost on a copy.
     """
 
-    def __init__(self, dtype: torch.dtype) -> None:
+    def __init__(self, like: Tensor) -> None:
         super().__init__()
-        self.dtype = dtype
+        self.like = like
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
@@ -32,8 +31,13 @@ class _InOnePrecision(TorchFunctionMode):
             name = function.__name__
             writes = name == "__setitem__" or name.endswith("_") != name.endswith("__")
             written: Any = kwargs.get("out", args[0] if writes else None)
-            dtype = written.dtype if _is_float(written) else self.dtype
-            args, kwargs = tree_map_only(_is_float, lambda value: value.to(dtype), (args, kwargs))
+            dtype = written.dtype if _is_float(written) else self.like.dtype
+            device = (written if isinstance(written, Tensor) else self.like).device
+
+            def cast(value: Tensor) -> Tensor:
+                return value.to(device, dtype if _is_float(value) else None)
+
+            args, kwargs = tree_map_only(Tensor, cast, (args, kwargs))
             return function(*args, **kwargs)
 
 
@@ -42,14 +46,14 @@ def _is_float(value: Any) -> bool:
 
 
 def call_in_precision(function: Callable[..., Any], *tensors: Tensor) -> Any:
-    """Call `function`, even if it mixes precisions where torch refuses to, as in a matrix product.
+    """Call `function`, even if it mixes precisions or devices where torch refuses to.
 
     Casting slows every operation, so the function first runs without it.
     """
     try:
         return function(*tensors)
     except RuntimeError:
-        with _InOnePrecision(tensors[0].dtype):
+        with _InOnePrecision(tensors[0]):
             return function(*tensors)
 
 

@@ -80,7 +80,7 @@ class Equation(nn.Module):
         point = (t.repeat(len(x)), shown, y, z)
         result = call_in_precision(partial(call_with, driver, keywords), *point)
         result = checked_rows("driver", result, tuple(y.shape), *point)
-        return result.to(x.dtype).reshape(len(x), len(t), len(self.level))
+        return result.to(x).reshape(len(x), len(t), len(self.level))
 
     def jacobians(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return ∂f/∂y (n, m, k, k) and ∂f/∂z (n, m, k, k, n_noises)."""

@@ -175,7 +175,7 @@ class Sent(Callback):
 
 
 @undertrained
-@pytest.mark.parametrize("name", ["lookback_call", "phoenix_note", "american_put"])
+@pytest.mark.parametrize("name", ["lookback_call", "phoenix_note", "american_put", "swing_put"])
 def test_a_fit_there_sends_its_features_once(name):
     problem, totals = getattr(problems, name)(), []
     X, y = problem.simulate(400, 32, 0)
@@ -186,8 +186,26 @@ def test_a_fit_there_sends_its_features_once(name):
         pipe.set_params(bsde__device=DEVICE, bsde__callbacks=[Sent(device, totals)]).fit(X, y)
     assert len(totals) == 5
     assert totals[0] > 200 * 8
-    assert np.diff(totals).max() < 32
+    assert not np.diff(totals).any()
     assert abs(pipe[-1].y0_ - own) < error / 2
+
+
+@undertrained
+def test_a_driver_there_may_keep_its_constants_on_the_host(monkeypatch):
+    monkeypatch.setattr("stand_in.MixedDevices", RuntimeError)  # As a GPU raises.
+    drifts = torch.tensor([0.3, -0.1], dtype=torch.float64)
+    sizes = {"bsde__max_epochs": 1, "bsde__batches_per_epoch": 25, "bsde__batch_size": 32}
+
+    def fitted(driver):
+        problem = FBSDE(sigbsde.BrownianMotion([0, 0]), lambda t, s: s[:, -1].sum(axis=1), driver)
+        pipe = sigbsde.pipeline_for(problem, sig__n_segments=4, bsde__random_state=0, **sizes)
+        with StandIn():
+            return pipe.set_params(bsde__device=DEVICE).fit(*problem.simulate(400, 8, 0))[-1]
+
+    found = fitted(lambda t, x, y, z: z @ drifts)
+    plain = fitted(lambda t, x, y, z: 0.3 * z[:, 0] - 0.1 * z[:, 1])
+    assert found.y0_ == pytest.approx(plain.y0_, abs=1e-3)
+    assert abs(found.y0_ - 0.2) < found.y0_error_ < 0.05
 
 
 @undertrained

@@ -65,7 +65,8 @@ def train(
     monitored = data.of_rows(rows[:: -(-len(rows) // _N_MONITORED)])
     scheme = build_scheme(design)
     untrained = rms_residual(scheme, monitored)
-    scheme.region = trust_region(scheme.equation, training)
+    region = trust_region(scheme.equation, training)
+    scheme.region = None if region is None else region.to(settings.device)
     scheme.reads_z = scheme.equation.reads_z(monitored[:64][0].x, data.features.n_noises)
     if np.ptp(data.features.x[:, 0], axis=0).any():  # Then Y0 is the network's own value.
         scheme.start_weight = design.grid.n_segments
