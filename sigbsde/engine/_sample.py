@@ -27,10 +27,11 @@ _MAX_SIZE, MAX_GROWTH = 2**24, 4
 # Fewer points in a scramble give no sure bar. A sample starts with fewer only if these would take
 # so many nominal microseconds, or this share of the time left.
 SURE_SIZE, _DEAR, _FIRST_SHARE = 32, 2e6, 0.1
-# A device must give the host's draws on so many paths. More would meet rarer branches.
-_N_COMPARED = 1024
-# A device takes so many chunks at a time. Its draws may differ from NumPy's by this share.
-_DEVICE_CHUNKS, _AGREEMENT = 16, 1e-5
+# A device must give the host's draws on so many paths, up to this share. More paths would meet
+# rarer branches.
+_N_COMPARED, _AGREEMENT = 1024, 1e-5
+# A device takes at most so many values and paths at a time. More is fewer calls, and more memory.
+_DEVICE_VALUES, _DEVICE_PATHS = 2**25, 2**17
 
 
 class Resources(NamedTuple):
@@ -66,8 +67,11 @@ class DrawPlan:
     is_wide: bool = False
     device: Any = None
 
-    def on(self, device: Any) -> "DrawPlan":
-        """Return it on a device, unless a user's callable fails there or gives other numbers."""
+    def on(self, device: Any, path_size: int) -> "DrawPlan":
+        """Return it on a device, unless a user's callable fails there or gives other numbers.
+
+        A path has `path_size` values.
+        """
         n_paths = min(_N_COMPARED, self.chunk_size)
         noise = self.noise(Points.of(self.seed, range(1), range(n_paths)))
         own = self.draw(noise)
@@ -77,7 +81,7 @@ class DrawPlan:
             return self
         if not np.allclose(found, own, rtol=0, atol=_AGREEMENT * np.abs(own).max()):
             return self
-        size = min(_DEVICE_CHUNKS * self.chunk_size, 2**20)
+        size = min(_DEVICE_VALUES // path_size, _DEVICE_PATHS)
         return replace(self, device=device, chunk_size=size)
 
     def noise(self, points: Points) -> Noise:

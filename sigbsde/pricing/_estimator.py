@@ -46,6 +46,12 @@ class Estimator(ABC):
     def chunk_size(self, level: int) -> int:
         """Return the paths that it best takes at a time."""
 
+    def path_size(self, level: int) -> int:
+        """Return the values in one path, with its past."""
+        model, past = self.seasoned.model, self.seasoned.past
+        n_points = len(self.ladder.rungs[level]) + len(past.times)
+        return n_points * max(model.n_states, model.n_brownian)
+
     def on(self, ladder: Ladder | None) -> "Estimator | None":
         """Return it on another ladder, if one is given and it can change."""
         return None

@@ -43,9 +43,8 @@ class MonteCarlo(Estimator):
 
     def chunk_size(self, level: int) -> int:
         is_vectorised = self.seasoned.model.is_exact and len(self.nodes[level]) < 8
-        n_points = len(self.ladder.rungs[level]) + len(self.seasoned.past.times)
         n_values = _CACHED_VALUES if is_vectorised else CHUNK_VALUES
-        return min(n_values // (n_points * self._width), 2**13)
+        return min(n_values // self.path_size(level), 2**13)
 
     def on(self, ladder: Ladder | None) -> Self | None:
         if ladder is None or len(ladder.rungs[-1]) * self._width > _CACHED_VALUES:

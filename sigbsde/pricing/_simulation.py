@@ -54,7 +54,9 @@ class Drawing:
             self.is_wide,
         )
         device = self.resources.device
-        return plan.on(device) if device and all(e.takes_tensors for e in estimators) else plan
+        if device and all(e.takes_tensors for e in estimators):
+            return plan.on(device, max(e.path_size(level) for e in estimators))
+        return plan
 
 
 class Simulation(Multilevel):
