@@ -38,7 +38,11 @@ def observed_grid(fitted: Grid, dates: Array, observed: Array) -> Grid:
 
 
 def _with_held_prices(fitted: Grid, kept: Array, observed: Array) -> Array:
-    """Return the fitted times, or every day if they skip a price, each moved back to a new one."""
+    """Return a grid for `observed` times that are uneven, or fewer than the fitted ones.
+
+    It starts from the fitted grid, or from every day if two prices fall in one of its steps. The
+    first point after each new price then moves back to that price's own time.
+    """
     times = fitted.times.copy()
     if not np.diff(times.searchsorted(observed - fitted.slack)).all():
         n_steps = np.clip(math.ceil(DAYS_A_YEAR * np.ptp(times)), len(times) - 1, MOST_STEPS)
