@@ -220,6 +220,7 @@ class RankedInterpolator(GatedInterpolator):
         return 0 if self.design.exchangeable is None else 2
 
     @cached_property
+    @torch.inference_mode(False)  # A later call may need a gradient.
     def _ranking(self) -> list[Tensor]:
         """The ranked states' columns and units, with the device and precision of the first call."""
         if (shared := self.design.exchangeable) is None:
